@@ -1,0 +1,155 @@
+"""How an FMU is declared: its variables, its period, and what it computes in each period.
+
+Every variable is a vector of reals; a flag is 0 or 1. At the start of each period an FMU samples
+its inputs and runs its tasks in order. What they write to outputs shows at the end of the period.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, ParamSpec, Protocol, TypeAlias
+
+Option: TypeAlias = str | int | float | bool | bytes | None
+Options = ParamSpec("Options")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A port, parameter or state. `start` gives its size: a float is a scalar."""
+
+    name: str
+    unit: str
+    description: str
+    start: float | tuple[float, ...] = 0.0
+    minimum: float = -math.inf
+    maximum: float = math.inf
+    record: Literal["mean", "sample", "no"] = "no"
+    """How an output is stored when the record step is longer than its own."""
+    every: int = 1
+    """An output changes only at times that are multiples of this many periods."""
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """The start value of each element."""
+        return self.start if isinstance(self.start, tuple) else (self.start,)
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return len(self.starts)
+
+
+@dataclass(frozen=True)
+class Group:
+    """The fields of a record of `quantity` declarations, as variables named `name.field`.
+
+    The record's values are the start values. A task reads the group as a record of symbols, and
+    writes it by returning such a record.
+    """
+
+    name: str
+    record: Any
+
+    def __iter__(self) -> Iterator[Variable]:
+        for member in dataclasses.fields(self.record):
+            start = getattr(self.record, member.name)
+            yield Variable(f"{self.name}.{member.name}", start=start, **member.metadata)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A pure function from an FMU's variables to new values for some states and outputs.
+
+    `step` gets each variable and group as an attribute of its argument, beside `time` (the start
+    of the period, in seconds since the epoch) and `noise` (fresh standard normal draws). A task
+    sees what the tasks before it wrote.
+    """
+
+    name: str
+    step: Callable[[Any], Mapping[str, Any]]
+    every: int = 1
+    phase: int = 0
+    """The task is due when the count of periods since time zero, modulo `every`, equals this."""
+    when: str | None = None
+    """A scalar variable; a due task is skipped, and draws nothing, while it is zero."""
+    noise: int = 0
+    seed: str = "seed"
+    """The parameter that, with the task's name, seeds the task's own random stream."""
+    loops: bool = False
+    """Trace on MX symbols, which keep loops and solver calls, instead of unrolling on SX."""
+
+
+class Behaviour(Protocol):
+    """What an FMU does when it calls Python libraries and so cannot be made of tasks.
+
+    `values` has a NumPy view of each variable, of shape (size,), under its name; write in place.
+    All that the future depends on must be in declared variables, so that a saved state is whole.
+    """
+
+    def start(self, time: float, values: Mapping[str, Any]) -> None:
+        """Set states and outputs for the start time, from parameters alone."""
+
+    def step(self, time: float, values: Mapping[str, Any]) -> None:
+        """Advance over the period that starts at `time`."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The call that declares a component, so that a Python FMU can repeat it in its host."""
+
+    factory: str
+    """As `module:function`."""
+    options: Mapping[str, Option]
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """All that the builders need to know about one FMU.
+
+    Each FMU also has the parameters `period`, which starts at `period_s`, and `seed`.
+    """
+
+    name: str
+    description: str
+    period_s: float
+    parameters: tuple[Variable | Group, ...] = ()
+    inputs: tuple[Variable, ...] = ()
+    outputs: tuple[Variable, ...] = ()
+    states: tuple[Variable | Group, ...] = ()
+    start: tuple[Task, ...] = ()
+    """Tasks that run once at initialisation. They read parameters, never inputs."""
+    tasks: tuple[Task, ...] = ()
+    behaviour: Callable[[], Behaviour] | None = None
+    """Stands in for `start` and `tasks`; such a component is a Python FMU in every build."""
+    fixed_period: bool = True
+    """Whether the equations hold for `period_s` only, so that `period` must not change."""
+    recipe: Recipe | None = field(default=None, repr=False)
+
+
+def component_factory(declare: Callable[Options, Component]) -> Callable[Options, Component]:
+    """Mark a module-level function that declares a component from keyword options.
+
+    Options change the equations or the tables in them, and so the build. Whatever can be a
+    parameter should be one. Equal options return the same object.
+    """
+
+    @functools.lru_cache(maxsize=16)
+    def cached(options: tuple[tuple[str, Any], ...]) -> Component:
+        recipe = Recipe(f"{declare.__module__}:{declare.__name__}", dict(options))
+        call: Callable[..., Component] = declare
+        return dataclasses.replace(call(**recipe.options), recipe=recipe)
+
+    @functools.wraps(declare)
+    def factory(*positional: Options.args, **options: Options.kwargs) -> Component:
+        if positional:
+            raise TypeError(f"{declare.__name__} takes keyword options only")
+        return cached(tuple(sorted(options.items())))
+
+    return factory
+
+
+def zeros(size: int) -> tuple[float, ...]:
+    """Return the start value of a vector at rest."""
+    return (0.0,) * size

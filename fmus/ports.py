@@ -1,0 +1,103 @@
+"""The ports that join one kind of FMU to another. An input has the name of the output it reads.
+
+A `*_polynomial` port holds a cubic for the period ahead, in the fraction of its `*_interval` that
+has passed: the constant terms first, then the linear ones, and so on.
+"""
+
+import dataclasses
+
+from fmus.declaration import Variable, zeros
+
+TICK_S = 0.1
+"""The period of the plant and of the drag-free loops."""
+TICKS_PER_FIX = 10
+"""The navigation sensors and the link deliver once a second."""
+
+EPOCH = (
+    Variable("epoch_day", "d", "UTC day of time zero, as a modified Julian date", 59842.0),
+    Variable("epoch_second", "s", "UTC second of that day", 0.0, 0.0, 86401.0),
+)
+
+PATH = (
+    Variable("path_interval", "s", "Start and length of the path's interval", (0.0, 1.0)),
+    Variable(
+        "path_polynomial",
+        "m",
+        "Centre of mass over the interval, GCRS",
+        (6723137.0, 0.0, 0.0, 0.0, 134.4, 7698.7, *zeros(6)),
+    ),
+)
+"""From `orbit`."""
+
+SURROUNDINGS = (
+    Variable("environment_interval", "s", "Start and length of the interval", (0.0, 10.0)),
+    Variable("density_polynomial", "kg/m3", "Air density", zeros(4)),
+    Variable("wind_polynomial", "m/s", "Velocity of the air with co-rotation, GCRS", zeros(12)),
+    Variable("magnetic_field_polynomial", "T", "Geomagnetic field, GCRS", zeros(12)),
+    Variable(
+        "solar_pressure_polynomial",
+        "Pa",
+        "Radiation pressure, directed away from the Sun and zero in the umbra, GCRS",
+        zeros(12),
+    ),
+)
+"""From `environment`."""
+
+DELTA_V = Variable(
+    "delta_v", "m/s", "Non-gravitational velocity change since the start, GCRS", zeros(3)
+)
+"""From `sat` to `orbit`."""
+
+
+def _fix(name: str, unit: str, description: str, start: float | tuple[float, ...]) -> Variable:
+    return Variable(name, unit, description, start, every=TICKS_PER_FIX)
+
+
+ACCELEROMETER = (
+    Variable("accelerometer_linear", "m/s2", "Measured acceleration, body axes", zeros(3)),
+    Variable("accelerometer_angular", "rad/s2", "Measured angular acceleration", zeros(3)),
+    Variable("accelerometer_valid", "1", "1 while the accelerometers deliver"),
+)
+STAR_TRACKER = (
+    _fix("star_tracker", "1", "Measured GCRS-from-body quaternion, scalar first", (1.0, *zeros(3))),
+    _fix("star_tracker_valid", "1", "1 while the star tracker delivers", 0.0),
+)
+GNSS = (
+    _fix("gnss_time", "s", "Time of the fix, since the epoch", 0.0),
+    _fix("gnss_position", "m", "Measured position, GCRS", zeros(3)),
+    _fix("gnss_velocity", "m/s", "Measured velocity, GCRS", zeros(3)),
+    _fix("gnss_valid", "1", "1 while the receiver delivers", 0.0),
+)
+TILT = (
+    _fix("tilt", "rad", "Measured pitch and yaw from the satellite-to-satellite line", zeros(2)),
+    _fix("tilt_valid", "1", "1 while the partner's beam is seen", 0.0),
+)
+LINK = (
+    _fix("link_time", "s", "Time of the partner's fix, since the epoch", 0.0),
+    _fix("link_position", "m", "The partner's measured position, GCRS", zeros(3)),
+    _fix("link_velocity", "m/s", "The partner's measured velocity, GCRS", zeros(3)),
+    _fix("link_valid", "1", "1 while the link delivers a valid fix", 0.0),
+)
+"""The sensors go from `sat` to `gnc`; `TILT` and `LINK` exist in a pair only."""
+
+ROLL_REFERENCE = _fix("roll_reference", "rad", "Intended roll from the orbital frame", 0.0)
+"""From `gnc` to `sat`, which needs it only to state the true attitude error."""
+
+MODE = Variable(
+    "mode", "1", "0 pointing, 1 calibration, 2 science", record="sample", every=TICKS_PER_FIX
+)
+
+
+def thrust_command(thrusters: int) -> Variable:
+    """Return the port from `gnc` to `sat`."""
+    return Variable("thrust_command", "N", "Commanded thrust of each thruster", zeros(thrusters))
+
+
+def of_partner(ports: tuple[Variable, ...]) -> tuple[Variable, ...]:
+    """Return inputs, named `partner_*`, that read these outputs of the other satellite."""
+    return tuple(
+        dataclasses.replace(
+            port, name=f"partner_{port.name}", description=f"Partner: {port.description}"
+        )
+        for port in ports
+    )

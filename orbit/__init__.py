@@ -1,0 +1,3 @@
+"""The world: time, frames, gravity, air, the spacecraft, and the files that describe them."""
+
+__all__: list[str] = []

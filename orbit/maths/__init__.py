@@ -1,0 +1,1 @@
+"""Frame and quaternion maths on CasADi symbols, shared by the plant and the flight software."""

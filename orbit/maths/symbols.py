@@ -1,0 +1,49 @@
+"""What the equations are written on: CasADi expressions, grouped in records that carry units."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Any, TypeAlias
+
+Expr: TypeAlias = Any
+"""A CasADi column vector or scalar: SX or MX when an FMU is built, DM or a float in a test."""
+
+
+def quantity(
+    default: float | Sequence[float],
+    unit: str,
+    description: str,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+) -> Any:
+    """Declare a field of a parameter or state record.
+
+    The FMU variable, the scenario key and their documentation all come from this declaration.
+    The default gives the size. Values are in SI units, and the limits are inclusive.
+    """
+    value = tuple(map(float, default)) if isinstance(default, Sequence) else float(default)
+    metadata = {"unit": unit, "description": description, "minimum": minimum, "maximum": maximum}
+    return field(default=value, metadata=metadata)
+
+
+def polynomial_at(coefficients: Expr, interval: Expr, time: Expr, size: int = 3) -> Expr:
+    """Evaluate the polynomial that a slow FMU publishes for the period ahead.
+
+    `coefficients` holds `size` values for each power of (time - start) / length, lowest power
+    first. `interval` is (start, length) in seconds.
+    """
+    fraction = (time - interval[0]) / interval[1]
+    value = coefficients[-size:]
+    for first in range(coefficients.shape[0] - 2 * size, -1, -size):
+        value = value * fraction + coefficients[first : first + size]
+    return value
+
+
+def polynomial_rate_at(coefficients: Expr, interval: Expr, time: Expr, size: int = 3) -> Expr:
+    """Evaluate the time derivative of the polynomial of `polynomial_at`."""
+    fraction = (time - interval[0]) / interval[1]
+    degree = coefficients.shape[0] // size - 1
+    rate = degree * coefficients[-size:]
+    for power in range(degree - 1, 0, -1):
+        rate = rate * fraction + power * coefficients[power * size : (power + 1) * size]
+    return rate / interval[1]
