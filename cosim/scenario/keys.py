@@ -1,0 +1,105 @@
+"""How a scenario key is declared, and the keys that every mission has."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from fmus.declaration import Component, Group
+
+FORMAT_VERSION = 1
+
+Kind: TypeAlias = Literal[
+    "quantity", "whole", "flag", "choice", "text", "path", "epoch", "tables", "raw"
+]
+
+
+@dataclass(frozen=True)
+class Key:
+    """One setting of a scenario. Its kind decides what `scenario[name]` gives.
+
+    quantity: a float in `unit`, or a tuple of them if the default is a tuple. whole: an int.
+    flag: a bool. choice: one of `choices`. text: a str. path: the absolute Path of a file that
+    exists. epoch: an Epoch. tables: for `[[name]]`, a tuple with a dict of `fields` for each
+    table. raw: whatever TOML held, for the key's owner to check. A key that has no default and
+    is not given is None.
+    """
+
+    name: str
+    description: str
+    kind: Kind = "quantity"
+    default: Any = None
+    unit: str = "1"
+    minimum: float = -math.inf
+    maximum: float = math.inf
+    usual_unit: str | None = None
+    """The unit that people write, such as km or deg, for messages and generated files."""
+    choices: tuple[str, ...] = ()
+    """For a path, the words that may stand in place of a file."""
+    fields: tuple["Key", ...] = ()
+    required: bool = False
+    """For a field: each table must give it."""
+
+
+COMMON_KEYS = (
+    Key("name", "Title of the run in tables and reports", "text"),
+    Key("description", "One line on what the scenario is for", "text"),
+    Key("mission", "The spacecraft and its flight software", "choice", "nggm", choices=("nggm",)),
+    Key(
+        "fidelity",
+        "`full` runs the 10 Hz loops; `mission` replaces them by their residual, for long runs",
+        "choice",
+        "full",
+        choices=("full", "mission"),
+    ),
+    Key(
+        "epoch",
+        "UTC time of the start. If not given: that of orbit.start, or else 2022-09-20T00:00:00",
+        "epoch",
+    ),
+    Key("duration", "Simulated time", "quantity", 86400.0, "s", 0.1, 3.2e9, usual_unit="h"),
+    Key(
+        "seed", "Seeds all noise; one seed repeats a run bit for bit", "whole", 1, "1", 0, 2**63 - 1
+    ),
+    Key(
+        "record.step",
+        "Time between stored rows. Verdicts do not depend on it",
+        "quantity",
+        1.0,
+        "s",
+        1e-3,
+        3.2e7,
+    ),
+    Key(
+        "verdict.settle",
+        "Time from which requirements are judged",
+        "quantity",
+        20000.0,
+        "s",
+        0.0,
+        3.2e9,
+    ),
+)
+
+DEFAULT_EPOCH = "2022-09-20T00:00:00"
+"""For a scenario with neither `epoch` nor `orbit.start`."""
+
+
+def parameter_keys(components: Iterable[Component]) -> list[Key]:
+    """Return a key for each FMU parameter with a dot in its name."""
+    keys: dict[str, Key] = {}
+    for component in components:
+        for entry in component.parameters:
+            for variable in entry if isinstance(entry, Group) else [entry]:
+                if "." not in variable.name or variable.name in keys:
+                    continue
+                name, text = variable.name, variable.description
+                limits = (variable.minimum, variable.maximum)
+                if variable.unit == "flag":
+                    keys[name] = Key(name, text, "flag", bool(variable.start))
+                elif variable.unit == "count" and variable.size == 1:
+                    keys[name] = Key(name, text, "whole", int(variable.starts[0]), "1", *limits)
+                else:
+                    unit = "1" if variable.unit == "count" else variable.unit
+                    keys[name] = Key(name, text, "quantity", variable.start, unit, *limits)
+    return list(keys.values())
