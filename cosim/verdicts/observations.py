@@ -1,0 +1,51 @@
+"""What a mission reports beside its requirements: figures, dated findings and spectra."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
+"""How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A number for the summary and the table, taken from every value of an output."""
+
+    name: str
+    description: str
+    member: str
+    port: str
+    statistic: Literal["peak", "mean", "integral", "final"]
+    """`peak` is the largest magnitude, and `integral` is over time in seconds."""
+    unit: str
+    """After scaling."""
+    combine: Combine = "sum"
+    scale: float = 1.0
+    settled: bool = False
+    """Leave out the time before the run has settled."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Reports the dates between which an output was above a threshold."""
+
+    text: str
+    """What that means, such as "drag is beyond the thrusters' reach"."""
+    member: str
+    port: str
+    threshold: float = 0.0
+    combine: Combine = "largest"
+    join_s: float = 86400.0
+    """Spells closer than this are reported as one."""
+
+
+@dataclass(frozen=True)
+class Plotted:
+    """Stores the spectrum of an output after settling, though no requirement judges it."""
+
+    member: str
+    port: str
+    band: tuple[float, float] = (1e-3, 0.1)
+
+
+Observation: TypeAlias = Figure | Finding | Plotted

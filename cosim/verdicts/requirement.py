@@ -1,0 +1,110 @@
+"""What a run is judged against, and the verdict on it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+Kind: TypeAlias = Literal["peak", "rms", "spectrum"]
+Outcome: TypeAlias = Literal["pass", "fail", "undecided"]
+
+ONE_ORBIT_S = 5500.0
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """An upper bound on an output of one member, judged on every value that it publishes.
+
+    Names that differ only after their last dot, such as `sat1.linear_peak.x`, share a row of the
+    terminal table.
+    """
+
+    name: str
+    member: str
+    port: str
+    element: int | None
+    """Counted from zero. None judges every element and reports the worst."""
+    kind: Kind
+    bound: float
+    """On the magnitude, the root mean square or the one-sided amplitude spectral density."""
+    unit: str
+    """Of the bound: the port's unit, with `/sqrt(Hz)` for a spectrum."""
+    band: tuple[float, float] | None = None
+    """In Hz, for a spectrum."""
+    window: tuple[float | None, float | None] = (None, None)
+    """In seconds since the epoch. None is the settling time or the end of the run."""
+    minimum_s: float = ONE_ORBIT_S
+    """How much of an open-ended window a peak or RMS bound must see before it can pass."""
+    segment_s: float | None = None
+    """Length of Welch's segments. None is 10,000 s, or ten periods of the band's lower edge."""
+
+    def __post_init__(self) -> None:
+        if (self.kind == "spectrum") != (self.band is not None):
+            raise ValueError(f"{self.name}: a spectrum needs a band, and nothing else takes one")
+        if self.band is not None and not 0 < self.band[0] < self.band[1]:
+            raise ValueError(f"{self.name}: the band must rise from above zero")
+
+
+def per_axis(
+    member: str, title: str, port: str, axes: Sequence[str] | Mapping[str, int], **bound: Any
+) -> list[Requirement]:
+    """Return one requirement named `member.title.axis` for each axis of a vector port.
+
+    `axes` names the elements in order, or maps some names to their elements.
+    """
+    elements = axes if isinstance(axes, Mapping) else {axis: k for k, axis in enumerate(axes)}
+    return [
+        Requirement(f"{member}.{title}.{axis}", member, port, element, **bound)
+        for axis, element in elements.items()
+    ]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How one requirement came out. Times are in seconds since the epoch."""
+
+    name: str
+    value: float | None
+    """The peak, the RMS or the worst spectral bin; None when nothing could be measured."""
+    bound: float
+    unit: str
+    verdict: Outcome
+    kind: Kind
+    signal: str
+    """As `sat1/residual_acceleration`."""
+    element: int | None
+    """Counted from zero; the worst one when the requirement covers them all."""
+    window_s: tuple[float, float | None]
+    band_hz: tuple[float, float] | None = None
+    worst_time_s: float | None = None
+    worst_frequency_hz: float | None = None
+    first_violation_s: float | None = None
+    """When the magnitude first exceeded a peak bound."""
+    needed_s: float | None = None
+    """The duration that a run needs, when this one was too short to decide."""
+    reason: str = ""
+    """Why the verdict is undecided."""
+
+    @property
+    def margin(self) -> float | None:
+        """The bound over the value: above 1 is within the bound."""
+        if self.value is None:
+            return None
+        return self.bound / self.value if self.value else float("inf")
+
+    @property
+    def where(self) -> str:
+        """The worst time or frequency and the first violation, in words."""
+        if self.worst_frequency_hz is not None:
+            return f"at {self.worst_frequency_hz * 1e3:.4g} mHz"
+        if self.worst_time_s is None:
+            return ""
+        worst = f"{'at' if self.kind == 'peak' else 'largest at'} {self.worst_time_s:.10g} s"
+        if self.first_violation_s is None:
+            return worst
+        return f"{worst}, first over the bound at {self.first_violation_s:.10g} s"
+
+    def __str__(self) -> str:
+        value = "no value" if self.value is None else f"{self.value:.3g}"
+        unit = "" if self.unit == "1" else f" {self.unit}"
+        parts = [f"{self.name}: {self.verdict}, {value} against {self.bound:.3g}{unit}", self.where]
+        return " ".join(filter(None, parts)) + (f" ({self.reason})" if self.reason else "")
