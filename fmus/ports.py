@@ -18,6 +18,8 @@ EPOCH = (
     Variable("epoch_second", "s", "UTC second of that day", 0.0, 0.0, 86401.0),
 )
 
+LEADER = Variable("leader", "1", "1 on satellite 1, which flies ahead; 0 on satellite 2", 1.0, 0, 1)
+
 PATH = (
     Variable("path_interval", "s", "Start and length of the path's interval", (0.0, 1.0)),
     Variable(
@@ -59,7 +61,12 @@ ACCELEROMETER = (
     Variable("accelerometer_valid", "1", "1 while the accelerometers deliver"),
 )
 STAR_TRACKER = (
-    _fix("star_tracker", "1", "Measured GCRS-from-body quaternion, scalar first", (1.0, *zeros(3))),
+    _fix(
+        "star_tracker_attitude",
+        "1",
+        "Measured GCRS-from-body quaternion, scalar first",
+        (1.0, *zeros(3)),
+    ),
     _fix("star_tracker_valid", "1", "1 while the star tracker delivers", 0.0),
 )
 GNSS = (
@@ -100,4 +107,21 @@ def of_partner(ports: tuple[Variable, ...]) -> tuple[Variable, ...]:
             port, name=f"partner_{port.name}", description=f"Partner: {port.description}"
         )
         for port in ports
+    )
+
+
+def faults(thrusters: int, paired: bool) -> tuple[Variable, ...]:
+    """Return the inputs through which faults act on `sat`. Left unconnected, all is healthy."""
+    sensors = ("accelerometer", "star_tracker", "gnss", *(("tilt", "link") if paired else ()))
+    return (
+        Variable("fault_thrust_factor", "1", "Delivered over healthy thrust", (1.0,) * thrusters),
+        Variable("fault_thrust_stuck", "1", "1 holds a thruster's last command", zeros(thrusters)),
+        Variable("fault_linear_offset", "m/s2", "Added to the linear accelerometer", zeros(3)),
+        Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3)),
+        Variable("fault_density_factor", "1", "Multiplies the air density", 1.0),
+        Variable("fault_wind_factor", "1", "Multiplies the short-term wind", 1.0),
+        *(
+            Variable(f"fault_{sensor}_outage", "1", f"1 silences the {sensor.replace('_', ' ')}")
+            for sensor in sensors
+        ),
     )

@@ -3,10 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
+
+import casadi as ca
 
 Expr: TypeAlias = Any
 """A CasADi column vector or scalar: SX or MX when an FMU is built, DM or a float in a test."""
+
+
+Record = TypeVar("Record")
 
 
 def quantity(
@@ -47,3 +52,22 @@ def polynomial_rate_at(coefficients: Expr, interval: Expr, time: Expr, size: int
     for power in range(degree - 1, 0, -1):
         rate = rate * fraction + power * coefficients[power * size : (power + 1) * size]
     return rate / interval[1]
+
+
+def clip(value: Expr, lowest: Expr, highest: Expr) -> Expr:
+    """Limit each element to a range."""
+    return ca.fmin(ca.fmax(value, lowest), highest)
+
+
+def quantise(value: Expr, quantum: Expr) -> Expr:
+    """Round each element to the nearest multiple of a positive quantum."""
+    return ca.floor(value * (1 / quantum) + 0.5) * quantum
+
+
+def choose(condition: Expr, when_true: Record, when_false: Record) -> Record:
+    """Select between two records of the same kind, field by field."""
+    chosen = {}
+    for name, value in vars(when_true).items():
+        other = getattr(when_false, name)
+        chosen[name] = value if value is other else ca.if_else(condition, value, other)
+    return type(when_true)(**chosen)

@@ -1,0 +1,53 @@
+"""The orbital frames. Each matrix has the frame's axes as columns: forward, normal, zenith."""
+
+import casadi as ca
+
+from orbit.maths.symbols import Expr
+
+
+def unit(vector: Expr) -> Expr:
+    """Return a vector's direction, or zero for the zero vector."""
+    return vector * (1 / ca.sqrt(ca.sumsqr(vector) + 1e-300))
+
+
+def orbital_frame(position: Expr, forward: Expr) -> Expr:
+    """Return the frame whose first axis lies along `forward` and whose third is nearly up.
+
+    With a satellite's position and velocity this is the local orbital frame (LORF) of Canuto,
+    Molano and Massotti (2010), eq. (2). With a pair's midpoint and the line from trailer to
+    leader it is the formation frame (FLOF) of Colangelo et al. (2016), eq. (5).
+    """
+    first = unit(forward)
+    second = unit(ca.cross(position, first))
+    return ca.horzcat(first, second, ca.cross(first, second))
+
+
+def orbital_frame_rate(position: Expr, velocity: Expr, forward: Expr, forward_rate: Expr) -> Expr:
+    """Return the angular velocity of `orbital_frame` in its own axes, rad/s."""
+    axes = orbital_frame(position, forward)
+    turning = axes.T @ forward_rate / (ca.norm_2(forward) + 1e-300)
+    position_local = axes.T @ position
+    # The second axis stays perpendicular to the position, which fixes the roll rate.
+    roll = (position_local[0] * turning[1] - ca.dot(axes[:, 1], velocity)) / (
+        position_local[2] + 1e-300
+    )
+    return ca.vertcat(roll, -turning[2], turning[1])
+
+
+def roll_matrix(cosine: Expr, sine: Expr) -> Expr:
+    """Return frame_from_rolled for a roll about the first axis."""
+    return ca.blockcat([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]])
+
+
+def matrix_error_angles(reference: Expr, actual: Expr) -> Expr:
+    """Return `quaternion.error_angles` for two rotation matrices."""
+    r = reference.T @ actual
+    skew = ca.vertcat(r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
+    return skew * (1 / ca.sqrt(ca.fmax(1 + r[0, 0] + r[1, 1] + r[2, 2], 1e-24)))
+
+
+def force_and_torque_matrix(positions: Expr, directions: Expr) -> Expr:
+    """Return the 6 x n matrix from thrusts to force and torque, given 3 x n geometry."""
+    count = positions.shape[1]
+    columns = [(positions[:, k], unit(directions[:, k])) for k in range(count)]
+    return ca.horzcat(*(ca.vertcat(push, ca.cross(arm, push)) for arm, push in columns))

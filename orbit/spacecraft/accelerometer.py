@@ -1,0 +1,152 @@
+"""Linear and angular accelerometers at the centre of mass. Vectors of six are linear, then angular.
+
+The noise is the bowl of Canuto, Molano and Massotti (2010), eq. (11) and (12).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+from orbit.maths.symbols import Expr, clip, quantity
+from orbit.spacecraft import noise
+
+SIX = (0,) * 6
+DRIFT_DRAW_S = 60.0
+"""The slow drift advances at this interval in every fidelity, so that one seed gives one drift."""
+BOWL_LEVELS_OFF_HZ = 1e-7
+
+
+@dataclass(frozen=True)
+class Accelerometer:
+    """The second satellite of a pair has the opposite biases, the worst case for the formation."""
+
+    linear_noise: Expr = quantity(1e-11, "m/s2/sqrt(Hz)", "Floor of the noise ASD", 0)
+    angular_noise: Expr = quantity(5e-10, "rad/s2/sqrt(Hz)", "Floor of the noise ASD", 0)
+    noise_corners: Expr = quantity(
+        (1e-3, 0.3), "Hz", "The noise rises as 1/f below the first, f^2 above the second", 1e-6, 100
+    )
+    linear_bias: Expr = quantity(
+        (1.2e-7,) * 3, "m/s2", "Of satellite 1; satellite 2 has minus this"
+    )
+    angular_bias: Expr = quantity(
+        (1e-6, -1e-6, 1e-6), "rad/s2", "Of satellite 1, uncalibrated; satellite 2 has minus this"
+    )
+    drift: Expr = quantity(2e-8, "m/s2", "Standard deviation of the linear bias's slow drift", 0)
+    drift_time: Expr = quantity(30 * 86400, "s", "Correlation time of that drift", 3600)
+    scale_error: Expr = quantity(0.01, "1", "Standard deviation of each scale error", 0, 0.3)
+    filter_corner: Expr = quantity(3, "Hz", "Of the second-order anti-alias filter", 0.01, 50)
+    filter_damping: Expr = quantity(0.7, "1", "Of that filter", 0.1, 5)
+    delay: Expr = quantity(
+        0.1, "s", "Transmission delay; 0.1 s of it is the hand-over between FMUs", 0.1, 0.3
+    )
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Two first-order filters in series, which keep the drift out of the science band."""
+
+    source: Expr = quantity((0, 0, 0), "m/s2", "Output of the first filter")
+    value: Expr = quantity((0, 0, 0), "m/s2", "Drift of the linear bias")
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """The accelerometers as built, and their state."""
+
+    scale: Expr = quantity(SIX, "1", "Measured over true acceleration")
+    transition: Expr = quantity((0,) * 8, "1", "One step of the filter, 2 x 4 by column")
+    poles: Expr = quantity((0, 0), "1", "Eigenvalues of the noise's rise and levelling")
+    rim: Expr = quantity(0, "1", "Weight of the second difference in the noise")
+    taps: Expr = quantity((1, 0, 0), "1", "Weights of the last three samples in the delay")
+    filtered: Expr = quantity(SIX, "1", "Output of the filter")
+    filtered_rate: Expr = quantity(SIX, "1", "Its derivative over the corner frequency")
+    earlier: Expr = quantity(SIX, "1", "Output of the filter one step before")
+    noise_memory: Expr = quantity(SIX, "1", "State of the 1/f noise")
+    rim_draws: Expr = quantity(SIX * 2, "1", "The last two draws of the f^2 noise")
+
+
+def step_drift(drift: Drift, sensor: Accelerometer, draws: Expr) -> Drift:
+    """Advance by `DRIFT_DRAW_S` with three normal draws."""
+    eigenvalue = ca.exp(-DRIFT_DRAW_S / sensor.drift_time)
+    # The second filter halves the variance of the first.
+    kick = sensor.drift * ca.sqrt(2 * (1 - eigenvalue**2))
+    return Drift(
+        source=eigenvalue * drift.source + kick * draws,
+        value=noise.low_pass(drift.value, drift.source, eigenvalue),
+    )
+
+
+def bias(sensor: Accelerometer, drift: Drift, leader: Expr) -> Expr:
+    """Return the six true biases of satellite 1 (`leader` 1) or 2 (`leader` 0)."""
+    sign = 2 * leader - 1
+    return ca.vertcat(sign * sensor.linear_bias + drift.value, sign * sensor.angular_bias)
+
+
+def build_instrument(
+    state: Instrument, sensor: Accelerometer, thrust_lag_s: Expr, draws: Expr, step_s: float
+) -> Instrument:
+    """Draw the six scale errors, and discretise the filter for a lagged, held input."""
+    corner = 2 * math.pi * sensor.filter_corner
+    # States: output, its scaled rate, the constant part of the input and its decaying part.
+    dynamics = ca.blockcat(
+        [
+            [0, corner, 0, 0],
+            [-corner, -2 * sensor.filter_damping * corner, corner, corner],
+            [0, 0, 0, 0],
+            [0, 0, 0, -1 / thrust_lag_s],
+        ]
+    )
+    extra_steps = sensor.delay / step_s - 1
+    return replace(
+        state,
+        scale=1 + sensor.scale_error * draws,
+        transition=ca.vec(_exponential(dynamics * step_s)[:2, :]),
+        poles=noise.pole(ca.vertcat(sensor.noise_corners[0], BOWL_LEVELS_OFF_HZ), step_s),
+        rim=1 / (2 * math.pi * sensor.noise_corners[1] * step_s) ** 2,
+        taps=clip(1 - ca.fabs(extra_steps - ca.DM([0, 1, 2])), 0, 1),
+    )
+
+
+def measure(
+    state: Instrument,
+    sensor: Accelerometer,
+    settled: Expr,
+    transient: Expr,
+    draws: Expr,
+    step_s: float,
+) -> tuple[Instrument, Expr]:
+    """Return the reading, without bias, after a step of settled + transient * exp(-t / lag).
+
+    It takes twelve normal draws. The noise joins after the filter.
+    """
+    inputs = ca.horzcat(state.filtered, state.filtered_rate, settled, transient)
+    advanced = inputs @ ca.reshape(state.transition, 2, 4).T
+    delayed = ca.horzcat(advanced[:, 0], state.filtered, state.earlier) @ state.taps
+
+    memory, floor = noise.drifting(state.noise_memory, draws[:6], state.poles[0], state.poles[1])
+    last, before_last = state.rim_draws[:6], state.rim_draws[6:]
+    rim = state.rim * (draws[6:] - 2 * last + before_last)
+    density = ca.vertcat(ca.repmat(sensor.linear_noise, 3), ca.repmat(sensor.angular_noise, 3))
+    reading = state.scale * delayed + noise.white_sigma(density, step_s) * (floor + rim)
+    state = replace(
+        state,
+        filtered=advanced[:, 0],
+        filtered_rate=advanced[:, 1],
+        earlier=state.filtered,
+        noise_memory=memory,
+        rim_draws=ca.vertcat(draws[6:], last),
+    )
+    return state, reading
+
+
+def _exponential(matrix: Expr) -> Expr:
+    """Scale and square, because CasADi's own `expm` does not generate C."""
+    squarings = 14
+    small = matrix / 2**squarings
+    result = ca.DM.eye(4)
+    for order in range(6, 0, -1):
+        result = ca.DM.eye(4) + small @ result / order
+    for _ in range(squarings):
+        result = result @ result
+    return result

@@ -1,0 +1,93 @@
+"""The rigid body and the loads that its surroundings put on it."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from orbit.maths import quaternion
+from orbit.maths.frames import unit
+from orbit.maths.symbols import Expr, quantity
+
+EARTH_GM = 3.986004415e14
+"""m^3/s^2, of EGM2008."""
+THERMAL_SPREAD = 0.07
+"""Thermal over orbital speed of the air; it rounds the kink where a face turns into the flow."""
+
+
+@dataclass(frozen=True)
+class Spacecraft:
+    """A box whose principal axes are the body axes. The defaults are assumed for NGGM."""
+
+    mass: Expr = quantity(1000, "kg", "Nominal mass, known to the flight software", 1)
+    inertia: Expr = quantity((220, 800, 910), "kg.m2", "Nominal principal moments", 0.01)
+    mass_error: Expr = quantity(0, "1", "True over nominal mass, less 1", -0.9, 9)
+    inertia_error: Expr = quantity((0, 0, 0), "1", "True over nominal moments, less 1", -0.9, 9)
+    area: Expr = quantity((1.1, 2.4, 4.2), "m2", "Area seen along x, y and z", 0)
+    drag_coefficient: Expr = quantity(3, "1", "Drag coefficient on the projected area", 0)
+    reflectivity: Expr = quantity(1.3, "1", "Radiation pressure coefficient", 0, 2)
+    centre_of_pressure: Expr = quantity((-0.1, 0.01, 0.01), "m", "From the centre of mass")
+    dipole: Expr = quantity((1, 1, 1), "A.m2", "Residual magnetic dipole")
+    start_attitude: Expr = quantity(
+        (2e-3, -3e-3, 2.5e-3), "rad", "Roll, pitch and yaw error at the start", -3.2, 3.2
+    )
+    start_rate: Expr = quantity((2e-6, 2e-6, -2e-6), "rad/s", "Rate error at the start", -0.1, 0.1)
+
+
+def true_mass(craft: Spacecraft) -> Expr:
+    """Return the mass in kg."""
+    return craft.mass * (1 + craft.mass_error)
+
+
+def true_inertia(craft: Spacecraft) -> Expr:
+    """Return the principal moments in kg m^2."""
+    return craft.inertia * (1 + craft.inertia_error)
+
+
+def drag_force(craft: Spacecraft, density: Expr, airspeed_body: Expr) -> Expr:
+    """Return the force in N, against the velocity through the air (m/s), on the projected area."""
+    spread_squared = THERMAL_SPREAD**2 * ca.sumsqr(airspeed_body)
+    sideways = ca.sqrt(airspeed_body[1:] ** 2 + spread_squared) - ca.sqrt(spread_squared)
+    swept_volume_rate = craft.area[0] * ca.fabs(airspeed_body[0]) + ca.dot(craft.area[1:], sideways)
+    return -0.5 * density * craft.drag_coefficient * swept_volume_rate * airspeed_body
+
+
+def solar_force(craft: Spacecraft, pressure_body: Expr) -> Expr:
+    """Return the force in N of a radiation pressure (Pa) directed away from the Sun."""
+    return craft.reflectivity * ca.dot(craft.area, ca.fabs(pressure_body)) * unit(pressure_body)
+
+
+def gravity_gradient_torque(inertia: Expr, position_body: Expr) -> Expr:
+    """Return the torque in N m of a point-mass Earth, at a geocentric position in m."""
+    radius_squared = ca.sumsqr(position_body)
+    strength = 3 * EARTH_GM / (radius_squared**2 * ca.sqrt(radius_squared))
+    return strength * ca.cross(position_body, inertia * position_body)
+
+
+def external_torque(
+    craft: Spacecraft, surface_force: Expr, magnetic_field_body: Expr, position_body: Expr
+) -> Expr:
+    """Return the sum in N m of the surface, magnetic and gravity-gradient torques."""
+    return (
+        ca.cross(craft.centre_of_pressure, surface_force)
+        + ca.cross(craft.dipole, magnetic_field_body)
+        + gravity_gradient_torque(true_inertia(craft), position_body)
+    )
+
+
+def gyroscopic_torque(inertia: Expr, rate_body: Expr) -> Expr:
+    """Return the term of Euler's equations that moves to the side of the torques, N m."""
+    return -ca.cross(rate_body, inertia * rate_body)
+
+
+def rotate(
+    gcrs_from_body: Expr, rate_body: Expr, acceleration_body: Expr, step_s: float
+) -> tuple[Expr, Expr]:
+    """Return attitude and rate after a step with this mean angular acceleration.
+
+    Colangelo et al. (2016), eq. (12), by the midpoint rule.
+    """
+    mean_rate = rate_body + acceleration_body * (step_s / 2)
+    return (
+        quaternion.turned(gcrs_from_body, mean_rate * step_s),
+        rate_body + acceleration_body * step_s,
+    )
