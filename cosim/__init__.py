@@ -1,3 +1,28 @@
-"""Scenarios, the master, verdicts and the command line."""
+"""Run drag-free satellite scenarios as systems of FMUs, and read their results.
 
-__all__: list[str] = []
+result = cosim.run("nggm-inline", duration="1 h", set={"orbit.altitude": "400 km"})
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from orbit.errors import DataWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result, load
+    from cosim.runner import run
+
+__all__ = ["DataWarning", "InputError", "Result", "RunError", "load", "run"]
+
+# Imported on first use, so that `dragfree --help` and pytest's start pay for none of them.
+_HOMES = {"Result": "cosim.results.result", "load": "cosim.results.result", "run": "cosim.runner"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

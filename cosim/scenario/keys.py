@@ -44,14 +44,6 @@ class Key:
 COMMON_KEYS = (
     Key("name", "Title of the run in tables and reports", "text"),
     Key("description", "One line on what the scenario is for", "text"),
-    Key("mission", "The spacecraft and its flight software", "choice", "nggm", choices=("nggm",)),
-    Key(
-        "fidelity",
-        "`full` runs the 10 Hz loops; `mission` replaces them by their residual, for long runs",
-        "choice",
-        "full",
-        choices=("full", "mission"),
-    ),
     Key(
         "epoch",
         "UTC time of the start. If not given: that of orbit.start, or else 2022-09-20T00:00:00",
@@ -63,9 +55,10 @@ COMMON_KEYS = (
     ),
     Key(
         "record.step",
-        "Time between stored rows. Verdicts do not depend on it",
+        "Time between stored rows; verdicts do not depend on it. If not given: 1 s, or longer "
+        "where a run would pass 500,000 rows",
         "quantity",
-        1.0,
+        None,
         "s",
         1e-3,
         3.2e7,

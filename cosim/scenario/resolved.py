@@ -1,10 +1,75 @@
 """A scenario with every key resolved."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION, Key
+from cosim.scenario.values import write_value
+from orbit.errors import InputError
 
-class Scenario:
-    """The value of every key."""
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario(Mapping[str, Any]):
+    """The value of every key of a mission, in SI units, by dotted name."""
+
+    declared: Mapping[str, Key]
+    settings: Mapping[str, Any]
+    origins: Mapping[str, str] = field(default_factory=dict)
+    """The `file:line: ` of each key that a file states; `fault.1` for the first `[[fault]]`."""
+    folders: Mapping[str, Path] = field(default_factory=dict)
+    """The folder of the file that states a key, for paths inside a raw value."""
 
     def __getitem__(self, name: str) -> Any:
-        raise NotImplementedError
+        return self.settings[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.settings)
+
+    def __len__(self) -> int:
+        return len(self.settings)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}>"
+
+    @property
+    def name(self) -> str:
+        """The title of the run."""
+        return str(self["name"])
+
+    def given(self, name: str) -> bool:
+        """Tell whether a key has another value than its default."""
+        return self[name] not in (self.declared[name].default, ())
+
+    def error(self, name: str, cause: str, fix: str = "") -> InputError:
+        """Return the refusal of a key. `cause` reads on from its name: "is 3 s, which ..."."""
+        place = name
+        while place and place not in self.origins:
+            place = place.rpartition(".")[0]
+        advice = f"\nFix: {fix.rstrip('.')}." if fix else ""
+        return InputError(f"{self.origins.get(place, '')}{name} {cause.rstrip('.')}.{advice}")
+
+    def written(self) -> dict[str, Any]:
+        """Return what a file would state for each key that has a value."""
+        stated = {
+            name: write_value(self.declared[name], value)
+            for name, value in self.items()
+            if value is not None and value != ()
+        }
+        if self["epoch"] is None and self.get("orbit.start") is None:
+            stated["epoch"] = DEFAULT_EPOCH
+        return {name: stated[name] for name in self if name in stated}
+
+    def to_toml(self) -> str:
+        """Return a file that needs no base and repeats the run bit for bit."""
+        import tomli_w
+
+        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        for name, value in self.written().items():
+            *tables, last = name.split(".")
+            table = document
+            for part in tables:
+                table = table.setdefault(part, {})
+            table[last] = value
+        return tomli_w.dumps(document)

@@ -1,0 +1,8 @@
+"""`python -m cosim` is the `dragfree` command."""
+
+import sys
+
+from cosim.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

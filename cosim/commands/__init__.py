@@ -1,0 +1,56 @@
+"""The subcommands, and the arguments that several of them share.
+
+`dragfree --help` imports every module here, so each imports what is heavy inside its `command`.
+"""
+
+from collections.abc import Iterable
+from typing import Annotated, TypeAlias
+
+import typer
+
+from orbit.errors import InputError
+
+# Importing the submodule `list` rebinds that name in this module.
+_Texts: TypeAlias = list[str]
+
+ScenarioArgument: TypeAlias = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, or a name from `dragfree list`.", show_default=False
+    ),
+]
+SetOption: TypeAlias = Annotated[
+    _Texts | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help='Change a key, as in --set "orbit.altitude=400 km". May be repeated.',
+    ),
+]
+DurationOption: TypeAlias = Annotated[
+    str | None,
+    typer.Option("--duration", metavar="D", help="Simulated time, such as 10min, 24h or 30d."),
+]
+SeedOption: TypeAlias = Annotated[
+    int | None, typer.Option("--seed", metavar="N", help="Seed of all noise.")
+]
+
+
+def parse_settings(
+    assignments: Iterable[str] | None, option: str = "--set", example: str = "orbit.altitude=400km"
+) -> dict[str, str]:
+    """Split each `KEY=VALUE`. The values stay text, for `load_scenario`; the last one wins."""
+    settings = {}
+    for assignment in assignments or ():
+        name, equals, value = (part.strip() for part in assignment.partition("="))
+        if not equals or not name or not value:
+            raise InputError(
+                f'{option} "{assignment}" needs a name, "=" and a value.\n'
+                f"Fix: write it like {option} {example}"
+            )
+        settings[name] = _unquoted(value)
+    return settings
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value

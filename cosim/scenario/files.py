@@ -1,0 +1,193 @@
+"""Scenario files: the built-in ones, TOML with line numbers, and chains of `base`."""
+
+import re
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cosim.scenario.keys import FORMAT_VERSION
+from cosim.scenario.units import BadValue
+from cosim.scenario.values import alternatives, fold, locate, nearest, quoted
+from orbit.errors import InputError
+
+MAX_BYTES = 1_000_000
+BUILT_IN_FOLDER = Path(__file__).with_name("builtin")
+
+_HEADER = re.compile(r"\s*(\[\[?)([^\[\]=#]+)\]\]?\s*(#.*)?")
+_ASSIGNMENT = re.compile(r"\s*([^=#\[\s][^=#]*)=(.*)")
+_CAPITALISED_FLAG = re.compile(r"^([^=#\n]+=[ \t]*)(true|false)(?=[ \t]*(#|$))", re.I | re.M)
+_MOST_SYNTAX_ERRORS = 10
+
+
+@dataclass
+class Layer:
+    """What one file, or the command line, states."""
+
+    label: str
+    """The file's name for messages; empty for the command line."""
+    folder: Path
+    table: dict[str, Any]
+    lines: dict[str, int] = field(default_factory=dict)
+    """By folded key. The entries of `[[fault]]` are `fault.1`, `fault.1.time` and so on."""
+    problems: list[str] = field(default_factory=list)
+    stem: str = ""
+
+    def where(self, name: str) -> str:
+        """Return the `file:line: ` that starts a message about a key."""
+        name = fold(name)
+        while name and name not in self.lines:
+            name = name.rpartition(".")[0]
+        line = f":{self.lines[name]}" if name else ""
+        return f"{self.label}{line}: " if self.label else ""
+
+    def take(self, name: str) -> Any:
+        """Remove and return a top-level value, however its key is capitalised."""
+        written = next((key for key in self.table if fold(key) == name), None)
+        return None if written is None else self.table.pop(written)
+
+
+def built_in_scenarios() -> dict[str, Path]:
+    """Return the file of each built-in scenario, by name."""
+    return {path.stem: path for path in sorted(BUILT_IN_FOLDER.glob("*.toml"))}
+
+
+def read_chain(source: str | Path) -> list[Layer]:
+    """Read a scenario and its bases, the furthest base first."""
+    layers: list[Layer] = []
+    seen: list[Path] = []
+    subject, folder = "the scenario", Path.cwd()
+    while True:
+        try:
+            path = find_scenario(source, folder)
+            if path in seen:
+                circle = " -> ".join(link.name for link in (*seen[seen.index(path) :], path))
+                raise BadValue(
+                    f"which closes a cycle: {circle}",
+                    "let the chain end in a built-in scenario, or in a file without base",
+                )
+        except BadValue as bad:
+            earlier = [problem for layer in layers for problem in layer.problems]
+            raise InputError(
+                "\n".join([*earlier, f"{subject} is {quoted(source)}, {bad}"])
+            ) from None
+        seen.append(path)
+        layer = _read_layer(path)
+        layers.insert(0, layer)
+        if (source := layer.take("base")) is None:
+            return layers
+        subject, folder = f"{layer.where('base')}base", path.parent
+
+
+def find_scenario(source: object, folder: Path) -> Path:
+    """Return the file of a built-in name, of a path from `folder`, or of a run's folder."""
+    built_in = built_in_scenarios()
+    if not isinstance(source, str | Path) or not str(source).strip():
+        raise BadValue("which is not a name", f"use a file or {alternatives(built_in)}")
+    for name, path in built_in.items():
+        if isinstance(source, str) and fold(source) == fold(name):
+            return path
+    path = locate(str(source).strip(), folder)
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    if path.exists():
+        return path
+    neighbours = [file.name for file in path.parent.glob("*.toml")] if path.parent.is_dir() else []
+    guess = nearest(path.name, [*built_in, *neighbours])
+    raise BadValue(
+        "which is neither a file nor a built-in scenario",
+        (f"did you mean {guess}? The" if guess else "check the path. The")
+        + f" built-in scenarios are {', '.join(built_in)}",
+    )
+
+
+def _read_layer(path: Path) -> Layer:
+    from orbit.readers.text import read_text
+
+    shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    label = f"built-in {path.stem}" if path.parent == BUILT_IN_FOLDER else str(shown)
+    text = read_text(shown, MAX_BYTES)
+    lines = _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text).split("\n")
+    table, problems = _parse(label, lines)
+    layer = Layer(label, path.parent, table, _line_numbers(lines), problems, path.stem)
+    version = layer.take("format_version")
+    if version is not None and str(version).strip() not in (
+        f"{FORMAT_VERSION}",
+        f"{FORMAT_VERSION}.0",
+    ):
+        newer = isinstance(version, int | float) and version > FORMAT_VERSION
+        raise InputError(
+            f"{layer.where('format_version')}format_version is {quoted(version)}, "
+            + (
+                f"which is newer than the {FORMAT_VERSION} that this dragfree reads.\n"
+                "Fix: upgrade dragfree."
+                if newer
+                else f"which is not a known version.\nFix: write {FORMAT_VERSION}."
+            )
+        )
+    return layer
+
+
+def _parse(label: str, lines: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """Parse TOML, passing over faulty assignments so that the later ones are checked too."""
+    lines, problems = list(lines), []
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines) + "\n"), problems
+        except tomllib.TOMLDecodeError as error:
+            cause, _, place = str(error).rpartition(" (at ")
+        except (RecursionError, ValueError):
+            cause, place = "a value is nested too deeply or is too long", ""
+        found = re.match(r"line (\d+)", place)
+        number = min(int(found[1]), len(lines)) if found else 0
+        line = lines[number - 1] if number else ""
+        problems.append(
+            f"{label}{f':{number}' if number else ''}: not valid TOML ({cause.lower()})"
+            f"{f': {quoted(line.strip())[1:-1]}' if line.strip() else '.'}\n"
+            f"Fix: {_syntax_fix(line, cause)}."
+        )
+        whole_line = _ASSIGNMENT.fullmatch(line) and "array" not in cause
+        if not whole_line or len(problems) == _MOST_SYNTAX_ERRORS:
+            raise InputError("\n".join(problems))
+        lines[number - 1] = ""
+
+
+def _syntax_fix(line: str, cause: str) -> str:
+    assignment = _ASSIGNMENT.fullmatch(line)
+    value = assignment[2].partition("#")[0].strip() if assignment else ""
+    if "overwrite" in cause or "twice" in cause:
+        return "give each key and each [table] once"
+    if re.search("[“”‘’„]", line):
+        return 'use straight quotes (")'
+    if re.search(r"[^\S \t]", line):
+        return "replace the line's special spaces by plain ones"
+    if "\\" in value:
+        return "write the path with / or in single quotes"
+    if re.fullmatch(r"[+-]?\d+(,\d+)+\S*", value):
+        return "use a decimal point and no thousands separator"
+    if assignment and value and value[0] not in "\"'[{":
+        return f"put the value in quotes: {assignment[1].strip()} = {quoted(value)}"
+    return 'write lines such as [orbit] and altitude = "345 km"; `dragfree new` makes an example'
+
+
+def _line_numbers(lines: list[str]) -> dict[str, int]:
+    """Find where keys stand, which tomllib does not tell."""
+
+    def dotted(name: str) -> str:
+        return ".".join(fold(part.strip(" \t\"'")) for part in name.split("."))
+
+    numbers: dict[str, int] = {}
+    counts: dict[str, int] = {}
+    prefix = ""
+    for number, line in enumerate(lines, 1):
+        if header := _HEADER.fullmatch(line):
+            name = dotted(header[2])
+            numbers.setdefault(name, number)
+            if header[1] == "[[":
+                counts[name] = counts.get(name, 0) + 1
+                name = f"{name}.{counts[name]}"
+                numbers[name] = number
+            prefix = f"{name}."
+        elif assignment := _ASSIGNMENT.fullmatch(line):
+            numbers.setdefault(prefix + dotted(assignment[1]), number)
+    return numbers

@@ -1,0 +1,216 @@
+"""From a file, its bases and the overrides to a checked scenario, with all errors at once."""
+
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from cosim.scenario.files import Layer, read_chain
+from cosim.scenario.keys import Key
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.units import BadValue
+from cosim.scenario.values import fold, nearest, printable, quoted, read_value
+from orbit.errors import DataWarning, InputError
+
+_MOST_PROBLEMS = 30
+
+
+def load_scenario(
+    source: str | Path | Scenario, overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Read a TOML file or a built-in scenario, and change the keys in `overrides`.
+
+    An override is written as in a file or after `--set`: `{"orbit.altitude": "400 km"}`.
+    Raises `InputError` with every problem found.
+    """
+    from cosim import missions
+
+    if isinstance(source, Scenario) and not overrides:
+        return source
+    layers = [_as_layer(source)] if isinstance(source, Scenario) else read_chain(source)
+    for base in layers[:-1]:
+        base.take("name")
+        base.take("description")
+    stem = printable(layers[-1].stem)
+    layers.append(Layer("", Path.cwd(), dict(overrides or {})))
+
+    # These two keys decide which others there are.
+    chooser = _Reader({key.name: key for key in missions.selecting_keys()})
+    for layer in layers:
+        chooser.read(layer, skip_unknown=True)
+    chooser.raise_problems()
+    mission, fidelity = chooser.settings["mission"], chooser.settings["fidelity"]
+
+    reader = _Reader(missions.keys(mission, fidelity), (mission, fidelity))
+    if isinstance(source, Scenario):
+        reader.origins, reader.folders = dict(source.origins), dict(source.folders)
+    for layer in layers:
+        reader.problems += layer.problems
+        reader.read(layer)
+    reader.raise_problems()
+    if reader.idle:
+        warnings.warn(
+            f'no effect at fidelity "{fidelity}": {", ".join(reader.idle)}',
+            DataWarning,
+            stacklevel=2,
+        )
+    reader.settings["name"] = reader.settings["name"] or stem
+    return Scenario(reader.keys, reader.settings, reader.origins, reader.folders)
+
+
+def _as_layer(scenario: Scenario) -> Layer:
+    table = scenario.written()
+    if scenario["epoch"] is None:
+        table.pop("epoch", None)
+    return Layer("", Path.cwd(), table, stem=scenario.name)
+
+
+class _Reader:
+    """Gathers values layer by layer, and problems along with them."""
+
+    def __init__(self, keys: Mapping[str, Key], selection: tuple[str, str] | None = None) -> None:
+        self.keys = keys
+        self.selection = selection
+        self.folded = {fold(name): key for name, key in keys.items()}
+        self.settings = {n: () if k.kind == "tables" else k.default for n, k in keys.items()}
+        self.origins: dict[str, str] = {}
+        self.folders: dict[str, Path] = {}
+        self.problems: list[str] = []
+        self.idle: list[str] = []
+
+    def read(self, layer: Layer, skip_unknown: bool = False) -> None:
+        seen = set()
+        for name, value in self._entries(layer.table):
+            key = self.folded.get(fold(name))
+            if len(self.problems) > _MOST_PROBLEMS:
+                return
+            if key is None:
+                if not skip_unknown:
+                    self._unknown(layer, name, value)
+            elif key.name in seen and key.kind != "raw":
+                self.problems.append(
+                    f"{layer.where(name)}{key.name} is given twice.\nFix: remove one of them."
+                )
+            else:
+                seen.add(key.name)
+                self._set(layer, key, value)
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            more = ["... and more."] if len(self.problems) > _MOST_PROBLEMS else []
+            raise InputError("\n".join(self.problems[:_MOST_PROBLEMS] + more))
+
+    def _entries(self, table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        """Flatten tables into dotted names, down to the declared keys."""
+        for written, value in table.items():
+            name = f"{prefix}{written}"
+            head, _, rest = name.partition(".")
+            owner = self.folded.get(fold(head))
+            if rest and owner is not None and owner.kind == "raw":
+                yield head, {rest: value}
+            elif isinstance(value, Mapping) and fold(name) not in self.folded and len(name) < 200:
+                yield from self._entries(value, f"{name}.")
+            else:
+                yield name, value
+
+    def _set(self, layer: Layer, key: Key, value: Any) -> None:
+        if key.kind in ("tables", "raw") and isinstance(value, str):
+            value = _inline_toml(value)
+        if key.kind == "tables":
+            self._add_tables(layer, key, value)
+        elif isinstance(value, Mapping) and value and isinstance(self.settings[key.name], Mapping):
+            self.settings[key.name] = {**self.settings[key.name], **value}
+        else:
+            self.settings[key.name] = self._value(layer, key, key.name, key.name, value)
+        if layer.label or not layer.stem:
+            self.origins[key.name] = layer.where(key.name)
+            self.folders[key.name] = layer.folder
+
+    def _value(self, layer: Layer, key: Key, place: str, shown: str, value: Any) -> Any:
+        try:
+            return read_value(key, value, layer.folder)
+        except BadValue as bad:
+            self.problems.append(f"{layer.where(place)}{shown} is {quoted(value)}, {bad}")
+            return None
+
+    def _add_tables(self, layer: Layer, key: Key, tables: Any) -> None:
+        """Add to the tables of the base. One with the same name is replaced; `[]` drops all."""
+        tables = [tables] if isinstance(tables, Mapping) else tables
+        if not isinstance(tables, list | tuple) or not all(isinstance(t, Mapping) for t in tables):
+            self.problems.append(
+                f"{layer.where(key.name)}{key.name} is {quoted(tables)}, which is not a table.\n"
+                f"Fix: start each one with a line [[{key.name}]]."
+            )
+            return
+        added = [
+            (self._row(layer, key, number, table), layer.where(f"{key.name}.{number}"))
+            for number, table in enumerate(tables, 1)
+        ]
+        names = {row.get("name") for row, _ in added} - {None}
+        kept = [
+            (row, self.origins.get(f"{key.name}.{number}", ""))
+            for number, row in enumerate(self.settings[key.name], 1)
+            if added and row.get("name") not in names
+        ]
+        self.settings[key.name] = tuple(row for row, _ in kept + added)
+        if layer.label or not layer.stem:
+            for number, (_, origin) in enumerate(kept + added, 1):
+                self.origins[f"{key.name}.{number}"] = origin
+
+    def _row(self, layer: Layer, key: Key, number: int, table: Mapping[str, Any]) -> dict[str, Any]:
+        fields = {fold(field.name): field for field in key.fields}
+        row = {field.name: field.default for field in key.fields}
+        place = f"{key.name}.{number}"
+        for name, value in table.items():
+            if field := fields.get(fold(name)):
+                shown = f"{key.name}.{field.name}"
+                row[field.name] = self._value(layer, field, f"{place}.{name}", shown, value)
+            else:
+                guess = nearest(name, row)
+                self.problems.append(
+                    f"{layer.where(f'{place}.{name}')}[[{key.name}]] has no key {quoted(name)}.\n"
+                    + (f"Fix: did you mean {guess}?" if guess else f"Fix: use {', '.join(row)}.")
+                )
+        stated = set(map(fold, table))
+        for field in key.fields:
+            if field.required and fold(field.name) not in stated:
+                self.problems.append(
+                    f"{layer.where(place)}[[{key.name}]] lacks {field.name}.\n"
+                    f"Fix: add it ({field.description})."
+                )
+        return row
+
+    def _unknown(self, layer: Layer, name: str, value: Any) -> None:
+        from cosim import missions
+
+        assert self.selection is not None
+        for other in missions.keys_of_other_fidelities(*self.selection):
+            if fold(other.name) == fold(name):
+                if self._value(layer, other, name, other.name, value) != other.default:
+                    self.idle.append(other.name)
+                return
+        members = [known for known in self.keys if fold(known).startswith(f"{fold(name)}.")]
+        guess = nearest(name, ["base", "format_version", *self.keys])
+        if fold(name) in ("base", "format_version"):
+            fix = "state it once, at the top of a scenario file."
+        elif members:
+            fix = f"it is a table; set one of its keys, such as {members[0]}."
+        elif guess and "." in name and "." not in guess and fold(name).endswith(f".{guess}"):
+            fix = f"did you mean {guess}? In a file it must stand above the first [table]."
+        elif guess:
+            fix = f"did you mean {guess}?"
+        else:
+            fix = "remove it. `dragfree new FILE.toml` writes a file with every key."
+        self.problems.append(
+            f"{layer.where(name)}{quoted(name)[1:-1]} is not a key of mission "
+            f"{self.selection[0]}.\nFix: {fix}"
+        )
+
+
+def _inline_toml(text: str) -> Any:
+    """Read the tables of `--set 'fault=[{...}]'`; other text stays as it is."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text

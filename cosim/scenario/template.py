@@ -1,0 +1,59 @@
+"""The commented file that `dragfree new` writes."""
+
+import json
+import textwrap
+from typing import Any
+
+from cosim.scenario.keys import FORMAT_VERSION, Key
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.values import alternatives, limits_text, write_value
+
+_INTRODUCTION = """\
+# A dragfree scenario. It takes every value from its base, as the lines below show.
+# To change one, remove the "#" in front of its key.
+# A quantity is a number in SI units, or text with a unit: "345 km", "24 h".
+# Paths are relative to this file.
+"""
+
+
+def template(scenario: Scenario, base: str) -> str:
+    """Return a file that equals `scenario`, named as its `base`, with each key commented out."""
+    sections: dict[str, list[str]] = {"": []}
+    lists: list[str] = []
+    for name, key in scenario.declared.items():
+        table, _, short = name.rpartition(".")
+        if key.kind == "tables":
+            lists += ["", *_comment(describe(key)), f"# [[{name}]]"]
+            lists += [f"#{_line(f.name, f, f.default)}  # {describe(f)}" for f in key.fields]
+        elif key.kind == "raw":
+            lists += ["", *_comment(describe(key)), f"# [{name}]"]
+        else:
+            value = None if name in ("name", "description") else scenario[name]
+            entry = ["", *_comment(describe(key)), f"#{_line(short, key, value)}"]
+            sections.setdefault(table, []).extend(entry)
+    lines = [_INTRODUCTION, f"format_version = {FORMAT_VERSION}", f"base = {toml_text(base)}"]
+    for table, entries in sections.items():
+        lines += ["", "", f"[{table}]", *entries[1:]] if table else entries
+    return "\n".join([*lines, "", *lists]).rstrip() + "\n"
+
+
+def describe(key: Key) -> str:
+    """Return a key's description, followed by what it may be."""
+    allowed = limits_text(key)
+    if key.choices:
+        words = [*(["a file"] if key.kind == "path" else []), *map(toml_text, key.choices)]
+        allowed = alternatives(words)
+    return key.description.rstrip(".") + (f" ({allowed})." if allowed else ".")
+
+
+def toml_text(value: Any) -> str:
+    """Write a text, number, flag or list of them; for these, JSON is TOML."""
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _line(name: str, key: Key, value: Any) -> str:
+    return f" {name} = {toml_text('' if value is None else write_value(key, value))}"
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="## ", subsequent_indent="## ")

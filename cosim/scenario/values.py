@@ -1,0 +1,248 @@
+"""Reading the value of one key, and writing it so that it reads back the same."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from cosim.scenario.dates import iso_date
+from cosim.scenario.keys import Key
+from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
+from orbit.errors import InputError
+
+_LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
+
+
+def fold(name: str) -> str:
+    """Return the form in which names are compared: case, hyphens and spaces do not count."""
+    return re.sub(r"[-_\s]+", "_", name.strip().lower())
+
+
+def nearest(name: str, names: Iterable[str]) -> str | None:
+    """Return the known name that a misspelt or misplaced one most likely stands for."""
+    known = {fold(candidate): candidate for candidate in names}
+    name = fold(name)[:100]
+    last = name.rpartition(".")[2]
+    matches = (
+        difflib.get_close_matches(name, known, 1, 0.85)
+        or difflib.get_close_matches(name, [k for k in known if k.rpartition(".")[2] == last], 1, 0)
+        or difflib.get_close_matches(name, known, 1, 0.6)
+    )
+    return known[matches[0]] if matches else None
+
+
+def printable(text: str) -> str:
+    """Return one line that TOML, XML and a terminal can all hold."""
+    return _UNPRINTABLE.sub("?", " ".join(text.split()))
+
+
+def quoted(value: object) -> str:
+    """Show a user's value in a message."""
+    text = str(value).lower() if isinstance(value, bool) else _UNPRINTABLE.sub("?", str(value))
+    text = text if len(text) <= 200 else text[:197] + "..."
+    return f'"{text}"' if isinstance(value, str | Path) else text
+
+
+def read_value(key: Key, value: Any, folder: Path) -> Any:
+    """Check and convert a value, or raise `BadValue`. Paths are relative to `folder`."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    unset = value is None or (isinstance(value, str) and value.strip().lower() in ("", "none"))
+    if unset and key.default is None and not key.required and "none" not in key.choices:
+        return None
+    match key.kind:
+        case "quantity" if isinstance(key.default, tuple):
+            return _vector(key, value)
+        case "quantity":
+            return _within_limits(key, read_quantity(value, key.unit), value)
+        case "whole":
+            return _within_limits(key, _whole(value), None)
+        case "flag":
+            return _flag(value)
+        case "choice":
+            return _choice(key, value)
+        case "text":
+            return _text(value)
+        case "path":
+            return _path(key, value, folder)
+        case "epoch":
+            return _epoch(value)
+    return value
+
+
+def write_value(key: Key, value: Any) -> Any:
+    """Return what to put in a TOML file, such that `read_value` gives back the same bits."""
+    match key.kind:
+        case "quantity" if isinstance(value, tuple):
+            return [_with_unit(key, element) for element in value]
+        case "quantity":
+            return _with_unit(key, value)
+        case "path":
+            return str(value)
+        case "epoch":
+            return value.isoformat()
+        case "tables":
+            return [
+                {f.name: write_value(f, row[f.name]) for f in key.fields if row[f.name] is not None}
+                for row in value
+            ]
+    return value
+
+
+def limits_text(key: Key) -> str:
+    """State a key's limits in its usual unit; empty if it has none."""
+    low, high = (_limit(key, limit) for limit in (key.minimum, key.maximum))
+    if low and high:
+        return f"from {low} to {high}"
+    return f"at least {low}" if low else f"at most {high}" if high else ""
+
+
+def _limit(key: Key, limit: float) -> str:
+    if not math.isfinite(limit):
+        return ""
+    if key.kind == "whole":
+        return str(int(limit))
+    unit = key.usual_unit or key.unit
+    if key.unit == "s":
+        unit = "years" if limit >= 3e7 else "d" if limit >= 86400 else "s"
+    number = f"{limit / read_quantity(f'1 {unit}', key.unit):.4g}"
+    return number if unit == "1" else f"{number} {unit}"
+
+
+def _with_unit(key: Key, value: float) -> str | float:
+    if key.unit == "1":
+        return float(value)
+    units = ["years", "h", "min"] if key.unit == "s" and value >= 600 else []
+    if key.unit != "s" and key.usual_unit in EVERYDAY_UNITS.get(key.unit, ()):
+        units = [str(key.usual_unit)]
+    for unit in units:
+        number = value / EVERYDAY_UNITS[key.unit][unit]
+        if key.unit == "s" and not number.is_integer():
+            continue
+        if read_quantity(text := f"{number:.12g} {unit}", key.unit) == value:
+            return text
+    return f"{repr(float(value)).removesuffix('.0')} {key.unit}"
+
+
+def _within_limits(key: Key, number: float, written: object) -> float:
+    if key.minimum <= number <= key.maximum:
+        return number
+    fix = f"give a value {limits_text(key)}".replace("value at", "value of at")
+    side, limit = ("below", key.minimum) if number < key.minimum else ("above", key.maximum)
+    cause = f"which is {side} the limit of {_limit(key, limit)}"
+    if written is not None and not split_quantity(written, key.unit)[1]:
+        for unit in filter(None, (key.usual_unit, *_LIKELY_UNITS.get(key.unit, ()))):
+            guess = f"{number:.12g} {unit}"
+            if key.minimum <= read_quantity(guess, key.unit) <= key.maximum:
+                taken = "as a fraction" if key.unit == "1" else f"in {key.unit}"
+                raise BadValue(
+                    f"{cause}; a bare number is taken {taken}",
+                    f'write "{guess}" if that is what you mean',
+                )
+    raise BadValue(cause, fix)
+
+
+def _vector(key: Key, value: Any) -> tuple[float, ...]:
+    size = len(key.default)
+    if isinstance(value, str):
+        value = [part.strip(" \"'") for part in value.strip(" []()").split(",")]
+    if not isinstance(value, list | tuple) or len(value) != size:
+        raise BadValue(
+            f"but it takes a list of {size} values",
+            f"write it like {write_value(key, key.default)}".replace("'", '"'),
+        )
+    written = [split_quantity(item, key.unit) for item in value]
+    if written[-1][1] not in ("", key.unit) and any(n and not unit for n, unit in written):
+        raise BadValue("where only some values have a unit", "give each value its unit")
+    return tuple(_within_limits(key, read_quantity(item, key.unit), item) for item in value)
+
+
+def _coerce(kind: type, value: Any) -> Any:
+    """Let pydantic read "yes", "OFF", "12" or 3.0; None if it cannot."""
+    if type(value) is kind:
+        return value
+    import pydantic
+
+    try:
+        return pydantic.TypeAdapter(kind).validate_python(
+            value.strip() if isinstance(value, str) else value
+        )
+    except pydantic.ValidationError:
+        return None
+
+
+def _whole(value: Any) -> int:
+    if isinstance(value, bool) or (number := _coerce(int, value)) is None:
+        raise BadValue("which is not a whole number", "give one such as 3")
+    return int(number)
+
+
+def _flag(value: Any) -> bool:
+    if (flag := _coerce(bool, value)) is None:
+        raise BadValue("which is neither true nor false", "write true or false")
+    return bool(flag)
+
+
+def _choice(key: Key, value: Any) -> str:
+    word = "off" if value is False else fold(str(value)).replace("_", "")
+    for choice in key.choices:
+        if fold(choice).replace("_", "") == word:
+            return choice
+    raise BadValue("which is not one of its choices", f"use {alternatives(key.choices)}")
+
+
+def alternatives(words: Iterable[str]) -> str:
+    """Join words as "a, b or c"."""
+    *others, last = words
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple | Mapping):
+        raise BadValue("which is not text", "write it in quotes")
+    return printable(str(value))
+
+
+def locate(text: str, folder: Path) -> Path:
+    """Return the absolute path that a scenario in `folder` means, on whatever system written."""
+    try:
+        path = folder / Path(text).expanduser()
+        if "\\" in text and not path.exists():
+            path = folder / text.replace("\\", "/")
+        path.exists()
+        return path.resolve()
+    except (OSError, ValueError, RuntimeError):
+        raise BadValue("which is not a usable path", "check the path") from None
+
+
+def _path(key: Key, value: Any, folder: Path) -> Path | str:
+    if not isinstance(value, str | Path):
+        raise BadValue("which is not a path", "write the file's name in quotes")
+    if fold(str(value)) in map(fold, key.choices):
+        return _choice(key, value)
+    path = locate(str(value).strip(), folder)
+    if not path.is_file():
+        cause = f"but {path} is a folder" if path.is_dir() else f"but there is no file {path}"
+        words = f", or use {alternatives(key.choices)}" if key.choices else ""
+        raise BadValue(cause, f"check the path, which is taken from {folder}{words}")
+    if _UNPRINTABLE.search(str(path)):
+        raise BadValue("whose full path is not valid text", "rename the file or its folder")
+    return path
+
+
+def _epoch(value: Any) -> Any:
+    from orbit.timescales import Epoch
+
+    text = value.isoformat() if isinstance(value, Epoch) else iso_date(str(value))
+    try:
+        # What is kept is what a resolved scenario will say, so that it repeats the run.
+        return Epoch.parse(Epoch.parse(text).isoformat())
+    except InputError as error:
+        cause = str(error).partition("\nFix: ")[0].rpartition(": ")[2]
+        raise BadValue(
+            f"which is not a date and time: {cause.rstrip('.')}",
+            'write it like "2022-09-20T00:00:00"',
+        ) from None
