@@ -95,6 +95,19 @@ MODE = Variable(
 )
 
 
+def _estimate(name: str, unit: str, description: str) -> Variable:
+    return Variable(name, unit, description, zeros(3), record="sample", every=TICKS_PER_FIX)
+
+
+ESTIMATES = (
+    _estimate("linear_disturbance_estimate", "m/s2", "Drag, thrust errors and bias, body axes"),
+    _estimate("angular_disturbance_estimate", "rad/s2", "Torques and uncalibrated bias"),
+    _estimate("angular_bias_estimate", "rad/s2", "Calibrated bias of the angular accelerometer"),
+    _estimate("attitude_estimate", "rad", "Roll, pitch and yaw from the intended attitude"),
+)
+"""What `gnc` believes, for the record; nothing reads it."""
+
+
 def thrust_command(thrusters: int) -> Variable:
     """Return the port from `gnc` to `sat`."""
     return Variable("thrust_command", "N", "Commanded thrust of each thruster", zeros(thrusters))

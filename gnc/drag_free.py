@@ -1,0 +1,61 @@
+"""The embedded model of an accelerometer loop, with its static noise estimator.
+
+Colangelo et al. (2016), eq. (1) to (4); Canuto, Molano and Massotti (2010), eq. (16), (18) and
+(26) with beta = 1. Every vector has one element for each independent axis, in m/s^2 or rad/s^2.
+Unlike the papers' models, this one includes the loop's delay: the command u(i) first shows in the
+measurement y(i + 2).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+from orbit.maths.symbols import Expr, quantity
+
+SIX = (0,) * 6
+
+
+@dataclass(frozen=True)
+class DragFree:
+    """The state of six loops, linear then angular."""
+
+    predicted: Expr = quantity(SIX, "1", "Prediction of the next measurement, z_a")
+    disturbance: Expr = quantity(SIX, "1", "Disturbance and accelerometer bias, x_d")
+    slope: Expr = quantity(SIX, "1", "Its change in a step, s_d")
+    curvature: Expr = quantity(SIX, "1", "The slope's change in a step, z_d")
+    applied: Expr = quantity(SIX, "1", "The last command as the thrusters can deliver it, u_a")
+
+
+def static_gains(speed: Expr, order: int) -> Expr:
+    """Return the four gains of eq. (3) that put `order` eigenvalues at 1 - speed.
+
+    Order 4 rejects a parabola. Order 3 leaves the curvature out, and its last gain is zero.
+    """
+    gains = [math.comb(order, k) * speed**k for k in range(1, 5)]
+    return ca.vertcat(gains[0] - 1, *gains[1:])
+
+
+def predict(state: DragFree, measured: Expr, gains: Expr, trusted: Expr = 1) -> DragFree:
+    """Advance eq. (1), driven by the noise estimate of eq. (3).
+
+    Where `trusted` is 0 the measurement is ignored and the disturbance is held: its slope and
+    curvature describe the last second only, and would run away.
+    """
+    error = ca.if_else(trusted, measured - state.predicted, 0)
+    slope, curvature = trusted * state.slope, trusted * state.curvature
+    return replace(
+        state,
+        predicted=state.disturbance + state.applied + gains[0] * error,
+        disturbance=state.disturbance + slope + gains[1] * error,
+        slope=slope + curvature + gains[2] * error,
+        curvature=curvature + gains[3] * error,
+    )
+
+
+def command(state: DragFree, reference: Expr, closed: Expr = 1) -> Expr:
+    """Return eq. (4) for the state after `predict`. Where `closed` is 0, nothing is cancelled.
+
+    The updated disturbance is the one that the command will meet, two samples on.
+    """
+    return reference - closed * state.disturbance
