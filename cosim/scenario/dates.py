@@ -4,7 +4,7 @@ import re
 
 from cosim.scenario.units import BadValue
 
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_MONTHS = "january february march april may june july august september october november december"
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH = r"(?P<month>\d\d?|[a-z]{3,9})"
 _TIME = r"(?:[ t,_]+(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[ap]m)?)?"
@@ -45,4 +45,4 @@ def iso_date(written: str) -> str:
 def _month(word: str) -> int | None:
     if word.isdigit():
         return int(word)
-    return next((k for k, name in enumerate(_MONTHS, 1) if name.startswith(word)), None)
+    return next((k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(word)), None)

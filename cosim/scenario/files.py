@@ -130,7 +130,8 @@ def _read_layer(path: Path) -> Layer:
 
 def _parse(label: str, lines: list[str]) -> tuple[dict[str, Any], list[str]]:
     """Parse TOML, passing over faulty assignments so that the later ones are checked too."""
-    lines, problems = list(lines), []
+    lines = list(lines)
+    problems: list[str] = []
     while True:
         try:
             return tomllib.loads("\n".join(lines) + "\n"), problems

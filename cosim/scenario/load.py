@@ -73,7 +73,9 @@ class _Reader:
         self.keys = keys
         self.selection = selection
         self.folded = {fold(name): key for name, key in keys.items()}
-        self.settings = {n: () if k.kind == "tables" else k.default for n, k in keys.items()}
+        self.settings: dict[str, Any] = {
+            n: () if k.kind == "tables" else k.default for n, k in keys.items()
+        }
         self.origins: dict[str, str] = {}
         self.folders: dict[str, Path] = {}
         self.problems: list[str] = []

@@ -120,7 +120,7 @@ def _with_unit(key: Key, value: float) -> str | float:
         units = [str(key.usual_unit)]
     for unit in units:
         number = value / EVERYDAY_UNITS[key.unit][unit]
-        if key.unit == "s" and not number.is_integer():
+        if abs(number) > 1e9 or (key.unit == "s" and not number.is_integer()):
             continue
         if read_quantity(text := f"{number:.12g} {unit}", key.unit) == value:
             return text
