@@ -1,5 +1,6 @@
 """A system of FMUs, ready to be run or exported: its members and the wires between them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,14 +9,42 @@ from fmus.declaration import Component
 
 
 @dataclass(frozen=True)
+class Binding:
+    """Where one element of a port lies in a user's FMU.
+
+    In the port's unit, the element is `factor` times the FMU's value, plus `offset`.
+    """
+
+    variable: str
+    index: int = 0
+    """Position within an FMI 3 array, from zero."""
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class UserFmu:
+    """A user's FMU, checked and unpacked, that does the work of a member."""
+
+    path: Path
+    folder: Path
+    bindings: Mapping[str, tuple[Binding, ...]]
+    """The elements of each of the member's ports and parameters."""
+    settings: Mapping[str, Sequence[float | bool | str]] = field(default_factory=dict)
+    """Start values by the FMU's own names, in its own units and types."""
+
+
+@dataclass(frozen=True)
 class Member:
-    """One FMU instance: a component that dragfree builds, or a user's FMU file."""
+    """One FMU instance."""
 
     name: str
-    model: Component | Path
+    model: Component
+    """The ports as the system sees them, and the equations unless there is a `user_fmu`."""
     period_s: float
     parameters: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     """Values that replace the model's start values, in its units, by variable name."""
+    user_fmu: UserFmu | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +55,9 @@ class Wire:
     output: str
     target: str
     input: str
+    factor: float = 1.0
+    offset: float = 0.0
+    """The input is `factor` times the output, plus `offset`, where a user's FMU has other units."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +71,13 @@ class System:
     def tick_s(self) -> float:
         """The master's step."""
         return min(member.period_s for member in self.members)
+
+    def ticks_per_period(self, member: Member) -> int:
+        """Return the member's period as a count of ticks."""
+        ticks = round(member.period_s / self.tick_s)
+        if not math.isclose(ticks * self.tick_s, member.period_s, rel_tol=1e-9):
+            raise ValueError(f"the period of {member.name} is no multiple of {self.tick_s} s")
+        return ticks
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,43 @@
+"""Work around what pythonfmu's library does to a Python host, for FMUs that others built."""
+
+import atexit
+import contextlib
+import ctypes
+import functools
+import importlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def is_python_fmu(folder: Path) -> bool:
+    """Tell whether an unpacked FMU was built by pythonfmu."""
+    return (folder / "resources" / "slavemodule.txt").is_file()
+
+
+@functools.cache
+def keep_loaded(library: str) -> None:
+    """Keep the library until exit, and finalise it before its destructor touches freed memory."""
+    finalise = getattr(ctypes.CDLL(library), "finalizePythonInterpreter", None)
+    if finalise is not None:
+        atexit.register(finalise)
+
+
+@contextlib.contextmanager
+def own_script(folder: Path) -> Iterator[None]:
+    """Instantiate within this, so that the FMU runs its own script and not one of the same name."""
+    resources = folder / "resources"
+    name = (resources / "slavemodule.txt").read_text(encoding="utf-8").strip()
+    namesake = sys.modules.pop(name, None)
+    sys.path.insert(0, str(resources))
+    try:
+        # A script that cannot be imported fails again in the library, which logs the cause.
+        with contextlib.suppress(Exception):
+            script = importlib.import_module(name)
+            # The library drops a reference to the script's globals that it does not own.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(vars(script)))
+        yield
+    finally:
+        sys.path.remove(str(resources))
+        if namesake is not None:
+            sys.modules[name] = namesake

@@ -1,0 +1,202 @@
+/* The master's tick loop. It knows FMUs by their FMI 2 or 3 set, step and get functions alone.
+ * compiled.py fills these structures and mirrors their layout. */
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+#include <time.h>
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define RARELY(condition) __builtin_expect((condition) != 0, 0)
+
+enum { WARNING = 1, DISCARD = 2 };
+
+typedef int Move2(void *, const uint32_t *, size_t, double *);
+typedef int Move3(void *, const uint32_t *, size_t, double *, size_t);
+typedef int Step2(void *, double, double, int);
+typedef int Step3(void *, double, double, bool, bool *, bool *, bool *, double *);
+
+typedef struct {
+    void *function, *instance;
+    int64_t member, is_fmi3;
+} Call;
+
+/* One get or set. `values` is a stretch of the bus itself, unless `count` elements must be moved
+ * between the two: bus[place[k]] = values[index[k]] * factor[k] + offset[k]. */
+typedef struct {
+    Call call;
+    const uint32_t *references;
+    int64_t reference_count;
+    double *values;
+    int64_t value_count, count;
+    const intptr_t *place, *index;
+    const double *factor, *offset; /* null where no unit is converted and index[k] is k */
+} Transfer;
+
+typedef struct {
+    Call call;
+    double period_s;
+    int64_t elapsed_ns, timed_calls;
+} Step;
+
+typedef struct {
+    const double *signal;
+    double *row;
+    int64_t size;
+} Record;
+
+/* All that is due once in `every` ticks: records and sets at the start of such a span, steps and
+ * gets at its end. The gets fill the bus from `first` to before `last`. */
+typedef struct {
+    int64_t every, phase;
+    Record *records;
+    int64_t record_count;
+    Transfer *sets;
+    int64_t set_count;
+    Step *steps;
+    int64_t step_count;
+    Transfer *gets;
+    int64_t get_count;
+    const intptr_t *failures;
+    int64_t failure_count, first, last;
+} Rate;
+
+typedef struct {
+    Rate *rates; /* fastest first, so that a member steps before its slower outputs are read */
+    int64_t rate_count;
+    double *bus;
+    double tick_s;
+    int64_t tick, profile;
+    int64_t refusing_member, status;
+} Program;
+
+static int64_t now_ns(void) {
+    struct timespec now;
+    timespec_get(&now, TIME_UTC);
+    return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
+}
+
+INLINE bool refused(Program *program, const Call *call, int status) {
+    if (!RARELY((unsigned)status > WARNING)) return false;
+    program->refusing_member = call->member;
+    program->status = status;
+    return true;
+}
+
+INLINE int move(const Transfer *t) {
+    const Call *c = &t->call;
+    if (c->is_fmi3)
+        return ((Move3 *)c->function)(c->instance, t->references, t->reference_count, t->values,
+                                      t->value_count);
+    return ((Move2 *)c->function)(c->instance, t->references, t->reference_count, t->values);
+}
+
+INLINE int set(const Transfer *t, const double *bus) {
+    if (RARELY(t->factor))
+        for (int64_t k = 0; k < t->count; k++)
+            t->values[t->index[k]] = (bus[t->place[k]] - t->offset[k]) / t->factor[k];
+    else
+        for (int64_t k = 0; k < t->count; k++) t->values[k] = bus[t->place[k]];
+    return move(t);
+}
+
+INLINE int get(const Transfer *t, double *bus) {
+    int status = move(t);
+    if (RARELY(t->factor))
+        for (int64_t k = 0; k < t->count; k++)
+            bus[t->place[k]] = t->values[t->index[k]] * t->factor[k] + t->offset[k];
+    return status;
+}
+
+INLINE int step(const Step *s, double time_s) {
+    const Call *c = &s->call;
+    if (!c->is_fmi3) return ((Step2 *)c->function)(c->instance, time_s, s->period_s, 1);
+    bool event = false, terminate = false, early = false;
+    double reached = time_s;
+    int status = ((Step3 *)c->function)(c->instance, time_s, s->period_s, true, &event, &terminate,
+                                        &early, &reached);
+    return terminate && status <= WARNING ? DISCARD : status;
+}
+
+INLINE void record(Record *r) {
+    const double *from = r->signal;
+    double *to = r->row;
+    r->row += r->size;
+    if (r->size == 3) {
+        to[0] = from[0], to[1] = from[1], to[2] = from[2];
+        return;
+    }
+#pragma clang loop vectorize(disable) unroll(disable)
+    for (int64_t k = 0; k < r->size; k++) to[k] = from[k];
+}
+
+/* Adding one to the exponent carries into the sign bit only for an infinity or a NaN. */
+INLINE bool unhealthy(const Rate *rate, const double *bus) {
+    uint64_t carried = 0;
+    for (int64_t k = rate->first; k < rate->last; k++) {
+        uint64_t bits;
+        memcpy(&bits, bus + k, sizeof bits);
+        carried |= (bits & 0x7ff0000000000000u) + 0x0010000000000000u;
+    }
+    bool failed = carried >> 63;
+    for (int64_t k = 0; k < rate->failure_count; k++) failed |= bus[rate->failures[k]] != 0;
+    return failed;
+}
+
+INLINE void run(Program *program, int64_t ticks, bool profile) {
+    Rate *const rates = program->rates, *const end = rates + program->rate_count;
+    double *const bus = program->bus;
+    for (Rate *rate = rates; rate < end; rate++) rate->phase = program->tick % rate->every;
+
+    for (bool stop = false; ticks > 0 && !stop; ticks--) {
+        const int64_t next = ++program->tick;
+        for (Rate *rate = rates; rate < end; rate++)
+            if (rate->phase == 0)
+                for (int64_t k = 0; k < rate->record_count; k++) record(rate->records + k);
+        for (Rate *rate = rates; rate < end; rate++)
+            if (rate->phase == 0)
+                for (Transfer *t = rate->sets; t < rate->sets + rate->set_count; t++)
+                    if (refused(program, &t->call, set(t, bus))) return;
+        for (Rate *rate = rates; rate < end; rate++) {
+            if (++rate->phase < rate->every) continue;
+            rate->phase = 0;
+            const double time_s = (double)(next - rate->every) * program->tick_s;
+            for (Step *s = rate->steps; s < rate->steps + rate->step_count; s++) {
+                if (profile) s->timed_calls++, s->elapsed_ns -= now_ns();
+                int status = step(s, time_s);
+                if (profile) s->elapsed_ns += now_ns();
+                if (refused(program, &s->call, status)) return;
+            }
+            for (Transfer *t = rate->gets; t < rate->gets + rate->get_count; t++)
+                if (refused(program, &t->call, get(t, bus))) return;
+            stop |= unhealthy(rate, bus);
+        }
+    }
+}
+
+/* Run until `ticks` are done, a call is refused or the bus turns unhealthy. */
+EXPORT void run_ticks(Program *program, int64_t ticks) {
+    program->refusing_member = -1;
+    if (program->profile)
+        run(program, ticks, true);
+    else
+        run(program, ticks, false);
+}
+
+/* What one reading of the clock costs, for the profile to leave out. */
+EXPORT double clock_cost_ns(void) {
+    enum { BATCHES = 20, READINGS = 200 };
+    int64_t least = INT64_MAX;
+    for (int batch = 0; batch < BATCHES; batch++) {
+        int64_t first = now_ns(), last = first;
+        for (int k = 0; k < READINGS; k++) last = now_ns();
+        if (last - first < least) least = last - first;
+    }
+    return (double)least / READINGS;
+}
