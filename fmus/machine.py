@@ -29,7 +29,7 @@ class Machine:
         self.origin = 0.0
         """How far the start time is from a whole number of periods."""
         self.period = component.period_s
-        self._behaviour = component.behaviour() if component.behaviour else None
+        self.behaviour = component.behaviour() if component.behaviour else None
         self._start = [_BoundTask(self, task) for task in component.start]
         self._tasks = [_BoundTask(self, task) for task in component.tasks]
         self._initialized = False
@@ -58,8 +58,8 @@ class Machine:
         count = int(np.floor(start_time / period + 0.5))
         origin = start_time - count * period
         self.resume(count, origin if abs(origin) > GRID_TOLERANCE * period else 0.0)
-        if self._behaviour:
-            self._behaviour.start(self.time, self.views)
+        if self.behaviour:
+            self.behaviour.start(self.time, self.views)
         for task in self._start:
             task.restart(0)
             task.run(self.time)
@@ -77,8 +77,8 @@ class Machine:
             raise RuntimeError(f"initialize {self.component.name} before stepping it")
         for _ in range(periods):
             time = self.count * self.period + self.origin
-            if self._behaviour:
-                self._behaviour.step(time, self.views)
+            if self.behaviour:
+                self.behaviour.step(time, self.views)
             for task in self._tasks:
                 if self.count % task.every == task.phase:
                     task.run(time)
