@@ -85,7 +85,8 @@ class Behaviour(Protocol):
     """What an FMU does when it calls Python libraries and so cannot be made of tasks.
 
     `values` has a NumPy view of each variable, of shape (size,), under its name; write in place.
-    All that the future depends on must be in declared variables, so that a saved state is whole.
+    All that the future depends on must be in declared variables, so that a saved state is whole,
+    unless the behaviour has `save() -> bytes` and `restore(bytes)`, which then join that state.
     """
 
     def start(self, time: float, values: Mapping[str, Any]) -> None:
