@@ -162,13 +162,13 @@ def _leader_first(
 ) -> list[StartState]:
     first, second = states
     apart = first.position - second.position
-    normals = [np.cross(state.position, state.velocity) for state in states]
-    angle = np.arctan2(np.linalg.norm(np.cross(*normals)), np.dot(*normals))
+    normal, other = (np.cross(state.position, state.velocity) for state in states)
+    angle = np.arctan2(np.linalg.norm(np.cross(normal, other)), normal @ other)
     if np.linalg.norm(apart) > PAIR_DISTANCE_M or angle > PAIR_PLANE_ANGLE:
         raise file.error(
             f"its satellites {_listing(chosen)} are not a pair: they are "
-            f"{np.linalg.norm(apart) / 1e3:.0f} km apart, in planes {np.degrees(angle):.1f} degrees "
-            "apart",
+            f"{np.linalg.norm(apart) / 1e3:.0f} km apart, in planes {np.degrees(angle):.1f} "
+            "degrees apart",
             f"{_CHOOSE}; the second then follows it",
         )
     return states if apart @ first.velocity > 0 else states[::-1]

@@ -1,0 +1,65 @@
+import gzip
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from orbit.errors import InputError
+from orbit.readers.text import read_text
+
+TEXT = "name = 'Förste'\nsecond line\n"
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_every_way_of_saving_reads_the_same(tmp_path, encoding, line_end):
+    path = tmp_path / "file"
+    path.write_bytes(TEXT.replace("\n", line_end).encode(encoding))
+    assert read_text(path, 1000) == TEXT
+
+
+def test_gzip_is_unpacked(tmp_path):
+    path = tmp_path / "file.gz"
+    path.write_bytes(gzip.compress(TEXT.encode()))
+    assert read_text(path, 1000) == TEXT
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "empty"),
+        (b"\xef\xbb\xbf \r\n", "empty"),
+        (b"PK\x03\x04\x00\x00" + bytes(range(200)), "binary"),
+        (b"x" * 1001, "larger than the limit"),
+        (gzip.compress(b"x" * 100_000), "larger than the limit"),
+        (gzip.compress(TEXT.encode())[:-12], "cut short"),
+        (TEXT.encode("utf-16")[:-1], "not valid UTF-16"),
+    ],
+    ids=["empty", "blank", "zip", "large", "large unpacked", "cut gzip", "cut UTF-16"],
+)
+def test_unusable_files_are_refused_by_name(tmp_path, data, cause):
+    path = tmp_path / "odd.txt"
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=rf"(?s)odd\.txt: .*{cause}.*Fix: "):
+        read_text(path, 1000)
+
+
+def test_a_missing_file_and_a_folder_are_refused(tmp_path):
+    with pytest.raises(InputError, match="no such file"):
+        read_text(tmp_path / "absent", 1000)
+    with pytest.raises(InputError, match="folder"):
+        read_text(tmp_path, 1000)
+
+
+@given(data=st.binary(max_size=60), mark=st.sampled_from([b"", b"\xff\xfe", b"\x1f\x8b"]))
+def test_any_bytes_give_clean_text_or_a_refusal(tmp_path_factory, data, mark):
+    path = tmp_path_factory.getbasetemp() / "any-bytes"
+    path.write_bytes(mark + data)
+    try:
+        text = read_text(path, 1000)
+    except InputError as error:
+        assert "Fix: " in str(error)
+    else:
+        assert not set(text) & {"\r", "\0", "\ufeff"}
