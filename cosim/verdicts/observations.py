@@ -49,3 +49,26 @@ class Plotted:
 
 
 Observation: TypeAlias = Figure | Finding | Plotted
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The value that a `Figure` took, or None if the run gave nothing to take it from."""
+
+    name: str
+    value: float | None
+    unit: str
+    description: str
+
+
+@dataclass(frozen=True)
+class Event:
+    """A mode change, fault or finding. Times are in seconds since the epoch, dates in UTC."""
+
+    time_s: float
+    end_s: float | None
+    kind: Literal["mode", "fault", "finding"]
+    member: str
+    text: str
+    date: str = ""
+    end_date: str | None = None

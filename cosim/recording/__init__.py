@@ -1,0 +1,1 @@
+"""What a run writes while it goes: signals, envelopes and checkpoints, in its folder."""

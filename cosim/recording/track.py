@@ -1,0 +1,91 @@
+"""One recorded signal, spooled to a file of bare rows until the run ends.
+
+A process that is killed while it writes HDF5 can leave the whole file unreadable. Rows that are
+only ever appended to a plain file cannot be harmed by a later kill.
+"""
+
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cosim.verdicts.stream import Array, Clock, Consumer
+from fmus.declaration import Variable
+
+SLAB_BYTES = 1 << 20
+
+
+class Track(Consumer):
+    """Stores the mean of each block of rows. A block ends at its time; row zero stands alone."""
+
+    STATE = ("rows", "checksum", "open_sum")
+    path: Path
+
+    def __init__(self, member: str, variable: Variable, clock: Clock, block: int) -> None:
+        self.member = member
+        self.variable = variable
+        self.clock = clock
+        self.block = block
+        self.rows = 0
+        self.checksum = 0
+        self.open_sum = np.zeros(variable.size)
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one stored row."""
+        return 8 * self.variable.size
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Append the blocks that this batch completes."""
+        rows = np.ascontiguousarray((batch if self.block == 1 else self._means(first, batch)).T)
+        with self.path.open("ab") as file:
+            file.write(rows.data)
+        self.checksum = zlib.crc32(rows, self.checksum)
+        self.rows += len(rows)
+
+    def _means(self, first: int, batch: Array) -> Array:
+        size, count = batch.shape
+        head = -first % self.block + 1
+        self.open_sum = self.open_sum + batch[:, :head].sum(axis=1)
+        if head > count:
+            return batch[:, :0]
+        blocks = (count - head) // self.block
+        tail = head + blocks * self.block
+        means = np.empty((size, blocks + 1))
+        means[:, 0] = self.open_sum
+        means[:, 1:] = np.einsum("ebn->eb", batch[:, head:tail].reshape(size, blocks, self.block))
+        means[:, (0 if first else 1) :] /= self.block
+        self.open_sum = batch[:, tail:].sum(axis=1)
+        return means
+
+    def slabs(self, rows: int) -> Iterator[Array]:
+        """Read the first `rows` stored rows back, in pieces of bounded size."""
+        if rows:
+            with self.path.open("rb") as file:
+                step = max(SLAB_BYTES // self.row_bytes, 1)
+                for start in range(0, rows, step):
+                    data = file.read(min(step, rows - start) * self.row_bytes)
+                    yield np.frombuffer(data).reshape(-1, self.variable.size)
+
+    def is_intact(self) -> bool:
+        """Whether the file starts with the rows that this track has counted."""
+        stored = self.path.stat().st_size if self.path.is_file() else 0
+        if stored < self.rows * self.row_bytes:
+            return False
+        checksum = 0
+        for slab in self.slabs(self.rows):
+            checksum = zlib.crc32(slab, checksum)
+        return checksum == self.checksum
+
+    def drop_uncounted(self) -> None:
+        """Cut off what an earlier process wrote after its last checkpoint."""
+        if self.path.exists():
+            os.truncate(self.path, self.rows * self.row_bytes)
+
+    def sync(self) -> None:
+        """Make the rows outlast a power cut, as the checkpoint that counts them will."""
+        if self.rows:
+            with self.path.open("ab") as file:
+                os.fsync(file.fileno())

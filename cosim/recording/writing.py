@@ -1,0 +1,126 @@
+"""Write the result files of a run that has finished, been interrupted or broken."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from cosim.missions import Plan
+from cosim.recording.folder import replacing, write_durably
+from cosim.recording.recorder import Recorder
+from cosim.recording.track import Track
+from cosim.results.formats import DIGEST, FORMAT_VERSION, SIGNALS, SUMMARY, density_unit
+from cosim.system import System
+from cosim.verdicts.judges import Progress, SpectrumJudge
+from cosim.verdicts.observations import Event
+from orbit.timescales import Epoch
+
+
+def write_results(
+    folder: Path,
+    recorder: Recorder,
+    progress: Progress,
+    plan: Plan,
+    facts: Mapping[str, Any],
+) -> None:
+    """Write signals, digest and summary. The summary comes last and vouches for the others."""
+    recorder.flush()
+    epoch = plan.epoch
+    with replacing(folder / SIGNALS) as path, h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format_version=FORMAT_VERSION, epoch=epoch.isoformat())
+        for member in dict.fromkeys(track.member for track in recorder.tracks):
+            tracks = [track for track in recorder.tracks if track.member == member]
+            _write_member(file.create_group(member), tracks)
+    with replacing(folder / DIGEST) as path, h5py.File(path, "w", locking=False) as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        _write_digest(file, recorder)
+
+    verdicts = [judge.verdict(progress) for judge in recorder.judges]
+    outcomes = {verdict.verdict for verdict in verdicts} | {
+        "pass" if progress.complete else "undecided"
+    }
+    events = [event for event in plan.events if event.time_s <= progress.time_s]
+    events += [event for log in recorder.logs for event in log.events()]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **facts,
+        "verdict": next(word for word in ("fail", "undecided", "pass") if word in outcomes),
+        "epoch": epoch.isoformat(),
+        "simulated_s": progress.time_s,
+        "settled_s": recorder.settled_s,
+        "requirements": [dataclasses.asdict(verdict) for verdict in verdicts],
+        "figures": [dataclasses.asdict(meter.measured()) for meter in recorder.meters],
+        "events": [_dated(event, epoch) for event in sorted(events, key=lambda e: e.time_s)],
+        "system": _wiring(plan.system),
+    }
+    write_durably(folder / SUMMARY, json.dumps(summary, indent=1).encode(), b"\n")
+
+
+def _write_member(group: h5py.Group, tracks: list[Track]) -> None:
+    # When a run breaks, some outputs may be a row ahead of others.
+    rows, clock = min(track.rows for track in tracks), tracks[0].clock
+    time = group.create_dataset("time", (rows,), float)
+    time.attrs.update(unit="s", description="Time since the epoch")
+    for start in range(0, rows, 1 << 17):
+        stop = min(start + (1 << 17), rows)
+        time[start:stop] = clock.time(np.arange(start, stop))
+    for track in tracks:
+        variable = track.variable
+        scalar = variable.size == 1
+        data = group.create_dataset(
+            variable.name, (rows,) if scalar else (rows, variable.size), float
+        )
+        data.attrs.update(
+            unit=variable.unit,
+            description=variable.description,
+            stored_as="mean" if track.block > 1 else "sample",
+        )
+        start = 0
+        for slab in track.slabs(rows):
+            data[start : start + len(slab)] = slab[:, 0] if scalar else slab
+            start += len(slab)
+
+
+def _write_digest(file: h5py.File, recorder: Recorder) -> None:
+    def store(name: str, unit: str, **arrays: Any) -> None:
+        group = file.create_group(name)
+        group.attrs["unit"] = unit
+        for key, array in arrays.items():
+            group[key] = array
+
+    for (member, port), envelope in recorder.envelopes.items():
+        unit = recorder.variables[member][port].unit
+        extremes = {"minimum": envelope.minimum.T, "maximum": envelope.maximum.T}
+        store(f"envelopes/{member}/{port}", unit, time=envelope.time, **extremes)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for (member, port), welch in recorder.spectra().items():
+            frequency, asd = welch.for_plotting()
+            unit = density_unit(recorder.variables[member][port].unit)
+            store(f"spectra/{member}/{port}", unit, frequency=frequency, asd=asd)
+        for number, judge in enumerate(recorder.judges):
+            if isinstance(judge, SpectrumJudge) and (bins := judge.bins()) is not None:
+                store(f"judged/{number}", judge.requirement.unit, frequency=bins[0], asd=bins[1])
+
+
+def _wiring(system: System) -> dict[str, Any]:
+    members = [
+        {
+            "name": member.name,
+            "period_s": member.period_s,
+            "model": member.user_fmu.path.name if member.user_fmu else member.model.name,
+        }
+        for member in system.members
+    ]
+    ends = ("source", "output", "target", "input")
+    wires = [{end: getattr(wire, end) for end in ends} for wire in system.wires]
+    return {"members": members, "wires": wires}
+
+
+def _dated(event: Event, epoch: Epoch) -> dict[str, Any]:
+    end_date = None if event.end_s is None else epoch.plus(event.end_s).isoformat()
+    dates = {"date": epoch.plus(event.time_s).isoformat(), "end_date": end_date}
+    return {**dataclasses.asdict(event), **dates}

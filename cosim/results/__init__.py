@@ -1,0 +1,1 @@
+"""A run's results as Python objects, tables and exported files."""

@@ -1,0 +1,241 @@
+"""The results of a run, read from its folder as they are asked for."""
+
+import bisect
+import contextlib
+import dataclasses
+import difflib
+import functools
+import json
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+
+from cosim.results.formats import CHECKPOINT, DIGEST, SIGNALS, SUMMARY, check_version
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum
+from cosim.verdicts.observations import Event, Measured
+from cosim.verdicts.requirement import Verdict
+from orbit.errors import InputError
+
+Record = TypeVar("Record", Verdict, Measured, Event)
+
+
+class UnknownNameError(InputError, KeyError):
+    """A run has no such signal or requirement."""
+
+    __str__ = InputError.__str__
+
+
+class Result:
+    """Verdicts, figures and events of a run, and the way to its signals.
+
+    `verdicts` and `figures` are by name, `events` in order of time, and `summary` is summary.json.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).absolute()
+        self.summary = _read_summary(Path(folder))
+        try:
+            self.verdicts = {v.name: v for v in _records(Verdict, self.summary["requirements"])}
+            self.figures = {f.name: f for f in _records(Measured, self.summary["figures"])}
+            self.events = _records(Event, self.summary["events"])
+            self.name: str = self.summary["name"]
+            self.status: str = self.summary["status"]
+            self.verdict: str = self.summary["verdict"]
+        except (KeyError, TypeError, AttributeError) as error:
+            raise _damaged(self.folder / SUMMARY, f"bad entry: {error}") from None
+
+    @property
+    def passed(self) -> bool:
+        """Whether the run reached its end and every requirement is `pass`."""
+        return self.verdict == "pass"
+
+    @property
+    def exit_status(self) -> int:
+        """What `dragfree run` exits with: 3 if it broke, 1 if a requirement failed, else 0."""
+        return {"broken": 3, "interrupted": 130}.get(self.status, int(self.verdict == "fail"))
+
+    @functools.cached_property
+    def signals(self) -> tuple[str, ...]:
+        """The names of the recorded signals, such as `sat1/thrust`."""
+        with self._open(SIGNALS) as file:
+            return tuple(f"{m}/{port}" for m in file for port in file[m] if port != "time")
+
+    def __contains__(self, name: str) -> bool:
+        return _spelt(name) in self.signals
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.signals)
+
+    def __getitem__(self, name: str) -> Signal:
+        return self.signal(name)
+
+    def signal(
+        self, name: str, start: float | None = None, end: float | None = None, every: int = 1
+    ) -> Signal:
+        """Read a signal, or each `every`-th row of it from `start` to `end` in seconds."""
+        name = self._known(name)
+        with self._open(SIGNALS) as file:
+            data = file[name]
+            time = data.parent["time"]
+            first = 0 if start is None else bisect.bisect_left(time, start)
+            stop = len(time) if end is None else bisect.bisect_right(time, end)
+            rows = slice(first, max(stop, first), every)
+            return Signal(
+                name, time[rows], data[rows], data.attrs["unit"], data.attrs["description"]
+            )
+
+    def spectrum(self, name: str) -> Spectrum:
+        """Return a signal's spectrum after settling, or over the whole of a shorter run.
+
+        That of a judged signal was estimated during the run, from every value. Any other comes
+        from the recorded rows.
+        """
+        name = self._known(name)
+        if stored := self._stored_spectrum(f"spectra/{name}", name):
+            return stored
+        settled = self.signal(name, start=self.summary["settled_s"])
+        enough = len(settled) >= 10 * FEWEST_ROWS_FOR_A_SPECTRUM
+        return (settled if enough else self.signal(name)).spectrum()
+
+    def judged(self, requirement: str) -> Spectrum | None:
+        """Return the bins that a spectral requirement held to its bound, if there were any."""
+        if requirement not in self.verdicts:
+            raise _unknown("requirement", requirement, self.verdicts, "verdicts")
+        number = list(self.verdicts).index(requirement)
+        return self._stored_spectrum(f"judged/{number}", requirement)
+
+    def envelope(self, name: str) -> Envelope:
+        """Return a signal's extremes in at most 2000 spans of time, from before it was averaged."""
+        name = self._known(name)
+        with self._open(DIGEST) as file:
+            group = file[f"envelopes/{name}"]
+            arrays = (group[key][:] for key in ("time", "minimum", "maximum"))
+            return Envelope(name, *arrays, unit=group.attrs["unit"])  # type: ignore[misc]
+
+    def plot(self, name: str | None = None) -> Any:
+        """Return one of the report's Plotly figures, or with no name all of them by name."""
+        from cosim.report import figures
+
+        drawn = figures(self)
+        if name is not None and name not in drawn:
+            raise UnknownNameError(f'There is no plot "{name}".\nFix: use {", ".join(drawn)}.')
+        return drawn if name is None else drawn[name]
+
+    def to_csv(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
+        """Write signals that share their times to a CSV file, a column per element."""
+        from cosim.results.export import write_csv
+
+        return write_csv(self._export_path(path), self._chosen(signals))
+
+    def to_mat(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
+        """Write signals to a MATLAB file, as `sat1.thrust.time`, `.values` and `.unit`."""
+        from cosim.results.export import write_mat
+
+        return write_mat(self._export_path(path), self._chosen(signals), self.summary["epoch"])
+
+    def __repr__(self) -> str:
+        from cosim.results.table import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from cosim.results.table import as_html
+
+        return as_html(self)
+
+    def _ipython_key_completions_(self) -> tuple[str, ...]:
+        return self.signals
+
+    def _chosen(self, signals: str | Iterable[str]) -> list[Signal]:
+        names = [signals] if isinstance(signals, str) else list(signals)
+        if not names:
+            raise InputError("No signal was chosen.\nFix: name some of result.signals.")
+        return [self.signal(name) for name in names]
+
+    def _export_path(self, path: str | os.PathLike[str]) -> Path:
+        target = Path(path)
+        if target.resolve() in [(self.folder / n).resolve() for n in (SIGNALS, DIGEST, SUMMARY)]:
+            raise InputError(f"{target} is one of the run's own files.\nFix: give another name.")
+        return target
+
+    def _known(self, name: str) -> str:
+        if name not in self:
+            raise _unknown("signal", name, self.signals, "signals")
+        return _spelt(name)
+
+    def _stored_spectrum(self, key: str, name: str) -> Spectrum | None:
+        with self._open(DIGEST) as file:
+            if key not in file:
+                return None
+            group = file[key]
+            return Spectrum(name, group["frequency"][:], group["asd"][:], group.attrs["unit"])
+
+    @contextlib.contextmanager
+    def _open(self, name: str) -> Iterator[h5py.File]:
+        path = self.folder / name
+        try:
+            with h5py.File(path, "r") as file:
+                check_version(path, file.attrs.get("format_version"))
+                yield file
+        except (OSError, KeyError) as error:
+            raise _damaged(path, str(error) if path.exists() else "it is missing") from None
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open the results that a run left in its folder."""
+    result = Result(folder)
+    for name in (SIGNALS, DIGEST):
+        if (result.folder / name).exists():
+            with result._open(name):
+                pass
+    return result
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not path.is_file():
+        if (folder / CHECKPOINT).is_dir():
+            raise InputError(
+                f"The run in {folder} is still going, or was killed.\n"
+                "Fix: wait for it, or finish it with --resume."
+            )
+        cause = f"has no {SUMMARY}" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{folder} {cause}.\nFix: name the folder of a run.")
+    try:
+        summary = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise _damaged(path, str(error)) from None
+    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
+    return summary
+
+
+def _records(kind: type[Record], entries: list[dict[str, Any]]) -> list[Record]:
+    """Build records from JSON, passing over fields that a later release has added."""
+    known = {field.name for field in dataclasses.fields(kind)}
+
+    def fields(entry: dict[str, Any]) -> dict[str, Any]:
+        return {k: tuple(v) if isinstance(v, list) else v for k, v in entry.items() if k in known}
+
+    return [kind(**fields(entry)) for entry in entries]
+
+
+def _spelt(name: str) -> str:
+    """Accept `/sat1/thrust` and `sat1.thrust` for `sat1/thrust`."""
+    name = name.lstrip("/")
+    return name if "/" in name else name.replace(".", "/", 1)
+
+
+def _unknown(kind: str, name: str, known: Iterable[str], attribute: str) -> UnknownNameError:
+    nearest = difflib.get_close_matches(name, list(known), n=1)
+    hint = f'use "{nearest[0]}", or ' if nearest else ""
+    return UnknownNameError(f'The run has no {kind} "{name}".\nFix: {hint}see result.{attribute}.')
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} cannot be read: {cause}.\n"
+        "Fix: restore it, or repeat the run from its scenario.toml."
+    )

@@ -1,0 +1,94 @@
+"""Signals, spectra and envelopes as arrays with their units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.results.formats import density_unit
+from cosim.verdicts.spectrum import SEGMENT_S, Welch
+from cosim.verdicts.stream import BATCH_ROWS, Array, Clock, exact
+from orbit.errors import InputError
+
+FEWEST_ROWS_FOR_A_SPECTRUM = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """A one-sided amplitude spectral density: a row per frequency in Hz, a column per element."""
+
+    name: str
+    frequency: Array
+    asd: Array
+    unit: str
+
+    def __repr__(self) -> str:
+        span = f"{self.frequency[0]:.3g} to {self.frequency[-1]:.3g} Hz"
+        return f"<Spectrum of {self.name}: {self.asd.shape} in {self.unit}, {span}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Envelope:
+    """The extremes of each element from each `time` to the next: a column per element."""
+
+    name: str
+    time: Array
+    minimum: Array
+    maximum: Array
+    unit: str
+
+    def __repr__(self) -> str:
+        return f"<Envelope of {self.name}: {self.minimum.shape} in {self.unit}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signal:
+    """A recorded output: a row per `time` (seconds since the epoch), and a column per element.
+
+    A scalar's `values` are one-dimensional. NumPy functions and indexing act on `values`.
+    """
+
+    name: str
+    time: Array
+    values: Array
+    unit: str
+    description: str
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values[index]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        span = f", {self.time[0]:.10g} to {self.time[-1]:.10g} s" if len(self) else ""
+        return f"<Signal {self.name}: {self.values.shape} in {self.unit}{span}>"
+
+    def spectrum(self, segment_s: float | None = None) -> Spectrum:
+        """Estimate the spectrum of these rows by the verdicts' method, in 50 bins a decade.
+
+        Segments are 10,000 s or 1000 rows, whichever is longer, but at most a third of the signal.
+        Block means droop towards half their rate: by 1.6 % at a fifth of it.
+        """
+        if len(self) < FEWEST_ROWS_FOR_A_SPECTRUM:
+            raise InputError(
+                f"{self.name} has {len(self)} rows, too few for a spectrum.\n"
+                "Fix: run for longer, or shorten record.step."
+            )
+        clock = Clock(exact(float(self.time[1] - self.time[0])))
+        span_s, shortest_s = len(self) * clock.step_s, FEWEST_ROWS_FOR_A_SPECTRUM * clock.step_s
+        if segment_s is None:
+            segment_s = max(min(max(SEGMENT_S, 1000 * clock.step_s), span_s / 3), shortest_s)
+        if not shortest_s <= segment_s <= span_s:
+            raise InputError(
+                f"A segment of {segment_s:g} s does not fit {self.name}.\n"
+                f"Fix: give from {shortest_s:g} to {span_s:g} s."
+            )
+        columns = self.values.reshape(len(self), -1).T
+        welch = Welch(clock, len(columns), range(len(self)), segment_s)
+        for first in range(0, len(self), BATCH_ROWS):
+            welch.consume(first, columns[:, first : first + BATCH_ROWS])
+        return Spectrum(self.name, *welch.for_plotting(), density_unit(self.unit))

@@ -1,0 +1,182 @@
+"""A run's verdicts as a compact table, for the terminal and for a notebook."""
+
+import html
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.results.formats import REPORT
+from cosim.verdicts.observations import Event
+from cosim.verdicts.requirement import Verdict
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result
+
+HEADER = ("Requirement", "Value", "Bound", "Unit", "Margin", "Verdict")
+COLOURS = {"pass": "green", "fail": "red", "undecided": "yellow"}
+WORST_FIRST = ("fail", "undecided", "pass")
+MOST_LINES_OF_A_KIND = 12
+
+
+def print_result(result: "Result") -> None:
+    """Print the table to standard output, with colour on a terminal only."""
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(highlight=False, soft_wrap=True)
+    text = Text(as_text(result).encode(console.encoding, "replace").decode(console.encoding))
+    for outcome, colour in COLOURS.items():
+        text.highlight_regex(rf"(?m)(?<=  ){outcome}$", f"bold {colour}")
+    console.print(text)
+
+
+def as_text(result: "Result") -> str:
+    """Return the heading, the table, and notes on failures, figures and events."""
+    rows = _rows(result)
+    widths = [max(map(len, column)) for column in zip(HEADER, *rows, strict=True)]
+    table = [
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in (HEADER, *rows)
+    ]
+    blocks = [[_heading(result)], table if rows else [], *_notes(result)]
+    lines = ("\n".join(map(_printable, block)) for block in blocks if block)
+    return "\n\n".join(lines)
+
+
+def as_html(result: "Result") -> str:
+    """Return the same as HTML."""
+
+    def row(cells: tuple[str, ...], tag: str) -> str:
+        colour = {"pass": "#2e7d32", "fail": "#c62828", "undecided": "#b26a00"}.get(cells[-1])
+        styles = ["text-align:left"] * len(cells)
+        styles[-1] += f";font-weight:bold;color:{colour}" if colour else ""
+        pairs = zip(cells, styles, strict=True)
+        inner = "".join(f'<{tag} style="{style}">{html.escape(c)}</{tag}>' for c, style in pairs)
+        return f"<tr>{inner}</tr>"
+
+    body = "".join(row(cells, "td") for cells in _rows(result))
+    notes = ("<br>".join(map(html.escape, block)) for block in _notes(result) if block)
+    return (
+        f"<p><b>{html.escape(_heading(result))}</b></p><table>{row(HEADER, 'th')}{body}</table>"
+        + "".join(f"<p>{note}</p>" for note in notes)
+    )
+
+
+def duration_text(seconds: float) -> str:
+    """Write a time in the largest unit that suits it."""
+    units = (("years", 31557600.0, 2), ("d", 86400.0, 2), ("h", 3600.0, 1), ("min", 60.0, 1))
+    for unit, length, least in units:
+        if seconds >= least * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _heading(result: "Result") -> str:
+    summary = result.summary
+    flown = duration_text(summary["simulated_s"])
+    if result.status != "finished":
+        flown = f"{result.status} after {flown} of {duration_text(summary['duration_s'])}"
+    return (
+        f"{result.name}: {flown} from {summary['epoch'][:19]} UTC, seed {summary['seed']}, "
+        f"judged from {summary['settled_s']:.10g} s"
+    )
+
+
+def _rows(result: "Result") -> list[tuple[str, ...]]:
+    """Give the axes of one requirement a row together, with the worst margin and verdict."""
+    groups: dict[tuple[str, float, str], list[Verdict]] = {}
+    for verdict in result.verdicts.values():
+        stem = verdict.name.rpartition(".")[0] if verdict.name.count(".") > 1 else verdict.name
+        groups.setdefault((stem, verdict.bound, verdict.unit), []).append(verdict)
+    rows: list[tuple[str, ...]] = []
+    for (stem, bound, unit), verdicts in groups.items():
+        name = verdicts[0].name
+        if len(verdicts) > 1:
+            name = f"{stem}." + ",".join(v.name.removeprefix(f"{stem}.") for v in verdicts)
+        values = " ".join("-" if v.value is None else _number(v.value) for v in verdicts)
+        margins = [v.margin for v in verdicts if v.margin is not None]
+        margin = _number(min(margins)) if margins else "-"
+        outcome = min((v.verdict for v in verdicts), key=WORST_FIRST.index)
+        rows.append((name, values, _number(bound), "" if unit == "1" else unit, margin, outcome))
+    return rows
+
+
+def _notes(result: "Result") -> Iterator[list[str]]:
+    verdicts = list(result.verdicts.values())
+    yield _some([str(verdict) for verdict in verdicts if verdict.verdict == "fail"])
+    yield _some([str(v) for v in verdicts if v.verdict == "undecided" and _too_close(result, v)])
+    figures = [figure for figure in result.figures.values() if figure.value is not None]
+    yield [
+        f"{f.name} = {_number(f.value or 0.0)} {f.unit}".removesuffix(" 1") + f": {f.description}"
+        for f in figures
+    ]
+    yield _mode_lines(result.events) + [
+        line
+        for kind in ("fault", "finding")
+        for line in _some([_event_line(event) for event in result.events if event.kind == kind])
+    ]
+    counts = Counter[str](verdict.verdict for verdict in verdicts)
+    tally = ", ".join(f"{counts[word]} {word}" for word in COLOURS if counts[word])
+    closing = [f"{tally or 'No requirements'}."]
+    if result.status == "finished" and (needed := [v.needed_s for v in verdicts if v.needed_s]):
+        closing.append(
+            f"The run is too short to judge {len(needed)} of them: it needs a duration of "
+            f"{math.ceil(max(needed))} s ({duration_text(max(needed))})."
+        )
+    if result.summary.get("cause"):
+        closing.append(result.summary["cause"].splitlines()[0])
+    folder = result.folder
+    if Path.cwd() in folder.parents:
+        folder = folder.relative_to(Path.cwd())
+    closing.append(f"Results: {folder}")
+    if (folder / REPORT).is_file():
+        closing.append(f"Report: {folder / REPORT}")
+    yield closing
+
+
+def _too_close(result: "Result", verdict: Verdict) -> bool:
+    return result.status == "finished" and verdict.needed_s is None
+
+
+def _mode_lines(events: list[Event]) -> list[str]:
+    changes: dict[str, list[str]] = {}
+    for event in events:
+        if event.kind == "mode":
+            changes.setdefault(event.member, []).append(f"{event.text} at {event.time_s:.10g} s")
+    return [
+        f"{member} modes: "
+        + ", ".join(
+            modes if len(modes) <= 6 else [*modes[:3], f"{len(modes) - 5} more", *modes[-2:]]
+        )
+        for member, modes in changes.items()
+    ]
+
+
+def _event_line(event: Event) -> str:
+    if event.kind == "finding":
+        span = f"from {event.date[:16]} to {(event.end_date or event.date)[:16]} UTC"
+    else:
+        end = "the end" if event.end_s is None else f"{event.end_s:.10g} s"
+        span = f"from {event.time_s:.10g} s to {end}"
+    return f"{event.member} {event.kind}: {event.text}, {span}"
+
+
+def _some(lines: list[str]) -> list[str]:
+    if len(lines) <= MOST_LINES_OF_A_KIND:
+        return lines
+    kept = MOST_LINES_OF_A_KIND - 1
+    return [*lines[:kept], f"... and {len(lines) - kept} more in summary.json"]
+
+
+def _number(value: float) -> str:
+    if value == 0 or 0.01 <= abs(value) < 999.5 or math.isinf(value):
+        return f"{value:.3g}"
+    mantissa, exponent = f"{value:.2e}".split("e")
+    return f"{mantissa.removesuffix('.00')}e{int(exponent)}"
+
+
+def _printable(line: str) -> str:
+    """Keep control characters in a user's names away from the terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)

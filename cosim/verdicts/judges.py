@@ -1,0 +1,183 @@
+"""Turn what the estimators have seen of a run into verdicts."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.verdicts.requirement import Outcome, Requirement, Verdict
+from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch, average_in_bins, bin_edges
+from cosim.verdicts.stream import Array, Clock, Consumer, within
+
+PASS_BELOW = 0.85
+FAIL_ABOVE = 1.16
+"""Fractions of a spectral bound. Between them, the estimate's own scatter could decide."""
+
+STOPPED_EARLY = "the run stopped early"
+TOO_SHORT = "the run is too short"
+TOO_CLOSE = "within the estimate's scatter of the bound"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run came, and whether that is as far as it was meant to."""
+
+    time_s: float
+    complete: bool
+
+
+def window_of(requirement: Requirement, settled_s: float) -> tuple[float, float | None]:
+    """Return the times between which a requirement is judged; an end of None is the run's."""
+    start, end = requirement.window
+    return settled_s if start is None else start, end
+
+
+class MagnitudeJudge(Consumer):
+    """Judges a peak or RMS bound."""
+
+    STATE = ("count", "peaks", "peak_rows", "squares", "first_violation")
+
+    def __init__(self, requirement: Requirement, clock: Clock, size: int, settled_s: float) -> None:
+        self.requirement = requirement
+        self.clock = clock
+        self.window = window_of(requirement, settled_s)
+        self._rows = clock.rows(*self.window)
+        self._elements = _elements(requirement, size)
+        self.count = 0
+        self.peaks = np.full(len(self._elements), -1.0)
+        self.peak_rows = np.zeros(len(self._elements), dtype=np.int64)
+        self.squares = np.zeros(len(self._elements))
+        self.first_violation = -1
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Update the extremes and the sums of squares."""
+        first, values = within(self._rows, first, batch[self._elements.start : self._elements.stop])
+        if not values.size:
+            return
+        self.count += values.shape[1]
+        peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
+        for k in np.flatnonzero(peaks > self.peaks):
+            self.peaks[k] = abs(peaks[k])
+            self.peak_rows[k] = first + np.abs(values[k]).argmax()
+        bound = self.requirement.bound
+        if self.requirement.kind == "rms":
+            self.squares += np.einsum("en,en->e", values, values)
+        elif self.first_violation < 0 and peaks.max() > bound:
+            self.first_violation = first + int((np.abs(values) > bound).any(axis=0).argmax())
+
+    def verdict(self, progress: Progress) -> Verdict:
+        """Fail a peak as soon as it is over; pass only when enough of the window was seen."""
+        requirement, (start, end) = self.requirement, self.window
+        needed_s = start + requirement.minimum_s if end is None else end
+        if not self.count:
+            needed_s = max(needed_s, self.clock.time(self._rows.start))
+            return _verdict(requirement, self.window, None, **_undecided(progress, needed_s))
+        values = self.peaks if requirement.kind == "peak" else np.sqrt(self.squares / self.count)
+        worst = int(values.argmax())
+        over = not values[worst] <= requirement.bound
+        facts: dict[str, Any] = {
+            "element": self._elements[worst],
+            "worst_time_s": self.clock.time(int(self.peak_rows[worst])),
+        }
+        if self.first_violation >= 0:
+            facts.update(verdict="fail", first_violation_s=self.clock.time(self.first_violation))
+        elif _reached(progress, needed_s) and _window_closed(progress, end):
+            facts.update(verdict="fail" if over else "pass")
+        else:
+            facts.update(_undecided(progress, needed_s))
+        return _verdict(requirement, self.window, values[worst], **facts)
+
+
+class SpectrumJudge:
+    """Judges a spectral bound on an estimate that other requirements may share."""
+
+    def __init__(
+        self, requirement: Requirement, welch: Welch, segment_s: float, settled_s: float
+    ) -> None:
+        self.requirement = requirement
+        self.welch = welch
+        self.window = window_of(requirement, settled_s)
+        self._needed_s = self.window[0] + SEGMENTS_SPAN * segment_s
+        self._elements = _elements(requirement, len(welch.summed))
+
+    def bins(self) -> tuple[Array, Array] | None:
+        """Return the frequencies and (bins, elements) densities that are held to the bound."""
+        if not self.welch.segments or self.requirement.band is None:
+            return None
+        frequency, power = self.welch.density()
+        return average_in_bins(frequency, power[self._elements], bin_edges(self.requirement.band))
+
+    def verdict(self, progress: Progress) -> Verdict:
+        """Hold the worst bin to the bound, with room for the estimate's scatter."""
+        requirement, end = self.requirement, self.window[1]
+        needed_s = max(self._needed_s, end or 0.0)
+        if (bins := self.bins()) is None:
+            return _verdict(requirement, self.window, None, **_undecided(progress, needed_s))
+        frequency, density = bins
+        worst_bin, worst = np.unravel_index(density.argmax(), density.shape)
+        ratio = density[worst_bin, worst] / requirement.bound
+        facts: dict[str, Any] = {
+            "element": self._elements[int(worst)],
+            "worst_frequency_hz": float(frequency[worst_bin]),
+        }
+        if not _reached(progress, needed_s):
+            facts.update(_undecided(progress, needed_s))
+        elif not ratio <= FAIL_ABOVE:
+            facts.update(verdict="fail")
+        elif not _window_closed(progress, end):
+            facts.update(_undecided(progress, needed_s))
+        elif ratio < PASS_BELOW:
+            facts.update(verdict="pass")
+        else:
+            facts.update(verdict="undecided", reason=TOO_CLOSE)
+        return _verdict(requirement, self.window, density[worst_bin, worst], **facts)
+
+
+def _elements(requirement: Requirement, size: int) -> range:
+    element = requirement.element
+    if element is not None and not 0 <= element < size:
+        raise ValueError(f"{requirement.name}: {requirement.port} has no element {element}")
+    return range(size) if element is None else range(element, element + 1)
+
+
+def _reached(progress: Progress, time_s: float) -> bool:
+    return progress.time_s >= time_s - 1e-6
+
+
+def _window_closed(progress: Progress, end_s: float | None) -> bool:
+    return progress.complete if end_s is None else _reached(progress, end_s)
+
+
+def _undecided(progress: Progress, needed_s: float) -> dict[str, Any]:
+    short = not _reached(progress, needed_s)
+    return {
+        "verdict": "undecided",
+        "reason": TOO_SHORT if progress.complete else STOPPED_EARLY,
+        "needed_s": needed_s if short else None,
+    }
+
+
+def _verdict(
+    requirement: Requirement,
+    window: tuple[float, float | None],
+    value: float | None,
+    verdict: Outcome,
+    **facts: Any,
+) -> Verdict:
+    if value is not None:
+        # JSON has no infinity.
+        value = float(value) if math.isfinite(value) else sys.float_info.max
+    return Verdict(
+        name=requirement.name,
+        value=value,
+        bound=requirement.bound,
+        unit=requirement.unit,
+        verdict=verdict,
+        kind=requirement.kind,
+        signal=f"{requirement.member}/{requirement.port}",
+        window_s=window,
+        band_hz=requirement.band,
+        **{"element": requirement.element, **facts},
+    )

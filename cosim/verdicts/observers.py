@@ -1,0 +1,138 @@
+"""Streaming estimators of figures, findings and mode changes."""
+
+import math
+import re
+
+import numpy as np
+
+from cosim.verdicts.observations import Combine, Event, Figure, Finding, Measured
+from cosim.verdicts.stream import Array, Clock, Consumer, within
+
+MAX_EVENTS = 1000
+"""Of one mode signal or finding, so that one that chatters cannot fill the memory."""
+
+
+def combined(batch: Array, how: Combine) -> Array:
+    """Reduce each row of a (size, rows) batch to one number."""
+    if how == "sum":
+        return batch.sum(axis=0)
+    if how == "norm":
+        return np.sqrt(np.einsum("en,en->n", batch, batch))
+    if how == "largest":
+        return np.abs(batch).max(axis=0)
+    return batch[how]
+
+
+class FigureMeter(Consumer):
+    """Measures one `Figure`."""
+
+    STATE = ("count", "total", "peak", "opening", "latest")
+
+    def __init__(self, figure: Figure, clock: Clock, settled_s: float) -> None:
+        self.figure = figure
+        self.clock = clock
+        self._rows = clock.rows(settled_s if figure.settled else 0.0, None)
+        self.count = 0
+        self.total = self.peak = self.opening = self.latest = 0.0
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Update the sum and the extreme."""
+        _, batch = within(self._rows, first, batch)
+        if not batch.size:
+            return
+        values = combined(batch, self.figure.combine)
+        if not self.count:
+            self.opening = float(values[0])
+        self.count += len(values)
+        self.total += float(values.sum())
+        self.peak = max(self.peak, float(values.max()), -float(values.min()))
+        self.latest = float(values[-1])
+
+    def measured(self) -> Measured:
+        """Return the figure so far."""
+        figure = self.figure
+        statistics = {
+            "peak": self.peak,
+            "mean": self.total / max(self.count, 1),
+            # A value is published at the end of the period that it stands for.
+            "integral": (self.total - self.opening) * self.clock.step_s,
+            "final": self.latest,
+        }
+        value = statistics[figure.statistic] * figure.scale
+        known = self.count and math.isfinite(value)
+        return Measured(figure.name, value if known else None, figure.unit, figure.description)
+
+
+class FindingLog(Consumer):
+    """Keeps the spells of one `Finding`, as their first and last rows."""
+
+    STATE = ("spells",)
+
+    def __init__(self, finding: Finding, clock: Clock) -> None:
+        self.finding = finding
+        self.clock = clock
+        self.spells = np.empty((0, 2), dtype=np.int64)
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Extend the last spell or open new ones."""
+        rows = first + np.flatnonzero(
+            combined(batch, self.finding.combine) > self.finding.threshold
+        )
+        if not len(rows):
+            return
+        spells = np.concatenate([self.spells, np.column_stack([rows, rows])])
+        gaps = spells[1:, 0] - spells[:-1, 1]
+        # Past the limit, the last spell takes in all that follow.
+        breaks = np.flatnonzero(gaps > max(self.finding.join_s / self.clock.step_s, 1))
+        breaks = breaks[: MAX_EVENTS - 1]
+        self.spells = np.column_stack(
+            [spells[np.r_[0, breaks + 1], 0], spells[np.r_[breaks, -1], 1]]
+        )
+
+    def events(self) -> list[Event]:
+        """Return an event for each spell."""
+        return [
+            Event(start, end, "finding", self.finding.member, self.finding.text)
+            for start, end in self.clock.time(self.spells).tolist()
+        ]
+
+
+class ModeLog(Consumer):
+    """Keeps the changes of a member's `mode`, named as in "0 pointing, 1 calibration"."""
+
+    STATE = ("rows", "modes", "latest", "changes")
+
+    def __init__(self, member: str, description: str, clock: Clock) -> None:
+        self.member = member
+        self.clock = clock
+        pairs = re.findall(r"(\d+) ([^,;]+)", description)
+        self._names = {float(number): name.strip() for number, name in pairs}
+        self.rows = np.empty(0, dtype=np.int64)
+        self.modes = np.empty(0)
+        self.latest = math.nan
+        self.changes = 0
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Note each row whose mode differs from that of the row before."""
+        modes = batch[0]
+        changed = np.flatnonzero(modes != np.append(self.latest, modes[:-1]))
+        self.latest = float(modes[-1])
+        self.changes += len(changed)
+        rows, modes = np.append(self.rows, first + changed), np.append(self.modes, modes[changed])
+        # The newest change is always kept, so that the log ends in the right mode.
+        dropped = slice(MAX_EVENTS - 1, -1)
+        self.rows, self.modes = np.delete(rows, dropped), np.delete(modes, dropped)
+
+    def events(self) -> list[Event]:
+        """Return an event for each mode entered; it ends when the next begins."""
+        times = self.clock.time(self.rows).tolist()
+        events = [
+            Event(start, end, "mode", self.member, self._names.get(mode, f"mode {mode:g}"))
+            for start, end, mode in zip(
+                times, [*times[1:], None], self.modes.tolist(), strict=False
+            )
+        ]
+        if (unlisted := self.changes - len(events)) > 0:
+            text = f"{unlisted} more mode changes, which are not listed"
+            events.append(Event(times[-2], times[-1], "finding", self.member, text))
+        return events

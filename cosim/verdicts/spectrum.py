@@ -1,0 +1,174 @@
+"""Welch's estimate of a one-sided spectral density, from a stream and in flat memory.
+
+Welch (1967), doi:10.1109/TAU.1967.1161901, with the four-term window of Harris (1978),
+doi:10.1109/PROC.1978.10837, half-overlapping segments and linear detrending.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cosim.verdicts.stream import Array, Clock, Consumer, within
+
+SEGMENT_S = 10000.0
+SEGMENTS_SPAN = 5.5
+"""A verdict needs ten half-overlapping segments, which span this many segment lengths."""
+FINE_BINS_FROM_HZ = 0.01
+COARSE_BINS_PER_DECADE = 5
+FINE_BINS_PER_DECADE = 20
+LINES_IN_NARROWEST_BIN = 5.8
+"""As in the bin from 1 mHz with 10,000 s segments, whose 10 % scatter sets the thresholds."""
+
+BOXCARS = 6
+"""The anti-alias filter is this many moving averages in a row."""
+MAX_DECIMATION = 20
+
+
+def bin_edges(band: tuple[float, float]) -> Array:
+    """Return the edges of the logarithmic bins over which a verdict averages the power."""
+    low, high = band
+    knee = min(max(FINE_BINS_FROM_HZ, low), high)
+    coarse = round(COARSE_BINS_PER_DECADE * math.log10(knee / low))
+    fine = round(FINE_BINS_PER_DECADE * math.log10(high / knee))
+    if not coarse or not fine:
+        return np.geomspace(low, high, max(coarse + fine, 1) + 1)
+    return np.append(np.geomspace(low, knee, coarse + 1)[:-1], np.geomspace(knee, high, fine + 1))
+
+
+def shortest_segment(band: tuple[float, float]) -> float:
+    """Return the shortest round segment length, in seconds, that resolves every bin of a band."""
+    needed = LINES_IN_NARROWEST_BIN / np.diff(bin_edges(band)).min()
+    decade = 10.0 ** math.floor(math.log10(needed))
+    return next(decade * m for m in (1, 2, 5, 10) if decade * m >= needed)
+
+
+def standard_segment(band: tuple[float, float]) -> float:
+    """Return the segment length of the built-in requirements, in seconds."""
+    return max(SEGMENT_S, 10.0 / band[0])
+
+
+def decimation_for(step_s: float, highest_hz: float) -> int:
+    """Return the decimation that leaves ten samples or more in a period of `highest_hz`.
+
+    What folds into the band is then at least 110 dB down.
+    """
+    return min(max(math.floor(0.1 / (step_s * highest_hz) + 1e-9), 1), MAX_DECIMATION)
+
+
+def average_in_bins(frequency: Array, power: Array, edges: Array) -> tuple[Array, Array]:
+    """Return the mean frequency and the (bins, size) amplitude density of each bin with a line."""
+    nudged = np.append(edges[:-1] * (1 - 1e-9), edges[-1] * (1 + 1e-9))
+    lines = np.unique(np.searchsorted(frequency, nudged))
+    counts = np.diff(lines)
+    centres = np.add.reduceat(frequency[: lines[-1]], lines[:-1]) / counts
+    means = np.add.reduceat(power[:, : lines[-1]], lines[:-1], axis=1) / counts
+    return centres, np.sqrt(means).T
+
+
+class Welch(Consumer):
+    """Sums the periodograms of every element of a stream over a window of rows."""
+
+    STATE = ("undecimated", "samples", "held", "segments", "summed")
+
+    def __init__(
+        self, clock: Clock, size: int, rows: range, segment_s: float, decimation: int = 1
+    ) -> None:
+        self.rows = rows
+        self.decimation = decimation
+        self.step_s = clock.step_s * decimation
+        self.length = max(2 * math.floor(segment_s / self.step_s / 2 + 1e-9), 4)
+        # One more sample of overlap makes up for those that the filter needs to fill.
+        self.hop = self.length // 2 - (decimation > 1)
+        self.undecimated = np.empty((size, 0))
+        self._samples = np.empty((size, self.length))
+        self.held = 0
+        self.segments = 0
+        self.summed = np.zeros((size, self.length // 2 + 1))
+
+    @property
+    def samples(self) -> Array:
+        """The start of the next segment."""
+        return self._samples[:, : self.held]
+
+    @samples.setter
+    def samples(self, samples: Array) -> None:
+        self._samples[:, : samples.shape[1]] = samples
+
+    def consume(self, first: int, batch: Array) -> None:
+        """Add the segments that this batch completes."""
+        _, new = within(self.rows, first, batch)
+        if new.size and self.decimation > 1:
+            new = self._decimate(new)
+        count = new.shape[1]
+        if self.held + count >= self.length:
+            data = np.concatenate([self.samples, new], axis=1)
+            segments = sliding_window_view(data, self.length, axis=1)[:, :: self.hop]
+            self._add(segments)
+            new = data[:, segments.shape[1] * self.hop :]
+            self.held, count = 0, new.shape[1]
+        self._samples[:, self.held : self.held + count] = new
+        self.held += count
+
+    def density(self) -> tuple[Array, Array]:
+        """Return the frequencies and the (size, lines) power density, without the filter's droop.
+
+        There must be a segment. The line at half the sampling rate is doubled like the others,
+        so that white noise reads flat to the end.
+        """
+        frequency = np.fft.rfftfreq(self.length, self.step_s)
+        cycles = frequency * self.step_s
+        gain = (np.sinc(cycles) / np.sinc(cycles / self.decimation)) ** BOXCARS
+        window, _ = _window_and_ramp(self.length)
+        scale = 2 * self.step_s / (self.segments * np.sum(window**2))
+        return frequency, self.summed * (scale / gain**2)
+
+    def for_plotting(self, bins_per_decade: int = 50) -> tuple[Array, Array]:
+        """Return the amplitude density in fine bins, over the range where it can be trusted."""
+        frequency, power = self.density()
+        # The window's main lobe covers the first lines, and aliases grow near the last.
+        low, high = frequency[min(4, len(frequency) - 2)], frequency[-1]
+        if self.decimation > 1:
+            high /= 2
+        count = math.ceil(bins_per_decade * math.log10(high / low))
+        return average_in_bins(frequency, power, np.geomspace(low, high, count + 1))
+
+    def _decimate(self, new: Array) -> Array:
+        data = np.concatenate([self.undecimated, new], axis=1)
+        blocks = data.shape[1] // self.decimation
+        count = max(blocks - BOXCARS + 1, 0)
+        self.undecimated = data[:, count * self.decimation :].copy()
+        if not count:
+            return data[:, :0]
+        # A product per element is small enough for BLAS to stay on one thread.
+        whole = data[:, : blocks * self.decimation].reshape(len(data), blocks, self.decimation)
+        parts = whole @ _polyphase_taps(self.decimation)
+        return sum((parts[:, k : k + count, k] for k in range(1, BOXCARS)), parts[:, :count, 0])
+
+    def _add(self, segments: Array) -> None:
+        window, ramp = _window_and_ramp(self.length)
+        flat = segments - segments.mean(axis=2, keepdims=True)
+        flat -= np.einsum("esn,n->es", flat, ramp)[..., None] * ramp
+        flat *= window
+        lines = np.fft.rfft(flat)
+        self.summed += (lines.real**2 + lines.imag**2).sum(axis=1)
+        self.segments += segments.shape[1]
+
+
+@functools.lru_cache(maxsize=8)
+def _window_and_ramp(length: int) -> tuple[Array, Array]:
+    """Return the periodic Blackman-Harris window, and a centred ramp of unit length."""
+    angle = 2 * np.pi * np.arange(length) / length
+    terms = (0.35875, -0.48829, 0.14128, -0.01168)
+    window = np.sum([term * np.cos(k * angle) for k, term in enumerate(terms)], axis=0)
+    ramp = np.arange(length) - (length - 1) / 2
+    return window, ramp / np.sqrt(np.sum(ramp**2))
+
+
+@functools.cache
+def _polyphase_taps(decimation: int) -> Array:
+    """Return the filter as (decimation, BOXCARS): column k weighs the k-th block of samples."""
+    taps = functools.reduce(np.convolve, [np.full(decimation, 1 / decimation)] * BOXCARS)
+    padded = np.append(taps, np.zeros(BOXCARS * decimation - len(taps)))
+    return np.ascontiguousarray(padded.reshape(BOXCARS, decimation).T)
