@@ -1,3 +1,17 @@
 """One declaration per FMU, and the builders that turn a declaration into an FMU."""
 
-__all__: list[str] = []
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fmus.controller import Controller
+
+__all__ = ["Controller"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on demand, since every FMU that runs in Python imports this package.
+    if name == "Controller":
+        from fmus.controller import Controller
+
+        return Controller
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

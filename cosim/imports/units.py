@@ -1,0 +1,62 @@
+"""Conversion between the units that two ends of a connection declare."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from cosim.scenario.units import BadValue, read_quantity
+
+_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit by its name, which is empty if none is declared.
+
+    An FMU may also define it: in `si`, a value is `factor` times as large, plus `offset`.
+    """
+
+    name: str
+    si: str | None = None
+    factor: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def defined(cls, name: str, base: Any) -> "Unit":
+        """Make a unit from FMPy's record of a `BaseUnit` element."""
+        powers = [f"{unit}^{getattr(base, unit)}" for unit in _BASE_UNITS if getattr(base, unit)]
+        return cls(name, "*".join(powers) or "1", float(base.factor), float(base.offset))
+
+    def spellings(self) -> list[str]:
+        """Return what to try. Tools differ on whether a definition counts the radian."""
+        if self.si is None:
+            return [{"flag": "1", "count": "1", "-": "1"}.get(self.name, self.name)]
+        return [self.si, "rad" if self.si == "1" else f"rad*{self.si}"]
+
+
+def conversion(source: Unit, target: Unit) -> tuple[float, float] | None:
+    """Return the factor and offset that take a value to `target`; None if there are none.
+
+    A value with no declared unit is taken to be in the unit of the other end.
+    """
+    if not source.name or not target.name or source.name == target.name:
+        return 1.0, 0.0
+    if not all(math.isfinite(u.factor + u.offset) and u.factor for u in (source, target)):
+        return None
+    for written in source.spellings():
+        for wanted in target.spellings():
+            try:
+                zero, one = (_read(number, written, wanted) for number in (0, 1))
+            except BadValue:
+                continue
+            factor = (one - zero) * source.factor / target.factor
+            offset = ((one - zero) * source.offset + zero - target.offset) / target.factor
+            return 1.0 if math.isclose(factor, 1, rel_tol=1e-14) else factor, offset
+    return None
+
+
+def _read(number: int, written: str, wanted: str) -> float:
+    # A bare number would be read as being in the wanted unit, whatever that is.
+    if written == wanted:
+        return number
+    return read_quantity(f"{number} {'m/m' if written == '1' else written}", wanted)
