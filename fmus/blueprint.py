@@ -33,6 +33,12 @@ class Blueprint:
     note: str = ""
     """Text for the description, such as the scenario that the start values come from."""
 
+    def __post_init__(self) -> None:
+        if "time" in self.slots:
+            raise ValueError(
+                f"{self.name} declares time, a name that importers keep for themselves"
+            )
+
     @property
     def identifier(self) -> str:
         """The name as a C identifier, which FMI demands of the binary's file name."""

@@ -133,4 +133,6 @@ def _zig_cc(arguments: list[str], folder: Path) -> None:
             errors="replace",
         )
     if done.returncode:
-        raise RunError(f"The C compiler failed:\n{done.stderr[-4000:]}")
+        raise RunError(
+            f"The C compiler failed with status {done.returncode}:\n{done.stderr[-4000:]}"
+        )

@@ -43,6 +43,7 @@ class ComponentSlave(Fmi2Slave):
         self._start_time = 0.0
         self._held: NDArray[np.float64] | None = None
         self._input_references: list[int] | None = None
+        self._input_indices = np.empty(0, dtype=np.intp)
         self._values = np.empty(0)
         try:
             _finalize_before_exit(Path(self.resources).parent)
@@ -175,7 +176,7 @@ class ComponentSlave(Fmi2Slave):
         return [0] * len(vrs)
 
     get_integer = get_boolean = _no_such_variables
-    set_integer = set_boolean = set_string = _no_such_variables  # type: ignore[assignment]
+    set_integer = set_boolean = set_string = _no_such_variables
 
     def get_string(self, vrs: list[int]) -> list[str]:
         """Refuse: there are no strings."""

@@ -42,9 +42,9 @@ def base_unit(name: str) -> dict[str, str] | None:
 
 
 def define_units(parent: Element, names: Iterable[str], prefix: str = "") -> None:
-    """Append a `Unit` element for each name. SSP has a prefix, and demands a `BaseUnit`."""
+    """Append a `Unit` element for each name. SSP's elements have a prefix."""
     for name in sorted(set(names)):
         unit = SubElement(parent, f"{prefix}Unit", name=name)
         base = base_unit(name)
-        if base is not None or prefix:
-            SubElement(unit, f"{prefix}BaseUnit", base or {})
+        if base is not None:
+            SubElement(unit, f"{prefix}BaseUnit", base)

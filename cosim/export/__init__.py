@@ -1,0 +1,1 @@
+"""Write a scenario's FMUs and their SSP for other tools."""
