@@ -64,7 +64,7 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
     target = host_target() if kind == "python" else tuned_target()
     blueprint = Blueprint(component, component.name, kind, (target,))
     folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
-    return _at_plain_path(folder) if kind == "python" else folder
+    return at_plain_path(folder) if kind == "python" else folder
 
 
 def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
@@ -201,7 +201,7 @@ def _installation() -> str:
 
 
 @functools.cache
-def _at_plain_path(folder: Path) -> Path:
+def at_plain_path(folder: Path) -> Path:
     """Return the folder or a passing copy: pythonfmu crashes on a URI with escapes but %20."""
     for parent in (folder, Path(tempfile.gettempdir()), Path("/tmp")):
         if parent.is_dir() and not re.search("%(?!20)", parent.resolve().as_uri()):
