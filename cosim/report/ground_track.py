@@ -1,0 +1,50 @@
+"""Where the first satellite flew."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.report.chart import Chart, colour
+from cosim.report.labels import duration_text, prefixed
+from cosim.results.result import Result
+from orbit.frames import itrs_from_gcrs
+from orbit.timescales import Epoch
+
+_MOST_POINTS = 3000
+_SPAN_S = 86400.0
+
+
+def ground_track_chart(result: Result) -> Iterator[Chart]:
+    """Yield the first day's track, coloured by the drag where that was recorded."""
+    if "orbit1/position" not in result:
+        return
+    every = max(1, len(result.signal("orbit1/position", end=_SPAN_S / 100)) * 100 // _MOST_POINTS)
+    every = max(1, round(every * min(1.0, result.summary["simulated_s"] / _SPAN_S)))
+    position = result.signal("orbit1/position", end=_SPAN_S, every=every)
+    if not len(position):
+        return
+    rotation = itrs_from_gcrs(Epoch.parse(result.summary["epoch"]), position.time)
+    x, y, z = np.einsum("nij,nj->in", rotation, position.values)
+    marker: dict[str, object] = {"size": 4, "color": colour(0)}
+    if "sat1/drag_acceleration" in result:
+        drag = result.signal("sat1/drag_acceleration", end=_SPAN_S, every=every)
+        if len(drag):
+            size = np.interp(position.time, drag.time, np.linalg.norm(drag.values, axis=1))
+            scale, unit = prefixed(drag.unit, float(size.max()))
+            bar = {"title": {"text": f"Drag ({unit})", "side": "right"}, "thickness": 12}
+            marker |= {"color": size * scale, "colorscale": "Viridis", "colorbar": bar}
+    caption = (
+        f"The first {duration_text(float(position.time[-1]))} of satellite 1, in geocentric "
+        "latitude and longitude."
+    )
+    chart = Chart("ground_track", "Ground track", caption, row_height_px=440)
+    longitude, latitude = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    hover = "%{y:.2f}° N, %{x:.2f}° E at %{customdata:.0f} s<extra></extra>"
+    points = {"x": longitude, "y": latitude, "customdata": position.time, "mode": "markers"}
+    chart.add(0, "track", **points, marker=marker, hovertemplate=hover, showlegend=False)
+    start = {"symbol": "star", "size": 13, "color": colour(1), "line": {"width": 1}}
+    chart.add(0, "start", x=longitude[:1], y=latitude[:1], mode="markers", marker=start)
+    chart.layout["showlegend"] = True
+    chart.x_axis(0, "Longitude (°E)", range=[-180, 180], dtick=30)
+    chart.y_axis(0, "Latitude (°N)", range=[-92, 92], dtick=30)
+    yield chart

@@ -1,0 +1,62 @@
+"""Numbers, units and signal names as a reader expects to see them."""
+
+import math
+import re
+
+_RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
+_PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
+_TURNING = ("angular", "attitude")
+_TITLES = {
+    "residual_acceleration": "Residual linear acceleration",
+    "angular_acceleration": "Residual angular acceleration",
+    "attitude_error": "Pointing error",
+}
+
+
+def unit_text(unit: str) -> str:
+    """Turn "m/s2/sqrt(Hz)" into "m/s²/√Hz", and "1" into nothing."""
+    unit = re.sub(r"(?<=[A-Za-z])-?\d", lambda power: power[0].translate(_RAISED), unit)
+    return "" if unit == "1" else unit.replace("sqrt(Hz)", "√Hz").replace(".", "·")
+
+
+def prefixed(unit: str, magnitude: float) -> tuple[float, str]:
+    """Return the factor and the unit in which `magnitude` reads as 1 to 999."""
+    if not re.match(r"(m|rad|N|T|Pa)(/|\.|$)", unit) or not 0 < magnitude < math.inf:
+        return 1.0, unit_text(unit)
+    thousands = min(1, max(-4, math.floor(math.log10(magnitude) / 3 + 1e-9)))
+    return 1e3**-thousands, _PREFIXES[thousands] + unit_text(unit)
+
+
+def number_text(value: float | None) -> str:
+    """Give three significant digits, with a short exponent where one is needed."""
+    if value is None or math.isnan(value):
+        return "–"
+    if 1e3 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.3g}")
+
+
+def time_unit(span_s: float) -> tuple[float, str]:
+    """Return the seconds in, and the name of, the unit that suits a span of time."""
+    for seconds, name, least in ((31557600, "years", 2), (86400, "days", 4), (3600, "h", 2)):
+        if span_s >= least * seconds:
+            return seconds, name
+    return (60, "min") if span_s >= 300 else (1, "s")
+
+
+def duration_text(span_s: float) -> str:
+    """State a span of time in the unit that suits it."""
+    seconds, name = time_unit(span_s)
+    return f"{span_s / seconds:.4g} {name}"
+
+
+def port_title(port: str) -> str:
+    """Return the heading for an output's chart."""
+    return _TITLES.get(port, port.replace("_", " ").capitalize())
+
+
+def axis_titles(port: str, size: int) -> list[str]:
+    """Name the elements of an output."""
+    if size == 3:
+        return ["roll", "pitch", "yaw"] if port.startswith(_TURNING) else ["x", "y", "z"]
+    return [str(k + 1) for k in range(size)] if size > 1 else [""]

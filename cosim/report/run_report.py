@@ -1,0 +1,82 @@
+"""The report of one run."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from cosim.report import sources, timelines
+from cosim.report.chart import Chart
+from cosim.report.diagram import BOX_HEIGHT, BOX_WIDTH, diagram
+from cosim.report.ground_track import ground_track_chart
+from cosim.report.page import write_page
+from cosim.report.science import science_chart
+from cosim.report.spectra import spectrum_charts
+from cosim.results.result import Result
+from cosim.verdicts import Verdict
+
+_SEVERITY = {"pass": 0, "undecided": 1, "fail": 2}
+
+
+@dataclass(frozen=True)
+class Row:
+    """The verdicts that differ only in their axis."""
+
+    title: str
+    axes: dict[str, Verdict]
+
+    @property
+    def worst(self) -> Verdict:
+        """The verdict that speaks for the row."""
+        return max(
+            self.axes.values(),
+            key=lambda v: (_SEVERITY[v.verdict], -(math.inf if v.margin is None else v.margin)),
+        )
+
+
+def verdict_rows(result: Result) -> list[Row]:
+    """Group neighbouring verdicts with one stem, bound and band."""
+
+    def likeness(verdict: Verdict) -> tuple[object, ...]:
+        stem = verdict.name.rpartition(".")[0] or verdict.name
+        return stem, verdict.bound, verdict.unit, verdict.kind, verdict.band_hz
+
+    rows = []
+    for (stem, *_), group in itertools.groupby(result.verdicts.values(), likeness):
+        axes = {verdict.name.rpartition(".")[2]: verdict for verdict in group}
+        first = next(iter(axes.values()))
+        rows.append(Row(str(stem), axes) if len(axes) > 1 else Row(first.name, {"": first}))
+    return rows
+
+
+def run_charts(result: Result) -> list[Chart]:
+    """Return every chart that the run has the signals for."""
+    alone = {"": result}
+    return [
+        *spectrum_charts(alone),
+        *science_chart(result),
+        *timelines.bounded_charts(alone),
+        *timelines.thrust_chart(alone),
+        *timelines.estimate_charts(result),
+        *timelines.event_chart(result),
+        *ground_track_chart(result),
+    ]
+
+
+def write_run_report(result: Result) -> Path:
+    """Write report.html into the run's folder."""
+    outcomes = [verdict.verdict for verdict in result.verdicts.values()]
+    return write_page(
+        result.folder,
+        "run.html",
+        run_charts(result),
+        name=result.name,
+        result=result,
+        summary=result.summary,
+        counts={word: outcomes.count(word) for word in _SEVERITY if word in outcomes},
+        rows=verdict_rows(result),
+        diagram=diagram(result.summary["system"]),
+        box=(BOX_WIDTH, BOX_HEIGHT),
+        scenario=sources.scenario_text(result.folder),
+        versions=result.summary["versions"],
+    )

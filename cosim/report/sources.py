@@ -1,0 +1,72 @@
+"""What a report reads from a results folder, beside the results themselves."""
+
+import json
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from cosim.results.formats import SCENARIO, check_version
+from cosim.results.result import Result
+from cosim.scenario.files import MAX_BYTES
+from cosim.scenario.units import to_unit
+from cosim.verdicts import Verdict
+from orbit.errors import InputError
+from orbit.readers.text import read_text
+
+
+def scenario_text(folder: Path) -> str:
+    """Return the resolved scenario as written, or nothing if the folder has none."""
+    return read_text(folder / SCENARIO, MAX_BYTES) if (folder / SCENARIO).is_file() else ""
+
+
+def settings(result: Result, table: str, unit: str, *names: str) -> list[float]:
+    """Return those of a table's named quantities that the run's scenario has.
+
+    The scenario is not loaded in full, since the files that it names may be gone.
+    """
+    try:
+        stated = tomllib.loads(scenario_text(result.folder)).get(table, {})
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{result.folder / SCENARIO}: {error}.\nFix: restore it.") from None
+    return [to_unit(stated[name], unit) for name in names if name in stated]
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    """Read the JSON file of a comparison or a campaign."""
+    try:
+        summary = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}.\nFix: restore it.") from None
+    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
+    return dict(summary)
+
+
+def signals_of(result: Result, port: str) -> list[str]:
+    """Return the recorded signals that are this output of any member."""
+    return [name for name in result.signals if port_of(name) == port]
+
+
+def member_of(signal: str) -> str:
+    """Return `sat1` for `sat1/thrust`."""
+    return signal.partition("/")[0]
+
+
+def port_of(signal: str) -> str:
+    """Return `thrust` for `sat1/thrust`."""
+    return signal.partition("/")[2]
+
+
+def verdicts_on(result: Result, signal: str, element: int, kinds: Iterable[str]) -> list[Verdict]:
+    """Return the verdicts of these kinds on one element of a signal."""
+    return [
+        verdict
+        for verdict in result.verdicts.values()
+        if verdict.signal == signal and verdict.kind in kinds and verdict.element in (element, None)
+    ]
+
+
+def judged_ports(result: Result, kinds: Iterable[str]) -> list[str]:
+    """Return the recorded outputs that have a requirement of these kinds, in the table's order."""
+    verdicts = [v for v in result.verdicts.values() if v.kind in kinds and v.signal in result]
+    return list(dict.fromkeys(port_of(verdict.signal) for verdict in verdicts))
