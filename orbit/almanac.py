@@ -32,7 +32,7 @@ _EXTRA_TURNS_PER_DAY = 0.00273781191135448
 EARTH_RATE = 2 * np.pi * (1 + _EXTRA_TURNS_PER_DAY) / DAY_S
 """rad/s; IERS Conventions (2010), eq. (5.15)."""
 
-# Cubics on this grid miss the Moon by under 20 m and the nutation by under 1e-11 rad.
+# Cubics on this grid miss the Moon by about 100 m, which is 1e-6 of its tidal pull.
 _NODES_PER_DAY = 4
 _NODES_PER_BLOCK = 64
 
@@ -52,7 +52,7 @@ def almanac(epoch: Epoch, seconds: ArrayLike) -> NDArray[np.float64]:
     u = u[:, None]
     values: NDArray[np.float64]
     values = ((cubics[:, 3] * u + cubics[:, 2]) * u + cubics[:, 1]) * u + cubics[:, 0]
-    values[:, ROTATION] += _uniform_angle(epoch.day) + EARTH_RATE * tt_s
+    values[:, ROTATION] += uniform_angle(epoch.day) + EARTH_RATE * tt_s
     return values
 
 
@@ -85,9 +85,9 @@ def check_span(epoch: Epoch, duration_s: float) -> None:
         )
 
 
-def _uniform_angle(day: Any) -> Any:
-    """Return the Earth rotation angle that 0 h TT of a day (MJD) would have if UT1 were TT."""
-    return 2 * np.pi * ((0.2790572732640 + _EXTRA_TURNS_PER_DAY * (day - 51544.5)) % 1.0)
+def uniform_angle(day: Any) -> Any:
+    """Return the Earth rotation angle at 0 h UT1 of a day (MJD), less one turn for each day."""
+    return 2 * np.pi * (0.2790572732640 + _EXTRA_TURNS_PER_DAY * (day - 51544.5))
 
 
 @functools.cache
@@ -124,7 +124,7 @@ def _ask_skyfield(tt_mjd: NDArray[np.float64]) -> NDArray[np.float64]:
     x, y, z = pole
     origin = np.array([1 - x * x / (1 + z), -x * y / (1 + z), -x])
     angle = np.arctan2(-(y_axis * origin).sum(0), (x_axis * origin).sum(0))
-    angle -= _uniform_angle(day) + EARTH_RATE * DAY_S * fraction
+    angle -= uniform_angle(day) + EARTH_RATE * DAY_S * fraction
     angle = (angle + np.pi) % (2 * np.pi) - np.pi
 
     series = earth_orientation_series()

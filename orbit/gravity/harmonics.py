@@ -1,0 +1,105 @@
+"""The acceleration of a spherical-harmonic field, as a CasADi function that compiles quickly.
+
+Each component of the acceleration is itself a series in the solid harmonics one degree higher
+(Cunningham, 1970), so its weights are worked out once. With p = position R / r^2, the harmonic of
+order m and degree m + k is (R / r) (p_x + i p_y)^m B_k times a constant, where
+
+    B_0 = 1,  B_(k+1) = 2 p_z B_k - |p|^2 4 (n^2 - m^2) / (4 n^2 - 1) B_(k-1),  n = m + k.
+
+Nothing divides by the distance from the axis, so the poles are ordinary points. One short kernel
+advances an order by a few degrees. It runs in a loop over all orders, which are independent, and
+reads its weights in the order in which they lie. The code is as small for degree 360 as for 32.
+"""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from orbit.gravity.field import GravityField
+from orbit.maths.symbols import Expr
+
+_SUMS = 6
+"""For each order: the factors of the real part for x, y and z, then those of the imaginary."""
+_COLUMN = 2 + _SUMS
+
+
+def harmonic_acceleration(field: GravityField, position_itrs: Expr) -> Expr:
+    """Return the acceleration beyond the central term, in m/s^2, ITRS, for an MX position in m."""
+    if field.degree == 0:
+        return ca.MX.zeros(3)
+    depth = 7 if field.degree < 64 else 12
+    size = -(-(field.degree + 2) // depth) * depth
+    table = _table(field, size)
+    advance, gather = _advance_kernel(depth), _gather_kernel(depth)
+
+    closeness = field.radius / ca.sumsqr(position_itrs)
+    scaled = closeness * position_itrs
+    recursion = ca.vertcat(2 * scaled[2], field.radius * closeness)
+    columns = ca.MX(ca.DM(np.tile(np.eye(_COLUMN)[:, 1:2], size)))
+    total = ca.MX.zeros(_SUMS)
+    for first in range(0, size, depth):
+        orders = size - first
+        weights = table[:orders, first : first + depth].reshape(orders, -1).T
+        each_order = advance.map(orders, [False, False, True], [False])
+        columns = each_order(columns, ca.DM(weights), recursion)
+        # The highest orders have the fewest degrees, so they finish first, as Horner needs.
+        columns, finished = ca.horzsplit(columns, [0, orders - depth, orders])
+        total = gather(total, finished, scaled[:2])
+    return field.gm / field.radius**2 * ca.sqrt(recursion[1]) * total[:3]
+
+
+def _advance_kernel(depth: int) -> ca.Function:
+    """Add `depth` more degrees to the sums of one order."""
+    column, recursion = ca.SX.sym("column", _COLUMN), ca.SX.sym("recursion", 2)
+    weights = ca.SX.sym("weights", 1 + _SUMS, depth)
+    before, current, sums = column[0], column[1], column[2:]
+    for k in range(depth):
+        sums = sums + current * weights[1:, k]
+        before, current = current, recursion[0] * current - recursion[1] * weights[0, k] * before
+    inputs = [column, ca.vec(weights), recursion]
+    return ca.Function("advance_order", inputs, [ca.vertcat(before, current, sums)])
+
+
+def _gather_kernel(count: int) -> ca.Function:
+    """Take `count` lower orders into Horner's scheme in p_x + i p_y."""
+    total, columns = ca.SX.sym("total", _SUMS), ca.SX.sym("columns", _COLUMN, count)
+    p = ca.SX.sym("p", 2)
+    real, imaginary = total[:3], total[3:]
+    for m in reversed(range(count)):
+        real, imaginary = (
+            p[0] * real + p[1] * imaginary + columns[2:5, m],
+            p[0] * imaginary - p[1] * real + columns[5:, m],
+        )
+    return ca.Function("gather_orders", [total, columns, p], [ca.vertcat(real, imaginary)])
+
+
+def _table(field: GravityField, size: int) -> NDArray[np.float64]:
+    """Return, for each order m and each k, the recursion's factor and the six weights of B_k."""
+    weights = np.zeros((2 * size, size, _SUMS))
+    weights[: field.degree + 2, : field.degree + 2] = _gradient_weights(field)
+    m, k = np.mgrid[:size, :size].astype(float)
+    n = m + k
+    factor = 4 * (n**2 - m**2) / (4 * n**2 - 1)
+
+    growth = np.empty((size, size))
+    growth[:, 1:] = factor[:, 1:] ** -0.5
+    orders = np.arange(2, size)
+    growth[:, 0] = np.cumprod([1.0, np.sqrt(3.0), *np.sqrt((2 * orders + 1) / (2 * orders))])
+    normalised = weights[n.astype(int), m.astype(int)] * np.cumprod(growth, axis=1)[..., None]
+    return np.concatenate([factor[..., None], normalised], axis=2)
+
+
+def _gradient_weights(field: GravityField) -> NDArray[np.float64]:
+    """Return the weights of the normalised solid harmonics, [degree, order, sum]."""
+    n, m = (index[1:] for index in np.tril_indices(field.degree + 1))
+    c, s = field.cosine[n, m], np.where(m > 0, field.sine[n, m], 0.0)
+    ratio, zero = (2 * n + 1) / (2 * n + 3), np.zeros_like(c)
+    up = np.sqrt(ratio * (n + m + 1) * (n + m + 2) * np.where(m == 0, 2, 1)) / 2
+    level = np.sqrt(ratio * (n + m + 1) * (n - m + 1))
+    down = np.sqrt(ratio * (n - m + 1) * (n - m + 2) * np.where(m == 1, 2, 1)) / 2 * (m > 0)
+
+    weights = np.zeros((field.degree + 2, field.degree + 2, _SUMS))
+    weights[n + 1, m + 1] += (up * [-c, s, zero, -s, -c, zero]).T
+    weights[n + 1, m] += (level * [zero, zero, -c, zero, zero, -s]).T
+    weights[n + 1, m - 1] += (down * [c, s, zero, s, -c, zero]).T
+    return weights
