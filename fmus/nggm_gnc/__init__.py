@@ -58,6 +58,7 @@ def nggm_gnc_component() -> Component:
             Group("handshake", fast_loop.Handshake()),
             Variable("own_fixes", "1", "The last fixes", zeros(FIX_SIZE * KEPT_FIXES)),
             Group("pair", Pair()),
+            Variable("formation_acceleration", "m/s2", "This satellite's share, GCRS", zeros(3)),
             Group("frame", Frame()),
             Group("frame_angles", Angles()),
             Group("roll", Roll()),

@@ -59,7 +59,8 @@ def point(m: Any) -> dict[str, Any]:
     state, attitude, command = pointing.point(
         m.pointing, attitude, seen, shared.shortfall, mode, m.gnc, m.monitors
     )
-    target = ca.vertcat(0, 0, 0, command + intended.acceleration)
+    formation = quaternion.to_matrix(intended.attitude).T @ m.formation_acceleration
+    target = ca.vertcat(formation, command + intended.acceleration)
     reference = shared.reference - moved
     handshake = replace(
         shared,
