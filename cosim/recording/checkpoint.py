@@ -41,9 +41,10 @@ class Checkpoint:
             track.sync()
         header = {"conditions": dict(self.conditions), "master": list(master_state)}
         blobs = [json.dumps(header).encode(), *master_state.values()]
-        arrays = {f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)}
+        arrays = self.recorder.save_state()
+        arrays |= {f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)}
         archive = io.BytesIO()
-        np.savez(archive, **arrays, **self.recorder.save_state())
+        np.savez(archive, **arrays)
         payload = archive.getbuffer()
         line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
         write_durably(self.path, line.encode(), payload)

@@ -42,7 +42,7 @@ class Track(Consumer):
         rows = np.ascontiguousarray((batch if self.block == 1 else self._means(first, batch)).T)
         with self.path.open("ab") as file:
             file.write(rows.data)
-        self.checksum = zlib.crc32(rows, self.checksum)
+        self.checksum = zlib.crc32(rows.data, self.checksum)
         self.rows += len(rows)
 
     def _means(self, first: int, batch: Array) -> Array:
@@ -76,7 +76,7 @@ class Track(Consumer):
             return False
         checksum = 0
         for slab in self.slabs(self.rows):
-            checksum = zlib.crc32(slab, checksum)
+            checksum = zlib.crc32(slab.data, checksum)
         return checksum == self.checksum
 
     def drop_uncounted(self) -> None:

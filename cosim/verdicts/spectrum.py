@@ -117,7 +117,7 @@ class Welch(Consumer):
         There must be a segment. The line at half the sampling rate is doubled like the others,
         so that white noise reads flat to the end.
         """
-        frequency = np.fft.rfftfreq(self.length, self.step_s)
+        frequency = np.arange(self.length // 2 + 1) / (self.length * self.step_s)
         cycles = frequency * self.step_s
         gain = (np.sinc(cycles) / np.sinc(cycles / self.decimation)) ** BOXCARS
         window, _ = _window_and_ramp(self.length)

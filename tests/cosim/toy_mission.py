@@ -1,0 +1,74 @@
+"""A one-FMU mission with known signals, to test runs without flying a satellite."""
+
+import casadi as ca
+
+from cosim import missions
+from cosim.scenario import Key
+from cosim.system import Member, System
+from cosim.verdicts import Figure, Finding, Requirement
+from fmus import ports
+from fmus.declaration import Component, Task, Variable, component_factory, zeros
+from orbit.timescales import Epoch
+
+DENSITY = 1e-9
+"""Of the white noise on the three axes, per sqrt(Hz)."""
+
+KEYS = (Key("toy.breaks_at", "When the output turns to NaN", default=1e9, unit="s"),)
+
+
+@component_factory
+def toy_component():
+    def step(v):
+        time = v.time + 0.1
+        noise = DENSITY * 5**0.5 * v.noise
+        return {
+            "residual_acceleration": ca.if_else(time > v.breaks_at, ca.DM.nan(3), noise),
+            "ramp": time,
+            "position": ca.vertcat(time, -time),
+            "hidden": ca.sin(2 * ca.pi * time / 100),
+            "mode": (time > 99.95) + (time > 249.95),
+        }
+
+    return Component(
+        "toy",
+        "Noise, ramps and a sine",
+        0.1,
+        parameters=(Variable("breaks_at", "s", "When the output turns to NaN", 1e9),),
+        outputs=(
+            Variable("residual_acceleration", "m/s2", "White noise", zeros(3), record="mean"),
+            Variable("ramp", "s", "The time", record="mean"),
+            Variable("position", "m", "The time and its negative", zeros(2), record="sample"),
+            Variable("hidden", "N", "A sine of period 100 s"),
+            ports.MODE,
+        ),
+        tasks=(Task("step", step, noise=3),),
+    )
+
+
+def components():
+    return ()
+
+
+def plan(scenario):
+    parameters = {"seed": scenario["seed"], "breaks_at": scenario["toy.breaks_at"]}
+    noise = ("sat1", "residual_acceleration", None)
+    return missions.Plan(
+        System((Member("sat1", toy_component(), 0.1, parameters),), ()),
+        (
+            Requirement("asd", *noise, "spectrum", 2 * DENSITY, "m/s2/sqrt(Hz)", (1e-3, 0.1)),
+            Requirement("peak", *noise, "peak", 20 * DENSITY, "m/s2"),
+            Requirement("rms", *noise, "rms", 3 * DENSITY, "m/s2"),
+        ),
+        scenario["verdict.settle"],
+        Epoch.parse("2022-09-20T00:00:00"),
+        (
+            Figure("area", "Under the ramp", "sat1", "ramp", "integral", "s2"),
+            Finding("the ramp is high", "sat1", "ramp", threshold=500.0),
+        ),
+    )
+
+
+def install(monkeypatch):
+    """Make `mission = "toy"` known, and return a scenario file's text."""
+    monkeypatch.setitem(missions.MISSIONS, ("toy", "full"), __name__)
+    return 'mission = "toy"\nname = "toy"\nduration = 600\nverdict.settle = 100\n'
