@@ -74,7 +74,7 @@ def compile_library(sources: Mapping[str, str], target: Target | None = None) ->
     def link(folder: Path) -> None:
         # The C runtime is built once per target, so the link stays on the baseline processor.
         arguments = ["-target", chosen.triple, "-O2", "-shared", "-s", *map(str, objects)]
-        _zig_cc([*arguments, "-o", library], folder)
+        zig_cc([*arguments, "-o", library], folder)
 
     return cached_folder("libraries", digest([o.parent.name for o in objects]), link) / library
 
@@ -113,7 +113,7 @@ def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path
             (folder / file).write_text(text, encoding="utf-8")
         arguments = ["-target", target.triple, f"-mcpu={target.cpu}", *FLAGS]
         include = package_folder("fmpy") / "c-code"
-        _zig_cc([*arguments, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
+        zig_cc([*arguments, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
         for file in files:
             (folder / file).unlink()
 
@@ -121,7 +121,8 @@ def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path
     return cached_folder("objects", key, compile_into) / "unit.o"
 
 
-def _zig_cc(arguments: list[str], folder: Path) -> None:
+def zig_cc(arguments: list[str], folder: Path) -> None:
+    """Run the C compiler in a folder."""
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         caches = {"ZIG_GLOBAL_CACHE_DIR": str(cache_root() / "zig"), "ZIG_LOCAL_CACHE_DIR": scratch}
         done = subprocess.run(

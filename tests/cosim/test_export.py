@@ -1,0 +1,248 @@
+import re
+import subprocess
+import sys
+import zipfile
+
+import fmpy
+import numpy as np
+import pytest
+from fmpy.ssp.ssd import read_ssd
+from fmpy.validation import validate_fmu
+from lxml import etree
+
+from cosim.cli import main
+from cosim.export import twins
+from cosim.scenario import load_scenario
+from cosim.scenario.files import built_in_scenarios
+from orbit.errors import DataWarning
+from tests.cosim.exports import (
+    EXAMPLES,
+    TICKS,
+    TITLE,
+    exported,
+    flight,
+    gnc_trace,
+    system,
+    unpacked,
+)
+from tests.fmus.hosting import Hosted, run_as_co_simulation, run_with_late_events
+
+MEMBERS = [
+    "ephemeris",
+    *(f"{kind}{n}" for kind in ("environment", "orbit", "sat", "gnc") for n in "12"),
+]
+
+
+def structure(folder):
+    """Return the SSD, once it has passed the standard's schema."""
+    read_ssd(folder / "system.ssp", validate=True)
+    with zipfile.ZipFile(folder / "system.ssp") as archive:
+        return etree.fromstring(archive.read("SystemStructure.ssd"))
+
+
+def test_each_component_is_a_valid_fmu_with_the_scenarios_values():
+    assert {path.stem for path in exported().glob("*.fmu")} == set(MEMBERS)
+    for member in MEMBERS:
+        assert validate_fmu(str(exported() / f"{member}.fmu")) == []
+    for member in ("sat1", "gnc2"):
+        assert Hosted(unpacked(member))["spacecraft.mass"] == [950]
+    assert Hosted(unpacked("sat1"))["seed"] != Hosted(unpacked("sat2"))["seed"]
+
+
+def test_each_fmu_runs_alone_in_a_fresh_process():
+    script = (
+        "import sys, fmpy, numpy\n"
+        "for file in sys.argv[1:]:\n"
+        "    rows = fmpy.simulate_fmu(file, stop_time=120, output_interval=1, validate=False)\n"
+        "    assert rows['time'][-1] == 120 and numpy.isfinite(rows.tolist()).all(), file"
+    )
+    files = [exported() / f"{member}.fmu" for member in MEMBERS]
+    done = subprocess.run([sys.executable, "-c", script, *files], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_the_ssp_has_the_wiring_parameters_and_steps():
+    root = structure(exported())
+    hints = {
+        c.get("name"): c.find(".//{*}StepSizeHint").get("value") for c in root.iter("{*}Component")
+    }
+    assert [hints[name] for name in ("ephemeris", "environment2", "sat1")] == [
+        "60.0",
+        "10.0",
+        "0.1",
+    ]
+    connections = [tuple(c.attrib.values()) for c in root.iter("{*}Connection")]
+    assert ("gnc2", "thrust_command[8]", "sat2", "thrust_command[8]") in connections
+    assert len(connections) == sum(flight()[w.source, w.output].shape[1] for w in system().wires)
+    mass = root.find(".//{*}Component[@name='sat1']//{*}Parameter[@name='spacecraft.mass']/{*}Real")
+    assert float(mass.get("value")) == 950
+    assert root.find(".//{*}FixedStepMaster").get("stepSize") == "0.1"
+    schema = etree.XMLSchema(
+        file=f"{fmpy.__path__[0]}/ssp/schema/SystemStructureParameterValues.xsd"
+    )
+    assert all(schema.validate(values) for values in root.iter("{*}ParameterSet"))
+
+
+def test_markup_in_a_scenarios_name_stays_text():
+    assert structure(exported()).get("description") == TITLE
+    for member in ("gnc1", "ephemeris"):
+        assert TITLE in fmpy.read_model_description(unpacked(member)).description
+        page = etree.HTML((unpacked(member) / "documentation" / "index.html").read_bytes())
+        assert page.find(".//b") is None
+        assert TITLE in page.find(".//p").text
+
+
+@pytest.mark.parametrize("options", [(), ("--fmi=3",), ("--build=python",)])
+def test_the_exported_gnc_gives_its_outputs_of_the_closed_loop(options):
+    trace, gnc = gnc_trace(), Hosted(unpacked("gnc1", *options)).start()
+    rows = run_as_co_simulation(gnc, trace.input_rows(1500), 0.1)
+    np.testing.assert_array_equal(rows, trace.outputs[:1500])
+
+
+def test_the_gnc_as_model_exchange_with_late_single_events():
+    rows = gnc_trace().input_rows(1500)
+    gnc = Hosted(unpacked("gnc1"), model_exchange=True).start(**rows[0])
+    outputs = run_with_late_events(gnc, rows, 0.1, lateness=0.03)
+    np.testing.assert_array_equal(outputs, gnc_trace().outputs[:1500])
+
+
+@pytest.mark.parametrize("solver", ["CVode", "Euler"])
+def test_the_gnc_as_model_exchange_under_fmpys_solvers(solver):
+    ticks, trace = 600, gnc_trace()
+    description = fmpy.read_model_description(unpacked("gnc1"))
+    names = [v.name for v in description.modelVariables if v.causality == "input"]
+    columns = np.hstack(list(trace.inputs.values()))[: ticks + 1].T
+    signals = np.rec.fromarrays([0.1 * np.arange(ticks + 1), *columns], names=["time", *names])
+    result = fmpy.simulate_fmu(
+        str(unpacked("gnc1")),
+        fmi_type="ModelExchange",
+        solver=solver,
+        step_size=0.05,
+        input=signals,
+        stop_time=0.1 * ticks,
+        output_interval=0.05,
+        validate=False,
+    )
+    rows = np.array(result.tolist())
+    midway = rows[np.searchsorted(rows[:, 0], 0.1 * np.arange(ticks) + 0.04), 1:]
+    np.testing.assert_array_equal(midway, trace.outputs[:ticks])
+
+
+def test_standalone_needs_no_python_and_replays_the_closed_loop():
+    for member in MEMBERS:
+        with zipfile.ZipFile(exported("--standalone") / f"{member}.fmu") as archive:
+            assert not [name for name in archive.namelist() if name.startswith("resources")]
+    for member in ("ephemeris", "environment2"):
+        twin = Hosted(unpacked(member, "--standalone")).start()
+        expected = np.hstack([flight()[member, port] for port in twin.names("output")])[::50]
+        np.testing.assert_array_equal(
+            run_as_co_simulation(twin, [{}] * len(expected), 5.0), expected
+        )
+
+
+def test_tables_stop_at_their_size_limit_with_a_warning(monkeypatch):
+    monkeypatch.setattr(twins, "MAX_TABLE_VALUES", 2000)
+    members = [member for member in system().members if twins.has_twin(member)]
+    with pytest.warns(DataWarning, match="size limit"):
+        tables, covered_s = twins.record_tables(system(), members, 86400.0)
+    assert 1000 < tables["environment1"].size < 2100
+    assert len(tables["environment1"]) > covered_s / 10
+
+
+def test_libcosim_flies_the_standalone_ssp_as_our_master_does():
+    pytest.importorskip("libcosimpy")
+    from libcosimpy.CosimExecution import CosimExecution
+    from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
+    from libcosimpy.CosimObserver import CosimObserver
+
+    log_output_level(CosimLogLevel.ERROR)
+    execution = CosimExecution.from_ssp_file(str(exported("--standalone") / "system.ssp"))
+    observer = CosimObserver.create_last_value()
+    execution.add_observer(observer)
+    watched = []
+    for member in system().members:
+        index = execution.slave_index_from_instance_name(member.name)
+        variables = execution.slave_variables(index)
+        ports = [port.name for port in member.model.outputs]
+        references = [v.reference for v in variables if v.name.decode().split("[")[0] in ports]
+        ours = np.hstack([flight()[member.name, port] for port in ports])
+        watched.append((index, references, ours, np.full_like(ours, np.nan)))
+    for tick in range(1, TICKS):
+        assert execution.step(1)
+        for index, references, _, theirs in watched:
+            theirs[tick] = observer.last_real_values(index, references)
+    for member, (_, _, ours, theirs) in zip(system().members, watched, strict=True):
+        period = system().ticks_per_period(member)
+        ticks = slice(period, None, period)
+        error = np.abs(theirs[ticks] - ours[ticks]).max(axis=0)
+        assert np.all(error <= 1e-9 * np.sqrt(np.mean(ours**2, axis=0))), member.name
+
+
+def test_the_libcosim_example_prints_our_flight():
+    pytest.importorskip("libcosimpy")
+    command = [
+        sys.executable,
+        EXAMPLES / "libcosim_pair.py",
+        exported("--standalone") / "system.ssp",
+    ]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    ours = [flight()["sat1", f"{name}_acceleration"][5400, 0] for name in ("drag", "residual")]
+    np.testing.assert_allclose(np.array(lines[9].split(), float), [540, *ours], rtol=0.01)
+
+
+def test_the_modelica_example_fits_the_wrapper_that_openmodelica_makes():
+    variables = fmpy.read_model_description(unpacked("gnc1")).modelVariables
+    wrapped = {re.sub(r"\W", "_", variable.name): variable for variable in variables}
+    assert len(wrapped) == len(variables)
+    assert not set(wrapped) & {"time", "input", "output", "flow", "initial", "model", "end", "loop"}
+    assert all(np.isfinite(float(variable.start or 0)) for variable in variables)
+    used = set(re.findall(r"\bgnc\.(\w+)", (EXAMPLES / "modelica" / "DragFreeLoop.mo").read_text()))
+    assert {name for name, v in wrapped.items() if v.causality == "input"} <= used <= set(wrapped)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--build=python", "--standalone"], "--build native"),
+        (["--build=python", "--fmi=3"], "FMI 3"),
+        (["--build=python", "--platform=darwin64"], "darwin"),
+        (["--set=orbit.altitud=400km"], "orbit.altitude"),
+        (["--fmi=1"], "--fmi"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(options, cause, tmp_path, capsys):
+    assert main(["export", "nggm-inline", "--out", str(tmp_path / "out"), *options]) == 2
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_no_file_is_overwritten(tmp_path, capsys):
+    (tmp_path / "gnc1.fmu").write_text("mine")
+    assert main(["export", "nggm-inline", "--out", str(tmp_path)]) == 2
+    assert "already holds gnc1.fmu" in capsys.readouterr().err
+    assert main(["export", "nggm-inline", "--out", str(tmp_path / "gnc1.fmu")]) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["gnc1.fmu"]
+    assert (tmp_path / "gnc1.fmu").read_text() == "mine"
+
+
+def variants():
+    controller = load_scenario("nggm-inline").declared.get("gnc.controller")
+    others = [c for c in controller.choices if c != controller.default] if controller else []
+    return [
+        *((name, ()) for name in built_in_scenarios()),
+        *(("nggm-inline", (f"--set=gnc.controller={choice}",)) for choice in others),
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "form", [(), ("--build=python",), ("--standalone",), ("--fmi=3",)], ids=str
+)
+@pytest.mark.parametrize(("scenario", "settings"), variants(), ids=str)
+def test_every_variant_is_valid(scenario, settings, form):
+    folder = exported(*settings, *form, scenario=scenario)
+    components = [component.get("name") for component in structure(folder).iter("{*}Component")]
+    assert len(components) >= 4
+    # The second satellite's FMUs differ in start values only.
+    for name in (name for name in components if not name.endswith("2")):
+        assert validate_fmu(str(folder / f"{name}.fmu")) == [], name
