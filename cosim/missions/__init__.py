@@ -25,7 +25,12 @@ MISSIONS = {
 }
 """The module for each mission and fidelity."""
 
-AMENDMENTS: tuple[str, ...] = ()
+AMENDMENTS: tuple[str, ...] = (
+    "cosim.campaign.dispersion",
+    "cosim.missions.faults",
+    "cosim.imports.amendment",
+    "cosim.missions.user_requirements",
+)
 """The modules that change every plan, in the order in which they do."""
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from cosim.report.campaign_report import CAMPAIGN, write_campaign_report
 from cosim.report.comparison_report import COMPARISON, write_comparison_report
 from cosim.report.run_report import run_charts, write_run_report
+from cosim.report.sources import read_summary
 from cosim.results.result import Result, load
 from orbit.errors import InputError
 
@@ -21,10 +22,12 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
             f"{folder} is not a folder.\nFix: name the folder of a run, comparison or campaign."
         )
     try:
-        if (folder / CAMPAIGN).is_file():
-            return write_campaign_report(folder)
-        if (folder / COMPARISON).is_file():
-            return write_comparison_report(folder)
+        for name, write in (
+            (CAMPAIGN, write_campaign_report),
+            (COMPARISON, write_comparison_report),
+        ):
+            if (folder / name).is_file():
+                return write(folder, read_summary(folder / name))
         return write_run_report(load(folder))
     except PermissionError as error:
         raise InputError(

@@ -26,9 +26,8 @@ Columns = Mapping[str, Sequence[str]]
 Entry = Mapping[str, Any]
 
 
-def write_campaign_report(folder: Path) -> Path:
+def write_campaign_report(folder: Path, summary: Entry) -> Path:
     """Write report.html from campaign.json and runs.csv."""
-    summary = sources.read_summary(folder / CAMPAIGN)
     columns = _read_columns(folder / "runs.csv")
     shares = {
         entry["name"]: _numbers(columns.get(entry["name"], ())) / entry["bound"]
@@ -99,8 +98,13 @@ def _spread_chart(shares: Mapping[str, Array], runs: Sequence[str]) -> Iterator[
     edges = [len(shares) - 0.4, -0.6]
     chart.line(0, "bound", [1, 1], edges, BOUND, 2, dash="dash")
     chart.x_axis(0, _SHARE, type="log", exponentformat="power", hoverformat=".3g")
-    ticks = {"tickvals": list(range(len(shares))), "ticktext": list(map(plain, shares))}
-    chart.y_axis(0, **ticks, range=edges, automargin=True)
+    chart.y_axis(
+        0,
+        tickvals=list(range(len(shares))),
+        ticktext=list(map(plain, shares)),
+        range=edges,
+        automargin=True,
+    )
     yield chart
 
 

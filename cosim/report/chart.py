@@ -105,12 +105,19 @@ class Chart:
         self.traces.append({**common, "xaxis": x, "yaxis": y, **trace})
 
     def line(
-        self, panel: int, label: str, x: Any, y: Any, shade: str, width: float = 1.3, **trace: Any
+        self,
+        panel: int,
+        label: str,
+        x: Any,
+        y: Any,
+        shade: str,
+        width: float = 1.3,
+        dash: str = "solid",
+        **trace: Any,
     ) -> None:
-        """Add a curve; `dash` and `shape` style the line."""
-        style = {key: trace.pop(key) for key in ("dash", "shape") if key in trace}
-        line = {"color": shade, "width": width, **style}
-        points = {"x": np.asarray(x, dtype=float), "y": np.asarray(y, dtype=float)}
+        """Add a curve."""
+        line = {"color": shade, "width": width, "dash": dash}
+        points: dict[str, Any] = {"x": np.asarray(x, dtype=float), "y": np.asarray(y, dtype=float)}
         self.add(panel, label, mode="lines", line=line, **points, **trace)
 
     def span(self, panel: int, start: float, end: float, label: str, fill: str) -> None:

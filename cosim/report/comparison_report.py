@@ -11,9 +11,8 @@ from cosim.results.result import load
 COMPARISON = "comparison.json"
 
 
-def write_comparison_report(folder: Path) -> Path:
+def write_comparison_report(folder: Path, summary: dict[str, Any]) -> Path:
     """Write report.html from the comparison's summary and the runs in its folder."""
-    summary = sources.read_summary(folder / COMPARISON)
     runs = {entry["name"]: load(folder / entry["folder"]) for entry in summary["runs"]}
     figures: dict[tuple[str, str], dict[str, Any]] = {}
     for entry in summary["runs"]:

@@ -8,7 +8,7 @@ from typing import Any
 from cosim.report.labels import duration_text
 
 BOX_WIDTH, BOX_HEIGHT = 132, 50
-_COLUMN_PX, _ROW_PX, _MARGIN_PX = 215, 78, 62
+_COLUMN_PX, _ROW_PX, _MARGIN_PX = 230, 84, 62
 _BEND_PX, _BEND_OVER_PX = 14, 125
 
 
@@ -45,16 +45,13 @@ class Diagram:
 def diagram(system: Mapping[str, Any]) -> Diagram:
     """Put a satellite's members in a row, slowest first, and shared ones between the rows."""
     members = sorted(system["members"], key=lambda member: -member["period_s"])
-    kinds = list(dict.fromkeys(_kind(member["name"]) for member in members))
-    rows = {m["name"]: {"1": 0, "2": 2}.get(m["name"][-1], 1) for m in members}
-    if 2 not in rows.values():
-        rows = dict.fromkeys(rows, 0)
+    cells = _cells([member["name"] for member in members], system["wires"])
     boxes = {
         member["name"]: Box(
             member["name"],
             f"every {duration_text(member['period_s'])}",
-            BOX_WIDTH / 2 + 4 + _COLUMN_PX * kinds.index(_kind(member["name"])),
-            _MARGIN_PX + BOX_HEIGHT / 2 + _ROW_PX * rows[member["name"]],
+            BOX_WIDTH / 2 + 4 + _COLUMN_PX * cells[member["name"]][0],
+            _MARGIN_PX + BOX_HEIGHT / 2 + _ROW_PX * cells[member["name"]][1],
         )
         for member in members
     }
@@ -69,8 +66,17 @@ def diagram(system: Mapping[str, Any]) -> Diagram:
     return Diagram(list(boxes.values()), arrows, width, height)
 
 
-def _kind(name: str) -> str:
-    return name[:-1] if name[-1] in "12" else name
+def _cells(names: list[str], wires: list[Mapping[str, str]]) -> dict[str, tuple[int, int]]:
+    """Return each member's column and row. A shared one goes beside those it is wired to."""
+    kinds = list(dict.fromkeys(name[:-1] for name in names if name[-1] in "12"))
+    cells = {n: (kinds.index(n[:-1]), 2 * int(n[-1] == "2")) for n in names if n[-1] in "12"}
+    for name in [name for name in names if name not in cells]:
+        read_by = [w["target"] for w in wires if w["source"] == name and w["target"] in cells]
+        column = max(0, min(cells[n][0] for n in read_by) - 1) if read_by else len(kinds)
+        while (column, 1) in cells.values():
+            column += 1
+        cells[name] = (column, 1)
+    return cells
 
 
 def _path(source: Box, target: Box) -> str:

@@ -1,9 +1,11 @@
 """Where the first satellite flew."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from cosim.report import sources
 from cosim.report.chart import Chart, colour
 from cosim.report.labels import duration_text, prefixed
 from cosim.results.result import Result
@@ -18,8 +20,9 @@ def ground_track_chart(result: Result) -> Iterator[Chart]:
     """Yield the first day's track, coloured by the drag where that was recorded."""
     if "orbit1/position" not in result:
         return
-    every = max(1, len(result.signal("orbit1/position", end=_SPAN_S / 100)) * 100 // _MOST_POINTS)
-    every = max(1, round(every * min(1.0, result.summary["simulated_s"] / _SPAN_S)))
+    span_s = min(_SPAN_S, result.summary["simulated_s"])
+    spacing_s = max(span_s / _MOST_POINTS, result.summary["record_step_s"])
+    every = math.ceil(spacing_s / sources.step_of(result, "orbit1/position"))
     position = result.signal("orbit1/position", end=_SPAN_S, every=every)
     if not len(position):
         return
@@ -27,15 +30,16 @@ def ground_track_chart(result: Result) -> Iterator[Chart]:
     x, y, z = np.einsum("nij,nj->in", rotation, position.values)
     marker: dict[str, object] = {"size": 4, "color": colour(0)}
     if "sat1/drag_acceleration" in result:
+        every = math.ceil(spacing_s / sources.step_of(result, "sat1/drag_acceleration"))
         drag = result.signal("sat1/drag_acceleration", end=_SPAN_S, every=every)
-        if len(drag):
-            size = np.interp(position.time, drag.time, np.linalg.norm(drag.values, axis=1))
+        if len(drag) > 1:
+            # The first row is the FMU's start value, from before it has felt any air.
+            size = np.interp(position.time, drag.time[1:], np.linalg.norm(drag[1:], axis=1))
             scale, unit = prefixed(drag.unit, float(size.max()))
             bar = {"title": {"text": f"Drag ({unit})", "side": "right"}, "thickness": 12}
             marker |= {"color": size * scale, "colorscale": "Viridis", "colorbar": bar}
     caption = (
-        f"The first {duration_text(float(position.time[-1]))} of satellite 1, in geocentric "
-        "latitude and longitude."
+        f"The first {duration_text(span_s)} of satellite 1, in geocentric latitude and longitude."
     )
     chart = Chart("ground_track", "Ground track", caption, row_height_px=440)
     longitude, latitude = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))

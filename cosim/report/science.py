@@ -40,10 +40,9 @@ def range_accelerations(result: Result) -> dict[str, Signal]:
     if not all(name in result for name in needed):
         return {}
     end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
-    head = result.signal("orbit1/position", end=_LONGEST_STEP_S).time
-    if len(head) < 2:
+    step_s = sources.step_of(result, "orbit1/position")
+    if step_s > _LONGEST_STEP_S:
         return {}
-    step_s = float(head[1] - head[0])
     start_s = max(end_s - _MOST_ROWS * step_s, settled_s if end_s > 1.1 * settled_s else 0.0)
 
     def difference(member: str, port: str) -> Signal:

@@ -47,6 +47,12 @@ def signals_of(result: Result, port: str) -> list[str]:
     return [name for name in result.signals if port_of(name) == port]
 
 
+def step_of(result: Result, signal: str) -> float:
+    """Return the time between a signal's rows: the record step, or its FMU's longer period."""
+    periods = {member["name"]: member["period_s"] for member in result.summary["system"]["members"]}
+    return max(result.summary["record_step_s"], periods[member_of(signal)])
+
+
 def member_of(signal: str) -> str:
     """Return `sat1` for `sat1/thrust`."""
     return signal.partition("/")[0]

@@ -78,7 +78,6 @@ def _chart(port: str, curves: Mapping[str, tuple[Result, Spectrum]]) -> Chart:
     contrast_port, contrast_label = _CONTRASTS.get(port, ("", ""))
     contrast = spectrum_of(first, f"{sources.member_of(example.name)}/{contrast_port}")
     for element, axis in enumerate(axis_titles(port, size)):
-        chart.heading(element, axis)
         bounds = {}
         for index, (label, (result, spectrum)) in enumerate(curves.items()):
             points = thin_spectrum(spectrum.frequency, spectrum.asd[:, element])
@@ -86,6 +85,7 @@ def _chart(port: str, curves: Mapping[str, tuple[Result, Spectrum]]) -> Chart:
             for verdict in sources.verdicts_on(result, spectrum.name, element, ["spectrum"]):
                 bounds[verdict.band_hz, verdict.bound] = verdict
                 _draw_bins(chart, element, label, result.judged(verdict.name), colour(index))
+        chart.heading(element, axis if bounds else f"{axis} (no spectral bound)")
         if contrast:
             points = thin_spectrum(contrast.frequency, contrast.asd[:, element])
             chart.line(element, contrast_label, *points, CONTRAST, legendrank=1001)

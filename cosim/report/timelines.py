@@ -1,7 +1,8 @@
 """Signals against time, drawn as the band between their extremes so that no peak is lost."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,25 +23,26 @@ _MOST_SPANS = 100
 _SCALE_NOTE = "The scale fits the settled part; double-click to see all."
 _ESTIMATES = (
     (
-        "linear_disturbance",
+        "linear_disturbance_estimate",
+        ("drag_acceleration", "linear_bias"),
         "Linear disturbance: estimated and true",
-        "The estimate also takes in the accelerometer's bias and the thrusters' errors.",
-        "drag_acceleration",
+        "The truth is drag plus the accelerometer's bias. The estimate also takes in radiation "
+        "pressure and the thrusters' errors.",
     ),
     (
-        "angular_disturbance",
+        "angular_disturbance_estimate",
+        ("angular_disturbance",),
         "Angular disturbance: estimated and true",
         "The estimate also takes in the thrusters' errors and any bias not yet calibrated.",
-        "angular_disturbance",
     ),
     (
-        "angular_bias",
+        "angular_bias_estimate",
+        ("angular_bias",),
         "Angular accelerometer bias: calibrated and true",
-        "The flight software's value holds still until it has calibrated.",
-        "angular_bias",
+        "The flight software finds the bias in its calibration mode.",
     ),
 )
-"""Name, title, caption and true output. The estimate is the output `<name>_estimate`."""
+"""The output of `gnc`, the outputs of `sat` whose sum it estimates, a title and a caption."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,13 @@ class Band:
     element: int
 
 
-@dataclass
+@dataclass(frozen=True)
 class Panel:
     """One row of a timeline."""
 
     heading: str
     bands: list[Band]
-    limits: Sequence[float] = field(default_factory=tuple)
+    limits: Sequence[float] = ()
     limit_label: str = "bound"
 
 
@@ -109,28 +111,35 @@ def thrust_chart(runs: Mapping[str, Result]) -> Iterator[Chart]:
 
 def estimate_charts(result: Result) -> Iterator[Chart]:
     """Yield what the first satellite's flight software believes, over the truth."""
-    for name, title, caption, true_port in _ESTIMATES:
-        estimate, truth = f"gnc1/{name}_estimate", f"sat1/{true_port}"
-        if estimate in result and truth in result:
+    for port, true_ports, title, caption in _ESTIMATES:
+        if all(name in result for name in (f"gnc1/{port}", *(f"sat1/{p}" for p in true_ports))):
+            truth = functools.reduce(_plus, (result.envelope(f"sat1/{p}") for p in true_ports))
             curves = (
-                ("estimate (gnc1)", colour(1), result.envelope(estimate)),
-                (f"true {true_port.replace('_', ' ')} (sat1)", colour(0), result.envelope(truth)),
+                ("estimated by gnc1", colour(1), result.envelope(f"gnc1/{port}")),
+                ("true, in sat1", colour(0), truth),
             )
             panels = [
                 Panel(axis, [Band(*curve, element) for curve in curves])
-                for element, axis in enumerate(axis_titles(true_port, 3))
+                for element, axis in enumerate(axis_titles(port, 3))
             ]
-            yield timeline(result, f"{name}_estimate", title, caption, panels)
+            yield timeline(result, port, title, caption, panels)
+
+
+def _plus(fast: Envelope, slow: Envelope) -> Envelope:
+    """Add a signal that hardly moves within a bucket."""
+    middles = (slow.minimum + slow.maximum).T / 2
+    offset = np.column_stack([np.interp(fast.time, slow.time, middle) for middle in middles])
+    return replace(fast, minimum=fast.minimum + offset, maximum=fast.maximum + offset)
 
 
 def timeline(result: Result, name: str, title: str, caption: str, panels: list[Panel]) -> Chart:
     """Stack panels over one time axis, with the run's faults and findings marked."""
-    chart = Chart(name, title, caption, len(panels), row_height_px=130 if panels[1:] else 220)
+    chart = Chart(name, title, caption, len(panels), row_height_px=130 if panels[2:] else 200)
     seconds = time_axis(chart, result)
     for row, panel in enumerate(panels):
         low, high = _settled_range(result, panel)
         scale, unit = prefixed(panel.bands[0].envelope.unit, max(-low, high))
-        margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0
+        margin = 0.08 * (high - low) or 1.0
         chart.heading(row, panel.heading)
         shown = [(low - margin) * scale, (high + margin) * scale]
         chart.y_axis(row, unit, range=shown, exponentformat="power", hoverformat=".4g")
@@ -140,12 +149,14 @@ def timeline(result: Result, name: str, title: str, caption: str, panels: list[P
             stroke = faint(band.shade, 0.8)
             chart.line(row, band.label, time, least, stroke, 1)
             if not np.array_equal(least, greatest):
-                fill = {"fill": "tonexty", "fillcolor": faint(band.shade, 0.4)}
-                chart.line(row, band.label, time, greatest, stroke, 1, **fill)
+                fill = faint(band.shade, 0.4)
+                chart.line(
+                    row, band.label, time, greatest, stroke, 1, fill="tonexty", fillcolor=fill
+                )
         for limit in panel.limits:
             ends = [0, result.summary["simulated_s"] / seconds]
-            style = {"dash": "dash", "legendrank": 1002}
-            chart.line(row, panel.limit_label, ends, [limit * scale] * 2, BOUND, 1.8, **style)
+            level = [limit * scale] * 2
+            chart.line(row, panel.limit_label, ends, level, BOUND, 1.8, "dash", legendrank=1002)
         _mark_spans(chart, row, result, seconds)
     return chart
 
@@ -211,7 +222,7 @@ def _buckets(band: Band) -> tuple[Array, Array, Array]:
 
 
 def _settled_range(result: Result, panel: Panel) -> tuple[float, float]:
-    values = [np.asarray(panel.limits, dtype=float)]
+    values = [np.array([0.0, *panel.limits])]
     for band in panel.bands:
         time, low, high = _buckets(band)
         settled = time >= result.summary["settled_s"]
@@ -219,7 +230,7 @@ def _settled_range(result: Result, panel: Panel) -> tuple[float, float]:
         values += [low[rows], high[rows]]
     joined = np.concatenate(values)
     finite = joined[np.abs(joined) < 1e30]
-    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    return float(finite.min()), float(finite.max())
 
 
 def _mark_spans(chart: Chart, row: int, result: Result, seconds: float) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 from fmus.declaration import Component, Group
 
 FORMAT_VERSION = 1
+_YEAR_S = 31557600.0
 
 Kind: TypeAlias = Literal[
     "quantity", "whole", "flag", "choice", "text", "path", "epoch", "tables", "raw"
@@ -49,7 +50,7 @@ COMMON_KEYS = (
         "UTC time of the start. If not given: that of orbit.start, or else 2022-09-20T00:00:00",
         "epoch",
     ),
-    Key("duration", "Simulated time", "quantity", 86400.0, "s", 0.1, 3.2e9, usual_unit="h"),
+    Key("duration", "Simulated time", "quantity", 86400.0, "s", 0.1, 100 * _YEAR_S, usual_unit="h"),
     Key(
         "seed", "Seeds all noise; one seed repeats a run bit for bit", "whole", 1, "1", 0, 2**63 - 1
     ),
@@ -61,7 +62,7 @@ COMMON_KEYS = (
         None,
         "s",
         1e-3,
-        3.2e7,
+        30 * 86400.0,
     ),
     Key(
         "verdict.settle",
@@ -70,7 +71,7 @@ COMMON_KEYS = (
         20000.0,
         "s",
         0.0,
-        3.2e9,
+        100 * _YEAR_S,
     ),
 )
 

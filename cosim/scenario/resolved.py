@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION, Key
+from cosim.scenario.toml_text import assignments
 from cosim.scenario.values import write_value
 from orbit.errors import InputError
 
@@ -63,13 +64,14 @@ class Scenario(Mapping[str, Any]):
 
     def to_toml(self) -> str:
         """Return a file that needs no base and repeats the run bit for bit."""
-        import tomli_w
-
-        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        sections: dict[str, list[str]] = {"": [f"format_version = {FORMAT_VERSION}"]}
+        lists = []
         for name, value in self.written().items():
-            *tables, last = name.split(".")
-            table = document
-            for part in tables:
-                table = table.setdefault(part, {})
-            table[last] = value
-        return tomli_w.dumps(document)
+            table, _, short = name.rpartition(".")
+            if self.declared[name].kind == "tables":
+                lists += [[f"[[{name}]]", *assignments(row)] for row in value]
+            elif isinstance(value, Mapping):
+                lists.append([f"[{name}]", *assignments(value)])
+            else:
+                sections.setdefault(table, [f"[{table}]"]).extend(assignments({short: value}))
+        return "\n\n".join("\n".join(lines) for lines in (*sections.values(), *lists)) + "\n"

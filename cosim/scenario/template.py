@@ -1,11 +1,12 @@
 """The commented file that `dragfree new` writes."""
 
-import json
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 from cosim.scenario.keys import FORMAT_VERSION, Key
 from cosim.scenario.resolved import Scenario
+from cosim.scenario.toml_text import assignments, toml_text
 from cosim.scenario.values import alternatives, limits_text, write_value
 
 _INTRODUCTION = """\
@@ -27,6 +28,8 @@ def template(scenario: Scenario, base: str) -> str:
             lists += [f"#{_line(f.name, f, f.default)}  # {describe(f)}" for f in key.fields]
         elif key.kind == "raw":
             lists += ["", *_comment(describe(key)), f"# [{name}]"]
+            stated = scenario[name] if isinstance(scenario[name], Mapping) else {}
+            lists += [f"# {line}" for line in assignments(stated)]
         else:
             value = None if name in ("name", "description") else scenario[name]
             entry = ["", *_comment(describe(key)), f"#{_line(short, key, value)}"]
@@ -44,11 +47,6 @@ def describe(key: Key) -> str:
         words = [*(["a file"] if key.kind == "path" else []), *map(toml_text, key.choices)]
         allowed = alternatives(words)
     return key.description.rstrip(".") + (f" ({allowed})." if allowed else ".")
-
-
-def toml_text(value: Any) -> str:
-    """Write a text, number, flag or list of them; for these, JSON is TOML."""
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _line(name: str, key: Key, value: Any) -> str:

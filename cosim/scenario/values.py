@@ -108,7 +108,8 @@ def _limit(key: Key, limit: float) -> str:
     unit = key.usual_unit or key.unit
     if key.unit == "s":
         unit = "years" if limit >= 3e7 else "d" if limit >= 86400 else "s"
-    number = f"{limit / read_quantity(f'1 {unit}', key.unit):.4g}"
+    scale = 1.0 if unit == key.unit else read_quantity(f"1 {unit}", key.unit)
+    number = f"{limit / scale:.4g}"
     return number if unit == "1" else f"{number} {unit}"
 
 
@@ -116,6 +117,8 @@ def _with_unit(key: Key, value: float) -> str | float:
     if key.unit == "1":
         return float(value)
     units = ["years", "h", "min"] if key.unit == "s" and value >= 600 else []
+    if units and value > 2 * 86400:
+        units.insert(1, "d")
     if key.unit != "s" and key.usual_unit in EVERYDAY_UNITS.get(key.unit, ()):
         units = [str(key.usual_unit)]
     for unit in units:

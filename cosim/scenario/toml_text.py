@@ -1,0 +1,28 @@
+"""TOML with each value on one line, where tomli_w alone gives a vector a line per element."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+
+
+def assignments(table: Mapping[str, Any]) -> list[str]:
+    """Return a `key = value` line for each entry that has a value."""
+    return [
+        tomli_w.dumps({str(name): 0}).removesuffix("0\n") + toml_text(value)
+        for name, value in table.items()
+        if value is not None
+    ]
+
+
+def toml_text(value: Any) -> str:
+    """Write one value, such as a scenario file or a Python caller may give."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(assignments(value))} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml_text, value))}]"
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")
