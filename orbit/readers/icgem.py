@@ -73,20 +73,28 @@ def read_gravity(
     rows.check_whole(path)
     cosine, sine = rows.coefficients()
 
-    tide_system = header.tide_system
-    if tide_system is None:
-        excess = cosine[2, 0] - _TIDE_FREE_C20 if rows.degree > 1 else 0.0
-        tide_system = cast(
-            TideSystem, min(PERMANENT_TIDE_C20, key=lambda s: abs(PERMANENT_TIDE_C20[s] - excess))
-        )
-        if tides:
-            message = f"{path} states no tide_system. From its C20 it is taken as {tide_system}."
-            warnings.warn(message, DataWarning, stacklevel=2)
+    tide_system = _tide_system(path, header.tide_system, cosine, warn=tides)
     # The central term is kept apart from the series, so a C00 other than one goes into GM.
     central = cosine[0, 0] or 1.0
     cosine, sine = cosine / central, sine / central
     cosine[0, 0], sine[:, 0] = 1.0, 0.0
     return GravityField(float(header.gm * central), header.radius, cosine, sine, tide_system)
+
+
+def _tide_system(
+    path: Path, stated: TideSystem | None, cosine: np.ndarray, warn: bool
+) -> TideSystem:
+    """Return the stated system, or else the one that C20 points to."""
+    excess = cosine[2, 0] - _TIDE_FREE_C20 if len(cosine) > 2 else 0.0
+    likely = min(PERMANENT_TIDE_C20, key=lambda name: abs(PERMANENT_TIDE_C20[name] - excess))
+    if warn and stated != likely:
+        message = (
+            f"{path} states tide_system {stated}, which is used, but its C20 looks {likely}."
+            if stated
+            else f"{path} states no tide_system. From its C20 it is taken as {likely}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return stated or cast(TideSystem, likely)
 
 
 @dataclass(frozen=True)
