@@ -132,7 +132,7 @@ class Fitting:
             elements = self._elements(name)
             if name not in mapped:
                 elements = [e for e in elements or [] if e.is_real and e.label not in self._taken]
-            elif elements == []:
+            elif elements == [] and not self._fmu.find(name):
                 self.problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
             if not elements:
                 continue

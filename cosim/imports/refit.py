@@ -12,9 +12,11 @@ from cosim.imports.controllers import with_controller
 from cosim.imports.description import Description
 from cosim.imports.fitting import Fitting, outline
 from cosim.imports.units import Unit, conversion
+from cosim.master.python_fmus import is_python_fmu
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives, nearest, printable, quoted
 from cosim.system import Member, System, Wire
+from fmus.build import at_plain_path
 from fmus.declaration import Component, Variable
 from orbit.errors import DataWarning, InputError
 
@@ -94,7 +96,10 @@ class _Refit:
         return float(max(row["period"], tick_s))
 
     def _fit(self, old: Member, row: Mapping[str, Any], needed: Collection[str]) -> None:
-        description = Description(row["file"], unpack(row["file"], old.name))
+        folder = unpack(row["file"], old.name)
+        description = Description(
+            row["file"], at_plain_path(folder) if is_python_fmu(folder) else folder
+        )
         ports, parameters = _table(row, "ports"), _table(row, "parameters")
         self.fittings[old.name] = Fitting(old, description, ports, parameters, needed)
         self.members[old.name] = self.fittings[old.name].member
@@ -159,20 +164,28 @@ class _Refit:
             )
         return system
 
+    def _unfed(self, name: str) -> list[str]:
+        return [port for port in self.fittings[name].own_inputs if (name, port) not in self.wires]
+
+    def _unread(self, name: str) -> list[str]:
+        return [port for port in self.fittings[name].unread if (name, port) in self.wires]
+
     def _loose_ends(self, name: str, fitting: Fitting) -> Iterator[str]:
-        for port in fitting.own_inputs:
-            if (name, port) not in self.wires:
-                guess = nearest(port, fitting.unread)
-                hint = f"it lacks the input {guess}" if guess else "map it, wire it or set it"
-                yield f"nothing feeds its input {quoted(port)}; {hint}"
+        # An FMU may ignore a signal, or have a spare input. The two together suggest a misspelling.
+        unfed, unread = self._unfed(name), self._unread(name)
+        if unread and (unfed or fitting.problems):
+            yield from (f"it lacks the input {port}" for port in unread)
+            yield from (f"nothing feeds its input {quoted(port)}" for port in unfed)
         outputs = {port.name for port in fitting.member.model.outputs}
         for member, port in sorted(self.judged):
             if member == name and port in fitting.left_out and port not in outputs:
                 yield f"ports.{port} is false, but a requirement is judged on it"
 
     def _warn(self) -> None:
-        for name, fitting in self.fittings.items():
-            if unread := [port for port in fitting.unread if (name, port) in self.wires]:
+        for name in self.fittings:
+            if unfed := printable(", ".join(self._unfed(name))):
+                _warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
+            if unread := self._unread(name):
                 _warn(f"the FMU for {name} has no inputs for {', '.join(unread)}")
         for old in self.old.members:
             lost = [key for key in old.parameters if key not in self.members[old.name].parameters]

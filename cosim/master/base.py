@@ -149,9 +149,10 @@ class Master(abc.ABC):
 
     def read(self, member: str, port: str) -> NDArray[np.float64]:
         """Return an output as it is published now."""
-        if (member, port) in self._bus.signals:
-            return self._bus.values[self._bus.signals[member, port].span].copy()
         instance = self._instances[member]
+        # The outputs of a user's FMU may have followed the inputs that it was given since.
+        if instance.member.user_fmu and (member, port) in self._bus.signals:
+            return self._bus.values[self._bus.signals[member, port].span].copy()
         return instance.read(instance.access([port]))
 
     @property

@@ -1,23 +1,28 @@
 """The published value of every output that is wired, probed or watched, in one flat array."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.system import Probe, System, Wire
+from cosim.system import Member, Probe, System, Wire
 from fmus.declaration import Variable
 from fmus.machine import FAILURE
 
 
 @dataclass(frozen=True)
 class Signal:
-    """An output's place on the bus. It changes only at multiples of `every` ticks."""
+    """An output's place on the bus."""
 
     member: str
     variable: Variable
+    wanted_every: int
+    """Nothing reads a new value but at multiples of this many ticks."""
     every: int
+    """The same, or more where the output is declared to change less often."""
     span: slice
 
 
@@ -25,21 +30,25 @@ class Bus:
     """Signals lie in order of `every`, then of member, so one FMI call fills one stretch."""
 
     def __init__(self, system: System, probes: Iterable[Probe]) -> None:
-        wanted = {(wire.source, wire.output) for wire in system.wires}
-        wanted |= {(probe.member, probe.port) for probe in probes}
+        periods = {member.name: system.ticks_per_period(member) for member in system.members}
+        readers = defaultdict(list)
+        for wire in system.wires:
+            readers[wire.source, wire.output].append(periods[wire.target])
+        for probe in probes:
+            readers[probe.member, probe.port].append(probe.every)
         found = [
-            (system.ticks_per_period(member) * (1 if member.user_fmu else port.every), member, port)
+            (member.name, port, *_rates(member, port, periods[member.name], readers))
             for member in system.members
             for port in member.model.outputs
-            if (member.name, port.name) in wanted or port.name == FAILURE
+            if (member.name, port.name) in readers or port.name == FAILURE
         ]
         self.signals: dict[tuple[str, str], Signal] = {}
         size = 0
-        for every, member, port in sorted(found, key=lambda entry: entry[0]):
+        for name, port, wanted_every, every in sorted(found, key=lambda entry: entry[-1]):
             span = slice(size, size + port.size)
-            self.signals[member.name, port.name] = Signal(member.name, port, every, span)
+            self.signals[name, port.name] = Signal(name, port, wanted_every, every, span)
             size = span.stop
-        if missing := sorted(wanted - set(self.signals)):
+        if missing := sorted(set(readers) - set(self.signals)):
             raise ValueError(f"no such outputs: {', '.join(map('.'.join, missing))}")
         self.values = np.zeros(size)
         self.failures = [s for s in self.signals.values() if s.variable.name == FAILURE]
@@ -58,6 +67,18 @@ class Bus:
     def outputs(self, member: str) -> list[Signal]:
         """Return a member's signals, in their order on the bus."""
         return [signal for signal in self.signals.values() if signal.member == member]
+
+
+def _rates(
+    member: Member, port: Variable, period: int, readers: Mapping[tuple[str, str], list[int]]
+) -> tuple[int, int]:
+    """Return a signal's `wanted_every` and `every`. A user's FMU is read after each step."""
+    if member.user_fmu:
+        return period, period
+    read, changes = math.gcd(*readers.get((member.name, port.name), [1])), period * port.every
+    if read % changes == 0 and port.name != FAILURE:
+        return read, read
+    return period, changes
 
 
 def positions(signals: Sequence[Signal]) -> NDArray[np.intp]:

@@ -1,7 +1,8 @@
-"""The reference master: a plain loop of FMPy calls, which takes no short cut."""
+"""The reference master: a plain loop of FMPy calls, which trusts no `Variable.every`."""
 
 import time
 
+import numpy as np
 from fmpy.fmi1 import FMICallException
 
 from cosim.master.base import MASTER, Master, Refusal
@@ -21,7 +22,8 @@ class ReferenceMaster(Master):
             self._inputs.append((instance, period, instance.feed(wires), sources))
             signals = self._bus.outputs(name)
             access = instance.access(signal.variable.name for signal in signals)
-            self._outputs.append((instance, period, access, positions(signals)))
+            wanted_every = np.array([s.wanted_every for s in signals for _ in s.variable.starts])
+            self._outputs.append((instance, period, access, positions(signals), wanted_every))
 
     def _run(self, ticks: int) -> Refusal | None:
         first, refusal = self.tick, None
@@ -40,13 +42,14 @@ class ReferenceMaster(Master):
             for instance, period, access, sources in self._inputs:
                 if tick % period == 0 and sources.size:
                     instance.write(access, bus[sources])
-            for instance, period, access, places in self._outputs:
+            for instance, period, access, places, wanted_every in self._outputs:
                 if (tick + 1) % period == 0:
                     started = time.perf_counter()
                     instance.step((tick + 1 - period) * tick_s)
                     self._seconds[instance.name] += time.perf_counter() - started
                     if places.size:
-                        bus[places] = instance.read(access)
+                        wanted = (tick + 1) % wanted_every == 0
+                        bus[places[wanted]] = instance.read(access)[wanted]
         except FMICallException as error:
             return Refusal(instance, error.status)
         return None

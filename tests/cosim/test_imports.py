@@ -16,7 +16,7 @@ from cosim.imports import archive
 from cosim.imports.units import Unit, conversion
 from cosim.missions import plan
 from cosim.scenario import load_scenario
-from tests.cosim.exports import (
+from tests.cosim.user_fmus import (
     exported,
     largest_difference,
     redescribed,
@@ -24,6 +24,8 @@ from tests.cosim.exports import (
     saved,
     variables,
 )
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot serialise")
 
 # Built by pythonfmu's own builder, so that it shares nothing with our FMUs.
 STRANGER = """
@@ -219,7 +221,8 @@ def test_every_mismatch_is_listed_at_once(tmp_path, capsys):
     message = capsys.readouterr().err
     for expected in (
         'lacks the output thrust_command[1..8] in N; the nearest name is "thrust_comand"',
-        'nothing feeds its input "gnss_tme"; it lacks the input gnss_time',
+        'nothing feeds its input "gnss_tme"',
+        "it lacks the input gnss_time",
         "input tilt: the size is 1, not 2",
         "input link_valid: the causality is local, not input",
         "input accelerometer_valid: the type is Boolean",

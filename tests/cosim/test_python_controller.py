@@ -14,7 +14,7 @@ from cosim.master import open_master
 from cosim.missions import plan
 from cosim.scenario import load_scenario
 from cosim.system import Probe
-from tests.cosim.exports import largest_difference
+from tests.cosim.user_fmus import largest_difference
 
 PID = Path(__file__).parents[2] / "examples" / "pid_controller.py"
 
