@@ -1,0 +1,51 @@
+"""A campaign's summary, for the terminal."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+
+def as_text(summary: Mapping[str, Any], folder: Path) -> str:
+    """Return the table of requirements, the pass rate and the worst run."""
+    rows = [("requirement", "bound", "median", "95 %", "worst", "run", "failed", "driven by")]
+    rows += map(_row, summary["requirements"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.ljust(width) if k in (0, len(row) - 1) else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+    low, high = summary["pass_rate_interval"]
+    lines += [
+        "",
+        f"{summary['name']}: {summary['passed']} of {summary['runs']} runs pass "
+        f"({summary['pass_rate']:.1%}; {low:.1%} to {high:.1%} at "
+        f"{summary['confidence']:.0%} confidence).",
+    ]
+    if summary["failed"]:
+        lines.append(f"{summary['failed']} fail, of which {summary['broken']} broke.")
+    if summary["undecided"]:
+        lines.append(f"{summary['undecided']} are undecided: too short to judge every requirement.")
+    if worst := summary["worst"]:
+        why = worst.get("cause") or (
+            f"{worst['requirement']} at {worst['share_of_bound']:.3g} times its bound"
+        )
+        lines += [f"Worst is run {worst['run']}: {why}", f"  {worst['command']}"]
+    return "\n".join([*lines, f"Results are in {folder}"])
+
+
+def _row(entry: Mapping[str, Any]) -> tuple[str, str, str, str, str, str, str, str]:
+    median = high = worst = run = "-"
+    if entry["worst"]:
+        median, high = (f"{entry['percentiles'][p]:.2e}" for p in ("50", "95"))
+        worst, run = f"{entry['worst']['value']:.2e}", str(entry["worst"]["run"])
+    drivers = ", ".join(map(_driver, entry["drivers"][:2]))
+    failed = str(entry["failed"])
+    return entry["name"], f"{entry['bound']:.3g}", median, high, worst, run, failed, drivers
+
+
+def _driver(driver: Mapping[str, Any]) -> str:
+    through = "" if driver["through"] == "value" else f" {driver['through']}"
+    return f"{driver['parameter']}{through} ({driver['correlation']:+.2f})"
