@@ -59,6 +59,7 @@ def _messages(path: Path, text: str) -> list[Any]:
     if text.lstrip().startswith("<"):
         parse_xml(path, text, expat.ParserCreate())  # For its line numbers.
         text = without_xml_declaration(text)
+    text = "\n".join(line.rstrip() for line in text.split("\n"))  # The parser trips on such spaces.
     # Nothing here needs these two, which the parser demands and some producers leave empty.
     for name, stand_in in (("ORIGINATOR", "UNKNOWN"), ("CREATION_DATE", "2000-01-01T00:00:00")):
         text = re.sub(rf"(?m)^([ \t]*{name}[ \t]*=)[ \t]*$", rf"\1 {stand_in}", text)

@@ -1,5 +1,6 @@
 import csv
 import datetime
+import itertools
 import warnings
 
 import numpy as np
@@ -61,7 +62,7 @@ def on(weather, day):
 def test_a_day_has_the_observed_flux_of_the_day_before(read, form, values):
     rows = [(day, flux / 10, mean / 10, ap) for day, (flux, mean, ap) in enumerate(values)]
     weather = SpaceWeather.from_bytes(read(form(rows)).to_bytes())
-    for yesterday, (day, _, mean, ap) in zip(rows, rows[1:], strict=False):
+    for yesterday, (day, _, mean, ap) in itertools.pairwise(rows):
         assert on(weather, FIRST + day) == [yesterday[1], mean, ap]
 
 

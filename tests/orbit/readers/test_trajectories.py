@@ -164,6 +164,12 @@ def test_an_oem_is_interpolated_anywhere(read, seconds):
     assert_on_circle(read(oem(circle(TIMES)), seconds), 1e-4, 1e-5)
 
 
+@pytest.mark.parametrize("form", [oem, oem_xml, sp3])
+def test_spaces_and_blank_lines_at_line_ends_change_nothing(read, form):
+    text = form(circle(TIMES))
+    np.testing.assert_array_equal(read(text.replace("\n", " \t\n\n")).position, read(text).position)
+
+
 def test_segments_are_not_interpolated_across(read):
     later = TIMES + TIMES[-1]
     text = oem(circle(TIMES)) + segment(circle(later + 5), times=later)
