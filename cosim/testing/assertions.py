@@ -1,0 +1,264 @@
+"""Assertions on a run's requirements and signals, whose failures say what, when and where."""
+
+import dataclasses
+import fnmatch
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+
+from cosim.results.formats import density_unit
+from cosim.results.result import Result
+from cosim.results.series import Signal
+from cosim.scenario.units import to_unit
+from cosim.verdicts import Requirement, Verdict
+from cosim.verdicts.judges import Progress, SpectrumJudge
+from cosim.verdicts.spectrum import Welch, shortest_segment
+from cosim.verdicts.stream import BATCH_ROWS, Array, Clock, exact
+from orbit.errors import InputError
+
+__tracebackhide__ = True
+
+Record: TypeAlias = Callable[[str, str], None]
+"""Attaches a name and a value to the running test, for its JUnit XML."""
+Quantity: TypeAlias = float | str
+"""A number in SI units, or text with a unit."""
+
+_ROWS_PER_CYCLE = 5
+"""With fewer, the block means understate a spectrum by more than 7 %."""
+
+
+class CheckedRun(Result):
+    """A `Result` with assertions. Each records its values, whether it holds or not.
+
+    A signal is `sat1/thrust` for every element, or `sat1/thrust[1]` for the first. `start` and
+    `end` are times since the epoch; they default to the settling time and the end of the run.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], record: Record) -> None:
+        super().__init__(folder)
+        self._record_property = record
+
+    def _record(self, name: str, value: str) -> None:
+        # A fixture may hand this run to tests that never called `dragfree_run` themselves.
+        self._record_property("dragfree.folder", str(self.folder))
+        self._record_property(name, value)
+
+    def assert_passes(self, *names: str) -> None:
+        """Assert that these requirements, or all, are `pass`. A name may hold `*`."""
+        verdicts = {v.name: v for name in names or ("*",) for v in self._matching(name)}
+        if others := [v for v in verdicts.values() if v.verdict != "pass"]:
+            self._fail(
+                f"{len(others)} of {len(verdicts)} requirements did not pass:",
+                *(f"  {_describe(v)}" for v in sorted(others, key=lambda v: v.verdict != "fail")),
+            )
+
+    def assert_fails(self, *names: str) -> None:
+        """Assert that each name, or the run, has a requirement that is `fail`."""
+        for name in names or ("*",):
+            verdicts = self._matching(name)
+            if not any(verdict.verdict == "fail" for verdict in verdicts):
+                self._fail(
+                    f'No requirement in "{name}" failed:', *(f"  {_describe(v)}" for v in verdicts)
+                )
+
+    def assert_peak(
+        self,
+        signal: str,
+        below: Quantity,
+        *,
+        start: Quantity | None = None,
+        end: Quantity | None = None,
+    ) -> None:
+        """Assert that a signal's magnitude never exceeds a bound."""
+        window = _Window(self, signal, start, end)
+        bound = to_unit(below, window.unit)
+        value, where = max(window.extreme(1), window.extreme(-1), key=lambda found: abs(found[0]))
+        self._hold(window, "peak", abs(value), bound, abs(value) <= bound, where)
+
+    def assert_between(
+        self,
+        signal: str,
+        low: Quantity,
+        high: Quantity,
+        *,
+        start: Quantity | None = None,
+        end: Quantity | None = None,
+    ) -> None:
+        """Assert that a signal stays from `low` to `high`, both included."""
+        window = _Window(self, signal, start, end)
+        lowest, highest = to_unit(low, window.unit), to_unit(high, window.unit)
+        value, where = window.extreme(-1)
+        self._hold(window, "minimum", value, lowest, value >= lowest, where)
+        value, where = window.extreme(1)
+        self._hold(window, "maximum", value, highest, value <= highest, where)
+
+    def assert_rms(
+        self,
+        signal: str,
+        below: Quantity,
+        *,
+        start: Quantity | None = None,
+        end: Quantity | None = None,
+    ) -> None:
+        """Assert that the root mean square of a signal's recorded rows is within a bound."""
+        window = _Window(self, signal, start, end)
+        bound = to_unit(below, window.unit)
+        rms = np.sqrt(np.mean(window.values**2, axis=0))
+        worst = int(rms.argmax())
+        where = f"{window.label(worst)} from {window.start:.10g} to {window.end:.10g} s"
+        self._hold(window, "rms", rms[worst], bound, rms[worst] <= bound, where)
+
+    def assert_spectrum(
+        self,
+        signal: str,
+        below: Quantity,
+        band: tuple[Quantity, Quantity],
+        *,
+        start: Quantity | None = None,
+        end: Quantity | None = None,
+    ) -> None:
+        """Assert that the amplitude spectral density of the recorded rows passes a bound.
+
+        The method and the margins are those of the verdicts, so it can be `undecided`, and fail.
+        """
+        window = _Window(self, signal, start, end)
+        low, high = (to_unit(edge, "Hz") for edge in band)
+        if not 0 < low < high:
+            raise InputError(
+                f"The band {band} does not rise from above zero.\nFix: give (low, high)."
+            )
+        verdict = window.judge_spectrum(to_unit(below, density_unit(window.unit)), low, high)
+        self._record_verdict(verdict)
+        if verdict.verdict != "pass":
+            self._fail(_describe(verdict))
+
+    def _matching(self, name: str) -> list[Verdict]:
+        """Return the requirement of this name, those under it, or those that fit its pattern."""
+        found = [
+            verdict
+            for known, verdict in self.verdicts.items()
+            if name == known
+            or fnmatch.fnmatchcase(known, name)
+            or fnmatch.fnmatchcase(known, f"{name}.*")
+        ]
+        if not found:
+            known = ", ".join(dict.fromkeys(n.rpartition(".")[0] or n for n in self.verdicts))
+            self._fail(f'No requirement matches "{name}". The run has: {known or "none"}.')
+        for verdict in found:
+            self._record_verdict(verdict)
+        return found
+
+    def _record_verdict(self, verdict: Verdict) -> None:
+        self._record_value(
+            verdict.name, verdict.value, verdict.bound, verdict.unit, verdict.verdict
+        )
+
+    def _record_value(
+        self, name: str, value: float | None, bound: float, unit: str, verdict: str
+    ) -> None:
+        shown = "" if value is None else f"{value:.6g}"
+        facts = {"value": shown, "bound": f"{bound:.6g}", "unit": unit, "verdict": verdict}
+        for fact, text in facts.items():
+            self._record(f"{name}.{fact}", text)
+
+    def _hold(
+        self, window: "_Window", measure: str, value: float, bound: float, holds: bool, where: str
+    ) -> None:
+        name = f"{window.name}.{measure}"
+        self._record_value(name, value, bound, window.unit, "pass" if holds else "fail")
+        if not holds:
+            unit = "" if window.unit == "1" else f" {window.unit}"
+            self._fail(f"{name}: fail, {value:.6g} against {bound:.6g}{unit}{where}")
+
+    def _fail(self, *lines: str) -> NoReturn:
+        raise AssertionError("\n".join([*lines, f"The run is in {self.folder}"]))
+
+
+class _Window:
+    """The chosen elements of a signal between two times. A span that was not flown fails."""
+
+    def __init__(
+        self,
+        run: CheckedRun,
+        signal: str,
+        start: Quantity | None,
+        end: Quantity | None,
+    ) -> None:
+        element = None
+        if indexed := re.fullmatch(r"(.*)\[(\d+)\]", signal):
+            signal, element = indexed[1], int(indexed[2])
+        flown = run.summary["simulated_s"]
+        self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
+        self.end = flown if end is None else to_unit(end, "s")
+        rows: Signal = run.signal(signal, self.start, self.end)
+        if not len(rows) or self.end > flown + 1e-6:
+            advice = " `start` defaults to the settling time." if start is None else ""
+            run._fail(
+                f"{rows.name}: undecided, the run's {flown:.10g} s of records do not cover "
+                f"{self.start:.10g} to {self.end:.10g} s.{advice}"
+            )
+        values = rows.values.reshape(len(rows), -1)
+        size = values.shape[1]
+        if element is not None and element not in range(1, size + 1):
+            raise InputError(
+                f"{rows.name} has no element {element!r}.\nFix: count from 1 to {size}."
+            )
+        self._columns = slice(None) if element is None else slice(element - 1, element)
+        self._run, self._signal = run, rows.name
+        self.name = rows.name if element is None else f"{rows.name}[{element}]"
+        self.unit, self.time, self.values = rows.unit, rows.time, values[:, self._columns]
+
+    def label(self, column: int) -> str:
+        return f" in element {column + 1}" if self.values.shape[1] > 1 else ""
+
+    def extreme(self, sign: int) -> tuple[float, str]:
+        """Return the highest value, or for a sign of -1 the lowest, and where it is.
+
+        Rows are block means, which hide short peaks. The envelope has them, for whole spans.
+        """
+        row, column = _place_of_maximum(sign * self.values)
+        value, where = self.values[row, column], f"{self.label(column)} at {self.time[row]:.10g} s"
+        envelope = self._run.envelope(self._signal)
+        ends = np.append(envelope.time[1:], self._run.summary["simulated_s"])
+        inside = np.flatnonzero((envelope.time >= self.start) & (ends <= self.end))
+        edge = (envelope.maximum if sign > 0 else envelope.minimum)[inside][:, self._columns]
+        if len(inside):
+            row, column = _place_of_maximum(sign * edge)
+            if sign * edge[row, column] > sign * value:
+                span = f"{envelope.time[inside[row]]:.10g} and {ends[inside[row]]:.10g} s"
+                value, where = edge[row, column], f"{self.label(column)} between {span}"
+        return float(value), where
+
+    def judge_spectrum(self, bound: float, low: float, high: float) -> Verdict:
+        step_s = float(self.time[1] - self.time[0]) if len(self.time) > 1 else math.inf
+        if step_s * high * _ROWS_PER_CYCLE > 1 + 1e-9:
+            raise InputError(
+                f"{self.name} is not recorded often enough for {high:g} Hz.\nFix: set record.step "
+                f"to {1 / (high * _ROWS_PER_CYCLE):.3g} s or less, or use a [[requirement]]."
+            )
+        member, port = self._signal.split("/")
+        unit, segment_s = density_unit(self.unit), shortest_segment((low, high))
+        requirement = Requirement(
+            self.name, member, port, None, "spectrum", bound, unit, (low, high)
+        )
+        columns = self.values.T
+        welch = Welch(Clock(exact(step_s)), len(columns), range(len(self.time)), segment_s)
+        for first in range(0, len(self.time), BATCH_ROWS):
+            welch.consume(first, columns[:, first : first + BATCH_ROWS])
+        verdict = SpectrumJudge(requirement, welch, segment_s, self.start).verdict(
+            Progress(self.end, complete=True)
+        )
+        return dataclasses.replace(verdict, name=f"{self.name}.spectrum")
+
+
+def _place_of_maximum(table: Array) -> tuple[int, int]:
+    return divmod(int(table.argmax()), table.shape[1])
+
+
+def _describe(verdict: Verdict) -> str:
+    needs = f"; it needs a run of {verdict.needed_s:.10g} s" if verdict.needed_s else ""
+    return f"{verdict}{needs}"
