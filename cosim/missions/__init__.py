@@ -22,11 +22,13 @@ if TYPE_CHECKING:
 
 MISSIONS = {
     ("nggm", "full"): "cosim.missions.nggm",
+    ("nggm", "mission"): "cosim.missions.nggm_mission",
 }
 """The module for each mission and fidelity."""
 
 AMENDMENTS: tuple[str, ...] = (
     "cosim.campaign.dispersion",
+    "cosim.missions.vehicle",
     "cosim.missions.faults",
     "cosim.imports.amendment",
     "cosim.missions.user_requirements",

@@ -37,8 +37,10 @@ def point(m: Any) -> dict[str, Any]:
     roll, intended = sun_tracking.rolled(frame_now, m.roll)
 
     trouble = ca.vertcat(shared.trouble, 1 - m.tilt_valid, 1 - m.star_tracker_valid, 1 - frame_seen)
+    # The law keeps the predicted angle near zero whatever the body does, so watch the measured one.
+    watched = replace(m.attitude, angle=m.pointing.measured)
     supervisor, mode = modes.supervise(
-        m.supervisor, shared.mode, trouble, m.attitude, roll.rate, m.monitors
+        m.supervisor, shared.mode, trouble, watched, roll.rate, m.monitors
     )
     # On entering science the bias moves from the attitude model to the accelerometer loops. The
     # same amount leaves their disturbance and their reference, so the command does not step.
@@ -46,6 +48,8 @@ def point(m: Any) -> dict[str, Any]:
     bias = entering * pointing.calibrated_bias(m.pointing, m.supervisor.dwell + 1)
     moved = ca.vertcat(0, 0, 0, bias)
     attitude = pointing.without_bias(m.attitude, bias, entering)
+    # The estimator's state scales with the gains; the old one would kick a faster loop.
+    attitude = replace(attitude, estimator=(mode >= shared.mode) * attitude.estimator)
     loops = replace(
         m.loops, predicted=m.loops.predicted - moved, disturbance=m.loops.disturbance - moved
     )

@@ -25,6 +25,7 @@ class Pointing:
     started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
     on_tilt: Expr = quantity(0, "1", "1 while pitch and yaw come from the tilt sensor")
     handover: Expr = quantity((0, 0), "rad", "Added to pitch and yaw after a change of sensor")
+    measured: Expr = quantity((0, 0, 0), "rad", "Last trusted measurement, or else the prediction")
     unexplained: Expr = quantity((0, 0, 0), "rad/s", "Change of rate that no command explains")
 
 
@@ -78,7 +79,12 @@ def point(
     gains = angle_predictor.dynamic_gains(predictor_speed, angle_predictor.SPREAD)
     advanced = angle_predictor.predict(attitude, error, command + shortfall, gains, trusted)
     unexplained = state.unexplained + advanced.rate - attitude.rate - command - shortfall
-    state = replace(state, doubt=doubt, unexplained=(mode == CALIBRATION) * unexplained)
+    state = replace(
+        state,
+        doubt=doubt,
+        measured=attitude.angle + ca.if_else(trusted, error, 0),
+        unexplained=(mode == CALIBRATION) * unexplained,
+    )
     return state, advanced, command
 
 

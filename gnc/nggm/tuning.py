@@ -18,7 +18,7 @@ class Tuning:
     feed_forward: Expr = quantity(1, "flag", "Feed the frame's acceleration forward", 0, 1)
     tilt_predictor_speed: Expr = quantity(0.006, "1", "Slowest, on the tilt sensor", 0, 0.06)
     tilt_control_speed: Expr = quantity(0.15, "1", "Of pitch and yaw on the tilt sensor", 0, 1)
-    roll_predictor_speed: Expr = quantity(0.0005, "1", "Slowest, for roll in science mode", 0, 0.06)
+    roll_predictor_speed: Expr = quantity(0.001, "1", "Slowest, for roll in science mode", 0, 0.06)
     roll_control_speed: Expr = quantity(0.01, "1", "Of roll in science mode", 0, 1)
     coarse_predictor_speed: Expr = quantity(
         0.004, "1", "Slowest, on the star tracker before science mode", 0, 0.06
@@ -42,7 +42,7 @@ class Monitors:
     calibration_time: Expr = quantity(2400, "s", "Least time over which the bias is averaged", 10)
     science_tilt: Expr = quantity(5e-6, "rad", "Largest pitch or yaw at which science starts", 0)
     lost_tilt: Expr = quantity(5e-4, "rad", "Pitch or yaw at which the mode falls back", 0)
-    lost_roll: Expr = quantity(1.5e-3, "rad", "Roll at which the mode falls back", 0)
+    lost_roll: Expr = quantity(1e-3, "rad", "Roll at which the mode falls back", 0)
     saturation_timeout: Expr = quantity(10, "s", "Saturation after which the mode falls back", 0)
     accelerometer_timeout: Expr = quantity(5, "s", "Outage after which the mode falls back", 0)
     tilt_timeout: Expr = quantity(15, "s", "Outage after which the mode falls back", 0)
