@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator
 
-from cosim.missions import Plan, world
-from cosim.missions.wiring import assemble
+from cosim.missions import Plan, formation, world
 from cosim.scenario import Scenario
-from cosim.system import Member
 from cosim.verdicts import Requirement, per_axis
 from fmus.declaration import Component
 from fmus.nggm_gnc import nggm_gnc_component
 from fmus.satellite import satellite_component
 
-KEYS = world.KEYS
+KEYS = formation.KEYS
 
 BAND_HZ = (1e-3, 0.1)
 """The measurement band."""
@@ -36,27 +34,11 @@ def components() -> tuple[Component, Component]:
 def plan(scenario: Scenario) -> Plan:
     """Place both satellites in their world, and hold each to Table 1."""
     surroundings = world.world(scenario, satellites=2)
-    satellite, gnc = components()
-    members = list(surroundings.members)
-    for number in (1, 2):
-        own, partner = surroundings.states[number - 1], surroundings.states[2 - number]
-        role = {"leader": float(number == 1)}
-        start = {
-            "start_position": tuple(own.position),
-            "start_velocity": tuple(own.velocity),
-            "partner_start_position": tuple(partner.position),
-            "partner_start_velocity": tuple(partner.velocity),
-        }
-        members += [
-            Member(f"sat{number}", satellite, satellite.period_s, role | start),
-            Member(f"gnc{number}", gnc, gnc.period_s, role),
-        ]
-    epoch = surroundings.epoch
     return Plan(
-        system=assemble(scenario, members, epoch_day=epoch.day, epoch_second=epoch.second),
+        system=formation.pair_system(scenario, surroundings, *components()),
         requirements=(*_requirements("sat1"), *_requirements("sat2")),
         settled_s=scenario["verdict.settle"],
-        epoch=epoch,
+        epoch=surroundings.epoch,
     )
 
 

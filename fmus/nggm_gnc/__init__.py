@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from fmus import dispatch, ports
+from fmus import dispatch, formation, ports
 from fmus.declaration import Component, Group, Task, Variable, component_factory, zeros
 from fmus.nggm_gnc import fast_loop, slow_loop
 from gnc.angle_predictor import Angles
@@ -36,6 +36,7 @@ def nggm_gnc_component() -> Component:
             *dispatch.VEHICLE,
             Group("gnc", Tuning()),
             Group("monitors", Monitors()),
+            *formation.PARAMETERS,
         ),
         inputs=(
             *ports.ACCELEROMETER,
@@ -51,6 +52,7 @@ def nggm_gnc_component() -> Component:
             ports.ROLL_REFERENCE,
             ports.MODE,
             *ports.ESTIMATES,
+            formation.command_output(ports.TICKS_PER_FIX),
         ),
         states=(
             *dispatch.ALLOCATION_STATES,
@@ -58,7 +60,8 @@ def nggm_gnc_component() -> Component:
             Group("handshake", fast_loop.Handshake()),
             Variable("own_fixes", "1", "The last fixes", zeros(FIX_SIZE * KEPT_FIXES)),
             Group("pair", Pair()),
-            Variable("formation_acceleration", "m/s2", "This satellite's share, GCRS", zeros(3)),
+            formation.ACCELERATION,
+            *formation.STATES,
             Group("frame", Frame()),
             Group("frame_angles", Angles()),
             Group("roll", Roll()),
@@ -69,6 +72,7 @@ def nggm_gnc_component() -> Component:
         start=(dispatch.DESIGN_ALLOCATOR,),
         tasks=(
             at_fix("pair_up", slow_loop.pair_up),
+            *formation.control_tasks(ports.TICK_S, ports.TICKS_PER_FIX),
             at_fix("find_sun", slow_loop.find_sun, when="gnc.sun_tracking"),
             at_fix("point", slow_loop.point),
             Task("cancel", fast_loop.cancel),

@@ -1,0 +1,119 @@
+"""The formation triangle, whose corners are the two satellites and the Earth's centre.
+
+Colangelo et al. (2016), eq. (5) to (7). A pendulum is first turned into a virtual inline pair, by
+undoing the trailer's turn about the pole, so that everything else serves both shapes.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+from gnc.nggm.pair import Pair
+from orbit.maths.frames import orbital_frame, unit
+from orbit.maths.symbols import Expr
+
+PRECESSION_RAD_S = math.radians(2004.19 / 3600) / (36525 * 86400)
+"""The rate at which the Earth's axis moves towards the GCRS x axis (IAU 2006)."""
+
+
+@dataclass(frozen=True)
+class Nominal:
+    """The formation to hold. The first four are means over a free coast."""
+
+    period: Expr
+    """Nodal period T, s."""
+    radius: Expr
+    """Of the midpoint along the frame's vertical, r_nom, m."""
+    rate: Expr
+    """Pitch rate of the frame, omega_nom, rad/s. It is not quite 2 pi / T."""
+    distance: Expr
+    """Of the virtual inline pair, d_nom, m."""
+    node_offset: Expr
+    """The trailer's turn about the pole, rad; zero for an inline pair."""
+    pole: Expr
+    """The Earth's axis at time zero, GCRS."""
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The triangle at one instant. Lengths are in m."""
+
+    axes: Expr
+    """The formation frame (FLOF) in GCRS: o1, o2 and o3 as columns."""
+    distance_error: Expr
+    """delta d"""
+    radius_error: Expr
+    """delta r_z, with its natural swing of kilometres."""
+    height: Expr
+    """Of the leader above the trailer, rho_x."""
+    distance_rate: Expr
+    """In m/s."""
+    secular: Expr
+    """(rho_xw, rho_zw, d_w), which are free of the once-per-orbit swing of a Kepler orbit."""
+    offsets: Expr
+    """The leader's vertical and lateral offset from the pair's flight path."""
+
+
+def about_pole(vector: Expr, angle: Expr, nominal: Nominal, time: Expr) -> Expr:
+    """Turn a GCRS vector about the Earth's axis of this time."""
+    pole = unit(nominal.pole + ca.vertcat(PRECESSION_RAD_S * time, 0, 0))
+    across = ca.cross(pole, vector)
+    return vector + ca.sin(angle) * across + (1 - ca.cos(angle)) * ca.cross(pole, across)
+
+
+def virtual_inline(pair: Pair, nominal: Nominal) -> Pair:
+    """Return the pair with its trailer turned back into the leader's plane."""
+
+    def shift(centre: Expr, separation: Expr) -> Expr:
+        trailer = centre - separation / 2
+        return about_pole(trailer, -nominal.node_offset, nominal, pair.time) - trailer
+
+    moved = shift(pair.centre, pair.separation)
+    moved_rate = shift(pair.centre_velocity, pair.separation_rate)
+    return replace(
+        pair,
+        centre=pair.centre + moved / 2,
+        centre_velocity=pair.centre_velocity + moved_rate / 2,
+        separation=pair.separation - moved,
+        separation_rate=pair.separation_rate - moved_rate,
+    )
+
+
+def triangle(pair: Pair, nominal: Nominal) -> Triangle:
+    """Return the triangle of an inline or pendulum pair.
+
+    d_w has 3 rho_z where eq. (7) prints rho_z; only so does its swing cancel.
+    """
+    pair = virtual_inline(pair, nominal)
+    r, v, dr, dv = pair.centre, pair.centre_velocity, pair.separation, pair.separation_rate
+    axes = orbital_frame(r, dr)
+    forward, up = axes[:, 0], axes[:, 2]
+    distance = ca.dot(dr, forward)
+    per_distance = 1 / (distance + 1e-9)
+    r_x, r_z = ca.dot(r, forward), ca.dot(r, up)
+
+    distance_rate = ca.dot(dv, forward)
+    pitch_rate = -ca.dot(dv, up) * per_distance
+    r_x_rate = ca.dot(v, forward) + (ca.dot(r, dv) - r_x * distance_rate) * per_distance
+    r_z_rate = (ca.dot(r, v) - r_x * r_x_rate) / (r_z + 1e-9)
+
+    alpha, per_rate = nominal.distance / nominal.radius, 1 / nominal.rate
+    rho_x, rho_z = alpha * r_x, alpha * (r_z - nominal.radius)
+    w_x, w_z = alpha * r_x_rate * per_rate, alpha * r_z_rate * per_rate
+    w_d = distance_rate * per_rate
+    w_y = nominal.distance * (pitch_rate * per_rate - 1)
+    distance_error = distance - nominal.distance
+
+    path = orbital_frame(r, v)
+    return Triangle(
+        axes=axes,
+        distance_error=distance_error,
+        radius_error=r_z - nominal.radius,
+        height=rho_x,
+        distance_rate=distance_rate,
+        secular=ca.vertcat(
+            rho_x + (w_d - w_z) / 2, rho_z + (w_y + w_x) / 2, distance_error + 3 * rho_z + 2 * w_y
+        ),
+        offsets=ca.vertcat(ca.dot(dr, path[:, 2]), ca.dot(dr, path[:, 1])),
+    )
