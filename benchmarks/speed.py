@@ -1,0 +1,180 @@
+"""Time dragfree's commands beside Basilisk and satkit, in turn, and print medians and ratios.
+
+    python benchmarks/speed.py --peer-python PEERS/bin/python [--repeats 5] [--only inline]
+
+PEERS is a separate environment with bsk, satkit, satkit-data and astropy-iers-data. Our figure is
+the marginal CPU of a whole command, all threads, recording, verdicts and report included: a long
+run less a short one, over the difference in simulated time. A peer's is its stepping alone.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+DAY_S = 86400.0
+PEERS = Path(__file__).resolve().parents[2] / "shared" / "peers"
+ORBIT = (
+    "--state=5451207.849,3193595.498,2299098.063,-2343.823034,-1207.394812,7234.400925",
+    *("--epoch", "2021-03-20T00:00:00", "--degree", "32", "--forces", "gravity"),
+)
+"""The orbit that the satkit script flies."""
+
+
+class Cost(NamedTuple):
+    """What one command took."""
+
+    cpu_s: float
+    wall_s: float
+    peak_mb: float
+
+
+def dragfree(arguments: Sequence[str], duration_s: float) -> Cost:
+    """Run a command in a process of its own, with its output in a passing folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "orbit.csv" if arguments[0] == "propagate" else "run")
+        command = [sys.executable, "-m", "cosim", *arguments]
+        command += ["--duration", f"{duration_s:.0f}", "--out", str(out)]
+        started = time.perf_counter()
+        with tempfile.TemporaryFile() as log:
+            child = subprocess.Popen(command, stdout=log, stderr=log)
+            _, status, usage = os.wait4(child.pid, 0)
+            child.returncode = os.waitstatus_to_exitcode(status)
+            if child.returncode:
+                log.seek(0)
+                raise SystemExit(f"{' '.join(command)} failed:\n{log.read().decode()}")
+        wall_s = time.perf_counter() - started
+    return Cost(usage.ru_utime + usage.ru_stime, wall_s, usage.ru_maxrss / 1024)
+
+
+def marginal(arguments: Sequence[str], short_s: float, long_s: float) -> float:
+    """Return CPU seconds per simulated second."""
+    extra_s = dragfree(arguments, long_s).cpu_s - dragfree(arguments, short_s).cpu_s
+    return extra_s / (long_s - short_s)
+
+
+def peer(options: argparse.Namespace, script: str, duration_s: float) -> float:
+    """Return a peer's CPU seconds per simulated second."""
+    command = [options.peer_python, options.peers / script, "--duration", str(duration_s)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    report = json.loads(printed.splitlines()[-1])
+    return report["cpu_s"] / report["simulated_s"]
+
+
+def show(label: str, values: Sequence[float], unit: str = "") -> None:
+    """Print the median and the range."""
+    middle, low, high = statistics.median(values), min(values), max(values)
+    digits = 0 if middle > 100 else 1 if middle > 10 else 3
+    print(f"  {label:34}{middle:9.{digits}f} ({low:.{digits}f} to {high:.{digits}f}) {unit}")
+
+
+def in_turn(repeats: int, *measures: Callable[[], float]) -> list[tuple[float, ...]]:
+    """Alternate the measures, so that a busy moment strikes both. Return each one's values."""
+    return list(zip(*([measure() for measure in measures] for _ in range(repeats)), strict=True))
+
+
+def inline(options: argparse.Namespace) -> None:
+    """nggm-inline beside Basilisk."""
+    arguments = ("run", "nggm-inline")
+    dragfree(arguments, 60)
+    ours, theirs = in_turn(
+        options.repeats,
+        lambda: 1 / marginal(arguments, DAY_S, 5 * DAY_S),
+        lambda: 1 / peer(options, "basilisk_pair.py", 5400),
+    )
+    show("dragfree", ours, "simulated s per CPU s")
+    show("Basilisk", theirs, "simulated s per CPU s")
+    show("ratio", [a / b for a, b in zip(ours, theirs, strict=True)], "times as fast")
+
+
+def beside_satkit(
+    options: argparse.Namespace, arguments: Sequence[str], orbits: int, days: tuple[int, int]
+) -> None:
+    """Compare a command with satkit's cost for as many orbits."""
+    dragfree(arguments, DAY_S)
+    ours, theirs = in_turn(
+        options.repeats,
+        lambda: DAY_S * marginal(arguments, days[0] * DAY_S, days[1] * DAY_S),
+        lambda: DAY_S * orbits * peer(options, "satkit_orbit.py", 20 * DAY_S),
+    )
+    show("dragfree", ours, "CPU s a day")
+    show(f"satkit, {orbits} x one orbit", theirs, "CPU s a day")
+    show("ratio", [a / b for a, b in zip(ours, theirs, strict=True)], "times the cost")
+
+
+def propagate(options: argparse.Namespace) -> None:
+    """One orbit at degree 32 beside satkit."""
+    beside_satkit(options, ("propagate", *ORBIT), 1, (1, 101))
+
+
+def mission(options: argparse.Namespace) -> None:
+    """nggm-10-years beside satkit."""
+    beside_satkit(options, ("run", "nggm-10-years"), 2, (10, 110))
+
+
+def start(options: argparse.Namespace) -> None:
+    """One simulated minute of nggm-inline with a warm cache."""
+    dragfree(("run", "nggm-inline"), 60)
+    walls = [dragfree(("run", "nggm-inline"), 60).wall_s for _ in range(options.repeats)]
+    show("whole command", walls, "s of wall time")
+
+
+def length(_options: argparse.Namespace) -> None:
+    """Time and peak memory of nggm-inline against the length of the run."""
+    dragfree(("run", "nggm-inline"), 60)
+    for days in (1, 2, 5, 10):
+        cost = dragfree(("run", "nggm-inline"), days * DAY_S)
+        print(f"  {days:2} days: {cost.cpu_s:6.2f} CPU s, {cost.peak_mb:4.0f} MB")
+
+
+def shares(_options: argparse.Namespace) -> None:
+    """Each component's share of a day of nggm-inline."""
+    from cosim import missions
+    from cosim.master import open_master
+    from cosim.recording.recorder import Recorder
+    from cosim.scenario import load_scenario
+
+    plan = missions.plan(load_scenario("nggm-inline"))
+    recorder = Recorder(
+        plan.system, plan.requirements, plan.observations, plan.settled_s, 1.0, DAY_S
+    )
+    chunks, chunk, recording_s = 54, 16000, 0.0
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        open_master(plan.system, list(recorder.streams), profile=True) as master,
+    ):
+        recorder.spool_to(Path(folder))
+        for _ in range(chunks):
+            rows = master.advance(chunk)
+            before = time.process_time()
+            recorder.push(rows)
+            recording_s += time.process_time() - before
+        spent = master.profile() | {"recording and verdicts": recording_s}
+    for name, seconds in sorted(spent.items(), key=lambda item: -item[1]):
+        microseconds = seconds / (chunks * chunk) * 1e6
+        print(f"  {name:24}{microseconds:6.3f} us a tick {seconds / sum(spent.values()):6.1%}")
+
+
+def main() -> None:
+    """Run the chosen parts."""
+    parts = {part.__name__: part for part in (inline, propagate, mission, start, length, shares)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--peer-python", default=sys.executable, help="has the peers installed")
+    parser.add_argument("--peers", type=Path, default=PEERS, help="folder of the peers' scripts")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    options = parser.parse_args()
+    for name in options.only:
+        print(parts[name].__doc__, flush=True)
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
