@@ -42,12 +42,14 @@ with open_master(flight.system, list(probes.values())) as master:
 
 
 def every_two_seconds(cubics):
+    """Evaluate a row of cubics for each 10 s, as `sat` does."""
     terms = np.moveaxis(cubics.reshape(len(cubics), 4, -1), 1, 0)
     values = np.polynomial.polynomial.polyval(np.arange(5) / 5, terms)
     return values.transpose(0, 2, 1).reshape(5 * len(cubics), -1)
 
 
 def spectrum(density):
+    """Return frequencies and the amplitude spectral density, relative to the mean."""
     frequency, power = periodogram(density / density.mean(), 0.5, "blackmanharris")
     return frequency, np.sqrt(power)
 

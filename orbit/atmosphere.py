@@ -1,7 +1,10 @@
 """Air density from NRLMSISE-00, and a parametric wind. Vectors have the shape (3, points)."""
 
+import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
@@ -87,14 +90,25 @@ def log_density(day: int, seconds: Array, position_itrs: Array, indices: DailyIn
 
 
 def _nrlmsise00(days: NDArray[np.int64], inputs: Array, indices: DailyIndices) -> Array:
-    import pymsis
-
+    pymsis = _pymsis()
     second, *place = inputs
     dates = ((days - _MJD_OF_1970) * 86400 + second.astype(np.int64)).astype("datetime64[s]")
     f107, f107_mean, ap = indices(days)
+    # In extreme storms the model gives negative densities near 115 km.
+    ap = np.minimum(ap, np.interp(place[2], (125.0, 150.0), (150.0, 400.0)))
     # Version 0 is NRLMSISE-00; the later ones are not licensed for commercial use.
     output = pymsis.calculate(dates, *place, f107, f107_mean, ap[:, None], version=0)
     return np.log(output[:, pymsis.Variable.MASS_DENSITY].astype(float))
+
+
+@functools.cache
+def _pymsis() -> ModuleType:
+    import pymsis
+
+    # pymsis hands its folder to Fortran, which takes any bytes but only ASCII text.
+    if folder := getattr(pymsis.msis, "_MSIS_PARAMETER_PATH", None):
+        pymsis.msis._MSIS_PARAMETER_PATH = os.fsencode(folder)
+    return pymsis
 
 
 def air_velocity_itrs(position_itrs: Array, sun_itrs: Array, wind: Wind) -> Array:

@@ -18,6 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_ESCAPED_AS_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 _GZIP_MARK = b"\x1f\x8b"
 _DOS_END_OF_FILE = "\x1a"
 
@@ -87,12 +90,11 @@ def _decode(path: Path, data: bytes) -> str:
                 f"{path}: byte {error.start} is not valid {encoding.upper()}, which the file "
                 "starts in.\nFix: save the file again as UTF-8."
             ) from None
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+        return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_CP1252)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -30,7 +30,7 @@ WEATHER = SpaceWeather.from_rows(
 
 
 def track(seconds, inclination=90.0, turns=15.75, drag=0.0):
-    """Return position and velocity on an orbit with J3, J4 and drag, which the FMU cannot foresee."""
+    """Return the states on an orbit with J3, J4 and drag, which the FMU cannot foresee."""
     model = Satrec()
     motion = turns * 2 * np.pi / 1440
     model.sgp4init(

@@ -20,6 +20,12 @@ def test_every_way_of_saving_reads_the_same(tmp_path, encoding, line_end):
     assert read_text(path, 1000) == TEXT
 
 
+def test_a_stray_byte_leaves_the_rest_of_utf8_alone(tmp_path):
+    path = tmp_path / "file"
+    path.write_bytes(TEXT.encode() + b"\x80 caf\xe9")
+    assert read_text(path, 1000) == TEXT + "€ café"
+
+
 def test_gzip_is_unpacked(tmp_path):
     path = tmp_path / "file.gz"
     path.write_bytes(gzip.compress(TEXT.encode()))
