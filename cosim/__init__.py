@@ -9,13 +9,29 @@ from typing import TYPE_CHECKING, Any
 from orbit.errors import DataWarning, InputError, RunError
 
 if TYPE_CHECKING:
+    from cosim.propagation.api import Trajectory, propagate
     from cosim.results.result import Result, load
     from cosim.runner import run
 
-__all__ = ["DataWarning", "InputError", "Result", "RunError", "load", "run"]
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "Result",
+    "RunError",
+    "Trajectory",
+    "load",
+    "propagate",
+    "run",
+]
 
 # Imported on first use, so that `dragfree --help` and pytest's start pay for none of them.
-_HOMES = {"Result": "cosim.results.result", "load": "cosim.results.result", "run": "cosim.runner"}
+_HOMES = {
+    "Result": "cosim.results.result",
+    "load": "cosim.results.result",
+    "run": "cosim.runner",
+    "Trajectory": "cosim.propagation.api",
+    "propagate": "cosim.propagation.api",
+}
 
 
 def __getattr__(name: str) -> Any:

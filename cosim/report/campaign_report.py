@@ -97,7 +97,10 @@ def _spread_chart(shares: Mapping[str, Array], runs: Sequence[str]) -> Iterator[
         chart.add(0, name, x=share[drawn], y=lane, **_dots(share[drawn]), **hover)
     edges = [len(shares) - 0.4, -0.6]
     chart.line(0, "bound", [1, 1], edges, BOUND, 2, dash="dash")
-    chart.x_axis(0, _SHARE, type="log", exponentformat="power", hoverformat=".3g")
+    every = np.concatenate([[1.0], *shares.values()])
+    reach = np.log10(every[every > 0])
+    shown = [float(reach.min()) - 0.1, float(reach.max()) + 0.1]
+    chart.x_axis(0, _SHARE, type="log", range=shown, tickformat="~g", nticks=8, hoverformat=".3g")
     chart.y_axis(
         0,
         tickvals=list(range(len(shares))),

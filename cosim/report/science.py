@@ -1,6 +1,7 @@
 """The science observable: what gravity does to the range, beside what the residuals do."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from cosim.report.chart import CONTRAST, Chart, colour
 from cosim.report.spectra import BAND_FILL, fit_decades
 from cosim.report.thinning import Array, thin_spectrum
 from cosim.results.result import Result
-from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Signal
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Signal, Spectrum
 
 _ORBIT_PORTS = ("position", "velocity", "acceleration")
 _MOST_ROWS = 40_000
@@ -18,8 +19,8 @@ _LONGEST_STEP_S = 30.0
 """Coarser samples alias the short wavelengths of the field."""
 _CAPTION = (
     "The second derivative of the distance between the satellites. Gravity is the signal, and what "
-    "drag-free control leaves of the other forces is its noise. The gravity curve ends where the "
-    "simulated field does: each degree adds about 0.18 mHz."
+    "drag-free control leaves of the other forces is its noise. The gravity curve falls off where "
+    "the simulated field ends, near 0.18 mHz times its degree; beyond that it is numerical noise."
 )
 
 
@@ -67,18 +68,37 @@ def range_accelerations(result: Result) -> dict[str, Signal]:
     return {name: s for name, s in parts.items() if len(s) >= 3 * FEWEST_ROWS_FOR_A_SPECTRUM}
 
 
+def range_spectra(result: Result) -> dict[str, Spectrum]:
+    """Return the spectrum of each part of the range acceleration."""
+    return {
+        name: _prewhitened_spectrum(part) if name in ("gravity", "laser") else part.spectrum()
+        for name, part in range_accelerations(result).items()
+    }
+
+
+def _prewhitened_spectrum(signal: Signal) -> Spectrum:
+    """Estimate from second differences, and divide their gain out again.
+
+    The orbit's own harmonics stand 160 dB over the residual. Estimated directly, they would leak
+    through the window and pass for a gravity signal all across the band.
+    """
+    spectrum = _acceleration(signal.time[1:-1], np.diff(signal.values, 2)).spectrum()
+    gain = 4 * np.sin(np.pi * spectrum.frequency * (signal.time[1] - signal.time[0])) ** 2
+    return replace(spectrum, asd=spectrum.asd / gain[:, None])
+
+
 def science_chart(result: Result) -> Iterator[Chart]:
     """Yield the spectra of the range acceleration's parts."""
     with np.errstate(all="ignore"):
-        spectra = {name: part.spectrum() for name, part in range_accelerations(result).items()}
+        spectra = range_spectra(result)
     if "gravity" not in spectra or not all(np.isfinite(s.asd).all() for s in spectra.values()):
         return
     chart = Chart("range_acceleration", "The science observable", _CAPTION, row_height_px=380)
     for name, label, shade, width in (
-        ("laser", "as the laser measures it", colour(4), 4),
+        ("laser", "measured by laser", colour(4), 4),
         ("gravity", "due to gravity", colour(0), 1.6),
         ("residual", "due to residual acceleration", colour(1), 1.6),
-        ("drag", "due to drag, were it not cancelled", CONTRAST, 1.3),
+        ("drag", "uncompensated drag", CONTRAST, 1.3),
     ):
         if spectrum := spectra.get(name):
             chart.line(
@@ -88,7 +108,7 @@ def science_chart(result: Result) -> Iterator[Chart]:
         frequency = spectra["laser"].frequency
         for noise in filter(None, sources.settings(result, "laser", "m/sqrt(Hz)", "noise")):
             density = noise * (2 * np.pi * frequency) ** 2
-            chart.line(0, "laser noise, as specified", frequency, density, colour(2), dash="dot")
+            chart.line(0, "laser noise", frequency, density, colour(2), dash="dot")
     for verdict in sources.verdicts_on(result, "sat1/residual_acceleration", 0, ["spectrum"])[:1]:
         assert verdict.band_hz is not None
         chart.span(0, *verdict.band_hz, "measurement band", BAND_FILL)

@@ -20,7 +20,6 @@ LOG_AXIS: dict[str, Any] = {
     "type": "log",
     "exponentformat": "power",
     "hoverformat": ".3g",
-    "minorloglabels": "none",
 }
 BAND_FILL = "rgba(86,180,233,0.12)"
 _CONTRASTS = {"residual_acceleration": ("drag_acceleration", "uncompensated drag")}
@@ -55,9 +54,16 @@ def fit_decades(chart: Chart, panels: range, most_decades: int = 8) -> None:
     top = math.ceil(np.log10(y.max()))
     bottom = max(math.floor(np.log10(y.min())), top - most_decades)
     across = [float(np.log10(x.min())), float(np.log10(x.max()))]
+    # About a tick a decade, until the reader zooms in.
     for panel in panels:
-        chart.x_axis(panel, "Frequency (Hz)", **LOG_AXIS, range=across)
-        chart.y_axis(panel, **LOG_AXIS, range=[bottom, top])
+        chart.x_axis(
+            panel,
+            "Frequency (Hz)",
+            **LOG_AXIS,
+            range=across,
+            nticks=math.ceil(across[1] - across[0]),
+        )
+        chart.y_axis(panel, **LOG_AXIS, range=[bottom, top], nticks=top - bottom + 1)
         if panel:
             chart.x_axis(panel, matches="x")
             chart.y_axis(panel, matches="y", showticklabels=panel % chart.columns == 0)

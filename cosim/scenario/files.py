@@ -17,6 +17,7 @@ BUILT_IN_FOLDER = Path(__file__).with_name("builtin")
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=#]+)\]\]?\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"\s*([^=#\[\s][^=#]*)=(.*)")
 _CAPITALISED_FLAG = re.compile(r"^([^=#\n]+=[ \t]*)(true|false)(?=[ \t]*(#|$))", re.I | re.M)
+_STRING_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S \t\n]|\u200b""")
 _MOST_SYNTAX_ERRORS = 10
 
 
@@ -107,7 +108,7 @@ def _read_layer(path: Path) -> Layer:
     shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
     label = f"built-in {path.stem}" if path.parent == BUILT_IN_FOLDER else str(shown)
     text = read_text(shown, MAX_BYTES)
-    lines = _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text).split("\n")
+    lines = _tidied(text).split("\n")
     table, problems = _parse(label, lines)
     layer = Layer(label, path.parent, table, _line_numbers(lines), problems, path.stem)
     version = layer.take("format_version")
@@ -126,6 +127,12 @@ def _read_layer(path: Path) -> Layer:
             )
         )
     return layer
+
+
+def _tidied(text: str) -> str:
+    """Mend what TOML forbids but has one meaning: `False`, and a web page's no-break spaces."""
+    text = _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
+    return _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text)
 
 
 def _parse(label: str, lines: list[str]) -> tuple[dict[str, Any], list[str]]:
@@ -160,8 +167,6 @@ def _syntax_fix(line: str, cause: str) -> str:
         return "give each key and each [table] once"
     if re.search("[“”‘’„]", line):
         return 'use straight quotes (")'
-    if re.search(r"[^\S \t]", line):
-        return "replace the line's special spaces by plain ones"
     if "\\" in value:
         return "write the path with / or in single quotes"
     if re.fullmatch(r"[+-]?\d+(,\d+)+\S*", value):

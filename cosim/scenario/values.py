@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 def fold(name: str) -> str:
     """Return the form in which names are compared: case, hyphens and spaces do not count."""
-    return re.sub(r"[-_\s]+", "_", name.strip().lower())
+    return re.sub(r"[-_\s]+", "_", unicodedata.normalize("NFKC", name).strip().lower())
 
 
 def nearest(name: str, names: Iterable[str]) -> str | None:
@@ -121,6 +122,8 @@ def _with_unit(key: Key, value: float) -> str | float:
         units.insert(1, "d")
     if key.unit != "s" and key.usual_unit in EVERYDAY_UNITS.get(key.unit, ()):
         units = [str(key.usual_unit)]
+    elif key.unit == "rad" and len(repr(value)) > 12:
+        units = ["deg"]
     for unit in units:
         number = value / EVERYDAY_UNITS[key.unit][unit]
         if abs(number) > 1e9 or (key.unit == "s" and not number.is_integer()):

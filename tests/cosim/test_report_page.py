@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 import cosim
 from cosim import cli
 from cosim.report.run_report import run_charts
-from cosim.report.science import gravity_range_acceleration, range_accelerations
+from cosim.report.science import gravity_range_acceleration, range_spectra
 from cosim.report.thinning import merge_buckets, thin_spectrum
 from cosim.scenario.files import built_in_scenarios
 from tests.cosim.browser import look_at
@@ -72,7 +72,7 @@ def test_two_bodies_on_one_circle_have_no_range_acceleration():
 
 
 def test_the_laser_sees_gravity_below_the_field_s_cut_off_and_its_own_noise_above(result):
-    spectra = {name: part.spectrum() for name, part in range_accelerations(result).items()}
+    spectra = range_spectra(result)
 
     def level(name, low, high):
         frequency, density = spectra[name].frequency, spectra[name].asd[:, 0]
@@ -80,6 +80,8 @@ def test_the_laser_sees_gravity_below_the_field_s_cut_off_and_its_own_noise_abov
 
     assert level("laser", 2e-3, 5e-3) == pytest.approx(level("gravity", 2e-3, 5e-3), rel=0.02)
     assert level("gravity", 2e-3, 5e-3) > 1000 * level("residual", 2e-3, 5e-3)
+    # Degree 32 ends near 6 mHz, so whatever shows above it has leaked.
+    assert level("gravity", 0.02, 0.03) < level("residual", 0.02, 0.03)
     # A second difference over 1 s has the gain 4 sin^2(pi f), on 20 nm/sqrt(Hz).
     assert level("laser", 0.19, 0.21) == pytest.approx(80e-9 * np.sin(np.pi * 0.2) ** 2, rel=0.15)
 
@@ -157,3 +159,13 @@ def test_the_report_of_each_built_in_scenario_draws(name, tmp_path):
     duration, expected = EXPECTED[name]
     cosim.run(name, duration=duration, out=tmp_path)
     assert_drawn(tmp_path, expected)
+
+
+@pytest.mark.slow
+def test_the_report_of_a_campaign_draws(tmp_path):
+    spread = 'dispersion.accelerometer.linear_bias={distribution = "normal", sigma = 2e-7}'
+    settings = [spread, "verdict.settle=10min", f"name={MARKUP}"]
+    options = ["--runs=12", "--workers=1", "--duration=15min", f"--out={tmp_path / 'out'}"]
+    cli.main(["campaign", "nggm-inline", *options, *(f"--set={s}" for s in settings)])
+    seen = assert_drawn(tmp_path / "out", {"spread", "distributions", "drivers"})
+    assert seen.text.startswith(MARKUP)

@@ -55,8 +55,9 @@ def refusal(source, overrides=None):
         CLEAN.replace("drag_free = false", "Drag-Free = FALSE"),
         CLEAN.replace("false", '"no"').replace("400 km", "400KM").replace(" deg", "°"),
         CLEAN.replace("2021-07-17T06:00:00Z", '"17 Jul 2021 06:00"'),
+        CLEAN.replace(" = ", "\u00a0= "),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_file_reads_the_same_however_it_is_saved(saved):
     scenario = load_scenario(write("mine.toml", saved))
