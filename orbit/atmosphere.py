@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.almanac import EARTH_RATE
+from orbit.limits import EQUATORIAL_RADIUS_M, FLATTENING
 from orbit.maths.symbols import quantity
 from orbit.timescales import DAY_S
 
@@ -18,8 +19,6 @@ Array: TypeAlias = NDArray[np.float64]
 DailyIndices: TypeAlias = Callable[[NDArray[np.int64]], Array]
 """From days (MJD) to three rows: the day before's F10.7, its 81-day mean, and Ap."""
 
-WGS84_RADIUS = 6378137.0
-WGS84_FLATTENING = 1 / 298.257223563
 CROSSFADE_S = 4 * 3600.0
 """One day's atmosphere gives way to the next over this time, centred on UTC midnight."""
 
@@ -50,15 +49,17 @@ def geodetic(position_itrs: Array) -> tuple[Array, Array, Array]:
     One step of Bowring's method, which is good to a centimetre of altitude in low orbits.
     """
     x, y, z = position_itrs
-    axial, polar = np.hypot(x, y), 1 - WGS84_FLATTENING
+    axial, polar = np.hypot(x, y), 1 - FLATTENING
     eccentricity_squared = 1 - polar**2
     reduced = np.arctan2(z, polar * axial)
-    reach = eccentricity_squared * WGS84_RADIUS
+    reach = eccentricity_squared * EQUATORIAL_RADIUS_M
     latitude = np.arctan2(
         z + reach / polar * np.sin(reduced) ** 3, axial - reach * np.cos(reduced) ** 3
     )
     sin, cos = np.sin(latitude), np.cos(latitude)
-    altitude = axial * cos + z * sin - WGS84_RADIUS * np.sqrt(1 - eccentricity_squared * sin**2)
+    altitude = (
+        axial * cos + z * sin - EQUATORIAL_RADIUS_M * np.sqrt(1 - eccentricity_squared * sin**2)
+    )
     return np.arctan2(y, x), latitude, altitude
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from orbit.atmosphere import WGS84_RADIUS
+from orbit.limits import EQUATORIAL_RADIUS_M
 
 ASTRONOMICAL_UNIT = 149597870700.0
 SUN_RADIUS = 695.7e6
@@ -22,7 +22,7 @@ def unshaded_pressure(
     away = position - sun
     distance, radius = np.sqrt((away**2).sum(axis=0)), np.sqrt((position**2).sum(axis=0))
     cos_separation = (away * position).sum(axis=0) / (distance * radius)
-    sin_limb = np.minimum(WGS84_RADIUS / radius, 0.9999)
+    sin_limb = np.minimum(EQUATORIAL_RADIUS_M / radius, 0.9999)
     clearance = (np.sqrt(1 - sin_limb**2) - cos_separation) * distance / (sin_limb * SUN_RADIUS)
     return away * (PRESSURE_AT_1_AU * ASTRONOMICAL_UNIT**2 / distance**3), clearance
 
