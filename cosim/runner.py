@@ -16,6 +16,7 @@ from cosim.recording.checkpoint import Checkpoint, model_fingerprints
 from cosim.recording.flight import fly, progress_bar, stop_requests
 from cosim.recording.folder import Claim, claimed, folder_to_resume, new_folder
 from cosim.recording.recorder import Recorder
+from cosim.recording.signal_file import SignalFile
 from cosim.recording.thinning import default_step_s
 from cosim.recording.writing import write_results
 from cosim.results.formats import REPORT, SCENARIO, SIGNALS, SUMMARY
@@ -113,20 +114,27 @@ class _Flight:
         self.plan = plan = missions.plan(scenario)
         self.clock = Clock(exact(plan.system.tick_s))
         self.ticks = math.ceil(exact(scenario["duration"]) / self.clock.step)
+        self.duration_s = self.clock.time(self.ticks)
         self.record_step_s = _record_step_s(scenario, self.clock)
         self.recorder = Recorder(
-            plan.system, plan.requirements, plan.observations, plan.settled_s, self.record_step_s
+            plan.system,
+            plan.requirements,
+            plan.observations,
+            plan.settled_s,
+            self.record_step_s,
+            self.duration_s,
         )
         self.versions = {"python": platform.python_version(), **_package_versions()}
 
     def fly_into(self, claim: Claim, resume: bool) -> BaseException | None:
         """Fly and store the results. Return what to raise if the run ended early."""
         recorder, system = self.recorder, self.plan.system
-        recorder.spool_to(claim.work)
+        epoch = self.plan.epoch.isoformat()
+        signals = SignalFile(claim.work / SIGNALS, recorder.tracks, self.duration_s, epoch)
         conditions = {"the build": self.build, **self.versions, **model_fingerprints(system)}
         checkpoint = Checkpoint(claim.work, recorder, conditions)
         state = checkpoint.restore() if resume else None
-        self._check_space(claim.folder)
+        self._check_space(claim.folder, signals.size)
         try:
             with open_master(
                 system, list(recorder.streams), self.build, self.master, self.say
@@ -136,22 +144,21 @@ class _Flight:
                 if resume:
                     self.say(f"Resuming from {self.clock.time(master.tick):.10g} s.")
                 claim.started = True
-                for track in recorder.tracks:
-                    track.drop_uncounted()
+                signals.prepare()
                 with stop_requests() as stop:
                     bar = progress_bar(self.progress, master.tick, self.ticks, self.clock.step_s)
                     with bar as show:
                         fly(master, recorder, checkpoint, self.ticks, stop, show)
                     complete = master.tick == self.ticks
                     status = "finished" if complete else "interrupted"
-                    self._store(claim, status, self.clock.time(master.tick))
+                    self._store(claim, signals, status, self.clock.time(master.tick))
                     claim.spent = complete
                 return None if complete else self._interruption(claim.folder, master.tick)
         except Breakdown as breakdown:
             if state is not None and not claim.started:
                 raise
             claim.started = True
-            self._store(claim, "broken", round(breakdown.time_s, 6), str(breakdown))
+            self._store(claim, signals, "broken", round(breakdown.time_s, 6), str(breakdown))
             claim.spent = not checkpoint.path.exists()
             return RunError(f"{breakdown}\nThe signals so far are in {claim.folder / SIGNALS}.")
         except OSError as error:
@@ -162,25 +169,29 @@ class _Flight:
                 f"Fix: mend that, then continue with: {self._resume_command(claim.folder)}"
             ) from error
 
-    def _store(self, claim: Claim, status: str, time_s: float, cause: str | None = None) -> None:
+    def _store(
+        self,
+        claim: Claim,
+        signals: SignalFile,
+        status: str,
+        time_s: float,
+        cause: str | None = None,
+    ) -> None:
         facts = {
             "name": self.scenario.name,
             "status": status,
             "cause": cause,
             "seed": self.scenario["seed"],
-            "duration_s": self.clock.time(self.ticks),
+            "duration_s": self.duration_s,
             "record_step_s": self.record_step_s,
             "build": self.build,
             "master": self.master,
             "versions": self.versions,
         }
         progress = Progress(time_s, status == "finished")
-        write_results(claim.folder, self.recorder, progress, self.plan, facts)
+        write_results(claim.folder, self.recorder, signals, progress, self.plan, facts)
 
-    def _check_space(self, folder: Path) -> None:
-        # The rows are spooled, then copied into signals.h5.
-        spooled = sum(track.rows * track.row_bytes for track in self.recorder.tracks)
-        needed = 2 * self.recorder.stored_bytes(self.scenario["duration"]) - spooled
+    def _check_space(self, folder: Path, needed: int) -> None:
         if needed > (free := shutil.disk_usage(folder).free):
             raise self.scenario.error(
                 "record.step",
@@ -190,9 +201,8 @@ class _Flight:
             )
 
     def _interruption(self, folder: Path, tick: int) -> Interrupted:
-        reached_s, duration_s = self.clock.time(tick), self.clock.time(self.ticks)
         return Interrupted(
-            f"Interrupted at {reached_s:.10g} s of {duration_s:.10g} s. "
+            f"Interrupted at {self.clock.time(tick):.10g} s of {self.duration_s:.10g} s. "
             f"The results so far are in {folder}.\nResume with: {self._resume_command(folder)}"
         )
 

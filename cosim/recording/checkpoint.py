@@ -6,6 +6,7 @@ The file is a line `dragfree checkpoint VERSION SHA256`, then a NumPy archive wi
 import hashlib
 import io
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,8 +38,10 @@ class Checkpoint:
 
     def save(self, master_state: Mapping[str, bytes]) -> None:
         """Write the master's state with the recorder's."""
-        for track in self.recorder.tracks:
-            track.sync()
+        # The rows must outlast a power cut if the checkpoint that counts them does.
+        for path in {track.path for track in self.recorder.tracks}:
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
         header = {"conditions": dict(self.conditions), "master": list(master_state)}
         blobs = [json.dumps(header).encode(), *master_state.values()]
         arrays = self.recorder.save_state()

@@ -20,9 +20,9 @@ from orbit.errors import DataWarning
 MOST_TICKS_AT_ONCE = 16000
 ADVANCE_WALL_S = 0.2
 """The chunks are sized to take this long, so that Ctrl-C and the progress bar answer promptly."""
-FIRST_CHECKPOINT_WALL_S = 1.0
+FIRST_CHECKPOINT_WALL_S = 1.5
 CHECKPOINT_WALL_S = 15.0
-"""The wait between checkpoints doubles from the first of these to the second."""
+"""The wait between checkpoints grows from the first of these to the second."""
 
 
 def fly(
@@ -47,7 +47,7 @@ def fly(
         if master.can_save_state and (stopping or now - saved >= wait_s):
             checkpoint.save(master.save_state())
             now = saved = time.monotonic()
-            wait_s = min(2 * wait_s, CHECKPOINT_WALL_S)
+            wait_s = min(4 * wait_s, CHECKPOINT_WALL_S)
         if stopping:
             return
         try:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,9 +41,11 @@ class Recorder:
         observations: Iterable[Observation],
         settled_s: float,
         record_step_s: float,
+        duration_s: float,
     ) -> None:
         self.tick = exact(system.tick_s)
         self.settled_s = settled_s
+        self.duration_s = duration_s
         self.variables = {member.name: outputs_of(member) for member in system.members}
         self._periods = {member.name: exact(member.period_s) for member in system.members}
         self.streams: dict[Probe, Stream] = {}
@@ -62,15 +63,6 @@ class Recorder:
                 log = ModeLog(member, outputs["mode"].description, stream.clock)
                 self.logs.append(_attach(stream, log))
             self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
-
-    def spool_to(self, folder: Path) -> None:
-        """Say where the tracks keep their rows."""
-        for number, track in enumerate(self.tracks):
-            track.path = folder / f"{number}.rows"
-
-    def stored_bytes(self, duration_s: float) -> int:
-        """Return the size of the signals of a whole run."""
-        return sum(int(duration_s / t.clock.step_s + 1) * t.row_bytes for t in self.tracks)
 
     def push(self, chunk: Mapping[Probe, Array]) -> None:
         """Take the rows of one advance of the master."""
@@ -176,7 +168,8 @@ class Recorder:
             track = Track(member, variable, Clock(step), step_ticks // every)
             self.tracks.append(_attach(stream, track))
             finest = watched or stream
-            self.envelopes[member, port] = _attach(finest, Envelope(finest.clock, finest.size))
+            envelope = Envelope(finest.clock, finest.size, self.duration_s)
+            self.envelopes[member, port] = _attach(finest, envelope)
 
 
 def _attach(stream: Stream, consumer: Attached) -> Attached:

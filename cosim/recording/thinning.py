@@ -5,11 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from cosim.verdicts.stream import Array, Clock, Consumer
+from cosim.verdicts.stream import BATCH_ROWS, Array, Clock, Consumer
 
 MAX_DEFAULT_ROWS = 500_000
 DEFAULT_STEPS_S = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200)
 MAX_BUCKETS = 2000
+CHEAP_WIDTH = 256
+"""Narrower buckets cost several times as much a row, so a long run skips them."""
 
 
 def default_step_s(duration_s: float) -> int:
@@ -28,8 +30,9 @@ class Envelope(Consumer):
 
     STATE = ("width", "minimum", "maximum")
 
-    def __init__(self, clock: Clock, size: int) -> None:
+    def __init__(self, clock: Clock, size: int, duration_s: float) -> None:
         self.clock = clock
+        self._planned_rows = len(clock.rows(0.0, duration_s))
         self.width = 1
         self.minimum = np.empty((size, 0))
         self.maximum = np.empty((size, 0))
@@ -41,8 +44,10 @@ class Envelope(Consumer):
 
     def consume(self, first: int, batch: Array) -> None:
         """Fold the batch into the buckets that it touches."""
-        growth = 1
-        while first + batch.shape[1] > MAX_BUCKETS * self.width * growth:
+        rows, growth = first + batch.shape[1], 1
+        if rows >= BATCH_ROWS:
+            rows = max(rows, min(self._planned_rows, MAX_BUCKETS * CHEAP_WIDTH))
+        while rows > MAX_BUCKETS * self.width * growth:
             growth *= 2
         self.width *= growth
         open_rows = first % self.width

@@ -12,7 +12,7 @@ import numpy as np
 from cosim.missions import Plan
 from cosim.recording.folder import replacing, write_durably
 from cosim.recording.recorder import Recorder
-from cosim.recording.track import Track
+from cosim.recording.signal_file import SignalFile
 from cosim.results.formats import DIGEST, FORMAT_VERSION, SIGNALS, SUMMARY, density_unit
 from cosim.system import System
 from cosim.verdicts.judges import Progress, SpectrumJudge
@@ -23,6 +23,7 @@ from orbit.timescales import Epoch
 def write_results(
     folder: Path,
     recorder: Recorder,
+    signal_file: SignalFile,
     progress: Progress,
     plan: Plan,
     facts: Mapping[str, Any],
@@ -30,11 +31,7 @@ def write_results(
     """Write signals, digest and summary. The summary comes last and vouches for the others."""
     recorder.flush()
     epoch = plan.epoch
-    with replacing(folder / SIGNALS) as path, h5py.File(path, "w", locking=False) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, epoch=epoch.isoformat())
-        for member in dict.fromkeys(track.member for track in recorder.tracks):
-            tracks = [track for track in recorder.tracks if track.member == member]
-            _write_member(file.create_group(member), tracks)
+    signal_file.publish(folder / SIGNALS)
     with replacing(folder / DIGEST) as path, h5py.File(path, "w", locking=False) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         _write_digest(file, recorder)
@@ -58,31 +55,6 @@ def write_results(
         "system": _wiring(plan.system),
     }
     write_durably(folder / SUMMARY, json.dumps(summary, indent=1).encode(), b"\n")
-
-
-def _write_member(group: h5py.Group, tracks: list[Track]) -> None:
-    # When a run breaks, some outputs may be a row ahead of others.
-    rows, clock = min(track.rows for track in tracks), tracks[0].clock
-    time = group.create_dataset("time", (rows,), float)
-    time.attrs.update(unit="s", description="Time since the epoch")
-    for start in range(0, rows, 1 << 17):
-        stop = min(start + (1 << 17), rows)
-        time[start:stop] = clock.time(np.arange(start, stop))
-    for track in tracks:
-        variable = track.variable
-        scalar = variable.size == 1
-        data = group.create_dataset(
-            variable.name, (rows,) if scalar else (rows, variable.size), float
-        )
-        data.attrs.update(
-            unit=variable.unit,
-            description=variable.description,
-            stored_as="mean" if track.block > 1 else "sample",
-        )
-        start = 0
-        for slab in track.slabs(rows):
-            data[start : start + len(slab)] = slab[:, 0] if scalar else slab
-            start += len(slab)
 
 
 def _write_digest(file: h5py.File, recorder: Recorder) -> None:

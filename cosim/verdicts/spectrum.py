@@ -135,16 +135,16 @@ class Welch(Consumer):
         return average_in_bins(frequency, power, np.geomspace(low, high, count + 1))
 
     def _decimate(self, new: Array) -> Array:
-        data = np.concatenate([self.undecimated, new], axis=1)
-        blocks = data.shape[1] // self.decimation
-        count = max(blocks - BOXCARS + 1, 0)
-        self.undecimated = data[:, count * self.decimation :].copy()
-        if not count:
-            return data[:, :0]
-        # A product per element is small enough for BLAS to stay on one thread.
-        whole = data[:, : blocks * self.decimation].reshape(len(data), blocks, self.decimation)
-        parts = whole @ _polyphase_taps(self.decimation)
-        return sum((parts[:, k : k + count, k] for k in range(1, BOXCARS)), parts[:, :count, 0])
+        # Only the rows at the seam are joined, which saves a copy of the whole batch.
+        aligned = -self.undecimated.shape[1] % self.decimation
+        reach = aligned + (BOXCARS - 1) * self.decimation
+        seam = np.concatenate([self.undecimated, new[:, :reach]], axis=1)
+        filtered, rest = _filter(seam, self.decimation)
+        if new.shape[1] > reach:
+            more, rest = _filter(new[:, aligned:], self.decimation)
+            filtered = np.concatenate([filtered, more], axis=1)
+        self.undecimated = rest.copy()
+        return filtered
 
     def _add(self, segments: Array) -> None:
         window, ramp = _window_and_ramp(self.length)
@@ -154,6 +154,17 @@ class Welch(Consumer):
         lines = np.fft.rfft(flat)
         self.summed += (lines.real**2 + lines.imag**2).sum(axis=1)
         self.segments += segments.shape[1]
+
+
+def _filter(data: Array, decimation: int) -> tuple[Array, Array]:
+    """Return the decimated rows, and the rows that later ones still depend on."""
+    blocks = data.shape[1] // decimation
+    count = max(blocks - BOXCARS + 1, 0)
+    whole = data[:, : blocks * decimation].reshape(len(data), blocks, decimation)
+    # A product per element is small enough for BLAS to stay on one thread.
+    parts = _polyphase_taps(decimation) @ whole.transpose(0, 2, 1)
+    filtered = sum((parts[:, k, k : k + count] for k in range(1, BOXCARS)), parts[:, 0, :count])
+    return filtered, data[:, count * decimation :]
 
 
 @functools.lru_cache(maxsize=8)
@@ -168,7 +179,7 @@ def _window_and_ramp(length: int) -> tuple[Array, Array]:
 
 @functools.cache
 def _polyphase_taps(decimation: int) -> Array:
-    """Return the filter as (decimation, BOXCARS): column k weighs the k-th block of samples."""
+    """Return the filter as (BOXCARS, decimation): row k weighs the k-th block of samples."""
     taps = functools.reduce(np.convolve, [np.full(decimation, 1 / decimation)] * BOXCARS)
     padded = np.append(taps, np.zeros(BOXCARS * decimation - len(taps)))
-    return np.ascontiguousarray(padded.reshape(BOXCARS, decimation).T)
+    return padded.reshape(BOXCARS, decimation)

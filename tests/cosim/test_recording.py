@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim.recording.recorder import Recorder
+from cosim.recording.signal_file import SignalFile
 from cosim.recording.thinning import MAX_BUCKETS, Envelope, default_step_s
 from cosim.recording.track import Track
 from cosim.system import Member, Probe, System
@@ -38,9 +39,9 @@ def toy_recorder(folder, record_step_s):
         Requirement("rms", *noise, "rms", 2.0, ""),
     ]
     system = System((Member("sat1", toy_component(), 0.1),), ())
-    recorder = Recorder(system, requirements, (), 1234.5, record_step_s)
+    recorder = Recorder(system, requirements, (), 1234.5, record_step_s, 60_000)
     folder.mkdir(exist_ok=True)
-    recorder.spool_to(folder)
+    SignalFile(folder / "signals.h5", recorder.tracks, 60_000, "").prepare()
     return recorder
 
 
@@ -53,6 +54,7 @@ def push_noise(recorder, chunk):
 def test_each_stored_row_is_the_mean_of_the_block_that_ends_there(tmp_path_factory, sizes, block):
     track = Track("sat1", Variable("v", "m", "", zeros(3)), CLOCK, block)
     track.path = tmp_path_factory.mktemp("track") / "rows"
+    track.path.touch()
     values = in_batches(track, sizes)
     ends = range(0, len(values), block)
     expected = [values[max(end - block + 1, 0) : end + 1].mean(axis=0) for end in ends]
@@ -62,7 +64,7 @@ def test_each_stored_row_is_the_mean_of_the_block_that_ends_there(tmp_path_facto
 
 @given(batch_sizes)
 def test_an_envelope_holds_the_extremes_of_each_bucket(sizes):
-    envelope = Envelope(CLOCK, 3)
+    envelope = Envelope(CLOCK, 3, sum(sizes) / 10)
     values = in_batches(envelope, sizes)
     starts = np.round(envelope.time * 10).astype(int)
     assert min(len(values), MAX_BUCKETS // 2) <= len(starts) <= MAX_BUCKETS

@@ -50,7 +50,8 @@ MOMENTS = {
     "before the first checkpoint": ("cosim.recording.checkpoint:Checkpoint", "save", 1),
     "with rows written past a checkpoint": ("cosim.recording.checkpoint:Checkpoint", "save", 9),
     "inside a checkpoint": ("cosim.recording.checkpoint", "write_durably", 20),
-    "inside signals.h5": ("h5py:Group", "create_dataset", 3),
+    "while signals.h5 is laid out": ("h5py:Group", "create_dataset", 3),
+    "inside digest.h5": ("h5py:Group", "create_group", 4),
     "before the summary": ("cosim.recording.writing", "write_durably", 1),
     "before tidying up": ("shutil", "rmtree", 1),
 }
@@ -186,19 +187,21 @@ def test_a_full_disk_stops_the_run_and_it_can_be_resumed(toy, unbroken, tmp_path
     assert_identical(run(toy, out=tmp_path, resume=True, report=False), unbroken)
 
 
-def flip_middle(data):
-    return data[: len(data) // 8] + bytes([data[len(data) // 8] ^ 1]) + data[len(data) // 8 + 1 :]
+def flip_a_bit(data):
+    # In the signal file, this falls after the times and among the first rows of noise.
+    at = 500_000
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
 
 
 @pytest.mark.parametrize(
     ("name", "damage", "options", "message"),
     [
-        ("state.bin", flip_middle, {}, "does not match its checksum"),
+        ("state.bin", flip_a_bit, {}, "does not match its checksum"),
         ("state.bin", lambda data: data[:-1], {}, "does not match its checksum"),
         ("state.bin", lambda data: b"", {}, "is damaged"),
         ("state.bin", lambda data: data.replace(b"point 1", b"point 2", 1), {}, "version 2"),
-        ("0.rows", flip_middle, {}, "lost rows of sat1/residual_acceleration"),
-        ("1.rows", lambda data: data[:80], {}, "lost rows of sat1/ramp"),
+        ("signals.h5", flip_a_bit, {}, "lost rows of sat1/residual_acceleration"),
+        ("signals.h5", lambda data: data[:80], {}, "lost rows of"),
         ("state.bin", bytes, {"seed": 2}, "seed was 1 and is now 2"),
         ("state.bin", bytes, {"duration": 60_001}, "duration was"),
         ("state.bin", bytes, {"build": "python"}, "the build was native and is now python"),

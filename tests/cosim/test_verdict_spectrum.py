@@ -95,6 +95,19 @@ def test_a_bias_and_a_drift_far_above_the_noise_leave_no_trace():
     np.testing.assert_allclose(biased, clean, rtol=1e-6)
 
 
+@given(st.lists(st.integers(1, 90), min_size=30, max_size=60), st.integers(2, 20))
+def test_the_decimator_is_the_same_however_the_rows_are_cut(sizes, decimation):
+    values = np.random.default_rng(2).standard_normal(sum(sizes))
+    welch = Welch(TEN_HZ, 1, range(len(values)), 10000.0, decimation)
+    for end, size in zip(itertools.accumulate(sizes), sizes, strict=True):
+        welch.consume(end - size, values[np.newaxis, end - size : end])
+    expected = np.append(values, np.zeros(6 * decimation))
+    for _ in range(6):
+        expected = np.convolve(expected, np.ones(decimation) / decimation, "valid")
+    count = max(len(values) // decimation - 5, 0)
+    np.testing.assert_allclose(welch.samples[0], expected[::decimation][:count], atol=1e-14)
+
+
 def test_the_measurement_band_has_five_bins_then_twenty():
     edges = bin_edges(BAND)
     assert len(edges) == 26
