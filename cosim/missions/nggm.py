@@ -32,13 +32,18 @@ def components() -> tuple[Component, Component]:
 
 
 def plan(scenario: Scenario) -> Plan:
-    """Place both satellites in their world, and hold each to Table 1."""
+    """Place both satellites in their world, and hold them to Table 1."""
     surroundings = world.world(scenario, satellites=2)
     return Plan(
         system=formation.pair_system(scenario, surroundings, *components()),
-        requirements=(*_requirements("sat1"), *_requirements("sat2")),
+        requirements=(
+            *_requirements("sat1"),
+            *_requirements("sat2"),
+            *formation.requirements(surroundings.references),
+        ),
         settled_s=scenario["verdict.settle"],
         epoch=surroundings.epoch,
+        observations=tuple(formation.figures()),
     )
 
 

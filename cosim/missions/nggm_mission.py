@@ -24,7 +24,9 @@ def plan(scenario: Scenario) -> Plan:
         name, text = f"{sat}.slow_residual_peak", "Residual acceleration without wide-band noise"
         observations += [
             Figure(name, f"{text}, peak", sat, "residual_acceleration", "peak", "m/s2", "largest"),
-            Finding("drag is beyond the thrusters' reach", sat, "saturated"),
+            Finding(
+                "drag plus the formation command is beyond the thrusters' reach", sat, "saturated"
+            ),
         ]
     return Plan(
         system=formation.pair_system(scenario, surroundings, *components()),

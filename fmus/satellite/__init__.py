@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from fmus import ports
+from fmus import formation_truth, ports
 from fmus.declaration import Component, Group, Task, Variable, component_factory, zeros
 from fmus.satellite import motion, sensors
 from orbit.spacecraft.accelerometer import Accelerometer, Instrument
@@ -115,6 +115,10 @@ def satellite_component(*, paired: bool = True, thrusters: int = 8) -> Component
         in_transit = zeros(FIX_SIZE * (LONGEST_LINK_DELAY - 1))
         states.append(Variable("in_transit", "1", "Fixes on their way over the link", in_transit))
         tasks.append(at_fix("sense_partner", sensors.sense_partner, noise=3))
+        parameters += formation_truth.PARAMETERS
+        outputs += formation_truth.outputs(ports.TICKS_PER_FIX)
+        states += formation_truth.STATES
+        tasks.append(formation_truth.survey_task(ports.TICK_S, ports.TICKS_PER_FIX))
     return Component(
         name="sat",
         description="Rigid satellite with its loads, thrusters and sensors",
@@ -126,6 +130,7 @@ def satellite_component(*, paired: bool = True, thrusters: int = 8) -> Component
         start=(
             Task("place", motion.place),
             Task("assemble", motion.assemble, noise=9 + 4 * thrusters),
+            *([formation_truth.START] if paired else []),
         ),
         tasks=tuple(tasks),
     )
