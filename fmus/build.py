@@ -8,6 +8,7 @@ import re
 import shutil
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -36,6 +37,7 @@ PYTHON_TARGETS = {LINUX: "libpythonfmu-export.so", WINDOWS: "pythonfmu-export.dl
 
 _TRACING = threading.Lock()
 """Threads may compile side by side, but CasADi's symbols are not safe between them."""
+_SETTLED_NS = time.time_ns() - 5 * 10**9
 _PACKAGES = ("orbit", "gnc", "fmus")
 _SCRIPT = '''"""Loaded by pythonfmu. The resources beside it say which component to run."""
 
@@ -56,10 +58,12 @@ _SCRIPT_MODULE = f"dragfree_slave_{digest(_SCRIPT)[:8]}"
 def build_fmu(component: Component, build: str = "native", say: Say = None) -> Path:
     """Return the folder of the component's FMI 2 FMU, for use on this machine.
 
-    A component with a behaviour is a Python FMU in either build. `say` hears of slow steps.
+    A component with a behaviour runs in Python in either build. `say` hears of slow steps.
     """
     if build not in ("native", "python"):
         raise InputError(f'The build "{build}" is unknown.\nFix: use "native" or "python".')
+    if component.behaviour and host_target() not in PYTHON_TARGETS:
+        return _bridged(component, say)
     kind: Build = "python" if component.behaviour or build == "python" else "native"
     target = host_target() if kind == "python" else tuned_target()
     blueprint = Blueprint(component, component.name, kind, (target,))
@@ -100,6 +104,17 @@ def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
             (folder / name).write_bytes(data)
 
     return cached_folder("fmus", digest(content, blueprint.targets), fill)
+
+
+def _bridged(component: Component, say: Say) -> Path:
+    from fmus.bridge import attach
+
+    # The note gives each behaviour a library of its own to attach to.
+    note = f"Behaviour {digest(component.recipe or id(component))}."
+    blueprint = Blueprint(component, component.name, "native", (tuned_target(),), note=note)
+    folder = build_blueprint(blueprint, say)
+    attach(component, folder)
+    return folder
 
 
 def _native_files(
@@ -161,8 +176,8 @@ def _python_files(blueprint: Blueprint, token: str) -> dict[str, bytes]:
     for target in blueprint.targets:
         if target not in PYTHON_TARGETS:
             raise InputError(
-                f"{blueprint.name} is a Python FMU, and pythonfmu has no binary for "
-                f"{target.fmi3_folder}.\nFix: use the native build, and export with --standalone."
+                f"{blueprint.name} cannot be a Python FMU: pythonfmu has no binary for "
+                f"{target.fmi3_folder}.\nFix: use --build native."
             )
         name = f"binaries/{target.fmi2_folder}/{blueprint.identifier}{target.suffix}"
         made[name] = (binaries / target.fmi2_folder / PYTHON_TARGETS[target]).read_bytes()
@@ -174,9 +189,14 @@ def _recall(blueprint: Blueprint, say: Say) -> Path | None:
     recipe = blueprint.component.recipe
     if recipe is None or recipe.factory.split(".")[0] not in _PACKAGES:
         return None
-    if declare(recipe) is not blueprint.component:
+    files = _installed_files()
+    # A file that changed about the time of its import, or since, may not be the code that runs.
+    if (
+        max(changed for _, _, changed in files) > _SETTLED_NS
+        or declare(recipe) is not blueprint.component
+    ):
         return None
-    key = digest(recipe, blueprint.build, blueprint.targets, _installation())
+    key = digest(recipe, blueprint.build, blueprint.targets, files)
 
     def remember(folder: Path) -> None:
         (folder / "fmu").write_text(build_blueprint(blueprint, say).name, encoding="ascii")
@@ -186,9 +206,8 @@ def _recall(blueprint: Blueprint, say: Say) -> Path | None:
     return folder if folder.is_dir() else None
 
 
-@functools.cache
-def _installation() -> str:
-    """Hash the size and age of every file that equations can come from."""
+def _installed_files() -> list[tuple[str, int, int]]:
+    """List the path, size and time of change of every file that equations can come from."""
     files = [
         package_folder(name) / "__init__.py" for name in ("casadi", "numpy", "scipy", "ziglang")
     ]
@@ -197,7 +216,7 @@ def _installation() -> str:
             subfolders[:] = [name for name in subfolders if name != "__pycache__"]
             files += [Path(folder, name) for name in names]
     stats = ((file, file.stat()) for file in sorted(files) if file.exists())
-    return digest([(str(file), stat.st_size, stat.st_mtime_ns) for file, stat in stats])
+    return [(str(file), stat.st_size, stat.st_mtime_ns) for file, stat in stats]
 
 
 @functools.cache

@@ -86,6 +86,7 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
         "INPUTS": inputs.stop - inputs.start,
         "FIRST_OUTPUT": outputs.start,
         "OUTPUTS": outputs.stop - outputs.start,
+        "HAS_BEHAVIOUR": int(component.behaviour is not None),
         "HAS_TABLE": int(blueprint.table is not None),
         "TASKS": len(start) + len(periodic),
         "CONSTANTS": sum(fold.numel_out(0) for fold in folds),
@@ -217,7 +218,7 @@ def _start_function(blueprint: Blueprint, start: list[_Step], periodic: list[_St
             constants = f"state->constants + {step.first_constant}"
             call = _call(step.fold, ["state->values"], constants, f"task {step.task.name} failed")
             lines += ["    {", *(f"    {line}" for line in call), "    }"]
-    return "\n".join([*lines, *_ending(blueprint, "state->count")])
+    return "\n".join([*lines, *_ending(blueprint, starting=True)])
 
 
 def _period_function(blueprint: Blueprint, periodic: list[_Step]) -> str:
@@ -228,13 +229,16 @@ def _period_function(blueprint: Blueprint, periodic: list[_Step]) -> str:
         lines.append(
             f"    if ({due}(cause = run_{step.function.name()}(state, work))) return cause;"
         )
-    return "\n".join([*lines, *_ending(blueprint, "state->count + 1")])
+    return "\n".join([*lines, *_ending(blueprint, starting=False)])
 
 
-def _ending(blueprint: Blueprint, table_row: str) -> list[str]:
+def _ending(blueprint: Blueprint, starting: bool) -> list[str]:
     lines = []
+    if blueprint.component.behaviour:
+        lines.append(f"    if ((cause = call_behaviour(state, {int(starting)}))) return cause;")
     if blueprint.table is not None:
-        lines.append(f"    if ((cause = replay_row(state, {table_row}))) return cause;")
+        row = "state->count" if starting else "state->count + 1"
+        lines.append(f"    if ((cause = replay_row(state, {row}))) return cause;")
     failure = blueprint.slots.get(FAILURE)
     if failure and failure.role == "output":
         cause = _string(failure.variable.description)

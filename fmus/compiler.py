@@ -52,7 +52,7 @@ def tuned_target() -> Target:
     """Return the host's target with AVX2 where it has it: the same bits, sooner, here only."""
     from numpy._core._multiarray_umath import __cpu_features__ as features
 
-    wide = all(features.get(name) for name in ("AVX2", "FMA3", "F16C"))
+    wide = features.get("X86_V3", all(features.get(name) for name in ("AVX2", "FMA3", "F16C")))
     return replace(host_target(), cpu="x86_64_v3") if wide else host_target()
 
 

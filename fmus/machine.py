@@ -6,11 +6,18 @@ from numpy.typing import ArrayLike, NDArray
 from fmus.declaration import Component, Task
 from fmus.layout import lay_out, start_values
 from fmus.noise import Stream
+from orbit.errors import InputError, RunError
 
 FAILURE = "failure"
 """An FMU stops its host when the output of this name is not zero; its description says why."""
 GRID_TOLERANCE = 1e-7
 """Times closer than this many periods are the same time."""
+
+
+def describe_error(error: BaseException) -> str:
+    """Return what a host's logger is told about an exception in a behaviour."""
+    worded_for_users = isinstance(error, InputError | RunError)
+    return str(error) if worded_for_users else f"{type(error).__name__}: {error}"
 
 
 class Machine:

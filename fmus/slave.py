@@ -20,7 +20,7 @@ from fmus.blueprint import declare, limits, role_span
 from fmus.cache import digest
 from fmus.declaration import Component, Recipe
 from fmus.layout import lay_out
-from fmus.machine import FAILURE, GRID_TOLERANCE, Machine
+from fmus.machine import FAILURE, GRID_TOLERANCE, Machine, describe_error
 
 RECIPE_FILE = "component.json"
 STEP_TOLERANCE = 1e-3
@@ -42,8 +42,10 @@ class ComponentSlave(Fmi2Slave):
         self._failed = self._running = self._started = False
         self._start_time = 0.0
         self._held: NDArray[np.float64] | None = None
-        self._input_references: list[int] | None = None
-        self._input_indices = np.empty(0, dtype=np.intp)
+        # A host sets and gets the same variables at every step, so their indices are kept.
+        self._input_references: list[int] = []
+        self._output_references: list[int] = []
+        self._input_indices = self._output_indices = np.empty(0, dtype=np.intp)
         self._values = np.empty(0)
         try:
             _finalize_before_exit(Path(self.resources).parent)
@@ -68,8 +70,7 @@ class ComponentSlave(Fmi2Slave):
 
     def _fail(self, cause: Exception | str) -> bool:
         if isinstance(cause, Exception):
-            expected = type(cause).__module__ == "orbit.errors"
-            cause = str(cause) if expected else f"{type(cause).__name__}: {cause}"
+            cause = describe_error(cause)
         text = cause.encode(errors="replace").decode()
         self.log(text.replace("%", "%%").replace("#", "##"), Fmi2Status.error)
         self._failed = True
@@ -138,13 +139,15 @@ class ComponentSlave(Fmi2Slave):
         if not self._started:
             self._start()
         try:
-            return self._values.take(vrs).tolist()
+            if vrs != self._output_references:
+                self._output_references, self._output_indices = vrs, np.array(vrs, dtype=np.intp)
+            return self._values[self._output_indices].tolist()
         except IndexError:
             self._fail(f"no real has the value reference {max(vrs)}")
             return [np.nan] * len(vrs)
 
     def set_real(self, vrs: list[int], values: list[float]) -> None:
-        """Set values by index. A host sets the same inputs at every step, so remember them."""
+        """Set values by index."""
         if vrs == self._input_references:
             self._values[self._input_indices] = values
         elif vrs and (min(vrs) < 0 or max(vrs) >= self._values.size):

@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cosim.export.ssp import system_structure
 from cosim.export.twins import has_twin, record_tables, twin_component
 from cosim.system import Member, System
@@ -45,13 +48,15 @@ def export_system(
     targets = PLATFORMS[platform] if platform else (host_target(),)
     if build == "python" and platform == "all":
         targets = tuple(PYTHON_TARGETS)
+        if say:
+            say("Python FMUs exist for linux64 and win64 only")
     against_python = _against_python(fmi, targets, standalone)
     _check_members(system, build, against_python)
     paths = [out / f"{member.name}.fmu" for member in system.members] + [out / SSP_FILE]
     _prepare_folder(out, paths)
 
     twins = [member for member in system.members if against_python and has_twin(member)]
-    tables: Mapping = {}
+    tables: dict[str, NDArray[np.float64]] = {}
     if twins:
         if say and not standalone:
             say(

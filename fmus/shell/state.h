@@ -78,3 +78,16 @@ static const char *replay_row(State *state, int64_t row) {
     return NULL;
 }
 #endif
+
+#if HAS_BEHAVIOUR
+/* Set by fmus/bridge.py. Returns the cause of a failure, or null. */
+typedef const char *Behaviour(double *values, double time, int starting);
+static Behaviour *behaviour;
+
+FMI2_Export void attach_behaviour(Behaviour *callback) { behaviour = callback; }
+
+static const char *call_behaviour(State *state, int starting) {
+    if (!behaviour) return "this FMU runs only in the process that built it";
+    return behaviour(state->values, state->period_start, starting);
+}
+#endif

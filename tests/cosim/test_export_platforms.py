@@ -95,6 +95,7 @@ def test_each_binary_has_its_platforms_format_and_only_fmi_symbols(member, versi
         parsed = lief.MachO.parse(path) if path.suffix == ".dylib" else [lief.parse(path)]
         for binary in parsed:
             names = {function.name.lstrip("_") for function in binary.exported_functions}
+            names -= {"mh_dylib_header", "dso_handle"}  # The Mach-O linker adds these.
             assert [name[:4] for name in names] == [f"fmi{version}"] * functions, path
             kind = (binary.format.name, binary.abstract.header.architecture.name)
             found.setdefault(path.parent.name, []).append(kind)

@@ -104,6 +104,19 @@ def test_a_table_is_replayed_until_it_ends():
     assert "outside the recorded table" in instance.log[0][2]
 
 
+def test_a_behaviour_runs_where_pythonfmu_has_no_binary(monkeypatch):
+    monkeypatch.setattr("fmus.build.PYTHON_TARGETS", {})
+    folder = build_fmu(doubler())
+    assert not (folder / "resources").exists()
+    first, second = Hosted(folder).start(u=3), Hosted(folder).start(7.0, first=6, u=-1)
+    assert (first["y"], second["y"], first.step(2.5)["y"]) == ([5], [6], [7])
+    with pytest.raises(FMICallException):
+        second.step(1.0)
+    assert second.log == [(3, "logStatusError", "ValueError: u is 100%% negative")]
+    with pytest.raises(InputError, match="--build native"):
+        build_fmu(toy(period_s=0.7), "python")
+
+
 def test_a_built_fmu_is_not_compiled_again():
     toy_fmu("native")
     said = []
