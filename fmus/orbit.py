@@ -34,7 +34,9 @@ _OUTPUTS = (
     *PATH,
     Variable("position", "m", "Centre of mass, GCRS", _POSITION, record="sample"),
     Variable("velocity", "m/s", "Its velocity, GCRS", _VELOCITY, record="sample"),
-    Variable("acceleration", "m/s2", "Its gravitational acceleration, GCRS", zeros(3)),
+    Variable(
+        "acceleration", "m/s2", "Its gravitational acceleration, GCRS", zeros(3), record="sample"
+    ),
     Variable(
         "failure",
         "1",

@@ -32,7 +32,7 @@ class Coast:
 
     def track(self, state: ArrayLike, spacing: float, nodes: int) -> NDArray[np.float64]:
         """Return the state at the epoch and at each of `nodes` steps, which may go backwards."""
-        skies = self._skies(spacing * np.arange(1 - NODES, nodes + 1))
+        skies = self._skies(spacing * np.arange(1 - NODES, nodes + 1, dtype=float))
         first = self._begin(np.asarray(state), skies[:, NODES - 1 :: -1], spacing)
         arcs = self._step.mapaccum(nodes)(first, skies[:, NODES:], spacing).full()
         states = arcs.T.reshape(nodes, -1)[:, :6]

@@ -116,7 +116,7 @@ def read_start(
         x, y, z, vx, vy, vz = np.array(parts, dtype=float).ravel().tolist()
     except (TypeError, ValueError):
         raise InputError(
-            f'--state is "{state}", which is not six numbers.\n'
+            f'--state is "{state!s}", which is not six numbers.\n'
             "Fix: write --state=X,Y,Z,VX,VY,VZ in GCRS metres and m/s, with decimal points."
         ) from None
     return satellite or "UNKNOWN", instant, State((x, y, z), (vx, vy, vz))

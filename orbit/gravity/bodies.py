@@ -14,18 +14,18 @@ SUN_GM = 1.3271244004127946e20
 MOON_GM = 4.902800118457551e12
 """m^3/s^2, from DE440."""
 
-_LOVE_2 = (0.30190, 0.29830, 0.30102)
-"""k_2m of the anelastic Earth, by order; Table 6.3."""
-_LOVE_3 = 0.093
-_K1_CORRECTION = 470.9e-12
-"""By how much the resonance of the core lowers the K1 tide; Table 6.5a."""
+_LOVE = {2: (0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j), 3: (0.093, 0.093, 0.093, 0.094)}
+_LOVE_PLUS = (-0.00089, -0.00080, -0.00057)
+"""k_nm and k+_2m of the anelastic Earth, by order; Table 6.3."""
+_K1_CORRECTION = 470.9e-12 - 30.2e-12j
+"""What the resonance of the core does to the K1 tide, in and out of phase; Table 6.5a."""
 _PERMANENT_C20 = 4.4228e-8 * -0.31460
 """A0 H0 of eq. (6.14): the mean tidal potential of Sun and Moon, as a normalised coefficient."""
 
 PERMANENT_TIDE_C20 = {
     "tide_free": 0.0,
-    "zero_tide": _LOVE_2[0] * _PERMANENT_C20,
-    "mean_tide": (1 + _LOVE_2[0]) * _PERMANENT_C20,
+    "zero_tide": _LOVE[2][0].real * _PERMANENT_C20,
+    "mean_tide": (1 + _LOVE[2][0].real) * _PERMANENT_C20,
 }
 """How much of a field's C20 is the permanent tide, by the field's tide system."""
 
@@ -46,31 +46,42 @@ def solid_tides(
 ) -> Expr:
     """Return the acceleration that the solid tides add to this field, in m/s^2, ITRS.
 
-    Eq. (6.6) for degrees 2 and 3 with real Love numbers, and the K1 term of eq. (6.8a), for which
-    the Earth's `rotation` angle stands in for sidereal time. Whatever permanent tide the field's
-    C20 already holds is taken out. The position must be an SX symbol.
+    Eq. (6.6) and (6.7), and of the corrections by frequency only the K1 term of eq. (6.8b), for
+    which the Earth's `rotation` angle stands in for sidereal time. Whatever permanent tide the
+    field's C20 already holds is taken out. The position must be an SX symbol.
     """
-    x, y, z = ca.vertsplit(position_itrs)
-    r, radius = ca.norm_2(position_itrs), field.radius
-    zonal = z**2 - (x**2 + y**2) / 2
-
-    # Degree 2, as the potential times r^5 / R^2: a quadratic form in the position.
-    form = field.gm * (
-        -PERMANENT_TIDE_C20[field.tide_system] * math.sqrt(5) * zonal
-        + _K1_CORRECTION * math.sqrt(15) * z * (-ca.sin(rotation) * x - ca.cos(rotation) * y)
-    )
-    potential = 0
+    here = _solid_harmonics(position_itrs / field.radius, 4)
+    k1_phase = -ca.vertcat(ca.cos(rotation), ca.sin(rotation))
+    potential = _real_product(-1j * _K1_CORRECTION, k1_phase, here[2, 1])
+    potential -= PERMANENT_TIDE_C20[field.tide_system] * here[2, 0][0]
     for gm, body in ((SUN_GM, sun_itrs), (MOON_GM, moon_itrs)):
-        distance = ca.norm_2(body)
-        a, b, c = ca.vertsplit(body / distance)
-        by_order = (
-            (3 * c**2 - 1) / 2 * zonal,
-            3 * c * z * (a * x + b * y),
-            0.75 * ((a**2 - b**2) * (x**2 - y**2) + 4 * a * b * x * y),
-        )
-        response = sum(love * term for love, term in zip(_LOVE_2, by_order, strict=True))
-        form += gm * (radius / distance) ** 3 * response
-        cosine = (a * x + b * y + c * z) / r
-        legendre_3 = (5 * cosine**3 - 3 * cosine) / 2
-        potential += _LOVE_3 * gm / radius * (radius**2 / (distance * r)) ** 4 * legendre_3
-    return ca.gradient(potential + radius**2 * form / r**5, position_itrs)
+        there = _solid_harmonics(body / field.radius, 3)
+        terms = [(n, n, m, love) for n, row in _LOVE.items() for m, love in enumerate(row)]
+        terms += [(2, 4, m, love) for m, love in enumerate(_LOVE_PLUS)]
+        for cause, effect, m, love in terms:
+            conjugate = there[cause, m] * ca.DM([1, -1])
+            factor = love * gm / field.gm / (2 * cause + 1)
+            potential += _real_product(factor, conjugate, here[effect, m])
+    return ca.gradient(field.gm / field.radius * potential, position_itrs)
+
+
+def _real_product(factor: complex, a: Expr, b: Expr) -> Expr:
+    """Return Re(factor a b), where a and b are each a real and an imaginary part."""
+    return factor.real * (a[0] * b[0] - a[1] * b[1]) - factor.imag * (a[0] * b[1] + a[1] * b[0])
+
+
+def _solid_harmonics(position: Expr, degree: int) -> dict[tuple[int, int], Expr]:
+    """Return the normalised P_nm exp(i m longitude) / r^(n+1) for a position in Earth radii."""
+    inverse_square = 1 / ca.sumsqr(position)
+    x, y, z = ca.vertsplit(inverse_square * position)
+    harmonics, sectoral = {}, ca.vertcat(ca.sqrt(inverse_square), 0)
+    for m in range(degree + 1):
+        before, current = 0, sectoral
+        for n in range(m, degree + 1):
+            norm = (2 if m else 1) * (2 * n + 1) / math.perm(n + m, 2 * m)
+            harmonics[n, m] = math.sqrt(norm) * current
+            following = (2 * n + 1) * z * current - (n + m) * inverse_square * before
+            before, current = current, following / (n + 1 - m)
+        real, imaginary = ca.vertsplit((2 * m + 1) * sectoral)
+        sectoral = ca.vertcat(x * real - y * imaginary, x * imaginary + y * real)
+    return harmonics

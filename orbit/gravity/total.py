@@ -15,24 +15,25 @@ def gravity_function(field: GravityField) -> ca.Function:
     `sky` is a row of the almanac and then two flags: for Sun and Moon, and for the solid tides.
     """
     position, sky = ca.SX.sym("position", 3), ca.SX.sym("sky", MOON.stop + 2)
-    with_bodies, with_tides = sky[-2], sky[-1]
     sun, moon = sky[SUN], sky[MOON]
     rotation = ca.horzcat(
         *(ca.vertcat(*turn_to_itrs(axis, sky[ANGLES], ca)) for axis in ca.horzsplit(ca.SX.eye(3)))
     )
-    fixed = ca.SX.sym("position_itrs", 3)
-    tides = solid_tides(field, fixed, rotation @ sun, rotation @ moon, sky[ROTATION])
-    tides = ca.substitute(tides, fixed, rotation @ position)
-    others = (
-        with_bodies * (third_body(SUN_GM, sun, position) + third_body(MOON_GM, moon, position))
-        + with_tides * (rotation.T @ tides)
-        + point_mass(field.gm, position)
-    )
-    closed_forms = ca.Function(
-        "closed_forms", [position, sky], [rotation, rotation @ position, others], {"cse": True}
+    bodies = third_body(SUN_GM, sun, position) + third_body(MOON_GM, moon, position)
+    results = [rotation, rotation @ position, point_mass(field.gm, position) + sky[-2] * bodies]
+    masses = ca.Function("point_masses", [position, sky], results, {"cse": True})
+
+    turn = ca.SX.sym("rotation", 3, 3)
+    arguments = [position, turn, sky]
+    pull = solid_tides(field, position, turn @ sun, turn @ moon, sky[ROTATION])
+    tides = ca.Function.if_else(
+        "tides_if_wanted",
+        ca.Function("tides", arguments, [pull], {"cse": True}),
+        ca.Function("no_tides", arguments, [ca.SX.zeros(3)]),
     )
 
     position, sky = ca.MX.sym("position", 3), ca.MX.sym("sky", sky.numel())
-    rotation, fixed, others = closed_forms(position, sky)
-    harmonics = rotation.T @ harmonic_acceleration(field, fixed)
-    return ca.Function("gravity", [position, sky], [others + harmonics], {"never_inline": True})
+    rotation, fixed, central = masses(position, sky)
+    rest = harmonic_acceleration(field, fixed) + tides(sky[-1] > 0, fixed, rotation, sky)
+    total = central + rotation.T @ rest
+    return ca.Function("gravity", [position, sky], [total], {"never_inline": True})
