@@ -20,6 +20,8 @@ from orbit.errors import InputError, RunError
 CONNECT_TIMEOUT_S = 5
 _LOOPBACK = "127.0.0.1"
 _POLL_S = 1
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+"""A terminal's Ctrl-C reaches the workers too. The campaign stops them itself."""
 _SETTINGS = {
     # Workers' memory is flat, and the profiler would take the GIL from the runs.
     "distributed.worker.profile.enabled": False,
@@ -46,6 +48,7 @@ def connect(workers: int, scheduler: str | None) -> Iterator[distributed.Client]
             dashboard_address=f"{_LOOPBACK}:0",
             worker_dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
+            preload=[_IGNORE_CTRL_C],
             silence_logs=logging.CRITICAL,
             local_directory=cleanup.enter_context(scratch),
         )

@@ -29,6 +29,7 @@ CAMPAIGN_JSON = "campaign.json"
 RUN_SCENARIOS = "scenarios"
 _REWRITE_SHARE = 0.02
 """runs.csv follows the journal as closely as this share of the time allows."""
+_MOST_EXTREMES = 20
 _PACKAGES = ("dragfree", "casadi", "distributed", "fmpy", "numpy", "pymsis", "ziglang")
 
 
@@ -52,6 +53,21 @@ class Campaign:
                     f"{name} is set, but [dispersion] draws it without regard to its value.\n"
                     f"Fix: add --set dispersion.{name}=false."
                 )
+
+        self._check_extremes()
+
+    def _check_extremes(self) -> None:
+        """Refuse a range that the rest of the scenario rules out, such as a time after the end."""
+        for name, distribution in self.dispersion.items():
+            for value in distribution.extremes()[:_MOST_EXTREMES]:
+                try:
+                    with warnings.catch_warnings(action="ignore", category=DataWarning):
+                        missions.plan(scenario_of_run(self.scenario, 1, {name: value}))
+                except InputError as error:
+                    refusal = self.scenario.error(
+                        f"dispersion.{name}", "draws what cannot be flown"
+                    )
+                    raise InputError(f"{refusal}\n{error}") from None
 
     def conduct(
         self, workers: int | None, scheduler: str | None, resume: bool, say: Callable[[str], None]

@@ -52,6 +52,13 @@ class Distribution:
         values = [self._quantile(k, fraction) for k, fraction in enumerate(fractions)]
         return tuple(values) if _is_vector(self.key) else values[0]
 
+    def extremes(self) -> list[Any]:
+        """Return the values that a bounded distribution is sure to come to, or close to."""
+        if self.kind == "choice":
+            return list(self.fields["values"])
+        ends = () if self.kind == "normal" else (1e-9, 1 - 1e-9)
+        return [self.draw([end] * self.size) for end in ends]
+
     def element(self, field: str, k: int, default: Any = None) -> Any:
         """Return a field for one element of the key."""
         value = self.fields.get(field, default)

@@ -86,7 +86,9 @@ class Instance:
             self.fmu.instantiate(loggingOn=True, callbacks=self.log.fmi2_callbacks())
         # Some FMUs trace every call while all categories are on. Others log errors only then.
         wanted = [c.name for c in self._description.logCategories if _TROUBLE.search(c.name)]
-        if self.member.user_fmu and wanted:
+        user_fmu = self.member.user_fmu
+        # pythonfmu logs an exception under no category, so any filter would hide it.
+        if user_fmu and wanted and not python_fmus.is_python_fmu(user_fmu.folder):
             with contextlib.suppress(FMICallException):
                 self.fmu.setDebugLogging(False, [])
                 self.fmu.setDebugLogging(True, wanted)

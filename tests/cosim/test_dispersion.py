@@ -139,6 +139,14 @@ def test_a_bad_entry_exits_2_with_its_cause(tmp_path, capsys, name, table, expec
     assert not (tmp_path / "out").exists()
 
 
+def test_a_range_that_reaches_past_the_run_exits_2(tmp_path, capsys):
+    fault = "fault=[{kind='outage', target='gnss', start='1 h', duration=60}]"
+    spread = "dispersion.fault.1.start={distribution='uniform', low='1 h', high='25 h'}"
+    arguments = ["campaign", "nggm-inline", "--runs", "2", "--out", str(tmp_path / "out")]
+    assert main([*arguments, "--set", fault, "--set", spread]) == 2
+    assert "dispersion.fault.1.start draws what cannot be flown" in capsys.readouterr().err
+
+
 @given(st.text("=+-@\t\r\n ,;\"'a1", max_size=8), st.sampled_from(",;"))
 def test_no_text_in_the_rows_is_a_formula(text, delimiter):
     row = Row(Outcome(1, "fail", {text: (2.0, 1.0, "fail")}, cause=text), 5, {"key": text})

@@ -49,6 +49,8 @@ class Scaler(Fmi2Slave):
         if time >= self.give_up_at:
             self.log("the gearbox jammed", Fmi2Status.error)
             return False
+        if self.gain < 0:
+            raise ValueError("a negative gain")
         for axis in "xyz":
             value = self.on * self.gain * getattr(self, "u" + axis) + self.added
             setattr(self, "y" + axis, float("nan") if time >= self.nan_at else value)
@@ -199,6 +201,15 @@ def test_an_error_or_nan_exits_3_and_keeps_the_signals(
     assert "box broke the run at t = 5.1 s" in message
     assert cause in message
     assert cosim.load(tmp_path / "r")["sat1/thrust"].time[-1] == 5
+
+
+def test_an_exception_in_a_stranger_s_python_fmu_exits_3_and_not_with_a_crash(tmp_path, scalers):
+    table = f"add=[{{name='box', file='{scalers[0]}', parameters.gain=-1}}]"
+    command = [sys.executable, "-m", "cosim", "run", "nggm-inline", "--no-report", "--set", table]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 3
+    assert "box broke the run at t = 0.1 s: the FMU returned the status fatal" in done.stderr
+    assert "a negative gain" in done.stderr
 
 
 def test_every_mismatch_is_listed_at_once(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""Both masters against a recurrence written out by hand, on two toy components."""
+"""Both masters against a separate NumPy recurrence, on two toy components."""
 
 import dataclasses
 import pickle
@@ -62,7 +62,7 @@ def ring(periods=(1, 2, 5), **parameters):
     return System(members, tuple(wires))
 
 
-def by_hand(periods, ticks):
+def recurrence(periods, ticks):
     """Published `y`, as (tick, member, element): sampled at a period's start, shown at its end."""
     y, sample = np.tile([1.0, 2.0], (3, 1)), np.zeros(3)
     pending, history = y.copy(), []
@@ -102,7 +102,7 @@ def test_rows_follow_the_recurrence_whatever_the_rates_and_chunks(
         rows = gather(opened, chunks)
         assert opened.tick == sum(chunks)
         last = [opened.read(name, "y") for name in "abc"]
-    expected = by_hand(periods, sum(chunks) + 1)
+    expected = recurrence(periods, sum(chunks) + 1)
     np.testing.assert_allclose(last, expected[-1], rtol=1e-12)
     for k, probe in enumerate(probes):
         np.testing.assert_allclose(rows[probe], expected[: -1 : probe.every, k], rtol=1e-12)
@@ -155,7 +155,7 @@ def test_a_breakdown_names_the_first_member_and_keeps_the_rows(
             opened.advance(100)
     broken = pickle.loads(pickle.dumps(caught.value))
     assert (broken.member, broken.time_s) == (member, time_s)
-    expected = by_hand((1, 2, 5), round(time_s / 0.25))[4:, 0]
+    expected = recurrence((1, 2, 5), round(time_s / 0.25))[4:, 0]
     np.testing.assert_allclose(broken.rows[probes[0]], expected, rtol=1e-12)
     assert all(np.isfinite(rows).all() for rows in broken.rows.values())
 
