@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MISSIONS = {
     ("nggm", "full"): "cosim.missions.nggm",
+    ("goce", "full"): "cosim.missions.goce",
     ("nggm", "mission"): "cosim.missions.nggm_mission",
 }
 """The module for each mission and fidelity."""

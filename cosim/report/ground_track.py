@@ -12,18 +12,19 @@ from cosim.results.result import Result
 from orbit.frames import itrs_from_gcrs
 from orbit.timescales import Epoch
 
-_MOST_POINTS = 3000
+_FEWEST_POINTS, _MOST_POINTS = 1000, 3000
 _SPAN_S = 86400.0
 
 
 def ground_track_chart(result: Result) -> Iterator[Chart]:
-    """Yield the first day's track, coloured by the drag where that was recorded."""
+    """Yield the track of the first day or more, coloured by the drag where that was recorded."""
     if "orbit1/position" not in result:
         return
-    span_s = min(_SPAN_S, result.summary["simulated_s"])
-    spacing_s = max(span_s / _MOST_POINTS, result.summary["record_step_s"])
+    step_s = result.summary["record_step_s"]
+    span_s = min(max(_SPAN_S, _FEWEST_POINTS * step_s), result.summary["simulated_s"])
+    spacing_s = max(span_s / _MOST_POINTS, step_s)
     every = math.ceil(spacing_s / sources.step_of(result, "orbit1/position"))
-    position = result.signal("orbit1/position", end=_SPAN_S, every=every)
+    position = result.signal("orbit1/position", end=span_s, every=every)
     if not len(position):
         return
     rotation = itrs_from_gcrs(Epoch.parse(result.summary["epoch"]), position.time)
@@ -31,7 +32,7 @@ def ground_track_chart(result: Result) -> Iterator[Chart]:
     marker: dict[str, object] = {"size": 4, "color": colour(0)}
     if "sat1/drag_acceleration" in result:
         every = math.ceil(spacing_s / sources.step_of(result, "sat1/drag_acceleration"))
-        drag = result.signal("sat1/drag_acceleration", end=_SPAN_S, every=every)
+        drag = result.signal("sat1/drag_acceleration", end=span_s, every=every)
         if len(drag) > 1:
             # The first row is the FMU's start value, from before it has felt any air.
             size = np.interp(position.time, drag.time[1:], np.linalg.norm(drag[1:], axis=1))

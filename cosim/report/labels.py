@@ -6,10 +6,15 @@ import re
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
 _TURNING = ("angular", "attitude")
+_AXES = {
+    "formation_error": ("distance", "radial", "lateral"),
+    "formation_command": ("forward", "normal", "up"),
+}
 _TITLES = {
     "residual_acceleration": "Residual linear acceleration",
     "angular_acceleration": "Residual angular acceleration",
     "attitude_error": "Pointing error",
+    "formation_error": "Formation",
 }
 
 
@@ -36,6 +41,16 @@ def number_text(value: float | None) -> str:
     return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.3g}")
 
 
+def quantity_text(value: float | None, unit: str) -> str:
+    """Give a value with the prefix that suits it: "2.17 mN"."""
+    if value is None:
+        return number_text(None)
+    if unit == "kg" and abs(value) < 1:
+        return f"{number_text(value * 1e3)} g"
+    scale, shown = prefixed(unit, abs(value))
+    return f"{number_text(value * scale)} {shown}".strip()
+
+
 def time_unit(span_s: float) -> tuple[float, str]:
     """Return the seconds in, and the name of, the unit that suits a span of time."""
     for seconds, name, least in ((31557600, "years", 2), (86400, "days", 4), (3600, "h", 2)):
@@ -57,6 +72,8 @@ def port_title(port: str) -> str:
 
 def axis_titles(port: str, size: int) -> list[str]:
     """Name the elements of an output."""
+    if size == 3 and port in _AXES:
+        return list(_AXES[port])
     if size == 3:
         return ["roll", "pitch", "yaw"] if port.startswith(_TURNING) else ["x", "y", "z"]
     return [str(k + 1) for k in range(size)] if size > 1 else [""]

@@ -4,6 +4,7 @@ import base64
 import importlib.util
 import json
 import math
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
     )
     environment.filters |= {
         "number": labels.number_text,
+        "quantity": labels.quantity_text,
         "unit": labels.unit_text,
         "duration": labels.duration_text,
         "bar": _bar_percent,
@@ -37,11 +39,14 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
     figures = {chart.name: {"data": chart.traces, "layout": chart.layout} for chart in charts}
     # No "<" is left that could end the script element.
     data = json.dumps(figures, default=_typed_array, separators=(",", ":")).replace("<", "\\u003c")
-    page = environment.get_template(template).render(
-        charts=charts, chart_data=data, plotly=_plotly_script(), **content
-    )
-    with replacing(folder / REPORT) as path:
-        path.write_text(page, encoding="utf-8", errors="replace")
+    page = environment.get_template(template).render(charts=charts, chart_data=data, **content)
+    # Its 5 MB go from file to file, which spares decoding them and several copies.
+    before, after = page.encode(errors="replace").split(b"<!-- plotly.js -->")
+    with replacing(folder / REPORT) as path, path.open("wb") as report:
+        report.write(before)
+        with _plotly_script().open("rb") as script:
+            shutil.copyfileobj(script, report)
+        report.write(after)
     return folder / REPORT
 
 
@@ -58,7 +63,7 @@ def _bar_percent(margin: float | None) -> float:
     return round(100 / max(margin, 1.0), 1)
 
 
-def _plotly_script() -> str:
+def _plotly_script() -> Path:
     package = importlib.util.find_spec("plotly")
     assert package is not None and package.origin is not None
-    return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
+    return Path(package.origin).parent / "package_data" / "plotly.min.js"

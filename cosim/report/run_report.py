@@ -14,6 +14,7 @@ from cosim.report.science import science_chart
 from cosim.report.spectra import spectrum_charts
 from cosim.results.result import Result
 from cosim.verdicts import Verdict
+from cosim.verdicts.observations import Measured
 
 _SEVERITY = {"pass": 0, "undecided": 1, "fail": 2}
 
@@ -49,6 +50,16 @@ def verdict_rows(result: Result) -> list[Row]:
     return rows
 
 
+def figure_rows(result: Result) -> dict[tuple[str, str], dict[str, Measured]]:
+    """Put `sat1.propellant` and `sat2.propellant` side by side, under their name and meaning."""
+    rows: dict[tuple[str, str], dict[str, Measured]] = {}
+    for figure in result.figures.values():
+        owner, _, title = figure.name.partition(".")
+        owner, title = (owner, title) if owner in ("sat1", "sat2") else ("", figure.name)
+        rows.setdefault((title, figure.description), {})[owner] = figure
+    return rows
+
+
 def run_charts(result: Result) -> list[Chart]:
     """Return every chart that the run has the signals for."""
     alone = {"": result}
@@ -57,6 +68,7 @@ def run_charts(result: Result) -> list[Chart]:
         *science_chart(result),
         *timelines.bounded_charts(alone),
         *timelines.thrust_chart(alone),
+        *timelines.effort_charts(result),
         *timelines.estimate_charts(result),
         *timelines.event_chart(result),
         *ground_track_chart(result),
@@ -74,6 +86,7 @@ def write_run_report(result: Result) -> Path:
         result=result,
         summary=result.summary,
         counts={word: outcomes.count(word) for word in _SEVERITY if word in outcomes},
+        figures=figure_rows(result),
         rows=verdict_rows(result),
         diagram=diagram(result.summary["system"]),
         box=(BOX_WIDTH, BOX_HEIGHT),

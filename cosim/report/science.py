@@ -37,7 +37,8 @@ def gravity_range_acceleration(position: Array, velocity: Array, gravity: Array)
 
 def range_accelerations(result: Result) -> dict[str, Signal]:
     """Return the parts of the range acceleration that the run recorded, over its last rows."""
-    needed = [f"orbit{n}/{port}" for n in (1, 2) for port in _ORBIT_PORTS]
+    # Mission mode has no laser, and its residual lacks the noise that this plot is about.
+    needed = ["sat1/laser_range", *(f"orbit{n}/{port}" for n in (1, 2) for port in _ORBIT_PORTS)]
     if not all(name in result for name in needed):
         return {}
     end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
@@ -59,12 +60,11 @@ def range_accelerations(result: Result) -> dict[str, Signal]:
         if f"sat1/{port}" in result and f"sat2/{port}" in result:
             along = difference("sat", port)
             parts[part] = _acceleration(along.time, along[:, 0])
-    if "sat1/laser_range" in result:
-        laser = result.signal("sat1/laser_range", start_s)
-        # The laser reads once a second, however finely it is recorded; its first row is no reading.
-        stride = max(1, round(1 / (laser.time[1] - laser.time[0]))) if len(laser) > 1 else 1
-        time, distance = laser.time[stride::stride], laser.values[stride::stride]
-        parts["laser"] = _acceleration(time[1:-1], np.diff(distance, 2) / np.diff(time[1:]) ** 2)
+    laser = result.signal("sat1/laser_range", start_s)
+    # The laser reads once a second, however finely it is recorded; its first row is no reading.
+    stride = max(1, round(1 / (laser.time[1] - laser.time[0]))) if len(laser) > 1 else 1
+    time, distance = laser.time[stride::stride], laser.values[stride::stride]
+    parts["laser"] = _acceleration(time[1:-1], np.diff(distance, 2) / np.diff(time[1:]) ** 2)
     return {name: s for name, s in parts.items() if len(s) >= 3 * FEWEST_ROWS_FOR_A_SPECTRUM}
 
 

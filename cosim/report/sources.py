@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,11 @@ def step_of(result: Result, signal: str) -> float:
     """Return the time between a signal's rows: the record step, or its FMU's longer period."""
     periods = {member["name"]: member["period_s"] for member in result.summary["system"]["members"]}
     return max(result.summary["record_step_s"], periods[member_of(signal)])
+
+
+def curve_label(run: str, signal: str, among: Sequence[str]) -> str:
+    """Name a curve by its run in a comparison, and by its member where that tells it apart."""
+    return run if run and len(among) == 1 else f"{run} {member_of(signal)}".strip()
 
 
 def member_of(signal: str) -> str:

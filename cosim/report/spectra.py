@@ -28,11 +28,13 @@ _CONTRASTS = {"residual_acceleration": ("drag_acceleration", "uncompensated drag
 def spectrum_charts(runs: Mapping[str, Result]) -> Iterator[Chart]:
     """Yield a chart for each output with a spectral requirement, overlaying the labelled runs."""
     first = next(iter(runs.values()))
+    judged = {verdict.signal for verdict in first.verdicts.values() if verdict.band_hz}
     for port in sources.judged_ports(first, ["spectrum"]):
+        signals = [signal for signal in sources.signals_of(first, port) if signal in judged]
         curves = {
-            f"{label} {sources.member_of(signal)}".strip(): (result, spectrum)
+            sources.curve_label(label, signal, signals): (result, spectrum)
             for label, result in runs.items()
-            for signal in sources.signals_of(result, port)
+            for signal in signals
             if (spectrum := spectrum_of(result, signal))
         }
         if curves:

@@ -25,5 +25,6 @@ def thin_spectrum(frequency: Array, density: Array, per_decade: int = 80) -> tup
     step = np.floor(np.log10(frequency) * per_decade)
     order = np.lexsort((density, step))
     firsts = np.flatnonzero(np.diff(step, prepend=-np.inf))
-    kept = np.unique(order[np.concatenate([firsts, np.append(firsts[1:], len(step)) - 1])])
+    kept = np.zeros(len(step), dtype=bool)
+    kept[order[firsts]] = kept[order[firsts - 1]] = True
     return frequency[kept], density[kept]

@@ -20,7 +20,7 @@ _SPANS = {
     "finding": "rgba(230,159,0,0.2)",
 }
 _MOST_SPANS = 100
-_SCALE_NOTE = "The scale fits the settled part; double-click to see all."
+_SCALE_NOTE = "Each band spans every value. The scale fits the settled part; double-click for all."
 _ESTIMATES = (
     (
         "linear_disturbance_estimate",
@@ -68,34 +68,50 @@ class Panel:
 def bounded_charts(runs: Mapping[str, Result]) -> Iterator[Chart]:
     """Yield a chart for each judged output, inside its peak bounds where it has them."""
     first = next(iter(runs.values()))
+    judged = {verdict.signal for verdict in first.verdicts.values()}
     for port in sources.judged_ports(first, ["peak", "rms", "spectrum"]):
-        if port == "thrust":
-            continue
-        found = [
-            (f"{label} {sources.member_of(signal)}".strip(), result, result.envelope(signal))
-            for label, result in runs.items()
-            for signal in sources.signals_of(result, port)
-        ]
-        panels = []
-        for element, axis in enumerate(axis_titles(port, found[0][2].minimum.shape[1])):
-            bands = [Band(label, colour(k), e, element) for k, (label, _, e) in enumerate(found)]
-            bounds = {
-                verdict.bound
-                for _, result, envelope in found
-                for verdict in sources.verdicts_on(result, envelope.name, element, ["peak"])
-            }
-            panels.append(Panel(axis, bands, [side * b for b in bounds for side in (-1, 1)]))
-        caption = f"Between the least and the greatest of every value. {_SCALE_NOTE}"
-        yield timeline(first, port, port_title(port), caption, panels)
+        if port != "thrust":
+            yield _port_chart(runs, [s for s in sources.signals_of(first, port) if s in judged])
+
+
+def effort_charts(result: Result) -> Iterator[Chart]:
+    """Yield what the control asks for and delivers, unless a requirement has it drawn already."""
+    judged = sources.judged_ports(result, ["peak", "rms", "spectrum"])
+    for port in ("net_thrust", "formation_command"):
+        if port not in judged and (signals := sources.signals_of(result, port)):
+            yield _port_chart({"": result}, signals)
+
+
+def _port_chart(runs: Mapping[str, Result], signals: Sequence[str]) -> Chart:
+    first, port = next(iter(runs.values())), sources.port_of(signals[0])
+    found = [
+        (sources.curve_label(label, signal, signals), result, result.envelope(signal))
+        for label, result in runs.items()
+        for signal in signals
+        if signal in result
+    ]
+    size = found[0][2].minimum.shape[1]
+    found = [curve for curve in found if curve[2].minimum.shape[1] == size]
+    panels = []
+    for element, axis in enumerate(axis_titles(port, size)):
+        bands = [Band(label, colour(k), e, element) for k, (label, _, e) in enumerate(found)]
+        bounds = {
+            verdict.bound
+            for _, result, envelope in found
+            for verdict in sources.verdicts_on(result, envelope.name, element, ["peak"])
+        }
+        panels.append(Panel(axis, bands, [side * b for b in sorted(bounds) for side in (-1, 1)]))
+    description = first.signal(signals[0], end=0).description.rstrip(".")
+    return timeline(first, port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
 
 
 def thrust_chart(runs: Mapping[str, Result]) -> Iterator[Chart]:
     """Yield the thrust of each thruster between its limits, a row for each satellite and run."""
     panels = []
     for label, result in runs.items():
-        for signal in sources.signals_of(result, "thrust"):
+        for signal in (signals := sources.signals_of(result, "thrust")):
             envelope = result.envelope(signal)
-            heading = f"{label} {sources.member_of(signal)}".strip()
+            heading = sources.curve_label(label, signal, signals)
             size = envelope.minimum.shape[1]
             bands = [Band(f"thruster {k + 1}", colour(k), envelope, k) for k in range(size)]
             limits = sources.settings(result, "thrusters", "N", "minimum", "maximum")

@@ -20,7 +20,11 @@ MARKUP = '</script><img src=x onerror=alert(1)> "R&D" <b>{{ 7*7 }}</b>'
 SPECTRA = {"residual_acceleration_spectrum", "angular_acceleration_spectrum"}
 EVERY_RUN = {"residual_acceleration", "thrust", "events", "ground_track", *SPECTRA}
 NGGM = EVERY_RUN | {"attitude_error_spectrum", "range_acceleration", "angular_bias_estimate"}
-EXPECTED = {"nggm-inline": ("10 min", NGGM)}
+NGGM |= {"formation_error", "formation_command"}
+EXPECTED = {
+    "goce": ("10 min", EVERY_RUN),
+    "nggm-10-years": ("2 d", {"formation_error", "formation_command", "thrust", "ground_track"}),
+}
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +160,7 @@ def test_the_browser_check_notices_requests_errors_and_empty_plots(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", built_in_scenarios())
 def test_the_report_of_each_built_in_scenario_draws(name, tmp_path):
-    duration, expected = EXPECTED[name]
+    duration, expected = EXPECTED.get(name, ("10 min", NGGM))
     cosim.run(name, duration=duration, out=tmp_path)
     assert_drawn(tmp_path, expected)
 
