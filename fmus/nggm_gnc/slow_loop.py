@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 
 from fmus.ports import TICKS_PER_FIX
+from gnc.modes import CALIBRATION, SCIENCE
 from gnc.nggm import frame_predictor, modes, pointing, sun_tracking
 from gnc.nggm.pair import join_fixes
 from orbit.maths import quaternion
@@ -44,7 +45,7 @@ def point(m: Any) -> dict[str, Any]:
     )
     # On entering science the bias moves from the attitude model to the accelerometer loops. The
     # same amount leaves their disturbance and their reference, so the command does not step.
-    entering = (mode == modes.SCIENCE) * (shared.mode == modes.CALIBRATION)
+    entering = (mode == SCIENCE) * (shared.mode == CALIBRATION)
     bias = entering * pointing.calibrated_bias(m.pointing, m.supervisor.dwell + 1)
     moved = ca.vertcat(0, 0, 0, bias)
     attitude = pointing.without_bias(m.attitude, bias, entering)

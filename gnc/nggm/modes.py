@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import casadi as ca
 
 from gnc.angle_predictor import Angles
+from gnc.modes import CALIBRATION, POINTING
 from gnc.nggm.tuning import Monitors
 from orbit.maths.symbols import Expr, quantity
-
-POINTING, CALIBRATION, SCIENCE = 0, 1, 2
 
 
 @dataclass(frozen=True)

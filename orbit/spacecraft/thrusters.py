@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 
@@ -47,13 +48,16 @@ class Thrusters:
 
 @dataclass(frozen=True)
 class IonThruster:
-    """A ninth thruster that pushes along +x. It shares the lag and error spreads of the eight."""
+    """A ninth thruster that pushes along +x. It shares the eight's lag and spread of scale."""
 
     position: Expr = quantity((-2.5, 0, 0), "m", "From the centre of mass")
     minimum: Expr = quantity(0.6e-3, "N", "Least thrust when lit", 0)
     maximum: Expr = quantity(20.5e-3, "N", "Greatest thrust", 1e-9)
     quantum: Expr = quantity(12e-6, "N", "Step of the command", 1e-15)
     noise: Expr = quantity(30e-6, "N/sqrt(Hz)", "Floor of the noise ASD", 0)
+    misalignment: Expr = quantity(
+        math.radians(0.5), "rad", "Standard deviation of its direction, per axis", 0, 0.3
+    )
 
 
 @dataclass(frozen=True)
@@ -99,8 +103,9 @@ def build_propulsion(
         positions = ca.horzcat(positions, ion.position)
         directions = ca.horzcat(directions, ca.DM([1, 0, 0]))
     errors = ca.reshape(draws, 4, positions.shape[1])
+    misalignment = _each(thrusters, ion, "misalignment")
     tilted = [
-        quaternion.to_matrix(quaternion.from_rotation(thrusters.misalignment * errors[1:, k]))
+        quaternion.to_matrix(quaternion.from_rotation(misalignment[k] * errors[1:, k]))
         @ directions[:, k]
         for k in range(positions.shape[1])
     ]
@@ -127,11 +132,7 @@ def fire(
 
     `health` multiplies each thrust. The lag is solved exactly.
     """
-
-    def each(name: str) -> Expr:
-        eight = ca.repmat(getattr(thrusters, name), 8)
-        return eight if ion is None else ca.vertcat(eight, getattr(ion, name))
-
+    each = partial(_each, thrusters, ion)
     level = clip(quantise(command, each("quantum")), each("minimum"), each("maximum"))
     memory, ripple = noise.drifting(state.noise_memory, draws, state.poles[0], state.poles[1])
     noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple
@@ -155,3 +156,9 @@ def fire(
 def propellant_flow(thrusters: Thrusters, thrust: Expr) -> Expr:
     """Return the mass flow in kg/s of these thrusts in N."""
     return ca.sum1(thrust) / (STANDARD_GRAVITY * thrusters.specific_impulse)
+
+
+def _each(thrusters: Thrusters, ion: IonThruster | None, name: str) -> Expr:
+    """Return a setting that both kinds have, with one element for each thruster."""
+    eight = ca.repmat(getattr(thrusters, name), 8)
+    return eight if ion is None else ca.vertcat(eight, getattr(ion, name))

@@ -1,0 +1,3 @@
+"""The values of every GNC unit's `mode` output."""
+
+POINTING, CALIBRATION, SCIENCE = 0, 1, 2
