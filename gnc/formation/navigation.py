@@ -12,8 +12,7 @@ from orbit.maths.symbols import Expr, choose, quantity
 GATE_GROWTH_M_S = 30.0
 """No variable of a formation worth holding moves faster. A gate that widens at this rate from the
 last accepted fix never locks out a formation that has really moved."""
-FIRST_GATE_M = 1e7
-"""For the first fix, which has none before it."""
+PLAUSIBLE_M = 1e7
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Fix:
     secular: Expr = quantity((0, 0, 0), "m", "rho_xw, rho_zw and d_w")
     offsets: Expr = quantity((0, 0), "m", "Vertical and lateral offset from the flight path")
     distance_rate: Expr = quantity(0, "m/s", "Rate of the distance")
-    known: Expr = quantity(0, "1", "1 once a fix has been accepted")
+    known: Expr = quantity(0, "1", "1 once two fixes in a row have agreed; 0 for a candidate")
 
 
 @dataclass(frozen=True)
@@ -45,24 +44,19 @@ def navigate(
     Leaving a gap out instead would bias the mean by the part of the ripple that fell into it.
     """
     seen = triangle(pair, nominal)
-    fix = Fix(
-        pair.time,
-        seen.axes[:, 0],
-        seen.axes[:, 2],
-        seen.secular,
-        seen.offsets,
-        seen.distance_rate,
-        1,
-    )
-    jump = ca.vertcat(fix.secular - last.secular, fix.offsets - last.offsets)
-    widest = ca.if_else(last.known, gate + GATE_GROWTH_M_S * (gaps.current + step_s), FIRST_GATE_M)
+    forward, up = seen.axes[:, 0], seen.axes[:, 2]
+    new = Fix(pair.time, forward, up, seen.secular, seen.offsets, seen.distance_rate)
+    jump_squared = ca.sumsqr(ca.vertcat(new.secular - last.secular, new.offsets - last.offsets))
+    widest = gate + GATE_GROWTH_M_S * (last.known * gaps.current + step_s)
     # Written so that a fix that is not a number is rejected.
-    accepted = pair.valid * (ca.sumsqr(jump) <= widest**2)
-    fix = choose(accepted, fix, last)
+    accepted = pair.valid * (jump_squared <= widest**2)
+    candidate = pair.valid * (1 - last.known) * (jump_squared <= PLAUSIBLE_M**2)
+    fix = choose(ca.logic_or(accepted, candidate), replace(new, known=accepted), last)
 
-    # The gap went into the integral at the old value. Before the first fix there was none.
+    # The gap went into the integral at the old value, or at zero before the first fix.
+    value, held = fix.known * fix.secular, last.known * last.secular
     bridged_s = ca.fmin(gaps.current, window.elapsed) * (1 - last.known / 2)
-    window = replace(window, integral=window.integral + (fix.secular - last.secular) * bridged_s)
+    window = replace(window, integral=window.integral + (value - held) * bridged_s)
     current = (1 - accepted) * (gaps.current + step_s)
     gaps = Gaps(current, ca.fmax(gaps.longest, current))
-    return fix, gaps, accumulate(window, fix.secular, step_s, nominal.period)
+    return fix, gaps, accumulate(window, value, step_s, nominal.period)
