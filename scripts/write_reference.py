@@ -96,7 +96,7 @@ def ports_page() -> str:
 
 def _components() -> Iterator[tuple[str, Component]]:
     """Yield the components of each mission: those of a built-in scenario, and the alternatives."""
-    scenarios = [load_scenario(name) for name in built_in_scenarios()]
+    scenarios = [load_scenario(name, {"duration": "1 h"}) for name in built_in_scenarios()]
     for (mission, fidelity), module in missions.MISSIONS.items():
         label = mission if fidelity == "full" else f"{mission} ({fidelity})"
         scenario = next(

@@ -5,7 +5,7 @@ import re
 
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
-_TURNING = ("angular", "attitude")
+_TURNING = ("angular", "attitude", "torque")
 _AXES = {
     "formation_error": ("distance", "radial", "lateral"),
     "formation_command": ("forward", "normal", "up"),
@@ -38,7 +38,8 @@ def number_text(value: float | None) -> str:
         return "–"
     if 1e3 <= abs(value) < 1e6:
         return f"{value:,.0f}"
-    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.3g}")
+    text = f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
+    return re.sub(r"\.?0*e\+?(-?)0?", r"e\1", text)
 
 
 def quantity_text(value: float | None, unit: str) -> str:

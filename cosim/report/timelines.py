@@ -17,10 +17,10 @@ _MOST_BUCKETS = 1000
 _SPANS = {
     "settling": "rgba(120,120,120,0.13)",
     "fault": "rgba(193,18,31,0.16)",
-    "finding": "rgba(230,159,0,0.2)",
+    "finding": "rgba(106,61,154,0.13)",
 }
 _MOST_SPANS = 100
-_SCALE_NOTE = "Each band spans every value. The scale fits the settled part; double-click for all."
+_SCALE_NOTE = "The scale fits the settled part; double-click to see all."
 _ESTIMATES = (
     (
         "linear_disturbance_estimate",
