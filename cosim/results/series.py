@@ -71,7 +71,7 @@ class Signal:
         """Estimate the spectrum of these rows by the verdicts' method, in 50 bins a decade.
 
         Segments are 10,000 s or 1000 rows, whichever is longer, but at most a third of the signal.
-        Block means droop towards half their rate: by 1.6 % at a fifth of it.
+        Block means droop towards half their rate: by 1.6 % at a tenth of it.
         """
         if len(self) < FEWEST_ROWS_FOR_A_SPECTRUM:
             raise InputError(

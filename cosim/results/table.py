@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cosim.results.result import Result
 
 HEADER = ("Requirement", "Value", "Bound", "Unit", "Margin", "Verdict")
+FIGURE_HEADER = ("Figure", "Value", "Unit", "Meaning")
 COLOURS = {"pass": "green", "fail": "red", "undecided": "yellow"}
 WORST_FIRST = ("fail", "undecided", "pass")
 MOST_LINES_OF_A_KIND = 12
@@ -33,14 +34,9 @@ def print_result(result: "Result") -> None:
 
 
 def as_text(result: "Result") -> str:
-    """Return the heading, the table, and notes on failures, figures and events."""
-    rows = _rows(result)
-    widths = [max(map(len, column)) for column in zip(HEADER, *rows, strict=True)]
-    table = [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in (HEADER, *rows)
-    ]
-    blocks = [[_heading(result)], table if rows else [], *_notes(result)]
+    """Return the heading, the verdicts, the figures, and notes on failures and events."""
+    tables = [_aligned(table) for table in _tables(result)]
+    blocks = [[_heading(result)], *tables, *_notes(result)]
     lines = ("\n".join(map(_printable, block)) for block in blocks if block)
     return "\n\n".join(lines)
 
@@ -56,12 +52,12 @@ def as_html(result: "Result") -> str:
         inner = "".join(f'<{tag} style="{style}">{html.escape(c)}</{tag}>' for c, style in pairs)
         return f"<tr>{inner}</tr>"
 
-    body = "".join(row(cells, "td") for cells in _rows(result))
-    notes = ("<br>".join(map(html.escape, block)) for block in _notes(result) if block)
-    return (
-        f"<p><b>{html.escape(_heading(result))}</b></p><table>{row(HEADER, 'th')}{body}</table>"
-        + "".join(f"<p>{note}</p>" for note in notes)
+    tables = (
+        f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
+        for header, *rows in _tables(result)
     )
+    notes = (f"<p>{'<br>'.join(map(html.escape, block))}</p>" for block in _notes(result) if block)
+    return "".join([f"<p><b>{html.escape(_heading(result))}</b></p>", *tables, *notes])
 
 
 def duration_text(seconds: float) -> str:
@@ -84,7 +80,35 @@ def _heading(result: "Result") -> str:
     )
 
 
-def _rows(result: "Result") -> list[tuple[str, ...]]:
+def _tables(result: "Result") -> list[list[tuple[str, ...]]]:
+    tables = ([HEADER, *_verdict_rows(result)], [FIGURE_HEADER, *_figure_rows(result)])
+    return [table for table in tables if len(table) > 1]
+
+
+def _aligned(table: list[tuple[str, ...]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _figure_rows(result: "Result") -> list[tuple[str, ...]]:
+    """Give the same figure of each satellite one row."""
+    groups: dict[tuple[str, str, str], dict[str, str]] = {}
+    for figure in result.figures.values():
+        owner, dot, title = figure.name.partition(".")
+        if figure.value is not None:
+            key = (dot + title, figure.unit, figure.description)
+            groups.setdefault(key, {})[owner] = _number(figure.value)
+    return [
+        (",".join(values) + title, " ".join(values.values()), _unit(unit), description)
+        for (title, unit, description), values in groups.items()
+    ]
+
+
+def _unit(unit: str) -> str:
+    return "" if unit == "1" else unit
+
+
+def _verdict_rows(result: "Result") -> list[tuple[str, ...]]:
     """Give the axes of one requirement a row together, with the worst margin and verdict."""
     groups: dict[tuple[str, float, str], list[Verdict]] = {}
     for verdict in result.verdicts.values():
@@ -99,7 +123,7 @@ def _rows(result: "Result") -> list[tuple[str, ...]]:
         margins = [v.margin for v in verdicts if v.margin is not None]
         margin = _number(min(margins)) if margins else "-"
         outcome = min((v.verdict for v in verdicts), key=WORST_FIRST.index)
-        rows.append((name, values, _number(bound), "" if unit == "1" else unit, margin, outcome))
+        rows.append((name, values, _number(bound), _unit(unit), margin, outcome))
     return rows
 
 
@@ -107,11 +131,6 @@ def _notes(result: "Result") -> Iterator[list[str]]:
     verdicts = list(result.verdicts.values())
     yield _some([str(verdict) for verdict in verdicts if verdict.verdict == "fail"])
     yield _some([str(v) for v in verdicts if v.verdict == "undecided" and _too_close(result, v)])
-    figures = [figure for figure in result.figures.values() if figure.value is not None]
-    yield [
-        f"{f.name} = {_number(f.value or 0.0)} {f.unit}".removesuffix(" 1") + f": {f.description}"
-        for f in figures
-    ]
     yield _mode_lines(result.events) + [
         line
         for kind in ("fault", "finding")

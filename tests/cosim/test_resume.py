@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cosim import missions
 from cosim.recording import flight
 from cosim.recording.recorder import Recorder
 from cosim.recording.track import Track
@@ -133,8 +132,6 @@ def test_a_killed_run_resumes_bit_for_bit(toy, unbroken, tmp_path, moment):
     ],
 )
 def test_the_pair_resumes_bit_for_bit_after_two_kills(tmp_path, scenario, duration, options):
-    if scenario == "nggm-10-years" and ("nggm", "mission") not in missions.MISSIONS:
-        pytest.skip("no mission fidelity")
     reference = run(scenario, duration=duration, set=options, out=tmp_path / "a", report=False)
     stored, said = tmp_path / "a/scenario.toml", []
     for saves in (7, 3):
