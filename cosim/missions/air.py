@@ -1,10 +1,12 @@
 """The scenario keys of the atmosphere and the geomagnetic field, and the member that they make."""
 
+import warnings
 from collections.abc import Sequence
 
 from cosim.scenario import Key, Scenario
 from cosim.system import Member
 from fmus.environment import AP_LIMITS, F107_LIMITS, PERIOD_S, environment_component
+from orbit.errors import DataWarning
 from orbit.geomagnetism import FieldModel, igrf
 from orbit.readers.celestrak import read_space_weather
 from orbit.space_weather import packaged_weather
@@ -69,6 +71,13 @@ def environment_member(
     if path := scenario["environment.space_weather"]:
         weather = read_space_weather(path)
         options["space_weather"] = weather.to_bytes()
+        if fixed := [f"environment.{index}" for index in ("f107", "ap") if index in parameters]:
+            warnings.warn(
+                f"The fixed {' and '.join(fixed)} stand in place of the values in {path}. "
+                'To use the file, set each to "none".',
+                DataWarning,
+                stacklevel=1,
+            )
     if path := scenario["environment.geomagnetic_file"]:
         field = FieldModel.from_file(path)
         options["field_model"] = field.to_bytes()

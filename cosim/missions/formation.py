@@ -15,6 +15,13 @@ from orbit.placement import References
 KEYS = (
     *world.KEYS,
     Key(
+        "gnc.controller",
+        "The drag-free controller; mpc and hinf fly on GOCE only",
+        "choice",
+        "emc",
+        choices=("emc", "mpc", "hinf"),
+    ),
+    Key(
         "gnc.formation",
         "The law that holds the formation; `paper` is eq. (10) as printed, with radial thrust",
         "choice",
@@ -40,6 +47,12 @@ def pair_system(
     scenario: Scenario, surroundings: world.World, satellite: Component, gnc: Component
 ) -> System:
     """Put two satellites with their flight software into the world, and wire them."""
+    if (controller := scenario["gnc.controller"]) != "emc":
+        raise scenario.error(
+            "gnc.controller",
+            f'is "{controller}", which is designed for one satellite with an ion thruster',
+            'use "emc", or fly the scenario goce',
+        )
     members = list(surroundings.members)
     for number in (1, 2):
         own, partner = surroundings.states[number - 1], surroundings.states[2 - number]

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from cosim import missions
 from cosim.scenario import load_scenario
+from orbit.errors import DataWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::orbit.errors.DataWarning")
 
@@ -137,6 +138,22 @@ def test_the_storm_of_may_2024_is_a_dated_finding_and_lowers_the_orbit(dragfree_
     assert high - low > 0.5
     # A day is no whole number of orbits, so a little of the eccentricity gained is in the mean.
     assert high - low == pytest.approx(2 * lost * 20 / 1.15e-3, rel=0.15)
+
+
+def test_a_weather_file_under_the_fixed_indices_warns(reference_data):
+    settings = {
+        "environment.space_weather": str(reference_data / "space_weather/SW_2021.csv"),
+        "epoch": "2021-11-03",
+        "duration": "1 d",
+    }
+    with pytest.warns(DataWarning, match="environment.f107 and environment.ap stand in place"):
+        missions.plan(load_scenario("nggm-10-years", settings))
+
+
+@pytest.mark.parametrize("scenario", ["nggm-inline", "nggm-10-years"])
+def test_goces_controllers_are_refused(scenario):
+    with pytest.raises(InputError, match=r"gnc\.controller[^$]*fly the scenario goce"):
+        missions.plan(load_scenario(scenario, {"gnc.controller": "mpc"}))
 
 
 def test_open_drag_free_loops_leave_the_drag_in_mission_mode_too(dragfree_run):
