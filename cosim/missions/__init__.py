@@ -29,6 +29,7 @@ MISSIONS = {
 
 AMENDMENTS: tuple[str, ...] = (
     "cosim.campaign.dispersion",
+    "cosim.tuning.keys",
     "cosim.missions.vehicle",
     "cosim.missions.faults",
     "cosim.imports.amendment",

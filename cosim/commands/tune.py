@@ -1,0 +1,25 @@
+"""`dragfree tune`."""
+
+import typer
+
+from cosim.commands import ScenarioArgument, SetOption, parse_settings
+
+
+def command(scenario: ScenarioArgument, settings: SetOption = None) -> None:
+    """Find the drag-free eigenvalues that are robustly stable and meet the spectral bounds."""
+    overrides = parse_settings(settings)
+
+    from cosim.scenario import load_scenario
+    from cosim.tuning.advice import advice
+    from cosim.tuning.problem import loops_of
+    from cosim.verdicts.judges import FAIL_ABOVE
+    from gnc.tuning.search import Blockage, search
+
+    resolved = load_scenario(scenario, overrides)
+    texts, blocked = [], False
+    for key, loops in loops_of(resolved).items():
+        outcome = search(loops, FAIL_ABOVE)
+        texts.append(advice(key, resolved[key], loops, outcome))
+        blocked |= isinstance(outcome, Blockage)
+    print("\n\n\n".join(texts))
+    raise typer.Exit(int(blocked))

@@ -1,0 +1,1 @@
+"""`dragfree tune`: the scenario's side of the eigenvalue tuning in `gnc.tuning`."""

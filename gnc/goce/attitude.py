@@ -1,0 +1,95 @@
+"""The attitude predictor on the star tracker, the bias estimator and the second line of eq. (29).
+
+This is the embedded model of Canuto, Molano and Massotti (2010) with l_v = 1. The tracker drives
+one disturbance, `Angles.disturbance`. While l_g is 0 that is the torque x_d; once l_g is 1 it is
+the drift x_g, and x_d lies with the accelerometer loops. The time unit is 1 s.
+"""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+from gnc import angle_predictor, screening
+from gnc.angle_predictor import Angles
+from gnc.goce.modes import Switches
+from gnc.goce.settings import Monitors, Settings
+from orbit.maths.symbols import Expr, choose, quantity
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """What the attitude loop keeps beside its predictor."""
+
+    doubt: Expr = quantity(screening.UNPROVEN, "1", "Doubt in the prediction")
+    started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
+    sighted: Expr = quantity(0, "1", "1 if the last measurement was trusted")
+    measured: Expr = quantity((0, 0, 0), "rad", "Last trusted measurement, or else the prediction")
+
+
+@dataclass(frozen=True)
+class Bias:
+    """The angular accelerometer's error, x_a."""
+
+    value: Expr = quantity((0, 0, 0), "rad/s2", "Estimated bias")
+    samples: Expr = quantity(0, "1", "Samples in this calibration")
+
+
+def calibrate(bias: Bias, model_error: Expr, trusted: Expr, on: Switches) -> Bias:
+    """Advance x_a by one accelerometer sample: subset 2 of Table 2's calibration mode.
+
+    `model_error` is the reading less the bias and less the acceleration that the attitude model
+    predicts. The gain falls as 1/n, so that the estimate is the mean over the calibration.
+    """
+    driven = on.calibrating * trusted
+    samples = on.calibrating * bias.samples + driven
+    return Bias(bias.value + ca.if_else(driven, model_error * (1 / samples), 0), samples)
+
+
+def hand_over(attitude: Angles, loops_torque: Expr, before: Switches, after: Switches) -> Angles:
+    """Move x_d between the two predictors when l_g changes. Both are in rad/s^2.
+
+    Science starts with a clean drift: what the fast predictor held beyond x_d is mostly noise.
+    On the way back, the old state of the estimator would kick the faster loop.
+    """
+    zero = ca.DM.zeros(3)
+    given = replace(attitude, disturbance=zero, drift=zero)
+    taken = replace(attitude, disturbance=attitude.disturbance + loops_torque, estimator=zero)
+    return choose(
+        after.fused > before.fused, given, choose(after.fused < before.fused, taken, attitude)
+    )
+
+
+def point(
+    state: Tracking,
+    attitude: Angles,
+    measured: Expr,
+    valid: Expr,
+    shortfall: Expr,
+    on: Switches,
+    settings: Settings,
+    limits: Monitors,
+) -> tuple[Tracking, Angles, Expr]:
+    """Return the new states, and the command in rad/s^2 without the frame's own acceleration.
+
+    `measured` is roll, pitch and yaw from the LORF. `shortfall` is the applied less the wanted
+    acceleration over the last second, so that saturation is not taken for a disturbance.
+    """
+    first = valid * (1 - state.started)
+    attitude = replace(attitude, angle=ca.if_else(first, measured, attitude.angle))
+    error = measured - attitude.angle
+    tame = ca.sumsqr(error) <= limits.star_tracker_gate**2
+    doubt, trusted = screening.screen(state.doubt, valid, 1 - tame)
+
+    s = settings
+    control_speed = ca.if_else(on.fused, s.science_control_speed, s.coarse_control_speed)
+    command = angle_predictor.pointing_command(
+        attitude, control_speed, s.slew_rate, s.slew_acceleration
+    )
+    fine, coarse = (
+        angle_predictor.dynamic_gains(speed, angle_predictor.SPREAD)
+        for speed in (s.science_predictor_speed, s.coarse_predictor_speed)
+    )
+    gains = [ca.if_else(on.fused, *pair) for pair in zip(fine, coarse, strict=True)]
+    seen = attitude.angle + ca.if_else(trusted, error, 0)
+    attitude = angle_predictor.predict(attitude, error, command + shortfall, gains, trusted)
+    return Tracking(doubt, ca.fmax(state.started, valid), trusted, seen), attitude, command

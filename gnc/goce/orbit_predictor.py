@@ -1,0 +1,103 @@
+"""Predict the local orbital frame (LORF) from GNSS position and rate.
+
+This is the embedded model of Canuto, Molano and Massotti (2010), eq. (15) to (19), with l_v = 0:
+subsets 1 and 2 of Table 1, merged. No noise drives the position, but with two measurements a static
+estimator places all four eigenvalues. Vectors are in GCRS, and the time unit is 1 s.
+"""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+
+from gnc import screening
+from gnc.goce.settings import Monitors
+from orbit.maths import frames, quaternion
+from orbit.maths.symbols import Expr, choose, quantity
+
+GM = 3.986004415e14
+J2_RADIUS_SQUARED = 1.0826267e-3 * 6378136.3**2
+"""The on-board gravity model, in SI units. What it leaves out is the state x_g."""
+ANOMALY_FADE = 1 - 1 / 100
+"""Anomalies pass by in minutes, so a coast must not hold on to them."""
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """The prediction for the instant of the next fix."""
+
+    position: Expr = quantity((6628137, 0, 0), "m", "Predicted position")
+    velocity: Expr = quantity((0, 0, 7755), "m/s", "Predicted velocity")
+    anomaly: Expr = quantity((0, 0, 0), "m/s2", "Acceleration beyond the on-board model, x_g")
+    drift: Expr = quantity((0, 0, 0), "m/s3", "Its rate")
+    doubt: Expr = quantity(screening.UNPROVEN, "1", "Doubt in the prediction")
+    known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
+
+
+def known_gravity(position: Expr) -> Expr:
+    """Return the pull of an oblate Earth in m/s^2, with its pole taken along the z axis."""
+    inverse_square = 1 / ca.sumsqr(position)
+    oblateness = 1.5 * J2_RADIUS_SQUARED * inverse_square
+    radial = 1 + oblateness * (1 - 5 * position[2] ** 2 * inverse_square)
+    pull = radial * position + ca.vertcat(0, 0, 2 * oblateness * position[2])
+    return -GM * inverse_square * ca.sqrt(inverse_square) * pull
+
+
+def estimator_gains(speed: Expr) -> tuple[Expr, Expr, Expr, Expr]:
+    """Return the gains of the rate error on w_0d, w_1g and w_2g, then of the position's on w_2g.
+
+    They put the four eigenvalues at 1 - speed.
+    """
+    return 4 * speed, 6 * speed**2, 4 * speed**3, speed**4
+
+
+def predict_frame(
+    state: Orbit, position: Expr, velocity: Expr, valid: Expr, speed: Expr, limits: Monitors
+) -> tuple[Orbit, Expr, Expr]:
+    """Advance by one fix. Also return GCRS-from-LORF at this fix, and the frame's acceleration.
+
+    A believed error beyond the gates restarts the predictor on the fix.
+    """
+    position_error, rate_error = position - state.position, velocity - state.velocity
+    tame = (
+        state.known
+        * (ca.sumsqr(position_error) <= limits.position_gate**2)
+        * (ca.sumsqr(rate_error) <= limits.velocity_gate**2)
+    )
+    doubt, trusted = screening.screen(state.doubt, valid, 1 - tame)
+    zero = ca.DM.zeros(3)
+    restarted = replace(state, position=position, velocity=velocity, anomaly=zero, drift=zero)
+    now = choose(trusted * (1 - tame), restarted, state)
+    position_error, rate_error = (
+        ca.if_else(trusted * tame, error, 0) for error in (position_error, rate_error)
+    )
+
+    ahead, rate_change = _coast(now)
+    to_rate, to_anomaly, to_drift, position_to_drift = estimator_gains(speed)
+    fade = ca.if_else(trusted, 1, ANOMALY_FADE * (ca.sumsqr(ahead.anomaly) > 1e-40))
+    state = Orbit(
+        position=ahead.position,
+        velocity=ahead.velocity + to_rate * rate_error,
+        anomaly=fade * ahead.anomaly + to_anomaly * rate_error,
+        drift=trusted * now.drift + to_drift * rate_error + position_to_drift * position_error,
+        doubt=doubt,
+        known=ca.fmax(state.known, trusted),
+    )
+    attitude = quaternion.from_matrix(frames.orbital_frame(now.position, now.velocity))
+    return state, attitude, state.known * rate_change
+
+
+def _coast(now: Orbit) -> tuple[Orbit, Expr]:
+    """Return the model's state a second on, and the change of the frame's rate meanwhile.
+
+    The step is Nyström's of fourth order: Euler's, which the paper applies to small perturbations,
+    would miss the whole orbit's curvature by 4 m.
+    """
+    first = known_gravity(now.position) + now.anomaly
+    middle = known_gravity(now.position + now.velocity / 2 + first / 8) + now.anomaly
+    position = now.position + now.velocity + (first + 2 * middle) / 6
+    last = known_gravity(position) + now.anomaly
+    velocity = now.velocity + (first + 4 * middle + last) / 6
+    before = frames.orbital_frame_rate(now.position, now.velocity, now.velocity, first)
+    after = frames.orbital_frame_rate(position, velocity, velocity, last)
+    ahead = replace(now, position=position, velocity=velocity, anomaly=now.anomaly + now.drift)
+    return ahead, after - before

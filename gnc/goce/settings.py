@@ -1,0 +1,64 @@
+"""The settings of GOCE's flight software. A speed g stands for the eigenvalue 1 - g."""
+
+from dataclasses import dataclass
+
+from orbit.maths.symbols import Expr, quantity
+
+FORCE_LIMITS_N = (20.5e-3, 0.57e-3, 1.15e-3)
+TORQUE_LIMITS_NM = (0.24e-3, 0.18e-3, 0.32e-3)
+"""Table II of Prieto and Ahmad, in body axes: along track, cross track, radial."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The timeline and the force limits are the papers'. The eigenvalues are dragfree's own.
+
+    The torque limits are what the micro-thrusters can always deliver at once. Those of Table II
+    are less than the assumed disturbances, so imposing them would lose the attitude.
+    """
+
+    drag_free: Expr = quantity(1, "flag", "Cancel linear acceleration; false opens the loops", 0, 1)
+    calibration_start: Expr = quantity(68500, "s", "When the accelerometers are switched on", 0)
+    science_start: Expr = quantity(79000, "s", "When they take over the torques", 0)
+    mean_drag: Expr = quantity(8e-3, "N", "Ion thrust while the linear loops are open", 0)
+    force_limit: Expr = quantity(FORCE_LIMITS_N, "N", "Of the commanded force, body axes", 0)
+    torque_limit: Expr = quantity(
+        (0.5e-3, 1e-3, 1.2e-3), "N.m", "Of the commanded torque in science mode", 0
+    )
+    drag_free_speed: Expr = quantity(0.25, "1", "Of the three linear 10 Hz predictors", 0, 1)
+    angular_speed: Expr = quantity(0.12, "1", "Of the three angular 10 Hz predictors", 0, 1)
+    lateral_corners: Expr = quantity(
+        (6e-4, 4e-4), "Hz", "Cross-track and radial force are cancelled above these", 1e-6, 0.1
+    )
+    frame_speed: Expr = quantity(0.02, "1", "Of the orbital frame's predictor", 0, 1)
+    coarse_predictor_speed: Expr = quantity(
+        (0.008, 0.004, 0.004), "1", "Slowest, for roll, pitch and yaw before science", 0, 0.06
+    )
+    coarse_control_speed: Expr = quantity(
+        (0.1, 0.05, 0.05), "1", "Of roll, pitch and yaw before science mode", 0, 1
+    )
+    science_predictor_speed: Expr = quantity(
+        (0.001,) * 3, "1", "Slowest, for roll, pitch and yaw in science mode", 0, 0.06
+    )
+    science_control_speed: Expr = quantity(
+        (0.02,) * 3, "1", "Of roll, pitch and yaw in science mode", 0, 1
+    )
+    slew_rate: Expr = quantity(5e-5, "rad/s", "Rate at which a large error is closed", 0)
+    slew_acceleration: Expr = quantity(8e-7, "rad/s2", "Limit of the pointing feedback", 0)
+
+
+@dataclass(frozen=True)
+class Monitors:
+    """The thresholds of the mode logic and of outlier rejection."""
+
+    acquired_angle: Expr = quantity(5e-4, "rad", "Largest error at which the mode advances", 0)
+    acquired_rate: Expr = quantity(1e-5, "rad/s", "Largest rate at which the mode advances", 0)
+    acquired_time: Expr = quantity(120, "s", "How long both must hold", 0)
+    calibration_time: Expr = quantity(1200, "s", "Least time over which the bias is averaged", 10)
+    lost_angle: Expr = quantity(2e-3, "rad", "Error at which the mode falls back", 0)
+    accelerometer_timeout: Expr = quantity(20, "s", "Outage after which the mode falls back", 0)
+    linear_gate: Expr = quantity(2e-6, "m/s2", "Model error that marks an outlier", 0)
+    angular_gate: Expr = quantity(1e-6, "rad/s2", "Model error that marks an outlier", 0)
+    star_tracker_gate: Expr = quantity(2e-4, "rad", "Model error that marks an outlier", 0)
+    position_gate: Expr = quantity(100, "m", "Model error that marks an outlier in GNSS", 0)
+    velocity_gate: Expr = quantity(0.5, "m/s", "Model error that marks an outlier in GNSS", 0)

@@ -1,0 +1,167 @@
+"""The H-infinity baseline: a mixed-sensitivity controller for one accelerometer loop.
+
+The plant from command to measurement is a delay. The synthesis is the two-Riccati solution of
+Glover and Doyle (1988), for one input and one measurement. Frequencies are in rad/s.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from orbit.maths.symbols import Expr, quantity
+
+ORDER = 5
+LINEAR_BANDWIDTH = 1.6
+ANGULAR_BANDWIDTH = 0.6
+DESIGN_DELAY_S = 0.24
+SENSITIVITY_FLOOR = 0.01
+"""The weight on the sensitivity levels off below this frequency."""
+BACK_OFF = 1.1
+"""The optimum has a pole near infinity, so the design settles for this much more than its norm."""
+
+
+class System(NamedTuple):
+    """A continuous state-space model."""
+
+    a: Any
+    b: Any
+    c: Any
+    d: Any
+
+
+@dataclass(frozen=True)
+class Design:
+    """u(i) = sum of numerator[k] e(i - k), less the sum of denominator[k] u(i - 1 - k)."""
+
+    numerator: tuple[float, ...]
+    denominator: tuple[float, ...]
+    optimal_norm: float
+
+
+@dataclass(frozen=True)
+class History:
+    """The last five steps of six loops, newest first."""
+
+    errors: Expr = quantity((0,) * 6 * ORDER, "1", "Reference less measurement")
+    outputs: Expr = quantity((0,) * 6 * ORDER, "1", "Feedback commands, as limited")
+
+
+def feedback(history: History, error: Expr, numerators: Expr, denominators: Expr) -> Expr:
+    """Return six commands. The coefficients have a row for each loop."""
+    errors = ca.horzcat(error, ca.reshape(history.errors, 6, ORDER))
+    outputs = ca.reshape(history.outputs, 6, ORDER)
+    return ca.sum2(numerators * errors) - ca.sum2(denominators * outputs)
+
+
+def remember(history: History, error: Expr, limited: Expr) -> History:
+    """Shift in a step. With the limited command as its past, the controller cannot wind up."""
+    return History(
+        ca.vertcat(error, history.errors[:-6]), ca.vertcat(limited, history.outputs[:-6])
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def design(bandwidth: float, delay_s: float, step_s: float) -> Design:
+    """Synthesise the controller, and discretise it by Tustin's rule."""
+    plant = weighted_plant(bandwidth, delay_s)
+    low, high = 0.0, 1e4
+    if central_controller(plant, high) is None:
+        raise ValueError("the Riccati equations have no stabilising solution")
+    while high - low > 1e-5 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if central_controller(plant, middle) is None else (low, middle)
+    controller = central_controller(plant, BACK_OFF * high)
+    if controller is None:
+        raise ValueError("the Riccati equations are too ill-conditioned")
+    a, b, c, d = controller
+    behind = np.linalg.inv(np.eye(ORDER) - a * step_s / 2)
+    a, b, c, d = (
+        2 * behind - np.eye(ORDER),
+        behind @ b * step_s,
+        c @ behind,
+        d + c @ behind @ b * step_s / 2,
+    )
+    denominator = np.poly(a)
+    numerator = np.poly(a - b @ c) + (d.item() - 1) * denominator
+    return Design(tuple(numerator.tolist()), tuple(denominator[1:].tolist()), high)
+
+
+def weighted_plant(bandwidth: float, delay_s: float) -> System:
+    """Return the map from (disturbance, command) to (weighted error, weighted command, error).
+
+    The weights are ((s / sqrt 2 + bandwidth) / (s + 0.01))^2 on the sensitivity, and
+    (s / 6 + 0.5) / (s / 60 + 1) on the command. The delay is Padé's of second order.
+    """
+    half, twelfth = delay_s / 2, delay_s**2 / 12
+    delay = _realise([twelfth, -half, 1], [twelfth, half, 1])
+    zero, pole = [0.5**0.5, bandwidth], [1, SENSITIVITY_FLOOR]
+    on_error = _realise(np.polymul(zero, zero), np.polymul(pole, pole))
+    on_command = _realise([1 / 6, 0.5], [1 / 60, 1])
+
+    error_c, error_d = np.hstack([-delay.c, np.zeros((1, 3))]), np.hstack([[[1]], -delay.d])
+    a, b, c = np.zeros((ORDER, ORDER)), np.zeros((ORDER, 2)), np.zeros((2, ORDER))
+    a[:2, :2], a[2:4, 2:4], a[4:, 4:] = delay.a, on_error.a, on_command.a
+    a[2:4] += on_error.b @ error_c
+    b[:2, 1:], b[2:4], b[4:, 1:] = delay.b, on_error.b @ error_d, on_command.b
+    c[:1, 2:4], c[1:, 4:] = on_error.c, on_command.c
+    c[:1] += on_error.d @ error_c
+    d = np.vstack([on_error.d @ error_d, np.hstack([[[0]], on_command.d]), error_d])
+    return System(a, b, np.vstack([c, error_c]), d)
+
+
+def central_controller(plant: System, norm: float) -> System | None:
+    """Return a controller that keeps `weighted_plant`'s closed loop under `norm`, if one exists."""
+    # Turn and scale so that the command reaches the second output alone, with a gain of 1.
+    scale = np.linalg.norm(plant.d[:2, 1])
+    cosine, sine = plant.d[:2, 1] / scale
+    turn = np.array([[sine, -cosine, 0], [cosine, sine, 0], [0, 0, 1]])
+    a, b, c = plant.a, plant.b / [1, scale], turn @ plant.c
+    d = turn @ plant.d / [1, scale]
+    if norm <= abs(d[0, 0]):
+        return None
+    control = _riccati(a, b, c[:2], d[:2], np.diag([norm**2, 0]))
+    observer = _riccati(a.T, c.T, b[:, :1].T, d[:, :1].T, np.diag([norm**2, norm**2, 0]))
+    if control is None or observer is None:
+        return None
+    (x, gain), (y, injection) = control, observer
+    if np.abs(np.linalg.eigvals(y @ x)).max() >= norm**2:
+        return None
+
+    direct, seen = -d[1, 0], c[2:] + gain[:1]
+    driven = (b[:, 1:] + injection[1:2].T) * direct - injection[2:].T
+    b_k = np.linalg.solve(np.eye(len(a)) - y @ x / norm**2, driven)
+    a_k, c_k = a + b @ gain - b_k @ seen, gain[1:] - direct * seen
+    # The formulas assume that the command does not reach the measurement directly. It does.
+    shift = 1 / (1 + direct * d[2, 1])
+    return System(
+        a_k - d[2, 1] * shift * b_k @ c_k,
+        shift * b_k,
+        shift * c_k / scale,
+        np.array([[shift * direct / scale]]),
+    )
+
+
+def _riccati(a: Any, b: Any, c: Any, d: Any, penalty: Any) -> tuple[Any, Any] | None:
+    """Return the stabilising, non-negative solution and its gain, if there is one."""
+    from scipy.linalg import solve_continuous_are
+
+    r = d.T @ d - penalty
+    try:
+        solution = solve_continuous_are(a, b, c.T @ c, r, s=c.T @ d, balanced=False)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    gain = -np.linalg.solve(r, d.T @ c + b.T @ solution)
+    stable = np.linalg.eigvals(a + b @ gain).real.max() < -1e-6
+    lowest, *_, highest = np.linalg.eigvalsh(solution)
+    return (solution, gain) if stable and lowest > -1e-7 * max(highest, 1) else None
+
+
+def _realise(numerator: Any, denominator: Any) -> System:
+    """Return the companion form of a ratio of two polynomials of one degree."""
+    top, bottom = (np.asarray(p, float) / denominator[0] for p in (numerator, denominator))
+    size = len(bottom) - 1
+    a = np.vstack([-bottom[1:], np.eye(size - 1, size)])
+    return System(a, np.eye(size, 1), (top[1:] - top[0] * bottom[1:])[None], top[None, :1])

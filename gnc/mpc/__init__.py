@@ -1,0 +1,1 @@
+"""Model predictive drag-free control, after Prieto and Ahmad (2005)."""

@@ -1,0 +1,154 @@
+"""The condensed quadratic programme of Prieto and Ahmad, eq. (20) to (28), for one plant.
+
+The unknowns are the residuals of the 20 steps ahead, step by step, in units of `UNIT`. Working on
+them instead of the commands puts the disturbance's forecast into the bounds and nowhere else.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from gnc.mpc.plants import Plant
+from orbit.maths.symbols import Expr, quantity
+
+HORIZON = 20
+"""Of prediction and of control, in steps."""
+UNIT = 1e-6
+"""In m/s^2 or rad/s^2. It keeps the numbers near 1, where the solver's tolerances apply."""
+TOLERANCE = 1e-6
+"""A plan that misses a constraint by more than this is not flown."""
+MOST_ITERATIONS = 150
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The residual's own weight is 1. The paper's 3 x 3 matrix fits none of its plants."""
+
+    position_weight: Expr = quantity(1e-4, "1", "Of the displacement, with time in steps", 0, 1e3)
+    rate_weight: Expr = quantity(1e-2, "1", "Of its rate", 0, 1e3)
+    soft_limits: Expr = quantity(0, "flag", "Penalise residuals beyond the output limits", 0, 1)
+    linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
+    angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
+    excess_weight: Expr = quantity(1e3, "1", "Of an axis's largest excess over it", 1e-3, 1e6)
+    predictor_speed: Expr = quantity(0.15, "1", "Of the linear disturbances' forecast", 0, 1)
+    orbit_rate: Expr = quantity(1.17e-3, "rad/s", "In the plants' coupling terms", 0, 0.01)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise r' hessian r / 2 + (gradient x)' r, subject to reach r + free x = 0."""
+
+    hessian: Expr
+    gradient: Expr
+    reach: Expr
+    free: Expr
+
+    @property
+    def axes(self) -> int:
+        """The number of the plant's inputs."""
+        return int(self.reach.shape[1]) // HORIZON
+
+
+def condense(plant: Plant, weights: Weights) -> Problem:
+    """Eliminate the states: eq. (23), (25) and (26)."""
+    condenser = _condenser(plant.input.shape[1])
+    return Problem(
+        *condenser(plant.transition, plant.input, weights.position_weight, weights.rate_weight)
+    )
+
+
+@functools.cache
+def _condenser(axes: int) -> ca.Function:
+    """Return one function for all plants of a size, so that its C is compiled once."""
+    size = 2 * axes
+    transition, pushed = ca.MX.sym("A", size, size), ca.MX.sym("B", size, axes)
+    position_weight, rate_weight = ca.MX.sym("position"), ca.MX.sym("rate")
+    power = ca.MX.sym("power", size, size)
+    later = ca.Function("raise_power", [power, transition], [power @ transition.T])
+    first = ca.DM(np.eye(size))
+    powers = ca.horzcat(first, later.mapaccum(HORIZON, {"base": -1})(first, transition)).T
+    omega, free = powers[:-size, :], powers[-size:, :]
+    pulse = omega @ pushed
+
+    # Gamma repeats the pulse response, a step later in each block of columns.
+    places = np.arange(1, pulse.numel() + 1).reshape(axes, -1).T
+    padded = np.vstack([np.zeros_like(places), places])
+    shifted = np.hstack([padded[size * (HORIZON - 1 - k) :][: len(places)] for k in range(HORIZON)])
+    gamma = ca.vertcat(0, ca.vec(pulse))[shifted.ravel("F").tolist()].reshape(shifted.shape)
+
+    each = ca.vertcat(ca.repmat(position_weight, axes), ca.repmat(rate_weight, axes))
+    weighted = gamma.T @ ca.diag(ca.repmat(each, HORIZON))
+    hessian = 2 * (weighted @ gamma + ca.DM.eye(axes * HORIZON))
+    backwards = np.hstack(np.split(places - 1, HORIZON)[::-1])
+    reach = pulse[backwards.ravel("F").tolist()].reshape(backwards.shape)
+    return ca.Function(
+        f"condense_{axes}_axes",
+        [transition, pushed, position_weight, rate_weight],
+        [hessian, 2 * weighted @ omega, reach, free],
+    )
+
+
+def unconstrained_gain(problem: Problem) -> Expr:
+    """Return K, for which r = K x is the optimum whenever it keeps within the bounds."""
+    size = problem.reach.shape[0]
+    optimality = ca.blockcat(
+        [[problem.hessian, problem.reach.T], [problem.reach, ca.DM(size, size)]]
+    )
+    solution = ca.solve(ca.densify(optimality), -ca.vertcat(problem.gradient, problem.free), "qr")
+    return solution[:-size, :]
+
+
+def out_of_reach(problem: Problem, state: Expr, lowest: Expr, highest: Expr) -> Expr:
+    """Return 1 if no residuals within the bounds can bring the state to zero.
+
+    The states in reach form a zonotope, and this looks for a plane that separates the target from
+    it. The planes tried are the faces of each axis's double integrator, so a 1 is a proof, and a 0
+    is wrong only by the weak couplings. The solver would need all its iterations to give up.
+    """
+    one = ca.DM.eye(problem.axes)
+    normals = ca.vertcat(*(ca.horzcat(one, -steps_left * one) for steps_left in range(HORIZON)))
+    effects = normals @ problem.reach
+    distance = ca.fabs(normals @ (problem.free @ state) + effects @ (highest + lowest) / 2)
+    return ca.mmax(distance - ca.fabs(effects) @ (highest - lowest) / 2) > 0
+
+
+def solve(
+    problem: Problem, state: Expr, lowest: Expr, highest: Expr, soft: Expr, excess_weight: Expr
+) -> tuple[Expr, Expr]:
+    """Return the optimal residuals, and 1 if they meet the bounds and the terminal constraint.
+
+    `soft` has each axis's output limit, or infinity. One slack for each axis joins the unknowns.
+    """
+    axes = problem.axes
+    each, slack = ca.DM.eye(axes * HORIZON), ca.repmat(ca.DM.eye(axes), HORIZON)
+    rows = ca.blockcat(
+        [[ca.densify(problem.reach), ca.DM(2 * axes, axes)], [each, -slack], [-each, -slack]]
+    )
+    hessian = ca.diagcat(ca.densify(problem.hessian), 2 * excess_weight * ca.DM.eye(axes))
+    target = -problem.free @ state
+    unlimited = ca.DM.ones(axes) * ca.inf
+    solver = _solver(axes, hessian.sparsity().serialize(), rows.sparsity().serialize())
+    found = solver(
+        h=hessian,
+        g=ca.vertcat(problem.gradient @ state, ca.DM.zeros(axes)),
+        a=rows,
+        lba=ca.vertcat(target, ca.repmat(-unlimited, 2 * HORIZON)),
+        uba=ca.vertcat(target, ca.repmat(soft, 2 * HORIZON)),
+        lbx=ca.vertcat(lowest, -unlimited),
+        ubx=ca.vertcat(highest, unlimited),
+    )
+    residuals = found["x"][:-axes]
+    misses = ca.vertcat(
+        ca.fabs(problem.reach @ residuals - target), lowest - residuals, residuals - highest
+    )
+    return residuals, ca.sum1(misses <= TOLERANCE) == misses.shape[0]
+
+
+@functools.cache
+def _solver(axes: int, hessian: str, rows: str) -> ca.Function:
+    """Return CasADi's active-set solver, which generates C that needs no library."""
+    patterns = {"h": ca.Sparsity.deserialize(hessian), "a": ca.Sparsity.deserialize(rows)}
+    quiet = dict.fromkeys(("print_header", "print_iter", "print_info", "error_on_fail"), False)
+    return ca.conic(f"plan_{axes}_axes", "qrqp", patterns, quiet | {"max_iter": MOST_ITERATIONS})

@@ -1,0 +1,1 @@
+"""Eigenvalue tuning of the drag-free loops: Canuto, Molano and Massotti (2010), section 4."""
