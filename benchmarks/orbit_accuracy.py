@@ -85,6 +85,18 @@ def against_references(data: Path) -> None:
         )
 
 
+def against_kepler() -> None:
+    """Print the integrator's own error over a year, on a circle about a point mass."""
+    state = state_at_perigee(345, 345, 89.0)
+    flown = propagate(
+        state=state, epoch="2022-01-01", duration="365 d", step="1 d", degree=0, forces="gravity"
+    )
+    rate = np.linalg.norm(state[3:]) / np.linalg.norm(state[:3])
+    angle = rate * flown.time[:, None]
+    miss = worst(flown.position, np.cos(angle) * state[:3] + np.sin(angle) * state[3:] / rate)
+    print(f"Kepler, 365 d: {miss:.3f} m")
+
+
 def against_satkit(peer_python: str, peers: Path) -> None:
     """Print the misses against satkit over 24 h."""
     times = np.arange(0.0, 86401.0, 600.0).tolist()
@@ -115,4 +127,5 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", default=sys.executable, help="a Python that has satkit")
     arguments = parser.parse_args()
     against_references(arguments.shared / "data")
+    against_kepler()
     against_satkit(arguments.peer_python, arguments.shared / "peers")

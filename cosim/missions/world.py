@@ -226,7 +226,7 @@ def _formation(scenario: Scenario, origin: Any) -> Formation:
         inclination = math.acos(normal[2] / np.linalg.norm(normal))
     # Away from a polar orbit, turning the trailer about the pole also moves it along the track.
     swing = scenario["formation.swing"]
-    if math.tan(swing) * abs(math.cos(inclination)) > math.sin(inclination) / 4:
+    if math.tan(swing) * abs(math.cos(inclination)) > math.sin(inclination) / 10:
         raise scenario.error(
             "formation.swing",
             f"is {math.degrees(swing):g} deg, too wide for a pendulum at an inclination of "
