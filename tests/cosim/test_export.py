@@ -41,10 +41,22 @@ def structure(folder):
         return etree.fromstring(archive.read("SystemStructure.ssd"))
 
 
+_PARSED_NAMES = set()
+
+
+def assert_valid(file):
+    """Run FMPy's validation. Parsing the names is nearly all of its time, so that is done once."""
+    description = fmpy.read_model_description(file, validate=True, validate_model_structure=True)
+    names = {variable.name for variable in description.modelVariables}
+    if not names <= _PARSED_NAMES:
+        assert validate_fmu(str(file)) == []
+        _PARSED_NAMES.update(names)
+
+
 def test_each_component_is_a_valid_fmu_with_the_scenarios_values():
     assert {path.stem for path in exported().glob("*.fmu")} == set(MEMBERS)
-    for member in ("ephemeris", "environment2", "orbit2", "sat2", "gnc2"):
-        assert validate_fmu(str(exported() / f"{member}.fmu")) == []
+    for member in MEMBERS:
+        assert_valid(exported() / f"{member}.fmu")
     for member in ("sat1", "gnc2"):
         assert Hosted(unpacked(member))["spacecraft.mass"] == [950]
     assert Hosted(unpacked("sat1"))["seed"] != Hosted(unpacked("sat2"))["seed"]
@@ -223,6 +235,29 @@ def test_bad_options_are_refused_before_anything_is_written(options, cause, tmp_
     assert not (tmp_path / "out").exists()
 
 
+def test_a_users_controller_is_exported_as_python_and_a_users_fmu_is_refused(tmp_path, capsys):
+    def export(replacement, *options):
+        scenario = tmp_path / "<i>a&b.toml"
+        scenario.write_text(
+            f"base = 'nggm-inline'\n[[replace]]\nname = 'gnc1'\nfile = '{replacement}'\n"
+        )
+        status = main(["export", str(scenario), "--out", str(tmp_path / "out"), *options])
+        return status, capsys.readouterr().err
+
+    controller = EXAMPLES / "pid_controller.py"
+    for arguments, cause in [
+        ((exported() / "gnc1.fmu",), "gnc1 is your own FMU"),
+        ((controller, "--standalone"), "gnc1 is Python code"),
+    ]:
+        status, message = export(*arguments)
+        assert (status, cause in message) == (2, True), message
+    assert export(controller)[0] == 0
+    description = fmpy.read_model_description(tmp_path / "out" / "gnc1.fmu")
+    assert description.coSimulation.needsExecutionTool
+    assert "<i>a&b" in description.description
+    assert structure(tmp_path / "out").get("description") == "<i>a&b"
+
+
 def test_no_file_is_overwritten(tmp_path, capsys):
     (tmp_path / "gnc1.fmu").write_text("mine")
     assert main(["export", "nggm-inline", "--out", str(tmp_path)]) == 2
@@ -250,6 +285,5 @@ def test_every_variant_is_valid(scenario, settings, form):
     folder = exported(*settings, *form, scenario=scenario)
     components = [component.get("name") for component in structure(folder).iter("{*}Component")]
     assert len(components) >= 4
-    # The second satellite's FMUs differ in start values only.
-    for name in (name for name in components if not name.endswith("2")):
-        assert validate_fmu(str(folder / f"{name}.fmu")) == [], name
+    for name in components:
+        assert_valid(folder / f"{name}.fmu")
