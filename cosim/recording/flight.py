@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from fmpy.fmi1 import FMICallException
 
 from cosim.master import Breakdown, Master
 from cosim.recording.checkpoint import Checkpoint
 from cosim.recording.recorder import Recorder
 from cosim.results.table import duration_text
-from orbit.errors import DataWarning
+from orbit.errors import DataWarning, InputError
 
 MOST_TICKS_AT_ONCE = 16000
 ADVANCE_WALL_S = 0.2
@@ -34,18 +35,13 @@ def fly(
     show: Callable[[int], None],
 ) -> None:
     """Run to tick `ticks`, or save a checkpoint and return earlier once `stop` is set."""
-    if not master.can_save_state:
-        warnings.warn(
-            "An FMU of this run cannot serialise its state, so --resume would start from zero.",
-            DataWarning,
-            stacklevel=2,
-        )
+    saving = True
     chunk, wait_s = 50, FIRST_CHECKPOINT_WALL_S
     now = saved = time.monotonic()
     while master.tick < ticks:
         stopping = stop.is_set()
-        if master.can_save_state and (stopping or now - saved >= wait_s):
-            checkpoint.save(master.save_state())
+        if saving and (stopping or now - saved >= wait_s):
+            saving = _save(master, checkpoint)
             now = saved = time.monotonic()
             wait_s = min(4 * wait_s, CHECKPOINT_WALL_S)
         if stopping:
@@ -61,6 +57,18 @@ def fly(
         show(master.tick)
     due = [probe for probe in recorder.streams if ticks % probe.every == 0]
     recorder.push({p: master.read(p.member, p.port)[np.newaxis] for p in due})
+
+
+def _save(master: Master, checkpoint: Checkpoint) -> bool:
+    """Save a checkpoint. A user's FMU that cannot give its state must not end the run."""
+    try:
+        state = master.save_state()
+    except (InputError, FMICallException) as error:
+        cause = str(error).splitlines()[0]
+        warnings.warn(f"This run saves no more checkpoints. {cause}", DataWarning, stacklevel=2)
+        return False
+    checkpoint.save(state)
+    return True
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from cosim.missions import Plan
 from cosim.recording.folder import replacing, write_durably
 from cosim.recording.recorder import Recorder
 from cosim.recording.signal_file import SignalFile
-from cosim.results.formats import DIGEST, FORMAT_VERSION, SIGNALS, SUMMARY, density_unit
+from cosim.results.formats import DIGEST, FORMAT_VERSION, REPORT, SIGNALS, SUMMARY, density_unit
 from cosim.system import System
 from cosim.verdicts.judges import Progress, SpectrumJudge
 from cosim.verdicts.observations import Event
@@ -31,6 +31,8 @@ def write_results(
     """Write signals, digest and summary. The summary comes last and vouches for the others."""
     recorder.flush()
     epoch = plan.epoch
+    # A report of the run as it stood when it was interrupted would now mislead.
+    (folder / REPORT).unlink(missing_ok=True)
     signal_file.publish(folder / SIGNALS)
     with replacing(folder / DIGEST) as path, h5py.File(path, "w", locking=False) as file:
         file.attrs["format_version"] = FORMAT_VERSION

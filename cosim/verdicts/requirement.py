@@ -14,8 +14,8 @@ ONE_ORBIT_S = 5500.0
 class Requirement:
     """An upper bound on an output of one member, judged on every value that it publishes.
 
-    Names that differ only after their last dot, such as `sat1.linear_peak.x`, share a row of the
-    terminal table.
+    Three-part names that differ only in the last, such as `sat1.linear_peak.x`, share a row of
+    the terminal table.
     """
 
     name: str

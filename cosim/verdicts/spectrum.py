@@ -1,7 +1,6 @@
 """Welch's estimate of a one-sided spectral density, from a stream and in flat memory.
 
-Welch (1967), doi:10.1109/TAU.1967.1161901, with the four-term window of Harris (1978),
-doi:10.1109/PROC.1978.10837, half-overlapping segments and linear detrending.
+Segments overlap by half, lose their linear trend, and take a four-term Blackman-Harris window.
 """
 
 import functools

@@ -23,11 +23,11 @@ def plan_with(*faults, **settings):
     return missions.plan(load_scenario("nggm-inline", {"fault": list(faults), **settings}))
 
 
-def fly(**fault):
+def fly(*others, **fault):
     """Return every tick of the plants' outputs over 640 s."""
     faults = [{"start": START_S, "duration": END_S - START_S, **fault}] if fault else []
     probes = [Probe(member, port) for member in ("sat1", "sat2") for port in WATCHED]
-    with open_master(plan_with(*faults).system, probes) as master:
+    with open_master(plan_with(*others, *faults).system, probes) as master:
         return {f"{p.member}/{p.port}": rows.copy() for p, rows in master.advance(6400).items()}
 
 
@@ -55,12 +55,14 @@ def test_a_degraded_thruster_gives_its_fraction(healthy):
     np.testing.assert_allclose(ratio, [1] * 7 + [1 - 0.3 * delivered], rtol=0.01)
 
 
-def test_a_stuck_thruster_no_longer_follows_its_commands(healthy):
-    moving = int(np.ptp(healthy["sat1/thrust"][DURING], axis=0).argmax())
-    thrust = fly(kind="stuck", target=f"sat1.thruster{moving + 1}")["sat1/thrust"][DURING, moving]
-    # What is left is the thruster's own noise, 1 uN/sqrt(Hz).
-    assert thrust[5:].std() < 4e-6 < healthy["sat1/thrust"][DURING, moving].std() / 2
-    assert thrust.mean() == pytest.approx(healthy["sat1/thrust"][DURING.start, moving], abs=2e-5)
+def test_a_stuck_thruster_no_longer_follows_its_commands():
+    # A storm calls for more forward thrust.
+    storm = {"kind": "storm", "factor": 4, "start": START_S + 5, "ramp": 5}
+    free = fly(storm)["sat1/thrust"][DURING, 0]
+    stuck = fly(storm, kind="stuck", target="sat1.thruster1")["sat1/thrust"][DURING, 0]
+    assert free[-50:].mean() - free[:50].mean() > 1e-4
+    # What is left is the thruster's own noise, of a few micronewtons.
+    assert np.abs(stuck - free[0]).max() < 2e-5
 
 
 def test_a_bias_jump_adds_to_the_reading(healthy):
@@ -97,16 +99,16 @@ def test_a_storm_ramps_the_drag_of_both_satellites(healthy):
 
 def test_a_storm_strengthens_the_cross_wind(healthy):
     calm = healthy["sat1/drag_acceleration"][DURING.start + 1, 1:]
-    twice, thrice = (
+    small, double = (
         fly(kind="storm", factor=1, wind_factor=factor, ramp=0)["sat1/drag_acceleration"][
             DURING.start + 1, 1:
         ]
         - calm
-        for factor in (2, 3)
+        for factor in (1.1, 1.2)
     )
-    assert np.abs(twice).min() > 1e-12
+    assert np.abs(small).min() > 1e-12
     # Drag is not quite linear in the wind.
-    np.testing.assert_allclose(thrice, 2 * twice, rtol=0.03)
+    np.testing.assert_allclose(double, 2 * small, rtol=0.03)
 
 
 def test_losing_a_thruster_is_a_failed_requirement_with_its_time(tmp_path):

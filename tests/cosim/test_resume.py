@@ -9,13 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fmpy.fmi1 import FMICallException
 
+from cosim.master import Master
 from cosim.recording import flight
 from cosim.recording.recorder import Recorder
 from cosim.recording.track import Track
 from cosim.results.result import load
 from cosim.runner import Interrupted, run
-from orbit.errors import InputError, RunError
+from orbit.errors import DataWarning, InputError, RunError
 from tests.cosim import toy_mission
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -24,6 +26,7 @@ ROOT = Path(__file__).resolve().parents[2]
 DOOMED = """
 import os, pkgutil, signal, sys
 from cosim import cli, missions
+from cosim.master import Master
 from cosim.recording import flight
 
 missions.MISSIONS["toy", "full"] = "tests.cosim.toy_mission"
@@ -182,6 +185,16 @@ def test_a_full_disk_stops_the_run_and_it_can_be_resumed(toy, unbroken, tmp_path
         patch.setattr(Track, "consume", until_full)
         run(toy, out=tmp_path, report=False)
     assert_identical(run(toy, out=tmp_path, resume=True, report=False), unbroken)
+
+
+def test_a_run_goes_on_when_an_fmu_fails_to_give_its_state(toy, unbroken, tmp_path, monkeypatch):
+    def refuse(_master):
+        raise FMICallException("fmi2GetFMUstate", 3)
+
+    monkeypatch.setattr(flight, "FIRST_CHECKPOINT_WALL_S", 0)
+    monkeypatch.setattr(Master, "save_state", refuse)
+    with pytest.warns(DataWarning, match="no more checkpoints"):
+        assert_identical(run(toy, out=tmp_path, report=False), unbroken)
 
 
 def flip_a_bit(data):
