@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -123,7 +124,7 @@ def _verdict_rows(result: "Result") -> list[tuple[str, ...]]:
         margins = [v.margin for v in verdicts if v.margin is not None]
         margin = _number(min(margins)) if margins else "-"
         outcome = min((v.verdict for v in verdicts), key=WORST_FIRST.index)
-        rows.append((name, values, _number(bound), _unit(unit), margin, outcome))
+        rows.append((name, values, _bound(bound), _unit(unit), margin, outcome))
     return rows
 
 
@@ -190,10 +191,17 @@ def _some(lines: list[str]) -> list[str]:
 
 
 def _number(value: float) -> str:
-    if value == 0 or 0.01 <= abs(value) < 999.5 or math.isinf(value):
-        return f"{value:.3g}"
+    """Write three digits."""
+    if value == 0 or math.isinf(value):
+        return f"{value:g}"
+    if 0.01 <= abs(value) < 999.5:
+        return f"{value:#.3g}".removesuffix(".")
     mantissa, exponent = f"{value:.2e}".split("e")
-    return f"{mantissa.removesuffix('.00')}e{int(exponent)}"
+    return f"{mantissa}e{int(exponent)}"
+
+
+def _bound(value: float) -> str:
+    return re.sub(r"\.0+(?=e|$)", "", _number(value))
 
 
 def _printable(line: str) -> str:
