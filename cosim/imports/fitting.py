@@ -1,6 +1,7 @@
 """Fit a user's FMU to the ports of a member, and list all that does not fit."""
 
 import dataclasses
+import fnmatch
 import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -40,7 +41,8 @@ class Fitting:
         """The old member's inputs that the FMU lacks, though `ports` does not say so."""
         self.left_out = [name for name, stated in ports.items() if stated is False]
         self._fmu = description
-        self._mapping = ports
+        self._spared = [name for name in self.left_out if "*" in name]
+        self._mapping = {name: stated for name, stated in ports.items() if name not in self._spared}
         self._bindings: dict[str, tuple[Binding, ...]] = {}
         self._taken: set[str] = set()
 
@@ -90,7 +92,9 @@ class Fitting:
             if needed:
                 guess = _guess(port.name, self._fmu.names(causality))
                 self.problems.append(f"it lacks the {causality} {outline(port)}{guess}")
-            elif causality == "input":
+            elif causality == "input" and not any(
+                fnmatch.fnmatchcase(port.name, pattern) for pattern in self._spared
+            ):
                 self.unread.append(port.name)
         return False
 

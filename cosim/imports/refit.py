@@ -22,8 +22,8 @@ from orbit.errors import DataWarning, InputError
 
 _MOST_LISTED = 100
 _FIT = (
-    "Fix: change the FMU, or map its variables under `ports` in the scenario's [[{table}]] table, "
-    "where false stands for a port that the FMU does without."
+    "Fix: change the FMU, or map its variables under `ports` in the scenario's [[{table}]] table. "
+    'There, name = false does without a port, and "*" = false without every missing input.'
 )
 
 
@@ -167,15 +167,11 @@ class _Refit:
     def _unfed(self, name: str) -> list[str]:
         return [port for port in self.fittings[name].own_inputs if (name, port) not in self.wires]
 
-    def _unread(self, name: str) -> list[str]:
-        return [port for port in self.fittings[name].unread if (name, port) in self.wires]
-
     def _loose_ends(self, name: str, fitting: Fitting) -> Iterator[str]:
-        # An FMU may ignore a signal, or have a spare input. The two together suggest a misspelling.
-        unfed, unread = self._unfed(name), self._unread(name)
-        if unread and (unfed or fitting.problems):
+        if unread := [port for port in fitting.unread if (name, port) in self.wires]:
             yield from (f"it lacks the input {port}" for port in unread)
-            yield from (f"nothing feeds its input {quoted(port)}" for port in unfed)
+            # One of these may be the same input, misspelt.
+            yield from (f"nothing feeds its input {quoted(port)}" for port in self._unfed(name))
         outputs = {port.name for port in fitting.member.model.outputs}
         for member, port in sorted(self.judged):
             if member == name and port in fitting.left_out and port not in outputs:
@@ -185,8 +181,6 @@ class _Refit:
         for name in self.fittings:
             if unfed := printable(", ".join(self._unfed(name))):
                 _warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
-            if unread := self._unread(name):
-                _warn(f"the FMU for {name} has no inputs for {', '.join(unread)}")
         for old in self.old.members:
             lost = [key for key in old.parameters if key not in self.members[old.name].parameters]
             if lost := [key for key in lost if "." in key and _is_given(self.scenario, key)]:

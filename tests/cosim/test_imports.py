@@ -245,18 +245,19 @@ def test_every_mismatch_is_listed_at_once(tmp_path, capsys):
     assert not out.exists()
 
 
-def test_what_the_fmu_ignores_is_said(tmp_path):
+def test_an_input_may_be_missing_only_if_the_scenario_says_so(tmp_path):
     def hide(root):
         for variable in (*variables(root, "gnss_velocity"), *variables(root, "gnc.drag_free")):
             variable.set("name", f"hidden_{variable.get('name')}")
             variable.set("causality", "local")
 
     replace = [{"name": "gnc1", "file": saved(tmp_path / "a.fmu", redescribed(exported(), hide))}]
-    with pytest.warns(DataWarning) as caught:
-        plan(load_scenario("nggm-inline", {"replace": replace, "gnc.drag_free": False}))
-    messages = "\n".join(str(warning.message) for warning in caught)
-    assert "gnc1 has no inputs for gnss_velocity" in messages
-    assert "no such parameter: gnc.drag_free" in messages
+    assert "it lacks the input gnss_velocity" in refusal(replace=replace)
+    replace[0]["ports"] = {"gnss_*": False}
+    with pytest.warns(DataWarning, match="no such parameter: gnc.drag_free"):
+        planned = plan(load_scenario("nggm-inline", {"replace": replace, "gnc.drag_free": False}))
+    fed = {wire.input for wire in planned.system.wires if wire.target == "gnc1"}
+    assert "gnss_position" in fed and "gnss_velocity" not in fed
 
 
 @pytest.mark.parametrize(
