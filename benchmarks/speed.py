@@ -16,8 +16,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 DAY_S = 86400.0
 PEERS = Path(__file__).resolve().parents[2] / "shared" / "peers"
@@ -135,30 +137,25 @@ def length(_options: argparse.Namespace) -> None:
 
 
 def shares(_options: argparse.Namespace) -> None:
-    """Each component's share of a day of nggm-inline."""
-    from cosim import missions
-    from cosim.master import open_master
-    from cosim.recording.recorder import Recorder
-    from cosim.scenario import load_scenario
+    """Each component's share of five days of nggm-inline."""
+    from cosim import runner
 
-    plan = missions.plan(load_scenario("nggm-inline"))
-    recorder = Recorder(
-        plan.system, plan.requirements, plan.observations, plan.settled_s, 1.0, DAY_S
-    )
-    chunks, chunk, recording_s = 54, 16000, 0.0
+    fly, spent = runner.fly, {}
+
+    def profiled(master: Any, *arguments: Any) -> None:
+        before = time.process_time()
+        fly(master, *arguments)
+        spent.update(master.profile())
+        spent["recording and verdicts"] = time.process_time() - before - sum(spent.values())
+
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_master(plan.system, list(recorder.streams), profile=True) as master,
+        patch.object(runner, "open_master", partial(runner.open_master, profile=True)),
+        patch.object(runner, "fly", profiled),
     ):
-        recorder.spool_to(Path(folder))
-        for _ in range(chunks):
-            rows = master.advance(chunk)
-            before = time.process_time()
-            recorder.push(rows)
-            recording_s += time.process_time() - before
-        spent = master.profile() | {"recording and verdicts": recording_s}
+        runner.run("nggm-inline", duration=5 * DAY_S, out=folder, report=False)
     for name, seconds in sorted(spent.items(), key=lambda item: -item[1]):
-        microseconds = seconds / (chunks * chunk) * 1e6
+        microseconds = seconds / (5 * DAY_S * 10) * 1e6
         print(f"  {name:24}{microseconds:6.3f} us a tick {seconds / sum(spent.values()):6.1%}")
 
 
