@@ -144,19 +144,25 @@ def _thrust(result: Result) -> Iterator[Figure]:
 
 
 def _profile(scenario: Scenario, result: Result) -> Iterator[Figure]:
-    """Fly again up to the settling time, then time the GNC unit and watch every command."""
+    """Fly again up to the settling time, then time the GNC unit and watch every command.
+
+    A user's FMU that cannot save its state leaves only the start of the run to be timed.
+    """
     system = missions.plan(scenario).system
     first = round(_start_s(result) / system.tick_s)
     ticks = min(
         PROFILED_TICKS, max(round(result.summary["simulated_s"] / system.tick_s) - first, 2)
     )
     commands = Probe("gnc1", "thrust_command")
-    with open_master(system, [commands], profile=True) as master:
+    with open_master(system, [commands]) as master:
         while master.tick < first:
             master.advance(min(_CHUNK_TICKS, first - master.tick))
-        before = master.profile()["gnc1"]
+        settled = master.save_state() if master.can_save_state else None
+    with open_master(system, [commands], profile=True) as master:
+        if settled is not None:
+            master.load_state(settled)
         steps = np.diff(master.advance(ticks)[commands], axis=0)
-        seconds = master.profile()["gnc1"] - before
+        seconds = master.profile()["gnc1"]
     for name, columns in (("Eight thrusters", steps[:, :8]), ("Ion thruster", steps[:, 8:])):
         if columns.size:
             yield Figure(f"{name}, RMS command step", float(np.sqrt(np.mean(columns**2))), "N")

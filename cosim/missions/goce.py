@@ -134,17 +134,13 @@ def _check(scenario: Scenario) -> None:
             f"is {science:.10g} s, but calibration starts only at {calibration:.10g} s",
             "make it later, or bring gnc.calibration_start forward too",
         )
-    least = scenario["ion_thruster.minimum"]
-    for key, most in (
-        ("ion_thruster.maximum", scenario["ion_thruster.maximum"]),
-        ("gnc.force_limit", scenario["gnc.force_limit"][0]),
-    ):
-        if most <= least:
-            raise scenario.error(
-                key,
-                f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N",
-                "raise the one or lower the other",
-            )
+    least, most = scenario["ion_thruster.minimum"], scenario["gnc.force_limit"][0]
+    if most <= least:
+        raise scenario.error(
+            "gnc.force_limit",
+            f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N",
+            "raise the one or lower the other",
+        )
 
 
 def _synthesised(scenario: Scenario) -> dict[str, tuple[float, ...]]:

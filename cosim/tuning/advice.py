@@ -48,16 +48,19 @@ def _edge(side: str, edge: Edge | None, loops: Loops) -> Iterator[str]:
     yield f"  {side} breaks the inequality for {lost}."
     how = "fails that bound" if edge.strain else "is unstable"
     for speed, hardware in edge.breaks:
-        which = "as it is" if hardware is loops.hardware else f"with {_settings(hardware)}"
+        which = "as it is" if hardware is loops.hardware else f"with {_settings(hardware, loops)}"
         yield f"    Beyond {speed:.3g} a run {how} {which}"
 
 
-def _settings(hardware: Hardware) -> str:
-    return (
-        f"--set spacecraft.mass_error={1 / hardware.gain - 1:.3g} "
-        f"--set thrusters.lag={hardware.lag_s:.3g} "
-        f"--set accelerometer.filter_corner={hardware.filter_hz:.3g}"
-    )
+def _settings(hardware: Hardware, loops: Loops) -> str:
+    error, names = f"{1 / hardware.gain - 1:.3g}", {axis.name for axis in loops.axes}
+    settings = [f"spacecraft.mass_error={error}"] if "x" in names else []
+    settings += [f'"spacecraft.inertia_error=[{error},{error},{error}]"'] if "roll" in names else []
+    settings += [
+        f"thrusters.lag={hardware.lag_s:.3g}",
+        f"accelerometer.filter_corner={hardware.filter_hz:.3g}",
+    ]
+    return " ".join(f"--set {setting}" for setting in settings)
 
 
 def _blockage(loops: Loops, blockage: Blockage) -> Iterator[str]:
@@ -74,9 +77,11 @@ def _blockage(loops: Loops, blockage: Blockage) -> Iterator[str]:
         )
         if robust:
             yield f"  At best, {_place(strain)} {_excess(strain)}."
-    yield "What would have to change, each on its own:"
+    yield "What would have to change; a line with a figure is enough on its own:"
     for noise, factor in sorted(blockage.cures.items(), key=lambda cure: -cure[1]):
         yield f"  {noise} down to {_rounded(factor, math.floor):g} times its value"
+    if strain.frequency_hz < 10 * strain.axis.let_through_hz:
+        yield "  lower gnc.lateral_corners, so that less of the slow force is let through"
     if robust:
         levels = [
             f"{each.bound.name} to {_rounded(each.ratio * each.bound.level, math.ceil):g}"

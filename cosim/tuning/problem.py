@@ -1,6 +1,7 @@
 """Gather a scenario's noise spectra, neglected dynamics and bounds into loops to tune."""
 
 import math
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -36,20 +37,25 @@ def loops_of(scenario: Scenario) -> dict[str, Loops]:
         scenario["accelerometer.filter_corner"],
         scenario["accelerometer.filter_damping"],
         scenario["accelerometer.delay"],
-        1 / (1 + scenario["spacecraft.mass_error"]),
     )
     gain, lag, corner = (scenario[f"tuning.{name}_spread"] for name in ("gain", "lag", "filter"))
     order, groups = _PREDICTORS[scenario["mission"]]
     return {
         key: Loops(
             order,
-            hardware,
+            replace(hardware, gain=1 / (1 + max(_mass_errors(scenario)[axes], key=abs))),
             (gain, lag, corner),
             frequency,
             tuple(noises.axis(k, tuple(bounds[k])) for k in axes),
         )
         for key, axes in groups.items()
     }
+
+
+def _mass_errors(scenario: Scenario) -> Array:
+    return np.array(
+        [scenario["spacecraft.mass_error"]] * 3 + [*scenario["spacecraft.inertia_error"]]
+    )
 
 
 def _check(scenario: Scenario) -> None:
@@ -86,9 +92,7 @@ class _Noises:
         self._masses = np.array(
             [scenario["spacecraft.mass"]] * 3 + [*scenario["spacecraft.inertia"]]
         )
-        self._masses *= 1 + np.array(
-            [scenario["spacecraft.mass_error"]] * 3 + [*scenario["spacecraft.inertia_error"]]
-        )
+        self._masses *= 1 + _mass_errors(scenario)
         positions, directions = (
             ca.reshape(ca.DM(scenario[f"thrusters.{name}"]), 3, 8)
             for name in ("positions", "directions")

@@ -39,7 +39,9 @@ def point(m: Any) -> dict[str, Any]:
         m.monitors,
     )
     # What the loops start or cease to cancel joins their reference, so the command does not step.
-    reference = shared.reference + (after.fused - before.fused) * torque
+    moved = (after.fused - before.fused) * torque
+    reference = shared.reference + moved
+    references = m.brief.references + ca.repmat(ca.vertcat(0, 0, 0, moved), 3)
     handshake = replace(
         shared,
         reference=reference,
@@ -54,6 +56,7 @@ def point(m: Any) -> dict[str, Any]:
         "tracking": tracking,
         "attitude": angles,
         "handshake": handshake,
+        "brief": replace(m.brief, references=references),
     }
 
 

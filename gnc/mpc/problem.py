@@ -53,41 +53,49 @@ class Problem:
 
 def condense(plant: Plant, weights: Weights) -> Problem:
     """Eliminate the states: eq. (23), (25) and (26)."""
-    condenser = _condenser(plant.input.shape[1])
-    return Problem(
-        *condenser(plant.transition, plant.input, weights.position_weight, weights.rate_weight)
-    )
+    respond, weigh = _condensers(plant.input.shape[1])
+    omega, pulse, reach, free = respond(plant.transition, plant.input)
+    hessian, gradient = weigh(omega, pulse, weights.position_weight, weights.rate_weight)
+    return Problem(hessian, gradient, reach, free)
 
 
 @functools.cache
-def _condenser(axes: int) -> ca.Function:
-    """Return one function for all plants of a size, so that its C is compiled once."""
+def _condensers(axes: int) -> tuple[ca.Function, ca.Function]:
+    """Return functions for all plants of a size, so that their C is compiled once.
+
+    The first gives the responses. The second, dearer one is left out where no cost is needed.
+    """
     size = 2 * axes
     transition, pushed = ca.MX.sym("A", size, size), ca.MX.sym("B", size, axes)
-    position_weight, rate_weight = ca.MX.sym("position"), ca.MX.sym("rate")
-    power = ca.MX.sym("power", size, size)
+    power, first = ca.MX.sym("power", size, size), ca.DM(np.eye(size))
     later = ca.Function("raise_power", [power, transition], [power @ transition.T])
-    first = ca.DM(np.eye(size))
     powers = ca.horzcat(first, later.mapaccum(HORIZON, {"base": -1})(first, transition)).T
-    omega, free = powers[:-size, :], powers[-size:, :]
+    omega = powers[:-size, :]
     pulse = omega @ pushed
+    places = np.arange(pulse.numel()).reshape(axes, -1).T
+    reach = _gathered(pulse, np.hstack(np.split(places, HORIZON)[::-1]))
+    respond = ca.Function(
+        f"respond_{axes}_axes", [transition, pushed], [omega, pulse, reach, powers[-size:, :]]
+    )
 
+    omega, pulse = ca.MX.sym("omega", *omega.shape), ca.MX.sym("pulse", *pulse.shape)
+    position_weight, rate_weight = ca.MX.sym("position"), ca.MX.sym("rate")
     # Gamma repeats the pulse response, a step later in each block of columns.
-    places = np.arange(1, pulse.numel() + 1).reshape(axes, -1).T
-    padded = np.vstack([np.zeros_like(places), places])
-    shifted = np.hstack([padded[size * (HORIZON - 1 - k) :][: len(places)] for k in range(HORIZON)])
-    gamma = ca.vertcat(0, ca.vec(pulse))[shifted.ravel("F").tolist()].reshape(shifted.shape)
-
+    padded = np.vstack([np.zeros_like(places), places + 1])
+    shifted = [padded[size * (HORIZON - 1 - k) :][: len(places)] for k in range(HORIZON)]
+    gamma = _gathered(ca.vertcat(0, ca.vec(pulse)), np.hstack(shifted))
     each = ca.vertcat(ca.repmat(position_weight, axes), ca.repmat(rate_weight, axes))
     weighted = gamma.T @ ca.diag(ca.repmat(each, HORIZON))
     hessian = 2 * (weighted @ gamma + ca.DM.eye(axes * HORIZON))
-    backwards = np.hstack(np.split(places - 1, HORIZON)[::-1])
-    reach = pulse[backwards.ravel("F").tolist()].reshape(backwards.shape)
-    return ca.Function(
-        f"condense_{axes}_axes",
-        [transition, pushed, position_weight, rate_weight],
-        [hessian, 2 * weighted @ omega, reach, free],
+    return respond, ca.Function(
+        f"weigh_{axes}_axes",
+        [omega, pulse, position_weight, rate_weight],
+        [hessian, 2 * weighted @ omega],
     )
+
+
+def _gathered(source: Expr, places: np.ndarray) -> Expr:
+    return source[places.ravel("F").tolist()].reshape(places.shape)
 
 
 def unconstrained_gain(problem: Problem) -> Expr:

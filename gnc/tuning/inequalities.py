@@ -55,7 +55,7 @@ class Strain(NamedTuple):
 def frequency_grid(edges: Sequence[float]) -> Array:
     """Return frequencies that include these edges and resolve the loop up to half its rate."""
     lowest = min(1e-4, *edges)
-    grid = [np.geomspace(lowest, 0.3, 160), np.linspace(0.3, NYQUIST_HZ, 236), edges]
+    grid = [np.geomspace(lowest, 0.3, 160), np.linspace(0.3, NYQUIST_HZ, 236), np.array(edges)]
     return np.unique(np.minimum(np.concatenate(grid), NYQUIST_HZ))
 
 

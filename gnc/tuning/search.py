@@ -66,9 +66,13 @@ def _tension(loops: Loops, speed: float) -> float:
 
 
 def _best(loops: Loops) -> float:
-    tension = partial(_tension, loops)
-    coarse = min(SPEEDS, key=tension)
-    return min(np.geomspace(coarse / 1.1, min(coarse * 1.1, 1), 21).tolist(), key=tension)
+    def rank(speed: float) -> tuple[bool, float]:
+        # Among speeds that a flat bound makes equal, the most robust one wins.
+        tension = _tension(loops, speed)
+        return tension > 1, tension + 0.05 * loops.eta(speed)
+
+    coarse = min(SPEEDS, key=rank)
+    return min(np.geomspace(coarse / 1.1, min(coarse * 1.1, 1), 21).tolist(), key=rank)
 
 
 def _edge(loops: Loops, best: float, outwards: list[float], excess: float) -> Edge | None:

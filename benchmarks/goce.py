@@ -1,0 +1,157 @@
+"""GOCE's figures in docs/goce.md: Table 3, the mode switches, the torque budget and a drag surge.
+
+python benchmarks/goce.py [spectra] [switches] [torques] [surge] [--seeds 3]
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import cosim
+from cosim import missions
+from cosim.master import open_master
+from cosim.scenario import load_scenario
+from cosim.system import Probe
+
+CONTROLLERS = ("emc", "mpc", "hinf")
+SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 2500}
+TABLE_II = {"gnc.torque_limit": [0.24e-3, 0.18e-3, 0.32e-3]}
+FITTING = {
+    "ion_thruster.misalignment": "0.03 deg",
+    "spacecraft.centre_of_pressure": [-0.1, 0.003, 0.003],
+    "spacecraft.dipole": [1, 1, 1],
+}
+
+
+def run(**settings: object) -> cosim.Result:
+    """Fly `goce`; only the verdicts and events outlive the call."""
+    with tempfile.TemporaryDirectory() as folder:
+        return cosim.run("goce", set=settings, out=Path(folder), report=False)
+
+
+def every_tick(settings: dict, start_s: float, end_s: float, *ports: str) -> list[np.ndarray]:
+    """Return outputs, named `member/port`, at 10 Hz."""
+    system = missions.plan(load_scenario("goce", settings)).system
+    probes = [Probe(*port.split("/")) for port in ports]
+    with open_master(system, probes) as master:
+        while master.tick < start_s * 10:
+            master.advance(min(10000, round(start_s * 10) - master.tick))
+        rows = master.advance(round((end_s - start_s) * 10))
+        return [rows[probe].copy() for probe in probes]
+
+
+def shown(values: object, scale: float = 1.0) -> str:
+    """Format a row of numbers."""
+    return " ".join(f"{value * scale:8.3g}" for value in np.ravel(values))
+
+
+def spectra(seeds: range) -> None:
+    """Print the worst bin from 5 mHz to 0.1 Hz in both modes, and all that does not pass."""
+    pointing = [
+        {
+            "name": f"pointing.{k}",
+            "signal": f"sat1/residual_acceleration[{k}]",
+            "kind": "spectrum",
+            "bound": 1.0,
+            "band": [5e-3, 0.1],
+            "start": 5000,
+            "end": 68000,
+        }
+        for k in (1, 2, 3)
+    ]
+    print("um/s2/sqrt(Hz): pointing x, y, z | science x, y, z")
+    for controller in CONTROLLERS:
+        for seed in seeds:
+            settings = {"seed": seed, "gnc.controller": controller, "requirement": pointing}
+            verdicts = run(**settings).verdicts
+            before = [verdicts[f"pointing.{k}"].value for k in (1, 2, 3)]
+            after = [verdicts[f"sat1.linear_asd.{axis}"].value for axis in "xyz"]
+            others = [f"{v.name} {v.value:.3g}" for v in verdicts.values() if v.verdict != "pass"]
+            print(controller, seed, shown(before, 1e6), "|", shown(after, 1e6), *others, flush=True)
+
+
+def switches(seeds: range) -> None:
+    """Print the bias error, and the command's steps and the attitude's excursion at each switch."""
+    ports = "gnc1/mode", "gnc1/torque_command", "sat1/attitude_error"
+    biases = "gnc1/angular_bias_estimate", "sat1/angular_bias"
+    for controller in CONTROLLERS:
+        for seed in seeds:
+            settings = {"seed": seed, "gnc.controller": controller}
+            mode, torque, angle, found, true = every_tick(settings, 67000, 85000, *ports, *biases)
+            print(controller, seed, "bias error, %:", shown(found[-1] / true[-1] - 1, 100))
+            steps = np.abs(np.diff(torque, axis=0))
+            # The mode is published at the end of the second in which it took effect.
+            for tick in np.flatnonzero(np.diff(mode[:, 0])) - 9:
+                before, after = (
+                    np.sqrt(np.mean(steps[first : first + 10000] ** 2, axis=0))
+                    for first in (tick - 10000, tick + 1000)
+                )
+                print(
+                    f"  at {67000 + tick / 10:g} s: step over the new mode's RMS step",
+                    shown(steps[tick] / after),
+                    "| largest in 1 s",
+                    shown(steps[tick : tick + 10].max(axis=0) / after),
+                    "| new over old RMS",
+                    shown(after / before),
+                    "| moved, mrad",
+                    shown(np.abs(angle[tick : tick + 50000] - angle[tick]).max(axis=0), 1e3),
+                    flush=True,
+                )
+
+
+def torques(_seeds: range) -> None:
+    """Print the peak torque commands of each cause alone, then with Table II's limits imposed."""
+    none = {key: [0, 0, 0] for key in FITTING} | {"ion_thruster.misalignment": 0}
+    cases = {"built-in": {}, "none of the three": none}
+    cases |= {f"only {key}": {k: v for k, v in none.items() if k != key} for key in none}
+    for name, plant in (("built-in", {}), ("fitting", FITTING)):
+        for controller in CONTROLLERS:
+            cases[f"{name}, limited, {controller}"] = {
+                **plant,
+                **TABLE_II,
+                "gnc.controller": controller,
+            }
+    for name, settings in (cases | {"fitting": FITTING}).items():
+        result = run(**settings)
+        peaks = [v.value for v in result.verdicts.values() if "torque_peak" in v.name]
+        falls = sum("pointing" in event.text for event in result.events if event.time_s > 0)
+        failed = sum(v.verdict != "pass" for v in result.verdicts.values())
+        overloaded = result.figures["gnc1.overloaded_time"].value
+        print(
+            f"{name:36} {shown(peaks, 1e3)} mN m; {failed} not passed, {falls} fallbacks,",
+            f"{overloaded:.0f} s overloaded",
+            flush=True,
+        )
+
+
+def surge(_seeds: range) -> None:
+    """Print what each controller does when drag grazes, and exceeds, the ion thruster's reach."""
+    ports = "gnc1/force_command", "gnc1/saturated", "gnc1/overloaded_time"
+    for factor in (1.95, 2.5):
+        storm = {"kind": "storm", "start": 5000, "duration": 300, "ramp": 5}
+        fault = [storm | {"factor": factor, "wind_factor": 1}]
+        for controller in CONTROLLERS:
+            settings = SHORT | {"gnc.controller": controller, "fault": fault}
+            force, limited, overloaded, residual, bias = every_tick(
+                settings, 5000, 5400, *ports, "sat1/residual_acceleration", "sat1/linear_bias"
+            )
+            error = residual[:, 0] + bias[:, 0]
+            last = np.flatnonzero(np.abs(error) > 4e-7).max(initial=0)
+            print(
+                f"density x {factor}, {controller:4}: peak {shown(np.abs(force).max(axis=0), 1e3)}",
+                f"mN, limit active {limited.sum() / 10:.1f} s,",
+                f"overloaded {overloaded[-1, 0]:.1f} s,",
+                f"lost {-error.sum() * 100:.4f} mm/s, last over 0.4 um/s2 at {last / 10:.1f} s",
+            )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (spectra, switches, torques, surge)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](range(1, arguments.seeds + 1))

@@ -1,0 +1,100 @@
+"""CPU time of one native step of GOCE's GNC unit, and the QP's solution against DAQP's.
+
+    python benchmarks/mpc_step.py [--cases 1000]
+
+A step is the whole FMU: four plants, predictors, allocation and a tenth of the 1 s tasks.
+"""
+
+import argparse
+
+import casadi as ca
+import numpy as np
+
+from cosim import missions
+from cosim.master import open_master
+from cosim.scenario import load_scenario
+from cosim.system import Probe
+from gnc.mpc import plants, problem
+from gnc.mpc.problem import HORIZON
+
+SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 1700, "monitors.calibration_time": 600}
+LIMITED = Probe("gnc1", "saturated")
+STORM = {"kind": "storm", "start": 1800, "factor": 4, "wind_factor": 1, "ramp": 5}
+CASES = {
+    "emc": {},
+    "hinf": {"gnc.controller": "hinf"},
+    "mpc": {"gnc.controller": "mpc"},
+    "mpc, falling back in a storm": {"gnc.controller": "mpc", "fault": [STORM]},
+    "mpc, with a tight along-track soft limit": {
+        "gnc.controller": "mpc",
+        "mpc.soft_limits": True,
+        "mpc.linear_limit": [2e-8, 1, 1],
+        "mpc.angular_limit": [1, 1, 1],
+    },
+}
+
+
+def time_steps(name: str, settings: dict) -> None:
+    """Print the median and the range of five repeats in science mode."""
+    system = missions.plan(load_scenario("goce", SHORT | settings)).system
+    times, shares, ticks = [], [], 1000 if "mpc.soft_limits" in settings else 30000
+    with open_master(system, [LIMITED]) as master:
+        master.advance(18100)
+        in_science = master.save_state()
+    for _ in range(5):
+        with open_master(system, [LIMITED], profile=True) as master:
+            master.load_state(in_science)
+            shares.append(master.advance(ticks)[LIMITED].mean())
+            times.append(master.profile()["gnc1"] / ticks * 1e6)
+    spread = f"{min(times):.3g} to {max(times):.3g}"
+    print(f"{name:42} {np.median(times):.3g} us ({spread}), limit active {np.mean(shares):.0%}")
+
+
+def against_daqp(name: str, cases: int) -> None:
+    """Print how the flight solver and DAQP agree on random states and bounds."""
+    plant = plants.plant(name, 1.17e-4, ca.DM([153, 2690, 2650]))
+    qp = problem.condense(plant, problem.Weights())
+    axes, rng = qp.axes, np.random.default_rng(1)
+    peer = ca.conic(
+        "peer",
+        "daqp",
+        {"h": qp.hessian.sparsity(), "a": qp.reach.sparsity()},
+        {"error_on_fail": False, "daqp": {"primal_tol": 1e-10}},
+    )
+    feasible = active = disputed = worst = 0
+    for _ in range(cases):
+        state = rng.normal(size=2 * axes) * np.repeat([20, 3], axes)
+        drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, axes))
+        lowest, highest = ((drift + sign * rng.uniform(0.4, 2, axes)).ravel() for sign in (-1, 1))
+        target = -qp.free @ state
+        theirs = peer(
+            h=qp.hessian,
+            g=qp.gradient @ state,
+            a=qp.reach,
+            lba=target,
+            uba=target,
+            lbx=lowest,
+            ubx=highest,
+        )
+        solved = bool(peer.stats()["success"])
+        ours, planned = problem.solve(qp, state, lowest, highest, np.full(axes, np.inf), 1e3)
+        planned = bool(planned) and not problem.out_of_reach(qp, state, lowest, highest)
+        disputed += planned != solved
+        if planned and solved:
+            feasible += 1
+            active += bool(ca.norm_inf(theirs["lam_x"]) > 0)
+            worst = max(worst, float(ca.norm_inf(ours - theirs["x"])))
+    print(
+        f"{name:13} {feasible} of {cases} feasible, {active} on a bound; feasibility disputed in "
+        f"{disputed}; largest difference {worst:.1e} um/s2 or urad/s2"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=1000)
+    count = parser.parse_args().cases
+    for case in CASES.items():
+        time_steps(*case)
+    for plant_name in plants.AXES:
+        against_daqp(plant_name, count)
