@@ -3,6 +3,7 @@
 `dragfree --help` imports every module here, so each imports what is heavy inside its `command`.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Annotated, TypeAlias
 
@@ -12,6 +13,7 @@ from orbit.errors import InputError
 
 # Importing the submodule `list` rebinds that name in this module.
 _Texts: TypeAlias = list[str]
+_TABLES = re.compile(r"\[?\s*(\{.*\})[\s,]*\]?", re.DOTALL)
 
 ScenarioArgument: TypeAlias = Annotated[
     str,
@@ -39,8 +41,11 @@ SeedOption: TypeAlias = Annotated[
 def parse_settings(
     assignments: Iterable[str] | None, option: str = "--set", example: str = "orbit.altitude=400km"
 ) -> dict[str, str]:
-    """Split each `KEY=VALUE`. The values stay text, for `load_scenario`; the last one wins."""
-    settings = {}
+    """Split each `KEY=VALUE`. The values stay text, for `load_scenario`.
+
+    Of two values for one key the last wins, but tables such as `fault={...}` add up.
+    """
+    settings: dict[str, str] = {}
     for assignment in assignments or ():
         name, equals, value = (part.strip() for part in assignment.partition("="))
         if not equals or not name or not value:
@@ -48,6 +53,9 @@ def parse_settings(
                 f'{option} "{assignment}" needs a name, "=" and a value.\n'
                 f"Fix: write it like {option} {example}"
             )
+        both = [_TABLES.fullmatch(text) for text in (settings.get(name, ""), value)]
+        if both[0] and both[1] and "." not in name:
+            value = f"[{both[0][1]}, {both[1][1]}]"
         settings[name] = _unquoted(value)
     return settings
 

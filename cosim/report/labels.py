@@ -26,7 +26,8 @@ def unit_text(unit: str) -> str:
 
 def prefixed(unit: str, magnitude: float) -> tuple[float, str]:
     """Return the factor and the unit in which `magnitude` reads as 1 to 999."""
-    if not re.match(r"(m|rad|N|T|Pa)(/|\.|$)", unit) or not 0 < magnitude < math.inf:
+    takes_prefix = re.match(r"(m|rad|N|T|Pa)(/|\.|$)", unit) or (unit == "s" and magnitude < 1)
+    if not takes_prefix or not 0 < magnitude < math.inf:
         return 1.0, unit_text(unit)
     thousands = min(1, max(-4, math.floor(math.log10(magnitude) / 3 + 1e-9)))
     return 1e3**-thousands, _PREFIXES[thousands] + unit_text(unit)

@@ -53,7 +53,7 @@ def spectrum_of(result: Result, signal: str) -> Spectrum | None:
 def fit_decades(chart: Chart, panels: range, most_decades: int = 8) -> None:
     """Give log-log panels one scale: whole decades up, the data's own range across."""
     x, y = (np.concatenate([trace[axis] for trace in chart.traces]) for axis in "xy")
-    top = math.ceil(np.log10(y.max()))
+    top = math.ceil(np.log10(1.3 * y.max()))
     bottom = max(math.floor(np.log10(y.min())), top - most_decades)
     across = [float(np.log10(x.min())), float(np.log10(x.max()))]
     # About a tick a decade, until the reader zooms in.

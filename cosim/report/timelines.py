@@ -20,7 +20,7 @@ _SPANS = {
     "finding": "rgba(106,61,154,0.13)",
 }
 _MOST_SPANS = 100
-_SCALE_NOTE = "The scale fits the settled part; double-click to see all."
+_SCALE_NOTE = "The scale leaves out the start-up; double-click to see all."
 _ESTIMATES = (
     (
         "linear_disturbance_estimate",
@@ -102,7 +102,7 @@ def _port_chart(runs: Mapping[str, Result], signals: Sequence[str]) -> Chart:
         }
         panels.append(Panel(axis, bands, [side * b for b in sorted(bounds) for side in (-1, 1)]))
     description = first.signal(signals[0], end=0).description.rstrip(".")
-    return timeline(first, port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
+    return timeline(runs, port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
 
 
 def thrust_chart(runs: Mapping[str, Result]) -> Iterator[Chart]:
@@ -122,7 +122,7 @@ def thrust_chart(runs: Mapping[str, Result]) -> Iterator[Chart]:
                 panels.append(Panel(f"{heading}, ion thruster", [ion], ion_limits, "limits"))
     if panels:
         caption = "True thrust of each thruster. Double-click one in the legend to see it alone."
-        yield timeline(next(iter(runs.values())), "thrust", "Thrust", caption, panels)
+        yield timeline(runs, "thrust", "Thrust", caption, panels)
 
 
 def estimate_charts(result: Result) -> Iterator[Chart]:
@@ -138,7 +138,7 @@ def estimate_charts(result: Result) -> Iterator[Chart]:
                 Panel(axis, [Band(*curve, element) for curve in curves])
                 for element, axis in enumerate(axis_titles(port, 3))
             ]
-            yield timeline(result, port, title, caption, panels)
+            yield timeline({"": result}, port, title, caption, panels)
 
 
 def _plus(fast: Envelope, slow: Envelope) -> Envelope:
@@ -148,12 +148,22 @@ def _plus(fast: Envelope, slow: Envelope) -> Envelope:
     return replace(fast, minimum=fast.minimum + offset, maximum=fast.maximum + offset)
 
 
-def timeline(result: Result, name: str, title: str, caption: str, panels: list[Panel]) -> Chart:
-    """Stack panels over one time axis, with the run's faults and findings marked."""
+def timeline(
+    runs: Mapping[str, Result], name: str, title: str, caption: str, panels: list[Panel]
+) -> Chart:
+    """Stack panels over one time axis, with the faults and findings of the first run marked.
+
+    A comparison opens on the settled part, which is where controllers differ.
+    """
+    result = next(iter(runs.values()))
+    end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
+    settled_s = settled_s if settled_s < end_s else 0.0
+    shown_from_s = settled_s if len(runs) > 1 else 0.0
+    scaled_from_s = max(shown_from_s, min(settled_s, end_s / 4))
     chart = Chart(name, title, caption, len(panels), row_height_px=130 if panels[2:] else 200)
-    seconds = time_axis(chart, result)
+    seconds = time_axis(chart, result, shown_from_s)
     for row, panel in enumerate(panels):
-        low, high = _settled_range(result, panel)
+        low, high = _range(panel, scaled_from_s)
         scale, unit = prefixed(panel.bands[0].envelope.unit, max(-low, high))
         margin = 0.08 * (high - low) or 1.0
         chart.heading(row, panel.heading)
@@ -170,21 +180,21 @@ def timeline(result: Result, name: str, title: str, caption: str, panels: list[P
                     row, band.label, time, greatest, stroke, 1, fill="tonexty", fillcolor=fill
                 )
         for limit in panel.limits:
-            ends = [0, result.summary["simulated_s"] / seconds]
+            ends = [0, end_s / seconds]
             level = [limit * scale] * 2
             chart.line(row, panel.limit_label, ends, level, BOUND, 1.8, "dash", legendrank=1002)
         _mark_spans(chart, row, result, seconds)
     return chart
 
 
-def time_axis(chart: Chart, result: Result) -> float:
+def time_axis(chart: Chart, result: Result, start_s: float = 0.0) -> float:
     """Share one time axis between a chart's rows, and return the seconds in its unit."""
     end_s = result.summary["simulated_s"] or 1.0
     seconds, unit = time_unit(end_s)
     for row in range(chart.rows):
         last = row == chart.rows - 1
         label = f"Time ({unit}) since {result.summary['epoch'][:19]} UTC" if last else None
-        chart.x_axis(row, label, range=[0, end_s / seconds], showticklabels=last)
+        chart.x_axis(row, label, range=[start_s / seconds, end_s / seconds], showticklabels=last)
         if row:
             chart.x_axis(row, matches="x")
     return seconds
@@ -237,12 +247,11 @@ def _buckets(band: Band) -> tuple[Array, Array, Array]:
     return merge_buckets(envelope.time, *extremes, _MOST_BUCKETS)
 
 
-def _settled_range(result: Result, panel: Panel) -> tuple[float, float]:
+def _range(panel: Panel, since_s: float) -> tuple[float, float]:
     values = [np.array([0.0, *panel.limits])]
     for band in panel.bands:
         time, low, high = _buckets(band)
-        settled = time >= result.summary["settled_s"]
-        rows = settled if settled.any() else slice(None)
+        rows = time >= since_s
         values += [low[rows], high[rows]]
     joined = np.concatenate(values)
     finite = joined[np.abs(joined) < 1e30]

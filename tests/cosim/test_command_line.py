@@ -7,8 +7,10 @@ import pytest
 import typer
 
 from cosim import cli
+from cosim.commands import parse_settings
 from cosim.scenario import load_scenario
 from cosim.scenario.files import built_in_scenarios
+from orbit.errors import DataWarning
 
 ROOT = Path(__file__).resolve().parents[2]
 # A made-up element set, whose second line ends in a wrong checksum.
@@ -53,6 +55,26 @@ def test_bad_input_exits_2_before_anything_is_built(arguments, cause, capsys, mo
     assert not printed.out
     assert not list(Path().glob("cache/**/*.so")) + list(Path().glob("runs/*"))
     assert Path("taken/summary.json").read_text() == "{}"
+
+
+def test_a_repeated_set_replaces_a_value_but_adds_a_table():
+    fault = '{{kind = "outage", target = "gnss", start = {}}}'.format
+    given = [
+        "seed=1",
+        "seed = '2'",
+        f"fault={fault(1)}",
+        f"fault=[{fault(2)}]",
+        f"fault={fault(3)}",
+    ]
+    scenario = load_scenario("nggm-inline", parse_settings(given))
+    assert scenario["seed"] == 2
+    assert [table["start"] for table in scenario["fault"]] == [1, 2, 3]
+
+
+def test_a_change_of_fidelity_warns_of_the_keys_that_lose_their_effect():
+    Path("resolved.toml").write_text(load_scenario("nggm-inline").to_toml(), "utf-8")
+    with pytest.warns(DataWarning, match='at fidelity "mission": tilt_sensor.noise$'):
+        load_scenario("resolved.toml", {"fidelity": "mission", "tilt_sensor.noise": 1e-6})
 
 
 def test_a_crash_does_not_pass_for_a_failed_requirement(monkeypatch, capsys):

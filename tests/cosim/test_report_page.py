@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 import cosim
 from cosim import cli
+from cosim.report.ground_track import along_circles
 from cosim.report.run_report import run_charts
 from cosim.report.science import gravity_range_acceleration, range_spectra
 from cosim.report.thinning import merge_buckets, thin_spectrum
@@ -106,6 +107,16 @@ def test_the_plots_show_the_peak_and_the_bin_that_the_verdicts_name(result):
     assert density.max() == result.verdicts["sat1.angular_asd.yaw"].value
 
 
+def test_arcs_between_sparse_rows_stay_within_half_a_degree_of_the_track(result):
+    truth = result["orbit1/position"]
+    sparse = (result.signal(f"orbit1/{port}", every=1200) for port in ("position", "velocity"))
+    arcs = along_circles(*sparse, truth.time)
+    tangents = np.linalg.norm(np.cross(arcs, truth.values), axis=1) / (arcs * truth.values).sum(
+        axis=1
+    )
+    assert 0 < np.degrees(np.abs(tangents).max()) < 0.5
+
+
 def test_a_result_offers_the_report_s_plots(result):
     figures = result.plot()
     assert figures.keys() >= NGGM
@@ -173,3 +184,13 @@ def test_the_report_of_a_campaign_draws(tmp_path):
     cli.main(["campaign", "nggm-inline", *options, *(f"--set={s}" for s in settings)])
     seen = assert_drawn(tmp_path / "out", {"spread", "distributions", "drivers"})
     assert seen.text.startswith(MARKUP)
+
+
+@pytest.mark.slow
+def test_the_report_of_a_comparison_overlays_the_controllers(tmp_path):
+    options = ["--duration=10min", f"--set=name={MARKUP}", f"--out={tmp_path / 'out'}"]
+    assert cli.main(["compare", "goce", *options]) == 0
+    seen = assert_drawn(tmp_path / "out", SPECTRA | {"thrust"})
+    assert seen.text.startswith(MARKUP)
+    assert seen.marks["residual_acceleration_spectrum"] >= 9
+    assert "\temc\tmpc\thinf" in seen.text
