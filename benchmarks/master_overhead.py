@@ -1,4 +1,4 @@
-"""CPU per step of three masters on the same seven trivial FMUs, and each NGGM component's share.
+"""CPU per step of three masters on the same seven trivial FMUs.
 
 python benchmarks/master_overhead.py   (needs libcosimpy)
 """
@@ -14,9 +14,6 @@ from libcosimpy.CosimObserver import CosimObserver
 
 from cosim.export.bundle import SSP_FILE, export_system
 from cosim.master import open_master
-from cosim.missions import plan
-from cosim.recording.recorder import Recorder
-from cosim.scenario import load_scenario
 from cosim.system import Member, Probe, System, Wire
 from fmus.declaration import Component, Task, Variable
 
@@ -85,24 +82,5 @@ def compare_masters() -> None:
         print(f"  {name:16} {median:8.3f} µs {spread:22} {median / compiled:7.1f} times the first")
 
 
-def shares() -> None:
-    """Fly a day of nggm-inline with a run's probes, but without storing or judging the rows."""
-    scenario = load_scenario("nggm-inline")
-    planned, duration_s = plan(scenario), scenario["duration"]
-    system = planned.system
-    recorder = Recorder(
-        system, planned.requirements, planned.observations, planned.settled_s, 1.0, duration_s
-    )
-    with open_master(system, list(recorder.streams), profile=True) as master:
-        while master.tick * system.tick_s < duration_s:
-            master.advance(CHUNK)
-        seconds = master.profile()
-    total = sum(seconds.values())
-    print("CPU per tick of nggm-inline; `master` includes the FMUs' get and set functions")
-    for name, spent in {**seconds, "total": total}.items():
-        print(f"  {name:16} {1e6 * spent / master.tick:8.3f} µs {spent / total:6.1%}")
-
-
 if __name__ == "__main__":
     compare_masters()
-    shares()

@@ -5,32 +5,30 @@ from pathlib import Path
 
 from cosim.scenario import Key, Scenario, load_scenario
 
-_FMU_FIELDS = (
-    Key("period", "Time between its steps, a whole number of ticks", unit="s", minimum=1e-6),
-    Key("ports", "For each port, the FMU's variable, a list of them, or false for none", "raw"),
-    Key("parameters", "Start values, by the names that the file gives them", "raw"),
-)
+
+def _fmu_table(table: str, description: str, *, name: str, file: str) -> Key:
+    fields = (
+        Key("name", name, "text", required=True),
+        Key("file", file, "path", required=True),
+        Key("period", "Time between its steps, a whole number of ticks", unit="s", minimum=1e-6),
+        Key("ports", "For each port, the FMU's variable, a list of them, or false for none", "raw"),
+        Key("parameters", "Start values, by the names that the file gives them", "raw"),
+    )
+    return Key(table, description, "tables", fields=fields)
+
 
 KEYS = (
-    Key(
+    _fmu_table(
         "replace",
         "Components whose work an FMU or a Python controller of your own does",
-        "tables",
-        fields=(
-            Key("name", "The component, such as gnc1", "text", required=True),
-            Key("file", "An FMI 2 or 3 co-simulation FMU, or a .py file", "path", required=True),
-            *_FMU_FIELDS,
-        ),
+        name="The component, such as gnc1",
+        file="An FMI 2 or 3 co-simulation FMU, or a .py file",
     ),
-    Key(
+    _fmu_table(
         "add",
         "Further FMUs, which [[wire]] connects",
-        "tables",
-        fields=(
-            Key("name", "A name for the new component", "text", required=True),
-            Key("file", "An FMI 2 or 3 co-simulation FMU", "path", required=True),
-            *_FMU_FIELDS,
-        ),
+        name="A name for the new component",
+        file="An FMI 2 or 3 co-simulation FMU",
     ),
     Key(
         "wire",
