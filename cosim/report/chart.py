@@ -118,7 +118,9 @@ class Chart:
         """Add a curve."""
         line = {"color": shade, "width": width, "dash": dash}
         points: dict[str, Any] = {"x": np.asarray(x, dtype=float), "y": np.asarray(y, dtype=float)}
-        self.add(panel, label, mode="lines", line=line, **points, **trace)
+        self.add(
+            panel, label, mode="lines" if len(x) > 1 else "markers", line=line, **points, **trace
+        )
 
     def span(self, panel: int, start: float, end: float, label: str, fill: str) -> None:
         """Shade an interval of the horizontal axis."""
