@@ -145,13 +145,22 @@ def central_controller(plant: System, norm: float) -> System | None:
 
 
 def _riccati(a: Any, b: Any, c: Any, d: Any, penalty: Any) -> tuple[Any, Any] | None:
-    """Return the stabilising, non-negative solution and its gain, if there is one."""
-    from scipy.linalg import solve_continuous_are
+    """Return the stabilising, non-negative solution and its gain, if there is one.
 
-    r = d.T @ d - penalty
+    SciPy's own solver fails to order its pencil at one norm in thirty, which misleads a bisection.
+    """
+    from scipy.linalg import schur
+
+    size, r = len(a), d.T @ d - penalty
     try:
-        solution = solve_continuous_are(a, b, c.T @ c, r, s=c.T @ d, balanced=False)
-    except (np.linalg.LinAlgError, ValueError):
+        direct, driven = np.linalg.solve(r, d.T @ c), np.linalg.solve(r, b.T)
+        drift = a - b @ direct
+        hamiltonian = np.block([[drift, -b @ driven], [c.T @ (d @ direct - c), -drift.T]])
+        _, basis, decaying = schur(hamiltonian, sort="lhp")
+        solution = np.linalg.solve(basis[:size, :size].T, basis[size:, :size].T)
+    except np.linalg.LinAlgError:
+        return None
+    if decaying != size:
         return None
     gain = -np.linalg.solve(r, d.T @ c + b.T @ solution)
     stable = np.linalg.eigvals(a + b @ gain).real.max() < -1e-6
