@@ -77,7 +77,7 @@ def against_daqp(name: str, cases: int) -> None:
             ubx=highest,
         )
         solved = bool(peer.stats()["success"])
-        ours, planned = problem.solve(qp, state, lowest, highest, np.full(axes, np.inf), 1e3)
+        ours, planned = problem.solve(qp, state, lowest, highest, np.full(axes, np.inf), 100)
         planned = bool(planned) and not problem.out_of_reach(qp, state, lowest, highest)
         disputed += planned != solved
         if planned and solved:

@@ -152,9 +152,6 @@ def _equations(functions: Sequence[ca.Function]) -> str:
         generator.dump(),
         flags=re.MULTILINE,
     )
-    # The generated QP solver ignores `error_on_fail`, which the Python build obeys. In both, a task
-    # gets the last iterate and must check it.
-    code = code.replace("if (d.status == QP_SUCCESS)", "if (1)")
     for function in functions:
         if function.is_a("SXFunction"):
             body = rf"^(/\* {function.name()}:.*\n)static (int (?s:.*?)\n}}\n\s*)static "

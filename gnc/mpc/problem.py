@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from gnc.mpc import interior_point
 from gnc.mpc.plants import Plant
 from orbit.maths.symbols import Expr, quantity
 
@@ -19,7 +20,6 @@ UNIT = 1e-6
 """In m/s^2 or rad/s^2. It keeps the numbers near 1, where the solver's tolerances apply."""
 TOLERANCE = 1e-6
 """A plan that misses a constraint by more than this is not flown."""
-MOST_ITERATIONS = 150
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Weights:
     soft_limits: Expr = quantity(0, "flag", "Penalise residuals beyond the output limits", 0, 1)
     linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
     angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
-    excess_weight: Expr = quantity(1e3, "1", "Of an axis's largest excess over it", 1e-3, 1e6)
+    excess_weight: Expr = quantity(100, "1", "Of each step's excess over it", 1e-3, 1e4)
     predictor_speed: Expr = quantity(0.15, "1", "Of the linear disturbances' forecast", 0, 1)
     orbit_rate: Expr = quantity(1.17e-3, "rad/s", "In the plants' coupling terms", 0, 0.01)
 
@@ -113,7 +113,7 @@ def out_of_reach(problem: Problem, state: Expr, lowest: Expr, highest: Expr) -> 
 
     The states in reach form a zonotope, and this looks for a plane that separates the target from
     it. The planes tried are the faces of each axis's double integrator, so a 1 is a proof, and a 0
-    is wrong only by the weak couplings. The solver would need all its iterations to give up.
+    is wrong only by the weak couplings. It costs a hundredth of a solve.
     """
     one = ca.DM.eye(problem.axes)
     normals = ca.vertcat(*(ca.horzcat(one, -steps_left * one) for steps_left in range(HORIZON)))
@@ -127,36 +127,22 @@ def solve(
 ) -> tuple[Expr, Expr]:
     """Return the optimal residuals, and 1 if they meet the bounds and the terminal constraint.
 
-    `soft` has each axis's output limit, or infinity. One slack for each axis joins the unknowns.
+    `soft` has each axis's output limit, or infinity. Each residual gets a twin that is held within
+    it, and pays for its distance from the twin. So all inequalities are plain bounds.
     """
-    axes = problem.axes
-    each, slack = ca.DM.eye(axes * HORIZON), ca.repmat(ca.DM.eye(axes), HORIZON)
-    rows = ca.blockcat(
-        [[ca.densify(problem.reach), ca.DM(2 * axes, axes)], [each, -slack], [-each, -slack]]
-    )
-    hessian = ca.diagcat(ca.densify(problem.hessian), 2 * excess_weight * ca.DM.eye(axes))
+    count = problem.axes * HORIZON
+    tie = 2 * excess_weight * ca.DM.eye(count)
     target = -problem.free @ state
-    unlimited = ca.DM.ones(axes) * ca.inf
-    solver = _solver(axes, hessian.sparsity().serialize(), rows.sparsity().serialize())
-    found = solver(
-        h=hessian,
-        g=ca.vertcat(problem.gradient @ state, ca.DM.zeros(axes)),
-        a=rows,
-        lba=ca.vertcat(target, ca.repmat(-unlimited, 2 * HORIZON)),
-        uba=ca.vertcat(target, ca.repmat(soft, 2 * HORIZON)),
-        lbx=ca.vertcat(lowest, -unlimited),
-        ubx=ca.vertcat(highest, unlimited),
-    )
-    residuals = found["x"][:-axes]
+    limits = ca.fmin(ca.repmat(soft, HORIZON), 1 + ca.fmax(ca.fabs(lowest), ca.fabs(highest)))
+    residuals = interior_point.minimise(
+        ca.blockcat([[problem.hessian + tie, -tie], [-tie, tie]]),
+        ca.vertcat(problem.gradient @ state, ca.DM.zeros(count)),
+        ca.horzcat(problem.reach, ca.DM(2 * problem.axes, count)),
+        target,
+        ca.vertcat(lowest, -limits),
+        ca.vertcat(highest, limits),
+    )[:count]
     misses = ca.vertcat(
         ca.fabs(problem.reach @ residuals - target), lowest - residuals, residuals - highest
     )
     return residuals, ca.sum1(misses <= TOLERANCE) == misses.shape[0]
-
-
-@functools.cache
-def _solver(axes: int, hessian: str, rows: str) -> ca.Function:
-    """Return CasADi's active-set solver, which generates C that needs no library."""
-    patterns = {"h": ca.Sparsity.deserialize(hessian), "a": ca.Sparsity.deserialize(rows)}
-    quiet = dict.fromkeys(("print_header", "print_iter", "print_info", "error_on_fail"), False)
-    return ca.conic(f"plan_{axes}_axes", "qrqp", patterns, quiet | {"max_iter": MOST_ITERATIONS})
