@@ -27,6 +27,7 @@ class Handshake:
 
     reference: Expr = quantity((0, 0, 0), "rad/s2", "Reference of the angular loops")
     ramp: Expr = quantity((0, 0, 0), "rad/s2", "Its change in each tick of this second")
+    modelled: Expr = quantity((0, 0, 0), "rad/s2", "The attitude model's inertial acceleration")
     closed: Expr = quantity(SIX, "1", "1 for each loop that is closed")
     shortfall: Expr = quantity((0, 0, 0), "rad/s", "Applied less wanted, summed this second")
     beyond_reach: Expr = quantity(0, "1", "1 if the micro-thrusters fell short of the last demand")
@@ -61,7 +62,6 @@ def observe(m: Any, linear_speed: Expr) -> dict[str, Any]:
     )
     gains = [ca.vertcat(ca.repmat(linear[k], 3), ca.repmat(angular[k], 3)) for k in range(4)]
     loops = drag_free.predict(m.loops, measured, gains, trusted)
-    modelled = m.loops.applied[3:] + m.attitude.disturbance
 
     holding = ca.vertcat(m.gnc.mean_drag / m.spacecraft.mass, 0, 0)
     passed = let_through(
@@ -80,7 +80,7 @@ def observe(m: Any, linear_speed: Expr) -> dict[str, Any]:
     heard = ca.fmax(shared.heard, m.accelerometer_valid)
     return {
         "loops": loops,
-        "bias": attitude.calibrate(m.bias, measured[3:] - modelled, trusted, on),
+        "bias": attitude.calibrate(m.bias, measured[3:] - shared.modelled, trusted, on),
         "passed": passed,
         "brief": brief,
         "handshake": replace(shared, reference=turning, heard=heard, doubt=doubt),

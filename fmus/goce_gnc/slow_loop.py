@@ -46,6 +46,7 @@ def point(m: Any) -> dict[str, Any]:
         shared,
         reference=reference,
         ramp=(command + frame_acceleration - reference) / TICKS_PER_FIX,
+        modelled=angles.rate - m.attitude.rate + frame_acceleration,
         closed=modes.closed_loops(supervisor, m.gnc),
         shortfall=ca.DM.zeros(3),
         heard=0,
