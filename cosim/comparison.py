@@ -1,5 +1,6 @@
 """Fly several controllers on one plant with one seed, and set their figures side by side."""
 
+import contextlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -57,10 +58,16 @@ def compare(
     folder = new_folder(f"{scenario.name}-compare") if out is None else out.expanduser()
     _check_folder(folder, variants)
     flown = {}
-    for name, variant in variants.items():
-        say(f"Flying {name}.")
-        result = run(variant, out=folder / name, report=False, say=say, progress=progress)
-        flown[name] = Flown(result, [*_thrust(result), *_profile(variant, result)])
+    try:
+        for name, variant in variants.items():
+            say(f"Flying {name}.")
+            result = run(variant, out=folder / name, report=False, say=say, progress=progress)
+            flown[name] = Flown(result, [*_thrust(result), *_profile(variant, result)])
+    except InputError:
+        if out is None and not flown:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+        raise
     runs = [
         {"name": name, "folder": name, "figures": [figure._asdict() for figure in each.figures]}
         for name, each in flown.items()
@@ -97,9 +104,9 @@ def _variants(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Scena
     offered = scenario.declared["gnc.controller"].choices
     for name in controllers or [""]:
         if name not in offered or list(controllers).count(name) > 1:
-            cause = "twice" if name in offered else "which is no controller"
+            cause = " twice" if name in offered else ", which is no controller"
             raise InputError(
-                f'--controllers names "{name}" {cause}.\n'
+                f'--controllers names "{name}"{cause}.\n'
                 f"Fix: list {alternatives(offered)}, each once, with commas between."
             )
     variants = {name: load_scenario(scenario, {"gnc.controller": name}) for name in controllers}
