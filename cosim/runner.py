@@ -6,13 +6,19 @@ import os
 import platform
 import shlex
 import shutil
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from cosim import missions
-from cosim.master import Breakdown, open_master
-from cosim.recording.checkpoint import Checkpoint, model_fingerprints
+from cosim.master import Breakdown, Master, open_master
+from cosim.recording.checkpoint import (
+    Checkpoint,
+    OutdatedError,
+    file_fingerprints,
+    model_fingerprints,
+)
 from cosim.recording.flight import fly, progress_bar, stop_requests
 from cosim.recording.folder import Claim, claimed, folder_to_resume, new_folder
 from cosim.recording.recorder import Recorder
@@ -24,7 +30,7 @@ from cosim.results.result import Result, load
 from cosim.scenario import Scenario, load_scenario
 from cosim.verdicts.judges import Progress
 from cosim.verdicts.stream import Clock, exact
-from orbit.errors import InputError, RunError
+from orbit.errors import DataWarning, InputError, RunError
 
 PACKAGES = (
     *("dragfree", "numpy", "scipy", "casadi", "ziglang", "fmpy", "pythonfmu", "h5py"),
@@ -111,28 +117,36 @@ class _Flight:
     ) -> None:
         self.scenario, self.build, self.master = scenario, build, master
         self.say, self.progress = say, progress
-        self.plan = plan = missions.plan(scenario)
-        self.clock = Clock(exact(plan.system.tick_s))
+        self.plan = missions.plan(scenario)
+        self.clock = Clock(exact(self.plan.system.tick_s))
         self.ticks = math.ceil(exact(scenario["duration"]) / self.clock.step)
         self.duration_s = self.clock.time(self.ticks)
         self.record_step_s = _record_step_s(scenario, self.clock)
-        self.recorder = Recorder(
-            plan.system,
-            plan.requirements,
-            plan.observations,
-            plan.settled_s,
-            self.record_step_s,
-            self.duration_s,
-        )
+        self.recorder = self._new_recorder()
         self.versions = {"python": platform.python_version(), **_package_versions()}
+
+    def _new_recorder(self) -> Recorder:
+        plan, times = self.plan, (self.plan.settled_s, self.record_step_s, self.duration_s)
+        return Recorder(plan.system, plan.requirements, plan.observations, *times)
 
     def fly_into(self, claim: Claim, resume: bool) -> BaseException | None:
         """Fly and store the results. Return what to raise if the run ended early."""
+        try:
+            return self._fly(claim, resume)
+        except OutdatedError as change:
+            # The scenario determines the run, so flying it again is a migration that always works.
+            message = f"The checkpoint no longer fits ({change}), so the run starts again."
+            warnings.warn(message, DataWarning, stacklevel=3)
+        self.recorder = self._new_recorder()
+        return self._fly(claim, resume=False)
+
+    def _fly(self, claim: Claim, resume: bool) -> BaseException | None:
         recorder, system = self.recorder, self.plan.system
         epoch = self.plan.epoch.isoformat()
         signals = SignalFile(claim.work / SIGNALS, recorder.tracks, self.duration_s, epoch)
-        conditions = {"the build": self.build, **self.versions, **model_fingerprints(system)}
-        checkpoint = Checkpoint(claim.work, recorder, conditions)
+        inputs = {"the build": self.build, **file_fingerprints(self.scenario.files())}
+        models = model_fingerprints(system)
+        checkpoint = Checkpoint(claim.work, recorder, inputs, models, self.versions)
         state = checkpoint.restore() if resume else None
         self._check_space(claim.folder, signals.size)
         try:
@@ -140,10 +154,12 @@ class _Flight:
                 system, list(recorder.streams), self.build, self.master, self.say
             ) as master:
                 if state is not None:
-                    master.load_state(state)
+                    _restore(master, state)
                 if resume:
                     self.say(f"Resuming from {self.clock.time(master.tick):.10g} s.")
                 claim.started = True
+                if state is None:
+                    checkpoint.path.unlink(missing_ok=True)
                 signals.prepare()
                 with stop_requests() as stop:
                     bar = progress_bar(self.progress, master.tick, self.ticks, self.clock.step_s)
@@ -213,6 +229,13 @@ class _Flight:
         if os.name == "nt":
             return " ".join(f'"{word}"' if " " in word else word for word in words)
         return shlex.join(words)
+
+
+def _restore(master: Master, state: Mapping[str, bytes]) -> None:
+    try:
+        master.load_state(state)
+    except InputError as error:
+        raise OutdatedError(str(error).splitlines()[0].rstrip(".")) from None
 
 
 def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:

@@ -114,11 +114,8 @@ class Campaign:
 
     def _inputs(self) -> dict[str, str]:
         """Return a fingerprint of all that the rows depend on, beside the scenario's text."""
-        values = list(self.scenario.values())
-        tables = [v for v in values if isinstance(v, tuple) and v and isinstance(v[0], dict)]
-        values += [value for table in tables for row in table for value in row.values()]
-        values += [v for entry in self.dispersion.values() for v in entry.fields.get("values", ())]
-        files = {value for value in values if isinstance(value, Path)}
+        choices = [v for entry in self.dispersion.values() for v in entry.fields.get("values", ())]
+        files = self.scenario.files() | {value for value in choices if isinstance(value, Path)}
         hashes = {str(path): hashlib.sha256(read_input(path)).hexdigest() for path in sorted(files)}
         return {"The version of dragfree": version("dragfree"), **hashes}
 

@@ -7,7 +7,8 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,20 +17,30 @@ import numpy as np
 from cosim.recording.folder import write_durably
 from cosim.recording.recorder import Recorder
 from cosim.system import System
-from orbit.errors import InputError
+from orbit.errors import DataWarning, InputError
 
 CHECKPOINT_VERSION = 1
+"""Raising it needs a new sample in tests/stored_runs, and the older ones must still resume."""
 STATE_FILE = "state.bin"
 MAGIC = "dragfree checkpoint"
 
 
+class OutdatedError(Exception):
+    """A sound checkpoint does not fit today's models. The message says what has changed."""
+
+
 @dataclass(frozen=True)
 class Checkpoint:
-    """Saves and restores a run. `conditions` are what must not change in between."""
+    """Saves and restores a run."""
 
     work: Path
     recorder: Recorder
-    conditions: Mapping[str, str]
+    inputs: Mapping[str, str]
+    """What the user chose beside the scenario. A change is refused."""
+    models: Mapping[str, str]
+    """What the software made of the inputs. A change outdates the checkpoint."""
+    versions: Mapping[str, str]
+    """Of the packages. A change is warned of."""
 
     @property
     def path(self) -> Path:
@@ -42,7 +53,12 @@ class Checkpoint:
         for path in {track.path for track in self.recorder.tracks}:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
-        header = {"conditions": dict(self.conditions), "master": list(master_state)}
+        header = {
+            "inputs": dict(self.inputs),
+            "models": dict(self.models),
+            "versions": dict(self.versions),
+            "master": list(master_state),
+        }
         blobs = [json.dumps(header).encode(), *master_state.values()]
         arrays = self.recorder.save_state()
         arrays |= {f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)}
@@ -61,11 +77,11 @@ class Checkpoint:
             return None
         with np.load(io.BytesIO(self._verified_payload()), allow_pickle=False) as arrays:
             header = json.loads(arrays["blob0"].tobytes())
-            self._check_conditions(header["conditions"])
+            self._check_conditions(header)
             try:
                 self.recorder.load_state(arrays)
-            except KeyError:
-                raise self._refusal("records other signals than this run does") from None
+            except (KeyError, ValueError):
+                raise OutdatedError("it records other signals") from None
             state = {
                 name: arrays[f"blob{k}"].tobytes() for k, name in enumerate(header["master"], 1)
             }
@@ -92,17 +108,18 @@ class Checkpoint:
             raise self._refusal(f"is damaged: {STATE_FILE} does not match its checksum")
         return payload
 
-    def _check_conditions(self, before: Mapping[str, str]) -> None:
-        changes = [
-            f"{name} was {before.get(name)} and is now {now}"
-            for name, now in self.conditions.items()
-            if before.get(name) != now
-        ]
-        if changes:
+    def _check_conditions(self, header: Mapping[str, Mapping[str, str]]) -> None:
+        if changes := _changes(header["inputs"], self.inputs):
             raise self._refusal(
-                f"was made under other conditions: {'; '.join(changes)}",
-                "resume with the same build, packages and input files",
+                f"was made under other conditions: {changes}",
+                "resume with the same build and input files",
             )
+        upgrades = _changes(header["versions"], self.versions)
+        if header["models"] != self.models:
+            raise OutdatedError(upgrades or "the models have changed")
+        if upgrades:
+            message = f"Resuming with other packages, so not bit for bit: {upgrades}."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
     def _refusal(self, cause: str, fix: str = "restore it from a copy") -> InputError:
         return InputError(
@@ -111,18 +128,33 @@ class Checkpoint:
         )
 
 
+def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{name} was {before[name]} and is now {value}"
+        for name, value in now.items()
+        if before.get(name, value) != value
+    )
+
+
+def file_fingerprints(files: Iterable[Path]) -> dict[str, str]:
+    """Return a short hash of each file's content."""
+    fingerprints = {}
+    for path in sorted(files):
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256")
+        fingerprints[f"the content of {path}"] = digest.hexdigest()[:12]
+    return fingerprints
+
+
 def model_fingerprints(system: System) -> dict[str, str]:
-    """Return a short hash of each member, which changes with the files that it was made from."""
+    """Return a short hash of each member's period, parameters and data."""
     fingerprints = {}
     for member in system.members:
         digest = hashlib.sha256(repr(member.period_s).encode())
         for name, value in sorted(member.parameters.items()):
             digest.update(name.encode() + np.asarray(value, dtype=float).tobytes())
-        if member.user_fmu is not None:
-            if member.user_fmu.path.is_file():
-                digest.update(member.user_fmu.path.read_bytes())
-        elif member.model.recipe is not None:
+        if member.user_fmu is None and member.model.recipe is not None:
             for option in member.model.recipe.options.values():
                 digest.update(option if isinstance(option, bytes) else repr(option).encode())
-        fingerprints[f"the model of {member.name}"] = digest.hexdigest()[:12]
+        fingerprints[member.name] = digest.hexdigest()[:12]
     return fingerprints

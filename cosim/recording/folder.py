@@ -13,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from cosim.results.formats import CHECKPOINT, DIGEST, REPORT, SCENARIO, SIGNALS, SUMMARY
+from cosim.scenario import load_scenario
 from orbit.errors import InputError
 
 RUNS = Path("runs")
@@ -165,6 +166,10 @@ def _differences(stored: Path, scenario_toml: str) -> list[str]:
             "Fix: give another --out to start again."
         ) from None
     now = _flat(tomllib.loads(scenario_toml))
+    if now.keys() != before.keys():
+        # A run from an earlier release lacks the keys that were added since.
+        with contextlib.suppress(InputError):
+            before = _flat(tomllib.loads(load_scenario(stored).to_toml()))
     return [
         f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
         for key in {**before, **now}

@@ -43,6 +43,13 @@ class Scenario(Mapping[str, Any]):
         """Tell whether a key has another value than its default."""
         return self[name] not in (self.declared[name].default, ())
 
+    def files(self) -> set[Path]:
+        """Return the files that its keys and tables name."""
+        values = list(self.values())
+        tables = [v for v in values if isinstance(v, tuple) and v and isinstance(v[0], dict)]
+        values += [value for table in tables for row in table for value in row.values()]
+        return {value for value in values if isinstance(value, Path)}
+
     def error(self, name: str, cause: str, fix: str = "") -> InputError:
         """Return the refusal of a key. `cause` reads on from its name: "is 3 s, which ..."."""
         place = name

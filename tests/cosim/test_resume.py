@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
 
+from cosim import runner
 from cosim.master import Master
 from cosim.recording import flight
+from cosim.recording.checkpoint import CHECKPOINT_VERSION
 from cosim.recording.recorder import Recorder
 from cosim.recording.track import Track
 from cosim.results.result import load
@@ -231,3 +233,49 @@ def test_resuming_a_finished_run_changes_nothing(toy, unbroken):
     before = contents(unbroken.folder)
     assert run(toy, out=unbroken.folder, resume=True, report=False).passed
     assert contents(unbroken.folder) == before
+
+
+def test_a_changed_input_file_is_refused(tmp_path):
+    controller = Path(shutil.copy(ROOT / "examples/pid_controller.py", tmp_path))
+    options = {"duration": 60, "replace": {"gnc1": controller}}
+    interrupt("nggm-inline", tmp_path / "run", after=1, **options)
+    controller.write_text(controller.read_text() + "# retuned\n")
+    before = contents(tmp_path / "run")
+    with pytest.raises(InputError, match=r"the content of .*pid_controller\.py was"):
+        run("nggm-inline", out=tmp_path / "run", resume=True, **options)
+    assert contents(tmp_path / "run") == before
+
+
+def test_an_upgrade_that_leaves_the_models_alone_continues(toy, stopped, tmp_path, monkeypatch):
+    folder, said = shutil.copytree(stopped, tmp_path / "copy"), []
+    monkeypatch.setattr(runner, "_package_versions", lambda: {"dragfree": "99"})
+    with pytest.warns(DataWarning, match="dragfree was .* and is now 99"):
+        assert run(toy, out=folder, resume=True, report=False, say=said.append).passed
+    assert float(said[-1].split()[2]) > 5000
+
+
+@pytest.mark.parametrize("change", ["parameters", "equations"])
+def test_changed_models_fly_the_run_again(toy, stopped, unbroken, tmp_path, monkeypatch, change):
+    def refuse(_master, _state):
+        raise InputError("sat1 refused its saved state.")
+
+    if change == "parameters":
+        monkeypatch.setattr(runner, "model_fingerprints", lambda _system: {"sat1": "other"})
+    else:
+        monkeypatch.setattr(Master, "load_state", refuse)
+    folder = shutil.copytree(stopped, tmp_path / "copy")
+    with pytest.warns(DataWarning, match="so the run starts again"):
+        assert_identical(run(toy, out=folder, resume=True, report=False), unbroken)
+
+
+@pytest.mark.filterwarnings("ignore::orbit.errors.DataWarning")
+@pytest.mark.parametrize("version", range(1, CHECKPOINT_VERSION + 1))
+def test_a_checkpoint_in_any_released_format_resumes(tmp_path, version):
+    # Each is two minutes of nggm-inline, killed after its checkpoint at 25 s.
+    shutil.unpack_archive(ROOT / f"tests/stored_runs/checkpoint_{version}.zip", tmp_path / "old")
+    stored = tmp_path / "old/scenario.toml"
+    resumed = run(stored, resume=True, report=False)
+    fresh = run(stored, out=tmp_path / "new", report=False)
+    assert (resumed.status, resumed.folder) == ("finished", stored.parent)
+    for name in ("sat1/attitude_error", "orbit2/position"):
+        np.testing.assert_allclose(resumed[name].values, fresh[name].values, rtol=1e-6)
