@@ -18,17 +18,13 @@ from cosim.system import Probe
 CONTROLLERS = ("emc", "mpc", "hinf")
 SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 2500}
 TABLE_II = {"gnc.torque_limit": [0.24e-3, 0.18e-3, 0.32e-3]}
-FITTING = {
-    "ion_thruster.misalignment": "0.03 deg",
-    "spacecraft.centre_of_pressure": [-0.1, 0.003, 0.003],
-    "spacecraft.dipole": [1, 1, 1],
-}
+TRIMMED = Path(__file__).resolve().parents[1] / "examples" / "goce_trimmed.toml"
 
 
-def run(**settings: object) -> cosim.Result:
-    """Fly `goce`; only the verdicts and events outlive the call."""
+def run(scenario: str | Path = "goce", **settings: object) -> cosim.Result:
+    """Fly a scenario; only the verdicts and events outlive the call."""
     with tempfile.TemporaryDirectory() as folder:
-        return cosim.run("goce", set=settings, out=Path(folder), report=False)
+        return cosim.run(scenario, set=settings, out=Path(folder), report=False)
 
 
 def every_tick(settings: dict, start_s: float, end_s: float, *ports: str) -> list[np.ndarray]:
@@ -101,19 +97,21 @@ def switches(seeds: range) -> None:
                 )
 
 
-def torques(_seeds: range) -> None:
+def torques(seeds: range) -> None:
     """Print the peak torque commands of each cause alone, then with Table II's limits imposed."""
-    none = {key: [0, 0, 0] for key in FITTING} | {"ion_thruster.misalignment": 0}
+    none = {
+        "ion_thruster.misalignment": 0,
+        "spacecraft.centre_of_pressure": [0, 0, 0],
+        "spacecraft.dipole": [0, 0, 0],
+    }
     cases = {"built-in": {}, "none of the three": none}
     cases |= {f"only {key}": {k: v for k, v in none.items() if k != key} for key in none}
-    for name, plant in (("built-in", {}), ("fitting", FITTING)):
-        for controller in CONTROLLERS:
-            cases[f"{name}, limited, {controller}"] = {
-                **plant,
-                **TABLE_II,
-                "gnc.controller": controller,
-            }
-    for name, settings in (cases | {"fitting": FITTING}).items():
+    for controller in CONTROLLERS:
+        cases[f"built-in, limited, {controller}"] = TABLE_II | {"gnc.controller": controller}
+        for seed in seeds:
+            trimmed = {"scenario": TRIMMED, "gnc.controller": controller, "seed": seed}
+            cases[f"trimmed, limited, {controller}, seed {seed}"] = trimmed
+    for name, settings in cases.items():
         result = run(**settings)
         peaks = [v.value for v in result.verdicts.values() if "torque_peak" in v.name]
         falls = sum("pointing" in event.text for event in result.events if event.time_s > 0)

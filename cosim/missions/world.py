@@ -70,7 +70,8 @@ KEYS = (
     *SINGLE_KEYS,
     Key("formation.kind", "The pair's shape", "choice", "inline", choices=("inline", "pendulum")),
     _length("formation.distance", "Distance between the satellites", 200e3, 1e3, 1000e3),
-    _angle("formation.swing", "A pendulum's widest angle from the flight direction", 15, 0, 60),
+    # At 15 deg the swing of the line itself comes too near the bound on angular acceleration.
+    _angle("formation.swing", "A pendulum's widest angle from the flight direction", 14, 0, 60),
     _error("distance", "further ahead", 100e3),
     _error("radial", "higher, with its semi-major axis unchanged", 20e3),
     _error("lateral", "more inclined, as the angle times the orbit's radius", 20e3),

@@ -12,7 +12,6 @@ from lxml import etree
 
 from cosim.cli import main
 from cosim.export import twins
-from cosim.scenario import load_scenario
 from cosim.scenario.files import built_in_scenarios
 from orbit.errors import DataWarning
 from tests.cosim.exports import (
@@ -268,11 +267,9 @@ def test_no_file_is_overwritten(tmp_path, capsys):
 
 
 def variants():
-    controller = load_scenario("nggm-inline").declared.get("gnc.controller")
-    others = [c for c in controller.choices if c != controller.default] if controller else []
     return [
         *((name, ()) for name in built_in_scenarios()),
-        *(("nggm-inline", (f"--set=gnc.controller={choice}",)) for choice in others),
+        *(("goce", (f"--set=gnc.controller={choice}",)) for choice in ("mpc", "hinf")),
     ]
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -21,11 +23,13 @@ SIGNALS = {
 }
 
 
-def fly(controller, seconds, **settings):
-    """Return every tick of a shortened timeline, by port. Row 10 t is time t."""
+def fly(controller, seconds, start=0, **settings):
+    """Return every tick of a shortened timeline, by port. Row 10 t is time `start` + t."""
     scenario = load_scenario("goce", SHORT | {"gnc.controller": controller} | settings)
     probes = [Probe(member, port) for member, ports in SIGNALS.items() for port in ports.split()]
     with open_master(missions.plan(scenario).system, probes) as master:
+        while master.tick < 10 * start:
+            master.advance(10000)
         rows = {probe.port: values.copy() for probe, values in master.advance(10 * seconds).items()}
     rows["error"] = rows["residual_acceleration"][:, 0] + rows["linear_bias"][:, 0]
     return rows
@@ -67,6 +71,13 @@ def test_every_controller_does_on_three_seeds(dragfree_run, controller, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("controller", CONTROLLERS)
+def test_a_trimmed_plant_meets_the_torque_limits_too(dragfree_run, controller):
+    trimmed = Path(__file__).parents[2] / "examples/goce_trimmed.toml"
+    dragfree_run(trimmed, set={"gnc.controller": controller}).assert_passes()
+
+
+@pytest.mark.slow
 def test_open_loops_fail_along_the_track(dragfree_run):
     run = dragfree_run("goce", set={"gnc.drag_free": False})
     assert run.verdicts["sat1.linear_asd.x"].value > 50 * 2.5e-8
@@ -89,6 +100,18 @@ def test_the_modes_switch_without_a_bump(controller):
     np.testing.assert_allclose(rows["force_command"][10:10000] - [8e-3, 0, 0], 0, atol=8e-6)
     ion = np.diff(rows["thrust_command"][:, 8])
     assert np.abs(ion[10000:10200]).max() < 5 * ion[12000:].std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("controller", CONTROLLERS)
+def test_on_the_papers_timeline_no_switch_steps_by_three_ordinary_steps(controller):
+    timeline = {"gnc.calibration_start": 68500, "gnc.science_start": 79000}
+    rows = fly(controller, 16000, start=68000, **timeline)
+    steps = np.diff(rows["torque_command"], axis=0)
+    assert modes_of(rows) == [1, 2]
+    for tick in (5000, 110000):
+        assert (np.abs(steps[tick]) < 3 * steps[tick + 1000 : tick + 11000].std(axis=0)).all()
+    assert np.abs(rows["attitude_error"][110000:] - rows["attitude_error"][110000]).max() < 5e-4
 
 
 @pytest.mark.parametrize("controller", CONTROLLERS)

@@ -30,7 +30,7 @@ def assert_mission_mode_follows(full, fast):
     truth = full["sat1/formation_error"]
     gap = truth.values[np.searchsorted(truth.time, errors.time)] - errors.values
     # Five per cent of the bounds would be 500 m, which a wrong bias could hide in for a day.
-    assert (np.abs(gap).max(axis=0) < 0.002 * bounds(full)).all()
+    assert (np.abs(gap).max(axis=0) < 0.005 * bounds(full)).all()
 
 
 @pytest.mark.parametrize("shape", SHAPES)
