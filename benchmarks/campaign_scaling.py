@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 
-def campaign(workers: int, runs: int, *options: str) -> tuple[float, bytes]:
-    """Print the whole command's times, and return its wall time and its runs.csv.
+def campaign(workers: int, runs: int, *options: str) -> tuple[float, float, bytes]:
+    """Print and return the whole command's wall and CPU time, with its runs.csv.
 
     The work is always the same, so a change of CPU time is the machine's noise.
     """
@@ -27,20 +27,22 @@ def campaign(workers: int, runs: int, *options: str) -> tuple[float, bytes]:
             sys.exit(done.stderr)
         cpu_s = sum(os.times()[2:4]) - sum(before[2:4])
         print(f"{runs} runs on {workers}: {elapsed:.1f} s, with {cpu_s:.1f} s of CPU", flush=True)
-        return elapsed, Path(folder, "runs.csv").read_bytes()
+        return elapsed, cpu_s, Path(folder, "runs.csv").read_bytes()
 
 
 def main(runs: int = 40, rounds: int = 5) -> None:
     """Time both in turn, start-up and report included."""
     campaign(1, 1, "--duration", "1min")  # fills the build cache
-    ratios = []
+    ratios, busy = [], []
     for _ in range(rounds):
-        (one, rows), (two, same_rows) = campaign(1, runs), campaign(2, runs)
+        (one, cpu_one, rows), (two, cpu_two, same_rows) = campaign(1, runs), campaign(2, runs)
         if rows != same_rows:
             sys.exit("the rows differ")
         ratios.append(one / two)
-    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-    print(f"Two workers have {statistics.median(ratios):.2f} times the throughput ({spread}).")
+        busy.append(one / two * cpu_two / cpu_one)
+    for values, what in ((ratios, "the throughput"), (busy, "as many cores busy")):
+        spread = f"{min(values):.2f} to {max(values):.2f}"
+        print(f"Two workers have {statistics.median(values):.2f} times {what} ({spread}).")
     print("The rows are identical.")
 
 

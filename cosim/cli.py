@@ -71,7 +71,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", DataWarning)
         _show_data_warnings_plainly()
         try:
-            application(arguments[0] if arguments else None)(arguments, prog_name="dragfree")
+            if arguments == ["list"]:  # Typer would load pydantic, which doubles the time.
+                importlib.import_module(f"{commands.__name__}.list").command()
+            else:
+                application(arguments[0] if arguments else None)(arguments, prog_name="dragfree")
         except SystemExit as stop:
             return int(stop.code or 0)
         except InputError as error:
