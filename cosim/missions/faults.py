@@ -47,7 +47,7 @@ KEYS = (
         (),
         fields=(
             Key("kind", "What happens", "choice", choices=tuple(_KINDS), required=True),
-            Key("target", "Such as sat1.thruster3 or sat2.gnss; gnss strikes both", "text"),
+            Key("target", "Such as sat1.thruster1 or sat2.gnss; gnss strikes both", "text"),
             Key("start", "Time since the epoch", unit="s", minimum=0, required=True),
             Key("duration", "If not given: to the end, or one tick for a spike", unit="s"),
             *_SETTINGS,
