@@ -40,3 +40,12 @@ def test_each_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.slow
+def test_the_readmes_example_works(dragfree_run, tmp_path, monkeypatch):
+    page, example = (ROOT / "README.md").read_text("utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], example)
+    assert example["result"].passed
+    example["test_a_heavier_satellite"](dragfree_run)
