@@ -19,4 +19,7 @@ def amend(plan: "Plan", scenario: Scenario) -> "Plan":
     from cosim.imports.refit import refit
 
     judged = {(requirement.member, requirement.port) for requirement in plan.requirements}
-    return dataclasses.replace(plan, system=refit(plan.system, scenario, judged))
+    system = refit(plan.system, scenario, judged)
+    outputs = {(member.name, p.name) for member in system.members for p in member.model.outputs}
+    observations = tuple(o for o in plan.observations if (o.member, o.port) in outputs)
+    return dataclasses.replace(plan, system=system, observations=observations)

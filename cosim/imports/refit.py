@@ -25,6 +25,21 @@ _FIT = (
     "Fix: change the FMU, or map its variables under `ports` in the scenario's [[{table}]] table. "
     'There, name = false does without a port, and "*" = false without every missing input.'
 )
+_KEYS_BEHIND = {
+    "epoch_day": ("epoch", "orbit.start"),
+    "f107": ("environment.f107",),
+    "ap": ("environment.ap",),
+    "with_sun_moon": ("environment.sun_moon",),
+    "with_tides": ("environment.tides",),
+    "formation_law": ("gnc.formation",),
+}
+"""The keys that set a parameter of another name."""
+_KEYS_BUILT_IN = {
+    "orbit": ("environment.gravity_degree", "environment.gravity_file"),
+    "environment": ("environment.space_weather", "environment.geomagnetic_file"),
+    "gnc": ("gnc.controller",),
+}
+"""The keys that choose a component's data or equations, which no parameter can change."""
 
 
 def refit(system: System, scenario: Scenario, judged: Collection[tuple[str, str]]) -> System:
@@ -182,8 +197,12 @@ class _Refit:
             if unfed := printable(", ".join(self._unfed(name))):
                 _warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
         for old in self.old.members:
-            lost = [key for key in old.parameters if key not in self.members[old.name].parameters]
-            if lost := [key for key in lost if "." in key and _is_given(self.scenario, key)]:
+            if self.members[old.name] is old:
+                continue
+            missing = [p for p in old.parameters if p not in self.members[old.name].parameters]
+            keys = [key for p in missing for key in _KEYS_BEHIND.get(p, [p] if "." in p else [])]
+            keys += _KEYS_BUILT_IN.get(old.name.rstrip("12"), ())
+            if lost := [key for key in keys if _is_given(self.scenario, key)]:
                 _warn(
                     f"no effect on {old.name}, whose FMU has no such parameter: {', '.join(lost)}"
                 )

@@ -340,3 +340,17 @@ def test_a_binary_that_does_not_load_is_bad_input(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="did not load"):
         cosim.run("nggm-inline", replace={"gnc1": "bad.fmu"}, out="run")
     assert [path.name for path in tmp_path.cwd().iterdir()] == ["bad.fmu"]
+
+
+def test_a_figure_whose_output_the_fmu_lacks_is_left_out(tmp_path):
+    own = {"name": "gnc1", "file": saved(tmp_path / "gnc1.fmu", exported())}
+    settings = {"replace": [own | {"ports": {"formation_command": False}}]}
+    result = cosim.run("nggm-inline", duration=30, set=settings, out=tmp_path / "run")
+    assert "sat1.formation_command_peak" not in result.figures
+    assert "sat2.formation_command_peak" in result.figures
+
+
+def test_a_key_whose_data_is_built_into_the_fmu_is_warned_of(tmp_path):
+    own = {"name": "orbit1", "file": saved(tmp_path / "orbit1.fmu", exported("orbit1"))}
+    with pytest.warns(DataWarning, match="no effect on orbit1.*environment.gravity_degree"):
+        plan(load_scenario("nggm-inline", {"replace": [own], "environment.gravity_degree": 8}))
