@@ -19,7 +19,7 @@ from orbit.errors import InputError
 LONGEST_SEGMENT_ROWS = 2_000_000
 """Keeps the estimator's memory bounded."""
 
-_AXES = {"x": 0, "y": 1, "z": 2, "roll": 0, "pitch": 1, "yaw": 2}
+AXES = {"x": 0, "y": 1, "z": 2, "roll": 0, "pitch": 1, "yaw": 2}
 _KINDS = ("peak", "rms", "spectrum")
 
 KEYS = (
@@ -122,7 +122,7 @@ class _Reader:
             raise self.error("signal", cause, fix)
         member, variable = known[name]
         elements = {str(k + 1): k for k in range(variable.size)}
-        elements |= _AXES if variable.size == 3 else {}
+        elements |= AXES if variable.size == 3 else {}
         if axis is not None and axis not in elements:
             raise self.error(
                 "signal",

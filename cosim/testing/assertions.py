@@ -10,7 +10,8 @@ from typing import NoReturn, TypeAlias
 
 import numpy as np
 
-from cosim.results.formats import density_unit
+from cosim.missions.user_requirements import AXES
+from cosim.results.formats import SIGNALS, density_unit
 from cosim.results.result import Result
 from cosim.results.series import Signal
 from cosim.scenario.units import to_unit
@@ -78,23 +79,28 @@ class CheckedRun(Result):
         bound = to_unit(below, window.unit)
         value, where = max(window.extreme(1), window.extreme(-1), key=lambda found: abs(found[0]))
         self._hold(window, "peak", abs(value), bound, abs(value) <= bound, where)
+        self._hold_cut_spans(window, "peak", -bound, bound)
 
     def assert_between(
         self,
         signal: str,
-        low: Quantity,
-        high: Quantity,
+        low: Quantity | None,
+        high: Quantity | None,
         *,
         start: Quantity | None = None,
         end: Quantity | None = None,
     ) -> None:
-        """Assert that a signal stays from `low` to `high`, both included."""
+        """Assert that a signal stays from `low` to `high`, both included. None is no limit."""
         window = _Window(self, signal, start, end)
-        lowest, highest = to_unit(low, window.unit), to_unit(high, window.unit)
+        lowest, highest = (
+            endless if limit in (None, endless) else to_unit(limit, window.unit)
+            for limit, endless in ((low, -math.inf), (high, math.inf))
+        )
         value, where = window.extreme(-1)
         self._hold(window, "minimum", value, lowest, value >= lowest, where)
         value, where = window.extreme(1)
         self._hold(window, "maximum", value, highest, value <= highest, where)
+        self._hold_cut_spans(window, "range", lowest, highest)
 
     def assert_rms(
         self,
@@ -136,8 +142,14 @@ class CheckedRun(Result):
         if verdict.verdict != "pass":
             self._fail(_describe(verdict))
 
+    def _is_averaged(self, signal: str) -> bool:
+        with self._open(SIGNALS) as file:
+            return bool(file[signal].attrs["stored_as"] == "mean")
+
     def _matching(self, name: str) -> list[Verdict]:
         """Return the requirement of this name, those under it, or those that fit its pattern."""
+        if not isinstance(name, str):
+            raise InputError(f"{name!r} is no name.\nFix: give each name as its own argument.")
         found = [
             verdict
             for known, verdict in self.verdicts.items()
@@ -174,6 +186,15 @@ class CheckedRun(Result):
             unit = "" if window.unit == "1" else f" {window.unit}"
             self._fail(f"{name}: fail, {value:.6g} against {bound:.6g}{unit}{where}")
 
+    def _hold_cut_spans(self, window: "_Window", measure: str, low: float, high: float) -> None:
+        if span := window.doubtful_span(low, high):
+            self._record(f"{window.name}.{measure}.verdict", "undecided")
+            self._fail(
+                f"{window.name}.{measure}: undecided, it is beyond a bound from {span[0]:.10g} "
+                f"to {span[1]:.10g} s, but the records cannot tell if inside the window.",
+                'Set record.step to "0.1 s", or use a [[requirement]].',
+            )
+
     def _fail(self, *lines: str) -> NoReturn:
         raise AssertionError("\n".join([*lines, f"The run is in {self.folder}"]))
 
@@ -191,6 +212,8 @@ class _Window:
         element = None
         if indexed := re.fullmatch(r"(.*)\[(\d+)\]", signal):
             signal, element = indexed[1], int(indexed[2])
+        elif signal not in run and (axis := signal.rpartition(".")[2]) in AXES:
+            signal, element = signal.rpartition(".")[0], AXES[axis] + 1
         flown = run.summary["simulated_s"]
         self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
         self.end = flown if end is None else to_unit(end, "s")
@@ -232,6 +255,17 @@ class _Window:
                 span = f"{envelope.time[inside[row]]:.10g} and {ends[inside[row]]:.10g} s"
                 value, where = edge[row, column], f"{self.label(column)} between {span}"
         return float(value), where
+
+    def doubtful_span(self, low: float, high: float) -> tuple[float, float] | None:
+        """Return a span that the window cuts, with an excess that the block means may hide."""
+        if not self._run._is_averaged(self._signal):
+            return None
+        envelope = self._run.envelope(self._signal)
+        ends = np.append(envelope.time[1:], self._run.summary["simulated_s"])
+        touched = (ends > self.start) & (envelope.time < self.end)
+        over = ((envelope.minimum < low) | (envelope.maximum > high))[:, self._columns]
+        found = np.flatnonzero(touched & over.any(axis=1))
+        return (envelope.time[found[0]], ends[found[0]]) if len(found) else None
 
     def judge_spectrum(self, bound: float, low: float, high: float) -> Verdict:
         step_s = float(self.time[1] - self.time[0]) if len(self.time) > 1 else math.inf

@@ -17,6 +17,7 @@ FAIL_ABOVE = 1.16
 
 STOPPED_EARLY = "the run stopped early"
 TOO_SHORT = "the run is too short"
+AT_AN_END = "an event near an end of the window, which the estimate barely sees"
 TOO_CLOSE = "within the estimate's scatter of the bound"
 
 
@@ -128,6 +129,8 @@ class SpectrumJudge:
             facts.update(verdict="fail")
         elif not _window_closed(progress, end):
             facts.update(_undecided(progress, needed_s))
+        elif self.welch.misses_an_event()[self._elements].any():
+            facts.update(verdict="undecided", reason=AT_AN_END)
         elif ratio < PASS_BELOW:
             facts.update(verdict="pass")
         else:

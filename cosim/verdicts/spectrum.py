@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from cosim.verdicts.stream import Array, Clock, Consumer, within
 
@@ -23,6 +24,8 @@ LINES_IN_NARROWEST_BIN = 5.8
 BOXCARS = 6
 """The anti-alias filter is this many moving averages in a row."""
 MAX_DECIMATION = 20
+UNLIKE_THE_REST = 3.0
+"""A step between samples that is this many times any other is an event, not noise."""
 
 
 def bin_edges(band: tuple[float, float]) -> Array:
@@ -69,7 +72,7 @@ def average_in_bins(frequency: Array, power: Array, edges: Array) -> tuple[Array
 class Welch(Consumer):
     """Sums the periodograms of every element of a stream over a window of rows."""
 
-    STATE = ("undecimated", "samples", "held", "segments", "summed")
+    STATE = ("undecimated", "samples", "held", "segments", "summed", "first_steps", "inner_steps")
 
     def __init__(
         self, clock: Clock, size: int, rows: range, segment_s: float, decimation: int = 1
@@ -85,6 +88,8 @@ class Welch(Consumer):
         self.held = 0
         self.segments = 0
         self.summed = np.zeros((size, self.length // 2 + 1))
+        self.first_steps = np.zeros(size)
+        self.inner_steps = np.zeros(size)
 
     @property
     def samples(self) -> Array:
@@ -123,6 +128,15 @@ class Welch(Consumer):
         scale = 2 * self.step_s / (self.segments * np.sum(window**2))
         return frequency, self.summed * (scale / gain**2)
 
+    def misses_an_event(self) -> NDArray[np.bool_]:
+        """Tell for each element whether something happened where the window gives little weight.
+
+        That is before the middle half of the first segment, and after that of the last.
+        """
+        last_steps = _largest_steps(self.samples[:, 3 * self.length // 4 - self.hop - 1 :])
+        outer = np.maximum(self.first_steps, last_steps)
+        return (outer > UNLIKE_THE_REST * self.inner_steps) & (outer > 0)
+
     def for_plotting(self, bins_per_decade: int = 50) -> tuple[Array, Array]:
         """Return the amplitude density in fine bins, over the range where it can be trusted."""
         frequency, power = self.density()
@@ -147,12 +161,21 @@ class Welch(Consumer):
 
     def _add(self, segments: Array) -> None:
         window, ramp = _window_and_ramp(self.length)
+        quarter = self.length // 4
+        if not self.segments:
+            self.first_steps = _largest_steps(segments[:, 0, : quarter + 1])
+        inner = _largest_steps(segments[:, :, quarter : 3 * self.length // 4])
+        self.inner_steps = np.maximum(self.inner_steps, inner.max(axis=1))
         flat = segments - segments.mean(axis=2, keepdims=True)
         flat -= np.einsum("esn,n->es", flat, ramp)[..., None] * ramp
         flat *= window
         lines = np.fft.rfft(flat)
         self.summed += (lines.real**2 + lines.imag**2).sum(axis=1)
         self.segments += segments.shape[1]
+
+
+def _largest_steps(samples: Array) -> Array:
+    return np.abs(np.diff(samples)).max(axis=-1, initial=0.0)
 
 
 def _filter(data: Array, decimation: int) -> tuple[Array, Array]:

@@ -225,3 +225,11 @@ def test_the_example_suite_passes(users_project):
     example = Path(__file__).parents[2] / "examples" / "ci_suite"
     shutil.copytree(example, users_project.path / "suite")
     users_project.runpytest_subprocess("suite").assert_outcomes(passed=6)
+
+
+def test_a_short_window_does_not_hide_a_peak_either(run):
+    name, peak = "sat1/angular_acceleration.pitch", run.verdicts["sat1.angular_peak.pitch"]
+    window = {"start": peak.worst_time_s // 1, "end": peak.worst_time_s // 1 + 1}
+    with pytest.raises(AssertionError):
+        run.assert_peak(name, 0.9995 * peak.value, **window)
+    run.assert_between(name, None, peak.value, **window)

@@ -28,10 +28,12 @@ def judge_magnitude(values, kind="peak", element=None, complete=True, **options)
     return feed(judge, values).verdict(Progress(len(values) - 1, complete))
 
 
-def judge_noise(density, seconds=56_000, complete=True, tone=0.0):
+def judge_noise(density, seconds=56_000, complete=True, tone=0.0, burst_s=None):
     requirement = Requirement("r", "sat1", "p", 0, "spectrum", 1.0, "m/sqrt(Hz)", (0.02, 0.1))
     values = density * 0.5**0.5 * np.random.default_rng(3).standard_normal(seconds + 1)
     values += tone * np.sin(2 * np.pi * 0.05 * np.arange(seconds + 1))
+    if burst_s:
+        values[burst_s : burst_s + 100] *= 100
     welch = feed(Welch(CLOCK, 1, CLOCK.rows(SETTLED_S, None), 10000.0), values)
     judge = SpectrumJudge(requirement, welch, 10000.0, SETTLED_S)
     return judge.verdict(Progress(seconds, complete))
@@ -125,3 +127,17 @@ def test_a_chattering_mode_is_counted_and_ends_in_the_right_mode():
     assert len(events) == MAX_EVENTS
     assert (events[-1].text, events[-1].time_s) == ("safe hold", 40_000)
     assert note.text.startswith("39001 more")
+
+
+@pytest.mark.parametrize(
+    ("burst_s", "expected"),
+    [
+        (800, "pass"),
+        (1050, "undecided"),
+        (30_000, "fail"),
+        (55_800, "undecided"),
+        (58_000, "undecided"),
+    ],
+)
+def test_a_burst_that_the_window_tapers_away_does_not_pass(burst_s, expected):
+    assert judge_noise(0.5, seconds=59_000, burst_s=burst_s).verdict == expected
