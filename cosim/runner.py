@@ -25,7 +25,7 @@ from cosim.recording.recorder import Recorder
 from cosim.recording.signal_file import SignalFile
 from cosim.recording.thinning import default_step_s
 from cosim.recording.writing import write_results
-from cosim.results.formats import REPORT, SCENARIO, SIGNALS, SUMMARY
+from cosim.results.formats import JOURNAL, REPORT, SCENARIO, SIGNALS, SUMMARY
 from cosim.results.result import Result, load
 from cosim.scenario import Scenario, load_scenario
 from cosim.verdicts.judges import Progress
@@ -69,6 +69,9 @@ def run(
     """
     _check_choice("build", build, ("native", "python"))
     _check_choice("master", master, ("compiled", "fmpy"))
+    for option, given in (("set", set), ("replace", replace)):
+        if not isinstance(given or {}, Mapping):
+            raise InputError(f"{option} is {given!r}.\nFix: give a dict of names and values.")
     source = scenario if isinstance(scenario, str | Scenario) else Path(scenario)
     options = {"duration": duration, "seed": seed}
     overrides = {**(set or {}), **{k: v for k, v in options.items() if v is not None}}
@@ -84,6 +87,11 @@ def run(
         folder = Path(out).expanduser()
     else:
         folder = folder_to_resume(source, text) if resume else new_folder(resolved.name)
+    if (folder / JOURNAL).exists():
+        raise InputError(
+            f"{folder} holds a campaign.\n"
+            "Fix: give another --out, or continue it with dragfree campaign --resume."
+        )
     with claimed(folder, text, resume) as claim:
         claim.made_folder |= out is None and not resume
         finished = resume and (folder / SUMMARY).exists() and load(folder).status == "finished"

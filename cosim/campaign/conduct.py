@@ -17,10 +17,10 @@ from typing import Any
 from cosim import missions
 from cosim.campaign.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.campaign.job import Job, Outcome, pack, read_input
-from cosim.campaign.journal import JOURNAL, Journal
+from cosim.campaign.journal import Journal
 from cosim.campaign.rows import RUNS_CSV, Row, as_csv, drawn_columns, requirement_columns
 from cosim.recording.folder import check_folder, claimed, write_durably
-from cosim.results.formats import FORMAT_VERSION, SCENARIO, SIGNALS, SUMMARY
+from cosim.results.formats import FORMAT_VERSION, JOURNAL, SCENARIO, SIGNALS, SUMMARY
 from cosim.scenario import Scenario
 from cosim.scenario.values import fold
 from orbit.errors import DataWarning, InputError

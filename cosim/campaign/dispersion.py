@@ -67,7 +67,9 @@ def _targets(scenario: Scenario) -> dict[str, tuple[Key, Any]]:
         for number, row in enumerate(scenario[name] if key.kind == "tables" else (), 1):
             for field in (field for field in key.fields if field.kind != "raw"):
                 place = f"{name}.{number}.{field.name}"
-                targets[fold(place)] = dataclasses.replace(field, name=place), row[field.name]
+                most = scenario["duration"] if field.name == "start" else field.maximum
+                key_of_row = dataclasses.replace(field, name=place, maximum=most)
+                targets[fold(place)] = key_of_row, row[field.name]
     return targets
 
 

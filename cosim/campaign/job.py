@@ -38,6 +38,7 @@ class Outcome:
     """The value, bound and verdict of each."""
     cause: str = ""
     warnings: tuple[str, ...] = ()
+    findings: str = ""
 
 
 def pack(run: int, scenario: Scenario, tick_s: float) -> Job:
@@ -111,4 +112,6 @@ def _outcome(number: int, folder: Path) -> Outcome:
                 return Outcome(number, "fail", cause=str(impossible))
             raise
     requirements = {name: (v.value, v.bound, v.verdict) for name, v in result.verdicts.items()}
-    return Outcome(number, "fail" if cause else result.verdict, requirements, cause)
+    found = dict.fromkeys(f"{e.member}: {e.text}" for e in result.events if e.kind == "finding")
+    verdict = "fail" if cause else result.verdict
+    return Outcome(number, verdict, requirements, cause, findings=" / ".join(found))

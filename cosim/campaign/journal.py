@@ -6,9 +6,8 @@ import os
 from pathlib import Path
 
 from cosim.campaign.job import Outcome
+from cosim.results.formats import JOURNAL
 from orbit.errors import InputError
-
-JOURNAL = "journal.jsonl"
 
 
 class Journal:

@@ -42,7 +42,7 @@ def drawn_columns(
 
 def requirement_columns(names: Iterable[str], parameters: Iterable[str]) -> dict[str, str]:
     """Return each requirement's column: its name, unless another column has that already."""
-    taken = {"run", "seed", "verdict", "cause", *parameters}
+    taken = {"run", "seed", "verdict", "findings", "cause", *parameters}
     return {name: f"{name} (requirement)" if name in taken else name for name in names}
 
 
@@ -50,13 +50,13 @@ def as_csv(rows: Sequence[Row], columns: Mapping[str, str]) -> str:
     """Return the file's text. Numbers read back to the same bits."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    header = ["run", "seed", "verdict", *rows[0].drawn, *columns.values(), "cause"]
+    header = ["run", "seed", "verdict", *rows[0].drawn, *columns.values(), "findings", "cause"]
     writer.writerow(map(_cell, header))
     for row in rows:
         outcome = row.outcome
         values = [outcome.requirements.get(name, (None,))[0] for name in columns]
         cells = [outcome.run, row.seed, outcome.verdict, *row.drawn.values(), *values]
-        writer.writerow(map(_cell, [*cells, outcome.cause]))
+        writer.writerow(map(_cell, [*cells, outcome.findings, outcome.cause]))
     return text.getvalue()
 
 

@@ -31,6 +31,7 @@ def summarise(
         "failed": verdicts.count("fail"),
         "undecided": verdicts.count("undecided"),
         "broken": sum(bool(row.outcome.cause) for row in rows),
+        "with_findings": sum(bool(row.outcome.findings) for row in rows),
         "pass_rate": passed / len(rows),
         "pass_rate_interval": pass_rate_interval(passed, len(rows)),
         "confidence": CONFIDENCE,
@@ -99,18 +100,23 @@ def _statistics(
     # A run that broke was measured over a part of its length only.
     known = np.isfinite(values) & [not row.outcome.cause for row in rows]
     verdicts = [verdict for _, _, verdict in found]
+    # A bound that is a share of a drawn value differs from run to run.
+    bounds = np.array([bound or requirement.bound for _, bound, _ in found])
+    shares = values / bounds if bounds.all() else values
     entry: dict[str, Any] = {
         "name": column,
         "bound": requirement.bound,
+        "bounds": bounds.tolist() if np.ptp(bounds) else None,
         "unit": requirement.unit,
         "passed": verdicts.count("pass"),
         "failed": verdicts.count("fail"),
         "percentiles": None,
         "worst": None,
-        "drivers": drivers(values[known], [(n, way, x[known]) for n, way, x in candidates]),
+        "drivers": drivers(shares[known], [(n, way, x[known]) for n, way, x in candidates]),
     }
     if known.any():
-        worst = int(np.argmax(np.where(known, values, -np.inf)))
+        worst = int(np.argmax(np.where(known, shares, -np.inf)))
+        entry["bound"] = float(bounds[worst])
         entry["percentiles"] = {str(p): float(np.percentile(values[known], p)) for p in PERCENTILES}
         entry["worst"] = {"run": rows[worst].outcome.run, "value": float(values[worst])}
     return entry

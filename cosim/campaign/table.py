@@ -27,7 +27,9 @@ def as_text(summary: Mapping[str, Any], folder: Path) -> str:
     if summary["failed"]:
         lines.append(f"{summary['failed']} fail, of which {summary['broken']} broke.")
     if summary["undecided"]:
-        lines.append(f"{summary['undecided']} are undecided: too short to judge every requirement.")
+        lines.append(f"{summary['undecided']} are undecided: too short, or too near a bound.")
+    if summary["with_findings"]:
+        lines.append(f"{summary['with_findings']} have findings, which runs.csv lists.")
     if worst := summary["worst"]:
         why = worst.get("cause") or (
             f"{worst['requirement']} at {worst['share_of_bound']:.3g} times its bound"

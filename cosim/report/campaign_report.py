@@ -30,7 +30,7 @@ def write_campaign_report(folder: Path, summary: Entry) -> Path:
     """Write report.html from campaign.json and runs.csv."""
     columns = _read_columns(folder / "runs.csv")
     shares = {
-        entry["name"]: _numbers(columns.get(entry["name"], ())) / entry["bound"]
+        entry["name"]: _numbers(columns.get(entry["name"], ())) / _bounds(entry, columns)
         for entry in summary["requirements"]
     }
     shares = {name: share for name, share in shares.items() if np.isfinite(share).any()}
@@ -62,6 +62,12 @@ def _read_columns(path: Path) -> Columns:
     rows = csv.reader(io.StringIO(read_text(path, _MAX_BYTES)))
     cells = [[cell.removeprefix("'") for cell in row] for row in rows if row]
     return {name: column for name, *column in zip(*cells, strict=True)}
+
+
+def _bounds(entry: Entry, columns: Columns) -> Any:
+    """Return each run's own bound, or the one that they share."""
+    own = entry.get("bounds") or ()
+    return np.array(own) if len(own) == len(columns.get(entry["name"], [0])) else entry["bound"]
 
 
 def _numbers(cells: Sequence[str]) -> Array:

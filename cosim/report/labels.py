@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
@@ -40,7 +41,18 @@ def number_text(value: float | None) -> str:
     if 1e3 <= abs(value) < 1e6:
         return f"{value:,.0f}"
     text = f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
-    return re.sub(r"\.?0*e\+?(-?)0?", r"e\1", text)
+    return re.sub(r"e\+?(-?)0?", r"e\1", text)
+
+
+def round_number_text(value: float | None) -> str:
+    """Give a chosen number, such as a bound, without the zeros that a measured one keeps."""
+    return re.sub(r"\.?0*e", "e", number_text(value))
+
+
+def band_text(band_hz: Sequence[float]) -> str:
+    """Give a band in mHz, or in Hz if it reaches one."""
+    scale, unit = (1e3, "mHz") if band_hz[1] < 1 else (1, "Hz")
+    return f"{band_hz[0] * scale:.4g}–{band_hz[1] * scale:.4g} {unit}"
 
 
 def quantity_text(value: float | None, unit: str) -> str:

@@ -31,6 +31,8 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
     )
     environment.filters |= {
         "number": labels.number_text,
+        "round_number": labels.round_number_text,
+        "band": labels.band_text,
         "quantity": labels.quantity_text,
         "unit": labels.unit_text,
         "duration": labels.duration_text,

@@ -12,6 +12,7 @@ SIGNALS = "signals.h5"
 DIGEST = "digest.h5"
 SUMMARY = "summary.json"
 REPORT = "report.html"
+JOURNAL = "journal.jsonl"
 CHECKPOINT = "checkpoint"
 
 

@@ -105,6 +105,8 @@ def test_a_folder_is_not_written_over_or_resumed_with_another_scenario(
     assert main([*arguments, "4"]) == 2
     assert main([*arguments, "4", "--resume", "--seed", "2"]) == 2
     assert main([*arguments, "3", "--resume"]) == 2
+    assert main(["run", str(out / "scenario.toml"), "--resume"]) == 2
+    assert main(["run", str(out / "scenario.toml"), "--out", str(out), "--resume"]) == 2
     assert main([*arguments, "4", "--resume"]) in (0, 1)
     assert "4 of 4 runs are done" in capsys.readouterr().err
     assert (out / "runs.csv").read_bytes() == before
@@ -187,3 +189,11 @@ def test_a_separate_cluster_on_an_empty_cache_gives_the_same_rows(
             finish(process)
     assert rows(tmp_path / "out") == rows(on_one_worker[0])
     assert not list((tmp_path / "cache").glob("*/draft-*"))
+
+
+@pytest.mark.slow
+def test_a_runs_findings_reach_its_row(tmp_path):
+    weak = ["--duration", "2h", "--set", "thrusters.maximum=0.2mN", "--workers", 1]
+    with campaign("nggm-10-years", tmp_path, *weak, runs=1) as process:
+        assert "1 have findings" in finish(process)[0]
+    assert "beyond the thrusters' reach" in rows(tmp_path)[0]["findings"]

@@ -144,7 +144,10 @@ def test_a_range_that_reaches_past_the_run_exits_2(tmp_path, capsys):
     spread = "dispersion.fault.1.start={distribution='uniform', low='1 h', high='25 h'}"
     arguments = ["campaign", "nggm-inline", "--runs", "2", "--out", str(tmp_path / "out")]
     assert main([*arguments, "--set", fault, "--set", spread]) == 2
-    assert "dispersion.fault.1.start draws what cannot be flown" in capsys.readouterr().err
+    assert "above the limit of 1 d" in capsys.readouterr().err
+    spread = "dispersion.thrusters.maximum={distribution='uniform', low='1 uN', high='2 mN'}"
+    assert main([*arguments, "--set", spread]) == 2
+    assert "dispersion.thrusters.maximum draws what cannot be flown" in capsys.readouterr().err
 
 
 @given(st.text("=+-@\t\r\n ,;\"'a1", max_size=8), st.sampled_from(",;"))
@@ -192,3 +195,20 @@ def test_the_journal_drops_a_torn_line_and_refuses_changed_inputs(tmp_path):
     assert list(Journal(tmp_path, {"pid.py": "a"}).outcomes) == [1, 3]
     with pytest.raises(InputError, match=r"pid\.py changed"):
         Journal(tmp_path, {"pid.py": "b"})
+
+
+def test_a_fault_is_drawn_within_the_run():
+    settings = {"duration": 600, "fault": [{"kind": "outage", "target": "gnss", "start": 500}]}
+    settings["dispersion"] = {"fault.1.start": {"distribution": "normal", "sigma": 600}}
+    dispersion = read_dispersion(load_scenario("nggm-inline", settings))
+    starts = [draw(dispersion, 1, run)["fault.1.start"] for run in range(100)]
+    assert 0 < min(starts) < 50
+    assert 550 < max(starts) < 600
+
+
+def test_each_run_is_held_to_its_own_bound():
+    judged = [(6.0, 10.0, "pass"), (5.4, 5.0, "fail")]
+    rows = [Row(Outcome(run, r[2], {"r": r}), run, {}) for run, r in enumerate(judged, 1)]
+    summary = summarise(rows, {"r": Requirement("r", "sat1", "x", 0, "peak", 10.0, "m")}, str)
+    (entry,) = summary["requirements"]
+    assert (entry["worst"]["run"], entry["bound"], entry["bounds"]) == (2, 5.0, [10.0, 5.0])
