@@ -14,14 +14,14 @@ from cosim.master import open_master
 from cosim.recording.folder import RESULT_FILES, check_folder, new_folder, write_durably
 from cosim.report import write_report
 from cosim.report.comparison_report import COMPARISON
-from cosim.results.formats import FORMAT_VERSION, SCENARIO
+from cosim.results.formats import FORMAT_VERSION, SCENARIO, SUMMARY
 from cosim.results.result import Result
 from cosim.runner import run
 from cosim.scenario import Scenario, load_scenario
 from cosim.scenario.values import alternatives
 from cosim.system import Probe
 from cosim.verdicts.requirement import Verdict
-from orbit.errors import InputError
+from orbit.errors import InputError, RunError
 
 PROFILED_TICKS = 55000
 """About an orbit."""
@@ -61,8 +61,7 @@ def compare(
     try:
         for name, variant in variants.items():
             say(f"Flying {name}.")
-            result = run(variant, out=folder / name, report=False, say=say, progress=progress)
-            flown[name] = Flown(result, [*_thrust(result), *_profile(variant, result)])
+            flown[name] = _fly(variant, folder / name, say, progress)
     except InputError:
         if out is None and not flown:
             with contextlib.suppress(OSError):
@@ -78,6 +77,18 @@ def compare(
     return folder, flown
 
 
+def _fly(scenario: Scenario, folder: Path, say: Callable[[str], None], progress: bool) -> Flown:
+    """Fly one controller. One that breaks is a column without figures."""
+    try:
+        result = run(scenario, out=folder, report=False, say=say, progress=progress)
+    except RunError as error:
+        if not (folder / SUMMARY).exists():
+            raise
+        say(str(error))
+        return Flown(Result(folder), [])
+    return Flown(result, [*_thrust(result), *_profile(scenario, result)])
+
+
 def as_text(flown: dict[str, Flown]) -> str:
     """Return the requirements and the figures, with a column for each controller."""
     first = next(iter(flown.values()))
@@ -86,10 +97,14 @@ def as_text(flown: dict[str, Flown]) -> str:
         cells = [_judged(each.result.verdicts[name]) for each in flown.values()]
         verdicts.append((name, *cells, f"{verdict.bound:.3g}", verdict.unit))
     figures = [("Figure", *flown, "", "Unit")]
-    for row in zip(*(each.figures for each in flown.values()), strict=True):
-        figures.append((row[0].name, *(f"{figure.value:.4g}" for figure in row), "", row[0].unit))
+    columns = [{f.name: f"{f.value:.4g}" for f in each.figures} for each in flown.values()]
+    for name, _, unit in max((each.figures for each in flown.values()), key=len):
+        figures.append((name, *(column.get(name, "-") for column in columns), "", unit))
     lines = aligned([*verdicts, ("",) * len(figures[0]), *figures])
-    outcomes = ", ".join(f"{name}: {each.result.verdict}" for name, each in flown.items())
+    outcomes = ", ".join(
+        f"{name}: {result.verdict if figures else 'broke'}"
+        for name, (result, figures) in flown.items()
+    )
     return "\n".join([*lines, "", f"{outcomes}."])
 
 
@@ -110,7 +125,12 @@ def _variants(scenario: Scenario, controllers: Sequence[str]) -> dict[str, Scena
                 f"Fix: list {alternatives(offered)}, each once, with commas between."
             )
     variants = {name: load_scenario(scenario, {"gnc.controller": name}) for name in controllers}
-    for variant in variants.values():
+    for name, variant in variants.items():
+        if name != "emc" and scenario["mission"] != "goce":
+            raise InputError(
+                f'--controllers has "{name}", which needs GOCE\'s ion thruster.\n'
+                "Fix: compare the scenario goce, or one that is based on it."
+            )
         members = missions.plan(variant).system.members
         if any(member.user_fmu and member.name.startswith("gnc") for member in members):
             raise InputError(
@@ -147,7 +167,7 @@ def _thrust(result: Result) -> Iterator[Figure]:
         "Summed thrust, peak", peak.value if peak and peak.value else float(summed.max()), "N"
     )
     used = result.signal("sat1/propellant", _start_s(result)).values
-    yield Figure("Propellant", float(used[-1].item() - used[0].item()), "kg")
+    yield Figure("Propellant while judged", float(used[-1].item() - used[0].item()), "kg")
 
 
 def _profile(scenario: Scenario, result: Result) -> Iterator[Figure]:

@@ -13,13 +13,15 @@ def command(scenario: ScenarioArgument, settings: SetOption = None) -> None:
     from cosim.tuning.advice import advice
     from cosim.tuning.problem import loops_of
     from cosim.verdicts.judges import FAIL_ABOVE
-    from gnc.tuning.search import Blockage, search
+    from gnc.tuning.search import Interval, search
 
     resolved = load_scenario(scenario, overrides)
-    texts, blocked = [], False
+    texts, fits = [], True
     for key, loops in loops_of(resolved).items():
         outcome = search(loops, FAIL_ABOVE)
         texts.append(advice(key, resolved[key], loops, outcome))
-        blocked |= isinstance(outcome, Blockage)
+        fits &= (
+            isinstance(outcome, Interval) and outcome.ends[0] <= resolved[key] <= outcome.ends[1]
+        )
     print("\n\n\n".join(texts))
-    raise typer.Exit(int(blocked))
+    raise typer.Exit(0 if fits else 1)

@@ -9,7 +9,7 @@ from cosim.columns import aligned
 from gnc.drag_free import static_gains
 from gnc.tuning.inequalities import Loops, Strain
 from gnc.tuning.responses import Hardware
-from gnc.tuning.search import SPEEDS, Blockage, Edge, Interval
+from gnc.tuning.search import Blockage, Edge, Interval
 
 SHOWN_HZ = (1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
 
@@ -19,7 +19,7 @@ def advice(key: str, speed: float, loops: Loops, outcome: Interval | Blockage) -
     axes = ", ".join(axis.name for axis in loops.axes)
     heading = f"{key}: axes {axes}; {loops.order} eigenvalues at 1 - speed"
     if isinstance(outcome, Interval):
-        found, best = _interval(key, speed, loops, outcome), ("Widest margin", outcome.best)
+        found, best = _interval(key, speed, loops, outcome), ("Best balance", outcome.best)
     else:
         found, best = _blockage(loops, outcome), ("Closest", outcome.speed)
     blocks = [
@@ -31,8 +31,7 @@ def advice(key: str, speed: float, loops: Loops, outcome: Interval | Blockage) -
 
 
 def _interval(key: str, speed: float, loops: Loops, interval: Interval) -> Iterator[str]:
-    low = interval.slowest.speed if interval.slowest else SPEEDS[0]
-    high = interval.fastest.speed if interval.fastest else SPEEDS[-1]
+    low, high = interval.ends
     yield f"Feasible speeds {low:.3g} to {high:.3g}, eigenvalues {1 - high:.3f} to {1 - low:.3f}."
     yield from _edge("Slower", interval.slowest, loops)
     yield from _edge("Faster", interval.fastest, loops)
@@ -49,7 +48,7 @@ def _edge(side: str, edge: Edge | None, loops: Loops) -> Iterator[str]:
     how = "fails that bound" if edge.strain else "is unstable"
     for speed, hardware in edge.breaks:
         which = "as it is" if hardware is loops.hardware else f"with {_settings(hardware, loops)}"
-        yield f"    Beyond {speed:.3g} a run {how} {which}"
+        yield f"    {side} than {speed:.3g}, a run {how} {which}"
 
 
 def _settings(hardware: Hardware, loops: Loops) -> str:

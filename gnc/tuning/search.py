@@ -32,6 +32,14 @@ class Interval:
     fastest: Edge | None
     """An edge is None where the interval reaches the end of `SPEEDS`."""
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest feasible speed."""
+        return (
+            self.slowest.speed if self.slowest else SPEEDS[0],
+            self.fastest.speed if self.fastest else SPEEDS[-1],
+        )
+
 
 @dataclass(frozen=True)
 class Blockage:

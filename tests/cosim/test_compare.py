@@ -33,7 +33,9 @@ def test_the_controllers_fly_one_plant_and_a_failure_hides_nothing(tmp_path, cap
         thrust = runs[entry["name"]].signal("sat1/thrust", 2000).values.sum(axis=1)
         assert thrust.mean() < figures["Summed thrust, RMS"] < thrust.max()
         assert thrust.max() < figures["Summed thrust, peak"] < 1.1 * thrust.max()
-        np.testing.assert_allclose(figures["Propellant"], thrust.sum() / 9.80665 / 2000, rtol=2e-3)
+        np.testing.assert_allclose(
+            figures["Propellant while judged"], thrust.sum() / 9.80665 / 2000, rtol=2e-3
+        )
         assert figures["CPU time of a GNC step"] > 0
 
     assert cli.main(["compare", "goce", "--out", str(tmp_path)]) == 2
@@ -55,3 +57,10 @@ def test_bad_input_leaves_nothing_behind(tmp_path, monkeypatch, capsys, argument
     assert cli.main(["compare", *arguments]) == 2
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.glob("runs/*"))
+
+
+def test_a_controller_that_breaks_does_not_end_the_comparison(tmp_path, capsys):
+    low = ["--duration", "3h", "--set", "orbit.altitude=125km", "--controllers", "emc,hinf"]
+    assert cli.main(["compare", "goce", *low, "--out", str(tmp_path)]) == 3
+    assert "emc: broke, hinf: broke." in capsys.readouterr().out
+    assert "hinf broke" in (tmp_path / "report.html").read_text("utf-8")

@@ -66,7 +66,8 @@ def test_the_built_in_speed_lies_in_the_interval(capsys, scenario, speed, gains)
 
 
 def test_an_unstable_speed_gets_a_fix_and_no_spectrum(capsys):
-    _, text = tune(capsys, "goce", f"{KEY}=0.9")
+    status, text = tune(capsys, "goce", f"{KEY}=0.9")
+    assert status == 1
     assert f"lies outside. Fix: --set {KEY}=" in text
     assert "At 0.9 the nominal loop is unstable" in text
 
@@ -76,7 +77,8 @@ def test_a_blockage_names_its_inequality_and_a_cure_that_works(capsys):
     assert status == 1
     assert "The performance inequality blocks: sat1.linear_asd" in text
     factor = float(re.search(r"accelerometer.linear_noise down to (\S+) times", text)[1])
-    assert tune(capsys, "goce", f"accelerometer.linear_noise={factor * 1e-7}")[0] == 0
+    cured = tune(capsys, "goce", f"accelerometer.linear_noise={factor * 1e-7}")[1]
+    assert "No speed is feasible" not in cured
 
     status, text = tune(capsys, "goce", "accelerometer.delay=0.3", "thrusters.lag=1")
     assert status == 1
