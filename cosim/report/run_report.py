@@ -86,6 +86,7 @@ def write_run_report(result: Result) -> Path:
         result=result,
         summary=result.summary,
         counts={word: outcomes.count(word) for word in _SEVERITY if word in outcomes},
+        outline=sources.outline(result),
         figures=figure_rows(result),
         rows=verdict_rows(result),
         diagram=diagram(result.summary["system"]),

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.report import sources
-from cosim.report.chart import CONTRAST, Chart, colour
+from cosim.report.chart import CONTRAST, Chart, colour, faint
 from cosim.report.spectra import BAND_FILL, fit_decades
 from cosim.report.thinning import Array, thin_spectrum
 from cosim.results.result import Result
@@ -17,10 +17,12 @@ _MOST_ROWS = 40_000
 """Seven of Welch's segments at the default record step; more would only cost time."""
 _LONGEST_STEP_S = 30.0
 """Coarser samples alias the short wavelengths of the field."""
+_HZ_PER_DEGREE = 2e-4
+"""A little over the orbit's frequency. Beyond the field's end, its curve is numerical noise."""
 _CAPTION = (
     "The second derivative of the distance between the satellites. Gravity is the signal, and what "
-    "drag-free control leaves of the other forces is its noise. The gravity curve falls off where "
-    "the simulated field ends, near 0.18 mHz times its degree; beyond that it is numerical noise."
+    "drag-free control leaves of the other forces is its noise. The simulated field ends near "
+    "0.18 mHz times its degree; beyond that the laser's curve also holds the integrator's noise."
 )
 
 
@@ -94,16 +96,19 @@ def science_chart(result: Result) -> Iterator[Chart]:
     if "gravity" not in spectra or not all(np.isfinite(s.asd).all() for s in spectra.values()):
         return
     chart = Chart("range_acceleration", "The science observable", _CAPTION, row_height_px=380)
+    degrees = sources.settings(result, "environment", "1", "gravity_degree")
+    field_end_hz = _HZ_PER_DEGREE * (degrees[0] + 4) if degrees else np.inf
     for name, label, shade, width in (
-        ("laser", "measured by laser", colour(4), 4),
+        ("laser", "measured by laser", faint(colour(3), 0.6), 5),
         ("gravity", "due to gravity", colour(0), 1.6),
         ("residual", "due to residual acceleration", colour(1), 1.6),
         ("drag", "uncompensated drag", CONTRAST, 1.3),
     ):
         if spectrum := spectra.get(name):
-            chart.line(
-                0, label, *thin_spectrum(spectrum.frequency, spectrum.asd[:, 0]), shade, width
-            )
+            shown = spectrum.frequency <= (field_end_hz if name == "gravity" else np.inf)
+            if shown.any():
+                points = thin_spectrum(spectrum.frequency[shown], spectrum.asd[shown, 0])
+                chart.line(0, label, *points, shade, width)
     if "laser" in spectra:
         frequency = spectra["laser"].frequency
         for noise in filter(None, sources.settings(result, "laser", "m/sqrt(Hz)", "noise")):

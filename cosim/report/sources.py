@@ -20,15 +20,28 @@ def scenario_text(folder: Path) -> str:
     return read_text(folder / SCENARIO, MAX_BYTES) if (folder / SCENARIO).is_file() else ""
 
 
-def settings(result: Result, table: str, unit: str, *names: str) -> list[float]:
-    """Return those of a table's named quantities that the run's scenario has.
-
-    The scenario is not loaded in full, since the files that it names may be gone.
-    """
+def _stated(result: Result, table: str) -> dict[str, Any]:
+    """Return a table of the run's scenario, which is not loaded, as its files may be gone."""
     try:
-        stated = tomllib.loads(scenario_text(result.folder)).get(table, {})
+        return dict(tomllib.loads(scenario_text(result.folder)).get(table, {}))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{result.folder / SCENARIO}: {error}.\nFix: restore it.") from None
+
+
+def outline(result: Result) -> dict[str, str]:
+    """Return the few keys that say which mission was flown."""
+    names = ("orbit.start", "orbit.altitude", "orbit.inclination", "formation.kind")
+    found = {}
+    for name in (*names, "formation.distance", "gnc.controller"):
+        table, _, key = name.partition(".")
+        if (value := _stated(result, table).get(key)) is not None:
+            found[name] = Path(value).name if key == "start" else str(value)
+    return found
+
+
+def settings(result: Result, table: str, unit: str, *names: str) -> list[float]:
+    """Return those of a table's named quantities that the run's scenario has."""
+    stated = _stated(result, table)
     return [to_unit(stated[name], unit) for name in names if name in stated]
 
 
@@ -55,6 +68,8 @@ def step_of(result: Result, signal: str) -> float:
 
 def curve_label(run: str, signal: str, among: Sequence[str]) -> str:
     """Name a curve by its run in a comparison, and by its member where that tells it apart."""
+    if port_of(signal) == "formation_error":
+        return run or "the pair"
     return run if run and len(among) == 1 else f"{run} {member_of(signal)}".strip()
 
 

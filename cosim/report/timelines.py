@@ -162,8 +162,10 @@ def timeline(
     scaled_from_s = max(shown_from_s, min(settled_s, end_s / 4))
     chart = Chart(name, title, caption, len(panels), row_height_px=130 if panels[2:] else 200)
     seconds = time_axis(chart, result, shown_from_s)
+    ranges = [_range(panel, scaled_from_s) for panel in panels]
     for row, panel in enumerate(panels):
-        low, high = _range(panel, scaled_from_s)
+        # A signal that stays at zero borrows a neighbour's scale.
+        low, high = next((each for each in (ranges[row], *ranges) if any(each)), ranges[row])
         scale, unit = prefixed(panel.bands[0].envelope.unit, max(-low, high))
         margin = 0.08 * (high - low) or 1.0
         chart.heading(row, panel.heading)
