@@ -28,8 +28,8 @@ CASES = {
     "mpc, with a tight along-track soft limit": {
         "gnc.controller": "mpc",
         "mpc.soft_limits": True,
-        "mpc.linear_limit": [2e-8, 1, 1],
-        "mpc.angular_limit": [1, 1, 1],
+        "mpc.linear_limit": [2e-8, 1e-3, 1e-3],
+        "mpc.angular_limit": [1e-3] * 3,
     },
 }
 

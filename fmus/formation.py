@@ -42,7 +42,7 @@ STATES = (
 
 def command_output(every: int) -> Variable:
     """Return the output that records the command, for a fix every so many periods."""
-    text = "This satellite's formation command: forward, normal, up"
+    text = "The satellite's own formation command: forward, normal, up"
     return Variable("formation_command", "m/s2", text, zeros(3), record="sample", every=every)
 
 

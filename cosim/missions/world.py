@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +20,7 @@ from fmus.cache import cached_folder, digest
 from fmus.orbit import DEFAULT_DEGREE, PERIOD_S, orbit_component
 from orbit import limits
 from orbit.almanac import check_span
+from orbit.errors import DataWarning
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008
 from orbit.placement import Circle, Formation, References, Start, StartErrors
 from orbit.readers.icgem import read_gravity
@@ -39,7 +41,7 @@ def _error(name: str, text: str, limit: float) -> Key:
     return Key(f"formation.error.{name}", description, "quantity", 0.0, "m", -limit, limit)
 
 
-SINGLE_KEYS = (
+_CIRCLE_KEYS = (
     _length(
         "orbit.altitude",
         "Mean height above the equatorial radius",
@@ -49,6 +51,17 @@ SINGLE_KEYS = (
     ),
     _angle("orbit.inclination", "Inclination, GCRS", 89, 0, 180),
     _angle("orbit.ascending_node", "Right ascension of the node at the start", 0, -360, 360),
+)
+_DISTANCE = _length(
+    "formation.distance",
+    "Distance between the satellites; a pair from orbit.start keeps its own unless this is stated",
+    200e3,
+    1e3,
+    1000e3,
+)
+
+SINGLE_KEYS = (
+    *(dataclasses.replace(key, yields_to="orbit.start") for key in _CIRCLE_KEYS),
     Key("orbit.start", "TLE, OMM, OEM or SP3 file, in place of altitude and angles", "path"),
     Key("orbit.satellite", "Name or number of the satellite in that file; two for a pair", "text"),
     Key(
@@ -69,7 +82,7 @@ SINGLE_KEYS = (
 KEYS = (
     *SINGLE_KEYS,
     Key("formation.kind", "The pair's shape", "choice", "inline", choices=("inline", "pendulum")),
-    _length("formation.distance", "Distance between the satellites", 200e3, 1e3, 1000e3),
+    dataclasses.replace(_DISTANCE, yields_to="orbit.start"),
     # At 15 deg the swing of the line itself comes too near the bound on angular acceleration.
     _angle("formation.swing", "A pendulum's widest angle from the flight direction", 14, 0, 60),
     _error("distance", "further ahead", 100e3),
@@ -127,7 +140,7 @@ def world(
     field = read_gravity(path, degree, epoch, tides=forces[1]) if path else egm2008(degree)
     start = _placed(field, epoch, origin, formation, *forces)
     references = start.references
-    if np.size(origin) == 12 and scenario.given("formation.distance"):
+    if np.size(origin) == 12 and not scenario.yields("formation.distance"):
         references = dataclasses.replace(references, distance=scenario["formation.distance"])
 
     states = tuple(State(state[:3], state[3:]) for state in start.states)
@@ -188,6 +201,7 @@ def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:
         return scenario["epoch"] or Epoch.parse(DEFAULT_EPOCH), Circle(*shape)
     from orbit.readers import start_states
 
+    _warn_if_given(scenario, "beside orbit.start", *(key.name for key in _CIRCLE_KEYS))
     found = start_states(path, scenario["orbit.satellite"], scenario["epoch"], satellites)
     states = np.array([[*start.position, *start.velocity] for start in found])
     for start, state in zip(found, states, strict=True):
@@ -199,7 +213,18 @@ def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:
                 f"gives {start.name} a path that hits the ground within one orbit",
                 "start from an earlier state",
             )
+    if len(states) == 2 and (gap := math.dist(states[0, :3], states[1, :3])) < _DISTANCE.minimum:
+        raise scenario.error(
+            "orbit.start",
+            f"puts {found[0].name} and {found[1].name} only {gap:.0f} m apart",
+            f"choose two that are at least {_DISTANCE.minimum:g} m apart, or the leader alone",
+        )
     return found[0].epoch, states
+
+
+def _warn_if_given(scenario: Scenario, where: str, *names: str) -> None:
+    if idle := [name for name in names if scenario.given(name)]:
+        warnings.warn(f"no effect {where}: {', '.join(idle)}", DataWarning, stacklevel=2)
 
 
 def _formation(scenario: Scenario, origin: Any) -> Formation:
@@ -213,6 +238,7 @@ def _formation(scenario: Scenario, origin: Any) -> Formation:
             "make it smaller",
         )
     if scenario["formation.kind"] == "inline":
+        _warn_if_given(scenario, "on an inline pair", "formation.swing")
         return Formation(distance, 0.0, errors)
     if np.size(origin) == 12:
         raise scenario.error(

@@ -15,6 +15,7 @@ from cosim.missions import air
 from cosim.missions.wiring import wire_by_name
 from cosim.missions.world import State, ephemeris_member, orbit_member
 from cosim.scenario import Scenario
+from cosim.scenario.dates import iso_date
 from cosim.scenario.units import BadValue, read_quantity
 from cosim.system import Member, System
 from fmus.cannonball import cannonball_component
@@ -99,6 +100,7 @@ def read_start(
             "Fix: name one TLE, OMM, OEM or SP3 file, or give --state=X,Y,Z,VX,VY,VZ and --epoch."
         )
     try:
+        epoch = iso_date(epoch) if isinstance(epoch, str) else epoch
         instant = epoch if epoch is None or isinstance(epoch, Epoch) else Epoch.parse(epoch)
     except InputError as error:
         raise InputError(f"--epoch: {error}") from None

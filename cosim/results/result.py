@@ -6,6 +6,7 @@ import dataclasses
 import difflib
 import functools
 import json
+import numbers
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any, TypeVar
 import h5py
 
 from cosim.results.formats import CHECKPOINT, DIGEST, SIGNALS, SUMMARY, check_version
-from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum, seconds
 from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.requirement import Verdict
 from orbit.errors import InputError
@@ -28,6 +29,17 @@ class UnknownNameError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
+class _ByName(dict[str, Any]):
+    """Answers a wrong name with the nearest right one."""
+
+    def __init__(self, kind: str, attribute: str, records: Iterable[Verdict | Measured]) -> None:
+        super().__init__((record.name, record) for record in records)
+        self._kind, self._attribute = kind, attribute
+
+    def __missing__(self, name: str) -> Any:
+        raise _unknown(self._kind, str(name), self, self._attribute)
+
+
 class Result:
     """Verdicts, figures and events of a run, and the way to its signals.
 
@@ -38,8 +50,10 @@ class Result:
         self.folder = Path(folder).absolute()
         self.summary = _read_summary(Path(folder))
         try:
-            self.verdicts = {v.name: v for v in _records(Verdict, self.summary["requirements"])}
-            self.figures = {f.name: f for f in _records(Measured, self.summary["figures"])}
+            verdicts = _records(Verdict, self.summary["requirements"])
+            self.verdicts: dict[str, Verdict] = _ByName("requirement", "verdicts", verdicts)
+            figures = _records(Measured, self.summary["figures"])
+            self.figures: dict[str, Measured] = _ByName("figure", "figures", figures)
             self.events = _records(Event, self.summary["events"])
             self.name: str = self.summary["name"]
             self.status: str = self.summary["status"]
@@ -73,15 +87,21 @@ class Result:
         return self.signal(name)
 
     def signal(
-        self, name: str, start: float | None = None, end: float | None = None, every: int = 1
+        self,
+        name: str,
+        start: float | str | None = None,
+        end: float | str | None = None,
+        every: int = 1,
     ) -> Signal:
-        """Read a signal, or each `every`-th row of it from `start` to `end` in seconds."""
+        """Read a signal, or each `every`-th row of it from `start` to `end`: seconds, or "2 h"."""
         name = self._known(name)
+        if not isinstance(every, numbers.Integral) or every < 1:
+            raise InputError(f"every is {every!r}.\nFix: give a count of rows, such as 10.")
         with self._open(SIGNALS) as file:
             data = file[name]
             time = data.parent["time"]
-            first = 0 if start is None else bisect.bisect_left(time, start)
-            stop = len(time) if end is None else bisect.bisect_right(time, end)
+            first = 0 if start is None else bisect.bisect_left(time, seconds(start))
+            stop = len(time) if end is None else bisect.bisect_right(time, seconds(end))
             rows = slice(first, max(stop, first), every)
             return Signal(
                 name, time[rows], data[rows], data.attrs["unit"], data.attrs["description"]

@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from cosim.results.formats import density_unit
+from cosim.scenario.units import to_unit
 from cosim.verdicts.spectrum import SEGMENT_S, Welch
 from cosim.verdicts.stream import BATCH_ROWS, Array, Clock, exact
 from orbit.errors import InputError
 
 FEWEST_ROWS_FOR_A_SPECTRUM = 16
+
+
+def seconds(time: float | str) -> float:
+    """Read a time such as "2 h". A number stays as it is, infinity too."""
+    return time if isinstance(time, float | int) else to_unit(time, "s")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +73,7 @@ class Signal:
         span = f", {self.time[0]:.10g} to {self.time[-1]:.10g} s" if len(self) else ""
         return f"<Signal {self.name}: {self.values.shape} in {self.unit}{span}>"
 
-    def spectrum(self, segment_s: float | None = None) -> Spectrum:
+    def spectrum(self, segment_s: float | str | None = None) -> Spectrum:
         """Estimate the spectrum of these rows by the verdicts' method, in 50 bins a decade.
 
         Segments are 10,000 s or 1000 rows, whichever is longer, but at most a third of the signal.
@@ -82,6 +88,7 @@ class Signal:
         span_s, shortest_s = len(self) * clock.step_s, FEWEST_ROWS_FOR_A_SPECTRUM * clock.step_s
         if segment_s is None:
             segment_s = max(min(max(SEGMENT_S, 1000 * clock.step_s), span_s / 3), shortest_s)
+        segment_s = seconds(segment_s)
         if not shortest_s <= segment_s <= span_s:
             raise InputError(
                 f"A segment of {segment_s:g} s does not fit {self.name}.\n"

@@ -22,6 +22,8 @@ _FORMS = [
 def iso_date(written: str) -> str:
     """Respell "20 Sep 2022 14:00" or "2022/9/20". Any other text comes back as it is."""
     text = " ".join(written.lower().split())
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t|$)", r"\1-\2-\3", text)
+    text = re.sub(r"(?<=\dt)(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None:
         return written

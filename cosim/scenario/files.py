@@ -19,6 +19,7 @@ _ASSIGNMENT = re.compile(r"\s*([^=#\[\s][^=#]*)=(.*)")
 _CAPITALISED_FLAG = re.compile(r"^([^=#\n]+=[ \t]*)(true|false)(?=[ \t]*(#|$))", re.I | re.M)
 _STRING_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S \t\n]|\u200b""")
 _MOST_SYNTAX_ERRORS = 10
+BUILT_IN_LABEL = "built-in "
 
 
 @dataclass
@@ -106,7 +107,7 @@ def _read_layer(path: Path) -> Layer:
     from orbit.readers.text import read_text
 
     shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-    label = f"built-in {path.stem}" if path.parent == BUILT_IN_FOLDER else str(shown)
+    label = BUILT_IN_LABEL + path.stem if path.parent == BUILT_IN_FOLDER else str(shown)
     text = read_text(shown, MAX_BYTES)
     lines = _tidied(text).split("\n")
     table, problems = _parse(label, lines)

@@ -40,6 +40,8 @@ class Key:
     fields: tuple["Key", ...] = ()
     required: bool = False
     """For a field: each table must give it."""
+    yields_to: str | None = None
+    """A key that takes this one's place, unless the user states this one too."""
 
 
 COMMON_KEYS = (

@@ -196,6 +196,8 @@ class _Reader:
         guess = nearest(name, ["base", "format_version", *self.keys])
         if fold(name) in ("base", "format_version"):
             fix = "state it once, at the top of a scenario file."
+        elif owners := [pair[0] for pair in missions.MISSIONS if name in missions.keys(*pair)]:
+            fix = f"remove it, or start from a scenario of mission {owners[0]}."
         elif members:
             fix = f"it is a table; set one of its keys, such as {members[0]}."
         elif guess and "." in name and "." not in guess and fold(name).endswith(f".{guess}"):

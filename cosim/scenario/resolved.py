@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from cosim.scenario.files import BUILT_IN_LABEL
 from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION, Key
 from cosim.scenario.toml_text import assignments
 from cosim.scenario.values import write_value
@@ -43,6 +44,12 @@ class Scenario(Mapping[str, Any]):
         """Tell whether a key has another value than its default."""
         return self[name] not in (self.declared[name].default, ())
 
+    def yields(self, name: str) -> bool:
+        """Tell whether another key has taken the place of one that the user has not stated."""
+        other = self.declared[name].yields_to
+        stated = not self.origins.get(name, BUILT_IN_LABEL).startswith(BUILT_IN_LABEL)
+        return bool(other and self[other]) and not stated and not self.given(name)
+
     def files(self) -> set[Path]:
         """Return the files that its keys and tables name."""
         values = list(self.values())
@@ -63,7 +70,7 @@ class Scenario(Mapping[str, Any]):
         stated = {
             name: write_value(self.declared[name], value)
             for name, value in self.items()
-            if value is not None and value != ()
+            if value is not None and value != () and not self.yields(name)
         }
         if self["epoch"] is None and self.get("orbit.start") is None:
             stated["epoch"] = DEFAULT_EPOCH

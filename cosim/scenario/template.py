@@ -11,7 +11,7 @@ from cosim.scenario.values import alternatives, limits_text, write_value
 
 _INTRODUCTION = """\
 # A dragfree scenario. It takes every value from its base, as the lines below show.
-# To change one, remove the "#" in front of its key.
+# To change one, remove the "#" in front of its key, and of its [table] if that has one.
 # A quantity is a number in SI units, or text with a unit: "345 km", "24 h".
 # Paths are relative to this file.
 """

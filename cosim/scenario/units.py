@@ -1,5 +1,6 @@
 """Quantities as people write them: a number in SI units, or text such as "345 km"."""
 
+import datetime
 import functools
 import math
 import re
@@ -80,6 +81,8 @@ def read_quantity(value: object, unit: str) -> float:
 
 def split_quantity(value: object, unit: str) -> tuple[float, str]:
     """Return the number and the unit as written, which is empty for a bare number."""
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds(), "s"
     text = " ".join(str(value).translate(_TYPOGRAPHY).split())
     match = _QUANTITY.fullmatch(text) if len(text) <= _LONGEST_TEXT else None
     if match is None or isinstance(value, bool):
@@ -115,6 +118,8 @@ def _compound_time(text: str) -> float | None:
 
 
 def _convert(number: float, written: str, unit: str) -> float:
+    if written.lower() in ("ton", "tons"):
+        raise BadValue("but a ton is 907, 1000 or 1016 kg", 'write "t" for 1000 kg')
     wanted = _parse(unit)
     readings = [found for text in (written, written.lower()) if (found := _parse(text)) is not None]
     if not readings:

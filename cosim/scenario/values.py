@@ -14,6 +14,7 @@ from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_
 from orbit.errors import InputError
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
+_PREFIXES = "munp"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -135,6 +136,8 @@ def _with_unit(key: Key, value: float) -> str | float:
 
 def _within_limits(key: Key, number: float, written: object) -> float:
     if key.minimum <= number <= key.maximum:
+        if written is not None and not split_quantity(written, key.unit)[1]:
+            _refuse_a_lost_prefix(key, number)
         return number
     fix = f"give a value {limits_text(key)}".replace("value at", "value of at")
     side, limit = ("below", key.minimum) if number < key.minimum else ("above", key.maximum)
@@ -149,6 +152,21 @@ def _within_limits(key: Key, number: float, written: object) -> float:
                     f'write "{guess}" if that is what you mean',
                 )
     raise BadValue(cause, fix)
+
+
+def _refuse_a_lost_prefix(key: Key, number: float) -> None:
+    """Refuse `thrusters.maximum = 2`. Who writes 2e-3 or 1e-7 is thinking in SI already."""
+    defaults = key.default if isinstance(key.default, tuple) else (key.default or 0,)
+    usual = max(map(abs, defaults))
+    if usual and abs(number) >= max(0.05, 200 * usual) and re.match(r"(m|rad|N|s|Hz)\b", key.unit):
+        thousands = round(math.log10(abs(number) / usual) / 3)
+        if usual < 1 and thousands <= len(_PREFIXES):
+            raise BadValue(
+                f"which is {abs(number) / usual:.3g} times its default; "
+                f"a bare number is taken in {key.unit}",
+                f'write "{number:.12g} {_PREFIXES[thousands - 1]}{key.unit}", '
+                f'or "{number:.12g} {key.unit}" if that is what you mean',
+            )
 
 
 def _vector(key: Key, value: Any) -> tuple[float, ...]:
@@ -208,7 +226,8 @@ def alternatives(words: Iterable[str]) -> str:
 
 def _text(value: Any) -> str:
     if isinstance(value, list | tuple | Mapping):
-        raise BadValue("which is not text", "write it in quotes")
+        joined = quoted(", ".join(map(str, value)))
+        raise BadValue("which is not text", f"write it in quotes: {joined}")
     return printable(str(value))
 
 

@@ -119,7 +119,8 @@ def _choose(file: Place, held: list[_Satellite], choice: str) -> list[_Satellite
         return [satellite for satellite in held if wanted and wanted in _spellings(satellite)]
 
     chosen: list[_Satellite] = []
-    for word in [choice] if matches(choice) else map(str.strip, choice.split(",")):
+    listed = [word.strip(" \"'") for word in choice.strip("[] ").split(",")]
+    for word in [choice] if matches(choice) else listed:
         found = matches(word)
         if len(found) > 1:
             raise file.error(

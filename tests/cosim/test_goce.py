@@ -169,7 +169,7 @@ def test_a_lasting_accelerometer_fault_leads_through_a_new_calibration(controlle
 
 
 def test_soft_limits_shrink_the_planned_residual():
-    soft = {"mpc.soft_limits": True, "mpc.linear_limit": [1e-9, 1, 1]}
+    soft = {"mpc.soft_limits": True, "mpc.linear_limit": [1e-9, 1e-3, 1e-3]}
     tight, free = fly("mpc", 1030, **soft), fly("mpc", 1030)
     assert tight["saturated"][10110:].mean() > 0.9
     assert not free["saturated"][10110:].any()

@@ -107,3 +107,10 @@ def test_a_damaged_file_is_named(folder, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:300])
     with pytest.raises(InputError, match=f"{name} cannot be read"):
         load(folder)
+
+
+def test_times_may_have_units_and_a_wrong_verdict_gets_the_nearest(folder):
+    result = load(folder)
+    assert result.signal("sat1/position", "0.25 min", "20 s").time.tolist() == list(range(15, 21))
+    with pytest.raises(InputError, match='use "ramp"'):
+        result.verdicts["rump"]

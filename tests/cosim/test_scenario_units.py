@@ -1,3 +1,4 @@
+import datetime
 import math
 
 import pint
@@ -104,6 +105,7 @@ def test_any_text_is_a_finite_number_or_a_refusal(text):
         "2022-09-20 16:05:00+02:00",
         "2022/9/20 14:05 UTC",
         "2022-263T14:05:00",
+        "20220920T140500Z",
         "20.09.2022 14:05",
         "9/20/2022 2:05 PM",
         "20 Sep 2022 14:05:00.000",
@@ -127,3 +129,16 @@ def test_a_list_with_one_unit_at_its_end_is_refused():
     assert read_value(key, '["1 mm", 0, "3 mm"]', None) == (1e-3, 0.0, 3e-3)
     with pytest.raises(BadValue, match="only some values have a unit"):
         read_value(key, "1, 2, 3 mm", None)
+
+
+def test_a_bare_number_that_has_lost_its_prefix_is_refused():
+    key = Key("thrust", "", "quantity", 2e-3, "N")
+    with pytest.raises(BadValue, match='"3 mN", or "3 N"'):
+        read_value(key, 3, None)
+    assert [read_value(key, value, None) for value in ("3 N", 0.03)] == [3, 0.03]
+
+
+def test_a_ton_is_refused_and_a_timedelta_is_a_time():
+    with pytest.raises(InputError, match="907"):
+        to_unit("1 ton", "kg")
+    assert to_unit(datetime.timedelta(minutes=1), "s") == 60
