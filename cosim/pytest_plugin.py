@@ -48,7 +48,7 @@ def dragfree_run(
 
 
 def _session_folder(config: pytest.Config, tmp_path_factory: pytest.TempPathFactory) -> Path:
-    """Return a folder that all xdist workers of this session agree on, and no other session."""
+    """Return a folder that all xdist workers of one pytest run agree on, and no other run."""
     import uuid
 
     worker = getattr(config, "workerinput", None)
