@@ -66,13 +66,14 @@ def export_system(
 
     def blueprint(member: Member) -> Blueprint:
         note = f"Start values from the scenario {title}."
+        period = {"period": member.period_s}
         if member.name in tables:
             twin = twin_component(member)
             return Blueprint(
-                twin, member.name, "native", targets, fmi, {}, tables[member.name], note
+                twin, member.name, "native", targets, fmi, period, tables[member.name], note
             )
         kind: Build = "python" if member.model.behaviour else build
-        starts = {"period": member.period_s, **member.parameters}
+        starts = {**period, **member.parameters}
         return Blueprint(member.model, member.name, kind, targets, fmi, starts, note=note)
 
     blueprints = {member.name: blueprint(member) for member in system.members}

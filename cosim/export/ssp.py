@@ -35,7 +35,7 @@ def system_structure(
     top = SubElement(root, "ssd:System", name="system", description=title)
     elements = SubElement(top, "ssd:Elements")
     for member in system.members:
-        elements.append(_component(blueprints[member.name], member.period_s))
+        elements.append(_component(blueprints[member.name]))
     if system.wires:
         top.append(_connections(system, blueprints))
     tick = xml_number(system.tick_s)
@@ -72,7 +72,11 @@ def _connector_names(blueprint: Blueprint, port: str) -> list[str]:
     return [port] if _is_array(blueprint, variable) else element_names(variable)
 
 
-def _component(blueprint: Blueprint, period_s: float) -> Element:
+def _component(blueprint: Blueprint) -> Element:
+    """Give the step size as the parameter `period`, not as libcosim's `osp:StepSizeHint`.
+
+    OMSimulator refuses a whole SSP in which a component has any annotation.
+    """
     component = Element(
         "ssd:Component",
         name=blueprint.name,
@@ -102,7 +106,6 @@ def _component(blueprint: Blueprint, period_s: float) -> Element:
         for name, value in values.items():
             parameter = SubElement(parameters, "ssv:Parameter", name=name)
             SubElement(parameter, "ssv:Real", value=xml_number(value))
-    SubElement(_annotation(component, _LIBCOSIM), "osp:StepSizeHint", value=xml_number(period_s))
     return component
 
 

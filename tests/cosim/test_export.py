@@ -73,16 +73,15 @@ def test_each_fmu_runs_alone_in_a_fresh_process():
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-def test_the_ssp_has_the_wiring_parameters_and_steps():
-    root = structure(exported())
-    hints = {
-        c.get("name"): c.find(".//{*}StepSizeHint").get("value") for c in root.iter("{*}Component")
+@pytest.mark.parametrize("options", [(), ("--standalone",)])
+def test_the_ssp_has_the_wiring_parameters_and_steps(options):
+    root = structure(exported(*options))
+    periods = {
+        c.get("name"): float(c.find(".//{*}Parameter[@name='period']/{*}Real").get("value"))
+        for c in root.iter("{*}Component")
     }
-    assert [hints[name] for name in ("ephemeris", "environment2", "sat1")] == [
-        "60.0",
-        "10.0",
-        "0.1",
-    ]
+    assert [periods[name] for name in ("ephemeris", "environment2", "sat1")] == [60, 10, 0.1]
+    assert root.find(".//{*}Component/{*}Annotations") is None  # OMSimulator refuses them
     connections = [tuple(c.attrib.values()) for c in root.iter("{*}Connection")]
     assert ("gnc2", "thrust_command[8]", "sat2", "thrust_command[8]") in connections
     assert len(connections) == sum(flight()[w.source, w.output].shape[1] for w in system().wires)
