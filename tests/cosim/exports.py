@@ -57,6 +57,13 @@ def flight():
     return every_output(system())
 
 
+def assert_agree(theirs, ours, label="", period=None):
+    """Hold each column to 1e-9 of our RMS: in every row, or at the end of each period of ticks."""
+    rows = slice(period, None, period)
+    error = np.abs(theirs[rows] - ours[rows]).max(axis=0)
+    assert np.all(error <= 1e-9 * np.sqrt(np.mean(ours**2, axis=0))), (label, error)
+
+
 @dataclasses.dataclass
 class Trace:
     """What went into gnc1 in the closed loop, by port, and all that came out, a row a tick."""

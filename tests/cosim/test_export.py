@@ -18,6 +18,7 @@ from tests.cosim.exports import (
     EXAMPLES,
     TICKS,
     TITLE,
+    assert_agree,
     every_output,
     exported,
     flight,
@@ -189,10 +190,7 @@ def test_libcosim_flies_the_standalone_ssp_as_our_master_does():
         for index, references, _, theirs in watched:
             theirs[tick] = observer.last_real_values(index, references)
     for member, (_, _, ours, theirs) in zip(system().members, watched, strict=True):
-        period = system().ticks_per_period(member)
-        ticks = slice(period, None, period)
-        error = np.abs(theirs[ticks] - ours[ticks]).max(axis=0)
-        assert np.all(error <= 1e-9 * np.sqrt(np.mean(ours**2, axis=0))), member.name
+        assert_agree(theirs, ours, member.name, system().ticks_per_period(member))
 
 
 def test_the_libcosim_example_prints_our_flight():

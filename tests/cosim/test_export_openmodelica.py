@@ -1,6 +1,7 @@
 """The exports in OpenModelica's own programs."""
 
 import os
+import re
 import shutil
 import subprocess
 
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.cosim.exports import EXAMPLES, TICKS, exported, flight, system, unpacked
+from fmus.description import element_names
+from tests.cosim.exports import EXAMPLES, TICKS, assert_agree, exported, flight, system, unpacked
 from tests.fmus.hosting import Hosted, run_as_co_simulation
 
 pytestmark = [
@@ -79,8 +81,7 @@ def test_the_imported_gnc_unit_gives_its_co_simulation_outputs(modelica_loop):
     np.testing.assert_allclose(time[events], 0.1 * np.arange(3001), atol=1e-6)
 
     def wrapped(port):
-        names = [f"{port.name}_{k + 1}_" for k in range(port.size)]
-        names = names if port.size > 1 else [port.name]
+        names = [re.sub(r"\W", "_", name) for name in element_names(port)]
         return np.column_stack([modelica_loop[f"gnc.{name}"][events] for name in names])
 
     measured = np.column_stack([modelica_loop[f"measured[{k}]"][events] for k in range(1, 7)])
@@ -96,7 +97,7 @@ def test_the_imported_gnc_unit_gives_its_co_simulation_outputs(modelica_loop):
     theirs = np.hstack([wrapped(port) for port in gnc.outputs])
     ours = np.array(run_as_co_simulation(Hosted(unpacked("gnc1")).start(), inputs, 0.1))
     assert len(np.unique(ours[:, 0])) > 100
-    assert np.all(np.abs(theirs - ours) <= 1e-9 * np.sqrt(np.mean(ours**2, axis=0)))
+    assert_agree(theirs, ours)
 
 
 def test_omsimulator_flies_the_standalone_ssp_as_our_master_does(tmp_path):
@@ -106,11 +107,8 @@ def test_omsimulator_flies_the_standalone_ssp_as_our_master_does(tmp_path):
     ticks = np.flatnonzero(np.diff(signals["time"]) > 0.05)
     assert len(ticks) == TICKS
     for member in system().members:
-        updates = slice(system().ticks_per_period(member), None, system().ticks_per_period(member))
+        period = system().ticks_per_period(member)
         for port in member.model.outputs:
-            name = f"dragfree.system.{member.name}.{port.name}"
-            names = [name] if name in signals else [f"{name}[{k + 1}]" for k in range(port.size)]
+            names = [f"dragfree.system.{member.name}.{name}" for name in element_names(port)]
             theirs = np.column_stack([signals[name][ticks] for name in names])
-            ours = flight()[member.name, port.name]
-            error = np.abs(theirs - ours)[updates].max(axis=0)
-            assert np.all(error <= 1e-9 * np.sqrt(np.mean(ours**2, axis=0))), name
+            assert_agree(theirs, flight()[member.name, port.name], names, period)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from fmus.compiler import LINUX, WINDOWS, host_target, package_folder, zig_cc
-from tests.cosim.exports import EXAMPLES, gnc_trace, unpacked
+from tests.cosim.exports import EXAMPLES, assert_agree, gnc_trace, unpacked
 
 pytestmark = [
     pytest.mark.slow,
@@ -64,10 +64,8 @@ def test_the_windows_binary_gives_the_same_outputs_under_wine(tmp_path):
     quiet = {"WINEDEBUG": "-all", "WINEDLLOVERRIDES": "mscoree,mshtml="}
     environment = {**os.environ, **quiet, "WINEPREFIX": str(tmp_path / "wine")}
     outputs = run_c_host(tmp_path, library, WINDOWS, ["wine"], environment)
-    expected = gnc_trace().outputs
     # The C libraries' sines and logarithms differ in their last bit.
-    error = np.abs(outputs - expected).max(axis=0)
-    assert np.all(error <= 1e-9 * np.sqrt(np.mean(expected**2, axis=0)))
+    assert_agree(outputs, gnc_trace().outputs)
 
 
 @pytest.mark.parametrize("compiler", ["zig", pytest.param("gcc", marks=needs("gcc"))])
