@@ -182,7 +182,7 @@ def fire(
     level = clip(quantise(command, each("quantum")), each("minimum"), each("maximum"))
     memory, ripple = noise.drifting(state.noise_memory, draws, state.poles[0], state.poles[1])
     noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple + extra_noise
-    target = ca.if_else(command > 0, health * ca.fmax(noisy, 0), 0)
+    target = (command > 0) * health * ca.fmax(noisy, 0)
     target_wrench = ca.reshape(state.matrix, 6, command.shape[0]) @ target
 
     at_end, on_average = state.lag_shares[0], state.lag_shares[1]

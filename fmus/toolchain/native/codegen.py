@@ -17,9 +17,11 @@ from fmus.declaration import WAKE, Task
 from fmus.toolchain.blueprint import Blueprint, limits, role_span
 from fmus.toolchain.cache import digest
 from fmus.toolchain.machine import FAILURE
+from fmus.toolchain.native import vectors
 from fmus.toolchain.noise import TAIL_START, name_hash, ziggurat
 from fmus.toolchain.tracing import trace
 
+_DRAWS_AHEAD = 192
 _SHELL = Path(__file__).parent / "shell"
 _SCALAR_FUNCTION = re.compile(
     r"^(static int casadi_f\d+\(.*\n  casadi_real a\d.*\n(?:  casadi_real a\d.*\n)*)"
@@ -90,10 +92,12 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
     periodic = _folded_steps(blueprint)
     folds = [step.fold for step in periodic if step.fold is not None]
     functions = [*(step.function for step in (*start, *periodic)), *folds]
+    steps = (*periodic, *start)
+    draws = [0, *itertools.accumulate(_room_for_draws(step.task) for step in steps)]
     model = "\n".join(
         [
             _equations(functions),
-            *(_runner(blueprint, step, k) for k, step in enumerate((*periodic, *start))),
+            *(_runner(blueprint, step, k, draws[k]) for k, step in enumerate(steps)),
             _start_function(blueprint, start, periodic),
             _period_function(blueprint, periodic),
         ]
@@ -108,7 +112,8 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
         "OUTPUTS": outputs.stop - outputs.start,
         "HAS_BEHAVIOUR": int(component.behaviour is not None),
         "HAS_TABLE": int(blueprint.table is not None),
-        "TASKS": len(start) + len(periodic),
+        "TASKS": len(steps),
+        "DRAWS": draws[-1],
         "CONSTANTS": sum(fold.numel_out(0) for fold in folds),
         "REAL_WORK": max((f.sz_w() for f in functions), default=0),
         "INTEGER_WORK": max((f.sz_iw() for f in functions), default=0),
@@ -127,9 +132,24 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
         *declared,
         "};",
     ]
+    # The hash is that of the plain code, so that a saved state fits on any processor.
+    if all(target.cpu != "baseline" for target in blueprint.targets):
+        model = _in_vectors(model, blueprint, periodic)
     if blueprint.fmi == 3:
         lines.append(f"static const unsigned size_at[] = {{{_wrapped(map(str, sizes))}}};")
     return "\n".join([*lines, ""]), model
+
+
+def _in_vectors(model: str, blueprint: Blueprint, periodic: Sequence[_Step]) -> str:
+    sizes = {slot.offset: slot.variable.size for slot in blueprint.slots.values()}
+    for step in periodic:
+        head = rf"^/\* {step.function.name()}:.*\nINLINE .*\n"
+        body = rf"{head}(?:  casadi_real a\d.*\n)+((?s:.*?))  return 0;"
+        if match := re.search(body, model, re.MULTILINE):
+            written = (sizes[offset] for offset in step.writes if offset in sizes)
+            statements = vectors.in_vectors(match[1], written)
+            model = model[: match.start(1)] + statements + model[match.end(1) :]
+    return vectors.PRELUDE + model
 
 
 def _unfolded(blueprint: Blueprint, task: Task, name: str) -> _Step:
@@ -220,15 +240,24 @@ def _call(function: ca.Function, arguments: Sequence[str], result: str, failed: 
     ]
 
 
-def _runner(blueprint: Blueprint, step: _Step, stream: int) -> str:
+def _periods_drawn(task: Task) -> int:
+    return max(_DRAWS_AHEAD // task.noise, 1)
+
+
+def _room_for_draws(task: Task) -> int:
+    """Vectors of four reach beyond the last draw."""
+    return task.noise and task.noise * _periods_drawn(task) + 3
+
+
+def _runner(blueprint: Blueprint, step: _Step, stream: int, first_draw: int) -> str:
     task = step.task
-    arguments = ["state->values", "&time", "noise"]
+    arguments = ["state->values", "&time", "noise" if task.noise else "work->draws"]
     if step.fold is not None:
         arguments.append(f"state->constants + {step.first_constant}")
     lines = [
         f"/* {task.name} */",
         f"static const char *run_{step.function.name()}(State *state, Work *work) {{",
-        f"    double time = state->period_start, noise[{task.noise or 1}];",
+        "    double time = state->period_start;",
         f"    double result[{len(step.writes) or 1}];",
     ]
     if task.when:
@@ -236,7 +265,9 @@ def _runner(blueprint: Blueprint, step: _Step, stream: int) -> str:
             f"    if (state->values[{blueprint.slots[task.when].offset}] == 0) return NULL;"
         )
     if task.noise:
-        lines.append(f"    draw_normals(&state->streams[{stream}], noise, {task.noise});")
+        stock = f"state->streams + {stream}, work->stocks + {stream}, work->draws + {first_draw}"
+        periods = _periods_drawn(task)
+        lines.append(f"    const double *noise = next_normals({stock}, {task.noise}, {periods});")
     lines += _call(step.function, arguments, "result", f"task {task.name} failed")
     for shift, run in itertools.groupby(enumerate(step.writes), lambda pair: pair[1] - pair[0]):
         first, *rest = (position for position, _ in run)

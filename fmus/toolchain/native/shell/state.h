@@ -59,6 +59,8 @@ typedef struct {
 
 typedef struct {
     Ahead ahead;
+    Stock stocks[TASKS + 1];
+    double draws[DRAWS + 1];
     double reals[REAL_WORK + 1];
     long long integers[INTEGER_WORK + 1];
 } Work;

@@ -1,0 +1,60 @@
+"""Order a task's operations so that the processor seldom waits for a result.
+
+CasADi writes one result after the other, each a long chain in which every step waits for the last.
+A processor looks ahead too little to overlap such chains, and the compiler keeps their order.
+"""
+
+from collections.abc import Iterable
+
+from fmus.toolchain.native.packing import Group, Packing
+
+_CYCLES_PER_OPERATION = 2 / 3
+_LOOK_AHEAD_CYCLES = 10
+"""Both were tuned on an AMD EPYC. An order that is more eager runs out of registers."""
+_CHANGE_LANES_CYCLES = 3
+
+
+def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
+    """Return the packs and the other operations. Of those that can start, the most urgent does."""
+    reads = _reads(packing, stores)
+    users: dict[Group, dict[Group, int]] = {unit: {} for unit in reads}
+    for user, units in reads.items():
+        for unit in units:
+            cycles = _latency_cycles(packing.nodes[unit[0]].operation)
+            users[unit][user] = cycles + _CHANGE_LANES_CYCLES * (len(unit) != len(user))
+    to_end: dict[Group, int] = {}
+    for unit in reversed(reads):
+        to_end[unit] = max((to_end[user] + wait for user, wait in users[unit].items()), default=0)
+    urgency = {unit: (to_end[unit], -place) for place, unit in enumerate(reads)}
+
+    starts = dict.fromkeys(reads, 0.0)
+    ready, order, now = [unit for unit in reads if not reads[unit]], [], 0.0
+    while ready:
+        now = max(now, min(starts[unit] - _LOOK_AHEAD_CYCLES for unit in ready))
+        due = (unit for unit in ready if starts[unit] - _LOOK_AHEAD_CYCLES <= now)
+        order.append(unit := max(due, key=urgency.__getitem__))
+        ready.remove(unit)
+        for user, wait in users[unit].items():
+            starts[user] = max(starts[user], max(now, starts[unit]) + wait)
+            reads[user].remove(unit)
+            ready += [] if reads[user] else [user]
+        now += _CYCLES_PER_OPERATION
+    return order
+
+
+def _reads(packing: Packing, stores: Iterable[int]) -> dict[Group, list[Group]]:
+    """Return what each operation waits for. Each comes after all of those."""
+    nodes, reads = packing.nodes, dict[Group, list[Group]]()
+    stack = [packing.unit_of(number) for number in stores][::-1]
+    while stack:
+        operands = (operand for number in stack[-1] for operand in nodes[number].operands)
+        units = list(dict.fromkeys(packing.unit_of(k) for k in operands if nodes[k].operands))
+        if missing := [unit for unit in units if unit not in reads]:
+            stack += reversed(missing)
+        else:
+            reads.setdefault(stack.pop(), units)
+    return reads
+
+
+def _latency_cycles(operation: str) -> int:
+    return 20 if "sqrt" in operation else 13 if "/" in operation else 3
