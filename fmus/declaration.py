@@ -139,7 +139,10 @@ class Behaviour(Protocol):
 
 
 class Foreseeing(Behaviour, Protocol):
-    """A behaviour that knows its outputs some periods ahead, so that native code can play them."""
+    """A behaviour that knows its outputs some periods ahead, so that native code can play them.
+
+    If it has the attribute `looping`, the native build puts its own `Looping` there.
+    """
 
     def ahead(self) -> Mapping[str, Any]:
         """Return (rows, size) tables by name: the values now, and after each coming period.

@@ -26,6 +26,7 @@ from orbit.environment.space_weather import TYPICAL_AP, TYPICAL_F107, SpaceWeath
 from orbit.environment.surroundings import CHANNELS, Grid, Join, Models, look_ahead
 from orbit.errors import RunError
 from orbit.maths.lookahead import has_strayed, path_covers, path_state
+from orbit.maths.loops import Looping, interpreted
 from orbit.time.timescales import Epoch
 
 PERIOD_S = 10.0
@@ -129,6 +130,7 @@ class _Environment:
     ) -> None:
         self._weather, self._field, self._measured = weather, field, measured
         self._key = b""
+        self.looping: Looping = interpreted
 
     def start(self, time: float, values: Mapping[str, Any]) -> None:
         values["stretch_times"][:] = time
@@ -188,7 +190,7 @@ class _Environment:
         def scalar(name: str) -> float:
             return float(values[name][0])
 
-        models = _models(scalar, self._weather, self._field, self._measured)
+        models = _models(scalar, self._weather, self._field, self._measured, self.looping)
         self._period = scalar("period")
         self._grid = grid = Grid.nearest(self._period, scalar("node_spacing"), scalar("horizon"))
         self._steps, per_node = grid.steps, grid.steps_per_node
@@ -235,6 +237,7 @@ def _models(
     weather: SpaceWeather,
     field: FieldModel,
     measured: MeasuredAir | None,
+    looping: Looping = interpreted,
 ) -> Models:
     return Models(
         Epoch(int(scalar("epoch_day")), scalar("epoch_second")),
@@ -247,6 +250,7 @@ def _models(
         bool(scalar("with_ap_history")),
         scalar("density_scale"),
         measured,
+        looping,
     )
 
 

@@ -92,11 +92,11 @@ def log_density(
     later, since_fade = np.divmod(seconds + CROSSFADE_S / 2, DAY_S)
     days = day + later.astype(np.int64)
     fading = np.flatnonzero(since_fade < CROSSFADE_S)
-    both_days, inputs = np.r_[days, days[fading] - 1], np.c_[inputs, inputs[:, fading]]
+    both_days, inputs = np.append(days, days[fading] - 1), np.hstack([inputs, inputs[:, fading]])
     stormy = storms.has_history(both_days) if storms else np.zeros(len(both_days), dtype=bool)
     both = np.empty(len(both_days))
     if storms and stormy.any():
-        history = storms.ap_history(day, np.r_[seconds, seconds[fading]][stormy])
+        history = storms.ap_history(day, np.append(seconds, seconds[fading])[stormy])
         both[stormy] = _nrlmsise00(both_days[stormy], inputs[:, stormy], indices, history)
     if not stormy.all():
         both[~stormy] = _nrlmsise00(both_days[~stormy], inputs[:, ~stormy], indices)
@@ -114,7 +114,7 @@ def _nrlmsise00(
     dates = ((days - _MJD_OF_1970) * 86400 + second.astype(np.int64)).astype("datetime64[s]")
     f107, f107_mean, ap = indices(days)
     # In extreme storms the model gives negative densities near 115 km.
-    aps = ap[:, None] if history is None else np.c_[ap, history]
+    aps = ap[:, None] if history is None else np.column_stack([ap, history])
     aps = np.minimum(aps, np.interp(place[2], (125.0, 150.0), (150.0, 400.0))[:, None])
     mode = 1 if history is None else -1
     # Version 0 is NRLMSISE-00; the later ones are not licensed for commercial use.

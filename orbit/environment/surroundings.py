@@ -9,8 +9,8 @@ import functools
 import math
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import polynomial
 
 from orbit.environment.atmosphere import (
@@ -25,7 +25,8 @@ from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import SpaceWeather
 from orbit.environment.sunlight import lit_fraction, unshaded_pressure
 from orbit.maths.lookahead import predict
-from orbit.time.almanac import ANGLES, SUN, almanac
+from orbit.maths.loops import Looping, interpreted
+from orbit.time.almanac import ANGLES, MOON, SUN, almanac
 from orbit.time.frames import itrs_from_gcrs, turn_to_itrs
 from orbit.time.timescales import Epoch
 
@@ -59,6 +60,7 @@ class Models:
     density_scale: float = 1.0
     measured: MeasuredAir | None = None
     """Takes the place of the density's model, and of the wind's if it has one."""
+    looping: Looping = interpreted
 
     def log_density(self, times: Array, position_itrs: Array) -> Array:
         """Return the model's value, unscaled, at seconds since the epoch."""
@@ -129,20 +131,21 @@ def look_ahead(
     """Return the stretch from `start_s`, given GCRS position and velocity at `anchor_s`."""
     spacing = grid.period_s * grid.steps_per_node
     times = start_s + spacing * np.arange(_STENCIL[0], grid.nodes + _STENCIL[-1] + 1)
-    sky = almanac(models.epoch, times).T
-    pole_x, pole_y = sky[:2, 0].tolist()
+    sky = almanac(models.epoch, times)
+    pole_x, pole_y = sky[0, :2].tolist()
     track = predict(
         anchor.tolist(),
         (pole_x, pole_y, math.sqrt(1 - pole_x**2 - pole_y**2)),
         [float(times[0] - anchor_s), *[spacing] * (len(times) - 1)],
-    )
-    value, slope = _interpolate(_channels(models, times, track[:3], sky), grid)
+        models.looping,
+    ).T
+    value, slope = _interpolate(_channels(models, times, track[:, :3], sky), grid)
     if models.measured:
         steps = start_s + grid.period_s * np.arange(grid.steps + 1)
         air, change = models.measured.at(models.epoch, steps, grid.period_s)
         value[:, _DENSITY], slope[:, _DENSITY] = air[:, :1], change[:, :1]
         if models.measured.has_wind:
-            position, motion = _interpolate(track[:3], grid)
+            position, motion = _interpolate(track[:, :3], grid)
             now, soon = (
                 _measured_wind(
                     models.epoch, steps + k * grid.period_s, position + k * motion, air + k * change
@@ -154,41 +157,55 @@ def look_ahead(
         _fade_in(value, slope, join)
 
     density = models.density_scale * np.exp(value[:, _DENSITY])
-    lit, lit_slope = lit_fraction(value[:, _CLEARANCE], slope[:, _CLEARANCE])
-    pressure = value[:, _PRESSURE]
+    pressure, lit = np.zeros((grid.steps, 12)), np.zeros((grid.steps + 1, 1))
+    if models.sunlight:
+        lit, lit_slope = lit_fraction(value[:, _CLEARANCE], slope[:, _CLEARANCE])
+        unshaded = value[:, _PRESSURE]
+        pressure = _cubics(lit * unshaded, lit * slope[:, _PRESSURE] + lit_slope * unshaded)
     return Stretch(
         density=_cubics(density, density * slope[:, _DENSITY]),
         wind=_cubics(value[:, _WIND], slope[:, _WIND]),
         field=_cubics(value[:, _FIELD], slope[:, _FIELD]),
-        pressure=_cubics(lit * pressure, lit * slope[:, _PRESSURE] + lit_slope * pressure),
-        sunlight=lit * models.sunlight,
+        pressure=pressure,
+        sunlight=lit,
         value=value,
         slope=slope,
-        track=track.T[-_STENCIL[0] :],
+        track=track[-_STENCIL[0] :],
     )
 
 
 def _channels(models: Models, times: Array, position: Array, sky: Array) -> Array:
-    turn = np.array(turn_to_itrs(np.eye(3)[..., None], sky[ANGLES]))
-
-    def to_itrs(vector: Array) -> Array:
-        return (turn * vector).sum(axis=1)
-
-    def to_gcrs(vector: Array) -> Array:
-        return (turn * vector[:, None]).sum(axis=0)
-
-    position_itrs = to_itrs(position)
-    channels = np.zeros((CHANNELS, len(times)))
+    """Return a row for each node, given one of the position and one of the almanac."""
+    wind = models.wind.speed, models.wind.polar_speed, models.wind.lag
+    nodes = models.looping(_at_node())((), np.hstack([position, sky]), wind)
+    channels, position_itrs = nodes[:, :CHANNELS], nodes[:, CHANNELS : CHANNELS + 3].T
     if not models.measured:
-        channels[_DENSITY] = models.log_density(times, position_itrs)
-    wind = air_velocity_itrs(position_itrs, to_itrs(sky[SUN]), models.wind)
-    channels[_WIND] = to_gcrs(np.array(wind))
+        channels[:, 0] = models.log_density(times, position_itrs)
     if models.field:
-        noon = models.epoch.plus(times[0]).day + 0.5
-        channels[_FIELD] = to_gcrs(models.field.field_itrs(noon, position_itrs))
-    if models.sunlight:
-        channels[_PRESSURE], channels[_CLEARANCE] = unshaded_pressure(position, sky[SUN])
+        field = models.field.field_itrs(models.epoch.plus(times[0]).day + 0.5, position_itrs)
+        channels[:, _FIELD] = np.einsum("nji,in->nj", nodes[:, -9:].reshape(-1, 3, 3), field)
+    if not models.sunlight:
+        channels[:, _PRESSURE.start :] = 0.0
     return channels
+
+
+@functools.cache
+def _at_node() -> ca.Function:
+    """Return the channels that are plain equations, the ITRS position, and ITRS-from-GCRS."""
+    position, sky, wind = (
+        ca.SX.sym("position", 3),
+        ca.SX.sym("sky", MOON.stop),
+        ca.SX.sym("wind", 3),
+    )
+    axes = ca.horzsplit(ca.SX.eye(3))
+    turn = ca.horzcat(*(ca.vertcat(*turn_to_itrs(axis, sky[ANGLES], ca)) for axis in axes))
+    fixed = turn @ position
+    air = air_velocity_itrs(fixed, turn @ sky[SUN], Wind(*ca.vertsplit(wind)), ca)
+    pressure, clearance = unshaded_pressure(position, sky[SUN], ca)
+    channels = 0, turn.T @ ca.vertcat(*air), 0, 0, 0, *pressure, clearance
+    given = [ca.SX(0, 1), ca.vertcat(position, sky), wind]
+    result = ca.densify(ca.vertcat(*channels, fixed, ca.vec(turn)))
+    return ca.Function("at_node", given, [result], {"cse": True})
 
 
 def _measured_wind(epoch: Epoch, times: Array, position: Array, air: Array) -> Array:
@@ -200,9 +217,9 @@ def _measured_wind(epoch: Epoch, times: Array, position: Array, air: Array) -> A
 
 def _interpolate(channels: Array, grid: Grid) -> tuple[Array, Array]:
     # Many small products, because one large one would wake the threads of the BLAS library.
-    windows = sliding_window_view(channels, len(_STENCIL), axis=1).transpose(1, 2, 0)
-    both = _lagrange_weights(grid.steps_per_node) @ np.ascontiguousarray(windows)
-    value, slope = both.reshape(2, -1, len(channels))[:, : grid.steps + 1]
+    windows = channels[np.arange(grid.nodes + 1)[:, None] + np.arange(len(_STENCIL))]
+    both = _lagrange_weights(grid.steps_per_node) @ windows
+    value, slope = both.reshape(2, -1, channels.shape[1])[:, : grid.steps + 1]
     return value, slope
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from orbit.maths.components import dot
 from orbit.maths.earth import EARTH_GM
+from orbit.maths.loops import Looping, interpreted
 from orbit.maths.symbols import Expr
 
 J2_RADIUS_SQUARED = 1.0826262e-3 * 6378136.3**2
@@ -20,7 +21,10 @@ _DISTANCE_TOLERANCE_M = 20e3
 
 
 def predict(
-    state: Sequence[float], pole: Sequence[float], intervals: Sequence[float]
+    state: Sequence[float],
+    pole: Sequence[float],
+    intervals: Sequence[float],
+    looping: Looping = interpreted,
 ) -> NDArray[np.float64]:
     """Return position and velocity after each of a series of intervals, shape (6, intervals).
 
@@ -32,19 +36,7 @@ def predict(
         return np.empty((6, 0))
     counts = np.maximum(np.ceil(np.abs(spans) / _LONGEST_STEP_S), 1).astype(int)
     steps = np.repeat(spans / counts, counts)
-    states = np.empty((len(steps), 6))
-    given = np.array(state, dtype=float), np.tile(np.asarray(pole, dtype=float), len(steps)), steps
-    buffer, evaluate = _steps(len(steps)).buffer()
-    for index, array in enumerate(given):
-        buffer.set_arg(index, array.data)
-    buffer.set_res(0, states.reshape(-1).data)
-    evaluate()
-    return states[np.cumsum(counts) - 1].T
-
-
-@functools.lru_cache(maxsize=16)
-def _steps(count: int) -> ca.Function:
-    return _step().mapaccum(count)
+    return looping(_step())(state, steps, pole)[np.cumsum(counts) - 1].T
 
 
 @functools.cache
@@ -55,7 +47,7 @@ def _step() -> ca.Function:
         # A path through the Earth must stay finite.
         squared = ca.fmax(dot(position, position), _SMALLEST_RADIUS_SQUARED)
         north = dot(position, pole)
-        central = -EARTH_GM * squared**-1.5
+        central = -EARTH_GM / (squared * ca.sqrt(squared))
         oblate = central * J2_RADIUS_SQUARED / squared
         radial = central + oblate * (1.5 - 7.5 * north * north / squared)
         return radial * position + 3 * oblate * north * pole
@@ -66,7 +58,7 @@ def _step() -> ca.Function:
     last = gravity(position + h * (velocity + h / 2 * middle))
     moved = position + h * (velocity + h / 6 * (first + 2 * middle))
     turned = velocity + h / 6 * (first + 4 * middle + last)
-    return ca.Function("predict", [state, pole, h], [ca.vertcat(moved, turned)])
+    return ca.Function("predict", [state, h, pole], [ca.vertcat(moved, turned)])
 
 
 def path_covers(interval: Expr, time: Expr) -> Expr:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from orbit.gravity.field import GravityField
 from orbit.maths.earth import EQUATORIAL_RADIUS_M
+from orbit.maths.loops import Looping, interpreted
 from orbit.motion.coast import Coast
 from orbit.motion.placement import Circle, Formation, References, Start, StartErrors
 from orbit.time.almanac import almanac
@@ -38,14 +39,15 @@ def place(
     formation: Formation | None = None,
     sun_moon: bool = True,
     tides: bool = False,
+    looping: Looping = interpreted,
 ) -> Start:
     """Place one satellite, or with a `formation` two, and measure their nominal orbit.
 
     `origin` is a circle, on which the last satellite starts at the ascending node; or the
     leader's state, which the other follows; or the states of both, one a row, which are kept.
     """
-    survey = Coast(field.truncated(_COAST_DEGREE), epoch, sun_moon, tides)
-    exact = survey if field.degree <= _COAST_DEGREE else Coast(field, epoch, sun_moon, tides)
+    survey = Coast(field.truncated(_COAST_DEGREE), epoch, sun_moon, tides, looping)
+    exact = Coast(field, epoch, sun_moon, tides)
     x, y = almanac(epoch, 0.0)[0, :2]
     pole = np.array([x, y, math.sqrt(1 - x * x - y * y)])
 
@@ -59,8 +61,6 @@ def place(
         states = _line_up(exact, anchor, delay)
 
     node_offset = 0.0
-    if formation:
-        states[0] = _with_errors(exact, states[0], formation.errors)
     if formation and formation.swing:
         tilt = np.linalg.norm(np.cross(pole, _normal(states[1])))
         node_offset = formation.distance * math.sin(formation.swing) / float(means.radius * tilt)
@@ -68,7 +68,14 @@ def place(
     references = References(
         means.period, means.radius, means.rate, node_offset, distance, tuple(pole.tolist())
     )
-    return Start(tuple(tuple(state.tolist()) for state in states), references)
+    nominal = Start(tuple(tuple(state.tolist()) for state in states), references)
+    return with_errors(nominal, exact, formation.errors) if formation else nominal
+
+
+def with_errors(nominal: Start, coast: Coast, errors: StartErrors) -> Start:
+    """Move the leader from its nominal start. Unlike the placing, this is quick."""
+    leader = _moved(coast, np.array(nominal.states[0]), errors)
+    return Start((tuple(leader.tolist()), *nominal.states[1:]), nominal.references)
 
 
 @dataclass(frozen=True)
@@ -144,7 +151,7 @@ def _survey(coast: Coast, gm: float, states: list[Array]) -> _Means:
     return _Means(span / _ORBITS, satellite_radius, mean(_dot(middle, up)), rate, mean(distance))
 
 
-def _with_errors(coast: Coast, state: Array, errors: StartErrors) -> Array:
+def _moved(coast: Coast, state: Array, errors: StartErrors) -> Array:
     """Move the leader ahead along its trajectory, raise it, and tilt its orbit."""
     if errors == StartErrors():
         return state

@@ -57,6 +57,8 @@ def almanac(epoch: Epoch, seconds: ArrayLike) -> NDArray[np.float64]:
 def cell_cubics(cells: NDArray[np.int64]) -> NDArray[np.float64]:
     """Return the cubics of these cells of the grid, counted from MJD 0: (cells, 4, columns)."""
     block, row = np.divmod(cells, _NODES_PER_BLOCK)
+    if (block == block[:1]).all() and block.size:
+        return _block_cubics(int(block[0]))[row]
     numbers, which = np.unique(block, return_inverse=True)
     return np.stack([_block_cubics(int(number)) for number in numbers])[which, row]
 

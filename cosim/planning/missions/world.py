@@ -142,7 +142,7 @@ def world(
         )
     forces = scenario["environment.sun_moon"], scenario["environment.tides"]
     field = read_gravity(path, degree, epoch, tides=forces[1]) if path else egm2008(degree)
-    start = _placed(field, epoch, origin, formation, *forces)
+    start = _placed(field, epoch, origin, formation, forces)
     references = start.references
     if np.size(origin) == 12 and not scenario.yields("formation.distance"):
         references = dataclasses.replace(references, distance=scenario["formation.distance"])
@@ -267,13 +267,41 @@ def _formation(scenario: Scenario, origin: Any) -> Formation:
     return Formation(distance, swing, errors)
 
 
-def _placed(field: GravityField, epoch: Epoch, origin: Any, *options: Any) -> Start:
-    """Return `place` of the arguments, from the cache: its coast takes seconds."""
+def _placed(
+    field: GravityField,
+    epoch: Epoch,
+    origin: Any,
+    formation: Formation | None,
+    forces: tuple[bool, bool],
+) -> Start:
+    """Return `place` of the arguments. The runs of a campaign differ in their errors alone."""
+    if formation is None or formation.errors == StartErrors():
+        return _placed_without_errors(field, epoch, origin, formation, *forces)
+    from orbit.motion.coast import Coast
+    from orbit.motion.start import with_errors
+
+    exact = dataclasses.replace(formation, errors=StartErrors())
+    nominal = _placed_without_errors(field, epoch, origin, exact, *forces)
+    return with_errors(nominal, Coast(field, epoch, *forces), formation.errors)
+
+
+def _placed_without_errors(
+    field: GravityField,
+    epoch: Epoch,
+    origin: Any,
+    formation: Formation | None,
+    sun_moon: bool,
+    tides: bool,
+) -> Start:
+    """Return `place` of the arguments, from the cache: it flies a hundred orbits."""
 
     def fill(folder: Path) -> None:
+        from fmus.toolchain.native.loops import compiled
         from orbit.motion.start import place
 
-        start = dataclasses.asdict(place(field, epoch, origin, *options))
+        start = dataclasses.asdict(
+            place(field, epoch, origin, formation, sun_moon, tides, compiled)
+        )
         (folder / "start.json").write_text(json.dumps(start), "ascii")
 
     package = Path(orbit.__file__).parent
@@ -283,7 +311,7 @@ def _placed(field: GravityField, epoch: Epoch, origin: Any, *options: Any) -> St
         field.to_bytes(),
         epoch,
         origin if isinstance(origin, Circle) else origin.tobytes(),
-        options,
+        (formation, sun_moon, tides),
         version("astropy-iers-data"),
         *(source.read_bytes() for source in sources),
     )

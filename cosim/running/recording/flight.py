@@ -28,18 +28,17 @@ CHECKPOINT_WALL_S = 15.0
 def fly(
     master: OpenMaster,
     recorder: Recorder,
-    checkpoint: Checkpoint,
+    checkpoint: Checkpoint | None,
     ticks: int,
     show: Callable[[int], None],
 ) -> None:
     """Run to tick `ticks`, or save a checkpoint and return earlier once `master.stop` is set."""
-    saving = True
     chunk, wait_s = 50, FIRST_CHECKPOINT_WALL_S
     now = saved = time.monotonic()
     while master.tick < ticks:
         stopping = master.stop.is_set()
-        if saving and (stopping or now - saved >= wait_s):
-            saving = _save(master, checkpoint)
+        if checkpoint and (stopping or now - saved >= wait_s):
+            checkpoint = checkpoint if _save(master, checkpoint) else None
             now = saved = time.monotonic()
             wait_s = min(4 * wait_s, CHECKPOINT_WALL_S)
         if stopping:

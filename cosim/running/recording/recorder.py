@@ -4,15 +4,16 @@ import dataclasses
 import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cosim.planning.system import Member, Probe, System
 from cosim.running.recording.thinning import Envelope, whole_periods
 from cosim.running.recording.track import Track
-from cosim.verdicts import Figure, Finding, Observation, Requirement
-from cosim.verdicts.judges import MagnitudeJudge, SpectrumJudge, window_of
+from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict
+from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
+from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
 from cosim.verdicts.requirement import Derived
 from cosim.verdicts.spectrum import Welch, decimation_for, standard_segment
@@ -25,6 +26,15 @@ CONTRASTS = {"residual_acceleration": "drag_acceleration"}
 """Beside the spectrum of each key, that of its value is stored: what the control took away."""
 
 
+class Findings(NamedTuple):
+    """What a run has shown. `verdict` is the worst of the `verdicts`."""
+
+    verdict: str
+    verdicts: list[Verdict]
+    figures: list[Measured]
+    events: list[Event]
+
+
 def outputs_of(member: Member) -> dict[str, Variable]:
     """Return a member's outputs by name."""
     return {variable.name: variable for variable in member.model.outputs}
@@ -34,7 +44,8 @@ class Recorder:
     """All that consumes the master's chunks.
 
     Judges and observers read an output at its own rate, whatever is recorded. `recorded` names
-    the signals to store in place of the usual ones.
+    the signals to store in place of the usual ones. Of a run that is not `stored`, neither signals
+    nor anything for charts is kept.
     """
 
     def __init__(
@@ -46,13 +57,14 @@ class Recorder:
         record_step_s: float,
         duration_s: float,
         recorded: Collection[str] | None = None,
+        stored: bool = True,
     ) -> None:
         self.tick = exact(system.tick_s)
         self.settled_s = settled_s
         self.duration_s = duration_s
         self.variables = {member.name: outputs_of(member) for member in system.members}
         self._periods = {member.name: exact(member.period_s) for member in system.members}
-        self._recorded = recorded
+        self._recorded, self._stored = recorded, stored
         self.streams: dict[Probe, Stream] = {}
         """Those that the master feeds."""
         self._derived: dict[tuple[str, str], Derived] = {}
@@ -69,7 +81,8 @@ class Recorder:
             if "mode" in outputs:
                 reasons = self._log(member, "mode_reason") if "mode_reason" in outputs else None
                 self.logs.append(self._log(member, "mode", reasons))
-            self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
+            if stored:
+                self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
 
     def push(self, chunk: Mapping[Probe, Array]) -> None:
         """Take the rows of one advance of the master."""
@@ -87,6 +100,21 @@ class Recorder:
         """Consume what is pending. No checkpoint may be taken afterwards."""
         for stream in self._all_streams():
             stream.flush()
+
+    def conclude(self, progress: Progress, known: Iterable[Event] = ()) -> Findings:
+        """Judge the run, with what is pending."""
+        self.flush()
+        verdicts = [judge.verdict(progress) for judge in self.judges]
+        outcomes = {verdict.verdict for verdict in verdicts}
+        outcomes.add("pass" if progress.complete else "undecided")
+        events = [event for event in known if event.time_s <= progress.time_s]
+        events += [event for log in self.logs for event in log.events()]
+        return Findings(
+            next(word for word in ("fail", "undecided", "pass") if word in outcomes),
+            verdicts,
+            [meter.measured() for meter in self.meters],
+            sorted(events, key=lambda event: event.time_s),
+        )
 
     def spectra(self) -> dict[tuple[str, str], Welch]:
         """Return the estimate to plot for each member and port: the widest settled one."""
@@ -159,7 +187,7 @@ class Recorder:
             raise ValueError(f"{requirement.name}: the band ends above half the rate of {port}")
         segment_s = requirement.segment_s or standard_segment(band)
         settings = (window_of(requirement, self.settled_s), segment_s, band[1])
-        if CONTRASTS.get(port) in self.variables[member]:
+        if self._stored and CONTRASTS.get(port) in self.variables[member]:
             self._estimate(member, CONTRASTS[port], *settings)
         welch = self._estimate(member, port, *settings)
         return SpectrumJudge(requirement, welch, segment_s, self.settled_s)
@@ -189,7 +217,7 @@ class Recorder:
             self.meters.append(_attach(stream, meter))
         elif isinstance(observation, Finding):
             self.logs.append(_attach(stream, FindingLog(observation, stream.clock)))
-        else:
+        elif self._stored:
             band = observation.band
             self._estimate(member, port, (self.settled_s, None), standard_segment(band), band[1])
 

@@ -31,8 +31,7 @@ def write_results(
     facts: Mapping[str, Any],
 ) -> None:
     """Write signals, digest and summary. The summary comes last and vouches for the others."""
-    recorder.flush()
-    epoch = plan.epoch
+    found, epoch = recorder.conclude(progress, plan.events), plan.epoch
     # A report of the run as it stood when it was interrupted would now mislead.
     discard_report(folder)
     signal_file.publish(folder / SIGNALS)
@@ -44,24 +43,18 @@ def write_results(
     with replacing(folder / DIGEST, result=True) as path:
         path.write_bytes(digest.getbuffer())
 
-    verdicts = [judge.verdict(progress) for judge in recorder.judges]
-    outcomes = {verdict.verdict for verdict in verdicts} | {
-        "pass" if progress.complete else "undecided"
-    }
-    events = [event for event in plan.events if event.time_s <= progress.time_s]
-    events += [event for log in recorder.logs for event in log.events()]
     summary = {
         "format_version": FORMAT_VERSION,
         **facts,
-        "verdict": next(word for word in ("fail", "undecided", "pass") if word in outcomes),
+        "verdict": found.verdict,
         "epoch": epoch.isoformat(),
         "simulated_s": progress.time_s,
         "settled_s": recorder.settled_s,
-        "requirements": [_entry(verdict) for verdict in verdicts],
+        "requirements": [_entry(verdict) for verdict in found.verdicts],
         "left_out": plan.left_out,
         "replaced": plan.replaced,
-        "figures": [dataclasses.asdict(meter.measured()) for meter in recorder.meters],
-        "events": [_dated(event, epoch) for event in sorted(events, key=lambda e: e.time_s)],
+        "figures": [dataclasses.asdict(figure) for figure in found.figures],
+        "events": [_dated(event, epoch) for event in found.events],
         "system": _wiring(plan.system),
     }
     write_summary(folder / SUMMARY, summary)

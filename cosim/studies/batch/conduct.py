@@ -56,11 +56,11 @@ class Batch(abc.ABC):
 
     def __init__(self, scenario: Scenario, typical: Scenario | None = None) -> None:
         """Check and plan `typical`, a run's scenario, or else the batch's own."""
-        self.scenario, self._typical = scenario, typical or scenario
+        self.scenario = scenario
         self.rows: dict[int, Row] = {}
         self._warnings = list(scenario.warnings)
         with gathering_warnings(self._warnings):
-            self.plan = planner.plan(self._typical)
+            self.plan = planner.plan(typical or scenario)
         self._warned = set(self._warnings)
 
     @abc.abstractmethod
@@ -210,8 +210,7 @@ class Batch(abc.ABC):
             scenario = self.scenario_of(run)
         except InputError as refusal:
             return Job(run, "", {}, refusal=str(refusal))
-        alike = scenario["fidelity"] == self._typical["fidelity"]
-        return pack(run, scenario, self.plan.system.tick_s if alike else None)
+        return pack(run, scenario)
 
     def _keep_scenario(self, run: int) -> None:
         with contextlib.suppress(InputError):

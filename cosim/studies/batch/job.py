@@ -1,7 +1,6 @@
 """One run of a batch, packed so that a worker needs no file of the machine that sent it."""
 
 import dataclasses
-import math
 import tempfile
 import threading
 import warnings
@@ -11,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning.planner import load_scenario
+from cosim.running.recording.files import storing
 from cosim.scenario import Scenario
 from orbit.errors import DataWarning, InputError, RunError
-
-_RECORDED_ROWS = 1000
 
 # FMPy changes the working folder and Python FMUs share modules, so a process flies one at a time.
 _flying = threading.Lock()
@@ -45,7 +43,7 @@ class Outcome:
     figures: Mapping[str, float | None] = field(default_factory=dict)
 
 
-def pack(run: int, scenario: Scenario, tick_s: float | None) -> Job:
+def pack(run: int, scenario: Scenario) -> Job:
     """Return the job that flies a scenario."""
     files: dict[str, bytes] = {}
 
@@ -59,10 +57,6 @@ def pack(run: int, scenario: Scenario, tick_s: float | None) -> Job:
         return name
 
     settings = {name: carried(value) for name, value in scenario.items()}
-    # The signals are not kept, and verdicts do not depend on how finely they are recorded.
-    settings["record.step"] = tick_s and tick_s * math.ceil(
-        scenario["duration"] / _RECORDED_ROWS / tick_s
-    )
     return Job(run, dataclasses.replace(scenario, settings=settings).to_toml(), files)
 
 
@@ -85,10 +79,11 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
     ):
         warnings.simplefilter("always", DataWarning)
         folder = Path(name).resolve()
-        for path, data in {**job.files, "run.toml": job.scenario_toml.encode()}.items():
-            (folder / path).parent.mkdir(exist_ok=True)
-            (folder / path).write_bytes(data)
-        outcome = _outcome(job.run, folder)
+        with storing("a run's files to a worker's temporary folder", "add --resume."):
+            for path, data in {**job.files, "run.toml": job.scenario_toml.encode()}.items():
+                (folder / path).parent.mkdir(exist_ok=True)
+                (folder / path).write_bytes(data)
+        outcome = _outcome(job.run, folder / "run.toml")
 
     def placeless(text: str) -> str:
         for path in (*job.files, "run.toml"):
@@ -100,34 +95,22 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
     return dataclasses.replace(outcome, cause=cause, warnings=tuple(dict.fromkeys(said)))
 
 
-def _outcome(number: int, folder: Path) -> Outcome:
+def _outcome(number: int, file: Path) -> Outcome:
     from cosim.planning.planner import plan
-    from cosim.results.formats import SUMMARY
-    from cosim.results.stored import StoredRun
-    from cosim.running.recording.files import StorageError
-    from cosim.studies.single_run import run
+    from cosim.running.judging import judge
 
-    out, cause = folder / "out", ""
     try:
-        result: StoredRun = run(folder / "run.toml", out=out, report=False)
-    except StorageError as error:
-        raise StorageError(
-            f"{str(error).splitlines()[0]}\nFix: see that the workers' temporary folder has room, "
-            "then add --resume."
-        ) from None
-    except (InputError, RunError):
-        if (out / SUMMARY).is_file():
-            result = StoredRun(out)
-            cause = result.summary["cause"]
-        else:
-            try:
-                plan(load_scenario(folder / "run.toml"))
-            except (InputError, RunError) as impossible:
-                return Outcome(number, "fail", cause=str(impossible))
-            raise
-    requirements = {name: (v.value, v.bound, v.verdict) for name, v in result.verdicts.items()}
-    found = dict.fromkeys(f"{e.member}: {e.text}" for e in result.events if e.kind == "finding")
-    verdict = "fail" if cause else result.verdict
-    figures = {name: figure.value for name, figure in result.figures.items()}
-    findings = " / ".join(found)
-    return Outcome(number, verdict, requirements, cause, findings=findings, figures=figures)
+        scenario = load_scenario(file)
+        planned = plan(scenario)
+    except (InputError, RunError) as impossible:
+        return Outcome(number, "fail", cause=str(impossible))
+    found, cause = judge(scenario, planned)
+    findings = (f"{e.member}: {e.text}" for e in found.events if e.kind == "finding")
+    return Outcome(
+        number,
+        "fail" if cause else found.verdict,
+        {v.name: (v.value, v.bound, v.verdict) for v in found.verdicts},
+        cause,
+        findings=" / ".join(dict.fromkeys(findings)),
+        figures={figure.name: figure.value for figure in found.figures},
+    )

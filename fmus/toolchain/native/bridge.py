@@ -18,6 +18,7 @@ from fmus.declaration import Behaviour, Component, Foreseeing
 from fmus.toolchain.blueprint import role_span
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import describe_error
+from fmus.toolchain.native.loops import compiled
 
 _STEPPING, _STARTING, _LEAVING = range(3)
 
@@ -81,7 +82,10 @@ class _Bridge:
         assert self._component.behaviour
         values = np.ctypeslib.as_array((ctypes.c_double * self._size).from_address(address))
         views = {name: values[slot.span] for name, slot in self._slots.items()}
-        return _Instance(self._component.behaviour(), values, views, time)
+        behaviour = self._component.behaviour()
+        if self._component.watch is not None and hasattr(behaviour, "looping"):
+            behaviour.looping = compiled
+        return _Instance(behaviour, values, views, time)
 
     def _step(self, instance: _Instance, time: float) -> None:
         period = instance.views["period"][0]

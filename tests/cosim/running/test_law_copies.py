@@ -47,7 +47,7 @@ def test_a_run_resumes_and_repeats_after_its_law_has_changed(scenario, tmp_path)
 
 
 def test_a_worker_needs_no_file_of_the_law(scenario):
-    job = pack(1, load_scenario(scenario), 20.0)
+    job = pack(1, load_scenario(scenario))
     scenario.with_name("formation.py").unlink()
     assert fly(job).cause == ""
 
