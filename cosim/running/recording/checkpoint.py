@@ -95,10 +95,16 @@ class Checkpoint:
             "versions": dict(self.versions),
             "warnings": self.said,
             "master": list(master_state),
+            "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
         }
         blobs = [json.dumps(header).encode(), *master_state.values()]
-        arrays = dict(recorded)
-        arrays |= {f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)}
+        arrays: dict[str, Any] = {
+            f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)
+        }
+        # As one member, since a thousand take a tenth of a second to store.
+        arrays["recorder"] = np.frombuffer(
+            b"".join(a.tobytes() for a in recorded.values()), np.uint8
+        )
         archive = io.BytesIO()
         np.savez(archive, **arrays)
         payload = archive.getbuffer()
@@ -116,7 +122,7 @@ class Checkpoint:
             header = json.loads(arrays["blob0"].tobytes())
             self._check_conditions(header)
             try:
-                self.recorder.load_state(arrays)
+                self.recorder.load_state(_recorded(arrays, header))
             except (KeyError, ValueError):
                 raise OutdatedError("it records other signals") from None
             state = {
@@ -164,6 +170,17 @@ class Checkpoint:
             f"The checkpoint in {self.work} {cause}.\n"
             f"Fix: {fix}, or delete {self.work} and resume to fly the run again from the start."
         )
+
+
+def _recorded(arrays: Mapping[str, Any], header: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the recorder's arrays by name. The first release stored each as a member."""
+    if "recorder" not in header:
+        return arrays
+    joined, offset, found = arrays["recorder"], 0, {}
+    for name, (kind, shape) in header["recorder"].items():
+        found[name] = np.ndarray(shape, kind, joined, offset)
+        offset += found[name].nbytes
+    return found
 
 
 def ended_events(state: Mapping[str, bytes] | None) -> list[Event] | None:

@@ -1,5 +1,6 @@
 """One recorded signal: its block means, written to their place in the signal file."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,24 +37,14 @@ class Track(Consumer):
     def consume(self, batch: Batch) -> None:
         """Append the blocks that this batch completes."""
         rows = batch.rows if self.block == 1 else self._means(batch.first, batch.rows)
-        with self.path.open("r+b") as file:
-            file.seek(self.offset + self.rows * self.row_bytes)
-            file.write(rows.data)
+        _write_at(self.path, self.offset + self.rows * self.row_bytes, rows)
         self.checksum = _add_up(rows, self.checksum)
         self.rows += len(rows)
 
     def _means(self, first: int, rows: Array) -> Array:
-        count, size = rows.shape
-        head = -first % self.block + 1
-        self.open_sum = self.open_sum + _column_sums(rows[:head])
-        if head > count:
-            return rows[:0]
-        blocks = (count - head) // self.block
-        means = np.empty((blocks + 1, size))
-        means[0] = self.open_sum / (self.block if first else 1)
-        kernels.block_means(rows[head:], self.block, means[1:])
-        self.open_sum = _column_sums(rows[head + blocks * self.block :])
-        return means
+        if first:
+            return kernels.block_means(rows, (first - 1) % self.block, self.block, self.open_sum)
+        return np.vstack([rows[:1], self._means(1, rows[1:])])
 
     def slabs(self, rows: int) -> Iterator[Array]:
         """Read the first `rows` stored rows back, in pieces of bounded size."""
@@ -75,8 +66,13 @@ class Track(Consumer):
         return checksum == self.checksum
 
 
-def _column_sums(rows: Array) -> Array:
-    return np.add.reduce(rows.T.copy(), axis=1)
+def _write_at(path: Path, offset: int, rows: Array) -> None:
+    # Python's buffered file costs more to open than the rows cost to write.
+    with io.FileIO(path, "r+") as file:
+        file.seek(offset)
+        rest = rows.reshape(-1).view(np.uint8)
+        while rest.size:
+            rest = rest[file.write(rest.data) :]
 
 
 def _add_up(rows: Array, checksum: int) -> int:

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 
+_REAL = np.dtype(np.float64)
 _ARGUMENTS = {
     "totals": "pnnp",
     "fold_extremes": "pnnnnpp",
-    "block_means": "pnnnp",
+    "block_means": "pnnnnpp",
     "combine": "pnnnp",
     "decimate": "pnnpnnp",
     "taper": "pnnnnnppp",
@@ -36,9 +37,14 @@ def library() -> ctypes.CDLL:
 
 
 def _address(array: Array) -> int:
-    if array.dtype != np.float64 or not array.flags.c_contiguous:
+    try:
+        # A quarter of the cost of `array.ctypes`, but only for an array that can be written.
+        address = ctypes.addressof(ctypes.c_double.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        address = array.ctypes.data if array.flags.c_contiguous else 0
+    if not address or array.dtype != _REAL:
         raise ValueError("the compiled loops take contiguous arrays of 64-bit reals")
-    return array.ctypes.data
+    return address
 
 
 def totals(rows: Array) -> Array:
@@ -64,11 +70,18 @@ def fold_extremes(rows: Array, filled: int, width: int, lows: Array, highs: Arra
     return buckets
 
 
-def block_means(rows: Array, block: int, out: Array) -> None:
-    """Write the mean of each whole block of rows."""
-    if out.shape != (len(rows) // block, rows.shape[1]):
-        raise ValueError("the means have no room")
-    library().block_means(_address(rows), *rows.shape, block, _address(out))
+def block_means(rows: Array, filled: int, block: int, open_sum: Array) -> Array:
+    """Return the mean of each block that these rows complete.
+
+    The first has `filled` rows already, whose sum is `open_sum`. That becomes the sum of the rest.
+    """
+    if open_sum.shape != rows.shape[1:] or not 0 <= filled < block:
+        raise ValueError("the open block has no room")
+    out = np.empty(((filled + len(rows)) // block, rows.shape[1]))
+    library().block_means(
+        _address(rows), *rows.shape, filled, block, _address(open_sum), _address(out)
+    )
+    return out
 
 
 def combine(rows: Array, how: Literal["sum", "norm", "largest"]) -> Array:

@@ -87,23 +87,27 @@ EXPORT void fold_extremes(const double *rows, Count count, Count size, Count fil
 }
 
 INLINE void mean_lanes(int lanes, Count column, const double *rows, Count count, Count size,
-                       Count block, double *out) {
-    for (Count end = block; end <= count; end += block, out += size) {
-        Lanes even = 0, odd = 0;
-        Count k = end - block;
-        for (; k + 8 <= end; k += 8) {
+                       Count filled, Count block, double *open_sum, double *out) {
+    Lanes even = LOAD(open_sum + column, lanes), odd = 0;
+    for (Count k = 0, end = block - filled;; end += block, out += size, even = odd = 0) {
+        const Count stop = LEAST(end, count);
+        for (; k + 8 <= stop; k += 8) {
             even += (ROW(k) + ROW(k + 2)) + (ROW(k + 4) + ROW(k + 6));
             odd += (ROW(k + 1) + ROW(k + 3)) + (ROW(k + 5) + ROW(k + 7));
         }
-        for (; k + 2 <= end; k += 2) even += ROW(k), odd += ROW(k + 1);
-        if (k < end) even += ROW(k);
+        for (; k + 2 <= stop; k += 2) even += ROW(k), odd += ROW(k + 1);
+        if (k < stop) even += ROW(k), k++;
+        if (stop < end) break;
         Lanes mean = (even + odd) / (double)block;
         STORE(out + column, 1, mean);
     }
+    even += odd;
+    STORE(open_sum + column, 1, even);
 }
 
-EXPORT void block_means(const double *rows, Count count, Count size, Count block, double *out) {
-    BY_COLUMNS(mean_lanes, rows, count, size, block, out)
+EXPORT void block_means(const double *rows, Count count, Count size, Count filled, Count block,
+                        double *open_sum, double *out) {
+    BY_COLUMNS(mean_lanes, rows, count, size, filled, block, open_sum, out)
 }
 
 enum { SUM, NORM, LARGEST };

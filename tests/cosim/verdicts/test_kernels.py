@@ -30,8 +30,10 @@ def test_totals_and_combinations(rows):
 @given(tables, st.integers(1, 21))
 def test_block_means_and_decimation(rows, step):
     blocks, size = len(rows) // step, rows.shape[1]
-    means = np.empty((blocks, size))
-    kernels.block_means(rows, step, means)
+    open_sum, cut = np.zeros(size), len(rows) // 3
+    parts = (rows[:cut], 0), (rows[cut:], cut % step)
+    means = np.vstack([kernels.block_means(*part, step, open_sum) for part in parts])
+    np.testing.assert_allclose(open_sum, rows[blocks * step :].sum(0), **ROUNDING)
     expected = rows[: blocks * step].reshape(blocks, step, size).mean(1)
     np.testing.assert_allclose(means, expected, **ROUNDING)
 
@@ -58,7 +60,7 @@ def test_arrays_that_the_loops_would_overrun_are_refused():
         lambda: kernels.totals(rows.T),
         lambda: kernels.totals(rows[:0]),
         lambda: kernels.totals(rows.astype(np.float32)),
-        lambda: kernels.block_means(rows, 2, room),
+        lambda: kernels.block_means(rows, 0, 2, np.zeros(2)),
         lambda: kernels.fold_extremes(rows, 0, 2, room, room.copy()),
     ):
         with pytest.raises(ValueError, match=r"contiguous|no room|no rows"):
