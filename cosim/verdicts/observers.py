@@ -66,6 +66,8 @@ class FindingLog(Consumer):
         """Extend the last spell or open new ones."""
         finding = self.finding
         batch, element = batch.combined(finding.combine)
+        if batch.totals.greatest[element] <= finding.threshold:
+            return
         values = batch.rows[:, element]
         inside = (values > finding.threshold) & (values <= finding.at_most)
         rows = batch.first + np.flatnonzero(inside)

@@ -48,6 +48,10 @@ def watching(allocation: dispatch.Allocation, commands: Variable, monitors: Moni
     every = ports.TICKS_PER_FIX
     given = allocation.nominal, allocation.shares, LOOPS.variables, THRESHOLDS.variables, monitors
     watch = bind(watch_thrusters, state, *given, every).into(state)
+    busy = Variable("thruster_watch_busy", "1", "1 while any is suspected, tested or faded out")
+    scan = bind(
+        failures.scan, state, allocation.nominal, LOOPS.variables.disturbance, THRESHOLDS.variables
+    ).into((state.records, busy))
     restart = bind(failures.restart, allocation.reach).into((allocation.piece, state.changed))
     begin = bind(failures.start, state.records, allocation.nominal).into(state.records)
     return SlotLaw(
@@ -55,11 +59,12 @@ def watching(allocation: dispatch.Allocation, commands: Variable, monitors: Moni
             Task(
                 "sound_thruster", sound.into((state.test, commands)), when=state.test.running.name
             ),
-            Task("watch_thrusters", watch, every, phase=every - 1),
+            Task("scan_thrusters", scan, every, phase=every - 1),
+            Task("watch_thrusters", watch, every, phase=every - 1, when=busy.name),
             Task("restart_allocation", restart, when=state.changed.name),
         ),
         start=(Task("start_watch", begin), Task("start_watched_allocation", restart)),
         parameters=(THRESHOLDS,),
         outputs=(state.status,),
-        states=(kept, test, state.best, state.changed),
+        states=(kept, test, state.best, state.changed, busy),
     )

@@ -123,6 +123,16 @@ def sound(
     return test, commands + quantise(records.tone * wave[0], quantum)
 
 
+def scan(
+    state: Watch, nominal: general.Reach, disturbance: Expr, limits: Thresholds
+) -> tuple[Records, Expr]:
+    """Once a second: do all that `watch` would while nothing is amiss. Return 1 if it must run."""
+    records = _suspect(state, nominal.spelt_out().effects, disturbance, 0, limits)
+    fading = (state.status >= WEAK) * records.maximum
+    busy = state.test.running + ca.sum1(records.suspicion + fading) > 0
+    return choose(busy, state.records, records), busy
+
+
 def watch(
     state: Watch,
     nominal: general.Reach,
@@ -132,26 +142,16 @@ def watch(
     limits: Thresholds,
     ticks_per_second: int,
 ) -> Watch:
-    """Once a second: judge the test, find the suspects, and start on the next.
+    """Judge the test, find the suspects, and start on the next.
 
     `wild` is 1 while the accelerations are so large that the accelerometers may be at their range.
     Tests then wait, and so they do while a failed thruster is faded out.
     """
     effects, least, most, _ = vars(nominal.spelt_out()).values()
-    weighted = ca.diag(ca.DM(WEIGHTS) / ca.sum2(effects**2)) @ effects
-    strengths = ca.sum1(weighted * effects).T
-    # The error of each thruster that would, alone, best explain the disturbance.
-    errors = (weighted.T @ disturbance) * (1 / strengths)
-
     tested = state.records.tone > 0
     state, ended = _judge(state, tested, wild, limits)
-    records, in_use = state.records, state.status < WEAK
-    rest = ca.fmax(records.rest - 1, REST_S * tested * ended)
-    change = ca.if_else(rest, 0, errors - records.usual)
-    # The thruster that has failed explains the change best, and so comes first.
-    fit = (ca.fabs(change) > limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
-    unknown = (records.first_cosine == 0) * (records.suspicion + 1e-20)
-    suspicion = in_use * ca.fmax(ca.fmax(records.suspicion, fit), unknown)
+    records = _suspect(state, effects, disturbance, REST_S * tested * ended, limits)
+    suspicion, in_use = records.suspicion, state.status < WEAK
 
     idle = ca.logic_or(ca.logic_or(ended, wild), 1 - state.test.running)
     settled = (ca.mmax((1 - in_use) * records.maximum) == 0) * (1 - wild)
@@ -168,18 +168,29 @@ def watch(
     maximum = ca.if_else(in_use, most - (tone > 0) * (HEADROOM * (most - least) + tone), fading)
     minimum = ca.fmin(least + 1.5 * tone, maximum)
     return state._replace(
-        records=replace(
-            records,
-            usual=errors - (1 - FORGETTING) * change,
-            rest=rest,
-            suspicion=suspicion,
-            minimum=minimum,
-            maximum=maximum,
-            tone=tone,
-        ),
+        records=replace(records, minimum=minimum, maximum=maximum, tone=tone),
         test=choose(idle, fresh, state.test),
         changed=ca.mmax(ca.logic_or(minimum != records.minimum, maximum != records.maximum)),
     )
+
+
+def _suspect(
+    state: Watch, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
+) -> Records:
+    """Follow the disturbance along each thruster's effect, and note a change."""
+    records = state.records
+    weighted = ca.diag(ca.DM(WEIGHTS) / ca.sum2(effects**2)) @ effects
+    strengths = ca.sum1(weighted * effects).T
+    # The error of each thruster that would, alone, best explain the disturbance.
+    errors = (weighted.T @ disturbance) * (1 / strengths)
+    rest = ca.fmax(records.rest - 1, new_rest)
+    change = ca.if_else(rest, 0, errors - records.usual)
+    # The thruster that has failed explains the change best, and so comes first.
+    fit = (ca.fabs(change) > limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
+    unknown = (records.first_cosine == 0) * (records.suspicion + 1e-20)
+    suspicion = (state.status < WEAK) * ca.fmax(ca.fmax(records.suspicion, fit), unknown)
+    usual = errors - (1 - FORGETTING) * change
+    return replace(records, usual=usual, rest=rest, suspicion=suspicion)
 
 
 def _judge(state: Watch, tested: Expr, wild: Expr, limits: Thresholds) -> tuple[Watch, Expr]:
