@@ -24,7 +24,7 @@ from cosim.planning.planner import load_scenario
 
 RANDOM_FAULT = Path(__file__).parents[1] / "examples" / "random-fault.toml"
 START_S, TWO_ORBITS_S, RECORD_S, DEADLINE_S = 8000, 10977, 55000, 12 * 3600
-SENSORS = ("star_tracker", "gnss", "link", "tilt", "accelerometer")
+SENSORS = ("star_tracker", "gnss", "link", "tilt", "accelerometer", "gyro", "sun_sensor")
 LENGTHS_S = (900, 10800, 1, 60)
 WITHOUT = {
     "gnc.survival": False,

@@ -175,8 +175,14 @@ def faults(thrusters: int, paired: bool) -> tuple[Variable, ...]:
         Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3)),
         Variable("fault_density_factor", "1", "Multiplies the air density", 1.0),
         Variable("fault_wind_factor", "1", "Multiplies the short-term wind", 1.0),
-        *(
-            Variable(f"fault_{sensor}_outage", "1", f"1 silences the {sensor.replace('_', ' ')}")
-            for sensor in sensors
-        ),
+        *map(outage, sensors),
     )
+
+
+def outage(sensor: str) -> Variable:
+    """Return the input that silences a sensor."""
+    return Variable(f"fault_{sensor}_outage", "1", f"1 silences the {sensor.replace('_', ' ')}")
+
+
+COARSE_OUTAGES = outage("gyro"), outage("sun_sensor")
+"""`sat` has these only where a fault strikes one, as a Modelica model must set every input."""

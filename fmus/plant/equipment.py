@@ -166,15 +166,19 @@ def with_magnetometer(plant: Component, state: flight.State, given: flight.Input
     return plant.extended(parameters=(MAGNETOMETER,), outputs=(ports.MAGNETOMETER,), tasks=(task,))
 
 
-def with_coarse_sensors(plant: Component, state: flight.State, given: flight.Inputs) -> Component:
+def with_coarse_sensors(
+    plant: Component, state: flight.State, given: flight.Inputs, outages: bool
+) -> Component:
     """Read a gyro and Sun sensors once a second."""
     built = Group("coarse_sensors", coarse.Flaws())
     gyro, sun, flaws = GYRO.variables, SUN_SENSOR.variables, built.variables
-    rate = bind(coarse.read_gyro, gyro, flaws, state.truth.angular_rate, NOISE)
-    light = bind(coarse.read_sun, sun, flaws, state.motion, given.around, TIME, NOISE)
+    no_gyro, no_sun = ports.COARSE_OUTAGES if outages else (0, 0)
+    rate = bind(coarse.read_gyro, gyro, flaws, state.truth.angular_rate, NOISE, no_gyro)
+    light = bind(coarse.read_sun, sun, flaws, state.motion, given.around, TIME, NOISE, no_sun)
     at_fix = partial(Task, every=TICKS_PER_FIX, phase=TICKS_PER_FIX - 1)
     return plant.extended(
         parameters=(GYRO, SUN_SENSOR),
+        inputs=ports.COARSE_OUTAGES if outages else (),
         outputs=ports.COARSE_SENSORS,
         states=(built,),
         start=(

@@ -125,12 +125,13 @@ def satellite_component(
     sun_tracking: bool = False,
     ranged: bool = False,
     coarse_sensors: bool = False,
+    coarse_outages: bool = False,
 ) -> Component:
     """Declare a satellite. With `ion` the last thruster is an ion thruster, as by default of nine.
 
     With `own_limits` each micro-thruster has its own minimum and maximum. The other options are
     those of `equipment`: how many panels and modes, a seat for the accelerometer or its range
-    alone, noise curves, the magnetic hardware, and a gyro with Sun sensors.
+    alone, noise curves, the magnetic hardware, and a gyro with Sun sensors, which may fail.
 
     One of a pair has the tilt sensor, the laser and the link, and its attitude error is taken
     from the formation frame. A single one's is taken from its local orbital frame. With
@@ -243,7 +244,7 @@ def satellite_component(
     if magnetometer:
         plant = equipment.with_magnetometer(plant, state, given)
     if coarse_sensors:
-        plant = equipment.with_coarse_sensors(plant, state, given)
+        plant = equipment.with_coarse_sensors(plant, state, given, coarse_outages)
     if panels:
         plant = equipment.Shape(panels).fitted(plant, state, given)
     if structure:

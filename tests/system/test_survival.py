@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+import cosim
+from tests.cosim.planning.imports.user_fmus import exported, saved
+
 START_S, TWO_ORBITS_S, RECORD_S = 6000, 10977, 55000
 TUMBLE = {
     "spacecraft.start_attitude": ["2 rad", "1 rad", "-1.5 rad"],
@@ -50,6 +53,43 @@ def test_the_tumble_blinds_the_tracker_and_saturates_the_accelerometer(dragfree_
     assert np.array_equal(sees, rate <= 0.3)
     assert np.abs(run["sat1/angular_acceleration"].values).max() > 8e-5
     assert np.abs(run["sat1/accelerometer_angular"].values).max() == pytest.approx(5e-5)
+
+
+def test_a_silent_gyro_pauses_the_detumbling_and_spins_nothing_up(dragfree_run):
+    faults = [
+        {"kind": "outage", "target": f"sat1.{sensor}", "start": 600, "duration": 1800}
+        for sensor in ("gyro", "sun_sensor")
+    ]
+    signals = ["sat*/angular_rate", "sat*/gyro_valid", "sat*/sun_sensor_valid"]
+    settings = {**TUMBLE, "fault": faults, "record.signals": signals}
+    run = dragfree_run("nggm-inline", duration=14400, set=settings)
+
+    def momentum(satellite, time_s):
+        rate = run.signal(f"{satellite}/angular_rate", time_s, time_s).values
+        return np.linalg.norm(rate * [220, 800, 910])
+
+    for flag in ("gyro_valid", "sun_sensor_valid"):
+        assert not run.signal(f"sat1/{flag}", 602, 2400).values.any()
+        assert run.signal(f"sat2/{flag}", 602, 2400).values.any()
+    assert momentum("sat1", 2400) == pytest.approx(momentum("sat1", 602), rel=0.1)
+    assert momentum("sat2", 2400) < 0.6 * momentum("sat2", 602)
+    assert changes(run)[-1] == ("science", "bias calibrated")
+
+
+def test_only_a_satellite_with_a_gyro_can_lose_it():
+    fault = {"kind": "outage", "target": "sat1.gyro", "start": 60}
+    with pytest.raises(cosim.InputError, match=r"fault.1.target .*no fault of kind outage"):
+        cosim.run("nggm-inline", set={"fault": [fault], "gnc.survival": False})
+
+
+def test_the_exported_unit_recovers_from_the_tumble_as_our_own_does(dragfree_run, tmp_path):
+    fmu = saved(tmp_path / "gnc1.fmu", exported("gnc1"))
+    own = dragfree_run("nggm-inline", duration=10000, set=TUMBLE)
+    options = {"duration": 10000, "set": TUMBLE, "out": tmp_path / "run", "report": False}
+    back = cosim.run("nggm-inline", replace={"gnc1": fmu}, **options)
+    assert changes(back)[0] == ("detumbling", "rate too high")
+    assert changes(back)[-1] == ("science", "bias calibrated")
+    assert np.array_equal(back["sat1/thrust"].values, own["sat1/thrust"].values)
 
 
 def test_a_tumble_beyond_the_thrusters_is_reported(dragfree_run):

@@ -13,6 +13,8 @@ from cosim.scenario.values import alternatives, fold, nearest, quoted
 from cosim.verdicts.observations import Event
 from fmus.declaration import zeros
 from fmus.plant.faults import NEVER_S, channels, faults_component
+from fmus.ports import COARSE_OUTAGES, GYRO
+from fmus.toolchain.blueprint import declare_again
 from orbit.errors import InputError
 
 STORM_DENSITY_FACTOR = 15.0
@@ -20,7 +22,7 @@ STORM_WIND_FACTOR = 3.0
 STORM_RAMP_S = 120.0
 MOST_FAULTS = 200
 
-_SENSORS = ("accelerometer", "star_tracker", "gnss", "tilt", "link")
+_SENSORS = ("accelerometer", "star_tracker", "gnss", "tilt", "link", "gyro", "sun_sensor")
 _KINDS = {
     # kind: the parts that it can strike, and the settings that it takes
     "off": (("thruster",), ()),
@@ -183,6 +185,8 @@ class _Fault:
     def _target(self, plants: list[Member]) -> tuple[list[str], str]:
         inputs = {port.name for port in plants[0].model.inputs}
         parts = [f"thruster{k + 1}" for k in range(_thrusters(plants[0]))]
+        if any(port.name == GYRO[0].name for port in plants[0].model.outputs):
+            inputs |= {port.name for port in COARSE_OUTAGES}
         parts += [sensor for sensor in _SENSORS if f"fault_{sensor}_outage" in inputs]
         parts = [p for p in (*parts, "environment") if p.startswith(_KINDS[self.kind][0])]
         names = [plant.name for plant in plants]
@@ -236,12 +240,16 @@ class _Fault:
 
 
 def _with_player(system: System, plant: Member, timetable: list[_Entry]) -> System:
+    options = {}
+    if {entry.port for entry in timetable} & {port.name for port in COARSE_OUTAGES}:
+        options["coarse"] = True
+        plant = dataclasses.replace(plant, model=declare_again(plant.model, coarse_outages=True))
     inputs = {port.name for port in plant.model.inputs}
     thrusters, paired = _thrusters(plant), "fault_link_outage" in inputs
     # Few sizes, so that most changes of the faults compile nothing.
     room = max(4, 1 << (len(timetable) - 1).bit_length())
-    model = faults_component(thrusters=thrusters, paired=paired, entries=room)
-    numbered = channels(thrusters, paired)
+    model = faults_component(thrusters=thrusters, paired=paired, entries=room, **options)
+    numbered = channels(thrusters, paired, **options)
     rows = [
         (numbered.index((entry.port, entry.element)) + 1, *dataclasses.astuple(entry)[2:])
         for entry in timetable
@@ -251,7 +259,8 @@ def _with_player(system: System, plant: Member, timetable: list[_Entry]) -> Syst
     name = "faults" + re.sub(r"^\D*", "", plant.name)
     wires = [Wire(name, p.name, plant.name, p.name) for p in model.outputs if p.name in inputs]
     player = Member(name, model, model.period_s, parameters)
-    return System((*system.members, player), (*system.wires, *wires))
+    members = (plant if member.name == plant.name else member for member in system.members)
+    return System((*members, player), (*system.wires, *wires))
 
 
 def _thrusters(member: Member) -> int:

@@ -14,7 +14,7 @@ from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, quoted
 from fmus import ports
 from fmus.declaration import Component
-from fmus.toolchain.blueprint import declare
+from fmus.toolchain.blueprint import declare_again
 from fmus.toolchain.layout import lay_out
 from orbit.errors import InputError
 
@@ -110,12 +110,10 @@ def _units_of(scenario: Scenario, number: int, members: Mapping[str, Member]) ->
 
 def _declared(unit: Member, laws: Mapping[str, Any]) -> Component:
     """Declare the unit again. A law in `drag_free` has the plain controller beside it."""
-    recipe = unit.model.recipe
-    assert recipe is not None
-    options = {**recipe.options, "laws": json.dumps(laws, sort_keys=True)}
-    if "drag_free" in laws and "controller" in options:
-        options["controller"] = "emc"
-    return declare(dataclasses.replace(recipe, options=options))
+    assert unit.model.recipe is not None
+    plain = "drag_free" in laws and "controller" in unit.model.recipe.options
+    options = {"controller": "emc"} if plain else {}
+    return declare_again(unit.model, laws=json.dumps(laws, sort_keys=True), **options)
 
 
 def _socket(scenario: Scenario, number: int, unit: Member) -> Socket:

@@ -138,12 +138,15 @@ def steer(given: Steered, sensors: Sensors, known: Known, capture: Capture, time
 
     rate, slew = ca.norm_2(estimate.rate), steering.slew_rate(body.reach)
     calm = rate < known.rate + ca.if_else(state.coarse == DETUMBLING, 1, 3) * slew
-    captured = (ca.norm_2(error) < capture.capture_angle) * (
-        ca.norm_2(relative_rate) < capture.capture_rate
+    captured = (
+        sensors.gyro.valid
+        * (ca.norm_2(error) < capture.capture_angle)
+        * (ca.norm_2(relative_rate) < capture.capture_rate)
     )
     steered = ca.if_else(sensors.tracker.valid, (1 - captured) * SLEWING, SAFE)
     coarse = ca.if_else(calm * estimate.known * unit.frame.known, steered, DETUMBLING)
-    command = ca.if_else(
+    # A torque on a rate that is no longer measured would spin the satellite up.
+    command = sensors.gyro.valid * ca.if_else(
         coarse == DETUMBLING, steering.damp(estimate.rate), steering.turn(estimate, intended, body)
     )
 

@@ -51,9 +51,10 @@ def estimate(
 ) -> Estimate:
     """Take the star tracker's attitude. Without it, follow the gyro and lean on the Sun.
 
-    The Sun gives two axes. The turn about its direction rests on the gyro alone.
+    The Sun gives two axes. The turn about its direction rests on the gyro alone. While the gyro is
+    silent, its last rate stands.
     """
-    rate = gyro.rate - last.bias
+    rate = ca.if_else(gyro.valid, gyro.rate - last.bias, last.rate)
     moved = quaternion.product(last.attitude, quaternion.from_rotation((last.rate + rate) / 2))
     expected = quaternion.to_matrix(moved).T @ sun_gcrs
     leant = quaternion.turned(moved, sun.valid * SUN_GAIN * ca.cross(sun.direction, expected))

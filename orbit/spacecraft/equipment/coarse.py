@@ -59,22 +59,31 @@ def build(gyro: Gyro, sun: SunSensor, draws: Expr) -> Flaws:
     )
 
 
-def read_gyro(gyro: Gyro, flaws: Flaws, rate: Expr, draws: Expr) -> tuple[Expr, Sample]:
+def read_gyro(
+    gyro: Gyro, flaws: Flaws, rate: Expr, draws: Expr, outage: Expr = 0
+) -> tuple[Expr, Sample]:
     """Return the bias a second on, and the measured inertial rate in rad/s and body axes."""
     bias = flaws.gyro_bias + gyro.drift * math.sqrt(FIX_S / 3600) * draws[3:]
     sensed = flaws.gyro_scale * _in_turned_axes(rate, flaws.gyro_turn)
-    return bias, Sample(clip(sensed + bias + gyro.noise * draws[:3], -gyro.range, gyro.range), 1)
+    reading = clip(sensed + bias + gyro.noise * draws[:3], -gyro.range, gyro.range)
+    return bias, Sample((1 - outage) * reading, 1 - outage)
 
 
 def read_sun(
-    sensor: SunSensor, flaws: Flaws, motion: Motion, around: Surroundings, time: Expr, draws: Expr
+    sensor: SunSensor,
+    flaws: Flaws,
+    motion: Motion,
+    around: Surroundings,
+    time: Expr,
+    draws: Expr,
+    outage: Expr = 0,
 ) -> Sample:
     """Return the unit vector to the Sun in body axes, or zero in the Earth's shadow."""
     pressure = around.at(around.solar_pressure, time)
     sun, up = -unit(pressure), unit(motion.position)
     light = sun - sensor.albedo * ca.fmax(ca.dot(sun, up), 0) * up
     seen = _in_turned_axes(quaternion.to_matrix(motion.attitude).T @ light, flaws.sun_turn)
-    lit = ca.sumsqr(pressure) > HALF_SUNLIGHT_PA**2
+    lit = (1 - outage) * (ca.sumsqr(pressure) > HALF_SUNLIGHT_PA**2)
     return Sample(lit * unit(seen + sensor.noise * draws), lit)
 
 

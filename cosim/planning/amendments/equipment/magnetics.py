@@ -10,7 +10,7 @@ from cosim.scenario.keys import parameter_keys
 from fmus.declaration import Component
 from fmus.onboard import unloading
 from fmus.plant.equipment import MAGNETOMETER, TORQUERS
-from fmus.toolchain.blueprint import declare
+from fmus.toolchain.blueprint import declare_again
 
 _GROUPS = (TORQUERS, unloading.SETTINGS, MAGNETOMETER)
 KEYS = (
@@ -30,9 +30,8 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
     for index, member in enumerate(plan.system.members):
         if member.model.name != "sat" or member.model.recipe is None:
             continue
-        options = {**member.model.recipe.options, "torquers": torquers, "magnetometer": True}
-        recipe = dataclasses.replace(member.model.recipe, options=options)
-        members[index] = dataclasses.replace(member, model=declare(recipe))
+        model = declare_again(member.model, torquers=torquers, magnetometer=True)
+        members[index] = dataclasses.replace(member, model=model)
         if torquers:
             model = unloading.unloading_component()
             members.append(Member(f"unloading{member.name[-1]}", model, model.period_s))

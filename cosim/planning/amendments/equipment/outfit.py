@@ -1,22 +1,16 @@
 """Declare each satellite's plant again, with the hardware that its scenario asks for."""
 
 import dataclasses
-from collections.abc import Callable
 
 from cosim.planning.amendments.equipment import body, noise
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.scenario import Key, Scenario
 from cosim.verdicts import Finding
-from fmus.declaration import Component
-from fmus.plant.mission_mode import mission_satellite_component
-from fmus.plant.satellite import satellite_component
+from fmus.toolchain.blueprint import declare_again
 
 _FITTINGS = (body.panels, body.mounting, body.modes, noise.curves)
-_FACTORIES: dict[str, Callable[..., Component]] = {
-    "sat": satellite_component,
-    "mission_sat": mission_satellite_component,
-}
+_PLANTS = ("sat", "mission_sat")
 
 
 def keys(full: bool, paired: bool) -> tuple[Key, ...]:
@@ -35,10 +29,9 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
     parameters = {name: value for each in fittings for name, value in each.parameters.items()}
 
     def fitted(member: Member) -> Member:
-        recipe = member.model.recipe
-        if not options or recipe is None or member.model.name not in _FACTORIES:
+        if not options or member.model.recipe is None or member.model.name not in _PLANTS:
             return member
-        model = _FACTORIES[member.model.name](**recipe.options, **options)
+        model = declare_again(member.model, **options)
         return dataclasses.replace(
             member, model=model, parameters={**member.parameters, **parameters}
         )
@@ -47,7 +40,7 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
     empty = [
         Finding("spacecraft.propellant is used up", member.name, "propellant", tank)
         for member in members
-        if tank and member.model.name in _FACTORIES
+        if tank and member.model.name in _PLANTS
     ]
     system = dataclasses.replace(plan.system, members=members)
     return dataclasses.replace(plan, system=system, observations=(*plan.observations, *empty))
