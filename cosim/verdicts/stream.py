@@ -14,6 +14,8 @@ Array: TypeAlias = NDArray[np.float64]
 
 BATCH_ROWS = 16000
 """Enough to hide Python's cost per call, and few enough for a batch to stay in the cache."""
+FAST_BATCH_S, FAST_BATCH_ROWS = 6000, 60000
+"""Batches of 10 Hz to 1 Hz end together, so that one chunk of the master fills each of them."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,11 @@ class Clock:
     def step_s(self) -> float:
         """The time between rows."""
         return float(self.step)
+
+    @property
+    def batch_rows(self) -> int:
+        """The rows that a stream with this clock hands over at once."""
+        return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)
 
     def time(self, row: Any) -> Any:
         """Return the seconds since the epoch of a row, or of an array of rows."""
@@ -82,6 +89,8 @@ class Batch:
         """Return a batch, and the element of it, in which each row is reduced to one number."""
         if isinstance(how, int):
             return self, how
+        if how == "sum" and self.rows.shape[1] == 1:
+            return self, 0
         if how not in self._combined:
             self._combined[how] = Batch(self.first, kernels.combine(self.rows, how))
         return self._combined[how], 0
@@ -111,7 +120,7 @@ class Stream:
         self.size = size
         self.consumers: list[Consumer] = []
         self.first = 0
-        self._buffer = np.empty((BATCH_ROWS, size))
+        self._buffer = np.empty((clock.batch_rows, size))
         self._filled = 0
 
     @property
@@ -126,14 +135,15 @@ class Stream:
 
     def push(self, rows: Array) -> None:
         """Append a (count, size) array. A whole batch is consumed where it lies."""
+        whole = len(self._buffer)
         while len(rows):
-            count = min(len(rows), BATCH_ROWS - self._filled)
-            if count == BATCH_ROWS:
+            count = min(len(rows), whole - self._filled)
+            if count == whole:
                 self._hand_over(rows[:count])
             else:
                 self._buffer[self._filled : self._filled + count] = rows[:count]
                 self._filled += count
-                if self._filled == BATCH_ROWS:
+                if self._filled == whole:
                     self.flush()
             rows = rows[count:]
 

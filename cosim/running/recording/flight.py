@@ -15,10 +15,10 @@ from cosim.results.table import duration_text
 from cosim.running.master import Breakdown, OpenMaster
 from cosim.running.recording.checkpoint import Checkpoint
 from cosim.running.recording.recorder import Recorder
-from cosim.verdicts.stream import BATCH_ROWS
+from cosim.verdicts.stream import Clock
 from orbit.errors import DataWarning, InputError
 
-ADVANCE_WALL_S = 0.2
+ADVANCE_WALL_S = 0.3
 """The chunks are sized to take this long, so that Ctrl-C and the progress bar answer promptly."""
 FIRST_CHECKPOINT_WALL_S = 1.5
 CHECKPOINT_WALL_S = 15.0
@@ -34,6 +34,7 @@ def fly(
 ) -> None:
     """Run to tick `ticks`, or save a checkpoint and return earlier once `master.stop` is set."""
     chunk, wait_s = 50, FIRST_CHECKPOINT_WALL_S
+    batch = Clock(recorder.tick).batch_rows
     now = saved = time.monotonic()
     while master.tick < ticks:
         stopping = master.stop.is_set()
@@ -44,7 +45,7 @@ def fly(
         if stopping:
             return
         # A chunk that is one whole batch is consumed with no copy.
-        to_batch_end = BATCH_ROWS - master.tick % BATCH_ROWS
+        to_batch_end = batch - master.tick % batch
         try:
             recorder.push(master.advance(min(chunk, to_batch_end, ticks - master.tick)))
         except Breakdown as breakdown:
@@ -52,7 +53,7 @@ def fly(
             raise
         before, now = now, time.monotonic()
         growth = min(ADVANCE_WALL_S / max(now - before, 1e-6), 4.0)
-        chunk = min(max(round(chunk * growth), 1), BATCH_ROWS)
+        chunk = min(max(round(chunk * growth), 1), batch)
         show(master.tick)
     due = [probe for probe in recorder.streams if ticks % probe.every == 0]
     recorder.push({p: master.read(p.member, p.port)[np.newaxis] for p in due})

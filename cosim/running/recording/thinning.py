@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from cosim.verdicts import kernels
-from cosim.verdicts.stream import BATCH_ROWS, Array, Batch, Clock, Consumer
+from cosim.verdicts.stream import Array, Batch, Clock, Consumer
 
 MAX_DEFAULT_ROWS = 500_000
 DEFAULT_STEPS_S = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200)
@@ -65,7 +65,7 @@ class Envelope(Consumer):
     def consume(self, batch: Batch) -> None:
         """Fold the batch into the buckets that it touches."""
         rows, growth = batch.first + len(batch), 1
-        if rows >= BATCH_ROWS:
+        if rows >= self.clock.batch_rows:
             rows = max(rows, min(self._planned_rows, MAX_BUCKETS * CHEAP_WIDTH))
         while rows > MAX_BUCKETS * self.width * growth:
             growth *= 2

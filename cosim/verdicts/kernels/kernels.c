@@ -25,6 +25,8 @@ typedef double Lanes __attribute__((ext_vector_type(4)));
 #define STORE(to, step, value) \
     for (int lane = 0; lane < lanes; lane++) (to)[lane * (step)] = (value)[lane]
 #define ROW(k) LOAD(rows + (k) * size + column, lanes)
+/* Three lanes load quicker as four. So this needs a row after it, and its spare lane is junk. */
+#define INNER_ROW(k) LOAD(rows + (k) * size + column, (lanes == 3 ? 4 : lanes))
 
 /* Call `function` for each group of columns, with its number of lanes as a constant. */
 #define BY_COLUMNS(function, ...)                                 \
@@ -41,7 +43,7 @@ INLINE void total_lanes(int lanes, Count column, const double *rows, Count count
     Lanes low = ROW(0), high = low, sum = 0, squares = 0;
     Count k = 0;
     for (; k + 4 <= count; k += 4) {
-        Lanes a = ROW(k), b = ROW(k + 1), c = ROW(k + 2), d = ROW(k + 3);
+        Lanes a = INNER_ROW(k), b = INNER_ROW(k + 1), c = INNER_ROW(k + 2), d = ROW(k + 3);
         Lanes lower = LEAST(LEAST(a, b), LEAST(c, d));
         Lanes higher = GREATEST(GREATEST(a, b), GREATEST(c, d));
         low = LEAST(low, lower), high = GREATEST(high, higher);
@@ -68,8 +70,10 @@ INLINE void fold_lanes(int lanes, Count column, const double *rows, Count count,
     for (Count k = 0; k < count; filled = 0, lows += size, highs += size) {
         Lanes low = filled ? LOAD(lows, lanes) : ROW(k), high = filled ? LOAD(highs, lanes) : low;
         const Count end = LEAST(k + width - filled, count);
-        for (; k + 2 <= end; k += 2) {
-            Lanes a = ROW(k), b = ROW(k + 1), lower = LEAST(a, b), higher = GREATEST(a, b);
+        for (; k + 4 <= end; k += 4) {
+            Lanes a = INNER_ROW(k), b = INNER_ROW(k + 1), c = INNER_ROW(k + 2), d = ROW(k + 3);
+            Lanes lower = LEAST(LEAST(a, b), LEAST(c, d));
+            Lanes higher = GREATEST(GREATEST(a, b), GREATEST(c, d));
             low = LEAST(low, lower), high = GREATEST(high, higher);
         }
         for (; k < end; k++) {
@@ -92,10 +96,10 @@ INLINE void mean_lanes(int lanes, Count column, const double *rows, Count count,
     for (Count k = 0, end = block - filled;; end += block, out += size, even = odd = 0) {
         const Count stop = LEAST(end, count);
         for (; k + 8 <= stop; k += 8) {
-            even += (ROW(k) + ROW(k + 2)) + (ROW(k + 4) + ROW(k + 6));
-            odd += (ROW(k + 1) + ROW(k + 3)) + (ROW(k + 5) + ROW(k + 7));
+            even += (INNER_ROW(k) + INNER_ROW(k + 2)) + (INNER_ROW(k + 4) + INNER_ROW(k + 6));
+            odd += (INNER_ROW(k + 1) + INNER_ROW(k + 3)) + (INNER_ROW(k + 5) + ROW(k + 7));
         }
-        for (; k + 2 <= stop; k += 2) even += ROW(k), odd += ROW(k + 1);
+        for (; k + 2 <= stop; k += 2) even += INNER_ROW(k), odd += ROW(k + 1);
         if (k < stop) even += ROW(k), k++;
         if (stop < end) break;
         Lanes mean = (even + odd) / (double)block;
@@ -137,12 +141,13 @@ INLINE void filter_lanes(int lanes, Count column, const double *rows, Count coun
                          const double *taps, Count tap_count, Count step, double *out) {
     out += column * count;
     Count j = 0;
-    /* Four results at once, as each addition waits for the last. */
-    for (; j + 4 <= count; j += 4) {
-        Lanes sums[4] = {0};
+    /* Eight results at once, as each addition waits for the last. */
+    for (; j + 8 < count; j += 8) {
+        Lanes sums[8] = {0};
         for (Count t = 0; t < tap_count; t++)
-            for (int k = 0; k < 4; k++) sums[k] += taps[t] * ROW((j + k) * step + t);
-        for (int k = 0; k < 4; k++) STORE(out + j + k, count, sums[k]);
+#pragma clang loop unroll(full)
+            for (int k = 0; k < 8; k++) sums[k] += taps[t] * INNER_ROW((j + k) * step + t);
+        for (int k = 0; k < 8; k++) STORE(out + j + k, count, sums[k]);
     }
     for (; j < count; j++) {
         Lanes sum = 0;
