@@ -137,13 +137,16 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
 
 def _in_vectors(model: str, blueprint: Blueprint, periodic: Sequence[_Step]) -> str:
     sizes = {slot.offset: slot.variable.size for slot in blueprint.slots.values()}
+    fresh: set[int] = set()
     for step in periodic:
         head = rf"^/\* {step.function.name()}:.*\nINLINE .*\n"
         body = rf"{head}(?:  casadi_real a\d.*\n)+((?s:.*?))  return 0;"
         if match := re.search(body, model, re.MULTILINE):
             written = (sizes[offset] for offset in step.writes if offset in sizes)
-            statements = vectors.in_vectors(match[1], written)
+            statements = vectors.in_vectors(match[1], written, fresh)
             model = model[: match.start(1)] + statements + model[match.end(1) :]
+        if step.task.every == 1:
+            fresh.update(step.writes)
     return vectors.PRELUDE + model
 
 

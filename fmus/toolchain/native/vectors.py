@@ -1,7 +1,8 @@
 """Rewrite the statements of a task with clang's vectors, for the FMUs that run on this machine."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 from fmus.toolchain.native.ordering import in_order
 from fmus.toolchain.native.packing import CONSTANT, LANES, LOAD, STORE, SUM, Group, Node, Packing
@@ -36,12 +37,15 @@ _ON_LANES = {
 """For each of CasADi's expressions that has one, the same on vectors."""
 _STATEMENT = re.compile(r"  (?:(a\d+)|(res\[\d+\])\[(\d+)\])=(.*);")
 _VARIABLE = re.compile(r"\ba\d+\b")
+_Places: TypeAlias = Collection[tuple[str, int]]
 
 
-def in_vectors(statements: str, sizes: Iterable[int]) -> str:
+def in_vectors(statements: str, sizes: Iterable[int], fresh: Collection[int] = ()) -> str:
     """Return CasADi's statements, for results of these sizes in turn, with vectors where they pay.
 
     A vector of three is loaded with the real after it, so each argument needs room at its end.
+    The `fresh` places of the first argument have just been stored, and are loaded singly: a
+    processor stalls on a load that spans several stores.
     """
     nodes = _parse(statements)
     if nodes is None:
@@ -50,7 +54,8 @@ def in_vectors(statements: str, sizes: Iterable[int]) -> str:
     stores.sort(key=lambda number: nodes[number].place)
     packing = Packing(nodes, _by_variable(stores, sizes), _ON_LANES)
     units = in_order(packing, stores)
-    return "".join(f"  {line};\n" for unit in units for line in _statements(packing, unit))
+    singly = {("arg[0]", place - lane) for place in fresh for lane in range(LANES)}
+    return "".join(f"  {line};\n" for unit in units for line in _statements(packing, unit, singly))
 
 
 def _parse(statements: str) -> list[Node] | None:
@@ -107,7 +112,7 @@ def _by_variable(stores: Sequence[int], sizes: Iterable[int]) -> Iterator[Group]
         first += size
 
 
-def _statements(packing: Packing, unit: Group) -> Iterator[str]:
+def _statements(packing: Packing, unit: Group, singly: _Places) -> Iterator[str]:
     node, number = packing.nodes[unit[0]], unit[0]
     if len(unit) == 1:
         scalars = [_scalar(packing, operand) for operand in node.operands]
@@ -116,7 +121,7 @@ def _statements(packing: Packing, unit: Group) -> Iterator[str]:
         else:
             yield f"double s{number} = {node.operation.format(*scalars)}"
         return
-    vectors = [_vector(packing, group) for group in packing.operands[unit]]
+    vectors = [_vector(packing, group, singly) for group in packing.operands[unit]]
     if node.operation == STORE:
         yield f"STORE({node.name} + {node.place}, {len(unit)}, {vectors[0]})"
     else:
@@ -132,11 +137,11 @@ def _scalar(packing: Packing, number: int) -> str:
     return f"v{unit[0]}[{unit.index(number)}]" if len(unit) > 1 else f"s{number}"
 
 
-def _vector(packing: Packing, group: Group) -> str:
+def _vector(packing: Packing, group: Group, singly: _Places) -> str:
     if len(set(group)) == 1:
         return f"(Lanes){_scalar(packing, group[0])}"
     unit = packing.unit_of(group[0])
-    if first := packing.window(group):
+    if (first := packing.window(group)) and (first.name, first.place) not in singly:
         whole = f"LOAD({first.name} + {first.place})"
         lanes = [packing.nodes[number].place - first.place for number in group]
     elif set(group) <= set(unit):

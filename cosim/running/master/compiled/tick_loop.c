@@ -114,10 +114,12 @@ INLINE void record(Record *r) {
     __builtin_prefetch(to + PREFETCH_REALS, 1);
     if (r->size == 3) {
         to[0] = from[0], to[1] = from[1], to[2] = from[2];
-        return;
+    } else if (r->size == 1) {
+        to[0] = from[0];
+    } else {
+#pragma clang loop vectorize(disable) unroll_count(4)
+        for (int64_t k = 0; k < r->size; k++) to[k] = from[k];
     }
-#pragma clang loop vectorize(disable) unroll(disable)
-    for (int64_t k = 0; k < r->size; k++) to[k] = from[k];
 }
 
 /* Adding one to the exponent carries into the sign bit only for an infinity or a NaN. */
@@ -133,34 +135,50 @@ INLINE bool unhealthy(const Rate *rate, const double *bus) {
     return failed;
 }
 
+/* Return whether the run must stop. Only the rates before `end` may be due. */
+INLINE bool run_tick(Program *program, Rate *rates, const Rate *end, bool profile) {
+    double *const bus = program->bus;
+    for (Rate *rate = rates; rate < end; rate++)
+        if (rate->phase == 0)
+            for (Record *r = rate->records, *last = r + rate->record_count; r < last; r++)
+                record(r);
+    const int64_t next = ++*program->tick;
+    for (Rate *rate = rates; rate < end; rate++)
+        if (rate->phase == 0)
+            for (Transfer *t = rate->sets, *last = t + rate->set_count; t < last; t++)
+                if (refused(program, &t->call, set(t, bus))) return true;
+    bool stop = false;
+    for (Rate *rate = rates; rate < end; rate++) {
+        if (++rate->phase < rate->every) continue;
+        rate->phase = 0;
+        const double time_s = (double)(next - rate->every) * program->tick_s;
+        for (Step *s = rate->steps, *last = s + rate->step_count; s < last; s++) {
+            if (profile) s->timed_calls++, s->elapsed_ns -= now_ns();
+            int status = step(s, time_s);
+            if (profile) s->elapsed_ns += now_ns();
+            if (refused(program, &s->call, status)) return true;
+        }
+        for (Transfer *t = rate->gets, *last = t + rate->get_count; t < last; t++)
+            if (refused(program, &t->call, move(t))) return true;
+        stop |= unhealthy(rate, bus);
+    }
+    return stop;
+}
+
 INLINE void run(Program *program, int64_t ticks, bool profile) {
     Rate *const rates = program->rates, *const end = rates + program->rate_count;
-    double *const bus = program->bus;
     for (Rate *rate = rates; rate < end; rate++) rate->phase = *program->tick % rate->every;
-
-    for (bool stop = false; ticks > 0 && !stop; ticks--) {
-        for (Rate *rate = rates; rate < end; rate++)
-            if (rate->phase == 0)
-                for (int64_t k = 0; k < rate->record_count; k++) record(rate->records + k);
-        const int64_t next = ++*program->tick;
-        for (Rate *rate = rates; rate < end; rate++)
-            if (rate->phase == 0)
-                for (Transfer *t = rate->sets; t < rate->sets + rate->set_count; t++)
-                    if (refused(program, &t->call, set(t, bus))) return;
-        for (Rate *rate = rates; rate < end; rate++) {
-            if (++rate->phase < rate->every) continue;
-            rate->phase = 0;
-            const double time_s = (double)(next - rate->every) * program->tick_s;
-            for (Step *s = rate->steps; s < rate->steps + rate->step_count; s++) {
-                if (profile) s->timed_calls++, s->elapsed_ns -= now_ns();
-                int status = step(s, time_s);
-                if (profile) s->elapsed_ns += now_ns();
-                if (refused(program, &s->call, status)) return;
-            }
-            for (Transfer *t = rate->gets; t < rate->gets + rate->get_count; t++)
-                if (refused(program, &t->call, move(t))) return;
-            stop |= unhealthy(rate, bus);
+    while (ticks > 0) {
+        /* In most ticks no slower rate starts or ends. */
+        int64_t quiet = ticks;
+        for (Rate *rate = rates + 1; rate < end; rate++) {
+            const int64_t left = rate->phase ? rate->every - 1 - rate->phase : 0;
+            if (left < quiet) quiet = left;
         }
+        for (Rate *rate = rates + 1; rate < end; rate++) rate->phase += quiet;
+        for (; quiet > 0; quiet--, ticks--)
+            if (run_tick(program, rates, rates + 1, profile)) return;
+        if (ticks-- > 0 && run_tick(program, rates, end, profile)) return;
     }
 }
 
