@@ -1,10 +1,13 @@
 """The keys that a start file takes the place of."""
 
+import math
+
 import pytest
 
 from cosim.planning.missions.world import world
 from cosim.planning.planner import load_scenario
 from orbit.errors import DataWarning, InputError
+from orbit.motion import start
 
 
 @pytest.fixture
@@ -37,3 +40,13 @@ def test_two_docked_modules_are_no_formation(reference_data):
     }
     with pytest.raises(InputError, match="m apart"):
         world(load_scenario("nggm-inline", docked), 2)
+
+
+def test_a_start_error_moves_the_leader_without_placing_the_pair_again(monkeypatch):
+    nominal = world(load_scenario("nggm-inline"), 2)
+    monkeypatch.delattr(start, "place")
+    moved = world(load_scenario("nggm-inline", {"formation.error.distance": "1234 m"}), 2)
+    assert math.dist(moved.states[0].position, nominal.states[0].position) == pytest.approx(
+        1234, abs=0.5
+    )
+    assert (moved.states[1], moved.references) == (nominal.states[1], nominal.references)
