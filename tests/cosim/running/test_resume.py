@@ -63,7 +63,7 @@ MOMENTS = {
         "save",
         9,
     ),
-    "inside a checkpoint": ("cosim.running.recording.checkpoint", "write_durably", 20),
+    "inside a checkpoint": ("cosim.running.recording.checkpoint", "write_durably", 12),
     "while signals.h5 is laid out": ("h5py:Group", "create_dataset", 3),
     "inside digest.h5": ("h5py:Group", "create_group", 4),
     "before the summary": ("cosim.running.recording.writing", "write_summary", 1),
@@ -99,15 +99,10 @@ def interrupt(scenario, out, after=12, number=signal.SIGINT, **options):
             signal.raise_signal(number)
         push(self, chunk)
 
-    # A shell that runs the tests in the background has them ignore Ctrl-C.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.MonkeyPatch.context() as monkeypatch, pytest.raises(Interrupted) as caught:
-            monkeypatch.setattr(Recorder, "push", push_and_signal)
-            monkeypatch.setattr(flight, "ADVANCE_WALL_S", 1e9)
-            run(scenario, out=out, report=False, **options)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.MonkeyPatch.context() as monkeypatch, pytest.raises(Interrupted) as caught:
+        monkeypatch.setattr(Recorder, "push", push_and_signal)
+        monkeypatch.setattr(flight, "ADVANCE_WALL_S", 1e9)
+        run(scenario, out=out, report=False, **options)
     return str(caught.value)
 
 
@@ -163,7 +158,8 @@ def test_an_interruption_leaves_readable_results_and_says_how_to_resume(
     toy, unbroken, tmp_path, number
 ):
     folder = tmp_path / "my run"
-    command = shlex.split(interrupt(toy, folder, number=number).partition("Resume with: ")[2])
+    message = interrupt(toy, folder, after=8, number=number)
+    command = shlex.split(message.partition("Resume with: ")[2])
     assert command[2:] == [str(folder / "scenario.toml"), "--out", str(folder), "--resume"]
     partial = load(folder)
     assert (partial.status, partial.verdict) == ("interrupted", "undecided")

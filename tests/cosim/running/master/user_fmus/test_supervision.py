@@ -133,7 +133,7 @@ def test_in_a_campaign_a_crash_fails_its_run_with_the_cause(tmp_path):
 def test_ctrl_c_ends_a_hang_and_keeps_the_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(supervision, "NOTICE_S", 0.1)
     monkeypatch.setattr(supervision, "PATIENCE_S", 0.1)
-    handler, said = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    said = []
 
     def press_once_told(text):
         if "has not returned" in text:
@@ -141,11 +141,8 @@ def test_ctrl_c_ends_a_hang_and_keeps_the_rows(tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     file = scenario_file(tmp_path, rogue(tmp_path, 2, "hang"))
-    try:
-        with pytest.raises(Interrupted, match="box had not returned"):
-            cosim.run(file, out=tmp_path / "run", say=press_once_told)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(Interrupted, match="box had not returned"):
+        cosim.run(file, out=tmp_path / "run", say=press_once_told)
     assert said[0].startswith("box has not returned for 0.1 s, at t = 1.1 s")
     stored = cosim.load(tmp_path / "run")
     assert (stored.status, stored["box/count"].values[-1]) == ("interrupted", 10)
