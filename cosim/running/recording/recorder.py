@@ -24,6 +24,7 @@ Attached = TypeVar("Attached", bound=Consumer)
 
 CONTRASTS = {"residual_acceleration": "drag_acceleration"}
 """Beside the spectrum of each key, that of its value is stored: what the control took away."""
+UNSTORED_SAMPLES = 1000
 
 
 class Findings(NamedTuple):
@@ -83,6 +84,8 @@ class Recorder:
                 self.logs.append(self._log(member, "mode", reasons))
             if stored:
                 self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
+            else:
+                self._sample(member)
 
     def push(self, chunk: Mapping[Probe, Array]) -> None:
         """Take the rows of one advance of the master."""
@@ -238,6 +241,14 @@ class Recorder:
             if finest is not None:
                 envelope = Envelope(finest.clock, finest.size, self.duration_s)
                 self.envelopes[member, port] = _attach(finest, envelope)
+
+    def _sample(self, member: str) -> None:
+        """Read now and then what a stored run records, as only what is read can break a run."""
+        for port, variable in self.variables[member].items():
+            own = self._own_ticks(member, port)
+            if variable.record != "no" and Probe(member, port, own) not in self.streams:
+                periods = exact(self.duration_s) / (own * self.tick * UNSTORED_SAMPLES)
+                self._stream(member, port, own * math.ceil(periods))
 
 
 def _attach(stream: Stream, consumer: Attached) -> Attached:
