@@ -29,7 +29,7 @@ class Clock:
         """The time between rows."""
         return float(self.step)
 
-    @property
+    @functools.cached_property
     def batch_rows(self) -> int:
         """The rows that a stream with this clock hands over at once."""
         return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)

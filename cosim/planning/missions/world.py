@@ -296,11 +296,11 @@ def _placed_without_errors(
     """Return `place` of the arguments, from the cache: it flies a hundred orbits."""
 
     def fill(folder: Path) -> None:
-        from fmus.toolchain.native.loops import compiled
+        from fmus.toolchain.native.loops import quickest
         from orbit.motion.start import place
 
         start = dataclasses.asdict(
-            place(field, epoch, origin, formation, sun_moon, tides, compiled)
+            place(field, epoch, origin, formation, sun_moon, tides, quickest)
         )
         (folder / "start.json").write_text(json.dumps(start), "ascii")
 

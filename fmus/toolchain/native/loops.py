@@ -6,9 +6,10 @@ import functools
 import casadi as ca
 from numpy.typing import ArrayLike
 
+from fmus.toolchain.cache import cache_root
 from fmus.toolchain.compiler import compile_library
 from fmus.toolchain.native.equations import equations
-from orbit.maths.loops import Array, Loop, loop_arrays
+from orbit.maths.loops import Array, Loop, interpreted, loop_arrays
 
 _SOURCE = """#include <string.h>
 #define INLINE static inline __attribute__((always_inline))
@@ -29,6 +30,11 @@ void loop(long long count, const double *carried, const double *row, const doubl
     }}
 }}
 """
+
+
+def quickest(function: ca.Function) -> Loop:
+    """Compile a loop that runs once, unless the compiler has yet to build its own runtime."""
+    return (compiled if (cache_root() / "libraries").is_dir() else interpreted)(function)
 
 
 @functools.lru_cache(maxsize=8)

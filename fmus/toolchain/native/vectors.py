@@ -13,8 +13,13 @@ typedef Lanes LooseLanes __attribute__((aligned(8), may_alias));
 #define TRUTH(...) ((__VA_ARGS__) ? (Lanes)1 : (Lanes)0)
 #define LOAD(from) (*(const LooseLanes *)(from))
 /* The empty assembly keeps a choice from becoming a masked store, which is slow. */
+#ifdef __AVX__
+#define IN_REGISTER(v) __asm__("" : "+x"(v))
+#else
+#define IN_REGISTER(v)
+#endif
 #define STORE(to, count, ...) \\
-    { Lanes v = __VA_ARGS__; __asm__("" : "+x"(v)); memcpy(to, &v, count * sizeof(double)); }
+    { Lanes v = __VA_ARGS__; IN_REGISTER(v); memcpy(to, &v, count * sizeof(double)); }
 """
 _ZERO_UNLESS, _NOT = "({0}?{1}:0)", "(!{0})"
 _CHOICE = "(({0}?{1}:{2})+0.)"

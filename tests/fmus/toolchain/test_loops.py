@@ -31,10 +31,11 @@ def test_a_loop_may_carry_nothing(looping):
 
 
 def test_a_compiled_coast_flies_the_interpreted_orbit():
+    """To the bit, since the state of the cache decides which of them places a pair."""
     state, epoch = [6.72e6, 0, 0, 0, 134.0, 7700.0], Epoch.parse("2022-09-20")
     slow, fast = (
         Coast(egm2008(4), epoch, looping=looping).track(state, 30.0, 2880)
         for looping in (interpreted, compiled)
     )
     assert np.ptp(slow[:, 2]) > 1.3e7
-    np.testing.assert_allclose(fast, slow, rtol=0, atol=1e-4)
+    np.testing.assert_array_equal(fast, slow)
