@@ -11,12 +11,15 @@ import json
 import os
 import shutil
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+import zipfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.format import write_array_header_1_0
+from numpy.typing import NDArray
 
 from cosim.planning.system import System
 from cosim.running.recording.files import write_durably
@@ -98,16 +101,9 @@ class Checkpoint:
             "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
         }
         blobs = [json.dumps(header).encode(), *master_state.values()]
-        arrays: dict[str, Any] = {
-            f"blob{k}": np.frombuffer(blob, np.uint8) for k, blob in enumerate(blobs)
-        }
+        members = {f"blob{k}": [np.frombuffer(blob, np.uint8)] for k, blob in enumerate(blobs)}
         # As one member, since a thousand take a tenth of a second to store.
-        arrays["recorder"] = np.frombuffer(
-            b"".join(a.tobytes() for a in recorded.values()), np.uint8
-        )
-        archive = io.BytesIO()
-        np.savez(archive, **arrays)
-        payload = archive.getbuffer()
+        payload = _archive({**members, "recorder": recorded.values()})
         line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
         write_durably(self.path, line.encode(), payload)
 
@@ -170,6 +166,23 @@ class Checkpoint:
             f"The checkpoint in {self.work} {cause}.\n"
             f"Fix: {fix}, or delete {self.work} and resume to fly the run again from the start."
         )
+
+
+def _archive(members: Mapping[str, Collection[NDArray[Any]]]) -> memoryview:
+    """Return a NumPy archive in which each member is the bytes of some arrays, end to end.
+
+    Joining them for `np.savez` would hold the state three times over, at the run's peak of memory.
+    """
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as files:
+        for name, arrays in members.items():
+            shape = (sum(array.nbytes for array in arrays),)
+            with files.open(f"{name}.npy", "w", force_zip64=True) as file:
+                write_array_header_1_0(
+                    file, {"descr": "|u1", "fortran_order": False, "shape": shape}
+                )
+                file.writelines(array.tobytes() for array in arrays)
+    return archive.getbuffer()
 
 
 def _recorded(arrays: Mapping[str, Any], header: Mapping[str, Any]) -> Mapping[str, Any]:
