@@ -141,6 +141,9 @@ def _rare_collections() -> Iterator[None]:
     try:
         yield
     finally:
+        # This makes every object old, or the usual threshold would set off that search at once.
+        gc.freeze()
+        gc.unfreeze()
         gc.set_threshold(*usual)
 
 

@@ -81,7 +81,8 @@ def decimation_for(step_s: float, highest_hz: float) -> int:
 def average_in_bins(frequency: Array, power: Array, edges: Array) -> tuple[Array, Array]:
     """Return the mean frequency and the (bins, size) amplitude density of each bin with a line."""
     nudged = np.append(edges[:-1] * (1 - 1e-9), edges[-1] * (1 + 1e-9))
-    lines = np.unique(np.searchsorted(frequency, nudged))
+    lines = np.searchsorted(frequency, nudged)
+    lines = lines[np.diff(lines, prepend=-1) > 0]  # np.unique would import numpy.ma.
     counts = np.diff(lines)
     centres = np.add.reduceat(frequency[: lines[-1]], lines[:-1]) / counts
     means = np.add.reduceat(power[:, : lines[-1]], lines[:-1], axis=1) / counts
