@@ -109,15 +109,25 @@ def nggm_2032(options: argparse.Namespace) -> None:
     inline(options, "nggm-2032")
 
 
-def campaign(options: argparse.Namespace) -> None:
-    """One more day-long run of a campaign, with its set-up, beside Basilisk."""
+def one_more_run(options: argparse.Namespace, study: Callable[[int], Sequence[str]]) -> None:
+    """Compare a study of six day-long runs, less one of two, with Basilisk."""
 
     def cpu_s(runs: int, duration_s: float = DAY_S) -> float:
-        arguments = ("campaign", "nggm-inline", "--runs", str(runs), "--workers", "1")
-        return dragfree(arguments, duration_s).cpu_s
+        return dragfree((*study(runs), "--workers", "1"), duration_s).cpu_s
 
-    cpu_s(1, 60)
-    beside_basilisk(options, lambda: (cpu_s(5) - cpu_s(1)) / (4 * DAY_S))
+    cpu_s(2, 60)
+    beside_basilisk(options, lambda: (cpu_s(6) - cpu_s(2)) / (4 * DAY_S))
+
+
+def campaign(options: argparse.Namespace) -> None:
+    """One more day-long run of a campaign, with its set-up, beside Basilisk."""
+    one_more_run(options, lambda runs: ("campaign", "nggm-inline", "--runs", str(runs)))
+
+
+def sweep(options: argparse.Namespace) -> None:
+    """One more day-long run of a sweep over the mass, with its set-up, beside Basilisk."""
+    masses = "spacecraft.mass=900 kg..1100 kg"
+    one_more_run(options, lambda runs: ("sweep", "nggm-inline", "--vary", f"{masses}:{runs}"))
 
 
 def beside_satkit(
@@ -194,7 +204,7 @@ def shares(_options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the chosen parts."""
-    every = (inline, nggm_2032, campaign, propagate, mission, start, length, shares)
+    every = (inline, nggm_2032, campaign, sweep, propagate, mission, start, length, shares)
     parts: dict[str, Any] = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--peer-python", default=sys.executable, help="has the peers installed")

@@ -56,6 +56,17 @@ def contents(folder: Path) -> Iterator[tuple[str, object]]:
         yield verdict["name"], verdict["value"]
 
 
+def largest_move(found: dict[str, object], expected: dict[str, object]) -> str:
+    """Say which verdict's value has moved most, against its size."""
+    moves = {
+        name: abs(ours / theirs - 1)
+        for name, theirs in expected.items()
+        if isinstance(theirs, float) and theirs and isinstance(ours := found.get(name), float)
+    }
+    name = max(moves, key=moves.__getitem__, default=None)
+    return f"verdicts move by at most {moves[name]:.1e} ({name});" if name and moves[name] else ""
+
+
 def main() -> int:
     """Print a line for each case and seed."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -85,7 +96,8 @@ def main() -> int:
             differing = [name for name, value in expected.items() if found.get(name) != value]
             failed |= bool(differing)
             count = f"{len(expected) - len(differing)} of {len(expected)} the same"
-            print(f"{theirs.name:18}{count}", *differing[:4], flush=True)
+            moved = largest_move(found, expected)
+            print(f"{theirs.name:18}{count};", moved, *differing[:4], flush=True)
     return int(failed)
 
 
