@@ -5,6 +5,7 @@ python benchmarks/thruster_failures.py [STUDY]... [--layouts SEED...] [--days N]
 
 import argparse
 import itertools
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -103,14 +104,17 @@ def false_alarms(options: argparse.Namespace) -> None:
     print(f"{options.days} days of the pair: {wrong} isolations", flush=True)
 
 
-def cost(_options: argparse.Namespace) -> None:
+def cost(options: argparse.Namespace) -> None:
     """Compare the CPU time of a day without faults, with and without the watch."""
-    spent: dict[bool, list[float]] = {True: [], False: []}
-    for watching in (True, False) * 5:
+
+    def cpu_s(watching: bool) -> float:
         began = time.process_time()
         flown(EXAMPLE, set={"monitors.thruster_failures": watching})
-        spent[watching].append(time.process_time() - began)
-    print(f"CPU with the watch over that without: {min(spent[True]) / min(spent[False]):.3f}")
+        return time.process_time() - began
+
+    # The first round fills the cache. Neighbours in time share the machine's slow moments.
+    ratios = [cpu_s(True) / cpu_s(False) for _ in range(options.rounds + 1)][1:]
+    print(f"{statistics.median(ratios):.3f} times the CPU ({min(ratios):.2f} to {max(ratios):.2f})")
 
 
 STUDIES = {"failures": failures, "false-alarms": false_alarms, "cost": cost}
@@ -121,6 +125,7 @@ if __name__ == "__main__":
     parser.add_argument("--layouts", type=int, nargs="+", default=[0, 8, 14, 20])
     parser.add_argument("--every", type=int, default=1, help="fail only every so many thrusters")
     parser.add_argument("--days", type=int, default=200)
+    parser.add_argument("--rounds", type=int, default=41, help="of timing")
     arguments = parser.parse_args()
     for study in arguments.studies:
         STUDIES[study](arguments)
