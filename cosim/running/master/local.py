@@ -1,6 +1,7 @@
 """Load and initialise a system's FMUs in this process, and free them again."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,15 +30,12 @@ def local_master(
     listener: Listener = lambda *_: None,
 ) -> Iterator[Master]:
     """Yield a master at time zero, whose FMUs are in these folders."""
-    descriptions: dict[Path, Any] = {}
     with contextlib.ExitStack() as cleanup:
         instances: list[Instance] = []
         for number, member in enumerate(system.members):
             folder = folders[member.name]
-            if folder not in descriptions:
-                # Ours are checked by the tests, and a user's was when it was unpacked.
-                descriptions[folder] = read_model_description(folder, validate=False)
-            loaded = member, folder, descriptions[folder]
+            written_ns = (folder / "modelDescription.xml").stat().st_mtime_ns
+            loaded = member, folder, _description(folder, written_ns)
             instances.append(
                 UserInstance(*loaded, number=number, watch=watch, listener=listener)
                 if member.user_fmu
@@ -47,3 +45,10 @@ def local_master(
         opened = MASTERS[master](system, probes, instances, profile, watch)
         yield opened
     opened.interrupt.release()
+
+
+@functools.lru_cache(maxsize=16)
+def _description(folder: Path, _written_ns: int) -> Any:
+    """Parse once for a pair, and for all the runs of a campaign's worker."""
+    # Ours are checked by the tests, and a user's was when it was unpacked.
+    return read_model_description(folder, validate=False)

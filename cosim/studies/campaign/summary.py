@@ -150,14 +150,12 @@ def drivers(values: NDArray[np.float64], candidates: Sequence[Candidate]) -> lis
     """
     if values.size < 8 or not candidates or np.ptp(values) == 0:
         return []
-    from scipy.stats import rankdata
-
     freedom = values.size - 2
     limit = special.stdtrit(freedom, 1 - (1 - CONFIDENCE) / (2 * len(candidates)))
     least = limit / math.sqrt(freedom + limit**2)
-    ranks = rankdata(values)
+    ranks = _ranks(values)
     correlations = [
-        (float(np.corrcoef(rankdata(drawn), ranks)[0, 1]), name, way)
+        (float(np.corrcoef(_ranks(drawn), ranks)[0, 1]), name, way)
         for name, way, drawn in candidates
         if np.ptp(drawn) > 0
     ]
@@ -166,3 +164,9 @@ def drivers(values: NDArray[np.float64], candidates: Sequence[Candidate]) -> lis
         if abs(correlation) > least:
             found.setdefault(name, {"parameter": name, "correlation": correlation, "through": way})
     return list(found.values())[:MOST_DRIVERS]
+
+
+def _ranks(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rank from 1, with the mean for ties, without the second that scipy.stats takes to import."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[places]

@@ -17,7 +17,7 @@ from cosim.planning.planner import load_scenario
 from cosim.studies.batch.job import Outcome
 from cosim.studies.batch.journal import JOURNAL, Journal
 from cosim.studies.batch.rows import Row, as_csv, requirement_columns
-from cosim.studies.campaign.summary import pass_rate_interval, summarise
+from cosim.studies.campaign.summary import drivers, pass_rate_interval, summarise
 from cosim.verdicts import Requirement
 
 CD = "spacecraft.drag_coefficient"
@@ -185,6 +185,14 @@ def test_the_summary_finds_the_worst_run_and_the_true_drivers():
     assert entry["percentiles"]["50"] == np.median(values)
     found = {d["parameter"]: (d["through"], np.sign(d["correlation"])) for d in entry["drivers"]}
     assert found == {"p0": ("value", -1), "p1": ("deviation", 1)}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_driver_has_spearmans_coefficient_also_with_ties(seed):
+    drawn, noise = np.random.default_rng(seed).integers(0, 6, (2, 60)).astype(float)
+    values = 2 * drawn + noise
+    (found,) = drivers(values, [("p", "value", drawn)])
+    assert found["correlation"] == pytest.approx(stats.spearmanr(drawn, values).statistic)
 
 
 def test_the_journal_drops_a_torn_line_and_refuses_changed_inputs(tmp_path):
