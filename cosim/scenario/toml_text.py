@@ -1,5 +1,6 @@
 """TOML with each value on one line, where tomli_w alone gives a vector a line per element."""
 
+import functools
 import os
 import tomllib
 from collections.abc import Mapping
@@ -10,16 +11,19 @@ import tomli_w
 
 def assignments(table: Mapping[str, Any]) -> list[str]:
     """Return a `key = value` line for each entry that has a value."""
-    return [
-        tomli_w.dumps({str(name): 0}).removesuffix("0\n") + toml_text(value)
-        for name, value in table.items()
-        if value is not None
-    ]
+    return [_key(str(key)) + toml_text(value) for key, value in table.items() if value is not None]
+
+
+@functools.lru_cache(maxsize=1024)
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix("0\n")
 
 
 def toml_text(value: Any) -> str:
     """Write one value, such as a scenario file or a Python caller may give."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    if type(value) is float:  # Most values are, and each run of a batch writes hundreds.
+        return repr(value)
     if isinstance(value, Mapping):
         return f"{{ {', '.join(assignments(value))} }}"
     if isinstance(value, list | tuple):

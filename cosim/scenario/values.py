@@ -1,6 +1,7 @@
 """Reading the value of one key, and writing it so that it reads back the same."""
 
 import difflib
+import functools
 import math
 import re
 import unicodedata
@@ -18,6 +19,7 @@ _PREFIXES = "munp"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
+@functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """Return the form in which names are compared: case, hyphens and spaces do not count."""
     return re.sub(r"[-_\s]+", "_", unicodedata.normalize("NFKC", name).strip().lower())

@@ -28,6 +28,7 @@ _SETTINGS = {
     # Workers' memory is flat, and the profiler would take the GIL from the runs.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.large-graph-warning-threshold": "1TB",
     # Dask has glibc hand freed memory back at once, so each batch of rows would fault it in anew.

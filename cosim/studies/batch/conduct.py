@@ -62,6 +62,7 @@ class Batch(abc.ABC):
         with gathering_warnings(self._warnings):
             self.plan = planner.plan(typical or scenario)
         self._warned = set(self._warnings)
+        self._flying: dict[int, Scenario] = {}
 
     @abc.abstractmethod
     def rounds(self) -> Iterator[Sequence[int]]:
@@ -207,14 +208,16 @@ class Batch(abc.ABC):
 
     def _job(self, run: int) -> Job:
         try:
-            scenario = self.scenario_of(run)
+            scenario = self._flying[run] = self.scenario_of(run)
         except InputError as refusal:
             return Job(run, "", {}, refusal=str(refusal))
         return pack(run, scenario)
 
     def _keep_scenario(self, run: int) -> None:
+        if (scenario := self._flying.pop(run, None)) is None:
+            return
         with contextlib.suppress(InputError):
-            scenario, path = self.scenario_of(run), scenario_path(self.folder, run)
+            path = scenario_path(self.folder, run)
             path.parent.mkdir(exist_ok=True)
             keep_laws(self.folder, scenario)
             try:
