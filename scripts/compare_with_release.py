@@ -4,11 +4,13 @@
     python scripts/compare_with_release.py release/bin/python FOLDER
 
 The release's runs are kept in FOLDER and used again. Every array that the release stored must come
-back unchanged, and so must every verdict's value. The exit status is 1 if one differs.
+back unchanged, and so must every verdict's value. The exit status is 1 if one differs. With five
+seeds or more, the verdicts' moves are also held against their spread over the release's seeds.
 """
 
 import argparse
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -36,8 +38,8 @@ CASES = {
 
 
 def fly(python: str, arguments: list[str], folder: Path) -> None:
-    """Run one scenario, away from the checkout so that each Python finds its own dragfree."""
-    command = [python, "-m", "cosim", "run", *arguments, "--out", str(folder)]
+    """Run one scenario, away from the checkout and PYTHONPATH: each Python has its dragfree."""
+    command = [python, "-E", "-m", "cosim", "run", *arguments, "--out", str(folder)]
     done = subprocess.run(command, cwd=folder.parent, capture_output=True, text=True, check=False)
     if done.returncode not in (0, 1) or not (folder / "summary.json").exists():
         sys.exit(f"{folder.name}: {done.stderr}")
@@ -56,15 +58,34 @@ def contents(folder: Path) -> Iterator[tuple[str, object]]:
         yield verdict["name"], verdict["value"]
 
 
-def largest_move(found: dict[str, object], expected: dict[str, object]) -> str:
+def largest_move(found: dict[str, float], expected: dict[str, float]) -> str:
     """Say which verdict's value has moved most, against its size."""
     moves = {
-        name: abs(ours / theirs - 1)
-        for name, theirs in expected.items()
-        if isinstance(theirs, float) and theirs and isinstance(ours := found.get(name), float)
+        key: abs(found[key] / old - 1) for key, old in expected.items() if old and key in found
     }
     name = max(moves, key=moves.__getitem__, default=None)
     return f"verdicts move by at most {moves[name]:.1e} ({name});" if name and moves[name] else ""
+
+
+def against_spread(flights: list[tuple[dict[str, float], dict[str, float]]]) -> str:
+    """Compare each verdict's moves with its spread, given ours and the release's for each seed."""
+    sizes = {}
+    for name in flights[0][1]:
+        pairs = [(ours[name], old[name]) for ours, old in flights if name in ours and name in old]
+        if len(pairs) > 1 and (spread := statistics.stdev(old for _, old in pairs)):
+            sizes[name] = statistics.fmean((new - old) ** 2 for new, old in pairs) ** 0.5 / spread
+    name = max(sizes, key=sizes.__getitem__, default=None)
+    if name is None:
+        return "no verdict depends on the seed"
+    return (
+        f"root mean square move over the seeds' standard deviation: median "
+        f"{statistics.median(sizes.values()):.2f}, at most {sizes[name]:.2f} ({name})"
+    )
+
+
+def verdicts(stored: dict[str, object]) -> dict[str, float]:
+    """Leave out the arrays, and the verdicts that have no value."""
+    return {name: value for name, value in stored.items() if isinstance(value, float)}
 
 
 def main() -> int:
@@ -83,6 +104,7 @@ def main() -> int:
     options.folder.mkdir(parents=True, exist_ok=True)
     failed = False
     for case in options.only:
+        flights = []
         for seed in options.seeds:
             arguments = [*CASES[case], "--seed", seed]
             theirs = options.folder.absolute() / f"{case}-{seed}"
@@ -96,8 +118,11 @@ def main() -> int:
             differing = [name for name, value in expected.items() if found.get(name) != value]
             failed |= bool(differing)
             count = f"{len(expected) - len(differing)} of {len(expected)} the same"
-            moved = largest_move(found, expected)
+            flights.append((verdicts(found), verdicts(expected)))
+            moved = largest_move(*flights[-1])
             print(f"{theirs.name:18}{count};", moved, *differing[:4], flush=True)
+        if len(flights) >= 5:
+            print(f"{case}: {against_spread(flights)}", flush=True)
     return int(failed)
 
 
