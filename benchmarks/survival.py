@@ -118,18 +118,23 @@ def faults(options: argparse.Namespace) -> None:
     print(f"{recovered} of {count} meet every requirement from two orbits after the fault")
 
 
-def cost(options: argparse.Namespace) -> None:
-    """Time a day without faults, with and without the logic and its hardware."""
+def compare_cpu(scenario: Any, off: dict[str, Any], on: dict[str, Any], rounds: int) -> None:
+    """Print the CPU time of a run with one set of settings, over that with the other."""
 
     def cpu_s(settings: dict[str, Any]) -> float:
         with tempfile.TemporaryDirectory() as folder:
             start = time.process_time()
-            cosim.run("nggm-inline", set=settings, out=folder, report=False)
+            cosim.run(scenario, set=settings, out=folder, report=False)
             return time.process_time() - start
 
-    rounds = [(cpu_s(WITHOUT), cpu_s({})) for _ in range((options.size or 9) + 1)][1:]
-    ratios = [on / off for off, on in rounds]
+    # The first round fills the cache. Neighbours in time share the machine's slow moments.
+    ratios = [cpu_s(on) / cpu_s(off) for _ in range(rounds + 1)][1:]
     print(f"{statistics.median(ratios):.3f} times the CPU ({min(ratios):.2f} to {max(ratios):.2f})")
+
+
+def cost(options: argparse.Namespace) -> None:
+    """Time a day without faults, with and without the logic and its hardware."""
+    compare_cpu("nggm-inline", WITHOUT, {}, options.size or 9)
 
 
 def main() -> None:

@@ -5,13 +5,12 @@ python benchmarks/thruster_failures.py [STUDY]... [--layouts SEED...] [--days N]
 
 import argparse
 import itertools
-import statistics
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from survival import compare_cpu
 from thruster_layouts import LIMITS_N, NEEDED, drawn
 
 import cosim
@@ -106,15 +105,7 @@ def false_alarms(options: argparse.Namespace) -> None:
 
 def cost(options: argparse.Namespace) -> None:
     """Compare the CPU time of a day without faults, with and without the watch."""
-
-    def cpu_s(watching: bool) -> float:
-        began = time.process_time()
-        flown(EXAMPLE, set={"monitors.thruster_failures": watching})
-        return time.process_time() - began
-
-    # The first round fills the cache. Neighbours in time share the machine's slow moments.
-    ratios = [cpu_s(True) / cpu_s(False) for _ in range(options.rounds + 1)][1:]
-    print(f"{statistics.median(ratios):.3f} times the CPU ({min(ratios):.2f} to {max(ratios):.2f})")
+    compare_cpu(EXAMPLE, {"monitors.thruster_failures": False}, WATCHING, options.rounds)
 
 
 STUDIES = {"failures": failures, "false-alarms": false_alarms, "cost": cost}
