@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
 from tests.cosim.running.test_resume import assert_identical, interrupt
 
@@ -47,6 +48,23 @@ def test_the_right_thruster_is_named_and_commanded_off(dragfree_run, failure, re
     if failure["kind"] != "stuck":
         assert result["sat1/thrust"].values[-1, number - 1] < 1e-12
     assert np.abs(result.signal("sat1/residual_acceleration", 1400).values).max() < 2e-7
+
+
+@pytest.mark.slow
+def test_the_exported_unit_takes_out_a_thruster_as_our_own_does(dragfree_run, tmp_path):
+    options = ["--set", "duration=1500", "--set", "monitors.thruster_failures=true"]
+    assert main(["export", str(TWELVE), "--out", str(tmp_path / "fmus"), *options]) == 0
+    own = fly(dragfree_run, fault("off", 1))
+    back = cosim.run(
+        TWELVE,
+        duration=1500,
+        set={**WATCHING, "fault": [fault("off", 1)]},
+        replace={"gnc1": tmp_path / "fmus" / "gnc1.fmu"},
+        out=tmp_path / "run",
+        report=False,
+    )
+    assert len(isolations(own)) == 1
+    assert np.array_equal(back["sat1/thrust"].values, own["sat1/thrust"].values)
 
 
 def test_a_detection_comes_before_the_isolation(dragfree_run):
