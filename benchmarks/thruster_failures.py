@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from survival import compare_cpu
+from survival import WITHOUT, compare_cpu
 from thruster_layouts import LIMITS_N, NEEDED, drawn
 
 import cosim
@@ -104,8 +104,9 @@ def false_alarms(options: argparse.Namespace) -> None:
 
 
 def cost(options: argparse.Namespace) -> None:
-    """Compare the CPU time of a day without faults, with and without the watch."""
+    """Time a day without faults: the watch alone, then the watch and survival together."""
     compare_cpu(EXAMPLE, {"monitors.thruster_failures": False}, WATCHING, options.rounds)
+    compare_cpu(EXAMPLE, WITHOUT, WATCHING, options.rounds)
 
 
 STUDIES = {"failures": failures, "false-alarms": false_alarms, "cost": cost}
