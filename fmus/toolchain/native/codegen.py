@@ -235,10 +235,8 @@ def _start_function(blueprint: Blueprint, start: list[_Step], periodic: list[_St
         if task.noise:
             seed = f"state->values[{blueprint.slots[task.seed].offset}]"
             lines.append(f"    state->streams[{k}] = open_stream({seed}, {name_hash(task.name)}u);")
-        if task.every > 1:
-            lines.append(
-                f"    state->waits[{k}] = periods_until(state, {task.every}, {task.phase});"
-            )
+    for k, (every, phase) in enumerate(_slow_rates(periodic)):
+        lines.append(f"    state->waits[{k}] = periods_until(state, {every}, {phase});")
     for step in start:
         lines.append(f"    if ((cause = run_{step.function.name()}(state, work))) return cause;")
     for step in periodic:
@@ -249,18 +247,30 @@ def _start_function(blueprint: Blueprint, start: list[_Step], periodic: list[_St
     return "\n".join([*lines, *_ending(blueprint, starting=True)])
 
 
+def _rate(step: _Step) -> tuple[int, int]:
+    return step.task.every, step.task.phase
+
+
+def _slow_rates(periodic: list[_Step]) -> list[tuple[int, int]]:
+    """Return each period and phase that is not due every time. Its tasks share one countdown."""
+    return sorted({_rate(step) for step in periodic if step.task.every > 1})
+
+
 def _period_function(blueprint: Blueprint, periodic: list[_Step]) -> str:
+    rates = _slow_rates(periodic)
     lines = ["static const char *model_period(State *state, Work *work) {"]
     lines.append("    const char *cause = NULL;")
-    for k, step in enumerate(periodic):
-        due = f"is_due(&state->waits[{k}], {step.task.every}) && " if step.task.every > 1 else ""
-        run = f"(cause = run_{step.function.name()}(state, work))"
-        if step.task.repeats > 1 and step.task.when:
-            wanted = f"state->values[{blueprint.slots[step.task.when].offset}] != 0"
-            loop = f"for (int k = 0; k < {step.task.repeats} && {wanted}; k++)"
-            lines.append(f"    if ({due}1) {loop} if ({run}) return cause;")
-        else:
-            lines.append(f"    if ({due}{run}) return cause;")
+    for k, (every, _) in enumerate(rates):
+        lines.append(f"    const int due{k} = is_due(&state->waits[{k}], {every});")
+    for rate, steps in itertools.groupby(periodic, _rate):
+        lines.append(f"    if (due{rates.index(rate)}) {{" if rate in rates else "    {")
+        for step in steps:
+            run = f"if ((cause = run_{step.function.name()}(state, work))) return cause;"
+            if step.task.repeats > 1 and step.task.when:
+                wanted = f"state->values[{blueprint.slots[step.task.when].offset}] != 0"
+                run = f"for (int k = 0; k < {step.task.repeats} && {wanted}; k++) {run}"
+            lines.append(f"        {run}")
+        lines.append("    }")
     return "\n".join([*lines, *_ending(blueprint, starting=False)])
 
 
