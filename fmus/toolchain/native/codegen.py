@@ -4,6 +4,7 @@
 data, so that other start values need a new link but no new compilation of the equations.
 """
 
+import functools
 import itertools
 import math
 import re
@@ -129,22 +130,26 @@ def _layout_and_model(blueprint: Blueprint) -> tuple[str, str]:
     ]
     # The hash is that of the plain code, so that a saved state fits on any processor.
     if all(target.cpu != "baseline" for target in blueprint.targets):
-        model = _in_vectors(model, blueprint, periodic)
+        model = _in_vectors(model, blueprint, periodic, draws)
     if blueprint.fmi == 3:
         lines.append(f"static const unsigned size_at[] = {{{_wrapped(map(str, sizes))}}};")
     return "\n".join([*lines, ""]), model
 
 
-def _in_vectors(model: str, blueprint: Blueprint, periodic: Sequence[_Step]) -> str:
-    sizes = {slot.offset: slot.variable.size for slot in blueprint.slots.values()}
+def _in_vectors(
+    model: str, blueprint: Blueprint, periodic: Sequence[_Step], draws: Sequence[int]
+) -> str:
+    spans = {s.offset: range(s.span.start, s.span.stop) for s in blueprint.slots.values()}
     fresh: set[int] = set()
-    for step in periodic:
+    for k, step in enumerate(periodic):
         head = rf"^/\* {step.function.name()}:.*\nINLINE .*\n"
         body = rf"{head}(?:  casadi_real a\d.*\n)+((?s:.*?))  return 0;"
-        if match := re.search(body, model, re.MULTILINE):
-            written = (sizes[offset] for offset in step.writes if offset in sizes)
-            statements = vectors.in_vectors(match[1], written, fresh)
+        written = [spans[offset] for offset in step.writes if offset in spans]
+        match = re.search(body, model, re.MULTILINE)
+        if match and (statements := vectors.in_vectors(match[1], written, fresh)):
             model = model[: match.start(1)] + statements + model[match.end(1) :]
+            runner = functools.partial(_runner, blueprint, step, k, draws[k])
+            model = model.replace(runner(), runner(in_place=True))
         if step.task.every == 1:
             fresh.update(step.writes)
     return vectors.PRELUDE + model
@@ -200,16 +205,19 @@ def _room_for_draws(task: Task) -> int:
     return task.noise and task.noise * _periods_drawn(task) + 3
 
 
-def _runner(blueprint: Blueprint, step: _Step, stream: int, first_draw: int) -> str:
+def _runner(
+    blueprint: Blueprint, step: _Step, stream: int, first_draw: int, in_place: bool = False
+) -> str:
     task = step.task
     arguments = ["state->values", "&time", "noise" if task.noise else "work->draws"]
     if step.fold is not None:
         arguments.append(f"state->constants + {step.first_constant}")
+    result = "*result = state->values" if in_place else f"result[{len(step.writes) or 1}]"
     lines = [
         f"/* {task.name} */",
         f"static const char *run_{step.function.name()}(State *state, Work *work) {{",
         "    double time = state->period_start;",
-        f"    double result[{len(step.writes) or 1}];",
+        f"    double {result};",
     ]
     if task.when:
         lines.append(
@@ -220,7 +228,8 @@ def _runner(blueprint: Blueprint, step: _Step, stream: int, first_draw: int) -> 
         periods = _periods_drawn(task)
         lines.append(f"    const double *noise = next_normals({stock}, {task.noise}, {periods});")
     lines += _call(step.function, arguments, "result", f"task {task.name} failed")
-    for shift, run in itertools.groupby(enumerate(step.writes), lambda pair: pair[1] - pair[0]):
+    copied = () if in_place else step.writes
+    for shift, run in itertools.groupby(enumerate(copied), lambda pair: pair[1] - pair[0]):
         first, *rest = (position for position, _ in run)
         size = f"{len(rest) + 1} * sizeof(double)"
         lines.append(f"    memcpy(state->values + {first + shift}, result + {first}, {size});")

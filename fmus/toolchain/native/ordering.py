@@ -25,7 +25,8 @@ def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
     to_end: dict[Group, int] = {}
     for unit in reversed(reads):
         to_end[unit] = max((to_end[user] + wait for user, wait in users[unit].items()), default=0)
-    urgency = {unit: (to_end[unit], -place) for place, unit in enumerate(reads)}
+    # A store frees a register, so it goes first.
+    urgency = {unit: (not users[unit], to_end[unit], -place) for place, unit in enumerate(reads)}
 
     starts = dict.fromkeys(reads, 0.0)
     ready, order, now = [unit for unit in reads if not reads[unit]], [], 0.0

@@ -132,7 +132,9 @@ class Packing:
 
     def _likeness(self, one: int, other: int, depth: int = 2) -> float:
         first, second = self.nodes[one], self.nodes[other]
-        if one == other or self.window((one, other)) or other in self.pack_of.get(one, ()):
+        if one == other:  # So that each product of a matrix and a vector takes whole columns.
+            return 12
+        if self.window((one, other)) or other in self.pack_of.get(one, ()):
             return 8
         if first.operation != second.operation:
             return 0

@@ -1,6 +1,7 @@
 """Rewrite the statements of a task with clang's vectors, for the FMUs that run on this machine."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -24,6 +25,11 @@ typedef Lanes LooseLanes __attribute__((aligned(8), may_alias));
 _ZERO_UNLESS, _NOT = "({0}?{1}:0)", "(!{0})"
 _CHOICE = "(({0}?{1}:{2})+0.)"
 """Adding zero makes a negative zero positive, as the sum that this stands for does."""
+_AGAINST_A_NUMBER = {
+    "casadi_fmax({0},{1})": "({0} > {1} ? {0} : {1})",
+    "casadi_fmin({0},{1})": "({0} < {1} ? {0} : {1})",
+}
+"""One instruction does these, where the second operand is no NaN."""
 _ON_LANES = {
     **{f"({{0}}{sign}{{1}})": f"{{0}} {sign} {{1}}" for sign in "+-*/"},
     **{f"({{0}}{s}{{1}})": f"TRUTH({{0}} {s} {{1}})" for s in ("<", "<=", "==", "!=")},
@@ -33,8 +39,9 @@ _ON_LANES = {
     "(1./{0})": "1. / {0}",
     "casadi_sq({0})": "{0} * {0}",
     "casadi_fabs({0})": "__builtin_elementwise_abs({0})",
-    "casadi_fmax({0},{1})": "(({1} > {0}) | ({0} != {0})) ? {1} : {0}",
-    "casadi_fmin({0},{1})": "(({1} < {0}) | ({0} != {0})) ? {1} : {0}",
+    "casadi_fmax({0},{1})": "{0} != {0} ? {1} : {1} > {0} ? {1} : {0}",
+    "casadi_fmin({0},{1})": "{0} != {0} ? {1} : {1} < {0} ? {1} : {0}",
+    **{plain: plain for plain in _AGAINST_A_NUMBER.values()},
     _NOT: "TRUTH({0} == 0)",
     _ZERO_UNLESS: "{0} != 0 ? {1} : (Lanes)0",
     _CHOICE: "({0} != 0 ? {1} : {2}) + 0.",
@@ -42,28 +49,52 @@ _ON_LANES = {
 """For each of CasADi's expressions that has one, the same on vectors."""
 _STATEMENT = re.compile(r"  (?:(a\d+)|(res\[\d+\])\[(\d+)\])=(.*);")
 _VARIABLE = re.compile(r"\ba\d+\b")
+_STATE, _FOLDED = "arg[0]", "arg[3]"
+_READ = re.compile(r"LOAD\(arg\[0\] \+ (\d+)\)|arg\[0\]\[(\d+)\]")
 _Places: TypeAlias = Collection[tuple[str, int]]
 
 
-def in_vectors(statements: str, sizes: Iterable[int], fresh: Collection[int] = ()) -> str:
-    """Return CasADi's statements, for results of these sizes in turn, with vectors where they pay.
+def in_vectors(statements: str, variables: Sequence[range], fresh: Collection[int]) -> str | None:
+    """Return CasADi's statements with vectors where they pay, or None if some are not of scalars.
 
-    A vector of three is loaded with the real after it, so each argument needs room at its end.
-    The `fresh` places of the first argument have just been stored, and are loaded singly: a
-    processor stalls on a load that spans several stores.
+    The results are these `variables` in turn, and go straight to their places in the first
+    argument. A vector of three is loaded with the real after it, so each argument needs room at its
+    end. The `fresh` places have just been stored, and are loaded singly: a processor stalls on a
+    load that spans several stores.
     """
-    nodes = _parse(statements)
+    nodes = _parse(statements, [place for variable in variables for place in variable])
     if nodes is None:
-        return statements
+        return None
     stores = [number for number, node in enumerate(nodes) if node.operation == STORE]
     stores.sort(key=lambda number: nodes[number].place)
-    packing = Packing(nodes, _by_variable(stores, sizes), _ON_LANES)
+    packing = Packing(nodes, _by_variable(stores, map(len, variables)), _ON_LANES)
+    singly = {(_STATE, place - lane) for place in fresh for lane in range(LANES)}
     units = in_order(packing, stores)
-    singly = {("arg[0]", place - lane) for place in fresh for lane in range(LANES)}
-    return "".join(f"  {line};\n" for unit in units for line in _statements(packing, unit, singly))
+    lines = [_statement(packing, unit, singly) for unit in units]
+    return "".join(f"  {line};\n" for line in _storing_in_place(packing, units, lines))
 
 
-def _parse(statements: str) -> list[Node] | None:
+def _storing_in_place(packing: Packing, units: list[Group], lines: list[str]) -> Iterator[str]:
+    """Follow each result with its store, as soon as nothing is left to read the old value."""
+    last_read: dict[int, int] = {}
+    for k, line in enumerate(lines):
+        for whole, single in _READ.findall(line):
+            places = range(int(whole), int(whole) + LANES) if whole else [int(single)]
+            last_read.update(dict.fromkeys(places, k))
+    due: dict[int, list[str]] = defaultdict(list)
+    for k, (unit, line) in enumerate(zip(units, lines, strict=True)):
+        if (node := packing.nodes[unit[0]]).operation == STORE:
+            free = max(k, *(last_read.get(node.place + lane, k) for lane in range(len(unit))))
+            due[free].append(
+                f"STORE(res[0] + {node.place}, {len(unit)}, v{unit[0]})"
+                if len(unit) > 1
+                else f"res[0][{node.place}] = s{unit[0]}"
+            )
+        yield line
+        yield from due[k]
+
+
+def _parse(statements: str, places: Sequence[int]) -> list[Node] | None:
     """Return the nodes that the stores need, or None if a statement is not of scalars alone."""
     nodes: list[Node] = []
     latest: dict[str, int] = {}
@@ -73,13 +104,13 @@ def _parse(statements: str) -> list[Node] | None:
         variable, array, index, expression = match.groups()
         operands = tuple(latest[name] for name in _VARIABLE.findall(expression))
         if array:
-            node = Node(STORE, operands, array, int(index))
+            node = Node(STORE, operands, array, places[int(index)])
         elif load := re.fullmatch(r"(arg\[\d+\])\[(\d+)\]", expression):
             node = Node(LOAD, (), load[1], int(load[2]))
         elif operands:
             first, *rest = _VARIABLE.split(expression)
             operation = first + "".join(f"{{{k}}}{part}" for k, part in enumerate(rest))
-            node = _as_choice(Node(operation, operands), nodes)
+            node = _as_limit(_as_choice(Node(operation, operands), nodes), nodes)
         else:
             node = Node(CONSTANT, (), expression)
         latest[variable] = len(nodes)
@@ -94,6 +125,20 @@ def _as_choice(node: Node, nodes: Sequence[Node]) -> Node:
         for one, other in (terms, terms[::-1]):
             if nodes[other.operands[0]] == Node(_NOT, one.operands[:1]):
                 return Node(_CHOICE, (*one.operands, other.operands[1]))
+    return node
+
+
+def _as_limit(node: Node, nodes: Sequence[Node]) -> Node:
+    """Spare the test for NaN where a limit is a constant, or is worked out from parameters alone.
+
+    Only parameters that make such a limit NaN would give another result than the plain code.
+    """
+    if plain := _AGAINST_A_NUMBER.get(node.operation):
+        for value, limit in (node.operands, node.operands[::-1]):
+            operation, _, name, _ = nodes[limit]
+            fixed = name == _FOLDED or (operation == CONSTANT and "nan" not in name)
+            if fixed or operation in _AGAINST_A_NUMBER.values():
+                return Node(plain, (value, limit))
     return node
 
 
@@ -117,20 +162,15 @@ def _by_variable(stores: Sequence[int], sizes: Iterable[int]) -> Iterator[Group]
         first += size
 
 
-def _statements(packing: Packing, unit: Group, singly: _Places) -> Iterator[str]:
+def _statement(packing: Packing, unit: Group, singly: _Places) -> str:
     node, number = packing.nodes[unit[0]], unit[0]
     if len(unit) == 1:
         scalars = [_scalar(packing, operand) for operand in node.operands]
-        if node.operation == STORE:
-            yield f"{node.name}[{node.place}] = {scalars[0]}"
-        else:
-            yield f"double s{number} = {node.operation.format(*scalars)}"
-        return
+        form = "{0}" if node.operation == STORE else node.operation
+        return f"double s{number} = {form.format(*scalars)}"
     vectors = [_vector(packing, group, singly) for group in packing.operands[unit]]
-    if node.operation == STORE:
-        yield f"STORE({node.name} + {node.place}, {len(unit)}, {vectors[0]})"
-    else:
-        yield f"Lanes v{number} = {_ON_LANES[node.operation].format(*vectors)}"
+    form = "{0}" if node.operation == STORE else _ON_LANES[node.operation]
+    return f"Lanes v{number} = {form.format(*vectors)}"
 
 
 def _scalar(packing: Packing, number: int) -> str:

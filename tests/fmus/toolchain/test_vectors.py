@@ -25,6 +25,7 @@ RULES = (
     lambda a, b, c: 1 / a - b**2,
     lambda a, b, c: ca.sqrt(ca.fabs(a)) * ca.floor(b),
     lambda a, b, c: ca.fmin(ca.fmax(a, b), c),
+    lambda a, b, c: ca.fmin(0.5, ca.fmax(a, -0.75)) + ca.fmax(ca.fmin(b, 2), c),
     lambda a, b, c: ca.if_else(a < b, c, -a),
     lambda a, b, c: ca.if_else(a[0] <= 0.25, b, c),
     lambda a, b, c: ca.if_else(a, b, 0) + ca.logic_not(c),
@@ -87,6 +88,20 @@ def test_vectors_change_no_value_even_of_nan_and_infinity(seed):
         for host in hosts:
             np.testing.assert_array_equal(host.step().outputs(), expected)
     assert 0.3 < np.mean(finite) < 1
+
+
+def test_states_that_take_each_others_places_read_the_old_values():
+    queue = Variable("queue", "1", "Turns", tuple(map(float, range(8))))
+    left, right = (
+        Variable(n, "1", "Swapped", (k, k + 1, k + 2)) for n, k in (("l", 1.0), ("r", 5.0))
+    )
+    step = bind(lambda q, a, b: (ca.vertcat(q[-3:], q[:-3]), 2 * b, a), queue, left, right)
+    outputs = queue, left, right
+    component = Component(
+        "m", "Moves", 0.1, outputs=outputs, tasks=(Task("m", step.into(outputs)),)
+    )
+    moved = Hosted(built(component, tuned_target())).start().step().outputs()
+    np.testing.assert_array_equal(moved, [5, 6, 7, 0, 1, 2, 3, 4, 10, 12, 14, 1, 2, 3])
 
 
 def test_a_state_that_was_saved_on_another_processor_goes_on():
