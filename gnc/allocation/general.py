@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from orbit.maths.symbols import Expr, clip, first_of, quantity
+from orbit.maths.symbols import Expr, clip, first_of, largest, quantity, smallest
 
 FIRMNESS = 1.0
 """Lower spreads the thrust more widely and softens the changes of set; higher spends less."""
@@ -77,7 +77,7 @@ def solve(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     """Return the piece, the thrusts in N, and 1 if they miss the demand."""
     reach = reach.spelt_out()
     pulls, missed = _pulls(piece, reach, demand)
-    left = ca.mmax(_overshoot(piece, reach, pulls)) > 0
+    left = largest(_overshoot(piece, reach, pulls)) > 0
     pulls = ca.if_else(left, piece.pulls, pulls)
     thrusts = clip(pulls, reach.minimum, reach.maximum)
     return replace(piece, pulls=pulls, left=left), thrusts, ca.logic_or(left, missed)
@@ -92,7 +92,7 @@ def cross(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     fractions = ca.if_else(
         _overshoot(piece, reach, target) > 0, clip((edges - piece.pulls) / way, 0, 1), 2
     )
-    fraction = ca.mmin(fractions)
+    fraction = smallest(fractions)
     # Of those that tie, the first crosses alone: Murty's rule, which cannot cycle.
     crossing, rising = first_of(fractions == fraction), target > piece.ceilings
     above = ca.if_else(piece.floors == -_FAR, reach.maximum, _FAR)
@@ -152,5 +152,5 @@ def _pulls(piece: Piece, reach: Reach, demand: Expr) -> tuple[Expr, Expr]:
         later = sum(factor(k, i) * values[k] for k in range(5, i, -1))
         values[i] = values[i] * factor(i, i) - later
     multipliers = ca.vertcat(*values)
-    missed = ca.mmax(ca.fabs(multipliers) * _slack(reach) - MISSED * summed) > 0
+    missed = largest(ca.fabs(multipliers) * _slack(reach) - MISSED * summed) > 0
     return FIRMNESS * reach.rated * (reach.effects.T @ multipliers - 1), missed

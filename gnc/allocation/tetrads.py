@@ -9,7 +9,7 @@ import itertools
 
 import casadi as ca
 
-from orbit.maths.symbols import Expr
+from orbit.maths.symbols import Expr, largest, smallest
 
 COUNT = 8
 TETRADS = (range(4), range(4, 8))
@@ -28,7 +28,7 @@ def balanced(geometry: Expr) -> Expr:
 def share_out(to_thrust: Expr, demand: Expr, minimum: Expr, maximum: Expr) -> tuple[Expr, Expr]:
     """Return thrusts of either sign that meet the demand, and 1 if no lift makes them fit."""
     thrusts = ca.reshape(to_thrust, 8, 6) @ demand
-    first, second = (ca.mmax(thrusts[list(t)]) - ca.mmin(thrusts[list(t)]) for t in TETRADS)
+    first, second = (largest(thrusts[list(t)]) - smallest(thrusts[list(t)]) for t in TETRADS)
     return thrusts, ca.fmax(first, second) > maximum - minimum
 
 
@@ -50,4 +50,4 @@ def prioritised(to_thrust: Expr, demand: Expr, minimum: Expr, maximum: Expr) -> 
 
 def lifts(thrusts: Expr, minimum: Expr) -> Expr:
     """Return what raises each tetrad until its smallest thrust is the minimum, in N."""
-    return ca.vertcat(*(ca.repmat(minimum - ca.mmin(thrusts[list(t)]), 4) for t in TETRADS))
+    return ca.vertcat(*(ca.repmat(minimum - smallest(thrusts[list(t)]), 4) for t in TETRADS))

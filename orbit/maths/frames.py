@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from orbit.maths import quaternion
 from orbit.maths.symbols import Expr
 
 
@@ -17,8 +18,7 @@ def orbital_frame(position: Expr, forward: Expr) -> Expr:
     Molano and Massotti (2010), eq. (2). With a pair's midpoint and the line from trailer to
     leader it is the formation frame (FLOF) of Colangelo et al. (2016), eq. (5).
     """
-    first = unit(forward)
-    second = unit(ca.cross(position, first))
+    first, second = unit(forward), unit(ca.cross(position, forward))
     return ca.horzcat(first, second, ca.cross(first, second))
 
 
@@ -39,11 +39,16 @@ def roll_matrix(cosine: Expr, sine: Expr) -> Expr:
     return ca.blockcat([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]])
 
 
-def matrix_error_angles(reference: Expr, actual: Expr) -> Expr:
-    """Return `quaternion.error_angles` for two rotation matrices."""
-    r = reference.T @ actual
+def error_after(frame_from_body: Expr, rotation: Expr) -> Expr:
+    """Return `quaternion.error_angles` from a frame, once the body has made a small turn.
+
+    The matrix is that before the turn, so that its root need not wait for the step's torques.
+    """
+    r = frame_from_body
     skew = ca.vertcat(r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
-    return skew * (1 / ca.sqrt(ca.fmax(1 + r[0, 0] + r[1, 1] + r[2, 2], 1e-24)))
+    root = ca.sqrt(ca.fmax(1 + r[0, 0] + r[1, 1] + r[2, 2], 1e-24))
+    doubled = ca.vertcat(root, skew / root)
+    return quaternion.product(doubled, quaternion.from_small_rotation(rotation))[1:]
 
 
 def force_and_torque_matrix(positions: Expr, directions: Expr) -> Expr:

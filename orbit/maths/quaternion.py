@@ -24,16 +24,22 @@ def from_rotation(rotation: Expr) -> Expr:
     return ca.vertcat(ca.cos(angle / 2), ca.sin(angle / 2) / angle * rotation)
 
 
+def from_small_rotation(rotation: Expr) -> Expr:
+    """Return `from_rotation` by a series that is exact to rounding below 0.01 rad.
+
+    It avoids the sine and the square root in the 10 Hz loop.
+    """
+    squared = ca.sumsqr(rotation)
+    cosine = 1 - squared * (1 / 8 - squared * (1 / 384))
+    return ca.vertcat(cosine, (1 / 2 - squared * (1 / 48 - squared * (1 / 3840))) * rotation)
+
+
 def turned(quaternion: Expr, rotation: Expr) -> Expr:
     """Turn a frame by a small rotation vector in its own axes, and renormalise.
 
-    This integrates q' = q * omega / 2 over a step. The series is exact to rounding below
-    0.01 rad, and avoids the sine and the square root in the 10 Hz loop.
+    This integrates q' = q * omega / 2 over a step.
     """
-    half_squared = ca.sumsqr(rotation) / 4
-    cosine = 1 - half_squared * (1 / 2 - half_squared * (1 / 24))
-    half_sinc = 1 / 2 - half_squared * (1 / 12 - half_squared * (1 / 240))
-    result = product(quaternion, ca.vertcat(cosine, half_sinc * rotation))
+    result = product(quaternion, from_small_rotation(rotation))
     return result * (1.5 - 0.5 * ca.sumsqr(result))
 
 

@@ -1,7 +1,7 @@
 """What the equations are written on: CasADi expressions, grouped in records that carry units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any, TypeAlias, TypeVar
 
@@ -59,9 +59,26 @@ def clip(value: Expr, lowest: Expr, highest: Expr) -> Expr:
     return ca.fmin(ca.fmax(value, lowest), highest)
 
 
+def largest(values: Expr) -> Expr:
+    """Return `ca.mmax` of a vector. Its halves are compared side by side, which is quicker."""
+    return _halving(ca.fmax, values)
+
+
+def smallest(values: Expr) -> Expr:
+    """Return `ca.mmin` of a vector, in the same way."""
+    return _halving(ca.fmin, values)
+
+
+def _halving(pick: Callable[[Expr, Expr], Expr], values: Expr) -> Expr:
+    while (count := values.shape[0]) > 1:
+        values = pick(values[: (count + 1) // 2], values[count // 2 :])
+    return values
+
+
 def quantise(value: Expr, quantum: Expr) -> Expr:
     """Round each element to the nearest multiple of a positive quantum."""
-    return ca.floor(value * (1 / quantum) + 0.5) * quantum
+    # CasADi would turn a product with 1 / quantum into a division in every tick.
+    return ca.floor(value * (2 / (2 * quantum)) + 0.5) * quantum
 
 
 def exponential(matrix: Expr) -> Expr:

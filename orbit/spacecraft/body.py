@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import inertia_matrix, unit
 from orbit.maths.symbols import Expr, quantity
@@ -122,12 +121,9 @@ def external_torque(
 
     `surface` is a force, and its torque about the nominal centre of mass.
     """
-    return (
-        surface[3:]
-        - ca.cross(craft.centre_of_mass_error, surface[:3])
-        + ca.cross(craft.dipole, magnetic_field_body)
-        + gravity_gradient_torque(true_inertia_matrix(craft), position_body)
-    )
+    gradient = gravity_gradient_torque(true_inertia_matrix(craft), position_body)
+    fields = ca.cross(craft.dipole, magnetic_field_body) + gradient
+    return fields + (surface[3:] - ca.cross(craft.centre_of_mass_error, surface[:3]))
 
 
 def gyroscopic_torque(inertia: Expr, rate_body: Expr) -> Expr:
@@ -135,15 +131,10 @@ def gyroscopic_torque(inertia: Expr, rate_body: Expr) -> Expr:
     return -ca.cross(rate_body, inertia @ rate_body)
 
 
-def rotate(
-    gcrs_from_body: Expr, rate_body: Expr, acceleration_body: Expr, step_s: float
-) -> tuple[Expr, Expr]:
-    """Return attitude and rate after a step with this mean angular acceleration.
+def rotate(rate_body: Expr, acceleration_body: Expr, step_s: float) -> tuple[Expr, Expr]:
+    """Return the turn in rad over a step with this mean angular acceleration, and the rate then.
 
     Colangelo et al. (2016), eq. (12), by the midpoint rule.
     """
-    mean_rate = rate_body + acceleration_body * (step_s / 2)
-    return (
-        quaternion.turned(gcrs_from_body, mean_rate * step_s),
-        rate_body + acceleration_body * step_s,
-    )
+    turn = rate_body * step_s + acceleration_body * (step_s**2 / 2)
+    return turn, rate_body + acceleration_body * step_s

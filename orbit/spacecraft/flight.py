@@ -9,7 +9,7 @@ import casadi as ca
 from orbit.maths import frames, quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import Path, Point, centre_and_line
-from orbit.maths.symbols import Expr, clip, polynomial_at
+from orbit.maths.symbols import Expr, clip, largest, polynomial_at
 from orbit.spacecraft import accelerometer, body, navigation, thrusters, turbulence
 from orbit.spacecraft.body import Motion
 from orbit.spacecraft.equipment import flexible, mounting, panels
@@ -182,16 +182,14 @@ def move(
         delivering,
     )
 
-    attitude, rate = body.rotate(
-        state.motion.attitude, truth.angular_rate, acceleration[3:], step_s
-    )
-    motion, intended = _follow_path(state.motion, vehicle.leader, given, time + step_s)
+    turn, rate = body.rotate(truth.angular_rate, acceleration[3:], step_s)
+    motion = _follow_path(state.motion, vehicle.leader, given, time + step_s)
     flow = thrusters.propellant_flow(vehicle.thrusters, firing.mean_thrust)
     flow += vehicle.ion.idle_flow if vehicle.ion else 0
     truth = truth._replace(
         residual_acceleration=acceleration[:3],
         angular_acceleration=acceleration[3:],
-        attitude_error=frames.matrix_error_angles(intended, quaternion.to_matrix(attitude)),
+        attitude_error=frames.error_after(_intended(motion, gcrs_from_body.T).T, turn),
         drag_acceleration=state.motion.response[:3] * drag,
         thrust=firing.mean_thrust,
         net_thrust=firing.mean_wrench[:3],
@@ -201,7 +199,7 @@ def move(
     )
     state = replace(
         state,
-        motion=replace(motion, attitude=attitude),
+        motion=replace(motion, attitude=quaternion.turned(motion.attitude, turn)),
         gusts=gusts,
         propulsion=propulsion,
         instrument=instrument,
@@ -250,13 +248,11 @@ def at_limit(vehicle: Vehicle, command: Expr) -> Expr:
 
     Some micro-thruster idles at its least at all times, so that is no limit.
     """
-    true = as_built(vehicle)
-    at_most = [
-        thrusters.at_most(*kinds, command) for kinds in ((vehicle.thrusters, vehicle.ion), true)
-    ]
-    if vehicle.ion is not None:
-        at_most.append(command[-1] < vehicle.ion.minimum + vehicle.ion.quantum)
-    return ca.mmax(ca.vertcat(*at_most))
+    both, count = ((vehicle.thrusters, vehicle.ion), as_built(vehicle)), command.shape[0]
+    over = largest(command - ca.fmin(*(thrusters.nearly_most(*kinds, count) for kinds in both))) > 0
+    if vehicle.ion is None:
+        return over
+    return ca.logic_or(over, command[-1] < vehicle.ion.minimum + vehicle.ion.quantum)
 
 
 def _biased(state: State, vehicle: Vehicle) -> Truth:
@@ -296,13 +292,17 @@ def _thrust_noise(vehicle: Vehicle, given: Inputs) -> Expr:
     return given.thrust_noise if vehicle.ion is None else ca.vertcat(given.thrust_noise, 0)
 
 
-def _follow_path(motion: Motion, leader: Expr, given: Inputs, end: Expr) -> tuple[Motion, Expr]:
-    """Return the state at the end of the tick, and the intended GCRS-from-body matrix then."""
+def _follow_path(motion: Motion, leader: Expr, given: Inputs, end: Expr) -> Motion:
+    """Move the centre of mass to the end of the tick."""
     own = given.path.at(end)
     forward = own.velocity
     if given.partner_path is not None:
         forward = centre_and_line(leader, own, given.partner_path.at(end))[1].position
+    return replace(motion, position=own.position, velocity=own.velocity, forward=forward)
+
+
+def _intended(motion: Motion, body_from_gcrs: Expr) -> Expr:
+    """Return the body-from-intended matrix."""
     # Both satellites and their midpoint span the same plane with the line between them.
-    frame = frames.orbital_frame(own.position, forward)
-    intended = frame @ frames.roll_matrix(motion.roll[0], motion.roll[1])
-    return replace(motion, position=own.position, velocity=own.velocity, forward=forward), intended
+    frame = frames.orbital_frame(body_from_gcrs @ motion.position, body_from_gcrs @ motion.forward)
+    return frame @ frames.roll_matrix(motion.roll[0], motion.roll[1])

@@ -199,10 +199,9 @@ def fire(
     )
 
 
-def at_most(thrusters: Thrusters, ion: IonThruster | None, command: Expr) -> Expr:
-    """Return 1 for each command that is within a step of the greatest thrust, or beyond it."""
-    each = partial(_each, thrusters, ion, command.shape[0])
-    return command > each("maximum") - each("quantum")
+def nearly_most(thrusters: Thrusters, ion: IonThruster | None, count: int) -> Expr:
+    """Return each one's greatest thrust less a step, in N."""
+    return _each(thrusters, ion, count, "maximum") - _each(thrusters, ion, count, "quantum")
 
 
 def propellant_flow(thrusters: Thrusters, thrust: Expr) -> Expr:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from orbit.maths import frames, quaternion
-from orbit.maths.symbols import polynomial_at, polynomial_rate_at
+from orbit.maths.symbols import largest, polynomial_at, polynomial_rate_at, smallest
 
 rotations = st.tuples(*[st.floats(-1.8, 1.8)] * 3).map(Rotation.from_rotvec)
 
@@ -34,9 +34,23 @@ def test_a_small_turn_is_exact_and_both_error_measures_recover_it(start, turn):
     # 2 sin(angle / 2) differs from the angle by angle**3 / 24.
     for error in (
         quaternion.error_angles(as_dm(start), -turned),
-        frames.matrix_error_angles(ca.DM(start.as_matrix()), ca.DM(expected)),
+        frames.error_after(ca.DM.eye(3), ca.DM(turn)),
     ):
         np.testing.assert_allclose(error.full().ravel(), turn, atol=3e-8)
+
+
+@given(st.tuples(*[st.floats(-1.7, 1.7)] * 3), st.tuples(*[st.floats(-5e-3, 5e-3)] * 3))
+def test_the_error_after_a_turn_is_that_of_both_rotations(before, turn):
+    start = Rotation.from_rotvec(before)
+    expected = 2 * (start * Rotation.from_rotvec(turn)).as_quat(canonical=True)[:3]
+    error = frames.error_after(ca.DM(start.as_matrix()), ca.DM(turn))
+    np.testing.assert_allclose(error.full().ravel(), expected, rtol=0, atol=1e-13)
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=33))
+def test_halving_finds_the_extremes_and_passes_over_nan(values):
+    found = float(largest(ca.DM(values))), float(smallest(ca.DM(values)))
+    np.testing.assert_array_equal(found, (np.fmax.reduce(values), np.fmin.reduce(values)))
 
 
 def test_the_frame_rate_is_the_derivative_of_the_frame():
