@@ -8,7 +8,6 @@ import itertools
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from cosim.verdicts import kernels
@@ -192,14 +191,10 @@ class Welch(Consumer):
 
     def _add(self, data: Array) -> int:
         """Add the whole segments of (size, samples), and return how many they are."""
-        quarter = self.length // 4
         if not self.segments:
-            self.first_steps = _largest_steps(data[:, : quarter + 1])
-        segments = sliding_window_view(data, self.length, axis=1)[:, :: self.hop]
-        inner = _largest_steps(segments[:, :, quarter : 3 * self.length // 4])
-        self.inner_steps = np.maximum(self.inner_steps, inner.max(axis=1))
-        lines = np.fft.rfft(kernels.taper(data, self.hop, *_window_and_ramp(self.length)))
-        self.summed += (lines.real**2 + lines.imag**2).sum(axis=1)
+            self.first_steps = _largest_steps(data[:, : self.length // 4 + 1])
+        segments = kernels.taper(data, self.hop, *_window_and_ramp(self.length), self.inner_steps)
+        kernels.add_power(np.fft.rfft(segments), self.summed)
         self.segments += segments.shape[1]
         return segments.shape[1]
 

@@ -17,7 +17,9 @@ _ARGUMENTS = {
     "block_means": "pnnnnpp",
     "combine": "pnnnp",
     "decimate": "pnnpnnp",
-    "taper": "pnnnnnppp",
+    "taper": "pnnnnnpppp",
+    "add_power": "pnnnp",
+    "add_bits": "pn",
 }
 """Of each function: p is a pointer, and n a count."""
 
@@ -32,7 +34,7 @@ def library() -> ctypes.CDLL:
     for name, kinds in _ARGUMENTS.items():
         function = getattr(loaded, name)
         function.argtypes = [ctypes.c_void_p if kind == "p" else ctypes.c_int64 for kind in kinds]
-        function.restype = None
+        function.restype = ctypes.c_uint64 if name == "add_bits" else None
     return loaded
 
 
@@ -103,14 +105,29 @@ def decimate(rows: Array, taps: Array, step: int) -> Array:
     return out
 
 
-def taper(data: Array, hop: int, window: Array, ramp: Array) -> Array:
+def taper(data: Array, hop: int, window: Array, ramp: Array, steps: Array) -> Array:
     """Cut (size, samples) into segments, take out their trends, and apply the window.
 
     `ramp` is centred and of unit length. The result has the shape (size, segments, length).
+    `steps` are raised to the largest step between samples in the middle half of any segment.
     """
+    if steps.shape != data.shape[:1]:
+        raise ValueError("the steps have no room")
     length = min(len(window), len(ramp))
     segments = max((data.shape[1] - length) // hop + 1, 0)
     out = np.empty((len(data), segments, length))
-    shapes = _address(window), _address(ramp)
-    library().taper(_address(data), *data.shape, segments, hop, length, *shapes, _address(out))
+    arrays = map(_address, (window, ramp, steps, out))
+    library().taper(_address(data), *data.shape, segments, hop, length, *arrays)
     return out
+
+
+def add_power(lines: NDArray[np.complex128], summed: Array) -> None:
+    """Add the squared magnitudes of (size, segments, count) lines to (size, count) sums."""
+    if summed.shape != lines.shape[::2]:
+        raise ValueError("the sums have no room")
+    library().add_power(_address(lines.view(_REAL)), *lines.shape, _address(summed))
+
+
+def add_bits(values: Array) -> int:
+    """Return the sum of the bit patterns, modulo 2**64."""
+    return library().add_bits(_address(values), values.size) if values.size else 0

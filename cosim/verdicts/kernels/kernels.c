@@ -177,9 +177,39 @@ INLINE void taper_one(const double *samples, Count length, const double *window,
     for (Count k = 0; k < length; k++) out[k] = (samples[k] - mean - slope * ramp[k]) * window[k];
 }
 
+INLINE double largest_step(const double *samples, Count count, double largest) {
+    Lanes steps = largest;
+    Count k = 0;
+    for (; k + 4 < count; k += 4) {
+        const Lanes step = __builtin_elementwise_abs(LOAD(samples + k + 1, 4) - LOAD(samples + k, 4));
+        steps = GREATEST(steps, step);
+    }
+    for (; k + 1 < count; k++) largest = GREATEST(largest, fabs(samples[k + 1] - samples[k]));
+    for (int lane = 0; lane < 4; lane++) largest = GREATEST(largest, steps[lane]);
+    return largest;
+}
+
 EXPORT void taper(const double *data, Count size, Count samples, Count segments, Count hop,
-                  Count length, const double *window, const double *ramp, double *out) {
+                  Count length, const double *window, const double *ramp, double *steps,
+                  double *out) {
     for (Count e = 0; e < size; e++)
-        for (Count s = 0; s < segments; s++, out += length)
-            taper_one(data + e * samples + s * hop, length, window, ramp, out);
+        for (Count s = 0; s < segments; s++, out += length) {
+            const double *segment = data + e * samples + s * hop;
+            taper_one(segment, length, window, ramp, out);
+            steps[e] = largest_step(segment + length / 4, 3 * length / 4 - length / 4, steps[e]);
+        }
+}
+
+EXPORT void add_power(const double *lines, Count size, Count segments, Count count,
+                      double *restrict summed) {
+    for (Count e = 0; e < size; e++, summed += count)
+        for (Count s = 0; s < segments; s++, lines += 2 * count)
+            for (Count k = 0; k < count; k++)
+                summed[k] += lines[2 * k] * lines[2 * k] + lines[2 * k + 1] * lines[2 * k + 1];
+}
+
+EXPORT uint64_t add_bits(const uint64_t *values, Count count) {
+    uint64_t sum = 0;
+    for (Count k = 0; k < count; k++) sum += values[k];
+    return sum;
 }

@@ -47,11 +47,22 @@ def test_block_means_and_decimation(rows, step):
 def test_tapered_segments_have_lost_their_fitted_line(length):
     data = np.random.default_rng(1).normal(size=(2, 2 * length)) + np.arange(2 * length)
     time, window = np.arange(length) - (length - 1) / 2, np.linspace(1, 2, length)
-    found = kernels.taper(data, length // 2, window, time / np.linalg.norm(time))
+    steps = np.array([0.0, 99.0])
+    found = kernels.taper(data, length // 2, window, time / np.linalg.norm(time), steps)
     assert found.shape == (2, 3, length)
     last = data[1, length:]
     expected = (last - np.polyval(np.polyfit(time, last, 1), time)) * window
     np.testing.assert_allclose(found[1, 2], expected, **ROUNDING)
+    middles = [data[0, k * length // 2 :][length // 4 : 3 * length // 4] for k in range(3)]
+    assert steps.tolist() == [np.abs(np.diff(middles)).max(), 99]
+
+
+@given(tables)
+def test_powers_and_bit_patterns_add_up(rows):
+    lines, summed = np.fft.fft([rows, 2 * rows]), np.ones((2, rows.shape[1]))
+    kernels.add_power(lines, summed)
+    np.testing.assert_allclose(summed, 1 + (np.abs(lines) ** 2).sum(1), **ROUNDING)
+    assert kernels.add_bits(-rows) == int((-rows).view(np.uint64).sum())
 
 
 def test_arrays_that_the_loops_would_overrun_are_refused():
