@@ -2,10 +2,12 @@
 
 Each signal is contiguous, and its track writes the rows straight to their place in the file.
 The file lives beside the checkpoint until the run ends, since its later rows are still blank.
-Flags and modes, which deflate to almost nothing, wait in files of their own and join it then.
+Signals with no unit, mostly flags that deflate to almost nothing, wait in files of their own
+and join it then.
 """
 
 import functools
+import itertools
 import os
 import shutil
 import zipfile
@@ -36,6 +38,7 @@ class SignalFile:
             # The first release's checkpoints have every row in the one file.
             earlier = self.path.exists() and not self._home(track).exists()
             track.path = self.path if earlier else self._home(track)
+            track.blank = self._is_empty(track)
 
     @property
     def size(self) -> int:
@@ -65,6 +68,7 @@ class SignalFile:
                 with replacing(home) as partial, partial.open("wb") as file:
                     file.writelines(slab.data for slab in track.slabs(track.rows))
             track.path, track.offset = home, 0
+            track.blank = self._is_empty(track)
         lengths = {t: self._planned_rows(t) for t in self.tracks}
         with replacing(self.path) as partial:
             offsets = self._fill(partial, lengths, durably=self.path.exists())
@@ -126,8 +130,10 @@ class SignalFile:
         return len(track.clock.rows(0.0, self.duration_s))
 
     def _is_deflated(self, track: Track) -> bool:
-        flag = track.variable.unit == "1" and track.variable.size == 1
-        return flag and self._planned_rows(track) >= SLAB_ROWS
+        return track.variable.unit == "1" and self._planned_rows(track) >= SLAB_ROWS
+
+    def _is_empty(self, track: Track) -> bool:
+        return track.path != self.path and track.path.is_file() and not track.path.stat().st_size
 
     def _home(self, track: Track) -> Path:
         own = self.path.with_name(f"track{self.tracks.index(track)}.bin")
@@ -158,7 +164,7 @@ class SignalFile:
                     else:
                         times[track.clock, rows] = _write_times(group, track.clock, rows)
                 if not self._is_deflated(track):
-                    shape = (rows,) if variable.size == 1 else (rows, variable.size)
+                    shape = _shape(track, rows)
                     offsets[track] = _reserve(group, variable.name, shape, **_attributes(track))
         return offsets
 
@@ -167,7 +173,12 @@ class SignalFile:
             with h5py.File(path, "r+", locking=False) as file:
                 for track in tracks:
                     name, rows = f"{track.member}/{track.variable.name}", lengths[track]
-                    _deflate(file, name, rows, track.slabs(rows), **_attributes(track))
+                    slabs = () if track.blank else track.slabs(rows)
+                    _deflate(file, name, _shape(track, rows), slabs, **_attributes(track))
+
+
+def _shape(track: Track, rows: int) -> tuple[int, ...]:
+    return (rows,) if track.variable.size == 1 else (rows, track.variable.size)
 
 
 def _attributes(track: Track) -> dict[str, str]:
@@ -187,23 +198,28 @@ def _reserve(group: h5py.Group, name: str, shape: tuple[int, ...], **attributes:
 def _write_times(group: h5py.Group, clock: Clock, rows: int) -> h5py.Dataset:
     starts = range(0, rows, SLAB_ROWS)
     slabs = (clock.time(np.arange(start, min(start + SLAB_ROWS, rows))) for start in starts)
-    return _deflate(group, "time", rows, slabs, unit="s", description="Time since the epoch")
+    return _deflate(group, "time", (rows,), slabs, unit="s", description="Time since the epoch")
 
 
 def _deflate(
-    group: h5py.Group, name: str, rows: int, slabs: Iterable[Array], **attributes: str
+    group: h5py.Group, name: str, shape: tuple[int, ...], slabs: Iterable[Array], **attributes: str
 ) -> h5py.Dataset:
-    """Store a column with the filters that every HDF5 reader has. Equal slabs are packed once."""
-    packing = {"chunks": (SLAB_ROWS,), "shuffle": True, "compression": 1}
-    dataset = group.create_dataset(name, (rows,), float, **(packing if rows >= SLAB_ROWS else {}))
+    """Store rows with the filters that every HDF5 reader has. Equal slabs are packed once.
+
+    Without slabs the rows are all zero.
+    """
+    rows, *columns = shape
+    packing = {"chunks": (SLAB_ROWS, *columns), "shuffle": True, "compression": 1}
+    options = packing if rows >= SLAB_ROWS else {}
+    dataset = group.create_dataset(name, shape, float, fillvalue=0.0, **options)
     dataset.attrs.update(attributes)
-    last = b""
-    for start, slab in zip(range(0, rows, SLAB_ROWS), slabs, strict=True):
+    last, origin = b"", [0] * len(columns)
+    for start, slab in zip(itertools.count(0, SLAB_ROWS), slabs):
         if (content := slab.tobytes()) == last:
-            _, packed = dataset.id.read_direct_chunk((start - SLAB_ROWS,))
-            dataset.id.write_direct_chunk((start,), packed)
+            _, packed = dataset.id.read_direct_chunk((start - SLAB_ROWS, *origin))
+            dataset.id.write_direct_chunk((start, *origin), packed)
         else:
-            dataset[start : start + len(slab)] = slab.ravel()
+            dataset[start : start + len(slab)] = slab.reshape(-1, *columns)
             dataset.flush()
         last = content
     return dataset

@@ -18,6 +18,8 @@ class Track(Consumer):
 
     STATE = ("offset", "rows", "checksum", "open_sum")
     path: Path
+    blank = False
+    """Whether all rows so far are zero and unwritten, which takes a file of its own."""
 
     def __init__(self, member: str, variable: Variable, clock: Clock, block: int) -> None:
         self.member = member
@@ -37,8 +39,10 @@ class Track(Consumer):
     def consume(self, batch: Batch) -> None:
         """Append the blocks that this batch completes."""
         rows = batch.rows if self.block == 1 else self._means(batch.first, batch.rows)
-        _write_at(self.path, self.offset + self.rows * self.row_bytes, rows)
         self.checksum = _add_up(rows, self.checksum)
+        self.blank = self.blank and not rows.view(np.uint64).any()
+        if not self.blank:
+            _write_at(self.path, self.offset + self.rows * self.row_bytes, rows)
         self.rows += len(rows)
 
     def _means(self, first: int, rows: Array) -> Array:
@@ -52,13 +56,14 @@ class Track(Consumer):
             with self.path.open("rb") as file:
                 file.seek(self.offset)
                 for start in range(0, rows, SLAB_ROWS):
-                    data = file.read(min(SLAB_ROWS, rows - start) * self.row_bytes)
+                    size = min(SLAB_ROWS, rows - start) * self.row_bytes
+                    data = bytes(size) if self.blank else file.read(size)
                     yield np.frombuffer(data).reshape(-1, self.variable.size)
 
     def is_intact(self) -> bool:
         """Whether the file holds the rows that this track has counted."""
         stored = self.path.stat().st_size if self.path.is_file() else 0
-        if self.rows and stored < self.offset + self.rows * self.row_bytes:
+        if self.rows and not self.blank and stored < self.offset + self.rows * self.row_bytes:
             return False
         checksum = 0
         for slab in self.slabs(self.rows):
@@ -77,4 +82,4 @@ def _write_at(path: Path, offset: int, rows: Array) -> None:
 
 def _add_up(rows: Array, checksum: int) -> int:
     """Sum the bit patterns: it shows changed or lost values, at a tenth of the cost of a CRC."""
-    return (checksum + int(rows.view(np.uint64).sum())) % 2**64
+    return (checksum + kernels.add_bits(rows)) % 2**64

@@ -111,17 +111,41 @@ def test_long_runs_are_thinned(days, step_s):
     assert default_step_s(days * 86400) == step_s
 
 
+def flag_file(folder, size):
+    track = Track("unit", Variable("flag", "1", "A flag", zeros(size)), CLOCK, 1)
+    return track, SignalFile(folder / "work.h5", [track], 10_000.0, "2020-01-01")
+
+
+@pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.parametrize("flown", [100_001, 70_000, 10])
-def test_a_long_flag_is_stored_whole_and_deflated(tmp_path, flown):
-    flags = np.zeros((100_001, 1))
-    flags[99_000:] = 1
-    track = Track("unit", Variable("flag", "1", "A flag"), CLOCK, 1)
-    signals = SignalFile(tmp_path / "work.h5", [track], 10_000.0, "2020-01-01")
+def test_a_long_flag_is_stored_whole_and_deflated(tmp_path, flown, size):
+    flags = np.zeros((100_001, size))
+    flags[99_000:, -1] = 1
+    track, signals = flag_file(tmp_path, size)
     signals.prepare()
-    track.consume(Batch(0, flags[:flown]))
+    for first in range(0, flown, 30_000):
+        track.consume(Batch(first, flags[first:flown][:30_000]))
     signals.publish(tmp_path / "signals.h5")
     with h5py.File(tmp_path / "signals.h5") as file:
-        assert np.array_equal(file["unit/flag"], flags[:flown, 0])
+        assert np.array_equal(file["unit/flag"], flags[:flown].squeeze())
         assert np.array_equal(file["unit/time"], np.arange(flown) / 10)
         assert file["unit/flag"].attrs["stored_as"] == "sample"
-    assert (tmp_path / "signals.h5").stat().st_size < flags.nbytes / 4
+    assert (tmp_path / "signals.h5").stat().st_size < 200_000
+
+
+def test_a_flag_is_not_written_until_it_rises_and_an_emptied_file_is_noticed(tmp_path):
+    def resumed():
+        again, _ = flag_file(tmp_path, 2)
+        vars(again).update({name: getattr(track, name) for name in Track.STATE})
+        return again
+
+    track, signals = flag_file(tmp_path, 2)
+    signals.prepare()
+    track.consume(Batch(0, np.zeros((500, 2))))
+    earlier = resumed()
+    assert earlier.is_intact() and not track.path.stat().st_size
+    track.consume(Batch(500, np.full((7, 2), 3.0)))
+    assert resumed().is_intact()
+    assert np.vstack([*resumed().slabs(507)]).sum(axis=1).tolist() == [0] * 500 + [6] * 7
+    track.path.write_bytes(b"")
+    assert not resumed().is_intact()
