@@ -28,6 +28,7 @@ class Target:
     fmi3_folder: str
     suffix: str
     cpu: str = "baseline"
+    defines: tuple[str, ...] = ()
 
 
 LINUX = Target("x86_64-linux-gnu.2.17", "linux64", "x86_64-linux", ".so")
@@ -49,14 +50,15 @@ def host_target() -> Target:
 
 @functools.cache
 def tuned_target() -> Target:
-    """Return the host's target with AVX2 where it has it: the same bits, sooner, here only."""
+    """Return the host's target with the vectors that it has: the same bits, sooner, here only."""
     import numpy as np
 
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
     here = {*extensions.get("baseline", ()), *extensions.get("found", ())}
-    # NumPy names the level since 2.4, and its parts before.
+    # NumPy names the levels since 2.4, and their parts before.
     wide = "X86_V3" in here or here >= {"AVX2", "FMA3", "F16C"}
-    return replace(host_target(), cpu="x86_64_v3") if wide else host_target()
+    defines = ("-DWORDS_IN_AVX512",) if here & {"X86_V4", "AVX512_SKX"} else ()
+    return replace(host_target(), cpu="x86_64_v3", defines=defines) if wide else host_target()
 
 
 def compile_library(sources: Mapping[str, str], target: Target | None = None) -> Path:
@@ -114,7 +116,7 @@ def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path
     def compile_into(folder: Path) -> None:
         for file, text in files.items():
             (folder / file).write_text(text, encoding="utf-8")
-        arguments = ["-target", target.triple, f"-mcpu={target.cpu}", *FLAGS]
+        arguments = ["-target", target.triple, f"-mcpu={target.cpu}", *target.defines, *FLAGS]
         include = package_folder("fmpy") / "c-code"
         zig_cc([*arguments, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
         for file in files:

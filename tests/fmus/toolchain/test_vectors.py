@@ -112,7 +112,9 @@ def test_a_state_that_was_saved_on_another_processor_goes_on():
     np.testing.assert_array_equal(tuned.step().outputs(), plain.step().outputs())
 
 
-@pytest.mark.parametrize("target", [tuned_target(), host_target()])
+@pytest.mark.parametrize(
+    "target", [tuned_target(), dataclasses.replace(tuned_target(), defines=()), host_target()]
+)
 def test_draws_made_ahead_are_the_streams_also_after_going_back(target):
     ports = [Variable(f"n{count}", "1", "Draws", zeros(count)) for count in (1, 23, 64, 201)]
     draw = Task("draw", bind(lambda noise: noise, NOISE))

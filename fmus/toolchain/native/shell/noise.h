@@ -50,24 +50,37 @@ RARE double edge_draw(uint64_t word) {
     }
 }
 
+/* AVX-512 multiplies and converts 64-bit words. The equations are no quicker with it. */
+#ifdef WORDS_IN_AVX512
+#define DRAWING __attribute__((target("avx512dq,avx512vl")))
+#else
+#define DRAWING
+#endif
+
 #if defined(__clang__) && defined(__AVX2__)
 typedef uint64_t FourWords __attribute__((ext_vector_type(4)));
+typedef int64_t FourSigned __attribute__((ext_vector_type(4)));
 typedef double FourReals __attribute__((ext_vector_type(4)));
 typedef double TwoReals __attribute__((ext_vector_type(2), aligned(8), may_alias));
 
 /* Up to 64 draws, four at a time, so `draws` must have room for three more. */
-INLINE void draw_some(Stream position, double *draws, int count) {
+DRAWING INLINE void draw_some(Stream position, double *draws, int count) {
     FourWords words[16], next = position + (FourWords){1, 2, 3, 4} * GAMMA;
     for (int k = 0; 4 * k < count; k++, next += 4 * GAMMA) words[k] = next, MIX(words[k]);
     uint64_t outside = 0;
     for (int k = 0; 4 * k < count; k++) {
+#ifdef WORDS_IN_AVX512
+        FourReals across = __builtin_convertvector((FourSigned)words[k] >> 11, FourReals) * 0x1p-52;
+#else
         /* AVX2 converts no 64-bit integer, so its halves are laid into the fractions of reals. */
         FourReals high = (FourReals)((words[k] >> 32) ^ 0x4140000080000000u) - (0x1p21 + 1);
         FourReals low = (FourReals)((words[k] & 0xfffff800u) | 0x3f40000000000000u) - 0x1p-11;
+        FourReals across = high + low;
+#endif
 #define EDGES(lane) *(const TwoReals *)(layer_edges + ((volatile uint8_t *)(words + k))[8 * lane])
         FourReals even = __builtin_shufflevector(EDGES(0), EDGES(2), 0, 1, 2, 3);
         FourReals odd = __builtin_shufflevector(EDGES(1), EDGES(3), 0, 1, 2, 3);
-        FourReals x = (high + low) * __builtin_shufflevector(even, odd, 0, 4, 2, 6);
+        FourReals x = across * __builtin_shufflevector(even, odd, 0, 4, 2, 6);
         FourReals inner = __builtin_shufflevector(even, odd, 1, 5, 3, 7);
         memcpy(draws + 4 * k, &x, sizeof x);
         FourReals beyond = (FourReals)(__builtin_elementwise_abs(x) >= inner);
@@ -88,7 +101,7 @@ INLINE void draw_some(Stream position, double *draws, int count) {
 }
 #endif
 
-static void draw_normals(Stream position, double *draws, int count) {
+DRAWING static void draw_normals(Stream position, double *draws, int count) {
     for (; count > 64; count -= 64, draws += 64, position += 64 * GAMMA)
         draw_some(position, draws, 64);
     draw_some(position, draws, count);
