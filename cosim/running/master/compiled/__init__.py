@@ -20,6 +20,9 @@ from cosim.running.master.watch import fields
 from fmus.toolchain.compiler import compile_library
 
 
+_WIDEST = 4
+
+
 class _Call(ctypes.Structure):
     _fields_ = (*fields(c_void_p, "function instance"), ("member", c_int64))
 
@@ -44,14 +47,13 @@ class _Step(ctypes.Structure):
 
 
 class _Record(ctypes.Structure):
-    _fields_ = (*fields(c_void_p, "signal row"), ("size", c_int64))
+    _fields_ = (*fields(c_void_p, "signal row"), ("stride", c_int64))
 
 
 class _Rate(ctypes.Structure):
     _fields_ = (
         *fields(c_int64, "every phase"),
-        ("records", POINTER(_Record)),
-        ("record_count", c_int64),
+        ("records", c_void_p * (_WIDEST + 1)),
         ("sets", POINTER(_Transfer)),
         ("set_count", c_int64),
         ("steps", POINTER(_Step)),
@@ -93,7 +95,7 @@ class CompiledMaster(Master):
 
     def _prepare(self) -> None:
         self._kept: list[NDArray[Any]] = []
-        self._records: dict[Probe, _Record] = {}
+        self._records: list[tuple[_Record, Probe, int]] = []
         self._steps: dict[str, _Step] = {}
         periods = {m.name: self.system.ticks_per_period(m) for m in self.system.members}
 
@@ -117,12 +119,6 @@ class CompiledMaster(Master):
         )
 
     def _rate(self, every: int, wires: dict[str, list[Wire]], periods: dict[str, int]) -> _Rate:
-        probes = {p: signal for p, signal in self._probed.items() if p.every == every}
-        records = (_Record * len(probes))(
-            *(_Record(self._on_bus(s.span.start), None, s.variable.size) for s in probes.values())
-        )
-        self._records.update(zip(probes, records, strict=True))
-
         due = [self._instances[name] for name, period in periods.items() if period == every]
         steps = (_Step * len(due))(
             *(
@@ -142,8 +138,7 @@ class CompiledMaster(Master):
         failures = positions([signal for signal in self._bus.failures if signal.every == every])
         return _Rate(
             every=every,
-            records=records,
-            record_count=len(records),
+            records=self._lay_out_records(every),
             sets=(_Transfer * len(sets))(*sets),
             set_count=len(sets),
             steps=steps,
@@ -155,6 +150,25 @@ class CompiledMaster(Master):
             first=signals[0].span.start if signals else 0,
             last=signals[-1].span.stop if signals else 0,
         )
+
+    def _lay_out_records(self, every: int) -> ctypes.Array[c_void_p]:
+        """Cut the probes of a rate into pieces, and return where those of each width start."""
+        pieces = [
+            (min(signal.variable.size - first, _WIDEST), probe, first)
+            for probe, signal in self._probed.items()
+            if probe.every == every
+            for first in range(0, signal.variable.size, _WIDEST)
+        ]
+        pieces.sort(key=lambda piece: piece[0])
+        records = (_Record * len(pieces))()
+        for record, (_, probe, first) in zip(records, pieces, strict=True):
+            signal = self._probed[probe]
+            record.signal = self._on_bus(signal.span.start + first)
+            record.stride = signal.variable.size
+            self._records.append((record, probe, first))
+        starts = np.searchsorted([piece[0] for piece in pieces], range(1, _WIDEST + 2)).tolist()
+        addresses = (ctypes.addressof(records) + ctypes.sizeof(_Record) * k for k in starts)
+        return (c_void_p * len(starts))(*addresses)
 
     def _set(self, instance: Instance, wires: Sequence[Wire]) -> _Transfer:
         access = instance.access(wire.input for wire in wires)
@@ -192,8 +206,8 @@ class CompiledMaster(Master):
         return array.ctypes.data
 
     def _run(self, ticks: int) -> Refused | None:
-        for probe, record in self._records.items():
-            record.row = self.buffers[probe].ctypes.data
+        for record, probe, first in self._records:
+            record.row = self.buffers[probe].ctypes.data + 8 * first
         program = self._program
         tick_loop().run_ticks(program, ticks)
         if program.refusing_member < 0:

@@ -16,7 +16,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define RARELY(condition) __builtin_expect((condition) != 0, 0)
 
-enum { WARNING = 1, PREFETCH_REALS = 24 };
+enum { WARNING = 1, WIDEST = 4, PREFETCH_REALS = 24 };
 
 typedef int Move(void *, const uint32_t *, size_t, double *);
 typedef int DoStep(void *, double, double, int);
@@ -44,18 +44,18 @@ typedef struct {
     int64_t elapsed_ns, timed_calls;
 } Step;
 
+/* Up to four neighbouring elements of a probe. Its rows are `stride` reals apart. */
 typedef struct {
     const double *signal;
     double *row;
-    int64_t size;
+    int64_t stride;
 } Record;
 
 /* All that is due once in `every` ticks: records and sets at the start of such a span, steps and
  * gets at its end. The gets fill the bus from `first` to before `last`. */
 typedef struct {
     int64_t every, phase;
-    Record *records;
-    int64_t record_count;
+    Record *records[WIDEST + 1]; /* where those of each width start, from one up, and their end */
     Transfer *sets;
     int64_t set_count;
     Step *steps;
@@ -106,19 +106,14 @@ INLINE int step(const Step *s, double time_s) {
     return ((DoStep *)s->call.function)(s->call.instance, time_s, s->period_s, 1);
 }
 
-INLINE void record(Record *r) {
-    const double *from = r->signal;
-    double *to = r->row;
-    r->row += r->size;
-    /* There are more buffers than the processor follows by itself, and a store would wait. */
-    __builtin_prefetch(to + PREFETCH_REALS, 1);
-    if (r->size == 3) {
-        to[0] = from[0], to[1] = from[1], to[2] = from[2];
-    } else if (r->size == 1) {
-        to[0] = from[0];
-    } else {
-#pragma clang loop vectorize(disable) unroll_count(4)
-        for (int64_t k = 0; k < r->size; k++) to[k] = from[k];
+INLINE void record(const Rate *rate, int width) {
+    for (Record *r = rate->records[width - 1], *last = rate->records[width]; r < last; r++) {
+        const double *from = r->signal;
+        double *to = r->row;
+        r->row = to + r->stride;
+        /* There are more buffers than the processor follows by itself, and a store would wait. */
+        __builtin_prefetch(to + PREFETCH_REALS, 1);
+        memcpy(to, from, width * sizeof(double));
     }
 }
 
@@ -139,9 +134,7 @@ INLINE bool unhealthy(const Rate *rate, const double *bus) {
 INLINE bool run_tick(Program *program, Rate *rates, const Rate *end, bool profile) {
     double *const bus = program->bus;
     for (Rate *rate = rates; rate < end; rate++)
-        if (rate->phase == 0)
-            for (Record *r = rate->records, *last = r + rate->record_count; r < last; r++)
-                record(r);
+        if (rate->phase == 0) record(rate, 1), record(rate, 2), record(rate, 3), record(rate, 4);
     const int64_t next = ++*program->tick;
     for (Rate *rate = rates; rate < end; rate++)
         if (rate->phase == 0)
