@@ -1,12 +1,12 @@
 """Rewrite the statements of a task with clang's vectors, for the FMUs that run on this machine."""
 
 import re
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 from fmus.toolchain.native.ordering import in_order
 from fmus.toolchain.native.packing import CONSTANT, LANES, LOAD, STORE, SUM, Group, Node, Packing
+from fmus.toolchain.native.storing import with_stores
 
 PRELUDE = """
 typedef double Lanes __attribute__((ext_vector_type(4)));
@@ -50,7 +50,6 @@ _ON_LANES = {
 _STATEMENT = re.compile(r"  (?:(a\d+)|(res\[\d+\])\[(\d+)\])=(.*);")
 _VARIABLE = re.compile(r"\ba\d+\b")
 _STATE, _FOLDED = "arg[0]", "arg[3]"
-_READ = re.compile(r"LOAD\(arg\[0\] \+ (\d+)\)|arg\[0\]\[(\d+)\]")
 _Places: TypeAlias = Collection[tuple[str, int]]
 
 
@@ -71,27 +70,7 @@ def in_vectors(statements: str, variables: Sequence[range], fresh: Collection[in
     singly = {(_STATE, place - lane) for place in fresh for lane in range(LANES)}
     units = in_order(packing, stores)
     lines = [_statement(packing, unit, singly) for unit in units]
-    return "".join(f"  {line};\n" for line in _storing_in_place(packing, units, lines))
-
-
-def _storing_in_place(packing: Packing, units: list[Group], lines: list[str]) -> Iterator[str]:
-    """Follow each result with its store, as soon as nothing is left to read the old value."""
-    last_read: dict[int, int] = {}
-    for k, line in enumerate(lines):
-        for whole, single in _READ.findall(line):
-            places = range(int(whole), int(whole) + LANES) if whole else [int(single)]
-            last_read.update(dict.fromkeys(places, k))
-    due: dict[int, list[str]] = defaultdict(list)
-    for k, (unit, line) in enumerate(zip(units, lines, strict=True)):
-        if (node := packing.nodes[unit[0]]).operation == STORE:
-            free = max(k, *(last_read.get(node.place + lane, k) for lane in range(len(unit))))
-            due[free].append(
-                f"STORE(res[0] + {node.place}, {len(unit)}, v{unit[0]})"
-                if len(unit) > 1
-                else f"res[0][{node.place}] = s{unit[0]}"
-            )
-        yield line
-        yield from due[k]
+    return "".join(f"  {line};\n" for line in with_stores(packing, units, lines))
 
 
 def _parse(statements: str, places: Sequence[int]) -> list[Node] | None:
