@@ -60,13 +60,16 @@ def clip(value: Expr, lowest: Expr, highest: Expr) -> Expr:
 
 
 def largest(values: Expr) -> Expr:
-    """Return `ca.mmax` of a vector. Its halves are compared side by side, which is quicker."""
-    return _halving(ca.fmax, values)
+    """Return a vector's greatest number, and at least -1e300.
+
+    It is quicker than `ca.mmax`: halves are compared side by side, and NaN is dropped just once.
+    """
+    return _halving(ca.fmax, ca.fmax(values, -1e300))
 
 
 def smallest(values: Expr) -> Expr:
-    """Return `ca.mmin` of a vector, in the same way."""
-    return _halving(ca.fmin, values)
+    """Return the least, and at most 1e300, in the same way."""
+    return _halving(ca.fmin, ca.fmin(values, 1e300))
 
 
 def _halving(pick: Callable[[Expr, Expr], Expr], values: Expr) -> Expr:
