@@ -18,7 +18,7 @@ from cosim.running.master.bus import Bus
 from cosim.running.master.instance import FATAL, Instance
 from cosim.running.master.interrupts import HeldInterrupt
 from cosim.running.master.starting import Refused, calling, start
-from cosim.running.master.watch import Rows, Watch, rows_between
+from cosim.running.master.watch import Rows, Watch, buffers_in, reals_needed, rows_between
 from cosim.verdicts.observations import Event
 from orbit.errors import InputError, RunError
 
@@ -100,9 +100,9 @@ class Master(abc.ABC):
         """
         self.interrupt.release()
         first = self.tick
-        for probe, buffer in self.buffers.items():
-            if len(buffer) <= ticks // probe.every:
-                self.buffers[probe] = np.empty((ticks // probe.every + 1, buffer.shape[1]))
+        if any(len(buffer) <= ticks // probe.every for probe, buffer in self.buffers.items()):
+            sizes = {probe: buffer.shape[1] for probe, buffer in self.buffers.items()}
+            self.buffers = buffers_in(np.empty(reals_needed(sizes, ticks)), sizes, ticks)
         refusal = None
         if self._healthy():
             cpu_s, wall_s = time.thread_time(), time.perf_counter()

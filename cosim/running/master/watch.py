@@ -35,21 +35,39 @@ class Watch(ctypes.Structure):
     )
 
 
+def reals_needed(sizes: Mapping[Probe, int], ticks: int) -> int:
+    """Return the size of the block for `buffers_in`."""
+    return sum(_room(probe, size, ticks) for probe, size in sizes.items())
+
+
+def buffers_in(block: NDArray[np.float64], sizes: Mapping[Probe, int], ticks: int) -> Rows:
+    """Cut a block into a buffer for each probe's rows of so many ticks.
+
+    NumPy asks for huge pages for one large block, which the many streams of stores then share.
+    """
+    buffers, start = {}, 0
+    for probe, size in sizes.items():
+        rows = ticks // probe.every + 1
+        buffers[probe] = block[start : start + rows * size].reshape(rows, size)
+        start += _room(probe, size, ticks)
+    return buffers
+
+
+def _room(probe: Probe, size: int, ticks: int) -> int:
+    # An odd number of cache lines, so that like buffers do not crowd one set of the cache.
+    return 8 * (-(-(ticks // probe.every + 1) * size // 8) | 1)
+
+
 def shared(file: Path, sizes: Mapping[Probe, int]) -> tuple[Watch, Rows]:
     """Map a watch and a buffer for each probe, of these sizes, from a file that this may create."""
-    shapes = {probe: (SHARED_TICKS // probe.every + 1, size) for probe, size in sizes.items()}
-    counts = [rows * size for rows, size in shapes.values()]
-    offsets = ctypes.sizeof(Watch) + 8 * np.cumsum([0, *counts])
+    count = reals_needed(sizes, SHARED_TICKS)
     if not file.exists():
         # Written out, since a full disk would otherwise show as a crash at some later store.
-        file.write_bytes(bytes(offsets[-1]))
+        file.write_bytes(bytes(ctypes.sizeof(Watch) + 8 * count))
     with file.open("r+b") as opened:
         memory = mmap.mmap(opened.fileno(), 0)
-    buffers = {
-        probe: np.ndarray(shape, np.float64, memory, offset)
-        for (probe, shape), offset in zip(shapes.items(), offsets, strict=False)
-    }
-    return Watch.from_buffer(memory), buffers
+    block = np.ndarray(count, np.float64, memory, ctypes.sizeof(Watch))
+    return Watch.from_buffer(memory), buffers_in(block, sizes, SHARED_TICKS)
 
 
 def rows_between(buffers: Rows, first: int, tick: int) -> Rows:
