@@ -160,7 +160,7 @@ class SignalFile:
                 group, variable = file.require_group(track.member), track.variable
                 if "time" not in group:
                     if same := times.get((track.clock, rows)):
-                        file.copy(same, group, "time")
+                        _copy_times(same, group)
                     else:
                         times[track.clock, rows] = _write_times(group, track.clock, rows)
                 if not self._is_deflated(track):
@@ -199,6 +199,15 @@ def _write_times(group: h5py.Group, clock: Clock, rows: int) -> h5py.Dataset:
     starts = range(0, rows, SLAB_ROWS)
     slabs = (clock.time(np.arange(start, min(start + SLAB_ROWS, rows))) for start in starts)
     return _deflate(group, "time", (rows,), slabs, unit="s", description="Time since the epoch")
+
+
+def _copy_times(times: h5py.Dataset, group: h5py.Group) -> None:
+    """Copy the packed chunks as they are. A link would hide the copy from programs that `visit`."""
+    copy = _deflate(group, "time", times.shape, (), **times.attrs)
+    if not times.chunks:
+        copy[:] = times
+    for start in range(0, len(times), SLAB_ROWS) if times.chunks else ():
+        copy.id.write_direct_chunk((start,), times.id.read_direct_chunk((start,))[1])
 
 
 def _deflate(
