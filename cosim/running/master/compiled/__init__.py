@@ -19,7 +19,6 @@ from cosim.running.master.starting import Refused
 from cosim.running.master.watch import fields
 from fmus.toolchain.compiler import compile_library
 
-
 _WIDEST = 4
 
 
