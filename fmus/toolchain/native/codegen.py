@@ -140,13 +140,13 @@ def _in_vectors(
     model: str, blueprint: Blueprint, periodic: Sequence[_Step], draws: Sequence[int]
 ) -> str:
     spans = {s.offset: range(s.span.start, s.span.stop) for s in blueprint.slots.values()}
-    fresh: set[int] = set()
+    parameters, fresh = role_span(blueprint.slots, "parameter").stop, set[int]()
     for k, step in enumerate(periodic):
         head = rf"^/\* {step.function.name()}:.*\nINLINE .*\n"
         body = rf"{head}(?:  casadi_real a\d.*\n)+((?s:.*?))  return 0;"
         written = [spans[offset] for offset in step.writes if offset in spans]
         match = re.search(body, model, re.MULTILINE)
-        if match and (statements := vectors.in_vectors(match[1], written, fresh)):
+        if match and (statements := vectors.in_vectors(match[1], written, parameters, fresh)):
             model = model[: match.start(1)] + statements + model[match.end(1) :]
             runner = functools.partial(_runner, blueprint, step, k, draws[k])
             model = model.replace(runner(), runner(in_place=True))

@@ -53,15 +53,17 @@ _STATE, _FOLDED = "arg[0]", "arg[3]"
 _Places: TypeAlias = Collection[tuple[str, int]]
 
 
-def in_vectors(statements: str, variables: Sequence[range], fresh: Collection[int]) -> str | None:
+def in_vectors(
+    statements: str, variables: Sequence[range], parameters: int, fresh: Collection[int]
+) -> str | None:
     """Return CasADi's statements with vectors where they pay, or None if some are not of scalars.
 
     The results are these `variables` in turn, and go straight to their places in the first
-    argument. A vector of three is loaded with the real after it, so each argument needs room at its
-    end. The `fresh` places have just been stored, and are loaded singly: a processor stalls on a
-    load that spans several stores.
+    argument, which starts with so many `parameters`. A vector of three is loaded with the real
+    after it, so each argument needs room at its end. The `fresh` places have just been stored, and
+    are loaded singly: a processor stalls on a load that spans several stores.
     """
-    nodes = _parse(statements, [place for variable in variables for place in variable])
+    nodes = _parse(statements, [place for variable in variables for place in variable], parameters)
     if nodes is None:
         return None
     stores = [number for number, node in enumerate(nodes) if node.operation == STORE]
@@ -73,7 +75,7 @@ def in_vectors(statements: str, variables: Sequence[range], fresh: Collection[in
     return "".join(f"  {line};\n" for line in with_stores(packing, units, lines))
 
 
-def _parse(statements: str, places: Sequence[int]) -> list[Node] | None:
+def _parse(statements: str, places: Sequence[int], parameters: int) -> list[Node] | None:
     """Return the nodes that the stores need, or None if a statement is not of scalars alone."""
     nodes: list[Node] = []
     latest: dict[str, int] = {}
@@ -89,7 +91,7 @@ def _parse(statements: str, places: Sequence[int]) -> list[Node] | None:
         elif operands:
             first, *rest = _VARIABLE.split(expression)
             operation = first + "".join(f"{{{k}}}{part}" for k, part in enumerate(rest))
-            node = _as_limit(_as_choice(Node(operation, operands), nodes), nodes)
+            node = _as_limit(_as_choice(Node(operation, operands), nodes), nodes, parameters)
         else:
             node = Node(CONSTANT, (), expression)
         latest[variable] = len(nodes)
@@ -107,16 +109,17 @@ def _as_choice(node: Node, nodes: Sequence[Node]) -> Node:
     return node
 
 
-def _as_limit(node: Node, nodes: Sequence[Node]) -> Node:
+def _as_limit(node: Node, nodes: Sequence[Node], parameters: int) -> Node:
     """Spare the test for NaN where a limit is a constant, or is worked out from parameters alone.
 
     Only parameters that make such a limit NaN would give another result than the plain code.
     """
     if plain := _AGAINST_A_NUMBER.get(node.operation):
         for value, limit in (node.operands, node.operands[::-1]):
-            operation, _, name, _ = nodes[limit]
-            fixed = name == _FOLDED or (operation == CONSTANT and "nan" not in name)
-            if fixed or operation in _AGAINST_A_NUMBER.values():
+            operation, _, name, place = nodes[limit]
+            fixed = name == _FOLDED or (name == _STATE and place < parameters)
+            literal = operation == CONSTANT and "nan" not in name
+            if fixed or literal or operation in _AGAINST_A_NUMBER.values():
                 return Node(plain, (value, limit))
     return node
 
@@ -136,7 +139,7 @@ def _needed(nodes: Sequence[Node]) -> list[Node]:
 def _by_variable(stores: Sequence[int], sizes: Iterable[int]) -> Iterator[Group]:
     first = 0
     for size in sizes:
-        width, own = 3 if size % 3 == 0 else LANES, stores[first : first + size]
+        width, own = 3 if size % 3 == 0 and size % LANES else LANES, stores[first : first + size]
         yield from (tuple(own[k : k + width]) for k in range(0, size, width))
         first += size
 
