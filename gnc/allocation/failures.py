@@ -15,7 +15,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from gnc.allocation import general
-from orbit.maths.symbols import Expr, choose, first_of, quantise, quantity
+from orbit.maths.symbols import Expr, choose, first_of, largest, quantise, quantity
 
 IN_USE, DOUBTED, WEAK, SILENT = range(4)
 TONE_HZ = 3
@@ -127,10 +127,12 @@ def scan(
     state: Watch, nominal: general.Reach, disturbance: Expr, limits: Thresholds
 ) -> tuple[Records, Expr]:
     """Once a second: do all that `watch` would while nothing is amiss. Return 1 if it must run."""
-    records = _suspect(state, nominal.spelt_out().effects, disturbance, 0, limits)
-    fading = (state.status >= WEAK) * records.maximum
-    busy = state.test.running + ca.sum1(records.suspicion + fading) > 0
-    return choose(busy, state.records, records), busy
+    records = state.records
+    followed, change, _ = _follow(records, nominal.spelt_out().effects, disturbance, 0)
+    strange = (ca.fabs(change) > limits.thruster_error) + (records.first_cosine == 0)
+    pending = ca.if_else(state.status < WEAK, strange + records.suspicion, records.maximum)
+    busy = state.test.running + largest(pending) > 0
+    return choose(busy, records, followed), busy
 
 
 def watch(
@@ -174,23 +176,29 @@ def watch(
     )
 
 
-def _suspect(
-    state: Watch, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
-) -> Records:
-    """Follow the disturbance along each thruster's effect, and note a change."""
-    records = state.records
+def _follow(
+    records: Records, effects: Expr, disturbance: Expr, new_rest: Expr
+) -> tuple[Records, Expr, Expr]:
+    """Follow the disturbance along each thruster's effect. Give its change and weight too."""
     weighted = ca.diag(ca.DM(WEIGHTS) / ca.sum2(effects**2)) @ effects
     strengths = ca.sum1(weighted * effects).T
     # The error of each thruster that would, alone, best explain the disturbance.
-    errors = (weighted.T @ disturbance) * (1 / strengths)
+    errors = (weighted.T / ca.repmat(strengths, 1, 6)) @ disturbance
     rest = ca.fmax(records.rest - 1, new_rest)
     change = ca.if_else(rest, 0, errors - records.usual)
+    return replace(records, usual=errors - (1 - FORGETTING) * change, rest=rest), change, strengths
+
+
+def _suspect(
+    state: Watch, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
+) -> Records:
+    """Note each change of the disturbance that a thruster would explain."""
+    records, change, strengths = _follow(state.records, effects, disturbance, new_rest)
     # The thruster that has failed explains the change best, and so comes first.
     fit = (ca.fabs(change) > limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
     unknown = (records.first_cosine == 0) * (records.suspicion + 1e-20)
     suspicion = (state.status < WEAK) * ca.fmax(ca.fmax(records.suspicion, fit), unknown)
-    usual = errors - (1 - FORGETTING) * change
-    return replace(records, usual=usual, rest=rest, suspicion=suspicion)
+    return replace(records, suspicion=suspicion)
 
 
 def _judge(state: Watch, tested: Expr, wild: Expr, limits: Thresholds) -> tuple[Watch, Expr]:
