@@ -129,11 +129,12 @@ def _through_floors(
 
 
 def _step_of(argument: ca.SX, values: ca.SX, steps: dict[str, int]) -> str | None:
-    """Name the step that `quantise` divided by: the argument is value * (1 / step) + 1/2."""
-    nodes = [argument]
-    for _ in range(4):
-        nodes = [node.dep(k) for node in nodes for k in range(node.n_dep())]
-        for name, offset in steps.items():
-            if any(ca.is_equal(node, values[offset]) for node in nodes):
-                return name
+    """Name the step that `quantise` divided by: the argument is value * (2 / twice it) + 1/2."""
+    terms = [argument.dep(k) for k in range(argument.n_dep())]
+    factors = [term.dep(k) for term in terms for k in range(term.n_dep())]
+    for factor in factors:
+        if factor.is_op(ca.OP_DIV) and factor.dep(0).is_constant():
+            for name, offset in steps.items():
+                if ca.depends_on(factor, values[offset]):
+                    return name
     return None
