@@ -127,8 +127,13 @@ def compare_cpu(scenario: Any, off: dict[str, Any], on: dict[str, Any], rounds: 
             cosim.run(scenario, set=settings, out=folder, report=False)
             return time.process_time() - start
 
-    # The first round fills the cache. Neighbours in time share the machine's slow moments.
-    ratios = [cpu_s(on) / cpu_s(off) for _ in range(rounds + 1)][1:]
+    def ratio(on_first: bool) -> float:
+        return cpu_s(on) / cpu_s(off) if on_first else 1 / (cpu_s(off) / cpu_s(on))
+
+    # The first round fills the cache. Neighbours in time share the machine's slow moments, and a
+    # drawn order keeps whatever recurs at the pace of the rounds from striking one side alone.
+    orders = np.random.default_rng(1).integers(2, size=rounds + 1)
+    ratios = [ratio(bool(order)) for order in orders][1:]
     print(f"{statistics.median(ratios):.3f} times the CPU ({min(ratios):.2f} to {max(ratios):.2f})")
 
 

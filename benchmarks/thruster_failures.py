@@ -104,9 +104,10 @@ def false_alarms(options: argparse.Namespace) -> None:
 
 
 def cost(options: argparse.Namespace) -> None:
-    """Time a day without faults: the watch alone, then the watch and survival together."""
+    """Time a day without faults: the watch alone, with survival, and on the default thrusters."""
     compare_cpu(EXAMPLE, {"monitors.thruster_failures": False}, WATCHING, options.rounds)
     compare_cpu(EXAMPLE, WITHOUT, WATCHING, options.rounds)
+    compare_cpu("nggm-inline", {}, WATCHING, options.rounds)
 
 
 STUDIES = {"failures": failures, "false-alarms": false_alarms, "cost": cost}
