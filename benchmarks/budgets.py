@@ -13,14 +13,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosim.linear.budgets import ENVIRONMENT
+from cosim.linear.operating_points import changed, healthy_plan, silenced
 from cosim.planning.planner import load_scenario
 from cosim.results.analysis import Budget
-from cosim.running.master import open_master
-from cosim.running.recording.recorder import Recorder
 from cosim.scenario import Scenario
-from cosim.studies.analysis.findings import find
-from cosim.studies.linear.budgets import ENVIRONMENT
-from cosim.studies.linear.survey import changed, healthy_plan, silenced
+from cosim.simulation.master import open_master
+from cosim.simulation.recording.recorder import Recorder
+from cosim.studies.analyse.findings import find
 
 LONGEST_S = 70000.0
 

@@ -19,9 +19,9 @@ from recording_cost import time_calls
 import cosim
 from cosim.planning import planner
 from cosim.planning.plan import Plan
-from cosim.running import runner
-from cosim.running.recording.recorder import Recorder
 from cosim.scenario import Scenario
+from cosim.simulation import runner
+from cosim.simulation.recording.recorder import Recorder
 from cosim.verdicts import judges
 
 _FIGURES = ("headroom", "time_at_limit", "propellant_per_day")

@@ -18,14 +18,14 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from cosim.linear.linearise import AXES
+from cosim.linear.operating_points import changed, healthy_plan, silenced, survey
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Member, Probe, System
 from cosim.results.analysis import Loop
-from cosim.running.master import Breakdown, open_master
 from cosim.scenario import Scenario
-from cosim.studies.analysis.findings import find
-from cosim.studies.linear.recording import AXES
-from cosim.studies.linear.survey import changed, healthy_plan, silenced, survey
+from cosim.simulation.master import Breakdown, open_master
+from cosim.studies.analyse.findings import find
 from fmus.declaration import Component, Task, Variable, bind, zeros
 from fmus.onboard.formation import EACH_ORBIT
 from fmus.toolchain.layout import lay_out

@@ -12,9 +12,9 @@ from libcosimpy.CosimExecution import CosimExecution
 from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
 from libcosimpy.CosimObserver import CosimObserver
 
-from cosim.exporting.bundle import SSP_FILE, export_system
 from cosim.planning.system import Member, Probe, System, Wire
-from cosim.running.master import open_master
+from cosim.simulation.master import open_master
+from cosim.studies.export.bundle import SSP_FILE, export_system
 from fmus.declaration import Component, Task, Variable, bind
 
 REPEATS = 7

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cosim.studies.propagation.api import propagate
+from cosim.studies.propagate.api import propagate
 from orbit.gravity import bodies
 from orbit.gravity.field import EARTH_GM, egm2008
 from orbit.maths.earth import EQUATORIAL_RADIUS_M

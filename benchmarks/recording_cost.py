@@ -13,10 +13,10 @@ from collections import Counter
 from pathlib import Path
 
 import cosim
-from cosim.running import runner
-from cosim.running.master import Master
-from cosim.running.recording.checkpoint import Checkpoint
-from cosim.running.recording.recorder import Recorder
+from cosim.simulation import runner
+from cosim.simulation.master import Master
+from cosim.simulation.recording.checkpoint import Checkpoint
+from cosim.simulation.recording.recorder import Recorder
 
 PARTS = {
     "master and FMUs": (Master, "advance"),

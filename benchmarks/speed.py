@@ -181,7 +181,7 @@ def length(_options: argparse.Namespace) -> None:
 def shares(_options: argparse.Namespace) -> None:
     """Each component's share of five days of nggm-inline."""
     import cosim
-    from cosim.running import runner
+    from cosim.simulation import runner
 
     fly, spent = runner.fly, {}
 

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 from orbit.errors import DataWarning, InputError, RunError
 
 if TYPE_CHECKING:
-    from cosim.exporting.api import Export, export
-    from cosim.reporting.analysis.result import Analysis
-    from cosim.reporting.batches.studies import Campaign, Sweep
-    from cosim.reporting.report import report
-    from cosim.reporting.result import Result, load
-    from cosim.studies.analysis.api import analyse
-    from cosim.studies.campaign.conduct import campaign
-    from cosim.studies.propagation.api import Trajectory, propagate
+    from cosim.reports.analysis.result import Analysis
+    from cosim.reports.batches.studies import Campaign, Sweep
+    from cosim.reports.report import report
+    from cosim.reports.result import Result, load
+    from cosim.studies.analyse.api import analyse
+    from cosim.studies.campaign.api import campaign
+    from cosim.studies.export.api import Export, export
+    from cosim.studies.propagate.api import Trajectory, propagate
+    from cosim.studies.run import run
     from cosim.studies.side_by_side import Comparison, compare
-    from cosim.studies.single_run import run
-    from cosim.studies.sweep.conduct import sweep
-    from cosim.studies.tuning.api import Tuning, tune
+    from cosim.studies.sweep.api import sweep
+    from cosim.studies.tune.api import Tuning, tune
 
 __all__ = [
     "Analysis",
@@ -48,24 +48,24 @@ __all__ = [
 
 # Imported on first use, so that `dragfree --help` and pytest's start pay for none of them.
 _HOMES = {
-    "Tuning": "cosim.studies.tuning.api",
-    "tune": "cosim.studies.tuning.api",
-    "Analysis": "cosim.reporting.analysis.result",
-    "analyse": "cosim.studies.analysis.api",
-    "Campaign": "cosim.reporting.batches.studies",
-    "Sweep": "cosim.reporting.batches.studies",
-    "Export": "cosim.exporting.api",
-    "export": "cosim.exporting.api",
-    "campaign": "cosim.studies.campaign.conduct",
-    "sweep": "cosim.studies.sweep.conduct",
-    "report": "cosim.reporting.report",
+    "Tuning": "cosim.studies.tune.api",
+    "tune": "cosim.studies.tune.api",
+    "Analysis": "cosim.reports.analysis.result",
+    "analyse": "cosim.studies.analyse.api",
+    "Campaign": "cosim.reports.batches.studies",
+    "Sweep": "cosim.reports.batches.studies",
+    "Export": "cosim.studies.export.api",
+    "export": "cosim.studies.export.api",
+    "campaign": "cosim.studies.campaign.api",
+    "sweep": "cosim.studies.sweep.api",
+    "report": "cosim.reports.report",
     "Comparison": "cosim.studies.side_by_side",
     "compare": "cosim.studies.side_by_side",
-    "Result": "cosim.reporting.result",
-    "load": "cosim.reporting.result",
-    "run": "cosim.studies.single_run",
-    "Trajectory": "cosim.studies.propagation.api",
-    "propagate": "cosim.studies.propagation.api",
+    "Result": "cosim.reports.result",
+    "load": "cosim.reports.result",
+    "run": "cosim.studies.run",
+    "Trajectory": "cosim.studies.propagate.api",
+    "propagate": "cosim.studies.propagate.api",
 }
 
 

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from orbit import former_names  # noqa: F401
-
 if TYPE_CHECKING:
     from fmus.onboard.controller import Controller
     from fmus.onboard.python_law import Law

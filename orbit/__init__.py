@@ -2,11 +2,9 @@
 
 import sys
 
-from orbit.former_names import FormerNames
 from orbit.maths.plugins import put_casadi_on_the_path
 
 __all__: list[str] = []
 
-sys.meta_path.insert(0, FormerNames())
 if sys.platform == "win32":
     put_casadi_on_the_path()

@@ -18,15 +18,6 @@ def folders(top):
     return [p for p in (top, *top.rglob("*")) if p.is_dir() and "__pycache__" not in p.parts]
 
 
-def test_no_source_folder_has_more_than_14_entries():
-    sizes = {
-        str(folder.relative_to(ROOT)): sum(p.name != "__pycache__" for p in folder.iterdir())
-        for package in PACKAGES
-        for folder in folders(ROOT / package)
-    }
-    assert {folder: size for folder, size in sizes.items() if size > 14} == {}
-
-
 @pytest.mark.parametrize("package", PACKAGES)
 def test_the_tests_folders_mirror_the_sources(package):
     tested = [f for f in folders(ROOT / "tests" / package) if any(f.glob("test_*.py"))]

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 
-from cosim.planning.amendments import budgets, faults, hardware, recording, requirements, studies
+from cosim.planning import faults, requirements, study_keys
+from cosim.planning.amendments import budgets, hardware, recording
 from cosim.planning.amendments.equipment import magnetics, outfit
-from cosim.planning.imports import tables
 from cosim.planning.laws import amendment as laws
 from cosim.planning.missions import air, goce, goce_flown, layout, nggm, nggm_mission
 from cosim.planning.plan import Amendment, Mission
+from cosim.planning.user_fmus import tables
 from cosim.scenario.keys import COMMON_KEYS, Key, parameter_keys, selecting_keys
 
 MISSIONS = {
@@ -22,7 +23,7 @@ MISSIONS = {
 """By the scenario's `mission` and `fidelity`."""
 
 AMENDMENTS = (
-    Amendment(studies.KEYS),
+    Amendment(study_keys.KEYS),
     Amendment((), hardware.amend),
     Amendment((), outfit.amend),
     Amendment((), magnetics.amend),

@@ -11,16 +11,16 @@ import numpy as np
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.reporting.report import write_report
+from cosim.reports.report import write_report
 from cosim.results.columns import aligned
 from cosim.results.formats import COMPARISON, FORMAT_VERSION, SCENARIO, SUMMARY
 from cosim.results.stored import StoredRun
-from cosim.running.master import open_master
-from cosim.running.recording.files import write_summary
-from cosim.running.recording.folder import RESULT_FILES, check_folder, new_folder
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
-from cosim.studies.single_run import run
+from cosim.simulation.master import open_master
+from cosim.simulation.recording.files import write_summary
+from cosim.simulation.recording.folder import RESULT_FILES, check_folder, new_folder
+from cosim.studies.run import run
 from cosim.verdicts.requirement import Verdict
 from orbit.errors import InputError, RunError
 

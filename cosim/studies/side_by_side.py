@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from cosim.reporting.result import Result, load
+from cosim.reports.result import Result, load
 from cosim.results.columns import html_table
 from cosim.results.formats import SUMMARY
 from cosim.results.stored import StoredRun
-from cosim.running.recording.folder import new_folder
 from cosim.scenario import Scenario
 from cosim.scenario.files import BUILT_IN_FOLDER
 from cosim.scenario.values import printable
+from cosim.simulation.recording.folder import new_folder
 from cosim.studies import comparison
 from cosim.studies.comparison import Flown
-from cosim.studies.single_run import resolve
+from cosim.studies.run import resolve
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,8 +62,8 @@ class Comparison:
 
     def plot(self, name: str | None = None) -> Any:
         """Return one of the report's Plotly figures, or with no name all of them by name."""
-        from cosim.reporting.charts.chart import as_figures
-        from cosim.reporting.comparison_report import comparison_charts
+        from cosim.reports.charts.chart import as_figures
+        from cosim.reports.comparison_report import comparison_charts
 
         return as_figures(comparison_charts(self.runs), name)
 

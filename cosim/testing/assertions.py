@@ -9,8 +9,8 @@ from typing import NoReturn, TypeAlias
 
 import numpy as np
 
-from cosim.planning.amendments.requirements import AXES
-from cosim.reporting.result import Result
+from cosim.planning.requirements import AXES
+from cosim.reports.result import Result
 from cosim.results.formats import SIGNALS
 from cosim.results.series import Signal
 from cosim.scenario.units import density_unit, to_unit

@@ -13,9 +13,9 @@ from filelock import FileLock
 import cosim
 from cosim.results.formats import SUMMARY
 from cosim.results.stored import StoredRun
-from cosim.running.recording.checkpoint import file_fingerprints
 from cosim.scenario import Scenario
-from cosim.studies.single_run import resolve
+from cosim.simulation.recording.checkpoint import file_fingerprints
+from cosim.studies.run import resolve
 from cosim.testing.assertions import CheckedRun, Record
 from orbit.errors import RunError
 

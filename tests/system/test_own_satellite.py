@@ -12,10 +12,10 @@ import cosim
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe, System
-from cosim.running.master import open_master
+from cosim.simulation.master import open_master
 from orbit.readers.curve import Curve
-from tests.cosim.planning.imports.user_fmus import largest_difference
-from tests.cosim.running.test_resume import assert_identical, interrupt
+from tests.cosim.planning.user_fmus.user_fmus import largest_difference
+from tests.cosim.simulation.test_resume import assert_identical, interrupt
 from tests.orbit.spacecraft.equipment.test_shaping import CURVES
 
 EVERY_OPTION = Path(__file__).parents[2] / "examples" / "every-option.toml"

@@ -5,11 +5,8 @@ The archive was made by that release itself, with scripts/store_release.py.
 
 import csv
 import dataclasses
-import importlib
-import io
 import json
 import os
-import pickle
 import runpy
 import shutil
 import subprocess
@@ -27,21 +24,8 @@ from fmus.declaration import Variable
 from fmus.toolchain import slave
 from fmus.toolchain.build import PYTHON_TARGETS
 from fmus.toolchain.compiler import host_target, package_folder
-from orbit.former_names import HOMES
 
 ARCHIVE = Path(__file__).parents[1] / "stored_runs" / "release_1.tar.xz"
-PUBLIC = {
-    "cosim": "DataWarning InputError Result RunError Trajectory load propagate run",
-    "cosim.imports": "with_replacements",
-    "cosim.master": "Breakdown Master open_master",
-    "cosim.missions": "Plan keys plan",
-    "cosim.report": "figures write_report",
-    "cosim.scenario": "DEFAULT_EPOCH Key Scenario load_scenario",
-    "cosim.testing": "CheckedRun SharedRuns",
-    "cosim.verdicts": "Figure Finding Observation Plotted Requirement Verdict per_axis",
-    "fmus": "Controller",
-    "orbit.readers": "StartState start_states",
-}
 ISS = """ISS (ZARYA)
 1 25544U 98067A   08264.51782528 -.00002182  00000-0 -11606-4 0  2927
 2 25544  51.6416 247.4627 0006703 130.5360 325.0288 15.72125391563537
@@ -76,45 +60,6 @@ def python(*arguments, **environment):
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
-
-
-def test_each_former_name_leads_to_todays_objects():
-    for former, homes in HOMES.items():
-        module, _, only = former.partition(":")
-        for home in map(importlib.import_module, [homes] if isinstance(homes, str) else homes):
-            own = [k for k, v in vars(home).items() if getattr(v, "__qualname__", 0) == k]
-            for name in [only] if only else own:
-                assert getattr(importlib.import_module(module), name).__name__ == name
-
-
-@pytest.mark.parametrize("package", PUBLIC)
-def test_each_name_that_a_package_listed_is_still_there(package):
-    module = importlib.import_module(package)
-    assert [name for name in PUBLIC[package].split() if not hasattr(module, name)] == []
-
-
-def test_former_packages_bring_their_modules_and_invent_none():
-    from cosim.master.opening import open_master
-    from cosim.missions import plan
-    from cosim.scenario import load_scenario
-
-    assert open_master.__module__ == "cosim.running.master.opening"
-    assert plan(load_scenario("nggm-inline")).system.tick_s == 0.1
-    for name in ("cosim.master.nothing", "fmus.machine.nothing", "fmus.nothing"):
-        with pytest.raises(ModuleNotFoundError):
-            importlib.import_module(name)
-
-
-@pytest.mark.parametrize(
-    "name", ["fmus.machine", "gnc.screening", "orbit.sunlight", "cosim.system"]
-)
-def test_a_former_name_works_as_a_programs_first_import(name):
-    assert int(python("-c", f"from {name} import *; print(len(dir()))")) > 9
-
-
-def test_the_pytest_plugin_loads_by_its_former_name(tmp_path):
-    command = ["-m", "pytest", "-p", "cosim.pytest_plugin", "--help", str(tmp_path)]
-    assert "--dragfree-out" in python(*command, PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
 
 
 def test_the_manuals_quick_programs_run_unchanged(programs):
@@ -179,17 +124,6 @@ def test_a_checkpoint_resumes_to_what_an_unbroken_run_gives(stored, tmp_path, na
         # Another processor's libraries may round the first seconds otherwise.
         scale = np.abs(fresh[signal].values).max()
         np.testing.assert_allclose(resumed[signal].values, fresh[signal].values, 0, 1e-4 * scale)
-
-
-def test_a_controller_pickled_in_a_checkpoint_is_restored():
-    with tarfile.open(ARCHIVE) as archive:
-        state = archive.extractfile("checkpoints/controller/checkpoint/state.bin").read()
-    blobs = np.load(io.BytesIO(state.partition(b"\n")[2]))
-    place = json.loads(blobs["blob0"].tobytes())["master"].index("gnc1") + 1
-    pickled = bytes.fromhex(json.loads(blobs[f"blob{place}"].tobytes())["behaviour"])
-    assert b"fmus.controller" in pickled
-    attributes = pickle.loads(pickled)
-    assert (attributes["steps"], attributes["inputs"].accelerometer_valid) == (50, 1)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from tests.cosim.planning.imports.user_fmus import exported, saved
+from tests.cosim.planning.user_fmus.user_fmus import exported, saved
 
 START_S, TWO_ORBITS_S, RECORD_S = 6000, 10977, 55000
 TUMBLE = {

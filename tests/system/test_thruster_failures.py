@@ -8,7 +8,7 @@ import pytest
 import cosim
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
-from tests.cosim.running.test_resume import assert_identical, interrupt
+from tests.cosim.simulation.test_resume import assert_identical, interrupt
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "thruster-failure.toml"
 TWELVE = EXAMPLE.with_name("twelve-thrusters.toml")

@@ -10,10 +10,10 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.reporting.run_report import run_charts
+from cosim.reports.run_report import run_charts
 from gnc.allocation.authority import wrench_matrix
 from orbit.spacecraft.thrusters import NGGM_POSITIONS
-from tests.cosim.running.test_resume import assert_identical, interrupt
+from tests.cosim.simulation.test_resume import assert_identical, interrupt
 from tests.gnc.allocation.test_authority import furthest
 
 ROOT = Path(__file__).parents[2]

@@ -12,7 +12,7 @@ def command(scenario: ScenarioArgument, settings: SetOption = None, out: OutOpti
     """
     overrides = parse_settings(settings)
 
-    from cosim.studies.analysis.api import analyse
+    from cosim.studies.analyse.api import analyse
 
     analysis = analyse(scenario, set=overrides, out=out, say=say)
     print(f"{analysis}\nThe report, linear.mat and analysis.json are in {analysis.folder}")

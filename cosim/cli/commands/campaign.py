@@ -34,7 +34,7 @@ def command(
     """Fly many runs, with the values that [dispersion] draws."""
     overrides = parse_settings(settings)
 
-    from cosim.studies.campaign.conduct import campaign
+    from cosim.studies.campaign.api import campaign
 
     result = campaign(
         scenario,

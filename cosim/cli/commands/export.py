@@ -34,7 +34,7 @@ def command(
     """Write a scenario's FMUs, and system.ssp with their wiring, for other tools."""
     overrides = parse_settings(settings)
 
-    from cosim.exporting.api import export
+    from cosim.studies.export.api import export
 
     print(
         export(

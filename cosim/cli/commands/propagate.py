@@ -50,7 +50,7 @@ def command(
     out: Annotated[Path, _option("FILE", "Where to write: .csv, or .oem for CCSDS.")],
 ) -> None:
     """Fly one satellite without thrust, and write its orbit in GCRS."""
-    from cosim.studies.propagation.api import propagate
+    from cosim.studies.propagate.api import propagate
 
     end = propagate(
         file,

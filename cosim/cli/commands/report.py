@@ -10,6 +10,6 @@ def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")],
 ) -> None:
     """Write report.html again from saved results."""
-    from cosim.reporting.report import report
+    from cosim.reports.report import report
 
     print(report(folder))

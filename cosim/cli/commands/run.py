@@ -48,7 +48,7 @@ def command(
     replacements = parse_settings(replace, "--replace", "gnc1=mine.fmu")
 
     from cosim.results.table import print_result
-    from cosim.studies.single_run import run
+    from cosim.studies.run import run
 
     result = run(
         scenario,

@@ -51,7 +51,7 @@ def command(
     searched = _keys(find, "--find", "orbit.altitude=300km..400km")
     overrides = parse_settings(settings)
 
-    from cosim.studies.sweep.conduct import sweep
+    from cosim.studies.sweep.api import sweep
 
     result = sweep(
         scenario,

@@ -24,7 +24,7 @@ def command(
     """Find the drag-free eigenvalues that are robustly stable and meet the spectral bounds."""
     overrides = parse_settings(settings)
 
-    from cosim.studies.tuning.api import tune
+    from cosim.studies.tune.api import tune
 
     tuning = tune(scenario, set=overrides, optimise=optimise, out=out, say=say)
     print(tuning)

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from cosim.planning.amendments.names import chosen_names
-from cosim.planning.amendments.requirements import spelling
+from cosim.planning.names import chosen_names
 from cosim.planning.plan import Plan
+from cosim.planning.requirements import spelling
 from cosim.scenario import Key, Scenario
 
 KEYS = (

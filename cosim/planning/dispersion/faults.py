@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.planning.amendments.faults import can_strike
 from cosim.planning.dispersion.distributions import Distribution
+from cosim.planning.faults import can_strike
 
 _FIELD = re.compile(r"(fault\.\d+\.)(kind|target)")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning import catalogue
-from cosim.planning.amendments.faults import without_idle_settings
 from cosim.planning.dispersion.distributions import FIELDS, Distribution, read_distribution
 from cosim.planning.dispersion.faults import counterpart
+from cosim.planning.faults import without_idle_settings
 from cosim.planning.laws.forms import python_settings
 from cosim.planning.wiring import derived_seed
 from cosim.scenario import Key, Scenario

@@ -5,11 +5,11 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.planning.imports import tables
 from cosim.planning.laws import forms
 from cosim.planning.laws.forms import Socket
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member, System, Wire
+from cosim.planning.user_fmus import tables
 from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, quoted
 from fmus import ports

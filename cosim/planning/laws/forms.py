@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.planning.imports.controllers import read_settings, read_source
 from cosim.planning.laws.matrix_files import read_matrices
+from cosim.planning.user_fmus.controllers import read_settings, read_source
 from fmus.declaration import Component
 from fmus.onboard.controller import own_parameters, user_class
 from fmus.onboard.python_law import Law, trace_law

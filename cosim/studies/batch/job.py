@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning.planner import load_scenario
-from cosim.running.recording.files import storing
 from cosim.scenario import Scenario
+from cosim.simulation.recording.files import storing
 from orbit.errors import DataWarning, InputError, RunError
 
 # FMPy changes the working folder and Python FMUs share modules, so a process flies one at a time.
@@ -97,7 +97,7 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
 
 def _outcome(number: int, file: Path) -> Outcome:
     from cosim.planning.planner import plan
-    from cosim.running.judging import judge
+    from cosim.simulation.judging import judge
 
     try:
         scenario = load_scenario(file)

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from cosim.results.formats import JOURNAL, current
-from cosim.running.recording.files import write_durably
+from cosim.simulation.recording.files import write_durably
 from cosim.studies.batch.job import Outcome
 from orbit.errors import InputError
 

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from cosim.reporting.result import load
+from cosim.reports.result import load
 from cosim.results.formats import FORMAT_VERSION
 from cosim.results.series import Signal
 from cosim.results.table import print_result

@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from cosim import cli
-from tests.cosim.reporting.browser import look_at
+from tests.cosim.reports.browser import look_at
 
 SHORT = ["gnc.calibration_start=500", "gnc.science_start=1800", "verdict.settle=2000"]
 IMPOSSIBLE = 'requirement=[{signal = "sat1/thrust", kind = "peak", bound = 1e-3}]'

@@ -10,7 +10,7 @@ from skyfield.framelib import itrs
 from cosim import cli
 from cosim.planning.missions.world import world
 from cosim.planning.planner import load_scenario
-from cosim.studies.propagation.api import propagate
+from cosim.studies.propagate.api import propagate
 from orbit.environment.space_weather import packaged_weather
 from orbit.errors import InputError
 from orbit.gravity.field import EARTH_GM, egm2008

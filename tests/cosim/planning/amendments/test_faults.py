@@ -6,8 +6,8 @@ import pytest
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.running.master import open_master
-from cosim.studies.single_run import run
+from cosim.simulation.master import open_master
+from cosim.studies.run import run
 from fmus.plant.faults import channels, faults_component
 from fmus.toolchain.machine import Machine
 from orbit.errors import InputError

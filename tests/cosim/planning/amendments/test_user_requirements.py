@@ -3,7 +3,7 @@ import pytest
 
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
-from cosim.studies.single_run import run
+from cosim.studies.run import run
 from orbit.errors import InputError
 from tests.cosim import toy_mission
 

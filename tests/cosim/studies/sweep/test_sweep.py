@@ -19,7 +19,7 @@ from cosim.planning import catalogue
 from cosim.studies.batch import cluster, job
 from cosim.studies.sweep.search import Search
 from tests.cosim import toy_mission
-from tests.cosim.reporting.browser import look_at
+from tests.cosim.reports.browser import look_at
 
 BOUND = "requirement.1.bound"
 TOY = """

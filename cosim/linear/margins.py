@@ -1,0 +1,79 @@
+"""The stability margins of one loop, from its sensitivity on a grid of frequencies."""
+
+import math
+
+import numpy as np
+
+from cosim.linear.periodic import Array
+from cosim.results.analysis import Loop
+
+RESOLVED_DB = 80.0
+"""Beyond so much gain either way, the phase is rounding and a margin is reported as none."""
+PER_DECADE = 60
+
+
+def loop_of(
+    name: str,
+    stable: bool,
+    step_s: float,
+    frequency_hz: Array,
+    sensitivity: Array,
+    resolved_db: float = RESOLVED_DB,
+) -> Loop:
+    """Find the margins. The frequencies rise to half the loop's rate.
+
+    An unstable loop has no margin to lose, so its phase margin is given as negative, and its
+    delay and disk margins as zero.
+    """
+    response: Array = 1 / np.where(sensitivity == 0, 1e-30, sensitivity) - 1
+    gain_db = 20 * np.log10(np.abs(response) + 1e-300)
+    lag = np.unwrap(np.angle(-response))
+    place, logs = np.arange(len(response)), np.log(frequency_hz)
+
+    crossings = _crossings(gain_db)
+    crossovers = np.exp(np.interp(crossings, place, logs))
+    spare = np.interp(crossings, place, lag) % (2 * np.pi)
+    phases = np.degrees(np.minimum(spare, 2 * np.pi - spare))
+
+    # The response is real at both ends, so a negative one lies on the critical ray.
+    ends = [k for k in (0, len(response) - 1) if abs(np.angle(-response[k])) < 0.02]
+    turns = [*_crossings(np.sin(lag / 2)), *ends]
+    changes = [-db for db in np.interp(turns, place, gain_db).tolist() if abs(db) < resolved_db]
+    down = max((db for db in changes if db < 0), default=None)
+    up = min((db for db in changes if db >= 0), default=None)
+
+    crossover = phase = delay = None
+    if len(crossings):
+        worst = phases.argmin()
+        crossover, phase = float(crossovers[worst]), float(phases[worst]) * (1 if stable else -1)
+        delay = float((spare / (2 * np.pi * crossovers)).min())
+    disk = float(1 / np.abs(sensitivity - 0.5).max())
+    if not stable:
+        delay, disk, down, up = 0.0, 0.0, None, None
+    return Loop(
+        name, stable, crossover, phase, (down, up), delay, disk, step_s, frequency_hz, response
+    )
+
+
+def frequency_grid(
+    low_hz: float, high_hz: float, poles: Array, period_s: float, per_decade: int = PER_DECADE
+) -> Array:
+    """Return frequencies that resolve a response with these poles, which are for one period."""
+    grids = [
+        np.geomspace(low_hz, high_hz, math.ceil(per_decade * math.log10(high_hz / low_hz)) + 1)
+    ]
+    rates = np.log(poles[np.abs(poles) > 0.05].astype(complex)) / (2 * np.pi * period_s)
+    offsets = np.array([0.3, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 13, 20, 40, 80])
+    offsets = np.concatenate([-offsets, [0], offsets])
+    # A pole of the whole period stands for a resonance at any of its aliases.
+    for rate in rates[np.abs(rates.real) < 0.05 * np.abs(rates.imag)]:
+        centres = rate.imag + np.arange(math.ceil(high_hz * period_s) + 1) / period_s
+        grids += [centre + max(abs(rate.real), 1e-9) * offsets for centre in centres]
+    grid = np.unique(np.concatenate(grids))
+    return grid[(grid >= low_hz) & (grid <= high_hz)]
+
+
+def _crossings(values: Array) -> Array:
+    """Return the places, as fractional indices, at which the values change sign."""
+    before = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
+    return before + values[before] / (values[before] - values[before + 1])

@@ -1,0 +1,177 @@
+"""One flight without noise: operating points in science mode, and what the environment leaves."""
+
+import dataclasses
+import fnmatch
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cosim.linear.periodic import Array
+from cosim.planning import planner
+from cosim.planning.plan import Plan
+from cosim.planning.system import Member, System
+from cosim.scenario import Scenario
+from cosim.simulation.master import Breakdown, OpenMaster, open_master
+from cosim.simulation.recording.recorder import Recorder
+from cosim.verdicts import Requirement
+from cosim.verdicts.judges import SpectrumJudge
+from cosim.verdicts.requirement import ONE_ORBIT_S
+from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN, standard_segment
+from fmus.toolchain.layout import flatten, lay_out
+from gnc.modes import SCIENCE
+from orbit.errors import RunError
+
+POINTS = 8
+"""The air's effect changes around the orbit, so a budget is the mean over so many points."""
+STRIDE_S = 600.0
+"""Every period divides this, so that all members have just published."""
+PATIENCE_S = 20000.0
+"""Science mode may begin this long after the mission's usual settling time."""
+LONGEST_WINDOW_S = 7 * SEGMENT_S
+
+_UNSETTLING = (
+    *("gnc.*_speed", "gnc.*_start", "gnc.controller", "hinf.*", "mpc.*", "law", "add", "wire"),
+    *("thrusters.lag", "accelerometer.delay", "accelerometer.filter_*"),
+    *("spacecraft.mass_error", "spacecraft.inertia_error", "flexible_mode", "slosh"),
+)
+"""The keys that can make a loop unstable. The operating point does not depend on them."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """The variables of every member at one time, by name. A user's FMU gives its outputs only."""
+
+    time_s: float
+    values: Mapping[str, Mapping[str, Array]]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the flight found."""
+
+    points: tuple[Point, ...]
+    spectra: Mapping[str, Array] = field(default_factory=dict)
+    """The (bins, elements) density of each spectral requirement, by name."""
+    borrowed: bool = False
+    """Whether the design did not hold science mode, so that the mission's own gains flew."""
+
+
+def changed(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
+    """Return the scenario with those of these keys that it has, unchecked and in SI units."""
+    known = {name: value for name, value in values.items() if name in scenario}
+    return dataclasses.replace(scenario, settings={**scenario.settings, **known})
+
+
+def healthy_plan(scenario: Scenario) -> Plan:
+    """Return the plan without its faults, and with its spectral requirements alone."""
+    plan = planner.plan(changed(scenario, {"fault": ()}))
+    spectral = tuple(each for each in plan.requirements if each.band)
+    return dataclasses.replace(plan, requirements=spectral)
+
+
+def segment_of(requirement: Requirement) -> float:
+    """Return the length of the segments from which the requirement's spectrum is estimated."""
+    assert requirement.band
+    return requirement.segment_s or standard_segment(requirement.band)
+
+
+def survey(
+    scenario: Scenario, say: Callable[[str], None] | None = None, brief: bool = False
+) -> Survey:
+    """Fly to science mode and on through a judged span. A `brief` survey takes one point."""
+    try:
+        found = _fly(scenario, say, brief)
+    except Breakdown as breakdown:
+        if breakdown.member.rstrip("12") not in ("sat", "gnc", "orbit"):
+            raise
+        found = None
+    if found:
+        return found
+    defaults = {
+        name: key.default if key.kind != "tables" else ()
+        for name, key in scenario.declared.items()
+        if any(fnmatch.fnmatchcase(name, pattern) for pattern in _UNSETTLING)
+    }
+    if found := _fly(changed(scenario, {**defaults, "requirement": ()}), say, brief):
+        return Survey(found.points, borrowed=True)
+    raise RunError(
+        f"{scenario.name} does not hold science mode within its thrusters' reach, not even with "
+        "the mission's own gains and no noise, so it has no linear model.\n"
+        "Fix: fly it with dragfree run, and see which limit it meets."
+    )
+
+
+def silenced(system: System, keeping: str | None = None) -> System:
+    """Return the system with every noise source off, quantisers included, except one."""
+
+    def quiet(member: Member) -> Member:
+        sources = {source for task in member.model.tasks for source in task.sources} - {keeping}
+        prefixes = tuple(source.replace(".", "_") + "." for source in sources)
+        levels: dict[str, Any] = {}
+        for variable in flatten(member.model.parameters):
+            if variable.name in sources or variable.name.startswith(prefixes):
+                levels[variable.name] = (0.0,) * variable.size
+            elif variable.name.endswith(".quantum") and variable.name != keeping:
+                levels[variable.name] = (variable.minimum,) * variable.size
+        return dataclasses.replace(member, parameters={**member.parameters, **levels})
+
+    return dataclasses.replace(system, members=tuple(map(quiet, system.members)))
+
+
+def _fly(scenario: Scenario, say: Callable[[str], None] | None, brief: bool) -> Survey | None:
+    settled_s = scenario["verdict.settle"]
+    latest_s = max(settled_s, scenario.declared["verdict.settle"].default) + PATIENCE_S
+    judged_s = min(
+        max(scenario["duration"] - settled_s, SEGMENTS_SPAN * SEGMENT_S), LONGEST_WINDOW_S
+    )
+    plan = healthy_plan(scenario)
+    system = silenced(plan.system)
+    requirements = [dataclasses.replace(r, window=(None, None)) for r in plan.requirements]
+    judged_s = max([judged_s, *(1.1 * segment_of(each) for each in requirements)])
+    recorder = Recorder(system, [] if brief else requirements, (), 0.0, STRIDE_S, judged_s, ())
+    stride = round(STRIDE_S / system.tick_s)
+    with open_master(system, list(recorder.streams), say=say) as master:
+        calm = 0
+        while calm < 2 or (not brief and master.tick * system.tick_s < settled_s):
+            if master.tick * system.tick_s > latest_s:
+                return None
+            master.advance(stride)
+            calm = calm + 1 if _is_calm(master) else 0
+        if brief:
+            return Survey((_point(master),))
+        # An eighth of an orbit more than whole ones spreads the points over orbit and day.
+        spacing_s = (math.floor(judged_s / POINTS / ONE_ORBIT_S - 1 / 8) + 1 / 8) * ONE_ORBIT_S
+        due = {round(k * spacing_s / STRIDE_S) for k in range(POINTS)}
+        points = []
+        for count in range(math.ceil(judged_s / STRIDE_S)):
+            if count in due and _is_calm(master):
+                points.append(_point(master))
+            recorder.push(master.advance(stride))
+    recorder.flush()
+    judges = [judge for judge in recorder.judges if isinstance(judge, SpectrumJudge)]
+    spectra = {judge.requirement.name: bins[1] for judge in judges if (bins := judge.bins())}
+    return Survey(tuple(points), spectra) if len(points) > POINTS / 2 else None
+
+
+def _is_calm(master: OpenMaster) -> bool:
+    wanted = {"mode": SCIENCE, "saturated": 0}
+    return all(
+        master.read(member.name, port.name)[0] == wanted[port.name]
+        for member in master.system.members
+        for port in member.model.outputs
+        if port.name in wanted and member.user_fmu is None
+    )
+
+
+def _point(master: OpenMaster) -> Point:
+    def names(member: Member) -> list[str]:
+        if member.user_fmu or member.model.behaviour:
+            return [port.name for port in member.model.outputs]
+        return [name for name, slot in lay_out(member.model).items() if slot.role != "parameter"]
+
+    values = {
+        member.name: {name: master.read(member.name, name) for name in names(member)}
+        for member in master.system.members
+    }
+    return Point(master.tick * master.system.tick_s, values)

@@ -1,0 +1,295 @@
+"""`[[requirement]]`: the user's own bounds, on any output, beside or in place of the mission's."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.planning.names import chosen_names
+from cosim.planning.plan import Plan
+from cosim.scenario import Key, Scenario
+from cosim.scenario.units import BadValue, density_unit, read_quantity
+from cosim.scenario.values import fold, nearest, quoted
+from cosim.verdicts import Requirement
+from cosim.verdicts.requirement import Derived
+from cosim.verdicts.spectrum import SEGMENTS_SPAN, shortest_segment
+from cosim.verdicts.stream import Array, Clock, exact
+from fmus.declaration import Variable
+from orbit.errors import InputError
+from orbit.readers.curve import Curve
+
+LONGEST_SEGMENT_ROWS = 2_000_000
+"""Keeps the estimator's memory bounded."""
+
+AXES = {"x": 0, "y": 1, "z": 2, "roll": 0, "pitch": 1, "yaw": 2}
+_KINDS = ("peak", "rms", "spectrum")
+
+KEYS = (
+    Key(
+        "verdict.without",
+        "Names or patterns of the mission's requirements to leave out, such as sat?.pointing_asd",
+        "raw",
+    ),
+    Key(
+        "requirement",
+        "A bound of your own on any output, judged beside the mission's",
+        "tables",
+        (),
+        fields=(
+            Key(
+                "name",
+                "If not given, signal and kind. That of a mission's requirement replaces it",
+                "text",
+            ),
+            Key(
+                "signal",
+                "Such as sat1/thrust (every element), sat1/thrust[3] or sat1/attitude_error.pitch",
+                "text",
+                required=True,
+            ),
+            Key("minus", "A second signal, in the same unit, to subtract", "text"),
+            Key("kind", "What is bounded", "choice", choices=_KINDS, required=True),
+            Key("bound", "In the signal's unit, per sqrt(Hz) for a spectrum", "raw"),
+            Key(
+                "curve",
+                "spectrum: in place of bound, [frequency, value] pairs or a CSV file",
+                "curve",
+            ),
+            Key(
+                "band",
+                "spectrum: lowest and highest frequency; if not given, those of the curve",
+                "quantity",
+                (0.0, 0.0),
+                "Hz",
+                0,
+            ),
+            Key("start", "Since the epoch; if not given, verdict.settle", unit="s", minimum=0),
+            Key("end", "Since the epoch; if not given, the end of the run", unit="s", minimum=0),
+        ),
+    ),
+)
+
+
+def amend(plan: Plan, scenario: Scenario) -> Plan:
+    """Return the plan with the scenario's requirements in and after the mission's."""
+    missions = {requirement.name: requirement for requirement in plan.requirements}
+    own: dict[str, Requirement] = {}
+    problems = []
+    for number, row in enumerate(scenario["requirement"], 1):
+        reader = _Reader(plan, scenario, number, row)
+        try:
+            requirement = reader.requirement(missions.get(row["name"]))
+            if own.setdefault(requirement.name, requirement) is not requirement:
+                cause = f"is {quoted(requirement.name)}, which another requirement has"
+                raise reader.error("name", cause, "give it a name of its own")
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    unwanted = chosen_names(scenario, "verdict.without", missions, "requirement of the mission")
+    left_out = tuple(name for name in unwanted or () if name not in own)
+    return dataclasses.replace(
+        plan,
+        requirements=tuple(r for name, r in (missions | own).items() if name not in left_out),
+        left_out=left_out,
+        replaced=tuple(name for name in missions if name in own),
+    )
+
+
+class _Signal(NamedTuple):
+    """What a `signal` or a `minus` names."""
+
+    member: str
+    variable: Variable
+    element: int | None
+    step_s: float
+
+    def __str__(self) -> str:
+        index = "" if self.element is None else f"[{self.element + 1}]"
+        return f"{self.member}/{self.variable.name}{index}"
+
+    def of(self, rows: Array) -> Array:
+        return rows if self.element is None else rows[:, [self.element]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    plan: Plan
+    scenario: Scenario
+    number: int
+    row: Mapping[str, Any]
+
+    def requirement(self, replaced: Requirement | None) -> Requirement:
+        row, kind = self.row, self.row["kind"]
+        signal = self._signal("signal")
+        port, element, derived = signal.variable.name, signal.element, None
+        step_s, title = signal.step_s, row["signal"]
+        if row["minus"] is not None:
+            other = self._signal("minus")
+            port, element, derived = self._difference(signal, other)
+            step_s, title = max(step_s, other.step_s), f"{title} minus {row['minus']}"
+        unit = density_unit(signal.variable.unit) if kind == "spectrum" else signal.variable.unit
+        start = self.plan.settled_s if row["start"] is None else row["start"]
+        if row["end"] is not None and not Clock(exact(step_s)).rows(start, row["end"]):
+            raise self.error(
+                "end",
+                f"is {row['end']:.10g} s, so the window from {start:.10g} s holds no value",
+                "give a later end, or an earlier start",
+            )
+        band, segment_s = None, None
+        if kind == "spectrum":
+            band, segment_s = self._band(start, step_s)
+        elif any(row["band"]) or row["curve"]:
+            field = "curve" if row["curve"] else "band"
+            raise self.error(field, f"means nothing for kind {kind}", "remove it")
+        return Requirement(
+            row["name"] or f"{title} {kind}",
+            signal.member,
+            port,
+            element,
+            kind=kind,
+            bound=_lowest(row["curve"], band) if row["curve"] and band else self._bound(unit),
+            unit=unit,
+            band=band,
+            window=(row["start"], row["end"]),
+            # Under a mission's name, a glimpse must not pass for the orbit that it asks for.
+            minimum_s=replaced.minimum_s if replaced else 0.0,
+            segment_s=segment_s,
+            curve=row["curve"],
+            derived=derived,
+        )
+
+    def error(self, field: str, cause: str, fix: str) -> InputError:
+        return self.scenario.error(f"requirement.{self.number}.{field}", cause, fix)
+
+    def _signal(self, field: str) -> _Signal:
+        written = self.row[field]
+        members = self.plan.system.members
+        outputs = {f"{m.name}/{v.name}": (m, v) for m in members for v in m.model.outputs}
+        known = {spelling(name): output for name, output in outputs.items()}
+        # In a user's FMU, names may differ by case alone.
+        known |= outputs
+        stem = re.sub(r"\[\d+\]$", "", written)
+        exact = next((text for text in (written, stem) if text in outputs), None)
+        name, axis = (
+            (exact, written[len(exact) + 1 : -1] or None) if exact else (spelling(written), None)
+        )
+        if name not in known and (parts := re.fullmatch(r"(.+?)_?(?:\[(.*)\]|\.(\w+))", name)):
+            name, axis = parts[1], parts[2] or parts[3] or ""
+        if name not in known:
+            guess = nearest(name.replace(".", "/", 1), outputs)
+            fix = (
+                f'perhaps you mean "{guess}"' if guess else f'write it like "{next(iter(outputs))}"'
+            )
+            cause = f"is {quoted(written)}, which is no output of a component"
+            raise self.error(field, cause, fix)
+        member, variable = known[name]
+        elements = {str(k + 1): k for k in range(variable.size)}
+        elements |= AXES if variable.size == 3 else {}
+        if axis is not None and axis not in elements:
+            raise self.error(
+                field,
+                f"is {quoted(written)}, but {variable.name} has no such element",
+                f"count from [1] to [{variable.size}], or name none to judge them all",
+            )
+        element = None if axis is None else elements[axis]
+        return _Signal(member.name, variable, element, member.period_s * variable.every)
+
+    def _difference(self, plus: _Signal, minus: _Signal) -> tuple[str, int | None, Derived]:
+        """Return the name of the difference, the element of it to judge, and how it is made."""
+        unit, written = plus.variable.unit, quoted(self.row["minus"])
+        if minus.variable.unit != unit and not _alike(unit, minus.variable.unit):
+            cause = f"is {written}, which is in {minus.variable.unit}, not {unit}"
+            raise self.error("minus", cause, "subtract a signal in the same unit")
+        element, size = None, 1
+        if plus.variable.size == minus.variable.size and minus.element in (None, plus.element):
+            # The requirements on each axis then share one signal.
+            element, size = plus.element, plus.variable.size
+            plus, minus = plus._replace(element=None), minus._replace(element=None)
+        elif any(side.element is None and side.variable.size > 1 for side in (plus, minus)):
+            cause = f"is {written}, which has not as many elements as the signal"
+            raise self.error("minus", cause, "name one element of each, as in sat1/thrust[1]")
+        if plus == minus:
+            cause = f"is {written}, the signal itself, so nothing could fail"
+            raise self.error("minus", cause, "name another signal")
+        title = f"{plus} minus {minus}"
+        port = re.sub(r"\W+", "_", title.partition("/")[2]).strip("_")
+        operands = tuple((side.member, side.variable.name) for side in (plus, minus))
+        return (
+            port,
+            element,
+            Derived(title, unit, size, operands, lambda a, b: plus.of(a) - minus.of(b)),
+        )
+
+    def _bound(self, unit: str) -> float:
+        written = self.row["bound"]
+        if written is None:
+            raise self.error("bound", "is missing", "give a bound, or for a spectrum a curve")
+        try:
+            bound = read_quantity(written, unit)
+        except BadValue as bad:
+            raise self.error("bound", f"is {quoted(written)}, {bad.cause}", bad.fix) from None
+        if bound <= 0:
+            raise self.error("bound", f"is {quoted(written)}", "give a value above zero")
+        return bound
+
+    def _band(self, start_s: float, step_s: float) -> tuple[tuple[float, float], float]:
+        curve, stated = self.row["curve"], any(self.row["band"])
+        low, high = band = curve.span if curve and not stated else self.row["band"]
+        if curve and self.row["bound"] is not None:
+            raise self.error("curve", "is given beside bound", "remove one of them")
+        if not 0 < low < high:
+            raise self.error(
+                "band",
+                "must hold two rising frequencies above zero",
+                'write it like ["1 mHz", "0.1 Hz"]',
+            )
+        if curve and not curve.span[0] * (1 - 1e-9) <= low < high <= curve.span[1] * (1 + 1e-9):
+            raise self.error(
+                "band",
+                f"reaches beyond the curve, which spans {curve.span[0]:g} to {curve.span[1]:g} Hz",
+                "narrow the band, or extend the curve",
+            )
+        origin = "" if stated else "is the span of the curve, and "
+        if high * 2 * step_s > 1 + 1e-9:
+            raise self.error(
+                "band",
+                f"{origin}ends at {high:g} Hz, but the signal has a value only every {step_s:g} s",
+                f"end it at {0.5 / step_s:g} Hz or below",
+            )
+        segment_s = shortest_segment(band)
+        if segment_s / step_s > LONGEST_SEGMENT_ROWS:
+            raise self.error(
+                "band",
+                f"{origin}takes segments of {segment_s:g} s to resolve, which is more than "
+                f"{LONGEST_SEGMENT_ROWS} values of the signal",
+                "start the band higher, or widen it",
+            )
+        needed_s, end_s = SEGMENTS_SPAN * segment_s, self.row["end"]
+        if end_s is not None and end_s - start_s < needed_s:
+            raise self.error(
+                "end",
+                f"leaves a window of {end_s - start_s:g} s, but this band needs {needed_s:g} s",
+                "widen the window, or start the band higher",
+            )
+        return band, segment_s
+
+
+def _lowest(curve: Curve, band: tuple[float, float]) -> float:
+    return float(curve(np.clip(curve.frequencies, *band)).min())
+
+
+def _alike(unit: str, other: str) -> bool:
+    """Tell whether two spellings, as of a user's FMU and of ours, mean one unit."""
+    try:
+        return "1" not in (unit, other) and math.isclose(read_quantity(f"1 {other}", unit), 1)
+    except BadValue:
+        return False
+
+
+def spelling(signal: str) -> str:
+    """Return the form in which the names of signals are compared."""
+    return fold(signal).lstrip("/").replace("/", ".")

@@ -1,0 +1,220 @@
+"""What a user's FMU offers: its variables, grouped into vectors by their names."""
+
+import contextlib
+import math
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fmpy
+import numpy as np
+
+from cosim.planning.user_fmus.units import Unit
+from cosim.scenario.values import printable
+from orbit.errors import InputError
+
+_INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
+_MATRIX = re.compile(r"(.+)\[(\d{1,9}(?: *, *\d{1,9})+)\]")
+_MOST_ELEMENTS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Element:
+    """One number of the FMU: a scalar variable, or an element of an FMI 3 array."""
+
+    label: str
+    variable: Any
+    """FMPy's record of the variable."""
+    index: int
+    unit: Unit
+
+    @property
+    def is_real(self) -> bool:
+        """Whether this is a floating-point number."""
+        return self.variable.type in ("Real", "Float64", "Float32")
+
+    @property
+    def is_number(self) -> bool:
+        """Whether a wire can carry this: a real, an integer, a Boolean or an enumeration."""
+        return self.variable.type not in ("String", "Binary", "Clock") and not self.variable.clocks
+
+
+class Description:
+    """The model description of an unpacked FMU."""
+
+    def __init__(self, path: Path, folder: Path) -> None:
+        self.path, self.folder = path, folder
+        try:
+            # Many usable FMUs break the schema in ways that do not matter here.
+            self._model = fmpy.read_model_description(folder, validate=False)
+            self._gather()
+        except Exception as error:  # FMPy raises plain Exception, and whatever lxml does
+            cause = printable(str(error).replace(f"{folder}/", ""))[:300]
+            raise InputError(
+                f"{path}: its modelDescription.xml cannot be read: {cause}\n"
+                "Fix: export the FMU again. `fmpy validate` lists its faults."
+            ) from None
+
+    def _gather(self) -> None:
+        self.elements: dict[str, Element] = {}
+        """By label: `x` for a scalar, and `x[1]`, `x[2]`, ... for a vector in either version."""
+        self.vectors: dict[str, list[Element]] = {}
+        """By label without the index. A scalar is a vector of one element."""
+        self._matrices: dict[str, list[Element]] = {}
+        """FMI 2's `x[1,1]`, `x[1,2]`, ... as `x`, row by row."""
+        units = {
+            unit.name: Unit.defined(unit.name, unit.baseUnit)
+            for unit in self._model.unitDefinitions
+            if unit.baseUnit is not None
+        }
+        for variable in self._model.modelVariables:
+            name = variable.unit or getattr(variable.declaredType, "unit", None) or ""
+            size = math.prod(variable.shape or ())
+            if len(self.elements) + size > _MOST_ELEMENTS:
+                raise ValueError(f"it declares over {_MOST_ELEMENTS} values")
+            for k in range(size):
+                label = f"{variable.name}[{k + 1}]" if variable.shape else variable.name
+                self.elements[label] = Element(label, variable, k, units.get(name, Unit(name)))
+        self._matrices, vectors = self._grouped(_MATRIX), self._grouped(_INDEXED)
+        for label, element in self.elements.items():
+            name = match[1] if (match := _INDEXED.fullmatch(label)) else label
+            self.vectors |= {name: vectors[name]} if name in vectors else {label: [element]}
+
+    def _grouped(self, pattern: re.Pattern[str]) -> dict[str, list[Element]]:
+        """Join the elements of one name and causality, in the order of their indices."""
+        groups = defaultdict(list)
+        for label, element in self.elements.items():
+            if match := pattern.fullmatch(label):
+                groups[match[1]].append((_indices(match[2]), element))
+        return {
+            name: [element for _, element in sorted(found, key=lambda pair: pair[0])]
+            for name, found in groups.items()
+            if name not in self.elements and len({e.variable.causality for _, e in found}) == 1
+        }
+
+    def resize(self, structural: Mapping[str, Sequence[Any]]) -> None:
+        """Give FMI 3's arrays the sizes that these values of structural parameters make."""
+        for variable in self._model.modelVariables:
+            variable.shape = tuple(
+                structural.get(getattr(dimension.variable, "name", ""), [size])[0]
+                for dimension, size in zip(variable.dimensions, variable.shape or (), strict=True)
+            )
+        self._gather()
+
+    @property
+    def array_sizes(self) -> dict[str, int]:
+        """The number of elements in each of FMI 3's arrays."""
+        return {v.name: math.prod(v.shape) for v in self._model.modelVariables if v.shape}
+
+    def find(self, name: str) -> list[Element]:
+        """Return the elements of a scalar, vector or matrix of this name; none if there is none."""
+        if found := self.vectors.get(name) or self._matrices.get(name):
+            return found
+        if name in self.elements:
+            return [self.elements[name]]
+        if not (match := _MATRIX.fullmatch(name)):
+            return []
+        wanted = _indices(match[2])
+        return [e for e in self.find(match[1]) if _place(e) == wanted]
+
+    def names(self, causality: str) -> list[str]:
+        """Return the names of the vectors and scalars of one causality."""
+        return [n for n, found in self.vectors.items() if found[0].variable.causality == causality]
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether dragfree exported it, so that its `period` is the time between steps."""
+        return self._model.generationTool == "dragfree" and "period" in self.elements
+
+    def uses_model_exchange(self, interface: str | None) -> bool:
+        """Tell which interface flies, given the one that the scenario asks for, if any."""
+        return interface == "model-exchange" if interface else self._model.coSimulation is None
+
+    def fixed_step(self) -> tuple[float, bool] | None:
+        """Return the step that co-simulation declares, and whether a call may span several."""
+        interface, experiment = self._model.coSimulation, self._model.defaultExperiment
+        spans = bool(interface.canHandleVariableCommunicationStepSize)
+        stated = interface.fixedInternalStepSize or (
+            not spans and experiment and experiment.stepSize
+        )
+        with contextlib.suppress(ValueError):
+            if stated and 0 < float(stated) < math.inf:
+                return float(stated), spans
+        return None
+
+    def is_dae(self, settings: Mapping[str, Sequence[Any]]) -> bool:
+        """Tell whether a structural flag turns its equations into a DAE, as FMI-LS-DAE has it."""
+        flags = [
+            settings.get(v.name, [v.start in ("true", "1")])[0]
+            for v in self._model.modelVariables
+            if (v.type, v.causality) == ("Boolean", "structuralParameter")
+        ]
+        return any(flags) and any(self.folder.glob("extra/*fmi-ls-dae*/*"))
+
+    def _interface(self, model_exchange: bool) -> Any:
+        return self._model.modelExchange if model_exchange else self._model.coSimulation
+
+    def _binary(self, model_exchange: bool) -> str:
+        platform = fmpy.platform_tuple if self._model.fmiVersion.startswith("3") else fmpy.platform
+        identifier = self._interface(model_exchange).modelIdentifier
+        return f"binaries/{platform}/{identifier}{fmpy.sharedLibraryExtension}"
+
+    def has_binary(self, model_exchange: bool) -> bool:
+        """Tell whether the interface comes compiled for this platform."""
+        files = {
+            file.relative_to(self.folder).as_posix() for file in self.folder.glob("binaries/*/*")
+        }
+        return bool(self._interface(model_exchange)) and self._binary(model_exchange) in files
+
+    def _has_sources(self, model_exchange: bool) -> bool:
+        sets = [s for found in self._model.buildConfigurations for s in found.sourceFileSets]
+        files = [self.folder / "sources" / name for found in sets for name in found.sourceFiles]
+        inside = all(file.resolve().is_relative_to(self.folder.resolve()) for file in files)
+        named = re.fullmatch(
+            r"\w+", self._interface(model_exchange).modelIdentifier or "", re.ASCII
+        )
+        return bool(named and inside and any(file.is_file() for file in files))
+
+    def obstacles(self, model_exchange: bool) -> list[str]:
+        """Return the reasons why the FMU cannot fly here through this interface."""
+        model = self._model
+        if model.fmiVersion.startswith("1"):
+            return ["it is an FMI 1 FMU; export it as FMI 2 or 3"]
+        if model.coSimulation is None and model.modelExchange is None:
+            offered = "only Scheduled Execution" if model.scheduledExecution else "no interface"
+            return [f"it offers {offered}; export it for co-simulation or Model Exchange"]
+        if self._interface(model_exchange) is None:
+            lacking = "Model Exchange" if model_exchange else "co-simulation"
+            return [f"it has no {lacking} interface; remove `interface` to use the other"]
+        found = [
+            f"it needs its input clock {variable.name} to be ticked, and Clocks are not supported; "
+            "export it with its sampling inside"
+            for variable in model.modelVariables
+            if (variable.type, variable.causality) == ("Clock", "input")
+            and variable.intervalVariability != "triggered"
+        ]
+        if not self.has_binary(model_exchange) and not self._has_sources(model_exchange):
+            wanted = self._binary(model_exchange)
+            platform = wanted.split("/")[1]
+            others = sorted({f.parent.name for f in self.folder.glob("binaries/*/*")} - {platform})
+            offered = f"; it has binaries for {', '.join(others)}" if others else ""
+            found.append(
+                f"it has no binary for this platform ({wanted}){offered}; export it for "
+                f"{platform}, or with its C sources, which are then compiled here"
+            )
+        return found
+
+
+def _indices(text: str) -> tuple[int, ...]:
+    return tuple(map(int, text.split(",")))
+
+
+def _place(element: Element) -> tuple[int, ...]:
+    """Return the indices of a matrix's element, which count from one in FMI 3."""
+    if shape := element.variable.shape:
+        return tuple(int(k) + 1 for k in np.unravel_index(element.index, shape))
+    match = _MATRIX.fullmatch(element.label)
+    return _indices(match[2]) if match else ()

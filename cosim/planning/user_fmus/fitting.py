@@ -1,0 +1,255 @@
+"""Fit a user's FMU to the ports of a member, and list all that does not fit."""
+
+import dataclasses
+import fnmatch
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from cosim.planning.system import Binding, Member, UserFmu
+from cosim.planning.user_fmus.description import Description, Element
+from cosim.planning.user_fmus.settings import guess, read_settings, stepping
+from cosim.planning.user_fmus.units import Unit, conversion
+from cosim.scenario.values import quoted
+from fmus.declaration import Variable, zeros
+from fmus.toolchain.layout import lay_out
+from fmus.toolchain.machine import FAILURE
+
+
+class Fitting:
+    """`member` is the old member with the FMU in it; it is of use only if `problems` is empty.
+
+    The FMU's other inputs and outputs become ports as well, for `[[wire]]` and the record, and so
+    does each element or whole matrix in `asked`. With `tick_s`, the FMU may choose its period.
+    """
+
+    def __init__(
+        self,
+        old: Member,
+        description: Description,
+        ports: Mapping[str, Any],
+        parameters: Mapping[str, Any],
+        needed_outputs: Collection[str],
+        *,
+        interface: str | None = None,
+        asked: Collection[str] = (),
+        tick_s: float | None = None,
+    ) -> None:
+        model_exchange = description.uses_model_exchange(interface)
+        self.problems = description.obstacles(model_exchange)
+        self.units: dict[str, tuple[Unit, ...]] = {}
+        """Of each element of the ports that the FMU brings with it."""
+        self.renamed: dict[str, str] = {}
+        """The port for each of the FMU's names that a signal cannot have."""
+        self.wireless: list[str] = []
+        """The outputs that are no numbers, or are clocked."""
+        self.own_inputs: list[str] = []
+        """The inputs that the FMU brings with it and that `parameters` does not set."""
+        self.unread: list[str] = []
+        """The old member's inputs that the FMU lacks, though `ports` does not say so."""
+        self.left_out = [name for name, stated in ports.items() if stated is False]
+        self._fmu = description
+        self._spared = [name for name in self.left_out if "*" in name]
+        self._mapping = {name: stated for name, stated in ports.items() if name not in self._spared}
+        self._bindings: dict[str, tuple[Binding, ...]] = {}
+        self._taken: set[str] = set()
+
+        period_s, substeps = old.period_s, 1
+        if not (model_exchange or self.problems):
+            period_s, substeps = self._stepping(old, tick_s)
+        settings = read_settings(description, parameters, self.problems)
+        if model_exchange and description.is_dae(settings):
+            self.problems.append("it is set to be a DAE, and only ODEs are solved; turn that off")
+        model = old.model
+        inputs = [port for port in model.inputs if self._match(port, "input", needed=False)]
+        outputs = [p for p in model.outputs if self._match(p, "output", p.name in needed_outputs)]
+        declared = {port.name for port in (*model.inputs, *model.outputs)}
+        for causality, port in self._further_ports(declared, asked):
+            (inputs if causality == "input" else outputs).append(port)
+        self.own_inputs = [
+            port.name
+            for port in inputs
+            if port.name not in declared
+            and any(binding.variable not in settings for binding in self._bindings[port.name])
+        ]
+        failure = [description.find(b.variable)[0] for b in self._bindings.get(FAILURE, ())]
+        self.member = dataclasses.replace(
+            old,
+            model=dataclasses.replace(model, inputs=tuple(inputs), outputs=tuple(outputs)),
+            period_s=period_s,
+            parameters=self._shared_parameters(old, period_s),
+            user_fmu=UserFmu(
+                description.path,
+                description.folder,
+                self._bindings,
+                settings,
+                description.array_sizes,
+                model_exchange,
+                substeps,
+                from_source=not description.has_binary(model_exchange),
+                reports_failure=FAILURE in declared or [e.is_real for e in failure] == [True],
+            ),
+        )
+
+    def _stepping(self, old: Member, tick_s: float | None) -> tuple[float, int]:
+        """Return the period, and how many calls of DoStep it takes."""
+        fixed = self._fmu.fixed_step()
+        if self._fmu.is_ours and tick_s and not old.model.outputs:
+            fixed = float(self._fmu.elements["period"].variable.start), True
+        if fixed is None:
+            return old.period_s, 1
+        period_s, count = stepping(fixed[0], old.period_s, tick_s, self.problems)
+        return period_s, 1 if fixed[1] else count
+
+    def _elements(self, port: str) -> list[Element] | None:
+        """Return the elements that the scenario or the name gives a port; None after a problem."""
+        stated = self._mapping.get(port)
+        if stated is None or stated is False:
+            return [] if stated is False else self._fmu.find(port)
+        names = stated if isinstance(stated, list) else [stated]
+        if not names or not all(isinstance(name, str) for name in names):
+            self.problems.append(
+                f"ports.{port} is {quoted(stated)}; give a variable, a list of them, or false"
+            )
+            return None
+        missing = [name for name in names if not self._fmu.find(name)]
+        self.problems += [
+            f"ports.{port} names {quoted(name)}, which it lacks{guess(name, self._fmu.vectors)}"
+            for name in missing
+        ]
+        return None if missing else [element for name in names for element in self._fmu.find(name)]
+
+    def _match(self, port: Variable, causality: str, needed: bool) -> bool:
+        elements = self._elements(port.name)
+        if elements:
+            return self._bind(port, elements, causality)
+        if elements is not None and port.name not in self._mapping:
+            if needed:
+                near = guess(port.name, self._fmu.names(causality))
+                self.problems.append(f"it lacks the {causality} {outline(port)}{near}")
+            elif causality == "input" and not any(
+                fnmatch.fnmatchcase(port.name, pattern) for pattern in self._spared
+            ):
+                self.unread.append(port.name)
+        return False
+
+    def _bind(
+        self, port: Variable, elements: Sequence[Element], causality: str, converts: bool = True
+    ) -> bool:
+        faults: dict[str, list[str]] = {}
+        bindings = []
+        for element in elements:
+            variable, found = element.variable, []
+            if variable.causality != causality:
+                found.append(f"the causality is {variable.causality}, not {causality}")
+            if not element.is_number:
+                kind = "clocked" if variable.clocks else f"of the type {variable.type}"
+                found.append(f"it is {kind}, which no wire carries")
+            if causality == "input" and element.label in self._taken:
+                found.append("another port is mapped there too")
+            self._taken.add(element.label)
+            if (
+                scale := conversion(element.unit, self._unit(port) if converts else element.unit)
+            ) is None:
+                found.append(
+                    f"the unit {quoted(element.unit.name)} does not convert to {port.unit}"
+                )
+            else:
+                bindings.append(Binding(variable.name, element.index, *scale))
+            for fault in found:
+                faults.setdefault(fault, []).append(element.label)
+        if len(elements) != port.size:
+            faults[f"the size is {len(elements)}, not {port.size}"] = [e.label for e in elements]
+        self.problems += [
+            f"{causality} {port.name}: {fault} ({', '.join(labels[:12])})"
+            for fault, labels in faults.items()
+        ]
+        if not faults:
+            self._bindings[port.name] = tuple(bindings)
+        return not faults
+
+    def _unit(self, port: Variable) -> Unit:
+        return self.units[port.name][0] if port.name in self.units else Unit(port.unit)
+
+    def _further_ports(
+        self, declared: Collection[str], asked: Collection[str]
+    ) -> list[tuple[str, Variable]]:
+        found = []
+        mapped = [name for name in self._mapping if name not in declared]
+        own = [*self._fmu.names("input"), *self._fmu.names("output")]
+        parts = [name for name in asked if name not in own and self._is_port(name)]
+        for name in dict.fromkeys(n for n in (*mapped, *parts, *own) if n not in declared):
+            elements = self._elements(name)
+            taken = set(self._taken)
+            if name not in mapped and name not in parts and elements:
+                if not elements[0].is_number and elements[0].variable.causality == "output":
+                    self.wireless.append(name)
+                elements = [e for e in elements if e.is_number and e.label not in taken]
+            elif elements == [] and not self._fmu.find(name):
+                self.problems.append(f"ports.{name} is not a port{guess(name, declared)}")
+            if not elements:
+                continue
+            causality = "input" if elements[0].variable.causality == "input" else "output"
+            if port := self._own_port(name, elements, causality):
+                found.append((causality, port))
+            if name in parts and causality == "output":
+                self._taken = taken
+        return found
+
+    def _is_port(self, name: str) -> bool:
+        return any(e.variable.causality in ("input", "output") for e in self._fmu.find(name))
+
+    def _own_port(self, name: str, elements: Sequence[Element], causality: str) -> Variable | None:
+        """Bind a port in its first element's unit, or each in its own if they do not convert."""
+        # HDF5 would take a slash for a folder, and each component's times are stored as `time`.
+        signal = "".join(c if c.isprintable() and c != "/" else "_" for c in name)
+        while (
+            signal in ("time", ".")
+            or (signal != name and self._fmu.find(signal))
+            or signal in self._bindings
+        ):
+            signal += "_"
+        self.renamed[name] = signal
+        units = tuple(element.unit for element in elements)
+        common = all(
+            u == units[0] or (u.name and units[0].name and conversion(u, units[0])) for u in units
+        )
+        self.units[signal] = (units[0],) * len(units) if common else units
+        first = elements[0].variable
+        text = _items(first) or first.description or name
+        if not common:
+            text += f" (in {', '.join(unit.name or '1' for unit in units[:20])})"
+        record: Any = "mean" if all(element.is_real for element in elements) else "sample"
+        port = Variable(
+            signal,
+            (common and units[0].name) or "1",
+            text,
+            zeros(len(elements)),
+            record=record if causality == "output" else "no",
+        )
+        return port if self._bind(port, elements, causality, converts=common) else None
+
+    def _shared_parameters(self, old: Member, period_s: float) -> dict[str, Any]:
+        """Return the old member's parameters that the FMU declares under the same names.
+
+        In another tool's FMU, `period` may mean anything.
+        """
+        slots = lay_out(old.model)
+        offered = {name: value for name, value in old.parameters.items() if name != "period"}
+        shared = {}
+        for name, value in (({"period": period_s} if self._fmu.is_ours else {}) | offered).items():
+            elements = self._fmu.find(name)
+            fits = all(e.is_real and e.variable.causality == "parameter" for e in elements)
+            if elements and fits and self._bind(slots[name].variable, elements, "parameter"):
+                shared[name] = value
+        return shared
+
+
+def _items(variable: Any) -> str:
+    """Describe an enumeration as "1 off, 2 on", from which the record names a `mode`."""
+    items = ", ".join(f"{i.value} {i.name}" for i in getattr(variable.declaredType, "items", ()))
+    return f"{variable.description}: {items}" if items and variable.description else items
+
+
+def outline(port: Variable) -> str:
+    """Name a port with its size and unit."""
+    return f"{port.name}{f'[1..{port.size}]' if port.size > 1 else ''} in {port.unit}"

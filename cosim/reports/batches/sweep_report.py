@@ -1,0 +1,202 @@
+"""The report of `dragfree sweep`: the margins against each key, a map of two, and the limits."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.reports import sources
+from cosim.reports.batches.sweep_table import in_order
+from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour, faint, plain
+from cosim.reports.labels import number_text, unit_text
+from cosim.reports.page import write_page
+
+_MOST_LINES = 8
+_MOST_ROWS = 500
+_MARGIN = "Margin: bound over value"
+_MARKS = {
+    "pass": {"symbol": "circle", "color": "#1a7f4b"},
+    "undecided": {"symbol": "diamond", "color": "#8a6100"},
+    "fail": {"symbol": "x", "color": BOUND},
+    "refused or broke": {"symbol": "square-open", "color": "black"},
+}
+_RED_TO_BLUE = [[0, "#d6604d"], [0.5, "#f7f7f7"], [1, "#4393c3"]]
+
+Entry = Mapping[str, Any]
+
+
+def write_sweep_report(folder: Path, summary: Entry) -> Path:
+    """Write report.html from sweep.json."""
+    return write_page(
+        folder,
+        "sweep.html",
+        sweep_charts(summary),
+        name=summary["name"],
+        summary=summary,
+        points=in_order(summary)[:_MOST_ROWS],
+        scenario=sources.scenario_text(folder),
+        versions=summary["versions"],
+    )
+
+
+def sweep_charts(summary: Entry) -> list[Chart]:
+    """Return the charts that the sweep's keys and measured runs allow."""
+    keys, points, limits = summary["parameters"], summary["points"], summary["limits"]
+    charts = list(_limits_chart(keys, points, limits))
+    if any(point["margin"] for point in points):
+        if len(keys) > 1 and not limits:
+            charts.append(_map_chart(keys, points))
+        for k in [len(keys) - 1] if limits else range(len(keys)):
+            charts.append(_margins_chart(keys, points, summary["requirements"], k))
+    return charts
+
+
+def _grouped(points: Iterable[Entry], by: Callable[[Entry], Any]) -> dict[Any, list[Entry]]:
+    groups: dict[Any, list[Entry]] = {}
+    for point in points:
+        groups.setdefault(by(point), []).append(point)
+    return groups
+
+
+def _places(points: Iterable[Entry], k: int) -> list[Any]:
+    """Return where the points lie along a key: numbers, or texts in their given order."""
+    return [plain(x) if isinstance(x := point["shown"][k], str) else x for point in points]
+
+
+def _along(points: Sequence[Entry], k: int) -> Sequence[Entry]:
+    texts = isinstance(points[0]["shown"][k], str)
+    return points if texts else sorted(points, key=lambda point: point["shown"][k])
+
+
+def _key_axis(keys: Sequence[Entry], points: Sequence[Entry], k: int) -> dict[str, Any]:
+    unit, places = unit_text(keys[k]["shown_unit"]), list(dict.fromkeys(_places(points, k)))
+    if isinstance(places[0], str):
+        return {"label": keys[k]["name"], "type": "category", "categoryarray": places}
+    wide = max(places) > 20 * min(places) > 0
+    label = keys[k]["name"] + (f" ({unit})" if unit else "")
+    return {"label": label, "type": "log" if wide else "linear", "exponentformat": "power"}
+
+
+def _marks(chart: Chart, points: Sequence[Entry], k: int, y: Callable) -> None:
+    """Mark each run with its verdict, at the height that `y` gives a list of runs."""
+    for kind, alike in _grouped(points, _kind).items():
+        hover = [
+            plain(f"run {p['run']}: {', '.join(p['labels'])[:80]}")
+            + "<br>"
+            + plain(p["cause"][:80] or f"{p['requirement']}, margin {number_text(p['margin'])}")
+            for p in alike
+        ]
+        marks = {"mode": "markers", "marker": {"size": 9, **_MARKS[kind]}, "hoverinfo": "text"}
+        chart.add(0, kind, x=_places(alike, k), y=y(alike), hovertext=hover, **marks)
+
+
+def _kind(point: Entry) -> str:
+    return "refused or broke" if point["cause"] else point["verdict"]
+
+
+def _margins_chart(
+    keys: Sequence[Entry], points: Sequence[Entry], requirements: Sequence[Entry], k: int
+) -> Chart:
+    caption = (
+        "The tightest requirements, each for its worst satellite and axis."
+        if len(keys) == 1
+        else "The tightest requirement of each run. A line joins runs that differ in this key."
+    ) + " Above the dashed line is within the bound. A run with no margin is drawn on that line."
+    name = keys[k]["name"]
+    chart = Chart(name, f"Margin against {name}", caption, row_height_px=340)
+    lines = _families(points, requirements) if len(keys) == 1 else _slices(keys, points, k)
+    for number, (label, line) in enumerate(lines.items()):
+        line, named = _along(line, k), len(lines) <= _MOST_LINES
+        style = {"color": colour(number) if named else faint(CONTRAST, 0.4), "width": 1.6}
+        trace = {"x": _places(line, k), "y": [point["margin"] for point in line], "line": style}
+        chart.add(0, label, mode="lines", showlegend=named, **trace)
+    ends = _places(_along(points, k), k)
+    dashed = {"color": BOUND, "width": 2, "dash": "dash"}
+    chart.add(0, "bound", mode="lines", x=[ends[0], ends[-1]], y=[1, 1], line=dashed)
+    _marks(chart, points, k, lambda alike: [point["margin"] or 1 for point in alike])
+    chart.x_axis(0, **_key_axis(keys, points, k))
+    tightest = np.log10([1, *(point["margin"] for point in points if point["margin"])])
+    shown = [float(tightest.min()) - 0.15, float(tightest.max()) + (len(keys) == 1) + 0.15]
+    chart.y_axis(0, _MARGIN, type="log", range=shown, tickformat="~g", nticks=8)
+    return chart
+
+
+def _families(points: Sequence[Entry], requirements: Sequence[Entry]) -> dict[str, Sequence[Entry]]:
+    """Return the runs with the margins of each of the tightest kinds of requirement."""
+    lines = {}
+    for name, alike in _grouped(requirements, _family).items():
+        columns = zip(*(entry["margins"] for entry in alike), strict=True)
+        least = [min(filter(None, margins), default=None) for margins in columns]
+        if any(least):
+            lines[name] = [{**p, "margin": m} for p, m in zip(points, least, strict=True)]
+    order = sorted(lines, key=lambda name: min(p["margin"] for p in lines[name] if p["margin"]))
+    return {name: lines[name] for name in order[:_MOST_LINES]}
+
+
+def _family(requirement: Entry) -> str:
+    match = re.fullmatch(r"sat\d\.(.+)\.\w+", requirement["name"])
+    return match[1] if match else requirement["name"]
+
+
+def _slices(keys: Sequence[Entry], points: Sequence[Entry], k: int) -> dict[str, Sequence[Entry]]:
+    """Return the runs that differ in key k alone, by the values of the other keys."""
+
+    def others(point: Entry) -> str:
+        pairs = enumerate(zip(keys, point["labels"], strict=True))
+        return ", ".join(f"{key['name']} = {label[:40]}" for n, (key, label) in pairs if n != k)
+
+    return dict(_grouped(points, others))
+
+
+def _map_chart(keys: Sequence[Entry], points: Sequence[Entry]) -> Chart:
+    caption = "The margin of each run's tightest requirement: blue is within the bound."
+    caption += " Each cell shows its worst run over the further keys." if len(keys) > 2 else ""
+    chart = Chart("map", "Map of the margin", caption, row_height_px=420)
+    badness = list(_MARKS)
+    cells = _grouped(points, lambda point: tuple(point["values"][:2])).values()
+    worst = [max(c, key=lambda p: (badness.index(_kind(p)), -(p["margin"] or 0))) for c in cells]
+    # Each value gets a cell of the same size, however the values are spaced.
+    columns, rows = (list(dict.fromkeys(p["labels"][k] for p in _along(points, k))) for k in (0, 1))
+    placed = [
+        {**p, "shown": [columns.index(p["labels"][0]), rows.index(p["labels"][1])]} for p in worst
+    ]
+    levels: list[list[float | None]] = [[None] * len(columns) for _ in rows]
+    for point in (point for point in placed if point["margin"]):
+        levels[point["shown"][1]][point["shown"][0]] = float(np.log10(point["margin"]))
+    reach = min(max([0.3, *(abs(z) for row in levels for z in row if z is not None)]), 2)
+    ticks = [0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 100]
+    bar = {"title": {"text": "Margin"}, "tickvals": np.log10(ticks).tolist(), "ticktext": ticks}
+    scale = {"zmin": -reach, "zmax": reach, "colorscale": _RED_TO_BLUE, "colorbar": bar}
+    cell = {"xgap": 1, "ygap": 1, "hoverinfo": "skip", "showlegend": False}
+    chart.add(0, "margin", type="heatmap", z=levels, **scale, **cell)
+    _marks(chart, placed, 0, lambda alike: _places(alike, 1))
+    for set_axis, key, labels in zip(
+        (chart.x_axis, chart.y_axis), keys, (columns, rows), strict=False
+    ):
+        named = list(range(0, len(labels), -(-len(labels) // 12)))
+        texts = {"tickvals": named, "ticktext": [plain(labels[n][:30]) for n in named]}
+        span = [-0.5, len(labels) - 0.5]
+        set_axis(0, key["name"], **texts, range=span, showgrid=False, automargin=True)
+    return chart
+
+
+def _limits_chart(
+    keys: Sequence[Entry], points: Sequence[Entry], limits: Sequence[Entry]
+) -> Iterator[Chart]:
+    by_run = {point["run"]: point for point in points}
+    found = [[by_run[run] for run in e["runs"]] for e in limits if e["fails"] is not None]
+    if len(keys) < 2 or not found:
+        return
+    caption = "The runs on either side of each limit. Where both ends agree, there is none."
+    chart = Chart("limits", f"The limit of {keys[-1]['name']}", caption, row_height_px=340)
+    nearest = [{**sides[0], "labels": sides[0]["labels"][:-1]} for sides in found]
+    for number, (label, line) in enumerate(_slices(keys[:-1], nearest, 0).items()):
+        line = _along(line, 0)
+        trace = {"x": _places(line, 0), "y": _places(line, -1), "line": {"color": colour(number)}}
+        chart.add(0, label or "limit", mode="lines", **trace)
+    _marks(chart, [side for sides in found for side in sides], 0, lambda a: _places(a, -1))
+    chart.x_axis(0, **_key_axis(keys, points, 0))
+    chart.y_axis(0, **_key_axis(keys, nearest, len(keys) - 1))
+    yield chart

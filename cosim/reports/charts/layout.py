@@ -1,0 +1,140 @@
+"""The satellite's thrusters and panels, and the authority that the thrusters give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.reports import sources
+from cosim.reports.charts.chart import CONTRAST, Chart, colour, faint
+from cosim.reports.charts.thinning import Array
+from cosim.reports.labels import prefixed
+from cosim.results.stored import StoredRun
+from gnc.allocation.authority import AXES, Authority, authority, wrench_matrix
+from orbit.errors import InputError
+from orbit.readers.panels import read_panels
+
+_VIEWS = (("From the zenith", 0, 1), ("From the side", 0, 2), ("From ahead", 1, 2))
+_AXIS_TITLES = ("x, forward (m)", "y, orbit normal (m)", "z, zenith (m)")
+
+
+def layout_charts(result: StoredRun) -> Iterator[Chart]:
+    """Yield the drawing and the authority, if the run has a satellite with micro-thrusters."""
+    positions, directions, least, most = (
+        np.array(sources.settings(result, "thrusters", unit, name))
+        for name, unit in (
+            ("positions", "m"),
+            ("directions", "1"),
+            ("minimum", "N"),
+            ("maximum", "N"),
+        )
+    )
+    if not positions.size:
+        return
+    matrix = wrench_matrix(positions, directions)
+    yield _drawing(result, positions.reshape(-1, 3), matrix[:3].T)
+    yield _authority_chart(authority(matrix, least, most))
+
+
+def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
+    caption = (
+        "Nominal places in body axes. Each arrow is a thruster's force, against its plume; one "
+        "that points along the view is short."
+    )
+    chart = Chart("layout", "Layout", caption, columns=3, column_gap=0.07)
+    _draw_panels(chart, result)
+    names = [str(k + 1) for k in range(len(places))]
+    if ion := sources.settings(result, "ion_thruster", "m", "position"):
+        places, pushes = np.vstack([places, ion]), np.vstack([pushes, [1, 0, 0]])
+        names.append("ion")
+    tips = places + 0.3 * np.abs(places).max() * pushes
+    hover = [
+        f"thruster {name} at {np.round(place, 3).tolist()} m, towards {np.round(push, 3).tolist()}"
+        for name, place, push in zip(names, places, pushes, strict=True)
+    ]
+    for panel, (title, across, up) in enumerate(_VIEWS):
+        chart.heading(panel, title)
+        chart.x_axis(panel, _AXIS_TITLES[across])
+        chart.y_axis(panel, _AXIS_TITLES[up], scaleanchor=f"x{panel + 1 if panel else ''}")
+        arrows = np.stack([places, tips, np.nan * tips], axis=1).reshape(-1, 3)
+        heads = {"symbol": "arrow", "angleref": "previous", "size": [0, 9, 0] * len(places)}
+        style = {"mode": "lines+markers", "line": {"color": colour(0), "width": 1.5}}
+        points = {"x": arrows[:, across], "y": arrows[:, up], "hoverinfo": "skip"}
+        chart.add(panel, "force", **points, **style, marker=heads)
+        # Thrusters that hide each other in this view share a label.
+        spots = np.round(places[:, [across, up]] / (0.12 * np.abs(places).max()))
+        labels = [
+            ", ".join(np.compress(same, names)) if same.argmax() == k else ""
+            for k, same in enumerate((spots[:, None] == spots).all(axis=2))
+        ]
+        sides = [f"{'top' if place[up] >= 0 else 'bottom'} center" for place in places]
+        points = {"x": places[:, across], "y": places[:, up], "hoverinfo": "text"}
+        texts = {"text": labels, "textposition": sides, "hovertext": hover, "cliponaxis": False}
+        dots = {"color": colour(1), "size": 7}
+        chart.add(panel, "thruster", **points, **texts, mode="markers+text", marker=dots)
+        cross = {"color": CONTRAST, "symbol": "cross", "size": 9}
+        chart.add(panel, "centre of mass", x=[0], y=[0], mode="markers", marker=cross)
+    return chart
+
+
+def _draw_panels(chart: Chart, result: StoredRun) -> None:
+    """Draw each panel as a square of its area, since a panel file gives no outlines."""
+    if not (file := sources.stated_table(result, "spacecraft").get("panels")):
+        return
+    try:
+        panels = read_panels(result.folder / file)
+    except InputError:
+        chart.caption += " The panel file can no longer be read, so the panels are not drawn."
+        return
+    chart.caption += " A panel is a square of its area, with a line along its outward normal."
+    centres = panels.centre
+    if centres is None:
+        pressure = sources.settings(result, "spacecraft", "m", "centre_of_pressure")
+        centres = np.tile(pressure, (len(panels.area), 1))
+        chart.caption += " The file gives no centres, so all act at the centre of pressure."
+    half = np.sqrt(panels.area)[:, None] / 2
+    first = np.cross(panels.normal, np.eye(3)[np.abs(panels.normal).argmin(axis=1)])
+    first *= half / np.linalg.norm(first, axis=1, keepdims=True)
+    second = np.cross(panels.normal, first)
+    corners = [a * first + b * second for a, b in ((1, 1), (1, -1), (-1, -1), (-1, 1), (1, 1))]
+    gap = np.nan * first
+    strokes = np.stack([*corners, gap, 0 * first, 0.4 * half * panels.normal, gap], axis=1)
+    points = (centres[:, None] + strokes).reshape(-1, 3)
+    for panel, (_, across, up) in enumerate(_VIEWS):
+        shade = faint(colour(2), 0.6)
+        chart.line(panel, "panel", points[:, across], points[:, up], shade, 1, hoverinfo="skip")
+
+
+def _authority_chart(found: Authority) -> Chart:
+    caption = (
+        "The most that the micro-thrusters give on each axis with nothing on the others, all lit "
+        f"and within their limits. {survival_text(found)}"
+    )
+    chart = Chart("authority", "Control authority", caption, 1, 2, 200, column_gap=0.07)
+    cases = {"all thrusters": found.reach}
+    if found.spares:
+        left = found.without[np.array(found.spares) - 1]
+        cases["least after a loss that it survives"] = np.sign(found.reach) * abs(left).min(axis=0)
+    for panel, unit in enumerate(("N", "N.m")):
+        axes = slice(3 * panel, 3 * panel + 3)
+        scale, shown = prefixed(unit, float(np.abs(found.reach[:, axes]).max()))
+        chart.x_axis(panel, f"{'Torque' if panel else 'Force'} ({shown})", zeroline=True)
+        chart.y_axis(panel, autorange="reversed")
+        for k, (label, reach) in enumerate(cases.items()):
+            low, high = scale * reach[:, axes]
+            texts = [f"{a:.3g} to {b:+.3g} {shown}" for a, b in zip(low, high, strict=True)]
+            bars = {"type": "bar", "orientation": "h", "base": low.tolist(), "x": high - low}
+            style = {"marker": {"color": colour(k)}, "hoverinfo": "skip"}
+            chart.add(panel, label, **bars, y=AXES[axes], text=texts, **style)
+    return chart
+
+
+def survival_text(found: Authority) -> str:
+    """Say after which single losses the other thrusters still span all six axes."""
+    count = len(found.without)
+    vital = [k for k in range(1, count + 1) if k not in found.spares]
+    if not vital:
+        return f"The layout survives the loss of any one of its {count} thrusters."
+    if not found.spares:
+        return f"The layout has no spare: it survives the loss of none of its {count} thrusters."
+    spare, needed = (", ".join(map(str, numbers)) for numbers in (found.spares, vital))
+    return f"Single losses that the layout survives: {spare}. That it does not: {needed}."

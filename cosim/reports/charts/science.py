@@ -1,0 +1,129 @@
+"""The science observable: what gravity does to the range, beside what the residuals do."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.reports import sources
+from cosim.reports.charts.chart import CONTRAST, Chart, colour, faint
+from cosim.reports.charts.noise import stated_curves
+from cosim.reports.charts.spectra import BAND_FILL, fit_decades
+from cosim.reports.charts.thinning import Array, thin_spectrum
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Signal, Spectrum
+from cosim.results.stored import StoredRun
+
+_ORBIT_PORTS = ("position", "velocity", "acceleration")
+_MOST_ROWS = 40_000
+"""Seven of Welch's segments at the default record step; more would only cost time."""
+_LONGEST_STEP_S = 30.0
+"""Coarser samples alias the short wavelengths of the field."""
+_HZ_PER_DEGREE = 2e-4
+"""A little over the orbit's frequency. Beyond the field's end, its curve is numerical noise."""
+_CAPTION = (
+    "The second derivative of the distance between the satellites. Gravity is the signal, and what "
+    "drag-free control leaves of the other forces is its noise. The simulated field ends near "
+    "0.18 mHz times its degree; beyond that the laser's curve also holds the integrator's noise."
+)
+
+
+def gravity_range_acceleration(position: Array, velocity: Array, gravity: Array) -> Array:
+    """Return the range acceleration of two bodies in free fall, from their differences (n, 3).
+
+    It is the relative gravity along the line, plus the centrifugal term of the line's turning.
+    """
+    distance = np.linalg.norm(position, axis=1)
+    line = position / distance[:, None]
+    across = np.cross(line, velocity)
+    return np.einsum("ij,ij->i", line, gravity) + np.einsum("ij,ij->i", across, across) / distance
+
+
+def range_accelerations(result: StoredRun) -> dict[str, Signal]:
+    """Return the parts of the range acceleration that the run recorded, over its last rows."""
+    # Mission mode has no laser, and its residual lacks the noise that this plot is about.
+    needed = ["sat1/laser_range", *(f"orbit{n}/{port}" for n in (1, 2) for port in _ORBIT_PORTS)]
+    if not all(name in result for name in needed):
+        return {}
+    end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
+    step_s = sources.step_of(result, "orbit1/position")
+    if step_s > _LONGEST_STEP_S:
+        return {}
+    start_s = max(end_s - _MOST_ROWS * step_s, settled_s if end_s > 1.1 * settled_s else 0.0)
+
+    def difference(member: str, port: str) -> Signal:
+        leader, trailer = (result.signal(f"{member}{n}/{port}", start_s) for n in (1, 2))
+        rows = min(len(leader), len(trailer))
+        return _acceleration(leader.time[:rows], leader[:rows] - trailer[:rows])
+
+    relative = [difference("orbit", port) for port in _ORBIT_PORTS]
+    gravity = gravity_range_acceleration(*(signal.values for signal in relative))
+    parts = {"gravity": _acceleration(relative[0].time, gravity)}
+    # Both x axes point from the trailer to the leader.
+    for part, port in (("residual", "residual_acceleration"), ("drag", "drag_acceleration")):
+        if f"sat1/{port}" in result and f"sat2/{port}" in result:
+            along = difference("sat", port)
+            parts[part] = _acceleration(along.time, along[:, 0])
+    laser = result.signal("sat1/laser_range", start_s)
+    # The laser reads once a second, however finely it is recorded; its first row is no reading.
+    stride = max(1, round(1 / (laser.time[1] - laser.time[0]))) if len(laser) > 1 else 1
+    time, distance = laser.time[stride::stride], laser.values[stride::stride]
+    parts["laser"] = _acceleration(time[1:-1], np.diff(distance, 2) / np.diff(time[1:]) ** 2)
+    return {name: s for name, s in parts.items() if len(s) >= 3 * FEWEST_ROWS_FOR_A_SPECTRUM}
+
+
+def range_spectra(result: StoredRun) -> dict[str, Spectrum]:
+    """Return the spectrum of each part of the range acceleration."""
+    return {
+        name: _prewhitened_spectrum(part) if name in ("gravity", "laser") else part.spectrum()
+        for name, part in range_accelerations(result).items()
+    }
+
+
+def _prewhitened_spectrum(signal: Signal) -> Spectrum:
+    """Estimate from second differences, and divide their gain out again.
+
+    The orbit's own harmonics stand 160 dB over the residual. Estimated directly, they would leak
+    through the window and pass for a gravity signal all across the band.
+    """
+    spectrum = _acceleration(signal.time[1:-1], np.diff(signal.values, 2)).spectrum()
+    gain = 4 * np.sin(np.pi * spectrum.frequency * (signal.time[1] - signal.time[0])) ** 2
+    return replace(spectrum, asd=spectrum.asd / gain[:, None])
+
+
+def science_chart(result: StoredRun) -> Iterator[Chart]:
+    """Yield the spectra of the range acceleration's parts."""
+    with np.errstate(all="ignore"):
+        spectra = range_spectra(result)
+    if "gravity" not in spectra or not all(np.isfinite(s.asd).all() for s in spectra.values()):
+        return
+    chart = Chart("range_acceleration", "The science observable", _CAPTION, row_height_px=380)
+    degrees = sources.settings(result, "environment", "1", "gravity_degree")
+    field_end_hz = _HZ_PER_DEGREE * (degrees[0] + 4) if degrees else np.inf
+    for name, label, shade, width in (
+        ("laser", "measured by laser", faint(colour(3), 0.6), 5),
+        ("gravity", "due to gravity", colour(0), 1.6),
+        ("residual", "due to residual acceleration", colour(1), 1.6),
+        ("drag", "uncompensated drag", CONTRAST, 1.3),
+    ):
+        if spectrum := spectra.get(name):
+            shown = spectrum.frequency <= (field_end_hz if name == "gravity" else np.inf)
+            if shown.any():
+                points = thin_spectrum(spectrum.frequency[shown], spectrum.asd[shown, 0])
+                chart.line(0, label, *points, shade, width)
+    if "laser" in spectra:
+        frequency = spectra["laser"].frequency
+        levels = [curve(frequency) for curve in stated_curves(result, "laser.noise_curve")]
+        white = filter(None, sources.settings(result, "laser", "m/sqrt(Hz)", "noise"))
+        for noise in levels or [np.full_like(frequency, level) for level in white]:
+            density = noise * (2 * np.pi * frequency) ** 2
+            chart.line(0, "laser noise", frequency, density, colour(2), dash="dot")
+    for verdict in sources.verdicts_on(result, "sat1/residual_acceleration", 0, ["spectrum"])[:1]:
+        assert verdict.band_hz is not None
+        chart.span(0, *verdict.band_hz, "measurement band", BAND_FILL)
+    chart.y_axis(0, "ASD of range acceleration (m/s²/√Hz)")
+    fit_decades(chart, range(1), most_decades=11)
+    yield chart
+
+
+def _acceleration(time: Array, values: Array) -> Signal:
+    return Signal("range acceleration", time, values, "m/s2", "")

@@ -1,0 +1,144 @@
+"""Spectra under their bounds."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.reports import sources
+from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour
+from cosim.reports.charts.thinning import thin_spectrum
+from cosim.reports.labels import axis_titles, port_title, unit_text
+from cosim.results.series import Spectrum
+from cosim.results.stored import StoredRun
+from cosim.verdicts import Verdict
+from orbit.errors import InputError
+from orbit.readers.curve import Curve
+
+LOG_AXIS: dict[str, Any] = {
+    "type": "log",
+    "exponentformat": "power",
+    "hoverformat": ".3g",
+}
+BAND_FILL = "rgba(86,180,233,0.12)"
+_CONTRASTS = {"residual_acceleration": ("drag_acceleration", "uncompensated drag")}
+
+
+def spectrum_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
+    """Yield a chart for each output with a spectral requirement, overlaying the labelled runs."""
+    first = next(iter(runs.values()))
+    judged = {verdict.signal for verdict in first.verdicts.values() if verdict.band_hz}
+    for port in sources.judged_ports(first, ["spectrum"]):
+        signals = [signal for signal in sources.signals_of(first, port) if signal in judged]
+        curves = {
+            sources.curve_label(label, signal, signals): (result, spectrum)
+            for label, result in runs.items()
+            for signal in signals
+            if (spectrum := spectrum_of(result, signal))
+        }
+        if curves:
+            yield _chart(port, curves)
+
+
+def spectrum_of(result: StoredRun, signal: str) -> Spectrum | None:
+    """Return a signal's spectrum, unless it was not recorded or the run is too short."""
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        spectrum = result.spectrum(signal)
+        if np.isfinite(spectrum.asd).all() and spectrum.asd.any():
+            return spectrum
+    return None
+
+
+def fit_decades(chart: Chart, panels: range, most_decades: int = 8) -> None:
+    """Give log-log panels one scale: whole decades up, the data's own range across."""
+    x, y = (np.concatenate([trace[axis] for trace in chart.traces]) for axis in "xy")
+    top = math.ceil(np.log10(1.3 * y.max()))
+    bottom = max(math.floor(np.log10(y.min())), top - most_decades)
+    across = [float(np.log10(x.min())), float(np.log10(x.max()))]
+    # About a tick a decade, until the reader zooms in.
+    for panel in panels:
+        chart.x_axis(
+            panel,
+            "Frequency (Hz)",
+            **LOG_AXIS,
+            range=across,
+            nticks=math.ceil(across[1] - across[0]),
+        )
+        chart.y_axis(panel, **LOG_AXIS, range=[bottom, top], nticks=top - bottom + 1)
+        if panel:
+            chart.x_axis(panel, matches="x")
+            chart.y_axis(panel, matches="y", showticklabels=panel % chart.columns == 0)
+
+
+def _chart(port: str, curves: Mapping[str, tuple[StoredRun, Spectrum]]) -> Chart:
+    first, example = next(iter(curves.values()))
+    size = example.asd.shape[1]
+    settled = first.summary["simulated_s"] > first.summary["settled_s"]
+    caption = (
+        "True values after settling. Dots are the bins that the verdict holds to the bound."
+        if settled
+        else "True values of the whole run, start-up included: it ended before it had settled."
+    )
+    columns = min(size, 3)
+    title = f"{port_title(port)}: spectrum"
+    chart = Chart(f"{port}_spectrum", title, caption, -(-size // columns), columns, row_gap_px=70)
+    contrast_port, contrast_label = _CONTRASTS.get(port, ("", ""))
+    contrast = spectrum_of(first, f"{sources.member_of(example.name)}/{contrast_port}")
+    for element, axis in enumerate(axis_titles(port, size)):
+        bounds = {}
+        for index, (label, (result, spectrum)) in enumerate(curves.items()):
+            points = thin_spectrum(spectrum.frequency, spectrum.asd[:, element])
+            chart.line(element, label, *points, colour(index))
+            for verdict in sources.verdicts_on(result, spectrum.name, element, ["spectrum"]):
+                bounds[verdict.band_hz, verdict.curve or verdict.bound] = verdict
+                _draw_bins(chart, element, label, result.judged(verdict.name), colour(index))
+                if verdict.element == element:
+                    _draw_tone(chart, element, verdict)
+        chart.heading(element, axis if bounds else f"{axis} (no spectral bound)")
+        if contrast:
+            points = thin_spectrum(contrast.frequency, contrast.asd[:, element])
+            chart.line(element, contrast_label, *points, CONTRAST, legendrank=1001)
+        for verdict in bounds.values():
+            _draw_bound(
+                chart, element, verdict, shade=len(bounds) == 1 or _is_tightest(verdict, bounds)
+            )
+        if element % columns == 0:
+            chart.y_axis(element, f"ASD ({unit_text(example.unit)})")
+    fit_decades(chart, range(size))
+    return chart
+
+
+def _is_tightest(verdict: Verdict, bounds: Mapping[Any, Verdict]) -> bool:
+    """Among adjoining bands, the one with the lowest bound is the measurement band."""
+    return verdict.bound == min(other.bound for other in bounds.values())
+
+
+def _draw_bins(chart: Chart, panel: int, label: str, bins: Spectrum | None, shade: str) -> None:
+    if bins is None:
+        return
+    density = bins.asd.reshape(len(bins.frequency), -1).max(axis=1)
+    shown = np.isfinite(density) & (density > 0)
+    marker = {"color": shade, "size": 5, "line": {"color": "white", "width": 0.5}}
+    chart.add(
+        panel, label, x=bins.frequency[shown], y=density[shown], mode="markers", marker=marker
+    )
+
+
+def _draw_tone(chart: Chart, panel: int, verdict: Verdict) -> None:
+    """Mark the height of a tone's line, which the averaged spectrum does not reach."""
+    if verdict.tone and verdict.value and verdict.tone.frequency_hz == verdict.worst_frequency_hz:
+        place = {"x": np.array([verdict.worst_frequency_hz]), "y": np.array([verdict.value])}
+        marker = {"color": BOUND, "size": 10, "symbol": "triangle-down"}
+        chart.add(panel, "tone, in its line", **place, mode="markers", marker=marker)
+
+
+def _draw_bound(chart: Chart, panel: int, verdict: Verdict, shade: bool) -> None:
+    assert verdict.band_hz is not None
+    (low, high), points = verdict.band_hz, verdict.curve or ((1.0, verdict.bound),)
+    corners = np.array([low, *(f for f, _ in points if low < f < high), high])
+    bound = Curve(*zip(*points, strict=True))(corners)
+    chart.line(panel, "bound", corners, bound, BOUND, 2.5, legendrank=1002)
+    if shade:
+        chart.span(panel, *verdict.band_hz, "measurement band", BAND_FILL)

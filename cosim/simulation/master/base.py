@@ -1,0 +1,208 @@
+"""What both masters share: the bus, the chunk buffers, saved states and breakdowns.
+
+A member with a period of n ticks gets its inputs at each multiple of n. It is stepped, and its
+outputs are published, n ticks later. So between ticks each FMU stands at its last publication.
+"""
+
+import abc
+import threading
+import time
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from fmpy.fmi1 import FMICallException
+from numpy.typing import NDArray
+
+from cosim.planning.system import Probe, System
+from cosim.simulation.master.bus import Bus
+from cosim.simulation.master.instance import FATAL, Instance
+from cosim.simulation.master.interrupts import HeldInterrupt
+from cosim.simulation.master.starting import Refused, calling, start
+from cosim.simulation.master.watch import Rows, Watch, buffers_in, reals_needed, rows_between
+from cosim.verdicts.observations import Event
+from orbit.errors import InputError, RunError
+
+MASTER = "master"
+"""The master's own entry in a saved state and in a profile."""
+
+
+class Breakdown(RunError):
+    """A member failed at `time_s`. `rows` holds the chunk's rows from before that time."""
+
+    events: Sequence[Event] = ()
+    """What users' FMUs had logged."""
+
+    def __init__(self, member: str, time_s: float, cause: str, rows: Rows) -> None:
+        super().__init__(f"{member} broke the run at t = {time_s:.10g} s: {cause}")
+        self.member, self.time_s, self.cause, self.rows = member, time_s, cause, rows
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Breakdown, (self.member, self.time_s, self.cause, self.rows)
+
+
+class Master(abc.ABC):
+    """Initialises and steps loaded FMUs."""
+
+    def __init__(
+        self,
+        system: System,
+        probes: Sequence[Probe],
+        instances: Sequence[Instance],
+        profile: bool,
+        watch: Watch,
+    ) -> None:
+        self._watch = watch
+        self.stop = threading.Event()
+        """Set when the user wants the run to stop. A supervised master then gives up on a hang."""
+        self.system = system
+        self.interrupt = HeldInterrupt()
+        self._instances = {instance.name: instance for instance in instances}
+        self._bus = Bus(system, probes)
+        self._probed = {probe: self._bus.signals[probe.member, probe.port] for probe in probes}
+        self.buffers: Rows = {p: np.empty((0, s.variable.size)) for p, s in self._probed.items()}
+        self._profiling = profile
+        self._cpu_s = self._wall_s = 0.0
+        try:
+            start(system, self._instances, self._bus)
+        except Refused as refusal:
+            raise self._breakdown(refusal) from None
+        self._prepare()
+
+    @property
+    def tick(self) -> int:
+        """The ticks since time zero."""
+        return self._watch.tick
+
+    @abc.abstractmethod
+    def _prepare(self) -> None:
+        """Work out once what each tick has to do."""
+
+    @abc.abstractmethod
+    def _run(self, ticks: int) -> Refused | None:
+        """Fill the buffers from their first rows, and count in the watch each tick that begins.
+
+        Stop at the end of a tick in which a call is refused or the bus turns unhealthy.
+        """
+
+    @abc.abstractmethod
+    def _elapsed_s(self) -> dict[str, float]:
+        """Return the wall time spent in each member's steps, and under MASTER all the rest."""
+
+    def _breakdown(self, refusal: Refused, rows: Rows | None = None) -> Breakdown:
+        cause = refusal.instance.note_failure(refusal.status)
+        return Breakdown(refusal.instance.name, self.tick * self.system.tick_s, cause, rows or {})
+
+    def advance(self, ticks: int) -> Rows:
+        """Run some ticks, and return each probe's rows for those that it is due at.
+
+        A row is the output as published at the start of its tick. The next call overwrites the
+        arrays. A Ctrl-C during this call is raised by the next, so that no rows are lost.
+        """
+        self.interrupt.release()
+        first = self.tick
+        if any(len(buffer) <= ticks // probe.every for probe, buffer in self.buffers.items()):
+            sizes = {probe: buffer.shape[1] for probe, buffer in self.buffers.items()}
+            self.buffers = buffers_in(np.empty(reals_needed(sizes, ticks)), sizes, ticks)
+        refusal = None
+        if self._healthy():
+            cpu_s, wall_s = time.thread_time(), time.perf_counter()
+            with self.interrupt.held():
+                refusal = self._run(ticks)
+            self._cpu_s += time.thread_time() - cpu_s
+            self._wall_s += time.perf_counter() - wall_s
+        rows = rows_between(self.buffers, first, self.tick)
+        if refusal is None and self._healthy():
+            for instance in self._instances.values():
+                instance.report_silent_warning()
+            return rows
+        if refusal is None:
+            member, cause = self._diagnose()
+            breakdown = Breakdown(member, self.tick * self.system.tick_s, cause, rows)
+        else:
+            breakdown = self._breakdown(refusal, rows)
+        self.interrupt.release()
+        raise breakdown
+
+    def events(self) -> list[Event]:
+        """Return what users' FMUs have logged, which only a supervised master flies."""
+        return []
+
+    def _healthy(self) -> bool:
+        values = self._bus.values
+        failed = any(values[signal.span.start] for signal in self._bus.failures)
+        return not failed and bool(np.isfinite(values).all())
+
+    def _diagnose(self) -> tuple[str, str]:
+        values = self._bus.values
+        for signal in self._bus.failures:
+            if abs(values[signal.span.start]) > 0:
+                return signal.member, signal.variable.description
+        for name, instance in self._instances.items():
+            for signal in self._bus.outputs(name):
+                if not np.isfinite(values[signal.span]).all():
+                    log = f". Its log:{instance.log}" if instance.log.messages else ""
+                    return name, f"its output {signal.variable.name} is not finite{log}"
+        raise AssertionError("the bus is healthy")
+
+    def read(self, member: str, port: str) -> NDArray[np.float64]:
+        """Return an output as it is published now."""
+        instance = self._instances[member]
+        # The outputs of a user's FMU may have followed the inputs that it was given since.
+        if instance.member.user_fmu and (member, port) in self._bus.signals:
+            return self._bus.values[self._bus.signals[member, port].span].copy()
+        try:
+            with calling(instance):
+                return instance.read(instance.access([port]))
+        except Refused as refusal:
+            raise self._breakdown(refusal) from None
+
+    @property
+    def can_save_state(self) -> bool:
+        """Whether every FMU can serialise its state. Ours all can."""
+        return all(instance.can_save_state for instance in self._instances.values())
+
+    def save_state(self) -> dict[str, bytes]:
+        """Return all that the rest of the run depends on."""
+        self._require_saving()
+        state = {}
+        for name, instance in self._instances.items():
+            try:
+                state[name] = instance.save_state()
+            except FMICallException as error:
+                if error.status == FATAL:
+                    raise self._breakdown(Refused(instance, FATAL)) from None
+                raise InputError(f"{name} did not give its state: {error}") from None
+        return state | {MASTER: np.append(self._bus.values, self.tick).astype("<f8").tobytes()}
+
+    def load_state(self, state: Mapping[str, bytes]) -> None:
+        """Go on from a state that a master saved for the same system and probes."""
+        self._require_saving()
+        advice = "\nFix: start the run again."
+        size = 8 * (self._bus.values.size + 1)
+        if set(state) != {*self._instances, MASTER} or len(state[MASTER]) != size:
+            raise InputError(f"The saved state is of a different system.{advice}")
+        for name, instance in self._instances.items():
+            try:
+                instance.load_state(state[name])
+            except FMICallException as error:
+                cause = instance.note_failure(error.status)
+                raise InputError(f"{name} refused its saved state: {cause}{advice}") from None
+        saved = np.frombuffer(state[MASTER], "<f8")
+        self._bus.values[:], self._watch.tick = saved[:-1], int(saved[-1])
+
+    def _require_saving(self) -> None:
+        if unable := [name for name, i in self._instances.items() if not i.can_save_state]:
+            raise InputError(
+                f"The FMU of {', '.join(unable)} cannot serialise its state.\n"
+                "Fix: run without resuming, or export the FMU with state serialisation."
+            )
+
+    def profile(self) -> dict[str, float]:
+        """Return the CPU seconds so far of each member's steps, and of the master.
+
+        The master's part includes the FMUs' get and set functions.
+        """
+        if not self._profiling:
+            raise ValueError("open the master with profile=True")
+        busy = self._cpu_s / self._wall_s if self._wall_s else 0.0
+        return {name: busy * seconds for name, seconds in self._elapsed_s().items()}

@@ -1,0 +1,69 @@
+"""Build a system's FMUs and open a master on them, in another process if any is a user's."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from cosim.planning.system import DEFAULT_TIMEOUT_S, Probe, System
+from cosim.simulation.master.base import Master
+from cosim.simulation.master.compiled import tick_loop
+from cosim.simulation.master.local import MASTERS, local_master
+from cosim.simulation.master.supervision.master import SupervisedMaster, supervised_master
+from cosim.simulation.master.user_fmus import adapter
+from cosim.simulation.master.user_fmus.libraries import loadable_folders
+from cosim.simulation.master.watch import Watch
+from cosim.verdicts import kernels
+from fmus.toolchain.build import build_fmu
+from orbit.errors import InputError
+
+OpenMaster: TypeAlias = Master | SupervisedMaster
+
+
+@contextlib.contextmanager
+def open_master(
+    system: System,
+    probes: Sequence[Probe],
+    build: Literal["native", "python"] = "native",
+    master: str = "compiled",
+    say: Callable[[str], None] | None = None,
+    profile: bool = False,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+) -> Iterator[OpenMaster]:
+    """Yield a master at time zero. `say` hears of each FMU that has to be built first.
+
+    `timeout_s` is the wall time that one call of a user's FMU may take.
+    """
+    if master not in MASTERS:
+        raise InputError(f"There is no master {master!r}.\nFix: use {' or '.join(MASTERS)}.")
+    folders = build_system(system, build, say, with_tick_loop=master == "compiled")
+    if any(member.user_fmu for member in system.members):
+        with supervised_master(system, probes, folders, master, profile, timeout_s, say) as remote:
+            yield remote
+    else:
+        with local_master(system, probes, folders, master, profile, Watch()) as local:
+            yield local
+
+
+def build_system(
+    system: System,
+    build: Literal["native", "python"] = "native",
+    say: Callable[[str], None] | None = None,
+    with_tick_loop: bool = True,
+) -> dict[str, Path]:
+    """Return each member's unpacked FMU. What the cache lacks is built in parallel."""
+    components = dict.fromkeys(m.model for m in system.members if m.user_fmu is None)
+    pool = ThreadPoolExecutor(max(2, os.cpu_count() or 1))
+    try:
+        loops = [pool.submit(kernels.library)]
+        loops += [pool.submit(tick_loop)] if with_tick_loop else []
+        jobs = {c: pool.submit(build_fmu, c, build=build, say=say) for c in components}
+        if users := loadable_folders(system.members, say):
+            adapter.library()
+        for loop in loops:
+            loop.result()
+        return {m.name: users.get(m.name) or jobs[m.model].result() for m in system.members}
+    finally:
+        pool.shutdown(cancel_futures=True)

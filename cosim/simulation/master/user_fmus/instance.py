@@ -1,0 +1,329 @@
+"""The instance of a user's FMU: FMI 2 or 3, co-simulation or Model Exchange."""
+
+import contextlib
+import ctypes
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from fmpy.fmi1 import FMICallException
+from fmpy.fmi2 import FMU2Model, FMU2Slave
+from fmpy.fmi3 import FMU3Model, FMU3Slave
+from numpy.typing import NDArray
+
+from cosim.planning.system import Binding, Member, is_python_fmu
+from cosim.simulation.master.instance import (
+    FATAL,
+    STATUS_NAMES,
+    WARNING,
+    Access,
+    Instance,
+    address_of,
+)
+from cosim.simulation.master.user_fmus import adapter, python_fmus
+from cosim.simulation.master.watch import Watch
+from orbit.errors import InputError
+
+Listener = Callable[[str, float, int, str], None]
+"""Hears of each message: the member, the time, the status and the text."""
+
+_TROUBLE = re.compile("error|fatal|warning|discard", re.IGNORECASE)
+_CHATTER = re.compile("all$|calls?$|event|trace|debug|verbose", re.IGNORECASE)
+_FMI2_CELLS = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean32"}
+_MODEL_EXCHANGE = (
+    *("EnterEventMode", "EnterContinuousTimeMode", "NewDiscreteStates/UpdateDiscreteStates"),
+    *("CompletedIntegratorStep", "SetTime", "SetContinuousStates", "GetContinuousStates"),
+    *("GetDerivatives/GetContinuousStateDerivatives", "GetNominalsOfContinuousStates"),
+    "GetEventIndicators",
+)
+"""The functions of `adapter.Solver`, by their names in FMI 2/3."""
+
+
+class UserInstance(Instance):
+    """Steps and moves values through adapter.c, and shows `watch` when the FMU's code runs."""
+
+    def __init__(
+        self,
+        member: Member,
+        folder: Path,
+        description: Any,
+        *,
+        number: int,
+        watch: Watch,
+        listener: Listener,
+    ) -> None:
+        assert member.user_fmu
+        self._user_fmu, self._watch, self._listener = member.user_fmu, watch, listener
+        self._variables = {variable.name: variable for variable in description.modelVariables}
+        self._is_fmi3 = description.fmiVersion.startswith("3")
+        self._adapted = adapter.Fmu(
+            watch=ctypes.addressof(watch),
+            member=number,
+            is_fmi3=self._is_fmi3,
+            substeps=member.user_fmu.substeps,
+            warned_s=-1.0,
+        )
+        self._memory = np.empty(0)
+        self._accesses: dict[tuple[str, ...], Access] = {}
+        self._kept: list[object] = []
+        self._variable_at: dict[int, str] = {}
+        self._has_complained = False
+        super().__init__(member, folder, description)
+
+    @contextlib.contextmanager
+    def _watched(self) -> Iterator[None]:
+        self._watch.member = self._adapted.member
+        self._watch.calls += 1
+        try:
+            yield
+        finally:
+            self._watch.calls += 1
+
+    def _load(self, folder: Path) -> None:
+        self.log.listener = self._hear
+        kinds = (FMU2Slave, FMU3Slave)
+        if self._user_fmu.model_exchange:
+            self._interface, kinds = self._description.modelExchange, (FMU2Model, FMU3Model)
+        try:
+            with self._watched():
+                self._load_library(kinds[self._is_fmi3], folder)
+                with python_fmus.own_script(folder):
+                    self._instantiate()
+        except Exception as error:  # FMPy raises plain Exception
+            raise InputError(
+                f"{self._user_fmu.path}: the FMU for {self.name} did not load: {error}{self.log}\n"
+                "Fix: export it again for this platform, with the libraries that it needs."
+            ) from error
+        self._adapted.instance = self.fmu.component
+        if not self._user_fmu.model_exchange:
+            self._adapted.do_step = self._function("DoStep")
+
+    def _instantiate(self) -> None:
+        if self._is_fmi3:
+            self.fmu.instantiate(
+                loggingOn=True, logMessage=lambda _, status, __, text: self.log.add(status, text)
+            )
+        else:
+            self.fmu.instantiate(loggingOn=True, callbacks=self.log.fmi2_callbacks())
+
+    def _function(self, name: str) -> int:
+        return address_of(getattr(self.fmu.dll, f"fmi{3 if self._is_fmi3 else 2}{name}"))
+
+    def _hear(self, status: int, text: str) -> None:
+        self._watch.speaker, self._watch.message = self._adapted.member, text.encode()[:479]
+        if status:
+            self._has_complained = True
+            self._listener(self.name, self._adapted.time_s, status, text)
+
+    def report_silent_warning(self) -> None:
+        """Tell the listener, once, if a call returned the status warning and logged no reason."""
+        if self._adapted.warned_s >= 0 and not self._has_complained:
+            self._has_complained = True
+            self._listener(self.name, self._adapted.warned_s, WARNING, "no reason was logged")
+
+    def enter_initialization(self) -> None:
+        """Set what the scenario gives, and begin to initialise at time zero."""
+        settings = self._user_fmu.settings
+        sizing = [n for n in settings if self._variables[n].causality == "structuralParameter"]
+        with self._watched():
+            self._quieten()
+            if sizing:
+                self.fmu.enterConfigurationMode()
+                self._set_by_name(sizing)
+                self.fmu.exitConfigurationMode()
+        self.write_ports(self.member.parameters)
+        with self._watched():
+            self._set_by_name(name for name in settings if name not in sizing)
+            if not self._is_fmi3:
+                self.fmu.setupExperiment(startTime=0.0)
+            self.fmu.enterInitializationMode()
+
+    def _quieten(self) -> None:
+        # Some FMUs trace every call while all categories are on. Others log errors only then.
+        names = [category.name for category in self._description.logCategories]
+        wanted = [name for name in names if _TROUBLE.search(name) or not _CHATTER.search(name)]
+        # pythonfmu logs an exception under no category, so any filter would hide it.
+        if is_python_fmu(self._user_fmu.folder) or wanted == names:
+            return
+        if any(map(_TROUBLE.search, wanted)):
+            try:
+                self.fmu.setDebugLogging(False, [])
+                self.fmu.setDebugLogging(True, wanted)
+            except FMICallException as error:
+                if error.status == FATAL:
+                    raise
+
+    def _set_by_name(self, names: Iterable[str]) -> None:
+        for name in names:
+            variable, values = self._variables[name], list(self._user_fmu.settings[name])
+            if variable.type == "Binary":
+                values = [bytes.fromhex(value) for value in values]  # type: ignore[arg-type, misc]
+            getattr(self.fmu, f"set{self._type(variable)}")([variable.valueReference], values)
+
+    def _type(self, variable: Any) -> str:
+        """Return the type in the names of the functions that set and get a variable."""
+        if variable.type == "Enumeration":
+            return "Int64" if self._is_fmi3 else "Integer"
+        return variable.type
+
+    def exit_initialization(self) -> None:
+        """Make the FMU ready to step."""
+        with self._watched():
+            self.fmu.exitInitializationMode()
+            if self._user_fmu.model_exchange:
+                self._adapted.solver = ctypes.pointer(self._new_solver())
+        if self._user_fmu.model_exchange:
+            _checked(adapter.library().adapter_settle(self.handle))
+        self._running = True
+
+    def _new_solver(self) -> adapter.Solver:
+        if self._is_fmi3:
+            sizes = self.fmu.getNumberOfContinuousStates(), self.fmu.getNumberOfEventIndicators()
+        else:
+            model = self._description
+            sizes = model.numberOfContinuousStates, model.numberOfEventIndicators
+        names = [name.split("/")[-1 if self._is_fmi3 else 0] for name in _MODEL_EXCHANGE]
+        self._memory = np.array([self.member.period_s, math.inf, 0.0, 0.0, *[0.0] * sizes[0]])
+        work = self._keep(np.zeros(11 * sizes[0] + 2 * sizes[1]))
+        solver = adapter.Solver(*map(self._function, names), *sizes, self._memory.ctypes.data, work)
+        if not self._interface.needsCompletedIntegratorStep:
+            solver.completed_step = None
+        return solver
+
+    def reads_at_start(self, output: str, port: str) -> bool:
+        """Tell whether the description lets an output's initial value depend on an input."""
+        inputs = {binding.variable for binding in self._user_fmu.bindings[port]}
+        stated = {u.variable.name: u.dependencies for u in self._description.initialUnknowns}
+        for binding in self._user_fmu.bindings[output]:
+            given = stated.get(binding.variable)
+            if self._variables[binding.variable].initial != "exact" and (
+                given is None or inputs.intersection(variable.name for variable in given)
+            ):
+                return True
+        return False
+
+    def _size(self, port: str) -> int:
+        return len(self._user_fmu.bindings.get(port, ()))
+
+    def access(self, ports: Iterable[str]) -> Access:
+        """Prepare to read or write these ports, one after the other, in one call of the adapter."""
+        if (key := tuple(ports)) not in self._accesses:
+            self._accesses[key] = self._bound([b for p in key for b in self._user_fmu.bindings[p]])
+        return self._accesses[key]
+
+    def _bound(self, bindings: Sequence[Binding]) -> Access:
+        alike = defaultdict(list)
+        for name in dict.fromkeys(binding.variable for binding in bindings):
+            variable = self._variables[name]
+            alike[self._type(variable), variable.variability != "continuous"].append(variable)
+        groups, cells = [], {}
+        for (kind, discrete), variables in alike.items():
+            cell = kind if self._is_fmi3 else _FMI2_CELLS[kind]
+            starts = [self._starts(variable, adapter.CELLS[cell]) for variable in variables]
+            values = np.concatenate(starts)
+            first = 0
+            for variable, start in zip(variables, starts, strict=True):
+                cells[variable.name] = values[first:], list(adapter.CELLS).index(cell)
+                first += start.size
+            references = np.array([variable.valueReference for variable in variables], np.uint32)
+            groups.append(
+                adapter.Group(
+                    *(self._function(f"Set{kind}"), self._function(f"Get{kind}")),
+                    *(self._keep(references), references.size, values.size, values.nbytes),
+                    *(discrete or not kind.startswith(("Real", "Float")), self._keep(values)),
+                    self._keep(values.copy()),
+                )
+            )
+        elements = (adapter.Element * len(bindings))()
+        for element, binding in zip(elements, bindings, strict=True):
+            values, element.type = cells[binding.variable]
+            element.cell = values[binding.index :].ctypes.data
+            element.factor, element.offset = binding.factor, binding.offset
+            self._variable_at[ctypes.addressof(element)] = binding.variable
+        table = (adapter.Group * len(groups))(*groups)
+        ports = adapter.Ports(
+            ctypes.pointer(self._adapted), table, len(groups), elements, len(bindings)
+        )
+        self._kept.append(ports)
+        return Access(ctypes.addressof(ports), np.empty(0, np.uint32), len(bindings))
+
+    def _starts(self, variable: Any, cell: type[np.generic]) -> NDArray[Any]:
+        """An array is set whole, so its unbound elements must keep their start values."""
+        size = self._user_fmu.array_sizes.get(variable.name, 1)
+        if size == 1 or variable.causality == "output":
+            return np.zeros(size, cell)
+        words = (variable.start or "0").replace("true", "1").replace("false", "0").split()
+        given = self._user_fmu.settings.get(variable.name, words)
+        return np.resize(np.array([float(value) for value in given]).astype(cell), size)
+
+    def _keep(self, array: NDArray[Any]) -> int:
+        self._kept.append(array)
+        return array.ctypes.data
+
+    def write(self, access: Access, values: NDArray[np.float64]) -> None:
+        """Set ports."""
+        values = np.ascontiguousarray(values, np.float64)
+        _checked(adapter.library().adapter_set(access.handle, None, 0, values.ctypes.data))
+
+    def read(self, access: Access) -> NDArray[np.float64]:
+        """Get ports."""
+        values = np.empty(access.size)
+        _checked(adapter.library().adapter_get(access.handle, None, 0, values.ctypes.data))
+        return values
+
+    def step(self, time_s: float) -> None:
+        """Advance over the period that starts at this time."""
+        _checked(adapter.library().adapter_step(self.handle, time_s, self.member.period_s, 1))
+
+    @property
+    def handle(self) -> int:
+        """The first argument of the function that steps."""
+        return ctypes.addressof(self._adapted)
+
+    def address(self, action: Literal["set", "step", "get"]) -> int:
+        """Return the address of the adapter's function."""
+        return address_of(getattr(adapter.library(), f"adapter_{action}"))
+
+    def _cause(self, status: int) -> str:
+        log = f". Its log:{self.log}" if self.log.messages else ""
+        if cause := adapter.TROUBLES[self._adapted.trouble]:
+            variable = self._variable_at.get(self._adapted.troubled_element)
+            return cause.format(variable=variable, value=self._adapted.troubled_value) + log
+        name = STATUS_NAMES.get(status, status)
+        return f"the FMU returned the status {name}{log or ', and logged nothing'}"
+
+    def save_state(self) -> bytes:
+        """Return the FMU's serialised state, after the solver's in Model Exchange."""
+        with self._watched():
+            serialised = super().save_state()
+        solver = (
+            np.append(self._memory, self._adapted.time_s) if self._memory.size else self._memory
+        )
+        return solver.tobytes() + serialised
+
+    def load_state(self, serialised: bytes) -> None:
+        """Return the FMU to a saved state."""
+        if self._memory.size:
+            solver = np.frombuffer(serialised, count=self._memory.size + 1)
+            self._memory[:], self._adapted.time_s = solver[:-1], solver[-1]
+            serialised = serialised[solver.nbytes :]
+        with self._watched():
+            super().load_state(serialised)
+
+    def close(self) -> None:
+        """Terminate and free the instance."""
+        with self._watched():
+            super().close()
+
+    def _free(self) -> None:
+        # The library stays, since the process ends next and some crash as they are unloaded.
+        getattr(self.fmu, f"fmi{3 if self._is_fmi3 else 2}FreeInstance")(self.fmu.component)
+
+
+def _checked(status: int) -> None:
+    if status:
+        raise FMICallException("the adapter", status)

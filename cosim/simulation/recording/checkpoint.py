@@ -1,0 +1,235 @@
+"""The state of a run between two advances of the master, in one file that is replaced whole.
+
+The file is a line `dragfree checkpoint VERSION SHA256`, then a NumPy archive with no pickles.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import io
+import json
+import os
+import shutil
+import warnings
+import zipfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.format import write_array_header_1_0
+from numpy.typing import NDArray
+
+from cosim.planning.system import System
+from cosim.simulation.recording.files import write_durably
+from cosim.simulation.recording.recorder import Recorder
+from cosim.verdicts.observations import Event
+from orbit.errors import DataWarning, InputError
+
+CHECKPOINT_VERSION = 1
+"""Raising it needs a new sample in tests/stored_runs, and the older ones must still resume."""
+NEARLY_FULL_BYTES = 10**9
+STATE_FILE = "state.bin"
+MAGIC = "dragfree checkpoint"
+_ENDED = "events of the ended flight"
+"""Takes the place of the master's state once nothing is left to fly."""
+
+
+class OutdatedError(Exception):
+    """A sound checkpoint does not fit today's models. The message says what has changed."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Saves and restores a run."""
+
+    work: Path
+    recorder: Recorder
+    inputs: Mapping[str, str]
+    """What the user chose beside the scenario. A change is refused."""
+    models: Mapping[str, str]
+    """What the software made of the inputs. A change outdates the checkpoint."""
+    versions: Mapping[str, str]
+    """Of the packages. A change is warned of."""
+    said: list[str]
+    """The run's warnings so far. Restoring puts the earlier ones first."""
+
+    @property
+    def path(self) -> Path:
+        """The file."""
+        return self.work / STATE_FILE
+
+    def save(self, master_state: Mapping[str, bytes]) -> None:
+        """Write the master's state with the recorder's."""
+        # While another program holds the files, the checkpoint before this one stays good.
+        with contextlib.suppress(PermissionError):
+            self._write(master_state, self.recorder.save_state())
+
+    @contextlib.contextmanager
+    def keeping_end(self, logged: Iterable[Event]) -> Iterator[None]:
+        """Keep a whole flight if its results cannot be written, so that they can be later.
+
+        Saving takes a tenth of a short run, so it is done beforehand only on a disk that may fill.
+        """
+        state = {_ENDED: json.dumps([dataclasses.asdict(event) for event in logged]).encode()}
+        arrays = {name: array.copy() for name, array in self.recorder.save_state().items()}
+        saved = False
+        with contextlib.suppress(OSError):
+            if shutil.disk_usage(self.work).free < NEARLY_FULL_BYTES:
+                self._write(state, arrays)
+                saved = True
+        try:
+            yield
+        except Exception:
+            if not saved:
+                with contextlib.suppress(OSError):
+                    self._write(state, arrays)
+            raise
+
+    def _write(self, master_state: Mapping[str, bytes], recorded: dict[str, Any]) -> None:
+        # The rows must outlast a power cut if the checkpoint that counts them does.
+        for path in {track.path for track in self.recorder.tracks}:
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+        header = {
+            "inputs": dict(self.inputs),
+            "models": dict(self.models),
+            "versions": dict(self.versions),
+            "warnings": self.said,
+            "master": list(master_state),
+            "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
+        }
+        blobs = [json.dumps(header).encode(), *master_state.values()]
+        members = {f"blob{k}": [np.frombuffer(blob, np.uint8)] for k, blob in enumerate(blobs)}
+        # As one member, since a thousand take a tenth of a second to store.
+        payload = _archive({**members, "recorder": recorded.values()})
+        line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
+        write_durably(self.path, line.encode(), payload)
+
+    def restore(self) -> dict[str, bytes] | None:
+        """Load the recorder and return the master's state, or None if none was saved yet.
+
+        This writes nothing, so a refusal leaves the folder as it was.
+        """
+        if not self.path.exists():
+            return None
+        with np.load(io.BytesIO(self._verified_payload()), allow_pickle=False) as arrays:
+            header = json.loads(arrays["blob0"].tobytes())
+            self._check_conditions(header)
+            try:
+                self.recorder.load_state(_recorded(arrays, header))
+            except (KeyError, ValueError):
+                raise OutdatedError("it records other signals") from None
+            state = {
+                name: arrays[f"blob{k}"].tobytes() for k, name in enumerate(header["master"], 1)
+            }
+        for track in self.recorder.tracks:
+            if not track.is_intact():
+                signal = f"{track.member}/{track.variable.name}"
+                raise self._refusal(f"is damaged: {track.path.name} has lost rows of {signal}")
+        self.said[:] = dict.fromkeys([*header.get("warnings", ()), *self.said])
+        return state
+
+    def _verified_payload(self) -> bytes:
+        try:
+            line, _, payload = self.path.read_bytes().partition(b"\n")
+        except OSError as error:
+            raise self._refusal(f"cannot be read: {error.strerror}") from None
+        words = line[:200].decode("ascii", "replace").rsplit(" ", 2)
+        if len(words) != 3 or words[0] != MAGIC or not words[1].isdigit():
+            raise self._refusal(f"is damaged: {STATE_FILE} does not start as a checkpoint does")
+        if int(words[1]) != CHECKPOINT_VERSION:
+            raise self._refusal(
+                f"has format version {words[1]}, and this dragfree resumes {CHECKPOINT_VERSION}",
+                "resume with the release that started the run",
+            )
+        if hashlib.sha256(payload).hexdigest() != words[2]:
+            raise self._refusal(f"is damaged: {STATE_FILE} does not match its checksum")
+        return payload
+
+    def _check_conditions(self, header: Mapping[str, Mapping[str, str]]) -> None:
+        if changes := _changes(header["inputs"], self.inputs):
+            raise self._refusal(
+                f"was made under other conditions: {changes}",
+                "resume with the same build and input files",
+            )
+        upgrades = _changes(header["versions"], self.versions)
+        if header["models"] != self.models:
+            raise OutdatedError(upgrades or "the models have changed")
+        if upgrades:
+            message = f"Resuming with other packages, so not bit for bit: {upgrades}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+    def _refusal(self, cause: str, fix: str = "restore it from a copy") -> InputError:
+        return InputError(
+            f"The checkpoint in {self.work} {cause}.\n"
+            f"Fix: {fix}, or delete {self.work} and resume to fly the run again from the start."
+        )
+
+
+def _archive(members: Mapping[str, Collection[NDArray[Any]]]) -> memoryview:
+    """Return a NumPy archive in which each member is the bytes of some arrays, end to end.
+
+    Joining them for `np.savez` would hold the state three times over, at the run's peak of memory.
+    """
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as files:
+        for name, arrays in members.items():
+            shape = (sum(array.nbytes for array in arrays),)
+            with files.open(f"{name}.npy", "w", force_zip64=True) as file:
+                write_array_header_1_0(
+                    file, {"descr": "|u1", "fortran_order": False, "shape": shape}
+                )
+                file.writelines(array.tobytes() for array in arrays)
+    return archive.getbuffer()
+
+
+def _recorded(arrays: Mapping[str, Any], header: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the recorder's arrays by name. The first release stored each as a member."""
+    if "recorder" not in header:
+        return arrays
+    joined, offset, found = arrays["recorder"], 0, {}
+    for name, (kind, shape) in header["recorder"].items():
+        found[name] = np.ndarray(shape, kind, joined, offset)
+        offset += found[name].nbytes
+    return found
+
+
+def ended_events(state: Mapping[str, bytes] | None) -> list[Event] | None:
+    """Return what `keeping_end` was given, or None for the state of a flight that goes on."""
+    if state is None or _ENDED not in state:
+        return None
+    return [Event(**entry) for entry in json.loads(state[_ENDED])]
+
+
+def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{name} was {before[name]} and is now {value}"
+        for name, value in now.items()
+        if before.get(name, value) != value
+    )
+
+
+def file_fingerprints(files: Iterable[Path]) -> dict[str, str]:
+    """Return a short hash of each file's content."""
+    fingerprints = {}
+    for path in sorted(files):
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256")
+        fingerprints[f"the content of {path}"] = digest.hexdigest()[:12]
+    return fingerprints
+
+
+def model_fingerprints(system: System) -> dict[str, str]:
+    """Return a short hash of each member's period, parameters and data."""
+    fingerprints = {}
+    for member in system.members:
+        digest = hashlib.sha256(repr(member.period_s).encode())
+        for name, value in sorted(member.parameters.items()):
+            digest.update(name.encode() + np.asarray(value, dtype=float).tobytes())
+        if member.user_fmu is None and member.model.recipe is not None:
+            for option in member.model.recipe.options.values():
+                digest.update(option if isinstance(option, bytes) else repr(option).encode())
+        fingerprints[member.name] = digest.hexdigest()[:12]
+    return fingerprints

@@ -1,0 +1,256 @@
+"""Decide which outputs a run must probe, and pass their rows to tracks, judges and observers."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cosim.planning.system import Member, Probe, System
+from cosim.simulation.recording.thinning import Envelope, whole_periods
+from cosim.simulation.recording.track import Track
+from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict
+from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
+from cosim.verdicts.observations import Event, Measured
+from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
+from cosim.verdicts.requirement import Derived
+from cosim.verdicts.spectrum import Welch, decimation_for, standard_segment
+from cosim.verdicts.stream import Array, Clock, Consumer, Stream, exact
+from fmus.declaration import Variable, zeros
+
+Attached = TypeVar("Attached", bound=Consumer)
+
+CONTRASTS = {"residual_acceleration": "drag_acceleration"}
+"""Beside the spectrum of each key, that of its value is stored: what the control took away."""
+UNSTORED_SAMPLES = 1000
+
+
+class Findings(NamedTuple):
+    """What a run has shown. `verdict` is the worst of the `verdicts`."""
+
+    verdict: str
+    verdicts: list[Verdict]
+    figures: list[Measured]
+    events: list[Event]
+
+
+def outputs_of(member: Member) -> dict[str, Variable]:
+    """Return a member's outputs by name."""
+    return {variable.name: variable for variable in member.model.outputs}
+
+
+class Recorder:
+    """All that consumes the master's chunks.
+
+    Judges and observers read an output at its own rate, whatever is recorded. `recorded` names
+    the signals to store in place of the usual ones. Of a run that is not `stored`, neither signals
+    nor anything for charts is kept.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        requirements: Iterable[Requirement],
+        observations: Iterable[Observation],
+        settled_s: float,
+        record_step_s: float,
+        duration_s: float,
+        recorded: Collection[str] | None = None,
+        stored: bool = True,
+    ) -> None:
+        self.tick = exact(system.tick_s)
+        self.settled_s = settled_s
+        self.duration_s = duration_s
+        self.variables = {member.name: outputs_of(member) for member in system.members}
+        self._periods = {member.name: exact(member.period_s) for member in system.members}
+        self._recorded, self._stored = recorded, stored
+        self.streams: dict[Probe, Stream] = {}
+        """Those that the master feeds."""
+        self._derived: dict[tuple[str, str], Derived] = {}
+        self._derived_streams: dict[Probe, Stream] = {}
+        self.tracks: list[Track] = []
+        self.envelopes: dict[tuple[str, str], Envelope] = {}
+        self.meters: list[FigureMeter] = []
+        self.logs: list[FindingLog | ModeLog] = []
+        self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
+        self.judges = [self._judge(requirement) for requirement in requirements]
+        for observation in observations:
+            self._observe(observation)
+        for member, outputs in self.variables.items():
+            if "mode" in outputs:
+                reasons = self._log(member, "mode_reason") if "mode_reason" in outputs else None
+                self.logs.append(self._log(member, "mode", reasons))
+            if stored:
+                self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
+            else:
+                self._sample(member)
+
+    def push(self, chunk: Mapping[Probe, Array]) -> None:
+        """Take the rows of one advance of the master."""
+        for probe, rows in chunk.items():
+            if (stream := self.streams[probe]).consumers:
+                stream.push(rows)
+        for probe, stream in self._derived_streams.items():
+            derived = self._derived[probe.member, probe.port]
+            operands = [chunk.get(Probe(*operand, probe.every), ()) for operand in derived.operands]
+            # When a run breaks, one member may be a row ahead of another.
+            if count := min(map(len, operands)):
+                stream.push(derived.compute(*(rows[:count] for rows in operands)))
+
+    def flush(self) -> None:
+        """Consume what is pending. No checkpoint may be taken afterwards."""
+        for stream in self._all_streams():
+            stream.flush()
+
+    def conclude(self, progress: Progress, known: Iterable[Event] = ()) -> Findings:
+        """Judge the run, with what is pending."""
+        self.flush()
+        verdicts = [judge.verdict(progress) for judge in self.judges]
+        outcomes = {verdict.verdict for verdict in verdicts}
+        outcomes.add("pass" if progress.complete else "undecided")
+        events = [event for event in known if event.time_s <= progress.time_s]
+        events += [event for log in self.logs for event in log.events()]
+        return Findings(
+            next(word for word in ("fail", "undecided", "pass") if word in outcomes),
+            verdicts,
+            [meter.measured() for meter in self.meters],
+            sorted(events, key=lambda event: event.time_s),
+        )
+
+    def spectra(self) -> dict[tuple[str, str], Welch]:
+        """Return the estimate to plot for each member and port: the widest settled one."""
+
+        def merit(welch: Welch) -> tuple[bool, int, int]:
+            return welch.rows.stop >= 2**62, welch.length, welch.segments
+
+        ranked = sorted(self._estimates.items(), key=lambda entry: merit(entry[1]))
+        return {key[:2]: welch for key, welch in ranked if welch.segments}
+
+    def save_state(self) -> dict[str, Any]:
+        """Return all that the future depends on, as arrays by name."""
+        return {key: np.asarray(getattr(part, name)) for key, part, name in self._state()}
+
+    def load_state(self, state: Mapping[str, Any]) -> None:
+        """Continue from `save_state` of a recorder that was made in the same way."""
+        for key, part, name in self._state():
+            value = state[key]
+            setattr(part, name, value.copy() if value.ndim else value.item())
+
+    def _state(self) -> list[tuple[str, Stream | Consumer, str]]:
+        parts: list[Stream | Consumer] = [*self._all_streams()]
+        parts += [consumer for stream in self._all_streams() for consumer in stream.consumers]
+        return [
+            (f"{number}.{type(part).__name__}.{name}", part, name)
+            for number, part in enumerate(parts)
+            for name in part.STATE
+        ]
+
+    def _all_streams(self) -> list[Stream]:
+        return [*self.streams.values(), *self._derived_streams.values()]
+
+    def _own_ticks(self, member: str, port: str) -> int:
+        if derived := self._derived.get((member, port)):
+            return math.gcd(*(self._own_ticks(*operand) for operand in derived.operands))
+        return round(self._periods[member] / self.tick) * self.variables[member][port].every
+
+    def _log(self, member: str, port: str, reasons: ModeLog | None = None) -> ModeLog:
+        stream, names = self._stream(member, port), self.variables[member][port].description
+        return _attach(stream, ModeLog(member, names, stream.clock, reasons))
+
+    def _stream(self, member: str, port: str, every: int | None = None) -> Stream:
+        probe = Probe(member, port, every or self._own_ticks(member, port))
+        derived = self._derived.get((member, port))
+        streams = self._derived_streams if derived else self.streams
+        if probe not in streams:
+            size = self.variables[member][port].size
+            streams[probe] = Stream(Clock(self.tick * probe.every), size)
+            for operand in derived.operands if derived else ():
+                self._stream(*operand, probe.every)
+        return streams[probe]
+
+    def _declare(self, member: str, port: str, derived: Derived) -> None:
+        """Make a derived signal one that is stored and drawn like an output."""
+        present = tuple((m, name) for m, name in derived.operands if name in self.variables[m])
+        self._derived[member, port] = dataclasses.replace(derived, operands=present)
+        self.variables[member][port] = Variable(
+            port, derived.unit, derived.description, zeros(derived.size)
+        )
+
+    def _judge(self, requirement: Requirement) -> MagnitudeJudge | SpectrumJudge:
+        member, port, band = requirement.member, requirement.port, requirement.band
+        if requirement.derived is not None:
+            self._declare(member, port, requirement.derived)
+        stream = self._stream(member, port)
+        if band is None:
+            judge = MagnitudeJudge(requirement, stream.clock, stream.size, self.settled_s)
+            return _attach(stream, judge)
+        if band[1] * 2 * stream.clock.step_s > 1 + 1e-9:
+            raise ValueError(f"{requirement.name}: the band ends above half the rate of {port}")
+        segment_s = requirement.segment_s or standard_segment(band)
+        settings = (window_of(requirement, self.settled_s), segment_s, band[1])
+        if self._stored and CONTRASTS.get(port) in self.variables[member]:
+            self._estimate(member, CONTRASTS[port], *settings)
+        welch = self._estimate(member, port, *settings)
+        return SpectrumJudge(requirement, welch, segment_s, self.settled_s)
+
+    def _estimate(
+        self,
+        member: str,
+        port: str,
+        window: tuple[float, float | None],
+        segment_s: float,
+        highest_hz: float,
+    ) -> Welch:
+        stream = self._stream(member, port)
+        rows = stream.clock.rows(*window)
+        decimation = decimation_for(stream.clock.step_s, highest_hz)
+        key = (member, port, rows, segment_s, decimation)
+        if key not in self._estimates:
+            welch = Welch(stream.clock, stream.size, rows, segment_s, decimation)
+            self._estimates[key] = _attach(stream, welch)
+        return self._estimates[key]
+
+    def _observe(self, observation: Observation) -> None:
+        member, port = observation.member, observation.port
+        stream = self._stream(member, port)
+        if isinstance(observation, Figure):
+            meter = FigureMeter(observation, stream.clock, self.settled_s)
+            self.meters.append(_attach(stream, meter))
+        elif isinstance(observation, Finding):
+            self.logs.append(_attach(stream, FindingLog(observation, stream.clock)))
+        elif self._stored:
+            band = observation.band
+            self._estimate(member, port, (self.settled_s, None), standard_segment(band), band[1])
+
+    def _record(self, member: str, step: Fraction) -> None:
+        step_ticks = round(step / self.tick)
+        for port, variable in self.variables[member].items():
+            own = self._own_ticks(member, port)
+            probe = Probe(member, port, own)
+            watched = self.streams.get(probe) or self._derived_streams.get(probe)
+            finest = watched if watched and watched.consumers else None
+            usual = variable.record != "no" or finest is not None
+            if usual if self._recorded is None else f"{member}/{port}" in self._recorded:
+                every = step_ticks if variable.record == "sample" else math.gcd(own, step_ticks)
+                stream = self._stream(member, port, every)
+                track = Track(member, variable, Clock(step), step_ticks // every)
+                self.tracks.append(_attach(stream, track))
+                finest = finest or stream
+            if finest is not None:
+                envelope = Envelope(finest.clock, finest.size, self.duration_s)
+                self.envelopes[member, port] = _attach(finest, envelope)
+
+    def _sample(self, member: str) -> None:
+        """Read now and then what a stored run records, as only what is read can break a run."""
+        for port, variable in self.variables[member].items():
+            own = self._own_ticks(member, port)
+            if variable.record != "no" and Probe(member, port, own) not in self.streams:
+                periods = exact(self.duration_s) / (own * self.tick * UNSTORED_SAMPLES)
+                self._stream(member, port, own * math.ceil(periods))
+
+
+def _attach(stream: Stream, consumer: Attached) -> Attached:
+    stream.consumers.append(consumer)
+    return consumer

@@ -1,0 +1,234 @@
+"""signals.h5, laid out whole before the run, so that no kill can catch HDF5 in mid-write.
+
+Each signal is contiguous, and its track writes the rows straight to their place in the file.
+The file lives beside the checkpoint until the run ends, since its later rows are still blank.
+Signals with no unit, mostly flags that deflate to almost nothing, wait in files of their own
+and join it then.
+"""
+
+import functools
+import itertools
+import os
+import shutil
+import zipfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from cosim.results.formats import FORMAT_VERSION
+from cosim.simulation.recording.files import replacing
+from cosim.simulation.recording.track import SLAB_ROWS, Track
+from cosim.verdicts.stream import Array, Clock
+
+
+@dataclass(frozen=True)
+class SignalFile:
+    """The file at `path` that `tracks` fill over a run of `duration_s` from `epoch`."""
+
+    path: Path
+    tracks: Sequence[Track]
+    duration_s: float
+    epoch: str
+
+    def __post_init__(self) -> None:
+        for track in self.tracks:
+            # The first release's checkpoints have every row in the one file.
+            earlier = self.path.exists() and not self._home(track).exists()
+            track.path = self.path if earlier else self._home(track)
+            track.blank = self._is_empty(track)
+
+    @property
+    def size(self) -> int:
+        """About how many bytes the whole run takes."""
+        return sum(self._planned_rows(track) * track.row_bytes for track in self.tracks)
+
+    @property
+    def size_to_come(self) -> int:
+        """About how many more bytes `prepare` and the rest of the run take."""
+        if self._frame is None:
+            return self.size
+        return self.size - sum(track.rows * track.row_bytes for track in self.tracks)
+
+    def prepare(self) -> None:
+        """Lay the file out afresh, with the rows that the tracks have counted so far."""
+        if self._frame is not None:
+            # The rows stay where they are. This undoes whatever a failed `publish` did around them.
+            with self.path.open("r+b") as file:
+                for start, data in self._frame.items():
+                    file.seek(start)
+                    file.write(data)
+                file.truncate()
+            return
+        self._frame_path.unlink(missing_ok=True)
+        for track in filter(self._is_deflated, self.tracks):
+            if track.path != (home := self._home(track)) or not track.rows:
+                with replacing(home) as partial, partial.open("wb") as file:
+                    file.writelines(slab.data for slab in track.slabs(track.rows))
+            track.path, track.offset = home, 0
+            track.blank = self._is_empty(track)
+        lengths = {t: self._planned_rows(t) for t in self.tracks}
+        with replacing(self.path) as partial:
+            offsets = self._fill(partial, lengths, durably=self.path.exists())
+        for track, offset in offsets.items():
+            track.path, track.offset = self.path, offset
+        self._keep_frame()
+
+    def publish(self, target: Path) -> None:
+        """Make `target` hold the rows so far, and no blank ones."""
+        lengths = {t: self._planned_rows(t) for t in self.tracks}
+        with replacing(target, result=True) as partial:
+            partial.unlink(missing_ok=True)
+            if any(track.rows < rows for track, rows in lengths.items()):
+                # When a run breaks, some outputs of a member may be a row ahead of others.
+                lengths = {
+                    own: min(t.rows for t in self.tracks if t.member == own.member)
+                    for own in self.tracks
+                }
+                self._fill(partial, lengths, durably=target.exists())
+            else:
+                try:
+                    os.link(self.path, partial)
+                except OSError:
+                    shutil.copyfile(self.path, partial)
+            self._add_deflated(partial, lengths)
+
+    @property
+    def _frame_path(self) -> Path:
+        return self.path.with_name("frame.zip")
+
+    def _gaps(self) -> dict[int, int]:
+        """Return the start and length of each stretch that holds no rows. The last has -1."""
+        gaps, start = {}, 0
+        for track in sorted(self.tracks, key=lambda track: track.offset):
+            if not self._is_deflated(track):
+                gaps[start] = track.offset - start
+                start = track.offset + self._planned_rows(track) * track.row_bytes
+        return {start: length for start, length in gaps.items() if length} | {start: -1}
+
+    def _keep_frame(self) -> None:
+        with self.path.open("rb") as file, zipfile.ZipFile(self._frame_path, "w") as frame:
+            for start, length in self._gaps().items():
+                file.seek(start)
+                frame.writestr(f"{start} {length}", file.read(length))
+
+    @functools.cached_property
+    def _frame(self) -> dict[int, bytes] | None:
+        """All of the file but its rows, as first laid out, if a resumed run can go on in it."""
+        resumed = any(track.rows for track in self.tracks) and self.path.exists()
+        if not resumed or any(track.path != self._home(track) for track in self.tracks):
+            return None
+        try:
+            with zipfile.ZipFile(self._frame_path) as frame:
+                return {start: frame.read(f"{start} {n}") for start, n in self._gaps().items()}
+        except (OSError, KeyError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
+            return None
+
+    def _planned_rows(self, track: Track) -> int:
+        return len(track.clock.rows(0.0, self.duration_s))
+
+    def _is_deflated(self, track: Track) -> bool:
+        return track.variable.unit == "1" and self._planned_rows(track) >= SLAB_ROWS
+
+    def _is_empty(self, track: Track) -> bool:
+        return track.path != self.path and track.path.is_file() and not track.path.stat().st_size
+
+    def _home(self, track: Track) -> Path:
+        own = self.path.with_name(f"track{self.tracks.index(track)}.bin")
+        return own if self._is_deflated(track) else self.path
+
+    def _fill(self, path: Path, lengths: dict[Track, int], durably: bool) -> dict[Track, int]:
+        offsets = self._lay_out(path, lengths)
+        with path.open("r+b") as file:
+            for track, offset in offsets.items():
+                file.seek(offset)
+                file.writelines(slab.data for slab in track.slabs(min(lengths[track], track.rows)))
+            if durably:
+                file.flush()
+                os.fsync(file.fileno())
+        return offsets
+
+    def _lay_out(self, path: Path, lengths: dict[Track, int]) -> dict[Track, int]:
+        """Write each member's times, and return where the rows of each contiguous signal start."""
+        offsets = {}
+        times: dict[tuple[Clock, int], h5py.Dataset] = {}
+        with h5py.File(path, "w", locking=False) as file:
+            file.attrs.update(format_version=FORMAT_VERSION, epoch=self.epoch)
+            for track, rows in lengths.items():
+                group, variable = file.require_group(track.member), track.variable
+                if "time" not in group:
+                    if same := times.get((track.clock, rows)):
+                        _copy_times(same, group)
+                    else:
+                        times[track.clock, rows] = _write_times(group, track.clock, rows)
+                if not self._is_deflated(track):
+                    shape = _shape(track, rows)
+                    offsets[track] = _reserve(group, variable.name, shape, **_attributes(track))
+        return offsets
+
+    def _add_deflated(self, path: Path, lengths: dict[Track, int]) -> None:
+        if tracks := list(filter(self._is_deflated, self.tracks)):
+            with h5py.File(path, "r+", locking=False) as file:
+                for track in tracks:
+                    name, rows = f"{track.member}/{track.variable.name}", lengths[track]
+                    slabs = () if track.blank else track.slabs(rows)
+                    _deflate(file, name, _shape(track, rows), slabs, **_attributes(track))
+
+
+def _shape(track: Track, rows: int) -> tuple[int, ...]:
+    return (rows,) if track.variable.size == 1 else (rows, track.variable.size)
+
+
+def _attributes(track: Track) -> dict[str, str]:
+    variable, stored_as = track.variable, "mean" if track.block > 1 else "sample"
+    return {"unit": variable.unit, "description": variable.description, "stored_as": stored_as}
+
+
+def _reserve(group: h5py.Group, name: str, shape: tuple[int, ...], **attributes: str) -> int:
+    """Give a dataset its place without filling it, and return that place."""
+    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = group.create_dataset(name, shape, float, dcpl=options, fill_time="never")
+    dataset.attrs.update(attributes)
+    return dataset.id.get_offset() if shape[0] else 0
+
+
+def _write_times(group: h5py.Group, clock: Clock, rows: int) -> h5py.Dataset:
+    starts = range(0, rows, SLAB_ROWS)
+    slabs = (clock.time(np.arange(start, min(start + SLAB_ROWS, rows))) for start in starts)
+    return _deflate(group, "time", (rows,), slabs, unit="s", description="Time since the epoch")
+
+
+def _copy_times(times: h5py.Dataset, group: h5py.Group) -> None:
+    """Copy the packed chunks as they are. A link would hide the copy from programs that `visit`."""
+    copy = _deflate(group, "time", times.shape, (), **times.attrs)
+    if not times.chunks:
+        copy[:] = times
+    for start in range(0, len(times), SLAB_ROWS) if times.chunks else ():
+        copy.id.write_direct_chunk((start,), times.id.read_direct_chunk((start,))[1])
+
+
+def _deflate(
+    group: h5py.Group, name: str, shape: tuple[int, ...], slabs: Iterable[Array], **attributes: str
+) -> h5py.Dataset:
+    """Store rows with the filters that every HDF5 reader has. Equal slabs are packed once.
+
+    Without slabs the rows are all zero.
+    """
+    rows, *columns = shape
+    packing = {"chunks": (SLAB_ROWS, *columns), "shuffle": True, "compression": 1}
+    options = packing if rows >= SLAB_ROWS else {}
+    dataset = group.create_dataset(name, shape, float, fillvalue=0.0, **options)
+    dataset.attrs.update(attributes)
+    last, origin = b"", [0] * len(columns)
+    for start, slab in zip(itertools.count(0, SLAB_ROWS), slabs):
+        if (content := slab.tobytes()) == last:
+            _, packed = dataset.id.read_direct_chunk((start - SLAB_ROWS, *origin))
+            dataset.id.write_direct_chunk((start, *origin), packed)
+        else:
+            dataset[start : start + len(slab)] = slab.reshape(-1, *columns)
+            dataset.flush()
+        last = content
+    return dataset

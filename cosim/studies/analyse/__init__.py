@@ -1,0 +1,1 @@
+"""`dragfree analyse`: margins, budgets and exported models, from `cosim.linear`."""

@@ -1,0 +1,71 @@
+"""`cosim.analyse`."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from cosim.reports.analysis.result import Analysis
+from cosim.reports.report import write_report
+from cosim.results.formats import ANALYSIS, FORMAT_VERSION, LINEAR
+from cosim.scenario import Scenario
+from cosim.scenario.gathering import gathering_warnings
+from cosim.simulation.recording.files import storing, write_summary
+from cosim.simulation.recording.folder import check_folder, claimed, new_folder
+from cosim.studies.analyse.findings import Findings, find
+from cosim.studies.analyse.matlab import write_mat
+from cosim.studies.run import resolve
+
+
+def analyse(
+    scenario: str | os.PathLike[str] | Scenario,
+    *,
+    set: Mapping[str, Any] | None = None,
+    laws: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    report: bool = True,
+    say: Callable[[str], None] | None = None,
+) -> Analysis:
+    """Find each loop's stability margins and each spectral requirement's noise budget.
+
+    `set` and `laws` are as for `run`. The folder `out`, or a new one under `runs/`, gets
+    analysis.json, linear.mat and, unless `report` is false, report.html. Too little margin is a
+    result. Bad input raises `InputError`, and a design that has no science mode `RunError`.
+    """
+    resolved = resolve(scenario, set=set, laws=laws)
+    warned = list(resolved.warnings)
+    if out is not None:
+        check_folder(Path(out).expanduser(), resolved, resume=False)
+    with gathering_warnings(warned):
+        found = find(resolved, say)
+    folder = new_folder(f"{resolved.name}-analysis") if out is None else Path(out).expanduser()
+    summary = summary_of(resolved, found, warned)
+    with (
+        claimed(folder, resolved, resume=False) as claim,
+        storing(f"the results to {folder}", "analyse again into a new folder."),
+    ):
+        write_mat(folder / LINEAR, found.lineariser, found.loops)
+        write_summary(folder / ANALYSIS, summary)
+        claim.started = claim.spent = True
+    if report:
+        write_report(folder)
+    return Analysis(summary, folder)
+
+
+def summary_of(scenario: Scenario, found: Findings, warned: list[str]) -> dict[str, Any]:
+    """Return the content of analysis.json."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": scenario.name,
+        "limits": {
+            "phase_margin_deg": round(math.degrees(scenario["analysis.phase_margin"]), 9),
+            "gain_margin_db": scenario["analysis.gain_margin_db"],
+        },
+        "notes": found.notes,
+        "warnings": warned,
+        "loops": [loop.written() for loop in found.loops],
+        "budgets": [budget.written() for budget in found.budgets],
+        "versions": {name: version(name) for name in ("dragfree", "casadi", "numpy", "scipy")},
+    }

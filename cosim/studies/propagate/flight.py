@@ -1,0 +1,77 @@
+"""Fly a request, and sample the orbit at the times asked for."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.planning.system import Probe
+from cosim.simulation.master import Breakdown, open_master
+from cosim.studies.propagate.request import Request
+
+_CHUNK_TICKS = 20_000
+_CHUNK_ROWS = 100_000
+_SAME_TIME_S = 1e-7
+
+
+def fly(request: Request, say: Callable[[str], None] | None) -> Iterator[NDArray[np.float64]]:
+    """Yield blocks of rows (time, position, velocity): one each step, and one at the very end.
+
+    If the flight breaks, the rows up to then come first, and `Breakdown` is raised after them.
+    """
+    system, duration, step = request.system, request.duration_s, request.step_s
+    tick_s = system.tick_s
+    probes = [Probe("orbit1", port) for port in ("position", "velocity", "acceleration")]
+    probes += [Probe("sat1", "push") for member in system.members if member.name == "sat1"]
+    last_row = max(math.ceil(duration / step - min(_SAME_TIME_S / step, 1e-3)), 1)
+    ticks = max(math.ceil((duration - _SAME_TIME_S) / tick_s), 1)
+    chunk = max(min(_CHUNK_TICKS, int(_CHUNK_ROWS * step / tick_s)), 1)
+
+    row = 0
+    with open_master(system, probes, say=say) as master:
+        while master.tick < ticks:
+            start_s, broken = master.tick * tick_s, None
+            try:
+                blocks = master.advance(min(chunk, ticks - master.tick))
+                samples = [np.vstack([blocks[p], master.read(p.member, p.port)]) for p in probes]
+            except Breakdown as breakdown:
+                broken, samples = breakdown, [breakdown.rows[probe] for probe in probes]
+            position, velocity, *accelerations = samples
+            end_s = start_s + (len(position) - 1) * tick_s + _SAME_TIME_S
+            stop = last_row + 1 if end_s >= duration else min(int(end_s / step) + 1, last_row)
+            if stop > row and len(position):
+                numbers = np.arange(row, stop)
+                times = np.where(numbers < last_row, numbers * step, duration)
+                acceleration = np.sum(accelerations, axis=0)
+                states = _between(position, velocity, acceleration, tick_s, times - start_s)
+                yield np.column_stack([times, *states])
+                row = stop
+            if broken:
+                raise broken
+
+
+def _between(
+    position: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    acceleration: NDArray[np.float64],
+    tick_s: float,
+    times: NDArray[np.float64],
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return position and velocity on Hermite's quintic between the ticks, exact at each tick."""
+    left = np.minimum((times / tick_s).astype(int), len(position) - 1)
+    right = np.minimum(left + 1, len(position) - 1)
+    t = (times - left * tick_s)[:, None]
+    r, v, a = position[left], velocity[left], acceleration[left]
+    # What the parabola from the left tick misses at the right one.
+    in_position = position[right] - r - tick_s * (v + tick_s / 2 * a)
+    in_velocity = tick_s * (velocity[right] - v - tick_s * a)
+    in_acceleration = tick_s**2 / 2 * (acceleration[right] - a)
+    c3 = 10 * in_position - 4 * in_velocity + in_acceleration
+    c4 = -15 * in_position + 7 * in_velocity - 2 * in_acceleration
+    c5 = 6 * in_position - 3 * in_velocity + in_acceleration
+    u = t / tick_s
+    return (
+        r + t * (v + t / 2 * a) + u**3 * (c3 + u * (c4 + u * c5)),
+        v + t * a + u**2 * (3 * c3 + u * (4 * c4 + u * 5 * c5)) / tick_s,
+    )

@@ -1,0 +1,96 @@
+"""`cosim.run`: one scenario from its file to its result and report."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from cosim.planning.planner import load_scenario, with_laws, with_replacements
+from cosim.reports.result import Result, load
+from cosim.results.formats import REPORT, SUMMARY, current
+from cosim.scenario import Scenario
+from cosim.simulation.recording.folder import folder_to_resume
+from cosim.simulation.runner import Interrupted, fly_scenario
+from orbit.errors import InputError
+
+
+def run(
+    scenario: str | os.PathLike[str] | Scenario,
+    *,
+    duration: float | str | None = None,
+    seed: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    build: Literal["native", "python"] = "native",
+    master: Literal["compiled", "fmpy"] = "compiled",
+    replace: Mapping[str, Any] | None = None,
+    laws: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    report: bool = True,
+    strict: bool = False,
+    say: Callable[[str], None] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Fly a scenario file or a built-in scenario, and return its signals and verdicts.
+
+    The options are those of `dragfree run`. `set` maps scenario keys to values, and `replace`
+    maps components to FMU files. `report=False` skips report.html. `say` is told of builds and
+    resumption, and `progress` shows a bar if standard error is a terminal. With `strict`, the
+    result's `exit_status` is 1 unless every requirement is `pass`.
+
+    `laws` maps a slot, such as "pointing" or "sat1.pointing", to a file as in `[[law]]`, to a
+    python-control or SciPy system, or to (A, B, C, D, Ts).
+
+    A failed requirement is a result. Bad input raises `InputError` before anything is built. A
+    run that breaks raises `RunError`, after it has stored the signals so far.
+    """
+    _check_choice("build", build, ("native", "python"))
+    _check_choice("master", master, ("compiled", "fmpy"))
+    resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
+    if replace:
+        resolved = with_replacements(resolved, _as_mapping("replace", replace))
+    folder = None if out is None else Path(out).expanduser()
+    if resume and folder is None:
+        folder = folder_to_resume(scenario, resolved)
+    folder, ending = fly_scenario(
+        resolved, folder, build=build, master=master, resume=resume, say=say, progress=progress
+    )
+    if report and not isinstance(ending, Interrupted) and _lacks_report(folder):
+        from cosim.reports.report import write_report
+
+        write_report(folder)
+    if ending is not None:
+        raise ending
+    return load(folder, strict=strict)
+
+
+def resolve(
+    scenario: str | os.PathLike[str] | Scenario,
+    *,
+    duration: float | str | None = None,
+    seed: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    laws: Mapping[str, Any] | None = None,
+) -> Scenario:
+    """Load a scenario with the options that every way of flying it takes."""
+    options = {"duration": duration, "seed": seed}
+    overrides = _as_mapping("set", set) | {k: v for k, v in options.items() if v is not None}
+    loaded = load_scenario(scenario, overrides)
+    return with_laws(loaded, _as_mapping("laws", laws)) if laws else loaded
+
+
+def _lacks_report(folder: Path) -> bool:
+    # An older report is left only if another program had it open.
+    page, summary = current(folder / REPORT), current(folder / SUMMARY)
+    return not page.exists() or page.stat().st_mtime_ns < summary.stat().st_mtime_ns
+
+
+def _as_mapping(option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(given or {}, Mapping):
+        raise InputError(f"{option} is {given!r}.\nFix: give a dict of names and values.")
+    return dict(given or {})
+
+
+def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f'There is no {option} "{value}".\nFix: use {" or ".join(choices)}.')

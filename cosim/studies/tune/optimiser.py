@@ -1,0 +1,231 @@
+"""The gains with the best worst-case margin on the spectral requirements, within the limits.
+
+The search is a sequence of linear programmes in the logarithms of the gains, each within a trust
+region. Between rounds of it the design is flown without noise, because the gains also change what
+the environment leaves.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from cosim.linear.operating_points import changed, survey
+from cosim.linear.periodic import Array
+from cosim.results.analysis import Loop
+from cosim.scenario import Scenario
+from cosim.studies.analyse.findings import Findings, find
+from cosim.studies.tune.gain_evaluator import Bench, Trial, fallbacks
+from orbit.errors import InputError
+
+ROUNDS, STEPS = 3, 5
+WIDEST_STEP = math.log(1.6)
+NUDGE = 0.02
+OTHERS = 0.03
+"""The weight of the mean margin beside the least, so that gains which do not set that count too."""
+PENALTY = 0.5
+"""In the logarithm of a margin, for each degree or dB short of a limit."""
+GUARD = 0.2
+"""So many degrees and dB are kept in hand, for the rounding of the gains and for other seeds."""
+SLOWEST = 1e-5
+_FAR = 60.0
+"""A margin that a loop does not have counts as this many degrees or dB beyond its limit."""
+
+_DRAG_FREE = {
+    "emc": ("gnc.drag_free_speed", "gnc.angular_speed"),
+    "mpc": (
+        "mpc.predictor_speed",
+        "gnc.angular_speed",
+        "gnc.drag_free_speed",
+        "mpc.position_weight",
+        "mpc.rate_weight",
+    ),
+    "hinf": ("hinf.linear_bandwidth", "hinf.angular_bandwidth"),
+}
+_POINTING = tuple(
+    f"gnc.{loop}_{part}_speed"
+    for loop in ("tilt", "roll", "science")
+    for part in ("predictor", "control")
+)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Gains by scenario key, and their whole analysis."""
+
+    values: dict[str, Any]
+    found: Findings
+
+
+def tuned_keys(scenario: Scenario) -> list[str]:
+    """Return the gains of those of our laws that fly in science mode."""
+    taken = {row["slot"] for row in scenario["law"] if not row["satellite"]}
+    slots = {"drag_free": _DRAG_FREE[scenario.get("gnc.controller", "emc")], "pointing": _POINTING}
+    keys = [key for slot in slots if slot not in taken for key in slots[slot] if key in scenario]
+    if not keys:
+        raise scenario.error(
+            "law",
+            "puts your own in every slot whose gains could be tuned",
+            "vary their parameters with dragfree sweep, or see their margins with dragfree analyse",
+        )
+    return keys
+
+
+def optimise(scenario: Scenario, say: Callable[[str], None]) -> list[Design]:
+    """Return the designs that the search went through, the best first."""
+    keys = tuned_keys(scenario)
+    goal = _Goal(
+        math.degrees(scenario["analysis.phase_margin"]), scenario["analysis.gain_margin_db"]
+    )
+    bench = Bench(scenario, survey(scenario, say, brief=True))
+    starts = [{key: scenario[key] for key in keys}, *fallbacks(scenario, keys)]
+    values = max(starts, key=lambda start: goal.merit(_tried(bench, start)))
+    designs: list[tuple[float, Design]] = []
+    for count in range(ROUNDS + 1):
+        candidate = changed(scenario, values)
+        found = find(candidate, say)
+        assert found.survey
+        whole = Trial([x for x in found.loops if x.name.startswith("sat")], found.budgets)
+        # What does not reach science mode is no design, however good its linear model.
+        merit = -math.inf if found.survey.borrowed else goal.merit(whole)
+        is_better = not designs or merit > max(earlier for earlier, _ in designs)
+        designs.append((merit, Design(values, found)))
+        if count == ROUNDS or not whole.stable:
+            break
+        say(f"Least margin {whole.margin:.3g}, with {_least_phase(whole):.1f} deg; searching on.")
+        if not is_better:
+            best = max(designs, key=lambda design: design[0])[1].values
+            values = _unpacked(best, (_packed(best) + _packed(values)) / 2, rounded=True)
+            continue
+        bench = Bench(candidate, found.survey)
+        bench.calibrate({}, found.powers)
+        if (climbed := _climb(bench, values, goal, whole)) is None:
+            break
+        values = climbed
+    return [design for _, design in sorted(designs, key=lambda design: -design[0])]
+
+
+@dataclass(frozen=True)
+class _Goal:
+    phase_deg: float
+    gain_db: float
+
+    def spare(self, loop: Loop) -> list[float]:
+        """Return how far the phase margin and both gain margins lie beyond their limits."""
+        margins = loop.phase_margin_deg, *loop.gain_margin_db
+        limits = self.phase_deg, self.gain_db, self.gain_db
+        return [
+            _FAR if margin is None else min(abs(margin) - limit, _FAR)
+            for margin, limit in zip(margins, limits, strict=True)
+        ]
+
+    def merit(self, trial: Trial | None, reserve: Array | float = 0.0) -> float:
+        """Return what is to be made greatest."""
+        if trial is None or not trial.stable:
+            return -math.inf
+        spare = np.ravel([self.spare(loop) for loop in trial.loops]) - reserve
+        margins = [each.min() for each in _log_margins(trial)] or [0.0]
+        short = max(0.0, -spare.min(initial=0))
+        return float(min(margins) + OTHERS * np.mean(margins) - PENALTY * short)
+
+
+def _climb(
+    bench: Bench, values: dict[str, Any], goal: _Goal, whole: Trial
+) -> dict[str, Any] | None:
+    """Return better gains, or None if there are none worth another flight."""
+    declared = [bench.scenario.declared[key] for key in values for _ in np.ravel(values[key])]
+    ends = np.log([(max(key.minimum, SLOWEST), key.maximum) for key in declared])
+    place, trial = _packed(values), bench.trial(values)
+    # The bench may fly one satellite for both, so it keeps in hand what the other has less.
+    twins = [
+        [goal.spare(x) for x in whole.loops if x.name[4:] == loop.name[4:]] for loop in trial.loops
+    ]
+    reserve = GUARD + np.ravel(
+        [
+            np.subtract(goal.spare(x), np.min(t, axis=0))
+            for x, t in zip(trial.loops, twins, strict=True)
+        ]
+    )
+    reserve = np.where(len(trial.loops) < len(whole.loops), reserve, GUARD)
+
+    def measured(found: Trial) -> Array:
+        spare = np.ravel([goal.spare(loop) for loop in found.loops]) - reserve
+        return np.concatenate([spare, *_log_margins(found)])
+
+    def tried(at: Array) -> Trial | None:
+        found = _tried(bench, _unpacked(values, at))
+        return found if found and found.stable and len(found.loops) == len(trial.loops) else None
+
+    first = merit = goal.merit(trial, reserve)
+    reach, last = np.full(len(place), WIDEST_STEP), np.zeros(len(place))
+    for _ in range(STEPS):
+        here = measured(trial)
+        slopes = np.zeros((len(here), len(place)))
+        for k, nudge in enumerate(np.where(place - NUDGE < ends[:, 0], NUDGE, -NUDGE)):
+            if nudged := tried(place + nudge * np.eye(len(place))[k]):
+                slopes[:, k] = (measured(nudged) - here) / nudge
+        for _ in range(3):
+            room = np.column_stack(
+                [np.maximum(-reach, ends[:, 0] - place), np.minimum(reach, ends[:, 1] - place)]
+            )
+            step = _best_step(
+                here, slopes, room, len(reserve), [len(b.total) for b in trial.budgets]
+            )
+            moved = tried(place + step)
+            if (gain := goal.merit(moved, reserve) - merit) > 0:
+                break
+            reach /= 2
+        if moved is None or gain <= 0:
+            break
+        reach = np.where(step * last < 0, reach / 2, reach)
+        place, trial, merit, last = place + step, moved, merit + gain, step
+        if gain < 1e-3:
+            break
+    return _unpacked(values, place, rounded=True) if merit > first + 5e-3 else None
+
+
+def _best_step(here: Array, slopes: Array, room: Array, limits: int, bins: Sequence[int]) -> Array:
+    """Maximise the merit's linear model. The rows are the limits, then each budget's bins."""
+    size, count = slopes.shape[1], len(bins)
+    # The unknowns: the step up and down, the shortfall, the least margin, and each budget's.
+    rows = np.zeros((len(here) + count, 2 * size + 2 + count))
+    rows[: len(here), : 2 * size] = np.hstack([-slopes, slopes])
+    rows[:limits, 2 * size] = -1
+    rows[limits + np.arange(sum(bins)), 2 * size + 2 + np.repeat(np.arange(count), bins)] = 1
+    rows[len(here) :, 2 * size + 1], rows[len(here) :, 2 * size + 2 :] = 1, -np.eye(count)
+    # A small price on the step keeps a gain that hardly matters where it is.
+    cost = [*[5e-4] * (2 * size), PENALTY, -bool(count), *[-OTHERS / max(count, 1)] * count]
+    bounds = [(0, max(end, 0)) for end in (*room[:, 1], *-room[:, 0])]
+    free = [(0, None), *[(None, None)] * (count + 1)]
+    solved = linprog(cost, rows, np.append(here, np.zeros(count)), bounds=[*bounds, *free])
+    return solved.x[:size] - solved.x[size : 2 * size] if solved.success else np.zeros(size)
+
+
+def _tried(bench: Bench, values: dict[str, Any]) -> Trial | None:
+    try:
+        return bench.trial(values)
+    except InputError:  # Not every pair of bandwidths has an H-infinity design.
+        return None
+
+
+def _log_margins(trial: Trial) -> list[Array]:
+    return [np.log(b.bound / np.maximum(b.total, 1e-9 * b.bound)) for b in trial.budgets]
+
+
+def _least_phase(trial: Trial) -> float:
+    return min((x.phase_margin_deg for x in trial.loops if x.phase_margin_deg), default=math.inf)
+
+
+def _packed(values: dict[str, Any]) -> Array:
+    return np.log(np.maximum(np.hstack(list(values.values())), SLOWEST))
+
+
+def _unpacked(like: dict[str, Any], logs: Array, rounded: bool = False) -> dict[str, Any]:
+    gains = (float(f"{gain:.3g}") if rounded else gain for gain in np.exp(logs).tolist())
+    return {
+        key: tuple(next(gains) for _ in value) if isinstance(value, tuple) else next(gains)
+        for key, value in like.items()
+    }

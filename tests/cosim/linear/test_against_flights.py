@@ -1,0 +1,103 @@
+"""Margins and budgets of whole systems, against flights and against each other."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import cosim
+from cosim.linear.operating_points import survey
+from cosim.planning.planner import load_scenario, with_laws
+from cosim.studies.analyse.findings import find
+from tests.cosim.planning.laws.law_files import SOON, delayed, linear_fmu, pid
+
+BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
+ALONE = {**SOON, "gnc.formation": "off"}
+
+
+def findings(settings=None, laws=None, name="nggm-inline"):
+    """The loops at the first point in science mode, without budgets."""
+    scenario = with_laws(load_scenario(name, settings or {}), laws or {})
+    scenario = load_scenario(scenario, {"verdict.without": ["*asd*"]})
+    return find(scenario, flown=survey(scenario, brief=True))
+
+
+def loops(*arguments, **keywords):
+    return {loop.name: loop for loop in findings(*arguments, **keywords).loops}
+
+
+def test_a_delay_takes_its_phase_and_the_loop_falls_short():
+    plain, late = (
+        loops({**ALONE, "accelerometer.delay": delay})["sat1.drag_free.x"] for delay in (0.1, 0.3)
+    )
+    lost = 360 * plain.crossover_hz * 0.2
+    assert late.phase_margin_deg == pytest.approx(plain.phase_margin_deg - lost, abs=0.05)
+    assert plain.meets(30, 6)
+    assert late.stable
+    assert not late.meets(30, 6)
+
+
+def test_an_unstable_design_is_linearised_elsewhere_and_its_loops_are_named():
+    found = findings({**ALONE, "thrusters.lag": 1.5})
+    assert {loop.name.split(".")[1] for loop in found.loops if not loop.stable} == {"drag_free"}
+    assert "did not hold science mode" in found.notes[0]
+
+
+def test_an_integrator_at_half_the_rate_crosses_over_at_its_gain():
+    law = signal.dlti([0.3 * 0.2, 0], [1, -1], dt=0.2)
+    found = loops(
+        {
+            **ALONE,
+            "thrusters.scale_error": 0,
+            "thrusters.misalignment": 0,
+            "accelerometer.scale_error": 0,
+        },
+        {"sat1.drag_free": law},
+    )
+    assert found["sat1.drag_free.y"].crossover_hz == pytest.approx(0.3 / (2 * np.pi), rel=0.01)
+    assert found["sat2.drag_free.y"].crossover_hz > 0.25
+
+
+@pytest.mark.slow
+def test_an_fmu_law_has_the_margins_of_its_matrices_with_their_delay(tmp_path):
+    fmu = linear_fmu(tmp_path / "pid.fmu", *pid(), period_s=1.0)
+    wired = findings(
+        ALONE, {"sat1.pointing": fmu, "sat2.pointing": (*delayed(*delayed(*pid())), 1)}
+    )
+    inside = loops(ALONE, {"pointing": (*delayed(*delayed(*pid())), 1)})
+    assert "The FMU pointing_law1 is taken by differences" in wired.notes[0]
+    for loop in wired.loops:
+        assert loop.phase_margin_deg == pytest.approx(inside[loop.name].phase_margin_deg, abs=0.05)
+        assert loop.gain_margin_db == pytest.approx(inside[loop.name].gain_margin_db, abs=0.05)
+
+
+def test_a_satellite_that_cannot_cancel_its_drag_has_no_linear_model():
+    scenario = load_scenario("nggm-inline", {"environment.density_scale": 50})
+    with pytest.raises(cosim.RunError, match="does not hold science mode"):
+        survey(scenario)
+
+
+@pytest.mark.slow
+def test_random_hardware_is_quiet_inside_its_margins_and_not_outside():
+    script = runpy.run_path(str(BENCHMARKS / "margins.py"))
+    flown = list(script["fly_margins"]("nggm-inline", script["random_hardware"](1), "*.[xy]*"))
+    assert len(flown) == 4
+    assert [line for line, agreed in flown if not agreed] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "source"), [("nggm-2032", "thrusters.noise_curve"), ("goce", "star_tracker.noise")]
+)
+def test_a_built_in_has_its_margins_and_its_budgets_are_the_flown_spectra(name, source):
+    script, scenario = runpy.run_path(str(BENCHMARKS / "budgets.py")), load_scenario(name)
+    found = find(scenario)
+    assert all(loop.meets(30, 6) for loop in found.loops)
+    # One flight's narrowest bins scatter by up to 10 %, so two are averaged.
+    for requirement, ratios in script["total_ratios"](scenario, found.budgets, 2).items():
+        np.testing.assert_allclose(ratios, 1, atol=0.2, err_msg=requirement)
+    alone = np.concatenate(list(script["source_ratios"](scenario, found.budgets, source)))
+    assert len(alone) > 50
+    assert np.percentile(np.abs(alone - 1), 95) < 0.2
