@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 
-from cosim.planning import faults, requirements, study_keys
+from cosim.planning import air, faults, requirements, study_keys
 from cosim.planning.amendments import budgets, hardware, recording
 from cosim.planning.amendments.equipment import magnetics, outfit
 from cosim.planning.laws import amendment as laws
-from cosim.planning.missions import air, goce, goce_flown, layout, nggm, nggm_mission
+from cosim.planning.missions import goce, goce_flown, layout, nggm, nggm_mission
 from cosim.planning.plan import Amendment, Mission
 from cosim.planning.user_fmus import tables
 from cosim.scenario.keys import COMMON_KEYS, Key, parameter_keys, selecting_keys

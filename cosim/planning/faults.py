@@ -258,7 +258,7 @@ def _with_player(system: System, plant: Member, timetable: list[_Entry]) -> Syst
     parameters = dict(zip(("channel", "value", "start", "end", "ramp"), columns, strict=True))
     name = "faults" + re.sub(r"^\D*", "", plant.name)
     wires = [Wire(name, p.name, plant.name, p.name) for p in model.outputs if p.name in inputs]
-    player = Member(name, model, model.period_s, parameters)
+    player = Member(name, model, model.period_s, parameters, None, "faults", plant.satellite)
     members = (plant if member.name == plant.name else member for member in system.members)
     return System((*members, player), (*system.wires, *wires))
 

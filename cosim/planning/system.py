@@ -4,11 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from fmus.declaration import Component
 
 DEFAULT_TIMEOUT_S = 600.0
 """The wall time that one call of a user's FMU may take."""
+
+Role: TypeAlias = Literal[
+    "ephemeris", "environment", "orbit", "plant", "gnc", "unloading", "law", "faults", "added"
+]
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,10 @@ class Member:
     parameters: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     """Values that replace the model's start values, in its units, by variable name."""
     user_fmu: UserFmu | None = None
+    role: Role = "added"
+    """What it does in the system. A user's FMU keeps the role of the member that it replaces."""
+    satellite: int | None = None
+    """The satellite that it belongs to, counted from 1; None if it serves them all."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,15 @@ class System:
     def tick_s(self) -> float:
         """The master's step."""
         return min(member.period_s for member in self.members)
+
+    def of_role(self, role: Role) -> tuple[Member, ...]:
+        """Return the members that have a role, in the order of their satellites."""
+        return tuple(member for member in self.members if member.role == role)
+
+    def member(self, role: Role, satellite: int | None) -> Member:
+        """Return the one member of a satellite that has a role."""
+        (found,) = (member for member in self.of_role(role) if member.satellite == satellite)
+        return found
 
     def ticks_per_period(self, member: Member) -> int:
         """Return the member's period as a count of ticks."""

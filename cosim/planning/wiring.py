@@ -32,29 +32,23 @@ def assemble(scenario: Scenario, members: Iterable[Member], **offered: Any) -> S
 def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
     """Feed each input from the output of the same name.
 
-    The digit that ends a member's name is its satellite; a member without one serves them all.
     An input `partner_x` reads `x` of the other satellite. An input with no source is left open.
     """
-    models = {m.name: m.model for m in members if isinstance(m.model, Component)}
     wires = []
-    for target, model in models.items():
-        own = [n for n in models if n != target and _satellite(n) in ("", _satellite(target))]
-        other = [n for n in models if _satellite(n) not in ("", _satellite(target))]
-        for port in model.inputs:
+    for target in members:
+        own = [m for m in members if m is not target and m.satellite in (None, target.satellite)]
+        other = [m for m in members if m.satellite not in (None, target.satellite)]
+        for port in target.model.inputs:
             output = port.name.removeprefix(_PARTNER)
             sources = [
-                name
-                for name in (own if output == port.name else other)
-                if any(candidate.name == output for candidate in models[name].outputs)
+                member.name
+                for member in (own if output == port.name else other)
+                if any(candidate.name == output for candidate in member.model.outputs)
             ]
             if len(sources) > 1:
-                raise ValueError(f"{target}.{port.name} could come from any of {sources}")
-            wires += [Wire(source, output, target, port.name) for source in sources]
+                raise ValueError(f"{target.name}.{port.name} could come from any of {sources}")
+            wires += [Wire(source, output, target.name, port.name) for source in sources]
     return tuple(wires)
-
-
-def _satellite(member_name: str) -> str:
-    return member_name[-1] if member_name[-1].isdigit() else ""
 
 
 def _configure(member: Member, scenario: Scenario, offered: dict[str, Any]) -> Member:

@@ -51,7 +51,7 @@ def plan(scenario):
     parameters = {"seed": scenario["seed"], "breaks_at": scenario["toy.breaks_at"]}
     noise = ("sat1", "residual_acceleration", None)
     return Plan(
-        System((Member("sat1", toy_component(), 0.1, parameters),), ()),
+        System((Member("sat1", toy_component(), 0.1, parameters, role="plant", satellite=1),), ()),
         (
             Requirement("asd", *noise, "spectrum", 2 * DENSITY, "m/s2/sqrt(Hz)", (1e-3, 0.1)),
             Requirement("peak", *noise, "peak", 20 * DENSITY, "m/s2"),

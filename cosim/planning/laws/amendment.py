@@ -183,4 +183,7 @@ def _stand_in(
     period_s = period_s if slot in ("pointing", "formation") else unit.period_s
     law = Component(name, f"The {slot} law", period_s, inputs=tuple(inputs), outputs=(command,))
     wires = [Wire(*source, name, port) for port, source in sources.items()]
-    return Member(name, law, period_s), [*wires, Wire(name, "command", unit.name, f"{slot}_answer")]
+    return Member(name, law, period_s, role="law", satellite=unit.satellite), [
+        *wires,
+        Wire(name, "command", unit.name, f"{slot}_answer"),
+    ]

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cosim.planning.missions import controllers, world
+from cosim.planning import world
+from cosim.planning.missions import controllers
 from cosim.planning.system import Member, System
 from cosim.planning.wiring import assemble
 from cosim.scenario import Key, Scenario
@@ -52,8 +53,18 @@ def pair_system(
             "partner_start_velocity": tuple(partner.velocity),
         }
         members += [
-            Member(f"sat{number}", satellite, satellite.period_s, role | start),
-            Member(f"gnc{number}", gnc, gnc.period_s, role | controllers.parameters(scenario)),
+            Member(
+                f"sat{number}", satellite, satellite.period_s, role | start, None, "plant", number
+            ),
+            Member(
+                f"gnc{number}",
+                gnc,
+                gnc.period_s,
+                role | controllers.parameters(scenario),
+                None,
+                "gnc",
+                number,
+            ),
         ]
     nominal = surroundings.references
     return assemble(

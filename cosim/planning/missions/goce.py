@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from cosim.planning.missions import controllers, layout, world
+from cosim.planning import world
+from cosim.planning.missions import controllers, layout
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.planning.wiring import assemble
@@ -109,8 +110,8 @@ def plan(scenario: Scenario) -> Plan:
     start = {"start_position": tuple(state.position), "start_velocity": tuple(state.velocity)}
     members = (
         *surroundings.members,
-        Member("sat1", satellite, satellite.period_s, start),
-        Member("gnc1", gnc, gnc.period_s, controllers.parameters(scenario)),
+        Member("sat1", satellite, satellite.period_s, start, None, "plant", 1),
+        Member("gnc1", gnc, gnc.period_s, controllers.parameters(scenario), None, "gnc", 1),
     )
     epoch = surroundings.epoch
     return Plan(

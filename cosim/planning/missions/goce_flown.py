@@ -4,7 +4,8 @@ import dataclasses
 import math
 from functools import partial
 
-from cosim.planning.missions import controllers, goce, world
+from cosim.planning import world
+from cosim.planning.missions import controllers, goce
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.planning.wiring import assemble
@@ -53,8 +54,8 @@ def plan(scenario: Scenario) -> Plan:
     start = {"start_position": tuple(state.position), "start_velocity": tuple(state.velocity)}
     members = (
         *surroundings.members,
-        Member("sat1", satellite, satellite.period_s, start),
-        Member("gnc1", gnc, gnc.period_s),
+        Member("sat1", satellite, satellite.period_s, start, None, "plant", 1),
+        Member("gnc1", gnc, gnc.period_s, {}, None, "gnc", 1),
     )
     residual = per_axis(
         "sat1",

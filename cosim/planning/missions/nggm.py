@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any, Unpack
 
-from cosim.planning.missions import controllers, failures, formation, layout, survival, world
+from cosim.planning import world
+from cosim.planning.missions import controllers, failures, formation, layout, survival
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
 from cosim.verdicts import Requirement, per_axis

@@ -2,7 +2,8 @@
 
 from typing import Unpack
 
-from cosim.planning.missions import formation, layout, world
+from cosim.planning import world
+from cosim.planning.missions import formation, layout
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
 from cosim.verdicts import Figure, Finding, Observation

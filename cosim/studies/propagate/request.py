@@ -1,5 +1,6 @@
 """Turn the options of `propagate` into a checked system of FMUs. Nothing is built here."""
 
+import dataclasses
 import datetime
 import math
 import os
@@ -11,10 +12,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.planning.missions import air
-from cosim.planning.missions.world import State, ephemeris_member, orbit_member
+from cosim.planning import air
 from cosim.planning.system import Member, System
 from cosim.planning.wiring import wire_by_name
+from cosim.planning.world import State, ephemeris_member, orbit_member
 from cosim.scenario import Scenario
 from cosim.scenario.units import BadValue, read_quantity
 from fmus.plant.cannonball import cannonball_component
@@ -172,7 +173,7 @@ def prepare(
     flags = "sunmoon" in forces, "tides" in forces
     members = [
         ephemeris_member(epoch, _EPHEMERIS_PERIOD_S),
-        orbit_member("orbit1", epoch, state, field, period_s, *flags),
+        orbit_member(1, epoch, state, field, period_s, *flags),
     ]
     notes = {"forces": ",".join(forces), "gravity_model": field_name, "degree": str(degree)}
     if surface_forces:
@@ -204,7 +205,7 @@ def _surface_members(
         # The density goes unused, so the span of the space weather does not matter.
         settings |= {"environment.f107": 150.0, "environment.ap": 15.0}
     environment = air.environment_member(
-        Scenario(keys, settings), "environment1", epoch, *state, _ENVIRONMENT_PERIOD_S
+        Scenario(keys, settings), 1, epoch, *state, _ENVIRONMENT_PERIOD_S
     )
     parameters = {**environment.parameters, "with_field": 0.0}
     per_mass = body.area / body.mass
@@ -218,6 +219,6 @@ def _surface_members(
         "solar_area": body.reflectivity * per_mass * ("srp" in forces),
     }
     return [
-        Member(environment.name, environment.model, environment.period_s, parameters),
-        Member("sat1", cannonball_component(), period_s, areas),
+        dataclasses.replace(environment, parameters=parameters),
+        Member("sat1", cannonball_component(), period_s, areas, role="plant", satellite=1),
     ]

@@ -8,8 +8,8 @@ from scipy.interpolate import CubicSpline
 from skyfield.framelib import itrs
 
 from cosim import cli
-from cosim.planning.missions.world import world
 from cosim.planning.planner import load_scenario
+from cosim.planning.world import world
 from cosim.studies.propagate.api import propagate
 from orbit.environment.space_weather import packaged_weather
 from orbit.errors import InputError

@@ -34,7 +34,17 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
         members[index] = dataclasses.replace(member, model=model)
         if torquers:
             model = unloading.unloading_component()
-            members.append(Member(f"unloading{member.name[-1]}", model, model.period_s))
+            members.append(
+                Member(
+                    f"unloading{member.satellite}",
+                    model,
+                    model.period_s,
+                    {},
+                    None,
+                    "unloading",
+                    member.satellite,
+                )
+            )
     fitted = assemble(scenario, members)
     wires = tuple(dict.fromkeys((*plan.system.wires, *fitted.wires)))
     return dataclasses.replace(plan, system=dataclasses.replace(fitted, wires=wires))

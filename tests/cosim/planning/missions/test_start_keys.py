@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from cosim.planning.missions.world import world
 from cosim.planning.planner import load_scenario
+from cosim.planning.world import world
 from orbit.errors import DataWarning, InputError
 from orbit.motion import start
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import orbit
-from cosim.planning.missions import air
+from cosim.planning import air
 from cosim.planning.system import Member
 from cosim.scenario import DEFAULT_EPOCH, Key, Scenario
 from fmus.plant import environment, ephemeris
@@ -151,12 +151,8 @@ def world(
     members = [ephemeris_member(epoch, periods.ephemeris)]
     for number, state in enumerate(states, 1):
         members += [
-            air.environment_member(
-                scenario, f"environment{number}", epoch, *state, periods.environment, drag_only
-            ),
-            orbit_member(
-                f"orbit{number}", epoch, state, field if path else degree, periods.orbit, *forces
-            ),
+            air.environment_member(scenario, number, epoch, *state, periods.environment, drag_only),
+            orbit_member(number, epoch, state, field if path else degree, periods.orbit, *forces),
         ]
     return World(epoch, states, references, tuple(members))
 
@@ -164,11 +160,13 @@ def world(
 def ephemeris_member(epoch: Epoch, period_s: float) -> Member:
     """Return the one ephemeris that all orbits read."""
     parameters = {"epoch_day": epoch.day, "epoch_second": epoch.second}
-    return Member("ephemeris", ephemeris.ephemeris_component(), period_s, parameters)
+    return Member(
+        "ephemeris", ephemeris.ephemeris_component(), period_s, parameters, role="ephemeris"
+    )
 
 
 def orbit_member(
-    name: str,
+    satellite: int,
     epoch: Epoch,
     state: State,
     field: GravityField | int,
@@ -190,7 +188,7 @@ def orbit_member(
         "with_sun_moon": float(sun_moon),
         "with_tides": float(tides),
     }
-    return Member(name, component, period_s, parameters)
+    return Member(f"orbit{satellite}", component, period_s, parameters, None, "orbit", satellite)
 
 
 def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:

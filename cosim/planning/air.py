@@ -68,7 +68,7 @@ _DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "h
 
 def environment_member(
     scenario: Scenario,
-    name: str,
+    satellite: int,
     epoch: Epoch,
     position: Sequence[float],
     velocity: Sequence[float],
@@ -117,7 +117,8 @@ def environment_member(
         weather.check(*days, f107, ap, history=ap and scenario["environment.ap_history"])
     if not drag_only:
         field.check(*days)
-    return Member(name, environment_component(**options), period_s, parameters)
+    name, model = f"environment{satellite}", environment_component(**options)
+    return Member(name, model, period_s, parameters, None, "environment", satellite)
 
 
 def without_turbulence(plan: Plan, scenario: Scenario) -> Plan:
