@@ -18,7 +18,7 @@ from cosim.linear.operating_points import changed, healthy_plan, silenced
 from cosim.planning.planner import load_scenario
 from cosim.results.analysis import Budget
 from cosim.scenario import Scenario
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.simulation.recording.recorder import Recorder
 from cosim.studies.analyse.findings import find
 

@@ -22,7 +22,7 @@ from skyfield.units import Distance
 
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from fmus.toolchain.machine import Machine
 from orbit.environment.atmosphere import CROSSFADE_S
 from orbit.environment.space_weather import AP_FADE_S, packaged_weather

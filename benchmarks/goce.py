@@ -13,7 +13,7 @@ import cosim
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 
 CONTROLLERS = ("emc", "mpc", "hinf")
 SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 2500}

@@ -24,7 +24,8 @@ from cosim.planning.planner import load_scenario
 from cosim.planning.system import Member, Probe, System
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
-from cosim.simulation.master import Breakdown, open_master
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import open_master
 from cosim.studies.analyse.findings import find
 from fmus.declaration import Component, Task, Variable, bind, zeros
 from fmus.onboard.formation import EACH_ORBIT

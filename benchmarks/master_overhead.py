@@ -13,7 +13,7 @@ from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
 from libcosimpy.CosimObserver import CosimObserver
 
 from cosim.planning.system import Member, Probe, System, Wire
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.studies.export.bundle import SSP_FILE, export_system
 from fmus.declaration import Component, Task, Variable, bind
 

@@ -13,7 +13,7 @@ import numpy as np
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from gnc.laws.mpc import plants, problem
 from gnc.laws.mpc.problem import HORIZON
 

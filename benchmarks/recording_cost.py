@@ -14,7 +14,7 @@ from pathlib import Path
 
 import cosim
 from cosim.simulation import runner
-from cosim.simulation.master import Master
+from cosim.simulation.master.base import Master
 from cosim.simulation.recording.checkpoint import Checkpoint
 from cosim.simulation.recording.recorder import Recorder
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.cosim.simulation.master.user_fmus.small_fmu import V, small_fmu
+from tests.cosim.simulation.master.small_fmu import V, small_fmu
 
 PROGRAM = """
 import sys, tempfile, threading, cosim

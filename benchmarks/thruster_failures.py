@@ -17,7 +17,7 @@ import cosim
 from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from gnc.allocation.authority import authority, wrench_matrix
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "twelve-thrusters.toml"

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from gnc.allocation.authority import authority, wrench_matrix
 
 HALF_BOX_M = (1.5, 0.6, 0.25)

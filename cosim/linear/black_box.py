@@ -11,8 +11,8 @@ from scipy import linalg
 from cosim.linear.operating_points import Point
 from cosim.linear.periodic import Array, Indices, Tape
 from cosim.planning.system import Member, System
-from cosim.simulation.master.user_fmus.instance import UserInstance
-from cosim.simulation.master.user_fmus.libraries import loadable_folders
+from cosim.simulation.master.libraries import loadable_folders
+from cosim.simulation.master.user_instance import UserInstance
 from cosim.simulation.master.watch import Watch
 from fmus.toolchain.layout import flatten
 from orbit.errors import InputError

@@ -20,7 +20,7 @@ from cosim.planning import planner
 from cosim.planning.system import Member, System
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from fmus.onboard.formation import EACH_ORBIT, pulsed_gnc_component
 from fmus.toolchain.layout import lay_out
 from orbit.errors import DataWarning

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
-from cosim.simulation.master import Breakdown, open_master
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import open_master
 from cosim.simulation.recording.flight import fly
 from cosim.simulation.recording.recorder import Findings, Recorder
 from cosim.verdicts.judges import Progress

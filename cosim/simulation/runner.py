@@ -16,7 +16,9 @@ from cosim.results.formats import JOURNAL, SCENARIO, SIGNALS, SUMMARY
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.gathering import gathering_warnings
-from cosim.simulation.master import Abandoned, Breakdown, OpenMaster, open_master
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import OpenMaster, open_master
+from cosim.simulation.master.supervisor import Abandoned
 from cosim.simulation.recording.checkpoint import (
     Checkpoint,
     OutdatedError,

@@ -17,7 +17,7 @@ from cosim.results.formats import COMPARISON, FORMAT_VERSION, SCENARIO, SUMMARY
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.simulation.recording.files import write_summary
 from cosim.simulation.recording.folder import RESULT_FILES, check_folder, new_folder
 from cosim.studies.run import run

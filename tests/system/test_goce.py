@@ -4,7 +4,7 @@ import pytest
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from fmus.onboard.goce import goce_gnc_component
 from fmus.toolchain.build import build_fmu
 from fmus.toolchain.machine import Machine

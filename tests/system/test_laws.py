@@ -7,7 +7,7 @@ from scipy import signal
 import cosim
 from cosim.planning.planner import load_scenario, plan, with_laws
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from tests.cosim.planning.laws.law_files import EXAMPLES, SOON, delayed, linear_fmu, pid
 
 LAWS = EXAMPLES / "laws"

@@ -12,7 +12,7 @@ import cosim
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe, System
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from orbit.readers.curve import Curve
 from tests.cosim.planning.user_fmus.user_fmus import largest_difference
 from tests.cosim.simulation.test_resume import assert_identical, interrupt

@@ -13,7 +13,7 @@ from cosim.simulation.master.base import Master
 from cosim.simulation.master.compiled import CompiledMaster
 from cosim.simulation.master.instance import Instance
 from cosim.simulation.master.reference import ReferenceMaster
-from cosim.simulation.master.user_fmus.instance import Listener, UserInstance
+from cosim.simulation.master.user_instance import Listener, UserInstance
 from cosim.simulation.master.watch import Watch
 
 MASTERS: dict[str, type[Master]] = {"compiled": CompiledMaster, "fmpy": ReferenceMaster}

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from cosim.planning.system import DEFAULT_TIMEOUT_S, Probe, System
+from cosim.simulation.master import adapter
 from cosim.simulation.master.base import Master
 from cosim.simulation.master.compiled import tick_loop
+from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.local import MASTERS, local_master
-from cosim.simulation.master.supervision.master import SupervisedMaster, supervised_master
-from cosim.simulation.master.user_fmus import adapter
-from cosim.simulation.master.user_fmus.libraries import loadable_folders
+from cosim.simulation.master.supervisor import SupervisedMaster, supervised_master
 from cosim.simulation.master.watch import Watch
 from cosim.verdicts import kernels
 from fmus.toolchain.build import build_fmu

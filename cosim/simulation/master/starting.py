@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cosim.planning.system import System, Wire
 from cosim.simulation.master.bus import Bus, positions
 from cosim.simulation.master.instance import Instance
-from cosim.simulation.master.user_fmus.instance import UserInstance
+from cosim.simulation.master.user_instance import UserInstance
 from orbit.errors import DataWarning, InputError
 
 TOLERANCE = 1e-9

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from cosim.results.table import duration_text
-from cosim.simulation.master import Breakdown, OpenMaster
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import OpenMaster
 from cosim.simulation.recording.checkpoint import Checkpoint
 from cosim.simulation.recording.recorder import Recorder
 from cosim.verdicts.stream import Clock

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.planning.system import Probe
-from cosim.simulation.master import Breakdown, open_master
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import open_master
 from cosim.studies.propagate.request import Request
 
 _CHUNK_TICKS = 20_000

@@ -14,7 +14,7 @@ from fmpy.fmi1 import FMICallException
 
 from cosim.reports.result import load
 from cosim.simulation import runner
-from cosim.simulation.master import Master
+from cosim.simulation.master.base import Master
 from cosim.simulation.master.instance import Instance
 from cosim.simulation.recording import flight
 from cosim.simulation.recording.checkpoint import CHECKPOINT_VERSION
@@ -33,7 +33,7 @@ import os, pkgutil, signal, sys
 from cosim import cli
 from cosim.planning import catalogue
 from tests.cosim import toy_mission
-from cosim.simulation.master import Master
+from cosim.simulation.master.base import Master
 from cosim.simulation.master.instance import Instance
 from cosim.simulation.recording import flight
 

@@ -6,7 +6,7 @@ import pytest
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.studies.run import run
 from fmus.plant.faults import channels, faults_component
 from fmus.toolchain.machine import Machine

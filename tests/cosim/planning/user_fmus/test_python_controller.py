@@ -11,7 +11,7 @@ from cosim import InputError, RunError
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan, with_replacements
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from tests.cosim.planning.user_fmus.user_fmus import largest_difference
 
 PID = Path(__file__).parents[4] / "examples" / "pid_controller.py"

@@ -7,7 +7,7 @@ import pytest
 
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from orbit.errors import DataWarning, InputError
 
 WIRE = {"from": "bench.offset", "to": "sat1.fault_linear_offset"}

@@ -13,7 +13,7 @@ import numpy as np
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.studies.export.standalone import has_twin, native_twins
 
 EXAMPLES = Path(__file__).parents[4] / "examples"

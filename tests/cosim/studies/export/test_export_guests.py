@@ -11,9 +11,9 @@ from lxml import etree
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.studies.export.standalone import has_twin, native_twins
-from tests.cosim.simulation.master.user_fmus.small_fmu import V, small_fmu, wires
+from tests.cosim.simulation.master.small_fmu import V, small_fmu, wires
 
 TICKS = 1200
 

@@ -8,7 +8,7 @@ import pytest
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from tests.cosim.planning.laws.law_files import EXAMPLES, INTEGRATOR, SOON, save
 
 TICKS = 15000

@@ -9,7 +9,7 @@ import cosim
 from cosim import cli
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from cosim.studies.tune.optimiser import _best_step
 
 KEY = "gnc.drag_free_speed"

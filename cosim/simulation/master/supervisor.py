@@ -24,9 +24,9 @@ from numpy.typing import NDArray
 from cosim.planning.system import Member, Probe, System
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.instance import STATUS_NAMES
-from cosim.simulation.master.supervision.process import WorkerProcess
-from cosim.simulation.master.supervision.worker import Order
+from cosim.simulation.master.process import WorkerProcess
 from cosim.simulation.master.watch import SHARED_TICKS, Rows, rows_between, shared
+from cosim.simulation.master.worker import Order
 from cosim.verdicts.observations import Event
 from fmus.toolchain.build import Say, is_native
 from fmus.toolchain.layout import flatten

@@ -10,8 +10,8 @@ import cosim
 from cosim import DataWarning, InputError, RunError
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
-from tests.cosim.simulation.master.user_fmus.small_fmu import (
+from cosim.simulation.master.opening import open_master
+from tests.cosim.simulation.master.small_fmu import (
     V,
     both_versions,
     fly,

@@ -12,7 +12,7 @@ import time
 import warnings
 from typing import IO, Any
 
-from cosim.simulation.master.supervision import worker
+from cosim.simulation.master import worker
 
 _CRASHES = {
     "SIGSEGV": "a segmentation fault",

@@ -16,6 +16,7 @@ from fmpy.fmi3 import FMU3Model, FMU3Slave
 from numpy.typing import NDArray
 
 from cosim.planning.system import Binding, Member, is_python_fmu
+from cosim.simulation.master import adapter, python_fmus
 from cosim.simulation.master.instance import (
     FATAL,
     STATUS_NAMES,
@@ -24,7 +25,6 @@ from cosim.simulation.master.instance import (
     Instance,
     address_of,
 )
-from cosim.simulation.master.user_fmus import adapter, python_fmus
 from cosim.simulation.master.watch import Watch
 from orbit.errors import InputError
 

@@ -7,9 +7,9 @@ import cosim
 from cosim import InputError, RunError
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from tests.cosim.planning.user_fmus.user_fmus import exported, largest_difference, saved
-from tests.cosim.simulation.master.user_fmus.small_fmu import V, both_versions, fly, small_fmu
+from tests.cosim.simulation.master.small_fmu import V, both_versions, fly, small_fmu
 
 
 def model(path, fmi, variables, **options):

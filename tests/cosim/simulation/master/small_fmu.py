@@ -13,7 +13,7 @@ import pytest
 
 import cosim
 from cosim.planning.planner import load_scenario, plan
-from cosim.simulation.master import open_master
+from cosim.simulation.master.opening import open_master
 from fmus.toolchain.cache import cached_folder, digest
 from fmus.toolchain.compiler import host_target, package_folder, zig_cc
 

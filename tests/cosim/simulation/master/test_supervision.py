@@ -14,11 +14,11 @@ import pytest
 import cosim
 from cosim import DataWarning, RunError
 from cosim.cli import main
-from cosim.simulation.master.supervision import master as supervision
-from cosim.simulation.master.supervision import process
+from cosim.simulation.master import process
+from cosim.simulation.master import supervisor as supervision
 from cosim.simulation.recording import flight
 from cosim.simulation.runner import Interrupted
-from tests.cosim.simulation.master.user_fmus.small_fmu import V, both_versions, fly, small_fmu
+from tests.cosim.simulation.master.small_fmu import V, both_versions, fly, small_fmu
 
 pytest_plugins = ["pytester"]
 

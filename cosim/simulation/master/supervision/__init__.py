@@ -1,1 +1,0 @@
-"""Fly users' FMUs in another process, and watch it."""
