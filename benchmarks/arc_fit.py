@@ -16,8 +16,8 @@ import numpy as np
 
 from orbit.errors import InputError
 from orbit.gravity.field import egm2008
-from orbit.motion.coast import Coast
 from orbit.motion.fit import fitted_starts
+from orbit.motion.integrator import Coast
 from orbit.readers import start_states
 
 parser = argparse.ArgumentParser(description=__doc__)

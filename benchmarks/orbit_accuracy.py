@@ -14,10 +14,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cosim.studies.propagate.api import propagate
-from orbit.gravity import bodies
 from orbit.gravity.field import EARTH_GM, egm2008
 from orbit.maths.earth import EQUATORIAL_RADIUS_M
-from orbit.motion.coast import Coast
+from orbit.motion.integrator import Coast
 from orbit.time.timescales import Epoch
 
 HERE = Path(__file__).resolve().parent
@@ -115,7 +114,7 @@ def against_satkit(peer_python: str, peers: Path) -> None:
         ours = propagate(**case, duration=times[-1], step=times[1]).position
         print(f"satkit, 24 h, {row}: {1e3 * worst(ours, np.array(theirs)):.2f} mm")
         if "tides" in case["forces"]:
-            with mock.patch.object(bodies, "_K1_CORRECTION", 0.0):  # satkit has no such term.
+            with mock.patch("orbit.gravity.forces._K1_CORRECTION", 0.0):  # satkit has no such term.
                 coast = Coast(egm2008(case["degree"]), Epoch.parse(case["epoch"]), tides=True)
             ours = coast.track(case["state"], 15.0, 5760)[::40, :3]
             print(f"  without the K1 correction: {1e3 * worst(ours, np.array(theirs)):.2f} mm")

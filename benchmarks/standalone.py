@@ -14,7 +14,7 @@ from fmpy.fmi2 import FMU2Slave
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from fmus.toolchain.machine import Machine
-from orbit.maths.lookahead import predict
+from orbit.maths.path import predict
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--days", type=int, default=30)

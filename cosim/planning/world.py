@@ -20,9 +20,9 @@ from fmus.plant.orbit import DEFAULT_DEGREE, PERIOD_S, orbit_component
 from fmus.toolchain.cache import cached_folder, digest
 from orbit.errors import DataWarning
 from orbit.gravity import limits
-from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008
-from orbit.gravity.user_field import read_gravity
-from orbit.motion.placement import Circle, Formation, References, Start, StartErrors
+from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008, read_gravity
+from orbit.motion.integrator import Coast
+from orbit.motion.start import Circle, Formation, References, Start, StartErrors, place, with_errors
 from orbit.time.almanac import check_span
 from orbit.time.timescales import Epoch
 
@@ -275,9 +275,6 @@ def _placed(
     """Return `place` of the arguments. The runs of a campaign differ in their errors alone."""
     if formation is None or formation.errors == StartErrors():
         return _placed_without_errors(field, epoch, origin, formation, *forces)
-    from orbit.motion.coast import Coast
-    from orbit.motion.start import with_errors
-
     exact = dataclasses.replace(formation, errors=StartErrors())
     nominal = _placed_without_errors(field, epoch, origin, exact, *forces)
     return with_errors(nominal, Coast(field, epoch, *forces), formation.errors)
@@ -295,7 +292,6 @@ def _placed_without_errors(
 
     def fill(folder: Path) -> None:
         from fmus.toolchain.native.loops import quickest
-        from orbit.motion.start import place
 
         start = dataclasses.asdict(
             place(field, epoch, origin, formation, sun_moon, tides, quickest)

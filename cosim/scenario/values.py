@@ -12,7 +12,7 @@ from typing import Any
 from cosim.scenario.keys import Key
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from orbit.errors import InputError
-from orbit.time.dates import iso_date
+from orbit.time.timescales import iso_date
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
 _PREFIXES = "munp"

@@ -25,8 +25,8 @@ from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import TYPICAL_AP, TYPICAL_F107, SpaceWeather, packaged_weather
 from orbit.environment.surroundings import CHANNELS, Grid, Join, Models, look_ahead
 from orbit.errors import RunError
-from orbit.maths.lookahead import has_strayed, path_covers, path_state
 from orbit.maths.loops import Looping, interpreted
+from orbit.maths.path import has_strayed, path_covers, path_state
 from orbit.time.timescales import Epoch
 
 PERIOD_S = 10.0

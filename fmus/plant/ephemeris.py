@@ -7,8 +7,7 @@ import numpy as np
 
 from fmus.declaration import Component, Variable, component_factory, zeros
 from fmus.ports import EPOCH
-from orbit.time.almanac import ANGLES, MOON, ROTATION, SUN, almanac
-from orbit.time.carried_almanac import CUBIC_FROM_CHANGES, FRACTIONS
+from orbit.time.almanac import ANGLES, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN, almanac
 from orbit.time.timescales import Epoch
 
 PERIOD_S = 60.0

@@ -9,12 +9,17 @@ from fmus.declaration import PERIOD, TIME, Component, Group, Task, Variable, bin
 from fmus.plant import environment, ephemeris
 from fmus.ports import PATH
 from orbit.environment.atmosphere import Wind
-from orbit.environment.carried import CarriedSurroundings, Published, Settings
-from orbit.environment.density_table import Layout
 from orbit.environment.geomagnetism import FieldModel
+from orbit.environment.standalone import (
+    CarriedAlmanac,
+    CarriedSurroundings,
+    Cubics,
+    Layout,
+    Published,
+    Settings,
+)
 from orbit.environment.surroundings import Models
 from orbit.maths.path import Path, Point
-from orbit.time.carried_almanac import CarriedAlmanac, Cubics
 from orbit.time.timescales import Epoch
 
 _OWN = Point(

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.environment.space_weather import SpaceWeather
-from orbit.maths.components import dot, unit
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
+from orbit.maths.frames import dot
 from orbit.maths.symbols import quantity
 from orbit.time.almanac import EARTH_RATE
 from orbit.time.timescales import DAY_S
@@ -139,7 +139,7 @@ def air_velocity_itrs(position: Any, sun: Any, wind: Wind, maths: Any = np) -> l
 
     Vectors are three components in ITRS. `maths` is NumPy for arrays, or CasADi for symbols.
     """
-    up, (x, y, z) = unit(position, maths), unit(sun, maths)
+    up, (x, y, z) = _unit(position, maths), _unit(sun, maths)
     cos, sin = maths.cos(wind.lag), maths.sin(wind.lag)
     source = cos * x - sin * y, sin * x + cos * y, z
     from_pole_squared = 1 - dot(_GEOMAGNETIC_POLE_ITRS, up) ** 2
@@ -150,10 +150,15 @@ def air_velocity_itrs(position: Any, sun: Any, wind: Wind, maths: Any = np) -> l
 
 def measured_velocity_itrs(position: Any, east: Any, north: Any, maths: Any = np) -> list[Any]:
     """Return the same for a given horizontal wind."""
-    x, y, z = unit(position, maths)
+    x, y, z = _unit(position, maths)
     axial = maths.sqrt(x * x + y * y + 1e-12)  # At a pole there is no east, and no wind.
     wind = (-east * y - north * z * x) / axial, (east * x - north * z * y) / axial, north * axial
     return _with_rotation(position, wind)
+
+
+def _unit(vector: Any, maths: Any) -> list[Any]:
+    length = maths.sqrt(dot(vector, vector))
+    return [vector[k] / length for k in range(3)]
 
 
 def _with_rotation(position: Any, wind: Any) -> list[Any]:

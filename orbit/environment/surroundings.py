@@ -8,6 +8,7 @@ with which the last one ended, and fades into its own.
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -23,12 +24,18 @@ from orbit.environment.atmosphere import (
 from orbit.environment.geomagnetism import FieldModel
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import SpaceWeather
-from orbit.environment.sunlight import lit_fraction, unshaded_pressure
-from orbit.maths.lookahead import predict
+from orbit.maths.earth import EQUATORIAL_RADIUS_M
+from orbit.maths.frames import dot
 from orbit.maths.loops import Looping, interpreted
+from orbit.maths.path import predict
 from orbit.time.almanac import ANGLES, MOON, SUN, almanac
-from orbit.time.frames import itrs_from_gcrs, turn_to_itrs
+from orbit.time.frames import itrs_from_gcrs, itrs_matrix
 from orbit.time.timescales import Epoch
+
+ASTRONOMICAL_UNIT = 149597870700.0
+SUN_RADIUS = 695.7e6
+PRESSURE_AT_1_AU = 1361.0 / 299792458.0
+"""Pa; the nominal irradiance of IAU 2015 Resolution B3 over the speed of light."""
 
 CHANNELS = 11
 """What is interpolated: log density, air velocity, field, unshaded pressure, Sun's clearance."""
@@ -197,8 +204,7 @@ def _at_node() -> ca.Function:
         ca.SX.sym("sky", MOON.stop),
         ca.SX.sym("wind", 3),
     )
-    axes = ca.horzsplit(ca.SX.eye(3))
-    turn = ca.horzcat(*(ca.vertcat(*turn_to_itrs(axis, sky[ANGLES], ca)) for axis in axes))
+    turn = itrs_matrix(sky[ANGLES])
     fixed = turn @ position
     air = air_velocity_itrs(fixed, turn @ sky[SUN], Wind(*ca.vertsplit(wind)), ca)
     pressure, clearance = unshaded_pressure(position, sky[SUN], ca)
@@ -260,3 +266,32 @@ def _cubics(value: Array, slope: Array) -> Array:
     rise, first, last = value[1:] - value[:-1], slope[:-1], slope[1:]
     cube = first + last - 2 * rise
     return np.concatenate([value[:-1], first, rise - first - cube, cube], axis=1)
+
+
+def unshaded_pressure(position: Any, sun: Any, maths: Any = np) -> tuple[list[Any], Any]:
+    """Return the pressure in Pa, directed away from the Sun, and the Sun's clearance.
+
+    The clearance is the height of the Sun's centre above the limb of a spherical Earth, in solar
+    radii. Far from the limb it is not to scale, but stays smooth, so it can be interpolated.
+    Vectors are three components. `maths` is NumPy for arrays, or CasADi for symbols.
+    """
+    away = [position[k] - sun[k] for k in range(3)]
+    distance, radius = maths.sqrt(dot(away, away)), maths.sqrt(dot(position, position))
+    cos_separation = dot(away, position) / (distance * radius)
+    sin_limb = maths.fmin(EQUATORIAL_RADIUS_M / radius, 0.9999)
+    clearance = (maths.sqrt(1 - sin_limb**2) - cos_separation) * distance / (sin_limb * SUN_RADIUS)
+    strength = PRESSURE_AT_1_AU * ASTRONOMICAL_UNIT**2 / distance**3
+    return [component * strength for component in away], clearance
+
+
+def lit_fraction(clearance: Any, change: Any, maths: Any = np) -> tuple[Any, Any]:
+    """Return the visible part of the Sun's disc and its slope, given the clearance's, per step.
+
+    From a low orbit the limb is straight across the disc. The penumbra can be shorter than a step,
+    so the slope is kept small enough for a cubic to stay within 0 and 1.
+    """
+    height = maths.fmin(maths.fmax(clearance, -1.0), 1.0)
+    half_chord = maths.sqrt(1 - height**2)
+    lit = 0.5 + (maths.asin(height) + height * half_chord) / np.pi
+    limit = 3 * maths.fmin(lit, 1 - lit)
+    return lit, maths.fmin(maths.fmax(half_chord * (2 / np.pi) * change, -limit), limit)

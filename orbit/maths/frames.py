@@ -6,6 +6,11 @@ from orbit.maths import quaternion
 from orbit.maths.symbols import Expr
 
 
+def dot(a: Expr, b: Expr) -> Expr:
+    """Return the scalar product by components, which may be NumPy arrays or CasADi symbols."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
 def unit(vector: Expr) -> Expr:
     """Return a vector's direction, or zero for the zero vector."""
     return vector * (1 / ca.sqrt(ca.sumsqr(vector) + 1e-300))

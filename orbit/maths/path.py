@@ -1,10 +1,27 @@
-"""The path of a centre of mass, as the cubic that the orbit publishes for the period ahead."""
+"""The path of a centre of mass: the cubic that the orbit publishes, and a cheap prediction of it.
 
+The prediction is good enough to evaluate the environment ahead of time.
+"""
+
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
+from orbit.maths.earth import EARTH_GM
+from orbit.maths.frames import dot
+from orbit.maths.loops import Looping, interpreted
 from orbit.maths.symbols import Expr, polynomial_at, polynomial_rate_at
+
+J2_RADIUS_SQUARED = 1.0826262e-3 * 6378136.3**2
+_LONGEST_STEP_S = 75.0
+_SMALLEST_RADIUS_SQUARED = 6.0e6**2
+_HEIGHT_TOLERANCE_M = 500.0
+"""About 1 % of the density."""
+_DISTANCE_TOLERANCE_M = 20e3
 
 
 class Point(NamedTuple):
@@ -39,3 +56,73 @@ def centre_and_line(leader: Expr, own: Point, partner: Point) -> tuple[Point, Po
     pairs = list(zip(own, partner, strict=True))
     centre = Point(*((a + b) / 2 for a, b in pairs))
     return centre, Point(*((2 * leader - 1) * (a - b) for a, b in pairs))
+
+
+def predict(
+    state: Sequence[float],
+    pole: Sequence[float],
+    intervals: Sequence[float],
+    looping: Looping = interpreted,
+) -> NDArray[np.float64]:
+    """Return position and velocity after each of a series of intervals, shape (6, intervals).
+
+    The forces are the central one and J2 about the unit vector `pole`; the method is Nyström's of
+    fourth order.
+    """
+    spans = np.asarray(intervals, dtype=float)
+    if not spans.size:
+        return np.empty((6, 0))
+    counts = np.maximum(np.ceil(np.abs(spans) / _LONGEST_STEP_S), 1).astype(int)
+    steps = np.repeat(spans / counts, counts)
+    return looping(_step())(state, steps, pole)[np.cumsum(counts) - 1].T
+
+
+@functools.cache
+def _step() -> ca.Function:
+    state, pole, h = ca.SX.sym("state", 6), ca.SX.sym("pole", 3), ca.SX.sym("h")
+
+    def gravity(position: Expr) -> Expr:
+        # A path through the Earth must stay finite.
+        squared = ca.fmax(dot(position, position), _SMALLEST_RADIUS_SQUARED)
+        north = dot(position, pole)
+        central = -EARTH_GM / (squared * ca.sqrt(squared))
+        oblate = central * J2_RADIUS_SQUARED / squared
+        radial = central + oblate * (1.5 - 7.5 * north * north / squared)
+        return radial * position + 3 * oblate * north * pole
+
+    position, velocity = state[:3], state[3:]
+    first = gravity(position)
+    middle = gravity(position + h / 2 * velocity + h * h / 8 * first)
+    last = gravity(position + h * (velocity + h / 2 * middle))
+    moved = position + h * (velocity + h / 6 * (first + 2 * middle))
+    turned = velocity + h / 6 * (first + 4 * middle + last)
+    return ca.Function("predict", [state, h, pole], [ca.vertcat(moved, turned)])
+
+
+def path_covers(interval: Expr, time: Expr) -> Expr:
+    """Return 1 if the time lies in a path's interval, which is its start and length, else 0."""
+    since, length = time - interval[0], interval[1]
+    return (length > 0) * (since >= -1e-6 * length) * (since <= (1 + 1e-6) * length)
+
+
+def path_state(interval: Expr, cubic: Expr, time: Expr) -> list[Expr]:
+    """Return the position and velocity on a path. One of no length is taken to last a second."""
+    length = interval[1] + (interval[1] == 0)
+    u = (time - interval[0]) / length
+    axes = [[cubic[3 * power + axis] for power in range(4)] for axis in range(3)]
+    return [a + u * (b + u * (c + u * d)) for a, b, c, d in axes] + [
+        (b + u * (2 * c + 3 * u * d)) / length for _, b, c, d in axes
+    ]
+
+
+def has_strayed(interval: Expr, cubic: Expr, expected: Expr, time: Expr, maths: Expr = ca) -> Expr:
+    """Return other than 0 if the path has left its prediction, as under heavy drag.
+
+    An `expected` position of zero asks for no check. `maths` supplies `sqrt`.
+    """
+    actual = path_state(interval, cubic, time)
+    miss = [actual[axis] - expected[axis] for axis in range(3)]
+    radius = maths.sqrt(dot(expected, expected))
+    height = maths.fabs(maths.sqrt(dot(actual, actual)) - radius)
+    far = (height > _HEIGHT_TOLERANCE_M) + (dot(miss, miss) > _DISTANCE_TOLERANCE_M**2)
+    return (radius > 0) * path_covers(interval, time) * far

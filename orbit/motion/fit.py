@@ -15,8 +15,7 @@ from orbit.errors import DataWarning
 from orbit.gravity.field import PACKAGED_DEGREE, egm2008
 from orbit.gravity.limits import HIGH_ORBIT_M, LOW_ORBIT_M, check_range
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
-from orbit.motion.coast import Coast
-from orbit.motion.integrator import node_spacing_for
+from orbit.motion.integrator import Coast, node_spacing_for
 from orbit.readers.orbits.start import StartState, starts_and_arcs
 from orbit.readers.orbits.trajectory import Arc
 from orbit.time.timescales import Epoch

@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from orbit.gravity.bodies import point_mass
 from orbit.gravity.field import GravityField
+from orbit.gravity.forces import gravity_function, point_mass
 from orbit.gravity.limits import REENTRY_HEIGHT_M, height
-from orbit.gravity.total import gravity_function
 from orbit.maths.path import Path, Point, path_between
 from orbit.maths.symbols import Expr, polynomial_at, quantity
 from orbit.motion import integrator

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from orbit.errors import BadValue, InputError
 from orbit.readers.fields import quote
 from orbit.readers.table import Table, read_table
-from orbit.time.dates import iso_date
-from orbit.time.timescales import Epoch
+from orbit.time.timescales import Epoch, iso_date
 
 _DENSITY, _WINDS = "density_kg_m3", ("crosswind_east_m_s", "crosswind_north_m_s")
 _DENSITY_LIMITS = (1e-18, 1e-5)

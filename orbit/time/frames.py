@@ -7,11 +7,12 @@ Times are elapsed SI seconds since an epoch. Matrices have the shape (times, 3, 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from orbit.time.almanac import ANGLES, almanac
-from orbit.time.iers import MJD_ZERO_JD, timescale
+from orbit.maths.symbols import Expr
+from orbit.time.almanac import ANGLES, MJD_ZERO_JD, almanac, timescale
 from orbit.time.timescales import DAY_S, Epoch
 
 Array: TypeAlias = NDArray[np.float64]
@@ -36,6 +37,12 @@ def turn_to_itrs(vector_gcrs: Any, angles: Any, maths: Any = np) -> tuple[Any, A
     x, z = (1 - polar_x**2 / 2) * x + polar_x * z, (1 - polar_x**2 / 2) * z - polar_x * x
     y, z = (1 - polar_y**2 / 2) * y - polar_y * z, (1 - polar_y**2 / 2) * z + polar_y * y
     return x, y, z
+
+
+def itrs_matrix(angles: Expr) -> Expr:
+    """Return ITRS-from-GCRS for five orientation angles that are SX or MX symbols."""
+    axes = ca.horzsplit(ca.SX.eye(3) if isinstance(angles, ca.SX) else ca.MX(ca.DM.eye(3).full()))
+    return ca.horzcat(*(ca.vertcat(*turn_to_itrs(axis, angles, ca)) for axis in axes))
 
 
 def itrs_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""UTC instants, and the elapsed SI seconds between them."""
+"""UTC instants, the ways in which people write them, and the SI seconds between them."""
 
 import bisect
 import calendar
@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass
 from importlib.resources import files
 
-from orbit.errors import InputError
+from orbit.errors import BadValue, InputError
 
 DAY_S = 86400.0
 TT_MINUS_TAI_S = 32.184
@@ -20,6 +20,20 @@ _STAMP = re.compile(
     r" ?(?:Z|UTC|(?P<sign>[+-])(?P<zone_hour>[01]\d)(?::?(?P<zone_minute>[0-5]\d))?)?",
     re.IGNORECASE | re.ASCII,
 )
+
+_MONTHS = "january february march april may june july august september october november december"
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_MONTH = r"(?P<month>\d\d?|[a-z]{3,9})"
+_TIME = r"(?:[ t,_]+(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[ap]m)?)?"
+_ZONE = r" ?(?:utc|gmt|z)? ?(?P<zone>[+-]\d\d:?\d\d)?"
+_FORMS = [
+    re.compile(date + _TIME + _ZONE, re.ASCII)
+    for date in (
+        rf"{_YEAR}[-/. ]{_MONTH}[-/. ]{_DAY}",
+        rf"{_DAY}(?P<mark>[-/. ]) ?{_MONTH}[-/., ]+{_YEAR}",
+        rf"(?P<month>[a-z]{{3,9}})\.? {_DAY},? {_YEAR}",
+    )
+]
 
 
 @functools.cache
@@ -140,3 +154,34 @@ def _read_stamp(text: str) -> tuple[int, int, float]:
     zone = (60 * field["zone_hour"] + field["zone_minute"]) * (-1 if match["sign"] == "-" else 1)
     days, minute = divmod(60 * field["hour"] + field["minute"] - zone, 1440)
     return ordinal - _MJD_ORDINAL + days, minute, float(match["second"] or 0)
+
+
+def iso_date(written: str) -> str:
+    """Respell "20 Sep 2022 14:00" or "2022/9/20". Any other text comes back as it is."""
+    text = " ".join(written.lower().split())
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t|$)", r"\1-\2-\3", text)
+    text = re.sub(r"(?<=\dt)(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)
+    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    if match is None:
+        return written
+    day, month = int(match["day"]), _month(match["month"])
+    if month is None:
+        return written
+    if match["month"].isdigit() and match.groupdict().get("mark"):
+        if max(day, month) <= 12 and day != month:
+            raise BadValue(
+                "which does not tell the day from the month", "write it as year-month-day"
+            )
+        if month > 12:
+            day, month = month, day
+    hour = int(match["hour"] or 0)
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    time = f"{hour:02}{match['rest'] or ':00'}{match['zone'] or ''}"
+    return f"{match['year']}-{month:02}-{day:02}T{time}"
+
+
+def _month(word: str) -> int | None:
+    if word.isdigit():
+        return int(word)
+    return next((k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(word)), None)

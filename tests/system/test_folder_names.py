@@ -13,8 +13,8 @@ from fmus.toolchain import compiler
 from fmus.toolchain.build import build_fmu
 from fmus.toolchain.cache import cache_root
 from fmus.toolchain.plain_paths import at_plain_path
+from orbit import put_casadi_on_the_path
 from orbit.errors import InputError
-from orbit.maths.plugins import put_casadi_on_the_path
 from tests.cosim import toy_mission
 from tests.fmus.hosting import Hosted
 from tests.fmus.toolchain.toys import doubler

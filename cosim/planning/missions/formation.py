@@ -11,7 +11,7 @@ from cosim.scenario import Key, Scenario
 from cosim.verdicts import Figure, Requirement
 from fmus.declaration import Component
 from gnc.formation.tuning import LAWS
-from orbit.motion.placement import References
+from orbit.motion.start import References
 
 KEYS = (
     *world.KEYS,

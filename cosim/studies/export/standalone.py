@@ -16,7 +16,7 @@ from fmus.plant.standalone import standalone_environment, standalone_ephemeris
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import Machine
-from orbit.environment.density_table import Layout
+from orbit.environment.standalone import Layout
 from orbit.errors import DataWarning
 from orbit.time.timescales import Epoch
 

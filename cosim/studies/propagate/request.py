@@ -22,12 +22,10 @@ from fmus.plant.cannonball import cannonball_component
 from fmus.plant.orbit import DEFAULT_DEGREE, NODES_PER_PERIOD
 from orbit.errors import InputError
 from orbit.gravity import limits
-from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField
-from orbit.gravity.user_field import read_gravity
+from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, read_gravity
 from orbit.motion.integrator import node_spacing_for
 from orbit.time.almanac import check_span
-from orbit.time.dates import iso_date
-from orbit.time.timescales import Epoch
+from orbit.time.timescales import Epoch, iso_date
 
 Amount: TypeAlias = str | float
 File: TypeAlias = str | os.PathLike[str]

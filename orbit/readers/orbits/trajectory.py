@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.maths.earth import EARTH_GM
-from orbit.maths.lookahead import predict
+from orbit.maths.path import predict
 from orbit.readers.fields import Place, quote
 from orbit.readers.orbits.conventions import KNOWN_FRAMES
 from orbit.readers.orbits.records import Doubts, Label

@@ -14,7 +14,7 @@ from cosim.studies.propagate.api import propagate
 from orbit.environment.space_weather import packaged_weather
 from orbit.errors import InputError
 from orbit.gravity.field import EARTH_GM, egm2008
-from orbit.motion.coast import Coast
+from orbit.motion.integrator import Coast
 from orbit.readers import start_states
 from orbit.time.timescales import Epoch
 from tests.orbit import independent_gravity as independent

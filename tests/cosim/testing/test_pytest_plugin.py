@@ -120,8 +120,6 @@ def test_a_suite_that_does_not_use_it_imports_nothing_heavy():
         "cosim.testing.plugin",
         "orbit",
         "orbit.errors",
-        "orbit.maths",
-        "orbit.maths.plugins",
     ]
 
 

@@ -9,7 +9,7 @@ from fmus.plant.ephemeris import ephemeris_component
 from fmus.toolchain.build import build_fmu
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import Machine
-from orbit.maths.lookahead import predict
+from orbit.maths.path import predict
 from tests.fmus.hosting import Hosted
 
 

@@ -7,7 +7,7 @@ import pytest
 from fmus.toolchain.native.loops import compiled
 from orbit.gravity.field import egm2008
 from orbit.maths.loops import interpreted
-from orbit.motion.coast import Coast
+from orbit.motion.integrator import Coast
 from orbit.time.timescales import Epoch
 
 

@@ -4,10 +4,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from orbit.gravity.bodies import MOON_GM, SUN_GM
 from orbit.gravity.field import MAX_DEGREE, GravityField, egm2008
+from orbit.gravity.forces import MOON_GM, SUN_GM, gravity_function
 from orbit.gravity.harmonics import harmonic_acceleration
-from orbit.gravity.total import gravity_function
 from orbit.time.almanac import almanac
 from orbit.time.frames import itrs_from_gcrs
 from orbit.time.timescales import Epoch

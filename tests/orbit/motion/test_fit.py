@@ -5,8 +5,8 @@ import pytest
 
 from orbit.errors import DataWarning
 from orbit.gravity.field import egm2008
-from orbit.motion.coast import Coast
 from orbit.motion.fit import fit_arc, fitted_starts
+from orbit.motion.integrator import Coast
 from orbit.readers import start_states
 from orbit.readers.orbits.trajectory import Arc
 from orbit.time.timescales import Epoch

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from orbit.gravity.field import egm2008
-from orbit.motion.coast import Coast
-from orbit.motion.placement import Circle, Formation, StartErrors
-from orbit.motion.start import place
+from orbit.motion.integrator import Coast
+from orbit.motion.start import Circle, Formation, StartErrors, place
 from orbit.time.timescales import Epoch
 
 EPOCH = Epoch.parse("2022-09-20")

@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orbit.errors import DataWarning, InputError
-from orbit.gravity.field import egm2008
-from orbit.gravity.user_field import read_gravity
+from orbit.gravity.field import egm2008, read_gravity
 from orbit.readers.icgem import MAX_BYTES
 from orbit.time.timescales import Epoch
 from tests.orbit.independent_gravity import gfc_text, kaula_field

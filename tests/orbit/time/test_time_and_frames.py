@@ -15,9 +15,9 @@ from orbit.time.almanac import (
     SUN,
     almanac,
     check_span,
+    earth_orientation_series,
 )
 from orbit.time.frames import itrs_from_gcrs, state_to_gcrs
-from orbit.time.iers import earth_orientation_series
 from orbit.time.timescales import Epoch
 from tests.orbit.independent_gravity import skyfield_times, sun_and_moon
 

@@ -15,7 +15,7 @@ from fmus.toolchain.build import build_blueprint
 from fmus.toolchain.compiler import host_target
 from fmus.toolchain.machine import Machine
 from orbit.errors import DataWarning
-from orbit.maths.lookahead import predict
+from orbit.maths.path import predict
 from tests.fmus.hosting import Hosted
 
 # The great storm of May 2024 begins at 17 h.

@@ -1,4 +1,4 @@
-"""What the Sun and the Moon do: their direct pull, and that of the tides they raise in the Earth.
+"""All gravitational forces on a satellite: the Earth's field, Sun, Moon and solid tides.
 
 Equation and table numbers are those of the IERS Conventions (2010), chapter 6.
 """
@@ -7,27 +7,49 @@ import math
 
 import casadi as ca
 
-from orbit.gravity.field import GravityField
+from orbit.gravity.field import LOVE_K20, PERMANENT_TIDE_C20, GravityField
+from orbit.gravity.harmonics import harmonic_acceleration
 from orbit.maths.symbols import Expr
+from orbit.time.almanac import ANGLES, MOON, ROTATION, SUN
+from orbit.time.frames import itrs_matrix
 
 SUN_GM = 1.3271244004127946e20
 MOON_GM = 4.902800118457551e12
 """m^3/s^2, from DE440."""
 
-_LOVE = {2: (0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j), 3: (0.093, 0.093, 0.093, 0.094)}
+_LOVE = {2: (LOVE_K20, 0.29830 - 0.00144j, 0.30102 - 0.00130j), 3: (0.093, 0.093, 0.093, 0.094)}
 _LOVE_PLUS = (-0.00089, -0.00080, -0.00057)
 """k_nm and k+_2m of the anelastic Earth, by order; Table 6.3."""
 _K1_CORRECTION = 470.9e-12 - 30.2e-12j
 """What the resonance of the core does to the K1 tide, in and out of phase; Table 6.5a."""
-_PERMANENT_C20 = 4.4228e-8 * -0.31460
-"""A0 H0 of eq. (6.14): the mean tidal potential of Sun and Moon, as a normalised coefficient."""
 
-PERMANENT_TIDE_C20 = {
-    "tide_free": 0.0,
-    "zero_tide": _LOVE[2][0].real * _PERMANENT_C20,
-    "mean_tide": (1 + _LOVE[2][0].real) * _PERMANENT_C20,
-}
-"""How much of a field's C20 is the permanent tide, by the field's tide system."""
+
+def gravity_function(field: GravityField) -> ca.Function:
+    """Return `acceleration(position, sky)`, in m/s^2 and m, GCRS.
+
+    `sky` is a row of the almanac and then two flags: for Sun and Moon, and for the solid tides.
+    """
+    position, sky = ca.SX.sym("position", 3), ca.SX.sym("sky", MOON.stop + 2)
+    sun, moon = sky[SUN], sky[MOON]
+    rotation = itrs_matrix(sky[ANGLES])
+    bodies = third_body(SUN_GM, sun, position) + third_body(MOON_GM, moon, position)
+    results = [rotation, rotation @ position, point_mass(field.gm, position) + sky[-2] * bodies]
+    masses = ca.Function("point_masses", [position, sky], results, {"cse": True})
+
+    turn = ca.SX.sym("rotation", 3, 3)
+    arguments = [position, turn, sky]
+    pull = solid_tides(field, position, turn @ sun, turn @ moon, sky[ROTATION])
+    tides = ca.Function.if_else(
+        "tides_if_wanted",
+        ca.Function("tides", arguments, [pull], {"cse": True}),
+        ca.Function("no_tides", arguments, [ca.SX.zeros(3)]),
+    )
+
+    position, sky = ca.MX.sym("position", 3), ca.MX.sym("sky", sky.numel())
+    rotation, fixed, central = masses(position, sky)
+    rest = harmonic_acceleration(field, fixed) + tides(sky[-1] > 0, fixed, rotation, sky)
+    total = central + rotation.T @ rest
+    return ca.Function("gravity", [position, sky], [total], {"never_inline": True})
 
 
 def point_mass(gm: Expr, position: Expr) -> Expr:
