@@ -9,38 +9,13 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Any
+from typing import Annotated, TextIO
 
 import typer
 
-from cosim.cli.commands import (
-    analyse,
-    campaign,
-    compare,
-    export,
-    listing,
-    new,
-    propagate,
-    report,
-    run,
-    sweep,
-    tune,
-)
+from cosim.cli.commands import COMMANDS
 from orbit.errors import DataWarning, InputError, RunError
 
-COMMANDS: dict[str, Callable[..., None]] = {
-    "list": listing.command,
-    "new": new.command,
-    "run": run.command,
-    "report": report.command,
-    "analyse": analyse.command,
-    "campaign": campaign.command,
-    "sweep": sweep.command,
-    "compare": compare.command,
-    "export": export.command,
-    "propagate": propagate.command,
-    "tune": tune.command,
-}
 _INTERRUPTED = 130
 
 
@@ -78,17 +53,17 @@ def application(only: str | None = None) -> typer.Typer:
     app.callback()(_dragfree)
     for name, command in COMMANDS.items():
         if only == name or only not in COMMANDS:
-            app.command(name)(_saying_how_to_resume(command))
+            app.command(name)(_exiting(command))
     return app
 
 
-def _saying_how_to_resume(command: Callable[..., None]) -> Callable[..., None]:
-    """Print an interruption's message, which Typer would drop."""
+def _exiting(command: Callable[..., int | None]) -> Callable[..., None]:
+    """Exit with a command's status, and print an interruption's message, which Typer would drop."""
 
     @functools.wraps(command)
-    def wrapped(**options: Any) -> None:
+    def wrapped(**options: object) -> None:
         try:
-            command(**options)
+            raise typer.Exit(command(**options) or 0)
         except KeyboardInterrupt as interruption:
             if interruption.args:
                 print(interruption, file=sys.stderr)
@@ -110,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _show_data_warnings_plainly()
         try:
             if arguments == ["list"]:  # Typer would load pydantic, which doubles the time.
-                listing.command()
+                COMMANDS["list"]()
             else:
                 application(arguments[0] if arguments else None)(arguments, prog_name="dragfree")
         except SystemExit as stop:
@@ -133,7 +108,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _rare_collections() -> Iterator[None]:
-    """Spare a short command the search for garbage among its imports, a tenth of its time."""
+    """Collect garbage rarely: scanning the imports would take a tenth of a short command's time."""
     usual = gc.get_threshold()
     gc.set_threshold(200_000, *usual[1:])
     atexit.unregister(gc.freeze)
@@ -141,7 +116,7 @@ def _rare_collections() -> Iterator[None]:
     try:
         yield
     finally:
-        # This makes every object old, or the usual threshold would set off that search at once.
+        # Age every object, or the usual threshold would start a full collection at once.
         gc.freeze()
         gc.unfreeze()
         gc.set_threshold(*usual)
@@ -151,9 +126,16 @@ def _show_data_warnings_plainly() -> None:
     show_other = warnings.showwarning
     shown: set[str] = set()
 
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if not issubclass(category, DataWarning):
-            show_other(message, category, *place, **more)
+            show_other(message, category, filename, lineno, file, line)
         elif str(message) not in shown:
             shown.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)

@@ -4,19 +4,28 @@ import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import typer
+from typer.models import ArgumentInfo, OptionInfo
 
 from orbit.errors import InputError
 
 _TABLES = re.compile(r"\[?\s*(\{.*\})[\s,]*\]?", re.DOTALL)
 
+
+def argument(metavar: str, text: str) -> ArgumentInfo:
+    """Declare a positional argument by its name in the usage line and its help."""
+    return typer.Argument(metavar=metavar, help=text, show_default=False)
+
+
+def option(metavar: str, text: str) -> OptionInfo:
+    """Declare an option by the name of its value in the usage line and its help."""
+    return typer.Option(metavar=metavar, help=text)
+
+
 ScenarioArgument: TypeAlias = Annotated[
-    str,
-    typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or a name from `dragfree list`.", show_default=False
-    ),
+    str, argument("SCENARIO", "A TOML file, or a name from `dragfree list`.")
 ]
 SetOption: TypeAlias = Annotated[
     list[str] | None,
@@ -27,22 +36,20 @@ SetOption: TypeAlias = Annotated[
     ),
 ]
 OutOption: TypeAlias = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="Folder for the results. [default: a new one in runs/]"),
+    Path | None, option("DIR", "Folder for the results. [default: a new one in runs/]")
+]
+BuildOption: TypeAlias = Annotated[
+    Literal["native", "python"],
+    typer.Option(case_sensitive=False, help="Compiled FMUs, or Python ones to debug."),
 ]
 StrictOption: TypeAlias = Annotated[
     bool, typer.Option("--strict", help="Exit with 1 unless every requirement is pass.")
 ]
 DurationOption: TypeAlias = Annotated[
-    str | None,
-    typer.Option("--duration", metavar="D", help="Simulated time, such as 10min, 24h or 30d."),
+    str | None, option("D", "Simulated time, such as 10min, 24h or 30d.")
 ]
-SeedOption: TypeAlias = Annotated[
-    int | None, typer.Option("--seed", metavar="N", help="Seed of all noise.")
-]
-BatchOutOption: TypeAlias = Annotated[
-    Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")
-]
+SeedOption: TypeAlias = Annotated[int | None, option("N", "Seed of all noise.")]
+BatchOutOption: TypeAlias = Annotated[Path, option("DIR", "Folder for the results.")]
 BatchResumeOption: TypeAlias = Annotated[
     bool, typer.Option("--resume", help="Fly only the runs that --out lacks.")
 ]
@@ -53,18 +60,17 @@ WorkersOption: TypeAlias = Annotated[
     ),
 ]
 SchedulerOption: TypeAlias = Annotated[
-    str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers."),
+    str | None, option("ADDRESS", "Use this Dask scheduler's workers.")
 ]
 
 
 def say(text: str) -> None:
-    """Tell of progress on standard error, in one write, since builds do so from several threads."""
+    """Print progress to standard error, in one write, since several threads may do so at once."""
     sys.stderr.write(f"{text}\n")
 
 
 def parse_settings(
-    assignments: Iterable[str] | None, option: str = "--set", example: str = "orbit.altitude=400km"
+    assignments: Iterable[str] | None, flag: str = "--set", example: str = "orbit.altitude=400km"
 ) -> dict[str, str]:
     """Split each `KEY=VALUE`. The values stay text, for `load_scenario`.
 
@@ -75,14 +81,22 @@ def parse_settings(
         name, equals, value = (part.strip() for part in assignment.partition("="))
         if not equals or not name or not value:
             raise InputError(
-                f'{option} "{assignment}" needs a name, "=" and a value.\n'
-                f"Fix: write it like {option} {example}"
+                f'{flag} "{assignment}" needs a name, "=" and a value.\n'
+                f"Fix: write it like {flag} {example}"
             )
         both = [_TABLES.fullmatch(text) for text in (settings.get(name, ""), value)]
         if both[0] and both[1] and "." not in name:
             value = f"[{both[0][1]}, {both[1][1]}]"
         settings[name] = _unquoted(value)
     return settings
+
+
+def parse_grid(assignments: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    """Split each `KEY=VALUES` of a sweep, in which no key may come twice."""
+    found = parse_settings(assignments, flag, example)
+    if len(found) < len(assignments or ()):
+        raise InputError(f"{flag} names a key twice.\nFix: give all its values at once.")
+    return found
 
 
 def _unquoted(value: str) -> str:
