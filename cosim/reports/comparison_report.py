@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.reports import sources
-from cosim.reports.charts import timelines
-from cosim.reports.charts.chart import BOUND, Chart, colour, plain
+from cosim.reports.charts import BOUND, Chart, colour, plain, timelines
 from cosim.reports.charts.spectra import LOG_AXIS, spectrum_charts
 from cosim.reports.labels import time_unit
 from cosim.reports.page import write_page

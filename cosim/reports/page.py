@@ -7,22 +7,22 @@ import math
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
 
 from cosim.reports import labels
-from cosim.reports.charts.chart import Chart
+from cosim.reports.charts import Chart
 from cosim.results.formats import REPORT, current
 from cosim.results.table import changes
 from cosim.simulation.recording.files import replacing, storing
 from cosim.simulation.recording.folder import command_line
+from cosim.verdicts.stream import Array
 
 _FLOAT32_LIMIT = 1e38
 
 
-def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: Any) -> Path:
+def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: object) -> Path:
     """Fill a template, in which all text is escaped, and write it as the folder's report."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -45,7 +45,7 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
     # No "<" is left that could end the script element.
     data = json.dumps(figures, default=_typed_array, separators=(",", ":")).replace("<", "\\u003c")
     page = environment.get_template(template).render(charts=charts, chart_data=data, **content)
-    # Its 5 MB go from file to file, which spares decoding them and several copies.
+    # Copy the 5 MB of plotly.js from file to file, which is quicker than rendering them.
     before, after = page.encode(errors="replace").split(b"<!-- plotly.js -->")
     again = command_line(["dragfree", "report", str(folder)])
     with (
@@ -60,7 +60,7 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
     return current(folder / REPORT)
 
 
-def _typed_array(array: Any) -> dict[str, str]:
+def _typed_array(array: Array) -> dict[str, str]:
     """Pack an array as plotly.js reads it: a third of the size of its digits, and no parsing."""
     single = np.clip(array, -_FLOAT32_LIMIT, _FLOAT32_LIMIT).astype("<f4")
     return {"dtype": "f4", "bdata": base64.b64encode(single.tobytes()).decode()}

@@ -9,7 +9,7 @@ from jinja2 import UndefinedError
 from cosim.reports.analysis.result import write_analysis_report
 from cosim.reports.batches.campaign_report import write_campaign_report
 from cosim.reports.batches.sweep_report import write_sweep_report
-from cosim.reports.charts.chart import as_figures
+from cosim.reports.charts import as_figures
 from cosim.reports.comparison_report import write_comparison_report
 from cosim.reports.run_report import run_charts, write_run_report
 from cosim.results.formats import ANALYSIS, CAMPAIGN, COMPARISON, SWEEP, read_summary

@@ -22,7 +22,7 @@ class Result(StoredRun):
 
     def plot(self, name: str | None = None) -> Any:
         """Return one of the report's Plotly figures, or with no name all of them by name."""
-        from cosim.reports.charts.chart import as_figures
+        from cosim.reports.charts import as_figures
         from cosim.reports.run_report import run_charts
 
         return as_figures(run_charts(self), name)

@@ -3,14 +3,11 @@
 from pathlib import Path
 
 from cosim.reports import sources
-from cosim.reports.charts import timelines
-from cosim.reports.charts.chart import Chart
+from cosim.reports.charts import Chart, timelines
 from cosim.reports.charts.diagram import BOX_HEIGHT, BOX_WIDTH, diagram
-from cosim.reports.charts.ground_track import ground_track_chart
-from cosim.reports.charts.layout import layout_charts
-from cosim.reports.charts.noise import noise_chart
+from cosim.reports.charts.geometry import ground_track_chart, layout_charts
 from cosim.reports.charts.science import science_chart
-from cosim.reports.charts.spectra import spectrum_charts
+from cosim.reports.charts.spectra import noise_chart, spectrum_charts
 from cosim.reports.page import write_page
 from cosim.results.stored import StoredRun
 from cosim.results.table import WORST_FIRST, verdict_rows

@@ -62,7 +62,7 @@ class Comparison:
 
     def plot(self, name: str | None = None) -> Any:
         """Return one of the report's Plotly figures, or with no name all of them by name."""
-        from cosim.reports.charts.chart import as_figures
+        from cosim.reports.charts import as_figures
         from cosim.reports.comparison_report import comparison_charts
 
         return as_figures(comparison_charts(self.runs), name)

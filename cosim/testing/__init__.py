@@ -1,19 +1,14 @@
 """What the pytest fixture `dragfree_run` is and returns, for type annotations."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 if TYPE_CHECKING:
-    from cosim.testing.assertions import CheckedRun
-    from cosim.testing.sharing import SharedRuns
+    from cosim.testing.runs import CheckedRun as CheckedRun
+    from cosim.testing.runs import SharedRuns as SharedRuns
 
-__all__ = ["CheckedRun", "SharedRuns"]
-
-
-def __getattr__(name: str) -> Any:
-    # Imported on demand, since pytest loads the plugin in this package at every start.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from cosim.testing.assertions import CheckedRun
-    from cosim.testing.sharing import SharedRuns
-
-    return {"CheckedRun": CheckedRun, "SharedRuns": SharedRuns}[name]
+# Imported on first use, since pytest loads the plugin in this package at every start.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__, submod_attrs={"runs": ["CheckedRun", "SharedRuns"]}
+)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 if TYPE_CHECKING:
-    from cosim.testing.sharing import SharedRuns
+    from cosim.testing.runs import SharedRuns
 
 _RUNNING = pytest.StashKey[pytest.Item]()
 
@@ -43,7 +43,7 @@ def dragfree_run(
     The result also has `assert_passes`, `assert_fails`, `assert_peak`, `assert_rms`,
     `assert_spectrum` and `assert_between`.
     """
-    from cosim.testing.sharing import SharedRuns
+    from cosim.testing.runs import SharedRuns
 
     def record(name: str, value: str) -> None:
         properties = pytestconfig.stash[_RUNNING].user_properties

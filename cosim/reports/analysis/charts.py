@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour
 from cosim.reports.labels import unit_text
 from cosim.results.analysis import Budget, Loop
 from cosim.verdicts.stream import Array

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.reports.analysis.charts import analysis_charts
-from cosim.reports.charts.chart import Chart, as_figures
+from cosim.reports.charts import Chart, as_figures
 from cosim.reports.labels import number_text
 from cosim.reports.page import write_page
 from cosim.results.analysis import Budget, Loop

@@ -8,10 +8,10 @@ import numpy as np
 
 from cosim.reports import sources
 from cosim.reports.batches.stored import Columns, read_columns
-from cosim.reports.charts.chart import BOUND, Chart, colour, faint, plain
-from cosim.reports.charts.thinning import Array
+from cosim.reports.charts import BOUND, Chart, colour, faint, plain
 from cosim.reports.labels import unit_text
 from cosim.reports.page import write_page
+from cosim.verdicts.stream import Array
 
 _TIGHTEST = 6
 """How many requirements get a histogram and a plot against their driver."""

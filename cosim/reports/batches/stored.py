@@ -107,7 +107,7 @@ class StoredBatch:
 
     def plot(self, name: str | None = None) -> Any:
         """Return one of the report's Plotly figures, or with no name all of them by name."""
-        from cosim.reports.charts.chart import as_figures
+        from cosim.reports.charts import as_figures
 
         return as_figures(self._charts(), name)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.reports import sources
 from cosim.reports.batches.sweep_table import in_order
-from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour, faint, plain
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
 from cosim.reports.labels import number_text, unit_text
 from cosim.reports.page import write_page
 

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.reports import sources
-from cosim.reports.charts.chart import CONTRAST, Chart, colour, faint
-from cosim.reports.charts.noise import stated_curves
-from cosim.reports.charts.spectra import BAND_FILL, fit_decades
-from cosim.reports.charts.thinning import Array, thin_spectrum
+from cosim.reports.charts import CONTRAST, Chart, colour, faint
+from cosim.reports.charts.spectra import BAND_FILL, fit_decades, stated_curves, thin_spectrum
 from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Signal, Spectrum
 from cosim.results.stored import StoredRun
+from cosim.verdicts.stream import Array
 
 _ORBIT_PORTS = ("position", "velocity", "acceleration")
 _MOST_ROWS = 40_000

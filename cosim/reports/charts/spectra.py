@@ -1,29 +1,33 @@
-"""Spectra under their bounds."""
+"""Spectra under their bounds, and the flown noise over the curves that the scenario asked for."""
 
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from cosim.planning.amendments.equipment import noise
 from cosim.reports import sources
-from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour
-from cosim.reports.charts.thinning import thin_spectrum
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint
 from cosim.reports.labels import axis_titles, port_title, unit_text
 from cosim.results.series import Spectrum
 from cosim.results.stored import StoredRun
+from cosim.scenario.units import BadValue
+from cosim.scenario.values import read_value
 from cosim.verdicts import Verdict
+from cosim.verdicts.stream import Array
 from orbit.errors import InputError
 from orbit.readers.curve import Curve
 
-LOG_AXIS: dict[str, Any] = {
-    "type": "log",
-    "exponentformat": "power",
-    "hoverformat": ".3g",
-}
+LOG_AXIS = {"type": "log", "exponentformat": "power", "hoverformat": ".3g"}
 BAND_FILL = "rgba(86,180,233,0.12)"
 _CONTRASTS = {"residual_acceleration": ("drag_acceleration", "uncompensated drag")}
+_NOISE_KEYS = {key.name: key for key in (*noise.KEYS, *noise.FULL_KEYS, *noise.PAIR_KEYS)}
+_NOISE_CAPTION = (
+    "Each curve of the scenario, and the density of the filter that stands for it in flight. "
+    f"A run warns where they are more than {noise.LARGEST_MISFIT:.0%} apart above "
+    f"{1e3 * noise.WATCHED_FROM_HZ:g} mHz."
+)
 
 
 def spectrum_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
@@ -49,6 +53,20 @@ def spectrum_of(result: StoredRun, signal: str) -> Spectrum | None:
         if np.isfinite(spectrum.asd).all() and spectrum.asd.any():
             return spectrum
     return None
+
+
+def thin_spectrum(frequency: Array, density: Array, per_decade: int = 80) -> tuple[Array, Array]:
+    """Keep the lowest and the highest point of each step of a logarithmic frequency axis."""
+    shown = (frequency > 0) & (density > 0) & np.isfinite(density)
+    frequency, density = frequency[shown], density[shown]
+    if not len(frequency):
+        return frequency, density
+    step = np.floor(np.log10(frequency) * per_decade)
+    order = np.lexsort((density, step))
+    firsts = np.flatnonzero(np.diff(step, prepend=-np.inf))
+    kept = np.zeros(len(step), dtype=bool)
+    kept[order[firsts]] = kept[order[firsts - 1]] = True
+    return frequency[kept], density[kept]
 
 
 def fit_decades(chart: Chart, panels: range, most_decades: int = 8) -> None:
@@ -101,18 +119,13 @@ def _chart(port: str, curves: Mapping[str, tuple[StoredRun, Spectrum]]) -> Chart
             points = thin_spectrum(contrast.frequency, contrast.asd[:, element])
             chart.line(element, contrast_label, *points, CONTRAST, legendrank=1001)
         for verdict in bounds.values():
-            _draw_bound(
-                chart, element, verdict, shade=len(bounds) == 1 or _is_tightest(verdict, bounds)
-            )
+            # Among adjoining bands, the one with the lowest bound is the measurement band.
+            lowest = verdict.bound == min(other.bound for other in bounds.values())
+            _draw_bound(chart, element, verdict, shade=lowest)
         if element % columns == 0:
             chart.y_axis(element, f"ASD ({unit_text(example.unit)})")
     fit_decades(chart, range(size))
     return chart
-
-
-def _is_tightest(verdict: Verdict, bounds: Mapping[Any, Verdict]) -> bool:
-    """Among adjoining bands, the one with the lowest bound is the measurement band."""
-    return verdict.bound == min(other.bound for other in bounds.values())
 
 
 def _draw_bins(chart: Chart, panel: int, label: str, bins: Spectrum | None, shade: str) -> None:
@@ -142,3 +155,40 @@ def _draw_bound(chart: Chart, panel: int, verdict: Verdict, shade: bool) -> None
     chart.line(panel, "bound", corners, bound, BOUND, 2.5, legendrank=1002)
     if shade:
         chart.span(panel, *verdict.band_hz, "measurement band", BAND_FILL)
+
+
+def stated_curves(result: StoredRun, name: str) -> tuple[Curve, ...]:
+    """Return the curves that a run's scenario gives for a noise key."""
+    table, _, short = name.partition(".")
+    try:
+        written = sources.stated_table(result, table).get(short)
+        return read_value(_NOISE_KEYS[name], written, result.folder) or ()
+    except BadValue as bad:
+        raise InputError(f"{result.folder}: the stored {name} is damaged, {bad}") from None
+
+
+def noise_chart(result: StoredRun) -> Iterator[Chart]:
+    """Yield a panel for each key that has a curve."""
+    stated = {name: curves for name in _NOISE_KEYS if (curves := stated_curves(result, name))}
+    if not stated:
+        return
+    columns, rows = min(len(stated), 3), -(-len(stated) // 3)
+    chart = Chart("noise_curves", "Noise curves", _NOISE_CAPTION, rows, columns, 240, 80, 0.08)
+    in_mission_mode = any(m["model"] == "mission_sat" for m in result.summary["system"]["members"])
+    for panel, (name, curves) in enumerate(stated.items()):
+        step_s = noise.step_of(name, "mission" if in_mission_mode else "full")
+        for k, curve in enumerate(dict.fromkeys(curves)):
+            frequency = noise.frequencies_for(curve, step_s)
+            flown = noise.fitted(curve, step_s).density(frequency, step_s)
+            whose = f" {curves.index(curve) + 1}" * (len(curves) > 1)
+            chart.line(
+                panel, f"curve{whose}", frequency, curve(frequency), faint(colour(k), 0.35), 6
+            )
+            chart.line(panel, f"flown{whose}", frequency, flown, colour(k))
+        chart.heading(panel, name)
+        chart.x_axis(panel, "Frequency (Hz)", **LOG_AXIS, dtick=1)
+        chart.y_axis(panel, f"ASD ({unit_text(_NOISE_KEYS[name].unit)})", **LOG_AXIS)
+    for panel in range(len(stated), rows * columns):
+        chart.x_axis(panel, visible=False)
+        chart.y_axis(panel, visible=False)
+    yield chart

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.reports import sources
-from cosim.reports.charts.chart import BOUND, CONTRAST, Chart, colour, faint, plain
-from cosim.reports.charts.thinning import Array, merge_buckets
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
 from cosim.reports.labels import axis_titles, port_title, prefixed, time_unit
 from cosim.results.series import Envelope
 from cosim.results.stored import StoredRun
+from cosim.verdicts.stream import Array
 
 _MOST_BUCKETS = 1000
 _SPANS = {
@@ -245,6 +245,16 @@ def event_chart(result: StoredRun) -> Iterator[Chart]:
             marker={"color": shade, "line": {"color": shade, "width": 1.5}},
         )
     yield chart
+
+
+def merge_buckets(time: Array, low: Array, high: Array, most: int) -> tuple[Array, Array, Array]:
+    """Join neighbouring min-max buckets until there are at most `most`."""
+    starts = np.arange(0, len(time), max(1, -(-len(time) // most)))
+    if len(starts) == len(time):
+        return time, low, high
+    counts = np.diff(starts, append=len(time))
+    middle = np.add.reduceat(time, starts) / counts
+    return middle, np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
 def _buckets(band: Band) -> tuple[Array, Array, Array]:

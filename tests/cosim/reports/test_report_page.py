@@ -10,9 +10,10 @@ from hypothesis.extra.numpy import arrays
 
 import cosim
 from cosim import cli
-from cosim.reports.charts.ground_track import along_circles
+from cosim.reports.charts.geometry import along_circles
 from cosim.reports.charts.science import gravity_range_acceleration, range_spectra
-from cosim.reports.charts.thinning import merge_buckets, thin_spectrum
+from cosim.reports.charts.spectra import thin_spectrum
+from cosim.reports.charts.timelines import merge_buckets
 from cosim.reports.run_report import run_charts
 from cosim.scenario.files import built_in_scenarios
 from tests.cosim.reports.browser import look_at

@@ -118,6 +118,7 @@ def test_a_suite_that_does_not_use_it_imports_nothing_heavy():
         "cosim",
         "cosim.testing",
         "cosim.testing.plugin",
+        "lazy_loader",
         "orbit",
         "orbit.errors",
     ]

@@ -1,25 +1,37 @@
-"""Assertions on a run's requirements and signals, whose failures say what, when and where."""
+"""The runs of the fixture `dragfree_run`: each is flown once, and comes with assertions.
+
+A failed assertion says what failed, when, and where the run is stored.
+"""
 
 import dataclasses
+import hashlib
 import math
 import os
 import re
-from collections.abc import Callable
-from typing import NoReturn, TypeAlias
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Literal, NoReturn, TypeAlias
 
 import numpy as np
+from filelock import FileLock
 
+import cosim
 from cosim.planning.requirements import AXES
 from cosim.reports.result import Result
-from cosim.results.formats import SIGNALS
+from cosim.results.formats import SIGNALS, SUMMARY
 from cosim.results.series import Signal
+from cosim.results.stored import StoredRun
+from cosim.scenario import Scenario
 from cosim.scenario.units import density_unit, to_unit
+from cosim.simulation.recording.checkpoint import file_fingerprints
+from cosim.studies.run import resolve
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge
 from cosim.verdicts.requirement import is_named
 from cosim.verdicts.spectrum import estimate_of, shortest_segment
 from cosim.verdicts.stream import Array
-from orbit.errors import InputError
+from orbit.errors import InputError, RunError
 
 __tracebackhide__ = True
 
@@ -27,6 +39,7 @@ Record: TypeAlias = Callable[[str, str], None]
 """Attaches a name and a value to the running test, for its JUnit XML."""
 Quantity: TypeAlias = float | str
 """A number in SI units, or text with a unit."""
+Replacements: TypeAlias = Mapping[str, str | os.PathLike[str]]
 
 _ROWS_PER_CYCLE = 5
 """With fewer, the block means understate a spectrum by more than 7 %."""
@@ -193,15 +206,60 @@ class CheckedRun(Result):
         raise AssertionError("\n".join([*lines, f"The run is in {self.folder}"]))
 
 
+class SharedRuns:
+    """Call it like `cosim.run`. Calls that resolve to the same scenario share one run."""
+
+    def __init__(self, folder: Path, record: Record, strict: bool = False) -> None:
+        self._folder, self._record, self._strict = folder, record, strict
+
+    def __call__(
+        self,
+        scenario: str | os.PathLike[str] | Scenario,
+        *,
+        duration: float | str | None = None,
+        seed: int | None = None,
+        set: Mapping[str, object] | None = None,
+        build: Literal["native", "python"] = "native",
+        master: Literal["compiled", "fmpy"] = "compiled",
+        replace: Replacements | None = None,
+        strict: bool | None = None,
+    ) -> CheckedRun:
+        """Return the finished run. Bad input raises `InputError`, and a broken run `RunError`.
+
+        With `strict`, which defaults to `--dragfree-strict`, every requirement must be `pass`.
+        """
+        resolved = resolve(scenario, duration=duration, seed=seed, set=set)
+        folder = self._folder / _folder_name(resolved, build, master, replace or {})
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder.with_suffix(".lock")):
+            if not _has_ended(folder):
+                shutil.rmtree(folder, ignore_errors=True)  # What a killed worker has left.
+                try:
+                    cosim.run(
+                        resolved,
+                        out=folder,
+                        report=False,
+                        build=build,
+                        master=master,
+                        replace=replace,
+                    )
+                except RunError:
+                    if not _has_ended(folder):
+                        raise
+        checked = CheckedRun(folder, self._record)
+        self._record("dragfree.folder", str(folder))
+        if checked.status == "broken":
+            raise RunError(f"{checked.summary['cause']}\nThe signals so far are in {folder}")
+        if self._strict if strict is None else strict:
+            checked.assert_passes()
+        return checked
+
+
 class _Window:
     """The chosen elements of a signal between two times. A span that was not flown fails."""
 
     def __init__(
-        self,
-        run: CheckedRun,
-        signal: str,
-        start: Quantity | None,
-        end: Quantity | None,
+        self, run: CheckedRun, signal: str, start: Quantity | None, end: Quantity | None
     ) -> None:
         element = None
         if indexed := re.fullmatch(r"(.*)\[(\d+)\]", signal):
@@ -287,3 +345,24 @@ def _place_of_maximum(table: Array) -> tuple[int, int]:
 def _describe(verdict: Verdict) -> str:
     needs = f"; it needs a run of {verdict.needed_s:.10g} s" if verdict.needed_s else ""
     return f"{verdict}{needs}"
+
+
+def _has_ended(folder: Path) -> bool:
+    return (folder / SUMMARY).exists() and StoredRun(folder).status in ("finished", "broken")
+
+
+def _folder_name(scenario: Scenario, build: str, master: str, replace: Replacements) -> str:
+    facts = scenario.to_toml(), build, master, sorted((k, str(v)) for k, v in replace.items())
+    # Two tests may write different files to one path.
+    contents = list(file_fingerprints(_files([scenario, replace])).values())
+    digest = hashlib.sha256(repr((facts, contents)).encode())
+    title = re.sub(r"[^\w-]+", "-", scenario.name, flags=re.ASCII).strip("-")[:40] or "run"
+    return f"{title}-{digest.hexdigest()[:12]}"
+
+
+def _files(value: object) -> Iterator[Path]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _files(item)
+    elif isinstance(value, str | Path) and os.path.isfile(value):  # noqa: PTH113 (never raises)
+        yield Path(value)
