@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
+from orbit.maths.symbols import Kind
+
 Option: TypeAlias = str | int | float | bool | bytes | None
 Options = ParamSpec("Options")
 Record = TypeVar("Record")
@@ -30,6 +32,9 @@ class Variable:
     """How an output is stored when the record step is longer than its own."""
     every: int = 1
     """An output changes only at times that are multiples of this many periods."""
+    kind: Kind = "number"
+    labels: tuple[tuple[int, str], ...] = ()
+    """The values of a mode or a reason, each with its name."""
 
     @property
     def starts(self) -> tuple[float, ...]:
@@ -102,6 +107,21 @@ def bind(
 
 
 @dataclass(frozen=True)
+class LoopBreak:
+    """Where a linear model opens the loops of a slot, to find their margins.
+
+    The slot's commands are the last elements of `command`, one for each of `axes`.
+    """
+
+    slot: str
+    axes: tuple[str, ...]
+    command: Variable
+    origin: Variable | None = None
+    """Given if `command` is the step in each period of a ramp that starts from this variable.
+    The loop is then opened at the value which the ramp reaches when the task is next due."""
+
+
+@dataclass(frozen=True)
 class Task:
     """When a bound function runs. A task sees what the tasks before it wrote."""
 
@@ -121,6 +141,8 @@ class Task:
     """A due task runs again while `when` stays set, at most so many times in a period."""
     sources: tuple[str, ...] = ()
     """For each draw of a periodic task, the scenario key that sets the size of that noise."""
+    loop_break: LoopBreak | None = None
+    """The loops that are opened right after this task."""
 
 
 class Behaviour(Protocol):

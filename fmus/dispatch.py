@@ -28,7 +28,9 @@ BODY = known_part("spacecraft", Spacecraft(), "mass", "inertia", "inertia_produc
 DEMAND = Variable(
     "demand", "1", "Acceleration asked of the micro-thrusters, linear and angular", zeros(6)
 )
-SATURATED = Variable("saturated", "1", "1 while the demand is beyond the thrusters", record="mean")
+SATURATED = Variable(
+    "saturated", "1", "1 while the demand is beyond the thrusters", record="mean", kind="saturation"
+)
 
 
 class Allocation:

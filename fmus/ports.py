@@ -8,6 +8,7 @@ import dataclasses
 
 from fmus.declaration import Variable, zeros
 from gnc.formation.triangle import Nominal
+from orbit.maths.symbols import Kind
 
 TICK_S = 0.1
 """The period of the plant and of the drag-free loops."""
@@ -64,14 +65,20 @@ DELTA_V = Variable(
 """From `sat` to `orbit`."""
 
 
-def _fix(name: str, unit: str, description: str, start: float | tuple[float, ...]) -> Variable:
-    return Variable(name, unit, description, start, every=TICKS_PER_FIX)
+def _fix(
+    name: str, unit: str, description: str, start: float | tuple[float, ...], kind: Kind = "number"
+) -> Variable:
+    return Variable(name, unit, description, start, every=TICKS_PER_FIX, kind=kind)
+
+
+def _valid(name: str, description: str) -> Variable:
+    return _fix(name, "1", description, 0.0, "flag")
 
 
 ACCELEROMETER = (
     Variable("accelerometer_linear", "m/s2", "Measured acceleration, body axes", zeros(3)),
     Variable("accelerometer_angular", "rad/s2", "Measured angular acceleration", zeros(3)),
-    Variable("accelerometer_valid", "1", "1 while the accelerometers deliver"),
+    Variable("accelerometer_valid", "1", "1 while the accelerometers deliver", kind="flag"),
 )
 STAR_TRACKER = (
     _fix(
@@ -79,34 +86,35 @@ STAR_TRACKER = (
         "1",
         "Measured GCRS-from-body quaternion, scalar first",
         (1.0, *zeros(3)),
+        "quaternion",
     ),
-    _fix("star_tracker_valid", "1", "1 while the star tracker delivers", 0.0),
+    _valid("star_tracker_valid", "1 while the star tracker delivers"),
 )
 GNSS = (
-    _fix("gnss_time", "s", "Time of the fix, since the epoch", 0.0),
+    _fix("gnss_time", "s", "Time of the fix, since the epoch", 0.0, "clock"),
     _fix("gnss_position", "m", "Measured position, GCRS", zeros(3)),
     _fix("gnss_velocity", "m/s", "Measured velocity, GCRS", zeros(3)),
-    _fix("gnss_valid", "1", "1 while the receiver delivers", 0.0),
+    _valid("gnss_valid", "1 while the receiver delivers"),
 )
 TILT = (
     _fix("tilt", "rad", "Measured pitch and yaw from the satellite-to-satellite line", zeros(2)),
-    _fix("tilt_valid", "1", "1 while the partner's beam is seen", 0.0),
+    _valid("tilt_valid", "1 while the partner's beam is seen"),
 )
 LINK = (
-    _fix("link_time", "s", "Time of the partner's fix, since the epoch", 0.0),
+    _fix("link_time", "s", "Time of the partner's fix, since the epoch", 0.0, "clock"),
     _fix("link_position", "m", "The partner's measured position, GCRS", zeros(3)),
     _fix("link_velocity", "m/s", "The partner's measured velocity, GCRS", zeros(3)),
-    _fix("link_valid", "1", "1 while the link delivers a valid fix", 0.0),
+    _valid("link_valid", "1 while the link delivers a valid fix"),
 )
 """The sensors go from `sat` to `gnc`; `TILT` and `LINK` exist in a pair only."""
 
 GYRO = (
     _fix("gyro_rate", "rad/s", "Measured inertial rate, body axes", zeros(3)),
-    _fix("gyro_valid", "1", "1 while the gyro delivers", 0.0),
+    _valid("gyro_valid", "1 while the gyro delivers"),
 )
 SUN_SENSOR = (
     _fix("sun_sensor_direction", "1", "Measured unit vector to the Sun, body axes", zeros(3)),
-    _fix("sun_sensor_valid", "1", "1 in sunlight", 0.0),
+    _valid("sun_sensor_valid", "1 in sunlight"),
 )
 COARSE_SENSORS = (*GYRO, *SUN_SENSOR)
 """From `sat` to `gnc`, with `gnc.survival`. Either does without them if the other lacks them."""
@@ -127,9 +135,14 @@ FORMATION_ACCELERATION = Variable(
 )
 """From `gnc` to `sat` in mission mode."""
 
-MODE = Variable(
-    "mode", "1", "0 pointing, 1 calibration, 2 science", record="sample", every=TICKS_PER_FIX
-)
+
+def labelled(name: str, kind: Kind, labels: tuple[tuple[int, str], ...]) -> Variable:
+    """Return an output that takes these values, each with its name."""
+    text = ", ".join(f"{value} {label}" for value, label in labels)
+    return Variable(name, "1", text, record="sample", every=TICKS_PER_FIX, kind=kind, labels=labels)
+
+
+MODE = labelled("mode", "mode", ((0, "pointing"), (1, "calibration"), (2, "science")))
 
 
 def _estimate(name: str, unit: str, description: str) -> Variable:

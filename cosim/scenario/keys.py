@@ -125,7 +125,7 @@ def variable_keys(variables: Iterable[Variable]) -> tuple[Key, ...]:
             variable.description,
             (variable.minimum, variable.maximum),
         )
-        if variable.unit == "flag":
+        if variable.kind == "flag":
             return Key(name, text, "flag", bool(variable.start))
         if variable.unit == "count" and variable.size == 1:
             return Key(name, text, "whole", int(variable.starts[0]), "1", *limits)

@@ -1,7 +1,7 @@
 """Streaming estimators of figures, findings and mode changes."""
 
 import math
-import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class FindingLog(Consumer):
 
 
 class ModeLog(Consumer):
-    """Keeps the changes of a member's `mode`, named as in "0 pointing, 1 calibration".
+    """Keeps the changes of a member's mode, whose values `labels` names.
 
     `reasons` is another such log, of the output that says why.
     """
@@ -99,12 +99,11 @@ class ModeLog(Consumer):
     STATE = ("rows", "modes", "latest", "changes")
 
     def __init__(
-        self, member: str, description: str, clock: Clock, reasons: "ModeLog | None" = None
+        self, member: str, labels: Mapping[int, str], clock: Clock, reasons: "ModeLog | None" = None
     ) -> None:
         self.member, self._reasons = member, reasons
         self.clock = clock
-        pairs = re.findall(r"(\d+) ([^,;]+)", description)
-        self._names = {float(number): name.strip() for number, name in pairs}
+        self._names = {float(value): label for value, label in labels.items()}
         self.rows = np.empty(0, dtype=np.int64)
         self.modes = np.empty(0)
         self.latest = math.nan

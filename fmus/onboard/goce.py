@@ -43,6 +43,7 @@ _REPORTED = (
         "s",
         "Time so far with a clipped command, or without a feasible plan",
         record="sample",
+        kind="clock",
     ),
 )
 _DEMANDS = (
@@ -118,7 +119,7 @@ def goce_gnc_component(
         pointing.slot(
             bind(aim, slow.attitude, mode, settings), bind(slow_loop.signals, slow, shared)
         ),
-        AT_FIX("follow", follow.into((slow.attitude, shared))),
+        pointing.follow(follow.into((slow.attitude, shared)), shared.reference, shared.ramp),
         Task("observe", observe.into(fast)),
         drag_free.slot(controller, loop),
         Task("limit", bind(fast_loop.limit, fast, _WANTED, _FALLEN_BACK, known).into(limited)),

@@ -150,7 +150,7 @@ def nggm_gnc_component(
         pointing.slot(
             bind(aim, _UNIT.attitude, shared.mode, tuning), bind(slow_loop.signals, _UNIT)
         ),
-        AT_FIX("follow", follow.into(_UNIT)),
+        pointing.follow(follow.into(_UNIT), shared.reference, shared.ramp),
         Task("observe", observe.into((loops, shared, _UNIT.brief))),
         survival.overriding(_UNIT) if surviving else nothing,
         drag_free.slot(controller, drag_free.Loop(dispatch.DEMAND, dispatch.SATURATED)),

@@ -20,6 +20,7 @@ import casadi as ca
 from fmus.declaration import Binding, Component, Group, Task, Variable, bind, zeros
 from gnc.laws import slot, state_space
 from gnc.laws.slot import Signals
+from orbit.maths.symbols import Kind
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,17 @@ class Ports(NamedTuple):
 def ports(name: str, reads: Side, gives: Side) -> Ports:
     """Declare a slot's ports."""
 
-    def port(part: str, side: Side, text: str = "") -> Variable:
-        return Variable(f"{name}_{part}", side.unit, text or side.description, zeros(side.size))
+    def port(part: str, side: Side, kind: Kind, text: str = "") -> Variable:
+        text = text or side.description
+        return Variable(f"{name}_{part}", side.unit, text, zeros(side.size), kind=kind)
 
-    active = port("active", gives._replace(unit="1"), "1 for each command that is flown")
-    shortfall = port("shortfall", gives, "Flown less asked in the last period, while limited")
+    active = port("active", gives._replace(unit="1"), "flag", "1 for each command that is flown")
+    shortfall = port(
+        "shortfall", gives, "shortfall", "Flown less asked in the last period, while limited"
+    )
     error, answer = (
-        replace(p, record="sample") for p in (port("error", reads), port("answer", gives))
+        replace(p, record="sample")
+        for p in (port("error", reads, "error"), port("answer", gives, "number"))
     )
     return Ports(Signals(error, active, shortfall), answer)
 
@@ -136,7 +141,7 @@ def _matrices(place: Slot, law: Mapping[str, int]) -> SlotLaw:
     memory = state_space.Memory(
         _own(place, "_state", n * answer.size // p, "Of the law"),
         _own(place, "_count", 1, "Periods since its last step"),
-        _own(place, "_running", 1, "1 unless it is to start afresh"),
+        _running(place),
     )
     step = bind(state_space.step, memory, answer, signals, matrices).into((memory, answer))
     tasks = (place.timed(f"{place.name}_law", step),)
@@ -146,7 +151,7 @@ def _matrices(place: Slot, law: Mapping[str, int]) -> SlotLaw:
 def _traced(place: Slot, law: Mapping[str, Any]) -> SlotLaw:
     function, (signals, answer) = ca.Function.deserialize(law["function"]), place.ports
     state = _own(place, "_state", function.numel_in(0), "Of the law")
-    running = _own(place, "_running", 1, "1 unless it is to start afresh")
+    running = _running(place)
     reads = tuple(Variable(name, "1", "Found by its name") for name in law["reads"])
     step = bind(slot.call_traced, function, state, running, signals.active, reads)
     return SlotLaw(
@@ -172,3 +177,7 @@ _FORMS: Mapping[str, Callable[[Slot, Any], SlotLaw]] = {
 
 def _own(place: Slot, name: str, size: int, description: str) -> Variable:
     return Variable(f"{place.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0)
+
+
+def _running(place: Slot) -> Variable:
+    return replace(_own(place, "_running", 1, "1 unless it is to start afresh"), kind="running")

@@ -1,7 +1,5 @@
 """The variables and tasks with which NGGM's unit survives a tumble and long outages."""
 
-from dataclasses import replace
-
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
 from fmus.onboard.pointing import AT_FIX
@@ -26,11 +24,10 @@ def _output(name: str, unit: str, description: str, size: int = 1) -> Variable:
     return Variable(name, unit, description, start, record="sample", every=ports.TICKS_PER_FIX)
 
 
-MODE = replace(
-    ports.MODE, description=f"{ports.MODE.description}, 3 coasting, 4 detumbling, 5 slewing, 6 safe"
-)
-_REASON = _output(
-    "mode_reason", "1", ", ".join(f"{reason.value} {reason.text}" for reason in oversight.Reason)
+_FALLBACKS = (3, "coasting"), (4, "detumbling"), (5, "slewing"), (6, "safe")
+MODE = ports.labelled("mode", "mode", (*ports.MODE.labels, *_FALLBACKS))
+_REASON = ports.labelled(
+    "mode_reason", "reason", tuple((r.value, r.text) for r in oversight.Reason)
 )
 _UNCERTAINTY = _output(
     "attitude_uncertainty", "rad", "From coasting, up to where the safe mode starts", 3

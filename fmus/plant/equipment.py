@@ -56,7 +56,8 @@ def with_noise(
     """Add a curve's noise to an output after all other tasks, or write it to a new state first."""
     name, size, is_output = shaper_name(key), target.size, target in plant.outputs
     shaper = Group(name, shaping.Shaper(zeros(size), shaping.Shaper().sections * size))
-    memory = Variable(f"{name}_memory", "1", "Of its filters", zeros(2 * shaping.SECTIONS * size))
+    at_rest = zeros(2 * shaping.SECTIONS * size)
+    memory = Variable(f"{name}_memory", "1", "State of the noise filters", at_rest, kind="noise")
     step = bind(
         shaping.add_noise, target if is_output else 0, valid, memory, shaper.variables, NOISE
     )

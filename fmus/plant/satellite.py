@@ -58,7 +58,9 @@ VEHICLE = flight.Vehicle(
 )
 GUSTS = Group("gusts", Gusts())
 DRIFT = Group("drift", accelerometer.Drift())
-SHARED_DRAWS = Variable("shared_draws", "1", "GNSS error common to the pair", zeros(6))
+SHARED_DRAWS = Variable(
+    "shared_draws", "1", "GNSS error common to the pair", zeros(6), kind="noise"
+)
 DRAW_SHARED_ERROR = Task(
     "draw_shared_error",
     bind(navigation.share_draws, NOISE).into(SHARED_DRAWS),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, quantity, switch
 
 LAWS = ("off", "along-track", "paper")
 """A law's number is its place here."""
@@ -31,5 +31,5 @@ class FormationTuning:
     )
     paper_speed: Expr = quantity(0.2, "1", "Paper's law: gamma_x and gamma_d", 0, 1)
     paper_damping: Expr = quantity(2.8e-7, "1/s", "Paper's law: zeta_d, on the distance rate", 0)
-    paper_limited: Expr = quantity(0, "flag", "Hold the paper's law to the two limits too", 0, 1)
+    paper_limited: Expr = switch(False, "Hold the paper's law to the two limits too")
     gate: Expr = quantity(100, "m", "Jump of a formation variable that marks a GNSS outlier", 0)

@@ -22,14 +22,14 @@ from gnc.navigation.angle_predictor import Angles
 from gnc.navigation.sensors import Accelerometer, Estimates, Gnss, StarTracker
 from orbit.maths import quaternion
 from orbit.maths.frames import inertia_matrix
-from orbit.maths.symbols import Expr, clip, quantise, quantity
+from orbit.maths.symbols import Expr, clip, quantise, quantity, switch
 
 
 @dataclass(frozen=True)
 class Settings:
     """All are dragfree's own. A speed g stands for the eigenvalue 1 - g."""
 
-    drag_free: Expr = quantity(1, "flag", "Cancel linear acceleration; false opens the loops", 0, 1)
+    drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     mean_drag: Expr = quantity(8e-3, "N", "Ion thrust at first, and while the loop is open", 0)
     drag_free_speed: Expr = quantity(0.25, "1", "Of the along-track 10 Hz predictor", 0, 1)
     frame_speed: Expr = quantity(0.02, "1", "Of the orbital frame's predictor", 0, 1)

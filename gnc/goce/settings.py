@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, quantity, switch, threshold
 
 FORCE_LIMITS_N = (20.5e-3, 0.57e-3, 1.15e-3)
 TORQUE_LIMITS_NM = (0.24e-3, 0.18e-3, 0.32e-3)
@@ -17,7 +17,7 @@ class Settings:
     whose disturbances exceed Table II keeps its attitude, and the verdict shows the excess.
     """
 
-    drag_free: Expr = quantity(1, "flag", "Cancel linear acceleration; false opens the loops", 0, 1)
+    drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     calibration_start: Expr = quantity(68500, "s", "When the accelerometers are switched on", 0)
     science_start: Expr = quantity(79000, "s", "When they take over the torques", 0)
     mean_drag: Expr = quantity(8e-3, "N", "Ion thrust while the linear loops are open", 0)
@@ -30,8 +30,8 @@ class Settings:
     lateral_corners: Expr = quantity(
         (6e-4, 4e-4), "Hz", "Cross-track and radial force are cancelled above these", 1e-6, 0.1
     )
-    feed_forward: Expr = quantity(
-        0, "flag", "Cancel the gyroscopic and gravity-gradient terms from the model, eq. (29)", 0, 1
+    feed_forward: Expr = switch(
+        False, "Cancel the gyroscopic and gravity-gradient terms from the model, eq. (29)"
     )
     frame_speed: Expr = quantity(0.02, "1", "Of the orbital frame's predictor", 0, 1)
     coarse_predictor_speed: Expr = quantity(
@@ -46,18 +46,18 @@ class Settings:
     science_control_speed: Expr = quantity(
         (0.02,) * 3, "1", "Of roll, pitch and yaw in science mode", 0, 1
     )
-    slew_rate: Expr = quantity(5e-5, "rad/s", "Rate at which a large error is closed", 0)
-    slew_acceleration: Expr = quantity(8e-7, "rad/s2", "Limit of the pointing feedback", 0)
+    slew_rate: Expr = threshold(5e-5, "rad/s", "Rate at which a large error is closed")
+    slew_acceleration: Expr = threshold(8e-7, "rad/s2", "Limit of the pointing feedback")
 
 
 @dataclass(frozen=True)
 class Gates:
     """The thresholds of outlier rejection."""
 
-    linear_gate: Expr = quantity(2e-6, "m/s2", "Model error that marks an outlier", 0)
-    star_tracker_gate: Expr = quantity(2e-4, "rad", "Model error that marks an outlier", 0)
-    position_gate: Expr = quantity(100, "m", "Model error that marks an outlier in GNSS", 0)
-    velocity_gate: Expr = quantity(0.5, "m/s", "Model error that marks an outlier in GNSS", 0)
+    linear_gate: Expr = threshold(2e-6, "m/s2", "Model error that marks an outlier")
+    star_tracker_gate: Expr = threshold(2e-4, "rad", "Model error that marks an outlier")
+    position_gate: Expr = threshold(100, "m", "Model error that marks an outlier in GNSS")
+    velocity_gate: Expr = threshold(0.5, "m/s", "Model error that marks an outlier in GNSS")
 
 
 @dataclass(frozen=True)
@@ -70,4 +70,4 @@ class Monitors(Gates):
     calibration_time: Expr = quantity(1200, "s", "Least time over which the bias is averaged", 10)
     lost_angle: Expr = quantity(2e-3, "rad", "Error at which the mode falls back", 0)
     accelerometer_timeout: Expr = quantity(20, "s", "Outage after which the mode falls back", 0)
-    angular_gate: Expr = quantity(1e-6, "rad/s2", "Model error that marks an outlier", 0)
+    angular_gate: Expr = threshold(1e-6, "rad/s2", "Model error that marks an outlier")

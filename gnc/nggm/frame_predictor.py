@@ -23,7 +23,9 @@ ACCELERATION_FADE = 1 - 1 / 600
 class Frame:
     """The part of the predictor's state that `Angles` does not hold."""
 
-    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-FLOF at the next fix's instant")
+    attitude: Expr = quantity(
+        (1, 0, 0, 0), "1", "GCRS-from-FLOF at the next fix's instant", kind="quaternion"
+    )
     age: Expr = quantity(1, "s", "Age of the fixes on arrival")
     doubt: Expr = quantity(screening.UNPROVEN, "1", "Doubt in the prediction")
     known: Expr = quantity(0, "1", "1 once a fix has started the predictor")

@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass
 
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, quantity, switch, threshold
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Eigenvalues and options. The paper gives no values; these are dragfree's own."""
 
-    drag_free: Expr = quantity(1, "flag", "Cancel linear acceleration; false opens the loops", 0, 1)
+    drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     drag_free_speed: Expr = quantity(0.15, "1", "Of the six 10 Hz predictors", 0, 1)
     frame_speed: Expr = quantity(
         (0.05, 0.15, 0.15), "1", "Of the formation frame's predictor: roll, pitch, yaw", 0, 1
     )
-    feed_forward: Expr = quantity(1, "flag", "Feed the frame's acceleration forward", 0, 1)
+    feed_forward: Expr = switch(True, "Feed the frame's acceleration forward")
     tilt_predictor_speed: Expr = quantity(0.006, "1", "Slowest, on the tilt sensor", 0, 0.06)
     tilt_control_speed: Expr = quantity(0.15, "1", "Of pitch and yaw on the tilt sensor", 0, 1)
     roll_predictor_speed: Expr = quantity(0.001, "1", "Slowest, for roll in science mode", 0, 0.06)
@@ -24,9 +24,9 @@ class Tuning:
         0.004, "1", "Slowest, on the star tracker before science mode", 0, 0.06
     )
     coarse_control_speed: Expr = quantity(0.05, "1", "On the star tracker before science", 0, 1)
-    slew_rate: Expr = quantity(1e-4, "rad/s", "Rate at which a large error is closed", 0)
-    slew_acceleration: Expr = quantity(1.5e-6, "rad/s2", "Limit of the pointing feedback", 0)
-    sun_tracking: Expr = quantity(0, "flag", "Roll the zenith face towards the Sun", 0, 1)
+    slew_rate: Expr = threshold(1e-4, "rad/s", "Rate at which a large error is closed")
+    slew_acceleration: Expr = threshold(1.5e-6, "rad/s2", "Limit of the pointing feedback")
+    sun_tracking: Expr = switch(False, "Roll the zenith face towards the Sun")
     sun_roll_limit: Expr = quantity(
         math.radians(45), "rad", "Largest roll for Sun tracking", 0, math.pi / 2
     )
@@ -49,8 +49,8 @@ class Monitors:
     navigation_timeout: Expr = quantity(
         120, "s", "Outage of star tracker, GNSS or link after which the mode falls back", 0
     )
-    linear_gate: Expr = quantity(2e-6, "m/s2", "Model error that marks an outlier", 0)
-    angular_gate: Expr = quantity(4e-6, "rad/s2", "Model error that marks an outlier", 0)
-    star_tracker_gate: Expr = quantity(2e-4, "rad", "Model error that marks an outlier", 0)
-    tilt_gate: Expr = quantity(2e-5, "rad", "Model error that marks an outlier", 0)
-    frame_gate: Expr = quantity(2e-5, "rad", "Model error that marks an outlier in GNSS", 0)
+    linear_gate: Expr = threshold(2e-6, "m/s2", "Model error that marks an outlier")
+    angular_gate: Expr = threshold(4e-6, "rad/s2", "Model error that marks an outlier")
+    star_tracker_gate: Expr = threshold(2e-4, "rad", "Model error that marks an outlier")
+    tilt_gate: Expr = threshold(2e-5, "rad", "Model error that marks an outlier")
+    frame_gate: Expr = threshold(2e-5, "rad", "Model error that marks an outlier in GNSS")

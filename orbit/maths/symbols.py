@@ -3,13 +3,29 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import casadi as ca
 
 Expr: TypeAlias = Any
 """A CasADi column vector or scalar: SX or MX when an FMU is built, DM or a float in a test."""
 
+Kind: TypeAlias = Literal[
+    "number",  # Nothing special.
+    "flag",  # 0 or 1. As a parameter, its scenario key is true or false.
+    "mode",  # A GNC unit's mode, as one of `gnc.modes`.
+    "reason",  # Why the mode was entered.
+    "saturation",  # 1 while an actuator cannot meet the demand.
+    "clock",  # A time stamp, or a sum of times.
+    "quaternion",  # An attitude, scalar first.
+    "limit",  # A gate or slew limit that only large errors meet. A linear model lifts it.
+    "quantum",  # The step of a quantiser. A linear model takes its rounding as white noise.
+    "noise",  # The memory of a noise source. A linear model starts it at rest.
+    "running",  # 1 once a user's law has started. A linear model starts it so.
+    "error",  # What a law in a slot holds near zero.
+    "shortfall",  # What the limits took from a law's last command.
+]
+"""What a variable means, where a tool must know. No tool reads that from the variable's name."""
 
 Record = TypeVar("Record")
 
@@ -20,6 +36,8 @@ def quantity(
     description: str,
     minimum: float = -math.inf,
     maximum: float = math.inf,
+    *,
+    kind: Kind = "number",
 ) -> Any:
     """Declare a field of a parameter or state record.
 
@@ -28,7 +46,17 @@ def quantity(
     """
     value = tuple(map(float, default)) if isinstance(default, Sequence) else float(default)
     metadata = {"unit": unit, "description": description, "minimum": minimum, "maximum": maximum}
-    return field(default=value, metadata=metadata)
+    return field(default=value, metadata=metadata | {"kind": kind})
+
+
+def switch(default: bool, description: str) -> Any:
+    """Declare a parameter that is on or off, as 1 or 0."""
+    return quantity(default, "1", description, 0, 1, kind="flag")
+
+
+def threshold(default: float, unit: str, description: str) -> Any:
+    """Declare a parameter of the kind "limit": one that only large errors meet."""
+    return quantity(default, unit, description, 0, kind="limit")
 
 
 def polynomial_at(coefficients: Expr, interval: Expr, time: Expr, size: int = 3) -> Expr:

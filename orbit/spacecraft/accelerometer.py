@@ -63,8 +63,8 @@ class Instrument:
     filtered: Expr = quantity(SIX, "1", "Output of the filter")
     filtered_rate: Expr = quantity(SIX, "1", "Its derivative over the corner frequency")
     earlier: Expr = quantity(SIX, "1", "Output of the filter one step before")
-    noise_memory: Expr = quantity(SIX, "1", "State of the 1/f noise")
-    rim_draws: Expr = quantity(SIX * 2, "1", "The last two draws of the f^2 noise")
+    noise_memory: Expr = quantity(SIX, "1", "State of the 1/f noise", kind="noise")
+    rim_draws: Expr = quantity(SIX * 2, "1", "The last two draws of the f^2 noise", kind="noise")
 
 
 class Reading(NamedTuple):

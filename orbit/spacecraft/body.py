@@ -41,7 +41,7 @@ class Spacecraft:
 class Motion:
     """The true state at the end of the last tick."""
 
-    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion")
+    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion", kind="quaternion")
     position: Expr = quantity((0, 0, 0), "m", "GCRS")
     velocity: Expr = quantity((0, 0, 0), "m/s", "GCRS")
     forward: Expr = quantity((0, 0, 0), "1", "Trailer-to-leader line, or velocity, GCRS")

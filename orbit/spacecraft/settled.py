@@ -24,7 +24,9 @@ class Loops:
 
     scale: Expr = quantity((1, 1, 1), "1", "Measured over true acceleration")
     poles: Expr = quantity((0, 0), "1", "Eigenvalues of the noise's rise and levelling")
-    noise_memory: Expr = quantity((0, 0, 0), "1", "State of the accelerometer's 1/f noise")
+    noise_memory: Expr = quantity(
+        (0, 0, 0), "1", "State of the accelerometer's 1/f noise", kind="noise"
+    )
     rate: Expr = quantity((0, 0, 0), "rad/s", "Of the formation frame in the last period")
     turning: Expr = quantity(0, "1", "1 once that rate is known")
 

@@ -36,7 +36,7 @@ class Thrusters:
     directions: Expr = quantity(NGGM_DIRECTIONS, "1", "x, y, z of each one's force", -1, 1)
     minimum: Expr = quantity(5e-5, "N", "Least thrust of a lit thruster", 0)
     maximum: Expr = quantity(2e-3, "N", "Greatest thrust", 1e-9)
-    quantum: Expr = quantity(5e-7, "N", "Step of the command", 1e-15)
+    quantum: Expr = quantity(5e-7, "N", "Step of the command", 1e-15, kind="quantum")
     lag: Expr = quantity(0.05, "s", "First-order lag of every thruster", 1e-3, 100)
     noise: Expr = quantity(1e-6, "N/sqrt(Hz)", "Floor of the noise ASD", 0)
     noise_corner: Expr = quantity(0.1, "Hz", "The noise rises as 1/f below this", 1e-4, 1)
@@ -56,7 +56,7 @@ class IonThruster:
     position: Expr = quantity((-2.5, 0, 0), "m", "From the centre of mass")
     minimum: Expr = quantity(0.6e-3, "N", "Least thrust when lit", 0)
     maximum: Expr = quantity(20.5e-3, "N", "Greatest thrust", 1e-9)
-    quantum: Expr = quantity(12e-6, "N", "Step of the command", 1e-15)
+    quantum: Expr = quantity(12e-6, "N", "Step of the command", 1e-15, kind="quantum")
     noise: Expr = quantity(30e-6, "N/sqrt(Hz)", "Floor of the noise ASD", 0)
     misalignment: Expr = quantity(
         math.radians(0.5), "rad", "Standard deviation of its direction, per axis", 0, 0.3
@@ -87,7 +87,7 @@ class Propulsion:
     lag_shares: Expr = quantity(
         (0, 0), "1", "Share of a step still missing: at the end, on average"
     )
-    noise_memory: Expr = quantity(0, "1", "State of the noise filter")
+    noise_memory: Expr = quantity(0, "1", "State of the noise filter", kind="noise")
     command: Expr = quantity(0, "N", "Last accepted command")
     thrust: Expr = quantity(0, "N", "Thrust at the end of the last step")
     wrench: Expr = quantity((0,) * 6, "1", "Force and torque at the end of the last step")

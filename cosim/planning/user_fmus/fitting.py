@@ -13,6 +13,10 @@ from cosim.scenario.values import quoted
 from fmus.declaration import Variable, zeros
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import FAILURE
+from orbit.maths.symbols import Kind
+
+_LOGGED: dict[str, Kind] = {"mode": "mode", "mode_reason": "reason"}
+"""FMI cannot declare a kind, so the manual reserves these two names of outputs."""
 
 
 class Fitting:
@@ -225,6 +229,8 @@ class Fitting:
             text,
             zeros(len(elements)),
             record=record if causality == "output" else "no",
+            kind=_LOGGED.get(signal, "number"),
+            labels=_labels(first),
         )
         return port if self._bind(port, elements, causality, converts=common) else None
 
@@ -244,9 +250,14 @@ class Fitting:
         return shared
 
 
+def _labels(variable: Any) -> tuple[tuple[int, str], ...]:
+    """Return the values of an enumeration, each with its name."""
+    return tuple((int(i.value), i.name) for i in getattr(variable.declaredType, "items", ()))
+
+
 def _items(variable: Any) -> str:
-    """Describe an enumeration as "1 off, 2 on", from which the record names a `mode`."""
-    items = ", ".join(f"{i.value} {i.name}" for i in getattr(variable.declaredType, "items", ()))
+    """Describe an enumeration as "1 off, 2 on"."""
+    items = ", ".join(f"{value} {label}" for value, label in _labels(variable))
     return f"{variable.description}: {items}" if items and variable.description else items
 
 

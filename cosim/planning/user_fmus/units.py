@@ -32,7 +32,7 @@ class Unit:
     def spellings(self) -> list[str]:
         """Return what to try. Tools differ on whether a definition counts the radian."""
         if self.si is None:
-            return [{"flag": "1", "count": "1", "-": "1"}.get(self.name, self.name)]
+            return [{"count": "1", "-": "1"}.get(self.name, self.name)]
         return [self.si, "rad" if self.si == "1" else f"rad*{self.si}"]
 
 

@@ -79,9 +79,10 @@ class Recorder:
         for observation in observations:
             self._observe(observation)
         for member, outputs in self.variables.items():
-            if "mode" in outputs:
-                reasons = self._log(member, "mode_reason") if "mode_reason" in outputs else None
-                self.logs.append(self._log(member, "mode", reasons))
+            by_kind = {variable.kind: name for name, variable in outputs.items()}
+            if "mode" in by_kind:
+                reasons = self._log(member, by_kind["reason"]) if "reason" in by_kind else None
+                self.logs.append(self._log(member, by_kind["mode"], reasons))
             if stored:
                 self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
             else:
@@ -156,7 +157,7 @@ class Recorder:
         return round(self._periods[member] / self.tick) * self.variables[member][port].every
 
     def _log(self, member: str, port: str, reasons: ModeLog | None = None) -> ModeLog:
-        stream, names = self._stream(member, port), self.variables[member][port].description
+        stream, names = self._stream(member, port), dict(self.variables[member][port].labels)
         return _attach(stream, ModeLog(member, names, stream.clock, reasons))
 
     def _stream(self, member: str, port: str, every: int | None = None) -> Stream:

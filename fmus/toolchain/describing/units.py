@@ -22,7 +22,7 @@ _DERIVED: dict[str, tuple[float, dict[str, int]]] = {
 
 def fmi_unit(declared: str) -> str:
     """Return the name under which a declared unit appears in an FMU."""
-    return "1" if declared in ("flag", "count", "") else declared
+    return "1" if declared in ("count", "") else declared
 
 
 def base_unit(name: str) -> dict[str, str] | None:

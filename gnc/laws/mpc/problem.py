@@ -12,7 +12,7 @@ import numpy as np
 
 from gnc.laws.mpc import interior_point
 from gnc.laws.mpc.plants import Plant
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, quantity, switch
 
 HORIZON = 20
 """Of prediction and of control, in steps."""
@@ -28,7 +28,7 @@ class Weights:
 
     position_weight: Expr = quantity(1e-4, "1", "Of the displacement, with time in steps", 0, 1e3)
     rate_weight: Expr = quantity(1e-2, "1", "Of its rate", 0, 1e3)
-    soft_limits: Expr = quantity(0, "flag", "Penalise residuals beyond the output limits", 0, 1)
+    soft_limits: Expr = switch(False, "Penalise residuals beyond the output limits")
     linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
     angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
     excess_weight: Expr = quantity(100, "1", "Of each step's excess over it", 1e-3, 1e4)

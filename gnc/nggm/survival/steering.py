@@ -28,7 +28,7 @@ BIAS_GAIN = 1 / 500
 class Estimate:
     """The coarse attitude."""
 
-    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion")
+    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion", kind="quaternion")
     rate: Expr = quantity((0, 0, 0), "rad/s", "The gyro's reading less its bias")
     bias: Expr = quantity((0, 0, 0), "rad/s", "Of the gyro")
     known: Expr = quantity(0, "1", "1 while the attitude descends from a star tracker's sample")

@@ -123,7 +123,9 @@ def test_a_finding_joins_spells_that_lie_close_together():
 
 def test_a_chattering_mode_is_counted_and_ends_in_the_right_mode():
     modes = np.append(np.arange(40_000) % 2, 2.0)
-    *events, note = feed(ModeLog("gnc1", "0 off, 1 on, 2 safe hold", CLOCK), modes).events()
+    *events, note = feed(
+        ModeLog("gnc1", {0: "off", 1: "on", 2: "safe hold"}, CLOCK), modes
+    ).events()
     assert len(events) == MAX_EVENTS
     assert (events[-1].text, events[-1].time_s) == ("safe hold", 40_000)
     assert note.text.startswith("39001 more")

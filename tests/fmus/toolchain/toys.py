@@ -25,7 +25,7 @@ def toy(period_s=0.1):
         Variable("gain", "1", "Gain", 0.1 + 0.2, 0.0, 10.0),
         Variable("offset", "m", "Start of the sum", (1.0, 2.0)),
         Variable("limit", "m", "Largest sum", 1e30),
-        Variable("noisy", "flag", "Whether to draw", 1.0),
+        Variable("noisy", "1", "Whether to draw", 1.0, kind="flag"),
     )
     total, clock, began, draws, slow, nearest, failure = outputs = (
         Variable("total", "m", "Sum", zeros(2)),

@@ -115,7 +115,7 @@ def reference(tmp_path_factory):
         (Unit(""), Unit("N"), (1, 0)),
         (Unit("kg"), Unit("N"), None),
         (Unit("1"), Unit("N"), None),
-        (Unit("m"), Unit("flag"), None),
+        (Unit("m"), Unit("count"), None),
         (Unit("furlongs of fun"), Unit("m"), None),
         (Unit("nothing", "m^1", 0.0), Unit("m"), None),
     ],
