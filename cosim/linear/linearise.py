@@ -14,7 +14,7 @@ from cosim.linear.operating_points import Point
 from cosim.linear.periodic import Array, Indices, Tape
 from cosim.planning.system import Member, System, Wire
 from fmus.declaration import Component, Task, Variable
-from fmus.toolchain.describing.description import element_names
+from fmus.toolchain.description import element_names
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.tracing import trace

@@ -49,6 +49,11 @@ class Blueprint:
         """What the FMU does, and the note."""
         return f"{self.component.description.rstrip('.')}. {self.note}".strip()
 
+    @property
+    def period_s(self) -> float:
+        """The period that a new instance has."""
+        return float(self.start_values[self.slots["period"].offset])
+
     @functools.cached_property
     def slots(self) -> dict[str, Slot]:
         """The component's layout."""

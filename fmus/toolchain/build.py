@@ -1,8 +1,15 @@
 """Build a component into an unpacked FMU in the cache."""
 
+import atexit
 import contextlib
+import ctypes
+import functools
 import json
 import os
+import re
+import shutil
+import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -22,9 +29,7 @@ from fmus.toolchain.compiler import (
     tuned_target,
     universal_binary,
 )
-from fmus.toolchain.describing.datasheet import datasheet
-from fmus.toolchain.describing.description import build_description, model_description, scalar_names
-from fmus.toolchain.plain_paths import at_plain_path
+from fmus.toolchain.description import build_description, datasheet, model_description, scalar_names
 from orbit.errors import InputError
 
 Say: TypeAlias = Callable[[str], None] | None
@@ -55,13 +60,20 @@ _SCRIPT_MODULE = f"dragfree_slave_{digest(_SCRIPT)[:8]}"
 def build_fmu(component: Component, build: str = "native", say: Say = None) -> Path:
     """Return the folder of the component's FMI 2 FMU, for use on this machine.
 
-    A behaviour runs in Python in either build. `say` hears of slow steps.
+    A behaviour runs in Python in either build. `say` is called with a line of text before each
+    slow step.
     """
     if build not in ("native", "python"):
         raise InputError(f'The build "{build}" is unknown.\nFix: use "native" or "python".')
     plays_rows = build == "native" and component.watch is not None
     if component.behaviour and (plays_rows or host_target() not in PYTHON_TARGETS):
-        return _bridged(component, say)
+        from fmus.toolchain.native.bridge import attach
+
+        # The note gives each behaviour a library of its own to attach to.
+        note = f"Behaviour {digest(component.recipe or id(component))}."
+        blueprint = Blueprint(component, component.name, "native", (tuned_target(),), note=note)
+        attach(component, folder := _recall(blueprint, say) or build_blueprint(blueprint, say))
+        return folder
     kind: Build = "python" if component.behaviour or build == "python" else "native"
     target = host_target() if kind == "python" else tuned_target()
     blueprint = Blueprint(component, component.name, kind, (target,))
@@ -81,9 +93,8 @@ def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
         if native:
             from fmus.toolchain.native.codegen import shell_sources
 
-            files = {
-                f"sources/{name}": text.encode() for name, text in shell_sources(blueprint).items()
-            }
+            sources = shell_sources(blueprint)
+            files = {f"sources/{name}": text.encode() for name, text in sources.items()}
         else:
             files = _python_resources(blueprint)
         files["documentation/index.html"] = datasheet(blueprint)
@@ -97,11 +108,10 @@ def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
     token = f"{{{uuid.UUID(content)}}}"
 
     def fill(folder: Path) -> None:
-        rest = (
-            _native_files(blueprint, token, files, say)
-            if native
-            else _python_files(blueprint, token)
-        )
+        if native:
+            rest = _native_files(blueprint, token, sources, say)
+        else:
+            rest = _python_files(blueprint, token)
         for name, data in (files | rest).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(data)
@@ -109,28 +119,46 @@ def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
     return cached_folder("fmus", digest(content, blueprint.targets), fill)
 
 
-def _bridged(component: Component, say: Say) -> Path:
-    from fmus.toolchain.native.bridge import attach
+@functools.cache
+def at_plain_path(folder: Path) -> Path:
+    """Return the folder under a name that pythonfmu reads, or else a copy that lasts until exit.
 
-    # The note gives each behaviour a library of its own to attach to.
-    note = f"Behaviour {digest(component.recipe or id(component))}."
-    blueprint = Blueprint(component, component.name, "native", (tuned_target(),), note=note)
-    folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
-    attach(component, folder)
-    return folder
+    Its loader decodes only %20 in the URI of the resources, knows no server's name, and crashes on
+    what it then cannot find. That happens before any of our code runs in the FMU.
+    """
+    if name := _plain_name(folder):
+        return name
+    # On Windows the temporary folder has the user's name in it, but anyone may write to the other.
+    places = Path(tempfile.gettempdir()), Path(os.environ.get("PROGRAMDATA", "/tmp"))
+    for place in filter(None, map(_plain_name, places)):
+        try:
+            copy = Path(tempfile.mkdtemp(prefix="dragfree-", dir=place))
+        except OSError:
+            continue
+        atexit.register(shutil.rmtree, copy, ignore_errors=True)
+        return shutil.copytree(folder, copy / folder.name)
+    raise InputError(
+        f"{folder}: Python FMUs cannot be loaded from a path with special characters.\n"
+        "Fix: set DRAGFREE_CACHE to a local folder whose path is plain ASCII."
+    )
+
+
+def _plain_name(folder: Path) -> Path | None:
+    names = [folder.absolute(), folder.resolve()]
+    if sys.platform == "win32":
+        # Most volumes keep a short name in ASCII for each folder, as MLLER~1 for Müller.
+        short = ctypes.create_unicode_buffer(32768)
+        if ctypes.windll.kernel32.GetShortPathNameW(str(names[0]), short, len(short)):
+            names.append(Path(short.value))
+    return next((n for n in names if re.fullmatch("file:///([^%]|%20)*", n.as_uri())), None)
 
 
 def _native_files(
-    blueprint: Blueprint, token: str, files: Mapping[str, bytes], say: Say
+    blueprint: Blueprint, token: str, shell: Mapping[str, str], say: Say
 ) -> dict[str, bytes]:
     from fmus.toolchain.native.codegen import prefix_header, start_source
 
-    sources = {
-        name.removeprefix("sources/"): data.decode()
-        for name, data in files.items()
-        if name.startswith("sources/")
-    }
-    sources["start.c"] = start_source(blueprint, token)
+    sources = {**shell, "start.c": start_source(blueprint, token)}
     units = sorted(name for name in sources if name.endswith(".c"))
     made = {
         "sources/start.c": sources["start.c"].encode(),

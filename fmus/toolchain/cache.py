@@ -1,9 +1,11 @@
 """The build cache: folders named by a hash of all that went into them.
 
 Beside each entry `KIND/KEY` lies its seal, `KEY.seal`, which lists its files. The seal shows
-damage, gives the entry's size, and is touched on every use.
+damage, gives the entry's size, and is touched on every use. No entry that a living process holds is
+ever evicted.
 """
 
+import atexit
 import contextlib
 import errno
 import hashlib
@@ -13,17 +15,24 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from fmus.toolchain.leases import entry_name, held, hold
 from orbit.errors import InputError
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 DEFAULT_LIMIT_MB = 2000
 _TRIM_SHARE = 0.02
 """A process trims after its first build, and then whenever it has added this share of the limit."""
+_DRAFT = re.compile(r"\w+/draft-\w+")
 _added_bytes: dict[Path, int] = {}
+_leases: dict[tuple[int, Path], "_Lease"] = {}
+_guards: dict[int, threading.Lock] = {}
+"""There is one for each process, since a fork would inherit a lock that another thread holds."""
 
 
 class _File(NamedTuple):
@@ -72,15 +81,13 @@ def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
     """
     if folder := whole_folder(kind, key):
         return folder
-    from filelock import FileLock
-
     folder, limit = cache_root() / kind / key, _limit_bytes()
     with _writing():
         folder.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
     hold(draft)
     try:
-        with FileLock(folder.with_name(f"{key}.lock")):
+        with _lock(folder):
             if whole_folder(kind, key):
                 return folder
             with _writing(only=(errno.ENOSPC, errno.EDQUOT)):
@@ -134,8 +141,83 @@ def trim(limit_bytes: int) -> None:
     in_use = held(root)
     excess = sum(size for _, size, _ in entries) - limit_bytes
     for _, size, folder in sorted(entries):
-        if excess > 0 and entry_name(folder) not in in_use and _evict(folder):
+        if excess > 0 and _entry_name(folder) not in in_use and _evict(folder):
             excess -= size
+
+
+class _Lease:
+    """The list of the entries that this process uses, and a lock beside it that shows it is alive.
+
+    The operating system releases the lock however the process ends, so no list outlasts a kill.
+    """
+
+    def __init__(self, root: Path) -> None:
+        self.pid = os.getpid()
+        self.path = root / "in-use" / f"{self.pid}-{os.urandom(8).hex()}.entries"
+        self.entries: set[str] = set()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        # The lock comes before the list, so a list with a free lock is always a dead one.
+        self._lock = _lock(self.path)
+        self._lock.acquire()
+        atexit.register(self._end)
+
+    def add(self, entries: set[str]) -> None:
+        if new := entries - self.entries:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write("".join(f"{entry}\n" for entry in new))
+            self.entries |= new
+
+    def _end(self) -> None:
+        if os.getpid() == self.pid:
+            self._lock.release()
+            with contextlib.suppress(OSError):
+                held(self.path.parents[1])  # Clears this list, and those of killed workers.
+
+
+def hold(folder: Path) -> None:
+    """Keep an entry, `root/kind/key`, from being evicted until this process ends."""
+    pid, root = os.getpid(), folder.parents[1]
+    entries = {_entry_name(folder)}
+    # A cache that cannot be written is still of use.
+    with _guards.setdefault(pid, threading.Lock()), contextlib.suppress(OSError):
+        lease = _leases.get((pid, root))
+        if lease is None or (lease.entries and not lease.path.exists()):
+            entries |= lease.entries if lease else set()
+            lease = _leases[pid, root] = _Lease(root)
+        lease.add(entries)
+
+
+def held(root: Path) -> set[str]:
+    """Return the names of the entries that living processes hold, and clear up after dead ones."""
+    entries: set[str] = set()
+    for path in root.glob("in-use/*.entries"):
+        try:
+            with _lock(path, timeout_s=0):
+                pass
+        except OSError:  # A timeout, or another user's lock.
+            entries.update(_listed(path))
+        else:
+            for draft in filter(_DRAFT.fullmatch, _listed(path)):
+                shutil.rmtree(root / draft, ignore_errors=True)
+            _remove(path, path.with_suffix(".lock"))
+    return entries
+
+
+def _entry_name(folder: Path) -> str:
+    return f"{folder.parent.name}/{folder.name}"
+
+
+def _listed(path: Path) -> list[str]:
+    try:
+        return path.read_text("utf-8", "replace").splitlines()
+    except FileNotFoundError:
+        return []
+
+
+def _remove(*files: Path) -> None:
+    for file in files:
+        with contextlib.suppress(OSError):
+            file.unlink()
 
 
 def _grown(size: int, limit: int) -> None:
@@ -148,22 +230,19 @@ def _grown(size: int, limit: int) -> None:
 
 
 def _evict(folder: Path) -> bool:
-    from filelock import FileLock
-
-    seal, lock = _seal(folder), folder.with_name(f"{folder.name}.lock")
-    with contextlib.suppress(OSError), FileLock(lock, timeout=0):
-        # A user holds the entry and then reads the seal; this voids the seal and then reads what
-        # is held. So either the user is seen here, or it finds no seal and waits for the lock.
+    seal = _seal(folder)
+    with contextlib.suppress(OSError), _lock(folder, timeout_s=0):
+        # A reader holds the entry and then reads the seal; this blanks the seal and then lists what
+        # is held. So either the reader is seen here, or it finds no seal and waits for the lock.
         listed = seal.read_bytes()
         seal.write_bytes(b"")
-        if entry_name(folder) in held(folder.parents[1]):
+        if _entry_name(folder) in held(folder.parents[1]):
             seal.write_bytes(listed)
             return False
         if folder.exists():
             shutil.rmtree(folder)
         seal.unlink()
-        with contextlib.suppress(OSError):
-            lock.unlink()
+        _remove(folder.with_suffix(".lock"))
         return True
     return False
 
@@ -198,6 +277,12 @@ def _matches(path: Path, file: _File) -> bool:
         )
     except OSError:
         return False
+
+
+def _lock(beside: Path, timeout_s: float = -1) -> "BaseFileLock":
+    from filelock import FileLock  # It is slow to import, and `--help` needs none.
+
+    return FileLock(beside.with_suffix(".lock"), timeout=timeout_s, thread_local=False)
 
 
 def _seal(folder: Path) -> Path:

@@ -20,7 +20,7 @@ from pythonfmu.enums import Fmi2Status
 from fmus.declaration import Recipe
 from fmus.toolchain.blueprint import declare, limits, role_span
 from fmus.toolchain.cache import digest
-from fmus.toolchain.describing.description import scalar_names
+from fmus.toolchain.description import scalar_names
 from fmus.toolchain.layout import Slot
 from fmus.toolchain.machine import FAILURE, GRID_TOLERANCE, Machine, describe_error
 from orbit.errors import InputError

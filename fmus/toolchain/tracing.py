@@ -16,7 +16,6 @@ from fmus.toolchain.layout import Slot, lay_out
 class TracedTask:
     """`function(values, time, noise)` returns the new values for the indices `writes`."""
 
-    task: Task
     function: ca.Function
     writes: tuple[int, ...]
 
@@ -42,7 +41,7 @@ def trace(component: Component, task: Task) -> TracedTask:
     writes = tuple(offset + k for offset, value in ordered for k in range(value.numel()))
     result = ca.vertcat(*(value for _, value in ordered))
     function = ca.Function(task.name, [values, time, noise], [result], {"cse": not task.loops})
-    return TracedTask(task, function, writes)
+    return TracedTask(function, writes)
 
 
 def _on_symbols(given: Any, symbols: Mapping[str, Any]) -> Any:

@@ -10,9 +10,8 @@ import pytest
 
 import cosim
 from fmus.toolchain import compiler
-from fmus.toolchain.build import build_fmu
+from fmus.toolchain.build import at_plain_path, build_fmu
 from fmus.toolchain.cache import cache_root
-from fmus.toolchain.plain_paths import at_plain_path
 from orbit import put_casadi_on_the_path
 from orbit.errors import InputError
 from tests.cosim import toy_mission

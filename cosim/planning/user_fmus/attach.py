@@ -18,7 +18,7 @@ from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted
 from fmus.declaration import Component, Variable
 from fmus.ports import COARSE_SENSORS
-from fmus.toolchain.plain_paths import at_plain_path
+from fmus.toolchain.build import at_plain_path
 from orbit.errors import DataWarning, InputError
 
 _MOST_LISTED = 100

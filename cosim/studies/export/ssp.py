@@ -15,8 +15,14 @@ from cosim.planning.system import System, Wire
 from cosim.studies.export.imported_fmus import Connector, Guest
 from fmus.declaration import Variable
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.describing.description import element_names, xml_bytes, xml_number
-from fmus.toolchain.describing.units import base_unit, define_units, fmi_unit
+from fmus.toolchain.description import (
+    base_unit,
+    define_units,
+    element_names,
+    fmi_unit,
+    xml_bytes,
+    xml_number,
+)
 from orbit.errors import DataWarning, InputError
 
 _NAMESPACES = {

@@ -39,7 +39,7 @@ class _Instance:
     views: dict[str, Any]
     time: float
     rows: NDArray[np.float64] | None = None
-    """Those that the shell is playing."""
+    """The rows that the shell is playing, which must stay alive until it asks for more."""
 
 
 class _Bridge:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fmus.toolchain.cache import cache_root
 from fmus.toolchain.compiler import compile_library
-from fmus.toolchain.native.equations import equations
+from fmus.toolchain.native.codegen import equations
 from orbit.maths.loops import Array, Loop, interpreted, loop_arrays
 
 _SOURCE = """#include <string.h>

@@ -4,9 +4,8 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
-from fmus.toolchain.native.ordering import in_order
 from fmus.toolchain.native.packing import CONSTANT, LANES, LOAD, STORE, SUM, Group, Node, Packing
-from fmus.toolchain.native.storing import with_stores
+from fmus.toolchain.native.scheduling import in_order, with_stores
 
 PRELUDE = """
 typedef double Lanes __attribute__((ext_vector_type(4)));

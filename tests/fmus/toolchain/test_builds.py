@@ -12,7 +12,7 @@ from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.build import build_blueprint, build_fmu
 from fmus.toolchain.cache import cached_folder
 from fmus.toolchain.compiler import compile_library, host_target, tuned_target
-from fmus.toolchain.describing.units import base_unit
+from fmus.toolchain.description import base_unit
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.noise import TAIL_START, Stream
 from orbit.errors import InputError, RunError

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from fmus.onboard.unloading import unloading_component
-from fmus.toolchain import build, cache, leases
+from fmus.toolchain import build, cache
 from fmus.toolchain.cache import cache_root, cached_folder, digest, tool_folder, trim
 from fmus.toolchain.compiler import compile_library
 from orbit.errors import InputError
@@ -148,10 +148,11 @@ def test_what_a_process_uses_stays_until_it_is_killed(root):
 
 def test_an_entry_that_is_taken_up_during_a_trim_stays(root, monkeypatch):
     user("a").communicate()
+    held = cache.held
 
     def held_too_early(root):
-        names = leases.held(root)
-        leases.hold(root / "kind" / digest("a"))
+        names = held(root)
+        cache.hold(root / "kind" / digest("a"))
         return names
 
     monkeypatch.setattr(cache, "held", held_too_early)

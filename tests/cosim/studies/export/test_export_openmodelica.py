@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from fmus.toolchain.describing.description import element_names
+from fmus.toolchain.description import element_names
 from tests.cosim.studies.export.exports import (
     EXAMPLES,
     TICKS,

@@ -1,13 +1,13 @@
-"""Write `modelDescription.xml`, for FMI 2 and FMI 3 and for both builds."""
+"""What an FMU says about itself: its XML for FMI 2 and FMI 3, its units, and its data sheet."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from html import escape
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from fmus.declaration import Variable
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.describing.units import define_units, fmi_unit
 from fmus.toolchain.layout import Slot
 
 _KINDS = {
@@ -16,7 +16,36 @@ _KINDS = {
     "output": {"causality": "output", "variability": "discrete"},
     "state": {"causality": "local", "variability": "discrete"},
 }
+_ABLE_FMI3 = dict.fromkeys(
+    ("canGetAndSetFMUState", "canSerializeFMUState", "canHandleVariableCommunicationStepSize"),
+    "true",
+)
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_BASES = ("kg", "m", "s", "A", "K", "rad")
+_DERIVED: dict[str, tuple[float, dict[str, int]]] = {
+    **{base: (1.0, {base: 1}) for base in _BASES},
+    "1": (1.0, {}),
+    "d": (86400.0, {"s": 1}),
+    "deg": (math.pi / 180, {"rad": 1}),
+    "Hz": (1.0, {"s": -1}),
+    "J": (1.0, {"kg": 1, "m": 2, "s": -2}),
+    "N": (1.0, {"kg": 1, "m": 1, "s": -2}),
+    "Pa": (1.0, {"kg": 1, "m": -1, "s": -2}),
+    "T": (1.0, {"kg": 1, "s": -2, "A": -1}),
+    "W": (1.0, {"kg": 1, "m": 2, "s": -3}),
+}
+"""Each unit that a name such as "kg.m2" may hold: its factor, and its powers of SI units."""
+_SECTIONS = {"input": "Inputs", "output": "Outputs", "parameter": "Parameters", "state": "States"}
+_NEEDS = {
+    "native": "The FMU needs no Python and reads no file. Its C code is in <code>sources</code>;"
+    " compile it with <code>-ffp-contract=off</code> to keep the last bits.",
+    "python": "The FMU runs Python code. Its host needs Python with dragfree installed, and must"
+    " unpack it in a folder whose path is plain ASCII.",
+}
+_STYLE = (
+    "body{font-family:sans-serif;max-width:70em;margin:2em auto}table{border-collapse:collapse}"
+    "td,th{border-bottom:1px solid #ccc;padding:.2em .8em;text-align:left;vertical-align:top}"
+)
 
 
 def element_names(variable: Variable) -> list[str]:
@@ -29,6 +58,36 @@ def element_names(variable: Variable) -> list[str]:
 def scalar_names(slots: Mapping[str, Slot]) -> list[str]:
     """Return the name of each value reference of FMI 2, in order."""
     return [name for slot in slots.values() for name in element_names(slot.variable)]
+
+
+def fmi_unit(declared: str) -> str:
+    """Return the name under which a declared unit appears in an FMU."""
+    return "1" if declared in ("count", "") else declared
+
+
+def base_unit(name: str) -> dict[str, str] | None:
+    """Return the attributes of a `BaseUnit`, or None if whole powers of SI units cannot say it."""
+    factor, powers = 1.0, dict.fromkeys(_BASES, 0)
+    for separator, term in re.findall(r"([./]?)([^./]+)", name):
+        match = re.fullmatch(r"([A-Za-z]+|1)(\d*)", term)
+        if not match or match[1] not in _DERIVED:
+            return None
+        power = int(match[2] or 1) * (-1 if separator == "/" else 1)
+        scale, bases = _DERIVED[match[1]]
+        factor *= scale**power
+        for base, exponent in bases.items():
+            powers[base] += exponent * power
+    attributes = {base: str(power) for base, power in powers.items() if power}
+    return attributes if factor == 1 else {**attributes, "factor": repr(factor)}
+
+
+def define_units(parent: Element, names: Iterable[str], prefix: str = "") -> None:
+    """Append a `Unit` element for each name. SSP's elements have a prefix."""
+    for name in sorted(set(names)):
+        unit = SubElement(parent, f"{prefix}Unit", name=name)
+        base = base_unit(name)
+        if base is not None:
+            SubElement(unit, f"{prefix}BaseUnit", base)
 
 
 def xml_number(value: float) -> str:
@@ -57,15 +116,17 @@ def model_description(blueprint: Blueprint, token: str, sources: Sequence[str] =
             "variableNamingConvention": "structured",
         },
     )
-    (_interfaces_fmi2 if fmi2 else _interface_fmi3)(root, blueprint, sources)
+    if fmi2:
+        _interfaces_fmi2(root, blueprint, sources)
+    else:
+        SubElement(root, "CoSimulation", {"modelIdentifier": blueprint.identifier} | _ABLE_FMI3)
     units = [fmi_unit(slot.variable.unit) for slot in blueprint.slots.values()]
     define_units(SubElement(root, "UnitDefinitions"), units)
     categories = SubElement(root, "LogCategories")
     SubElement(categories, "Category", name="logStatusError", description="Why a call failed")
-    period = float(blueprint.start_values[blueprint.slots["period"].offset])
-    experiment = SubElement(root, "DefaultExperiment", startTime="0", stepSize=xml_number(period))
     periods = 600 if blueprint.table is None else len(blueprint.table) - 1
-    experiment.set("stopTime", xml_number(periods * period))
+    step, stop = xml_number(blueprint.period_s), xml_number(periods * blueprint.period_s)
+    SubElement(root, "DefaultExperiment", startTime="0", stepSize=step, stopTime=stop)
     (_variables_fmi2 if fmi2 else _variables_fmi3)(root, blueprint)
     return xml_bytes(root)
 
@@ -78,6 +139,35 @@ def build_description(blueprint: Blueprint, sources: Sequence[str]) -> bytes:
     for name in sources:
         SubElement(files, "SourceFile", name=name)
     return xml_bytes(root)
+
+
+def datasheet(blueprint: Blueprint) -> bytes:
+    """Write the page `documentation/index.html`, with the FMU's timing and every variable."""
+    period = blueprint.period_s
+    lines = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        f"<title>{escape(blueprint.name)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{escape(blueprint.name)}</h1><p>{escape(blueprint.description)}</p>",
+        f"<p>The period is {period:g} s. Inputs are sampled at the start of each period and outputs"
+        " change at its end, whatever step the host takes. No output depends directly on an input."
+        " Parameters are fixed once initialisation ends.</p>",
+        f"<p>{_NEEDS[blueprint.build]}</p>",
+    ]
+    for role, title in _SECTIONS.items():
+        rows = [_row(blueprint, slot) for slot in blueprint.slots.values() if slot.role == role]
+        if rows:
+            heads = "".join(f"<th>{h}</th>" for h in ("Name", "Size", "Unit", "Start", "Meaning"))
+            lines += [f"<h2>{title}</h2><table><tr>{heads}</tr>", *rows, "</table>"]
+    return "\n".join([*lines, "</body></html>\n"]).encode(errors="replace")
+
+
+def _row(blueprint: Blueprint, slot: Slot) -> str:
+    variable = slot.variable
+    start = ", ".join(f"{value:.10g}" for value in blueprint.start_values[slot.span])
+    if slot.offset in blueprint.calculated:
+        start = "calculated"
+    cells = variable.name, str(variable.size), fmi_unit(variable.unit), start, variable.description
+    return f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
 
 
 def _interfaces_fmi2(root: Element, blueprint: Blueprint, sources: Sequence[str]) -> None:
@@ -98,17 +188,6 @@ def _interfaces_fmi2(root: Element, blueprint: Blueprint, sources: Sequence[str]
         if sources:
             files = SubElement(interface, "SourceFiles")
             files.extend([Element("File", name=name) for name in sources])
-
-
-def _interface_fmi3(root: Element, blueprint: Blueprint, sources: Sequence[str]) -> None:
-    SubElement(
-        root,
-        "CoSimulation",
-        modelIdentifier=blueprint.identifier,
-        canGetAndSetFMUState="true",
-        canSerializeFMUState="true",
-        canHandleVariableCommunicationStepSize="true",
-    )
 
 
 def _attributes(blueprint: Blueprint, slot: Slot) -> tuple[dict[str, str], dict[str, str]]:

@@ -1,17 +1,22 @@
-"""Order a task's operations so that the processor seldom waits for a result.
+"""Order a task's operations and stores, so that the processor seldom waits for a result.
 
 CasADi writes one result after the other, each a long chain in which every step waits for the last.
 A processor looks ahead too little to overlap such chains, and the compiler keeps their order.
 """
 
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
-from fmus.toolchain.native.packing import Group, Packing
+from fmus.toolchain.native.packing import LANES, STORE, Group, Packing
 
 _CYCLES_PER_OPERATION = 2 / 3
 _LOOK_AHEAD_CYCLES = 10
 """Both were tuned on an AMD EPYC. An order that is more eager runs out of registers."""
 _CHANGE_LANES_CYCLES = 3
+_READ = re.compile(r"LOAD\(arg\[0\] \+ (\d+)\)|arg\[0\]\[(\d+)\]")
+_PATIENCE = 25
+"""A store may wait for this many statements, if that lets it be a whole vector."""
 
 
 def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
@@ -41,6 +46,41 @@ def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
             ready += [] if reads[user] else [user]
         now += _CYCLES_PER_OPERATION
     return order
+
+
+def with_stores(packing: Packing, units: Sequence[Group], lines: Sequence[str]) -> Iterator[str]:
+    """Yield each unit's line, and each store as soon as nothing is left to read the old value.
+
+    The line of a store only names its value. `res[0]` is the same array as `arg[0]`.
+    """
+    last_read = _last_reads(lines)
+    stores, due = {}, {}
+    for k, unit in enumerate(units):
+        if (node := packing.nodes[unit[0]]).operation == STORE:
+            stores[node.place] = unit
+            due[node.place] = max(k, *(last_read[node.place + lane] for lane in range(len(unit))))
+    after = defaultdict(list)
+    for place, unit in sorted(stores.items()):
+        count, beyond = len(unit), place + len(unit)
+        # Four lanes are stored quicker than three, if the next store then mends the fourth.
+        if count == LANES - 1 and beyond in stores:
+            free = max(due[place], last_read[beyond])
+            if free - min(due[place], due[beyond]) < _PATIENCE:
+                count, due[place], due[beyond] = LANES, free, max(free, due[beyond])
+        vector = f"STORE(res[0] + {place}, {count}, v{unit[0]})"
+        after[due[place]].append(vector if count > 1 else f"res[0][{place}] = s{unit[0]}")
+    for k, line in enumerate(lines):
+        yield from (line, *after[k])
+
+
+def _last_reads(lines: Sequence[str]) -> dict[int, int]:
+    """Return the last line that reads each place, be it only in a spare lane."""
+    found: dict[int, int] = defaultdict(int)
+    for k, line in enumerate(lines):
+        for whole, single in _READ.findall(line):
+            places = range(int(whole), int(whole) + LANES) if whole else [int(single)]
+            found.update(dict.fromkeys(places, k))
+    return found
 
 
 def _reads(packing: Packing, stores: Iterable[int]) -> dict[Group, list[Group]]:

@@ -1,1 +1,0 @@
-"""What an FMU says about itself: its XML, its units and its data sheet."""
