@@ -35,6 +35,8 @@ class Variable:
     kind: Kind = "number"
     labels: tuple[tuple[int, str], ...] = ()
     """The values of a mode or a reason, each with its name."""
+    optional: bool = False
+    """Whether a user's FMU may lack this port. The other end of its wire keeps its start value."""
 
     @property
     def starts(self) -> tuple[float, ...]:

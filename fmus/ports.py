@@ -116,7 +116,7 @@ SUN_SENSOR = (
     _fix("sun_sensor_direction", "1", "Measured unit vector to the Sun, body axes", zeros(3)),
     _valid("sun_sensor_valid", "1 in sunlight"),
 )
-COARSE_SENSORS = (*GYRO, *SUN_SENSOR)
+COARSE_SENSORS = tuple(dataclasses.replace(port, optional=True) for port in (*GYRO, *SUN_SENSOR))
 """From `sat` to `gnc`, with `gnc.survival`. Either does without them if the other lacks them."""
 
 MAGNETOMETER = Variable(

@@ -9,7 +9,7 @@ from cosim.planning.amendments.equipment import magnetics, outfit
 from cosim.planning.laws import amendment as laws
 from cosim.planning.missions import goce, goce_flown, layout, nggm, nggm_mission
 from cosim.planning.plan import Amendment, Mission
-from cosim.planning.user_fmus import tables
+from cosim.planning.user_fmus import attach
 from cosim.scenario.keys import COMMON_KEYS, Key, parameter_keys, selecting_keys
 
 MISSIONS = {
@@ -30,7 +30,7 @@ AMENDMENTS = (
     Amendment((), air.without_turbulence),
     Amendment(faults.KEYS, faults.amend),
     Amendment(laws.KEYS, laws.amend),
-    Amendment(tables.KEYS, laws.fit_users_fmus),
+    Amendment(attach.KEYS, laws.fit_users_fmus),
     Amendment(requirements.KEYS, requirements.amend),
     Amendment((), budgets.amend),
     Amendment(recording.KEYS, recording.amend),

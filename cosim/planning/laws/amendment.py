@@ -9,7 +9,7 @@ from cosim.planning.laws import forms
 from cosim.planning.laws.forms import Socket
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member, System, Wire
-from cosim.planning.user_fmus import tables
+from cosim.planning.user_fmus.attach import IMPORT_FIELDS, attach_user_fmus
 from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, quoted
 from fmus import ports
@@ -19,7 +19,7 @@ from fmus.toolchain.layout import lay_out
 from orbit.errors import InputError
 
 SLOTS = ("drag_free", "pointing", "formation", "allocation")
-_IMPORTING = {key.name: key for key in tables.KEYS[0].fields if key.name not in ("name", "file")}
+_IMPORTING = {key.name: key for key in IMPORT_FIELDS}
 
 KEYS = (
     Key(
@@ -74,19 +74,19 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
 
 
 def fit_users_fmus(plan: Plan, scenario: Scenario) -> Plan:
-    """Import the user's FMUs, each law among them as if `[[replace]]` named its member."""
-    rows, origins = list(scenario["replace"]), dict(scenario.origins)
+    """Return the plan with the user's FMUs in its system."""
     members = {member.name: member for member in plan.system.members}
-    for number, row in enumerate(scenario["law"], 1):
-        for unit in _units_of(scenario, number, members):
-            if member := members.get(_member_name(row["slot"], unit)):
-                spared = {f"{p.name}*": False for p in member.model.inputs if p.name != "error"}
-                stated = row["ports"] or {}
-                mapped = spared | dict(stated) if isinstance(stated, Mapping) else stated
-                rows.append({**row, "name": member.name, "ports": mapped, "table": "law"})
-                origins[f"replace.{len(rows)}"] = origins.get(f"law.{number}", "")
-    settings = {**scenario, "replace": tuple(rows)}
-    return tables.amend(plan, dataclasses.replace(scenario, settings=settings, origins=origins))
+    laws = {
+        name: number
+        for number, row in enumerate(scenario["law"], 1)
+        for unit in _units_of(scenario, number, members)
+        if (name := _member_name(row["slot"], unit)) in members
+    }
+    judged = {(requirement.member, requirement.port) for requirement in plan.requirements}
+    system = attach_user_fmus(plan.system, scenario, judged, laws)
+    outputs = {(member.name, p.name) for member in system.members for p in member.model.outputs}
+    observations = tuple(o for o in plan.observations if (o.member, o.port) in outputs)
+    return dataclasses.replace(plan, system=system, observations=observations)
 
 
 def _satellite(unit: str) -> str:
@@ -178,6 +178,7 @@ def _stand_in(
     for part in ("shortfall", "active", "error"):
         sources[part] = unit.name, f"{slot}_{part}"
         inputs.insert(0, dataclasses.replace(variables[f"{slot}_{part}"].variable, name=part))
+    inputs = [dataclasses.replace(port, optional=port.name != "error") for port in inputs]
     command = dataclasses.replace(variables[f"{slot}_answer"].variable, name="command")
     period_s = max(unit.period_s, ports.TICKS_PER_FIX * ports.TICK_S)
     period_s = period_s if slot in ("pointing", "formation") else unit.period_s

@@ -1,25 +1,80 @@
-"""From a mission's system to the one with the user's parts in it, with every mismatch listed."""
+"""Put the user's FMUs, Python controllers, tables and wires into a planned system."""
 
+import contextlib
 import dataclasses
 import math
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
-from cosim.planning.system import Member, System, Wire, is_python_fmu
+from cosim.planning.system import DEFAULT_TIMEOUT_S, Member, Role, System, Wire, is_python_fmu
 from cosim.planning.user_fmus.archive import unpack
 from cosim.planning.user_fmus.controllers import with_controller
 from cosim.planning.user_fmus.description import Description
 from cosim.planning.user_fmus.fitting import Fitting, outline
 from cosim.planning.user_fmus.signals import is_signal_file, player
 from cosim.planning.user_fmus.units import Unit, conversions
-from cosim.scenario import Scenario
+from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted
 from fmus.declaration import Component, Variable
-from fmus.ports import COARSE_SENSORS
 from fmus.toolchain.build import at_plain_path
 from orbit.errors import DataWarning, InputError
+
+Row: TypeAlias = Mapping[str, Any]
+"""One of the scenario's tables, by field."""
+
+
+def _fmu_table(table: str, description: str, *, name: str, file: str) -> Key:
+    fields = (
+        Key("name", name, "text", required=True),
+        Key("file", file, "path", required=True),
+        Key("period", "Time between its steps, a whole number of ticks", unit="s", minimum=1e-6),
+        Key("ports", "For each port, the FMU's variable, a list of them, or false for none", "raw"),
+        Key("parameters", "Start values, by the names that the file gives them", "raw"),
+        Key(
+            "interface",
+            "Which of the FMU's to use; if not given, co-simulation where it has that",
+            "choice",
+            choices=("co-simulation", "model-exchange"),
+        ),
+    )
+    return Key(table, description, "tables", fields=fields)
+
+
+_TABLES = (
+    _fmu_table(
+        "replace",
+        "Components whose work an FMU or a Python controller of your own does",
+        name="The component, such as gnc1",
+        file="An FMI 2 or 3 FMU, or a .py file",
+    ),
+    _fmu_table(
+        "add",
+        "Further FMUs and tables of signals, which [[wire]] connects",
+        name="A name for the new component",
+        file="An FMI 2 or 3 FMU, or a .csv file with the column time_s",
+    ),
+    Key(
+        "wire",
+        "Further connections. One to an input that is already fed takes the old one's place",
+        "tables",
+        fields=(
+            Key("from", "An output, such as gnc1.thrust_command", "text", required=True),
+            Key("to", "An input, such as sat1.thrust_command", "text", required=True),
+        ),
+    ),
+)
+_TIMEOUT = Key(
+    "supervision.timeout",
+    "Wall time after which a call of a user's FMU counts as a hang, and breaks the run",
+    default=DEFAULT_TIMEOUT_S,
+    unit="s",
+    minimum=0.1,
+)
+KEYS = (*_TABLES, _TIMEOUT)
+IMPORT_FIELDS = _TABLES[0].fields[2:]
+"""The fields, beside `name` and `file`, of every table that can name an FMU."""
 
 _MOST_LISTED = 100
 _FIT = (
@@ -37,7 +92,7 @@ _KEYS_BEHIND = {
     "formation_law": ("gnc.formation",),
 }
 """The keys that set a parameter of another name."""
-_KEYS_BUILT_IN = {
+_KEYS_BUILT_IN: dict[Role, tuple[str, ...]] = {
     "orbit": ("environment.gravity_degree", "environment.gravity_file"),
     "environment": (
         "environment.space_weather",
@@ -47,28 +102,36 @@ _KEYS_BUILT_IN = {
     "gnc": ("gnc.controller",),
 }
 """The keys that choose a component's data or equations, which no parameter can change."""
-_DISPENSABLE = {port.name for port in COARSE_SENSORS}
-"""The ports that an FMU may lack at either end of their wire."""
 
 
-def refit(system: System, scenario: Scenario, judged: Collection[tuple[str, str]]) -> System:
-    """Replace, add and wire. `judged` has the member and port of each requirement."""
-    work = _Refit(system, scenario, judged)
-    for table, apply in (("replace", work.replace), ("add", work.add), ("wire", work.wire)):
-        names = [row.get("name", row.get("to")) for row in scenario[table]]
-        for number, row in enumerate(scenario[table], 1):
-            where = scenario.origins.get(f"{table}.{number}", "")
-            try:
-                if names[number - 1] in names[: number - 1]:
-                    name = names[number - 1]
-                    raise InputError(f"[[{table}]] has {name} twice.\nFix: remove one of them.")
+def attach_user_fmus(
+    system: System, scenario: Scenario, judged: Collection[tuple[str, str]], laws: Mapping[str, int]
+) -> System:
+    """Return the system with `[[replace]]`, laws given as FMUs, `[[add]]` and `[[wire]]` applied.
+
+    `judged` has the member and port of each requirement. `laws` gives, for the name of each member
+    of role "law", the number of its `[[law]]` table, counted from 1. One `InputError` lists all
+    that does not fit.
+    """
+    if not laws and not any(scenario[key.name] for key in _TABLES):
+        return system
+    work = _Attachment(system, scenario, judged)
+    for number in range(1, len(scenario["replace"]) + 1):
+        with work.reading("replace", number) as row:
+            work.replace(row)
+    for name, number in laws.items():
+        with work.reading("law", number) as row:
+            work.fit_law(name, row)
+    for table, apply in (("add", work.add), ("wire", work.wire)):
+        for number in range(1, len(scenario[table]) + 1):
+            with work.reading(table, number) as row:
                 apply(row)
-            except InputError as error:
-                work.refusals.append(f"{where}{error}")
     return work.finish()
 
 
-class _Refit:
+class _Attachment:
+    """The members and wires of a system, as the scenario's tables change them one by one."""
+
     def __init__(
         self, system: System, scenario: Scenario, judged: Collection[tuple[str, str]]
     ) -> None:
@@ -79,68 +142,83 @@ class _Refit:
         self.tables: dict[str, str] = {}
         self.played: dict[str, dict[str, Unit]] = {}
         self.refusals: list[str] = []
+        self.named: set[tuple[str, str]] = set()
 
-    def replace(self, row: Mapping[str, Any]) -> None:
+    @contextlib.contextmanager
+    def reading(self, table: str, number: int) -> Iterator[Row]:
+        """Yield a row. A refusal of it is kept with its place in the file, and the work goes on."""
+        try:
+            yield self.scenario[table][number - 1]
+        except InputError as error:
+            self.refusals.append(f"{self.scenario.origins.get(f'{table}.{number}', '')}{error}")
+
+    def _check_once(self, table: str, name: str) -> None:
+        if (table, name) in self.named:
+            raise InputError(f"[[{table}]] has {name} twice.\nFix: remove one of them.")
+        self.named.add((table, name))
+
+    def replace(self, row: Row) -> None:
+        self._check_once("replace", row["name"])
         name = row["name"].lower()
         if name not in self.members:
             raise InputError(
                 f"There is no component {quoted(row['name'])} to replace.\n"
                 f"Fix: use {alternatives(self.members)}."
             )
-        old = self.members[name]
-        old = dataclasses.replace(old, period_s=self._period_s(row, old.period_s))
+        old = self._with_period(self.members[name], row)
         if row["file"].suffix.lower() == ".py":
             if row["ports"]:
                 raise InputError(
                     f"{name} is a Python file, which has no `ports`.\nFix: remove them."
                 )
-            self.members[name] = with_controller(old, row["file"], _table(row, "parameters"))
-            return
-        read = {(w.source, w.output) for w in self.old.wires if w.output not in _DISPENSABLE}
-        self._fit(
-            old, row, {port for member, port in (*read, *self.judged) if member == name}, "replace"
-        )
+            self.members[name] = with_controller(old, row["file"], _table(name, row, "parameters"))
+        else:
+            self._fit(old, row, "replace")
 
-    def add(self, row: Mapping[str, Any]) -> None:
+    def fit_law(self, name: str, row: Row) -> None:
+        self._fit(self._with_period(self.members[name], row), row, "law")
+
+    def add(self, row: Row) -> None:
         name = row["name"]
+        self._check_once("add", name)
         if name in (*self.members, "master") or not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.A):
             raise InputError(
                 f"{quoted(name)} cannot name an added FMU.\n"
                 "Fix: use letters, digits and underscores, and no name of another component."
             )
-        period_s = self._period_s(row, self.old.tick_s)
+        blank = Component(name, row["file"].name, self.old.tick_s)
+        member = self._with_period(Member(name, blank, blank.period_s), row)
         if not is_signal_file(row["file"]):
-            self._fit(
-                Member(name, Component(name, row["file"].name, period_s), period_s), row, (), "add"
-            )
+            self._fit(member, row, "add")
         elif row["parameters"]:
             raise InputError(f"{name} is a table, which has no `parameters`.\nFix: remove them.")
         else:
-            times = period_s, self.scenario["duration"]
-            played = player(name, row["file"], _table(row, "ports"), *times)
+            times = member.period_s, self.scenario["duration"]
+            played = player(name, row["file"], _table(name, row, "ports"), *times)
             self.members[name], self.played[name] = played
 
-    def _period_s(self, row: Mapping[str, Any], default: float) -> float:
+    def _with_period(self, member: Member, row: Row) -> Member:
         if row["period"] is None:
-            return default
+            return member
         tick_s = self.old.tick_s
         ticks = round(row["period"] / tick_s)
         if not math.isclose(ticks * tick_s, row["period"], rel_tol=1e-9):
             raise InputError(
-                f"The period of {row['name']} is {row['period']:g} s, which is not a whole number "
+                f"The period of {member.name} is {row['period']:g} s, which is not a whole number "
                 f'of ticks ({tick_s:g} s).\nFix: use "{max(ticks, 1) * tick_s:g} s".'
             )
-        return float(max(row["period"], tick_s))
+        return dataclasses.replace(member, period_s=float(max(row["period"], tick_s)))
 
-    def _fit(
-        self, old: Member, row: Mapping[str, Any], needed: Collection[str], table: str
-    ) -> None:
+    def _fit(self, old: Member, row: Row, table: str) -> None:
+        optional = {port.name for port in old.model.outputs if port.optional}
+        needed = {wire.output for wire in self.old.wires if wire.source == old.name} - optional
+        needed |= {port for member, port in self.judged if member == old.name}
         folder = unpack(row["file"], old.name)
         description = Description(
             row["file"], at_plain_path(folder) if is_python_fmu(folder) else folder
         )
-        ports, parameters = _table(row, "ports"), _table(row, "parameters")
-        self.tables[old.name] = table = row.get("table", table)
+        ports, parameters = _table(old.name, row, "ports"), _table(old.name, row, "parameters")
+        self.tables[old.name] = table
         self.fittings[old.name] = fitting = Fitting(
             *(old, description, ports, parameters, needed),
             interface=row["interface"],
@@ -163,7 +241,8 @@ class _Refit:
         named = wired + [name for name in judged if not re.search(r"\[\d+\]$", name)]
         return [name[len(member) + 1 :] for name in named if re.match(f"{member}[./]", name)]
 
-    def wire(self, row: Mapping[str, Any]) -> None:
+    def wire(self, row: Row) -> None:
+        self._check_once("wire", row["to"])
         # A port may be missing only because its FMU was refused, which is already reported.
         ends = {row[end].partition(".")[0] for end in ("from", "to")}
         if self.refusals and not ends <= set(self.members):
@@ -233,8 +312,7 @@ class _Refit:
         return [port for port in self.fittings[name].own_inputs if (name, port) not in self.wires]
 
     def _loose_ends(self, name: str, fitting: Fitting) -> Iterator[str]:
-        wired = [port for port in fitting.unread if (name, port) in self.wires]
-        if unread := [port for port in wired if port not in _DISPENSABLE]:
+        if unread := [port for port in fitting.unread if (name, port) in self.wires]:
             yield from (f"it lacks the input {port}" for port in unread)
             # One of these may be the same input, misspelt.
             yield from (f"nothing feeds its input {quoted(port)}" for port in self._unfed(name))
@@ -255,7 +333,7 @@ class _Refit:
                 continue
             missing = [p for p in old.parameters if p not in self.members[old.name].parameters]
             keys = [key for p in missing for key in _KEYS_BEHIND.get(p, [p] if "." in p else [])]
-            keys += _KEYS_BUILT_IN.get(old.name.rstrip("12"), ())
+            keys += _KEYS_BUILT_IN.get(old.role, ())
             if lost := [key for key in keys if _is_given(self.scenario, key)]:
                 _warn(
                     f"no effect on {old.name}, whose FMU has no such parameter: {', '.join(lost)}"
@@ -270,11 +348,11 @@ def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _table(row: Mapping[str, Any], field: str) -> dict[str, Any]:
+def _table(name: str, row: Row, field: str) -> dict[str, Any]:
     """Return `ports` or `parameters`, with the names that TOML splits at dots joined again."""
     if not isinstance(row[field] or {}, Mapping):
         raise InputError(
-            f"`{field}` of {row['name']} is {quoted(row[field])}, which is not a table.\n"
+            f"`{field}` of {name} is {quoted(row[field])}, which is not a table.\n"
             f"Fix: write it like {field} = {{ name = value }}."
         )
     return dict(_flat(row[field] or {}, ""))

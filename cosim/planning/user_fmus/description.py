@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import fmpy
 import numpy as np
 
 from cosim.planning.user_fmus.units import Unit
 from cosim.scenario.values import printable
+from fmus.toolchain.compiler import host_target
 from orbit.errors import InputError
 
 _INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
@@ -46,6 +46,8 @@ class Description:
     """The model description of an unpacked FMU."""
 
     def __init__(self, path: Path, folder: Path) -> None:
+        import fmpy
+
         self.path, self.folder = path, folder
         try:
             # Many usable FMUs break the schema in ways that do not matter here.
@@ -158,9 +160,10 @@ class Description:
         return self._model.modelExchange if model_exchange else self._model.coSimulation
 
     def _binary(self, model_exchange: bool) -> str:
-        platform = fmpy.platform_tuple if self._model.fmiVersion.startswith("3") else fmpy.platform
+        host = host_target()
+        platform = host.fmi3_folder if self._model.fmiVersion.startswith("3") else host.fmi2_folder
         identifier = self._interface(model_exchange).modelIdentifier
-        return f"binaries/{platform}/{identifier}{fmpy.sharedLibraryExtension}"
+        return f"binaries/{platform}/{identifier}{host.suffix}"
 
     def has_binary(self, model_exchange: bool) -> bool:
         """Tell whether the interface comes compiled for this platform."""

@@ -130,11 +130,12 @@ class Fitting:
             if needed:
                 near = guess(port.name, self._fmu.names(causality))
                 self.problems.append(f"it lacks the {causality} {outline(port)}{near}")
-            elif causality == "input" and not any(
-                fnmatch.fnmatchcase(port.name, pattern) for pattern in self._spared
-            ):
+            elif causality == "input" and not (port.optional or self._is_spared(port.name)):
                 self.unread.append(port.name)
         return False
+
+    def _is_spared(self, port: str) -> bool:
+        return any(fnmatch.fnmatchcase(port, pattern) for pattern in self._spared)
 
     def _bind(
         self, port: Variable, elements: Sequence[Element], causality: str, converts: bool = True
