@@ -21,9 +21,9 @@ from orbit.environment.atmosphere import (
     log_density,
     measured_velocity_itrs,
 )
+from orbit.environment.measured_air import read_density
 from orbit.environment.space_weather import packaged_weather
 from orbit.maths.earth import EARTH_GM
-from orbit.readers.density import read_density
 from orbit.readers.table import read_table
 from orbit.spacecraft.turbulence import Turbulence
 from orbit.time.almanac import SUN, almanac

@@ -13,8 +13,8 @@ from skyfield.api import wgs84
 
 import cosim
 from orbit.environment.atmosphere import log_density
+from orbit.environment.measured_air import read_density
 from orbit.environment.space_weather import packaged_weather
-from orbit.readers.density import read_density
 from orbit.time.timescales import DAY_S, Epoch
 
 # The file, a start some hours before the storm, and about the height at which it was measured.

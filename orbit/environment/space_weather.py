@@ -27,7 +27,7 @@ _SLOTS_BACK = 19
 PACKAGED_ROWS = Path(__file__).parents[1] / "data" / "space_weather.npz"
 
 
-class Doubt(enum.IntFlag):
+class Caveat(enum.IntFlag):
     """Why a day's values are not plain observations."""
 
     PREDICTED = enum.auto()
@@ -40,18 +40,18 @@ class Doubt(enum.IntFlag):
     PART_HISTORY = enum.auto()
 
 
-_FLUX_DOUBTS = {
-    Doubt.BURST: f"F10.7 is above {BURST_F107:g} (a solar radio burst); its 81-day mean is used",
-    Doubt.NO_F107: "F10.7 is missing; it is interpolated between the nearest days",
-    Doubt.NO_MEAN: "the 81-day mean of F10.7 is missing; it is taken from the days given",
+_FLUX_CAVEATS = {
+    Caveat.BURST: f"F10.7 is above {BURST_F107:g} (a solar radio burst); its 81-day mean is used",
+    Caveat.NO_F107: "F10.7 is missing; it is interpolated between the nearest days",
+    Caveat.NO_MEAN: "the 81-day mean of F10.7 is missing; it is taken from the days given",
 }
-_AP_DOUBTS = {
-    Doubt.NO_AP: "Ap is missing; it is interpolated between the nearest days",
-    Doubt.NO_AP_FORECAST: f"there is no Ap; the long-term mean of {TYPICAL_AP:g} is used",
+_AP_CAVEATS = {
+    Caveat.NO_AP: "Ap is missing; it is interpolated between the nearest days",
+    Caveat.NO_AP_FORECAST: f"there is no Ap; the long-term mean of {TYPICAL_AP:g} is used",
 }
-_HISTORY_DOUBTS = {
-    Doubt.NO_HISTORY: "there is no 3-hourly ap; the daily Ap is used, which mistimes a storm",
-    Doubt.PART_HISTORY: "some 3-hourly ap are missing; the daily Ap stands in for them",
+_HISTORY_CAVEATS = {
+    Caveat.NO_HISTORY: "there is no 3-hourly ap; the daily Ap is used, which mistimes a storm",
+    Caveat.PART_HISTORY: "some 3-hourly ap are missing; the daily Ap stands in for them",
 }
 
 
@@ -67,7 +67,7 @@ class SpaceWeather:
     ap: NDArray[np.float64]
     three_hourly: NDArray[np.float64]
     """Eight values of ap for each day. The daily Ap stands in for missing ones."""
-    doubts: NDArray[np.int64]
+    caveats: NDArray[np.int64]
     open_ended: bool
     """Whether typical values stand in outside the table. If not, such a run is refused."""
 
@@ -83,30 +83,29 @@ class SpaceWeather:
             column[rows["day"] - days[0]] = np.round(rows[name].astype(float), 1)
         f107, mean, ap = table.values()
         slots = np.full((len(days), len(THREE_HOURLY)), np.nan)
-        if rows.dtype == ROW:  # The FMUs of release 0.1.0 carry daily values alone.
-            slots[rows["day"] - days[0]] = np.column_stack([rows[name] for name in THREE_HOURLY])
+        slots[rows["day"] - days[0]] = np.column_stack([rows[name] for name in THREE_HOURLY])
         lacking = np.isnan(slots)
         predicted = rows["predicted"][np.searchsorted(rows["day"], days)]
         burst = f107 > BURST_F107
         known_ap = np.flatnonzero(np.isfinite(ap))
         past_ap = np.arange(len(days)) > (known_ap[-1] if len(known_ap) else -1)
         # Monthly predictions are meant to be interpolated, so the days between are no gaps.
-        doubts = (
-            Doubt.PREDICTED * predicted
-            | Doubt.BURST * burst
-            | Doubt.NO_F107 * (np.isnan(f107) & ~predicted)
-            | Doubt.NO_MEAN * (np.isnan(mean) & ~predicted)
-            | Doubt.NO_AP * (np.isnan(ap) & ~past_ap)
-            | Doubt.NO_AP_FORECAST * past_ap
-            | Doubt.NO_HISTORY * lacking.all(axis=1)
-            | Doubt.PART_HISTORY * (lacking.any(axis=1) & ~lacking.all(axis=1))
+        caveats = (
+            Caveat.PREDICTED * predicted
+            | Caveat.BURST * burst
+            | Caveat.NO_F107 * (np.isnan(f107) & ~predicted)
+            | Caveat.NO_MEAN * (np.isnan(mean) & ~predicted)
+            | Caveat.NO_AP * (np.isnan(ap) & ~past_ap)
+            | Caveat.NO_AP_FORECAST * past_ap
+            | Caveat.NO_HISTORY * lacking.all(axis=1)
+            | Caveat.PART_HISTORY * (lacking.any(axis=1) & ~lacking.all(axis=1))
         )
         f107 = _bridge(np.where(burst, np.nan, f107), TYPICAL_F107)
         mean = _bridge(mean, _centred_mean(f107) if np.isnan(mean).all() else np.nan)
         ap = np.where(past_ap, TYPICAL_AP, _bridge(ap, TYPICAL_AP))
         f107 = np.where(burst, mean, f107)
         slots = np.where(lacking, ap[:, None], slots)
-        return cls(source, rows, int(days[0]), f107, mean, ap, slots, doubts, open_ended)
+        return cls(source, rows, int(days[0]), f107, mean, ap, slots, caveats, open_ended)
 
     @classmethod
     def from_bytes(cls, packed: bytes) -> "SpaceWeather":
@@ -142,7 +141,7 @@ class SpaceWeather:
     def has_history(self, days: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Tell which of these days (MJD) have 3-hourly ap."""
         today = days - self.first_day
-        known = (self.doubts.take(today, mode="clip") & Doubt.NO_HISTORY) == 0
+        known = (self.caveats.take(today, mode="clip") & Caveat.NO_HISTORY) == 0
         return known & ((today >= 0) & (today < len(self.ap)) | (not self.open_ended))
 
     def ap_history(self, day: int, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -187,13 +186,13 @@ class SpaceWeather:
                 "the model needs ap of the 57 h before the run; the first row's first value stands "
                 "in for any that the file lacks"
             )
-        causes = {Doubt.PREDICTED: "the indices are predictions, not observations"}
-        causes |= (_FLUX_DOUBTS if f107 else {}) | (_AP_DOUBTS if ap else {})
-        for doubt, cause in (causes | (_HISTORY_DOUBTS if history else {})).items():
+        causes = {Caveat.PREDICTED: "the indices are predictions, not observations"}
+        causes |= (_FLUX_CAVEATS if f107 else {}) | (_AP_CAVEATS if ap else {})
+        for caveat, cause in (causes | (_HISTORY_CAVEATS if history else {})).items():
             # Where Ap itself is missing, that says it all.
-            unsaid = (self.doubts & sum(_AP_DOUBTS) == 0) | (doubt not in _HISTORY_DOUBTS)
-            days = self.first_day + np.flatnonzero((self.doubts & doubt) * unsaid)
-            lag = 1 if doubt in (Doubt.BURST, Doubt.NO_F107) else 0
+            unsaid = (self.caveats & sum(_AP_CAVEATS) == 0) | (caveat not in _HISTORY_CAVEATS)
+            days = self.first_day + np.flatnonzero((self.caveats & caveat) * unsaid)
+            lag = 1 if caveat in (Caveat.BURST, Caveat.NO_F107) else 0
             days = days[(days >= first_day - lag) & (days <= last_day)]
             if len(days):
                 self._warn(f"{_dates(days)}, {cause}")

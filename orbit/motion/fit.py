@@ -16,8 +16,8 @@ from orbit.gravity.field import PACKAGED_DEGREE, egm2008
 from orbit.gravity.limits import HIGH_ORBIT_M, LOW_ORBIT_M, check_range
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
 from orbit.motion.integrator import Coast, node_spacing_for
-from orbit.readers.orbits.start import StartState, starts_and_arcs
-from orbit.readers.orbits.trajectory import Arc
+from orbit.readers.orbits import StartState, starts_and_arcs
+from orbit.readers.trajectory import PositionArc
 from orbit.time.timescales import Epoch
 
 Array = NDArray[np.float64]
@@ -51,7 +51,7 @@ def fitted_starts(
     return starts
 
 
-def fit_arc(epoch: Epoch, guess: Array, arc: Arc) -> tuple[Array, float]:
+def fit_arc(epoch: Epoch, guess: Array, arc: PositionArc) -> tuple[Array, float]:
     """Return the GCRS state at the epoch that fits the arc best, and the RMS distance left, in m.
 
     The forces are EGM2008, Sun, Moon and solid tides, whatever a run then uses: the aim is the

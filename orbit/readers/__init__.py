@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from orbit.readers.orbits.start import StartState, start_states
+    from orbit.readers.orbits import StartState, start_states
 
 __all__ = ["StartState", "start_states"]
 
@@ -11,7 +11,7 @@ __all__ = ["StartState", "start_states"]
 def __getattr__(name: str) -> Any:
     # Reading a scenario needs only `text`, and should not wait for the orbit readers' imports.
     if name in __all__:
-        from orbit.readers.orbits import start
+        from orbit.readers import orbits
 
-        return getattr(start, name)
+        return getattr(orbits, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

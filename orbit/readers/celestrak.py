@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from orbit.readers.fields import Place, numbered_lines, plain, quote
 from orbit.readers.table import has_column, table_rows
-from orbit.readers.text import read_text
+from orbit.readers.text import Place, numbered_lines, plain, quote, read_text
 from orbit.time.timescales import Epoch
 
 MAX_BYTES = 20_000_000

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from orbit.errors import InputError
-from orbit.readers.fields import quote
 from orbit.readers.table import Table, read_table
+from orbit.readers.text import quote
 
 MOST_POINTS = 50_000
 _HERTZ = {"hz": 1.0, "1/s": 1.0, "mhz": 1e-3, "uhz": 1e-6, "µhz": 1e-6, "khz": 1e3}

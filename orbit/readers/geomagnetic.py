@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from orbit.readers.fields import Place, numbered_lines, plain, quote
-from orbit.readers.text import read_text
+from orbit.readers.text import Place, numbered_lines, plain, quote, read_text
 
 MAX_BYTES = 20_000_000
 MAX_DEGREE = 30

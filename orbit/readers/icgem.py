@@ -3,16 +3,12 @@
 The file is streamed, and rows above the wanted degree are passed over without being parsed.
 """
 
-import codecs
 import datetime
-import gzip
-import io
 import itertools
 import math
 import os
 import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,8 +18,7 @@ import numpy as np
 
 from orbit.errors import DataWarning
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
-from orbit.readers.fields import Place, plain, quote
-from orbit.readers.text import read_text
+from orbit.readers.text import Place, plain, quote, text_blocks
 from orbit.time.timescales import DAY_S, Epoch
 
 TideSystem: TypeAlias = Literal["tide_free", "zero_tide", "mean_tide"]
@@ -31,8 +26,6 @@ TideSystem: TypeAlias = Literal["tide_free", "zero_tide", "mean_tide"]
 MAX_BYTES = 2_000_000_000
 """A field of degree 2190 has about 250 MB."""
 
-_WHOLE_BYTES = 8_000_000
-_BLOCK = 1 << 20
 _HEADER_LINES = 10_000
 _YEAR_S = 365.25 * DAY_S
 _KINDS = {
@@ -54,7 +47,7 @@ def read_icgem(
     `or_lower` accepts a file that ends below the degree.
     """
     path = Path(path)
-    blocks = _blocks(path)
+    blocks = ("\n" + block.removesuffix("\n") for block in text_blocks(path, MAX_BYTES))
     header, line, rest = _read_header(path, blocks)
     if degree > header.degree and not or_lower:
         raise header.degree_place.error(
@@ -78,36 +71,6 @@ class Header:
     degree_place: Place
     normalised: bool
     tide_system: TideSystem | None
-
-
-def _blocks(path: Path) -> Iterator[str]:
-    """Yield the text in pieces of whole lines, each of which starts with a line end."""
-    size = path.stat().st_size if os.path.isfile(path) else 0  # noqa: PTH113  It never raises.
-    if size <= _WHOLE_BYTES:
-        yield "\n" + read_text(path, 10 * _WHOLE_BYTES)
-        return
-    too_large = Place(path).error(
-        f"the file is larger than the limit of {MAX_BYTES / 1e9:g} GB for a gravity field",
-        "check that it is the right file, or cut it to the degrees that you need",
-    )
-    if size > MAX_BYTES:
-        raise too_large
-    try:
-        with path.open("rb") as raw:
-            data = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
-            wide = data.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            text = io.TextIOWrapper(data, "utf-16" if wide else "utf-8-sig", "replace")
-            for count in itertools.count(1):
-                block = text.read(_BLOCK)
-                if not block:
-                    return
-                if count * _BLOCK > MAX_BYTES:
-                    raise too_large
-                if "\0" in block:
-                    raise Place(path).error("this is a binary file, not text", "unpack it")
-                yield "\n" + (block + text.readline(_BLOCK)).removesuffix("\n")
-    except (OSError, EOFError, zlib.error) as error:
-        raise Place(path).error(f"the file cannot be read ({error})") from None
 
 
 def _read_header(path: Path, blocks: Iterator[str]) -> tuple[Header, int, str]:

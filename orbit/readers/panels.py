@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from orbit.readers.fields import quote
 from orbit.readers.table import Table, read_table
+from orbit.readers.text import quote
 
 MOST_PANELS = 5000
 _NORMAL, _CENTRE = ("normal_x", "normal_y", "normal_z"), ("x_m", "y_m", "z_m")

@@ -16,8 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from orbit.errors import InputError
-from orbit.readers.fields import Place, plain, quote
-from orbit.readers.text import read_text
+from orbit.readers.text import Place, plain, quote, read_text
 
 MAX_BYTES = 200_000_000
 _MOST_TITLE_LINES = 200

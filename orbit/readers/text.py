@@ -1,122 +1,150 @@
-"""The one place where a user's text file is opened and decoded."""
+"""The one place where a user's text file is opened and decoded, and errors that name a line."""
 
 import codecs
 import gzip
 import io
+import itertools
+import math
 import os
-import stat
+import re
 import warnings
 import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from orbit.errors import InputError
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+DOWNLOAD_AGAIN = "download or export the file again"
+
+_ENCODINGS = ["utf_8", "cp1252", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
+_NOT_TEXT = (
+    "this is a binary file, or text in another encoding than UTF-8, -16, -32 or Windows-1252",
+    "unpack it, or save it as plain text in UTF-8",
 )
-_ESCAPED_AS_CP1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
-}
-_PACKED = {b"\x1f\x8b": "gzip", b"\x1f\x9d": ".Z"}
+_PACKINGS = {b"\x1f\x8b": "gzip", b"\x1f\x9d": ".Z"}
 _DOS_END_OF_FILE = "\x1a"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
+
+
+@dataclass(frozen=True)
+class Place:
+    """A file, and the line in it where that is known."""
+
+    path: Path
+    line: int | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.line}" if self.line else str(self.path)
+
+    def error(self, cause: str, fix: str = DOWNLOAD_AGAIN) -> InputError:
+        """Return the error to raise for a fault here."""
+        return InputError(f"{self}: {cause}.\nFix: {fix}.")
+
+    def number(
+        self, text: str, name: str, fix: str = "correct the value, or download the file again"
+    ) -> float:
+        """Read a finite decimal number, with E or D before any exponent."""
+        if _NUMBER.fullmatch(text := text.strip()):
+            value = float(text.replace("D", "e").replace("d", "e"))
+            if math.isfinite(value):
+                return value
+        found = f"is {quote(text)}, which is not a number" if text else "is missing"
+        raise self.error(f"{name} {found}", fix)
+
+
+def quote(text: str) -> str:
+    """Show a short piece of a user's file safely in a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def plain(text: str) -> str:
+    """Undo the spaces and minus signs that web pages and word processors put in."""
+    return text if text.isascii() else text.translate(_LOOKALIKES)
+
+
+def numbered_lines(path: Path, text: str) -> Iterator[tuple[Place, str]]:
+    """Yield each line that is not blank, without the spaces at its end."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if line := line.rstrip():
+            yield Place(path, number), line
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     """Return a file's text with plain line ends, however it was saved.
 
-    Reads UTF-8, UTF-16 and UTF-32, falls back on Windows-1252, and unpacks gzip and .Z. A file
-    that is missing, empty, binary or longer than `max_bytes`, packed or not, raises `InputError`.
+    Reads UTF-8, UTF-16, UTF-32 and Windows-1252, and unpacks gzip and .Z. A file that is missing,
+    empty, binary or longer than `max_bytes`, packed or not, raises `InputError`.
     """
-    path = Path(path)
-    data = _read_bytes(path, max_bytes)
-    if data[:2] in _PACKED:
-        data = _unpack(path, data, max_bytes)
-    text = _decode(path, data).rstrip(_DOS_END_OF_FILE)
-    if "\0" in text:
-        raise InputError(
-            f"{path}: this is a binary file, not text.\nFix: unpack it, or save it as plain text."
-        )
-    # Files joined with `cat` keep the mark of each part.
-    text = text.replace("\ufeff", "")
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty.\nFix: download or save it again.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(text_blocks(path, max_bytes, block_bytes=max_bytes + 1))
 
 
-def _read_bytes(path: Path, max_bytes: int) -> bytes:
-    try:
-        status = path.stat()
-        if stat.S_ISDIR(status.st_mode):
-            raise InputError(f"{path}: this is a folder.\nFix: name a file in it.")
-        if status.st_size > max_bytes:
-            raise _too_large(path, max_bytes)
-        with path.open("rb") as stream:
-            data = stream.read(max_bytes + 1)
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file.\nFix: check the path.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror}).\nFix: check the path and its permissions."
-        ) from None
-    if len(data) > max_bytes:
-        raise _too_large(path, max_bytes)
-    return data
+def text_blocks(
+    path: str | os.PathLike[str], max_bytes: int, block_bytes: int = 1 << 20
+) -> Iterator[str]:
+    """Yield `read_text` in blocks of whole lines. The first block tells the encoding."""
+    file = Place(Path(path))
+    blocks = _byte_blocks(file, max_bytes, block_bytes)
+    first, rest, is_blank = next(blocks, b""), "", True
+    decode = codecs.getincrementaldecoder(_encoding(file, first))("replace").decode
+    for data, following in itertools.pairwise(itertools.chain([first], blocks, [b""])):
+        text = rest + decode(data, not following)
+        end = max(text.rfind("\n"), text.rfind("\r", 0, -2)) + 1 if following else 0
+        text, rest = (text[:end], text[end:]) if end else (text.rstrip(_DOS_END_OF_FILE), "")
+        if "\0" in text:
+            raise file.error(*_NOT_TEXT)
+        # Files joined with `cat` keep the byte-order mark of each part.
+        text = text.replace("\ufeff", "")
+        is_blank = is_blank and not text.strip()
+        yield text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if is_blank:
+        raise file.error("the file is empty", "download or save it again")
 
 
-def _unpack(path: Path, packed: bytes, max_bytes: int) -> bytes:
-    kind = _PACKED[packed[:2]]
-    try:
-        if kind == "gzip":
-            data = gzip.GzipFile(fileobj=io.BytesIO(packed)).read(max_bytes + 1)
-        else:
-            from uncompresspy import LZWFile
+def _encoding(file: Place, data: bytes) -> str:
+    from charset_normalizer import from_bytes
 
-            with warnings.catch_warnings(action="error", category=RuntimeWarning):
-                data = LZWFile(io.BytesIO(packed)).read(max_bytes + 1)
-    except (OSError, EOFError, ValueError, RuntimeWarning, zlib.error):
-        raise InputError(
-            f"{path}: the {kind} data is damaged or cut short.\nFix: download the file again."
-        ) from None
-    if len(data) > max_bytes:
-        raise _too_large(path, max_bytes)
-    return data
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1)
+    if not matches:
+        raise file.error(*_NOT_TEXT)
+    # The library ranks by likeness to prose, and so prefers "ÂµN/âˆšHz" to "µN/√Hz".
+    return min(matches, key=lambda match: match.encoding != "utf_8").encoding
 
 
-def _decode(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding := encoding or _unmarked_utf16(data):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError as error:
-            raise InputError(
-                f"{path}: byte {error.start} is not valid {encoding.upper()}, which the file "
-                "starts in.\nFix: save the file again as UTF-8."
-            ) from None
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
-        return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_CP1252)
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Recognise UTF-16 by the zero that goes with each ASCII character."""
-    head = data[:400]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if odd > len(head) / 3 and even < len(head) / 20:
-        return "utf-16-le"
-    if even > len(head) / 3 and odd < len(head) / 20:
-        return "utf-16-be"
-    return None
-
-
-def _too_large(path: Path, max_bytes: int) -> InputError:
-    return InputError(
-        f"{path}: the file is larger than the limit of {max_bytes / 1e6:g} MB for its kind.\n"
-        "Fix: check that it is the right file, or cut it to the part that you need."
+def _byte_blocks(file: Place, max_bytes: int, block_bytes: int) -> Iterator[bytes]:
+    too_large = file.error(
+        f"the file is larger than the limit of {max_bytes / 1e6:g} MB for its kind",
+        "check that it is the right file, or cut it to the part that you need",
     )
+    packing, size = None, 0
+    try:
+        if file.path.is_dir():
+            raise file.error("this is a folder", "name a file in it")
+        if file.path.stat().st_size > max_bytes:
+            raise too_large
+        with file.path.open("rb") as raw:
+            packing = _PACKINGS.get(raw.peek(2)[:2])
+            stream = _unpacked(raw, packing, max_bytes)
+            while data := stream.read(block_bytes):
+                if (size := size + len(data)) > max_bytes:
+                    raise too_large
+                yield data
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise file.error("no such file", "check the path") from None
+    except (OSError, EOFError, ValueError, RuntimeWarning, zlib.error) as error:
+        if packing:
+            raise file.error(f"the {packing} data is damaged or cut short") from None
+        cause = f"cannot be read ({getattr(error, 'strerror', error)})"
+        raise file.error(cause, "check the path and its permissions") from None
+
+
+def _unpacked(raw: io.BufferedIOBase, packing: str | None, max_bytes: int) -> io.BufferedIOBase:
+    if packing == ".Z":
+        from uncompresspy import LZWFile
+
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            return io.BytesIO(LZWFile(io.BytesIO(raw.read())).read(max_bytes + 1))
+    return gzip.GzipFile(fileobj=raw) if packing else raw

@@ -1,6 +1,7 @@
-"""`cosim.propagate`."""
+"""`cosim.propagate`: fly one orbit, and sample it at the times asked for."""
 
 import datetime
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,14 +9,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cosim.planning.system import Probe
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.opening import open_master
 from cosim.studies.propagate import request, writers
-from cosim.studies.propagate.flight import fly
-from cosim.studies.propagate.request import Amount, File
-from orbit.errors import InputError
-from orbit.spacecraft.body import Spacecraft
+from cosim.studies.propagate.request import Amount, File, Request
 from orbit.time.timescales import Epoch
 
-_NGGM = Spacecraft()
+_CHUNK_TICKS = 20_000
+_CHUNK_ROWS = 100_000
+_SAME_TIME_S = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,29 +68,8 @@ def propagate(
     """
     spans = request.positive("--duration", duration, "s"), request.positive("--step", step, "s")
     chosen = request.read_forces(forces)
-    for option, value, needs in (
-        ("--mass", mass, ("drag", "srp")),
-        ("--area", area, ("drag", "srp")),
-        ("--drag-coefficient", drag_coefficient, ("drag",)),
-        ("--space-weather", space_weather, ("drag",)),
-        ("--reflectivity", reflectivity, ("srp",)),
-    ):
-        if value is not None and not set(needs) & set(chosen):
-            raise InputError(
-                f"{option} has no effect with --forces {','.join(chosen)}.\n"
-                f"Fix: add {' or '.join(needs)} to the forces, or leave the option out."
-            )
-    body = request.Body(
-        *(
-            default if value is None else request.positive(option, value, unit)
-            for option, value, unit, default in (
-                ("--mass", mass, "kg", _NGGM.mass),
-                ("--area", area, "m2", _NGGM.area[0]),
-                ("--drag-coefficient", drag_coefficient, "1", _NGGM.drag_coefficient),
-                ("--reflectivity", reflectivity, "1", _NGGM.reflectivity),
-            )
-        )
-    )
+    body = request.read_body((mass, area, drag_coefficient, reflectivity), chosen)
+    request.is_used("--space-weather", space_weather, ("drag",), chosen)
     if out is not None:
         writers.check_target(Path(out), (file, gravity, space_weather))
     start = request.read_start(file, state, epoch, satellite)
@@ -98,7 +80,7 @@ def propagate(
     kept: list[NDArray[np.float64]] = []
 
     def blocks() -> Iterator[NDArray[np.float64]]:
-        for block in fly(flight, say):
+        for block in _fly(flight, say):
             if keep_rows:
                 kept.append(block)
             else:
@@ -112,3 +94,65 @@ def propagate(
             pass
     rows = np.concatenate(kept)
     return Trajectory(flight.epoch.isoformat(), rows[:, 0], rows[:, 1:4], rows[:, 4:])
+
+
+def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[NDArray[np.float64]]:
+    """Yield blocks of rows (time, position, velocity): one each step, and one at the very end.
+
+    If the flight breaks, the rows up to then come first, and `Breakdown` is raised after them.
+    """
+    system, duration, step = request.system, request.duration_s, request.step_s
+    tick_s = system.tick_s
+    probes = [Probe("orbit1", port) for port in ("position", "velocity", "acceleration")]
+    probes += [Probe("sat1", "push") for member in system.members if member.name == "sat1"]
+    last_row = max(math.ceil(duration / step - min(_SAME_TIME_S / step, 1e-3)), 1)
+    ticks = max(math.ceil((duration - _SAME_TIME_S) / tick_s), 1)
+    chunk = max(min(_CHUNK_TICKS, int(_CHUNK_ROWS * step / tick_s)), 1)
+
+    row = 0
+    with open_master(system, probes, say=say) as master:
+        while master.tick < ticks:
+            start_s, broken = master.tick * tick_s, None
+            try:
+                blocks = master.advance(min(chunk, ticks - master.tick))
+                samples = [np.vstack([blocks[p], master.read(p.member, p.port)]) for p in probes]
+            except Breakdown as breakdown:
+                broken, samples = breakdown, [breakdown.rows[probe] for probe in probes]
+            position, velocity, *accelerations = samples
+            end_s = start_s + (len(position) - 1) * tick_s + _SAME_TIME_S
+            stop = last_row + 1 if end_s >= duration else min(int(end_s / step) + 1, last_row)
+            if stop > row and len(position):
+                numbers = np.arange(row, stop)
+                times = np.where(numbers < last_row, numbers * step, duration)
+                acceleration = np.sum(accelerations, axis=0)
+                states = _between(position, velocity, acceleration, tick_s, times - start_s)
+                yield np.column_stack([times, *states])
+                row = stop
+            if broken:
+                raise broken
+
+
+def _between(
+    position: NDArray[np.float64],
+    velocity: NDArray[np.float64],
+    acceleration: NDArray[np.float64],
+    tick_s: float,
+    times: NDArray[np.float64],
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return position and velocity on Hermite's quintic between the ticks, exact at each tick."""
+    left = np.minimum((times / tick_s).astype(int), len(position) - 1)
+    right = np.minimum(left + 1, len(position) - 1)
+    t = (times - left * tick_s)[:, None]
+    r, v, a = position[left], velocity[left], acceleration[left]
+    # What the parabola from the left tick misses at the right one.
+    in_position = position[right] - r - tick_s * (v + tick_s / 2 * a)
+    in_velocity = tick_s * (velocity[right] - v - tick_s * a)
+    in_acceleration = tick_s**2 / 2 * (acceleration[right] - a)
+    c3 = 10 * in_position - 4 * in_velocity + in_acceleration
+    c4 = -15 * in_position + 7 * in_velocity - 2 * in_acceleration
+    c5 = 6 * in_position - 3 * in_velocity + in_acceleration
+    u = t / tick_s
+    return (
+        r + t * (v + t / 2 * a) + u**3 * (c3 + u * (c4 + u * c5)),
+        v + t * a + u**2 * (3 * c3 + u * (4 * c4 + u * 5 * c5)) / tick_s,
+    )

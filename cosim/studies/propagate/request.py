@@ -24,6 +24,7 @@ from orbit.errors import InputError
 from orbit.gravity import limits
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, read_gravity
 from orbit.motion.integrator import node_spacing_for
+from orbit.spacecraft.body import Spacecraft
 from orbit.time.almanac import check_span
 from orbit.time.timescales import Epoch, iso_date
 
@@ -34,16 +35,14 @@ FORCES = ("gravity", "sunmoon", "tides", "drag", "srp")
 MAX_ROWS = 50_000_000
 _EPHEMERIS_PERIOD_S = 10800.0
 _ENVIRONMENT_PERIOD_S = 10.0
-
-
-@dataclass(frozen=True)
-class Body:
-    """The sphere on which drag and radiation pressure act, in SI units."""
-
-    mass: float
-    area: float
-    drag_coefficient: float
-    reflectivity: float
+_NGGM = Spacecraft()
+_BODY = (
+    ("--mass", "mass_kg", "kg", _NGGM.mass, ("drag", "srp")),
+    ("--area", "area_m2", "m2", _NGGM.area[0], ("drag", "srp")),
+    ("--drag-coefficient", "drag_coefficient", "1", _NGGM.drag_coefficient, ("drag",)),
+    ("--reflectivity", "reflectivity", "1", _NGGM.reflectivity, ("srp",)),
+)
+"""The sphere that the forces act on: option, name in the output, unit, default, and its forces."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +83,26 @@ def read_forces(forces: str | Sequence[str]) -> list[str]:
             "Fix: add gravity; with --degree 0 it is that of a point mass."
         )
     return [name for name in FORCES if name in names]
+
+
+def is_used(option: str, value: object, needs: Sequence[str], forces: list[str]) -> bool:
+    """Tell whether the forces use an option, and refuse a value that they would not use."""
+    used = bool(set(needs) & set(forces))
+    if value is not None and not used:
+        raise InputError(
+            f"{option} has no effect with --forces {','.join(forces)}.\n"
+            f"Fix: add {' or '.join(needs)} to the forces, or leave the option out."
+        )
+    return used
+
+
+def read_body(values: Sequence[Amount | None], forces: list[str]) -> dict[str, float]:
+    """Return those of mass, area, drag coefficient and reflectivity that the forces use."""
+    return {
+        name: default if value is None else positive(option, value, unit)
+        for value, (option, name, unit, default, needs) in zip(values, _BODY, strict=True)
+        if is_used(option, value, needs, forces)
+    }
 
 
 def read_start(
@@ -147,7 +166,7 @@ def prepare(
     forces: list[str],
     field: GravityField | int,
     field_name: str,
-    body: Body,
+    body: dict[str, float],
     space_weather: File | None,
 ) -> Request:
     """Check the orbit against the range of its forces, and wire the FMUs."""
@@ -176,13 +195,10 @@ def prepare(
     notes = {"forces": ",".join(forces), "gravity_model": field_name, "degree": str(degree)}
     if surface_forces:
         weather = Path(space_weather) if space_weather else None
-        members += _surface_members(epoch, state, duration_s, period_s, forces, body, weather)
-        notes |= {"mass_kg": f"{body.mass:g}", "area_m2": f"{body.area:g}"}
+        members += _surface_members(epoch, state, duration_s, period_s, body, weather)
+        notes |= {name: f"{value:g}" for name, value in body.items()}
     if "drag" in forces:
-        notes["drag_coefficient"] = f"{body.drag_coefficient:g}"
         notes["space_weather"] = Path(space_weather or "packaged").name
-    if "srp" in forces:
-        notes["reflectivity"] = f"{body.reflectivity:g}"
     system = System(tuple(members), wire_by_name(members))
     return Request(system, name, epoch, duration_s, step_s, notes)
 
@@ -192,29 +208,28 @@ def _surface_members(
     state: State,
     duration_s: float,
     period_s: float,
-    forces: list[str],
-    body: Body,
+    body: dict[str, float],
     space_weather: Path | None,
 ) -> list[Member]:
     keys = {key.name: key for key in air.KEYS}
     settings = {name: key.default for name, key in keys.items()}
     settings |= {"duration": duration_s, "environment.space_weather": space_weather}
-    if "drag" not in forces:
+    if "drag_coefficient" not in body:
         # The density goes unused, so the span of the space weather does not matter.
         settings |= {"environment.f107": 150.0, "environment.ap": 15.0}
     environment = air.environment_member(
         Scenario(keys, settings), 1, epoch, *state, _ENVIRONMENT_PERIOD_S
     )
     parameters = {**environment.parameters, "with_field": 0.0}
-    per_mass = body.area / body.mass
+    per_mass = body["area_m2"] / body["mass_kg"]
     if not math.isfinite(per_mass) or per_mass > 100:
         raise InputError(
             f"--area over --mass is {per_mass:g} m2/kg, more than any solar sail.\n"
             "Fix: give the area in m2 and the mass in kg."
         )
     areas = {
-        "drag_area": body.drag_coefficient * per_mass * ("drag" in forces),
-        "solar_area": body.reflectivity * per_mass * ("srp" in forces),
+        "drag_area": body.get("drag_coefficient", 0.0) * per_mass,
+        "solar_area": body.get("reflectivity", 0.0) * per_mass,
     }
     return [
         dataclasses.replace(environment, parameters=parameters),

@@ -8,7 +8,7 @@ from orbit.gravity.field import egm2008
 from orbit.motion.fit import fit_arc, fitted_starts
 from orbit.motion.integrator import Coast
 from orbit.readers import start_states
-from orbit.readers.orbits.trajectory import Arc
+from orbit.readers.trajectory import PositionArc
 from orbit.time.timescales import Epoch
 
 EPOCH = Epoch.parse("2021-03-20")
@@ -22,7 +22,7 @@ def test_the_fit_finds_the_state_under_drag_that_it_is_not_told_of():
     up, ahead = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in np.hsplit(track, 2))
     angle = rate * seconds[:, None]
     shift = 2 * (angle - np.sin(angle)) * up + (4 - 4 * np.cos(angle) - 1.5 * angle**2) * ahead
-    arc = Arc(seconds, np.round(track[:, :3] + push / rate**2 * shift, 3))
+    arc = PositionArc(seconds, np.round(track[:, :3] + push / rate**2 * shift, 3))
 
     state, residual = fit_arc(EPOCH, STATE + np.array([0, 0, 0, 0.01, 0.01, 0.01]), arc)
 

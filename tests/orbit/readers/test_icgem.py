@@ -209,5 +209,5 @@ def test_a_file_above_the_limit_is_refused_unread(tmp_path):
     path = tmp_path / "huge.gfc"
     with path.open("wb") as stream:
         stream.truncate(MAX_BYTES + 1)
-    with pytest.raises(InputError, match="larger than the limit of 2 GB"):
+    with pytest.raises(InputError, match="larger than the limit of 2000 MB"):
         read_gravity(path, 32, EPOCH)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orbit.errors import InputError
-from orbit.readers.text import read_text
+from orbit.readers.text import read_text, text_blocks
 
 TEXT = "name = 'Förste'\nsecond line\n"
 
@@ -21,10 +21,23 @@ def test_every_way_of_saving_reads_the_same(tmp_path, encoding, line_end):
     assert read_text(path, 1000) == TEXT
 
 
-def test_a_stray_byte_leaves_the_rest_of_utf8_alone(tmp_path):
-    path = tmp_path / "file"
-    path.write_bytes(TEXT.encode() + b"\x80 caf\xe9")
-    assert read_text(path, 1000) == TEXT + "€ café"
+@pytest.mark.parametrize("rows", [1, 5, 40, 400])
+@pytest.mark.parametrize("heading", ["f [Hz];n [µN/√Hz]", "f (Hz),a (m/s²/√Hz)", "1\u00a0000;−2"])
+def test_symbols_in_utf8_are_not_taken_for_windows_1252(tmp_path, heading, rows):
+    text = heading + "\n" + "0.25,1.5e-09\n" * rows
+    (tmp_path / "file").write_text(text, "utf-8")
+    assert read_text(tmp_path / "file", 10_000) == text
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32-be"])
+def test_blocks_hold_whole_lines_wherever_they_end(tmp_path, encoding, line_end):
+    text = 50 * "gfc 2 0 -4.8e-4\n" + 50 * TEXT
+    (tmp_path / "file").write_bytes(text.replace("\n", line_end).encode(encoding))
+    for size in range(200, 280, 4):
+        blocks = list(text_blocks(tmp_path / "file", 10_000, size))
+        assert "".join(blocks) == text
+        assert len(blocks) > 5 and all(block.endswith("\n") for block in blocks)
 
 
 @pytest.mark.parametrize("packer", [gzip, ncompress])
@@ -43,7 +56,7 @@ def test_a_packed_file_is_unpacked(tmp_path, packer):
         (b"x" * 1001, "larger than the limit"),
         (gzip.compress(b"x" * 100_000), "larger than the limit"),
         (gzip.compress(TEXT.encode())[:-12], "cut short"),
-        (TEXT.encode("utf-16")[:-1], "not valid UTF-16"),
+        (TEXT.encode("utf-16")[:-1], "binary file, or text in another encoding"),
         (ncompress.compress(b"x" * 100_000), "larger than the limit"),
         (ncompress.compress(TEXT.encode())[:3] + b"\xff" * 9, "damaged"),
     ],

@@ -10,8 +10,8 @@ from skyfield.units import Distance
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from fmus.toolchain.machine import Machine
+from orbit.environment.measured_air import read_density
 from orbit.errors import DataWarning, InputError, RunError
-from orbit.readers.density import read_density
 from orbit.time.timescales import Epoch
 
 START = Epoch.parse("2022-09-20")

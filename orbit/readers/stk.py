@@ -5,10 +5,16 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from orbit.readers.fields import Place, numbered_lines, quote
-from orbit.readers.orbits.conventions import Clock, check_centre, named_frame, spelling
-from orbit.readers.orbits.records import Doubts, Label
-from orbit.readers.orbits.trajectory import Frame, Row, Trajectory, check_last_row, trajectories
+from orbit.readers.conventions import (
+    Caveats,
+    Label,
+    TimeSystem,
+    check_centre,
+    named_frame,
+    spelling,
+)
+from orbit.readers.text import Place, numbered_lines, quote
+from orbit.readers.trajectory import Frame, Row, Trajectory, check_last_row, trajectories
 from orbit.time.timescales import DAY_S, Epoch
 
 BEGIN = re.compile(r"(?im)^[ \t]*BEGIN[ \t]+Ephemeris\b")
@@ -26,7 +32,7 @@ _Line = tuple[Place, str]
 
 def read_stk(path: Path, text: str) -> list[Trajectory]:
     """Return the satellite, named after the file, with a trajectory between each two manoeuvres."""
-    doubts = Doubts()
+    caveats = Caveats()
     keys, columns, lines, closed = _sections(path, text)
 
     def stated(key: str, default: str) -> _Line:
@@ -41,11 +47,11 @@ def read_stk(path: Path, text: str) -> list[Trajectory]:
     place, count = stated("NumberOfEphemerisPoints", str(len(lines)))
     check_last_row(text, lines, whole=False)
     if place.number(count, "NumberOfEphemerisPoints") != len(lines):
-        doubts.add("count", place, f"it announces {count} states; all {len(lines)} are read")
+        caveats.add("count", place, f"it announces {count} states; all {len(lines)} are read")
     if not closed:
-        doubts.add("end", lines[-1][0], "END Ephemeris is missing; the file may be cut short")
+        caveats.add("end", lines[-1][0], "END Ephemeris is missing; the file may be cut short")
 
-    instant = _time_reader(stated("TimeFormat", "EpSec"), stated("ScenarioEpoch", ""), doubts)
+    instant = _time_reader(stated("TimeFormat", "EpSec"), stated("ScenarioEpoch", ""), caveats)
     rows = []
     for place, line in lines:
         words = line.split()
@@ -54,9 +60,9 @@ def read_stk(path: Path, text: str) -> list[Trajectory]:
             raise place.error(f"the row is not a time and {columns} numbers; it may be cut short")
         values = [metres * place.number(word, "a value") for word in words[-columns:][:6]]
         rows.append(Row(place, instant(place, stamp), values))
-    frame = _frame(stated("CoordinateSystem", ""), stated("CoordinateSystemEpoch", ""), doubts)
+    frame = _frame(stated("CoordinateSystem", ""), stated("CoordinateSystemEpoch", ""), caveats)
     name = path.name.partition(".")[0] or "unnamed"
-    return trajectories(Label(Place(path), name), frame, rows, doubts)
+    return trajectories(Label(Place(path), name), frame, rows, caveats)
 
 
 def _sections(path: Path, text: str) -> tuple[dict[str, _Line], int, list[_Line], bool]:
@@ -91,24 +97,24 @@ def _sections(path: Path, text: str) -> tuple[dict[str, _Line], int, list[_Line]
     return keys, columns, rows, closed
 
 
-def _frame(system: _Line, epoch: _Line, doubts: Doubts) -> Frame:
+def _frame(system: _Line, epoch: _Line, caveats: Caveats) -> Frame:
     place, name = system
     if not name:
         name = "Fixed"
-        doubts.add("frame", place, "CoordinateSystem is missing; STK's default, Fixed, is taken")
+        caveats.add("frame", place, "CoordinateSystem is missing; STK's default, Fixed, is taken")
     elif spelling(name) == "INERTIAL":
         name = "ICRF"
-        doubts.add("frame", place, "Inertial is taken to be ICRF; J2000 differs by under 1 m")
+        caveats.add("frame", place, "Inertial is taken to be ICRF; J2000 differs by under 1 m")
     of_epoch = epoch[1] and "EPOCH" in name.upper()
-    at = _date(*epoch, Clock(), doubts) if of_epoch else None
-    return Frame(place, "CoordinateSystem", name, named_frame(place, name, doubts, at))
+    at = _date(*epoch, TimeSystem(), caveats) if of_epoch else None
+    return Frame(place, "CoordinateSystem", name, named_frame(place, name, caveats, at))
 
 
-def _time_reader(form: _Line, origin: _Line, doubts: Doubts) -> Callable[[Place, str], Epoch]:
+def _time_reader(form: _Line, origin: _Line, caveats: Caveats) -> Callable[[Place, str], Epoch]:
     name = spelling(form[1])
     if name in _GREGORIAN or name in ("ISOYMD", "ISOYD"):
-        clock = Clock(_GREGORIAN.get(name, "UTC"))
-        return lambda place, stamp: _date(place, stamp, clock, doubts)
+        clock = TimeSystem(_GREGORIAN.get(name, "UTC"))
+        return lambda place, stamp: _date(place, stamp, clock, caveats)
     unit_s = {"EPSEC": 1.0, "EPMIN": 60.0, "EPHR": 3600.0, "EPDAY": DAY_S}.get(name)
     if unit_s is None:
         raise form[0].error(f"TimeFormat is {quote(form[1])}", "use EpSec, UTCG or ISO-YMD")
@@ -117,7 +123,7 @@ def _time_reader(form: _Line, origin: _Line, doubts: Doubts) -> Callable[[Place,
             "ScenarioEpoch is missing, so the times have no origin",
             "add it, as ScenarioEpoch 20 Sep 2022 00:00:00.000",
         )
-    start = _date(*origin, Clock(), doubts)
+    start = _date(*origin, TimeSystem(), caveats)
 
     def instant(place: Place, stamp: str) -> Epoch:
         if abs(seconds := unit_s * place.number(stamp, "the time")) > 1e10:
@@ -127,15 +133,15 @@ def _time_reader(form: _Line, origin: _Line, doubts: Doubts) -> Callable[[Place,
     return instant
 
 
-def _date(place: Place, text: str, clock: Clock, doubts: Doubts) -> Epoch:
+def _date(place: Place, text: str, clock: TimeSystem, caveats: Caveats) -> Epoch:
     text = text.strip('"').upper().removesuffix("UTCG").strip()
     if re.match(r"\d{4}-", text):
-        return clock.parse(place, "the time", text, doubts)
+        return clock.parse(place, "the time", text, caveats)
     try:
         if match := _DATE.fullmatch(text):
             day, month, year, hour, minute, second = match.groups("0")
             date = datetime.date(int(year), _MONTHS.index(month) + 1, int(day))
-            return clock.at(place, date, (int(hour), int(minute), float(second)), doubts)
+            return clock.at(place, date, (int(hour), int(minute), float(second)), caveats)
     except ValueError:
         pass
     raise place.error(f"{quote(text)} is not a date and time", "write it as 20 Sep 2022 00:00:00.0")

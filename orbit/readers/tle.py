@@ -1,20 +1,33 @@
-"""Two- and three-line element sets. sgp4 reads the numbers; the checks that it lacks are here."""
+"""SGP4 element sets and the GCRS states that they give, and the reader of two- and three-line sets.
+
+The sgp4 package reads the numbers; the checks that it lacks are here.
+"""
 
 import calendar
 import datetime
+import math
 import re
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from sgp4.alpha5 import from_alpha5
-from sgp4.api import Satrec
+from sgp4.api import SGP4_ERRORS, Satrec
 from sgp4.io import compute_checksum
 
 from orbit.errors import InputError
-from orbit.readers.fields import Place, numbered_lines, quote
-from orbit.readers.orbits.elements import ElementSet, check_elements
-from orbit.readers.orbits.records import Damaged, Doubts, Label
-from orbit.time.timescales import Epoch
+from orbit.readers.conventions import Caveats, Damaged, Label
+from orbit.readers.text import Place, numbered_lines, quote
+from orbit.time.frames import state_to_gcrs, teme_from_gcrs
+from orbit.time.timescales import DAY_S, Epoch
+
+FRESH_DAYS = 14.0
+"""Further from its epoch, a low orbit's element set is off by tens of kilometres or more."""
+_REENTRY_ALTITUDE_KM = 80.0
+_LARGEST_AXIS_CHANGE = 0.05
 
 _LENGTH = 69
 _NUMBER = r"[A-HJ-NP-Z]\d{4}| *\d+"
@@ -51,6 +64,76 @@ _NO_LINE = Place(Path()), ""
 
 _Entry = dict[str, tuple[Place, str]]
 """The lines of one set by their number; that of the name is 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class ElementSet:
+    """One satellite at one epoch. `model` is an initialised `sgp4.api.Satrec`."""
+
+    label: Label
+    caveats: Caveats
+    epoch: Epoch
+    model: Any
+    has_drag_term: bool = True
+
+    def distance_s(self, epoch: Epoch) -> float:
+        """Return how far an instant is from the time for which this set is best."""
+        return abs(epoch.seconds_since(self.epoch))
+
+    def state_at(self, epoch: Epoch) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return osculating position and velocity, GCRS, SI."""
+        if self.model.ephtype == 4:
+            raise self.label.place.error(
+                f"the elements of {self.label.name} are for SGP4-XP, which SGP4 would misread",
+                "use an ordinary element set (ephemeris type 0)",
+            )
+        elapsed = epoch.seconds_since(self.epoch)
+        if elapsed and not self.has_drag_term:
+            raise self.label.place.error(
+                f"BSTAR is missing, so the elements of {self.label.name} hold only at {self.epoch}",
+                "leave the epoch out, or add BSTAR",
+            )
+        # Long after a decay SGP4 reports no error again, so the whole way there is checked.
+        way = np.union1d(np.linspace(0, 1, 200), np.geomspace(1e-5, 1, 200)) if elapsed else [0.0]
+        axis = self.model.a
+        for seconds in np.multiply(way, elapsed):
+            code, position, velocity = self.model.sgp4_tsince(seconds / 60)
+            altitude_km = math.hypot(*position) - self.model.radiusearthkm
+            if code or not altitude_km > _REENTRY_ALTITUDE_KM:
+                raise self._breakdown(seconds, SGP4_ERRORS.get(code, "it is below 80 km"))
+            if abs(self.model.am / axis - 1) > _LARGEST_AXIS_CHANGE:
+                raise self._breakdown(seconds, "its drag term has changed the orbit past all trust")
+        if abs(elapsed) > FRESH_DAYS * DAY_S:
+            self.caveats.add(
+                "stale",
+                self.label.place,
+                f"the elements of {self.label.name} are from {self.epoch.date}, "
+                f"{abs(elapsed) / DAY_S:.0f} days from the start. The orbit has their shape, but "
+                "the satellite's place on it is not the real one",
+            )
+        position, velocity = np.multiply([position, velocity], 1e3)
+        return state_to_gcrs(teme_from_gcrs, epoch, 0.0, position, velocity)
+
+    def _breakdown(self, seconds: float, cause: str) -> Exception:
+        place, name = self.label.place, self.label.name
+        if not seconds:
+            return place.error(f"the elements of {name} give no orbit: {cause}")
+        return place.error(
+            f"the elements of {name} are from {self.epoch.isoformat(0)}, and by "
+            f"{self.epoch.plus(seconds).isoformat(0)} SGP4 has it re-entered or lost: {cause}",
+            "leave the epoch out, or use elements from near the epoch",
+        )
+
+
+def check_elements(place: Place, inclination_deg: float, eccentricity: float, turns: float) -> None:
+    """Refuse values that no Earth orbit has. `turns` is the mean motion per day."""
+    for name, value, valid in (
+        ("inclination", inclination_deg, 0 <= inclination_deg <= 180),
+        ("eccentricity", eccentricity, 0 <= eccentricity < 1),
+        ("mean motion", turns, 0.01 < turns < 20),
+    ):
+        if not valid:
+            raise place.error(f"the {name} is {value:g}, which no Earth orbit has")
 
 
 def read_tle(path: Path, text: str) -> list[ElementSet | Damaged]:
@@ -127,7 +210,7 @@ def _checked(place: Place, line: str) -> str:
 
 
 def _element_set(label: Label, entry: _Entry) -> ElementSet:
-    place, doubts = label.place, Doubts()
+    place, caveats = label.place, Caveats()
     if "1" not in entry:
         raise place.error(
             "this line 2 has no line 1 before it"
@@ -149,13 +232,15 @@ def _element_set(label: Label, entry: _Entry) -> ElementSet:
     # sgp4 scans from one field into the next, so no field may start with or be a blank.
     rate, drag = (_power(first[start : start + 8]) for start in (44, 53))
     if first[58] == "-":
-        doubts.add("drag", place, f"the drag term {first[53:61]} is read with a two-digit exponent")
+        caveats.add(
+            "drag", place, f"the drag term {first[53:61]} is read with a two-digit exponent"
+        )
     number, day = first[2:7].replace(" ", "0"), first[20:32].replace(" ", "0")
     model = Satrec.twoline2rv(
         f"1 {number}{first[7:20]}{day}{first[32:44]}{rate} {drag} {first[62].strip() or 0}    00",
         f"2 {number}{second[7:26]}{eccentricity}{second[33:63]}    00",
     )
-    return ElementSet(label, doubts, _epoch(place, first, doubts), model)
+    return ElementSet(label, caveats, _epoch(place, first, caveats), model)
 
 
 def _power(field: str) -> str:
@@ -175,12 +260,12 @@ def _year(two_digits: str) -> int:
     return 1957 + (int(two_digits) - 57) % 100
 
 
-def _epoch(place: Place, first: str, doubts: Doubts) -> Epoch:
+def _epoch(place: Place, first: str, caveats: Caveats) -> Epoch:
     year = _year(first[18:20])
     day, fraction = divmod(Decimal(first[20:32]), 1)
     days, found = 365 + calendar.isleap(year), f"the epoch is on day {day} of {year}"
     if day > days + 1:
         raise place.error(f"{found}, which has no such day", _COPY_AGAIN)
     if not 1 <= day <= days:
-        doubts.add("stamp", place, f"{found}; it is carried over into the neighbouring year")
+        caveats.add("stamp", place, f"{found}; it is carried over into the neighbouring year")
     return Epoch(Epoch.parse(datetime.date(year, 1, 1)).day + int(day) - 1, float(fraction * 86400))

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import predict
-from orbit.readers.fields import Place, quote
-from orbit.readers.orbits.conventions import KNOWN_FRAMES
-from orbit.readers.orbits.records import Doubts, Label
+from orbit.readers.conventions import KNOWN_FRAMES, Caveats, Label
+from orbit.readers.text import Place, quote
 from orbit.time.almanac import EARTH_RATE
 from orbit.time.frames import Rotation, itrs_from_gcrs, state_to_gcrs
 from orbit.time.timescales import Epoch
@@ -45,7 +44,7 @@ class Frame(NamedTuple):
     rotation: Rotation | None
 
 
-class Arc(NamedTuple):
+class PositionArc(NamedTuple):
     """GCRS positions in m, a row each, and their times in s from a start."""
 
     seconds: NDArray[np.float64]
@@ -57,7 +56,7 @@ class Trajectory:
     """One satellite's states in one frame, in SI units, a row for each time."""
 
     label: Label
-    doubts: Doubts
+    caveats: Caveats
     frame: Frame
     epoch: Epoch
     """The first time that may be used; `seconds` count from it."""
@@ -94,7 +93,7 @@ class Trajectory:
             state = self._interpolate(epoch, offsets, row)
         return state_to_gcrs(self._rotation(epoch, *state), epoch, 0.0, *state)
 
-    def arc(self, epoch: Epoch) -> Arc | None:
+    def arc(self, epoch: Epoch) -> PositionArc | None:
         """Return the positions around an instant, if `state_at` has to derive the velocity."""
         if self.velocity is not None:
             return None
@@ -104,7 +103,7 @@ class Trajectory:
         span = np.maximum.accumulate(offsets[nearest]) - np.minimum.accumulate(offsets[nearest])
         rows = np.sort(nearest[: max(_ARC_ROWS, np.count_nonzero(span <= _ARC_S))])
         turn = (self.frame.rotation or itrs_from_gcrs)(epoch, offsets[rows])
-        return Arc(offsets[rows], np.einsum("nji,nj->ni", turn, self.position[rows]))
+        return PositionArc(offsets[rows], np.einsum("nji,nj->ni", turn, self.position[rows]))
 
     def _rotation(
         self, epoch: Epoch, position: NDArray[np.float64], velocity: NDArray[np.float64]
@@ -128,7 +127,7 @@ class Trajectory:
 
         if not 10 * miss(EARTH_RATE) + 10 < miss(0.0):
             raise place.error(found, f"export the orbit in one of {KNOWN_FRAMES}, and state which")
-        self.doubts.add("frame", place, f"{found}; it turns with the Earth, so ITRF is taken")
+        self.caveats.add("frame", place, f"{found}; it turns with the Earth, so ITRF is taken")
         return itrs_from_gcrs
 
     def _unbroken(self, offsets: NDArray[np.float64], row: int) -> tuple[int, int]:
@@ -182,7 +181,7 @@ def trajectories(
     label: Label,
     frame: Frame,
     rows: list[Row],
-    doubts: Doubts,
+    caveats: Caveats,
     usable: tuple[Epoch | None, Epoch | None] = (None, None),
 ) -> list[Trajectory]:
     """Put rows in order of time, and divide them where a time repeats with another velocity."""
@@ -208,7 +207,7 @@ def trajectories(
             table = np.array([row.state for row in part])
             states = table[:, :3], table[:, 3:] if table.shape[1] == 6 else None
             span = last_epoch.seconds_since(first)
-            found.append(Trajectory(label, doubts, frame, first, span, seconds, *states))
+            found.append(Trajectory(label, caveats, frame, first, span, seconds, *states))
     if not found:
         raise label.place.error("no state lies in the usable span", "correct that span")
     return found

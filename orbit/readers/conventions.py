@@ -1,13 +1,13 @@
-"""The names of frames and clocks, and time stamps, as producers write them."""
+"""What all orbit files share: satellites' labels, names of frames, time systems and stamps."""
 
 import datetime
 import math
 import re
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from orbit.errors import InputError
-from orbit.readers.fields import Place, quote
-from orbit.readers.orbits.records import Doubts
+from orbit.readers.text import Place, quote
 from orbit.time import frames
 from orbit.time.timescales import DAY_S, Epoch
 
@@ -46,13 +46,41 @@ _CLOCKS = {
 _STAMP = re.compile(r"(\S+?)[T ] *(\d\d?):(\d\d):(\d\d(?:\.\d*)?) ?(.*)", re.ASCII | re.IGNORECASE)
 
 
+@dataclass(frozen=True)
+class Label:
+    """Where a satellite's entry stands, and what it is called. Unknown parts are empty."""
+
+    place: Place
+    name: str
+    number: str = ""
+    """The catalogue number, without leading zeros."""
+    designator: str = ""
+    """The international designator, as 2018-047A."""
+
+
+@dataclass(frozen=True)
+class Damaged:
+    """An entry that cannot be read. It stops only those who ask for its satellite."""
+
+    label: Label
+    error: InputError
+
+
+class Caveats(dict[str, str]):
+    """Warnings for whoever uses a record: the first of each kind."""
+
+    def add(self, kind: str, place: Place, text: str) -> None:
+        """Note what was odd at a place, and how it was read."""
+        self.setdefault(kind, f"{place}: {text}.")
+
+
 def spelling(name: str) -> str:
     """Return a name without what producers differ in: case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]", "", name).upper()
 
 
 def named_frame(
-    place: Place, name: str, doubts: Doubts, frozen_at: Epoch | None = None
+    place: Place, name: str, caveats: Caveats, frozen_at: Epoch | None = None
 ) -> frames.Rotation | None:
     """Return the rotation from GCRS, or None. A frame of date stands still from `frozen_at`."""
     word = spelling(name)
@@ -60,7 +88,7 @@ def named_frame(
         if not re.fullmatch(standard, word):
             if not re.fullmatch(own, word):
                 continue
-            doubts.add("frame", place, f"the frame {quote(name)} is taken to be {usual}")
+            caveats.add("frame", place, f"the frame {quote(name)} is taken to be {usual}")
         if frozen_at and frame in _OF_DATE:
             return frames.frozen(frame, frozen_at)
         if frame in _OF_DATE and re.search(r"EPOCH|^[TM]OE", word):
@@ -78,14 +106,14 @@ def check_centre(place: Place, key: str, name: str) -> None:
         raise place.error(f"{key} is {quote(name)}", "use an orbit about the Earth")
 
 
-class Clock(NamedTuple):
+class TimeSystem(NamedTuple):
     """The time system of a file's stamps."""
 
     scale: str = "UTC"
     behind_s: float = 0.0
 
     @classmethod
-    def named(cls, place: Place, key: str, name: str) -> "Clock":
+    def named(cls, place: Place, key: str, name: str) -> "TimeSystem":
         """Read the value of the key that names it."""
         if spelling(name) not in _CLOCKS:
             raise place.error(
@@ -95,7 +123,7 @@ class Clock(NamedTuple):
         return cls(*_CLOCKS[spelling(name)])
 
     def at(
-        self, place: Place, date: datetime.date, time: tuple[int, int, float], doubts: Doubts
+        self, place: Place, date: datetime.date, time: tuple[int, int, float], caveats: Caveats
     ) -> Epoch:
         """Return an instant. Hour 24, minute 60 and second 60 carry over; beyond is ValueError."""
         (hour, minute, second), day = time, Epoch.parse(date).day
@@ -106,21 +134,21 @@ class Clock(NamedTuple):
         epoch = Epoch.on_scale(scale, day + days, 60 * minutes + second + self.behind_s)
         if hour == 24 or minute == 60 or (second >= 60 and epoch.second < DAY_S):
             clock = f"{hour:02}:{minute:02}:{second:02.0f}"
-            doubts.add("stamp", place, f"the time {clock} is carried over, as are any like it")
+            caveats.add("stamp", place, f"the time {clock} is carried over, as are any like it")
         if self.scale != "TDB":
             return epoch
         # TDB - TT to 30 µs, from the Earth's mean anomaly.
         anomaly = math.radians(357.53 + 0.98560028 * (epoch.day + epoch.second / DAY_S - 51544.5))
         return epoch.plus(-0.001657 * math.sin(anomaly) - 0.000014 * math.sin(2 * anomaly))
 
-    def parse(self, place: Place, name: str, stamp: str, doubts: Doubts) -> Epoch:
+    def parse(self, place: Place, name: str, stamp: str, caveats: Caveats) -> Epoch:
         """Read an ISO 8601 stamp."""
         try:
             # A spreadsheet that drops the seconds moves the satellite by up to 450 km.
             if match := _STAMP.fullmatch(stamp):
                 date, hour, minute, second, zone = match.groups()
                 time = int(hour), int(minute), float(second)
-                epoch = self.at(place, Epoch.parse(date).date, time, doubts)
+                epoch = self.at(place, Epoch.parse(date).date, time, caveats)
                 if zone.upper() in ("", "Z", "UTC"):
                     return epoch
                 noon = f"{date}T12:00"

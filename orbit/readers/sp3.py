@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from orbit.errors import InputError
-from orbit.readers.fields import Place, numbered_lines, quote
-from orbit.readers.orbits.conventions import Clock, named_frame
-from orbit.readers.orbits.records import Damaged, Doubts, Label
-from orbit.readers.orbits.trajectory import Frame, Row, Trajectory, trajectories
+from orbit.readers.conventions import Caveats, Damaged, Label, TimeSystem, named_frame
+from orbit.readers.text import Place, numbered_lines, quote
+from orbit.readers.trajectory import Frame, Row, Trajectory, trajectories
 from orbit.time.timescales import DAY_S, Epoch
 
 FIRST_LINE = re.compile(r"\A\s*#[a-dA-D ][PV ]\d{4}")
@@ -33,14 +32,14 @@ def read_sp3(path: Path, text: str) -> list[Trajectory | Damaged]:
     """Return each satellite's trajectory, without the rows that the file marks as missing."""
     lines = [(place, line.lstrip()) for place, line in numbered_lines(path, text)]
     head, first = lines[0]
-    doubts = Doubts()
-    body = _until_eof(lines, text, doubts)
-    clock = _clock(lines, doubts)
+    caveats = Caveats()
+    body = _until_eof(lines, text, caveats)
+    clock = _clock(lines, caveats)
     epochs: list[tuple[Place, Epoch]] = []
     satellites: dict[str, _Satellite] = defaultdict(_Satellite)
     for place, line in body:
         if line.startswith("*"):
-            epoch = _epoch(place, line[1:], clock, doubts)
+            epoch = _epoch(place, line[1:], clock, caveats)
             if epochs and line[1:].split()[3] == "24" and epoch.plus(-DAY_S) > epochs[-1][1]:
                 epoch = epoch.plus(-DAY_S)  # Some write hour 24 with the new day's date.
             epochs.append((place, epoch))
@@ -55,24 +54,24 @@ def read_sp3(path: Path, text: str) -> list[Trajectory | Damaged]:
         elif not line.startswith(("#", "+", "%", "/*", "EP", "EV")):
             raise place.error(f"{quote(line)} is not an SP3 record")
     if epochs:
-        _compare_header(head, first, clock, epochs, doubts)
+        _compare_header(head, first, clock, epochs, caveats)
 
     # Long names spill over their columns, to either side.
     name = next((m[0] for m in re.finditer(r"\S+", first) if m.start() < 51 and m.end() > 47), "")
     name = name if len(name) <= 8 else first[46:51].strip()
-    frame = Frame(head, "the frame, in columns 47 to 51,", name, named_frame(head, name, doubts))
+    frame = Frame(head, "the frame, in columns 47 to 51,", name, named_frame(head, name, caveats))
     records: list[Trajectory | Damaged] = []
     for name, satellite in satellites.items():
         label = Label(Place(path), name)
         if satellite.error:
             records.append(Damaged(label, satellite.error))
         elif rows := _rows(satellite, epochs):
-            records += trajectories(label, frame, rows, doubts)
+            records += trajectories(label, frame, rows, caveats)
     return records
 
 
 def _until_eof(
-    lines: list[tuple[Place, str]], text: str, doubts: Doubts
+    lines: list[tuple[Place, str]], text: str, caveats: Caveats
 ) -> list[tuple[Place, str]]:
     end = next((k for k, (_, line) in enumerate(lines) if line.upper() == "EOF"), None)
     if end is not None:
@@ -85,36 +84,36 @@ def _until_eof(
     whole = len(last) >= min(alike, default=60) and len(last) >= 46
     if last[0] not in "PVE" or not (whole or (text.endswith("\n") and len(last) in (46, 60))):
         raise place.error("the file ends here, without EOF; it is cut short")
-    doubts.add("end", place, "the file has no EOF line; it is read as far as it goes")
+    caveats.add("end", place, "the file has no EOF line; it is read as far as it goes")
     return lines
 
 
-def _clock(lines: list[tuple[Place, str]], doubts: Doubts) -> Clock:
+def _clock(lines: list[tuple[Place, str]], caveats: Caveats) -> TimeSystem:
     place, line = next(((p, line) for p, line in lines if line.startswith("%c")), (None, ""))
     name = line[9:12].strip().upper()
     if lines[0][1][1] in "abAB " and name != "UTC":
-        return Clock("GPS")
+        return TimeSystem("GPS")
     if place is None:
         raise lines[0][0].error(
             "no %c line gives the time system", "add one, with GPS or UTC in columns 10 to 12"
         )
     if name in ("", "CCC"):
-        doubts.add("clock", place, "no time system is stated; GPS time is taken")
-        return Clock("GPS")
-    return Clock.named(place, "the time system", name)
+        caveats.add("clock", place, "no time system is stated; GPS time is taken")
+        return TimeSystem("GPS")
+    return TimeSystem.named(place, "the time system", name)
 
 
 def _compare_header(
-    head: Place, line: str, clock: Clock, epochs: list[tuple[Place, Epoch]], doubts: Doubts
+    head: Place, line: str, clock: TimeSystem, epochs: list[tuple[Place, Epoch]], caveats: Caveats
 ) -> None:
     try:
-        start = _epoch(head, line[3:31], clock, Doubts())
+        start = _epoch(head, line[3:31], clock, Caveats())
         agrees = abs(start.seconds_since(epochs[0][1])) < 1 and int(line[31:39]) == len(epochs)
     except ValueError:
         agrees = False
     if not agrees:
         rows = f"{len(epochs)} epochs from {epochs[0][1]} UTC"
-        doubts.add("header", head, f"the header's start or count differs; the {rows} are read")
+        caveats.add("header", head, f"the header's start or count differs; the {rows} are read")
 
 
 def _rows(satellite: _Satellite, epochs: list[tuple[Place, Epoch]]) -> list[Row]:
@@ -130,7 +129,7 @@ def _rows(satellite: _Satellite, epochs: list[tuple[Place, Epoch]]) -> list[Row]
     return [row._replace(state=row.state[:3]) for row in rows]
 
 
-def _epoch(place: Place, text: str, clock: Clock, doubts: Doubts) -> Epoch:
+def _epoch(place: Place, text: str, clock: TimeSystem, caveats: Caveats) -> Epoch:
     try:
         *whole, second = text.split()
         year, month, day, hour, minute = map(int, whole)
@@ -138,8 +137,8 @@ def _epoch(place: Place, text: str, clock: Clock, doubts: Doubts) -> Epoch:
         if not 0 <= day <= calendar.monthrange(year, month)[1] + 1:
             raise ValueError
         if date.month != month:
-            doubts.add("stamp", place, f"day {day} is carried over into the neighbouring month")
-        return clock.at(place, date, (hour, minute, float(second)), doubts)
+            caveats.add("stamp", place, f"day {day} is carried over into the neighbouring month")
+        return clock.at(place, date, (hour, minute, float(second)), caveats)
     except (ValueError, OverflowError):
         raise place.error(f"{quote(text.strip())} is not a date and time") from None
 

@@ -13,8 +13,8 @@ from skyfield.sgp4lib import TEME
 from orbit.errors import DataWarning, InputError
 from orbit.readers import start_states
 from orbit.time.timescales import Epoch
-from tests.orbit.readers.orbits.test_element_sets import OMM, kvn, summed, table, tle
-from tests.orbit.readers.orbits.test_trajectories import (
+from tests.orbit.readers.test_element_sets import OMM, kvn, summed, table, tle
+from tests.orbit.readers.test_trajectories import (
     EPOCH,
     STATES,
     TIMES,

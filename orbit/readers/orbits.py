@@ -12,14 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.errors import DataWarning
-from orbit.readers.fields import Place, plain, quote
-from orbit.readers.orbits import oem, omm, opm, sp3, stk, tle
-from orbit.readers.orbits.conventions import spelling
-from orbit.readers.orbits.elements import ElementSet
-from orbit.readers.orbits.records import Damaged, Label
-from orbit.readers.orbits.trajectory import Arc, Trajectory
+from orbit.readers import ccsds, sp3, stk, tle
+from orbit.readers.conventions import Damaged, Label, spelling
 from orbit.readers.table import has_column
-from orbit.readers.text import read_text
+from orbit.readers.text import Place, plain, quote, read_text
+from orbit.readers.tle import ElementSet
+from orbit.readers.trajectory import PositionArc, Trajectory
 from orbit.time.timescales import Epoch
 
 MAX_BYTES = 200_000_000
@@ -28,6 +26,8 @@ PAIR_PLANE_ANGLE = np.radians(10.0)
 
 _Record: TypeAlias = ElementSet | Trajectory
 _Satellite: TypeAlias = list[_Record | Damaged]
+_Reader: TypeAlias = Callable[[Path, str], Sequence[_Record | Damaged]]
+_CCSDS: dict[str, _Reader] = {"OMM": ccsds.read_omm, "OEM": ccsds.read_oem, "OPM": ccsds.read_opm}
 _LISTED = 60
 _CHOOSE = "name one by name or number in orbit.satellite (for propagate, --satellite)"
 
@@ -68,45 +68,45 @@ def start_states(
 
 def starts_and_arcs(
     path: str | os.PathLike[str], choice: str | None, epoch: Epoch | None, satellites: int
-) -> list[tuple[StartState, Arc | None]]:
+) -> list[tuple[StartState, PositionArc | None]]:
     """Return each of `start_states` with the positions around it, if the file has no velocity."""
     file = Place(Path(path))
-    held = _read_satellites(file.path)
+    in_file = _read_satellites(file.path)
     if choice is not None and str(choice).strip():
-        chosen = _choose(file, held, str(choice))
+        chosen = _choose(file, in_file, str(choice))
         if len(chosen) > satellites:
             raise file.error(
                 f"{quote(choice)} names {len(chosen)} satellites, and the run flies {satellites}",
                 _CHOOSE,
             )
-    elif len(held) in (1, satellites):
-        chosen = held
+    elif len(in_file) in (1, satellites):
+        chosen = in_file
     else:
-        if len(held) <= _LISTED:  # Damage can make two entries out of one.
-            for satellite in held:
-                _sound(satellite)
-        raise file.error(f"it holds {len(held)} satellites: {_listing(held)}", _CHOOSE)
-    sound = [_sound(satellite) for satellite in chosen]
-    start = epoch or max(map(_own_epoch, sound))
+        if len(in_file) <= _LISTED:  # Damage can make two entries out of one.
+            for satellite in in_file:
+                _readable(satellite)
+        raise file.error(f"it holds {len(in_file)} satellites: {_listing(in_file)}", _CHOOSE)
+    readable = [_readable(satellite) for satellite in chosen]
+    start = epoch or max(map(_own_epoch, readable))
     found = []
-    doubts: list[str] = []
-    for records in sound:
+    caveats: list[str] = []
+    for records in readable:
         # Of two segments that meet at the start, the later one holds from then on.
         record = min(reversed(records), key=lambda record: record.distance_s(start))
         state = StartState(record.label.name, start, *record.state_at(start))
         found.append((state, record.arc(start) if isinstance(record, Trajectory) else None))
-        doubts += record.doubts.values()
+        caveats += record.caveats.values()
     if len(found) == 2 and not _leads(file, chosen, found[0][0], found[1][0]):
         found.reverse()
-    if damaged := [r.error for satellite in held for r in satellite if isinstance(r, Damaged)]:
+    if damaged := [r.error for satellite in in_file for r in satellite if isinstance(r, Damaged)]:
         others = f", as are {len(damaged) - 1} more" if len(damaged) > 1 else ""
-        doubts.append(f"{str(damaged[0]).splitlines()[0]} That entry is left out{others}.")
-    for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+        caveats.append(f"{str(damaged[0]).splitlines()[0]} That entry is left out{others}.")
+    for caveat in dict.fromkeys(caveats):
+        warnings.warn(caveat, DataWarning, stacklevel=3)
     return found
 
 
-def _sound(satellite: _Satellite) -> list[_Record]:
+def _readable(satellite: _Satellite) -> list[_Record]:
     """Return the records that can be read; if there are none, raise what is wrong."""
     records = [record for record in satellite if not isinstance(record, Damaged)]
     if not records:
@@ -126,31 +126,29 @@ def _read_satellites(path: Path) -> list[_Satellite]:
     return list(satellites.values())
 
 
-def _reader(path: Path, text: str) -> Callable[[Path, str], Sequence[_Record | Damaged]]:
+def _reader(path: Path, text: str) -> _Reader:
     head = text.lstrip()[:20000]
-    kinds: dict[str, Callable[[Path, str], Sequence[_Record | Damaged]]]
-    kinds = {"OMM": omm.read_omm, "OEM": oem.read_oem, "OPM": opm.read_opm}
     if head.startswith("<"):
         found = re.search(r"<(?:\w+:)?(o[mepc]m|cdm|aem|apm|tdm)\b", head)
     else:
         found = re.search(r"(?m)^\s*CCSDS_([A-Z]+)_VERS", head)
     if found:
-        if (kind := found[1].upper()) not in kinds:
+        if (kind := found[1].upper()) not in _CCSDS:
             raise Place(path).error(
                 f"this is a CCSDS {kind}, which is not read", "export the orbit as an OEM or OPM"
             )
-        return kinds[kind]
+        return _CCSDS[kind]
     if re.match(r'\{|\[\s*([\[\]{"]|$)', head):
-        return omm.read_omm_json
+        return ccsds.read_omm_json
     if sp3.FIRST_LINE.match(head):
         return sp3.read_sp3
     if stk.BEGIN.search(head):
         return stk.read_stk
     for key, kind in (("MEAN_MOTION *=", "OMM"), ("X_DOT *=", "OPM"), ("META_START", "OEM")):
         if re.search(rf"(?m)^\s*{key}", head):
-            return kinds[kind]
+            return _CCSDS[kind]
     if has_column(text, "MEAN_MOTION"):
-        return omm.read_omm_csv
+        return ccsds.read_omm_csv
     if tle.ELEMENT_LINE.search(head):
         return tle.read_tle
     line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
@@ -168,10 +166,10 @@ def _own_epoch(records: list[_Record]) -> Epoch:
     return pick(record.epoch for record in records)
 
 
-def _choose(file: Place, held: list[_Satellite], choice: str) -> list[_Satellite]:
+def _choose(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satellite]:
     def matches(word: str) -> list[_Satellite]:
         wanted = _spelling(word)
-        return [satellite for satellite in held if wanted and wanted in _spellings(satellite)]
+        return [satellite for satellite in in_file if wanted and wanted in _spellings(satellite)]
 
     chosen: list[_Satellite] = []
     listed = [word.strip(" \"'") for word in choice.strip("[] ").split(",")]
@@ -183,10 +181,10 @@ def _choose(file: Place, held: list[_Satellite], choice: str) -> list[_Satellite
                 "give the catalogue number",
             )
         if not found:
-            near = [s for s in held if any(_spelling(word) in name for name in _spellings(s))]
+            near = [s for s in in_file if any(_spelling(word) in name for name in _spellings(s))]
             raise file.error(
-                f"no satellite is called {quote(word)}; it holds {_listing(near or held)}"
-                + (" and others" if 0 < len(near) < len(held) else ""),
+                f"no satellite is called {quote(word)}; it holds {_listing(near or in_file)}"
+                + (" and others" if 0 < len(near) < len(in_file) else ""),
                 _CHOOSE,
             )
         if found[0] in chosen:

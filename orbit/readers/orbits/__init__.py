@@ -1,1 +1,0 @@
-"""Orbit files: element sets and tables of states."""
