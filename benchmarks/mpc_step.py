@@ -14,8 +14,8 @@ from cosim.planning import planner
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
-from gnc.laws.mpc import plants, problem
-from gnc.laws.mpc.problem import HORIZON
+from gnc.laws import mpc
+from gnc.laws.mpc import HORIZON
 
 SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 1700, "monitors.calibration_time": 600}
 LIMITED = Probe("gnc1", "saturated")
@@ -52,8 +52,8 @@ def time_steps(name: str, settings: dict) -> None:
 
 def against_daqp(name: str, cases: int) -> None:
     """Print how the flight solver and DAQP agree on random states and bounds."""
-    plant = plants.plant(name, 1.17e-4, ca.DM([153, 2690, 2650]))
-    qp = problem.condense(plant, problem.Weights())
+    plant = mpc.plant(name, 1.17e-4, ca.DM([153, 2690, 2650]))
+    qp = mpc.condense(plant, mpc.Weights())
     axes, rng = qp.axes, np.random.default_rng(1)
     peer = ca.conic(
         "peer",
@@ -77,8 +77,8 @@ def against_daqp(name: str, cases: int) -> None:
             ubx=highest,
         )
         solved = bool(peer.stats()["success"])
-        ours, planned = problem.solve(qp, state, lowest, highest, np.full(axes, np.inf), 100)
-        planned = bool(planned) and not problem.out_of_reach(qp, state, lowest, highest)
+        ours, planned = mpc.solve_problem(qp, state, lowest, highest, np.full(axes, np.inf), 100)
+        planned = bool(planned) and not mpc.out_of_reach(qp, state, lowest, highest)
         disputed += planned != solved
         if planned and solved:
             feasible += 1
@@ -96,5 +96,5 @@ if __name__ == "__main__":
     count = parser.parse_args().cases
     for case in CASES.items():
         time_steps(*case)
-    for plant_name in plants.AXES:
+    for plant_name in mpc.AXES:
         against_daqp(plant_name, count)

@@ -20,7 +20,7 @@ from cosim.verdicts.judges import SpectrumJudge
 from cosim.verdicts.requirement import ONE_ORBIT_S
 from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN, standard_segment
 from fmus.toolchain.layout import flatten, lay_out
-from gnc.modes import SCIENCE
+from gnc.signals import SCIENCE
 from orbit.errors import RunError
 
 POINTS = 8

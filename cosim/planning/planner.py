@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning import catalogue
-from cosim.planning.laws.systems import law_tables
+from cosim.planning.laws.matrices import law_tables
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
 from cosim.scenario.gathering import gathering_warnings

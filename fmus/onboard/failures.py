@@ -5,11 +5,11 @@ from dataclasses import replace
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
 from fmus.onboard.drag_free import LOOPS
-from fmus.onboard.slots import SlotLaw
+from fmus.onboard.slots import UnitPart
 from gnc.allocation import failures
-from gnc.navigation.sensors import Accelerometer
-from gnc.nggm.fast_loop import watch_thrusters
+from gnc.nggm.loops import watch_thrusters
 from gnc.nggm.tuning import Monitors
+from gnc.signals import Accelerometer
 
 THRESHOLDS = Group("monitors", failures.Thresholds())
 STATUS = Variable(
@@ -25,7 +25,7 @@ def records(count: int) -> Group[failures.Records]:
     return Group("thruster_records", failures.blank_records(count))
 
 
-def watching(allocation: dispatch.Allocation, commands: Variable, monitors: Monitors) -> SlotLaw:
+def watching(allocation: dispatch.Allocation, commands: Variable, monitors: Monitors) -> UnitPart:
     """Return what joins a unit after its dispatch. Its allocation has the limits of `records`."""
     kept, test = records(commands.size), Group("thruster_test", failures.Test())
     state = failures.Watch(
@@ -54,7 +54,7 @@ def watching(allocation: dispatch.Allocation, commands: Variable, monitors: Moni
     ).into((state.records, busy))
     restart = bind(failures.restart, allocation.reach).into((allocation.piece, state.changed))
     begin = bind(failures.start, state.records, allocation.nominal).into(state.records)
-    return SlotLaw(
+    return UnitPart(
         tasks=(
             Task(
                 "sound_thruster", sound.into((state.test, commands)), when=state.test.running.name

@@ -6,12 +6,12 @@ from functools import partial
 from fmus import ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.onboard import slots
-from fmus.onboard.slots import Side, Slot, SlotLaw
-from gnc.formation import control, model, navigation, steering
-from gnc.formation.averaging import empty_mean
-from gnc.formation.tuning import LAWS, FormationTuning
-from gnc.navigation.pair import Pair, join_undelayed
-from gnc.navigation.sensors import Gnss
+from fmus.onboard.slots import Slot, UnitPart, Vector
+from gnc.formation import control, laws
+from gnc.formation.laws import LAWS, FormationTuning
+from gnc.formation.triangle import empty_mean
+from gnc.navigation import Pair, join_undelayed
+from gnc.signals import Gnss
 
 _LAW_NUMBERS = ", ".join(f"{number} {law}" for number, law in enumerate(LAWS))
 _LAW = Variable("formation_law", "1", _LAW_NUMBERS, 1.0, 0, len(LAWS) - 1)
@@ -19,19 +19,20 @@ _TUNING = Group("formation_control", FormationTuning())
 PARAMETERS = (_LAW, *vars(ports.NOMINAL).values(), _TUNING)
 
 PAIR = Group("pair", Pair())
-_FIX, _GAPS = Group("formation_fix", navigation.Fix()), Group("formation_gaps", navigation.Gaps())
-_MEAN, _MODEL = Group("formation_mean", empty_mean(3)), Group("formation_model", model.Prediction())
-_RAMP = Group("formation_ramp", steering.Ramp())
-_SWINGS = Group("formation_swings", steering.Swings())
+_FIX, _GAPS = Group("formation_fix", control.AcceptedFix()), Group("formation_gaps", control.Gaps())
+_MEAN, _MODEL = Group("formation_mean", empty_mean(3)), Group("formation_model", laws.Prediction())
+_RAMP = Group("formation_ramp", control.Ramp())
+_SWINGS = Group("formation_swings", control.Swings())
 _SHARE = Variable("formation_share", "m/s2", "The command, until it is published", zeros(3))
 STATES = (_FIX, _GAPS, _MEAN, _MODEL, _RAMP, _SWINGS, _SHARE)
 EACH_ORBIT = _MEAN.variables.closed.name
 """The flag of the tasks that run once in each orbit."""
 
-_PORTS = slots.ports(
-    "formation",
-    Side(3, "m", "Nominal less predicted: height difference over 4, scaled altitude, distance"),
-    Side(4, "m/s2", "Mean forward, mean up, leader less trailer forward, leader less trailer up"),
+_ERROR = Vector(
+    3, "m", "Nominal less predicted: height difference over 4, scaled altitude, distance"
+)
+_COMMAND = Vector(
+    4, "m/s2", "Mean forward, mean up, leader less trailer forward, leader less trailer up"
 )
 
 
@@ -47,11 +48,11 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
     `formation_acceleration` is aimed for the instant `lead_s` after the start of the period.
     """
     step_s, tuning = period_s * every, _TUNING.variables
-    settings = control.Settings(_LAW, ports.NOMINAL, tuning)
+    settings = control.FormationParameters(_LAW, ports.NOMINAL, tuning)
     fix, gaps, mean, ramp = _FIX.variables, _GAPS.variables, _MEAN.variables, _RAMP.variables
     prediction, swings = _MODEL.variables, _SWINGS.variables
     measure = bind(
-        navigation.navigate, fix, gaps, mean, PAIR.variables, ports.NOMINAL, tuning.gate, step_s
+        control.navigate, fix, gaps, mean, PAIR.variables, ports.NOMINAL, tuning.gate, step_s
     ).into((fix, gaps, mean))
     plan = bind(control.plan_orbit, prediction, ramp, gaps, mean, settings)
     steer = bind(
@@ -59,16 +60,18 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
     ).into(control.Steered(swings, _SHARE, ports.FORMATION_ACCELERATION))
     report = bind(control.report, _SHARE).into(command_output(every))
     each_orbit = partial(Task, every=every, when=EACH_ORBIT)
-    error, active, shortfall = _PORTS.signals
+    spec = slots.SlotSpec(
+        "formation", _ERROR, _COMMAND, step_s, step_parameter=ports.NOMINAL.period.name
+    )
+    error, active, shortfall = spec.signals
     choose = bind(control.choose_command, prediction, settings).into(ramp.end)
     sense = bind(control.signals, prediction).into((error, active))
-    deliver = bind(control.deliver, _PORTS.answer, tuning).into((ramp.end, shortfall))
+    deliver = bind(control.deliver, spec.answer, tuning).into((ramp.end, shortfall))
     law = Slot(
-        "formation",
-        SlotLaw((each_orbit("choose_command", choose),)),
-        _PORTS,
-        before=SlotLaw((each_orbit("sense_formation", sense),)),
-        after=SlotLaw((each_orbit("limit_formation", deliver),)),
+        spec,
+        own=UnitPart((each_orbit("choose_command", choose),)),
+        before=UnitPart((each_orbit("sense_formation", sense),)),
+        after=each_orbit("limit_formation", deliver),
         timed=each_orbit,
     )
     return (

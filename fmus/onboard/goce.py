@@ -2,32 +2,32 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
-from fmus.onboard import allocating, drag_free, pointing, slots
-from fmus.onboard.pointing import AT_FIX
-from gnc.goce import fast_loop, slow_loop
+from fmus.onboard import drag_free, slots
+from fmus.onboard.slots import AT_FIX
+from gnc.goce import loops
 from gnc.goce.attitude import Bias, Tracking, aim
-from gnc.goce.modes import Supervisor
-from gnc.goce.orbit_predictor import Orbit
-from gnc.goce.settings import Monitors, Settings
-from gnc.laws.let_through import LetThrough
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.sensors import Accelerometer, Estimates, Gnss, StarTracker
+from gnc.goce.loops import LetThrough
+from gnc.goce.modes import GoceSupervisor
+from gnc.goce.orbit_predictor import OrbitEstimate
+from gnc.goce.settings import GoceMonitors, GoceTuning
+from gnc.navigation import Angles
+from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker
 from orbit.spacecraft.thrusters import IonThruster
 
-ION = dispatch.known_part("ion_thruster", IonThruster(), *fast_loop.Ion._fields)
-_SETTINGS, _MONITORS = Group("gnc", Settings()), Group("monitors", Monitors())
+ION = dispatch.known_part("ion_thruster", IonThruster(), *loops.Ion._fields)
+_SETTINGS, _MONITORS = Group("gnc", GoceTuning()), Group("monitors", GoceMonitors())
 _FAST: tuple[Group, ...] = (
     drag_free.LOOPS,
     Group("bias", Bias()),
     Group("passed", LetThrough()),
-    Group("handshake", fast_loop.Handshake()),
-    drag_free.BRIEF,
+    Group("handshake", loops.GoceHandshake()),
+    drag_free.LAW_INPUTS,
 )
 _SLOW: tuple[Group, ...] = (
-    Group("orbit", Orbit()),
+    Group("orbit", OrbitEstimate()),
     Group("attitude", Angles()),
     Group("tracking", Tracking()),
-    Group("supervisor", Supervisor()),
+    Group("supervisor", GoceSupervisor()),
 )
 _WANTED = Variable("wanted", "1", "The controller's command before the limits", zeros(6))
 _ION_COMMAND = Variable("ion_command", "N", "Thrust asked of the ion thruster")
@@ -66,29 +66,29 @@ def goce_gnc_component(
     see `fmus.onboard.slots`.
     """
     allocation = dispatch.Allocation(thrusters, own_limits)
-    known = fast_loop.Known(
+    known = loops.GoceParameters(
         dispatch.BODY.variables.mass,
         dispatch.BODY.variables.inertia,
         dispatch.BODY.variables.inertia_products,
-        allocating.actuators(allocation, laws),
-        fast_loop.Ion(**vars(ION.variables)),
+        slots.actuators(allocation, laws),
+        loops.Ion(**vars(ION.variables)),
         _SETTINGS.variables,
         _MONITORS.variables,
         ports.TICK_S,
     )
-    fired = fast_loop.Fired(ports.thrust_command(thrusters + 1), *_REPORTED)
-    fast = fast_loop.Fast._make(group.variables for group in _FAST)
-    slow = slow_loop.Slow._make(group.variables for group in _SLOW)
-    limited = fast_loop.Limited(_ION_COMMAND, _OVERLOADED, dispatch.DEMAND)
+    fired = loops.Commands(ports.thrust_command(thrusters + 1), *_REPORTED)
+    fast = loops.FastStates._make(group.variables for group in _FAST)
+    slow = loops.SlowStates._make(group.variables for group in _SLOW)
+    limited = loops.Limited(_ION_COMMAND, _OVERLOADED, dispatch.DEMAND)
     mode, settings, shared = slow.supervisor.mode, known.settings, fast.handshake
     fix, tracker = Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER)
-    point = bind(slow_loop.point, slow, fast, fix, tracker, TIME, known)
-    follow = bind(slow_loop.follow, slow, shared, pointing.COMMAND, settings, ports.TICKS_PER_FIX)
+    point = bind(loops.point, slow, fast, fix, tracker, TIME, known)
+    follow = bind(loops.follow, slow, shared, slots.POINTING_COMMAND, settings, ports.TICKS_PER_FIX)
     speed = drag_free.linear_speed(controller, settings.drag_free_speed)
-    observe = bind(fast_loop.observe, fast, Accelerometer(*ports.ACCELEROMETER), mode, known, speed)
+    observe = bind(loops.observe, fast, Accelerometer(*ports.ACCELEROMETER), mode, known, speed)
     loop = drag_free.Loop(_WANTED, shared.beyond_reach, _CONSTRAINED, _FALLEN_BACK)
     fire = bind(
-        fast_loop.dispatch_thrust,
+        loops.dispatch_thrust,
         fast,
         _WANTED,
         limited,
@@ -97,7 +97,7 @@ def goce_gnc_component(
         fired.overloaded_time,
         known,
     )
-    report = bind(slow_loop.report, slow, fast).into((ports.MODE, Estimates(*ports.ESTIMATES)))
+    report = bind(loops.report, slow, fast).into((ports.MODE, Estimates(*ports.ESTIMATES)))
     unit = Component(
         name="gnc",
         description=f"GOCE drag-free and attitude control by {drag_free.CONTROLLERS[controller]}",
@@ -110,22 +110,22 @@ def goce_gnc_component(
             *_FAST,
             *(_WANTED, _ION_COMMAND, _CONSTRAINED, _OVERLOADED, _FALLEN_BACK),
             *_SLOW,
-            pointing.COMMAND,
+            slots.POINTING_COMMAND,
         ),
         start=allocation.start,
     )
     sequence = (
         AT_FIX("point", point.into((slow, fast))),
-        pointing.slot(
-            bind(aim, slow.attitude, mode, settings), bind(slow_loop.signals, slow, shared)
+        slots.pointing_slot(
+            bind(aim, slow.attitude, mode, settings), bind(loops.signals, slow, shared)
         ),
-        pointing.follow(follow.into((slow.attitude, shared)), shared.reference, shared.ramp),
+        slots.follow_pointing(follow.into((slow.attitude, shared)), shared.reference, shared.ramp),
         Task("observe", observe.into(fast)),
         drag_free.slot(controller, loop),
-        Task("limit", bind(fast_loop.limit, fast, _WANTED, _FALLEN_BACK, known).into(limited)),
-        allocating.slot(allocation),
+        Task("limit", bind(loops.limit, fast, _WANTED, _FALLEN_BACK, known).into(limited)),
+        slots.allocation_slot(allocation),
         Task("dispatch", fire.into((fast, fired))),
-        Task("state_demand", bind(fast_loop.demanded, _WANTED, fired, known).into(_DEMANDS)),
+        Task("state_demand", bind(loops.demanded, _WANTED, fired, known).into(_DEMANDS)),
         AT_FIX("report", report, phase=ports.TICKS_PER_FIX - 1),
     )
     return slots.with_laws(unit, sequence, laws)

@@ -2,25 +2,24 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
-from fmus.onboard import pointing, slots
+from fmus.onboard import slots
 from fmus.onboard.goce import ION
-from fmus.onboard.pointing import AT_FIX
+from fmus.onboard.slots import AT_FIX
 from fmus.onboard.unloading import TORQUERS
 from gnc.goce import flown
 from gnc.goce.attitude import Tracking
-from gnc.goce.fast_loop import Ion
-from gnc.goce.orbit_predictor import Orbit
+from gnc.goce.loops import Ion
+from gnc.goce.orbit_predictor import OrbitEstimate
 from gnc.goce.settings import Gates
 from gnc.laws.drag_free import DragFree
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.screening import UNPROVEN
-from gnc.navigation.sensors import Accelerometer, Estimates, Gnss, StarTracker
+from gnc.navigation import ACCEPT_ANY, Angles
+from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker
 
-_SETTINGS, _GATES = Group("gnc", flown.Settings()), Group("monitors", Gates())
+_SETTINGS, _GATES = Group("gnc", flown.FlownTuning()), Group("monitors", Gates())
 _LOOP = Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0))
-_DOUBT = Variable("doubt", "1", "Doubt in the accelerometer's prediction", float(UNPROVEN))
+_DOUBT = Variable("doubt", "1", "Doubt in the accelerometer's prediction", float(ACCEPT_ANY))
 _GROUPS: tuple[Group, ...] = (
-    Group("orbit", Orbit()),
+    Group("orbit", OrbitEstimate()),
     Group("attitude", Angles()),
     Group("tracking", Tracking()),
 )
@@ -34,7 +33,7 @@ _KEPT = (
 def goce_flown_component(*, laws: str = "") -> Component:
     """Declare the unit. Its one slot for a user's law is `pointing`: see `fmus.onboard.slots`."""
     body, settings = dispatch.BODY.variables, _SETTINGS.variables
-    known = flown.Known(
+    known = flown.FlownParameters(
         body.mass,
         body.inertia,
         body.inertia_products,
@@ -47,7 +46,7 @@ def goce_flown_component(*, laws: str = "") -> Component:
     thrust, dipole = ports.thrust_command(1), ports.DIPOLE_COMMAND
     thrusting = flown.Thrusting(_LOOP.variables, _DOUBT, thrust, dispatch.SATURATED)
     point = bind(flown.point, steering, Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER), known)
-    steer = bind(flown.steer, steering, pointing.COMMAND, ports.MAGNETOMETER, known)
+    steer = bind(flown.steer, steering, slots.POINTING_COMMAND, ports.MAGNETOMETER, known)
     cancel = bind(flown.cancel, thrusting, Accelerometer(*ports.ACCELEROMETER), known)
     report = bind(flown.report, steering.attitude, thrusting.loop)
     unit = Component(
@@ -57,12 +56,14 @@ def goce_flown_component(*, laws: str = "") -> Component:
         parameters=(dispatch.BODY, ION, TORQUERS, _SETTINGS, _GATES),
         inputs=(*ports.ACCELEROMETER, *ports.STAR_TRACKER, *ports.GNSS, ports.MAGNETOMETER),
         outputs=(thrust, dipole, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
-        states=(_LOOP, _DOUBT, *_GROUPS, *_KEPT, pointing.COMMAND),
+        states=(_LOOP, _DOUBT, *_GROUPS, *_KEPT, slots.POINTING_COMMAND),
         start=(Task("begin", bind(flown.begin, thrusting.loop, known).into(thrusting.loop)),),
     )
     sequence = (
         AT_FIX("point", point.into(steering)),
-        pointing.slot(bind(flown.aim, steering.attitude, settings), bind(flown.signals, steering)),
+        slots.pointing_slot(
+            bind(flown.aim, steering.attitude, settings), bind(flown.signals, steering)
+        ),
         AT_FIX("steer", steer.into((steering, dipole))),
         Task("cancel", cancel.into(thrusting)),
         AT_FIX(

@@ -2,17 +2,15 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
-from fmus.onboard import allocating, drag_free, failures, formation, pointing, slots, survival
-from fmus.onboard.pointing import AT_FIX
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.pair import FIX_SIZE, KEPT_FIXES, join_fixes
-from gnc.navigation.sensors import Accelerometer, Estimates, Gnss, StarTracker, Tilt
-from gnc.nggm import fast_loop, slow_loop
-from gnc.nggm.frame_predictor import Frame
+from fmus.onboard import drag_free, failures, formation, slots, survival
+from fmus.onboard.slots import AT_FIX
+from gnc.navigation import FIX_SIZE, KEPT_FIXES, Angles, join_fixes
+from gnc.nggm import loops
+from gnc.nggm.guidance import Frame, Roll
 from gnc.nggm.modes import Supervisor
 from gnc.nggm.pointing import Pointing, aim
-from gnc.nggm.sun_tracking import Roll
 from gnc.nggm.tuning import Monitors, Tuning
+from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker, Tilt
 
 ACCELERATION_REFERENCE = Variable(
     "acceleration_reference",
@@ -21,13 +19,13 @@ ACCELERATION_REFERENCE = Variable(
     zeros(3),
 )
 _TUNING, _MONITORS = Group("gnc", Tuning()), Group("monitors", Monitors())
-_HANDSHAKE = Group("handshake", fast_loop.Handshake())
+_HANDSHAKE = Group("handshake", loops.Handshake())
 _OWN_FIXES = Variable("own_fixes", "1", "The last fixes", zeros(FIX_SIZE * KEPT_FIXES))
 _FRAME, _FRAME_ANGLES = Group("frame", Frame()), Group("frame_angles", Angles())
 _ROLL, _ATTITUDE = Group("roll", Roll()), Group("attitude", Angles())
 _POINTING, _SUPERVISOR = Group("pointing", Pointing()), Group("supervisor", Supervisor())
 _SLOW_STATES = (_FRAME, _FRAME_ANGLES, _ROLL, _ATTITUDE, _POINTING, _SUPERVISOR)
-_UNIT = slow_loop.Unit(
+_UNIT = loops.NggmStates(
     _FRAME.variables,
     _FRAME_ANGLES.variables,
     _ROLL.variables,
@@ -36,7 +34,7 @@ _UNIT = slow_loop.Unit(
     _SUPERVISOR.variables,
     drag_free.LOOPS.variables,
     _HANDSHAKE.variables,
-    drag_free.BRIEF.variables,
+    drag_free.LAW_INPUTS.variables,
 )
 
 
@@ -59,15 +57,15 @@ def nggm_gnc_component(
     rated, kept = dispatch.Allocation(thrusters, own_limits), failures.records(thrusters).variables
     moving = kept.minimum, kept.maximum
     allocation = dispatch.Allocation(thrusters, own_limits, moving) if watching else rated
-    commands, actuators = ports.thrust_command(thrusters), allocating.actuators(allocation, laws)
+    commands, actuators = ports.thrust_command(thrusters), slots.actuators(allocation, laws)
     tuning, monitors = _TUNING.variables, _MONITORS.variables
-    loops, shared, roll, pair = _UNIT.loops, _UNIT.handshake, _UNIT.roll, formation.PAIR.variables
+    fast, shared, roll, pair = _UNIT.loops, _UNIT.handshake, _UNIT.roll, formation.PAIR.variables
     fix, (day, second) = Gnss(*ports.GNSS), ports.EPOCH
     pair_up = bind(join_fixes, _OWN_FIXES, fix, Gnss(*ports.LINK), ports.LEADER)
-    find_sun = bind(slow_loop.find_sun, roll.target, fix, day, second, TIME, tuning)
+    find_sun = bind(loops.find_sun, roll.target, fix, day, second, TIME, tuning)
     pointed = _UNIT._replace(coast=survival.COAST.variables if surviving else None)
     point = bind(
-        slow_loop.point,
+        loops.point,
         pointed,
         survival.BRIDGED.variables if surviving else pair,
         StarTracker(*ports.STAR_TRACKER),
@@ -78,10 +76,10 @@ def nggm_gnc_component(
         monitors,
         survival.AIDS if surviving else None,
     )
-    follow = bind(slow_loop.follow, _UNIT, pointing.COMMAND, tuning, ports.TICKS_PER_FIX)
+    follow = bind(loops.follow, _UNIT, slots.POINTING_COMMAND, tuning, ports.TICKS_PER_FIX)
     observe = bind(
-        fast_loop.observe,
-        loops,
+        loops.observe,
+        fast,
         shared,
         _UNIT.brief,
         Accelerometer(*ports.ACCELEROMETER),
@@ -91,11 +89,9 @@ def nggm_gnc_component(
         tuning,
         monitors,
     )
-    fire = bind(
-        fast_loop.dispatch_thrust, loops, shared, allocation.shared, actuators, ports.TICK_S
-    )
+    fire = bind(loops.dispatch_thrust, fast, shared, allocation.shared, actuators, ports.TICK_S)
     published = ports.MODE, ports.ROLL_REFERENCE, Estimates(*ports.ESTIMATES)
-    report = bind(slow_loop.report, _UNIT).into(published)
+    report = bind(loops.report, _UNIT).into(published)
     method = drag_free.CONTROLLERS[controller]
     unit = Component(
         name="gnc",
@@ -134,12 +130,12 @@ def nggm_gnc_component(
             ports.FORMATION_ACCELERATION,
             *formation.STATES,
             *_SLOW_STATES,
-            drag_free.BRIEF,
-            pointing.COMMAND,
+            drag_free.LAW_INPUTS,
+            slots.POINTING_COMMAND,
         ),
         start=allocation.start,
     )
-    nothing = slots.SlotLaw()
+    nothing = slots.UnitPart()
     sequence = (
         AT_FIX("pair_up", pair_up.into((_OWN_FIXES, pair))),
         *formation.control_tasks(ports.TICK_S, ports.TICKS_PER_FIX),
@@ -147,15 +143,15 @@ def nggm_gnc_component(
         survival.bridging(pair) if surviving else nothing,
         AT_FIX("point", point.into(pointed)),
         survival.overseeing(_UNIT, monitors) if surviving else nothing,
-        pointing.slot(
-            bind(aim, _UNIT.attitude, shared.mode, tuning), bind(slow_loop.signals, _UNIT)
+        slots.pointing_slot(
+            bind(aim, _UNIT.attitude, shared.mode, tuning), bind(loops.signals, _UNIT)
         ),
-        pointing.follow(follow.into(_UNIT), shared.reference, shared.ramp),
-        Task("observe", observe.into((loops, shared, _UNIT.brief))),
+        slots.follow_pointing(follow.into(_UNIT), shared.reference, shared.ramp),
+        Task("observe", observe.into((fast, shared, _UNIT.brief))),
         survival.overriding(_UNIT) if surviving else nothing,
         drag_free.slot(controller, drag_free.Loop(dispatch.DEMAND, dispatch.SATURATED)),
-        allocating.slot(allocation),
-        Task("dispatch", fire.into((loops, shared, commands))),
+        slots.allocation_slot(allocation),
+        Task("dispatch", fire.into((fast, shared, commands))),
         failures.watching(allocation, commands, monitors) if watching else nothing,
         AT_FIX("report", report, phase=ports.TICKS_PER_FIX - 1),
         survival.reporting() if surviving else nothing,

@@ -11,6 +11,7 @@ import numpy as np
 
 from fmus.declaration import TIME, Component
 from fmus.onboard.controller import blame, own_parameters
+from fmus.onboard.slots import SlotSpec
 from fmus.toolchain.layout import lay_out
 from orbit.errors import InputError
 
@@ -48,14 +49,17 @@ class Law:
 
 
 def trace_law(
-    kind: type[Law], filename: str, unit: Component, slot: str, period_s: float
+    kind: type[Law], filename: str, unit: Component, slot: SlotSpec, period_s: float
 ) -> tuple[ca.Function, list[str]]:
     """Return the law as a function to its next state and its command, and the names that it reads.
 
-    `unit` has the ports of the slot. The function takes the state, 1 unless the law is to start
-    afresh, and then those variables.
+    The function takes the state, a flag that is 0 when the law restarts, and then those variables.
     """
-    begin = functools.partial(_Trace, kind, unit, slot, period_s)
+    # The ports are the same whether or not the unit already has a user's law in the slot.
+    sizes = {name: s.variable.size for name, s in lay_out(unit).items() if s.role != "state"}
+    sizes |= {port.name: port.size for port in (*slot.signals, slot.answer, TIME)}
+    constants = {name for name, s in lay_out(unit).items() if s.role == "parameter"}
+    begin = functools.partial(_Trace, kind, sizes, constants, slot.name, period_s)
     with _explained(filename):
         # MX refuses to be read as a number, where SX gives NaN; but only SX compiles well.
         state: list[str] = []
@@ -83,12 +87,16 @@ class _Trace:
     """A law that has been started on symbols of one kind."""
 
     def __init__(
-        self, kind: type[Law], unit: Component, slot: str, period_s: float, symbol: Any
+        self,
+        kind: type[Law],
+        sizes: Mapping[str, int],
+        constants: Collection[str],
+        slot: str,
+        period_s: float,
+        symbol: Any,
     ) -> None:
         self.symbol, self.slot, self.period_s = symbol, slot, period_s
-        self.layout = lay_out(unit)
-        self.sizes = {name: s.variable.size for name, s in self.layout.items() if s.role != "state"}
-        self.sizes[TIME.name] = 1
+        self.sizes, self.constants = sizes, constants
         self.read: dict[str, Any] = {}
         self.law, self.unit = kind(), _Unit(self)
         for name, start in own_parameters(kind).items():
@@ -110,8 +118,8 @@ class _Trace:
         Those that hold a signal from the start count too. What is left is constant.
         """
         before = {name: self._column(value, name) for name, value in vars(self.law).items()}
-        fixed = [name for name, s in self.layout.items() if s.role == "parameter"]
-        signals = [s for name, s in self.read.items() if name in self.sizes and name not in fixed]
+        varying = self.sizes.keys() - self.constants
+        signals = [symbol for name, symbol in self.read.items() if name in varying]
         self.step(known)
         if new := sorted(set(vars(self.law)) - set(before)):
             raise AttributeError(f"step sets self.{new[0]}, to which start gives no first value")

@@ -12,20 +12,23 @@ It holds structure alone. Gains are parameters, named `SLOT_law.NAME`.
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
 
-from fmus.declaration import Binding, Component, Group, Task, Variable, bind, zeros
-from gnc.laws import slot, state_space
-from gnc.laws.slot import Signals
-from orbit.maths.symbols import Kind
+from fmus import dispatch, ports
+from fmus.declaration import Binding, Component, Group, LoopBreak, Task, Variable, bind, zeros
+from gnc.allocation.dispatch import Actuators
+from gnc.laws import user
+from gnc.laws.user import SlotSignals
+from orbit.maths.symbols import Expr, Kind
 
 
 @dataclass(frozen=True)
-class SlotLaw:
-    """What a law adds to its unit. Its tasks leave the slot's command in the unit's variable."""
+class UnitPart:
+    """The tasks and variables that a law, or an optional function, adds to a GNC unit."""
 
     tasks: tuple[Task, ...] = ()
     start: tuple[Task, ...] = ()
@@ -34,150 +37,210 @@ class SlotLaw:
     outputs: tuple[Variable, ...] = ()
     states: tuple[Variable | Group, ...] = ()
 
-    def __add__(self, other: "SlotLaw") -> "SlotLaw":
-        return SlotLaw(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    def __add__(self, other: "UnitPart") -> "UnitPart":
+        return UnitPart(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
 
-class Side(NamedTuple):
-    """What a slot reads, or what it gives."""
+class Vector(NamedTuple):
+    """What a law in a slot reads, or what it returns."""
 
     size: int
     unit: str
     description: str
 
 
-class Ports(NamedTuple):
-    """The variables through which a user's law meets its slot."""
+@dataclass(frozen=True)
+class SlotSpec:
+    """All that planning must know of a slot to fit a user's law into it."""
 
-    signals: Signals
-    answer: Variable
+    name: str
+    reads: Vector
+    gives: Vector
+    period_s: float
+    """The period at which the unit exchanges the slot's ports with a law that is an FMU."""
+    by_axis: bool = False
+    """Whether a law with one input and one output can serve each axis."""
+    step_parameter: str | None = None
+    """The unit's parameter that holds the time between the law's steps, if not `period_s`."""
 
+    @property
+    def signals(self) -> SlotSignals:
+        """The unit's outputs that a user's law reads."""
+        flags = Vector(self.gives.size, "1", "1 for each command that is flown")
+        text = "Flown less asked in the last period, while limited"
+        return SlotSignals(
+            replace(self._port("error", self.reads, "error"), record="sample"),
+            self._port("active", flags, "flag"),
+            self._port("shortfall", self.gives._replace(description=text), "shortfall"),
+        )
 
-def ports(name: str, reads: Side, gives: Side) -> Ports:
-    """Declare a slot's ports."""
+    @property
+    def answer(self) -> Variable:
+        """The port that takes the command of a user's law."""
+        return replace(self._port("answer", self.gives, "number"), record="sample")
 
-    def port(part: str, side: Side, kind: Kind, text: str = "") -> Variable:
-        text = text or side.description
-        return Variable(f"{name}_{part}", side.unit, text, zeros(side.size), kind=kind)
-
-    active = port("active", gives._replace(unit="1"), "flag", "1 for each command that is flown")
-    shortfall = port(
-        "shortfall", gives, "shortfall", "Flown less asked in the last period, while limited"
-    )
-    error, answer = (
-        replace(p, record="sample")
-        for p in (port("error", reads, "error"), port("answer", gives, "number"))
-    )
-    return Ports(Signals(error, active, shortfall), answer)
+    def _port(self, part: str, vector: Vector, kind: Kind) -> Variable:
+        size, unit, description = vector
+        return Variable(f"{self.name}_{part}", unit, description, zeros(size), kind=kind)
 
 
 @dataclass(frozen=True)
 class Slot:
     """A place for a law. A user's law runs between `before` and `after`, in place of `own`."""
 
-    name: str
-    own: SlotLaw
-    ports: Ports
-    before: SlotLaw
-    after: SlotLaw
+    spec: SlotSpec
+    own: UnitPart
+    before: UnitPart
+    after: Task
     timed: Callable[[str, Binding[Any]], Task] = Task
     """Makes a task that runs when the slot is due."""
 
 
+@dataclass(frozen=True, eq=False)
+class GncUnit(Component):
+    """A component that states its slots by name, whichever laws are in them."""
+
+    slots: Mapping[str, SlotSpec] = field(default_factory=dict)
+
+
+def slots_of(component: Component) -> Mapping[str, SlotSpec]:
+    """Return a component's slots by name. Only a GNC unit has any."""
+    return component.slots if isinstance(component, GncUnit) else {}
+
+
+AT_FIX = partial(Task, every=ports.TICKS_PER_FIX)
+"""Makes a task that runs once a second, when the navigation sensors deliver."""
+POINTING_COMMAND = Variable(
+    "pointing_command", "rad/s2", "Pointing command, without the frame's acceleration", zeros(3)
+)
+_POINTING = SlotSpec(
+    "pointing",
+    Vector(3, "rad", "Intended less measured angle: roll, pitch, yaw"),
+    Vector(3, "rad/s2", "Angular accelerations: roll, pitch, yaw"),
+    ports.TICKS_PER_FIX * ports.TICK_S,
+    by_axis=True,
+)
+
+
 def shared_slot(
-    name: str,
-    own: SlotLaw,
-    ports: Ports,
-    sense: Binding[Signals],
+    spec: SlotSpec,
+    own: UnitPart,
+    sense: Binding[SlotSignals],
     command: Variable,
-    period_s: float,
     timed: Callable[[str, Binding[Any]], Task] = Task,
 ) -> Slot:
     """Return a slot in which the unit's own law flies the modes before a user's law is active."""
-    signals, group = ports.signals, Group(f"{name}_handover", slot.at_rest(command.size))
+    name, signals, period_s = spec.name, spec.signals, spec.period_s
+    group = Group(f"{name}_handover", user.initial_handover(command.size))
     handover = group.variables
-    admit = bind(slot.admit, signals, handover, period_s).into((signals, handover.error))
-    take = bind(slot.take_over, ports.answer, command, signals.active, handover, period_s)
+    admit = bind(user.admit, signals, handover, period_s).into((signals, handover.error))
+    take = bind(user.take_over, spec.answer, command, signals.active, handover, period_s)
     before = timed(f"sense_{name}", sense.into(signals)), timed(f"admit_{name}", admit)
-    after = (timed(f"take_over_{name}", take.into((command, handover))),)
-    return Slot(name, own, ports, SlotLaw(before, states=(group,)) + own, SlotLaw(after), timed)
+    after = timed(f"take_over_{name}", take.into((command, handover)))
+    return Slot(spec, own, UnitPart(before, states=(group,)) + own, after, timed)
 
 
-def described(laws: str) -> dict[str, Any]:
-    """Return the user's laws by slot, from the build option."""
+def pointing_slot(aim: Binding[Expr], sense: Binding[SlotSignals]) -> Slot:
+    """Return the slot that writes `POINTING_COMMAND`, with `aim` as the unit's own law."""
+    own = UnitPart((AT_FIX("aim", aim.into(POINTING_COMMAND)),))
+    return shared_slot(_POINTING, own, sense, POINTING_COMMAND, AT_FIX)
+
+
+def follow_pointing(step: Binding[Any], reference: Variable, ramp: Variable) -> Task:
+    """Return the task that ramps the 10 Hz loops' reference to the pointing command.
+
+    The slot's loops are opened at that ramp, and so outside the unit's attitude predictor.
+    """
+    opened = LoopBreak(_POINTING.name, ("roll", "pitch", "yaw"), ramp, reference)
+    return AT_FIX("follow", step, loop_break=opened)
+
+
+def allocation_slot(allocation: dispatch.Allocation) -> Slot:
+    """Return the slot between the demand and the thrusters' shares."""
+    spec = SlotSpec(
+        "allocation",
+        Vector(6, "1", "The demanded accelerations: x, y, z in m/s2, roll, pitch, yaw in rad/s2"),
+        Vector(allocation.shares.size, "N", "Thrust of each micro-thruster"),
+        ports.TICK_S,
+    )
+    error, active, shortfall = spec.signals
+    sense = bind(user.allocation_signals, dispatch.DEMAND, active.size).into((error, active))
+    limit = bind(user.limit_thrusts, spec.answer, allocation.actuators)
+    limit = limit.into((allocation.shares, shortfall, dispatch.SATURATED))
+    before, after = Task("sense_allocation", sense), Task("limit_allocation", limit)
+    return Slot(spec, UnitPart(allocation.tasks), UnitPart((before,)), after)
+
+
+def actuators(allocation: dispatch.Allocation, laws: str) -> Actuators:
+    """Return the actuators that take the shares. A user's shares are thrusts, and need no lift."""
+    own = allocation.actuators
+    return own._replace(lift=0) if "allocation" in users_laws(laws) else own
+
+
+def users_laws(laws: str) -> dict[str, Any]:
+    """Return the structure of the user's laws by slot, from the build option."""
     return dict(json.loads(laws or "{}"))
 
 
-def with_laws(unit: Component, sequence: Iterable[Task | SlotLaw | Slot], laws: str) -> Component:
+def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws: str) -> GncUnit:
     """Return the unit with this sequence as its tasks, and a law in each slot."""
-    users, whole = described(laws), SlotLaw()
+    users, whole, specs = users_laws(laws), UnitPart(), {}
     for entry in sequence:
-        if isinstance(entry, Task):
-            whole += SlotLaw((entry,))
-        elif isinstance(entry, SlotLaw):
-            whole += entry
-        elif entry.name in users:
-            law = users[entry.name]
-            sent = SlotLaw(outputs=tuple(entry.ports.signals))
-            whole += entry.before + sent + _FORMS[law["form"]](entry, law) + entry.after
+        if isinstance(entry, Slot):
+            specs[entry.spec.name] = entry.spec
+            law = users.get(entry.spec.name)
+            whole += _users_part(entry, law) if law else entry.own
         else:
-            whole += entry.own
-    return unit.extended(**vars(whole))
+            whole += UnitPart((entry,)) if isinstance(entry, Task) else entry
+    return GncUnit(**vars(unit.extended(**vars(whole))), slots=specs)
 
 
-def _matrices(place: Slot, law: Mapping[str, int]) -> SlotLaw:
+def _users_part(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
+    if law["form"] == "wired":
+        part = UnitPart(inputs=(replace(slot.spec.answer, record="no"),))
+    else:
+        part = (_traced if law["form"] == "traced" else _matrices)(slot, law)
+    return slot.before + UnitPart(outputs=slot.spec.signals) + part + UnitPart((slot.after,))
+
+
+def _matrices(slot: Slot, law: Mapping[str, int]) -> UnitPart:
     n, m, p = law["order"], law["inputs"], law["outputs"]
-    signals, answer = place.ports
-    matrices = state_space.Matrices(
-        _own(place, "A", n * n, "Discrete, by column"),
-        _own(place, "B", n * m, "Discrete, by column"),
-        _own(place, "C", p * n, "Discrete, by column"),
-        _own(place, "D", p * m, "Discrete, by column"),
-        _own(place, "unwinding", n * p, "From the shortfall to the state, by column"),
-        replace(
-            _own(place, "periods", 1, "Of the slot, in a step of the law"), start=1.0, minimum=1
-        ),
+    spec, answer = slot.spec, slot.spec.answer
+    periods = _own(spec, "periods", 1, "The law's step, in periods of its slot")
+    matrices = user.Matrices(
+        _own(spec, "A", n * n, "Discrete state matrix, by column"),
+        _own(spec, "B", n * m, "Discrete input matrix, by column"),
+        _own(spec, "C", p * n, "Discrete output matrix, by column"),
+        _own(spec, "D", p * m, "Discrete feedthrough matrix, by column"),
+        _own(spec, "unwinding", n * p, "Anti-windup gain from shortfall to state, by column"),
+        replace(periods, start=1.0, minimum=1),
     )
-    memory = state_space.Memory(
-        _own(place, "_state", n * answer.size // p, "Of the law"),
-        _own(place, "_count", 1, "Periods since its last step"),
-        _running(place),
-    )
-    step = bind(state_space.step, memory, answer, signals, matrices).into((memory, answer))
-    tasks = (place.timed(f"{place.name}_law", step),)
-    return SlotLaw(tasks, parameters=matrices, outputs=(answer,), states=memory)
+    state, running = _states(spec, n * answer.size // p)
+    memory = user.LawState(state, _own(spec, "_count", 1, "Periods since the law's step"), running)
+    step = bind(user.step_matrices, memory, answer, spec.signals, matrices).into((memory, answer))
+    tasks = (slot.timed(f"{spec.name}_law", step),)
+    return UnitPart(tasks, parameters=matrices, outputs=(answer,), states=memory)
 
 
-def _traced(place: Slot, law: Mapping[str, Any]) -> SlotLaw:
-    function, (signals, answer) = ca.Function.deserialize(law["function"]), place.ports
-    state = _own(place, "_state", function.numel_in(0), "Of the law")
-    running = _running(place)
-    reads = tuple(Variable(name, "1", "Found by its name") for name in law["reads"])
-    step = bind(slot.call_traced, function, state, running, signals.active, reads)
-    return SlotLaw(
-        (place.timed(f"{place.name}_law", step.into((state, running, answer))),),
-        parameters=tuple(
-            _own(place, n, size, "Of the law") for n, size in law["parameters"].items()
-        ),
-        outputs=(answer,),
+def _traced(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
+    spec, function = slot.spec, ca.Function.deserialize(law["function"])
+    state, running = _states(spec, function.numel_in(0))
+    reads = tuple(Variable(name, "1", "A variable of the unit") for name in law["reads"])
+    step = bind(user.call_traced, function, state, running, spec.signals.active, reads)
+    text = "Parameter of the user's control law"
+    return UnitPart(
+        (slot.timed(f"{spec.name}_law", step.into((state, running, spec.answer))),),
+        parameters=tuple(_own(spec, name, size, text) for name, size in law["parameters"].items()),
+        outputs=(spec.answer,),
         states=(state, running),
     )
 
 
-def _wired(place: Slot, _law: Mapping[str, Any]) -> SlotLaw:
-    return SlotLaw(inputs=(replace(place.ports.answer, record="no"),))
+def _states(spec: SlotSpec, size: int) -> tuple[Variable, Variable]:
+    state = _own(spec, "_state", size, "State vector of the user's control law")
+    running = _own(spec, "_running", 1, "0 if the law restarts at its next step, else 1")
+    return state, replace(running, kind="running")
 
 
-_FORMS: Mapping[str, Callable[[Slot, Any], SlotLaw]] = {
-    "matrices": _matrices,
-    "traced": _traced,
-    "wired": _wired,
-}
-
-
-def _own(place: Slot, name: str, size: int, description: str) -> Variable:
-    return Variable(f"{place.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0)
-
-
-def _running(place: Slot) -> Variable:
-    return replace(_own(place, "_running", 1, "1 unless it is to start afresh"), kind="running")
+def _own(spec: SlotSpec, name: str, size: int, description: str) -> Variable:
+    return Variable(f"{spec.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0)

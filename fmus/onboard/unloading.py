@@ -3,7 +3,7 @@
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, bind, component_factory
 from gnc.laws import magnetic
-from gnc.navigation.sensors import Estimates
+from gnc.signals import Estimates
 from orbit.spacecraft.equipment.magnetics import Torquers
 
 TORQUERS = dispatch.known_part("torquers", Torquers(), "maximum")

@@ -2,8 +2,7 @@
 
 from fmus import ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, zeros
-from gnc.formation.averaging import empty_mean
-from gnc.formation.survey import Survey, survey, survey_paths
+from gnc.formation.triangle import Survey, empty_mean, survey, survey_paths
 from orbit.maths.path import Path, Point
 
 

@@ -1,11 +1,98 @@
-"""The two once-per-orbit laws. Each returns the four commands of `gnc.formation.model`."""
+"""The once-per-orbit model of the formation, its predictor, and the two control laws.
+
+The state is (rho_xw, rho_zw, d_w) in m: a quarter of the difference of the semi-major axes, the
+scaled error of their mean, and the distance error. The command, in m/s^2, is (mean along o1, mean
+along o3, differential along o1, differential along o3); differential is leader less trailer.
+"""
+
+import math
+from dataclasses import dataclass
 
 import casadi as ca
 
-from gnc.formation.model import DRIFT_PER_ORBIT, Prediction, command_matrix
 from gnc.formation.triangle import Nominal
-from gnc.formation.tuning import FormationTuning
-from orbit.maths.symbols import Expr, clip
+from orbit.maths.symbols import Expr, clip, quantity, switch
+
+LAWS = ("off", "along-track", "paper")
+"""A law's number is its place here."""
+PAPER = LAWS.index("paper")
+
+
+@dataclass(frozen=True)
+class FormationTuning:
+    """The paper gives only `paper_damping`; the other values are dragfree's own."""
+
+    predictor_speed: Expr = quantity(
+        (0.2, 0.02, 0.2), "1", "Of the predictors of height difference, altitude and distance", 0, 1
+    )
+    altitude_speed: Expr = quantity(0.01, "1", "Of the altitude loop, in both laws", 0, 1)
+    height_gain: Expr = quantity(0.14, "1", "Along-track law: on the height difference", 0, 1)
+    distance_gain: Expr = quantity(1.3e-4, "1", "Along-track law: on the distance", 0, 0.03)
+    mean_limit: Expr = quantity(
+        2e-7, "m/s2", "Of the command common to the pair; it must exceed the common bias", 0
+    )
+    differential_limit: Expr = quantity(7e-7, "m/s2", "Of the leader's less the trailer's", 0)
+    damper_gain: Expr = quantity(
+        (2e-9, 5e-9), "1/s2", "Along-track law: on the vertical and the lateral swing", 0, 1e-6
+    )
+    damper_limit: Expr = quantity(
+        (1.5e-7, 6e-7), "m/s2", "Amplitudes of those two differential commands", 1e-15
+    )
+    paper_speed: Expr = quantity(0.2, "1", "Paper's law: gamma_x and gamma_d", 0, 1)
+    paper_damping: Expr = quantity(2.8e-7, "1/s", "Paper's law: zeta_d, on the distance rate", 0)
+    paper_limited: Expr = switch(False, "Hold the paper's law to the two limits too")
+    gate: Expr = quantity(100, "m", "Jump of a formation variable that marks a GNSS outlier", 0)
+
+
+DRIFT_PER_ORBIT = 12 * math.pi
+"""The distance lost in one orbit for each metre of rho_xw."""
+TRANSITION = ca.DM([[1, 0, 0], [0, 1, 0], [-DRIFT_PER_ORBIT, 0, 1]])
+"""A_w"""
+BRIDGED_GAP = 1 / 16
+WIDEST_GAP = 1 / 4
+"""Fractions of an orbit. An orbit with a gap longer than the first is not measured, unless the
+ones before were not either: then the limit grows, up to the second."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """For the mean over the orbit that has just begun."""
+
+    state: Expr = quantity((0, 0, 0), "m", "r_w")
+    disturbance: Expr = quantity((0, 0, 0), "m", "x_d, the unexplained change in one orbit")
+    started: Expr = quantity(0, "1", "1 once an orbit has been measured")
+    skipped: Expr = quantity(0, "1", "Orbits since the last one measured")
+
+
+def command_matrix(nominal: Nominal) -> Expr:
+    """Return B_w, 3 x 4, in s^2."""
+    alpha = nominal.distance / nominal.radius
+    rows = [
+        [0, -alpha / 2, 1 / 2, 0],
+        [alpha / 2, 0, 0, 0],
+        [0, 3 * math.pi * alpha, -3 * math.pi, -2],
+    ]
+    return ca.blockcat(rows) * (nominal.period / nominal.rate)
+
+
+def predict(
+    old: Prediction, mean: Expr, gap_s: Expr, command: Expr, nominal: Nominal, speed: Expr
+) -> Prediction:
+    """Advance by one orbit, given its measured mean and its longest gap in navigation.
+
+    `command` is the limited one that was flown, so that the disturbance does not wind up. Each
+    channel has a double eigenvalue at 1 - `speed`.
+    """
+    measured = gap_s <= nominal.period * ca.fmin(BRIDGED_GAP * (1 + old.skipped), WIDEST_GAP)
+    state = ca.if_else(old.started, old.state, measured * mean)
+    error = measured * (mean - state)
+    driven = command_matrix(nominal) @ command
+    return Prediction(
+        state=TRANSITION @ state + old.disturbance + driven + 2 * speed * error,
+        disturbance=old.disturbance + speed**2 * error,
+        started=ca.fmax(old.started, measured),
+        skipped=(1 - measured) * (old.skipped + 1),
+    )
 
 
 def along_track_law(predicted: Prediction, nominal: Nominal, tuning: FormationTuning) -> Expr:

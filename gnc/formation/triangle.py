@@ -6,12 +6,14 @@ undoing the trailer's turn about the pole, so that everything else serves both s
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
-from gnc.navigation.pair import Pair
+from gnc.navigation import Pair
 from orbit.maths.frames import orbital_frame, unit
-from orbit.maths.symbols import Expr
+from orbit.maths.path import Path, Point, centre_and_line
+from orbit.maths.symbols import Expr, quantity
 
 PRECESSION_RAD_S = math.radians(2004.19 / 3600) / (36525 * 86400)
 """The rate at which the Earth's axis moves towards the GCRS x axis (IAU 2006)."""
@@ -116,4 +118,77 @@ def triangle(pair: Pair, nominal: Nominal) -> Triangle:
             rho_x + (w_d - w_z) / 2, rho_z + (w_y + w_x) / 2, distance_error + 3 * rho_z + 2 * w_y
         ),
         offsets=ca.vertcat(ca.dot(dr, path[:, 2]), ca.dot(dr, path[:, 1])),
+    )
+
+
+@dataclass(frozen=True)
+class OrbitMean:
+    """A window of one nodal period, and the result of the one before."""
+
+    elapsed: Expr = quantity(0, "s", "Time since the window opened")
+    integral: Expr = quantity(0, "1", "Of the signal over that time")
+    mean: Expr = quantity(0, "1", "Of the signal over the last whole window")
+    closed: Expr = quantity(0, "1", "1 if a window closed in the last step")
+
+
+def empty_mean(size: int) -> OrbitMean:
+    """Return the start values for a signal of this many elements."""
+    return OrbitMean(integral=(0.0,) * size, mean=(0.0,) * size)
+
+
+def accumulate(window: OrbitMean, value: Expr, step_s: Expr, period_s: Expr) -> OrbitMean:
+    """Add a value that holds for one step.
+
+    The step in which a window closes is split between the two windows, so that the ripple cancels
+    whether or not the step divides the period.
+    """
+    elapsed, integral = window.elapsed + step_s, window.integral + value * step_s
+    beyond = elapsed - period_s
+    closed = beyond >= 0
+    return OrbitMean(
+        elapsed=ca.if_else(closed, beyond, elapsed),
+        integral=ca.if_else(closed, value * beyond, integral),
+        mean=ca.if_else(closed, (integral - value * beyond) * (1 / period_s), window.mean),
+        closed=closed,
+    )
+
+
+class Survey(NamedTuple):
+    """In m: the errors of distance, mean radius and lateral offset, and the leader's height."""
+
+    radius_error: OrbitMean
+    errors: Expr
+    height_difference: Expr
+
+
+def survey(
+    last: Survey,
+    nominal: Nominal,
+    leader: Expr,
+    states: tuple[Point, Point],
+    time: Expr,
+    step_s: float,
+) -> Survey:
+    """Survey a satellite's state and its partner's, `step_s` after the last survey."""
+    centre, line = centre_and_line(leader, *states)
+    shape = triangle(Pair(time, *centre, *line, 1), nominal)
+    # The radius swings by kilometres in free fall, which the control must leave alone.
+    radius = accumulate(last.radius_error, shape.radius_error, step_s, nominal.period)
+    errors = ca.vertcat(shape.distance_error, radius.mean, shape.offsets[1])
+    return Survey(radius, errors, shape.height)
+
+
+def survey_paths(
+    last: Survey,
+    nominal: Nominal,
+    leader: Expr,
+    paths: tuple[Path, Path],
+    time: Expr,
+    period_s: float,
+    every: int,
+) -> Survey:
+    """Survey two paths at the end of the period, once in so many periods."""
+    end = time + period_s
+    return survey(
+        last, nominal, leader, (paths[0].at(end), paths[1].at(end)), end, period_s * every
     )

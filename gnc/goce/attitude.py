@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from gnc.design.gains import SPREAD, dynamic_gains
+from gnc import navigation
+from gnc.design import SPREAD, dynamic_gains
 from gnc.goce.modes import Switches, switches
-from gnc.goce.orbit_predictor import Orbit
-from gnc.goce.settings import Gates, Settings
-from gnc.navigation import angle_predictor, screening
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.gravity import GM, known_gravity
+from gnc.goce.orbit_predictor import OrbitEstimate
+from gnc.goce.settings import Gates, GoceTuning
+from gnc.navigation import GM, Angles, known_gravity
 from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, choose, quantity
 
@@ -24,7 +23,7 @@ from orbit.maths.symbols import Expr, choose, quantity
 class Tracking:
     """What the attitude loop keeps beside its predictor."""
 
-    doubt: Expr = quantity(screening.UNPROVEN, "1", "Doubt in the prediction")
+    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the prediction")
     started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
     sighted: Expr = quantity(0, "1", "1 if the last measurement was trusted")
     measured: Expr = quantity((0, 0, 0), "rad", "Last trusted measurement, or else the prediction")
@@ -64,7 +63,7 @@ def hand_over(attitude: Angles, loops_torque: Expr, before: Switches, after: Swi
     )
 
 
-def sight(
+def measure(
     state: Tracking, attitude: Angles, measured: Expr, valid: Expr, limits: Gates
 ) -> tuple[Tracking, Angles]:
     """Compare the measured roll, pitch and yaw from the LORF with the prediction."""
@@ -72,12 +71,12 @@ def sight(
     attitude = replace(attitude, angle=ca.if_else(first, measured, attitude.angle))
     error = measured - attitude.angle
     tame = ca.sumsqr(error) <= limits.star_tracker_gate**2
-    doubt, trusted = screening.screen(state.doubt, valid, 1 - tame)
+    doubt, trusted = navigation.screen(state.doubt, valid, 1 - tame)
     seen = attitude.angle + ca.if_else(trusted, error, 0)
     return Tracking(doubt, ca.fmax(state.started, valid), trusted, seen, error), attitude
 
 
-def known_terms(attitude: Angles, orbit: Orbit, inertia: Expr) -> tuple[Expr, Expr]:
+def known_terms(attitude: Angles, orbit: OrbitEstimate, inertia: Expr) -> tuple[Expr, Expr]:
     """Return the known accelerations of eq. (8), in rad/s^2, for an inertia matrix in kg m^2.
 
     The first is the body's own, from the gyroscopic and the gravity-gradient torque. The second
@@ -95,13 +94,13 @@ def known_terms(attitude: Angles, orbit: Orbit, inertia: Expr) -> tuple[Expr, Ex
     return orbit.known * ca.solve(inertia, torque), orbit.known * carried
 
 
-def aim(attitude: Angles, mode: Expr, s: Settings) -> Expr:
+def aim(attitude: Angles, mode: Expr, s: GoceTuning) -> Expr:
     """Return the command in rad/s^2, without the frame's own acceleration."""
     speed = ca.if_else(switches(mode).fused, s.science_control_speed, s.coarse_control_speed)
-    return angle_predictor.pointing_command(attitude, speed, s.slew_rate, s.slew_acceleration)
+    return navigation.pointing_command(attitude, speed, s.slew_rate, s.slew_acceleration)
 
 
-def advance(state: Tracking, attitude: Angles, flown: Expr, mode: Expr, s: Settings) -> Angles:
+def advance(state: Tracking, attitude: Angles, flown: Expr, mode: Expr, s: GoceTuning) -> Angles:
     """Predict the next second.
 
     `flown` is the command plus the last second's shortfall, so that saturation is not taken for a
@@ -112,4 +111,4 @@ def advance(state: Tracking, attitude: Angles, flown: Expr, mode: Expr, s: Setti
         for speed in (s.science_predictor_speed, s.coarse_predictor_speed)
     )
     gains = [ca.if_else(switches(mode).fused, *pair) for pair in zip(fine, coarse, strict=True)]
-    return angle_predictor.predict(attitude, state.error, flown, gains, state.sighted)
+    return navigation.predict_angles(attitude, state.error, flown, gains, state.sighted)

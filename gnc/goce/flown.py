@@ -9,24 +9,23 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from gnc.design.gains import SPREAD, dynamic_gains, static_gains
+from gnc import navigation
+from gnc.design import SPREAD, dynamic_gains, static_gains
 from gnc.goce import attitude, orbit_predictor
-from gnc.goce.fast_loop import ORDER, Ion
+from gnc.goce.loops import ORDER, Ion
 from gnc.goce.settings import Gates
 from gnc.laws import drag_free, magnetic
 from gnc.laws.drag_free import DragFree
-from gnc.laws.slot import Signals
-from gnc.modes import SCIENCE
-from gnc.navigation import angle_predictor, screening
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.sensors import Accelerometer, Estimates, Gnss, StarTracker
+from gnc.laws.user import SlotSignals
+from gnc.navigation import Angles
+from gnc.signals import SCIENCE, Accelerometer, Estimates, Gnss, StarTracker
 from orbit.maths import quaternion
 from orbit.maths.frames import inertia_matrix
 from orbit.maths.symbols import Expr, clip, quantise, quantity, switch
 
 
 @dataclass(frozen=True)
-class Settings:
+class FlownTuning:
     """All are dragfree's own. A speed g stands for the eigenvalue 1 - g."""
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
@@ -43,7 +42,7 @@ class Settings:
     )
 
 
-class Known(NamedTuple):
+class FlownParameters(NamedTuple):
     """What the unit is told of the vehicle, in SI units, and its settings."""
 
     mass: Expr
@@ -51,7 +50,7 @@ class Known(NamedTuple):
     inertia_products: Expr
     ion: Ion
     greatest_dipole: Expr
-    settings: Settings
+    settings: FlownTuning
     monitors: Gates
 
 
@@ -67,23 +66,23 @@ class Thrusting(NamedTuple):
 class Steering(NamedTuple):
     """The attitude loop's states. Accelerations are in rad/s^2."""
 
-    orbit: orbit_predictor.Orbit
+    orbit: orbit_predictor.OrbitEstimate
     attitude: Angles
     tracking: attitude.Tracking
     frame_acceleration: Expr
     shortfall: Expr
 
 
-def begin(loop: DragFree, known: Known) -> DragFree:
+def begin(loop: DragFree, known: FlownParameters) -> DragFree:
     """Expect the mean drag at first."""
     return replace(loop, disturbance=-known.settings.mean_drag / known.mass)
 
 
-def cancel(last: Thrusting, sensed: Accelerometer, known: Known) -> Thrusting:
+def cancel(last: Thrusting, sensed: Accelerometer, known: FlownParameters) -> Thrusting:
     """Ask the ion thruster for the opposite of the predicted drag: eq. (26) and (29)."""
     settings, ion, measured = known.settings, known.ion, sensed.linear[0]
     tame = (measured - last.loop.predicted) ** 2 <= known.monitors.linear_gate**2
-    doubt, trusted = screening.screen(last.doubt, sensed.valid, 1 - tame)
+    doubt, trusted = navigation.screen(last.doubt, sensed.valid, 1 - tame)
     gains = static_gains(settings.drag_free_speed, ORDER)
     loop = drag_free.predict(last.loop, measured, gains, trusted)
     cancelling = drag_free.command(loop, 0) * known.mass
@@ -94,20 +93,20 @@ def cancel(last: Thrusting, sensed: Accelerometer, known: Known) -> Thrusting:
     return Thrusting(replace(loop, applied=thrust / known.mass), doubt, thrust, saturated)
 
 
-def point(last: Steering, fix: Gnss, tracker: StarTracker, known: Known) -> Steering:
+def point(last: Steering, fix: Gnss, tracker: StarTracker, known: FlownParameters) -> Steering:
     """Predict the orbital frame, and measure the attitude from it."""
     speed, gates = known.settings.frame_speed, known.monitors
     orbit, frame, frame_acceleration = orbit_predictor.predict_frame(
         last.orbit, fix.position, fix.velocity, fix.valid, speed, gates
     )
     measured = quaternion.error_angles(frame, tracker.attitude)
-    tracking, angles = attitude.sight(
+    tracking, angles = attitude.measure(
         last.tracking, last.attitude, measured, tracker.valid * orbit.known, gates
     )
     return Steering(orbit, angles, tracking, frame_acceleration, last.shortfall)
 
 
-def aim(angles: Angles, settings: Settings) -> Expr:
+def aim(angles: Angles, settings: FlownTuning) -> Expr:
     """Return the wanted acceleration, in rad/s^2.
 
     The known terms are not cancelled, since they stiffen yaw where the torquers cannot reach it.
@@ -116,12 +115,14 @@ def aim(angles: Angles, settings: Settings) -> Expr:
     return -frequency * (frequency * angles.angle + 2 * damping * angles.rate) - angles.disturbance
 
 
-def signals(steering: Steering) -> Signals:
+def signals(steering: Steering) -> SlotSignals:
     """Return what a user's pointing law reads."""
-    return Signals(-steering.tracking.measured, ca.DM.ones(3), steering.shortfall)
+    return SlotSignals(-steering.tracking.measured, ca.DM.ones(3), steering.shortfall)
 
 
-def steer(now: Steering, wanted: Expr, field: Expr, known: Known) -> tuple[Steering, Expr]:
+def steer(
+    now: Steering, wanted: Expr, field: Expr, known: FlownParameters
+) -> tuple[Steering, Expr]:
     """Return the prediction and the torquers' command in A m^2, given the measured field in T."""
     settings, seen = known.settings, now.tracking
     inertia = inertia_matrix(known.inertia, known.inertia_products)
@@ -131,7 +132,7 @@ def steer(now: Steering, wanted: Expr, field: Expr, known: Known) -> tuple[Steer
     natural, carried = attitude.known_terms(now.attitude, now.orbit, inertia)
     expected = applied + natural - carried - now.frame_acceleration
     gains = dynamic_gains(settings.attitude_speed, SPREAD)
-    angles = angle_predictor.predict(now.attitude, seen.error, expected, gains, seen.sighted)
+    angles = navigation.predict_angles(now.attitude, seen.error, expected, gains, seen.sighted)
     return now._replace(attitude=angles, shortfall=applied - wanted), dipole
 
 

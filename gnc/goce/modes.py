@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from gnc.goce.settings import Monitors, Settings
-from gnc.modes import CALIBRATION, POINTING, SCIENCE
+from gnc.goce.settings import GoceMonitors, GoceTuning
+from gnc.signals import CALIBRATION, POINTING, SCIENCE
 from orbit.maths.symbols import Expr, quantity
 
 WARM_UP_S = 10
@@ -37,7 +37,7 @@ def switches(mode: Expr) -> Switches:
 
 
 @dataclass(frozen=True)
-class Supervisor:
+class GoceSupervisor:
     """The mode and its counters."""
 
     mode: Expr = quantity(POINTING, "1", "The mode in force")
@@ -47,15 +47,15 @@ class Supervisor:
 
 
 def supervise(
-    state: Supervisor,
+    state: GoceSupervisor,
     time: Expr,
     heard: Expr,
     sighted: Expr,
     angle: Expr,
     rate: Expr,
-    settings: Settings,
-    limits: Monitors,
-) -> Supervisor:
+    settings: GoceTuning,
+    limits: GoceMonitors,
+) -> GoceSupervisor:
     """Return the state for the next second.
 
     `heard` and `sighted` are 1 when accelerometers and star tracker delivered. Losing the tracker
@@ -71,10 +71,10 @@ def supervise(
     due = (state.mode == POINTING) * (time >= settings.calibration_start)
     due += (state.mode == CALIBRATION) * calibrated
     mode = ca.if_else(lost, POINTING, state.mode + due * (steady > limits.acquired_time))
-    return Supervisor(mode, deaf, steady, (mode == state.mode) * (state.dwell + 1))
+    return GoceSupervisor(mode, deaf, steady, (mode == state.mode) * (state.dwell + 1))
 
 
-def closed_loops(state: Supervisor, settings: Settings) -> Expr:
+def closed_loops(state: GoceSupervisor, settings: GoceTuning) -> Expr:
     """Return 1 for each of the six axes whose accelerometer drives the thrusters."""
     on = switches(state.mode)
     linear = settings.drag_free * ca.logic_or(on.fused, on.calibrating * (state.dwell >= WARM_UP_S))

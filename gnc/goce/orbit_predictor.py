@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from gnc.design.gains import orbit_gains
+from gnc import navigation
+from gnc.design import orbit_gains
 from gnc.goce.settings import Gates
-from gnc.navigation import screening
-from gnc.navigation.gravity import known_gravity
+from gnc.navigation import known_gravity
 from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, choose, quantity
 
@@ -21,20 +21,20 @@ ANOMALY_FADE = 1 - 1 / 100
 
 
 @dataclass(frozen=True)
-class Orbit:
+class OrbitEstimate:
     """The prediction for the instant of the next fix."""
 
     position: Expr = quantity((6628137, 0, 0), "m", "Predicted position")
     velocity: Expr = quantity((0, 0, 7755), "m/s", "Predicted velocity")
     anomaly: Expr = quantity((0, 0, 0), "m/s2", "Acceleration beyond the on-board model, x_g")
     drift: Expr = quantity((0, 0, 0), "m/s3", "Its rate")
-    doubt: Expr = quantity(screening.UNPROVEN, "1", "Doubt in the prediction")
+    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the prediction")
     known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
 
 
 def predict_frame(
-    state: Orbit, position: Expr, velocity: Expr, valid: Expr, speed: Expr, limits: Gates
-) -> tuple[Orbit, Expr, Expr]:
+    state: OrbitEstimate, position: Expr, velocity: Expr, valid: Expr, speed: Expr, limits: Gates
+) -> tuple[OrbitEstimate, Expr, Expr]:
     """Advance by one fix. Also return GCRS-from-LORF at this fix, and the frame's acceleration.
 
     A believed error beyond the gates restarts the predictor on the fix.
@@ -45,7 +45,7 @@ def predict_frame(
         * (ca.sumsqr(position_error) <= limits.position_gate**2)
         * (ca.sumsqr(rate_error) <= limits.velocity_gate**2)
     )
-    doubt, trusted = screening.screen(state.doubt, valid, 1 - tame)
+    doubt, trusted = navigation.screen(state.doubt, valid, 1 - tame)
     zero = ca.DM.zeros(3)
     restarted = replace(state, position=position, velocity=velocity, anomaly=zero, drift=zero)
     now = choose(trusted * (1 - tame), restarted, state)
@@ -56,7 +56,7 @@ def predict_frame(
     ahead, rate_change = _coast(now)
     to_rate, to_anomaly, to_drift, position_to_drift = orbit_gains(speed)
     fade = ca.if_else(trusted, 1, ANOMALY_FADE * (ca.sumsqr(ahead.anomaly) > 1e-40))
-    state = Orbit(
+    state = OrbitEstimate(
         position=ahead.position,
         velocity=ahead.velocity + to_rate * rate_error,
         anomaly=fade * ahead.anomaly + to_anomaly * rate_error,
@@ -68,7 +68,7 @@ def predict_frame(
     return state, attitude, state.known * rate_change
 
 
-def _coast(now: Orbit) -> tuple[Orbit, Expr]:
+def _coast(now: OrbitEstimate) -> tuple[OrbitEstimate, Expr]:
     """Return the model's state a second on, and the change of the frame's rate meanwhile.
 
     The step is Nyström's of fourth order: Euler's, which the paper applies to small perturbations,

@@ -10,7 +10,7 @@ TORQUE_LIMITS_NM = (0.24e-3, 0.18e-3, 0.32e-3)
 
 
 @dataclass(frozen=True)
-class Settings:
+class GoceTuning:
     """The timeline and the force limits are the papers'. The eigenvalues are dragfree's own.
 
     The torque limits are what the micro-thrusters can always deliver at once, so that a plant
@@ -61,7 +61,7 @@ class Gates:
 
 
 @dataclass(frozen=True)
-class Monitors(Gates):
+class GoceMonitors(Gates):
     """Those, and the thresholds of the mode logic."""
 
     acquired_angle: Expr = quantity(5e-4, "rad", "Largest error at which the mode advances", 0)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from gnc.design.gains import static_gains
-from gnc.laws.slot import Signals
+from gnc.design import static_gains
+from gnc.laws.user import SlotSignals
 from orbit.maths.symbols import Expr, quantity
 
 SIX = (0,) * 6
@@ -29,7 +29,7 @@ class DragFree:
 
 
 @dataclass(frozen=True)
-class Brief:
+class LawInputs:
     """What a controller is given in a tick. Vectors of six are linear, then angular."""
 
     references: Expr = quantity(SIX * 3, "1", "Acceleration to achieve: now, and two ticks back")
@@ -71,33 +71,35 @@ def command(state: DragFree, reference: Expr, closed: Expr = 1) -> Expr:
     return reference - closed * state.disturbance
 
 
-def briefed(
-    old: Brief,
+def law_inputs(
+    old: LawInputs,
     reference: Expr,
     seen: Expr,
     cancelling: Expr,
     limits: tuple[Expr, Expr],
     closed: Expr,
-) -> Brief:
+) -> LawInputs:
     """Return this tick's brief.
 
     `seen` is the measurement or else its prediction, so that a law in an outage cannot wind up.
     """
     references = ca.vertcat(reference, old.references[:12])
-    return Brief(references, seen - old.references[6:12], cancelling, *limits, closed)
+    return LawInputs(references, seen - old.references[6:12], cancelling, *limits, closed)
 
 
-def shifted(brief: Brief, angular: Expr) -> Brief:
+def shifted(brief: LawInputs, angular: Expr) -> LawInputs:
     """Move the past references with the present one, when a change of mode moves that."""
     return replace(brief, references=brief.references + ca.repmat(ca.vertcat(0, 0, 0, angular), 3))
 
 
-def cancel(brief: Brief) -> Expr:
+def cancel(brief: LawInputs) -> Expr:
     """Embedded Model Control: demand the opposite of the predicted disturbance."""
     return brief.cancelling
 
 
-def signals(brief: Brief, loops: DragFree, wanted: Expr, saturated: Expr) -> Signals:
+def signals(brief: LawInputs, loops: DragFree, wanted: Expr, saturated: Expr) -> SlotSignals:
     """Return what a user's law reads. `wanted` and `saturated` are those of the last tick."""
     seen = brief.deviation + brief.references[12:]
-    return Signals(brief.references[:6] - seen, brief.closed, saturated * (loops.applied - wanted))
+    return SlotSignals(
+        brief.references[:6] - seen, brief.closed, saturated * (loops.applied - wanted)
+    )

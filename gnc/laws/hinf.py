@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from gnc.design.linear import System, realise, tustin
-from gnc.laws.drag_free import Brief, DragFree
+from gnc.design import StateSpace, realise, tustin
+from gnc.laws.drag_free import DragFree, LawInputs
 from orbit.maths.symbols import Expr, clip, quantity
 
 ORDER = 5
@@ -26,7 +26,7 @@ BACK_OFF = 1.1
 
 
 @dataclass(frozen=True)
-class Design:
+class DiscreteFilter:
     """u(i) = sum of numerator[k] e(i - k), less the sum of denominator[k] u(i - 1 - k)."""
 
     numerator: tuple[float, ...]
@@ -77,7 +77,7 @@ def remember(history: History, error: Expr, limited: Expr) -> History:
 
 
 def follow(
-    past: History, brief: Brief, loops: DragFree, beyond_reach: Expr, law: Filters
+    past: History, brief: LawInputs, loops: DragFree, beyond_reach: Expr, law: Filters
 ) -> tuple[History, Expr]:
     """Return the new history, and six commands: the reference plus the filtered error."""
     reference, closed = brief.references[:6], brief.closed
@@ -98,7 +98,7 @@ def follow(
 
 
 @functools.lru_cache(maxsize=16)
-def design(bandwidth: float, delay_s: float, step_s: float) -> Design:
+def design(bandwidth: float, delay_s: float, step_s: float) -> DiscreteFilter:
     """Synthesise the controller, and discretise it by Tustin's rule."""
     plant = weighted_plant(bandwidth, delay_s)
     low, high = 0.0, 1e4
@@ -113,10 +113,10 @@ def design(bandwidth: float, delay_s: float, step_s: float) -> Design:
     a, b, c, d = tustin(controller, step_s)
     denominator = np.poly(a)
     numerator = np.poly(a - b @ c) + (d.item() - 1) * denominator
-    return Design(tuple(numerator.tolist()), tuple(denominator[1:].tolist()), high)
+    return DiscreteFilter(tuple(numerator.tolist()), tuple(denominator[1:].tolist()), high)
 
 
-def weighted_plant(bandwidth: float, delay_s: float) -> System:
+def weighted_plant(bandwidth: float, delay_s: float) -> StateSpace:
     """Return the map from (disturbance, command) to (weighted error, weighted command, error).
 
     The weights are ((s / sqrt 2 + bandwidth) / (s + 0.01))^2 on the sensitivity, and
@@ -136,10 +136,10 @@ def weighted_plant(bandwidth: float, delay_s: float) -> System:
     c[:1, 2:4], c[1:, 4:] = on_error.c, on_command.c
     c[:1] += on_error.d @ error_c
     d = np.vstack([on_error.d @ error_d, np.hstack([[[0]], on_command.d]), error_d])
-    return System(a, b, np.vstack([c, error_c]), d)
+    return StateSpace(a, b, np.vstack([c, error_c]), d)
 
 
-def central_controller(plant: System, norm: float) -> System | None:
+def central_controller(plant: StateSpace, norm: float) -> StateSpace | None:
     """Return a controller that keeps `weighted_plant`'s closed loop under `norm`, if one exists."""
     # Turn and scale so that the command reaches the second output alone, with a gain of 1.
     scale = np.linalg.norm(plant.d[:2, 1])
@@ -163,7 +163,7 @@ def central_controller(plant: System, norm: float) -> System | None:
     a_k, c_k = a + b @ gain - b_k @ seen, gain[1:] - direct * seen
     # The formulas assume that the command does not reach the measurement directly. It does.
     shift = 1 / (1 + direct * d[2, 1])
-    return System(
+    return StateSpace(
         a_k - d[2, 1] * shift * b_k @ c_k,
         shift * b_k,
         shift * c_k / scale,

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from gnc.modes import POINTING, SCIENCE
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.bridge import Gap
-from gnc.navigation.pair import Pair
-from gnc.nggm.frame_predictor import Frame
-from gnc.nggm.pointing import Pointing, Sightings
+from gnc.navigation import Angles, Gap, Pair
+from gnc.nggm.guidance import Frame
+from gnc.nggm.pointing import Measurements, Pointing
 from gnc.nggm.tuning import Monitors
+from gnc.signals import POINTING, SCIENCE
 from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, quantity
 
@@ -24,7 +22,7 @@ OFFSET_FADE = 1 - 1 / 600
 
 
 @dataclass(frozen=True)
-class Bounds:
+class CoastBounds:
     """What the unit assumes of its errors while it coasts, and how much it puts up with."""
 
     coast_acceleration: Expr = quantity(
@@ -51,14 +49,14 @@ class Coast:
     blind: Expr = quantity(0, "1", "1 while the accelerometer is silent")
 
 
-class Aids(NamedTuple):
+class CoastInputs(NamedTuple):
     """What the fine loops read beside their sensors, if they are to coast."""
 
     gap: Gap
-    bounds: Bounds
+    bounds: CoastBounds
 
 
-def refound(frame: Frame, angles: Angles, pair: Pair, gap: Gap) -> tuple[Frame, Angles]:
+def reacquire_frame(frame: Frame, angles: Angles, pair: Pair, gap: Gap) -> tuple[Frame, Angles]:
     """Move the frame's predictor onto the first fix after a gap, and keep its acceleration.
 
     Filtering the step from the predicted fixes to the true ones would reach the thrusters.
@@ -73,16 +71,16 @@ def refound(frame: Frame, angles: Angles, pair: Pair, gap: Gap) -> tuple[Frame, 
     return replace(frame, attitude=attitude), replace(angles, rate=rate)
 
 
-def take_back(
+def reacquire_sensors(
     coast: Coast,
     state: Pointing,
     attitude: Angles,
-    seen: Sightings,
+    seen: Measurements,
     mode: Expr,
     missed: Expr,
     gap: Gap,
     limits: Monitors,
-) -> tuple[Coast, Pointing, Angles, Sightings]:
+) -> tuple[Coast, Pointing, Angles, Measurements]:
     """Let a sensor that returns, or a frame that is found again, move no command at once.
 
     In science mode the difference goes into an offset that fades. Otherwise, or if it is too
@@ -109,7 +107,7 @@ def take_back(
     )
 
 
-def hand_torque_back(coast: Coast, attitude: Angles, silent: Expr) -> tuple[Coast, Angles]:
+def restore_disturbance(coast: Coast, attitude: Angles, silent: Expr) -> tuple[Coast, Angles]:
     """Forget the torque that the attitude model took on while the accelerometer was silent.
 
     The accelerometer loops cancel it again within a second of their return.
@@ -121,7 +119,9 @@ def hand_torque_back(coast: Coast, attitude: Angles, silent: Expr) -> tuple[Coas
     )
 
 
-def grow(coast: Coast, state: Pointing, mode: Expr, trouble: Expr, bounds: Bounds) -> Coast:
+def grow_uncertainty(
+    coast: Coast, state: Pointing, mode: Expr, trouble: Expr, bounds: CoastBounds
+) -> Coast:
     """Advance the uncertainty of each axis by a second: zero where it has just been measured.
 
     `trouble` has the flags of saturation and of a lost accelerometer sample.
@@ -132,6 +132,6 @@ def grow(coast: Coast, state: Pointing, mode: Expr, trouble: Expr, bounds: Bound
     return replace(coast, angle=(1 - state.trusted) * (coast.angle + rate), rate=rate)
 
 
-def uncertainty(coast: Coast, aids: Aids) -> Expr:
+def uncertainty(coast: Coast, aids: CoastInputs) -> Expr:
     """Return that of roll, pitch and yaw from the true frame, rad. Tilt needs no frame."""
     return coast.angle + ca.vertcat(aids.bounds.frame_drift * aids.gap.length, 0, 0)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from gnc.modes import CALIBRATION, POINTING
-from gnc.navigation.angle_predictor import Angles
+from gnc.navigation import Angles
 from gnc.nggm.tuning import Monitors
+from gnc.signals import CALIBRATION, POINTING
 from orbit.maths.symbols import Expr, quantity
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from gnc.design.gains import SPREAD, dynamic_gains
-from gnc.modes import CALIBRATION, POINTING, SCIENCE
-from gnc.navigation import angle_predictor, screening
-from gnc.navigation.angle_predictor import Angles
+from gnc import navigation
+from gnc.design import SPREAD, dynamic_gains
+from gnc.navigation import Angles
 from gnc.nggm.tuning import Monitors, Tuning
+from gnc.signals import CALIBRATION, POINTING, SCIENCE
 from orbit.maths.symbols import Expr, quantity
 
 HANDOVER_FADE = 1 - 1 / 60
@@ -22,7 +22,7 @@ HANDOVER_FADE = 1 - 1 / 60
 class Pointing:
     """What the attitude loop keeps beside its predictor."""
 
-    doubt: Expr = quantity((screening.UNPROVEN,) * 3, "1", "Doubt in the prediction")
+    doubt: Expr = quantity((navigation.ACCEPT_ANY,) * 3, "1", "Doubt in the prediction")
     started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
     on_tilt: Expr = quantity(0, "1", "1 while pitch and yaw come from the tilt sensor")
     handover: Expr = quantity((0, 0), "rad", "Added to pitch and yaw after a change of sensor")
@@ -33,7 +33,7 @@ class Pointing:
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Measurements:
     """The two measurements of the attitude error, in rad, and their valid flags."""
 
     star_tracker: Expr
@@ -56,14 +56,14 @@ def speeds(mode: Expr, tuning: Tuning) -> tuple[Expr, Expr]:
     )
 
 
-def sight(
-    state: Pointing, attitude: Angles, seen: Sightings, mode: Expr, limits: Monitors
+def measure(
+    state: Pointing, attitude: Angles, seen: Measurements, mode: Expr, limits: Monitors
 ) -> tuple[Pointing, Angles]:
     """Compare this second's measurements with the prediction, and screen them."""
     state, attitude, error, valid = _model_error(state, attitude, seen, mode)
     across = ca.if_else(state.on_tilt, limits.tilt_gate, limits.star_tracker_gate)
     gate = ca.vertcat(limits.star_tracker_gate, across, across)
-    doubt, trusted = screening.screen(state.doubt, valid, ca.fabs(error) > gate)
+    doubt, trusted = navigation.screen(state.doubt, valid, ca.fabs(error) > gate)
     measured = attitude.angle + ca.if_else(trusted, error, 0)
     return replace(state, doubt=doubt, measured=measured, error=error, trusted=trusted), attitude
 
@@ -71,9 +71,7 @@ def sight(
 def aim(attitude: Angles, mode: Expr, tuning: Tuning) -> Expr:
     """Return the command of eq. (14) without its feed-forward, rad/s^2."""
     _, speed = speeds(mode, tuning)
-    return angle_predictor.pointing_command(
-        attitude, speed, tuning.slew_rate, tuning.slew_acceleration
-    )
+    return navigation.pointing_command(attitude, speed, tuning.slew_rate, tuning.slew_acceleration)
 
 
 def advance(
@@ -85,7 +83,7 @@ def advance(
     model is told of it, so that saturation is not taken for a disturbance.
     """
     gains = dynamic_gains(speeds(mode, tuning)[0], SPREAD)
-    advanced = angle_predictor.predict(
+    advanced = navigation.predict_angles(
         attitude, state.error, command + shortfall, gains, state.trusted
     )
     unexplained = state.unexplained + advanced.rate - attitude.rate - command - shortfall
@@ -112,7 +110,7 @@ def without_bias(attitude: Angles, bias: Expr, entering: Expr) -> Angles:
 
 
 def _model_error(
-    state: Pointing, attitude: Angles, seen: Sightings, mode: Expr
+    state: Pointing, attitude: Angles, seen: Measurements, mode: Expr
 ) -> tuple[Pointing, Angles, Expr, Expr]:
     """Choose the sensors of this mode; return the states, the model error and its valid flags."""
     first = seen.star_tracker_valid * (1 - state.started)

@@ -13,7 +13,7 @@ Expr: TypeAlias = Any
 Kind: TypeAlias = Literal[
     "number",  # Nothing special.
     "flag",  # 0 or 1. As a parameter, its scenario key is true or false.
-    "mode",  # A GNC unit's mode, as one of `gnc.modes`.
+    "mode",  # A GNC unit's mode, as one of `gnc.signals`.
     "reason",  # Why the mode was entered.
     "saturation",  # 1 while an actuator cannot meet the demand.
     "clock",  # A time stamp, or a sum of times.

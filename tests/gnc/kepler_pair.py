@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gnc.formation.triangle import Nominal
-from gnc.navigation.pair import Pair
+from gnc.navigation import Pair
 
 GM = 3.986004415e14
 AXIS = 6723e3

@@ -12,8 +12,8 @@ from cosim.planning.system import Member, System, Wire
 from cosim.planning.user_fmus.attach import IMPORT_FIELDS, attach_user_fmus
 from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, quoted
-from fmus import ports
 from fmus.declaration import Component
+from fmus.onboard.slots import slots_of
 from fmus.toolchain.blueprint import declare_again
 from fmus.toolchain.layout import lay_out
 from orbit.errors import InputError
@@ -122,19 +122,17 @@ def _socket(scenario: Scenario, number: int, unit: Member) -> Socket:
     if any(row["name"].lower() == unit.name for row in scenario["replace"]):
         cause = f"is a slot of {unit.name}, which the scenario replaces whole"
         raise scenario.error(place, cause, "remove the one or the other, or name a `satellite`")
-    model = _declared(unit, {name: {"form": "wired"} for name in SLOTS})
-    offered = [name for name in SLOTS if f"{name}_answer" in lay_out(model)]
+    offered = slots_of(unit.model)
     if slot not in offered:
         where = f"mission {scenario['mission']} at fidelity {quoted(scenario['fidelity'])}"
         cause = f"is {quoted(slot)}, which {where} does not have"
-        raise scenario.error(place, cause, f"use {alternatives(offered)}")
+        raise scenario.error(
+            place, cause, f"use {alternatives([name for name in SLOTS if name in offered])}"
+        )
     if slot == "formation" and scenario["gnc.formation"] == "off":
         cause = 'is "formation", but gnc.formation is "off"'
         raise scenario.error(place, cause, "remove the one or the other")
-    fix_s = max(unit.period_s, ports.TICKS_PER_FIX * ports.TICK_S)
-    period_s = {"pointing": fix_s, "formation": unit.parameters.get("nominal_period")}.get(slot)
-    model = _declared(unit, {slot: {"form": "wired"}})
-    return Socket(slot, model, float(period_s or unit.period_s))  # type: ignore[arg-type]
+    return forms.socket(offered[slot], unit.model, unit.parameters)
 
 
 def _form(row: Mapping[str, Any], socket: Socket) -> forms.Form:
@@ -180,8 +178,7 @@ def _stand_in(
         inputs.insert(0, dataclasses.replace(variables[f"{slot}_{part}"].variable, name=part))
     inputs = [dataclasses.replace(port, optional=port.name != "error") for port in inputs]
     command = dataclasses.replace(variables[f"{slot}_answer"].variable, name="command")
-    period_s = max(unit.period_s, ports.TICKS_PER_FIX * ports.TICK_S)
-    period_s = period_s if slot in ("pointing", "formation") else unit.period_s
+    period_s = slots_of(model)[slot].period_s
     law = Component(name, f"The {slot} law", period_s, inputs=tuple(inputs), outputs=(command,))
     wires = [Wire(*source, name, port) for port, source in sources.items()]
     return Member(name, law, period_s, role="law", satellite=unit.satellite), [

@@ -1,19 +1,19 @@
 """From a file of matrices or of Python to the structure and the parameters of a slot's law."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.planning.laws.matrix_files import read_matrices
+from cosim.planning.laws.matrices import read_matrices
 from cosim.planning.user_fmus.controllers import read_settings, read_source
 from fmus.declaration import Component
 from fmus.onboard.controller import own_parameters, user_class
 from fmus.onboard.python_law import Law, trace_law
-from fmus.toolchain.layout import lay_out
-from gnc.design.linear import System, tustin, unwinding_gain
+from fmus.onboard.slots import SlotSpec
+from gnc.design import StateSpace, tustin, unwinding_gain
 from orbit.errors import InputError
 
 _ORBIT_TOLERANCE = 0.01
@@ -21,11 +21,19 @@ _ORBIT_TOLERANCE = 0.01
 
 
 class Socket(NamedTuple):
-    """A slot, a unit that has its ports, and the time between its steps."""
+    """A slot, the unit that has it, and the time between the steps of a law in it."""
 
-    slot: str
+    spec: SlotSpec
     unit: Component
     period_s: float
+
+
+def socket(
+    spec: SlotSpec, unit: Component, parameters: Mapping[str, float | Sequence[float]]
+) -> Socket:
+    """Return one of a unit's slots, given the values of the unit's parameters."""
+    period_s = parameters[spec.step_parameter] if spec.step_parameter else spec.period_s
+    return Socket(spec, unit, float(np.ravel(period_s)[0]))
 
 
 class Form(NamedTuple):
@@ -43,7 +51,9 @@ def matrices(path: Path, socket: Socket) -> Form:
     outputs, inputs = system.d.shape
     if not len(system.a):
         # An FMU variable cannot be empty, so a static gain gets a state that nothing reaches.
-        system = System(np.zeros((1, 1)), np.zeros((1, inputs)), np.zeros((outputs, 1)), system.d)
+        system = StateSpace(
+            np.zeros((1, 1)), np.zeros((1, inputs)), np.zeros((outputs, 1)), system.d
+        )
     elif step_s == 0:
         try:
             system = tustin(system, socket.period_s)
@@ -67,15 +77,13 @@ def matrices(path: Path, socket: Socket) -> Form:
     )
 
 
-def _check_sizes(path: Path, system: System, socket: Socket) -> None:
-    variables = lay_out(socket.unit)
-    reads, gives = (variables[f"{socket.slot}_{end}"].variable for end in ("error", "answer"))
-    by_axis = socket.slot in ("drag_free", "pointing")
+def _check_sizes(path: Path, system: StateSpace, socket: Socket) -> None:
+    reads, gives, by_axis = socket.spec.reads, socket.spec.gives, socket.spec.by_axis
     if system.d.shape not in ((gives.size, reads.size), *[(1, 1)] * by_axis):
         outputs, inputs = system.d.shape
         raise InputError(
             f"{path}: its inputs and outputs number {inputs} and {outputs}, which does not fit the "
-            f"slot {socket.slot}.\nFix: give {reads.size} inputs ({reads.description}) and "
+            f"slot {socket.spec.name}.\nFix: give {reads.size} inputs ({reads.description}) and "
             f"{gives.size} outputs ({gives.description})"
             f"{', or one of each to serve every axis' * by_axis}."
         )
@@ -86,11 +94,11 @@ def _periods(path: Path, step_s: float, socket: Socket) -> float:
     if step_s in (0, -1):
         return 1.0
     periods = max(round(step_s / socket.period_s), 1)
-    tolerance = _ORBIT_TOLERANCE if socket.slot == "formation" else 1e-6
+    tolerance = _ORBIT_TOLERANCE if socket.spec.step_parameter else 1e-6
     if not math.isclose(periods * socket.period_s, step_s, rel_tol=tolerance):
         raise InputError(
             f"{path}: Ts is {step_s:g} s, which is no multiple of the {socket.period_s:g} s period "
-            f"of the slot {socket.slot}.\nFix: discretise the law at "
+            f"of the slot {socket.spec.name}.\nFix: discretise the law at "
             f"{periods * socket.period_s:g} s, or save it in continuous time with Ts = 0."
         )
     return float(periods)
@@ -109,7 +117,7 @@ def traced(row: Mapping[str, Any], socket: Socket) -> Form:
     """Run a Python law's file, and trace it."""
     path, values = row["file"], python_settings(row)
     kind = user_class(read_source(path), path.name, Law)
-    function, reads = trace_law(kind, path.name, socket.unit, socket.slot, socket.period_s)
+    function, reads = trace_law(kind, path.name, socket.unit, socket.spec, socket.period_s)
     sizes = {name: int(np.size(start)) for name, start in values.items()}
     return Form(
         {"form": "traced", "function": function.serialize(), "reads": reads, "parameters": sizes},

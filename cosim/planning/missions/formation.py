@@ -10,7 +10,7 @@ from cosim.planning.wiring import assemble
 from cosim.scenario import Key, Scenario
 from cosim.verdicts import Figure, Requirement
 from fmus.declaration import Component
-from gnc.formation.tuning import LAWS
+from gnc.formation.laws import LAWS
 from orbit.motion.start import References
 
 KEYS = (

@@ -13,7 +13,7 @@ from cosim.results.columns import aligned
 from cosim.scenario import Scenario
 from cosim.studies.tune.gain_evaluator import Bench, Trial
 from cosim.studies.tune.interval import FASTEST, SLOWEST, Corner, Edge, Speeds, cures
-from gnc.design.gains import static_gains
+from gnc.design import static_gains
 
 
 @dataclass(frozen=True)

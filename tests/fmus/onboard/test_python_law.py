@@ -35,8 +35,8 @@ class Varied(Law):
 
 
 def test_state_parameters_and_signals_behave_as_in_numpy_and_start_afresh():
-    unit = nggm_gnc_component(laws='{"pointing": {"form": "wired"}}')
-    function, reads = trace_law(Varied, __file__, unit, "pointing", 1.0)
+    unit = nggm_gnc_component()
+    function, reads = trace_law(Varied, __file__, unit, unit.slots["pointing"], 1.0)
     assert function.numel_in(0) == 1 + 6 + 2 + 6 + 1, "what only parameters decide is no state"
     random, plain, state = np.random.default_rng(0), Varied(), np.zeros(16)
     for time, running in enumerate([0, 1, 1, 1, 0, 1]):

@@ -8,11 +8,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from gnc.formation import laws, model, steering
-from gnc.formation.averaging import OrbitMean, accumulate
-from gnc.formation.navigation import Fix
-from gnc.formation.triangle import about_pole, triangle
-from gnc.formation.tuning import FormationTuning
+from gnc.formation import control, laws
+from gnc.formation.control import AcceptedFix
+from gnc.formation.laws import FormationTuning
+from gnc.formation.triangle import OrbitMean, about_pole, accumulate, triangle
 from orbit.time.almanac import almanac
 from orbit.time.timescales import Epoch
 from tests.gnc.kepler_pair import (
@@ -109,8 +108,8 @@ def test_one_orbit_of_two_body_flight_moves_the_state_as_eq_8_says(column):
         )
         for push in (0 * command, command)
     )
-    np.testing.assert_allclose(free, numbers(model.TRANSITION @ secular(*start)), atol=0.05)
-    expected = numbers(model.command_matrix(NOMINAL) @ command)
+    np.testing.assert_allclose(free, numbers(laws.TRANSITION @ secular(*start)), atol=0.05)
+    expected = numbers(laws.command_matrix(NOMINAL) @ command)
     # B_w leaves out terms that are smaller by the ratio of distance to radius.
     largest = 1e-7 * PERIOD / RATE
     np.testing.assert_allclose(pushed - free, expected, rtol=0.01, atol=0.1 * ALPHA * largest)
@@ -128,13 +127,13 @@ def test_the_orbit_mean_drops_a_ripple_though_the_step_does_not_divide_the_perio
 
 def fly_the_model(law, tuning, start, disturbance, orbits):
     """Close the loop around eq. (8) itself; return the states and the commands."""
-    effect = ca.DM(model.command_matrix(NOMINAL)).full()
-    predicted = model.Prediction(ca.DM.zeros(3), ca.DM.zeros(3))
+    effect = ca.DM(laws.command_matrix(NOMINAL)).full()
+    predicted = laws.Prediction(ca.DM.zeros(3), ca.DM.zeros(3))
     state, command, history = np.array(start, float), np.zeros(4), []
     for _ in range(orbits):
         speed = tuning.predictor_speed
-        predicted = model.predict(predicted, ca.DM(state), 0, ca.DM(command), NOMINAL, speed)
-        state = model.TRANSITION.full() @ state + effect @ (command + disturbance)
+        predicted = laws.predict(predicted, ca.DM(state), 0, ca.DM(command), NOMINAL, speed)
+        state = laws.TRANSITION.full() @ state + effect @ (command + disturbance)
         command = numbers(law(predicted, NOMINAL, tuning))
         history.append([*state, *command])
     return np.hsplit(np.array(history), [3])
@@ -157,20 +156,20 @@ def test_the_along_track_law_rejects_biases_within_its_limits_and_without_radial
 
 
 def test_an_orbit_with_a_long_gap_is_not_measured_until_several_have_been_missed():
-    predicted = model.Prediction(ca.DM.zeros(3), ca.DM.zeros(3), started=1)
+    predicted = laws.Prediction(ca.DM.zeros(3), ca.DM.zeros(3), started=1)
     moved = []
     for _ in range(3):
         arguments = ca.DM([0, 50, 0]), PERIOD / 6, ca.DM.zeros(4), NOMINAL, TUNING.predictor_speed
-        predicted = model.predict(predicted, *arguments)
+        predicted = laws.predict(predicted, *arguments)
         moved.append(float(predicted.state[1]))
     assert moved == pytest.approx([0, 0, 2 * 0.02 * 50])
 
 
 def test_the_resonators_give_the_swing_and_its_rate_and_ignore_a_constant():
-    swings, step_s = steering.Swings(ca.DM.zeros(2), ca.DM.zeros(2)), 20.0
+    swings, step_s = control.Swings(ca.DM.zeros(2), ca.DM.zeros(2)), 20.0
     times = np.arange(0, 14 * PERIOD, step_s)
     for time in times:
-        swings = steering.resonate(swings, ca.DM([70, 300 * np.sin(RATE * time)]), RATE * step_s)
+        swings = control.resonate(swings, ca.DM([70, 300 * np.sin(RATE * time)]), RATE * step_s)
     phase = RATE * (times[-1] + step_s)
     np.testing.assert_allclose(numbers(swings.value), [0, 300 * np.sin(phase)], atol=0.3)
     assert float(swings.quadrature[1]) == pytest.approx(300 * np.cos(phase), abs=0.3)
@@ -180,7 +179,7 @@ def test_the_resonators_give_the_swing_and_its_rate_and_ignore_a_constant():
 def test_the_dampers_stay_sinusoidal_within_their_limits(size, phase):
     def command(angle):
         value, quadrature = (ca.DM([size, size]) * f(angle) for f in (np.cos, np.sin))
-        return numbers(steering.damp(steering.Swings(value, quadrature), TUNING))
+        return numbers(control.damp(control.Swings(value, quadrature), TUNING))
 
     amplitude = np.array([command(0)[0], -command(np.pi / 2)[1]])
     assert ((amplitude > 0) & (amplitude < [1.5e-7, 6e-7])).all()
@@ -193,6 +192,6 @@ def test_an_old_frame_is_carried_along_the_orbit():
         pair = as_pair(kepler(time, HALF_ANGLE), kepler(time, -HALF_ANGLE))
         return triangle(pair, NOMINAL).axes
 
-    share, fix = ca.DM([1, 2, 3]), Fix(100.0, axes(100)[:, 0], axes(100)[:, 2])
-    aimed = steering.to_gcrs(share, fix, NOMINAL, 1, 4000.0)
+    share, fix = ca.DM([1, 2, 3]), AcceptedFix(100.0, axes(100)[:, 0], axes(100)[:, 2])
+    aimed = control.to_gcrs(share, fix, NOMINAL, 1, 4000.0)
     np.testing.assert_allclose(numbers(aimed), numbers(axes(4000) @ share), atol=1e-9)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from gnc.design.gains import orbit_gains
+from gnc.design import orbit_gains
 from gnc.goce import attitude, modes, orbit_predictor
-from gnc.goce.settings import Monitors, Settings
-from gnc.laws.let_through import LetThrough, let_through
-from gnc.modes import CALIBRATION, POINTING, SCIENCE
+from gnc.goce.loops import LetThrough, let_through
+from gnc.goce.settings import GoceMonitors, GoceTuning
+from gnc.signals import CALIBRATION, POINTING, SCIENCE
 
 SECONDS = 3000
 
@@ -33,12 +33,12 @@ def true_orbit():
 
 def frame_errors(orbit, fixes, valid):
     """Return the angle from the true flight direction to the predicted frame's first axis."""
-    blank = orbit_predictor.Orbit()
+    blank = orbit_predictor.OrbitEstimate()
     sizes = [np.size(getattr(blank, field.name)) for field in fields(blank)]
     packed, fix = ca.SX.sym("state", sum(sizes)), ca.SX.sym("fix", 7)
-    state = orbit_predictor.Orbit(*ca.vertsplit(packed, np.cumsum([0, *sizes]).tolist()))
+    state = orbit_predictor.OrbitEstimate(*ca.vertsplit(packed, np.cumsum([0, *sizes]).tolist()))
     after, frame, _ = orbit_predictor.predict_frame(
-        state, fix[:3], fix[3:6], fix[6], 0.02, Monitors()
+        state, fix[:3], fix[3:6], fix[6], 0.02, GoceMonitors()
     )
     step = ca.Function("step", [packed, fix], [ca.vertcat(*vars(after).values()), frame])
     start = np.hstack(list(vars(blank).values()))
@@ -97,9 +97,9 @@ def test_the_bias_is_the_mean_of_the_trusted_samples_and_then_freezes():
 
 
 def test_the_timeline_waits_for_the_attitude_and_a_long_outage_starts_it_again():
-    settings = replace(Settings(), calibration_start=100, science_start=400)
-    limits = replace(Monitors(), acquired_time=20, calibration_time=50)
-    state, changes = modes.Supervisor(), []
+    settings = replace(GoceTuning(), calibration_start=100, science_start=400)
+    limits = replace(GoceMonitors(), acquired_time=20, calibration_time=50)
+    state, changes = modes.GoceSupervisor(), []
     for time in range(700):
         angle = ca.DM([0, 1e-3 * (time < 150), 0])
         heard = not (450 <= time < 460 or 500 <= time < 540)

@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from gnc.design.gains import static_gains
+from gnc import navigation
+from gnc.design import static_gains
 from gnc.laws import drag_free
-from gnc.navigation import screening
 
 REST = drag_free.DragFree(*[ca.DM(0)] * 5)
 
@@ -57,7 +57,7 @@ def test_a_coasting_model_holds_its_disturbance_and_ignores_the_sensor():
 def test_screening_rejects_a_spike_but_follows_a_lasting_jump():
     doubt, verdicts = 0.0, []
     for wild in [0] * 5 + [1] * 2 + [0] * 300 + [1] * 15:
-        doubt, trusted = screening.screen(doubt, 1, wild)
+        doubt, trusted = navigation.screen(doubt, 1, wild)
         verdicts.append(int(trusted))
     assert verdicts[:8] == [1, 1, 1, 1, 1, 0, 0, 1]
-    assert verdicts[-15:] == [0] * screening.PATIENCE + [1] * 5
+    assert verdicts[-15:] == [0] * navigation.MOST_REJECTIONS + [1] * 5

@@ -4,14 +4,14 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
-from gnc.laws.mpc import plants, problem
-from gnc.laws.mpc.problem import HORIZON
+from gnc.laws import mpc
+from gnc.laws.mpc import HORIZON
 from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.spacecraft import body
 
 INERTIA = ca.DM([153, 2690, 2650])
-WEIGHTS = problem.Weights()
+WEIGHTS = mpc.Weights()
 
 
 def test_the_couplings_are_the_linearised_orbit_and_rigid_body():
@@ -29,10 +29,10 @@ def test_the_couplings_are_the_linearised_orbit_and_rigid_body():
     slopes = ca.Function(
         "slopes", [offset, speed], [ca.jacobian(acceleration, x) for x in (offset, speed)]
     )
-    for ours, truth in zip(plants.couplings(rate, INERTIA), slopes(0, 0), strict=True):
+    for ours, truth in zip(mpc.couplings(rate, INERTIA), slopes(0, 0), strict=True):
         np.testing.assert_allclose(ours.full(), truth.full(), rtol=1e-9, atol=1e-18)
-        within = [axis for axes in plants.AXES.values() for axis in axes]
-        blocks = block_diag(*(np.ones((len(axes),) * 2) for axes in plants.AXES.values()))
+        within = [axis for axes in mpc.AXES.values() for axis in axes]
+        blocks = block_diag(*(np.ones((len(axes),) * 2) for axes in mpc.AXES.values()))
         assert not (ours.full()[np.ix_(within, within)] * (1 - blocks)).any()
 
 
@@ -77,25 +77,25 @@ def feasible(plant, state, lowest, highest):
 
 
 @pytest.mark.parametrize("soft", [np.inf, 0.5])
-@pytest.mark.parametrize("name", plants.AXES)
+@pytest.mark.parametrize("name", mpc.AXES)
 def test_random_constrained_cases_match_an_independent_solver(name, soft):
-    plant = plants.plant(name, 1.17e-4, INERTIA)
-    qp, rng = problem.condense(plant, WEIGHTS), np.random.default_rng(5)
+    plant = mpc.plant(name, 1.17e-4, INERTIA)
+    qp, rng = mpc.condense(plant, WEIGHTS), np.random.default_rng(5)
     limits, counts = np.full(qp.axes, soft), {"free": 0, "bounded": 0, "infeasible": 0}
     for _ in range(40):
         state = rng.normal(size=2 * qp.axes) * np.repeat([25, 4], qp.axes)
         drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, qp.axes))
         lowest, highest = ((drift + s * rng.uniform(0.4, 2, qp.axes)).ravel() for s in (-1, 1))
         possible = feasible(plant, state, lowest, highest)
-        assert bool(problem.out_of_reach(qp, state, lowest, highest)) != possible
-        ours, planned = problem.solve(qp, state, lowest, highest, limits, WEIGHTS.excess_weight)
+        assert bool(mpc.out_of_reach(qp, state, lowest, highest)) != possible
+        ours, planned = mpc.solve_problem(qp, state, lowest, highest, limits, WEIGHTS.excess_weight)
         assert bool(planned) == possible
         if not possible:
             counts["infeasible"] += 1
             continue
         theirs = daqp(plant, state, lowest, highest, limits)
         np.testing.assert_allclose(ours.full().ravel(), theirs, atol=1e-7)
-        fast = (problem.unconstrained_gain(qp) @ state).full().ravel()
+        fast = (mpc.unconstrained_gain(qp) @ state).full().ravel()
         inside = ((fast >= lowest) & (fast <= highest) & (np.abs(fast) <= soft)).all()
         assert np.allclose(fast, theirs, rtol=0, atol=1e-7) == inside
         counts["free" if inside else "bounded"] += 1
@@ -104,10 +104,10 @@ def test_random_constrained_cases_match_an_independent_solver(name, soft):
 
 
 def test_the_plan_saves_ahead_for_a_limit_that_it_sees_coming():
-    qp = problem.condense(plants.plant("out_of_plane", 0, INERTIA), WEIGHTS)
+    qp = mpc.condense(mpc.plant("out_of_plane", 0, INERTIA), WEIGHTS)
     # Drag that grows beyond the thruster's reach in the horizon's last steps.
     highest = 0.85 - 0.05 * np.arange(HORIZON)
-    plan, planned = problem.solve(qp, np.zeros(2), highest - 20, highest, [np.inf], 1)
+    plan, planned = mpc.solve_problem(qp, np.zeros(2), highest - 20, highest, [np.inf], 1)
     plan = plan.full().ravel()
     assert planned
     assert plan[-1] == pytest.approx(-0.1)

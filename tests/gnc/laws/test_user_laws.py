@@ -7,28 +7,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from gnc.design.linear import System, realise, tustin, unwinding_gain
-from gnc.laws import slot, state_space
+from gnc.design import StateSpace, realise, tustin, unwinding_gain
+from gnc.laws import user
 
 
 def fly(law, errors, limit=np.inf, periods=1, active=None, unwinding=None):
     """Step a law on rows of errors, with its commands clipped. Return what it asks for."""
     unwinding = unwinding_gain(law) if unwinding is None else unwinding
-    matrices = state_space.Matrices(*(ca.vec(ca.DM(m)) for m in (*law, unwinding)), periods)
+    matrices = user.Matrices(*(ca.vec(ca.DM(m)) for m in (*law, unwinding)), periods)
     copies = errors.shape[1] // law.b.shape[1]
-    memory = state_space.Memory(ca.DM.zeros(len(law.a) * copies), 0, 0)
+    memory = user.LawState(ca.DM.zeros(len(law.a) * copies), 0, 0)
     command, asked = ca.DM.zeros(len(law.c) * copies), []
     for k, error in enumerate(errors):
         shortfall = ca.fmin(ca.fmax(command, -limit), limit) - command
-        signals = slot.Signals(ca.DM(error), 1 if active is None else active[k], shortfall)
-        memory, command = state_space.step(memory, command, signals, matrices)
+        signals = user.SlotSignals(ca.DM(error), 1 if active is None else active[k], shortfall)
+        memory, command = user.step_matrices(memory, command, signals, matrices)
         asked.append(command.full().ravel())
     return np.array(asked)
 
 
 def random_law(random, order, inputs, outputs):
     shapes = (order, order), (order, inputs), (outputs, order), (outputs, inputs)
-    return System(*(random.normal(size=shape) for shape in shapes))
+    return StateSpace(*(random.normal(size=shape) for shape in shapes))
 
 
 @pytest.mark.parametrize("periods", [1, 3])
@@ -62,16 +62,16 @@ def test_an_integrator_leaves_its_limit_as_soon_as_the_error_turns():
 def test_any_law_is_stable_while_limited_whatever_its_scale(seed, order, size, decades):
     a, b, c, d = random_law(np.random.default_rng(seed), order, size, size)
     c, d = c * 10.0**decades, d * 10.0**decades * (seed % 2)
-    gain = unwinding_gain(System(a, b, c, d))
+    gain = unwinding_gain(StateSpace(a, b, c, d))
     assert np.abs(np.linalg.eigvals(a - gain @ c)).max() < 1
 
 
 def test_the_hand_over_starts_from_no_error_and_the_units_command_and_then_fades():
-    handover, seen, flown = slot.Handover(0, 0, 0), [], []
+    handover, seen, flown = user.Handover(0, 0, 0), [], []
     for active in [0] + [1] * 601:
-        signals, taken = slot.admit(slot.Signals(5.0, active, 0), handover, 0.1)
-        handover = slot.Handover(handover.active, taken, handover.gap)
-        command, handover = slot.take_over(2.0, 7.0, active, handover, 0.1)
+        signals, taken = user.admit(user.SlotSignals(5.0, active, 0), handover, 0.1)
+        handover = user.Handover(handover.active, taken, handover.gap)
+        command, handover = user.take_over(2.0, 7.0, active, handover, 0.1)
         seen.append(float(signals.error))
         flown.append(float(command))
     assert (seen[:2], flown[:2]) == ([0, 0], [7, 7])

@@ -9,7 +9,7 @@ import pytest
 from scipy import signal, sparse
 
 from cosim.cli import main
-from cosim.planning.laws.matrix_files import read_matrices
+from cosim.planning.laws.matrices import read_matrices
 from cosim.planning.planner import load_scenario, plan, with_laws
 from orbit.errors import InputError
 from tests.cosim.planning.laws.law_files import EXAMPLES, INTEGRATOR, save, save_ss_object

@@ -1,8 +1,12 @@
-"""All that the flight software sees, and what it reports. Fields are in the order of the ports."""
+"""The measurements that the flight software reads, and the modes and estimates that it reports."""
 
 from typing import NamedTuple
 
 from orbit.maths.symbols import Expr
+
+POINTING, CALIBRATION, SCIENCE = 0, 1, 2
+COASTING, DETUMBLING, SLEWING, SAFE = 3, 4, 5, 6
+"""Those of NGGM's unit with `gnc.survival`."""
 
 
 class Accelerometer(NamedTuple):

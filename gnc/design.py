@@ -1,11 +1,49 @@
-"""Prepare a linear law for flight: its discrete form, and its gain against wind-up."""
+"""Gains from eigenvalues, and the discrete forms of linear laws."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
+from orbit.maths.symbols import Expr
 
-class System(NamedTuple):
+SPREAD = (1, 2, 4, 8, 16)
+"""Eigenvalues an octave apart give a sensitivity peak of 1.6, where equal ones give 2.5."""
+EQUAL = (1, 1, 1, 1, 1)
+DAMPING = 0.7
+"""Of the filters of `gnc.goce.loops`."""
+
+
+def static_gains(speed: Expr, order: int) -> Expr:
+    """Return the four gains of eq. (3) that put `order` eigenvalues at 1 - speed.
+
+    Order 4 rejects a parabola. Order 3 leaves the curvature out, and its last gain is zero.
+    """
+    gains = [math.comb(order, k) * speed**k for k in range(1, 5)]
+    return ca.vertcat(gains[0] - 1, *gains[1:])
+
+
+def dynamic_gains(speed: Expr, pattern: Sequence[float]) -> list[Expr]:
+    """Return (b, k0, m0, m1, m2), which put five eigenvalues at 1 - speed * pattern."""
+    coefficients = [1.0]
+    for factor in pattern:
+        shifted = zip([*coefficients, 0.0], [0.0, *coefficients], strict=True)
+        coefficients = [kept + factor * raised for kept, raised in shifted]
+    _, c1, c2, c3, c4, c5 = (c * speed**power for power, c in enumerate(coefficients))
+    return [c1, c2, c3 - c1 * c2, c4, c5]
+
+
+def orbit_gains(speed: Expr) -> tuple[Expr, Expr, Expr, Expr]:
+    """Return the gains of the rate error on w_0d, w_1g and w_2g, then of the position's on w_2g.
+
+    They put the four eigenvalues at 1 - speed.
+    """
+    return 4 * speed, 6 * speed**2, 4 * speed**3, speed**4
+
+
+class StateSpace(NamedTuple):
     """A state-space model."""
 
     a: Any
@@ -14,7 +52,7 @@ class System(NamedTuple):
     d: Any
 
 
-def realise(numerator: Any, denominator: Any) -> System:
+def realise(numerator: Any, denominator: Any) -> StateSpace:
     """Return the companion form of a proper ratio of polynomials, highest power first."""
     top, bottom = (np.trim_zeros(np.asarray(p, float), "f") for p in (numerator, denominator))
     if len(top) > len(bottom):
@@ -23,14 +61,14 @@ def realise(numerator: Any, denominator: Any) -> System:
     size = len(bottom) - 1
     a = np.eye(size, k=-1)
     a[:1] = -bottom[1:]
-    return System(a, np.eye(size, 1), (top[1:] - top[0] * bottom[1:])[None], top[None, :1])
+    return StateSpace(a, np.eye(size, 1), (top[1:] - top[0] * bottom[1:])[None], top[None, :1])
 
 
-def tustin(system: System, step_s: float) -> System:
+def tustin(system: StateSpace, step_s: float) -> StateSpace:
     """Return the discrete form of a continuous model, by Tustin's rule."""
     a, b, c, d = system
     behind = np.linalg.inv(np.eye(len(a)) - a * step_s / 2)
-    return System(
+    return StateSpace(
         2 * behind - np.eye(len(a)),
         behind @ b * step_s,
         c @ behind,
@@ -38,7 +76,7 @@ def tustin(system: System, step_s: float) -> System:
     )
 
 
-def unwinding_gain(law: System) -> Any:
+def unwinding_gain(law: StateSpace) -> Any:
     """Return L for a discrete law, such that adding L (flown - asked) to its state is stable.
 
     That makes the law an observer of its own state, from the command that was flown: Åström and

@@ -1,5 +1,6 @@
-"""Read A, B, C, D and Ts from a MATLAB file of any version, or from a NumPy archive."""
+"""Read a linear law's A, B, C, D and Ts from a MATLAB or NumPy file, or from a Python object."""
 
+import os
 import warnings
 import zipfile
 from collections.abc import Mapping
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.scenario.values import printable
-from gnc.design.linear import System
+from fmus.toolchain.cache import cached_folder, digest
+from gnc.design import StateSpace, realise
 from orbit.errors import InputError
 
 NAMES = ("A", "B", "C", "D", "Ts")
@@ -27,7 +29,7 @@ class _Object(NamedTuple):
     kind: str
 
 
-def read_matrices(path: Path) -> tuple[System, float]:
+def read_matrices(path: Path) -> tuple[StateSpace, float]:
     """Return a consistent, finite system and its `Ts`, or raise `InputError`."""
     saving = _SAVE[path.suffix.lower()]
 
@@ -77,11 +79,11 @@ def _picked(table: Mapping[str, Any]) -> dict[str, Any]:
     return {name: table[key] for name, key in spellings if key in table}
 
 
-def _consistent(a: Any, b: Any, c: Any, d: Any) -> System:
+def _consistent(a: Any, b: Any, c: Any, d: Any) -> StateSpace:
     """Give a flat B or C its shape, and a static gain its empty matrices."""
     if not a.size and not b.size and not c.size:
         d = np.atleast_2d(d)
-        return System(np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d)
+        return StateSpace(np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d)
     a, c = np.atleast_2d(a, c)
     b = b if b.ndim == 2 else b.reshape((-1, 1) if len(a) > 1 else (1, -1))
     if not d.any() and d.size <= 1:
@@ -97,7 +99,7 @@ def _consistent(a: Any, b: Any, c: Any, d: Any) -> System:
         )
     if order > MOST_STATES:
         raise ValueError(f"it has {order} states", f"reduce it to {MOST_STATES} at most")
-    return System(a, b, c, d)
+    return StateSpace(a, b, c, d)
 
 
 def _variables(path: Path) -> dict[str, Any]:
@@ -170,3 +172,64 @@ def _from_hdf5(node: Any, depth: int) -> Any:
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     return np.asarray(node[()]).T if node.size <= _MOST_VALUES else _Object("very large")
+
+
+def law_tables(laws: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return a table for each entry, such as `"pointing": system` or `"sat1.pointing": path`."""
+    tables = []
+    for name, law in laws.items():
+        satellite, _, slot = name.rpartition(".")
+        file = law if isinstance(law, str | os.PathLike) else _saved(law, name)
+        tables.append({"slot": slot, "file": Path(file), "satellite": satellite or None})
+    return tables
+
+
+def _saved(system: Any, name: str) -> Path:
+    """Write the system into the cache, where the same matrices are always the same file."""
+    try:
+        arrays = [np.asarray(part, float) for part in _matrices(system)]
+        named = dict(zip(("A", "B", "C", "D", "Ts"), arrays, strict=True))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The law for {name} is a {type(system).__name__} that has no state-space form: {error}"
+            "\nFix: give a proper python-control or SciPy system, (A, B, C, D, Ts), or a file."
+        ) from None
+    key = digest(*((array.shape, array.tobytes()) for array in arrays))
+    return cached_folder("laws", key, lambda to: np.savez(to / "law.npz", **named)) / "law.npz"  # type: ignore[arg-type]
+
+
+def _matrices(system: Any) -> tuple[Any, ...]:
+    if isinstance(system, tuple | list):
+        if len(system) != 5:
+            raise ValueError(f"it has {len(system)} parts, not 5")
+        return tuple(system)
+    # Both libraries write True for a discrete system whose step is left open; MATLAB writes -1.
+    step = -1 if system.dt is True else system.dt or 0
+    if hasattr(system, "num") and hasattr(system, "ninputs"):
+        return (*_realised(system.num, system.den), step)
+    if hasattr(system, "A"):
+        return system.A, system.B, system.C, system.D, step
+    if hasattr(system, "gain"):
+        tops, bottom = system.gain * np.poly(system.zeros), np.atleast_1d(np.poly(system.poles))
+    else:
+        tops, bottom = system.num, system.den
+    rows = [[top] for top in np.atleast_2d(tops)]
+    return (*_realised(rows, [[bottom]] * len(rows)), step)
+
+
+def _realised(numerators: Any, denominators: Any) -> tuple[Any, ...]:
+    """Realise a matrix of ratios entry by entry. SciPy's own way drops small coefficients."""
+    from scipy.linalg import block_diag
+
+    outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
+    entries = [
+        (outputs[:, [i]], inputs[[j]], realise(top, denominators[i][j]))
+        for i, row in enumerate(numerators)
+        for j, top in enumerate(row)
+    ]
+    return (
+        block_diag(*(entry.a for _, _, entry in entries)),
+        np.vstack([entry.b @ taken for _, taken, entry in entries]),
+        np.hstack([given @ entry.c for given, _, entry in entries]),
+        sum(given @ entry.d @ taken for given, taken, entry in entries),
+    )

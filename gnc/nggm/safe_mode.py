@@ -1,4 +1,7 @@
-"""Choose between the fine loops and the coarse ones each second, and say why the mode changed."""
+"""Coarse attitude control, which damps a tumble, slews to the frame and holds a safe mode.
+
+The time step is 1 s. Rates are inertial and in body axes.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -6,19 +9,104 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from gnc.laws.drag_free import Brief, DragFree
-from gnc.modes import CALIBRATION, COASTING, DETUMBLING, POINTING, SAFE, SCIENCE, SLEWING
-from gnc.navigation.angle_predictor import Angles
-from gnc.navigation.sensors import Gyro, StarTracker, SunSensor
-from gnc.nggm import coasting, frame_predictor, modes, sun_tracking
-from gnc.nggm.frame_predictor import Motion
+from gnc.laws.drag_free import DragFree, LawInputs
+from gnc.navigation import Angles
+from gnc.nggm import coasting, guidance, modes
+from gnc.nggm.guidance import Motion
+from gnc.nggm.loops import NggmStates
 from gnc.nggm.pointing import Pointing
-from gnc.nggm.slow_loop import Unit
-from gnc.nggm.survival import steering
 from gnc.nggm.tuning import Monitors
+from gnc.signals import (
+    CALIBRATION,
+    COASTING,
+    DETUMBLING,
+    POINTING,
+    SAFE,
+    SCIENCE,
+    SLEWING,
+    Gyro,
+    StarTracker,
+    SunSensor,
+)
 from orbit.maths import quaternion
-from orbit.maths.frames import inertia_matrix
+from orbit.maths.frames import inertia_matrix, unit
 from orbit.maths.symbols import Expr, choose, quantity
+
+ANGLE_GAIN, RATE_GAIN = 0.01, 0.04
+"""In 1/s. Together they damp the loop critically, at 0.02 rad/s."""
+SLEW_SHARE = 0.2
+"""Of the weakest axis's reach: for braking, and for the gyroscopic torque of the slew itself."""
+SUN_GAIN = 1 / 600
+"""In 1/s: slow enough to average the Sun sensors' noise, fast enough against the gyro's bias."""
+BIAS_GAIN = 1 / 500
+"""In 1/s, of the gyro's bias, which is learnt while the fine loops hold the attitude."""
+
+
+@dataclass(frozen=True)
+class CoarseEstimate:
+    """The coarse attitude."""
+
+    attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion", kind="quaternion")
+    rate: Expr = quantity((0, 0, 0), "rad/s", "The gyro's reading less its bias")
+    bias: Expr = quantity((0, 0, 0), "rad/s", "Of the gyro")
+    known: Expr = quantity(0, "1", "1 while the attitude descends from a star tracker's sample")
+
+
+class Agility(NamedTuple):
+    """The nominal inertia matrix in kg m^2, and each axis's greatest acceleration in rad/s^2."""
+
+    inertia: Expr
+    reach: Expr
+
+
+def slew_rate(reach: Expr) -> Expr:
+    """Return the rate in rad/s whose gyroscopic torque leaves the thrusters in charge."""
+    return ca.sqrt(SLEW_SHARE * ca.mmin(reach))
+
+
+def estimate_attitude(
+    last: CoarseEstimate, gyro: Gyro, tracker: StarTracker, sun: SunSensor, sun_gcrs: Expr
+) -> CoarseEstimate:
+    """Take the star tracker's attitude. Without it, follow the gyro and lean on the Sun.
+
+    The Sun gives two axes. The turn about its direction rests on the gyro alone. While the gyro is
+    silent, its last rate stands.
+    """
+    rate = ca.if_else(gyro.valid, gyro.rate - last.bias, last.rate)
+    moved = quaternion.product(last.attitude, quaternion.from_rotation((last.rate + rate) / 2))
+    expected = quaternion.to_matrix(moved).T @ sun_gcrs
+    leant = quaternion.turned(moved, sun.valid * SUN_GAIN * ca.cross(sun.direction, expected))
+    attitude = ca.if_else(tracker.valid, tracker.attitude, leant)
+    return CoarseEstimate(attitude, rate, last.bias, ca.fmax(last.known, tracker.valid))
+
+
+def attitude_error(state: CoarseEstimate, intended: Motion) -> tuple[Expr, Expr]:
+    """Return the body's turn from the intended attitude in rad, and its rate from that frame."""
+    relative = quaternion.product(quaternion.conjugate(intended.attitude), state.attitude)
+    axis = ca.if_else(relative[0] < 0, -1, 1) * unit(relative[1:])
+    angle = 2 * ca.atan2(ca.norm_2(relative[1:]), ca.fabs(relative[0]))
+    return angle * axis, state.rate - quaternion.to_matrix(relative).T @ intended.rate
+
+
+def damp(rate: Expr) -> Expr:
+    """Return an acceleration in rad/s^2 whose torque opposes the angular momentum.
+
+    The allocation keeps its direction, and gyroscopic torques cannot change the momentum's size,
+    so this works however small the thrusters are beside them.
+    """
+    return -RATE_GAIN * rate
+
+
+def turn(state: CoarseEstimate, intended: Motion, body: Agility) -> Expr:
+    """Return the acceleration in rad/s^2 that closes the error about its own axis."""
+    error, relative_rate = attitude_error(state, intended)
+    angle, fastest = ca.norm_2(error), slew_rate(body.reach)
+    closing = ca.fmin(ANGLE_GAIN * angle, fastest * ca.fmin(1, ca.sqrt(2 * angle)))
+    up = quaternion.to_matrix(state.attitude).T @ quaternion.to_matrix(intended.attitude)[:, 2]
+    gradient = 3 * ca.sumsqr(intended.rate) * ca.cross(up, body.inertia @ up)
+    known = gradient - ca.cross(state.rate, body.inertia @ state.rate)
+    return -RATE_GAIN * (relative_rate + closing * unit(error)) - ca.solve(body.inertia, known)
+
 
 PROGRESS = 0.95
 """Detumbling makes progress when the momentum falls to this share of its lowest so far."""
@@ -56,7 +144,7 @@ class Capture:
 
 
 @dataclass(frozen=True)
-class Overseer:
+class ModeManager:
     """The state of the logic."""
 
     coarse: Expr = quantity(0, "1", "The mode while the coarse loops steer, else 0")
@@ -67,7 +155,7 @@ class Overseer:
     stalled: Expr = quantity(0, "s", "Time of saturation since the last progress")
 
 
-class Sensors(NamedTuple):
+class CoarseSensors(NamedTuple):
     """What the coarse loops read."""
 
     gyro: Gyro
@@ -76,7 +164,7 @@ class Sensors(NamedTuple):
     accelerometer_valid: Expr
 
 
-class Known(NamedTuple):
+class CoarseParameters(NamedTuple):
     """The nominal moments and products of inertia, orbital rate and period, and time zero."""
 
     moments: Expr
@@ -87,26 +175,26 @@ class Known(NamedTuple):
     epoch_second: Expr
 
 
-class Steered(NamedTuple):
+class CoarseStates(NamedTuple):
     """What `steer` advances."""
 
-    overseer: Overseer
-    estimate: steering.Estimate
-    unit: Unit
+    overseer: ModeManager
+    estimate: CoarseEstimate
+    unit: NggmStates
 
 
-def watch(
-    state: Overseer,
-    estimate: steering.Estimate,
-    unit: Unit,
+def monitor(
+    state: ModeManager,
+    estimate: CoarseEstimate,
+    unit: NggmStates,
     coast: coasting.Coast,
     gyro: Gyro,
-    known: Known,
-    bounds: coasting.Bounds,
+    known: CoarseParameters,
+    bounds: coasting.CoastBounds,
     capture: Capture,
-) -> tuple[Overseer, steering.Estimate]:
+) -> tuple[ModeManager, CoarseEstimate]:
     """Call on the coarse loops when the fine ones cannot hold. Until then, calibrate the gyro."""
-    tumbling = ca.sumsqr(gyro.rate) > (known.rate + 3 * steering.slew_rate(_reach(unit))) ** 2
+    tumbling = ca.sumsqr(gyro.rate) > (known.rate + 3 * slew_rate(_reach(unit))) ** 2
     astray = ca.sumsqr(unit.pointing.measured) > capture.slew_angle**2
     unsure = unit.pointing.started * (ca.mmax(coast.angle) > bounds.uncertain_attitude)
     called = ca.if_else(tumbling, DETUMBLING, ca.if_else(unsure, SAFE, astray * SLEWING))
@@ -114,29 +202,35 @@ def watch(
 
     settled = gyro.valid * (unit.handshake.mode != POINTING) * ca.mmin(unit.pointing.trusted)
     error = gyro.rate - estimate.bias - _intended(unit).rate - unit.attitude.rate
-    bias = estimate.bias + settled * steering.BIAS_GAIN * error
+    bias = estimate.bias + settled * BIAS_GAIN * error
     return replace(state, coarse=coarse), replace(estimate, bias=bias)
 
 
-def steer(given: Steered, sensors: Sensors, known: Known, capture: Capture, time: Expr) -> Steered:
+def steer(
+    given: CoarseStates,
+    sensors: CoarseSensors,
+    known: CoarseParameters,
+    capture: Capture,
+    time: Expr,
+) -> CoarseStates:
     """Run the coarse loops for a second, and keep the fine ones ready to take over."""
     state, last, unit = given
     intended, entering = _intended(unit), state.mode < DETUMBLING
     # `estimate` advances by a second, so the fine loops' attitude is taken a second back.
-    inherited = steering.Estimate(
+    inherited = CoarseEstimate(
         quaternion.turned(intended.attitude, unit.attitude.angle - intended.rate),
         intended.rate,
         last.bias,
         unit.pointing.started * (state.coarse == SAFE),
     )
-    sun = sun_tracking.sun_direction(known.epoch_day + (known.epoch_second + time) / 86400)
-    estimate = steering.estimate(
+    sun = guidance.sun_direction(known.epoch_day + (known.epoch_second + time) / 86400)
+    estimate = estimate_attitude(
         choose(entering, inherited, last), sensors.gyro, sensors.tracker, sensors.sun, sun
     )
-    body = steering.Body(inertia_matrix(known.moments, known.products), _reach(unit))
-    error, relative_rate = steering.offset(estimate, intended)
+    body = Agility(inertia_matrix(known.moments, known.products), _reach(unit))
+    error, relative_rate = attitude_error(estimate, intended)
 
-    rate, slew = ca.norm_2(estimate.rate), steering.slew_rate(body.reach)
+    rate, slew = ca.norm_2(estimate.rate), slew_rate(body.reach)
     calm = rate < known.rate + ca.if_else(state.coarse == DETUMBLING, 1, 3) * slew
     captured = (
         sensors.gyro.valid
@@ -147,7 +241,7 @@ def steer(given: Steered, sensors: Sensors, known: Known, capture: Capture, time
     coarse = ca.if_else(calm * estimate.known * unit.frame.known, steered, DETUMBLING)
     # A torque on a rate that is no longer measured would spin the satellite up.
     command = sensors.gyro.valid * ca.if_else(
-        coarse == DETUMBLING, steering.damp(estimate.rate), steering.turn(estimate, intended, body)
+        coarse == DETUMBLING, damp(estimate.rate), turn(estimate, intended, body)
     )
 
     momentum = ca.norm_2(body.inertia @ estimate.rate)
@@ -161,10 +255,12 @@ def steer(given: Steered, sensors: Sensors, known: Known, capture: Capture, time
         momentum=ca.if_else(progress, momentum, state.momentum),
         stalled=(coarse > 0) * (1 - progress) * (state.stalled + unit.handshake.trouble[0]),
     )
-    return Steered(state, estimate, _stood_down(unit, error, relative_rate, coarse, sensors))
+    return CoarseStates(
+        state, estimate, _reset_fine_loops(unit, error, relative_rate, coarse, sensors)
+    )
 
 
-def override(brief: Brief, loops: DragFree, state: Overseer) -> Brief:
+def override(brief: LawInputs, loops: DragFree, state: ModeManager) -> LawInputs:
     """Open the angular accelerometer loops, and put the coarse command in their place.
 
     In a tumble the linear loops open too: an accelerometer off the centre of mass feels the spin.
@@ -174,9 +270,13 @@ def override(brief: Brief, loops: DragFree, state: Overseer) -> Brief:
     return replace(brief, closed=closed, cancelling=ca.vertcat(linear, state.command))
 
 
-def announce(
-    state: Overseer, unit: Unit, coast: coasting.Coast, aids: coasting.Aids, limits: Monitors
-) -> Overseer:
+def choose_mode(
+    state: ModeManager,
+    unit: NggmStates,
+    coast: coasting.Coast,
+    aids: coasting.CoastInputs,
+    limits: Monitors,
+) -> ModeManager:
     """Choose the mode to publish, and the reason for it."""
     fine = unit.handshake.mode
     # A roll that a coast has left too large ends science mode only in the next second.
@@ -209,24 +309,24 @@ def announce(
 
 
 def report(
-    state: Overseer, coast: coasting.Coast, aids: coasting.Aids, known: Known
+    state: ModeManager, coast: coasting.Coast, aids: coasting.CoastInputs, known: CoarseParameters
 ) -> tuple[Expr, Expr, Expr, Expr]:
     """Return the mode, its reason, the uncertainty, and 1 after an orbit's thrust without gain."""
     uncertainty = ca.fmin(coasting.uncertainty(coast, aids), aids.bounds.uncertain_attitude)
     return state.mode, state.reason, uncertainty, state.stalled > known.period
 
 
-def _reach(unit: Unit) -> Expr:
+def _reach(unit: NggmStates) -> Expr:
     return (unit.brief.highest - unit.brief.lowest)[3:] / 2
 
 
-def _intended(unit: Unit) -> Motion:
-    return sun_tracking.rolled(frame_predictor.frame_now(unit.frame, unit.frame_angles), unit.roll)[
-        1
-    ]
+def _intended(unit: NggmStates) -> Motion:
+    return guidance.rolled(guidance.frame_now(unit.frame, unit.frame_angles), unit.roll)[1]
 
 
-def _stood_down(unit: Unit, error: Expr, rate: Expr, coarse: Expr, sensors: Sensors) -> Unit:
+def _reset_fine_loops(
+    unit: NggmStates, error: Expr, rate: Expr, coarse: Expr, sensors: CoarseSensors
+) -> NggmStates:
     """Start the fine loops afresh on the coarse estimate, in their first mode."""
     zero, shared, loops = ca.DM.zeros(3), unit.handshake, unit.loops
     # The formation command is in the intended axes, and a torque from a tumble must not be held.

@@ -1,1 +1,0 @@
-"""Gains from eigenvalues, and the discrete forms of linear laws."""

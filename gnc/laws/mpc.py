@@ -1,0 +1,304 @@
+"""Model predictive drag-free control, after Prieto and Ahmad (2005).
+
+A plant's state is its axes' displacements and then their rates, from a twin that moves exactly as
+the reference asks. Its input is the residual: the acceleration beyond that reference. The time
+unit is one control step.
+
+The unknowns are the residuals of the 20 steps ahead, step by step, in units of `UNIT`. Working on
+them instead of the commands puts the disturbance's forecast into the bounds and nowhere else.
+
+Each tick tries the optimum without bounds on all four plants. Only a plant that it takes beyond a
+bound is screened for feasibility, and only a feasible one goes to the solver. One without a plan
+falls back: it forgets its state, and so the lost velocity, and cancels as much as the limits allow.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from gnc.laws import interior_point
+from gnc.laws.drag_free import DragFree, LawInputs
+from orbit.maths.symbols import Expr, clip, quantity, switch
+
+AXES = {"orbit_plane": (0, 2), "out_of_plane": (1,), "roll_yaw": (3, 5), "pitch": (4,)}
+"""Each plant's places among the six accelerations, linear then angular."""
+
+
+@dataclass(frozen=True)
+class Plant:
+    """x(k + 1) = transition x(k) + input r(k)."""
+
+    transition: Expr
+    input: Expr
+
+    def step(self, state: Expr, residual: Expr) -> Expr:
+        """Return the next state."""
+        return self.transition @ state + self.input @ residual
+
+
+def couplings(orbit_rate: Expr, inertia: Expr) -> tuple[Expr, Expr]:
+    """Return the 6 x 6 maps from displacement and from rate to acceleration.
+
+    The paper's z axis points down and ours up, which turns the sign of the roll-yaw coupling.
+    """
+    roll, pitch, yaw = inertia[0], inertia[1], inertia[2]
+    stiffness = ca.vertcat(
+        0, -1, 3, 4 * (yaw - pitch) / roll, 3 * (yaw - roll) / pitch, (roll - pitch) / yaw
+    )
+    gyroscopic = roll - pitch + yaw
+    orbital = ca.sparsify(ca.DM([[0, 0, -2], [0, 0, 0], [2, 0, 0]]))
+    turning = ca.diag(ca.vertcat(gyroscopic / roll, 0, gyroscopic / yaw)) @ orbital / 2
+    return orbit_rate**2 * ca.diag(stiffness), orbit_rate * ca.diagcat(orbital, turning)
+
+
+def plant(name: str, turn_per_step: Expr, inertia: Expr) -> Plant:
+    """Return one plant, given the orbit's angle in a step, discretised like the embedded model."""
+    axes = list(AXES[name])
+    stiffness, damping = (matrix[axes, axes] for matrix in couplings(turn_per_step, inertia))
+    one = ca.DM.eye(len(axes))
+    return Plant(
+        ca.blockcat([[one, one], [stiffness, one + damping]]),
+        ca.vertcat(ca.DM(len(axes), len(axes)), one),
+    )
+
+
+HORIZON = 20
+"""Of prediction and of control, in steps."""
+UNIT = 1e-6
+"""In m/s^2 or rad/s^2. It keeps the numbers near 1, where the solver's tolerances apply."""
+TOLERANCE = 1e-6
+"""A plan that misses a constraint by more than this is not flown."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The residual's own weight is 1. The paper's 3 x 3 matrix fits none of its plants."""
+
+    position_weight: Expr = quantity(1e-4, "1", "Of the displacement, with time in steps", 0, 1e3)
+    rate_weight: Expr = quantity(1e-2, "1", "Of its rate", 0, 1e3)
+    soft_limits: Expr = switch(False, "Penalise residuals beyond the output limits")
+    linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
+    angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
+    excess_weight: Expr = quantity(100, "1", "Of each step's excess over it", 1e-3, 1e4)
+    predictor_speed: Expr = quantity(0.15, "1", "Of the linear disturbances' forecast", 0, 1)
+    orbit_rate: Expr = quantity(1.17e-3, "rad/s", "In the plants' coupling terms", 0, 0.01)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise r' hessian r / 2 + (gradient x)' r, subject to reach r + free x = 0."""
+
+    hessian: Expr
+    gradient: Expr
+    reach: Expr
+    free: Expr
+
+    @property
+    def axes(self) -> int:
+        """The number of the plant's inputs."""
+        return int(self.reach.shape[1]) // HORIZON
+
+
+def condense(plant: Plant, weights: Weights) -> Problem:
+    """Eliminate the states: eq. (23), (25) and (26)."""
+    respond, weigh = _condensers(plant.input.shape[1])
+    omega, pulse, reach, free = respond(plant.transition, plant.input)
+    hessian, gradient = weigh(omega, pulse, weights.position_weight, weights.rate_weight)
+    return Problem(hessian, gradient, reach, free)
+
+
+@functools.cache
+def _condensers(axes: int) -> tuple[ca.Function, ca.Function]:
+    """Return functions for all plants of a size, so that their C is compiled once.
+
+    The first gives the responses. The second, dearer one is left out where no cost is needed.
+    """
+    size = 2 * axes
+    transition, pushed = ca.MX.sym("A", size, size), ca.MX.sym("B", size, axes)
+    power, first = ca.MX.sym("power", size, size), ca.DM(np.eye(size))
+    later = ca.Function("raise_power", [power, transition], [power @ transition.T])
+    powers = ca.horzcat(first, later.mapaccum(HORIZON, {"base": -1})(first, transition)).T
+    omega = powers[:-size, :]
+    pulse = omega @ pushed
+    places = np.arange(pulse.numel()).reshape(axes, -1).T
+    reach = _gathered(pulse, np.hstack(np.split(places, HORIZON)[::-1]))
+    respond = ca.Function(
+        f"respond_{axes}_axes", [transition, pushed], [omega, pulse, reach, powers[-size:, :]]
+    )
+
+    omega, pulse = ca.MX.sym("omega", *omega.shape), ca.MX.sym("pulse", *pulse.shape)
+    position_weight, rate_weight = ca.MX.sym("position"), ca.MX.sym("rate")
+    # Gamma repeats the pulse response, a step later in each block of columns.
+    padded = np.vstack([np.zeros_like(places), places + 1])
+    shifted = [padded[size * (HORIZON - 1 - k) :][: len(places)] for k in range(HORIZON)]
+    gamma = _gathered(ca.vertcat(0, ca.vec(pulse)), np.hstack(shifted))
+    each = ca.vertcat(ca.repmat(position_weight, axes), ca.repmat(rate_weight, axes))
+    weighted = gamma.T @ ca.diag(ca.repmat(each, HORIZON))
+    hessian = 2 * (weighted @ gamma + ca.DM.eye(axes * HORIZON))
+    return respond, ca.Function(
+        f"weigh_{axes}_axes",
+        [omega, pulse, position_weight, rate_weight],
+        [hessian, 2 * weighted @ omega],
+    )
+
+
+def _gathered(source: Expr, places: np.ndarray) -> Expr:
+    return source[places.ravel("F").tolist()].reshape(places.shape)
+
+
+def unconstrained_gain(problem: Problem) -> Expr:
+    """Return K, for which r = K x is the optimum whenever it keeps within the bounds."""
+    size = problem.reach.shape[0]
+    optimality = ca.blockcat(
+        [[problem.hessian, problem.reach.T], [problem.reach, ca.DM(size, size)]]
+    )
+    solution = ca.solve(ca.densify(optimality), -ca.vertcat(problem.gradient, problem.free), "qr")
+    return solution[:-size, :]
+
+
+def out_of_reach(problem: Problem, state: Expr, lowest: Expr, highest: Expr) -> Expr:
+    """Return 1 if no residuals within the bounds can bring the state to zero.
+
+    The states in reach form a zonotope, and this looks for a plane that separates the target from
+    it. The planes tried are the faces of each axis's double integrator, so a 1 is a proof, and a 0
+    is wrong only by the weak couplings. It costs a hundredth of a solve.
+    """
+    one = ca.DM.eye(problem.axes)
+    normals = ca.vertcat(*(ca.horzcat(one, -steps_left * one) for steps_left in range(HORIZON)))
+    effects = normals @ problem.reach
+    distance = ca.fabs(normals @ (problem.free @ state) + effects @ (highest + lowest) / 2)
+    return ca.mmax(distance - ca.fabs(effects) @ (highest - lowest) / 2) > 0
+
+
+def solve_problem(
+    problem: Problem, state: Expr, lowest: Expr, highest: Expr, soft: Expr, excess_weight: Expr
+) -> tuple[Expr, Expr]:
+    """Return the optimal residuals, and 1 if they meet the bounds and the terminal constraint.
+
+    `soft` has each axis's output limit, or infinity. Each residual gets a twin that is held within
+    it, and pays for its distance from the twin. So all inequalities are plain bounds.
+    """
+    count = problem.axes * HORIZON
+    tie = 2 * excess_weight * ca.DM.eye(count)
+    target = -problem.free @ state
+    limits = ca.fmin(ca.repmat(soft, HORIZON), 1 + ca.fmax(ca.fabs(lowest), ca.fabs(highest)))
+    residuals = interior_point.minimise(
+        ca.blockcat([[problem.hessian + tie, -tie], [-tie, tie]]),
+        ca.vertcat(problem.gradient @ state, ca.DM.zeros(count)),
+        ca.horzcat(problem.reach, ca.DM(2 * problem.axes, count)),
+        target,
+        ca.vertcat(lowest, -limits),
+        ca.vertcat(highest, limits),
+    )[:count]
+    misses = ca.vertcat(
+        ca.fabs(problem.reach @ residuals - target), lowest - residuals, residuals - highest
+    )
+    return residuals, ca.sum1(misses <= TOLERANCE) == misses.shape[0]
+
+
+class AxisPlan(NamedTuple):
+    """What the controller keeps of one plant."""
+
+    gain: Expr
+    measured: Expr
+    state: Expr
+    residual: Expr
+    bounded: Expr
+    solvable: Expr
+    planned: Expr
+
+
+Plans: TypeAlias = tuple[AxisPlan, ...]
+"""In the order of `AXES`."""
+
+
+class MpcModel(NamedTuple):
+    """What the four plants and their costs are made from."""
+
+    weights: Weights
+    inertia: Expr
+    tick_s: float
+
+
+def design(model: MpcModel) -> tuple[Expr, ...]:
+    """Return each plant's gain."""
+    return tuple(unconstrained_gain(_problem(model, name)) for name in AXES)
+
+
+def plan_freely(plans: Plans, brief: LawInputs, loops: DragFree, model: MpcModel) -> Plans:
+    """Advance each plant's state, and try the optimum without bounds."""
+    # The last command has not shown in a measurement yet.
+    expected = loops.predicted - brief.references[6:12]
+    tried = []
+    for (name, places), plan in zip(AXES.items(), plans, strict=True):
+        axes, plant = list(places), _plant(model, name)
+        measured = plant.step(plan.measured, brief.deviation[axes] * (1 / UNIT))
+        state = plant.step(measured, expected[axes] * (1 / UNIT))
+        residuals = ca.reshape(plan.gain, -1, 2 * len(axes)) @ state
+        lowest, highest = _bounds(brief, loops, name)
+        soft = ca.repmat(_soft_limits(model.weights, name), HORIZON)
+        crossed = (residuals < lowest) + (residuals > highest) + (ca.fabs(residuals) > soft)
+        free, on = ca.sum1(crossed) == 0, brief.closed[axes[0]]
+        first = residuals[: len(axes)]
+        tried.append(AxisPlan(plan.gain, measured, state, first, on * (1 - free), 0, on * free))
+    return tuple(tried)
+
+
+def screen(name: str, state: Expr, brief: LawInputs, loops: DragFree, model: MpcModel) -> Expr:
+    """Return 1 unless the plant is proven to have no feasible plan."""
+    return 1 - out_of_reach(_problem(model, name), state, *_bounds(brief, loops, name))
+
+
+def solve(
+    name: str, state: Expr, brief: LawInputs, loops: DragFree, model: MpcModel
+) -> tuple[Expr, Expr]:
+    """Return the first step of the plan within the bounds, and 1 if it is feasible."""
+    residuals, feasible = solve_problem(
+        _problem(model, name),
+        state,
+        *_bounds(brief, loops, name),
+        _soft_limits(model.weights, name),
+        model.weights.excess_weight,
+    )
+    return residuals[: len(AXES[name])], feasible
+
+
+def apply(plans: Plans, brief: LawInputs, beyond_reach: Expr) -> tuple[Plans, Expr, Expr, Expr]:
+    """Return the plans, six commands, 1 if a bound shapes a plan, and 1 if a plant has none."""
+    wanted, kept = ca.vertsplit(brief.cancelling), []
+    constrained = fallen_back = 0
+    for axes, plan in zip(AXES.values(), plans, strict=True):
+        for axis, residual in zip(axes, ca.vertsplit(plan.residual), strict=True):
+            command = clip(wanted[axis] + residual * UNIT, brief.lowest[axis], brief.highest[axis])
+            wanted[axis] = ca.if_else(plan.planned, command, wanted[axis])
+        kept.append(plan._replace(measured=(1 - beyond_reach) * plan.planned * plan.measured))
+        constrained = ca.fmax(constrained, plan.bounded)
+        fallen_back = ca.fmax(fallen_back, plan.bounded * (1 - plan.planned))
+    return tuple(kept), ca.vertcat(*wanted), constrained, fallen_back
+
+
+def _plant(model: MpcModel, name: str) -> Plant:
+    return plant(name, model.weights.orbit_rate * model.tick_s, model.inertia)
+
+
+def _problem(model: MpcModel, name: str) -> Problem:
+    return condense(_plant(model, name), model.weights)
+
+
+def _bounds(brief: LawInputs, loops: DragFree, name: str) -> tuple[Expr, Expr]:
+    """Return the residuals that the least and the greatest command leave, at each step ahead."""
+    axes = list(AXES[name])
+    forecast = ca.vec(loops.slope[axes] @ ca.DM(range(HORIZON)).T) * (1 / UNIT)
+    lowest, highest = (
+        ca.repmat((limit - brief.cancelling)[axes] * (1 / UNIT), HORIZON) + forecast
+        for limit in (brief.lowest, brief.highest)
+    )
+    return lowest, highest
+
+
+def _soft_limits(weights: Weights, name: str) -> Expr:
+    limits = ca.vertcat(weights.linear_limit, weights.angular_limit)[list(AXES[name])] / UNIT
+    return ca.fmax(limits, ca.if_else(weights.soft_limits, 0, 1e20))

@@ -1,1 +1,0 @@
-"""Model predictive drag-free control, after Prieto and Ahmad (2005)."""

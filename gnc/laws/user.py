@@ -1,0 +1,130 @@
+"""How a GNC unit runs a user's control law in one of its slots.
+
+The hand-over needs nothing from the law, so it is the same for matrices, Python and FMUs. When an
+axis turns active, the error and the gap between the two laws' commands are noted. Both are taken
+off, so that the law starts from no error and the command does not step, and both then fade.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import casadi as ca
+
+from gnc.allocation.dispatch import Actuators
+from orbit.maths.symbols import Expr, clip, quantity
+
+FADE_S = 60.0
+
+
+class SlotSignals(NamedTuple):
+    """A law's inputs. `active` is 1 for each command that is flown."""
+
+    error: Expr
+    active: Expr
+    shortfall: Expr
+    """What was flown less what was asked in the last period; zero unless a limit held."""
+
+
+@dataclass(frozen=True)
+class Handover:
+    """One element for each axis."""
+
+    active: Expr = quantity(1, "1", "1 where the law was active in the last period")
+    error: Expr = quantity(0, "1", "Taken off the error")
+    gap: Expr = quantity(0, "1", "Added to the law's command")
+
+
+def initial_handover(axes: int) -> Handover:
+    """Return the start values. A law that is active from the first period has nothing to fade."""
+    return Handover((1.0,) * axes, (0.0,) * axes, (0.0,) * axes)
+
+
+def admit(sensed: SlotSignals, handover: Handover, period_s: float) -> tuple[SlotSignals, Expr]:
+    """Return the law's inputs, which are zero where it is not active, and the error taken off."""
+    error, active, shortfall = sensed
+    taken = ca.if_else(active > handover.active, error, _faded(handover.error, period_s))
+    shortfall = active * handover.active * shortfall
+    return SlotSignals(ca.if_else(active, error - taken, 0), active, shortfall), taken
+
+
+def take_over(
+    answer: Expr, own: Expr, active: Expr, handover: Handover, period_s: float
+) -> tuple[Expr, Handover]:
+    """Return the command: the law's `answer` where it is active, and elsewhere the unit's `own`."""
+    gap = ca.if_else(active > handover.active, own - answer, _faded(handover.gap, period_s))
+    return ca.if_else(active, answer + gap, own), Handover(active, handover.error, gap)
+
+
+def call_traced(
+    law: ca.Function, state: Expr, running: Expr, active: Expr, reads: tuple[Expr, ...]
+) -> tuple[Expr, Expr, Expr]:
+    """Step a traced law. Return its state, 1 unless it is to start afresh, and its command."""
+    state, command = law(state, running, *reads)
+    return state, ca.mmax(active), command
+
+
+def _faded(value: Expr, period_s: float) -> Expr:
+    # The cut keeps the value out of the slow subnormal numbers.
+    return (1 - period_s / FADE_S) * value * (ca.fabs(value) > 1e-30)
+
+
+class Matrices(NamedTuple):
+    """Stored by column. A system with one input and one output serves each axis."""
+
+    A: Expr
+    B: Expr
+    C: Expr
+    D: Expr
+    unwinding: Expr
+    """L, by which the shortfall of the last command corrects the state."""
+    periods: Expr
+    """The law's step, in periods of its slot."""
+
+
+class LawState(NamedTuple):
+    """What the law keeps. It starts afresh whenever it has been out of charge."""
+
+    state: Expr
+    count: Expr
+    running: Expr
+
+
+def step_matrices(
+    memory: LawState, held: Expr, signals: SlotSignals, law: Matrices
+) -> tuple[LawState, Expr]:
+    """Advance by a period of the slot. Between the law's own steps, its last command is `held`."""
+    order = round(law.A.numel() ** 0.5)
+    a, b = (ca.reshape(matrix, order, -1) for matrix in (law.A, law.B))
+    c, unwinding = ca.reshape(law.C, -1, order), ca.reshape(law.unwinding, order, -1)
+    d = ca.reshape(law.D, c.shape[0], -1)
+    error = ca.reshape(signals.error, b.shape[1], -1)
+    count = memory.running * memory.count
+    kept = memory.running * ca.reshape(memory.state, order, -1)
+    state = kept + unwinding @ ca.reshape(signals.shortfall, c.shape[0], -1)
+    following = ca.if_else(count, kept, a @ state + b @ error)
+    count, command = count + 1, ca.if_else(count, held, ca.vec(c @ state + d @ error))
+    return LawState(following, count * (count < law.periods), ca.mmax(signals.active)), command
+
+
+_LEAST_IDLE = 1e-3
+
+
+def allocation_signals(demand: Expr, thrusters: int) -> tuple[Expr, Expr]:
+    """Return what the law reads, and that it is always active."""
+    return demand, ca.DM.ones(thrusters)
+
+
+def limit_thrusts(thrusts: Expr, actuators: Actuators) -> tuple[Expr, Expr, Expr]:
+    """Return thrusts in N within the limits, what the limits took, and 1 if they took any.
+
+    A linear law asks some thrusters to pull. So all are first raised together, in the proportions
+    nearest to equal that give no force and no torque, until none is below its minimum.
+    """
+    effects = ca.reshape(actuators.allocator.to_acceleration, 6, -1)
+    inverse = ca.reshape(actuators.allocator.to_thrust, -1, 6)
+    idle = 1 - inverse @ ca.sum2(effects)
+    needed = (actuators.minimum - thrusts) * ((idle > _LEAST_IDLE) / ca.fmax(idle, _LEAST_IDLE))
+    raised = thrusts + ca.fmax(ca.mmax(needed), 0) * idle
+    limited = clip(raised, actuators.minimum, actuators.maximum)
+    saturated = ca.mmax(ca.fabs(limited - raised)) > actuators.quantum
+    return limited, saturated * (limited - raised), saturated

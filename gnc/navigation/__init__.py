@@ -1,1 +1,0 @@
-"""Predictors and screening that every GNC unit can use."""

@@ -1,1 +1,0 @@
-"""What takes NGGM's unit from a tumble to science mode, and through long outages."""
