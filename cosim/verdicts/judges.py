@@ -2,12 +2,11 @@
 
 import math
 import sys
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.verdicts.requirement import Outcome, Requirement, Verdict
+from cosim.verdicts.requirement import Requirement, Verdict
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch, average_in_bins, bin_edges, split_at_bends
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer
 from cosim.verdicts.tones import Line, worst_line
@@ -75,23 +74,23 @@ class MagnitudeJudge(Consumer):
         """Fail a peak as soon as it is over; pass only when enough of the window was seen."""
         requirement, (start, end) = self.requirement, self.window
         needed_s = start + requirement.minimum_s if end is None else end
+        found = _unjudged(requirement, self.window)
         if not self.count:
-            needed_s = max(needed_s, self.clock.time(self._rows.start))
-            return _verdict(requirement, self.window, None, **_undecided(progress, needed_s))
+            return _unfinished(found, progress, max(needed_s, self.clock.time(self._rows.start)))
         values = self.peaks if requirement.kind == "peak" else np.sqrt(self.squares / self.count)
         worst = int(values.argmax())
-        over = not values[worst] <= requirement.bound
-        facts: dict[str, Any] = {
-            "element": self._elements[worst],
-            "worst_time_s": self.clock.time(int(self.peak_rows[worst])),
-        }
+        found = replace(
+            found,
+            value=_finite(values[worst]),
+            element=self._elements[worst],
+            worst_time_s=self.clock.time(int(self.peak_rows[worst])),
+        )
         if self.first_violation >= 0:
-            facts.update(verdict="fail", first_violation_s=self.clock.time(self.first_violation))
-        elif _reached(progress, needed_s) and _window_closed(progress, end):
-            facts.update(verdict="fail" if over else "pass")
-        else:
-            facts.update(_undecided(progress, needed_s))
-        return _verdict(requirement, self.window, values[worst], **facts)
+            first_s = self.clock.time(self.first_violation)
+            return replace(found, verdict="fail", first_violation_s=first_s)
+        if _reached(progress, needed_s) and _window_closed(progress, end):
+            return replace(found, verdict="pass" if values[worst] <= requirement.bound else "fail")
+        return _unfinished(found, progress, needed_s)
 
 
 class SpectrumJudge:
@@ -123,10 +122,9 @@ class SpectrumJudge:
         """Hold the worst bin and the worst tone to the bound, with room for their scatter."""
         requirement, end = self.requirement, self.window[1]
         needed_s = max(self._needed_s, end or 0.0)
-        facts: dict[str, Any] = {"segment_s": self._segment_s}
+        found = replace(_unjudged(requirement, self.window), segment_s=self._segment_s)
         if (bins := self.bins()) is None:
-            facts.update(_undecided(progress, needed_s))
-            return _verdict(requirement, self.window, None, **facts)
+            return _unfinished(found, progress, needed_s)
         frequency, density = bins
         ratios = density / requirement.bound_at(frequency)[:, np.newaxis]
         worst_bin, column = map(int, np.unravel_index(ratios.argmax(), ratios.shape))
@@ -134,26 +132,27 @@ class SpectrumJudge:
         worst_hz, element, doubt = float(frequency[worst_bin]), self._elements[column], TOO_CLOSE
         if long_enough := _reached(progress, needed_s):
             if ratio > FAIL_ABOVE:
-                facts["failed_band_hz"] = self._span(frequency, ratios[:, column], worst_bin)
+                failed = self._span(frequency, ratios[:, column], worst_bin)
+                found = replace(found, failed_band_hz=failed)
             if line := self._worst_line():
                 line_ratio = line.density / requirement.bound_at(line.tone.frequency_hz)
-                facts["tone"] = line.tone if line_ratio > FAIL_ABOVE else None
+                found = replace(found, tone=line.tone if line_ratio > FAIL_ABOVE else None)
                 if line_ratio > ratio:
                     ratio, value, element = line_ratio, line.density, line.element
                     worst_hz, doubt = line.tone.frequency_hz, TONE_TOO_CLOSE
-        facts.update(element=element, worst_frequency_hz=worst_hz)
-        facts.update(bound=float(requirement.bound_at(worst_hz)))
+        bound = float(requirement.bound_at(worst_hz))
+        found = replace(
+            found, value=_finite(value), bound=bound, element=element, worst_frequency_hz=worst_hz
+        )
         if long_enough and not ratio <= FAIL_ABOVE:
-            facts.update(verdict="fail")
-        elif not long_enough or not _window_closed(progress, end):
-            facts.update(_undecided(progress, needed_s))
-        elif self.welch.misses_an_event()[self._elements].any():
-            facts.update(verdict="undecided", reason=AT_AN_END)
-        elif ratio < PASS_BELOW:
-            facts.update(verdict="pass")
-        else:
-            facts.update(verdict="undecided", reason=doubt)
-        return _verdict(requirement, self.window, value, **facts)
+            return replace(found, verdict="fail")
+        if not long_enough or not _window_closed(progress, end):
+            return _unfinished(found, progress, needed_s)
+        if self.welch.misses_an_event()[self._elements].any():
+            return replace(found, reason=AT_AN_END)
+        return (
+            replace(found, verdict="pass") if ratio < PASS_BELOW else replace(found, reason=doubt)
+        )
 
     def _shape(self, frequency: Array) -> Array:
         """Return the bound over its lowest value, which is 1 throughout but for a curve."""
@@ -197,35 +196,32 @@ def _window_closed(progress: Progress, end_s: float | None) -> bool:
     return progress.complete if end_s is None else _reached(progress, end_s)
 
 
-def _undecided(progress: Progress, needed_s: float) -> dict[str, Any]:
-    short = not _reached(progress, needed_s)
-    return {
-        "verdict": "undecided",
-        "reason": TOO_SHORT if progress.complete else STOPPED_EARLY,
-        "needed_s": needed_s if short else None,
-    }
+def _finite(value: float) -> float:
+    """Return the largest float in place of infinity or NaN, which JSON cannot hold."""
+    return float(value) if math.isfinite(value) else sys.float_info.max
 
 
-def _verdict(
-    requirement: Requirement,
-    window: tuple[float, float | None],
-    value: float | None,
-    verdict: Outcome,
-    **facts: Any,
-) -> Verdict:
-    if value is not None:
-        # JSON has no infinity.
-        value = float(value) if math.isfinite(value) else sys.float_info.max
+def _unfinished(found: Verdict, progress: Progress, needed_s: float) -> Verdict:
+    """Give an undecided verdict the reason why its window was not seen in full."""
+    reason = TOO_SHORT if progress.complete else STOPPED_EARLY
+    return replace(
+        found, reason=reason, needed_s=None if _reached(progress, needed_s) else needed_s
+    )
+
+
+def _unjudged(requirement: Requirement, window: tuple[float, float | None]) -> Verdict:
+    """Return an undecided verdict without a value, for a judge to fill in."""
     curve = requirement.curve
     return Verdict(
         name=requirement.name,
-        value=value,
+        value=None,
+        bound=requirement.bound,
         unit=requirement.unit,
-        verdict=verdict,
+        verdict="undecided",
         kind=requirement.kind,
         signal=f"{requirement.member}/{requirement.port}",
+        element=requirement.element,
         window_s=window,
         band_hz=requirement.band,
         curve=None if curve is None else tuple(zip(curve.frequencies, curve.values, strict=True)),
-        **{"element": requirement.element, "bound": requirement.bound, **facts},
     )

@@ -9,7 +9,7 @@ from cosim.verdicts.observations import Event, Figure, Finding, Measured
 from cosim.verdicts.stream import Batch, Clock, Consumer
 
 MAX_EVENTS = 1000
-"""Of one mode signal or finding, so that one that chatters cannot fill the memory."""
+"""The most events kept for one mode or finding, so that chatter cannot fill the memory."""
 
 
 class FigureMeter(Consumer):

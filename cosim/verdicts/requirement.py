@@ -24,9 +24,9 @@ class Derived:
     unit: str
     size: int
     operands: tuple[tuple[str, str], ...]
-    """Members and ports. One that a user's FMU does without is left out."""
+    """The member and port of each operand. One that a user's FMU lacks is left out."""
     compute: Callable[..., Array] = field(compare=False)
-    """From a (rows, size) array of each operand. A slower one is held between its updates."""
+    """Takes a (rows, size) array of each operand. A slower operand is held between updates."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Requirement:
     bound: float
     """On the magnitude, the root mean square or the one-sided amplitude spectral density."""
     unit: str
-    """Of the bound: the port's unit, with `/sqrt(Hz)` for a spectrum."""
+    """The bound's unit, which is the port's, with `/sqrt(Hz)` for a spectrum."""
     band: tuple[float, float] | None = None
     """In Hz, for a spectrum."""
     window: tuple[float | None, float | None] = (None, None)
@@ -66,7 +66,7 @@ class Requirement:
         if self.band is not None and not 0 < self.band[0] < self.band[1]:
             raise ValueError(f"{self.name}: the band must rise from above zero")
 
-    def bound_at(self, frequency_hz: Any) -> Array:
+    def bound_at(self, frequency_hz: float | Array) -> Array:
         """Return the spectral bound at each frequency."""
         if self.curve is None:
             return np.full(np.shape(frequency_hz), self.bound)
@@ -108,7 +108,7 @@ class Verdict:
     value: float | None
     """The peak, the RMS, or the worst spectral bin or tone; None if nothing could be measured."""
     bound: float
-    """Of a curve, its value at the worst frequency."""
+    """If the bound is a curve, this is its value at the worst frequency."""
     unit: str
     verdict: Outcome
     kind: Kind

@@ -112,7 +112,7 @@ class Welch(Consumer):
 
     @property
     def samples(self) -> Array:
-        """The start of the next segment."""
+        """The samples that are held for the next segment."""
         return self._samples[:, : self.held]
 
     @samples.setter
@@ -121,7 +121,7 @@ class Welch(Consumer):
 
     @property
     def frequency(self) -> Array:
-        """That of each line, in Hz."""
+        """The frequency of each spectral line, in Hz."""
         return np.arange(self.length // 2 + 1) / (self.length * self.step_s)
 
     @functools.cached_property

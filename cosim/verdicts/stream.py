@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +34,11 @@ class Clock:
         """The rows that a stream with this clock hands over at once."""
         return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)
 
-    def time(self, row: Any) -> Any:
+    @overload
+    def time(self, row: int) -> float: ...
+    @overload
+    def time(self, row: NDArray[np.int64]) -> Array: ...
+    def time(self, row: int | NDArray[np.int64]) -> float | Array:
         """Return the seconds since the epoch of a row, or of an array of rows."""
         return row * float(self.step.numerator) / self.step.denominator
 
@@ -50,7 +54,7 @@ def exact(seconds: float) -> Fraction:
 
 
 class Totals(NamedTuple):
-    """Of each element, over a batch."""
+    """The extremes and sums of each element over a batch."""
 
     least: list[float]
     greatest: list[float]
@@ -82,7 +86,7 @@ class Batch:
 
     @functools.cached_property
     def totals(self) -> Totals:
-        """There must be a row."""
+        """The extremes and sums of each element. The batch must not be empty."""
         return Totals(*kernels.totals(self.rows).tolist())
 
     def combined(self, how: Literal["sum", "norm", "largest"] | int) -> tuple["Batch", int]:

@@ -21,7 +21,7 @@ _LOBE = 4
 _LOWEST_LINE = 3
 """Removing the trend empties the lines below."""
 _MOST_NEIGHBOURS = 40
-"""On each side."""
+"""The most lines on each side of a tone from which the noise under it is estimated."""
 _LINES_PER_DRAW = 3.5
 """The median of so many lines is as steady as one more independent line: they overlap."""
 _SCALLOPING = 1.21

@@ -21,7 +21,7 @@ _ARGUMENTS = {
     "add_power": "pnnnp",
     "add_bits": "pn",
 }
-"""Of each function: p is a pointer, and n a count."""
+"""The arguments of each C function: p is a pointer, and n a count."""
 
 
 @functools.cache
