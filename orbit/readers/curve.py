@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,6 +24,8 @@ class Curve:
 
     frequencies: tuple[float, ...]
     values: tuple[float, ...]
+    unit: str = field(default="", compare=False, kw_only=True)
+    """The amplitude density's unit as the user stated it, if at all. The values are in SI units."""
 
     @property
     def span(self) -> tuple[float, float]:
@@ -53,7 +55,11 @@ def read_curves(path: str | os.PathLike[str], to_si: Callable[[str], float]) -> 
     frequencies = _positive(table, first) * _hertz(table, first)
     table.check_rising(first, frequencies)
     return tuple(
-        Curve(tuple(frequencies.tolist()), tuple(_values(table, k, to_si).tolist()))
+        Curve(
+            tuple(frequencies.tolist()),
+            tuple(_values(table, k, to_si).tolist()),
+            unit=table.columns[k].unit,
+        )
         for k in used
         if k != first
     )
