@@ -19,7 +19,7 @@ from cosim.planning.planner import load_scenario
 from cosim.results.analysis import Budget
 from cosim.scenario import Scenario
 from cosim.simulation.master.opening import open_master
-from cosim.simulation.recording.recorder import Recorder
+from cosim.simulation.recorder import Recorder
 from cosim.studies.analyse.findings import find
 
 LONGEST_S = 70000.0

@@ -20,8 +20,8 @@ import cosim
 from cosim.planning import planner
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
-from cosim.simulation import runner
-from cosim.simulation.recording.recorder import Recorder
+from cosim.simulation.recorder import Recorder
+from cosim.simulation.store import Store
 from cosim.verdicts import judges
 
 _FIGURES = ("headroom", "time_at_limit", "propellant_per_day")
@@ -52,7 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     spent: Counter = Counter()
     time_calls(Recorder, "push", "judging", spent)
-    time_calls(runner, "write_results", "judging", spent)
+    time_calls(Store, "write", "judging", spent)
 
     def fly(days: float) -> tuple[float, float]:
         spent.clear()

@@ -13,16 +13,16 @@ from collections import Counter
 from pathlib import Path
 
 import cosim
-from cosim.simulation import runner
+from cosim.simulation.checkpoint import Checkpoint
 from cosim.simulation.master.base import Master
-from cosim.simulation.recording.checkpoint import Checkpoint
-from cosim.simulation.recording.recorder import Recorder
+from cosim.simulation.recorder import Recorder
+from cosim.simulation.store import Store
 
 PARTS = {
     "master and FMUs": (Master, "advance"),
     "recording and verdicts": (Recorder, "push"),
     "checkpoints": (Checkpoint, "save"),
-    "result files": (runner, "write_results"),
+    "result files": (Store, "write"),
 }
 
 

@@ -181,9 +181,9 @@ def length(_options: argparse.Namespace) -> None:
 def shares(_options: argparse.Namespace) -> None:
     """Each component's share of five days of nggm-inline."""
     import cosim
-    from cosim.simulation import runner
+    from cosim.simulation import simulate
 
-    fly, spent = runner.fly, {}
+    fly, spent = simulate._advance, {}
 
     def profiled(master: Any, *arguments: Any) -> None:
         before = time.process_time()
@@ -193,8 +193,8 @@ def shares(_options: argparse.Namespace) -> None:
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.object(runner, "open_master", partial(runner.open_master, profile=True)),
-        patch.object(runner, "fly", profiled),
+        patch.object(simulate, "open_master", partial(simulate.open_master, profile=True)),
+        patch.object(simulate, "_advance", profiled),
     ):
         cosim.run("nggm-inline", duration=5 * DAY_S, out=folder, report=False)
     for name, seconds in sorted(spent.items(), key=lambda item: -item[1]):

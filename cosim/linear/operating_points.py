@@ -14,7 +14,7 @@ from cosim.planning.system import Member, System
 from cosim.scenario import Scenario
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
-from cosim.simulation.recording.recorder import Recorder
+from cosim.simulation.recorder import Recorder
 from cosim.verdicts import Requirement
 from cosim.verdicts.judges import SpectrumJudge
 from cosim.verdicts.requirement import ONE_ORBIT_S

@@ -13,10 +13,9 @@ import numpy as np
 
 from cosim.reports import labels
 from cosim.reports.charts import Chart
+from cosim.results.files import command_line, replacing, storing
 from cosim.results.formats import REPORT, current
 from cosim.results.table import changes
-from cosim.simulation.recording.files import replacing, storing
-from cosim.simulation.recording.folder import command_line
 from cosim.verdicts.stream import Array
 
 _FLOAT32_LIMIT = 1e38

@@ -12,9 +12,9 @@ from cosim.reports.batches.sweep_report import write_sweep_report
 from cosim.reports.charts import as_figures
 from cosim.reports.comparison_report import write_comparison_report
 from cosim.reports.run_report import run_charts, write_run_report
+from cosim.results.files import StorageError
 from cosim.results.formats import ANALYSIS, CAMPAIGN, COMPARISON, SWEEP, read_summary
 from cosim.results.stored import StoredRun
-from cosim.simulation.recording.files import StorageError
 from orbit.errors import InputError
 
 _STUDIES = {

@@ -9,8 +9,9 @@ from cosim.reports.charts.geometry import ground_track_chart, layout_charts
 from cosim.reports.charts.science import science_chart
 from cosim.reports.charts.spectra import noise_chart, spectrum_charts
 from cosim.reports.page import write_page
+from cosim.results.formats import WORST_FIRST
 from cosim.results.stored import StoredRun
-from cosim.results.table import WORST_FIRST, verdict_rows
+from cosim.results.table import verdict_rows
 from cosim.verdicts.observations import Measured
 
 

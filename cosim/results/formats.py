@@ -1,11 +1,16 @@
 """The names and the version of the files in a folder of results."""
 
+import functools
+import importlib.metadata
 import json
 import os
+import platform
 import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
+from cosim.verdicts.requirement import Outcome
 from orbit.errors import InputError
 
 FORMAT_VERSION = 1
@@ -24,6 +29,50 @@ RUNS_CSV = "runs.csv"
 COMPARISON = "comparison.json"
 ANALYSIS = "analysis.json"
 LINEAR = "linear.mat"
+RUN_SCENARIOS = "scenarios"
+LOCK = ".dragfree.lock"
+
+RUN_FILES = (SCENARIO, SIGNALS, DIGEST, SUMMARY, REPORT, CHECKPOINT)
+BATCH_FILES = (SCENARIO, JOURNAL, RUNS_CSV, REPORT)
+RESULT_FILES = tuple(
+    dict.fromkeys([*RUN_FILES, *BATCH_FILES, CAMPAIGN, SWEEP, COMPARISON, ANALYSIS, LINEAR])
+)
+"""A folder that has any of these holds results, which a command must not write over."""
+
+
+Status: TypeAlias = Literal["finished", "interrupted", "broken"]
+WORST_FIRST: tuple[Outcome, ...] = ("fail", "undecided", "pass")
+
+_PACKAGES = (
+    *("dragfree", "numpy", "scipy", "casadi", "ziglang", "fmpy", "pythonfmu", "h5py"),
+    *("skyfield", "skyfield-data", "astropy-iers-data", "sgp4", "pymsis", "ppigrf"),
+)
+
+
+def worst_of(outcomes: Iterable[Outcome]) -> Outcome:
+    """Return the verdict on a whole, from those on its parts."""
+    return min(outcomes, key=WORST_FIRST.index)
+
+
+@functools.cache
+def package_versions() -> dict[str, str]:
+    """Return the version of Python, and of each package whose release can change a result."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            versions[package] = "unknown"
+    return versions
+
+
+def changes_between(before: Mapping[str, str], now: Mapping[str, str]) -> str:
+    """Say which of the entries that both have differ, or return an empty text if none does."""
+    return "; ".join(
+        f"{name} was {before[name]} and is now {value}"
+        for name, value in now.items()
+        if before.get(name, value) != value
+    )
 
 
 def stand_in(path: Path, number: int) -> Path:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.results.columns import aligned, html_table
-from cosim.results.formats import REPORT, current
+from cosim.results.formats import REPORT, WORST_FIRST, current
 from cosim.results.stored import StoredRun
 from cosim.verdicts.observations import Event
 from cosim.verdicts.requirement import Verdict
@@ -18,7 +18,6 @@ from cosim.verdicts.requirement import Verdict
 HEADER = ("Requirement", "Value", "Bound", "Unit", "Margin", "Verdict")
 FIGURE_HEADER = ("Figure", "Value", "Unit", "Meaning")
 COLOURS = {"pass": "green", "fail": "red", "undecided": "yellow"}
-WORST_FIRST = ("fail", "undecided", "pass")
 MOST_LINES_OF_A_KIND = 12
 
 

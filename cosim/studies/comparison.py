@@ -1,6 +1,5 @@
 """Fly several controllers on one plant with one seed, and set their figures side by side."""
 
-import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -13,13 +12,13 @@ from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
 from cosim.reports.report import write_report
 from cosim.results.columns import aligned
-from cosim.results.formats import COMPARISON, FORMAT_VERSION, SCENARIO, SUMMARY
+from cosim.results.files import write_summary
+from cosim.results.folder import claimed
+from cosim.results.formats import COMPARISON, FORMAT_VERSION, RESULT_FILES, SUMMARY
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
 from cosim.simulation.master.opening import open_master
-from cosim.simulation.recording.files import write_summary
-from cosim.simulation.recording.folder import RESULT_FILES, check_folder, new_folder
 from cosim.studies.run import run
 from cosim.verdicts.requirement import Verdict
 from orbit.errors import InputError, RunError
@@ -57,21 +56,13 @@ def compare(
     All the input is checked before the first flight.
     """
     variants = _variants(scenario, controllers)
-    folder = new_folder(f"{scenario.name}-compare") if out is None else out.expanduser()
-    check_free(folder)
-    for name, variant in variants.items():
-        check_folder(folder / name, variant, resume=False)
     flown = {}
-    try:
+    with claimed(out, f"{scenario.name}-compare", writes=(*RESULT_FILES, *variants)) as claim:
+        folder = claim.folder
         for name, variant in variants.items():
             say(f"Flying {name}.")
             flown[name] = _fly(variant, folder / name, say, progress, strict)
-    except InputError:
-        if out is None and not flown:
-            with contextlib.suppress(OSError):
-                folder.rmdir()
-        raise
-    write_comparison(folder, scenario.name, flown)
+        write_comparison(folder, scenario.name, flown)
     return folder, flown
 
 
@@ -169,17 +160,6 @@ def _variants(scenario: Scenario, controllers: Sequence[str] | None) -> dict[str
                 "Fix: leave the replacement out, and fly it with dragfree run."
             )
     return variants
-
-
-def check_free(folder: Path) -> None:
-    """Refuse a folder that holds results."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder.\nFix: give another --out.")
-    if held := [name for name in (COMPARISON, SCENARIO, *RESULT_FILES) if (folder / name).exists()]:
-        raise InputError(
-            f"{folder} already holds results ({', '.join(held)}).\n"
-            "Fix: give another --out, or delete the folder."
-        )
 
 
 def _start_s(result: StoredRun) -> float:

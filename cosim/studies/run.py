@@ -1,17 +1,22 @@
 """`cosim.run`: one scenario from its file to its result and report."""
 
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from cosim.planning import planner
 from cosim.planning.planner import load_scenario, with_laws, with_replacements
 from cosim.reports.result import Result, load
-from cosim.results.formats import REPORT, SUMMARY, current
+from cosim.results.folder import claimed, folder_to_resume
+from cosim.results.formats import CHECKPOINT, REPORT, RUN_FILES, SIGNALS, SUMMARY, current
+from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
-from cosim.simulation.recording.folder import folder_to_resume
-from cosim.simulation.runner import Interrupted, fly_scenario
-from orbit.errors import InputError
+from cosim.scenario.gathering import gathering_warnings
+from cosim.simulation.simulate import Interrupted, simulate
+from cosim.simulation.store import RunOptions, Store, record_step_s
+from orbit.errors import InputError, RunError
 
 
 def run(
@@ -49,12 +54,9 @@ def run(
     resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
     if replace:
         resolved = with_replacements(resolved, _as_mapping("replace", replace))
-    folder = None if out is None else Path(out).expanduser()
-    if resume and folder is None:
-        folder = folder_to_resume(scenario, resolved)
-    folder, ending = fly_scenario(
-        resolved, folder, build=build, master=master, resume=resume, say=say, progress=progress
-    )
+    if resume and out is None:
+        out = folder_to_resume(scenario, resolved)
+    folder, ending = _fly_into(out, resolved, RunOptions(build, master, say, progress), resume)
     if report and not isinstance(ending, Interrupted) and _lacks_report(folder):
         from cosim.reports.report import write_report
 
@@ -77,6 +79,36 @@ def resolve(
     overrides = _as_mapping("set", set) | {k: v for k, v in options.items() if v is not None}
     loaded = load_scenario(scenario, overrides)
     return with_laws(loaded, _as_mapping("laws", laws)) if laws else loaded
+
+
+def _fly_into(
+    out: str | os.PathLike[str] | None, scenario: Scenario, options: RunOptions, resume: bool
+) -> tuple[Path, BaseException | None]:
+    """Return the run's folder, and what to raise if the run ended early."""
+    warned = list(scenario.warnings)
+    with gathering_warnings(warned):
+        plan = planner.plan(scenario)
+    step_s = record_step_s(scenario, plan)
+    with claimed(out, scenario.name, scenario, resumes=RUN_FILES if resume else ()) as claim:
+        folder = claim.folder
+        if (folder / SUMMARY).exists() and StoredRun(folder).status == "finished":
+            shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
+            if options.say:
+                options.say(f"The run in {folder} has already finished.")
+            return folder, None
+        store = Store(claim, scenario, step_s, warned, resume)
+        with gathering_warnings(warned):
+            found = simulate(plan, scenario, store, options)
+    if found.status == "broken":
+        return folder, RunError(f"{found.cause}\nThe signals so far are in {folder / SIGNALS}.")
+    if found.status == "interrupted":
+        message = (
+            f"{found.cause or ''} Interrupted at {found.time_s:.10g} s of "
+            f"{scenario['duration']:.10g} s. The results so far are in {folder}.\n"
+            f"Resume with: {store.command}"
+        )
+        return folder, Interrupted(message.lstrip())
+    return folder, None
 
 
 def _lacks_report(folder: Path) -> bool:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from cosim.reports.result import Result, load
 from cosim.results.columns import html_table
+from cosim.results.folder import claimed
 from cosim.results.formats import SUMMARY
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.files import BUILT_IN_FOLDER
 from cosim.scenario.values import printable
-from cosim.simulation.recording.folder import new_folder
 from cosim.studies import comparison
 from cosim.studies.comparison import Flown
 from cosim.studies.run import resolve
@@ -110,11 +110,9 @@ def compare(
             "Fix: leave that out, or give one scenario in place of the folders."
         )
     flown = {label: comparison.measured(run) for label, run in _labelled(given).items()}
-    if folder is not None:
-        comparison.check_free(folder)
-    folder = folder or new_folder("compare")
-    comparison.write_comparison(folder, " against ".join(flown), flown)
-    return Comparison(folder, flown, strict)
+    with claimed(out, "compare") as claim:
+        comparison.write_comparison(claim.folder, " against ".join(flown), flown)
+    return Comparison(claim.folder, flown, strict)
 
 
 def _is_run(source: Any) -> bool:

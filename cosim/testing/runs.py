@@ -24,7 +24,7 @@ from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.units import density_unit, to_unit
-from cosim.simulation.recording.checkpoint import file_fingerprints
+from cosim.simulation.checkpoint import file_fingerprints
 from cosim.studies.run import resolve
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge

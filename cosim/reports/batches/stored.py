@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cosim.results.formats import RUNS_CSV, current, damaged, read_summary
+from cosim.results.formats import RUN_SCENARIOS, RUNS_CSV, current, damaged, read_summary
 from cosim.results.frames import with_units
 from orbit.errors import InputError
 from orbit.readers.text import read_text
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-RUN_SCENARIOS = "scenarios"
 _MAX_BYTES = 500_000_000
 
 Columns = Mapping[str, Sequence[str]]

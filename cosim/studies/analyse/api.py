@@ -4,16 +4,15 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from cosim.reports.analysis.result import Analysis
 from cosim.reports.report import write_report
+from cosim.results.files import storing, write_summary
+from cosim.results.folder import claimed
 from cosim.results.formats import ANALYSIS, FORMAT_VERSION, LINEAR
 from cosim.scenario import Scenario
 from cosim.scenario.gathering import gathering_warnings
-from cosim.simulation.recording.files import storing, write_summary
-from cosim.simulation.recording.folder import check_folder, claimed, new_folder
 from cosim.studies.analyse.findings import Findings, find
 from cosim.studies.analyse.matlab import write_mat
 from cosim.studies.run import resolve
@@ -36,19 +35,14 @@ def analyse(
     """
     resolved = resolve(scenario, set=set, laws=laws)
     warned = list(resolved.warnings)
-    if out is not None:
-        check_folder(Path(out).expanduser(), resolved, resume=False)
-    with gathering_warnings(warned):
-        found = find(resolved, say)
-    folder = new_folder(f"{resolved.name}-analysis") if out is None else Path(out).expanduser()
-    summary = summary_of(resolved, found, warned)
-    with (
-        claimed(folder, resolved, resume=False) as claim,
-        storing(f"the results to {folder}", "analyse again into a new folder."),
-    ):
-        write_mat(folder / LINEAR, found.lineariser, found.loops)
-        write_summary(folder / ANALYSIS, summary)
-        claim.started = claim.spent = True
+    with claimed(out, f"{resolved.name}-analysis", resolved) as claim:
+        folder = claim.folder
+        with gathering_warnings(warned):
+            found = find(resolved, say)
+        summary = summary_of(resolved, found, warned)
+        with storing(f"the results to {folder}", "analyse again into a new folder."):
+            write_mat(folder / LINEAR, found.lineariser, found.loops)
+            write_summary(folder / ANALYSIS, summary)
     if report:
         write_report(folder)
     return Analysis(summary, folder)

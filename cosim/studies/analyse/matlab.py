@@ -10,7 +10,7 @@ from scipy.io import savemat
 from cosim.linear.linearise import Lineariser, acting_members, is_plant
 from cosim.linear.periodic import Array, Periodic, Sample
 from cosim.results.analysis import Loop
-from cosim.simulation.recording.files import replacing
+from cosim.results.files import replacing
 from cosim.studies.analyse.fitting import fitted
 
 _TRUTH = ("residual_acceleration", "angular_acceleration", "attitude_error")

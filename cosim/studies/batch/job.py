@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning.planner import load_scenario
+from cosim.results.files import storing
 from cosim.scenario import Scenario
-from cosim.simulation.recording.files import storing
 from orbit.errors import DataWarning, InputError, RunError
 
 # FMPy changes the working folder and Python FMUs share modules, so a process flies one at a time.
@@ -97,14 +97,15 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
 
 def _outcome(number: int, file: Path) -> Outcome:
     from cosim.planning.planner import plan
-    from cosim.simulation.judging import judge
+    from cosim.simulation.simulate import simulate
 
     try:
         scenario = load_scenario(file)
         planned = plan(scenario)
     except (InputError, RunError) as impossible:
         return Outcome(number, "fail", cause=str(impossible))
-    found, cause = judge(scenario, planned)
+    found = simulate(planned, scenario)
+    cause = found.cause or ""
     findings = (f"{e.member}: {e.text}" for e in found.events if e.kind == "finding")
     return Outcome(
         number,

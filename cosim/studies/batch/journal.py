@@ -6,8 +6,8 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
+from cosim.results.files import write_durably
 from cosim.results.formats import JOURNAL, current
-from cosim.simulation.recording.files import write_durably
 from cosim.studies.batch.job import Outcome
 from orbit.errors import InputError
 

@@ -12,29 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning import planner
-from cosim.reports.batches.stored import RUN_SCENARIOS, scenario_path
+from cosim.reports.batches.stored import scenario_path
+from cosim.results.copies import on_copies, stored_toml
+from cosim.results.files import command_line, discard_report, storing, write_durably, write_summary
+from cosim.results.folder import claimed, keep_laws
 from cosim.results.formats import (
-    CAMPAIGN,
+    BATCH_FILES,
+    CHECKPOINT,
     FORMAT_VERSION,
-    JOURNAL,
+    RESULT_FILES,
+    RUN_SCENARIOS,
     RUNS_CSV,
-    SCENARIO,
-    SIGNALS,
-    SUMMARY,
-    SWEEP,
 )
 from cosim.scenario import Scenario
 from cosim.scenario.gathering import gathering_warnings
-from cosim.simulation.recording.copies import on_copies, stored_toml
-from cosim.simulation.recording.files import discard_report, storing, write_durably, write_summary
-from cosim.simulation.recording.folder import (
-    check_folder,
-    claimed,
-    command_line,
-    keep_laws,
-    new_folder,
-)
-from cosim.simulation.runner import Interrupted
+from cosim.simulation.simulate import Interrupted
 from cosim.studies.batch.job import Job, Outcome, pack, read_input
 from cosim.studies.batch.journal import Journal
 from cosim.studies.batch.rows import Row, as_csv, requirement_columns
@@ -115,10 +107,9 @@ class Batch(abc.ABC):
             check_count("workers", workers, MOST_WORKERS)
         if resume and out is None:
             raise InputError("There is no folder to resume.\nFix: name it with out.")
-        self.folder = new_folder(self.scenario.name) if out is None else Path(out).expanduser()
         self._say = say or (lambda _text: None)
         try:
-            self._fill_folder(workers, scheduler, resume)
+            self._fill_folder(out, workers, scheduler, resume)
         except KeyboardInterrupt:
             raise Interrupted(
                 "Interrupted. The same command with --resume flies the rest."
@@ -129,12 +120,20 @@ class Batch(abc.ABC):
             write_report(self.folder)
         return self.folder
 
-    def _fill_folder(self, workers: int | None, scheduler: str | None, resume: bool) -> None:
-        self._check_folder(resume)
+    def _fill_folder(
+        self,
+        out: str | os.PathLike[str] | None,
+        workers: int | None,
+        scheduler: str | None,
+        resume: bool,
+    ) -> None:
+        own = (*BATCH_FILES, self.summary_name, RUN_SCENARIOS, CHECKPOINT) if resume else ()
+        writes = (*RESULT_FILES, RUN_SCENARIOS)
         with (
-            claimed(self.folder, self.scenario, resume) as claim,
+            claimed(out, self.scenario.name, self.scenario, writes=writes, resumes=own) as claim,
             contextlib.ExitStack() as cleanup,
         ):
+            self.folder = claim.folder
             self.scenario = on_copies(self.scenario, self.folder.resolve())
             journal = Journal(self.folder, dict(map(_fingerprint, self.inputs())))
             self.check_earlier(journal.outcomes)
@@ -166,8 +165,6 @@ class Batch(abc.ABC):
                         with contextlib.suppress(OSError):
                             self._write_rows()
                         rewrite_at = now + (time.monotonic() - now) / _REWRITE_SHARE
-            cleanup.close()
-            claim.spent = True
 
     def _storing(self) -> contextlib.AbstractContextManager[None]:
         again = command_line(["--out", str(self.folder), "--resume"])
@@ -181,18 +178,6 @@ class Batch(abc.ABC):
             )
             self._warnings.append(message)
             warnings.warn(message, DataWarning, stacklevel=2)
-
-    def _check_folder(self, resume: bool) -> None:
-        check_folder(self.folder, self.scenario, resume)
-        foreign = {CAMPAIGN, SWEEP}
-        if (self.folder / SCENARIO).exists():
-            foreign = {SIGNALS, SUMMARY, *foreign} - {self.summary_name}
-        else:
-            foreign |= {JOURNAL, RUN_SCENARIOS}
-        if held := [name for name in sorted(foreign) if (self.folder / name).exists()]:
-            raise InputError(
-                f"{self.folder} already holds {', '.join(held)}.\nFix: give another --out."
-            )
 
     def _prepare(self, workers: int | None, runs: int) -> int:
         """Build once for all local workers, and return how many to start."""

@@ -13,8 +13,8 @@ from cosim.linear.operating_points import changed, healthy_plan, segment_of
 from cosim.planning.planner import plan
 from cosim.reports.analysis.result import Analysis
 from cosim.results.columns import aligned
+from cosim.results.files import write_durably
 from cosim.scenario import Scenario
-from cosim.simulation.recording.files import write_durably
 from cosim.studies.analyse.api import summary_of
 from cosim.studies.analyse.findings import find
 from cosim.studies.run import resolve, run

@@ -8,10 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim.planning.system import Member, Probe, System
-from cosim.simulation.recording.recorder import Recorder
-from cosim.simulation.recording.signal_file import SignalFile
-from cosim.simulation.recording.thinning import MAX_BUCKETS, Envelope, default_step_s
-from cosim.simulation.recording.track import Track
+from cosim.simulation.recorder import MAX_BUCKETS, Envelope, Recorder, default_step_s
+from cosim.simulation.signal_file import SignalFile, Track
 from cosim.verdicts import Requirement
 from cosim.verdicts.judges import Progress
 from cosim.verdicts.stream import Batch, Clock

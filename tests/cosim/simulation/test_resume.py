@@ -13,14 +13,14 @@ import pytest
 from fmpy.fmi1 import FMICallException
 
 from cosim.reports.result import load
-from cosim.simulation import runner
+from cosim.results.formats import LOCK
+from cosim.simulation import checkpoint, store
+from cosim.simulation import simulate as flight
 from cosim.simulation.master.base import Master
 from cosim.simulation.master.instance import Instance
-from cosim.simulation.recording import flight
-from cosim.simulation.recording.checkpoint import CHECKPOINT_VERSION
-from cosim.simulation.recording.recorder import Recorder
-from cosim.simulation.recording.track import Track
-from cosim.simulation.runner import Interrupted
+from cosim.simulation.recorder import Recorder
+from cosim.simulation.signal_file import Track
+from cosim.simulation.simulate import Interrupted
 from cosim.studies.run import run
 from orbit.errors import DataWarning, InputError, RunError
 from tests.cosim import toy_mission
@@ -35,7 +35,7 @@ from cosim.planning import catalogue
 from tests.cosim import toy_mission
 from cosim.simulation.master.base import Master
 from cosim.simulation.master.instance import Instance
-from cosim.simulation.recording import flight
+from cosim.simulation import simulate as flight
 
 catalogue.MISSIONS["toy", "full"] = toy_mission.MISSION
 flight.FIRST_CHECKPOINT_WALL_S = flight.CHECKPOINT_WALL_S = 0
@@ -57,16 +57,16 @@ cli.main()
 """
 MOMENTS = {
     "before the scenario is stored": ("pathlib:Path", "replace", 1),
-    "before the first checkpoint": ("cosim.simulation.recording.checkpoint:Checkpoint", "save", 1),
+    "while signals.h5 is laid out": ("h5py:Group", "create_dataset", 3),
+    "before the first checkpoint": ("cosim.simulation.checkpoint:Checkpoint", "save", 1),
     "with rows past a checkpoint": (
-        "cosim.simulation.recording.checkpoint:Checkpoint",
+        "cosim.simulation.checkpoint:Checkpoint",
         "save",
         9,
     ),
-    "inside a checkpoint": ("cosim.simulation.recording.checkpoint", "write_durably", 12),
-    "while signals.h5 is laid out": ("h5py:Group", "create_dataset", 3),
+    "inside a checkpoint": ("cosim.simulation.checkpoint", "write_durably", 12),
     "inside digest.h5": ("h5py:Group", "create_group", 4),
-    "before the summary": ("cosim.simulation.recording.writing", "write_summary", 1),
+    "before the summary": ("cosim.simulation.store", "write_summary", 1),
     "before tidying up": ("shutil", "rmtree", 1),
 }
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -122,15 +122,25 @@ def assert_identical(result, reference, warned=False):
     assert not (result.folder / "checkpoint").exists()
 
 
+def resumed_from_s(said):
+    (line,) = (text for text in said if text.startswith("Resuming from"))
+    return float(line.split()[2])
+
+
 def contents(folder):
-    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != "lock"}
+    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != LOCK}
 
 
 @needs_posix
 @pytest.mark.parametrize("moment", MOMENTS)
 def test_a_killed_run_resumes_bit_for_bit(toy, unbroken, tmp_path, moment):
     kill(MOMENTS[moment], toy, "--out", tmp_path)
-    assert_identical(run(toy, out=tmp_path, resume=True, report=False), unbroken)
+    said = []
+    assert_identical(run(toy, out=tmp_path, resume=True, report=False, say=said.append), unbroken)
+    if moment in list(MOMENTS)[:3]:
+        assert "The folder has no checkpoint, so the run starts from 0 s." in said
+    elif moment != "before tidying up":
+        assert resumed_from_s(said) > 0
 
 
 @needs_posix
@@ -146,10 +156,10 @@ def test_the_pair_resumes_bit_for_bit_after_two_kills(tmp_path, scenario, durati
     reference = run(scenario, duration=duration, set=options, out=tmp_path / "a", report=False)
     stored, said = tmp_path / "a/scenario.toml", []
     for saves in (7, 3):
-        moment = ("cosim.simulation.recording.checkpoint:Checkpoint", "save", saves)
+        moment = ("cosim.simulation.checkpoint:Checkpoint", "save", saves)
         kill(moment, stored, "--out", tmp_path / "b", "--resume")
     resumed = run(stored, out=tmp_path / "b", resume=True, report=False, say=said.append)
-    assert "Resuming from 0 s." not in said
+    assert resumed_from_s(said) > 0
     assert_identical(resumed, reference)
 
 
@@ -170,7 +180,7 @@ def test_an_interruption_leaves_readable_results_and_says_how_to_resume(
     interrupt(toy, folder, after=9, resume=True)
     said = []
     assert_identical(run(command[2], resume=True, report=False, say=said.append), unbroken)
-    assert float(said[-1].split()[2]) > noise.time[-1]
+    assert resumed_from_s(said) > noise.time[-1]
 
 
 def test_resume_finds_the_unfinished_run_by_itself(toy, unbroken, tmp_path, monkeypatch):
@@ -218,7 +228,7 @@ def flip_a_bit(data):
         ("state.bin", flip_a_bit, {}, "does not match its checksum"),
         ("state.bin", lambda data: data[:-1], {}, "does not match its checksum"),
         ("state.bin", lambda data: b"", {}, "is damaged"),
-        ("state.bin", lambda data: data.replace(b"point 1", b"point 2", 1), {}, "version 2"),
+        ("state.bin", lambda data: data.replace(b"point 2", b"point 3", 1), {}, "version 3"),
         ("signals.h5", flip_a_bit, {}, "lost rows of sat1/residual_acceleration"),
         ("signals.h5", lambda data: data[:80], {}, "lost rows of"),
         ("state.bin", bytes, {"seed": 2}, "seed was 1 and is now 2"),
@@ -255,25 +265,39 @@ def test_a_changed_input_file_is_refused(tmp_path):
 
 def test_an_upgrade_that_leaves_the_models_alone_continues(toy, stopped, tmp_path, monkeypatch):
     folder, said = shutil.copytree(stopped, tmp_path / "copy"), []
-    monkeypatch.setattr(runner, "_package_versions", lambda: {"dragfree": "99"})
+    monkeypatch.setattr(checkpoint, "package_versions", lambda: {"dragfree": "99"})
     with pytest.warns(DataWarning, match="dragfree was .* and is now 99"):
         assert run(toy, out=folder, resume=True, report=False, say=said.append).passed
-    assert float(said[-1].split()[2]) > 5000
+    assert resumed_from_s(said) > 5000
 
 
-@pytest.mark.parametrize("change", ["parameters", "equations"])
-def test_changed_models_fly_the_run_again(toy, stopped, unbroken, tmp_path, monkeypatch, change):
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("parameters", "because the models of sat1 have changed. So"),
+        ("upgrade", r"because the models of sat1 have changed \(dragfree was .* and is now 99\)"),
+        ("equations", "because sat1 refused its saved state. So"),
+        ("judges", "because the run now records or judges other signals. So"),
+    ],
+)
+def test_an_outdated_checkpoint_names_the_cause_and_the_run_starts_again(
+    toy, stopped, unbroken, tmp_path, monkeypatch, change, cause
+):
     def refuse(_master, _state):
         raise InputError("sat1 refused its saved state.")
 
-    if change == "parameters":
-        monkeypatch.setattr(runner, "model_fingerprints", lambda _system: {"sat1": "other"})
+    if change == "upgrade":
+        monkeypatch.setattr(checkpoint, "package_versions", lambda: {"dragfree": "99"})
+    if change == "judges":
+        monkeypatch.setattr(Track, "STATE", (*Track.STATE, "block"))
+    elif change != "equations":
+        monkeypatch.setattr(store, "model_fingerprints", lambda _system: {"sat1": "other"})
     else:
         monkeypatch.setattr(Master, "load_state", refuse)
     folder = shutil.copytree(stopped, tmp_path / "copy")
-    with pytest.warns(DataWarning, match="so the run starts again"):
+    with pytest.warns(DataWarning, match=cause):
         result = run(toy, out=folder, resume=True, report=False)
-    assert "so the run starts again" in result.summary["warnings"].pop()
+    assert "So the run starts again" in result.summary["warnings"].pop()
     assert_identical(result, unbroken)
 
 
@@ -290,14 +314,12 @@ def test_a_warning_from_before_an_interruption_is_kept(toy, tmp_path, monkeypatc
     assert resumed.warnings == ["a table is thin here"]
 
 
-@pytest.mark.filterwarnings("ignore::orbit.errors.DataWarning")
-@pytest.mark.parametrize("version", range(1, CHECKPOINT_VERSION + 1))
-def test_a_checkpoint_in_any_released_format_resumes(tmp_path, version):
-    # Each is two minutes of nggm-inline, killed after its checkpoint at 25 s.
-    shutil.unpack_archive(ROOT / f"tests/stored_runs/checkpoint_{version}.zip", tmp_path / "old")
-    stored = tmp_path / "old/scenario.toml"
-    resumed = run(stored, resume=True, report=False)
-    fresh = run(stored, out=tmp_path / "new", report=False)
+def test_the_checkpoint_of_an_earlier_release_is_flown_again_and_says_why(tmp_path):
+    # Two minutes of nggm-inline, killed after its checkpoint at 25 s.
+    shutil.unpack_archive(ROOT / "tests/stored_runs/checkpoint_1.zip", tmp_path / "old")
+    stored, said = tmp_path / "old/scenario.toml", []
+    with pytest.warns(DataWarning, match="because an earlier release of dragfree saved it"):
+        resumed = run(stored, resume=True, report=False, say=said.append)
+    assert not any(text.startswith("Resuming") for text in said)
     assert (resumed.status, resumed.folder) == ("finished", stored.parent)
-    for name in ("sat1/attitude_error", "orbit2/position"):
-        np.testing.assert_allclose(resumed[name].values, fresh[name].values, rtol=1e-6)
+    assert resumed["orbit2/position"].time[[0, -1]].tolist() == [0, 120]

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from filelock import FileLock
 
 from cosim.reports.result import load
-from cosim.simulation import runner
+from cosim.results.folder import claimed
+from cosim.simulation import simulate
 from cosim.studies.run import run
 from orbit.errors import InputError, RunError
 from tests.cosim import toy_mission
@@ -23,7 +23,7 @@ def toy(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_building(monkeypatch):
-    monkeypatch.setattr(runner, "open_master", lambda *_: pytest.fail("it began to build"))
+    monkeypatch.setattr(simulate, "open_master", lambda *_: pytest.fail("it began to build"))
 
 
 def test_a_run_leaves_the_documented_files(toy, tmp_path):
@@ -103,7 +103,7 @@ def test_the_folder_of_another_run_is_refused_and_left_alone(toy, tmp_path, requ
     toy(out="a")
     before = {path: path.read_bytes() for path in (tmp_path / "a").iterdir()}
     request.getfixturevalue("no_building")
-    with pytest.raises(InputError, match="already holds another run"):
+    with pytest.raises(InputError, match=r"already holds scenario\.toml, signals\.h5"):
         toy(out="a")
     assert {path: path.read_bytes() for path in (tmp_path / "a").iterdir()} == before
 
@@ -114,8 +114,7 @@ def test_a_folder_with_other_files_is_used(toy, tmp_path):
 
 
 def test_a_folder_in_use_is_refused(toy, tmp_path, no_building):
-    (tmp_path / "a/checkpoint").mkdir(parents=True)
-    with FileLock(tmp_path / "a/checkpoint/lock"), pytest.raises(InputError, match="in use"):
+    with claimed("a", "other"), pytest.raises(InputError, match="in use"):
         toy(out="a", resume=True)
 
 

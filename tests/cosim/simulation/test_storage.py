@@ -12,10 +12,10 @@ import pytest
 
 import cosim
 from cosim.cli import main
+from cosim.results.files import storing, write_durably
 from cosim.results.formats import current
-from cosim.simulation import runner
-from cosim.simulation.recording.files import storing, write_durably
-from cosim.simulation.recording.signal_file import SignalFile
+from cosim.simulation import simulate
+from cosim.simulation.signal_file import SignalFile
 from cosim.studies.batch import cluster, run_batch
 from cosim.studies.batch.job import Outcome
 from orbit.errors import DataWarning, InputError, RunError
@@ -134,7 +134,7 @@ def test_a_run_that_filled_the_disk_is_finished_without_flying(
     said = capsys.readouterr().err
     assert "No space left on device.\nFix: free some space" in said
     assert ("dragfree report" if name == "report.html" else "--resume") in said
-    monkeypatch.setattr(runner, "open_master", None)
+    monkeypatch.setattr(simulate, "open_master", None)
     free_space(monkeypatch, 300_000)  # For the last batch of rows.
     assert_identical(cosim.run(toy, out=tmp_path, resume=True, report=False), unbroken)
 
@@ -148,7 +148,7 @@ def test_a_signal_file_that_a_full_disk_tore_is_mended(toy, unbroken, tmp_path, 
     with monkeypatch.context() as patch, pytest.raises(RunError, match="No space left"):
         patch.setattr(SignalFile, "_add_deflated", tear)
         cosim.run(toy, out=tmp_path, report=False)
-    monkeypatch.setattr(runner, "open_master", None)
+    monkeypatch.setattr(simulate, "open_master", None)
     assert_identical(cosim.run(toy, out=tmp_path, resume=True, report=False), unbroken)
 
 

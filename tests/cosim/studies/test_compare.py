@@ -40,7 +40,7 @@ def test_the_controllers_fly_one_plant_and_a_failure_hides_nothing(tmp_path, cap
         assert figures["CPU time of a GNC step"] > 0
 
     assert cli.main(["compare", "goce", "--out", str(tmp_path)]) == 2
-    assert "already holds results" in capsys.readouterr().err
+    assert "already holds" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_the_page_of_stored_runs_draws_in_a_browser(stored, tmp_path):
         (["{0}", "{0}/."], "twice"),
         (["{0}", "missing"], "missing is not a folder"),
         (["{0}", "{1}", "--seed", "2"], "--seed can change nothing"),
-        (["{0}", "{1}", "--out", "{1}"], "already holds results"),
+        (["{0}", "{1}", "--out", "{1}"], "already holds"),
     ],
 )
 def test_a_bad_choice_of_runs_is_refused(stored, tmp_path, monkeypatch, capsys, words, cause):

@@ -14,10 +14,10 @@ import pytest
 import cosim
 from cosim import DataWarning, RunError
 from cosim.cli import main
+from cosim.simulation import simulate as flight
 from cosim.simulation.master import process
 from cosim.simulation.master import supervisor as supervision
-from cosim.simulation.recording import flight
-from cosim.simulation.runner import Interrupted
+from cosim.simulation.simulate import Interrupted
 from tests.cosim.simulation.master.small_fmu import V, both_versions, fly, small_fmu
 
 pytest_plugins = ["pytester"]

@@ -4,7 +4,6 @@ The file is a line `dragfree checkpoint VERSION SHA256`, then a NumPy archive wi
 """
 
 import contextlib
-import dataclasses
 import hashlib
 import io
 import json
@@ -15,29 +14,26 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.lib.format import write_array_header_1_0
 from numpy.typing import NDArray
 
 from cosim.planning.system import System
-from cosim.simulation.recording.files import write_durably
-from cosim.simulation.recording.recorder import Recorder
-from cosim.verdicts.observations import Event
+from cosim.results.files import write_durably
+from cosim.results.formats import changes_between, package_versions
+from cosim.simulation.recorder import Recorder, State
 from orbit.errors import DataWarning, InputError
 
-CHECKPOINT_VERSION = 1
-"""Raising it needs a new sample in tests/stored_runs, and the older ones must still resume."""
+CHECKPOINT_VERSION = 2
+"""Raise it when a saved state changes its meaning. The run of an older one is flown again."""
 NEARLY_FULL_BYTES = 10**9
 STATE_FILE = "state.bin"
 MAGIC = "dragfree checkpoint"
-_ENDED = "events of the ended flight"
-"""Takes the place of the master's state once nothing is left to fly."""
 
 
 class OutdatedError(Exception):
-    """A sound checkpoint does not fit today's models. The message says what has changed."""
+    """A sound checkpoint does not fit today's models. The message reads on from "because"."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +46,6 @@ class Checkpoint:
     """What the user chose beside the scenario. A change is refused."""
     models: Mapping[str, str]
     """What the software made of the inputs. A change outdates the checkpoint."""
-    versions: Mapping[str, str]
-    """Of the packages. A change is warned of."""
     said: list[str]
     """The run's warnings so far. Restoring puts the earlier ones first."""
 
@@ -67,12 +61,11 @@ class Checkpoint:
             self._write(master_state, self.recorder.save_state())
 
     @contextlib.contextmanager
-    def keeping_end(self, logged: Iterable[Event]) -> Iterator[None]:
+    def saved_on_failure(self, state: Mapping[str, bytes]) -> Iterator[None]:
         """Keep a whole flight if its results cannot be written, so that they can be later.
 
         Saving takes a tenth of a short run, so it is done beforehand only on a disk that may fill.
         """
-        state = {_ENDED: json.dumps([dataclasses.asdict(event) for event in logged]).encode()}
         arrays = {name: array.copy() for name, array in self.recorder.save_state().items()}
         saved = False
         with contextlib.suppress(OSError):
@@ -87,7 +80,7 @@ class Checkpoint:
                     self._write(state, arrays)
             raise
 
-    def _write(self, master_state: Mapping[str, bytes], recorded: dict[str, Any]) -> None:
+    def _write(self, master_state: Mapping[str, bytes], recorded: State) -> None:
         # The rows must outlast a power cut if the checkpoint that counts them does.
         for path in {track.path for track in self.recorder.tracks}:
             with path.open("r+b") as file:
@@ -95,7 +88,7 @@ class Checkpoint:
         header = {
             "inputs": dict(self.inputs),
             "models": dict(self.models),
-            "versions": dict(self.versions),
+            "versions": package_versions(),
             "warnings": self.said,
             "master": list(master_state),
             "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
@@ -117,10 +110,13 @@ class Checkpoint:
         with np.load(io.BytesIO(self._verified_payload()), allow_pickle=False) as arrays:
             header = json.loads(arrays["blob0"].tobytes())
             self._check_conditions(header)
-            try:
-                self.recorder.load_state(_recorded(arrays, header))
-            except (KeyError, ValueError):
-                raise OutdatedError("it records other signals") from None
+            joined, offset, recorded = arrays["recorder"], 0, {}
+            for name, (kind, shape) in header["recorder"].items():
+                recorded[name] = np.ndarray(shape, kind, joined, offset)
+                offset += recorded[name].nbytes
+            if recorded.keys() != self.recorder.save_state().keys():
+                raise OutdatedError("the run now records or judges other signals")
+            self.recorder.load_state(recorded)
             state = {
                 name: arrays[f"blob{k}"].tobytes() for k, name in enumerate(header["master"], 1)
             }
@@ -128,7 +124,7 @@ class Checkpoint:
             if not track.is_intact():
                 signal = f"{track.member}/{track.variable.name}"
                 raise self._refusal(f"is damaged: {track.path.name} has lost rows of {signal}")
-        self.said[:] = dict.fromkeys([*header.get("warnings", ()), *self.said])
+        self.said[:] = dict.fromkeys([*header["warnings"], *self.said])
         return state
 
     def _verified_payload(self) -> bytes:
@@ -139,7 +135,9 @@ class Checkpoint:
         words = line[:200].decode("ascii", "replace").rsplit(" ", 2)
         if len(words) != 3 or words[0] != MAGIC or not words[1].isdigit():
             raise self._refusal(f"is damaged: {STATE_FILE} does not start as a checkpoint does")
-        if int(words[1]) != CHECKPOINT_VERSION:
+        if int(words[1]) < CHECKPOINT_VERSION:
+            raise OutdatedError("an earlier release of dragfree saved it, with other models")
+        if int(words[1]) > CHECKPOINT_VERSION:
             raise self._refusal(
                 f"has format version {words[1]}, and this dragfree resumes {CHECKPOINT_VERSION}",
                 "resume with the release that started the run",
@@ -149,14 +147,16 @@ class Checkpoint:
         return payload
 
     def _check_conditions(self, header: Mapping[str, Mapping[str, str]]) -> None:
-        if changes := _changes(header["inputs"], self.inputs):
+        if changes := changes_between(header["inputs"], self.inputs):
             raise self._refusal(
                 f"was made under other conditions: {changes}",
                 "resume with the same build and input files",
             )
-        upgrades = _changes(header["versions"], self.versions)
-        if header["models"] != self.models:
-            raise OutdatedError(upgrades or "the models have changed")
+        upgrades = changes_between(header["versions"], package_versions())
+        before, now = header["models"], self.models
+        if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
+            since = f" ({upgrades})" if upgrades else ""
+            raise OutdatedError(f"the models of {', '.join(changed)} have changed{since}")
         if upgrades:
             message = f"Resuming with other packages, so not bit for bit: {upgrades}."
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -168,7 +168,7 @@ class Checkpoint:
         )
 
 
-def _archive(members: Mapping[str, Collection[NDArray[Any]]]) -> memoryview:
+def _archive(members: Mapping[str, Collection[NDArray[np.generic]]]) -> memoryview:
     """Return a NumPy archive in which each member is the bytes of some arrays, end to end.
 
     Joining them for `np.savez` would hold the state three times over, at the run's peak of memory.
@@ -183,32 +183,6 @@ def _archive(members: Mapping[str, Collection[NDArray[Any]]]) -> memoryview:
                 )
                 file.writelines(array.tobytes() for array in arrays)
     return archive.getbuffer()
-
-
-def _recorded(arrays: Mapping[str, Any], header: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the recorder's arrays by name. The first release stored each as a member."""
-    if "recorder" not in header:
-        return arrays
-    joined, offset, found = arrays["recorder"], 0, {}
-    for name, (kind, shape) in header["recorder"].items():
-        found[name] = np.ndarray(shape, kind, joined, offset)
-        offset += found[name].nbytes
-    return found
-
-
-def ended_events(state: Mapping[str, bytes] | None) -> list[Event] | None:
-    """Return what `keeping_end` was given, or None for the state of a flight that goes on."""
-    if state is None or _ENDED not in state:
-        return None
-    return [Event(**entry) for entry in json.loads(state[_ENDED])]
-
-
-def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    return "; ".join(
-        f"{name} was {before[name]} and is now {value}"
-        for name, value in now.items()
-        if before.get(name, value) != value
-    )
 
 
 def file_fingerprints(files: Iterable[Path]) -> dict[str, str]:

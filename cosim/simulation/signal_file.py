@@ -7,21 +7,97 @@ and join it then.
 """
 
 import functools
+import io
 import itertools
 import os
 import shutil
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+from cosim.results.files import replacing
 from cosim.results.formats import FORMAT_VERSION
-from cosim.simulation.recording.files import replacing
-from cosim.simulation.recording.track import SLAB_ROWS, Track
-from cosim.verdicts.stream import Array, Clock
+from cosim.verdicts import kernels
+from cosim.verdicts.stream import Array, Batch, Clock, Consumer
+from fmus.declaration import Variable
+
+SLAB_ROWS = 1 << 15
+
+
+class Track(Consumer):
+    """Stores the mean of each block of rows. A block ends at its time; row zero stands alone."""
+
+    STATE = ("offset", "rows", "checksum", "open_sum")
+    path: Path
+    blank = False
+    """Whether all rows so far are zero and unwritten, which takes a file of its own."""
+
+    def __init__(self, member: str, variable: Variable, clock: Clock, block: int) -> None:
+        self.member = member
+        self.variable = variable
+        self.clock = clock
+        self.block = block
+        self.offset = 0
+        self.rows = 0
+        self.checksum = 0
+        self.open_sum = np.zeros(variable.size)
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one stored row."""
+        return 8 * self.variable.size
+
+    def consume(self, batch: Batch) -> None:
+        """Append the blocks that this batch completes."""
+        rows = batch.rows if self.block == 1 else self._means(batch.first, batch.rows)
+        self.checksum = _add_up(rows, self.checksum)
+        self.blank = self.blank and not rows.view(np.uint64).any()
+        if not self.blank:
+            _write_at(self.path, self.offset + self.rows * self.row_bytes, rows)
+        self.rows += len(rows)
+
+    def _means(self, first: int, rows: Array) -> Array:
+        if first:
+            return kernels.block_means(rows, (first - 1) % self.block, self.block, self.open_sum)
+        return np.vstack([rows[:1], self._means(1, rows[1:])])
+
+    def slabs(self, rows: int) -> Iterator[Array]:
+        """Read the first `rows` stored rows back, in pieces of bounded size."""
+        if rows:
+            with self.path.open("rb") as file:
+                file.seek(self.offset)
+                for start in range(0, rows, SLAB_ROWS):
+                    size = min(SLAB_ROWS, rows - start) * self.row_bytes
+                    data = bytes(size) if self.blank else file.read(size)
+                    yield np.frombuffer(data).reshape(-1, self.variable.size)
+
+    def is_intact(self) -> bool:
+        """Whether the file holds the rows that this track has counted."""
+        stored = self.path.stat().st_size if self.path.is_file() else 0
+        if self.rows and not self.blank and stored < self.offset + self.rows * self.row_bytes:
+            return False
+        checksum = 0
+        for slab in self.slabs(self.rows):
+            checksum = _add_up(slab, checksum)
+        return checksum == self.checksum
+
+
+def _write_at(path: Path, offset: int, rows: Array) -> None:
+    # Python's buffered file costs more to open than the rows cost to write.
+    with io.FileIO(path, "r+") as file:
+        file.seek(offset)
+        rest = rows.reshape(-1).view(np.uint8)
+        while rest.size:
+            rest = rest[file.write(rest.data) :]
+
+
+def _add_up(rows: Array, checksum: int) -> int:
+    """Sum the bit patterns: it shows changed or lost values, at a tenth of the cost of a CRC."""
+    return (checksum + kernels.add_bits(rows)) % 2**64
 
 
 @dataclass(frozen=True)
@@ -34,11 +110,10 @@ class SignalFile:
     epoch: str
 
     def __post_init__(self) -> None:
-        for track in self.tracks:
-            # The first release's checkpoints have every row in the one file.
-            earlier = self.path.exists() and not self._home(track).exists()
-            track.path = self.path if earlier else self._home(track)
-            track.blank = self._is_empty(track)
+        for number, track in enumerate(self.tracks):
+            own = self.path.with_name(f"track{number}.bin")
+            track.path = own if self._is_deflated(track) else self.path
+            track.blank = track.path == own and own.is_file() and not own.stat().st_size
 
     @property
     def size(self) -> int:
@@ -63,17 +138,15 @@ class SignalFile:
                 file.truncate()
             return
         self._frame_path.unlink(missing_ok=True)
-        for track in filter(self._is_deflated, self.tracks):
-            if track.path != (home := self._home(track)) or not track.rows:
-                with replacing(home) as partial, partial.open("wb") as file:
-                    file.writelines(slab.data for slab in track.slabs(track.rows))
-            track.path, track.offset = home, 0
-            track.blank = self._is_empty(track)
+        for track in self.tracks:
+            if self._is_deflated(track) and not track.rows:
+                track.path.write_bytes(b"")
+                track.blank = True
         lengths = {t: self._planned_rows(t) for t in self.tracks}
         with replacing(self.path) as partial:
             offsets = self._fill(partial, lengths, durably=self.path.exists())
         for track, offset in offsets.items():
-            track.path, track.offset = self.path, offset
+            track.offset = offset
         self._keep_frame()
 
     def publish(self, target: Path) -> None:
@@ -117,8 +190,7 @@ class SignalFile:
     @functools.cached_property
     def _frame(self) -> dict[int, bytes] | None:
         """All of the file but its rows, as first laid out, if a resumed run can go on in it."""
-        resumed = any(track.rows for track in self.tracks) and self.path.exists()
-        if not resumed or any(track.path != self._home(track) for track in self.tracks):
+        if not (any(track.rows for track in self.tracks) and self.path.exists()):
             return None
         try:
             with zipfile.ZipFile(self._frame_path) as frame:
@@ -131,13 +203,6 @@ class SignalFile:
 
     def _is_deflated(self, track: Track) -> bool:
         return track.variable.unit == "1" and self._planned_rows(track) >= SLAB_ROWS
-
-    def _is_empty(self, track: Track) -> bool:
-        return track.path != self.path and track.path.is_file() and not track.path.stat().st_size
-
-    def _home(self, track: Track) -> Path:
-        own = self.path.with_name(f"track{self.tracks.index(track)}.bin")
-        return own if self._is_deflated(track) else self.path
 
     def _fill(self, path: Path, lengths: dict[Track, int], durably: bool) -> dict[Track, int]:
         offsets = self._lay_out(path, lengths)

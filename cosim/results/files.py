@@ -5,9 +5,11 @@ import errno
 import json
 import os
 import re
+import shlex
+import subprocess
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,11 @@ _HELD = (errno.EACCES, errno.EPERM, errno.EBUSY)
 
 class StorageError(RunError):
     """Results could not be written, through no fault of the run."""
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Return a command as this platform's shell takes it."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 @contextlib.contextmanager

@@ -4,36 +4,117 @@ import dataclasses
 import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.planning.system import Member, Probe, System
-from cosim.simulation.recording.thinning import Envelope, whole_periods
-from cosim.simulation.recording.track import Track
-from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict
+from cosim.results.formats import Status, worst_of
+from cosim.simulation.signal_file import Track
+from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict, kernels
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
 from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
-from cosim.verdicts.requirement import Derived
+from cosim.verdicts.requirement import Derived, Outcome
 from cosim.verdicts.spectrum import Welch, decimation_for, standard_segment
-from cosim.verdicts.stream import Array, Clock, Consumer, Stream, exact
+from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Stream, exact
 from fmus.declaration import Variable, zeros
 
 Attached = TypeVar("Attached", bound=Consumer)
+State: TypeAlias = dict[str, NDArray[np.generic]]
 
 CONTRASTS = {"residual_acceleration": "drag_acceleration"}
 """Beside the spectrum of each key, that of its value is stored: what the control took away."""
 UNSTORED_SAMPLES = 1000
+MAX_DEFAULT_ROWS = 500_000
+DEFAULT_STEPS_S = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200)
+MAX_BUCKETS = 2000
+CHEAP_WIDTH = 256
+"""Narrower buckets cost more a row, so a long run skips them."""
 
 
-class Findings(NamedTuple):
-    """What a run has shown. `verdict` is the worst of the `verdicts`."""
+def default_step_s(duration_s: float) -> int:
+    """Return one second, or the first round step that keeps a run to a practical size."""
+    fitting = (step for step in DEFAULT_STEPS_S if duration_s / step <= MAX_DEFAULT_ROWS)
+    return next(fitting, DEFAULT_STEPS_S[-1])
 
-    verdict: str
+
+def whole_periods(step: Fraction, period: Fraction) -> Fraction:
+    """Round a step up to a whole number of a member's periods."""
+    return math.ceil(step / period) * period
+
+
+class Envelope(Consumer):
+    """The least and greatest value in each bucket of rows. Buckets double as the run grows."""
+
+    STATE = ("width", "minimum", "maximum")
+
+    def __init__(self, clock: Clock, size: int, duration_s: float) -> None:
+        self.clock = clock
+        self._planned_rows = len(clock.rows(0.0, duration_s))
+        self.width = 1
+        self._buckets = 0
+        self._lows, self._highs = np.empty((2, MAX_BUCKETS, size))
+
+    @property
+    def minimum(self) -> Array:
+        """Of each element and bucket."""
+        return self._lows[: self._buckets].T
+
+    @minimum.setter
+    def minimum(self, values: Array) -> None:
+        self._buckets = values.shape[1]
+        self._lows[: self._buckets] = values.T
+
+    @property
+    def maximum(self) -> Array:
+        """Of each element and bucket."""
+        return self._highs[: self._buckets].T
+
+    @maximum.setter
+    def maximum(self, values: Array) -> None:
+        self._highs[: values.shape[1]] = values.T
+
+    @property
+    def time(self) -> Array:
+        """The start of each bucket."""
+        return self.clock.time(np.arange(self._buckets) * self.width)
+
+    def consume(self, batch: Batch) -> None:
+        """Fold the batch into the buckets that it touches."""
+        rows, growth = batch.first + len(batch), 1
+        if rows >= self.clock.batch_rows:
+            rows = max(rows, min(self._planned_rows, MAX_BUCKETS * CHEAP_WIDTH))
+        while rows > MAX_BUCKETS * self.width * growth:
+            growth *= 2
+        self.width *= growth
+        if growth > 1 and self._buckets:
+            starts = np.arange(0, self._buckets, growth)
+            for extreme, kept in (np.minimum, self._lows), (np.maximum, self._highs):
+                kept[: len(starts)] = extreme.reduceat(kept[: self._buckets], starts)
+        whole, filled = divmod(batch.first, self.width)
+        room = self._lows[whole:], self._highs[whole:]
+        self._buckets = whole + kernels.fold_extremes(batch.rows, filled, self.width, *room)
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What a run has shown by the time `time_s`, when it ended."""
+
     verdicts: list[Verdict]
     figures: list[Measured]
     events: list[Event]
+    time_s: float
+    status: Status
+    cause: str | None = None
+    """Why the run broke or was given up."""
+
+    @property
+    def verdict(self) -> Outcome:
+        """The worst of the verdicts. It is never `pass` unless the run finished."""
+        ending: Outcome = "pass" if self.status == "finished" else "undecided"
+        return worst_of([ending, *(verdict.verdict for verdict in self.verdicts)])
 
 
 def outputs_of(member: Member) -> dict[str, Variable]:
@@ -108,16 +189,14 @@ class Recorder:
     def conclude(self, progress: Progress, known: Iterable[Event] = ()) -> Findings:
         """Judge the run, with what is pending."""
         self.flush()
-        verdicts = [judge.verdict(progress) for judge in self.judges]
-        outcomes = {verdict.verdict for verdict in verdicts}
-        outcomes.add("pass" if progress.complete else "undecided")
         events = [event for event in known if event.time_s <= progress.time_s]
         events += [event for log in self.logs for event in log.events()]
         return Findings(
-            next(word for word in ("fail", "undecided", "pass") if word in outcomes),
-            verdicts,
+            [judge.verdict(progress) for judge in self.judges],
             [meter.measured() for meter in self.meters],
             sorted(events, key=lambda event: event.time_s),
+            progress.time_s,
+            "finished" if progress.complete else "interrupted",
         )
 
     def spectra(self) -> dict[tuple[str, str], Welch]:
@@ -129,11 +208,11 @@ class Recorder:
         ranked = sorted(self._estimates.items(), key=lambda entry: merit(entry[1]))
         return {key[:2]: welch for key, welch in ranked if welch.segments}
 
-    def save_state(self) -> dict[str, Any]:
+    def save_state(self) -> State:
         """Return all that the future depends on, as arrays by name."""
         return {key: np.asarray(getattr(part, name)) for key, part, name in self._state()}
 
-    def load_state(self, state: Mapping[str, Any]) -> None:
+    def load_state(self, state: State) -> None:
         """Continue from `save_state` of a recorder that was made in the same way."""
         for key, part, name in self._state():
             value = state[key]

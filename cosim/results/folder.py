@@ -1,0 +1,230 @@
+"""Claim the place that a command writes to, so that it never writes over other results.
+
+A claim is a lock that ends with its process. The place is checked while the lock is held, so of
+two commands that start at the same moment, one is refused.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import re
+import time
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from cosim.planning.planner import load_scenario
+from cosim.results.copies import law_copies, stored_toml
+from cosim.results.files import settle, write_durably
+from cosim.results.formats import CHECKPOINT, JOURNAL, LOCK, RESULT_FILES, SCENARIO, SUMMARY
+from cosim.scenario import Scenario
+from orbit.errors import InputError
+
+RUNS = Path("runs")
+
+
+@dataclass
+class Claim:
+    """A folder that this process alone may write to."""
+
+    folder: Path
+    started: bool = False
+    """Set it once there is work to keep. Until then, an error undoes what the claim has written."""
+
+
+@contextlib.contextmanager
+def claimed(
+    out: str | os.PathLike[str] | None,
+    title: str,
+    scenario: Scenario | None = None,
+    *,
+    writes: Collection[str] = RESULT_FILES,
+    resumes: Collection[str] = (),
+) -> Iterator[Claim]:
+    """Hold the folder `out`, or a new one under `runs/` that is named after `title`.
+
+    The folder is refused if it is in use, cannot be written to, or holds any of the names in
+    `writes`. To continue earlier work, list the files which that work may have left in `resumes`;
+    its stored scenario must then equal `scenario`. A `scenario` is stored in the folder.
+    """
+    folder = _new_folder(title) if out is None else Path(out).expanduser()
+    claim = Claim(folder)
+    with contextlib.ExitStack() as undo, contextlib.ExitStack() as held:
+        with _writable(folder):
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder} is a file, not a folder.\nFix: give another --out.")
+            if out is None or not folder.exists():
+                undo.callback(_remove_if_empty, folder)
+            folder.mkdir(parents=True, exist_ok=True)
+            held.enter_context(_locked(folder, folder / LOCK))
+            _check_contents(folder, scenario, writes, resumes)
+            for name in resumes:
+                settle(folder / name)
+        fresh = not (folder / SCENARIO).exists()
+        written: list[Path] = []
+        try:
+            if scenario is not None:
+                with _writable(folder):
+                    written = keep_laws(folder, scenario)
+                    if fresh:
+                        written.append(folder / SCENARIO)
+                        write_durably(folder / SCENARIO, stored_toml(scenario).encode())
+            yield claim
+        except BaseException:
+            if fresh and not claim.started:
+                # The same command must work again once the cause is mended.
+                for path in written:
+                    path.unlink(missing_ok=True)
+                    for parent in itertools.takewhile(folder.__ne__, path.parents):
+                        _remove_if_empty(parent)
+            raise
+        undo.pop_all()
+
+
+@contextlib.contextmanager
+def claimed_file(path: Path, may_exist: bool = False) -> Iterator[None]:
+    """Hold the name of a single file, as `claimed` holds a folder."""
+    with contextlib.ExitStack() as held:
+        with _writable(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(_locked(path, path.with_name(f".{path.name[:100]}.lock")))
+            if not may_exist and os.path.lexists(path):
+                raise InputError(f"{path} exists already.\nFix: give --out the name of a new file.")
+        yield
+
+
+def keep_laws(folder: Path, scenario: Scenario) -> list[Path]:
+    """Copy the scenario's laws into a results folder, and return the copies that are new there."""
+    new = {folder / place: path for path, place in law_copies(scenario).items()}
+    new = {copy: path for copy, path in new.items() if not copy.exists()}
+    for copy, path in new.items():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        write_durably(copy, path.read_bytes())
+    return list(new)
+
+
+def folder_to_resume(source: object, scenario: Scenario) -> Path:
+    """Find the run that `--resume` means when no `--out` names it."""
+    if isinstance(source, str | os.PathLike) and Path(source).name == SCENARIO:
+        beside = Path(source).parent
+        if _is_unfinished(beside) or (beside / SUMMARY).is_file():
+            return beside
+    stored = sorted(RUNS.glob(f"*/{SCENARIO}"), key=lambda path: path.stat().st_mtime)
+    for path in reversed(stored):
+        with contextlib.suppress(InputError):
+            if _is_unfinished(path.parent) and not _differences(path, scenario):
+                return path.parent
+    raise InputError(
+        f"--resume found no unfinished run of this scenario under {RUNS}/.\n"
+        "Fix: name the run's folder with --out, or leave out --resume to start a new run."
+    )
+
+
+def _is_unfinished(folder: Path) -> bool:
+    # A run that was killed before its first checkpoint has left its lock's file.
+    return (folder / CHECKPOINT).is_dir() or (folder / LOCK).exists()
+
+
+def _new_folder(title: str) -> Path:
+    """Make a folder under `runs/` that no other run has, even one started at the same moment."""
+    title = re.sub(r"[^\w-]+", "-", title).strip("-")[:40] or "run"
+    stem = f"{title}-{time.strftime('%Y%m%d-%H%M%S')}"
+    folder, number = RUNS / stem, 1
+    with _writable(RUNS):
+        RUNS.mkdir(exist_ok=True)
+        while True:
+            with contextlib.suppress(FileExistsError):
+                folder.mkdir()
+                return folder
+            number += 1
+            folder = RUNS / f"{stem}-{number}"
+
+
+@contextlib.contextmanager
+def _locked(place: Path, lock_file: Path) -> Iterator[None]:
+    lock = FileLock(lock_file)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{place} is in use by a command that is still going.\n"
+            "Fix: wait for that command, or give another --out."
+        ) from None
+    try:
+        yield
+    finally:
+        # Removed while it is held, as the next holder may already have it once it is released.
+        with contextlib.suppress(OSError):
+            lock_file.unlink()
+        lock.release()
+
+
+def _check_contents(
+    folder: Path, scenario: Scenario | None, writes: Collection[str], resumes: Collection[str]
+) -> None:
+    found = [name for name in writes if os.path.lexists(folder / name)]
+    if foreign := [name for name in found if name not in resumes]:
+        unfinished = CHECKPOINT in foreign or JOURNAL in foreign
+        resume = ", or continue that work with its own command and --resume" if unfinished else ""
+        raise InputError(
+            f"{folder} already holds {', '.join(foreign)}.\n"
+            f"Fix: give another --out, or delete these files{resume}."
+        )
+    if found and scenario and (differences := _differences(folder / SCENARIO, scenario)):
+        raise InputError(
+            f"{folder} holds a run of another scenario, so it cannot be resumed with this one:\n"
+            + "".join(f"  {line}\n" for line in differences[:10])
+            + f"Fix: resume with {folder / SCENARIO} as the scenario, or give another --out."
+        )
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+@contextlib.contextmanager
+def _writable(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = "free some space, or " if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        raise InputError(
+            f"Cannot write to {place}: {error.strerror}.\n"
+            f"Fix: {full}give --out a place that you can write to."
+        ) from None
+
+
+def _differences(stored: Path, scenario: Scenario) -> list[str]:
+    try:
+        before = _flat(tomllib.loads(stored.read_text(encoding="utf-8-sig")))
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(
+            f"{stored} cannot be read ({cause}), so the run cannot be resumed.\n"
+            "Fix: give another --out to start again."
+        ) from None
+    now = _flat(tomllib.loads(stored_toml(scenario)))
+    if now.keys() != before.keys():
+        # A run from an earlier release lacks the keys that were added since.
+        with contextlib.suppress(InputError):
+            before = _flat(tomllib.loads(stored_toml(load_scenario(stored))))
+    return [
+        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        for key in {**before, **now}
+        if before.get(key) != now.get(key)
+    ]
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in table.items():
+        flat.update(
+            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat

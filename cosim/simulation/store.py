@@ -1,0 +1,270 @@
+"""Keep a run in its folder: the signals as it flies, checkpoints, and the results at its end."""
+
+import contextlib
+import dataclasses
+import io
+import json
+import math
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from cosim.planning.plan import Plan
+from cosim.planning.system import System
+from cosim.results.files import command_line, discard_report, replacing, storing, write_summary
+from cosim.results.folder import Claim
+from cosim.results.formats import (
+    CHECKPOINT,
+    DIGEST,
+    FORMAT_VERSION,
+    SCENARIO,
+    SIGNALS,
+    SUMMARY,
+    Status,
+    package_versions,
+)
+from cosim.scenario import Scenario
+from cosim.scenario.units import density_unit
+from cosim.simulation.checkpoint import (
+    Checkpoint,
+    OutdatedError,
+    file_fingerprints,
+    model_fingerprints,
+)
+from cosim.simulation.master.opening import OpenMaster
+from cosim.simulation.recorder import Findings, Recorder, default_step_s
+from cosim.simulation.signal_file import SignalFile
+from cosim.verdicts import Verdict
+from cosim.verdicts.judges import SpectrumJudge
+from cosim.verdicts.observations import Event
+from cosim.verdicts.stream import Array, Clock, exact
+from fmus.toolchain.blueprint import Build
+from fmus.toolchain.build import Say
+from orbit.errors import InputError
+from orbit.time.timescales import Epoch
+
+_ENDED = "events of the ended flight"
+"""In a checkpoint, this takes the place of the master's state once nothing is left to fly."""
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How a plan is flown. They are no part of the scenario."""
+
+    build: Build = "native"
+    master: str = "compiled"
+    say: Say = None
+    """Is told of builds and of resuming."""
+    progress: bool = False
+    """Whether to show a bar, if standard error is a terminal."""
+
+
+class Ending(NamedTuple):
+    """How and when a flight ended, and what users' FMUs had logged by then."""
+
+    status: Status
+    time_s: float
+    logged: Sequence[Event]
+    cause: str | None = None
+
+
+@dataclass
+class Store:
+    """The claimed folder of one run. `simulate` calls its methods in the order they stand here."""
+
+    claim: Claim
+    scenario: Scenario
+    record_step_s: float
+    warnings: list[str]
+    """The texts of the run's warnings. The list grows as the run goes on."""
+    resume: bool = False
+
+    def open(self, plan: Plan, recorder: Recorder, options: RunOptions) -> Ending | None:
+        """Read the checkpoint, if resuming. Return its ending, if it was saved after the flight.
+
+        This changes no file, so a refusal leaves the folder as it was.
+        """
+        self._recorder, self._options = recorder, options
+        self._say = options.say or (lambda _text: None)
+        work, epoch = self.claim.folder / CHECKPOINT, plan.epoch.isoformat()
+        self._signals = SignalFile(work / SIGNALS, recorder.tracks, recorder.duration_s, epoch)
+        inputs = {"the build": options.build, **file_fingerprints(self.scenario.files())}
+        models = model_fingerprints(plan.system)
+        self.checkpoint = Checkpoint(work, recorder, inputs, models, self.warnings)
+        self._state = self.checkpoint.restore() if self.resume else None
+        self._check_space()
+        if self._state is None or _ENDED not in self._state:
+            return None
+        self._say("The flight had ended. Writing its results.")
+        with self.writing():
+            self.prepare()
+        logged = [Event(**entry) for entry in json.loads(self._state[_ENDED])]
+        return Ending("finished", recorder.duration_s, logged)
+
+    @property
+    def is_restoring(self) -> bool:
+        """Whether the run has a checkpoint, and has not yet gone on from it."""
+        return self._state is not None and not self.claim.started
+
+    def restore(self, master: OpenMaster) -> None:
+        """Put the FMUs into the state of the checkpoint, if there is one."""
+        if self._state is not None:
+            try:
+                master.load_state(self._state)
+            except InputError as refusal:
+                raise OutdatedError(str(refusal).splitlines()[0].rstrip(".")) from None
+            self._say(f"Resuming from {Clock(self._recorder.tick).time(master.tick):.10g} s.")
+        elif self.resume:
+            self._say("The folder has no checkpoint, so the run starts from 0 s.")
+
+    def writing(self) -> contextlib.AbstractContextManager[None]:
+        """Turn a failure to write into a message that says how to resume."""
+        return storing(f"the results to {self.claim.folder}", f"continue with: {self.command}")
+
+    def prepare(self) -> None:
+        """Lay out the signal file. From here on, the folder is kept whatever happens."""
+        self.claim.started = True
+        self.checkpoint.work.mkdir(exist_ok=True)
+        if self._state is None:
+            self.checkpoint.path.unlink(missing_ok=True)
+        self._signals.prepare()
+
+    @contextlib.contextmanager
+    def ending_with(self, ending: Ending) -> Iterator[None]:
+        """Guard the judging and writing of a flight, and then remove a checkpoint that is spent."""
+        self.claim.started, finished = True, ending.status == "finished"
+        logged = json.dumps([dataclasses.asdict(event) for event in ending.logged]).encode()
+        with self.writing(), contextlib.ExitStack() as guard:
+            if finished:
+                guard.enter_context(self.checkpoint.saved_on_failure({_ENDED: logged}))
+            yield
+        if finished or (ending.status == "broken" and not self.checkpoint.path.exists()):
+            shutil.rmtree(self.checkpoint.work, ignore_errors=True)
+
+    def write(self, plan: Plan, findings: Findings) -> None:
+        """Write signals, digest and summary. The summary comes last and vouches for the others."""
+        folder = self.claim.folder
+        # A report of the run as it stood when it was interrupted would now mislead.
+        discard_report(folder)
+        self._signals.publish(folder / SIGNALS)
+        # Made in memory, as HDF5 does not recover from a full disk.
+        digest = io.BytesIO()
+        with h5py.File(digest, "w") as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            _write_digest(file, self._recorder)
+        with replacing(folder / DIGEST, result=True) as path:
+            path.write_bytes(digest.getbuffer())
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "name": self.scenario.name,
+            "status": findings.status,
+            "cause": findings.cause,
+            "seed": self.scenario["seed"],
+            "duration_s": self._recorder.duration_s,
+            "record_step_s": self.record_step_s,
+            "build": self._options.build,
+            "master": self._options.master,
+            "versions": package_versions(),
+            "warnings": self.warnings,
+            "verdict": findings.verdict,
+            "epoch": plan.epoch.isoformat(),
+            "simulated_s": findings.time_s,
+            "settled_s": plan.settled_s,
+            "requirements": [_entry(verdict) for verdict in findings.verdicts],
+            "left_out": list(plan.left_out),
+            "replaced": list(plan.replaced),
+            "figures": [dataclasses.asdict(figure) for figure in findings.figures],
+            "events": [_dated(event, plan.epoch) for event in findings.events],
+            "system": _wiring(plan.system),
+        }
+        write_summary(folder / SUMMARY, summary)
+
+    @property
+    def command(self) -> str:
+        """The command that resumes the run."""
+        folder, build, master = self.claim.folder, self._options.build, self._options.master
+        words = ["dragfree", "run", str(folder / SCENARIO), "--out", str(folder), "--resume"]
+        words += ["--build", build] if build != "native" else []
+        words += ["--master", master] if master != "compiled" else []
+        return command_line(words)
+
+    def _check_space(self) -> None:
+        folder, needed = self.claim.folder, self._signals.size_to_come
+        if needed <= (free := shutil.disk_usage(folder).free):
+            return
+        lack = f"needs {needed / 1e9:.3g} GB in {folder}, which has {free / 1e9:.3g} GB free"
+        if self._state is not None:
+            raise InputError(
+                f"The rest of the run {lack}.\n"
+                "Fix: free some space, or move the folder to a larger disk, and resume."
+            )
+        raise self.scenario.error(
+            "record.step",
+            f"of {self.record_step_s:g} s {lack}",
+            "give a longer record.step; the verdicts do not depend on it",
+        )
+
+
+def record_step_s(scenario: Scenario, plan: Plan) -> float:
+    """Return the time between the rows of the fastest members. It is at least a tick."""
+    step_s, clock = scenario["record.step"], Clock(exact(plan.system.tick_s))
+    ticks = exact(step_s or default_step_s(scenario["duration"])) / clock.step
+    if step_s and ticks > 1 and ticks.denominator != 1:
+        below, above = clock.time(math.floor(ticks)), clock.time(math.ceil(ticks))
+        raise scenario.error(
+            "record.step",
+            f"is {step_s:.10g} s, which is not a whole number of ticks ({clock.step_s:g} s)",
+            f'use "{below:.10g} s" or "{above:.10g} s"',
+        )
+    return clock.time(math.ceil(ticks))
+
+
+def _entry(verdict: Verdict) -> dict[str, Any]:
+    entry = dataclasses.asdict(verdict)
+    return {k: v for k, v in entry.items() if v is not None or k not in ("tone", "curve")}
+
+
+def _write_digest(file: h5py.File, recorder: Recorder) -> None:
+    def store(name: str, unit: str, **arrays: Array) -> None:
+        group = file.create_group(name)
+        group.attrs["unit"] = unit
+        for key, array in arrays.items():
+            group[key] = array
+
+    for (member, port), envelope in recorder.envelopes.items():
+        variable, name = recorder.variables[member][port], f"envelopes/{member}/{port}"
+        extremes = {"minimum": envelope.minimum.T, "maximum": envelope.maximum.T}
+        store(name, variable.unit, time=envelope.time, **extremes)
+        file[name].attrs["description"] = variable.description
+    with np.errstate(over="ignore", invalid="ignore"):
+        for (member, port), welch in recorder.spectra().items():
+            frequency, asd = welch.for_plotting()
+            unit = density_unit(recorder.variables[member][port].unit)
+            store(f"spectra/{member}/{port}", unit, frequency=frequency, asd=asd)
+        for number, judge in enumerate(recorder.judges):
+            if isinstance(judge, SpectrumJudge) and (bins := judge.bins()) is not None:
+                store(f"judged/{number}", judge.requirement.unit, frequency=bins[0], asd=bins[1])
+
+
+def _wiring(system: System) -> dict[str, Any]:
+    members = [
+        {
+            "name": member.name,
+            "period_s": member.period_s,
+            "model": member.user_fmu.path.name if member.user_fmu else member.model.name,
+        }
+        for member in system.members
+    ]
+    ends = ("source", "output", "target", "input")
+    wires = [{end: getattr(wire, end) for end in ends} for wire in system.wires]
+    return {"members": members, "wires": wires}
+
+
+def _dated(event: Event, epoch: Epoch) -> dict[str, Any]:
+    end_date = None if event.end_s is None else epoch.plus(event.end_s).isoformat()
+    dates = {"date": epoch.plus(event.time_s).isoformat(), "end_date": end_date}
+    return {**dataclasses.asdict(event), **dates}
