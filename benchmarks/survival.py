@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 
 import cosim
 from cosim.cli.options import parse_settings
-from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
+from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario
 
 RANDOM_FAULT = Path(__file__).parents[1] / "examples" / "random-fault.toml"

@@ -14,7 +14,7 @@ from survival import WITHOUT, compare_cpu
 from thruster_layouts import LIMITS_N, NEEDED, drawn
 
 import cosim
-from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
+from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master

@@ -1,5 +1,10 @@
 """The two ways in which dragfree refuses or stops, and the way it warns."""
 
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
 
 class InputError(ValueError):
     """Bad input. The message names the file or key, the cause and the fix."""
@@ -19,3 +24,27 @@ class RunError(RuntimeError):
 
 class DataWarning(UserWarning):
     """Input was usable only after a substitution, which the message names."""
+
+
+@contextlib.contextmanager
+def gathering_warnings(texts: list[str]) -> Iterator[None]:
+    """Add each `DataWarning` that `texts` lacks to it, whatever the caller's filters say.
+
+    The filters still decide whether a warning is shown, raised or hidden.
+    """
+    filters, show, passed_on = list(warnings.filters), warnings.showwarning, set()
+
+    def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, DataWarning):
+            show(message, category, *place, **more)
+        elif (text := str(message)) not in passed_on:
+            passed_on.add(text)
+            if text not in texts:
+                texts.append(text)
+            with warnings.catch_warnings():
+                warnings.filters, warnings.showwarning = list(filters), show
+                warnings.warn_explicit(message, category, *place[:2])
+
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        warnings.showwarning = keep
+        yield

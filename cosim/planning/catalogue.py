@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 
-from cosim.planning import air, faults, requirements, study_keys
+from cosim.planning import air, faults, requirements
 from cosim.planning.amendments import budgets, hardware, recording
 from cosim.planning.amendments.equipment import magnetics, outfit
 from cosim.planning.laws import amendment as laws
 from cosim.planning.missions import goce, goce_flown, layout, nggm, nggm_mission
 from cosim.planning.plan import Amendment, Mission
 from cosim.planning.user_fmus import attach
-from cosim.scenario.keys import COMMON_KEYS, Key, parameter_keys, selecting_keys
+from cosim.scenario.keys import COMMON_KEYS, STUDY_KEYS, selecting_keys
+from fmus.keys import Key, parameter_keys
 
 MISSIONS = {
     ("nggm", "full"): Mission(nggm.KEYS, nggm.components, nggm.plan),
@@ -23,7 +24,7 @@ MISSIONS = {
 """By the scenario's `mission` and `fidelity`."""
 
 AMENDMENTS = (
-    Amendment(study_keys.KEYS),
+    Amendment(STUDY_KEYS),
     Amendment((), hardware.amend),
     Amendment((), outfit.amend),
     Amendment((), magnetics.amend),

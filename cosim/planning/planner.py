@@ -10,9 +10,8 @@ from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.plan import Plan
 from cosim.scenario import Scenario
-from cosim.scenario.gathering import gathering_warnings
 from cosim.scenario.load import read_scenario
-from orbit.errors import InputError
+from orbit.errors import InputError, gathering_warnings
 
 
 def load_scenario(

@@ -3,18 +3,17 @@
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.planning.names import chosen_names
 from cosim.planning.plan import Plan
 from cosim.scenario import Key, Scenario
 from cosim.scenario.units import BadValue, density_unit, read_quantity
 from cosim.scenario.values import fold, nearest, quoted
 from cosim.verdicts import Requirement
-from cosim.verdicts.requirement import Derived
+from cosim.verdicts.requirement import Derived, is_named
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, shortest_segment
 from cosim.verdicts.stream import Array, Clock, exact
 from fmus.declaration import Variable
@@ -97,6 +96,38 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
         left_out=left_out,
         replaced=tuple(name for name in missions if name in own),
     )
+
+
+def chosen_names(
+    scenario: Scenario,
+    key: str,
+    known: Collection[str],
+    kind: str,
+    spelt: Callable[[str], str] = str.casefold,
+) -> list[str] | None:
+    """Return the known names that a key lists, or None if it is not given.
+
+    Each entry must match one, so that a slip does not pass in silence. `spelt` gives the form in
+    which names are compared.
+    """
+    patterns = scenario[key]
+    if patterns is None:
+        return None
+    if isinstance(patterns, str):
+        # What a shell leaves of ["a", "b"] is no TOML.
+        bare = patterns[1:-1] if patterns[:1] + patterns[-1:] == "[]" else patterns
+        patterns = [part.strip(" \"'") for part in bare.split(",") if part.strip()]
+    if not isinstance(patterns, list | tuple) or not all(isinstance(p, str) for p in patterns):
+        example = f'write it like ["{next(iter(known), "name")}"]'
+        raise scenario.error(key, f"is {quoted(patterns)}, which is no list of names", example)
+    chosen = set()
+    for pattern in patterns:
+        if not (found := {name for name in known if is_named(spelt(name), spelt(pattern.strip()))}):
+            guess = nearest(pattern, known)
+            fix = f'perhaps you mean "{guess}"' if guess else "correct or remove it"
+            raise scenario.error(key, f"has {quoted(pattern)}, which matches no {kind}", fix)
+        chosen |= found
+    return [name for name in known if name in chosen]
 
 
 class _Signal(NamedTuple):

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cosim.scenario.keys import Key
 from cosim.scenario.toml_text import from_toml_text
 from cosim.scenario.units import BadValue, read_density, read_quantity
+from fmus.keys import Key
 from orbit.errors import InputError
 from orbit.readers.curve import MOST_POINTS, Curve, read_curves
 

@@ -1,56 +1,13 @@
-"""How a scenario key is declared, and the keys that every mission has."""
+"""The keys that every mission has."""
 
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
 
-from fmus.declaration import Component, Group, Variable
+from fmus.keys import Key
 
 FORMAT_VERSION = 1
 _YEAR_S = 31557600.0
-
-Kind: TypeAlias = Literal[
-    "quantity", "whole", "flag", "choice", "text", "path", "epoch", "curve", "tables", "raw"
-]
-
-
-@dataclass(frozen=True)
-class Key:
-    """One setting of a scenario. Its kind decides what `scenario[name]` gives.
-
-    quantity: a float in `unit`, or a tuple of them if the default is a tuple. whole: an int.
-    flag: a bool. choice: one of `choices`. text: a str. path: the absolute Path of a file that
-    exists. epoch: an Epoch. curve: a Curve in `unit`, or a tuple of them if it has `axes`.
-    tables: for `[[name]]`, a tuple with a dict of `fields` for each table. raw: whatever TOML
-    held, for the key's owner to check. A key that has no default and is not given is None.
-    """
-
-    name: str
-    description: str
-    kind: Kind = "quantity"
-    default: Any = None
-    unit: str = "1"
-    minimum: float = -math.inf
-    maximum: float = math.inf
-    usual_unit: str | None = None
-    """The unit that people write, such as km or deg, for messages and generated files."""
-    choices: tuple[str, ...] = ()
-    """For a path, the words that may stand in place of a file."""
-    fields: tuple["Key", ...] = ()
-    required: bool = False
-    """For a field: each table must give it."""
-    axes: int = 0
-    """For a curve: it takes one curve or this many. With -1, the key's owner checks the count."""
-    each: int = 0
-    """For a quantity: it takes so many numbers, flat or in rows, for each of any count of things.
-
-    If its default is one number, one number also stands for all.
-    """
-    yields_to: str | None = None
-    """A key that takes this one's place, unless the user states this one too."""
-
 
 COMMON_KEYS = (
     Key("name", "Title of the run in tables and reports", "text"),
@@ -85,6 +42,48 @@ COMMON_KEYS = (
     ),
 )
 
+_SPREADS = tuple(
+    Key(
+        f"tuning.{name}",
+        f"Relative uncertainty of {what}, for tune",
+        "quantity",
+        spread,
+        "1",
+        0,
+        0.99,
+    )
+    for name, what, spread in (
+        ("gain_spread", "the gain from command to reading", 0.1),
+        ("lag_spread", "thrusters.lag", 0.5),
+        ("filter_spread", "accelerometer.filter_corner", 0.2),
+    )
+)
+
+STUDY_KEYS = (
+    Key("dispersion", "The distribution from which a campaign draws each of these keys", "raw"),
+    *_SPREADS,
+    Key(
+        "analysis.phase_margin",
+        "The least that analyse and tune accept of any loop",
+        "quantity",
+        math.radians(30),
+        "rad",
+        0,
+        math.pi,
+        usual_unit="deg",
+    ),
+    Key(
+        "analysis.gain_margin_db",
+        "The least that they accept, both down and up, in dB",
+        "quantity",
+        6.0,
+        "1",
+        0,
+        40,
+    ),
+)
+"""The keys that only a study reads. They change no plan."""
+
 DEFAULT_EPOCH = "2022-09-20T00:00:00"
 """For a scenario with neither `epoch` nor `orbit.start`."""
 
@@ -103,33 +102,3 @@ def selecting_keys(missions: Iterable[tuple[str, str]]) -> tuple[Key, Key]:
         Key("mission", "The spacecraft and its flight software", "choice", "nggm", choices=names),
         Key("fidelity", fidelity, "choice", "full", choices=fidelities),
     )
-
-
-def parameter_keys(components: Iterable[Component]) -> list[Key]:
-    """Return a key for each FMU parameter with a dot in its name."""
-    keys: dict[str, Key] = {}
-    for component in components:
-        groups = (entry if isinstance(entry, Group) else [entry] for entry in component.parameters)
-        for key in variable_keys(variable for group in groups for variable in group):
-            if "." in key.name:
-                keys.setdefault(key.name, key)
-    return list(keys.values())
-
-
-def variable_keys(variables: Iterable[Variable]) -> tuple[Key, ...]:
-    """Return the key that sets each of these FMU parameters."""
-
-    def key(variable: Variable) -> Key:
-        name, text, limits = (
-            variable.name,
-            variable.description,
-            (variable.minimum, variable.maximum),
-        )
-        if variable.kind == "flag":
-            return Key(name, text, "flag", bool(variable.start))
-        if variable.unit == "count" and variable.size == 1:
-            return Key(name, text, "whole", int(variable.starts[0]), "1", *limits)
-        unit = "1" if variable.unit == "count" else variable.unit
-        return Key(name, text, "quantity", variable.start, unit, *limits)
-
-    return tuple(map(key, variables))

@@ -8,11 +8,12 @@ from typing import Any
 
 from cosim.scenario.files import BUILT_IN_LABEL, Layer, read_chain
 from cosim.scenario.inertia import split_inertia
-from cosim.scenario.keys import Key, selecting_keys, split_cell
+from cosim.scenario.keys import selecting_keys, split_cell
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.toml_text import from_toml_text
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted, read_value
+from fmus.keys import Key
 from orbit.errors import DataWarning, InputError
 
 _MOST_PROBLEMS = 30

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from cosim.scenario.files import BUILT_IN_LABEL
-from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION, Key
+from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION
 from cosim.scenario.toml_text import assignments
 from cosim.scenario.values import write_value
+from fmus.keys import Key
 from orbit.errors import InputError
 
 

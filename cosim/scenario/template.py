@@ -4,10 +4,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.scenario.keys import FORMAT_VERSION, Key
+from cosim.scenario.keys import FORMAT_VERSION
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.toml_text import assignments, toml_text
 from cosim.scenario.values import alternatives, limits_text, write_value
+from fmus.keys import Key
 
 _INTRODUCTION = """\
 # A dragfree scenario. It takes every value from its base, as the lines below show.

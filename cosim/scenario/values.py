@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cosim.scenario.keys import Key
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
+from fmus.keys import Key
 from orbit.errors import InputError
 from orbit.time.timescales import iso_date
 

@@ -13,10 +13,9 @@ from cosim.results.folder import claimed, folder_to_resume
 from cosim.results.formats import CHECKPOINT, REPORT, RUN_FILES, SIGNALS, SUMMARY, current
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
-from cosim.scenario.gathering import gathering_warnings
 from cosim.simulation.simulate import Interrupted, simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s
-from orbit.errors import InputError, RunError
+from orbit.errors import InputError, RunError, gathering_warnings
 
 
 def run(

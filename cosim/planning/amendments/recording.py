@@ -2,9 +2,8 @@
 
 import dataclasses
 
-from cosim.planning.names import chosen_names
 from cosim.planning.plan import Plan
-from cosim.planning.requirements import spelling
+from cosim.planning.requirements import chosen_names, spelling
 from cosim.scenario import Key, Scenario
 
 KEYS = (

@@ -1,8 +1,8 @@
 """The keys that choose and tune our three laws for the drag-free slot."""
 
 from cosim.scenario import Key, Scenario
-from cosim.scenario.keys import parameter_keys
 from fmus.declaration import Component
+from fmus.keys import parameter_keys
 from fmus.onboard.drag_free import CONTROLLERS, WEIGHTS
 from fmus.ports import TICK_S
 from gnc.laws import hinf

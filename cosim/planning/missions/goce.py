@@ -13,12 +13,13 @@ from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.planning.wiring import assemble
 from cosim.scenario import Scenario
-from cosim.scenario.keys import COMMON_KEYS, parameter_keys
+from cosim.scenario.keys import COMMON_KEYS
 from cosim.verdicts import Requirement, per_axis
 from cosim.verdicts.observations import Figure, Finding, Observation
 from cosim.verdicts.requirement import Derived
 from cosim.verdicts.stream import Array
 from fmus.declaration import Component
+from fmus.keys import parameter_keys
 from fmus.onboard.goce import goce_gnc_component
 from fmus.plant.satellite import satellite_component
 from gnc.allocation.authority import wrench_matrix

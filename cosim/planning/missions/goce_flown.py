@@ -10,10 +10,11 @@ from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.planning.wiring import assemble
 from cosim.scenario import Scenario
-from cosim.scenario.keys import COMMON_KEYS, parameter_keys
+from cosim.scenario.keys import COMMON_KEYS
 from cosim.verdicts import per_axis
 from cosim.verdicts.observations import Figure, Finding
 from fmus.declaration import Component
+from fmus.keys import parameter_keys
 from fmus.onboard.goce_flown import goce_flown_component
 from fmus.plant.satellite import satellite_component
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from cosim.scenario import Key, Scenario
-from cosim.scenario.keys import variable_keys
 from cosim.verdicts import Finding
+from fmus.keys import variable_keys
 from fmus.onboard.survival import BEYOND_AUTHORITY, BOUNDS, CAPTURE
 from fmus.plant.equipment import GYRO, SUN_SENSOR
 

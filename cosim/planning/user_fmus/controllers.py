@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning.system import Member
-from cosim.scenario.keys import Key
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import quoted, read_value
+from fmus.keys import Key
 from fmus.onboard.controller import Controller, controller_like, own_parameters, user_class
 from orbit.errors import InputError
 

@@ -7,9 +7,9 @@ from fractions import Fraction
 from typing import Any
 
 from cosim.planning.user_fmus.description import Description, Element
-from cosim.scenario.keys import Key
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import nearest, quoted, read_value
+from fmus.keys import Key
 
 
 def read_settings(

@@ -12,10 +12,10 @@ from cosim.results.files import storing, write_summary
 from cosim.results.folder import claimed
 from cosim.results.formats import ANALYSIS, FORMAT_VERSION, LINEAR
 from cosim.scenario import Scenario
-from cosim.scenario.gathering import gathering_warnings
 from cosim.studies.analyse.findings import Findings, find
 from cosim.studies.analyse.matlab import write_mat
 from cosim.studies.run import resolve
+from orbit.errors import gathering_warnings
 
 
 def analyse(

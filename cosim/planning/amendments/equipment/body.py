@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cosim.planning.amendments.equipment.fitting import Fitting, warn_if_idle
 from cosim.scenario import Key, Scenario
-from cosim.scenario.keys import variable_keys
+from fmus.keys import variable_keys
 from fmus.plant import equipment
 from orbit.maths.frames import inertia_matrix
 

@@ -6,8 +6,8 @@ from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.planning.wiring import assemble
 from cosim.scenario import Key, Scenario
-from cosim.scenario.keys import parameter_keys
 from fmus.declaration import Component
+from fmus.keys import parameter_keys
 from fmus.onboard import unloading
 from fmus.plant.equipment import MAGNETOMETER, TORQUERS
 from fmus.toolchain.blueprint import declare_again

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
+from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario, plan
 from orbit.errors import InputError
 from orbit.spacecraft.thrusters import NGGM_DIRECTIONS, NGGM_POSITIONS

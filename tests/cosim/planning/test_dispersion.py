@@ -12,7 +12,7 @@ from scipy import stats
 
 from cosim import InputError
 from cosim.cli import main
-from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
+from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario
 from cosim.studies.batch.job import Outcome
 from cosim.studies.batch.journal import JOURNAL, Journal
@@ -224,7 +224,7 @@ def test_each_run_is_held_to_its_own_bound():
 
 
 def test_a_drawn_fault_has_a_target_that_its_kind_can_strike():
-    scenario = load_scenario(Path(__file__).parents[4] / "examples" / "random-fault.toml")
+    scenario = load_scenario(Path(__file__).parents[3] / "examples" / "random-fault.toml")
     dispersion = read_dispersion(scenario)
     runs = [scenario_of_run(scenario, k, draw(dispersion, 1, k)) for k in range(300)]
     faults = [run["fault"][0] for run in runs]

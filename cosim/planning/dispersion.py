@@ -1,0 +1,349 @@
+"""The scenario table `[dispersion]`, and the scenario of each run of a campaign."""
+
+import dataclasses
+import hashlib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+from cosim.planning import catalogue
+from cosim.planning.faults import can_strike, without_idle_settings
+from cosim.planning.laws.forms import python_settings
+from cosim.planning.wiring import derived_seed
+from cosim.scenario import Key, Scenario
+from cosim.scenario.toml_text import from_toml_text
+from cosim.scenario.units import BadValue
+from cosim.scenario.values import (
+    alternatives,
+    fold,
+    limits_text,
+    nearest,
+    printable,
+    quoted,
+    read_value,
+    write_value,
+)
+from orbit.errors import InputError
+
+FIELDS = {
+    "normal": ("sigma", "mean", "low", "high"),
+    "uniform": ("low", "high", "half_width"),
+    "log-uniform": ("low", "high"),
+    "choice": ("values",),
+}
+_WIDTHS = ("sigma", "half_width")
+_EXAMPLE = 'write it like { distribution = "normal", sigma = 0.1 }'
+_STANDARD = NormalDist()
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """How one key is drawn. `fields` are in the key's unit; `centre` is the scenario's value."""
+
+    key: Key
+    kind: str
+    fields: Mapping[str, Any]
+    centre: Any
+
+    @property
+    def follows_scenario(self) -> bool:
+        """Whether the scenario's own value has any effect."""
+        return "half_width" in self.fields or (self.kind == "normal" and "mean" not in self.fields)
+
+    @property
+    def size(self) -> int:
+        """The number of independent draws: one for each element of a vector."""
+        return len(self.key.default) if _is_vector(self.key) and self.kind != "choice" else 1
+
+    def draw(self, fractions: list[float]) -> Any:
+        """Return the value at these quantiles, each strictly between 0 and 1."""
+        if self.kind == "choice":
+            return self.fields["values"][int(fractions[0] * len(self.fields["values"]))]
+        if self.key.kind == "epoch":
+            low, high = self.fields["low"], self.fields["high"]
+            return low.plus(math.floor(fractions[0] * high.seconds_since(low)))
+        values = [self._quantile(k, fraction) for k, fraction in enumerate(fractions)]
+        return tuple(values) if _is_vector(self.key) else values[0]
+
+    def extremes(self) -> list[Any]:
+        """Return the values that a bounded distribution is sure to come to, or close to."""
+        if self.kind == "choice":
+            return list(self.fields["values"])
+        ends = () if self.kind == "normal" else (1e-9, 1 - 1e-9)
+        return [self.draw([end] * self.size) for end in ends]
+
+    def element(self, field: str, k: int, default: Any = None) -> Any:
+        """Return a field for one element of the key."""
+        value = self.fields.get(field, default)
+        return value[k] if isinstance(value, tuple) else value
+
+    def bounds(self, k: int) -> tuple[Any, Any]:
+        """Return the range of one element. A normal distribution is cut off there."""
+        if "half_width" in self.fields:
+            centre, width = self.element("mean", k, self.centre), self.element("half_width", k)
+            return centre - width, centre + width
+        return self.element("low", k, self.key.minimum), self.element("high", k, self.key.maximum)
+
+    def _quantile(self, k: int, fraction: float) -> float:
+        low, high = self.bounds(k)
+        whole = self.key.kind == "whole"
+        if self.kind == "normal":
+            value, sigma = self.element("mean", k, self.centre), self.element("sigma", k)
+            if sigma:
+                first, last = (_STANDARD.cdf((end - value) / sigma) for end in (low, high))
+                inside = min(max(first + fraction * (last - first), 1e-16), 1 - 1e-16)
+                value += sigma * _STANDARD.inv_cdf(inside)
+        elif self.kind == "log-uniform":
+            value = low * (high / low) ** fraction
+        else:
+            value = low - whole / 2 + fraction * (high - low + whole)
+        value = min(max(value, low), high)
+        return round(value) if whole else float(value)
+
+    def written(self) -> dict[str, Any]:
+        """Return the table that reads back as this distribution, from any folder."""
+        table: dict[str, Any] = {"distribution": self.kind}
+        for name, value in self.fields.items():
+            if name == "values":
+                table[name] = [write_value(self.key, item) for item in value]
+            else:
+                table[name] = write_value(self.key, value)
+        return table
+
+
+def read_distribution(key: Key, table: Any, centre: Any, folder: Path) -> Distribution:
+    """Check one entry of `[dispersion]`, or raise a `BadValue` that reads on from its name."""
+    if not isinstance(table, Mapping):
+        raise BadValue(f"is {quoted(table)}, which is not a table", _EXAMPLE)
+    stated = {fold(name): value for name, value in table.items()}
+    named = stated.pop("distribution", None)
+    kind = fold(str(named)).replace("_", "-")
+    if kind not in FIELDS:
+        cause = "names no distribution" if named is None else f"has the unknown {quoted(named)}"
+        raise BadValue(cause, f"set distribution to {alternatives(FIELDS)}")
+    if unknown := [name for name in stated if name not in FIELDS[kind]]:
+        raise BadValue(
+            f"has {quoted(unknown[0])}, which a {kind} distribution does not take",
+            f"use {alternatives(FIELDS[kind])}",
+        )
+    if key.kind not in ("quantity", "whole") and kind != "choice":  # noqa: SIM102
+        if (key.kind, kind) != ("epoch", "uniform") or "half_width" in stated:
+            dates = ', or "uniform" with low and high' if key.kind == "epoch" else ""
+            raise BadValue("is not a number", f'use the distribution "choice"{dates}')
+    _check_complete(kind, set(stated))
+    fields = {name: _read_field(key, name, value, folder) for name, value in stated.items()}
+    distribution = Distribution(key, kind, fields, centre)
+    if distribution.follows_scenario and centre is None:
+        raise BadValue("spreads about a key that has no value", "give the key a value")
+    for k in range(0 if kind == "choice" else distribution.size):
+        _check_range(distribution, k)
+    return distribution
+
+
+def _is_vector(key: Key) -> bool:
+    return isinstance(key.default, tuple)
+
+
+def _check_complete(kind: str, stated: set[str]) -> None:
+    if kind == "uniform" and stated not in ({"low", "high"}, {"half_width"}):
+        raise BadValue("has no clear range", "give low and high, or half_width alone")
+    needed = {"normal": ["sigma"], "uniform": []}.get(kind, FIELDS[kind])
+    if missing := [name for name in needed if name not in stated]:
+        raise BadValue(f"lacks {missing[0]}", f"a {kind} distribution needs {' and '.join(needed)}")
+
+
+def _read_field(key: Key, name: str, value: Any, folder: Path) -> Any:
+    key = dataclasses.replace(key, required=True)
+    if name in _WIDTHS:
+        key = dataclasses.replace(key, minimum=0, maximum=math.inf)
+    if name == "values" and not (isinstance(value, list) and value):
+        raise BadValue(f"has values = {quoted(value)}", "give a list of at least one value")
+    try:
+        if name == "values":
+            return [read_value(key, item, folder) for item in value]
+        one_for_all = _is_vector(key) and not isinstance(value, list) and "," not in str(value)
+        return read_value(key, [value] * len(key.default) if one_for_all else value, folder)
+    except BadValue as bad:
+        raise BadValue(f"has {name} = {quoted(value)}, {bad.cause}", bad.fix) from None
+
+
+def _check_range(distribution: Distribution, k: int) -> None:
+    key, (low, high) = distribution.key, distribution.bounds(k)
+    if (high.seconds_since(low) if key.kind == "epoch" else high - low) < 0:
+        raise BadValue("has its low above its high", "swap them")
+    if key.kind == "epoch":
+        return
+    if low < key.minimum or high > key.maximum:
+        raise BadValue(
+            f"reaches from {low:g} to {high:g}, but the key must be {limits_text(key)}",
+            "narrow half_width, or give low and high in its place",
+        )
+    if distribution.kind == "log-uniform" and low <= 0:
+        raise BadValue("is log-uniform, but its low is not above zero", "raise low")
+    mean = distribution.element("mean", k, distribution.centre)
+    if distribution.kind == "normal" and not low <= mean <= high:
+        raise BadValue(f"has its mean, {mean:g}, outside low and high", "widen them, or set mean")
+
+
+_FIXED = ("seed", "name", "description", "mission", "fidelity")
+_FIELD_NAMES = {"distribution", *(name for names in FIELDS.values() for name in names)}
+_ROW = re.compile(r"(\w+)\.(\d+)\.(\w+)(?:\.(\w+))?")
+
+
+def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
+    """Return the distribution of each dispersed key, or raise `InputError` with every problem."""
+    table = scenario["dispersion"] or {}
+    if not isinstance(table, Mapping):
+        raise scenario.error("dispersion", "is not a table", "start it with a line [dispersion]")
+    if not table:
+        return {}
+    targets = _targets(scenario)
+    folder = scenario.folders.get("dispersion", Path.cwd())
+    found, problems = {}, []
+    for name, stated in _entries(table, targets).items():
+        try:
+            if stated is False or str(stated).lower() == "false":
+                continue
+            if name in targets:
+                key, centre = targets[name]
+                found[key.name] = read_distribution(key, stated, centre, folder)
+            elif not _of_other_fidelity(scenario, name):
+                raise _not_a_target(name, scenario, targets)
+        except BadValue as bad:
+            shown = f"dispersion.{printable(name)[:200]}"
+            problems.append(str(scenario.error(shown, bad.cause, bad.fix)))
+    if problems:
+        raise InputError("\n".join(problems[:30]))
+    return dict(sorted(found.items()))
+
+
+def _targets(scenario: Scenario) -> dict[str, tuple[Key, Any]]:
+    """Return each key that can be drawn, with its value. `fault.2.start` is one of a table."""
+    targets = {}
+    for name, key in scenario.declared.items():
+        if key.kind not in ("tables", "raw") and name not in _FIXED:
+            # A list of any length keeps the scenario's.
+            sized = dataclasses.replace(key, default=scenario[name], each=0) if key.each else key
+            targets[fold(name)] = sized, scenario[name]
+        for number, row in enumerate(scenario[name] if key.kind == "tables" else (), 1):
+            for field in (field for field in key.fields if field.kind != "raw"):
+                place = f"{name}.{number}.{field.name}"
+                most = scenario["duration"] if field.name == "start" else field.maximum
+                key_of_row = dataclasses.replace(field, name=place, maximum=most)
+                targets[fold(place)] = key_of_row, row[field.name]
+    for number, row in enumerate(scenario["law"], 1):
+        for name, value in python_settings(row).items():
+            place = f"law.{number}.parameters.{name}"
+            targets[fold(place)] = Key(place, "Of the Python law", default=value), value
+    return targets
+
+
+def _entries(table: Mapping[str, Any], targets: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what is stated for each target. A whole table replaces; a single field amends."""
+    entries, amendments = {}, []
+    for name, value in _flat(table, targets, ""):
+        target, _, field = name.rpartition(".")
+        if name not in targets and field in _FIELD_NAMES and target:
+            amendments.append((target, field, value))
+        else:
+            entries[name] = value
+    for target, field, value in amendments:
+        stated = entries.get(target)
+        entries[target] = {**(stated if isinstance(stated, Mapping) else {}), field: value}
+    return entries
+
+
+def _flat(
+    table: Mapping[str, Any], targets: Mapping[str, Any], prefix: str
+) -> Iterator[tuple[str, Any]]:
+    for written, stated in table.items():
+        inline = str(stated).lstrip().startswith(("{", "["))
+        name, value = fold(f"{prefix}{written}"), from_toml_text(stated) if inline else stated
+        if isinstance(value, Mapping) and name not in targets and len(name) < 200:
+            yield from _flat(value, targets, f"{name}.")
+        else:
+            yield name, value
+
+
+def _of_other_fidelity(scenario: Scenario, name: str) -> bool:
+    pairs = (pair for pair in catalogue.MISSIONS if pair[0] == scenario["mission"])
+    return name not in scenario and any(name in map(fold, catalogue.keys(*pair)) for pair in pairs)
+
+
+def _not_a_target(name: str, scenario: Scenario, targets: Mapping[str, Any]) -> BadValue:
+    if name in scenario:
+        fix = "each run has its own seed already" if name == "seed" else "remove it"
+        return BadValue(f"cannot be drawn, as {quoted(name)} is fixed for a campaign", fix)
+    guess = nearest(name, targets)
+    fix = f"did you mean {guess}" if guess else "`dragfree new FILE.toml` lists the keys"
+    return BadValue("names no key of this scenario", fix)
+
+
+def draw(dispersion: Mapping[str, Distribution], seed: int, run: int) -> dict[str, Any]:
+    """Return a run's values. Each depends on the seed, the run and its own entry alone.
+
+    Only a fault's target depends on its kind too.
+    """
+    entries, drawn = dict(dispersion), {}
+    for name in sorted(entries):
+        fractions = [_fraction(f"{seed}/{run}/{name}/{k}") for k in range(entries[name].size)]
+        drawn[name] = entries[name].draw(fractions)
+        entries |= counterpart(dispersion, name, drawn[name])
+    return {name: drawn[name] for name in dispersion}
+
+
+def _fraction(label: str) -> float:
+    bits = int.from_bytes(hashlib.sha256(label.encode()).digest()[:6], "big")
+    return (bits + 0.5) / 2**48
+
+
+def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, Any]) -> Scenario:
+    """Return the campaign's scenario with a run's seed and values, and nothing left to draw."""
+    settings: dict[str, Any] = {
+        **scenario,
+        "name": f"{scenario.name}, run {run}",
+        "seed": derived_seed(scenario["seed"], f"run {run}"),
+        "dispersion": None,
+    }
+    rekinded = []
+    for name, value in drawn.items():
+        if name not in settings and (place := _ROW.fullmatch(name)):
+            rows = [dict(row) for row in settings[place[1]]]
+            row, field, entry = rows[int(place[2]) - 1], place[3], place[4]
+            row[field] = {**(row[field] or {}), entry: value} if entry else value
+            if (place[1], field) == ("fault", "kind"):
+                rekinded.append(int(place[2]) - 1)
+            settings[place[1]] = tuple(rows)
+        else:
+            settings[name] = value
+    if rekinded:
+        settings["fault"] = tuple(
+            without_idle_settings(row) if k in rekinded else row
+            for k, row in enumerate(settings["fault"])
+        )
+    return dataclasses.replace(scenario, settings=settings)
+
+
+_FIELD = re.compile(r"(fault\.\d+\.)(kind|target)")
+
+
+def counterpart(
+    dispersion: Mapping[str, Distribution], name: str, value: Any
+) -> dict[str, Distribution]:
+    """Return the choices of a fault's target that suit this kind, or of its kind for a target.
+
+    It is empty unless `name` is one of the two, and both are drawn. Where none suits, all are
+    kept, so that planning the run says what is wrong.
+    """
+    field = _FIELD.fullmatch(name)
+    is_kind = bool(field and field[2] == "kind")
+    other = field[1] + ("target" if is_kind else "kind") if field else ""
+    if other not in dispersion:
+        return {}
+    values = dispersion[other].fields["values"]
+    suited = [v for v in values if (can_strike(value, v) if is_kind else can_strike(v, value))]
+    return {other: dataclasses.replace(dispersion[other], fields={"values": suited or values})}

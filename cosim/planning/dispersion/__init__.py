@@ -1,1 +1,0 @@
-"""The values that a campaign draws for each of its runs."""
