@@ -10,8 +10,9 @@ import numpy as np
 
 from cosim.planning.plan import Plan
 from cosim.scenario import Key, Scenario
+from cosim.scenario.names import find_element
 from cosim.scenario.units import BadValue, density_unit, read_quantity
-from cosim.scenario.values import fold, nearest, quoted
+from cosim.scenario.values import nearest, quoted
 from cosim.verdicts import Requirement
 from cosim.verdicts.requirement import Derived, is_named
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, shortest_segment
@@ -23,7 +24,6 @@ from orbit.readers.curve import Curve
 LONGEST_SEGMENT_ROWS = 2_000_000
 """Keeps the estimator's memory bounded."""
 
-AXES = {"x": 0, "y": 1, "z": 2, "roll": 0, "pitch": 1, "yaw": 2}
 _KINDS = ("peak", "rms", "spectrum")
 
 KEYS = (
@@ -200,33 +200,11 @@ class _Reader:
         written = self.row[field]
         members = self.plan.system.members
         outputs = {f"{m.name}/{v.name}": (m, v) for m in members for v in m.model.outputs}
-        known = {spelling(name): output for name, output in outputs.items()}
-        # In a user's FMU, names may differ by case alone.
-        known |= outputs
-        stem = re.sub(r"\[\d+\]$", "", written)
-        exact = next((text for text in (written, stem) if text in outputs), None)
-        name, axis = (
-            (exact, written[len(exact) + 1 : -1] or None) if exact else (spelling(written), None)
-        )
-        if name not in known and (parts := re.fullmatch(r"(.+?)_?(?:\[(.*)\]|\.(\w+))", name)):
-            name, axis = parts[1], parts[2] or parts[3] or ""
-        if name not in known:
-            guess = nearest(name.replace(".", "/", 1), outputs)
-            fix = (
-                f'perhaps you mean "{guess}"' if guess else f'write it like "{next(iter(outputs))}"'
-            )
-            cause = f"is {quoted(written)}, which is no output of a component"
-            raise self.error(field, cause, fix)
-        member, variable = known[name]
-        elements = {str(k + 1): k for k in range(variable.size)}
-        elements |= AXES if variable.size == 3 else {}
-        if axis is not None and axis not in elements:
-            raise self.error(
-                field,
-                f"is {quoted(written)}, but {variable.name} has no such element",
-                f"count from [1] to [{variable.size}], or name none to judge them all",
-            )
-        element = None if axis is None else elements[axis]
+        try:
+            name, element = find_element(written, {n: v.size for n, (_, v) in outputs.items()})
+        except BadValue as bad:
+            raise self.error(field, f"is {quoted(written)}, {bad.cause}", bad.fix) from None
+        member, variable = outputs[name]
         return _Signal(member.name, variable, element, member.period_s * variable.every)
 
     def _difference(self, plus: _Signal, minus: _Signal) -> tuple[str, int | None, Derived]:
@@ -319,8 +297,3 @@ def _alike(unit: str, other: str) -> bool:
         return "1" not in (unit, other) and math.isclose(read_quantity(f"1 {other}", unit), 1)
     except BadValue:
         return False
-
-
-def spelling(signal: str) -> str:
-    """Return the form in which the names of signals are compared."""
-    return fold(signal).lstrip("/").replace("/", ".")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cosim.scenario.keys import FORMAT_VERSION
+from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import alternatives, fold, locate, nearest, quoted
 from orbit.errors import InputError
@@ -35,6 +35,8 @@ class Layer:
     """By folded key. The entries of `[[fault]]` are `fault.1`, `fault.1.time` and so on."""
     problems: list[str] = field(default_factory=list)
     stem: str = ""
+    version: int = FORMAT_VERSION
+    """The format that the file says it has."""
 
     def where(self, name: str) -> str:
         """Return the `file:line: ` that starts a message about a key."""
@@ -113,21 +115,19 @@ def _read_layer(path: Path) -> Layer:
     lines = _tidied(text).split("\n")
     table, problems = _parse(label, lines)
     layer = Layer(label, path.parent, table, _line_numbers(lines), problems, path.stem)
-    version = layer.take("format_version")
-    if version is not None and str(version).strip() not in (
-        f"{FORMAT_VERSION}",
-        f"{FORMAT_VERSION}.0",
-    ):
-        newer = isinstance(version, int | float) and version > FORMAT_VERSION
+    if (version := layer.take("format_version")) is None:
+        return layer
+    number = str(version).strip().removesuffix(".0")
+    if number not in map(str, range(1, FORMAT_VERSION + 1)):
+        cause, fix = "not a known version", f"write {FORMAT_VERSION}"
+        if isinstance(version, int | float) and version > FORMAT_VERSION:
+            cause = f"newer than the {FORMAT_VERSION} that this dragfree reads"
+            fix = "upgrade dragfree"
+        place = layer.where("format_version")
         raise InputError(
-            f"{layer.where('format_version')}format_version is {quoted(version)}, "
-            + (
-                f"which is newer than the {FORMAT_VERSION} that this dragfree reads.\n"
-                "Fix: upgrade dragfree."
-                if newer
-                else f"which is not a known version.\nFix: write {FORMAT_VERSION}."
-            )
+            f"{place}format_version is {quoted(version)}, which is {cause}.\nFix: {fix}."
         )
+    layer.version = int(number)
     return layer
 
 

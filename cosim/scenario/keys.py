@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 from fmus.keys import Key
 
-FORMAT_VERSION = 1
 _YEAR_S = 31557600.0
 
 COMMON_KEYS = (
@@ -88,12 +87,6 @@ DEFAULT_EPOCH = "2022-09-20T00:00:00"
 """For a scenario with neither `epoch` nor `orbit.start`."""
 
 
-def split_cell(name: str) -> tuple[str, str, str]:
-    """Split `fault.1.start` or `fault[1].start` into the list, the row and the rest."""
-    head, row, rest, *_ = [*re.sub(r"^([^.]*)\[(\d+)\]", r"\1.\2", name).split(".", 2), "", ""]
-    return head, row, rest
-
-
 def selecting_keys(missions: Iterable[tuple[str, str]]) -> tuple[Key, Key]:
     """Return the keys that choose one of these pairs of a mission and a fidelity."""
     names, fidelities = (tuple(dict.fromkeys(column)) for column in zip(*missions, strict=True))
@@ -102,3 +95,9 @@ def selecting_keys(missions: Iterable[tuple[str, str]]) -> tuple[Key, Key]:
         Key("mission", "The spacecraft and its flight software", "choice", "nggm", choices=names),
         Key("fidelity", fidelity, "choice", "full", choices=fidelities),
     )
+
+
+def split_cell(name: str) -> tuple[str, str, str]:
+    """Split `fault.1.start`, only until the sweep uses `Scenario.find`."""
+    head, row, rest, *_ = [*re.sub(r"^([^.]*)\[(\d+)\]", r"\1.\2", name).split(".", 2), "", ""]
+    return head, row, rest

@@ -1,27 +1,30 @@
 """From a file, its bases and the overrides to a checked scenario, with all errors at once."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.migrations import former_defaults
 from cosim.scenario.files import BUILT_IN_LABEL, Layer, read_chain
-from cosim.scenario.inertia import split_inertia
-from cosim.scenario.keys import selecting_keys, split_cell
+from cosim.scenario.keys import selecting_keys
+from cosim.scenario.names import find_key
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.toml_text import from_toml_text
-from cosim.scenario.units import BadValue
+from cosim.scenario.units import BadValue, read_quantity
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted, read_value
 from fmus.keys import Key
 from orbit.errors import DataWarning, InputError
 
 _MOST_PROBLEMS = 30
+_PRODUCTS = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
 
 
 def read_scenario(
     source: str | Path | Scenario,
-    overrides: Mapping[str, Any],
+    overrides: Mapping[str, object],
     missions: Collection[tuple[str, str]],
     keys_of: Callable[[str, str], Mapping[str, Key]],
 ) -> Scenario:
@@ -55,6 +58,8 @@ def read_scenario(
     reader = _Reader(keys_of(mission, fidelity), mission, others)
     if isinstance(source, Scenario):
         reader.origins, reader.folders = dict(source.origins), dict(source.folders)
+    former = former_defaults(layers[0].version, layers[0].table, mission)
+    reader.read(Layer("", Path.cwd(), former, stem=stem), skip_unknown=True)
     for layer in layers:
         reader.problems += layer.problems
         reader.read(layer)
@@ -66,7 +71,8 @@ def read_scenario(
             stacklevel=3,
         )
     reader.settings["name"] = reader.settings["name"] or stem
-    return Scenario(reader.keys, reader.settings, reader.origins, reader.folders)
+    hashes = source.hashes if isinstance(source, Scenario) else {}
+    return Scenario(reader.keys, reader.settings, reader.origins, reader.folders, hashes)
 
 
 def _as_layer(scenario: Scenario) -> Layer:
@@ -98,16 +104,13 @@ class _Reader:
         self.idle: list[str] = []
 
     def read(self, layer: Layer, skip_unknown: bool = False) -> None:
-        seen, edits = set(), []
+        seen, parts = set(), []
         for name, value in self._with_matrices(layer):
             key = self.folded.get(fold(name))
             if len(self.problems) > _MOST_PROBLEMS:
                 return
-            if key is None and (cell := self._cell(name)):
-                edits.append((*cell, value))
-            elif key is None:
-                if not skip_unknown:
-                    self._unknown(layer, name, value)
+            if key is None:
+                parts.append((name, value))
             elif key.name in seen and key.kind != "raw":
                 self.problems.append(
                     f"{layer.where(name)}{key.name} is given twice.\nFix: remove one of them."
@@ -115,26 +118,30 @@ class _Reader:
             else:
                 seen.add(key.name)
                 self._set(layer, key, value)
-        for edit in edits:
-            self._edit(layer, *edit)
+        # These come last, as they may change a table or a vector that this layer gives.
+        for name, value in parts:
+            if len(self.problems) <= _MOST_PROBLEMS and not skip_unknown:
+                self._set_part(layer, name, value)
 
     def raise_problems(self) -> None:
         if self.problems:
             more = ["... and more."] if len(self.problems) > _MOST_PROBLEMS else []
             raise InputError("\n".join(self.problems[:_MOST_PROBLEMS] + more))
 
-    def _with_matrices(self, layer: Layer) -> Iterator[tuple[str, Any]]:
+    def _with_matrices(self, layer: Layer) -> Iterator[tuple[str, object]]:
         """Yield a layer's entries. An inertia matrix becomes its moments and its products."""
         for name, value in self._entries(layer.table):
             products = f"{fold(name)}_products"
             try:
-                parts = split_inertia(value) if products in self.folded else None
+                parts = _split_inertia(value) if products in self.folded else None
             except BadValue as bad:
                 self.problems.append(f"{layer.where(name)}{name} is {quoted(value)}, {bad}")
                 continue
             yield from zip((name, products), parts, strict=True) if parts else [(name, value)]
 
-    def _entries(self, table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    def _entries(
+        self, table: Mapping[str, object], prefix: str = ""
+    ) -> Iterator[tuple[str, object]]:
         """Flatten tables into dotted names, down to the declared keys."""
         for written, value in table.items():
             name = f"{prefix}{written}"
@@ -147,68 +154,50 @@ class _Reader:
             else:
                 yield name, value
 
-    def _is_branch(self, name: str, table: Mapping[str, Any]) -> bool:
+    def _is_branch(self, name: str, table: Mapping[str, object]) -> bool:
         """Tell a table of further keys from the value of a key. `fault.1.start` has two."""
         if key := self.folded.get(fold(name)):
             return key.kind == "tables" and bool(table) and all(str(n).isdecimal() for n in table)
         return len(name) < 200
 
-    def _cell(self, name: str) -> tuple[Key, str, str] | None:
-        """Split a name such as `law.1.parameters.gain` into its list, its row and the rest."""
-        head, row, rest = split_cell(name)
-        key = self.folded.get(fold(head))
-        return (key, row, rest) if key and key.kind == "tables" else None
-
-    def _edit(self, layer: Layer, key: Key, row: str, rest: str, value: Any) -> None:
-        """Change one field of a table that this layer or an earlier one has given."""
-        rows, shown = list(self.settings[key.name]), f"{key.name}.{row}.{rest}".rstrip(".")
-        name, _, inner = rest.partition(".")
-        field = next((field for field in key.fields if fold(field.name) == fold(name)), None)
-        number = int(row) if row.isdecimal() and len(row) < 9 else 0
-        if not 1 <= number <= len(rows):
-            fix = (
-                f"count them from 1, as in {key.name}.1.{(field or key.fields[0]).name}"
-                if rows
-                else f"add one to the file, or with --set '{key.name}=[{{...}}]'"
-            )
-            cause = f"but the scenario has {len(rows)} [[{key.name}]]"
-        elif field is None or (inner and field.kind != "raw"):
-            guess = nearest(name, rows[0])
-            cause = f"but [[{key.name}]] has no key {quoted(rest)}"
-            fix = f"did you mean {guess}" if guess else f"end it in {alternatives(rows[0])}"
-        else:
-            if field.kind == "raw":
-                value = _with_entry(rows[number - 1][field.name], inner, from_toml_text(value))
-            read = self._value(layer, field, shown, shown, value)
-            rows[number - 1] = {**rows[number - 1], field.name: read}
-            self.settings[key.name] = tuple(rows)
-            self.origins[f"{key.name}.{number}.{field.name}"] = layer.where(shown)
+    def _set_part(self, layer: Layer, name: str, value: object) -> None:
+        """Change one field of a table, or one element of a vector."""
+        try:
+            path = find_key(name, self.keys, self.settings)
+        except BadValue as bad:
+            self.problems.append(f"{layer.where(name)}{quoted(name)[1:-1]} is set, {bad}")
             return
-        self.problems.append(
-            f"{layer.where(shown)}{quoted(shown)[1:-1]} is set, {cause}.\nFix: {fix}."
-        )
+        if path is None:
+            self._unknown(layer, name, value)
+            return
+        value = from_toml_text(value) if path.key.kind == "raw" else value
+        path.put(self.settings, self._value(layer, path.key, name, path.name, value))
+        self.origins[path.name] = layer.where(name)
 
-    def _set(self, layer: Layer, key: Key, value: Any) -> None:
+    def _set(self, layer: Layer, key: Key, value: object) -> None:
         if key.kind in ("tables", "raw"):
             value = from_toml_text(value)
         if key.kind == "tables":
             self._add_tables(layer, key, value)
-        elif isinstance(value, Mapping) and value and isinstance(self.settings[key.name], Mapping):
-            self.settings[key.name] = {**self.settings[key.name], **value}
+        elif key.kind == "raw" and isinstance(value, Mapping) and value:
+            earlier = self.settings[key.name]
+            entries = {name: from_toml_text(entry) for name, entry in value.items()}
+            entries = self._value(layer, key, key.name, key.name, entries) or {}
+            self.settings[key.name] = (earlier if isinstance(earlier, dict) else {}) | entries
         else:
             self.settings[key.name] = self._value(layer, key, key.name, key.name, value)
         if layer.label or not layer.stem:
             self.origins[key.name] = layer.where(key.name)
             self.folders[key.name] = layer.folder
 
-    def _value(self, layer: Layer, key: Key, place: str, shown: str, value: Any) -> Any:
+    def _value(self, layer: Layer, key: Key, place: str, shown: str, value: object) -> Any:
         try:
             return read_value(key, value, layer.folder)
         except BadValue as bad:
             self.problems.append(f"{layer.where(place)}{shown} is {quoted(value)}, {bad}")
             return None
 
-    def _add_tables(self, layer: Layer, key: Key, tables: Any) -> None:
+    def _add_tables(self, layer: Layer, key: Key, tables: object) -> None:
         """Add to the tables of the base. One with the same name is replaced; `[]` drops all."""
         tables = [tables] if isinstance(tables, Mapping) else tables
         if not isinstance(tables, list | tuple) or not all(isinstance(t, Mapping) for t in tables):
@@ -232,7 +221,9 @@ class _Reader:
             for number, (_, origin) in enumerate(kept + added, 1):
                 self.origins[f"{key.name}.{number}"] = origin
 
-    def _row(self, layer: Layer, key: Key, number: int, table: Mapping[str, Any]) -> dict[str, Any]:
+    def _row(
+        self, layer: Layer, key: Key, number: int, table: Mapping[str, object]
+    ) -> dict[str, Any]:
         fields = {fold(field.name): field for field in key.fields}
         row = {field.name: field.default for field in key.fields}
         place = f"{key.name}.{number}"
@@ -255,7 +246,7 @@ class _Reader:
                 )
         return row
 
-    def _unknown(self, layer: Layer, name: str, value: Any) -> None:
+    def _unknown(self, layer: Layer, name: str, value: object) -> None:
         for _, keys in itertools.takewhile(lambda pair: pair[0] == self.mission, self.others()):
             for other in (key for key in keys.values() if fold(key.name) == fold(name)):
                 origin = layer.label or (self.origins.get(other.name, "") if layer.stem else "")
@@ -283,12 +274,21 @@ class _Reader:
         )
 
 
-def _with_entry(table: Any, name: str, value: Any) -> Any:
-    """Return a raw table with a dotted name set, at whatever depth TOML has put that name."""
-    if not name:
-        return value
-    entries = dict(table) if isinstance(table, Mapping) else {}
-    head, _, rest = name.partition(".")
-    if rest and isinstance(entries.get(head), Mapping):
-        return entries | {head: _with_entry(entries[head], rest, value)}
-    return entries | {name: value}
+def _split_inertia(value: object) -> tuple[list[object], list[object]] | None:
+    """Return the diagonal and the entries xy, xz and yz; None if the value is not in rows."""
+    value = from_toml_text(value.tolist() if hasattr(value, "tolist") else value)
+    if not isinstance(value, list | tuple) or not any(isinstance(r, list | tuple) for r in value):
+        return None
+    if [len(row) if isinstance(row, list | tuple) else 0 for row in value] != [3, 3, 3]:
+        raise BadValue(
+            "which is not a 3 x 3 matrix", "give three rows of three, or the three moments"
+        )
+    numbers = [[read_quantity(entry, "kg.m2") for entry in row] for row in value]
+    rounding = 1e-9 * max(abs(numbers[k][k]) for k in range(3))
+    for name, (i, j) in _PRODUCTS.items():
+        if not math.isclose(numbers[i][j], numbers[j][i], rel_tol=1e-6, abs_tol=rounding):
+            raise BadValue(
+                f"whose entry {name} is {numbers[i][j]:g} but {name[::-1]} {numbers[j][i]:g}",
+                "make the matrix symmetric",
+            )
+    return [value[k][k] for k in range(3)], [value[i][j] for i, j in _PRODUCTS.values()]

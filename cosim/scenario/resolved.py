@@ -1,16 +1,25 @@
-"""A scenario with every key resolved."""
+"""A scenario with every key resolved, and how it is stored with its input files."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.files import BUILT_IN_LABEL
-from cosim.scenario.keys import DEFAULT_EPOCH, FORMAT_VERSION
-from cosim.scenario.toml_text import assignments
-from cosim.scenario.values import write_value
+from cosim.scenario.keys import DEFAULT_EPOCH
+from cosim.scenario.names import KeyPath, find_key, flatten
+from cosim.scenario.toml_text import assignments, toml_text
+from cosim.scenario.values import file_hash, write_value
 from fmus.keys import Key
 from orbit.errors import InputError
+
+INPUTS = "inputs"
+"""Where a folder of results keeps its copies of input files."""
+LARGEST_COPY_BYTES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,8 +32,10 @@ class Scenario(Mapping[str, Any]):
     """The `file:line: ` of each key that a file states; `fault.1` for the first `[[fault]]`."""
     folders: Mapping[str, Path] = field(default_factory=dict)
     """The folder of the file that states a key, for paths inside a raw value."""
+    hashes: Mapping[Path, str] = field(default_factory=dict)
+    """The SHA-256 of each input file that was too large to copy."""
     warnings: tuple[str, ...] = ()
-    """What reading it warned of, for the results of its runs."""
+    """The warnings that reading it gave, for the results of its runs."""
 
     def __getitem__(self, name: str) -> Any:
         return self.settings[name]
@@ -43,6 +54,10 @@ class Scenario(Mapping[str, Any]):
         """The title of the run."""
         return str(self["name"])
 
+    def find(self, written: str) -> KeyPath | None:
+        """Return the place that a path such as `fault.1.start` names; see `find_key`."""
+        return find_key(written, self.declared, self.settings)
+
     def given(self, name: str) -> bool:
         """Tell whether a key has another value than its default."""
         return self[name] not in (self.declared[name].default, ())
@@ -53,13 +68,6 @@ class Scenario(Mapping[str, Any]):
         stated = not self.origins.get(name, BUILT_IN_LABEL).startswith(BUILT_IN_LABEL)
         return bool(other and self[other]) and not stated and not self.given(name)
 
-    def files(self) -> set[Path]:
-        """Return the files that its keys and tables name."""
-        values = list(self.values())
-        tables = [v for v in values if isinstance(v, tuple) and v and isinstance(v[0], dict)]
-        values += [value for table in tables for row in table for value in row.values()]
-        return {value for value in values if isinstance(value, Path)}
-
     def error(self, name: str, cause: str, fix: str = "") -> InputError:
         """Return the refusal of a key. `cause` reads on from its name: "is 3 s, which ..."."""
         place = name
@@ -69,21 +77,30 @@ class Scenario(Mapping[str, Any]):
         return InputError(f"{self.origins.get(place, '')}{name} {cause.rstrip('.')}.{advice}")
 
     def written(self) -> dict[str, Any]:
-        """Return what a file would state for each key that has a value."""
+        """Return what a file would state for each key that has a value, or has been cleared."""
         stated = {
-            name: write_value(self.declared[name], value)
+            name: "none" if value is None else write_value(self.declared[name], value)
             for name, value in self.items()
-            if value is not None and value != () and not self.yields(name)
+            if (value not in (None, ()) or self.given(name)) and not self.yields(name)
         }
         if self["epoch"] is None and self.get("orbit.start") is None:
             stated["epoch"] = DEFAULT_EPOCH
         return {name: stated[name] for name in self if name in stated}
 
-    def to_toml(self) -> str:
-        """Return a file that needs no base and repeats the run bit for bit."""
+    def to_toml(self, folder: Path | None = None) -> str:
+        """Return a file that needs no base and repeats the run bit for bit.
+
+        Give the `folder` in which it will lie to have its paths relative to that.
+        """
+
+        def named(path: Path) -> object:
+            if path in self.hashes:
+                return {"path": str(path), "sha256": self.hashes[path]}
+            return Path(os.path.relpath(path, folder.resolve())).as_posix() if folder else path
+
         sections: dict[str, list[str]] = {"": [f"format_version = {FORMAT_VERSION}"]}
         lists = []
-        for name, value in self.written().items():
+        for name, value in self.with_files(named).written().items():
             table, _, short = name.rpartition(".")
             if self.declared[name].kind == "tables":
                 lists += [[f"[[{name}]]", *assignments(row)] for row in value]
@@ -92,3 +109,93 @@ class Scenario(Mapping[str, Any]):
             else:
                 sections.setdefault(table, [f"[{table}]"]).extend(assignments({short: value}))
         return "\n\n".join("\n".join(lines) for lines in (*sections.values(), *lists)) + "\n"
+
+    def files(self) -> set[Path]:
+        """Return the input files that it names, in keys, tables and raw values alike."""
+        found: set[Path] = set()
+        self.with_files(found.add)
+        return found
+
+    def with_files(self, change: Callable[[Path], object]) -> "Scenario":
+        """Return the scenario with `change(path)` in place of each input file."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: changed(item) for name, item in value.items()}
+            if type(value) in (list, tuple):
+                return type(value)(map(changed, value))
+            return change(value) if isinstance(value, Path) else value
+
+        return dataclasses.replace(self, settings=changed(dict(self.settings)))
+
+    def read_file(self, path: Path) -> bytes:
+        """Return an input file. One that was too large to copy is refused if it has changed."""
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}.\nFix: make the file readable.") from None
+        if path in self.hashes and hashlib.sha256(content).hexdigest() != self.hashes[path]:
+            raise InputError(f"{path} has changed since it was first read.\nFix: restore it.")
+        return content
+
+    def with_copies(self, folder: Path) -> "Scenario":
+        """Copy the input files into a folder of results, and return the scenario that names them.
+
+        A copy lies at `inputs/HASH/NAME`, so that files of equal names stay apart and copying
+        twice changes nothing. A file that is too large stays where it is, and its hash is kept.
+        """
+        copies, hashes = {}, dict(self.hashes)
+        for path in sorted(self.files() - hashes.keys()):
+            if path.is_file() and path.stat().st_size > LARGEST_COPY_BYTES:
+                hashes[path] = file_hash(path)
+                continue
+            content = self.read_file(path)
+            copy = folder.resolve() / INPUTS / hashlib.sha256(content).hexdigest()[:12] / path.name
+            if not copy.exists() or copy.read_bytes() != content:
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                _write_whole(copy, content)
+            copies[path] = copy
+        return dataclasses.replace(self.with_files(lambda p: copies.get(p, p)), hashes=hashes)
+
+    def store(self, folder: Path) -> "Scenario":
+        """Return `with_copies(folder)`, and write its scenario.toml there unless there is one."""
+        stored = self.with_copies(folder)
+        if not (folder / "scenario.toml").exists():
+            _write_whole(folder / "scenario.toml", stored.to_toml(folder).encode())
+        return stored
+
+    def differences(self, other: "Scenario") -> list[str]:
+        """Return a line for each key that `other` changes in this stored scenario.
+
+        Files are compared by content. A copy counts with the content that it had when it was made.
+        """
+
+        def label(path: Path, as_copied: bool) -> str:
+            copied = as_copied and path.parent.parent.name == INPUTS
+            return f"{path.name} (SHA-256 {path.parent.name if copied else file_hash(path)[:12]})"
+
+        before, now = (
+            {name: toml_text(value) for name, value in flatten(scenario.written()).items()}
+            for scenario in (
+                self.with_files(lambda path: label(path, as_copied=True)),
+                other.with_files(lambda path: label(path, as_copied=False)),
+            )
+        )
+        return [
+            f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
+            for name in before | now
+            if before.get(name) != now.get(name)
+        ]
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    """Write a file such that a crash leaves all of it or nothing."""
+    partial = path.with_name(f".{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

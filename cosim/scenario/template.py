@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.scenario.keys import FORMAT_VERSION
+from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.toml_text import assignments, toml_text
 from cosim.scenario.values import alternatives, limits_text, write_value

@@ -1,13 +1,15 @@
 """Reading the value of one key, and writing it so that it reads back the same."""
 
+import contextlib
 import difflib
 import functools
+import hashlib
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from fmus.keys import Key
@@ -55,7 +57,8 @@ def read_value(key: Key, value: Any, folder: Path) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     unset = value is None or (isinstance(value, str) and value.strip().lower() in ("", "none"))
-    if unset and key.default is None and not key.required and "none" not in key.choices:
+    clearable = key.optional or (key.default is None and not key.required)
+    if unset and clearable and "none" not in key.choices:
         return None
     match key.kind:
         case "quantity" if key.each > 1 or (key.each and _is_list(value)):
@@ -80,7 +83,7 @@ def read_value(key: Key, value: Any, folder: Path) -> Any:
             from cosim.scenario.curves import read_curve_value  # `dragfree list` spares NumPy.
 
             return read_curve_value(key, value, lambda name: Path(_path(key, name, folder)))
-    return value
+    return _with_paths(key, value, folder)
 
 
 def write_value(key: Key, value: Any) -> Any:
@@ -90,7 +93,7 @@ def write_value(key: Key, value: Any) -> Any:
             return [_with_unit(key, element) for element in value]
         case "quantity":
             return _with_unit(key, value)
-        case "path":
+        case "path" if isinstance(value, Path):
             return str(value)
         case "epoch":
             return value.isoformat()
@@ -287,7 +290,44 @@ def locate(text: str, folder: Path) -> Path:
         raise BadValue("which is not a usable path", "check the path") from None
 
 
-def _path(key: Key, value: Any, folder: Path) -> Path | str:
+def file_hash(path: Path) -> str:
+    """Return the SHA-256 of an input file."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.\nFix: make the file readable.") from None
+
+
+def _is_hashed_file(value: object) -> TypeGuard[Mapping[str, str]]:
+    """Tell the form in which a stored scenario names a file that was too large to copy."""
+    return isinstance(value, Mapping) and set(value) == {"path", "sha256"}
+
+
+def _with_paths(key: Key, value: object, folder: Path) -> object:
+    """Return a raw value with a Path for each text that names a file, so that it is stored too.
+
+    A plain word is left alone, even if a file has that name.
+    """
+    if _is_hashed_file(value):
+        return _path(key, value, folder)
+    if isinstance(value, Mapping):
+        return {name: _with_paths(key, item, folder) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_paths(key, item, folder) for item in value]
+    if isinstance(value, Path) or (isinstance(value, str) and re.search(r"[./\\]", value)):
+        with contextlib.suppress(BadValue):
+            return _path(key, value, folder)
+    return value
+
+
+def _path(key: Key, value: object, folder: Path) -> Path | str:
+    if _is_hashed_file(value):
+        path = Path(_path(key, value["path"], folder))
+        if file_hash(path) != value["sha256"]:
+            fix = "restore the file, or give its path alone to fly it as it is now"
+            raise BadValue("but that file has changed since the scenario was stored", fix)
+        return path
     if not isinstance(value, str | Path):
         raise BadValue("which is not a path", "write the file's name in quotes")
     if fold(str(value)) in map(fold, key.choices):

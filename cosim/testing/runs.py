@@ -17,12 +17,12 @@ import numpy as np
 from filelock import FileLock
 
 import cosim
-from cosim.planning.requirements import AXES
 from cosim.reports.result import Result
 from cosim.results.formats import SIGNALS, SUMMARY
 from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
+from cosim.scenario.names import AXES
 from cosim.scenario.units import density_unit, to_unit
 from cosim.simulation.checkpoint import file_fingerprints
 from cosim.studies.run import resolve

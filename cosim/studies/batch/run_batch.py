@@ -25,11 +25,12 @@ from cosim.results.formats import (
     RUNS_CSV,
 )
 from cosim.scenario import Scenario
+from cosim.scenario.gathering import gathering_warnings
 from cosim.simulation.simulate import Interrupted
 from cosim.studies.batch.job import Job, Outcome, pack, read_input
 from cosim.studies.batch.journal import Journal
 from cosim.studies.batch.rows import Row, as_csv, requirement_columns
-from orbit.errors import DataWarning, InputError, gathering_warnings
+from orbit.errors import DataWarning, InputError
 
 MOST_WORKERS = 1024
 _REWRITE_SHARE = 0.02

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.planning import planner
-from cosim.planning.dispersion import counterpart, draw, read_dispersion, scenario_of_run
+from cosim.planning.dispersion.faults import counterpart
+from cosim.planning.dispersion.table import draw, read_dispersion, scenario_of_run
 from cosim.reports.batches.studies import Campaign
 from cosim.results.formats import CAMPAIGN
 from cosim.scenario import Scenario

@@ -94,7 +94,7 @@ def test_set_reaches_into_a_table_within_a_table():
     row = {"parameters": {"gain": 1, "loop": {"rate": 2, "lag": 3}}}
     settings = {"row.1.parameters.gain": "2.5", "row.1.parameters.loop.rate": "5 Hz"}
     scenario = load_scenario("nggm-inline", {**settings, "row": [row]})
-    assert scenario["row"][0]["parameters"] == {"gain": 2.5, "loop": {"rate": "5 Hz", "lag": 3}}
+    assert scenario["row"][0]["parameters"] == {"gain": 2.5, "loop.rate": "5 Hz", "loop.lag": 3}
 
 
 def test_a_run_is_not_held_to_a_dispersion_that_it_does_not_draw():

@@ -129,7 +129,7 @@ def test_all_errors_come_at_once_with_line_and_fix():
         ("name = “x”", "straight quotes"),
         ('orbit.start = "C:\\data\\x.tle"', "single quotes"),
         ("spacecraft.inertia = 5", "a list of"),
-        ("format_version = 2\nnew_key = 1", "newer than"),
+        ("format_version = 3\nnew_key = 1", "newer than"),
         ('base = "nggm-inlin"', "did you mean nggm-inline"),
         ("base = 3", "not a name"),
         ('base = "mine.toml"', "cycle: mine.toml -> mine.toml"),

@@ -1,5 +1,6 @@
 """The scenario table `[dispersion]`, and the scenario of each run of a campaign."""
 
+import contextlib
 import dataclasses
 import hashlib
 import math
@@ -15,7 +16,6 @@ from cosim.planning.faults import can_strike, without_idle_settings
 from cosim.planning.laws.forms import python_settings
 from cosim.planning.wiring import derived_seed
 from cosim.scenario import Key, Scenario
-from cosim.scenario.toml_text import from_toml_text
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import (
     alternatives,
@@ -109,13 +109,15 @@ class Distribution:
         table: dict[str, Any] = {"distribution": self.kind}
         for name, value in self.fields.items():
             if name == "values":
-                table[name] = [write_value(self.key, item) for item in value]
+                table[name] = [
+                    v if isinstance(v, Path) else write_value(self.key, v) for v in value
+                ]
             else:
                 table[name] = write_value(self.key, value)
         return table
 
 
-def read_distribution(key: Key, table: Any, centre: Any, folder: Path) -> Distribution:
+def read_distribution(key: Key, table: object, centre: Any, folder: Path) -> Distribution:
     """Check one entry of `[dispersion]`, or raise a `BadValue` that reads on from its name."""
     if not isinstance(table, Mapping):
         raise BadValue(f"is {quoted(table)}, which is not a table", _EXAMPLE)
@@ -191,7 +193,6 @@ def _check_range(distribution: Distribution, k: int) -> None:
 
 _FIXED = ("seed", "name", "description", "mission", "fidelity")
 _FIELD_NAMES = {"distribution", *(name for names in FIELDS.values() for name in names)}
-_ROW = re.compile(r"(\w+)\.(\d+)\.(\w+)(?:\.(\w+))?")
 
 
 def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
@@ -199,20 +200,13 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     table = scenario["dispersion"] or {}
     if not isinstance(table, Mapping):
         raise scenario.error("dispersion", "is not a table", "start it with a line [dispersion]")
-    if not table:
-        return {}
-    targets = _targets(scenario)
     folder = scenario.folders.get("dispersion", Path.cwd())
     found, problems = {}, []
-    for name, stated in _entries(table, targets).items():
+    for name, stated in _entries(table, scenario).items():
         try:
-            if stated is False or str(stated).lower() == "false":
-                continue
-            if name in targets:
-                key, centre = targets[name]
+            if str(stated).lower() != "false" and (target := _target(scenario, name)):
+                key, centre = target
                 found[key.name] = read_distribution(key, stated, centre, folder)
-            elif not _of_other_fidelity(scenario, name):
-                raise _not_a_target(name, scenario, targets)
         except BadValue as bad:
             shown = f"dispersion.{printable(name)[:200]}"
             problems.append(str(scenario.error(shown, bad.cause, bad.fix)))
@@ -221,66 +215,70 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     return dict(sorted(found.items()))
 
 
-def _targets(scenario: Scenario) -> dict[str, tuple[Key, Any]]:
-    """Return each key that can be drawn, with its value. `fault.2.start` is one of a table."""
-    targets = {}
-    for name, key in scenario.declared.items():
-        if key.kind not in ("tables", "raw") and name not in _FIXED:
-            # A list of any length keeps the scenario's.
-            sized = dataclasses.replace(key, default=scenario[name], each=0) if key.each else key
-            targets[fold(name)] = sized, scenario[name]
-        for number, row in enumerate(scenario[name] if key.kind == "tables" else (), 1):
-            for field in (field for field in key.fields if field.kind != "raw"):
-                place = f"{name}.{number}.{field.name}"
-                most = scenario["duration"] if field.name == "start" else field.maximum
-                key_of_row = dataclasses.replace(field, name=place, maximum=most)
-                targets[fold(place)] = key_of_row, row[field.name]
-    for number, row in enumerate(scenario["law"], 1):
-        for name, value in python_settings(row).items():
-            place = f"law.{number}.parameters.{name}"
-            targets[fold(place)] = Key(place, "Of the Python law", default=value), value
-    return targets
+def _target(scenario: Scenario, name: str) -> tuple[Key, Any] | None:
+    """Return the key that reads the values drawn for a path, and the scenario's value there.
+
+    A key that only another fidelity of the mission has gives None.
+    """
+    try:
+        path = scenario.find(name)
+    except BadValue as bad:
+        raise BadValue(f"names no key of this scenario, {bad.cause}", bad.fix) from None
+    if path is None:
+        pairs = (pair for pair in catalogue.MISSIONS if pair[0] == scenario["mission"])
+        if any(name.partition("[")[0] in catalogue.keys(*pair) for pair in pairs):
+            return None
+        guess = nearest(name, scenario)
+        fix = f"did you mean {guess}" if guess else "`dragfree new FILE.toml` lists the keys"
+        raise BadValue("names no key of this scenario", fix)
+    key, centre = path.key, path.value_in(scenario)
+    if path.entry and path.root.name == "law":
+        centre = python_settings(scenario["law"][path.row - 1]).get(path.entry)
+        if centre is not None:
+            return Key(key.name, "A parameter of the Python law", default=centre), centre
+    if key.name in _FIXED or key.kind in ("tables", "raw"):
+        fix = "each run has its own seed already" if name == "seed" else "remove it"
+        raise BadValue(f"cannot be drawn, as {quoted(name)} is fixed for a campaign", fix)
+    if path.field and path.field.name == "start":
+        key = dataclasses.replace(key, maximum=scenario["duration"])
+    # A list of any length keeps the scenario's.
+    return dataclasses.replace(key, default=centre, each=0) if key.each else key, centre
 
 
-def _entries(table: Mapping[str, Any], targets: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what is stated for each target. A whole table replaces; a single field amends."""
+def _entries(table: Mapping[str, object], scenario: Scenario) -> dict[str, object]:
+    """Return what is stated for each path. A whole table replaces; a single field amends."""
+
+    def spelt(name: str) -> str:
+        with contextlib.suppress(BadValue):
+            if path := scenario.find(name):
+                return path.name
+        return fold(name)
+
     entries, amendments = {}, []
-    for name, value in _flat(table, targets, ""):
+    for name, value in _flat(table):
         target, _, field = name.rpartition(".")
-        if name not in targets and field in _FIELD_NAMES and target:
-            amendments.append((target, field, value))
+        if target and _is_field(field, value):
+            amendments.append((spelt(target), fold(field), value))
         else:
-            entries[name] = value
+            entries[spelt(name)] = value
     for target, field, value in amendments:
         stated = entries.get(target)
         entries[target] = {**(stated if isinstance(stated, Mapping) else {}), field: value}
     return entries
 
 
-def _flat(
-    table: Mapping[str, Any], targets: Mapping[str, Any], prefix: str
-) -> Iterator[tuple[str, Any]]:
-    for written, stated in table.items():
-        inline = str(stated).lstrip().startswith(("{", "["))
-        name, value = fold(f"{prefix}{written}"), from_toml_text(stated) if inline else stated
-        if isinstance(value, Mapping) and name not in targets and len(name) < 200:
-            yield from _flat(value, targets, f"{name}.")
+def _is_field(name: str, value: object) -> bool:
+    """Tell a field of a distribution from a parameter of a user's FMU that has the same name."""
+    return fold(name) in _FIELD_NAMES and not isinstance(value, Mapping) and value is not False
+
+
+def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Yield dotted names, down to the tables that are distributions."""
+    for name, value in table.items():
+        if isinstance(value, Mapping) and value and not any(map(_is_field, value, value.values())):
+            yield from _flat(value, f"{prefix}{name}.")
         else:
-            yield name, value
-
-
-def _of_other_fidelity(scenario: Scenario, name: str) -> bool:
-    pairs = (pair for pair in catalogue.MISSIONS if pair[0] == scenario["mission"])
-    return name not in scenario and any(name in map(fold, catalogue.keys(*pair)) for pair in pairs)
-
-
-def _not_a_target(name: str, scenario: Scenario, targets: Mapping[str, Any]) -> BadValue:
-    if name in scenario:
-        fix = "each run has its own seed already" if name == "seed" else "remove it"
-        return BadValue(f"cannot be drawn, as {quoted(name)} is fixed for a campaign", fix)
-    guess = nearest(name, targets)
-    fix = f"did you mean {guess}" if guess else "`dragfree new FILE.toml` lists the keys"
-    return BadValue("names no key of this scenario", fix)
+            yield f"{prefix}{name}", value
 
 
 def draw(dispersion: Mapping[str, Distribution], seed: int, run: int) -> dict[str, Any]:
@@ -309,22 +307,14 @@ def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, Any]) -> S
         "seed": derived_seed(scenario["seed"], f"run {run}"),
         "dispersion": None,
     }
-    rekinded = []
-    for name, value in drawn.items():
-        if name not in settings and (place := _ROW.fullmatch(name)):
-            rows = [dict(row) for row in settings[place[1]]]
-            row, field, entry = rows[int(place[2]) - 1], place[3], place[4]
-            row[field] = {**(row[field] or {}), entry: value} if entry else value
-            if (place[1], field) == ("fault", "kind"):
-                rekinded.append(int(place[2]) - 1)
-            settings[place[1]] = tuple(rows)
-        else:
-            settings[name] = value
-    if rekinded:
-        settings["fault"] = tuple(
-            without_idle_settings(row) if k in rekinded else row
-            for k, row in enumerate(settings["fault"])
-        )
+    paths = [path for name in drawn if (path := scenario.find(name))]
+    for path in paths:
+        path.put(settings, drawn[path.name])
+    # A fault of another kind has no use for some fields of the kind that the scenario states.
+    settings["fault"] = tuple(
+        without_idle_settings(row) if f"fault.{number}.kind" in drawn else row
+        for number, row in enumerate(settings["fault"], 1)
+    )
     return dataclasses.replace(scenario, settings=settings)
 
 
