@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from fmpy.fmi1 import FMICallException
-from fmpy.model_description import read_model_description
 from scipy import linalg
 
 from cosim.linear.operating_points import Point
@@ -138,12 +137,10 @@ class _Trials:
         assert member.user_fmu
         self.member, self.held, self.inputs, self.outputs = member, held, inputs, outputs
         self.path, self.folder = member.user_fmu.path, loadable_folders([member], None)[member.name]
-        self.description = read_model_description(self.folder, validate=False)
 
     def __call__(self, given: Array) -> Array:
         """Return the outputs at the end of each period, for a row of inputs in each."""
-        loaded = self.member, self.folder, self.description
-        instance = UserInstance(*loaded, number=0, watch=Watch(), listener=lambda *_: None)
+        instance = UserInstance(self.member, self.folder, 0, Watch(), None)
         try:
             instance.enter_initialization()
             instance.write_ports(self.held)

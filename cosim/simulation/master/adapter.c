@@ -1,10 +1,83 @@
 /* Present a user's FMU to the master as FMI 2's SetReal, DoStep and GetReal.
- * Behind them are FMI 2 or 3, any numeric type, other units, and Model Exchange. */
+ * Behind them are FMI 2 or 3, any numeric type, other units, and Model Exchange.
+ * user_instance.py fills these structures. */
 
-#include "adapter.h"
+#include <float.h>
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
+
+enum { OK, WARNING, DISCARD, ERROR };
+
+static const char TERMINATED[] = "the FMU asked to end the simulation";
+
+/* In memory that the supervising process reads. `calls` is odd while an FMU's code runs. */
+typedef struct {
+    volatile int64_t tick, calls, member;
+} Watch;
+
+typedef int Mode(void *);
+typedef int Vector(void *, double *, size_t);
+typedef int SetTime(void *, double);
+typedef int CompletedStep(void *, int, int *, int *);
+
+/* All of the solver that the future depends on. */
+typedef struct {
+    double step_s, next_event_s, last_event_s, relaxed;
+    double peaks[]; /* The largest magnitude so far of each state. */
+} Memory;
+
+typedef struct {
+    Mode *enter_event_mode, *enter_continuous_mode;
+    void *update_discrete_states;
+    CompletedStep *completed_step; /* null if the FMU needs no such call */
+    SetTime *set_time;
+    Vector *set_states, *get_states, *get_derivatives, *get_nominals, *get_indicators;
+    int64_t states, indicators;
+    Memory *memory;
+    double *work; /* 11 * states + 2 * indicators */
+} Solver;
+
+typedef struct {
+    void *instance, *do_step;
+    Solver *solver; /* Set once a Model Exchange FMU has left initialisation. */
+    Watch *watch;
+    int64_t member, is_fmi3, substeps;
+    double time_s;
+    double warned_s; /* When a call first returned the status warning; negative until then. */
+    const char *trouble; /* Why the adapter itself stopped, as a format of Python's. */
+    const void *troubled_element;
+    double troubled_value;
+} Fmu;
+
+static bool refused(Fmu *fmu, int status) {
+    if (status == WARNING && fmu->warned_s < 0) fmu->warned_s = fmu->time_s;
+    return (unsigned)status > WARNING;
+}
+
+static int trouble(Fmu *fmu, const char *cause) {
+    fmu->trouble = cause;
+    return ERROR;
+}
+
+/* Leave the function with any status that is worse than a warning. */
+#define TRY(call)                                 \
+    do {                                          \
+        const int status_ = (call);               \
+        if (refused(fmu, status_)) return status_; \
+    } while (0)
+
 #include "solver.h"
 
-/* In the order of `CELLS` in adapter.py. */
+/* In the order of `CELLS` in user_instance.py. */
 enum { F64, F32, I8, U8, I16, U16, I32, U32, I64, U64, FLAG8, FLAG32 };
 
 /* The variables that one FMI call moves. */
@@ -96,9 +169,9 @@ static int set_with_events(Fmu *fmu, const Ports *ports) {
 static int set(Fmu *fmu, const Ports *ports, const double *values) {
     for (int64_t k = 0; k < ports->count; k++)
         if (!store(ports->elements + k, values[k])) {
-            fmu->troubled_element = (intptr_t)(ports->elements + k);
+            fmu->troubled_element = ports->elements + k;
             fmu->troubled_value = values[k];
-            return trouble(fmu, OUT_OF_RANGE);
+            return trouble(fmu, "{variable} cannot hold the value {value:.10g} that it is given");
         }
     if (fmu->solver) return set_with_events(fmu, ports);
     EACH_GROUP(g) TRY(move(fmu, g->set, g, g->values));

@@ -5,9 +5,13 @@ outputs are published, n ticks later. So between ticks each FMU stands at its la
 """
 
 import abc
+import contextlib
+import signal
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from fmpy.fmi1 import FMICallException
@@ -15,15 +19,32 @@ from numpy.typing import NDArray
 
 from cosim.planning.system import Probe, System
 from cosim.simulation.master.bus import Bus
-from cosim.simulation.master.instance import FATAL, Instance
-from cosim.simulation.master.interrupts import HeldInterrupt
-from cosim.simulation.master.starting import Refused, calling, start
+from cosim.simulation.master.instance import FATAL, Instance, Refused, calling
+from cosim.simulation.master.starting import start
 from cosim.simulation.master.watch import Rows, Watch, buffers_in, reals_needed, rows_between
 from cosim.verdicts.observations import Event
 from orbit.errors import InputError, RunError
 
 MASTER = "master"
 """The master's own entry in a saved state and in a profile."""
+
+
+@dataclass(frozen=True)
+class MasterSetup:
+    """All that is needed to open a master, in this process or another."""
+
+    system: System
+    probes: tuple[Probe, ...]
+    folders: Mapping[str, Path]
+    """Each member's unpacked FMU."""
+    master: str
+    profile: bool
+
+    @property
+    def sizes(self) -> dict[Probe, int]:
+        """The number of elements of each probe."""
+        ports = {(m.name, p.name): p for m in self.system.members for p in m.model.outputs}
+        return {probe: ports[probe.member, probe.port].size for probe in self.probes}
 
 
 class Breakdown(RunError):
@@ -40,17 +61,40 @@ class Breakdown(RunError):
         return Breakdown, (self.member, self.time_s, self.cause, self.rows)
 
 
+class HeldInterrupt:
+    """Holds Ctrl-C back: a KeyboardInterrupt in a Python FMU would pass for its own fault."""
+
+    def __init__(self) -> None:
+        self._pending = False
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Note the first Ctrl-C for later. A second one interrupts an FMU that hangs."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, self._note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _note(self, *_: object) -> None:
+        self.release()
+        self._pending = True
+
+    def release(self) -> None:
+        """Raise the interrupt that was held, if there is one."""
+        if self._pending:
+            raise KeyboardInterrupt
+
+
 class Master(abc.ABC):
     """Initialises and steps loaded FMUs."""
 
-    def __init__(
-        self,
-        system: System,
-        probes: Sequence[Probe],
-        instances: Sequence[Instance],
-        profile: bool,
-        watch: Watch,
-    ) -> None:
+    def __init__(self, setup: MasterSetup, instances: Sequence[Instance], watch: Watch) -> None:
+        system, probes = setup.system, setup.probes
         self._watch = watch
         self.stop = threading.Event()
         """Set when the user wants the run to stop. A supervised master then gives up on a hang."""
@@ -60,7 +104,7 @@ class Master(abc.ABC):
         self._bus = Bus(system, probes)
         self._probed = {probe: self._bus.signals[probe.member, probe.port] for probe in probes}
         self.buffers: Rows = {p: np.empty((0, s.variable.size)) for p, s in self._probed.items()}
-        self._profiling = profile
+        self._profiling = setup.profile
         self._cpu_s = self._wall_s = 0.0
         try:
             start(system, self._instances, self._bus)
@@ -129,19 +173,19 @@ class Master(abc.ABC):
 
     def _healthy(self) -> bool:
         values = self._bus.values
-        failed = any(values[signal.span.start] for signal in self._bus.failures)
+        failed = any(values[output.span.start] for output in self._bus.failures)
         return not failed and bool(np.isfinite(values).all())
 
     def _diagnose(self) -> tuple[str, str]:
         values = self._bus.values
-        for signal in self._bus.failures:
-            if abs(values[signal.span.start]) > 0:
-                return signal.member, signal.variable.description
+        for output in self._bus.failures:
+            if abs(values[output.span.start]) > 0:
+                return output.member, output.variable.description
         for name, instance in self._instances.items():
-            for signal in self._bus.outputs(name):
-                if not np.isfinite(values[signal.span]).all():
+            for output in self._bus.outputs(name):
+                if not np.isfinite(values[output.span]).all():
                     log = f". Its log:{instance.log}" if instance.log.messages else ""
-                    return name, f"its output {signal.variable.name} is not finite{log}"
+                    return name, f"its output {output.variable.name} is not finite{log}"
         raise AssertionError("the bus is healthy")
 
     def read(self, member: str, port: str) -> NDArray[np.float64]:

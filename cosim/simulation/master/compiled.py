@@ -1,101 +1,30 @@
 """The default master: it lays the work out by rate, and hands it to the loop in tick_loop.c."""
 
 import ctypes
-import functools
 from collections import defaultdict
 from collections.abc import Sequence
-from ctypes import POINTER, c_double, c_int64, c_void_p
-from pathlib import Path
-from typing import Any, Literal
+from ctypes import Structure
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.planning.system import Probe, Wire
 from cosim.simulation.master.base import MASTER, Master
 from cosim.simulation.master.bus import Signal, positions
-from cosim.simulation.master.instance import Access, Instance
-from cosim.simulation.master.starting import Refused
-from cosim.simulation.master.watch import fields
-from fmus.toolchain.compiler import compile_library
+from cosim.simulation.master.c_code import Pinned, library, structures
+from cosim.simulation.master.instance import Access, Action, Instance, Refused
 
 _WIDEST = 4
-
-
-class _Call(ctypes.Structure):
-    _fields_ = (*fields(c_void_p, "function instance"), ("member", c_int64))
-
-
-class _Transfer(ctypes.Structure):
-    _fields_ = (
-        ("call", _Call),
-        ("references", c_void_p),
-        ("reference_count", c_int64),
-        ("values", c_void_p),
-        ("count", c_int64),
-        *fields(c_void_p, "place factor offset"),
-    )
-
-
-class _Step(ctypes.Structure):
-    _fields_ = (
-        ("call", _Call),
-        ("period_s", c_double),
-        *fields(c_int64, "elapsed_ns timed_calls"),
-    )
-
-
-class _Record(ctypes.Structure):
-    _fields_ = (*fields(c_void_p, "signal row"), ("stride", c_int64))
-
-
-class _Rate(ctypes.Structure):
-    _fields_ = (
-        *fields(c_int64, "every phase"),
-        ("records", c_void_p * (_WIDEST + 1)),
-        ("sets", POINTER(_Transfer)),
-        ("set_count", c_int64),
-        ("steps", POINTER(_Step)),
-        ("step_count", c_int64),
-        ("gets", POINTER(_Transfer)),
-        ("get_count", c_int64),
-        ("failures", c_void_p),
-        *fields(c_int64, "failure_count first last"),
-    )
-
-
-class _Program(ctypes.Structure):
-    _fields_ = (
-        ("rates", POINTER(_Rate)),
-        ("rate_count", c_int64),
-        ("bus", c_void_p),
-        ("tick_s", c_double),
-        ("tick", c_void_p),
-        *fields(c_int64, "profile refusing_member status"),
-    )
-
-
-@functools.cache
-def tick_loop() -> ctypes.CDLL:
-    """Load the tick loop, compiling it if the cache lacks it.
-
-    A CDLL releases the GIL, which a Python FMU takes back for the length of its own calls.
-    """
-    source = Path(__file__).with_name("tick_loop.c")
-    library = ctypes.CDLL(str(compile_library({source.name: source.read_text(encoding="utf-8")})))
-    library.run_ticks.argtypes = (POINTER(_Program), c_int64)
-    library.run_ticks.restype = None
-    library.clock_cost_ns.restype = c_double
-    return library
+"""The most elements that one `Record` of the loop copies."""
+_C = structures("tick_loop.c")
 
 
 class CompiledMaster(Master):
     """Moves a signal only when it can have changed, in one call for each member and rate."""
 
     def _prepare(self) -> None:
-        self._kept: list[NDArray[Any]] = []
-        self._records: list[tuple[_Record, Probe, int]] = []
-        self._steps: dict[str, _Step] = {}
+        self._loop, self._pin = library("tick_loop.c"), Pinned()
+        self._records: list[tuple[Structure, Probe, int]] = []
+        self._steps: dict[str, Structure] = {}
         periods = {m.name: self.system.ticks_per_period(m) for m in self.system.members}
 
         wires: dict[int, dict[str, list[Wire]]] = defaultdict(lambda: defaultdict(list))
@@ -108,8 +37,8 @@ class CompiledMaster(Master):
         everies = {*wires, *periods.values(), *(probe.every for probe in self._probed)}
         everies |= {signal.every for signal in self._bus.signals.values()}
         rates = [self._rate(every, wires[every], periods) for every in sorted(everies)]
-        self._program = _Program(
-            (_Rate * len(rates))(*rates),
+        self._program = _C.Program(
+            self._pin(rates),
             len(rates),
             self._bus.values.ctypes.data,
             self.system.tick_s,
@@ -117,14 +46,10 @@ class CompiledMaster(Master):
             profile=self._profiling,
         )
 
-    def _rate(self, every: int, wires: dict[str, list[Wire]], periods: dict[str, int]) -> _Rate:
+    def _rate(self, every: int, wires: dict[str, list[Wire]], periods: dict[str, int]) -> Structure:
         due = [self._instances[name] for name, period in periods.items() if period == every]
-        steps = (_Step * len(due))(
-            *(
-                _Step(self._call(instance, "step", instance.handle), instance.member.period_s)
-                for instance in due
-            )
-        )
+        calls = [(self._call(i, "step", i.handle), i.member.period_s) for i in due]
+        steps = (_C.Step * len(due))(*calls)
         self._steps.update(zip((instance.name for instance in due), steps, strict=True))
 
         sets = [self._set(self._instances[name], ends) for name, ends in wires.items()]
@@ -135,22 +60,22 @@ class CompiledMaster(Master):
             if (own := [signal for signal in signals if signal.member == name])
         ]
         failures = positions([signal for signal in self._bus.failures if signal.every == every])
-        return _Rate(
+        return _C.Rate(
             every=every,
             records=self._lay_out_records(every),
-            sets=(_Transfer * len(sets))(*sets),
+            sets=self._pin(sets),
             set_count=len(sets),
-            steps=steps,
+            steps=self._pin(steps),
             step_count=len(steps),
-            gets=(_Transfer * len(gets))(*gets),
+            gets=self._pin(gets),
             get_count=len(gets),
-            failures=self._keep(failures),
+            failures=self._pin(failures),
             failure_count=failures.size,
             first=signals[0].span.start if signals else 0,
             last=signals[-1].span.stop if signals else 0,
         )
 
-    def _lay_out_records(self, every: int) -> ctypes.Array[c_void_p]:
+    def _lay_out_records(self, every: int) -> tuple[int, ...]:
         """Cut the probes of a rate into pieces, and return where those of each width start."""
         pieces = [
             (min(signal.variable.size - first, _WIDEST), probe, first)
@@ -159,63 +84,60 @@ class CompiledMaster(Master):
             for first in range(0, signal.variable.size, _WIDEST)
         ]
         pieces.sort(key=lambda piece: piece[0])
-        records = (_Record * len(pieces))()
+        records = (_C.Record * len(pieces))()
         for record, (_, probe, first) in zip(records, pieces, strict=True):
             signal = self._probed[probe]
             record.signal = self._on_bus(signal.span.start + first)
             record.stride = signal.variable.size
             self._records.append((record, probe, first))
         starts = np.searchsorted([piece[0] for piece in pieces], range(1, _WIDEST + 2)).tolist()
-        addresses = (ctypes.addressof(records) + ctypes.sizeof(_Record) * k for k in starts)
-        return (c_void_p * len(starts))(*addresses)
+        return tuple(self._pin(records) + ctypes.sizeof(_C.Record) * k for k in starts)
 
-    def _set(self, instance: Instance, wires: Sequence[Wire]) -> _Transfer:
+    def _set(self, instance: Instance, wires: Sequence[Wire]) -> Structure:
         access = instance.access(wire.input for wire in wires)
-        transfer = self._transfer(self._call(instance, "set", access.handle), access)
+        transfer = self._transfer(instance, "set", access)
         places, scales = self._bus.carried(wires)
         if scales is None and np.all(np.diff(places) == 1):
             transfer.values = self._on_bus(int(places[0]))
             return transfer
-        transfer.values, transfer.place = self._keep(np.zeros(places.size)), self._keep(places)
+        transfer.values, transfer.place = (
+            self._pin(np.zeros(places.size)),
+            self._pin(places),
+        )
         transfer.count = places.size
         if scales is not None:
-            transfer.factor, transfer.offset = (self._keep(row.copy()) for row in scales)
+            transfer.factor, transfer.offset = (self._pin(row.copy()) for row in scales)
         return transfer
 
-    def _get(self, instance: Instance, signals: Sequence[Signal]) -> _Transfer:
+    def _get(self, instance: Instance, signals: Sequence[Signal]) -> Structure:
         access = instance.access(signal.variable.name for signal in signals)
-        transfer = self._transfer(self._call(instance, "get", access.handle), access)
+        transfer = self._transfer(instance, "get", access)
         transfer.values = self._on_bus(signals[0].span.start)
         return transfer
 
-    def _transfer(self, call: _Call, access: Access) -> _Transfer:
-        return _Transfer(call, self._keep(access.references), access.references.size)
+    def _transfer(self, instance: Instance, action: Action, access: Access) -> Structure:
+        call = self._call(instance, action, access.handle)
+        return _C.Transfer(call, self._pin(access.references), access.references.size)
 
-    def _call(
-        self, instance: Instance, action: Literal["set", "step", "get"], handle: int
-    ) -> _Call:
-        return _Call(instance.address(action), handle, list(self._instances).index(instance.name))
+    def _call(self, instance: Instance, action: Action, handle: int) -> Structure:
+        return _C.Call(instance.address(action), handle, list(self._instances).index(instance.name))
 
     def _on_bus(self, position: int) -> int:
         return self._bus.values[position:].ctypes.data
-
-    def _keep(self, array: NDArray[Any]) -> int:
-        """Return an array's address, and keep the array alive for as long as the loop."""
-        self._kept.append(array)
-        return array.ctypes.data
 
     def _run(self, ticks: int) -> Refused | None:
         for record, probe, first in self._records:
             record.row = self.buffers[probe].ctypes.data + 8 * first
         program = self._program
-        tick_loop().run_ticks(program, ticks)
+        self._loop.run_ticks(ctypes.byref(program), ctypes.c_int64(ticks))
         if program.refusing_member < 0:
             return None
         return Refused(list(self._instances.values())[program.refusing_member], program.status)
 
     def _elapsed_s(self) -> dict[str, float]:
         # Each timed step holds one reading of the clock, and leaves another to the master.
-        clock_s = 1e-9 * tick_loop().clock_cost_ns()
+        self._loop.clock_cost_ns.restype = ctypes.c_double
+        clock_s = 1e-9 * self._loop.clock_cost_ns()
         steps = {name: self._steps[name] for name in self._instances}
         seconds = {name: 1e-9 * s.elapsed_ns - clock_s * s.timed_calls for name, s in steps.items()}
         readings = 2 * sum(step.timed_calls for step in steps.values())

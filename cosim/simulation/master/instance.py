@@ -2,23 +2,86 @@
 
 import contextlib
 import ctypes
-from collections.abc import Iterable, Mapping
+import functools
+import itertools
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
+import fmpy
 import numpy as np
+from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
-from fmpy.fmi2 import FMU2Slave
+from fmpy.model_description import ModelDescription, read_model_description
 from numpy.typing import ArrayLike, NDArray
 
 from cosim.planning.system import Member
-from cosim.simulation.master.fmu_log import FmuLog
+from cosim.simulation.master.c_code import address_of
 from fmus.toolchain.layout import lay_out
 from orbit.errors import RunError
 
+Action: TypeAlias = Literal["set", "step", "get"]
+
 WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
 STATUS_NAMES = {WARNING: "warning", DISCARD: "discard", ERROR: "error", FATAL: "fatal"}
+KEPT_MESSAGES = 20
+MOST_CHARACTERS = 4000
+
+_logs: weakref.WeakValueDictionary[int, "FmuLog"] = weakref.WeakValueDictionary()
+_handles = itertools.count(1)
+
+
+class FmuLog:
+    """The last messages of one instance."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.listener: Callable[[int, str], None] | None = None
+        self.messages: deque[str] = deque(maxlen=KEPT_MESSAGES)
+
+    def add(self, status: int, message: bytes | None) -> None:
+        """Keep a message, without the control characters that could steer a terminal."""
+        text = (message or b"").decode(errors="replace").rstrip()[:MOST_CHARACTERS]
+        self.messages.append("".join(c if c.isprintable() or c == "\n" else " " for c in text))
+        if self.listener:
+            self.listener(status, self.messages[-1])
+
+    def fmi2_callbacks(self) -> fmi2.fmi2CallbackFunctions:
+        """Return FMI 2 callbacks that log here."""
+        handle = next(_handles)
+        _logs[handle] = self
+        callbacks = fmi2.fmi2CallbackFunctions(
+            logger=_fmi2_logger,
+            allocateMemory=fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc),
+            freeMemory=fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free),
+            componentEnvironment=handle,
+        )
+        # ctypes cannot take printf arguments. FMPy's proxy formats them, where it has a binary.
+        with contextlib.suppress(OSError):
+            from fmpy.logging import addLoggerProxy
+
+            addLoggerProxy(ctypes.byref(callbacks))
+        return callbacks
+
+    def __str__(self) -> str:
+        lines = [line for message in self.messages for line in message.splitlines()]
+        return "".join(f"\n  {line}" for line in lines)
+
+
+def _dispatch(handle: int, instance: bytes, status: int, category: bytes, message: bytes) -> None:
+    # The proxy has one target for the whole process, so other users of FMPy arrive here too.
+    # Some FMUs pass no environment, but their name.
+    named = (log for log in _logs.values() if log.listener and log.name.encode() == instance)
+    if log := _logs.get(handle) or next(named, None):
+        log.add(status, message)
+    else:
+        fmpy.fmi1.printLogMessage(handle, instance, status, category, message)
+
+
+_fmi2_logger = fmi2.fmi2CallbackLoggerTYPE(_dispatch)
 
 
 @dataclass(frozen=True)
@@ -33,21 +96,21 @@ class Access:
 class Instance:
     """The FMU of one of our own components, addressed by the member's port names."""
 
-    fmu: Any
+    fmu: fmi2.FMU2Slave | fmi2.FMU2Model | fmi3.FMU3Slave | fmi3.FMU3Model
 
-    def __init__(self, member: Member, folder: Path, description: Any) -> None:
+    def __init__(self, member: Member, folder: Path) -> None:
         self.member = member
         self.name = member.name
         self.log = FmuLog(member.name)
-        self._description = description
-        self._interface = description.coSimulation
+        self._description = _described(folder, (folder / "modelDescription.xml").stat().st_mtime_ns)
+        self._interface = self._description.coSimulation
         self._running = self._fatal = False
         self._load(folder)
 
     def _load(self, folder: Path) -> None:
         self._slots = lay_out(self.member.model)
         try:
-            self._load_library(FMU2Slave, folder)
+            self._load_library(fmi2.FMU2Slave, folder)
             self.fmu.instantiate(loggingOn=True, callbacks=self.log.fmi2_callbacks())
         except Exception as error:  # FMPy raises plain Exception
             raise RunError(f"{self.name} did not load: {error}{self.log}") from error
@@ -111,7 +174,7 @@ class Instance:
         """The first argument of the function that steps."""
         return self.fmu.component
 
-    def address(self, action: Literal["set", "step", "get"]) -> int:
+    def address(self, action: Action) -> int:
         """Return the address of a function that is called as FMI 2's for reals is."""
         name = {"set": "fmi2SetReal", "step": "fmi2DoStep", "get": "fmi2GetReal"}[action]
         return address_of(getattr(self.fmu.dll, name))
@@ -161,6 +224,24 @@ class Instance:
         self.fmu.freeInstance()
 
 
-def address_of(function: Any) -> int:
-    """Return where a function of a loaded library is."""
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+class Refused(Exception):
+    """An FMI call returned a status worse than a warning."""
+
+    def __init__(self, instance: Instance, status: int) -> None:
+        self.instance, self.status = instance, status
+
+
+@contextlib.contextmanager
+def calling(instance: Instance) -> Iterator[Instance]:
+    """Name the instance in any refusal of the calls within."""
+    try:
+        yield instance
+    except FMICallException as error:
+        raise Refused(instance, error.status) from None
+
+
+@functools.lru_cache(maxsize=16)
+def _described(folder: Path, _written_ns: int) -> ModelDescription:
+    """Parse once for a pair, and for all the runs of a campaign's worker."""
+    # Ours are checked by the tests, and a user's was when it was unpacked.
+    return read_model_description(folder, validate=False)

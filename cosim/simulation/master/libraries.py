@@ -1,15 +1,18 @@
 """Make a user's FMU loadable: compile it if it ships only source, and keep its globals its own."""
 
+import contextlib
+import ctypes
+import importlib
 import os
 import re
 import shutil
 import struct
+import sys
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
 
 import fmpy
-from fmpy.model_description import read_model_description
+from fmpy.model_description import ModelDescription, read_model_description
 
 from cosim.planning.system import Member, UserFmu, is_python_fmu
 from cosim.scenario.values import printable
@@ -100,6 +103,29 @@ def _unique_symbols(image: bytes) -> Iterator[int]:
         return  # The loader says what is wrong with a damaged file.
 
 
+@contextlib.contextmanager
+def own_script(folder: Path) -> Iterator[None]:
+    """Instantiate within this, so that a pythonfmu FMU runs its own script and no namesake."""
+    if not is_python_fmu(folder):
+        yield
+        return
+    resources = folder / "resources"
+    name = (resources / "slavemodule.txt").read_text(encoding="utf-8").strip()
+    namesake = sys.modules.pop(name, None)
+    sys.path.insert(0, str(resources))
+    try:
+        # A script that cannot be imported fails again in the library, which logs the cause.
+        with contextlib.suppress(Exception):
+            script = importlib.import_module(name)
+            # The library drops a reference to the script's globals that it does not own.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(vars(script)))
+        yield
+    finally:
+        sys.path.remove(str(resources))
+        if namesake is not None:
+            sys.modules[name] = namesake
+
+
 def _compiled(fmu: UserFmu, say: Say) -> Path:
     """Return a copy of the FMU with a binary for this platform."""
     target = host_target()
@@ -129,7 +155,7 @@ def _compiled(fmu: UserFmu, say: Say) -> Path:
     return cached_folder("imported", digest(fmu.folder, fmu.model_exchange, target), fill)
 
 
-def _compiler_arguments(model: Any, identifier: str, sources: Path) -> list[str]:
+def _compiler_arguments(model: ModelDescription, identifier: str, sources: Path) -> list[str]:
     own = [c for c in model.buildConfigurations if c.modelIdentifier == identifier]
     file_sets = (own or model.buildConfigurations)[0].sourceFileSets
     files = [sources / name for found in file_sets for name in found.sourceFiles]

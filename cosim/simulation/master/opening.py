@@ -2,21 +2,21 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 from cosim.planning.system import DEFAULT_TIMEOUT_S, Probe, System
-from cosim.simulation.master import adapter
-from cosim.simulation.master.base import Master
-from cosim.simulation.master.compiled import tick_loop
+from cosim.simulation.master.base import Master, MasterSetup
+from cosim.simulation.master.c_code import library
 from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.local import MASTERS, local_master
 from cosim.simulation.master.supervisor import SupervisedMaster, supervised_master
 from cosim.simulation.master.watch import Watch
 from cosim.verdicts import kernels
-from fmus.toolchain.build import build_fmu
+from fmus.toolchain.blueprint import Build
+from fmus.toolchain.build import Say, build_fmu
 from orbit.errors import InputError
 
 OpenMaster: TypeAlias = Master | SupervisedMaster
@@ -26,9 +26,9 @@ OpenMaster: TypeAlias = Master | SupervisedMaster
 def open_master(
     system: System,
     probes: Sequence[Probe],
-    build: Literal["native", "python"] = "native",
+    build: Build = "native",
     master: str = "compiled",
-    say: Callable[[str], None] | None = None,
+    say: Say = None,
     profile: bool = False,
     timeout_s: float = DEFAULT_TIMEOUT_S,
 ) -> Iterator[OpenMaster]:
@@ -39,18 +39,19 @@ def open_master(
     if master not in MASTERS:
         raise InputError(f"There is no master {master!r}.\nFix: use {' or '.join(MASTERS)}.")
     folders = build_system(system, build, say, with_tick_loop=master == "compiled")
+    setup = MasterSetup(system, tuple(probes), folders, master, profile)
     if any(member.user_fmu for member in system.members):
-        with supervised_master(system, probes, folders, master, profile, timeout_s, say) as remote:
+        with supervised_master(setup, timeout_s, say) as remote:
             yield remote
     else:
-        with local_master(system, probes, folders, master, profile, Watch()) as local:
+        with local_master(setup, Watch()) as local:
             yield local
 
 
 def build_system(
     system: System,
-    build: Literal["native", "python"] = "native",
-    say: Callable[[str], None] | None = None,
+    build: Build = "native",
+    say: Say = None,
     with_tick_loop: bool = True,
 ) -> dict[str, Path]:
     """Return each member's unpacked FMU. What the cache lacks is built in parallel."""
@@ -58,10 +59,10 @@ def build_system(
     pool = ThreadPoolExecutor(max(2, os.cpu_count() or 1))
     try:
         loops = [pool.submit(kernels.library)]
-        loops += [pool.submit(tick_loop)] if with_tick_loop else []
+        loops += [pool.submit(library, "tick_loop.c")] if with_tick_loop else []
         jobs = {c: pool.submit(build_fmu, c, build=build, say=say) for c in components}
         if users := loadable_folders(system.members, say):
-            adapter.library()
+            library("adapter.c")
         for loop in loops:
             loop.result()
         return {m.name: users.get(m.name) or jobs[m.model].result() for m in system.members}

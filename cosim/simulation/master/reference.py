@@ -7,7 +7,7 @@ from fmpy.fmi1 import FMICallException
 
 from cosim.simulation.master.base import MASTER, Master
 from cosim.simulation.master.bus import positions
-from cosim.simulation.master.starting import Refused
+from cosim.simulation.master.instance import Refused
 
 
 class ReferenceMaster(Master):

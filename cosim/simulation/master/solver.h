@@ -63,7 +63,7 @@ static int settle(Fmu *fmu) {
         s->memory->next_event_s = info.timed ? info.next_s : INFINITY;
         if (!info.again) return s->enter_continuous_mode(fmu->instance);
     }
-    return trouble(fmu, ENDLESS_EVENT);
+    return trouble(fmu, "the iteration of an event does not end");
 }
 
 static int handle_event(Fmu *fmu) {
@@ -153,7 +153,9 @@ static int integrate(Fmu *fmu, double start_s, double period_s) {
     const double same_s = 1e-7 * period_s + 64 * instant_s;
     TRY(read_point(fmu));
     for (int steps = 0; until_s - fmu->time_s > same_s; steps++) {
-        if (steps == MOST_STEPS) return trouble(fmu, TOO_MANY_STEPS);
+        if (steps == MOST_STEPS)
+            return trouble(fmu, "a million steps of the solver do not cover one period, so the model "
+                                "is too stiff or its events chatter; export it for co-simulation");
         /* A state that is only rounding noise can never be right to a part of its own size. */
         if (steps == STRICT_STEPS) memory->relaxed = 1;
         const bool timed = memory->next_event_s <= until_s + same_s;
@@ -166,7 +168,8 @@ static int integrate(Fmu *fmu, double start_s, double period_s) {
         const double h = end_s - fmu->time_s, error = status == DISCARD ? INFINITY : step_error(s, h);
         const double fitting_s = h * fmin(5, fmax(0.1, 0.9 * pow(error, -0.2)));
         if (error > 1) {
-            if (fitting_s < instant_s && memory->relaxed) return trouble(fmu, NO_STEP);
+            if (fitting_s < instant_s && memory->relaxed)
+                return trouble(fmu, "the solver finds no step at which the derivatives are finite");
             if (fitting_s < instant_s) memory->relaxed = 1;
             memory->step_s = fmax(fitting_s, instant_s);
             continue;

@@ -4,38 +4,20 @@ Our own components start from parameters alone. A user's FMU may compute its ini
 its inputs, so these start in the order of their wires, whatever the order of the scenario's tables.
 """
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from fmpy.fmi1 import FMICallException
 from numpy.typing import NDArray
 
 from cosim.planning.system import System, Wire
 from cosim.simulation.master.bus import Bus, positions
-from cosim.simulation.master.instance import Instance
+from cosim.simulation.master.instance import Instance, calling
 from cosim.simulation.master.user_instance import UserInstance
 from orbit.errors import DataWarning, InputError
 
 TOLERANCE = 1e-9
 """Of the values around a loop, relative."""
-
-
-class Refused(Exception):
-    """An FMI call returned a status worse than a warning."""
-
-    def __init__(self, instance: Instance, status: int) -> None:
-        self.instance, self.status = instance, status
-
-
-@contextlib.contextmanager
-def calling(instance: Instance) -> Iterator[Instance]:
-    """Name the instance in any refusal of the calls within."""
-    try:
-        yield instance
-    except FMICallException as error:
-        raise Refused(instance, error.status) from None
 
 
 def start(system: System, instances: Mapping[str, Instance], bus: Bus) -> None:

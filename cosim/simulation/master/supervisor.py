@@ -8,25 +8,28 @@ import contextlib
 import dataclasses
 import json
 import os
+import pickle
 import queue
 import shutil
+import signal
+import subprocess
+import sys
 import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.planning.system import Member, Probe, System
-from cosim.simulation.master.base import Breakdown
+from cosim.planning.system import Member
+from cosim.simulation.master import worker
+from cosim.simulation.master.base import Breakdown, MasterSetup
 from cosim.simulation.master.instance import STATUS_NAMES
-from cosim.simulation.master.process import WorkerProcess
 from cosim.simulation.master.watch import SHARED_TICKS, Rows, rows_between, shared
-from cosim.simulation.master.worker import Order
 from cosim.verdicts.observations import Event
 from fmus.toolchain.build import Say, is_native
 from fmus.toolchain.layout import flatten
@@ -41,6 +44,123 @@ MOST_TEXTS = 50
 """Different messages of one member and status, each of which becomes an event."""
 MESSAGES = "master messages"
 """The entry of a saved state that holds what the FMUs have logged."""
+_CRASHES = {
+    "SIGSEGV": "a segmentation fault",
+    "SIGABRT": "abort()",
+    "SIGFPE": "an arithmetic fault",
+}
+
+
+class WorkerProcess:
+    """A child in a process group of its own, which Ctrl-C at the terminal does not reach."""
+
+    def __init__(self) -> None:
+        self._status: int | None = None
+        self._spawned: subprocess.Popen[bytes] | None = None
+        # A fork saves a second of imports, but is safe only where no other thread can hold a lock.
+        forks = sys.platform == "linux" and threading.active_count() == 1
+        self._pid, self._requests, replies = self._fork() if forks else self._spawn()
+        self._inbox: queue.SimpleQueue[tuple[str, object] | None] = queue.SimpleQueue()
+        self._reader = threading.Thread(target=self._listen, args=(replies,), daemon=True)
+        self._reader.start()
+
+    def _fork(self) -> tuple[int, IO[bytes], IO[bytes]]:
+        requests, replies = os.pipe(), os.pipe()
+        worker.flush_output()
+        # Python also counts the threads of the BLAS library, which is prepared for a fork.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            pid = os.fork()
+        if not pid:
+            os.setsid()
+            os.close(requests[1])
+            os.close(replies[0])
+            worker.serve(requests[0], replies[1])
+        os.close(requests[0])
+        os.close(replies[1])
+        return pid, os.fdopen(requests[1], "wb"), os.fdopen(replies[0], "rb")
+
+    def _spawn(self) -> tuple[int, IO[bytes], IO[bytes]]:
+        program = f"import {worker.__name__} as worker; worker.serve_standard_streams()"
+        self._spawned = subprocess.Popen(
+            [sys.executable, "-P", "-c", program],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self._spawned.stdin and self._spawned.stdout
+        return self._spawned.pid, self._spawned.stdin, self._spawned.stdout
+
+    def _listen(self, replies: IO[bytes]) -> None:
+        with replies, contextlib.suppress(EOFError, pickle.UnpicklingError, OSError):
+            while True:
+                self._inbox.put(pickle.load(replies))
+        self._inbox.put(None)
+
+    @property
+    def alive(self) -> bool:
+        """Whether the process has not ended."""
+        if self._status is None and self._spawned:
+            self._status = self._spawned.poll()
+        elif self._status is None:
+            try:
+                pid, status = os.waitpid(self._pid, os.WNOHANG)
+            except ChildProcessError:  # The host program ignores SIGCHLD, so the status is lost.
+                pid, status = self._pid, 0
+            self._status = os.waitstatus_to_exitcode(status) if pid else None
+        return self._status is None
+
+    def send(self, request: worker.Request) -> None:
+        """Send a request. If the process has ended, `receive` tells."""
+        with contextlib.suppress(OSError, ValueError):
+            self._requests.write(pickle.dumps(request))
+            self._requests.flush()
+
+    def receive(self, wait_s: float) -> tuple[str, object]:
+        """Return the next reply, or raise `queue.Empty`, or `EOFError` if none can come."""
+        # A process that an FMU has forked may hold the pipe open after the worker's end.
+        ended = not self.alive
+        try:
+            reply = self._inbox.get(timeout=wait_s)
+        except queue.Empty:
+            if not ended:
+                raise
+            reply = None
+        if reply is None:
+            # A dying process closes its pipe a moment before it has a status.
+            self._wait(1.0)
+            raise EOFError
+        return reply
+
+    def _wait(self, limit_s: float) -> None:
+        deadline = time.monotonic() + limit_s
+        while self.alive and time.monotonic() < deadline:
+            time.sleep(0.001)
+
+    def end(self) -> str:
+        """Kill the process and any that its FMUs started, and say how it ended."""
+        if not self._requests.closed:
+            with contextlib.suppress(OSError):
+                if sys.platform != "win32":
+                    os.killpg(self._pid, signal.SIGKILL)
+                elif self._spawned:
+                    self._spawned.kill()
+            with contextlib.suppress(OSError):
+                self._requests.close()
+            self._wait(10.0)
+            self._reader.join(1.0)
+        status = self._status or 0
+        if status > 255:
+            return f"crashed with the code {status:#x}"
+        if status >= 0:
+            return f"called exit({status})"
+        name = next((s.name for s in signal.Signals if s == -status), f"signal {-status}")
+        return (
+            f"crashed with {_CRASHES[name]} ({name})"
+            if name in _CRASHES
+            else f"was ended by {name}"
+        )
 
 
 class Abandoned(Breakdown):
@@ -50,21 +170,25 @@ class Abandoned(Breakdown):
 class SupervisedMaster:
     """Has the methods of `Master`. An FMU that exits, crashes or hangs raises `Breakdown`."""
 
-    def __init__(self, order: Order, timeout_s: float, say: Say) -> None:
-        self.system, self.tick = order.system, 0
+    def __init__(self, setup: MasterSetup, shared_file: Path, timeout_s: float, say: Say) -> None:
+        self.system, self.tick = setup.system, 0
         self.stop = threading.Event()
         self.can_save_state = False
         self._timeout_s, self._say = timeout_s, say
         self._messages: dict[tuple[str, int, str], list[float]] = {}
         """The first time, the last time and the count of each."""
-        self._watch, self._buffers = shared(order.shared_file, order.sizes)
+        self._watch, self._buffers = shared(shared_file, setup.sizes)
         self._watch.member = self._watch.speaker = -1
-        self._order = order
         self._process = WorkerProcess()
 
-    def open(self) -> None:
+    def open(self, setup: MasterSetup, shared_file: Path) -> None:
         """Load and initialise the FMUs."""
-        self.can_save_state = self._ask("open", self._order)
+        members = setup.system.members
+        in_python = [m for m in members if m.model.behaviour and not m.user_fmu]
+        bridged = [m.model.recipe for m in in_python if is_native(setup.folders[m.name])]
+        bare = dataclasses.replace(setup.system, members=tuple(map(_without_code, members)))
+        setup = dataclasses.replace(setup, system=bare)
+        self.can_save_state = self._ask("open", setup, shared_file, [*filter(None, bridged)])
 
     def advance(self, ticks: int) -> Rows:
         """Run some ticks, and return each probe's rows. The next call overwrites the arrays."""
@@ -209,32 +333,19 @@ def _without_code(member: Member) -> Member:
 
 
 @contextlib.contextmanager
-def supervised_master(
-    system: System,
-    probes: Sequence[Probe],
-    folders: dict[str, Path],
-    master: str,
-    profile: bool,
-    timeout_s: float,
-    say: Say,
-) -> Iterator[SupervisedMaster]:
-    """Yield a master at time zero, whose FMUs are in these folders."""
-    outputs = {(m.name, port.name): port.size for m in system.members for port in m.model.outputs}
-    sizes = {probe: outputs[probe.member, probe.port] for probe in probes}
-    behaviours = [m.name for m in system.members if m.model.behaviour and not m.user_fmu]
-    bridged = tuple(name for name in behaviours if is_native(folders[name]))
-    bare = dataclasses.replace(system, members=tuple(map(_without_code, system.members)))
+def supervised_master(setup: MasterSetup, timeout_s: float, say: Say) -> Iterator[SupervisedMaster]:
+    """Yield a master at time zero, whose FMUs are in another process."""
     with contextlib.ExitStack() as cleanup:
         # Windows may refuse to delete a mapped file, and TemporaryDirectory can raise even then.
         scratch = tempfile.mkdtemp(prefix="dragfree-")
         cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
-        order = Order(bare, sizes, folders, master, profile, Path(scratch, "rows"), bridged)
-        opened = SupervisedMaster(order, timeout_s, say)
+        shared_file = Path(scratch, "rows")
+        opened = SupervisedMaster(setup, shared_file, timeout_s, say)
         try:
-            opened.open()
+            opened.open(setup, shared_file)
             if os.name == "posix":
                 # Both processes have it mapped, so even a kill now leaves nothing behind.
-                order.shared_file.unlink()
+                shared_file.unlink()
                 Path(scratch).rmdir()
             yield opened
         except BaseException as error:

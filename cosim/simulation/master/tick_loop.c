@@ -1,6 +1,6 @@
 /* The master's tick loop. It knows FMUs by FMI 2's set, step and get functions alone, which
- * user_fmus/adapter.c provides for any other kind of FMU.
- * __init__.py fills these structures and mirrors their layout. */
+ * adapter.c provides for any other kind of FMU.
+ * compiled.py fills these structures. */
 
 #include <stdbool.h>
 #include <stddef.h>
@@ -16,7 +16,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define RARELY(condition) __builtin_expect((condition) != 0, 0)
 
-enum { WARNING = 1, WIDEST = 4, PREFETCH_REALS = 24 };
+enum { WARNING = 1, PREFETCH_REALS = 24 };
 
 typedef int Move(void *, const uint32_t *, size_t, double *);
 typedef int DoStep(void *, double, double, int);
@@ -55,7 +55,7 @@ typedef struct {
  * gets at its end. The gets fill the bus from `first` to before `last`. */
 typedef struct {
     int64_t every, phase;
-    Record *records[WIDEST + 1]; /* where those of each width start, from one up, and their end */
+    Record *records[5]; /* where those of each width from one to four start, and their end */
     Transfer *sets;
     int64_t set_count;
     Step *steps;

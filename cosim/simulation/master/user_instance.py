@@ -7,30 +7,31 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
 
 import numpy as np
 from fmpy.fmi1 import FMICallException
 from fmpy.fmi2 import FMU2Model, FMU2Slave
 from fmpy.fmi3 import FMU3Model, FMU3Slave
+from fmpy.model_description import ModelVariable
 from numpy.typing import NDArray
 
 from cosim.planning.system import Binding, Member, is_python_fmu
-from cosim.simulation.master import adapter, python_fmus
-from cosim.simulation.master.instance import (
-    FATAL,
-    STATUS_NAMES,
-    WARNING,
-    Access,
-    Instance,
-    address_of,
-)
+from cosim.simulation.master.c_code import Pinned, address_of, library, structures
+from cosim.simulation.master.instance import FATAL, STATUS_NAMES, WARNING, Access, Action, Instance
+from cosim.simulation.master.libraries import own_script
 from cosim.simulation.master.watch import Watch
 from orbit.errors import InputError
 
 Listener = Callable[[str, float, int, str], None]
 """Hears of each message: the member, the time, the status and the text."""
 
+CELLS: dict[str, type[np.generic]] = {
+    **{"Float64": np.float64, "Float32": np.float32, "Int8": np.int8, "UInt8": np.uint8},
+    **{"Int16": np.int16, "UInt16": np.uint16, "Int32": np.int32, "UInt32": np.uint32},
+    **{"Int64": np.int64, "UInt64": np.uint64, "Boolean": np.uint8, "Boolean32": np.int32},
+}
+"""How each numeric type of FMI 3 is stored, and last the Boolean of FMI 2."""
+_C = structures("adapter.c")
 _TROUBLE = re.compile("error|fatal|warning|discard", re.IGNORECASE)
 _CHATTER = re.compile("all$|calls?$|event|trace|debug|verbose", re.IGNORECASE)
 _FMI2_CELLS = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean32"}
@@ -40,39 +41,29 @@ _MODEL_EXCHANGE = (
     *("GetDerivatives/GetContinuousStateDerivatives", "GetNominalsOfContinuousStates"),
     "GetEventIndicators",
 )
-"""The functions of `adapter.Solver`, by their names in FMI 2/3."""
+"""The functions of the adapter's `Solver`, by their names in FMI 2/3."""
 
 
 class UserInstance(Instance):
     """Steps and moves values through adapter.c, and shows `watch` when the FMU's code runs."""
 
     def __init__(
-        self,
-        member: Member,
-        folder: Path,
-        description: Any,
-        *,
-        number: int,
-        watch: Watch,
-        listener: Listener,
+        self, member: Member, folder: Path, number: int, watch: Watch, listener: Listener | None
     ) -> None:
         assert member.user_fmu
         self._user_fmu, self._watch, self._listener = member.user_fmu, watch, listener
-        self._variables = {variable.name: variable for variable in description.modelVariables}
-        self._is_fmi3 = description.fmiVersion.startswith("3")
-        self._adapted = adapter.Fmu(
+        self._adapted = _C.Fmu(
             watch=ctypes.addressof(watch),
             member=number,
-            is_fmi3=self._is_fmi3,
             substeps=member.user_fmu.substeps,
             warned_s=-1.0,
         )
         self._memory = np.empty(0)
         self._accesses: dict[tuple[str, ...], Access] = {}
-        self._kept: list[object] = []
+        self._adapter, self._pin = library("adapter.c"), Pinned()
         self._variable_at: dict[int, str] = {}
         self._has_complained = False
-        super().__init__(member, folder, description)
+        super().__init__(member, folder)
 
     @contextlib.contextmanager
     def _watched(self) -> Iterator[None]:
@@ -84,6 +75,8 @@ class UserInstance(Instance):
             self._watch.calls += 1
 
     def _load(self, folder: Path) -> None:
+        self._variables = {v.name: v for v in self._description.modelVariables}
+        self._adapted.is_fmi3 = self._is_fmi3 = self._description.fmiVersion.startswith("3")
         self.log.listener = self._hear
         kinds = (FMU2Slave, FMU3Slave)
         if self._user_fmu.model_exchange:
@@ -91,7 +84,7 @@ class UserInstance(Instance):
         try:
             with self._watched():
                 self._load_library(kinds[self._is_fmi3], folder)
-                with python_fmus.own_script(folder):
+                with own_script(folder):
                     self._instantiate()
         except Exception as error:  # FMPy raises plain Exception
             raise InputError(
@@ -115,13 +108,13 @@ class UserInstance(Instance):
 
     def _hear(self, status: int, text: str) -> None:
         self._watch.speaker, self._watch.message = self._adapted.member, text.encode()[:479]
-        if status:
+        if status and self._listener:
             self._has_complained = True
             self._listener(self.name, self._adapted.time_s, status, text)
 
     def report_silent_warning(self) -> None:
         """Tell the listener, once, if a call returned the status warning and logged no reason."""
-        if self._adapted.warned_s >= 0 and not self._has_complained:
+        if self._adapted.warned_s >= 0 and not self._has_complained and self._listener:
             self._has_complained = True
             self._listener(self.name, self._adapted.warned_s, WARNING, "no reason was logged")
 
@@ -164,7 +157,7 @@ class UserInstance(Instance):
                 values = [bytes.fromhex(value) for value in values]  # type: ignore[arg-type, misc]
             getattr(self.fmu, f"set{self._type(variable)}")([variable.valueReference], values)
 
-    def _type(self, variable: Any) -> str:
+    def _type(self, variable: ModelVariable) -> str:
         """Return the type in the names of the functions that set and get a variable."""
         if variable.type == "Enumeration":
             return "Int64" if self._is_fmi3 else "Integer"
@@ -175,12 +168,12 @@ class UserInstance(Instance):
         with self._watched():
             self.fmu.exitInitializationMode()
             if self._user_fmu.model_exchange:
-                self._adapted.solver = ctypes.pointer(self._new_solver())
+                self._adapted.solver = self._pin([self._new_solver()])
         if self._user_fmu.model_exchange:
-            _checked(adapter.library().adapter_settle(self.handle))
+            self._call("settle", self.handle)
         self._running = True
 
-    def _new_solver(self) -> adapter.Solver:
+    def _new_solver(self) -> ctypes.Structure:
         if self._is_fmi3:
             sizes = self.fmu.getNumberOfContinuousStates(), self.fmu.getNumberOfEventIndicators()
         else:
@@ -188,8 +181,8 @@ class UserInstance(Instance):
             sizes = model.numberOfContinuousStates, model.numberOfEventIndicators
         names = [name.split("/")[-1 if self._is_fmi3 else 0] for name in _MODEL_EXCHANGE]
         self._memory = np.array([self.member.period_s, math.inf, 0.0, 0.0, *[0.0] * sizes[0]])
-        work = self._keep(np.zeros(11 * sizes[0] + 2 * sizes[1]))
-        solver = adapter.Solver(*map(self._function, names), *sizes, self._memory.ctypes.data, work)
+        work = self._pin(np.zeros(11 * sizes[0] + 2 * sizes[1]))
+        solver = _C.Solver(*map(self._function, names), *sizes, self._memory.ctypes.data, work)
         if not self._interface.needsCompletedIntegratorStep:
             solver.completed_step = None
         return solver
@@ -223,35 +216,35 @@ class UserInstance(Instance):
         groups, cells = [], {}
         for (kind, discrete), variables in alike.items():
             cell = kind if self._is_fmi3 else _FMI2_CELLS[kind]
-            starts = [self._starts(variable, adapter.CELLS[cell]) for variable in variables]
+            starts = [self._starts(variable, CELLS[cell]) for variable in variables]
             values = np.concatenate(starts)
             first = 0
             for variable, start in zip(variables, starts, strict=True):
-                cells[variable.name] = values[first:], list(adapter.CELLS).index(cell)
+                cells[variable.name] = values[first:], list(CELLS).index(cell)
                 first += start.size
             references = np.array([variable.valueReference for variable in variables], np.uint32)
             groups.append(
-                adapter.Group(
+                _C.Group(
                     *(self._function(f"Set{kind}"), self._function(f"Get{kind}")),
-                    *(self._keep(references), references.size, values.size, values.nbytes),
-                    *(discrete or not kind.startswith(("Real", "Float")), self._keep(values)),
-                    self._keep(values.copy()),
+                    *(self._pin(references), references.size, values.size, values.nbytes),
+                    *(
+                        discrete or not kind.startswith(("Real", "Float")),
+                        self._pin(values),
+                    ),
+                    self._pin(values.copy()),
                 )
             )
-        elements = (adapter.Element * len(bindings))()
+        elements = (_C.Element * len(bindings))()
         for element, binding in zip(elements, bindings, strict=True):
             values, element.type = cells[binding.variable]
             element.cell = values[binding.index :].ctypes.data
             element.factor, element.offset = binding.factor, binding.offset
             self._variable_at[ctypes.addressof(element)] = binding.variable
-        table = (adapter.Group * len(groups))(*groups)
-        ports = adapter.Ports(
-            ctypes.pointer(self._adapted), table, len(groups), elements, len(bindings)
-        )
-        self._kept.append(ports)
-        return Access(ctypes.addressof(ports), np.empty(0, np.uint32), len(bindings))
+        table = self._pin(groups), len(groups)
+        ports = _C.Ports(self.handle, *table, self._pin(elements), len(bindings))
+        return Access(self._pin([ports]), np.empty(0, np.uint32), len(bindings))
 
-    def _starts(self, variable: Any, cell: type[np.generic]) -> NDArray[Any]:
+    def _starts(self, variable: ModelVariable, cell: type[np.generic]) -> np.ndarray:
         """An array is set whole, so its unbound elements must keep their start values."""
         size = self._user_fmu.array_sizes.get(variable.name, 1)
         if size == 1 or variable.causality == "output":
@@ -260,37 +253,38 @@ class UserInstance(Instance):
         given = self._user_fmu.settings.get(variable.name, words)
         return np.resize(np.array([float(value) for value in given]).astype(cell), size)
 
-    def _keep(self, array: NDArray[Any]) -> int:
-        self._kept.append(array)
-        return array.ctypes.data
+    def _call(self, action: str, handle: int, *arguments: object) -> None:
+        function = getattr(self._adapter, f"adapter_{action}")
+        if status := function(ctypes.c_void_p(handle), *arguments):
+            raise FMICallException("the adapter", status)
 
     def write(self, access: Access, values: NDArray[np.float64]) -> None:
         """Set ports."""
-        values = np.ascontiguousarray(values, np.float64)
-        _checked(adapter.library().adapter_set(access.handle, None, 0, values.ctypes.data))
+        self._call("set", access.handle, None, None, np.ascontiguousarray(values, float).ctypes)
 
     def read(self, access: Access) -> NDArray[np.float64]:
         """Get ports."""
         values = np.empty(access.size)
-        _checked(adapter.library().adapter_get(access.handle, None, 0, values.ctypes.data))
+        self._call("get", access.handle, None, None, values.ctypes)
         return values
 
     def step(self, time_s: float) -> None:
         """Advance over the period that starts at this time."""
-        _checked(adapter.library().adapter_step(self.handle, time_s, self.member.period_s, 1))
+        self._call("step", self.handle, *map(ctypes.c_double, (time_s, self.member.period_s)), 1)
 
     @property
     def handle(self) -> int:
         """The first argument of the function that steps."""
         return ctypes.addressof(self._adapted)
 
-    def address(self, action: Literal["set", "step", "get"]) -> int:
+    def address(self, action: Action) -> int:
         """Return the address of the adapter's function."""
-        return address_of(getattr(adapter.library(), f"adapter_{action}"))
+        return address_of(getattr(self._adapter, f"adapter_{action}"))
 
     def _cause(self, status: int) -> str:
         log = f". Its log:{self.log}" if self.log.messages else ""
-        if cause := adapter.TROUBLES[self._adapted.trouble]:
+        if self._adapted.trouble:
+            cause = ctypes.string_at(self._adapted.trouble).decode()
             variable = self._variable_at.get(self._adapted.troubled_element)
             return cause.format(variable=variable, value=self._adapted.troubled_value) + log
         name = STATUS_NAMES.get(status, status)
@@ -322,8 +316,3 @@ class UserInstance(Instance):
     def _free(self) -> None:
         # The library stays, since the process ends next and some crash as they are unloaded.
         getattr(self.fmu, f"fmi{3 if self._is_fmi3 else 2}FreeInstance")(self.fmu.component)
-
-
-def _checked(status: int) -> None:
-    if status:
-        raise FMICallException("the adapter", status)

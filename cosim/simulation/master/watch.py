@@ -4,7 +4,7 @@ import ctypes
 import mmap
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,6 @@ SHARED_TICKS = 1 << 14
 """How many ticks' rows the shared file holds."""
 
 
-def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    """Declare some members of a C structure that have one type."""
-    return [(name, kind) for name in names.split()]
-
-
 class Watch(ctypes.Structure):
     """`tick` counts the ticks that have begun, whose rows are all recorded.
 
@@ -30,7 +25,7 @@ class Watch(ctypes.Structure):
     """
 
     _fields_ = (
-        *fields(ctypes.c_int64, "tick calls member speaker"),
+        *((name, ctypes.c_int64) for name in ("tick", "calls", "member", "speaker")),
         ("message", ctypes.c_char * 480),
     )
 

@@ -1,4 +1,4 @@
-"""The process in which a system with a user's FMU flies. It serves `master.py` over two pipes.
+"""The process in which a system with a user's FMU flies. It serves `supervisor.py` over two pipes.
 
 Requests are (method, arguments). Replies are ("result", value) or ("error", exception), and at any
 time before them ("message", ...) for what an FMU logs and ("warning", text).
@@ -17,35 +17,22 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NoReturn
+from typing import BinaryIO, NoReturn, TypeAlias
 
-from cosim.planning.system import Probe, System
-from cosim.simulation.master.base import Breakdown, Master
+from cosim.simulation.master.base import Breakdown, Master, MasterSetup
 from cosim.simulation.master.local import local_master
 from cosim.simulation.master.watch import shared
+from fmus.declaration import Recipe
 from fmus.toolchain.blueprint import declare
 from fmus.toolchain.build import build_fmu
 from orbit.errors import DataWarning, InputError, RunError
 
+Request: TypeAlias = tuple[str, tuple[object, ...]]
+
 MOST_MESSAGES = 1000
 """Of one member and status. An FMU that complains at every step must not slow the run."""
 STACK_BYTES = 64 << 20
-
-
-@dataclass(frozen=True)
-class Order:
-    """The master to open."""
-
-    system: System
-    sizes: dict[Probe, int]
-    folders: dict[str, Path]
-    master: str
-    profile: bool
-    shared_file: Path
-    bridged: tuple[str, ...]
-    """The members whose behaviour must be attached in the process that runs them."""
 
 
 def serve(requests: int, replies: int) -> NoReturn:
@@ -55,7 +42,7 @@ def serve(requests: int, replies: int) -> NoReturn:
             signal.signal(number, signal.SIG_DFL)
         faulthandler.disable()
         _skip_exit_handlers()
-        inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        inbox: queue.SimpleQueue[Request] = queue.SimpleQueue()
         # An FMU's exit() destroys its thread's C++ objects, and this thread's are the parent's.
         threading.stack_size(STACK_BYTES)
         worker = _Worker(os.fdopen(replies, "wb"))
@@ -85,7 +72,7 @@ class _Worker:
         self._heard: Counter[tuple[str, int]] = Counter()
         self._opened = contextlib.ExitStack()
 
-    def answer(self, next_request: Callable[[], Any]) -> None:
+    def answer(self, next_request: Callable[[], Request]) -> None:
         warnings.simplefilter("default", DataWarning)
         warnings.showwarning = self._show_warning  # type: ignore[assignment]
         while True:
@@ -102,22 +89,12 @@ class _Worker:
             flush_output()
             self._send(*reply)
 
-    def open(self, order: Order) -> bool:
-        for member in order.system.members:
-            if member.name in order.bridged and member.model.recipe:
-                build_fmu(declare(member.model.recipe))
-        watch, buffers = shared(order.shared_file, order.sizes)
-        self.master = self._opened.enter_context(
-            local_master(
-                order.system,
-                list(order.sizes),
-                order.folders,
-                order.master,
-                order.profile,
-                watch,
-                self._hear,
-            )
-        )
+    def open(self, setup: MasterSetup, shared_file: Path, bridged: list[Recipe]) -> bool:
+        # A native FMU that calls back into Python finds its behaviour in the process that built it.
+        for recipe in bridged:
+            build_fmu(declare(recipe))
+        watch, buffers = shared(shared_file, setup.sizes)
+        self.master = self._opened.enter_context(local_master(setup, watch, self._hear))
         self.master.buffers = buffers
         _skip_exit_handlers()
         return self.master.can_save_state
@@ -134,7 +111,7 @@ class _Worker:
             last = "" if count < MOST_MESSAGES else " (later ones are not kept)"
             self._send("message", (member, time_s, status, text + last))
 
-    def _show_warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
+    def _show_warning(self, message: Warning | str, category: type[Warning], *_: object) -> None:
         if issubclass(category, DataWarning):
             self._send("warning", str(message))
         else:

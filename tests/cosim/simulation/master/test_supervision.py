@@ -15,7 +15,6 @@ import cosim
 from cosim import DataWarning, RunError
 from cosim.cli import main
 from cosim.simulation import simulate as flight
-from cosim.simulation.master import process
 from cosim.simulation.master import supervisor as supervision
 from cosim.simulation.simulate import Interrupted
 from tests.cosim.simulation.master.small_fmu import V, both_versions, fly, small_fmu
@@ -101,7 +100,7 @@ def test_a_spawned_process_gives_the_bits_of_an_unsupervised_run(tmp_path, besid
 
 
 def test_a_run_without_a_users_fmu_starts_no_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(process.WorkerProcess, "__init__", None)
+    monkeypatch.setattr(supervision.WorkerProcess, "__init__", None)
     assert fly(tmp_path, {}).status == "finished"
 
 

@@ -1,0 +1,61 @@
+"""Load the master's C files, and fill their structures from Python."""
+
+import ctypes
+import functools
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from fmus.toolchain.compiler import compile_library
+
+_FOLDER = Path(__file__).parent
+
+
+@functools.cache
+def library(name: str) -> ctypes.CDLL:
+    """Load a C file with the headers that it includes, compiling it if the cache lacks it.
+
+    A CDLL releases the GIL, which a Python FMU takes back for the length of its own calls.
+    """
+    headers = re.findall(r'#include "(.+)"', (_FOLDER / name).read_text("utf-8"))
+    sources = {file: (_FOLDER / file).read_text("utf-8") for file in (name, *headers)}
+    return ctypes.CDLL(str(compile_library(sources)))
+
+
+def structures(name: str) -> SimpleNamespace:
+    """Return the structures that a C file declares, so that their layout is written only there.
+
+    A member is an `int64_t`, a `double`, a pointer, an earlier structure, or an array of these.
+    """
+    code = re.sub(r"(?s)/\*.*?\*/|const |volatile ", "", (_FOLDER / name).read_text("utf-8"))
+    types = SimpleNamespace(int64_t=ctypes.c_int64, double=ctypes.c_double)
+    for body, structure in re.findall(r"typedef struct \{([^}]*)\} (\w+);", code):
+        fields = []
+        for base, declarators in re.findall(r"(\w+) ([^;]+);", body):
+            for star, field, count in re.findall(r"(\*?)(\w+)(?:\[(\d+)\])?", declarators):
+                kind = ctypes.c_void_p if star else getattr(types, base)
+                fields.append((field, kind * int(count) if count else kind))
+        members = {"_fields_": fields, "__slots__": ()}
+        setattr(types, structure, type(structure, (ctypes.Structure,), members))
+    return types
+
+
+class Pinned:
+    """Keeps alive the memory that C code has pointers to."""
+
+    def __init__(self) -> None:
+        self._blocks: list[object] = []
+
+    def __call__(self, block: np.ndarray | ctypes.Array | list[ctypes.Structure]) -> int:
+        """Return the address of an array. A list of structures is copied into one first."""
+        if isinstance(block, list):
+            block = (type(block[0]) * len(block))(*block) if block else np.empty(0)
+        self._blocks.append(block)
+        return block.ctypes.data if isinstance(block, np.ndarray) else ctypes.addressof(block)
+
+
+def address_of(function: "ctypes._NamedFuncPointer") -> int:
+    """Return where a function of a loaded library is."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
