@@ -110,8 +110,10 @@ def _read_layer(path: Path) -> Layer:
     from orbit.readers.text import read_text
 
     shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-    label = BUILT_IN_LABEL + path.stem if path.parent == BUILT_IN_FOLDER else str(shown)
-    text = read_text(shown, MAX_BYTES)
+    if path.parent == BUILT_IN_FOLDER:
+        label, text = BUILT_IN_LABEL + path.stem, path.read_text("utf-8")
+    else:
+        label, text = str(shown), read_text(shown, MAX_BYTES)
     lines = _tidied(text).split("\n")
     table, problems = _parse(label, lines)
     layer = Layer(label, path.parent, table, _line_numbers(lines), problems, path.stem)

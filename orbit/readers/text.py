@@ -97,7 +97,9 @@ def text_blocks(
         # Files joined with `cat` keep the byte-order mark of each part.
         text = text.replace("\ufeff", "")
         is_blank = is_blank and not text.strip()
-        yield text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        yield text
     if is_blank:
         raise file.error("the file is empty", "download or save it again")
 

@@ -1,5 +1,6 @@
 """`cosim.propagate`: fly one orbit, and sample it at the times asked for."""
 
+import collections
 import datetime
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -70,8 +71,6 @@ def propagate(
     chosen = request.read_forces(forces)
     body = request.read_body((mass, area, drag_coefficient, reflectivity), chosen)
     request.is_used("--space-weather", space_weather, ("drag",), chosen)
-    if out is not None:
-        writers.check_target(Path(out), (file, gravity, space_weather))
     start = request.read_start(file, state, epoch, satellite)
     field = request.read_field(gravity, degree, start[1], "tides" in chosen)
     source, field_name = str(file or "--state"), Path(gravity or "EGM2008").name
@@ -87,11 +86,11 @@ def propagate(
                 kept[:] = [block[-1:]]
             yield block
 
-    if out is not None:
-        writers.write(Path(out), flight, blocks())
+    if out is None:
+        collections.deque(blocks(), maxlen=0)
     else:
-        for _ in blocks():
-            pass
+        with writers.claimed_target(Path(out), (file, gravity, space_weather)):
+            writers.write(Path(out), flight, blocks())
     rows = np.concatenate(kept)
     return Trajectory(flight.epoch.isoformat(), rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
@@ -104,7 +103,7 @@ def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[NDArra
     system, duration, step = request.system, request.duration_s, request.step_s
     tick_s = system.tick_s
     probes = [Probe("orbit1", port) for port in ("position", "velocity", "acceleration")]
-    probes += [Probe("sat1", "push") for member in system.members if member.name == "sat1"]
+    probes += [Probe(member.name, "push") for member in system.of_role("plant")]
     last_row = max(math.ceil(duration / step - min(_SAME_TIME_S / step, 1e-3)), 1)
     ticks = max(math.ceil((duration - _SAME_TIME_S) / tick_s), 1)
     chunk = max(min(_CHUNK_TICKS, int(_CHUNK_ROWS * step / tick_s)), 1)

@@ -1,9 +1,10 @@
 """Write a propagated orbit as CSV or as a CCSDS Orbit Ephemeris Message (502.0-B, KVN)."""
 
+import contextlib
 import datetime
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import TextIO
@@ -11,7 +12,9 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.studies.propagate.request import Request
+from cosim.results.files import replacing
+from cosim.results.folder import claimed_file
+from cosim.studies.propagate.request import File, Request
 from orbit.errors import InputError, RunError
 
 _MARK = "producer: dragfree"
@@ -19,53 +22,43 @@ _CSV_ROW = "%.15g,%.6f,%.6f,%.6f,%.9f,%.9f,%.9f\n"
 _OEM_ROW = "%s %.9f %.9f %.9f %.12f %.12f %.12f\n"
 
 
-def check_target(out: Path, inputs: Iterable[str | os.PathLike[str] | None]) -> None:
-    """Refuse an unknown format, and any file but an earlier output of `propagate`."""
+@contextlib.contextmanager
+def claimed_target(out: Path, inputs: Iterable[File | None]) -> Iterator[None]:
+    """Hold the output file. It may be an earlier output of `propagate`, but no other file."""
     if out.suffix.lower() not in (".csv", ".oem"):
         raise InputError(f"--out {out} names no known format.\nFix: end it in .csv or .oem.")
-    try:
-        if not out.exists():
-            return
-        if any(path and Path(path).exists() and out.samefile(path) for path in inputs):
+    with claimed_file(out, may_exist=True):
+        if out.exists() and any(p and Path(p).exists() and out.samefile(p) for p in inputs):
             raise InputError(f"--out {out} is also an input.\nFix: write to another file.")
-        head = b"\0"
-        if out.is_file():
-            with out.open("rb") as stream:
-                head = stream.read(200)
-    except OSError as error:
-        raise _unwritable(out, error) from None
-    if head and _MARK.encode() not in head:
-        raise InputError(
-            f"--out {out} exists, and is not an earlier result of propagate.\n"
-            "Fix: choose another name, or remove it first."
-        )
+        if out.exists() and not _may_be_replaced(out):
+            raise InputError(
+                f"--out {out} exists, and is not an earlier result of propagate.\n"
+                "Fix: choose another name, or remove it first."
+            )
+        yield
+
+
+def _may_be_replaced(out: Path) -> bool:
+    if not (out.is_file() and os.access(out, os.R_OK)):
+        return False
+    with out.open("rb") as stream:
+        return not (head := stream.read(200)) or _MARK.encode() in head
 
 
 def write(out: Path, request: Request, blocks: Iterable[NDArray[np.float64]]) -> None:
     """Write the rows. The file appears when they end, or when the flight breaks after some."""
-    target = out.resolve()
-    draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        stream = draft.open("w", encoding="ascii", newline="\n")
-    except OSError as error:
-        raise _unwritable(out, error) from None
-    writer = (_Oem if out.suffix.lower() == ".oem" else _Csv)(request, stream)
     broken, end_s = None, None
-    try:
-        with stream:
-            try:
-                for rows in blocks:
-                    writer.add(rows)
-                    end_s = float(rows[-1, 0])
-            except RunError as error:
-                if end_s is None:
-                    raise
-                broken = error
-            writer.finish(end_s or 0.0)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(out.resolve()) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
+        writer = (_Oem if out.suffix.lower() == ".oem" else _Csv)(request, file)
+        try:
+            for rows in blocks:
+                writer.add(rows)
+                end_s = float(rows[-1, 0])
+        except RunError as error:
+            if end_s is None:
+                raise
+            broken = error
+        writer.finish(end_s or 0.0)
     if broken:
         raise RunError(f"{broken}.\n{out} holds the orbit up to t = {end_s:.10g} s.") from broken
 
@@ -142,7 +135,3 @@ class _Oem:
 def _printable(text: str) -> str:
     """Keep a user's text on one short line of ASCII."""
     return re.sub(r'[^ -~]|"', "?", text).strip()[:120]
-
-
-def _unwritable(out: Path, error: OSError) -> InputError:
-    return InputError(f"--out {out} cannot be written ({error.strerror}).\nFix: check the path.")

@@ -10,6 +10,7 @@ from skyfield.framelib import itrs
 from cosim import cli
 from cosim.planning.planner import load_scenario
 from cosim.planning.world import world
+from cosim.results.folder import claimed_file
 from cosim.studies.propagate.api import propagate
 from orbit.environment.space_weather import packaged_weather
 from orbit.errors import InputError
@@ -233,7 +234,7 @@ def test_a_fall_stops_with_status_3_and_keeps_the_rows(tmp_path, capsys):
         ([*START, "--mass=5"], "no effect"),
         ([*START, "--out=orbit.txt"], ".csv or .oem"),
         ([*START, "--out=mine.csv"], "not an earlier result"),
-        ([*START, "--out=mine.csv/orbit.csv"], "cannot be written"),
+        ([*START, "--out=mine.csv/orbit.csv"], "Cannot write to"),
     ],
 )
 def test_bad_input_exits_2_and_touches_nothing(tmp_path, capsys, arguments, cause):
@@ -255,6 +256,8 @@ def test_an_earlier_result_is_replaced_unless_it_is_the_input(tmp_path):
     assert "OBJECT_NAME = a?b\n" in text
     with pytest.raises(InputError, match="also an input"):
         propagate("orbit.oem", duration=60, out=tmp_path / "orbit.oem")
+    with claimed_file(tmp_path / "busy.csv"), pytest.raises(InputError, match="in use"):
+        propagate("orbit.oem", duration=60, out="busy.csv")
 
 
 @pytest.mark.parametrize(
