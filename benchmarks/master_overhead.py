@@ -14,8 +14,10 @@ from libcosimpy.CosimObserver import CosimObserver
 
 from cosim.planning.system import Member, Probe, System, Wire
 from cosim.simulation.master.opening import open_master
-from cosim.studies.export.bundle import SSP_FILE, export_system
+from cosim.studies.export.api import SSP_FILE, write_system
 from fmus.declaration import Component, Task, Variable, bind
+from fmus.toolchain.blueprint import Blueprint
+from fmus.toolchain.compiler import host_target
 
 REPEATS = 7
 FMUS = 7
@@ -69,7 +71,8 @@ def compare_masters() -> None:
     """Run the masters in turn, several times."""
     log_output_level(CosimLogLevel.ERROR)
     with tempfile.TemporaryDirectory() as folder:
-        export_system(RING, Path(folder), title="ring", duration_s=1e6)
+        blueprints = [Blueprint(COUNTER, m.name, "native", (host_target(),)) for m in RING.members]
+        write_system(RING, blueprints, Path(folder), "ring", 1e6, None)
         trials = {
             "compiled master": lambda: ours("compiled", 200),
             "plain FMPy loop": lambda: ours("fmpy", 1),

@@ -8,17 +8,16 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, TypeAlias
 
-from cosim.planning.system import DEFAULT_TIMEOUT_S, Member, Role, System, Wire, is_python_fmu
-from cosim.planning.user_fmus.archive import unpack
+from cosim.planning.system import DEFAULT_TIMEOUT_S, Member, Role, System, Wire
 from cosim.planning.user_fmus.controllers import with_controller
 from cosim.planning.user_fmus.description import Description
 from cosim.planning.user_fmus.fitting import Fitting, outline
 from cosim.planning.user_fmus.signals import is_signal_file, player
 from cosim.planning.user_fmus.units import Unit, conversions
 from cosim.scenario import Key, Scenario
-from cosim.scenario.values import alternatives, fold, nearest, printable, quoted
+from cosim.scenario.names import find_signal, flatten, signal_spelling
+from cosim.scenario.values import alternatives, nearest, printable, quoted
 from fmus.declaration import Component, Variable
-from fmus.toolchain.build import at_plain_path
 from orbit.errors import DataWarning, InputError
 
 Row: TypeAlias = Mapping[str, Any]
@@ -140,7 +139,8 @@ class _Attachment:
         self.wires = {(wire.target, wire.input): wire for wire in system.wires}
         self.fittings: dict[str, Fitting] = {}
         self.tables: dict[str, str] = {}
-        self.played: dict[str, dict[str, Unit]] = {}
+        self.units: dict[str, Mapping[str, tuple[Unit, ...]]] = {}
+        """Of each element of the ports that an FMU or a table brings with it, by member."""
         self.refusals: list[str] = []
         self.named: set[tuple[str, str]] = set()
 
@@ -195,7 +195,9 @@ class _Attachment:
         else:
             times = member.period_s, self.scenario["duration"]
             played = player(name, row["file"], _table(name, row, "ports"), *times)
-            self.members[name], self.played[name] = played
+            self.members[name], units = played
+            outputs = self.members[name].model.outputs
+            self.units[name] = {port.name: (units[port.name],) * port.size for port in outputs}
 
     def _with_period(self, member: Member, row: Row) -> Member:
         if row["period"] is None:
@@ -213,20 +215,16 @@ class _Attachment:
         optional = {port.name for port in old.model.outputs if port.optional}
         needed = {wire.output for wire in self.old.wires if wire.source == old.name} - optional
         needed |= {port for member, port in self.judged if member == old.name}
-        folder = unpack(row["file"], old.name)
-        description = Description(
-            row["file"], at_plain_path(folder) if is_python_fmu(folder) else folder
-        )
         ports, parameters = _table(old.name, row, "ports"), _table(old.name, row, "parameters")
         self.tables[old.name] = table
         self.fittings[old.name] = fitting = Fitting(
-            *(old, description, ports, parameters, needed),
+            *(old, Description(row["file"], old.name), ports, parameters, needed),
             interface=row["interface"],
             asked=self._asked_of(old.name),
             # A law's slot has been told its period by now.
             tick_s=self.old.tick_s if row["period"] is None and table != "law" else None,
         )
-        self.members[old.name] = fitting.member
+        self.members[old.name], self.units[old.name] = fitting.member, fitting.units
         if table == "replace" and fitting.member.period_s != old.period_s:
             own_s = fitting.member.period_s
             _warn(f"{old.name} steps every {own_s:g} s, as its FMU asks, not {old.period_s:g} s")
@@ -239,13 +237,13 @@ class _Attachment:
         ]
         # A requirement counts a vector's elements by itself.
         named = wired + [name for name in judged if not re.search(r"\[\d+\]$", name)]
-        return [name[len(member) + 1 :] for name in named if re.match(f"{member}[./]", name)]
+        return [port for owner, port in map(_split, named) if owner == signal_spelling(member)]
 
     def wire(self, row: Row) -> None:
         self._check_once("wire", row["to"])
         # A port may be missing only because its FMU was refused, which is already reported.
-        ends = {row[end].partition(".")[0] for end in ("from", "to")}
-        if self.refusals and not ends <= set(self.members):
+        ends = {_split(row[end])[0] for end in ("from", "to")}
+        if self.refusals and not ends <= set(map(signal_spelling, self.members)):
             return
         source, output = self._port(row["from"], "outputs")
         target, port = self._port(row["to"], "inputs")
@@ -259,28 +257,23 @@ class _Attachment:
 
     def _port(self, address: str, side: str) -> tuple[str, Variable]:
         ports = {
-            f"{name}.{port.name}": (name, port)
+            f"{name}/{port.name}": (name, port)
             for name, member in self.members.items()
             for port in getattr(member.model, side)
         }
-        member, _, own = address.partition(".")
-        if member in self.fittings:
-            address = f"{member}.{self.fittings[member].renamed.get(own, own)}"
-        # A spreadsheet's headings come in any case.
-        alike = [known for known in ports if fold(known) == fold(address)]
-        address = alike[0] if len(alike) == 1 else address
-        if address not in ports:
-            guess = nearest(address, ports)
+        for name, fitting in self.fittings.items():
+            renamed = {f"{name}/{own}": f"{name}/{port}" for own, port in fitting.renamed.items()}
+            ports |= {own: ports[port] for own, port in renamed.items() if port in ports}
+        if (found := find_signal(address, ports)) is None:
+            guess = nearest(address, [known.replace("/", ".", 1) for known in ports])
             raise InputError(
                 f"[[wire]] names {quoted(address)}, which is none of the numeric {side}.\n"
                 + (f"Fix: did you mean {guess}?" if guess else "Fix: write it as component.port.")
             )
-        return ports[address]
+        return ports[found]
 
     def _units(self, member: str, port: Variable) -> tuple[Unit, ...]:
-        if member in self.fittings and port.name in self.fittings[member].units:
-            return self.fittings[member].units[port.name]
-        return (self.played.get(member, {}).get(port.name, Unit(port.unit)),) * port.size
+        return self.units.get(member, {}).get(port.name, (Unit(port.unit),) * port.size)
 
     def finish(self) -> System:
         for name, fitting in self.fittings.items():
@@ -334,33 +327,27 @@ class _Attachment:
             missing = [p for p in old.parameters if p not in self.members[old.name].parameters]
             keys = [key for p in missing for key in _KEYS_BEHIND.get(p, [p] if "." in p else [])]
             keys += _KEYS_BUILT_IN.get(old.role, ())
-            if lost := [key for key in keys if _is_given(self.scenario, key)]:
+            if lost := [key for key in keys if key in self.scenario and self.scenario.given(key)]:
                 _warn(
                     f"no effect on {old.name}, whose FMU has no such parameter: {', '.join(lost)}"
                 )
 
 
-def _is_given(scenario: Scenario, key: str) -> bool:
-    return key in scenario and scenario.given(key)
+def _split(signal: str) -> tuple[str, str]:
+    """Return the member that a signal's name starts with, as names are compared, and the rest."""
+    member, port, *_ = *re.split("[./]", signal.strip().lstrip("/"), maxsplit=1), ""
+    return signal_spelling(member), port
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _table(name: str, row: Row, field: str) -> dict[str, Any]:
+def _table(name: str, row: Row, field: str) -> dict[str, object]:
     """Return `ports` or `parameters`, with the names that TOML splits at dots joined again."""
     if not isinstance(row[field] or {}, Mapping):
         raise InputError(
             f"`{field}` of {name} is {quoted(row[field])}, which is not a table.\n"
             f"Fix: write it like {field} = {{ name = value }}."
         )
-    return dict(_flat(row[field] or {}, ""))
-
-
-def _flat(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value
+    return flatten(row[field] or {})

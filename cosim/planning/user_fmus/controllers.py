@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from cosim.planning.system import Member
 from cosim.scenario.units import BadValue
@@ -15,7 +14,7 @@ from orbit.errors import InputError
 MOST_SOURCE_BYTES = 2**22
 
 
-def with_controller(old: Member, path: Path, settings: Mapping[str, Any]) -> Member:
+def with_controller(old: Member, path: Path, settings: Mapping[str, object]) -> Member:
     """Return the member, run by the controller in a file, with `settings` for its attributes."""
     source = read_source(path)
     model = controller_like(old.model, source, path.name, old.period_s)
@@ -40,7 +39,9 @@ def read_source(path: Path) -> bytes:
     return source
 
 
-def read_settings(path: Path, own: Mapping[str, Any], settings: Any) -> dict[str, Any]:
+def read_settings(
+    path: Path, own: Mapping[str, float | tuple[float, ...]], settings: object
+) -> dict[str, float | tuple[float, ...]]:
     """Check the values that a scenario gives the class attributes `own` of a Python file."""
     if not isinstance(settings, Mapping):
         raise InputError(

@@ -1,21 +1,39 @@
-"""What a user's FMU offers: its variables, grouped into vectors by their names."""
+"""Open a user's FMU: unpack it safely, and read its variables, grouped into vectors by name."""
 
 import contextlib
+import hashlib
+import lzma
 import math
 import re
+import shutil
+import stat
+import zipfile
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosim.planning.system import is_python_fmu
 from cosim.planning.user_fmus.units import Unit
-from cosim.scenario.values import printable
+from cosim.scenario.values import printable, quoted
+from fmus.toolchain.build import at_plain_path
+from fmus.toolchain.cache import cached_folder
 from fmus.toolchain.compiler import host_target
 from orbit.errors import InputError
 
+if TYPE_CHECKING:
+    from fmpy.model_description import InterfaceType, ModelVariable
+
+MOST_BYTES = 2**30
+MOST_DESCRIPTION_BYTES = 2**26
+MOST_FILES = 50_000
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+_AGAIN = "Fix: export or copy the FMU again."
 _INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
 _MATRIX = re.compile(r"(.+)\[(\d{1,9}(?: *, *\d{1,9})+)\]")
 _MOST_ELEMENTS = 1_000_000
@@ -26,10 +44,14 @@ class Element:
     """One number of the FMU: a scalar variable, or an element of an FMI 3 array."""
 
     label: str
-    variable: Any
-    """FMPy's record of the variable."""
+    variable: "ModelVariable"
     index: int
     unit: Unit
+
+    @property
+    def items(self) -> dict[str, int]:
+        """The value of each item of an enumeration, by name."""
+        return {i.name: int(i.value) for i in getattr(self.variable.declaredType, "items", ())}
 
     @property
     def is_real(self) -> bool:
@@ -43,11 +65,13 @@ class Element:
 
 
 class Description:
-    """The model description of an unpacked FMU."""
+    """The model description of a user's FMU, which is unpacked into `folder`."""
 
-    def __init__(self, path: Path, folder: Path) -> None:
+    def __init__(self, path: Path, instance: str) -> None:
         import fmpy
 
+        folder = unpack(path, instance)
+        folder = at_plain_path(folder) if is_python_fmu(folder) else folder
         self.path, self.folder = path, folder
         try:
             # Many usable FMUs break the schema in ways that do not matter here.
@@ -97,7 +121,7 @@ class Description:
             if name not in self.elements and len({e.variable.causality for _, e in found}) == 1
         }
 
-    def resize(self, structural: Mapping[str, Sequence[Any]]) -> None:
+    def resize(self, structural: Mapping[str, Sequence[float | str]]) -> None:
         """Give FMI 3's arrays the sizes that these values of structural parameters make."""
         for variable in self._model.modelVariables:
             variable.shape = tuple(
@@ -147,7 +171,7 @@ class Description:
                 return float(stated), spans
         return None
 
-    def is_dae(self, settings: Mapping[str, Sequence[Any]]) -> bool:
+    def is_dae(self, settings: Mapping[str, Sequence[float | str]]) -> bool:
         """Tell whether a structural flag turns its equations into a DAE, as FMI-LS-DAE has it."""
         flags = [
             settings.get(v.name, [v.start in ("true", "1")])[0]
@@ -156,7 +180,7 @@ class Description:
         ]
         return any(flags) and any(self.folder.glob("extra/*fmi-ls-dae*/*"))
 
-    def _interface(self, model_exchange: bool) -> Any:
+    def _interface(self, model_exchange: bool) -> "InterfaceType":
         return self._model.modelExchange if model_exchange else self._model.coSimulation
 
     def _binary(self, model_exchange: bool) -> str:
@@ -209,6 +233,74 @@ class Description:
                 f"{platform}, or with its C sources, which are then compiled here"
             )
         return found
+
+
+def unpack(path: Path, instance: str) -> Path:
+    """Return the folder of the unpacked FMU.
+
+    Each instance has a copy of its own, and so of any global variables in the FMU's library.
+    """
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            entries = _checked_entries(path, archive)
+            file.seek(0)
+            digest = hashlib.file_digest(file, lambda: hashlib.sha256(instance.encode()))
+            key = digest.hexdigest()[:32]
+            return cached_folder("imported", key, lambda folder: _extract(archive, entries, folder))
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is not an FMU, or is damaged: as a ZIP archive, {error}.\n{_AGAIN}"
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{path} could not be unpacked: {error.strerror or error}.\n"
+            "Fix: check that the file is readable and whole, and that the cache's disk has room."
+        ) from None
+
+
+def _checked_entries(path: Path, archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    entries: dict[str, zipfile.ZipInfo] = {}
+    problems = []
+    for entry in archive.infolist():
+        # Some Windows tools write backslashes, although the standard forbids them.
+        name = entry.filename.replace("\\", "/")
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        if name.startswith("/") or ":" in name or any(re.fullmatch("[. ]+", p) for p in parts):
+            problems.append(f"the path {quoted(entry.filename)} leaves the FMU's folder")
+        elif stat.S_ISLNK(entry.external_attr >> 16):
+            problems.append(f"{quoted(entry.filename)} is a symbolic link")
+        elif not name.endswith("/"):
+            entries["/".join(parts)] = entry
+    # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
+    if (size := sum(entry.file_size for entry in entries.values())) > MOST_BYTES:
+        problems.append(
+            f"it unpacks to {size / 2**20:.0f} MiB; the limit is {MOST_BYTES >> 20} MiB"
+        )
+    if len(entries) > MOST_FILES:
+        problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
+    if "modelDescription.xml" not in entries:
+        problems.append("it has no modelDescription.xml at its top level")
+    elif entries["modelDescription.xml"].file_size > MOST_DESCRIPTION_BYTES:
+        problems.append(
+            f"its model description passes the limit of {MOST_DESCRIPTION_BYTES >> 20} MiB"
+        )
+    if problems:
+        listed = "".join(f"\n  - {problem}" for problem in problems[-20:])
+        raise InputError(f"{path} was not unpacked:{listed}\n{_AGAIN}")
+    return entries
+
+
+def _extract(archive: zipfile.ZipFile, entries: dict[str, zipfile.ZipInfo], folder: Path) -> None:
+    (folder / "resources").mkdir(exist_ok=True)
+    for name, entry in entries.items():
+        target = folder / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with archive.open(entry) as source, target.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
+        if entry.external_attr >> 16 & stat.S_IXUSR:
+            target.chmod(0o755)
 
 
 def _indices(text: str) -> tuple[int, ...]:

@@ -2,17 +2,21 @@
 
 import dataclasses
 import fnmatch
+import math
+import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from fractions import Fraction
 
 from cosim.planning.system import Binding, Member, UserFmu
 from cosim.planning.user_fmus.description import Description, Element
-from cosim.planning.user_fmus.settings import guess, read_settings, stepping
+from cosim.planning.user_fmus.signals import listed_names
 from cosim.planning.user_fmus.units import Unit, conversion
-from cosim.scenario.values import quoted
+from cosim.scenario.values import nearest, quoted, read_value
 from fmus.declaration import Variable, zeros
+from fmus.keys import Key
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import FAILURE
+from orbit.errors import BadValue
 from orbit.maths.symbols import Kind
 
 _LOGGED: dict[str, Kind] = {"mode": "mode", "mode_reason": "reason"}
@@ -30,8 +34,8 @@ class Fitting:
         self,
         old: Member,
         description: Description,
-        ports: Mapping[str, Any],
-        parameters: Mapping[str, Any],
+        ports: Mapping[str, object],
+        parameters: Mapping[str, object],
         needed_outputs: Collection[str],
         *,
         interface: str | None = None,
@@ -60,7 +64,7 @@ class Fitting:
         period_s, substeps = old.period_s, 1
         if not (model_exchange or self.problems):
             period_s, substeps = self._stepping(old, tick_s)
-        settings = read_settings(description, parameters, self.problems)
+        settings = _read_settings(description, parameters, self.problems)
         if model_exchange and description.is_dae(settings):
             self.problems.append("it is set to be a DAE, and only ODEs are solved; turn that off")
         model = old.model
@@ -101,7 +105,7 @@ class Fitting:
             fixed = float(self._fmu.elements["period"].variable.start), True
         if fixed is None:
             return old.period_s, 1
-        period_s, count = stepping(fixed[0], old.period_s, tick_s, self.problems)
+        period_s, count = _fixed_steps(fixed[0], old.period_s, tick_s, self.problems)
         return period_s, 1 if fixed[1] else count
 
     def _elements(self, port: str) -> list[Element] | None:
@@ -109,15 +113,14 @@ class Fitting:
         stated = self._mapping.get(port)
         if stated is None or stated is False:
             return [] if stated is False else self._fmu.find(port)
-        names = stated if isinstance(stated, list) else [stated]
-        if not names or not all(isinstance(name, str) for name in names):
+        if not (names := listed_names(stated)):
             self.problems.append(
                 f"ports.{port} is {quoted(stated)}; give a variable, a list of them, or false"
             )
             return None
         missing = [name for name in names if not self._fmu.find(name)]
         self.problems += [
-            f"ports.{port} names {quoted(name)}, which it lacks{guess(name, self._fmu.vectors)}"
+            f"ports.{port} names {quoted(name)}, which it lacks{_guess(name, self._fmu.vectors)}"
             for name in missing
         ]
         return None if missing else [element for name in names for element in self._fmu.find(name)]
@@ -128,7 +131,7 @@ class Fitting:
             return self._bind(port, elements, causality)
         if elements is not None and port.name not in self._mapping:
             if needed:
-                near = guess(port.name, self._fmu.names(causality))
+                near = _guess(port.name, self._fmu.names(causality))
                 self.problems.append(f"it lacks the {causality} {outline(port)}{near}")
             elif causality == "input" and not (port.optional or self._is_spared(port.name)):
                 self.unread.append(port.name)
@@ -190,7 +193,7 @@ class Fitting:
                     self.wireless.append(name)
                 elements = [e for e in elements if e.is_number and e.label not in taken]
             elif elements == [] and not self._fmu.find(name):
-                self.problems.append(f"ports.{name} is not a port{guess(name, declared)}")
+                self.problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
             if not elements:
                 continue
             causality = "input" if elements[0].variable.causality == "input" else "output"
@@ -219,23 +222,26 @@ class Fitting:
             u == units[0] or (u.name and units[0].name and conversion(u, units[0])) for u in units
         )
         self.units[signal] = (units[0],) * len(units) if common else units
-        first = elements[0].variable
-        text = _items(first) or first.description or name
+        labels = tuple((value, label) for label, value in elements[0].items.items())
+        listed = ", ".join(f"{value} {label}" for value, label in labels)
+        text = ": ".join(filter(None, (elements[0].variable.description, listed))) or name
         if not common:
             text += f" (in {', '.join(unit.name or '1' for unit in units[:20])})"
-        record: Any = "mean" if all(element.is_real for element in elements) else "sample"
+        averaged = all(element.is_real for element in elements)
         port = Variable(
             signal,
             (common and units[0].name) or "1",
             text,
             zeros(len(elements)),
-            record=record if causality == "output" else "no",
+            record="no" if causality == "input" else "mean" if averaged else "sample",
             kind=_LOGGED.get(signal, "number"),
-            labels=_labels(first),
+            labels=labels,
         )
         return port if self._bind(port, elements, causality, converts=common) else None
 
-    def _shared_parameters(self, old: Member, period_s: float) -> dict[str, Any]:
+    def _shared_parameters(
+        self, old: Member, period_s: float
+    ) -> dict[str, float | Sequence[float]]:
         """Return the old member's parameters that the FMU declares under the same names.
 
         In another tool's FMU, `period` may mean anything.
@@ -251,17 +257,120 @@ class Fitting:
         return shared
 
 
-def _labels(variable: Any) -> tuple[tuple[int, str], ...]:
-    """Return the values of an enumeration, each with its name."""
-    return tuple((int(i.value), i.name) for i in getattr(variable.declaredType, "items", ()))
-
-
-def _items(variable: Any) -> str:
-    """Describe an enumeration as "1 off, 2 on"."""
-    items = ", ".join(f"{value} {label}" for value, label in _labels(variable))
-    return f"{variable.description}: {items}" if items and variable.description else items
-
-
 def outline(port: Variable) -> str:
     """Name a port with its size and unit."""
     return f"{port.name}{f'[1..{port.size}]' if port.size > 1 else ''} in {port.unit}"
+
+
+def _read_settings(
+    fmu: Description, parameters: Mapping[str, object], problems: list[str]
+) -> dict[str, list[float | str]]:
+    """Return the values of each variable. Structural parameters resize the FMU's arrays first."""
+    structural = fmu.names("structuralParameter")
+    sizing = _read(fmu, {k: v for k, v in parameters.items() if k in structural}, problems)
+    try:
+        if sizing:
+            fmu.resize(sizing)
+    except ValueError as error:
+        problems.append(f"with these structural parameters {error}")
+    return sizing | _read(
+        fmu, {k: v for k, v in parameters.items() if k not in structural}, problems
+    )
+
+
+def _read(
+    fmu: Description, parameters: Mapping[str, object], problems: list[str]
+) -> dict[str, list[float | str]]:
+    settings: dict[str, list[float | str]] = {}
+    for name, stated in parameters.items():
+        elements, values = fmu.find(name), _row_by_row(stated)
+        if not elements or not all(map(_has_start_value, elements)):
+            problems.append(
+                f"it has no parameter {quoted(name)}{_guess(name, fmu.names('parameter'))}"
+            )
+        elif len(values) != len(elements):
+            problems.append(f"parameter {name} takes {len(elements)} values, not {len(values)}")
+        elif len(elements) < math.prod(elements[0].variable.shape or ()):
+            problems.append(f"parameter {name} is part of an array; give all of it")
+        elif any(element.variable.name in settings for element in elements):
+            problems.append(f"parameter {name} is given twice, whole and by element")
+        else:
+            try:
+                for element, value in zip(elements, values, strict=True):
+                    read = _value(element, value, fmu)
+                    settings.setdefault(element.variable.name, []).append(read)
+            except BadValue as bad:
+                problems.append(f"parameter {name} is {quoted(stated)}, {bad.cause}")
+    return settings
+
+
+def _row_by_row(stated: object) -> list[object]:
+    if not isinstance(stated, list):
+        return [stated]
+    return [value for row in stated for value in _row_by_row(row)]
+
+
+def _has_start_value(element: Element) -> bool:
+    variable = element.variable
+    settable = variable.causality in ("parameter", "input") or variable.initial == "exact"
+    return settable and variable.variability != "constant" and variable.type != "Clock"
+
+
+def _value(element: Element, stated: object, fmu: Description) -> float | str:
+    variable, items = element.variable, element.items
+    if items and isinstance(stated, str) and stated in items:
+        return items[stated]
+    if items and stated not in items.values():
+        raise BadValue(f"which is none of {', '.join(f'{k} ({v})' for k, v in items.items())}", "")
+    value = read_value(_key(element), stated, fmu.path.parent)
+    if variable.type == "Binary" and not re.fullmatch("([0-9a-fA-F]{2})*", value):
+        raise BadValue("which is not pairs of hexadecimal digits", "")
+    return value
+
+
+def _key(element: Element) -> Key:
+    """Return a key that reads a value of the element's type, in its unit and limits."""
+    variable = element.variable
+    if variable.type in ("Boolean", "String", "Binary"):
+        return Key(
+            element.label, "", "flag" if variable.type == "Boolean" else "text", required=True
+        )
+    low, high = -float("inf"), float("inf")
+    whole = not variable.type.startswith(("Real", "Float"))
+    if whole:
+        bits = int(re.sub(r"\D", "", variable.type) or 32)
+        low = 0 if variable.type.startswith("U") else -(2 ** (bits - 1))
+        high = low + 2**bits - 1
+    low, high = float(variable.min or low), float(variable.max or high)
+    unit = element.unit.name or "1"
+    return Key(element.label, "", "whole" if whole else "quantity", 0, unit, low, high)
+
+
+def _fixed_steps(
+    step_s: float, period_s: float, tick_s: float | None, problems: list[str]
+) -> tuple[float, int]:
+    """Return the period of an FMU with a fixed step, and how many of its steps that holds.
+
+    The period may grow to a whole number of ticks, unless `tick_s` is None.
+    """
+    if count := _whole(period_s / step_s):
+        return period_s, count
+    if tick_s and (count := _whole(step_s / tick_s)):
+        return round(count * tick_s, 9), 1
+    ticks = Fraction(step_s / period_s).limit_denominator(1000).numerator
+    common = f', such as "{ticks * period_s:g} s"' if _whole(ticks * period_s / step_s) else ""
+    problems.append(
+        f"it declares a fixed step of {step_s:g} s, and a period of {period_s:g} s is no whole "
+        f"number of these; give a period that is{common}, or export it with another step"
+    )
+    return period_s, 1
+
+
+def _whole(ratio: float) -> int:
+    return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-6) else 0
+
+
+def _guess(name: str, names: Collection[str]) -> str:
+    """Return a clause that offers the nearest of some names, if one is near."""
+    near = nearest(name, list(names)[:5000])
+    return f"; the nearest name is {quoted(near)}" if near else ""

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ def is_signal_file(path: Path) -> bool:
 
 
 def player(
-    name: str, path: Path, joined: Mapping[str, Any], period_s: float, duration_s: float
+    name: str, path: Path, joined: Mapping[str, object], period_s: float, duration_s: float
 ) -> tuple[Member, dict[str, Unit]]:
     """Return the member that plays a file, and the unit that the file states for each output.
 
@@ -60,13 +59,12 @@ def player(
     return Member(name, model, period_s), units
 
 
-def _ports(table: Table, joined: Mapping[str, Any]) -> dict[str, list[int]]:
+def _ports(table: Table, joined: Mapping[str, object]) -> dict[str, list[int]]:
     """Return the columns of each output. `force[1]` and `force[2]` are one, named force."""
     free = [k for k in table.numeric_columns() if not table.columns[k].is_called("time_s")]
     ports = {}
     for port, stated in joined.items():
-        names = stated if isinstance(stated, list) else [stated]
-        if _identifier(port) != port or not names or not all(isinstance(n, str) for n in names):
+        if _identifier(port) != port or not (names := listed_names(stated)):
             raise InputError(
                 f"ports.{printable(port)} is {quoted(stated)}, which cannot be an output.\n"
                 'Fix: write it like ports = { force = ["fx", "fy", "fz"] }.'
@@ -90,6 +88,12 @@ def _ports(table: Table, joined: Mapping[str, Any]) -> dict[str, list[int]]:
     if not ports:
         raise table.header.error("there is no column of numbers beside time_s", "add one")
     return ports
+
+
+def listed_names(stated: object) -> list[str]:
+    """Return the name or names that an entry of `ports` gives; none if it is anything else."""
+    names = stated if isinstance(stated, list) else [stated]
+    return [*map(str, names)] if all(isinstance(name, str) for name in names) else []
 
 
 def _identifier(heading: str) -> str:

@@ -4,9 +4,12 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from cosim.scenario.units import BadValue, read_quantity
+
+if TYPE_CHECKING:
+    from fmpy.model_description import BaseUnit
 
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd")
 
@@ -24,7 +27,7 @@ class Unit:
     offset: float = 0.0
 
     @classmethod
-    def defined(cls, name: str, base: Any) -> "Unit":
+    def defined(cls, name: str, base: "BaseUnit") -> "Unit":
         """Make a unit from FMPy's record of a `BaseUnit` element."""
         powers = [f"{unit}^{getattr(base, unit)}" for unit in _BASE_UNITS if getattr(base, unit)]
         return cls(name, "*".join(powers) or "1", float(base.factor), float(base.offset))

@@ -1,16 +1,35 @@
 """`cosim.export`: a scenario's FMUs and their wiring, for other tools."""
 
+import io
 import os
-from collections.abc import Callable, Mapping
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from cosim.planning.planner import load_scenario, plan
+from cosim.planning.system import Member, System
+from cosim.results.folder import claimed
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
-from cosim.studies.export.bundle import PLATFORMS, export_system
+from cosim.studies.export.imported_fmus import imported_part, warn_of_host_limits
+from cosim.studies.export.ssp import own_part, system_structure
+from cosim.studies.export.standalone import has_twin, native_twins
+from fmus.toolchain.blueprint import Blueprint, Build
+from fmus.toolchain.build import PYTHON_TARGETS, Say, build_blueprint
+from fmus.toolchain.compiler import LINUX, MACOS, MACOS_ARM, WINDOWS, Target, host_target
 from orbit.errors import InputError
+
+SSP_FILE = "system.ssp"
+PLATFORMS = {
+    "linux64": (LINUX,),
+    "win64": (WINDOWS,),
+    "darwin64": (MACOS, MACOS_ARM),
+    "all": (LINUX, WINDOWS, MACOS, MACOS_ARM),
+}
 
 
 @dataclass(frozen=True)
@@ -30,16 +49,18 @@ def export(
     scenario: str | os.PathLike[str] | Scenario,
     *,
     out: str | os.PathLike[str],
-    set: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
     fmi: Literal[2, 3, "2", "3"] = 2,
-    build: Literal["native", "python"] = "native",
+    build: Build = "native",
     platform: Literal["linux64", "win64", "darwin64", "all"] | None = None,
     standalone: bool = False,
-    say: Callable[[str], None] | None = None,
+    say: Say = None,
 ) -> Export:
     """Write a scenario's FMUs, and system.ssp with their wiring, into the folder `out`.
 
     The options are those of `dragfree export`; `set` and `say` are as in `cosim.run`.
+    Our FMUs have the scenario's parameters as start values; a user's has them in the SSP alone.
+    Nothing is written unless all builds succeed, and no file is overwritten.
     """
     for option, value, choices in (
         ("fmi", str(fmi), ("2", "3")),
@@ -48,16 +69,96 @@ def export(
     ):
         if value not in choices:
             raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')
-    loaded, folder = load_scenario(scenario, set), Path(out).expanduser()
-    *fmus, ssp = export_system(
-        plan(loaded).system,
-        folder,
-        title=loaded.name,
-        duration_s=loaded["duration"],
-        fmi=int(fmi),
-        build=build,
-        platform=platform,
-        standalone=standalone,
-        say=say,
-    )
-    return Export(folder, {path.stem: path for path in fmus}, ssp)
+    loaded = load_scenario(scenario, set)
+    system = plan(loaded).system
+    targets = PLATFORMS[platform] if platform else (host_target(),)
+    if build == "python" and platform == "all":
+        targets = tuple(PYTHON_TARGETS)
+        if say:
+            say("Python FMUs exist for linux64 and win64 only")
+    against_python = _against_python(int(fmi), targets, standalone)
+    ours = [member for member in system.members if not member.user_fmu]
+    _check_members(ours, build, against_python)
+    files = {member.name: f"{member.name}.fmu" for member in system.members}
+    with claimed(out, loaded.name, writes=[*files.values(), SSP_FILE]) as claim:
+        stood_in = [member for member in ours if against_python and has_twin(member)]
+        if stood_in and say and not standalone:
+            say(f"Python FMUs do not suit {against_python}, so this is as with --standalone")
+        twins, duration_s = native_twins(stood_in, loaded["duration"], say)
+        blueprints, note = [], f"Start values from the scenario {loaded.name}."
+        for member, table in (twins.get(given.name, (given, None)) for given in ours):
+            kind: Build = "python" if member.model.behaviour else build
+            starts = {"period": member.period_s, **member.parameters}
+            blueprints.append(
+                Blueprint(member.model, member.name, kind, targets, int(fmi), starts, table, note)
+            )
+        warn_of_host_limits(system, targets, standalone)
+        write_system(system, blueprints, claim.folder, loaded.name, duration_s, say)
+    fmus = {name: claim.folder / file for name, file in files.items()}
+    return Export(claim.folder, fmus, claim.folder / SSP_FILE)
+
+
+def write_system(
+    system: System, ours: list[Blueprint], out: Path, title: str, duration_s: float, say: Say
+) -> None:
+    """Build our FMUs, and write them, the user's FMUs and the SSP into a folder."""
+    users = {member.name: member.user_fmu for member in system.members if member.user_fmu}
+    parts = {blueprint.name: own_part(blueprint) for blueprint in ours}
+    parts |= {m.name: imported_part(m, system.tick_s) for m in system.members if m.user_fmu}
+    structure = system_structure(system, parts, title, duration_s)
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        fmus = dict(pool.map(lambda b: (b.name, zip_folder(build_blueprint(b, say))), ours))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    for name, fmu in users.items():
+        fmus[name] = fmu.path.read_bytes() if fmu.path.is_file() else zip_folder(fmu.folder)
+    files = {f"{member.name}.fmu": fmus[member.name] for member in system.members}
+    resources = {f"resources/{name}": archive for name, archive in files.items()}
+    files[SSP_FILE] = _zip({"SystemStructure.ssd": structure} | resources)
+    with tempfile.TemporaryDirectory(prefix=".export-", dir=out) as draft:
+        for name, archive in files.items():
+            Path(draft, name).write_bytes(archive)
+        for name in files:
+            Path(draft, name).rename(out / name)
+
+
+def zip_folder(folder: Path) -> bytes:
+    """Pack an FMU, without the byte code that loading a Python FMU leaves in it."""
+    files = (p for p in sorted(folder.rglob("*")) if p.is_file() and p.parent.name != "__pycache__")
+    return _zip({path.relative_to(folder).as_posix(): path.read_bytes() for path in files})
+
+
+def _zip(files: Mapping[str, bytes]) -> bytes:
+    """Pack files without their dates, so that equal content gives equal bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, data in files.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
+            method = zipfile.ZIP_STORED if name.endswith(".fmu") else zipfile.ZIP_DEFLATED
+            archive.writestr(entry, data, method, compresslevel=3)
+    return buffer.getvalue()
+
+
+def _against_python(fmi: int, targets: tuple[Target, ...], standalone: bool) -> str:
+    """Name what rules Python FMUs out, if anything does."""
+    if standalone:
+        return "--standalone"
+    if fmi == 3:
+        return "FMI 3"
+    return " and ".join(t.fmi3_folder for t in targets if t not in PYTHON_TARGETS)
+
+
+def _check_members(members: list[Member], build: Build, against_python: str) -> None:
+    if against_python and build == "python":
+        raise InputError(
+            f"--build python does not go with {against_python}: Python FMUs need Python, and "
+            "exist only as FMI 2 for linux64 and win64.\nFix: use --build native."
+        )
+    for member in members:
+        if against_python and member.model.behaviour and not has_twin(member):
+            raise InputError(
+                f"{member.name} is Python code, which does not go with {against_python}.\n"
+                "Fix: export it as FMI 2 for linux64 or win64, without --standalone."
+            )

@@ -5,15 +5,13 @@ libcosim and OMSimulator match prefixes literally, so the tags carry them as wri
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
 from cosim.planning.system import System, Wire
-from cosim.studies.export.imported_fmus import Connector, Guest
-from fmus.declaration import Variable
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.description import (
     base_unit,
@@ -33,16 +31,57 @@ _NAMESPACES = {
     "xmlns:oms": "https://raw.githubusercontent.com/OpenModelica/OMSimulator/master/schema/oms.xsd",
 }
 _LIBCOSIM = "com.opensimulationplatform"
-_SPELLINGS: Mapping[str, Callable[[Any], str]] = {
-    "Real": xml_number,
-    "Integer": lambda value: str(round(value)),
-    "Boolean": lambda value: "true" if value else "false",
-    "String": str,
-}
+
+
+class Connector(NamedTuple):
+    """A variable of an FMU, as the SSP names it."""
+
+    name: str
+    kind: str
+    """Its causality."""
+    type: str | None
+    """Such as Real; None for an FMI 3 array, which SSP 1.0 has no type for."""
+    unit: str | None = None
+    factor: float = 1.0
+    offset: float = 0.0
+    """In the port's unit, the value is `factor` times the FMU's, plus `offset`."""
+
+
+class Part(NamedTuple):
+    """What the SSP says of one FMU."""
+
+    description: str
+    ports: Mapping[str, list[Connector]]
+    starts: Mapping[Connector, str]
+    """Start values, spelt as in XML."""
+    implementation: str = "CoSimulation"
+    step_s: float | None = None
+    """The step that its host must take, if that is longer than the system's tick."""
+
+
+def own_part(blueprint: Blueprint) -> Part:
+    """Describe one of our FMUs, which has its step as the parameter `period`."""
+    ports, starts = {}, {}
+    for port, slot in blueprint.slots.items():
+        if slot.role == "state" or (slot.role == "parameter" and port not in blueprint.starts):
+            continue
+        if blueprint.fmi == 3 and isinstance(slot.variable.start, tuple):
+            ports[port] = [Connector(port, slot.role, None)]
+            continue
+        unit = fmi_unit(slot.variable.unit)
+        defined = None if base_unit(unit) is None else unit
+        ports[port] = [
+            Connector(n, slot.role, "Real", defined) for n in element_names(slot.variable)
+        ]
+        for connector, value in zip(ports[port], blueprint.start_values[slot.span], strict=True):
+            # libcosim cannot read an infinity. The FMU has the value as its start anyway.
+            if slot.role == "parameter" and math.isfinite(value):
+                starts[connector] = xml_number(value)
+    return Part(blueprint.component.description, ports, starts)
 
 
 def system_structure(
-    system: System, parts: Mapping[str, Blueprint | Guest], title: str, duration_s: float
+    system: System, parts: Mapping[str, Part], title: str, duration_s: float
 ) -> bytes:
     """Describe the system, whose FMUs lie in the archive as `resources/<member>.fmu`."""
     # OMSimulator makes identifiers of the names, so the user's title is a description.
@@ -53,9 +92,7 @@ def system_structure(
     top = SubElement(root, "ssd:System", name="system", description=title)
     elements = SubElement(top, "ssd:Elements")
     connections = _connections(system, parts)
-    for member in system.members:
-        part = parts[member.name]
-        elements.append(_guest(part, system) if isinstance(part, Guest) else _component(part))
+    elements.extend([_component(member.name, parts[member.name]) for member in system.members])
     if len(connections):
         top.append(connections)
     tick = xml_number(system.tick_s)
@@ -82,93 +119,41 @@ def _annotation(parent: Element, kind: str) -> Element:
     return SubElement(SubElement(parent, "ssd:Annotations"), "ssc:Annotation", type=kind)
 
 
-def _is_array(blueprint: Blueprint, variable: Variable) -> bool:
-    """SSP 1.0 has no type for FMI 3's arrays: their connectors take it from the FMU."""
-    return blueprint.fmi == 3 and isinstance(variable.start, tuple)
-
-
-def _connector_names(blueprint: Blueprint, port: str) -> list[str]:
-    variable = blueprint.slots[port].variable
-    return [port] if _is_array(blueprint, variable) else element_names(variable)
-
-
-def _component(blueprint: Blueprint) -> Element:
-    """Give the step size as the parameter `period`, not as libcosim's `osp:StepSizeHint`.
-
-    OMSimulator refuses a whole SSP in which a component has any annotation.
-    """
-    component = _named(blueprint.name, blueprint.component.description, "CoSimulation")
-    connectors = SubElement(component, "ssd:Connectors")
-    values = {}
-    for port, slot in blueprint.slots.items():
-        if slot.role == "state" or (slot.role == "parameter" and port not in blueprint.starts):
-            continue
-        unit = fmi_unit(slot.variable.unit)
-        for index, name in enumerate(_connector_names(blueprint, port), slot.offset):
-            connector = SubElement(connectors, "ssd:Connector", name=name, kind=slot.role)
-            if not _is_array(blueprint, slot.variable):
-                SubElement(connector, "ssc:Real", {} if base_unit(unit) is None else {"unit": unit})
-                # libcosim cannot read an infinity. The FMU has the value as its start anyway.
-                if slot.role == "parameter" and math.isfinite(blueprint.start_values[index]):
-                    values[name] = ("Real", blueprint.start_values[index])
-    _bind(component, values)
-    return component
-
-
-def _guest(guest: Guest, system: System) -> Element:
-    """Its connectors state no unit: each connection has its conversion written out."""
-    member, starts = guest.member, guest.start_values()
-    interface = "ModelExchange" if guest.fmu.model_exchange else "CoSimulation"
-    component = _named(member.name, guest.fmu.path.name, interface)
-    ports = (*member.model.inputs, *member.model.outputs)
-    names = [connector.name for port in ports for connector in guest.connectors(port.name)]
-    connectors = SubElement(component, "ssd:Connectors")
-    for name in dict.fromkeys((*names, *starts)):
-        connector = SubElement(connectors, "ssd:Connector", name=name, kind=guest.causality(name))
-        if kind := guest.kind(name):
-            SubElement(connector, f"ssc:{kind}")
-    _bind(component, {n: (kind, value) for n, value in starts.items() if (kind := guest.kind(n))})
-    if member.period_s != system.tick_s:
-        hint = _annotation(component, _LIBCOSIM)
-        SubElement(hint, "osp:StepSizeHint", value=xml_number(member.period_s))
-    return component
-
-
-def _named(name: str, description: str, implementation: str) -> Element:
-    return Element(
+def _component(name: str, part: Part) -> Element:
+    component = Element(
         "ssd:Component",
         name=name,
-        description=description,
+        description=part.description,
         type="application/x-fmu-sharedlibrary",
         source=f"resources/{name}.fmu",
-        implementation=implementation,
+        implementation=part.implementation,
     )
+    connectors = SubElement(component, "ssd:Connectors")
+    named = {c.name: c for found in (*part.ports.values(), part.starts) for c in found}
+    for connector in named.values():
+        element = SubElement(connectors, "ssd:Connector", name=connector.name, kind=connector.kind)
+        if connector.type:
+            unit = {"unit": connector.unit} if connector.unit else {}
+            SubElement(element, f"ssc:{connector.type}", unit)
+    if part.starts:
+        binding = SubElement(SubElement(component, "ssd:ParameterBindings"), "ssd:ParameterBinding")
+        inline = SubElement(binding, "ssd:ParameterValues")
+        values = SubElement(inline, "ssv:ParameterSet", version="1.0", name="scenario")
+        parameters = SubElement(values, "ssv:Parameters")
+        for connector, value in part.starts.items():
+            parameter = SubElement(parameters, "ssv:Parameter", name=connector.name)
+            SubElement(parameter, f"ssv:{connector.type}", value=value)
+    # Only where it is needed: OMSimulator refuses an SSP in which a component has any annotation.
+    if part.step_s:
+        hint = _annotation(component, _LIBCOSIM)
+        SubElement(hint, "osp:StepSizeHint", value=xml_number(part.step_s))
+    return component
 
 
-def _bind(component: Element, values: Mapping[str, tuple[str, Any]]) -> None:
-    """Give start values, each with its type."""
-    if not values:
-        return
-    binding = SubElement(SubElement(component, "ssd:ParameterBindings"), "ssd:ParameterBinding")
-    inline = SubElement(binding, "ssd:ParameterValues")
-    named = SubElement(inline, "ssv:ParameterSet", version="1.0", name="scenario")
-    parameters = SubElement(named, "ssv:Parameters")
-    for name, (kind, value) in values.items():
-        parameter = SubElement(parameters, "ssv:Parameter", name=name)
-        SubElement(parameter, f"ssv:{kind}", value=_SPELLINGS[kind](value))
-
-
-def _ends(part: Blueprint | Guest, port: str) -> list[Connector]:
-    if isinstance(part, Guest):
-        return part.connectors(port)
-    kind = None if _is_array(part, part.slots[port].variable) else "Real"
-    return [Connector(name, kind) for name in _connector_names(part, port)]
-
-
-def _connections(system: System, parts: Mapping[str, Blueprint | Guest]) -> Element:
+def _connections(system: System, parts: Mapping[str, Part]) -> Element:
     connections = Element("ssd:Connections")
     for wire in system.wires:
-        starts, ends = _ends(parts[wire.source], wire.output), _ends(parts[wire.target], wire.input)
+        starts, ends = parts[wire.source].ports[wire.output], parts[wire.target].ports[wire.input]
         _check_ends(wire, starts, ends)
         factors, offsets = (np.resize(x, len(starts)) for x in (wire.factor, wire.offset))
         for start, end, factor, offset in zip(starts, ends, factors, offsets, strict=True):
@@ -191,12 +176,12 @@ def _connections(system: System, parts: Mapping[str, Blueprint | Guest]) -> Elem
 
 def _check_ends(wire: Wire, starts: list[Connector], ends: list[Connector]) -> None:
     label = f"The wire from {wire.source}.{wire.output} to {wire.target}.{wire.input}"
-    arrays = [connector for connector in (*starts, *ends) if connector.kind is None]
+    arrays = [connector for connector in (*starts, *ends) if connector.type is None]
     if arrays and not (len(starts) == len(ends) == 1 and len(arrays) == 2):
         raise InputError(
             f"{label} joins scalars with elements of the FMI 3 array {arrays[0].name}, which "
             "SSP 1.0 cannot say.\nFix: give --fmi the version of your own FMU."
         )
-    if any(start.kind != end.kind for start, end in zip(starts, ends, strict=True)):
+    if any(start.type != end.type for start, end in zip(starts, ends, strict=True)):
         message = f"{label} joins different types, which not every host converts; libcosim cannot."
         warnings.warn(message, DataWarning, stacklevel=2)

@@ -3,14 +3,15 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosim.planning.system import Member
 from fmus.declaration import Component
+from fmus.onboard.controller import controller_component
 from fmus.plant.environment import models_of
 from fmus.plant.standalone import standalone_environment, standalone_ephemeris
 from fmus.toolchain.build import Say
@@ -23,8 +24,7 @@ from orbit.time.timescales import Epoch
 MAX_TABLE_VALUES = 4_000_000
 """32 MB in each binary."""
 
-_KINDS = ("ephemeris", "environment", "playback")
-"""Their outputs follow from time and place. A controller has no twin."""
+_USERS_CONTROLLER = f"{controller_component.__module__}:{controller_component.__name__}"
 
 
 class Twin(NamedTuple):
@@ -35,17 +35,20 @@ class Twin(NamedTuple):
 
 
 def has_twin(member: Member) -> bool:
-    """Tell whether a member is a Python component that a native one can stand in for."""
-    return member.model.behaviour is not None and member.model.name in _KINDS
+    """Tell whether a member is one of our Python components, which have native stand-ins."""
+    recipe = member.model.recipe
+    return bool(member.model.behaviour and recipe and recipe.factory != _USERS_CONTROLLER)
 
 
 def native_twins(
     members: Sequence[Member], duration_s: float, say: Say = None
 ) -> tuple[dict[str, Twin], float]:
     """Return each member's twin by name, and the time that they all cover."""
-    rates = [_outputs(m) / m.period_s for m in members if m.model.name == "playback"]
+    rates = [
+        _outputs(m) / m.period_s for m in members if m.role not in ("ephemeris", "environment")
+    ]
     # The satellites of a pair fly in the same air, at nearly the same height.
-    if air := next((member for member in members if member.model.name == "environment"), None):
+    if air := next((member for member in members if member.role == "environment"), None):
         models, field = models_of(air.model, air.parameters)
         state = np.hstack([air.parameters["start_position"], air.parameters["start_velocity"]])
         layout = Layout.around(models, state, air.period_s)
@@ -57,12 +60,12 @@ def native_twins(
         environment = standalone_environment(models, field, layout, duration_s, air.period_s)
 
     def twin(member: Member) -> Twin:
-        if member.model.name == "playback":
-            return _replaying(member, duration_s)
-        if member.model.name == "environment":
+        if member.role == "environment":
             return _modelling(member, environment)
-        given: Mapping[str, Any] = member.parameters
-        epoch = Epoch(given["epoch_day"], given["epoch_second"])
+        if member.role != "ephemeris":
+            return _replaying(member, duration_s)
+        day, second = np.hstack([member.parameters["epoch_day"], member.parameters["epoch_second"]])
+        epoch = Epoch(int(day), float(second))
         return _modelling(member, standalone_ephemeris(epoch, duration_s, member.period_s))
 
     return {member.name: twin(member) for member in members}, duration_s

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 from scipy.linalg import block_diag
 
-from cosim.studies.export.bundle import zip_folder
+from cosim.studies.export.api import zip_folder
 from fmus.declaration import Component, Task, Variable, bind, zeros
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.build import build_blueprint

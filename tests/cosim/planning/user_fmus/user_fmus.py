@@ -8,7 +8,7 @@ import numpy as np
 from lxml import etree
 
 from cosim.planning.planner import load_scenario, plan
-from cosim.studies.export.bundle import zip_folder
+from cosim.studies.export.api import zip_folder
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.build import build_blueprint
 from fmus.toolchain.compiler import host_target

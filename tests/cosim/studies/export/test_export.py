@@ -10,8 +10,10 @@ from fmpy.ssp.ssd import read_ssd
 from fmpy.validation import validate_fmu
 from lxml import etree
 
+import cosim
 from cosim.cli import main
 from cosim.scenario.files import built_in_scenarios
+from cosim.studies.export import api
 from tests.cosim.studies.export.exports import (
     EXAMPLES,
     TICKS,
@@ -248,6 +250,19 @@ def test_no_file_is_overwritten(tmp_path, capsys):
     assert main(["export", "nggm-inline", "--out", str(tmp_path / "gnc1.fmu")]) == 2
     assert [path.name for path in tmp_path.iterdir()] == ["gnc1.fmu"]
     assert (tmp_path / "gnc1.fmu").read_text() == "mine"
+
+
+def test_of_two_exports_into_one_folder_at_once_one_is_refused(tmp_path, monkeypatch):
+    def start_another(*arguments):
+        monkeypatch.undo()
+        with pytest.raises(cosim.InputError, match="in use by a command that is still going"):
+            cosim.export("goce", out=tmp_path)
+        assert not list(tmp_path.glob("*.fmu"))
+        api.write_system(*arguments)
+
+    monkeypatch.setattr(api, "write_system", start_another)
+    written = cosim.export("nggm-inline", out=tmp_path)
+    assert set(tmp_path.iterdir()) == {*written.fmus.values(), written.ssp}
 
 
 def variants():
