@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.environment.space_weather import SpaceWeather
+from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
 from orbit.maths.frames import dot
 from orbit.maths.symbols import quantity
 from orbit.time.almanac import EARTH_RATE
 from orbit.time.timescales import DAY_S
 
-Array: TypeAlias = NDArray[np.float64]
 DailyIndices: TypeAlias = Callable[[NDArray[np.int64]], Array]
 """From days (MJD) to three rows: the day before's F10.7, its 81-day mean, and Ap."""
 

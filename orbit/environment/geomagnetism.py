@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from orbit.errors import DataWarning
 from orbit.gravity.field import GravityField
+from orbit.maths import Array
 from orbit.readers.geomagnetic import read_coefficients
 
 REFERENCE_RADIUS = 6371200.0
@@ -25,7 +26,7 @@ class FieldModel:
     """Gauss coefficients g - ih in nT by year, degree and order; linear between the years."""
 
     source: str
-    years: NDArray[np.float64]
+    years: Array
     coefficients: NDArray[np.complex128]
 
     @classmethod
@@ -69,7 +70,7 @@ class FieldModel:
         terms = -TESLA_PER_NANOTESLA * self.on(day) / np.sqrt(2 * degrees + 1)
         return GravityField(REFERENCE_RADIUS**2, REFERENCE_RADIUS, terms.real, -terms.imag)
 
-    def field_itrs(self, day: float, position_itrs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def field_itrs(self, day: float, position_itrs: Array) -> Array:
         """Return the field in tesla on one day (MJD) at positions in metres, both (3, points).
 
         Each component of the gradient of a solid harmonic is a sum of harmonics one degree
@@ -109,14 +110,14 @@ def decimal_year(day: float) -> float:
 
 
 @functools.cache
-def _recursion_factors(size: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _recursion_factors(size: int) -> tuple[Array, Array]:
     k, order = np.mgrid[:size, :size]
     degree, k = order + k, np.maximum(k, 1)
     return ((2 * degree - 1) / k)[..., None], ((degree + order - 1) / k)[..., None]
 
 
 @functools.cache
-def _schmidt_factors(size: int) -> NDArray[np.float64]:
+def _schmidt_factors(size: int) -> Array:
     factors = np.zeros((size, size))
     for degree in range(size):
         for order in range(degree + 1):
@@ -127,7 +128,7 @@ def _schmidt_factors(size: int) -> NDArray[np.float64]:
 
 
 @functools.lru_cache(maxsize=4)
-def _gradient_weights(model: FieldModel, day: float) -> NDArray[np.float64]:
+def _gradient_weights(model: FieldModel, day: float) -> Array:
     """Return what each harmonic adds to the field, by order, part and degree minus order.
 
     The six parts are the real x, y and z, then the imaginary ones.

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orbit.environment.atmosphere import Array
 from orbit.errors import BadValue, DataWarning, InputError
+from orbit.maths import Array
 from orbit.readers.table import Table, read_table
 from orbit.readers.text import quote
 from orbit.time.timescales import Epoch, iso_date
@@ -138,9 +137,9 @@ class Samples(NamedTuple):
     """Rows in order of time, without those that lack a value."""
 
     epoch: Epoch
-    seconds: NDArray[np.float64]
+    seconds: Array
     """Since `epoch`, which is the time of the first row."""
-    values: NDArray[np.float64]
+    values: Array
     """Density in kg/m3, and if the file has them, the east and north wind in m/s."""
 
 

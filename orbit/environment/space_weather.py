@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.errors import DataWarning, InputError
+from orbit.maths import Array
 from orbit.readers.celestrak import ROW, THREE_HOURLY, read_rows
 from orbit.time.timescales import DAY_S, Epoch
 
@@ -62,10 +63,10 @@ class SpaceWeather:
     source: str
     rows: NDArray[np.void]
     first_day: int
-    f107: NDArray[np.float64]
-    f107_mean: NDArray[np.float64]
-    ap: NDArray[np.float64]
-    three_hourly: NDArray[np.float64]
+    f107: Array
+    f107_mean: Array
+    ap: Array
+    three_hourly: Array
     """Eight values of ap for each day. The daily Ap stands in for missing ones."""
     caveats: NDArray[np.int64]
     open_ended: bool
@@ -123,7 +124,7 @@ class SpaceWeather:
         """The last day of the table, as an MJD."""
         return self.first_day + len(self.f107) - 1
 
-    def indices(self, days: NDArray[np.int64]) -> NDArray[np.float64]:
+    def indices(self, days: NDArray[np.int64]) -> Array:
         """Return three rows for these days (MJD): the day before's F10.7, its mean, and Ap."""
         today = days - self.first_day
         indices = np.array(
@@ -144,7 +145,7 @@ class SpaceWeather:
         known = (self.caveats.take(today, mode="clip") & Caveat.NO_HISTORY) == 0
         return known & ((today >= 0) & (today < len(self.ap)) | (not self.open_ended))
 
-    def ap_history(self, day: int, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    def ap_history(self, day: int, seconds: Array) -> Array:
         """Return six values for each time, in UTC seconds from a day (MJD), as NRLMSISE-00 wants.
 
         They are ap now and 3, 6 and 9 h ago, and its means from 12 to 33 and from 36 to 57 h ago.
@@ -228,9 +229,7 @@ def packaged_weather() -> SpaceWeather:
     return SpaceWeather.from_rows(rows, "packaged space weather", open_ended=True)
 
 
-def _bridge(
-    values: NDArray[np.float64], fallback: float | NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _bridge(values: Array, fallback: float | Array) -> Array:
     """Interpolate across NaNs; with nothing to go by, return the fallback."""
     known = np.flatnonzero(np.isfinite(values))
     if not len(known):
@@ -238,7 +237,7 @@ def _bridge(
     return np.interp(np.arange(len(values)), known, values[known])
 
 
-def _centred_mean(f107: NDArray[np.float64]) -> NDArray[np.float64]:
+def _centred_mean(f107: Array) -> Array:
     window = np.ones(81)
     return (np.convolve(f107, window) / np.convolve(np.ones(len(f107)), window))[40:-40]
 

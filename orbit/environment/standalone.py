@@ -15,12 +15,13 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from orbit.environment.atmosphere import Array, Wind, air_velocity_itrs, measured_velocity_itrs
+from orbit.environment.atmosphere import Wind, air_velocity_itrs, measured_velocity_itrs
 from orbit.environment.geomagnetism import FieldModel
 from orbit.environment.surroundings import Models, lit_fraction, unshaded_pressure
 from orbit.gravity.forces import solid_harmonics
 from orbit.gravity.harmonics import harmonic_acceleration
 from orbit.gravity.limits import REENTRY_HEIGHT_M, height
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M, FLATTENING
 from orbit.maths.loops import row_function
 from orbit.maths.path import J2_RADIUS_SQUARED, Path, Point, path_between, path_covers, predict

@@ -15,7 +15,6 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from orbit.environment.atmosphere import (
-    Array,
     Wind,
     air_velocity_itrs,
     log_density,
@@ -24,6 +23,7 @@ from orbit.environment.atmosphere import (
 from orbit.environment.geomagnetism import FieldModel
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import SpaceWeather
+from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M
 from orbit.maths.frames import dot
 from orbit.maths.loops import Looping, interpreted

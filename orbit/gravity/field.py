@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orbit.errors import DataWarning
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.readers.icgem import TideSystem, read_icgem
 from orbit.time.timescales import Epoch
@@ -40,8 +40,8 @@ class GravityField:
 
     gm: float
     radius: float
-    cosine: NDArray[np.float64]
-    sine: NDArray[np.float64]
+    cosine: Array
+    sine: Array
     tide_system: TideSystem = "tide_free"
 
     @property
@@ -80,7 +80,7 @@ def egm2008(degree: int) -> GravityField:
     return GravityField(EARTH_GM, _EGM2008_RADIUS_M, *_unfold(square)).truncated(degree)
 
 
-def _unfold(square: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _unfold(square: Array) -> tuple[Array, Array]:
     """Split a square that holds C(n, m) at [n, m] and S(n, m) at [m - 1, n]."""
     sine = np.zeros_like(square)
     sine[:, 1:] = np.triu(square, 1).T[:, :-1]

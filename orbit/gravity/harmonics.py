@@ -14,9 +14,9 @@ The code is nearly as small for degree 360 as for 32.
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from orbit.gravity.field import GravityField
+from orbit.maths import Array
 from orbit.maths.symbols import Expr
 
 _SUMS = 6
@@ -81,7 +81,7 @@ def _gather_kernel(count: int) -> ca.Function:
     return ca.Function("gather_orders", [total, groups, p], [ca.vertcat(real, imaginary)])
 
 
-def _table(field: GravityField, size: int) -> NDArray[np.float64]:
+def _table(field: GravityField, size: int) -> Array:
     """Return, for each order m and each k, the recursion's factor and the six weights of B_k."""
     weights = np.zeros((2 * size, size, _SUMS))
     weights[: field.degree + 2, : field.degree + 2] = _gradient_weights(field)
@@ -97,7 +97,7 @@ def _table(field: GravityField, size: int) -> NDArray[np.float64]:
     return np.concatenate([factor[..., None], normalised], axis=2)
 
 
-def _gradient_weights(field: GravityField) -> NDArray[np.float64]:
+def _gradient_weights(field: GravityField) -> Array:
     """Return the weights of the normalised solid harmonics, [degree, order, sum]."""
     n, m = (index[1:] for index in np.tril_indices(field.degree + 1))
     c, s = field.cosine[n, m], np.where(m > 0, field.sine[n, m], 0.0)

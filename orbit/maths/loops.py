@@ -6,9 +6,10 @@ from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array: TypeAlias = NDArray[np.float64]
+from orbit.maths import Array
+
 Loop: TypeAlias = Callable[[ArrayLike, ArrayLike, ArrayLike], Array]
 """`loop(carried, rows, fixed)` returns the result of `function(carried, row, fixed)` for each row.
 
@@ -61,7 +62,7 @@ def _sizes(function: ca.Function) -> tuple[int, ...]:
     return *(function.numel_in(k) for k in range(3)), function.numel_out(0)
 
 
-def row_function(name: str, table: NDArray[np.float64]) -> ca.Function:
+def row_function(name: str, table: Array) -> ca.Function:
     """Return `row(index)` for whole numbers from 0. Beyond its ends the table is held.
 
     An interpolant keeps its numbers in a static array; a constant would be copied at each call.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import dot
 from orbit.maths.loops import Looping, interpreted
@@ -63,7 +63,7 @@ def predict(
     pole: Sequence[float],
     intervals: Sequence[float],
     looping: Looping = interpreted,
-) -> NDArray[np.float64]:
+) -> Array:
     """Return position and velocity after each of a series of intervals, shape (6, intervals).
 
     The forces are the central one and J2 about the unit vector `pole`; the method is Nyström's of

@@ -9,18 +9,16 @@ import os
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orbit.errors import DataWarning
 from orbit.gravity.field import PACKAGED_DEGREE, egm2008
 from orbit.gravity.limits import HIGH_ORBIT_M, LOW_ORBIT_M, check_range
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
 from orbit.motion.integrator import Coast, node_spacing_for
 from orbit.readers.orbits import StartState, starts_and_arcs
 from orbit.readers.trajectory import PositionArc
 from orbit.time.timescales import Epoch
-
-Array = NDArray[np.float64]
 
 POOR_FIT_M = 1.0
 _HIGH_ORBIT_DEGREE = 20

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from orbit.gravity.field import GravityField
 from orbit.gravity.forces import gravity_function, point_mass
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.loops import Looping, interpreted
 from orbit.maths.symbols import Expr
@@ -139,12 +140,12 @@ def _basis() -> list[list[Fraction]]:
     return rows
 
 
-def _basis_matrix() -> NDArray[np.float64]:
+def _basis_matrix() -> Array:
     return np.array(_basis(), dtype=float)
 
 
 @functools.cache
-def _weights(end: int, times: int) -> NDArray[np.float64]:
+def _weights(end: int, times: int) -> Array:
     """Return the weights that integrate the polynomial once or twice, from node 0 to `end`."""
     integrals = [Fraction(end ** (j + times), math.perm(j + times, times)) for j in range(NODES)]
     return np.array(
@@ -167,24 +168,24 @@ class Coast:
         self._gravity, self._begin, self._step = _functions(field.to_bytes())
         self._looping = looping
 
-    def track(self, state: ArrayLike, spacing: float, nodes: int) -> NDArray[np.float64]:
+    def track(self, state: ArrayLike, spacing: float, nodes: int) -> Array:
         """Return the state at the epoch and at each of `nodes` steps, which may go backwards."""
         skies = self._skies(spacing * np.arange(1 - NODES, nodes + 1, dtype=float))
         first = self._begin(np.asarray(state), skies[NODES - 1 :: -1].T, spacing).full()
         return np.vstack([state, self._looping(self._step)(first, skies[NODES:], spacing)[:, :6]])
 
-    def after(self, state: ArrayLike, seconds: float) -> NDArray[np.float64]:
+    def after(self, state: ArrayLike, seconds: float) -> Array:
         """Return the state that many seconds later, or earlier if they are negative."""
         if seconds == 0:
             return np.array(state, dtype=float)
         nodes = int(np.ceil(abs(seconds) / node_spacing_for(self._degree)))
         return self.track(state, seconds / nodes, nodes)[-1]
 
-    def acceleration(self, position: ArrayLike) -> NDArray[np.float64]:
+    def acceleration(self, position: ArrayLike) -> Array:
         """Return gravity at the epoch, m/s^2."""
         return self._gravity(np.asarray(position), self._skies(np.zeros(1))[0]).full().ravel()
 
-    def _skies(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _skies(self, seconds: Array) -> Array:
         flags = np.tile(self._flags, (len(seconds), 1))
         return np.hstack([almanac(self._epoch, seconds), flags])
 

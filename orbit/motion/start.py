@@ -9,19 +9,16 @@ A state is (x, y, z, vx, vy, vz) in GCRS, m and m/s. Satellite 1 leads.
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orbit.gravity.field import GravityField
+from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M
 from orbit.maths.loops import Looping, interpreted
 from orbit.motion.integrator import Coast
 from orbit.time.almanac import almanac
 from orbit.time.timescales import Epoch
-
-Array: TypeAlias = NDArray[np.float64]
 
 _ORBITS = 16
 _COAST_SPACING_S = 30.0

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orbit.errors import DataWarning
+from orbit.maths import Array
 from orbit.readers import ccsds, sp3, stk, tle
 from orbit.readers.conventions import Damaged, Label, spelling
 from orbit.readers.table import has_column
@@ -38,8 +38,8 @@ class StartState:
 
     name: str
     epoch: Epoch
-    position: NDArray[np.float64]
-    velocity: NDArray[np.float64]
+    position: Array
+    velocity: Array
 
 
 def start_states(

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from sgp4.alpha5 import from_alpha5
 from sgp4.api import SGP4_ERRORS, Satrec
 from sgp4.io import compute_checksum
 
 from orbit.errors import InputError
+from orbit.maths import Array
 from orbit.readers.conventions import Caveats, Damaged, Label
 from orbit.readers.text import Place, numbered_lines, quote
 from orbit.time.frames import state_to_gcrs, teme_from_gcrs
@@ -80,7 +80,7 @@ class ElementSet:
         """Return how far an instant is from the time for which this set is best."""
         return abs(epoch.seconds_since(self.epoch))
 
-    def state_at(self, epoch: Epoch) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def state_at(self, epoch: Epoch) -> tuple[Array, Array]:
         """Return osculating position and velocity, GCRS, SI."""
         if self.model.ephtype == 4:
             raise self.label.place.error(

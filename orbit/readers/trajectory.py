@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import predict
 from orbit.readers.conventions import KNOWN_FRAMES, Caveats, Label
@@ -47,8 +47,8 @@ class Frame(NamedTuple):
 class PositionArc(NamedTuple):
     """GCRS positions in m, a row each, and their times in s from a start."""
 
-    seconds: NDArray[np.float64]
-    position: NDArray[np.float64]
+    seconds: Array
+    position: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +61,16 @@ class Trajectory:
     epoch: Epoch
     """The first time that may be used; `seconds` count from it."""
     usable_s: float
-    seconds: NDArray[np.float64]
-    position: NDArray[np.float64]
-    velocity: NDArray[np.float64] | None
+    seconds: Array
+    position: Array
+    velocity: Array | None
 
     def distance_s(self, epoch: Epoch) -> float:
         """Return how far an instant is outside the usable span."""
         elapsed = epoch.seconds_since(self.epoch)
         return max(-elapsed, elapsed - self.usable_s, 0.0)
 
-    def state_at(self, epoch: Epoch) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def state_at(self, epoch: Epoch) -> tuple[Array, Array]:
         """Return position and velocity, GCRS, SI."""
         if self.distance_s(epoch) > _SLACK_S:
             span = f"the nearest run from {self.epoch} to {self.epoch.plus(self.usable_s)}"
@@ -105,9 +105,7 @@ class Trajectory:
         turn = (self.frame.rotation or itrs_from_gcrs)(epoch, offsets[rows])
         return PositionArc(offsets[rows], np.einsum("nji,nj->ni", turn, self.position[rows]))
 
-    def _rotation(
-        self, epoch: Epoch, position: NDArray[np.float64], velocity: NDArray[np.float64]
-    ) -> Rotation:
+    def _rotation(self, epoch: Epoch, position: Array, velocity: Array) -> Rotation:
         """Return the named frame, or else the Earth's if the motion shows that it turns with it."""
         place, key, name, rotation = self.frame
         if rotation:
@@ -130,7 +128,7 @@ class Trajectory:
         self.caveats.add("frame", place, f"{found}; it turns with the Earth, so ITRF is taken")
         return itrs_from_gcrs
 
-    def _unbroken(self, offsets: NDArray[np.float64], row: int) -> tuple[int, int]:
+    def _unbroken(self, offsets: Array, row: int) -> tuple[int, int]:
         """Return the first row after the gap before this row, and that after the next gap."""
         gaps = np.flatnonzero(np.diff(offsets) > self._longest_step_s(row)) + 1
         return gaps[gaps <= row].max(initial=0), gaps[gaps > row].min(initial=len(offsets))
@@ -153,9 +151,7 @@ class Trajectory:
                 "check their unit: km/s in an OEM, dm/s in SP3",
             )
 
-    def _interpolate(
-        self, epoch: Epoch, offsets: NDArray[np.float64], row: int
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _interpolate(self, epoch: Epoch, offsets: Array, row: int) -> tuple[Array, Array]:
         """Lay a polynomial through four states, or through nine positions."""
         from scipy.interpolate import KroghInterpolator
 

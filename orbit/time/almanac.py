@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from orbit.errors import DataWarning, InputError
+from orbit.maths import Array
 from orbit.time.timescales import DAY_S, TT_MINUS_TAI_S, Epoch, leap_table
 
 ANGLES, SUN, MOON = slice(0, 5), slice(5, 8), slice(8, 11)
@@ -43,7 +44,7 @@ CUBIC_FROM_CHANGES = np.array([[9.0, -4.5, 1.0], [-22.5, 18.0, -4.5], [13.5, -13
 """A cubic's higher terms, from the change of its values at `FRACTIONS` since the first."""
 
 
-def almanac(epoch: Epoch, seconds: ArrayLike) -> NDArray[np.float64]:
+def almanac(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return a row for each time, given in elapsed SI seconds since the epoch.
 
     `ANGLES` (rad) are the celestial pole's X and Y in GCRS, the rotation angle about it, which
@@ -54,13 +55,13 @@ def almanac(epoch: Epoch, seconds: ArrayLike) -> NDArray[np.float64]:
     cell, u = np.divmod(tt_s * (NODES_PER_DAY / DAY_S), 1.0)
     cubics = cell_cubics(cell.astype(int) + epoch.day * NODES_PER_DAY)
     u = u[:, None]
-    values: NDArray[np.float64]
+    values: Array
     values = ((cubics[:, 3] * u + cubics[:, 2]) * u + cubics[:, 1]) * u + cubics[:, 0]
     values[:, ROTATION] += uniform_angle(epoch.day) + EARTH_RATE * tt_s
     return values
 
 
-def cell_cubics(cells: NDArray[np.int64]) -> NDArray[np.float64]:
+def cell_cubics(cells: NDArray[np.int64]) -> Array:
     """Return the cubics of these cells of the grid, counted from MJD 0: (cells, 4, columns)."""
     block, row = np.divmod(cells, _NODES_PER_BLOCK)
     if (block == block[:1]).all() and block.size:
@@ -104,7 +105,7 @@ def _kernel() -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _block_cubics(number: int) -> NDArray[np.float64]:
+def _block_cubics(number: int) -> Array:
     """Return, for each cell of a block, the cubic through its four nearest nodes."""
     nodes = number * _NODES_PER_BLOCK + np.arange(-1, _NODES_PER_BLOCK + 2)
     values = _ask_skyfield(np.clip(nodes / NODES_PER_DAY, *_KERNEL_DAYS))
@@ -115,7 +116,7 @@ def _block_cubics(number: int) -> NDArray[np.float64]:
     return np.stack([start, end - square - cube, square, cube], axis=1)
 
 
-def _ask_skyfield(tt_mjd: NDArray[np.float64]) -> NDArray[np.float64]:
+def _ask_skyfield(tt_mjd: Array) -> Array:
     """Return rows like those of `almanac`, less the uniform part of the rotation angle."""
     from skyfield.framelib import itrs
 
@@ -144,13 +145,13 @@ def _ask_skyfield(tt_mjd: NDArray[np.float64]) -> NDArray[np.float64]:
 class EarthOrientationSeries:
     """Daily values, measured and then predicted for about a year. Angles are in radians."""
 
-    day: NDArray[np.float64]
+    day: Array
     """The UTC day, as a modified Julian date."""
-    tt_minus_ut1_s: NDArray[np.float64]
+    tt_minus_ut1_s: Array
     """Unlike UT1 - UTC, this has no step at a leap second, so it can be interpolated."""
-    polar_motion: NDArray[np.float64]
+    polar_motion: Array
     """x and y, shape (2, days)."""
-    pole_offset: NDArray[np.float64]
+    pole_offset: Array
     """dX and dY from the IAU 2000A nutation, shape (2, days); zero where not yet known."""
 
 
@@ -162,7 +163,7 @@ def earth_orientation_series() -> EarthOrientationSeries:
     table = np.array([line for line in lines if line[58:68].strip()], dtype="S125")
     characters = table.view(np.uint8).reshape(len(table), -1)
 
-    def column(first: int, last: int) -> NDArray[np.float64]:
+    def column(first: int, last: int) -> Array:
         return _fixed_point(characters[:, first:last])
 
     day = column(7, 15)
@@ -176,7 +177,7 @@ def earth_orientation_series() -> EarthOrientationSeries:
     )
 
 
-def _fixed_point(text: NDArray[np.uint8]) -> NDArray[np.float64]:
+def _fixed_point(text: NDArray[np.uint8]) -> Array:
     """Read rows of characters whose decimal points are aligned; a blank one is 0.
 
     One division of whole numbers rounds as `float` does, and much sooner.

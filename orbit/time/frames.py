@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from orbit.maths import Array
 from orbit.maths.symbols import Expr
 from orbit.time.almanac import ANGLES, MJD_ZERO_JD, almanac, timescale
 from orbit.time.timescales import DAY_S, Epoch
 
-Array: TypeAlias = NDArray[np.float64]
 Rotation: TypeAlias = Callable[[Epoch, ArrayLike], Array]
 
 

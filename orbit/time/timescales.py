@@ -95,13 +95,6 @@ class Epoch:
         return datetime.date.fromordinal(self.day + _MJD_ORDINAL)
 
     @property
-    def year(self) -> float:
-        """The year with its fraction."""
-        date = self.date
-        days = date.timetuple().tm_yday - 1 + self.second / DAY_S
-        return date.year + days / (365 + calendar.isleap(date.year))
-
-    @property
     def tt_second(self) -> float:
         """Terrestrial time, in seconds since 0 h TT of `day`."""
         return self.second + tai_minus_utc(self.day) + TT_MINUS_TAI_S

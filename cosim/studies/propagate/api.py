@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cosim.planning.system import Probe
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import open_master
 from cosim.studies.propagate import request, writers
 from cosim.studies.propagate.request import Amount, File, Request
+from orbit.maths import Array
 from orbit.time.timescales import Epoch
 
 _CHUNK_TICKS = 20_000
@@ -28,11 +29,11 @@ class Trajectory:
 
     epoch: str
     """UTC, in ISO 8601."""
-    time: NDArray[np.float64]
+    time: Array
     """Elapsed SI seconds since the epoch."""
-    position: NDArray[np.float64]
+    position: Array
     """m"""
-    velocity: NDArray[np.float64]
+    velocity: Array
     """m/s"""
 
 
@@ -76,9 +77,9 @@ def propagate(
     source, field_name = str(file or "--state"), Path(gravity or "EGM2008").name
     flight = request.prepare(source, start, *spans, chosen, field, field_name, body, space_weather)
 
-    kept: list[NDArray[np.float64]] = []
+    kept: list[Array] = []
 
-    def blocks() -> Iterator[NDArray[np.float64]]:
+    def blocks() -> Iterator[Array]:
         for block in _fly(flight, say):
             if keep_rows:
                 kept.append(block)
@@ -95,7 +96,7 @@ def propagate(
     return Trajectory(flight.epoch.isoformat(), rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
 
-def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[NDArray[np.float64]]:
+def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[Array]:
     """Yield blocks of rows (time, position, velocity): one each step, and one at the very end.
 
     If the flight breaks, the rows up to then come first, and `Breakdown` is raised after them.
@@ -132,12 +133,12 @@ def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[NDArra
 
 
 def _between(
-    position: NDArray[np.float64],
-    velocity: NDArray[np.float64],
-    acceleration: NDArray[np.float64],
+    position: Array,
+    velocity: Array,
+    acceleration: Array,
     tick_s: float,
-    times: NDArray[np.float64],
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    times: Array,
+) -> tuple[Array, Array]:
     """Return position and velocity on Hermite's quintic between the ticks, exact at each tick."""
     left = np.minimum((times / tick_s).astype(int), len(position) - 1)
     right = np.minimum(left + 1, len(position) - 1)

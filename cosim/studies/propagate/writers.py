@@ -9,13 +9,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TextIO
 
-import numpy as np
-from numpy.typing import NDArray
-
 from cosim.results.files import replacing
 from cosim.results.folder import claimed_file
 from cosim.studies.propagate.request import File, Request
 from orbit.errors import InputError, RunError
+from orbit.maths import Array
 
 _MARK = "producer: dragfree"
 _CSV_ROW = "%.15g,%.6f,%.6f,%.6f,%.9f,%.9f,%.9f\n"
@@ -45,7 +43,7 @@ def _may_be_replaced(out: Path) -> bool:
         return not (head := stream.read(200)) or _MARK.encode() in head
 
 
-def write(out: Path, request: Request, blocks: Iterable[NDArray[np.float64]]) -> None:
+def write(out: Path, request: Request, blocks: Iterable[Array]) -> None:
     """Write the rows. The file appears when they end, or when the flight breaks after some."""
     broken, end_s = None, None
     with replacing(out.resolve()) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
@@ -80,7 +78,7 @@ class _Csv:
         )
         stream.write("t_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s\n")
 
-    def add(self, rows: NDArray[np.float64]) -> None:
+    def add(self, rows: Array) -> None:
         self._stream.write(_CSV_ROW * len(rows) % tuple(rows.ravel().tolist()))
 
     def finish(self, end_s: float) -> None:
@@ -95,7 +93,7 @@ class _Oem:
         self._digits = 6 if all(abs(t - round(t, 6)) < 1e-10 for t in times) else 9
         self._header(request.duration_s)
 
-    def add(self, rows: NDArray[np.float64]) -> None:
+    def add(self, rows: Array) -> None:
         self._stream.writelines(
             _OEM_ROW % (self._stamp(time), *state)
             for time, state in zip(rows[:, 0].tolist(), (rows[:, 1:] / 1e3).tolist(), strict=True)

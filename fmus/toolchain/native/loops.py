@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from fmus.toolchain.cache import cache_root
 from fmus.toolchain.compiler import compile_library
 from fmus.toolchain.native.codegen import equations
-from orbit.maths.loops import Array, Loop, interpreted, loop_arrays
+from orbit.maths import Array
+from orbit.maths.loops import Loop, interpreted, loop_arrays
 
 _SOURCE = """#include <string.h>
 #define INLINE static inline __attribute__((always_inline))
