@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from orbit.maths.symbols import Expr
+
+Floats: TypeAlias = NDArray[np.float64]
 
 SPREAD = (1, 2, 4, 8, 16)
 """Eigenvalues an octave apart give a sensitivity peak of 1.6, where equal ones give 2.5."""
 EQUAL = (1, 1, 1, 1, 1)
-DAMPING = 0.7
-"""Of the filters of `gnc.goce.loops`."""
 
 
 def static_gains(speed: Expr, order: int) -> Expr:
-    """Return the four gains of eq. (3) that put `order` eigenvalues at 1 - speed.
+    """Return the gains of Colangelo et al.'s eq. (3) that put `order` eigenvalues at 1 - speed.
 
     Order 4 rejects a parabola. Order 3 leaves the curvature out, and its last gain is zero.
     """
@@ -46,13 +47,13 @@ def orbit_gains(speed: Expr) -> tuple[Expr, Expr, Expr, Expr]:
 class StateSpace(NamedTuple):
     """A state-space model."""
 
-    a: Any
-    b: Any
-    c: Any
-    d: Any
+    a: Floats
+    b: Floats
+    c: Floats
+    d: Floats
 
 
-def realise(numerator: Any, denominator: Any) -> StateSpace:
+def realise(numerator: ArrayLike, denominator: ArrayLike) -> StateSpace:
     """Return the companion form of a proper ratio of polynomials, highest power first."""
     top, bottom = (np.trim_zeros(np.asarray(p, float), "f") for p in (numerator, denominator))
     if len(top) > len(bottom):
@@ -76,13 +77,13 @@ def tustin(system: StateSpace, step_s: float) -> StateSpace:
     )
 
 
-def unwinding_gain(law: StateSpace) -> Any:
+def unwinding_gain(law: StateSpace) -> Floats:
     """Return L for a discrete law, such that adding L (flown - asked) to its state is stable.
 
     That makes the law an observer of its own state, from the command that was flown: Åström and
     Wittenmark's anti-windup. L is the Kalman gain for a unit noise on the error, with each command
     as uncertain as its first response to that noise. So it does not depend on the law's scale.
-    Raises `LinAlgError` if an unstable mode shows in no command.
+    Raises `LinAlgError` if an unstable mode is unobservable.
     """
     from scipy.linalg import solve_discrete_are
 
@@ -93,6 +94,6 @@ def unwinding_gain(law: StateSpace) -> Any:
         driven = a @ driven
     scale = np.sqrt(np.where(response > 0, response, 1))
     seen, one = c / scale[:, None], np.eye(len(c))
-    # The slight contraction lets an integrator that no command shows pass.
+    # The slight contraction keeps the equation solvable for an unobservable integrator.
     spread = solve_discrete_are((1 - 1e-7) * a.T, seen.T, b @ b.T, one)
     return a @ spread @ seen.T @ np.linalg.inv(seen @ spread @ seen.T + one) / scale

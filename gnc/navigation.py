@@ -1,11 +1,6 @@
 """Navigation that the GNC units share: outlier rejection, angle prediction and the pair's state.
 
-Colangelo et al. (2016), eq. (12) to (14); Canuto, Molano and Massotti (2010), eq. (15), (18) and
-(25). No noise drives the angle itself, so a static estimator cannot stabilise the predictor, and
-a first-order filter joins it. The time unit is the navigation step of 1 s. Every vector has one
-element for each independent axis.
-
-Drag-free satellites follow gravity alone, so the on-board field predicts both for hours.
+The time step of the predictors is 1 s.
 """
 
 from collections.abc import Sequence
@@ -17,23 +12,31 @@ from gnc.signals import Gnss
 from orbit.maths.symbols import Expr, choose, clip, quantity
 
 MOST_REJECTIONS = 10
-"""So many wild samples in a row are rejected; after that they are believed."""
+"""So many outliers in a row are rejected. Later ones are accepted as a real change."""
 ACCEPT_ANY = 2 * MOST_REJECTIONS
-"""The doubt of a predictor that has just started or coasted: it believes any measurement."""
+"""The rejection count of a predictor that has just started or coasted, and so accepts anything."""
 FORGETTING = 0.98
+COAST_FADE = 1 - 1 / 30
+"""While coasting, the drift of the disturbance fades, so that its noise is not extrapolated."""
+GM = 3.986004415e14
+J2_RADIUS_SQUARED = 1.0826267e-3 * 6378136.3**2
+FIX_SIZE = 8
+"""A fix is its time, GCRS position and velocity, and its valid flag."""
+KEPT_FIXES = 3
+"""The partner's fix may be up to this many seconds old."""
 
 
-def screen(doubt: Expr, valid: Expr, wild: Expr) -> tuple[Expr, Expr]:
-    """Return the predictor's new doubt in itself, and whether to trust this measurement.
+def screen(count: Expr, valid: Expr, outlier: Expr) -> tuple[Expr, Expr]:
+    """Return the new rejection count, and 1 if this measurement is to be used.
 
-    `wild` is 1 when the model error exceeds its gate. Doubt grows with each wild or missing
-    sample and fades with each good one.
+    The count grows with each outlier or missing sample, and fades with each good one. So a
+    measurement that has really changed is never locked out.
     """
-    good = valid * (1 - wild)
-    trusted = valid * ca.logic_or(good, doubt >= MOST_REJECTIONS)
+    good = valid * (1 - outlier)
+    trusted = valid * ca.logic_or(good, count >= MOST_REJECTIONS)
     # The floor keeps the fading value out of the slow subnormal numbers.
-    faded = ca.fmax(FORGETTING * doubt, 1e-3)
-    return ca.if_else(good, faded, ca.fmin(doubt + 1, ACCEPT_ANY)), trusted
+    faded = ca.fmax(FORGETTING * count, 1e-3)
+    return ca.if_else(good, faded, ca.fmin(count + 1, ACCEPT_ANY)), trusted
 
 
 def is_outlier(error: Expr, linear_gate: Expr, angular_gate: Expr) -> Expr:
@@ -41,13 +44,9 @@ def is_outlier(error: Expr, linear_gate: Expr, angular_gate: Expr) -> Expr:
     return 1 - (ca.sumsqr(error[:3]) <= linear_gate**2) * (ca.sumsqr(error[3:]) <= angular_gate**2)
 
 
-COAST_FADE = 1 - 1 / 30
-"""While coasting, the drift of the disturbance fades, so that its noise is not extrapolated."""
-
-
 @dataclass(frozen=True)
 class Angles:
-    """The state of three axes."""
+    """The embedded model of three independent angles."""
 
     angle: Expr = quantity((0, 0, 0), "rad", "Predicted angle")
     rate: Expr = quantity((0, 0, 0), "rad/s", "Its mean rate over the next step")
@@ -61,7 +60,10 @@ def predict_angles(
 ) -> Angles:
     """Advance one step, given the measured less the predicted angle and the known acceleration.
 
-    Where `trusted` is 0 the error is ignored and the model coasts.
+    Colangelo et al. (2016), eq. (12) and (13); Canuto, Molano and Massotti (2010), eq. (15), (18)
+    and (25). No noise drives the angle itself, so a static estimator cannot stabilise the
+    predictor, and a first-order filter joins it. Where `trusted` is 0 the model coasts without the
+    error.
     """
     leak, direct, to_rate, to_disturbance, to_drift = gains
     error = ca.if_else(trusted, error, 0)
@@ -78,17 +80,13 @@ def predict_angles(
 def pointing_command(
     state: Angles, speed: Expr, rate_limit: Expr = ca.inf, limit: Expr = ca.inf
 ) -> Expr:
-    """Return the feedback and disturbance rejection of eq. (14), rad/s^2.
+    """Return the feedback and disturbance rejection of Colangelo et al.'s eq. (14), rad/s^2.
 
     Both closed-loop eigenvalues are 1 - speed. A large error is closed at `rate_limit` and with
     at most `limit`, so that acquisition stays within the thrusters' reach.
     """
     closing_rate = clip(speed / 2 * state.angle, -rate_limit, rate_limit)
     return -clip(2 * speed * (state.rate + closing_rate), -limit, limit) - state.disturbance
-
-
-GM = 3.986004415e14
-J2_RADIUS_SQUARED = 1.0826267e-3 * 6378136.3**2
 
 
 def known_gravity(position: Expr) -> Expr:
@@ -98,12 +96,6 @@ def known_gravity(position: Expr) -> Expr:
     radial = 1 + oblateness * (1 - 5 * position[2] ** 2 * inverse_square)
     pull = radial * position + ca.vertcat(0, 0, 2 * oblateness * position[2])
     return -GM * inverse_square * ca.sqrt(inverse_square) * pull
-
-
-FIX_SIZE = 8
-"""A fix is its time, GCRS position and velocity, and its valid flag."""
-KEPT_FIXES = 3
-"""The partner's fix may be up to this many seconds old."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +111,7 @@ class Pair:
 
 
 def join_fixes(kept: Expr, own: Gnss, linked: Gnss, leader: Expr) -> tuple[Expr, Pair]:
-    """Return the own fixes to keep, newest first, and the pair at the partner's instant."""
+    """Return this satellite's fixes to keep, and the pair at the instant of the partner's fix."""
     fixes, partner = ca.vertcat(*own, kept), ca.vertcat(*linked)
     match = ca.DM.zeros(FIX_SIZE)
     for age in range(KEPT_FIXES + 1):
@@ -139,7 +131,7 @@ def join_undelayed(own: Gnss, partner: Gnss, leader: Expr) -> Pair:
 
 @dataclass(frozen=True)
 class Gap:
-    """The outage."""
+    """The state of an outage of GNSS or the link."""
 
     length: Expr = quantity(0, "s", "Time for which the pair has been predicted")
     ended: Expr = quantity(0, "1", "1 in the second in which fixes come back")
@@ -152,7 +144,10 @@ def keep_pair(kept: Pair, gap: Gap, pair: Pair) -> tuple[Pair, Gap]:
 
 
 def predict_pair(kept: Pair) -> Pair:
-    """Advance both satellites by one second, with the leapfrog rule."""
+    """Advance both satellites by one second, with the leapfrog rule.
+
+    Drag-free satellites follow gravity alone, so the on-board field predicts them for hours.
+    """
 
     def advanced(sign: float) -> tuple[Expr, Expr]:
         position = kept.centre + sign * kept.separation

@@ -1,4 +1,7 @@
-"""The measurements that the flight software reads, and the modes and estimates that it reports."""
+"""The measurements that the flight software reads, and the modes and estimates that it reports.
+
+The fields of each record are in the order of its ports.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,7 @@ from orbit.maths.symbols import Expr
 
 POINTING, CALIBRATION, SCIENCE = 0, 1, 2
 COASTING, DETUMBLING, SLEWING, SAFE = 3, 4, 5, 6
-"""Those of NGGM's unit with `gnc.survival`."""
+"""The values of a unit's `mode` output. Only NGGM with `gnc.survival` has the last four."""
 
 
 class Accelerometer(NamedTuple):
@@ -55,7 +58,7 @@ class SunSensor(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """What a unit believes, in body axes."""
+    """The estimates that a unit publishes, in body axes."""
 
     linear_disturbance: Expr
     angular_disturbance: Expr

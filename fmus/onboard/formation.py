@@ -1,4 +1,4 @@
-"""Formation control: its variables and tasks in NGGM's unit, and alone as mission mode's `gnc`."""
+"""Formation control, as tasks of NGGM's unit and as the whole `gnc` FMU of mission mode."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,8 +7,8 @@ from fmus import ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.onboard import slots
 from fmus.onboard.slots import Slot, UnitPart, Vector
-from gnc.formation import control, laws
-from gnc.formation.laws import LAWS, FormationTuning
+from gnc.formation import control
+from gnc.formation.laws import LAWS, FormationTuning, Prediction
 from gnc.formation.triangle import empty_mean
 from gnc.navigation import Pair, join_undelayed
 from gnc.signals import Gnss
@@ -18,15 +18,19 @@ _LAW = Variable("formation_law", "1", _LAW_NUMBERS, 1.0, 0, len(LAWS) - 1)
 _TUNING = Group("formation_control", FormationTuning())
 PARAMETERS = (_LAW, *vars(ports.NOMINAL).values(), _TUNING)
 
-PAIR = Group("pair", Pair())
-_FIX, _GAPS = Group("formation_fix", control.AcceptedFix()), Group("formation_gaps", control.Gaps())
-_MEAN, _MODEL = Group("formation_mean", empty_mean(3)), Group("formation_model", laws.Prediction())
-_RAMP = Group("formation_ramp", control.Ramp())
-_SWINGS = Group("formation_swings", control.Swings())
-_SHARE = Variable("formation_share", "m/s2", "The command, until it is published", zeros(3))
-STATES = (_FIX, _GAPS, _MEAN, _MODEL, _RAMP, _SWINGS, _SHARE)
-EACH_ORBIT = _MEAN.variables.closed.name
-"""The flag of the tasks that run once in each orbit."""
+PAIR = Group("pair", Pair()).variables
+_STATES = control.FormationStates(
+    Group("formation_fix", control.AcceptedFix()).variables,
+    Group("formation_gaps", control.Gaps()).variables,
+    Group("formation_mean", empty_mean(3)).variables,
+    Group("formation_model", Prediction()).variables,
+    Group("formation_ramp", control.Ramp()).variables,
+    Group("formation_swings", control.Swings()).variables,
+    Variable("formation_share", "m/s2", "This satellite's command, until published", zeros(3)),
+    ports.FORMATION_ACCELERATION,
+)
+EACH_ORBIT = _STATES.window.closed.name
+"""The flag that gates the tasks which run once in each orbit."""
 
 _ERROR = Vector(
     3, "m", "Nominal less predicted: height difference over 4, scaled altitude, distance"
@@ -43,30 +47,26 @@ def command_output(every: int) -> Variable:
 
 
 def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Task | Slot, ...]:
-    """Return the tasks for a `pair` that is renewed every so many periods, before they run.
+    """Return the tasks, which run every `every` periods, after a task has renewed `PAIR`.
 
     `formation_acceleration` is aimed for the instant `lead_s` after the start of the period.
     """
-    step_s, tuning = period_s * every, _TUNING.variables
-    settings = control.FormationParameters(_LAW, ports.NOMINAL, tuning)
-    fix, gaps, mean, ramp = _FIX.variables, _GAPS.variables, _MEAN.variables, _RAMP.variables
-    prediction, swings = _MODEL.variables, _SWINGS.variables
-    measure = bind(
-        control.navigate, fix, gaps, mean, PAIR.variables, ports.NOMINAL, tuning.gate, step_s
-    ).into((fix, gaps, mean))
-    plan = bind(control.plan_orbit, prediction, ramp, gaps, mean, settings)
-    steer = bind(
-        control.steer, swings, ramp, fix, gaps, mean, settings, ports.LEADER, TIME, step_s, lead_s
-    ).into(control.Steered(swings, _SHARE, ports.FORMATION_ACCELERATION))
-    report = bind(control.report, _SHARE).into(command_output(every))
-    each_orbit = partial(Task, every=every, when=EACH_ORBIT)
+    step_s, states = period_s * every, _STATES
+    known = control.FormationParameters(
+        _LAW, ports.NOMINAL, _TUNING.variables, ports.LEADER, step_s
+    )
     spec = slots.SlotSpec(
         "formation", _ERROR, _COMMAND, step_s, step_parameter=ports.NOMINAL.period.name
     )
     error, active, shortfall = spec.signals
-    choose = bind(control.choose_command, prediction, settings).into(ramp.end)
-    sense = bind(control.signals, prediction).into((error, active))
-    deliver = bind(control.deliver, spec.answer, tuning).into((ramp.end, shortfall))
+    measure = bind(control.navigate, states, PAIR, known).into(states)
+    plan = bind(control.plan_orbit, states, known).into(states)
+    choose = bind(control.choose_command, states.prediction, known).into(states.ramp.end)
+    sense = bind(control.signals, states.prediction).into((error, active))
+    deliver = bind(control.deliver, spec.answer, known.tuning).into((states.ramp.end, shortfall))
+    steer = bind(control.steer, states, known, TIME, lead_s).into(states)
+    report = bind(control.report, states.share).into(command_output(every))
+    each_orbit = partial(Task, every=every, when=EACH_ORBIT)
     law = Slot(
         spec,
         own=UnitPart((each_orbit("choose_command", choose),)),
@@ -75,10 +75,10 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
         timed=each_orbit,
     )
     return (
-        Task("measure_formation", measure, every, when="formation_law"),
-        each_orbit("plan_orbit", plan.into((prediction, ramp, gaps))),
+        Task("measure_formation", measure, every, when=_LAW.name),
+        each_orbit("plan_orbit", plan),
         law,
-        Task("steer_formation", steer, every, when="formation_law"),
+        Task("steer_formation", steer, every, when=_LAW.name),
         Task("report_formation", report, every, phase=every - 1),
     )
 
@@ -96,10 +96,9 @@ def mission_gnc_component(*, laws: str = "") -> Component:
         parameters=(ports.LEADER, *PARAMETERS),
         inputs=(*own, *partner),
         outputs=(ports.FORMATION_ACCELERATION, command_output(every=1)),
-        states=(PAIR, *STATES),
     )
     sequence = (
-        Task("pair_up", pair_up.into(PAIR.variables)),
+        Task("pair_up", pair_up.into(PAIR)),
         # The command shows at the end of this period, and acts over the next.
         *control_tasks(period_s, every=1, lead_s=1.5 * period_s),
     )
@@ -109,7 +108,7 @@ def mission_gnc_component(*, laws: str = "") -> Component:
 @component_factory
 def pulsed_gnc_component() -> Component:
     """Declare mission mode's `gnc` with one pulse in place of its law, to measure the orbits."""
-    unit, ramp = mission_gnc_component(), _RAMP.variables
+    unit, ramp = mission_gnc_component(), _STATES.ramp
     pulse = Variable("pulse", "m/s2", "The command that the first orbit's ramp reaches", zeros(4))
     rest = Task("rest", bind(control.ramp_on, ramp, zeros(4)).into(ramp), when=EACH_ORBIT)
     tasks = [rest if task.name == "plan_orbit" else task for task in unit.tasks]

@@ -4,28 +4,28 @@ from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.onboard import slots
 from fmus.onboard.goce import ION
-from fmus.onboard.slots import AT_FIX
+from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from fmus.onboard.unloading import TORQUERS
 from gnc.goce import flown
-from gnc.goce.attitude import Tracking
 from gnc.goce.loops import Ion
-from gnc.goce.orbit_predictor import OrbitEstimate
 from gnc.goce.settings import Gates
 from gnc.laws.drag_free import DragFree
-from gnc.navigation import ACCEPT_ANY, Angles
+from gnc.navigation import ACCEPT_ANY
 from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker
 
 _SETTINGS, _GATES = Group("gnc", flown.FlownTuning()), Group("monitors", Gates())
-_LOOP = Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0))
-_DOUBT = Variable("doubt", "1", "Doubt in the accelerometer's prediction", float(ACCEPT_ANY))
-_GROUPS: tuple[Group, ...] = (
-    Group("orbit", OrbitEstimate()),
-    Group("attitude", Angles()),
-    Group("tracking", Tracking()),
+_ATTITUDE = slots.state_records(
+    flown.AttitudeStates,
+    frame_acceleration=Variable(
+        "frame_acceleration", "rad/s2", "The LORF's acceleration", zeros(3)
+    ),
+    shortfall=Variable("shortfall", "rad/s2", "Acceleration delivered less wanted", zeros(3)),
 )
-_KEPT = (
-    Variable("frame_acceleration", "rad/s2", "Of the orbital frame", zeros(3)),
-    Variable("shortfall", "rad/s2", "What the field allowed, less what was wanted", zeros(3)),
+_ALONG_TRACK = flown.AlongTrackStates(
+    Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0)).variables,
+    Variable("rejection_count", "1", "Recently rejected accelerometer samples", float(ACCEPT_ANY)),
+    ports.thrust_command(1),
+    dispatch.SATURATED,
 )
 
 
@@ -42,13 +42,12 @@ def goce_flown_component(*, laws: str = "") -> Component:
         settings,
         _GATES.variables,
     )
-    steering = flown.Steering._make((*(group.variables for group in _GROUPS), *_KEPT))
-    thrust, dipole = ports.thrust_command(1), ports.DIPOLE_COMMAND
-    thrusting = flown.Thrusting(_LOOP.variables, _DOUBT, thrust, dispatch.SATURATED)
-    point = bind(flown.point, steering, Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER), known)
-    steer = bind(flown.steer, steering, slots.POINTING_COMMAND, ports.MAGNETOMETER, known)
-    cancel = bind(flown.cancel, thrusting, Accelerometer(*ports.ACCELEROMETER), known)
-    report = bind(flown.report, steering.attitude, thrusting.loop)
+    loop, thrust, dipole = _ALONG_TRACK.loop, _ALONG_TRACK.thrust, ports.DIPOLE_COMMAND
+    point = bind(flown.point, _ATTITUDE, Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER), known)
+    aim = bind(flown.aim, _ATTITUDE.attitude, settings)
+    steer = bind(flown.steer, _ATTITUDE, slots.POINTING_COMMAND, ports.MAGNETOMETER, known)
+    cancel = bind(flown.cancel, _ALONG_TRACK, Accelerometer(*ports.ACCELEROMETER), known)
+    report = bind(flown.report, _ATTITUDE.attitude, loop)
     unit = Component(
         name="gnc",
         description="GOCE's along-track drag-free control and magnetic attitude control",
@@ -56,20 +55,13 @@ def goce_flown_component(*, laws: str = "") -> Component:
         parameters=(dispatch.BODY, ION, TORQUERS, _SETTINGS, _GATES),
         inputs=(*ports.ACCELEROMETER, *ports.STAR_TRACKER, *ports.GNSS, ports.MAGNETOMETER),
         outputs=(thrust, dipole, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
-        states=(_LOOP, _DOUBT, *_GROUPS, *_KEPT, slots.POINTING_COMMAND),
-        start=(Task("begin", bind(flown.begin, thrusting.loop, known).into(thrusting.loop)),),
+        start=(Task("begin", bind(flown.begin, loop, known).into(loop)),),
     )
     sequence = (
-        AT_FIX("point", point.into(steering)),
-        slots.pointing_slot(
-            bind(flown.aim, steering.attitude, settings), bind(flown.signals, steering)
-        ),
-        AT_FIX("steer", steer.into((steering, dipole))),
-        Task("cancel", cancel.into(thrusting)),
-        AT_FIX(
-            "report",
-            report.into((ports.MODE, Estimates(*ports.ESTIMATES))),
-            phase=ports.TICKS_PER_FIX - 1,
-        ),
+        AT_FIX("point", point.into(_ATTITUDE)),
+        slots.pointing_slot(aim, bind(flown.signals, _ATTITUDE)),
+        AT_FIX("steer", steer.into((_ATTITUDE, dipole))),
+        Task("cancel", cancel.into(_ALONG_TRACK)),
+        BEFORE_FIX("report", report.into((ports.MODE, Estimates(*ports.ESTIMATES)))),
     )
     return slots.with_laws(unit, sequence, laws)

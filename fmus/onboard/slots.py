@@ -11,10 +11,10 @@ It holds structure alone. Gains are parameters, named `SLOT_law.NAME`.
 """
 
 import json
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import casadi as ca
 
@@ -25,17 +25,18 @@ from gnc.laws import user
 from gnc.laws.user import SlotSignals
 from orbit.maths.symbols import Expr, Kind
 
+States = TypeVar("States", bound=tuple)
+
 
 @dataclass(frozen=True)
 class UnitPart:
-    """The tasks and variables that a law, or an optional function, adds to a GNC unit."""
+    """The tasks, parameters and ports that a law, or an optional function, adds to a unit."""
 
     tasks: tuple[Task, ...] = ()
     start: tuple[Task, ...] = ()
     parameters: tuple[Variable | Group, ...] = ()
     inputs: tuple[Variable, ...] = ()
     outputs: tuple[Variable, ...] = ()
-    states: tuple[Variable | Group, ...] = ()
 
     def __add__(self, other: "UnitPart") -> "UnitPart":
         return UnitPart(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -110,6 +111,8 @@ def slots_of(component: Component) -> Mapping[str, SlotSpec]:
 
 AT_FIX = partial(Task, every=ports.TICKS_PER_FIX)
 """Makes a task that runs once a second, when the navigation sensors deliver."""
+BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
+"""Makes a task that runs in a second's last tick, so that its outputs show on the whole second."""
 POINTING_COMMAND = Variable(
     "pointing_command", "rad/s2", "Pointing command, without the frame's acceleration", zeros(3)
 )
@@ -131,13 +134,12 @@ def shared_slot(
 ) -> Slot:
     """Return a slot in which the unit's own law flies the modes before a user's law is active."""
     name, signals, period_s = spec.name, spec.signals, spec.period_s
-    group = Group(f"{name}_handover", user.initial_handover(command.size))
-    handover = group.variables
+    handover = Group(f"{name}_handover", user.initial_handover(command.size)).variables
     admit = bind(user.admit, signals, handover, period_s).into((signals, handover.error))
     take = bind(user.take_over, spec.answer, command, signals.active, handover, period_s)
     before = timed(f"sense_{name}", sense.into(signals)), timed(f"admit_{name}", admit)
     after = timed(f"take_over_{name}", take.into((command, handover)))
-    return Slot(spec, own, UnitPart(before, states=(group,)) + own, after, timed)
+    return Slot(spec, own, UnitPart(before) + own, after, timed)
 
 
 def pointing_slot(aim: Binding[Expr], sense: Binding[SlotSignals]) -> Slot:
@@ -183,7 +185,10 @@ def users_laws(laws: str) -> dict[str, Any]:
 
 
 def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws: str) -> GncUnit:
-    """Return the unit with this sequence as its tasks, and a law in each slot."""
+    """Return the unit with this sequence as its tasks, and a law in each slot.
+
+    Every variable that a task writes becomes a state, unless it is an output.
+    """
     users, whole, specs = users_laws(laws), UnitPart(), {}
     for entry in sequence:
         if isinstance(entry, Slot):
@@ -192,7 +197,30 @@ def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws:
             whole += _users_part(entry, law) if law else entry.own
         else:
             whole += UnitPart((entry,)) if isinstance(entry, Task) else entry
-    return GncUnit(**vars(unit.extended(**vars(whole))), slots=specs)
+    unit = unit.extended(**vars(whole))
+    written = {v.name: v for task in unit.start + unit.tasks for v in _variables(task.step.targets)}
+    outputs = {port.name for port in unit.outputs}
+    states = tuple(variable for name, variable in written.items() if name not in outputs)
+    return GncUnit(**vars(unit.extended(states=states)), slots=specs)
+
+
+def state_records(kind: type[States], **given: object) -> States:
+    """Declare a named tuple of `quantity` records, each as a group with the name of its field.
+
+    `given` has the variables of the fields that are no such record, or that differ from its
+    default.
+    """
+    types = get_type_hints(kind)
+    groups = {name: Group(name, types[name]()).variables for name in types.keys() - given.keys()}
+    return kind(**groups, **given)
+
+
+def _variables(targets: object) -> Iterator[Variable]:
+    if isinstance(targets, Variable):
+        yield targets
+    elif isinstance(targets, tuple) or is_dataclass(targets):
+        for member in targets if isinstance(targets, tuple) else vars(targets).values():
+            yield from _variables(member)
 
 
 def _users_part(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
@@ -219,7 +247,7 @@ def _matrices(slot: Slot, law: Mapping[str, int]) -> UnitPart:
     memory = user.LawState(state, _own(spec, "_count", 1, "Periods since the law's step"), running)
     step = bind(user.step_matrices, memory, answer, spec.signals, matrices).into((memory, answer))
     tasks = (slot.timed(f"{spec.name}_law", step),)
-    return UnitPart(tasks, parameters=matrices, outputs=(answer,), states=memory)
+    return UnitPart(tasks, parameters=matrices, outputs=(answer,))
 
 
 def _traced(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
@@ -232,7 +260,6 @@ def _traced(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
         (slot.timed(f"{spec.name}_law", step.into((state, running, spec.answer))),),
         parameters=tuple(_own(spec, name, size, text) for name, size in law["parameters"].items()),
         outputs=(spec.answer,),
-        states=(state, running),
     )
 
 

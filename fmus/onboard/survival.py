@@ -2,22 +2,19 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
-from fmus.onboard.slots import AT_FIX, UnitPart
+from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart
 from gnc import navigation
 from gnc.navigation import Pair
 from gnc.nggm import coasting, safe_mode
 from gnc.nggm.loops import NggmStates
 from gnc.nggm.tuning import Monitors
-from gnc.signals import Gyro, StarTracker, SunSensor
+from gnc.signals import Accelerometer, Gyro, StarTracker, SunSensor
 
 BOUNDS, CAPTURE = Group("monitors", coasting.CoastBounds()), Group("monitors", safe_mode.Capture())
-BRIDGED, COAST = Group("bridged_pair", Pair()), Group("coast", coasting.Coast())
-_GAP = Group("gap", navigation.Gap())
-_OVERSEER, _ESTIMATE = (
-    Group("overseer", safe_mode.ModeManager()),
-    Group("coarse", safe_mode.CoarseEstimate()),
-)
-AIDS = coasting.CoastInputs(_GAP.variables, BOUNDS.variables)
+BRIDGED = Group("bridged_pair", Pair()).variables
+COAST = Group("coast", coasting.Coast()).variables
+AIDS = coasting.CoastInputs(Group("gap", navigation.Gap()).variables, BOUNDS.variables)
+_MANAGER = Group("mode_manager", safe_mode.ModeManager()).variables
 
 
 def _output(name: str, unit: str, description: str, size: int = 1) -> Variable:
@@ -31,68 +28,58 @@ _REASON = ports.labelled(
     "mode_reason", "reason", tuple((r.value, r.text) for r in safe_mode.Reason)
 )
 _UNCERTAINTY = _output(
-    "attitude_uncertainty", "rad", "From coasting, up to where the safe mode starts", 3
+    "attitude_uncertainty", "rad", "Uncertainty from coasting, up to the safe mode's limit", 3
 )
 BEYOND_AUTHORITY = _output(
-    "beyond_authority", "1", "1 after an orbit at full thrust has not tamed a tumble"
+    "beyond_authority", "1", "1 after an orbit at full thrust has not slowed a tumble"
 )
 _KNOWN = safe_mode.CoarseParameters(
     dispatch.BODY.variables.inertia,
     dispatch.BODY.variables.inertia_products,
     ports.NOMINAL.rate,
     ports.NOMINAL.period,
-    *ports.EPOCH,
+    ports.EPOCH,
+    CAPTURE.variables,
+    BOUNDS.variables,
 )
-_COARSE = _OVERSEER.variables.coarse.name
-"""The tasks that this flag gates cost nothing while the fine loops hold."""
 
 
-def bridging(pair: Pair) -> UnitPart:
-    """Return what sets `BRIDGED`, before the frame is predicted."""
-    kept, gap = BRIDGED.variables, _GAP.variables
+def bridge_outages(pair: Pair) -> UnitPart:
+    """Return the tasks that copy the pair to `BRIDGED`, or predict it while there is no fix."""
+    keep = bind(navigation.keep_pair, BRIDGED, AIDS.gap, pair).into((BRIDGED, AIDS.gap))
+    predict = bind(navigation.predict_pair, BRIDGED).into(BRIDGED)
+    tasks = AT_FIX("keep_pair", keep), AT_FIX("predict_pair", predict, when=AIDS.gap.length.name)
+    return UnitPart(tasks, parameters=(BOUNDS,))
+
+
+def coarse_control(unit: NggmStates, monitors: Monitors) -> UnitPart:
+    """Return the 1 s tasks that run between the attitude measurement and the pointing law.
+
+    The coarse loops are gated by a flag, and so cost nothing while the fine loops hold.
+    """
+    gyro, tracker = Gyro(*ports.GYRO), StarTracker(*ports.STAR_TRACKER)
+    accelerometer = Accelerometer(*ports.ACCELEROMETER)
+    sensors = safe_mode.CoarseSensors(gyro, SunSensor(*ports.SUN_SENSOR), tracker, accelerometer)
+    estimate = Group("coarse", safe_mode.CoarseEstimate()).variables
+    states = safe_mode.CoarseStates(_MANAGER, estimate, unit)
+    steer = bind(safe_mode.steer, states, sensors, _KNOWN, TIME).into(states)
+    choose = bind(safe_mode.choose_mode, _MANAGER, unit, COAST, AIDS, monitors).into(_MANAGER)
     tasks = (
-        AT_FIX("keep_pair", bind(navigation.keep_pair, kept, gap, pair).into((kept, gap))),
-        AT_FIX(
-            "predict_pair", bind(navigation.predict_pair, kept).into(kept), when=gap.length.name
-        ),
+        AT_FIX("oversee", bind(safe_mode.monitor, states, COAST, gyro, _KNOWN).into(states)),
+        AT_FIX("steer_coarsely", steer, when=_MANAGER.coarse.name),
+        AT_FIX("announce", choose),
     )
-    return UnitPart(tasks, parameters=(BOUNDS,), states=(BRIDGED, _GAP, COAST))
+    return UnitPart(tasks, parameters=(CAPTURE,), inputs=ports.COARSE_SENSORS)
 
 
-def overseeing(unit: NggmStates, monitors: Monitors) -> UnitPart:
-    """Return what follows the fine loops' measurement, and comes before their law."""
-    state, estimate, coast = _OVERSEER.variables, _ESTIMATE.variables, COAST.variables
-    gyro, capture = Gyro(*ports.GYRO), CAPTURE.variables
-    sensors = safe_mode.CoarseSensors(
-        gyro, SunSensor(*ports.SUN_SENSOR), StarTracker(*ports.STAR_TRACKER), ports.ACCELEROMETER[2]
-    )
-    steered = safe_mode.CoarseStates(state, estimate, unit)
-    watch = bind(
-        safe_mode.monitor, state, estimate, unit, coast, gyro, _KNOWN, AIDS.bounds, capture
-    )
-    steer = bind(safe_mode.steer, steered, sensors, _KNOWN, capture, TIME)
-    announce = bind(safe_mode.choose_mode, state, unit, coast, AIDS, monitors)
-    return UnitPart(
-        tasks=(
-            AT_FIX("oversee", watch.into((state, estimate))),
-            AT_FIX("steer_coarsely", steer.into(steered), when=_COARSE),
-            AT_FIX("announce", announce.into(state)),
-        ),
-        parameters=(CAPTURE,),
-        inputs=ports.COARSE_SENSORS,
-        states=(_OVERSEER, _ESTIMATE),
-    )
+def override(unit: NggmStates) -> Task:
+    """Return the 10 Hz task that puts the coarse command into the drag-free law's inputs."""
+    step = bind(safe_mode.override, unit.law_inputs, unit.loops, _MANAGER)
+    return Task("override", step.into(unit.law_inputs), when=_MANAGER.coarse.name)
 
 
-def overriding(unit: NggmStates) -> UnitPart:
-    """Return what comes before the drag-free law in each tick."""
-    step = bind(safe_mode.override, unit.brief, unit.loops, _OVERSEER.variables)
-    return UnitPart((Task("override", step.into(unit.brief), when=_COARSE),))
-
-
-def reporting() -> UnitPart:
-    """Return what follows the unit's own report, whose mode it replaces."""
+def report() -> UnitPart:
+    """Return the task that follows the unit's own report, and overwrites its mode."""
     outputs = _REASON, _UNCERTAINTY, BEYOND_AUTHORITY
-    step = bind(safe_mode.report, _OVERSEER.variables, COAST.variables, AIDS, _KNOWN)
-    task = AT_FIX("report_survival", step.into((MODE, *outputs)), phase=ports.TICKS_PER_FIX - 1)
-    return UnitPart((task,), outputs=outputs)
+    step = bind(safe_mode.report, _MANAGER, COAST, AIDS, _KNOWN).into((MODE, *outputs))
+    return UnitPart((BEFORE_FIX("report_survival", step),), outputs=outputs)

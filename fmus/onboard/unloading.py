@@ -12,7 +12,7 @@ SETTINGS = Group("torquers", magnetic.Unloading())
 
 @component_factory
 def unloading_component() -> Component:
-    """Declare it. The unit takes the torquers for a disturbance, and so needs no change."""
+    """Declare the FMU. The GNC unit sees the torquers as a disturbance, and so needs no change."""
     disturbance, dipole = Estimates(*ports.ESTIMATES).angular_disturbance, ports.DIPOLE_COMMAND
     step = bind(
         magnetic.unload,

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from gnc.design import Floats
 
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 NEGLIGIBLE = 1e-3
 """Less than this share of a thruster's greatest push is lost in its errors of alignment."""
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Authority:
     """Forces are in N and torques in N m, in the order of `AXES`."""
 
     lacking: Floats | None
-    """A force and torque of length 1 that the thrusters cannot give any of; None if they span."""
+    """A unit force and torque towards which the layout cannot push; None if it spans all axes."""
     reach: Floats
-    """2 x 6: the most on each axis with none on the others, negative and then positive."""
+    """2 x 6: the most negative and most positive push on each axis, with none on the others."""
     without: Floats
     """n x 2 x 6: the same with each thruster off in turn; zero where the rest do not span."""
 
@@ -43,7 +43,7 @@ def wrench_matrix(positions: ArrayLike, directions: ArrayLike) -> Floats:
 
 
 def authority(matrix: Floats, minimum: ArrayLike, maximum: ArrayLike) -> Authority:
-    """Survey a layout whose thrusters are all lit, with one limit in N for all or for each."""
+    """Return the authority with all thrusters lit. A limit in N is one for all, or one for each."""
     count = matrix.shape[1]
     least, most = np.broadcast_to(minimum, count), np.broadcast_to(maximum, count)
     # Torques are taken over the layout's own arm, so that its size decides nothing.

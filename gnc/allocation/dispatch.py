@@ -1,4 +1,4 @@
-"""What both allocations share: the nominal maps before them, and the commands after them.
+"""The steps that both allocations share: design the nominal maps, and turn shares into commands.
 
 A demand has six elements: linear in m/s^2, then angular in rad/s^2, in body axes.
 """
@@ -24,7 +24,7 @@ class Allocator:
 
 
 class Actuators(NamedTuple):
-    """What the flight software knows of its micro-thrusters. A limit in N is for all or each."""
+    """What the flight software knows of its micro-thrusters. Limits and quantum are in N."""
 
     allocator: Allocator
     minimum: Expr

@@ -1,11 +1,12 @@
 """Find a thruster that is off, stuck or degraded, and take it out of the allocation.
 
-A change in the predictors' disturbance along a thruster's own effect makes it a suspect. Air and
-the other thrusters can mimic that, so a suspect is tested: a tone above the science band joins its
-command, and the linear accelerometers show its answer. That answer is held against the one that it
-gave in its first test, so the errors of scale, mass, lag and delay cancel.
+A thruster becomes a suspect when the predictors' disturbance changes along its own effect. Air and
+the other thrusters can mimic that, so a suspect is tested: a tone above the science band is added
+to its command, and the linear accelerometers measure its response. That response is compared with
+the one from its first test, so the errors of scale, mass, lag and delay cancel.
 
-An answer is a pair: the tone's cosine and sine in the measured acceleration, over the nominal one.
+A response is a pair of numbers: the cosine and sine parts of the measured acceleration at the
+tone's frequency, each divided by the nominal amplitude.
 """
 
 import math
@@ -15,28 +16,30 @@ from typing import NamedTuple
 import casadi as ca
 
 from gnc.allocation import general
+from gnc.navigation import is_outlier
+from gnc.signals import Accelerometer
 from orbit.maths.symbols import Expr, choose, first_of, largest, quantise, quantity
 
 IN_USE, DOUBTED, WEAK, SILENT = range(4)
 TONE_HZ = 3
-"""Whole, and so high that the loops hardly answer it through a faulty thruster."""
+"""A whole number, and so high that the loops hardly react to the tone."""
 LONGEST_TEST_S = 16
 REST_S = 4
 SIGNIFICANT = 5
-"""A verdict needs this many standard deviations, of the scatter within the tests."""
+"""A loss counts only beyond this many standard deviations of the tests' own scatter."""
 SILENT_SHARE = 0.3
-"""Of the best answer of any thruster."""
+"""A thruster is silent below this share of its first response, or of the best of any thruster."""
 FORGETTING = 1 / 300
-"""Share of a change in the disturbance that counts as usual after a second."""
+"""The baseline of the disturbance takes up this share of a change in each second."""
 WEIGHTS = (0.05, 1, 1, 1, 1, 1)
-"""Of the axes. The drag changes most along the track."""
+"""The weight of each axis in a suspicion. It is low along the track, where the drag varies most."""
 HEADROOM = 0.2
 """Share of its range that a tested thruster leaves free, as its true maximum may be lower."""
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """The settings."""
+    """The settings of the monitor."""
 
     thruster_error: Expr = quantity(4e-5, "N", "Apparent error at which a thruster is tested", 0)
     thruster_tone: Expr = quantity(8e-5, "N", "Amplitude of the test's tone", 1e-12)
@@ -44,54 +47,67 @@ class Thresholds:
 
 
 @dataclass(frozen=True)
-class Records:
-    """What is known of each thruster."""
+class ThrusterRecords:
+    """What the monitor knows, with one element for each thruster."""
 
-    usual: Expr = quantity(0, "N", "The disturbance along its effect, low-passed")
-    rest: Expr = quantity(0, "s", "Left after its test, whose end disturbs if it is a little weak")
-    suspicion: Expr = quantity(0, "1", "The highest is tested next; zero for none")
-    first_cosine: Expr = quantity(0, "1", "Its first answer without saturation; zero until then")
-    first_sine: Expr = quantity(0, "1", "The same")
-    first_variance: Expr = quantity(0, "1", "Of that answer")
-    at_most: Expr = quantity(0, "1", "Upper bound on its last long answer; zero if it gave none")
-    minimum: Expr = quantity(0, "N", "Its limit in the allocation now")
-    maximum: Expr = quantity(0, "N", "The same")
-    tone: Expr = quantity(0, "N", "Amplitude; zero unless it is under test")
+    baseline: Expr = quantity(0, "N", "Low-passed disturbance along the thruster's effect")
+    rest: Expr = quantity(0, "s", "Time left in which the transient of its test is ignored")
+    suspicion: Expr = quantity(0, "1", "Priority for the next test; zero if none is due")
+    first_cosine: Expr = quantity(0, "1", "Cosine part of its first response; zero until then")
+    first_sine: Expr = quantity(0, "1", "Sine part of its first response")
+    first_variance: Expr = quantity(0, "1", "Variance of its first response")
+    at_most: Expr = quantity(0, "1", "Upper bound on its response in its last full test, or zero")
+    minimum: Expr = quantity(0, "N", "Least thrust that the allocation may ask of it")
+    maximum: Expr = quantity(0, "N", "Greatest thrust that the allocation may ask of it")
+    tone: Expr = quantity(0, "N", "Amplitude of its tone; zero unless it is under test")
 
 
 @dataclass(frozen=True)
-class Test:
+class ToneTest:
     """The test that is running."""
 
-    running: Expr = quantity(0, "1", "1 while there is one")
-    ear: Expr = quantity((0, 0, 0), "1", "From a measurement to its part in the second's answer")
-    heard: Expr = quantity((0, 0), "1", "This second's answer so far")
-    spoilt: Expr = quantity(0, "1", "1 if this second does not count")
-    saturated: Expr = quantity(0, "1", "1 if the thrusters saturated, which changes the answer")
-    count: Expr = quantity(0, "1", "Seconds that counted")
-    sums: Expr = quantity((0, 0, 0), "1", "Of their answers, and of the squares")
+    running: Expr = quantity(0, "1", "1 while a test runs")
+    demodulation_weights: Expr = quantity(
+        (0, 0, 0), "1", "Scale a sample to its part in a response"
+    )
+    response: Expr = quantity((0, 0), "1", "This second's response so far")
+    invalid: Expr = quantity(0, "1", "1 if this second does not count")
+    saturated: Expr = quantity(0, "1", "1 if the thrusters saturated, which changes the response")
+    count: Expr = quantity(0, "1", "Number of seconds that counted")
+    sums: Expr = quantity((0, 0, 0), "1", "Sum of their responses, and of the squared sizes")
 
 
-class Watch(NamedTuple):
-    """All the states."""
+class MonitorStates(NamedTuple):
+    """All that the monitor keeps."""
 
-    records: Records
-    test: Test
+    records: ThrusterRecords
+    test: ToneTest
     status: Expr
     best: Expr
-    """Lower bound on the strongest answer so far."""
+    """Lower bound on the strongest response so far."""
     changed: Expr
-    """1 until the allocation has taken up new limits."""
+    """1 until the allocation has adopted new limits."""
 
 
-def blank_records(count: int) -> Records:
+class MonitorParameters(NamedTuple):
+    """The thrusters as rated, their quantum in N, and the settings."""
+
+    nominal: general.Reach
+    quantum: Expr
+    limits: Thresholds
+    gates: tuple[Expr, Expr]
+    """Tests wait while the linear or the angular acceleration is beyond these outlier gates."""
+    ticks_per_second: int
+
+
+def blank_records(count: int) -> ThrusterRecords:
     """Return the start values for `count` thrusters."""
-    return Records(*((0.0,) * count for _ in fields(Records)))
+    return ThrusterRecords(*((0.0,) * count for _ in fields(ThrusterRecords)))
 
 
-def start(records: Records, nominal: general.Reach) -> Records:
+def start(records: ThrusterRecords, nominal: general.Reach) -> ThrusterRecords:
     """Give the allocation the nominal limits."""
-    nominal = nominal.spelt_out()
+    nominal = nominal.expanded()
     return replace(records, minimum=nominal.minimum, maximum=nominal.maximum)
 
 
@@ -100,72 +116,71 @@ def restart(reach: general.Reach) -> tuple[general.Piece, Expr]:
     return general.start(reach), 0
 
 
-def sound(
-    test: Test,
-    records: Records,
+def excite(
+    state: MonitorStates,
     commands: Expr,
-    measured: tuple[Expr, Expr, Expr],
+    measured: Accelerometer,
     saturated: Expr,
-    quantum: Expr,
+    known: MonitorParameters,
     time: Expr,
-) -> tuple[Test, Expr]:
-    """Add the tone to the commands, and listen for it in the accelerometers' sample."""
-    linear, _, valid = measured
+) -> tuple[ToneTest, Expr]:
+    """Add the tone to the commands, and demodulate it from the accelerometers' sample."""
+    test = state.test
     phase = 2 * math.pi * TONE_HZ * (time - ca.floor(time))
     wave = ca.vertcat(ca.cos(phase), ca.sin(phase))
     test = replace(
         test,
-        heard=test.heard + ca.dot(test.ear, linear) * wave,
-        spoilt=ca.fmax(test.spoilt, 1 - valid),
+        response=test.response + ca.dot(test.demodulation_weights, measured.linear) * wave,
+        invalid=ca.fmax(test.invalid, 1 - measured.valid),
         saturated=ca.fmax(test.saturated, saturated),
     )
-    # A cosine leaves neither a rate nor an angle behind.
-    return test, commands + quantise(records.tone * wave[0], quantum)
+    # Whole cycles of a cosine leave neither a rate nor an angle behind.
+    return test, commands + quantise(state.records.tone * wave[0], known.quantum)
 
 
 def scan(
-    state: Watch, nominal: general.Reach, disturbance: Expr, limits: Thresholds
-) -> tuple[Records, Expr]:
-    """Once a second: do all that `watch` would while nothing is amiss. Return 1 if it must run."""
-    records = state.records
-    followed, change, _ = _follow(records, nominal.spelt_out().effects, disturbance, 0)
-    strange = (ca.fabs(change) > limits.thruster_error) + (records.first_cosine == 0)
-    pending = ca.if_else(state.status < WEAK, strange + records.suspicion, records.maximum)
+    state: MonitorStates, disturbance: Expr, known: MonitorParameters
+) -> tuple[ThrusterRecords, Expr]:
+    """Update the baselines once a second, or return 1 if the costlier `watch` must run instead."""
+    records, limits = state.records, known.limits
+    followed, change, _ = _follow(records, known.nominal.expanded().effects, disturbance, 0)
+    unexplained = (ca.fabs(change) > limits.thruster_error) + (records.first_cosine == 0)
+    pending = ca.if_else(state.status < WEAK, unexplained + records.suspicion, records.maximum)
     busy = state.test.running + largest(pending) > 0
     return choose(busy, records, followed), busy
 
 
 def watch(
-    state: Watch,
-    nominal: general.Reach,
+    state: MonitorStates,
     thrusts: Expr,
+    acceleration: Expr,
     disturbance: Expr,
-    wild: Expr,
-    limits: Thresholds,
-    ticks_per_second: int,
-) -> Watch:
-    """Judge the test, find the suspects, and start on the next.
+    known: MonitorParameters,
+) -> MonitorStates:
+    """Evaluate the running test, find the suspects, and start the next test.
 
-    `wild` is 1 while the accelerations are so large that the accelerometers may be at their range.
-    Tests then wait, and so they do while a failed thruster is faded out.
+    Tests wait while the predicted `acceleration` is so large that the accelerometers may be at the
+    end of their range, and while a failed thruster is being faded out.
     """
-    effects, least, most, _ = vars(nominal.spelt_out()).values()
+    effects, least, most, _ = vars(known.nominal.expanded()).values()
+    limits, ticks_per_second = known.limits, known.ticks_per_second
+    overrange = is_outlier(acceleration, *known.gates)
     tested = state.records.tone > 0
-    state, ended = _judge(state, tested, wild, limits)
+    state, ended = _judge(state, tested, overrange, limits)
     records = _suspect(state, effects, disturbance, REST_S * tested * ended, limits)
     suspicion, in_use = records.suspicion, state.status < WEAK
 
-    idle = ca.logic_or(ca.logic_or(ended, wild), 1 - state.test.running)
-    settled = (ca.mmax((1 - in_use) * records.maximum) == 0) * (1 - wild)
+    idle = ca.logic_or(ca.logic_or(ended, overrange), 1 - state.test.running)
+    settled = (ca.mmax((1 - in_use) * records.maximum) == 0) * (1 - overrange)
     chosen = first_of(suspicion == ca.mmax(suspicion)) * (suspicion > 0) * settled
     amplitudes = ca.fmin(limits.thruster_tone, (most - least) / 5)
     tone = ca.if_else(idle, chosen * amplitudes, records.tone)
     pushes = effects[:3, :]
-    ear = pushes @ (chosen * (2 / ticks_per_second / amplitudes / ca.sum1(pushes**2).T))
-    # The first second is the loops' transient.
-    fresh = Test(ca.sum1(chosen), ear, ca.DM.zeros(2), 1, 0, 0, ca.DM.zeros(3))
+    weights = pushes @ (chosen * (2 / ticks_per_second / amplitudes / ca.sum1(pushes**2).T))
+    # The first second does not count, because it holds the loops' transient.
+    fresh = ToneTest(ca.sum1(chosen), weights, ca.DM.zeros(2), 1, 0, 0, ca.DM.zeros(3))
 
-    # What a failed thruster was thought to give is in the disturbance, so it must go gently.
+    # The disturbance estimate holds a failed thruster's missing thrust, so fade it out slowly.
     fading = ca.fmax(ca.fmin(records.maximum, thrusts) - amplitudes, 0)
     maximum = ca.if_else(in_use, most - (tone > 0) * (HEADROOM * (most - least) + tone), fading)
     minimum = ca.fmin(least + 1.5 * tone, maximum)
@@ -177,22 +192,26 @@ def watch(
 
 
 def _follow(
-    records: Records, effects: Expr, disturbance: Expr, new_rest: Expr
-) -> tuple[Records, Expr, Expr]:
-    """Follow the disturbance along each thruster's effect. Give its change and weight too."""
+    records: ThrusterRecords, effects: Expr, disturbance: Expr, new_rest: Expr
+) -> tuple[ThrusterRecords, Expr, Expr]:
+    """Update each thruster's baseline. Also return the change from it, and its weight."""
     weighted = ca.diag(ca.DM(WEIGHTS) / ca.sum2(effects**2)) @ effects
     strengths = ca.sum1(weighted * effects).T
     # The error of each thruster that would, alone, best explain the disturbance.
     errors = (weighted.T / ca.repmat(strengths, 1, 6)) @ disturbance
     rest = ca.fmax(records.rest - 1, new_rest)
-    change = ca.if_else(rest, 0, errors - records.usual)
-    return replace(records, usual=errors - (1 - FORGETTING) * change, rest=rest), change, strengths
+    change = ca.if_else(rest, 0, errors - records.baseline)
+    return (
+        replace(records, baseline=errors - (1 - FORGETTING) * change, rest=rest),
+        change,
+        strengths,
+    )
 
 
 def _suspect(
-    state: Watch, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
-) -> Records:
-    """Note each change of the disturbance that a thruster would explain."""
+    state: MonitorStates, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
+) -> ThrusterRecords:
+    """Suspect each thruster whose error would explain the disturbance's change."""
     records, change, strengths = _follow(state.records, effects, disturbance, new_rest)
     # The thruster that has failed explains the change best, and so comes first.
     fit = (ca.fabs(change) > limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
@@ -201,29 +220,31 @@ def _suspect(
     return replace(records, suspicion=suspicion)
 
 
-def _judge(state: Watch, tested: Expr, wild: Expr, limits: Thresholds) -> tuple[Watch, Expr]:
-    """Take in the last second's answer. Return the states, and 1 if the test has ended."""
+def _judge(
+    state: MonitorStates, tested: Expr, overrange: Expr, limits: Thresholds
+) -> tuple[MonitorStates, Expr]:
+    """Add the last second's response to the test. Return the states, and 1 if it has ended."""
     records, test = state.records, state.test
-    counts = test.running * (1 - test.spoilt) * (1 - wild)
-    sums = test.sums + ca.if_else(counts, ca.vertcat(test.heard, ca.sumsqr(test.heard)), 0)
+    counts = test.running * (1 - test.invalid) * (1 - overrange)
+    sums = test.sums + ca.if_else(counts, ca.vertcat(test.response, ca.sumsqr(test.response)), 0)
     count = test.count + counts
     mean = sums / ca.fmax(count, 1)
-    answer, size = mean[:2], ca.norm_2(mean[:2])
+    response, size = mean[:2], ca.norm_2(mean[:2])
     variance = ca.fmax(mean[2] - size**2, 0) / (2 * ca.fmax(count - 1, 1))
     margin = SIGNIFICANT * ca.sqrt(variance)
 
     first = ca.horzcat(records.first_cosine, records.first_sine).T @ tested
     allowed = ca.norm_2(first) * ca.if_else(test.saturated, 0.5, limits.thruster_loss)
     lost = ca.norm_2(first) - size
-    cleared = (count >= 2) * (ca.norm_2(answer - first) < 0.75 * allowed)
+    cleared = (count >= 2) * (ca.norm_2(response - first) < 0.75 * allowed)
     complete = count >= LONGEST_TEST_S
     lacking = (lost > allowed) * (1 - cleared)
     first_variance = ca.dot(records.first_variance, tested)
-    # A few seconds say little of their own scatter, which is at least that of the first test.
+    # A few seconds estimate their scatter poorly, so take at least that of the first test.
     variance_now = ca.fmax(variance, first_variance * LONGEST_TEST_S / ca.fmax(count, 1))
     significant = lost > SIGNIFICANT * ca.sqrt(variance_now + first_variance)
     quiet = size < SILENT_SHARE * ca.norm_2(first)
-    # A stronger suspect, which has failed meanwhile, may have bent this answer.
+    # A stronger suspect, which has failed meanwhile, may have distorted this response.
     foremost = ca.dot(records.suspicion, tested) >= ca.mmax(records.suspicion)
     failed = lacking * significant * ca.if_else(quiet, count >= 4, complete * foremost)
     ended = ca.logic_or(ca.logic_or(cleared, complete), failed)
@@ -233,7 +254,7 @@ def _judge(state: Watch, tested: Expr, wild: Expr, limits: Thresholds) -> tuple[
     at_most = ca.if_else(tested * complete, size + margin + 1e-9, records.at_most)
     doubted = DOUBTED * lacking * (count >= 3) * (1 - ended)
     status = ca.if_else(tested, ca.if_else(failed, WEAK + quiet, doubted), state.status)
-    # One that never answered has no first answer to be held against.
+    # A thruster that never responded has no first response, so compare it with the best.
     silent = (at_most > 0) * (at_most < SILENT_SHARE * best) * (status < WEAK)
     # A first test that a transient has blurred is taken once more.
     sharp = variance < (limits.thruster_loss * size / 4) ** 2
@@ -244,10 +265,10 @@ def _judge(state: Watch, tested: Expr, wild: Expr, limits: Thresholds) -> tuple[
     records = replace(
         records,
         suspicion=ca.if_else(tested * ended, 1e-20 * again, records.suspicion),
-        first_cosine=ca.if_else(learning, answer[0], records.first_cosine),
-        first_sine=ca.if_else(learning, answer[1], records.first_sine),
+        first_cosine=ca.if_else(learning, response[0], records.first_cosine),
+        first_sine=ca.if_else(learning, response[1], records.first_sine),
         first_variance=ca.if_else(learning, variance, records.first_variance),
         at_most=at_most,
     )
-    test = replace(test, heard=ca.DM.zeros(2), spoilt=0, count=count, sums=sums)
-    return Watch(records, test, ca.if_else(silent, SILENT, status), best, 0), ended
+    test = replace(test, response=ca.DM.zeros(2), invalid=0, count=count, sums=sums)
+    return MonitorStates(records, test, ca.if_else(silent, SILENT, status), best, 0), ended

@@ -17,7 +17,7 @@ import casadi as ca
 from orbit.maths.symbols import Expr, clip, first_of, largest, quantity, smallest
 
 FIRMNESS = 1.0
-"""Lower spreads the thrust more widely and softens the changes of set; higher spends less."""
+"""A lower value spreads the thrust over more thrusters. A higher one spends less propellant."""
 SLACKNESS = (1e-8, 1e-6, 1e-6, 1e-12, 1e-12, 1e-12)
 """Inverse weight of a miss on each axis: attitude first, then along the track, then across it."""
 MISSED = 2e-4
@@ -30,9 +30,10 @@ _FAR = 1e30
 
 @dataclass(frozen=True)
 class Reach:
-    """The 6 x n accelerations of unit thrusts by column, and the limits in N, for all or each.
+    """The 6 x n accelerations of unit thrusts by column, and the limits in N.
 
-    Equal limits hold a thruster there, so zero for both takes it out. `start` after a change.
+    A limit is one value for all thrusters, or one for each. Zero for both limits takes a thruster
+    out. Call `start` after any change.
     """
 
     effects: Expr
@@ -41,7 +42,7 @@ class Reach:
     rated: Expr
     """The maximum by design, which sets the costs whatever the limits are."""
 
-    def spelt_out(self) -> "Reach":
+    def expanded(self) -> "Reach":
         """Return the effects as a matrix, and the limits of each thruster."""
         effects = ca.reshape(self.effects, 6, -1)
         ones = ca.DM.ones(effects.shape[1])
@@ -52,11 +53,11 @@ class Reach:
 class Piece:
     """An affine piece of the allocation. A pull is a thrust before it is held within its limits."""
 
-    pulls: Expr = quantity(0, "N", "Of each thruster, at the last demand that was reached")
+    pulls: Expr = quantity(0, "N", "Pull of each thruster at the last demand that was reached")
     floors: Expr = quantity(0, "N", "Least pull of each thruster in this piece")
-    ceilings: Expr = quantity(0, "N", "Greatest pull")
+    ceilings: Expr = quantity(0, "N", "Greatest pull of each thruster in this piece")
     factors: Expr = quantity((0,) * 21, "1", "L and 1 / D of the piece's 6 x 6 system, by row")
-    offset: Expr = quantity((0,) * 6, "1", "Joins the demand on that system's right-hand side")
+    offset: Expr = quantity((0,) * 6, "1", "Added to the demand on that system's right-hand side")
     left: Expr = quantity(0, "1", "1 while the demand lies outside this piece")
 
 
@@ -68,14 +69,14 @@ def empty_piece(count: int) -> Piece:
 
 def start(reach: Reach) -> Piece:
     """Return the piece in which every thruster is at its minimum."""
-    reach = reach.spelt_out()
+    reach = reach.expanded()
     floors = ca.DM.ones(reach.minimum.shape[0]) * -_FAR
     return _factorised(reach, -FIRMNESS * reach.rated, floors, reach.minimum)
 
 
 def solve(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     """Return the piece, the thrusts in N, and 1 if they miss the demand."""
-    reach = reach.spelt_out()
+    reach = reach.expanded()
     pulls, missed = _pulls(piece, reach, demand)
     left = largest(_overshoot(piece, reach, pulls)) > 0
     pulls = ca.if_else(left, piece.pulls, pulls)
@@ -85,7 +86,7 @@ def solve(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
 
 def cross(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     """Move towards the demand until one thruster meets or leaves a limit, then `solve`."""
-    reach = reach.spelt_out()
+    reach = reach.expanded()
     target, _ = _pulls(piece, reach, demand)
     edges = clip(target, piece.floors, piece.ceilings)
     way = target - piece.pulls
@@ -143,7 +144,7 @@ def _pulls(piece: Piece, reach: Reach, demand: Expr) -> tuple[Expr, Expr]:
     def factor(row: int, column: int) -> Expr:
         return piece.factors[row * (row + 1) // 2 + column]
 
-    # A wild force would outweigh the torques, for all its small weight.
+    # Clip the demand, or a huge force would outweigh the torques despite its small weight.
     summed = ca.fabs(reach.effects) @ reach.rated
     values = ca.vertsplit(clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset)
     for i in range(6):

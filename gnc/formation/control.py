@@ -15,13 +15,15 @@ GATE_GROWTH_M_S = 30.0
 """No variable of a formation worth holding moves faster. A gate that widens at this rate from the
 last accepted fix never locks out a formation that has really moved."""
 PLAUSIBLE_M = 1e7
+BANDWIDTH = 0.2
+"""The bandwidth of the filters in `resonate`, divided by the orbital rate."""
 
 
 @dataclass(frozen=True)
 class AcceptedFix:
     """What the last accepted fix showed."""
 
-    time: Expr = quantity(0, "s", "Its instant")
+    time: Expr = quantity(0, "s", "Time of the fix")
     forward: Expr = quantity((0, 0, 0), "1", "The frame's first axis, GCRS")
     up: Expr = quantity((0, 0, 0), "1", "Its third axis, GCRS")
     secular: Expr = quantity((0, 0, 0), "m", "rho_xw, rho_zw and d_w")
@@ -34,44 +36,8 @@ class AcceptedFix:
 class Gaps:
     """Time without an accepted fix."""
 
-    current: Expr = quantity(0, "s", "Up to now; zero if this step had one")
-    longest: Expr = quantity(0, "s", "The longest in this orbit")
-
-
-def navigate(
-    last: AcceptedFix,
-    gaps: Gaps,
-    window: OrbitMean,
-    pair: Pair,
-    nominal: Nominal,
-    gate: Expr,
-    step_s: Expr,
-) -> tuple[AcceptedFix, Gaps, OrbitMean]:
-    """Screen this step's fix and add it to the orbit's mean. A gap is bridged by a straight line.
-
-    Leaving a gap out instead would bias the mean by the part of the ripple that fell into it.
-    """
-    seen = triangle(pair, nominal)
-    forward, up = seen.axes[:, 0], seen.axes[:, 2]
-    new = AcceptedFix(pair.time, forward, up, seen.secular, seen.offsets, seen.distance_rate)
-    jump_squared = ca.sumsqr(ca.vertcat(new.secular - last.secular, new.offsets - last.offsets))
-    widest = gate + GATE_GROWTH_M_S * (last.known * gaps.current + step_s)
-    # Written so that a fix that is not a number is rejected.
-    accepted = pair.valid * (jump_squared <= widest**2)
-    candidate = pair.valid * (1 - last.known) * (jump_squared <= PLAUSIBLE_M**2)
-    fix = choose(ca.logic_or(accepted, candidate), replace(new, known=accepted), last)
-
-    # The gap went into the integral at the old value, or at zero before the first fix.
-    value, held = fix.known * fix.secular, last.known * last.secular
-    bridged_s = ca.fmin(gaps.current, window.elapsed) * (1 - last.known / 2)
-    window = replace(window, integral=window.integral + (value - held) * bridged_s)
-    current = (1 - accepted) * (gaps.current + step_s)
-    gaps = Gaps(current, ca.fmax(gaps.longest, current))
-    return fix, gaps, accumulate(window, value, step_s, nominal.period)
-
-
-BANDWIDTH = 0.2
-"""Of the resonators, over the orbital rate."""
+    current: Expr = quantity(0, "s", "Length of the present gap; zero if this step had a fix")
+    longest: Expr = quantity(0, "s", "Length of the longest gap in this orbit")
 
 
 @dataclass(frozen=True)
@@ -86,8 +52,8 @@ class Swings:
 class Ramp:
     """The once-per-orbit commands, in the order of `gnc.formation.laws`."""
 
-    start: Expr = quantity((0,) * 4, "m/s2", "At the start of this orbit")
-    end: Expr = quantity((0,) * 4, "m/s2", "At its end")
+    start: Expr = quantity((0,) * 4, "m/s2", "Command at the start of this orbit")
+    end: Expr = quantity((0,) * 4, "m/s2", "Command at the end of this orbit")
 
 
 def resonate(swings: Swings, offsets: Expr, turn: Expr) -> Swings:
@@ -137,35 +103,63 @@ def to_gcrs(share: Expr, fix: AcceptedFix, nominal: Nominal, leader: Expr, time:
     return about_pole(virtual, (1 - leader) * nominal.node_offset, nominal, time)
 
 
+class FormationStates(NamedTuple):
+    """All that formation control keeps. The last two are this satellite's command, in m/s^2."""
+
+    fix: AcceptedFix
+    gaps: Gaps
+    window: OrbitMean
+    prediction: laws.Prediction
+    ramp: Ramp
+    swings: Swings
+    share: Expr
+    share_gcrs: Expr
+
+
 class FormationParameters(NamedTuple):
-    """The law's number, the formation to hold, and the gains."""
+    """The law's number, the formation to hold, the gains, 1 on the leader, and the time step."""
 
     law: Expr
     nominal: Nominal
     tuning: FormationTuning
+    leader: Expr
+    step_s: float
 
 
-class Steered(NamedTuple):
-    """This satellite's command in m/s^2: in the formation frame, and aimed in GCRS."""
+def navigate(states: FormationStates, pair: Pair, known: FormationParameters) -> FormationStates:
+    """Screen this step's fix and add it to the orbit's mean. A gap is bridged by a straight line.
 
-    swings: Swings
-    share: Expr
-    aimed: Expr
+    Leaving a gap out instead would bias the mean by the part of the ripple that fell into it.
+    """
+    last, gaps, window, step_s = states.fix, states.gaps, states.window, known.step_s
+    seen = triangle(pair, known.nominal)
+    forward, up = seen.axes[:, 0], seen.axes[:, 2]
+    new = AcceptedFix(pair.time, forward, up, seen.secular, seen.offsets, seen.distance_rate)
+    jump_squared = ca.sumsqr(ca.vertcat(new.secular - last.secular, new.offsets - last.offsets))
+    widest = known.tuning.gate + GATE_GROWTH_M_S * (last.known * gaps.current + step_s)
+    # Written so that a fix that is not a number is rejected.
+    accepted = pair.valid * (jump_squared <= widest**2)
+    candidate = pair.valid * (1 - last.known) * (jump_squared <= PLAUSIBLE_M**2)
+    fix = choose(ca.logic_or(accepted, candidate), replace(new, known=accepted), last)
+
+    # The gap went into the integral at the old value, or at zero before the first fix.
+    value, held = fix.known * fix.secular, last.known * last.secular
+    bridged_s = ca.fmin(gaps.current, window.elapsed) * (1 - last.known / 2)
+    window = replace(window, integral=window.integral + (value - held) * bridged_s)
+    current = (1 - accepted) * (gaps.current + step_s)
+    gaps = Gaps(current, ca.fmax(gaps.longest, current))
+    window = accumulate(window, value, step_s, known.nominal.period)
+    return states._replace(fix=fix, gaps=gaps, window=window)
 
 
-def plan_orbit(
-    prediction: laws.Prediction,
-    ramp: Ramp,
-    gaps: Gaps,
-    window: OrbitMean,
-    settings: FormationParameters,
-) -> tuple[laws.Prediction, Ramp, Gaps]:
+def plan_orbit(states: FormationStates, known: FormationParameters) -> FormationStates:
     """Predict the orbit that begins. The formation law then sets the end of its ramp."""
-    _, nominal, tuning = settings
+    ramp, gaps, speed = states.ramp, states.gaps, known.tuning.predictor_speed
     predicted = laws.predict(
-        prediction, window.mean, gaps.longest, ramp.end, nominal, tuning.predictor_speed
+        states.prediction, states.window.mean, gaps.longest, ramp.end, known.nominal, speed
     )
-    return predicted, replace(ramp, start=ramp.end), replace(gaps, longest=gaps.current)
+    ramp, gaps = replace(ramp, start=ramp.end), replace(gaps, longest=gaps.current)
+    return states._replace(prediction=predicted, ramp=ramp, gaps=gaps)
 
 
 def ramp_on(ramp: Ramp, command: Expr) -> Ramp:
@@ -173,48 +167,36 @@ def ramp_on(ramp: Ramp, command: Expr) -> Ramp:
     return Ramp(ramp.end, command)
 
 
-def choose_command(predicted: laws.Prediction, settings: FormationParameters) -> Expr:
-    """Return the command of the chosen one of our two laws."""
-    law, nominal, tuning = settings
-    return ca.if_else(
-        law == PAPER,
-        laws.paper_law(predicted, nominal, tuning),
-        laws.along_track_law(predicted, nominal, tuning),
-    )
+def choose_command(predicted: laws.Prediction, known: FormationParameters) -> Expr:
+    """Return the command of whichever of our two laws is selected."""
+    given = predicted, known.nominal, known.tuning
+    return ca.if_else(known.law == PAPER, laws.paper_law(*given), laws.along_track_law(*given))
 
 
 def signals(predicted: laws.Prediction) -> tuple[Expr, Expr]:
-    """Return what a user's law reads, and that it is always active."""
+    """Return the error and the `active` flags of a user's law, which is always active."""
     return -predicted.state, ca.DM.ones(4)
 
 
 def deliver(command: Expr, tuning: FormationTuning) -> tuple[Expr, Expr]:
-    """Return a user's command within the limits, and what they took from it."""
+    """Return a user's command within the limits, and its shortfall."""
     limited = laws.limited(command, tuning)
     return limited, limited - command
 
 
 def steer(
-    swings: Swings,
-    ramp: Ramp,
-    fix: AcceptedFix,
-    gaps: Gaps,
-    window: OrbitMean,
-    settings: FormationParameters,
-    leader: Expr,
-    time: Expr,
-    step_s: float,
-    lead_s: float,
-) -> Steered:
+    states: FormationStates, known: FormationParameters, time: Expr, lead_s: float
+) -> FormationStates:
     """Add the dampers to the ramp, and aim this satellite's share for `lead_s` after `time`."""
-    law, nominal, tuning = settings
-    # Without a fix the dampers fade out; they cannot know when their work is done.
-    fresh = gaps.current == 0
-    swings = resonate(swings, fresh * fix.offsets, nominal.rate * step_s)
+    law, nominal, tuning, leader, step_s = known
+    # Without a fix the dampers fade out, because they cannot see when the swing has ended.
+    fix, fresh = states.fix, states.gaps.current == 0
+    swings = resonate(states.swings, fresh * fix.offsets, nominal.rate * step_s)
     rate_damping = ca.vertcat(-tuning.paper_damping * fresh * fix.distance_rate, 0)
     damping = ca.if_else(law == PAPER, rate_damping, damp(swings, tuning))
-    share = own_share(ramp, window.elapsed / nominal.period, damping, leader)
-    return Steered(swings, share, to_gcrs(share, fix, nominal, leader, time + lead_s))
+    share = own_share(states.ramp, states.window.elapsed / nominal.period, damping, leader)
+    aimed = to_gcrs(share, fix, nominal, leader, time + lead_s)
+    return states._replace(swings=swings, share=share, share_gcrs=aimed)
 
 
 def report(share: Expr) -> Expr:

@@ -20,23 +20,26 @@ PAPER = LAWS.index("paper")
 
 @dataclass(frozen=True)
 class FormationTuning:
-    """The paper gives only `paper_damping`; the other values are dragfree's own."""
+    """The settings. A speed g stands for the eigenvalue 1 - g per orbit.
+
+    The paper gives only `paper_damping`; the other values are dragfree's own.
+    """
 
     predictor_speed: Expr = quantity(
-        (0.2, 0.02, 0.2), "1", "Of the predictors of height difference, altitude and distance", 0, 1
+        (0.2, 0.02, 0.2), "1", "Predictor speeds: height difference, altitude, distance", 0, 1
     )
-    altitude_speed: Expr = quantity(0.01, "1", "Of the altitude loop, in both laws", 0, 1)
-    height_gain: Expr = quantity(0.14, "1", "Along-track law: on the height difference", 0, 1)
-    distance_gain: Expr = quantity(1.3e-4, "1", "Along-track law: on the distance", 0, 0.03)
+    altitude_speed: Expr = quantity(0.01, "1", "Speed of the altitude loop, in both laws", 0, 1)
+    height_gain: Expr = quantity(0.14, "1", "Along-track law: gain on the height difference", 0, 1)
+    distance_gain: Expr = quantity(1.3e-4, "1", "Along-track law: gain on the distance", 0, 0.03)
     mean_limit: Expr = quantity(
-        2e-7, "m/s2", "Of the command common to the pair; it must exceed the common bias", 0
+        2e-7, "m/s2", "Limit of the pair's common command; it must exceed the common bias", 0
     )
-    differential_limit: Expr = quantity(7e-7, "m/s2", "Of the leader's less the trailer's", 0)
+    differential_limit: Expr = quantity(7e-7, "m/s2", "Limit of the differential command", 0)
     damper_gain: Expr = quantity(
-        (2e-9, 5e-9), "1/s2", "Along-track law: on the vertical and the lateral swing", 0, 1e-6
+        (2e-9, 5e-9), "1/s2", "Along-track law: gains on the vertical and lateral swing", 0, 1e-6
     )
     damper_limit: Expr = quantity(
-        (1.5e-7, 6e-7), "m/s2", "Amplitudes of those two differential commands", 1e-15
+        (1.5e-7, 6e-7), "m/s2", "Largest amplitudes of the vertical and lateral dampers", 1e-15
     )
     paper_speed: Expr = quantity(0.2, "1", "Paper's law: gamma_x and gamma_d", 0, 1)
     paper_damping: Expr = quantity(2.8e-7, "1/s", "Paper's law: zeta_d, on the distance rate", 0)
@@ -47,7 +50,7 @@ class FormationTuning:
 DRIFT_PER_ORBIT = 12 * math.pi
 """The distance lost in one orbit for each metre of rho_xw."""
 TRANSITION = ca.DM([[1, 0, 0], [0, 1, 0], [-DRIFT_PER_ORBIT, 0, 1]])
-"""A_w"""
+"""The state's transition over one orbit, A_w."""
 BRIDGED_GAP = 1 / 16
 WIDEST_GAP = 1 / 4
 """Fractions of an orbit. An orbit with a gap longer than the first is not measured, unless the
@@ -56,9 +59,9 @@ ones before were not either: then the limit grows, up to the second."""
 
 @dataclass(frozen=True)
 class Prediction:
-    """For the mean over the orbit that has just begun."""
+    """The prediction of the mean over the orbit that has just begun."""
 
-    state: Expr = quantity((0, 0, 0), "m", "r_w")
+    state: Expr = quantity((0, 0, 0), "m", "Predicted state, r_w")
     disturbance: Expr = quantity((0, 0, 0), "m", "x_d, the unexplained change in one orbit")
     started: Expr = quantity(0, "1", "1 once an orbit has been measured")
     skipped: Expr = quantity(0, "1", "Orbits since the last one measured")

@@ -26,11 +26,11 @@ class Nominal:
     period: Expr
     """Nodal period T, s."""
     radius: Expr
-    """Of the midpoint along the frame's vertical, r_nom, m."""
+    """Radius of the midpoint along the frame's vertical, r_nom, m."""
     rate: Expr
     """Pitch rate of the frame, omega_nom, rad/s. It is not quite 2 pi / T."""
     distance: Expr
-    """Of the virtual inline pair, d_nom, m."""
+    """Length of the virtual inline pair, d_nom, m."""
     node_offset: Expr
     """The trailer's turn about the pole, rad; zero for an inline pair."""
     pole: Expr
@@ -44,13 +44,13 @@ class Triangle:
     axes: Expr
     """The formation frame (FLOF) in GCRS: o1, o2 and o3 as columns."""
     distance_error: Expr
-    """delta d"""
+    """The distance less the nominal one, delta d."""
     radius_error: Expr
-    """delta r_z, with its natural swing of kilometres."""
+    """The radius less the nominal one, delta r_z, with its natural swing of kilometres."""
     height: Expr
-    """Of the leader above the trailer, rho_x."""
+    """Height of the leader above the trailer, rho_x."""
     distance_rate: Expr
-    """In m/s."""
+    """Rate of the distance, m/s."""
     secular: Expr
     """(rho_xw, rho_zw, d_w), which are free of the once-per-orbit swing of a Kepler orbit."""
     offsets: Expr
@@ -123,11 +123,11 @@ def triangle(pair: Pair, nominal: Nominal) -> Triangle:
 
 @dataclass(frozen=True)
 class OrbitMean:
-    """A window of one nodal period, and the result of the one before."""
+    """A mean over each nodal period, which removes the ripple from the Earth's flattening."""
 
     elapsed: Expr = quantity(0, "s", "Time since the window opened")
-    integral: Expr = quantity(0, "1", "Of the signal over that time")
-    mean: Expr = quantity(0, "1", "Of the signal over the last whole window")
+    integral: Expr = quantity(0, "1", "Integral of the signal over that time")
+    mean: Expr = quantity(0, "1", "Mean of the signal over the last whole window")
     closed: Expr = quantity(0, "1", "1 if a window closed in the last step")
 
 
@@ -154,7 +154,10 @@ def accumulate(window: OrbitMean, value: Expr, step_s: Expr, period_s: Expr) -> 
 
 
 class Survey(NamedTuple):
-    """In m: the errors of distance, mean radius and lateral offset, and the leader's height."""
+    """The true errors by which formation keeping is judged, in m. No law reads them.
+
+    `errors` are those of distance, mean radius and lateral offset.
+    """
 
     radius_error: OrbitMean
     errors: Expr
@@ -169,7 +172,7 @@ def survey(
     time: Expr,
     step_s: float,
 ) -> Survey:
-    """Survey a satellite's state and its partner's, `step_s` after the last survey."""
+    """Return the errors of a satellite's state and its partner's, `step_s` after the last ones."""
     centre, line = centre_and_line(leader, *states)
     shape = triangle(Pair(time, *centre, *line, 1), nominal)
     # The radius swings by kilometres in free fall, which the control must leave alone.
@@ -187,7 +190,7 @@ def survey_paths(
     period_s: float,
     every: int,
 ) -> Survey:
-    """Survey two paths at the end of the period, once in so many periods."""
+    """Return the errors of two paths at the period's end, for a task due every `every` periods."""
     end = time + period_s
     return survey(
         last, nominal, leader, (paths[0].at(end), paths[1].at(end)), end, period_s * every

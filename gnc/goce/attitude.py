@@ -23,9 +23,9 @@ from orbit.maths.symbols import Expr, choose, quantity
 class Tracking:
     """What the attitude loop keeps beside its predictor."""
 
-    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the prediction")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
     started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
-    sighted: Expr = quantity(0, "1", "1 if the last measurement was trusted")
+    trusted: Expr = quantity(0, "1", "1 if the last measurement was trusted")
     measured: Expr = quantity((0, 0, 0), "rad", "Last trusted measurement, or else the prediction")
     error: Expr = quantity((0, 0, 0), "rad", "This second's measurement less its prediction")
 
@@ -70,10 +70,10 @@ def measure(
     first = valid * (1 - state.started)
     attitude = replace(attitude, angle=ca.if_else(first, measured, attitude.angle))
     error = measured - attitude.angle
-    tame = ca.sumsqr(error) <= limits.star_tracker_gate**2
-    doubt, trusted = navigation.screen(state.doubt, valid, 1 - tame)
+    inlier = ca.sumsqr(error) <= limits.star_tracker_gate**2
+    count, trusted = navigation.screen(state.rejection_count, valid, 1 - inlier)
     seen = attitude.angle + ca.if_else(trusted, error, 0)
-    return Tracking(doubt, ca.fmax(state.started, valid), trusted, seen, error), attitude
+    return Tracking(count, ca.fmax(state.started, valid), trusted, seen, error), attitude
 
 
 def known_terms(attitude: Angles, orbit: OrbitEstimate, inertia: Expr) -> tuple[Expr, Expr]:
@@ -94,13 +94,17 @@ def known_terms(attitude: Angles, orbit: OrbitEstimate, inertia: Expr) -> tuple[
     return orbit.known * ca.solve(inertia, torque), orbit.known * carried
 
 
-def aim(attitude: Angles, mode: Expr, s: GoceTuning) -> Expr:
+def aim(attitude: Angles, mode: Expr, tuning: GoceTuning) -> Expr:
     """Return the command in rad/s^2, without the frame's own acceleration."""
-    speed = ca.if_else(switches(mode).fused, s.science_control_speed, s.coarse_control_speed)
-    return navigation.pointing_command(attitude, speed, s.slew_rate, s.slew_acceleration)
+    speed = ca.if_else(
+        switches(mode).fused, tuning.science_control_speed, tuning.coarse_control_speed
+    )
+    return navigation.pointing_command(attitude, speed, tuning.slew_rate, tuning.slew_acceleration)
 
 
-def advance(state: Tracking, attitude: Angles, flown: Expr, mode: Expr, s: GoceTuning) -> Angles:
+def advance(
+    state: Tracking, attitude: Angles, flown: Expr, mode: Expr, tuning: GoceTuning
+) -> Angles:
     """Predict the next second.
 
     `flown` is the command plus the last second's shortfall, so that saturation is not taken for a
@@ -108,7 +112,7 @@ def advance(state: Tracking, attitude: Angles, flown: Expr, mode: Expr, s: GoceT
     """
     fine, coarse = (
         dynamic_gains(speed, SPREAD)
-        for speed in (s.science_predictor_speed, s.coarse_predictor_speed)
+        for speed in (tuning.science_predictor_speed, tuning.coarse_predictor_speed)
     )
     gains = [ca.if_else(switches(mode).fused, *pair) for pair in zip(fine, coarse, strict=True)]
-    return navigation.predict_angles(attitude, state.error, flown, gains, state.sighted)
+    return navigation.predict_angles(attitude, state.error, flown, gains, state.trusted)

@@ -26,24 +26,26 @@ from orbit.maths.symbols import Expr, clip, quantise, quantity, switch
 
 @dataclass(frozen=True)
 class FlownTuning:
-    """All are dragfree's own. A speed g stands for the eigenvalue 1 - g."""
+    """The settings, all dragfree's own. A speed g stands for the eigenvalue 1 - g."""
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     mean_drag: Expr = quantity(8e-3, "N", "Ion thrust at first, and while the loop is open", 0)
-    drag_free_speed: Expr = quantity(0.25, "1", "Of the along-track 10 Hz predictor", 0, 1)
-    frame_speed: Expr = quantity(0.02, "1", "Of the orbital frame's predictor", 0, 1)
-    attitude_speed: Expr = quantity(0.01, "1", "Slowest of the attitude predictor", 0, 0.06)
+    drag_free_speed: Expr = quantity(0.25, "1", "Speed of the along-track 10 Hz predictor", 0, 1)
+    frame_speed: Expr = quantity(0.02, "1", "Speed of the orbital frame's predictor", 0, 1)
+    attitude_speed: Expr = quantity(0.01, "1", "Slowest speed of the attitude predictor", 0, 0.06)
     magnetic_frequency: Expr = quantity(
         (0.01, 0.006, 0.002), "rad/s", "Natural frequency asked of roll, pitch and yaw", 0, 0.1
     )
-    magnetic_damping: Expr = quantity((0.8,) * 3, "1", "Damping ratio asked of each", 0, 10)
+    magnetic_damping: Expr = quantity(
+        (0.8,) * 3, "1", "Damping ratio of roll, pitch and yaw", 0, 10
+    )
     magnetic_sacrifice: Expr = quantity(
         (0.06, 0.3, 1), "1", "How much of the torque along the field each axis goes without", 1e-6
     )
 
 
 class FlownParameters(NamedTuple):
-    """What the unit is told of the vehicle, in SI units, and its settings."""
+    """The vehicle's nominal values in SI units, and the unit's settings."""
 
     mass: Expr
     inertia: Expr
@@ -54,16 +56,16 @@ class FlownParameters(NamedTuple):
     monitors: Gates
 
 
-class Thrusting(NamedTuple):
+class AlongTrackStates(NamedTuple):
     """The along-track loop's states and outputs."""
 
     loop: DragFree
-    doubt: Expr
+    rejection_count: Expr
     thrust: Expr
     saturated: Expr
 
 
-class Steering(NamedTuple):
+class AttitudeStates(NamedTuple):
     """The attitude loop's states. Accelerations are in rad/s^2."""
 
     orbit: orbit_predictor.OrbitEstimate
@@ -74,15 +76,17 @@ class Steering(NamedTuple):
 
 
 def begin(loop: DragFree, known: FlownParameters) -> DragFree:
-    """Expect the mean drag at first."""
+    """Start the disturbance estimate at the mean drag."""
     return replace(loop, disturbance=-known.settings.mean_drag / known.mass)
 
 
-def cancel(last: Thrusting, sensed: Accelerometer, known: FlownParameters) -> Thrusting:
+def cancel(
+    last: AlongTrackStates, sensed: Accelerometer, known: FlownParameters
+) -> AlongTrackStates:
     """Ask the ion thruster for the opposite of the predicted drag: eq. (26) and (29)."""
     settings, ion, measured = known.settings, known.ion, sensed.linear[0]
-    tame = (measured - last.loop.predicted) ** 2 <= known.monitors.linear_gate**2
-    doubt, trusted = navigation.screen(last.doubt, sensed.valid, 1 - tame)
+    inlier = (measured - last.loop.predicted) ** 2 <= known.monitors.linear_gate**2
+    count, trusted = navigation.screen(last.rejection_count, sensed.valid, 1 - inlier)
     gains = static_gains(settings.drag_free_speed, ORDER)
     loop = drag_free.predict(last.loop, measured, gains, trusted)
     cancelling = drag_free.command(loop, 0) * known.mass
@@ -90,10 +94,12 @@ def cancel(last: Thrusting, sensed: Accelerometer, known: FlownParameters) -> Th
     # A command of zero would turn the thruster off.
     thrust = clip(quantise(wanted, ion.quantum), ca.fmax(ion.minimum, ion.quantum), ion.maximum)
     saturated = ca.logic_or(wanted < ion.minimum, wanted > ion.maximum)
-    return Thrusting(replace(loop, applied=thrust / known.mass), doubt, thrust, saturated)
+    return AlongTrackStates(replace(loop, applied=thrust / known.mass), count, thrust, saturated)
 
 
-def point(last: Steering, fix: Gnss, tracker: StarTracker, known: FlownParameters) -> Steering:
+def point(
+    last: AttitudeStates, fix: Gnss, tracker: StarTracker, known: FlownParameters
+) -> AttitudeStates:
     """Predict the orbital frame, and measure the attitude from it."""
     speed, gates = known.settings.frame_speed, known.monitors
     orbit, frame, frame_acceleration = orbit_predictor.predict_frame(
@@ -103,7 +109,7 @@ def point(last: Steering, fix: Gnss, tracker: StarTracker, known: FlownParameter
     tracking, angles = attitude.measure(
         last.tracking, last.attitude, measured, tracker.valid * orbit.known, gates
     )
-    return Steering(orbit, angles, tracking, frame_acceleration, last.shortfall)
+    return AttitudeStates(orbit, angles, tracking, frame_acceleration, last.shortfall)
 
 
 def aim(angles: Angles, settings: FlownTuning) -> Expr:
@@ -115,14 +121,14 @@ def aim(angles: Angles, settings: FlownTuning) -> Expr:
     return -frequency * (frequency * angles.angle + 2 * damping * angles.rate) - angles.disturbance
 
 
-def signals(steering: Steering) -> SlotSignals:
+def signals(steering: AttitudeStates) -> SlotSignals:
     """Return what a user's pointing law reads."""
     return SlotSignals(-steering.tracking.measured, ca.DM.ones(3), steering.shortfall)
 
 
 def steer(
-    now: Steering, wanted: Expr, field: Expr, known: FlownParameters
-) -> tuple[Steering, Expr]:
+    now: AttitudeStates, wanted: Expr, field: Expr, known: FlownParameters
+) -> tuple[AttitudeStates, Expr]:
     """Return the prediction and the torquers' command in A m^2, given the measured field in T."""
     settings, seen = known.settings, now.tracking
     inertia = inertia_matrix(known.inertia, known.inertia_products)
@@ -132,7 +138,7 @@ def steer(
     natural, carried = attitude.known_terms(now.attitude, now.orbit, inertia)
     expected = applied + natural - carried - now.frame_acceleration
     gains = dynamic_gains(settings.attitude_speed, SPREAD)
-    angles = navigation.predict_angles(now.attitude, seen.error, expected, gains, seen.sighted)
+    angles = navigation.predict_angles(now.attitude, seen.error, expected, gains, seen.trusted)
     return now._replace(attitude=angles, shortfall=applied - wanted), dipole
 
 

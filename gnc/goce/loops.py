@@ -1,11 +1,7 @@
 """The tasks of GOCE's GNC unit: the 10 Hz drag-free loops, then the 1 s attitude loop.
 
-Across the track that is the slow part, to save propellant and peak thrust: Canuto, Molano and
-Massotti (2010), section 5. An open loop lets everything through. As it closes, the same filter
-fades that out, so the command does not step.
-
-`observe` fills the `Brief`. The drag-free law answers it with `wanted`, an acceleration on each of
-the six axes. `limit` and `dispatch_thrust` turn that into thrusts.
+`observe` fills the `LawInputs`. The drag-free law answers with a `Demand` on each of the six axes.
+`limit` and `dispatch_thrust` turn that into thrusts.
 """
 
 import math
@@ -16,7 +12,6 @@ import casadi as ca
 
 from gnc import navigation
 from gnc.allocation import dispatch
-from gnc.design import DAMPING
 from gnc.goce import attitude, modes, orbit_predictor
 from gnc.goce.settings import GoceMonitors, GoceTuning
 from gnc.laws import drag_free
@@ -28,13 +23,22 @@ from orbit.maths import quaternion
 from orbit.maths.frames import inertia_matrix
 from orbit.maths.symbols import Expr, clip, quantise, quantity
 
+ORDER = 3
+"""The order of the 10 Hz predictors, eq. (26)."""
+DAMPING = 0.7
+"""The damping ratio of the filters in `let_through`."""
 ENTRY_CORNER_HZ = 5e-3
-"""Along the track nothing is let through for long: this sets how soon the loop takes hold."""
+"""How quickly the along-track loop takes over after it closes."""
 
 
 @dataclass(frozen=True)
 class LetThrough:
-    """A second-order low-pass filter on each axis."""
+    """The part of the linear disturbance that the thrusters leave alone, as a low-pass filter.
+
+    Across the track that is the slow part, to save propellant and peak thrust: Canuto, Molano and
+    Massotti (2010), section 5. An open loop lets everything through. As it closes, the same filter
+    fades that out, so the command does not step.
+    """
 
     value: Expr = quantity((0, 0, 0), "m/s2", "Acceleration left uncancelled")
     rate: Expr = quantity((0, 0, 0), "m/s2", "Its change in a step")
@@ -57,10 +61,6 @@ def let_through(
     return LetThrough(ca.if_else(closed, state.value + rate, disturbance + open_command), rate)
 
 
-ORDER = 3
-"""Of the 10 Hz predictors, eq. (26)."""
-
-
 @dataclass(frozen=True)
 class GoceHandshake:
     """What passes between the 1 s and the 10 Hz tasks."""
@@ -68,23 +68,37 @@ class GoceHandshake:
     reference: Expr = quantity((0, 0, 0), "rad/s2", "Reference of the angular loops")
     ramp: Expr = quantity((0, 0, 0), "rad/s2", "Its change in each tick of this second")
     modelled: Expr = quantity((0, 0, 0), "rad/s2", "The attitude model's inertial acceleration")
-    forward: Expr = quantity((0, 0, 0), "rad/s2", "The frame's own, added to the pointing command")
+    forward: Expr = quantity((0, 0, 0), "rad/s2", "The frame's acceleration, fed forward")
     known: Expr = quantity((0, 0, 0), "rad/s2", "The known term of eq. (29), which is cancelled")
     closed: Expr = quantity(SIX, "1", "1 for each loop that is closed")
     shortfall: Expr = quantity((0, 0, 0), "rad/s", "Applied less wanted, summed this second")
     beyond_reach: Expr = quantity(0, "1", "1 if the micro-thrusters fell short of the last demand")
-    heard: Expr = quantity(0, "1", "1 if the accelerometers delivered in this second")
-    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the accelerometer's prediction")
+    delivered: Expr = quantity(0, "1", "1 if the accelerometers delivered in this second")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
 
 
-class FastStates(NamedTuple):
-    """The states that `observe` advances."""
+@dataclass(frozen=True)
+class Demand:
+    """What the drag-free law returns. Only the MPC sets the two flags."""
+
+    wanted: Expr = quantity(SIX, "1", "The demanded accelerations, before the limits")
+    constrained: Expr = quantity(0, "1", "1 while a limit shapes the controller's plan")
+    fallen_back: Expr = quantity(0, "1", "1 while the controller has no feasible plan")
+
+
+class GoceStates(NamedTuple):
+    """All that the unit's own loops keep."""
 
     loops: DragFree
     bias: attitude.Bias
     passed: LetThrough
     handshake: GoceHandshake
-    brief: LawInputs
+    law_inputs: LawInputs
+    demand: Demand
+    orbit: orbit_predictor.OrbitEstimate
+    attitude: Angles
+    tracking: attitude.Tracking
+    supervisor: modes.GoceSupervisor
 
 
 class Ion(NamedTuple):
@@ -97,7 +111,7 @@ class Ion(NamedTuple):
 
 
 class GoceParameters(NamedTuple):
-    """What the unit is told of the vehicle, and its settings."""
+    """The vehicle's nominal values in SI units, and the unit's settings."""
 
     mass: Expr
     inertia: Expr
@@ -128,85 +142,82 @@ class Commands(NamedTuple):
 
 
 def observe(
-    fast: FastStates, sensed: Accelerometer, mode: Expr, known: GoceParameters, linear_speed: Expr
-) -> FastStates:
-    """Advance the 10 Hz embedded model, with the noise that this mode's switches let in."""
-    shared, settings, on = fast.handshake, known.settings, modes.switches(mode)
-    measured = ca.vertcat(sensed.linear, sensed.angular - fast.bias.value)
-    wild = navigation.is_outlier(
-        measured - fast.loops.predicted, known.monitors.linear_gate, known.monitors.angular_gate
-    )
-    doubt, trusted = navigation.screen(shared.doubt, on.accelerometer * sensed.valid, wild)
+    unit: GoceStates, sensed: Accelerometer, known: GoceParameters, linear_speed: Expr
+) -> GoceStates:
+    """Advance the 10 Hz embedded model on the measurements that this mode uses."""
+    shared, settings, monitors = unit.handshake, known.settings, known.monitors
+    on = modes.switches(unit.supervisor.mode)
+    measured = ca.vertcat(sensed.linear, sensed.angular - unit.bias.value)
+    error = measured - unit.loops.predicted
+    outlier = navigation.is_outlier(error, monitors.linear_gate, monitors.angular_gate)
+    valid = on.accelerometer * sensed.valid
+    count, trusted = navigation.screen(shared.rejection_count, valid, outlier)
     gains = drag_free.six_gains(linear_speed, settings.angular_speed, ORDER)
-    loops = drag_free.predict(fast.loops, measured, gains, trusted)
+    loops = drag_free.predict(unit.loops, measured, gains, trusted)
 
     holding, corners = ca.vertcat(settings.mean_drag / known.mass, 0, 0), settings.lateral_corners
     passed = let_through(
-        fast.passed, loops.disturbance[:3], holding, shared.closed[0], corners, known.tick_s
+        unit.passed, loops.disturbance[:3], holding, shared.closed[0], corners, known.tick_s
     )
     turning = shared.reference + shared.ramp
     reference = ca.vertcat(passed.value, turning)
-    seen = ca.if_else(trusted, measured, fast.loops.predicted)
+    seen = ca.if_else(trusted, measured, unit.loops.predicted)
     cancelling = drag_free.command(loops, reference, ca.vertcat(1, 1, 1, shared.closed[3:]))
     least, most = _command_limits(known, on.fused)
     limits = least + _known_term(shared), most + _known_term(shared)
-    brief = drag_free.law_inputs(fast.brief, reference, seen, cancelling, limits, shared.closed)
-    bias = attitude.calibrate(fast.bias, measured[3:] - shared.modelled, trusted, on)
-    heard = ca.fmax(shared.heard, sensed.valid)
-    shared = replace(shared, reference=turning, heard=heard, doubt=doubt)
-    return FastStates(loops, bias, passed, shared, brief)
+    inputs = drag_free.law_inputs(
+        unit.law_inputs, reference, seen, cancelling, limits, shared.closed
+    )
+    bias = attitude.calibrate(unit.bias, measured[3:] - shared.modelled, trusted, on)
+    delivered = ca.fmax(shared.delivered, sensed.valid)
+    shared = replace(shared, reference=turning, delivered=delivered, rejection_count=count)
+    return unit._replace(loops=loops, bias=bias, passed=passed, handshake=shared, law_inputs=inputs)
 
 
-def limit(fast: FastStates, wanted: Expr, fallen_back: Expr, known: GoceParameters) -> Limited:
-    """Hold a command within the limits, and share it among the ion and the micro-thrusters.
-
-    `fallen_back` is 1 if the law itself found that it could not keep within them.
-    """
-    brief = fast.brief
-    limited, ion = clip(wanted, brief.lowest, brief.highest), known.ion
+def limit(unit: GoceStates, known: GoceParameters) -> Limited:
+    """Hold the law's demand within the limits, and split it between ion and micro-thrusters."""
+    inputs, wanted, fallen_back = unit.law_inputs, unit.demand.wanted, unit.demand.fallen_back
+    limited, ion = clip(wanted, inputs.lowest, inputs.highest), known.ion
     thrust = quantise(limited[0] * known.mass, ion.quantum)
     # A command of zero would turn the thruster off.
-    thrust = clip(thrust, ca.fmax(ion.minimum, ion.quantum), brief.highest[0] * known.mass)
-    rest = ca.vertcat(0, (limited - _known_term(fast.handshake) - _ion_effect(known, thrust))[1:])
+    thrust = clip(thrust, ca.fmax(ion.minimum, ion.quantum), inputs.highest[0] * known.mass)
+    rest = ca.vertcat(0, (limited - _known_term(unit.handshake) - _ion_effect(known, thrust))[1:])
     return Limited(thrust, ca.fmax(ca.mmax(limited != wanted), fallen_back), rest)
 
 
-def demanded(wanted: Expr, fired: Commands, known: GoceParameters) -> tuple[Expr, Expr]:
+def demanded(wanted: Expr, commands: Commands, known: GoceParameters) -> tuple[Expr, Expr]:
     """Return the force in N and the torque in N m that the law asks for, before any limit.
 
     Where the thrust commands give more, as a user's allocation may, those count.
     """
     inertia = inertia_matrix(known.inertia, known.inertia_products)
     asked = ca.vertcat(known.mass * wanted[:3], inertia @ wanted[3:])
-    sent = ca.vertcat(fired.force, fired.torque)
+    sent = ca.vertcat(commands.force, commands.torque)
     larger = ca.if_else(ca.fabs(asked) > ca.fabs(sent), asked, sent)
     return larger[:3], larger[3:]
 
 
 def dispatch_thrust(
-    fast: FastStates,
-    wanted: Expr,
+    unit: GoceStates,
     limited: Limited,
     allocation: dispatch.Shared,
-    constrained: Expr,
-    overloaded_time: Expr,
+    last: Commands,
     known: GoceParameters,
-) -> tuple[FastStates, Commands]:
+) -> tuple[GoceStates, Commands]:
     """Command the thrusters, and tell both embedded models what that nominally applies."""
+    shared, beyond_reach = unit.handshake, allocation.saturated
     commands, applied = dispatch.fire(known.actuators, allocation.shares)
     applied += _ion_effect(known, limited.ion_command)
-    beyond_reach = allocation.saturated
     overloaded = ca.fmax(limited.overloaded, beyond_reach)
-    modelled = applied + _known_term(fast.handshake)
-    missed = overloaded * (modelled[3:] - wanted[3:]) * known.tick_s
-    shared = fast.handshake
+    modelled = applied + _known_term(shared)
+    missed = overloaded * (modelled[3:] - unit.demand.wanted[3:]) * known.tick_s
     shared = replace(shared, shortfall=shared.shortfall + missed, beyond_reach=beyond_reach)
-    return fast._replace(loops=replace(fast.loops, applied=modelled), handshake=shared), Commands(
+    return unit._replace(loops=replace(unit.loops, applied=modelled), handshake=shared), Commands(
         thrusts=ca.vertcat(commands, limited.ion_command),
         force=known.mass * applied[:3],
         torque=inertia_matrix(known.inertia, known.inertia_products) @ applied[3:],
-        saturated=ca.fmax(overloaded, constrained),
-        overloaded_time=overloaded_time + overloaded * known.tick_s,
+        saturated=ca.fmax(overloaded, unit.demand.constrained),
+        overloaded_time=last.overloaded_time + overloaded * known.tick_s,
     )
 
 
@@ -236,37 +247,30 @@ def _command_limits(known: GoceParameters, science: Expr) -> tuple[Expr, Expr]:
     return ca.vertcat(least, -reach[1:]), ca.vertcat(most, reach[1:])
 
 
-class SlowStates(NamedTuple):
-    """The states that `point` advances."""
-
-    orbit: orbit_predictor.OrbitEstimate
-    attitude: Angles
-    tracking: attitude.Tracking
-    supervisor: modes.GoceSupervisor
-
-
 def point(
-    slow: SlowStates,
-    fast: FastStates,
-    fix: Gnss,
-    tracker: StarTracker,
-    time: Expr,
-    known: GoceParameters,
-) -> tuple[SlowStates, FastStates]:
+    unit: GoceStates, fix: Gnss, tracker: StarTracker, time: Expr, known: GoceParameters
+) -> GoceStates:
     """Predict the frame, choose the mode, and measure the attitude for the pointing law."""
-    shared, settings, monitors = fast.handshake, known.settings, known.monitors
+    shared, settings, monitors = unit.handshake, known.settings, known.monitors
     orbit, frame, frame_acceleration = orbit_predictor.predict_frame(
-        slow.orbit, fix.position, fix.velocity, fix.valid, settings.frame_speed, monitors
+        unit.orbit, fix.position, fix.velocity, fix.valid, settings.frame_speed, monitors
     )
-    seen, rate = slow.tracking, slow.attitude.rate
+    seen, rate = unit.tracking, unit.attitude.rate
     supervisor = modes.supervise(
-        slow.supervisor, time, shared.heard, seen.sighted, seen.measured, rate, settings, monitors
+        unit.supervisor,
+        time,
+        shared.delivered,
+        seen.trusted,
+        seen.measured,
+        rate,
+        settings,
+        monitors,
     )
-    before, after = modes.switches(slow.supervisor.mode), modes.switches(supervisor.mode)
-    torque = fast.loops.disturbance[3:]
+    before, after = modes.switches(unit.supervisor.mode), modes.switches(supervisor.mode)
+    torque = unit.loops.disturbance[3:]
     tracking, angles = attitude.measure(
-        slow.tracking,
-        attitude.hand_over(slow.attitude, torque, before, after),
+        unit.tracking,
+        attitude.hand_over(unit.attitude, torque, before, after),
         quaternion.error_angles(frame, tracker.attitude),
         tracker.valid * orbit.known,
         monitors,
@@ -281,35 +285,34 @@ def point(
         forward=frame_acceleration + settings.feed_forward * carried,
         known=settings.feed_forward * natural,
         closed=modes.closed_loops(supervisor, settings),
-        heard=0,
+        delivered=0,
     )
-    fast = fast._replace(handshake=shared, brief=shifted(fast.brief, moved))
-    return SlowStates(orbit, angles, tracking, supervisor), fast
+    unit = unit._replace(handshake=shared, law_inputs=shifted(unit.law_inputs, moved))
+    return unit._replace(orbit=orbit, attitude=angles, tracking=tracking, supervisor=supervisor)
 
 
-def signals(slow: SlowStates, shared: GoceHandshake) -> SlotSignals:
+def signals(unit: GoceStates) -> SlotSignals:
     """Return what a user's pointing law reads."""
-    return SlotSignals(-slow.tracking.measured, shared.closed[3:], shared.shortfall)
+    return SlotSignals(-unit.tracking.measured, unit.handshake.closed[3:], unit.handshake.shortfall)
 
 
-def follow(
-    slow: SlowStates, shared: GoceHandshake, command: Expr, settings: GoceTuning, ticks_per_fix: int
-) -> tuple[Angles, GoceHandshake]:
+def follow(unit: GoceStates, command: Expr, settings: GoceTuning, ticks_per_fix: int) -> GoceStates:
     """Predict the attitude under the pointing command, and set the loops' next reference."""
-    angles = attitude.advance(
-        slow.tracking, slow.attitude, command + shared.shortfall, slow.supervisor.mode, settings
-    )
-    return angles, replace(
+    shared, mode = unit.handshake, unit.supervisor.mode
+    flown = command + shared.shortfall
+    angles = attitude.advance(unit.tracking, unit.attitude, flown, mode, settings)
+    shared = replace(
         shared,
         ramp=(command + shared.forward - shared.reference) / ticks_per_fix,
-        modelled=angles.rate - slow.attitude.rate + shared.forward,
+        modelled=angles.rate - unit.attitude.rate + shared.forward,
         shortfall=ca.DM.zeros(3),
     )
+    return unit._replace(attitude=angles, handshake=shared)
 
 
-def report(slow: SlowStates, fast: FastStates) -> tuple[Expr, Estimates]:
+def report(unit: GoceStates) -> tuple[Expr, Estimates]:
     """Return the mode and the estimates, to publish on the whole second."""
-    mode, disturbance = slow.supervisor.mode, fast.loops.disturbance
-    torque = slow.attitude.disturbance + modes.switches(mode).fused * disturbance[3:]
-    torque += fast.handshake.known
-    return mode, Estimates(disturbance[:3], torque, fast.bias.value, slow.attitude.angle)
+    mode, disturbance = unit.supervisor.mode, unit.loops.disturbance
+    torque = unit.attitude.disturbance + modes.switches(mode).fused * disturbance[3:]
+    torque += unit.handshake.known
+    return mode, Estimates(disturbance[:3], torque, unit.bias.value, unit.attitude.angle)

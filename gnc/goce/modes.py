@@ -13,7 +13,7 @@ from gnc.signals import CALIBRATION, POINTING, SCIENCE
 from orbit.maths.symbols import Expr, quantity
 
 WARM_UP_S = 10
-"""The linear predictors listen for this long before their loops close."""
+"""The linear predictors run for this long before their loops close."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class GoceSupervisor:
     """The mode and its counters."""
 
     mode: Expr = quantity(POINTING, "1", "The mode in force")
-    deaf: Expr = quantity(0, "s", "Time without a usable accelerometer sample")
+    outage: Expr = quantity(0, "s", "Time without a usable accelerometer sample")
     steady: Expr = quantity(0, "s", "Time for which the attitude has been acquired")
     dwell: Expr = quantity(0, "s", "Time in this mode")
 
@@ -49,8 +49,8 @@ class GoceSupervisor:
 def supervise(
     state: GoceSupervisor,
     time: Expr,
-    heard: Expr,
-    sighted: Expr,
+    delivered: Expr,
+    tracked: Expr,
     angle: Expr,
     rate: Expr,
     settings: GoceTuning,
@@ -58,20 +58,20 @@ def supervise(
 ) -> GoceSupervisor:
     """Return the state for the next second.
 
-    `heard` and `sighted` are 1 when accelerometers and star tracker delivered. Losing the tracker
-    changes no mode: the accelerometers then hold the attitude better than pointing mode could.
+    `delivered` and `tracked` are 1 if the accelerometers and the star tracker gave a sample. Losing
+    the tracker changes no mode: the accelerometers hold the attitude better than pointing mode.
     """
-    deaf = (1 - heard) * (state.deaf + 1)
+    outage = (1 - delivered) * (state.outage + 1)
     error = ca.mmax(ca.fabs(angle))
-    lost = ca.logic_or(deaf > limits.accelerometer_timeout, error > limits.lost_angle)
+    lost = ca.logic_or(outage > limits.accelerometer_timeout, error > limits.lost_angle)
     acquired = (error < limits.acquired_angle) * (ca.mmax(ca.fabs(rate)) < limits.acquired_rate)
-    steady = heard * sighted * acquired * (state.steady + 1)
+    steady = delivered * tracked * acquired * (state.steady + 1)
 
     calibrated = (time >= settings.science_start) * (state.dwell >= limits.calibration_time)
     due = (state.mode == POINTING) * (time >= settings.calibration_start)
     due += (state.mode == CALIBRATION) * calibrated
     mode = ca.if_else(lost, POINTING, state.mode + due * (steady > limits.acquired_time))
-    return GoceSupervisor(mode, deaf, steady, (mode == state.mode) * (state.dwell + 1))
+    return GoceSupervisor(mode, outage, steady, (mode == state.mode) * (state.dwell + 1))
 
 
 def closed_loops(state: GoceSupervisor, settings: GoceTuning) -> Expr:

@@ -17,7 +17,7 @@ from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, choose, quantity
 
 ANOMALY_FADE = 1 - 1 / 100
-"""Anomalies pass by in minutes, so a coast must not hold on to them."""
+"""Gravity anomalies pass by in minutes, so their estimate fades while there is no fix."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class OrbitEstimate:
     velocity: Expr = quantity((0, 0, 7755), "m/s", "Predicted velocity")
     anomaly: Expr = quantity((0, 0, 0), "m/s2", "Acceleration beyond the on-board model, x_g")
     drift: Expr = quantity((0, 0, 0), "m/s3", "Its rate")
-    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the prediction")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
     known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
 
 
@@ -37,20 +37,20 @@ def predict_frame(
 ) -> tuple[OrbitEstimate, Expr, Expr]:
     """Advance by one fix. Also return GCRS-from-LORF at this fix, and the frame's acceleration.
 
-    A believed error beyond the gates restarts the predictor on the fix.
+    An accepted error beyond the gates restarts the predictor on the fix.
     """
     position_error, rate_error = position - state.position, velocity - state.velocity
-    tame = (
+    inlier = (
         state.known
         * (ca.sumsqr(position_error) <= limits.position_gate**2)
         * (ca.sumsqr(rate_error) <= limits.velocity_gate**2)
     )
-    doubt, trusted = navigation.screen(state.doubt, valid, 1 - tame)
+    count, trusted = navigation.screen(state.rejection_count, valid, 1 - inlier)
     zero = ca.DM.zeros(3)
     restarted = replace(state, position=position, velocity=velocity, anomaly=zero, drift=zero)
-    now = choose(trusted * (1 - tame), restarted, state)
+    now = choose(trusted * (1 - inlier), restarted, state)
     position_error, rate_error = (
-        ca.if_else(trusted * tame, error, 0) for error in (position_error, rate_error)
+        ca.if_else(trusted * inlier, error, 0) for error in (position_error, rate_error)
     )
 
     ahead, rate_change = _coast(now)
@@ -61,7 +61,7 @@ def predict_frame(
         velocity=ahead.velocity + to_rate * rate_error,
         anomaly=fade * ahead.anomaly + to_anomaly * rate_error,
         drift=trusted * now.drift + to_drift * rate_error + position_to_drift * position_error,
-        doubt=doubt,
+        rejection_count=count,
         known=ca.fmax(state.known, trusted),
     )
     attitude = quaternion.from_matrix(frames.orbital_frame(now.position, now.velocity))

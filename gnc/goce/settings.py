@@ -19,32 +19,32 @@ class GoceTuning:
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     calibration_start: Expr = quantity(68500, "s", "When the accelerometers are switched on", 0)
-    science_start: Expr = quantity(79000, "s", "When they take over the torques", 0)
+    science_start: Expr = quantity(79000, "s", "When the accelerometers take over the torques", 0)
     mean_drag: Expr = quantity(8e-3, "N", "Ion thrust while the linear loops are open", 0)
-    force_limit: Expr = quantity(FORCE_LIMITS_N, "N", "Of the commanded force, body axes", 0)
+    force_limit: Expr = quantity(FORCE_LIMITS_N, "N", "Limit of the force command, body axes", 0)
     torque_limit: Expr = quantity(
-        (0.5e-3, 1e-3, 1.2e-3), "N.m", "Of the commanded torque in science mode", 0
+        (0.5e-3, 1e-3, 1.2e-3), "N.m", "Limit of the torque command in science mode", 0
     )
-    drag_free_speed: Expr = quantity(0.25, "1", "Of the three linear 10 Hz predictors", 0, 1)
-    angular_speed: Expr = quantity(0.12, "1", "Of the three angular 10 Hz predictors", 0, 1)
+    drag_free_speed: Expr = quantity(0.25, "1", "Speed of the three linear 10 Hz predictors", 0, 1)
+    angular_speed: Expr = quantity(0.12, "1", "Speed of the three angular 10 Hz predictors", 0, 1)
     lateral_corners: Expr = quantity(
         (6e-4, 4e-4), "Hz", "Cross-track and radial force are cancelled above these", 1e-6, 0.1
     )
     feed_forward: Expr = switch(
-        False, "Cancel the gyroscopic and gravity-gradient terms from the model, eq. (29)"
+        True, "Cancel the gyroscopic and gravity-gradient terms from the model, eq. (29)"
     )
-    frame_speed: Expr = quantity(0.02, "1", "Of the orbital frame's predictor", 0, 1)
+    frame_speed: Expr = quantity(0.02, "1", "Speed of the orbital frame's predictor", 0, 1)
     coarse_predictor_speed: Expr = quantity(
-        (0.008, 0.004, 0.004), "1", "Slowest, for roll, pitch and yaw before science", 0, 0.06
+        (0.008, 0.004, 0.004), "1", "Slowest attitude predictor speeds before science mode", 0, 0.06
     )
     coarse_control_speed: Expr = quantity(
-        (0.1, 0.05, 0.05), "1", "Of roll, pitch and yaw before science mode", 0, 1
+        (0.1, 0.05, 0.05), "1", "Speeds of the roll, pitch and yaw laws before science mode", 0, 1
     )
     science_predictor_speed: Expr = quantity(
-        (0.001,) * 3, "1", "Slowest, for roll, pitch and yaw in science mode", 0, 0.06
+        (0.001,) * 3, "1", "Slowest attitude predictor speeds in science mode", 0, 0.06
     )
     science_control_speed: Expr = quantity(
-        (0.02,) * 3, "1", "Of roll, pitch and yaw in science mode", 0, 1
+        (0.02,) * 3, "1", "Speeds of the roll, pitch and yaw laws in science mode", 0, 1
     )
     slew_rate: Expr = threshold(5e-5, "rad/s", "Rate at which a large error is closed")
     slew_acceleration: Expr = threshold(8e-7, "rad/s2", "Limit of the pointing feedback")
@@ -62,11 +62,11 @@ class Gates:
 
 @dataclass(frozen=True)
 class GoceMonitors(Gates):
-    """Those, and the thresholds of the mode logic."""
+    """The thresholds of outlier rejection and of the mode logic."""
 
     acquired_angle: Expr = quantity(5e-4, "rad", "Largest error at which the mode advances", 0)
     acquired_rate: Expr = quantity(1e-5, "rad/s", "Largest rate at which the mode advances", 0)
-    acquired_time: Expr = quantity(120, "s", "How long both must hold", 0)
+    acquired_time: Expr = quantity(120, "s", "How long angle and rate must stay within those", 0)
     calibration_time: Expr = quantity(1200, "s", "Least time over which the bias is averaged", 10)
     lost_angle: Expr = quantity(2e-3, "rad", "Error at which the mode falls back", 0)
     accelerometer_timeout: Expr = quantity(20, "s", "Outage after which the mode falls back", 0)

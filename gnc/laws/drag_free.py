@@ -30,10 +30,10 @@ class DragFree:
 
 @dataclass(frozen=True)
 class LawInputs:
-    """What a controller is given in a tick. Vectors of six are linear, then angular."""
+    """What a drag-free law reads in a tick. Vectors of six are linear, then angular."""
 
     references: Expr = quantity(SIX * 3, "1", "Acceleration to achieve: now, and two ticks back")
-    deviation: Expr = quantity(SIX, "1", "Measurement less the reference that it answers")
+    deviation: Expr = quantity(SIX, "1", "Measurement less the reference of two ticks ago")
     cancelling: Expr = quantity(SIX, "1", "The command of eq. (29), which also serves open loops")
     lowest: Expr = quantity(SIX, "1", "Least command")
     highest: Expr = quantity(SIX, "1", "Greatest command")
@@ -79,27 +79,29 @@ def law_inputs(
     limits: tuple[Expr, Expr],
     closed: Expr,
 ) -> LawInputs:
-    """Return this tick's brief.
+    """Return this tick's inputs.
 
-    `seen` is the measurement or else its prediction, so that a law in an outage cannot wind up.
+    `seen` is the measurement, or in an outage its prediction, so that the law cannot wind up.
     """
     references = ca.vertcat(reference, old.references[:12])
     return LawInputs(references, seen - old.references[6:12], cancelling, *limits, closed)
 
 
-def shifted(brief: LawInputs, angular: Expr) -> LawInputs:
-    """Move the past references with the present one, when a change of mode moves that."""
-    return replace(brief, references=brief.references + ca.repmat(ca.vertcat(0, 0, 0, angular), 3))
+def shifted(inputs: LawInputs, angular: Expr) -> LawInputs:
+    """Add to the past angular references what a change of mode adds to the present one."""
+    return replace(
+        inputs, references=inputs.references + ca.repmat(ca.vertcat(0, 0, 0, angular), 3)
+    )
 
 
-def cancel(brief: LawInputs) -> Expr:
+def cancel(inputs: LawInputs) -> Expr:
     """Embedded Model Control: demand the opposite of the predicted disturbance."""
-    return brief.cancelling
+    return inputs.cancelling
 
 
-def signals(brief: LawInputs, loops: DragFree, wanted: Expr, saturated: Expr) -> SlotSignals:
+def signals(inputs: LawInputs, loops: DragFree, wanted: Expr, saturated: Expr) -> SlotSignals:
     """Return what a user's law reads. `wanted` and `saturated` are those of the last tick."""
-    seen = brief.deviation + brief.references[12:]
+    seen = inputs.deviation + inputs.references[12:]
     return SlotSignals(
-        brief.references[:6] - seen, brief.closed, saturated * (loops.applied - wanted)
+        inputs.references[:6] - seen, inputs.closed, saturated * (loops.applied - wanted)
     )

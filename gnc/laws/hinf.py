@@ -6,12 +6,12 @@ Glover and Doyle (1988), for one input and one measurement. Frequencies are in r
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from gnc.design import StateSpace, realise, tustin
+from gnc.design import Floats, StateSpace, realise, tustin
 from gnc.laws.drag_free import DragFree, LawInputs
 from orbit.maths.symbols import Expr, clip, quantity
 
@@ -43,7 +43,7 @@ class History:
 
 
 class Filters(NamedTuple):
-    """The coefficients of two `Design`s."""
+    """The coefficients of the linear and the angular loops' `DiscreteFilter`."""
 
     linear_numerator: Expr
     linear_denominator: Expr
@@ -70,30 +70,30 @@ def feedback(history: History, error: Expr, numerators: Expr, denominators: Expr
 
 
 def remember(history: History, error: Expr, limited: Expr) -> History:
-    """Shift in a step. With the limited command as its past, the controller cannot wind up."""
+    """Add a step to the history. Keeping the limited command there prevents wind-up."""
     return History(
         ca.vertcat(error, history.errors[:-6]), ca.vertcat(limited, history.outputs[:-6])
     )
 
 
 def follow(
-    past: History, brief: LawInputs, loops: DragFree, beyond_reach: Expr, law: Filters
+    past: History, inputs: LawInputs, loops: DragFree, beyond_reach: Expr, law: Filters
 ) -> tuple[History, Expr]:
     """Return the new history, and six commands: the reference plus the filtered error."""
-    reference, closed = brief.references[:6], brief.closed
-    error = -closed * brief.deviation
+    reference, closed = inputs.references[:6], inputs.closed
+    error = -closed * inputs.deviation
     numerators, denominators = (
         ca.vertcat(ca.repmat(linear.T, 3), ca.repmat(angular.T, 3))
         for linear, angular in zip(law[:2], law[2:], strict=True)
     )
     # Where the allocation fell short of the last command, what it delivered takes that one's place.
-    last = ca.if_else(beyond_reach, loops.applied - brief.references[6:12], past.outputs[:6])
+    last = ca.if_else(beyond_reach, loops.applied - inputs.references[6:12], past.outputs[:6])
     past = History(past.errors, ca.vertcat(last, past.outputs[6:]))
     filtered = feedback(past, error, numerators, denominators)
-    wanted = ca.if_else(closed, reference + filtered, brief.cancelling)
+    wanted = ca.if_else(closed, reference + filtered, inputs.cancelling)
     # An open loop remembers a steady command that cancels the disturbance, and so closes smoothly.
     steady = ca.repmat(-loops.disturbance, ORDER)
-    past = remember(past, error, clip(wanted, brief.lowest, brief.highest) - reference)
+    past = remember(past, error, clip(wanted, inputs.lowest, inputs.highest) - reference)
     return History(past.errors, ca.if_else(ca.repmat(closed, ORDER), past.outputs, steady)), wanted
 
 
@@ -145,8 +145,8 @@ def central_controller(plant: StateSpace, norm: float) -> StateSpace | None:
     scale = np.linalg.norm(plant.d[:2, 1])
     cosine, sine = plant.d[:2, 1] / scale
     turn = np.array([[sine, -cosine, 0], [cosine, sine, 0], [0, 0, 1]])
-    a, b, c = plant.a, plant.b / [1, scale], turn @ plant.c
-    d = turn @ plant.d / [1, scale]
+    a, b, c = plant.a, plant.b / np.array([1, scale]), turn @ plant.c
+    d = turn @ plant.d / np.array([1, scale])
     if norm <= abs(d[0, 0]):
         return None
     control = _riccati(a, b, c[:2], d[:2], np.diag([norm**2, 0]))
@@ -171,7 +171,9 @@ def central_controller(plant: StateSpace, norm: float) -> StateSpace | None:
     )
 
 
-def _riccati(a: Any, b: Any, c: Any, d: Any, penalty: Any) -> tuple[Any, Any] | None:
+def _riccati(
+    a: Floats, b: Floats, c: Floats, d: Floats, penalty: Floats
+) -> tuple[Floats, Floats] | None:
     """Return the stabilising, non-negative solution and its gain, if there is one.
 
     SciPy's own solver fails to order its pencil at one norm in thirty, which misleads a bisection.
@@ -189,7 +191,7 @@ def _riccati(a: Any, b: Any, c: Any, d: Any, penalty: Any) -> tuple[Any, Any] | 
         return None
     if decaying != size:
         return None
-    gain = -np.linalg.solve(r, d.T @ c + b.T @ solution)
+    gain = -np.linalg.solve(r, d.T @ c + b.T @ solution).astype(float)
     stable = np.linalg.eigvals(a + b @ gain).real.max() < -1e-6
     lowest, *_, highest = np.linalg.eigvalsh(solution)
     return (solution, gain) if stable and lowest > -1e-7 * max(highest, 1) else None

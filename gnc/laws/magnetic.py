@@ -39,7 +39,7 @@ class Unloading:
 def unload(
     dipole: Expr, disturbance: Expr, inertia: Expr, field: Expr, maximum: Expr, settings: Unloading
 ) -> Expr:
-    """Return the next second's dipole, which works off a GNC unit's estimated `disturbance`.
+    """Return the next second's dipole, which slowly cancels a GNC unit's estimated `disturbance`.
 
     That estimate, in rad/s^2, includes the torquers' own effect, so this is an integral law. The
     part of the dipole along the field does nothing, and fades.

@@ -1,19 +1,20 @@
 """Model predictive drag-free control, after Prieto and Ahmad (2005).
 
-A plant's state is its axes' displacements and then their rates, from a twin that moves exactly as
+A plant's state is its axes' displacements and then their rates, from a body that moves exactly as
 the reference asks. Its input is the residual: the acceleration beyond that reference. The time
 unit is one control step.
 
 The unknowns are the residuals of the 20 steps ahead, step by step, in units of `UNIT`. Working on
 them instead of the commands puts the disturbance's forecast into the bounds and nowhere else.
 
-Each tick tries the optimum without bounds on all four plants. Only a plant that it takes beyond a
-bound is screened for feasibility, and only a feasible one goes to the solver. One without a plan
-falls back: it forgets its state, and so the lost velocity, and cancels as much as the limits allow.
+Each tick tries the optimum without bounds on all four plants. Only a plant whose optimum crosses a
+bound is screened for feasibility, and only a feasible one goes to the solver. A plant without a
+plan falls back: it resets its state, and with it the lost velocity, and cancels as much as the
+limits allow.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import casadi as ca
@@ -66,25 +67,27 @@ def plant(name: str, turn_per_step: Expr, inertia: Expr) -> Plant:
 
 
 HORIZON = 20
-"""Of prediction and of control, in steps."""
+"""The horizon of prediction and of control, in steps."""
 UNIT = 1e-6
-"""In m/s^2 or rad/s^2. It keeps the numbers near 1, where the solver's tolerances apply."""
+"""The solver's unit in m/s^2 or rad/s^2. It keeps numbers near 1, where the tolerances apply."""
 TOLERANCE = 1e-6
 """A plan that misses a constraint by more than this is not flown."""
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The residual's own weight is 1. The paper's 3 x 3 matrix fits none of its plants."""
+    """The MPC's settings. The residual has weight 1; the paper's 3 x 3 matrix fits no plant."""
 
-    position_weight: Expr = quantity(1e-4, "1", "Of the displacement, with time in steps", 0, 1e3)
-    rate_weight: Expr = quantity(1e-2, "1", "Of its rate", 0, 1e3)
+    position_weight: Expr = quantity(1e-4, "1", "Cost of displacement, with time in steps", 0, 1e3)
+    rate_weight: Expr = quantity(1e-2, "1", "Cost of the displacement's rate", 0, 1e3)
     soft_limits: Expr = switch(False, "Penalise residuals beyond the output limits")
     linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
     angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
-    excess_weight: Expr = quantity(100, "1", "Of each step's excess over it", 1e-3, 1e4)
-    predictor_speed: Expr = quantity(0.15, "1", "Of the linear disturbances' forecast", 0, 1)
-    orbit_rate: Expr = quantity(1.17e-3, "rad/s", "In the plants' coupling terms", 0, 0.01)
+    excess_weight: Expr = quantity(100, "1", "Cost of exceeding a soft limit", 1e-3, 1e4)
+    predictor_speed: Expr = quantity(0.15, "1", "Speed of the linear predictors", 0, 1)
+    orbit_rate: Expr = quantity(
+        1.17e-3, "rad/s", "Orbital rate in the plants' coupling terms", 0, 0.01
+    )
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ def condense(plant: Plant, weights: Weights) -> Problem:
 def _condensers(axes: int) -> tuple[ca.Function, ca.Function]:
     """Return functions for all plants of a size, so that their C is compiled once.
 
-    The first gives the responses. The second, dearer one is left out where no cost is needed.
+    The first gives the responses. The second, costlier one is left out where no cost is needed.
     """
     size = 2 * axes
     transition, pushed = ca.MX.sym("A", size, size), ca.MX.sym("B", size, axes)
@@ -178,8 +181,8 @@ def solve_problem(
 ) -> tuple[Expr, Expr]:
     """Return the optimal residuals, and 1 if they meet the bounds and the terminal constraint.
 
-    `soft` has each axis's output limit, or infinity. Each residual gets a twin that is held within
-    it, and pays for its distance from the twin. So all inequalities are plain bounds.
+    `soft` has each axis's output limit, or infinity. Each residual gets a copy that is held within
+    it, and their distance has a cost. So all inequalities are plain bounds.
     """
     count = problem.axes * HORIZON
     tie = 2 * excess_weight * ca.DM.eye(count)
@@ -199,20 +202,27 @@ def solve_problem(
     return residuals, ca.sum1(misses <= TOLERANCE) == misses.shape[0]
 
 
-class AxisPlan(NamedTuple):
-    """What the controller keeps of one plant."""
+@dataclass(frozen=True)
+class AxisPlan:
+    """The controller's state for one plant."""
 
-    gain: Expr
-    measured: Expr
-    state: Expr
-    residual: Expr
-    bounded: Expr
-    solvable: Expr
-    planned: Expr
+    gain: Expr = quantity(0, "1", "Gain from the plant's state to the unconstrained optimum")
+    measured: Expr = quantity(0, "1", "The plant's state, as far as the accelerometers show it")
+    state: Expr = quantity(0, "1", "The plant's state when this tick's command takes effect")
+    residual: Expr = quantity(0, "1", "First step of the plan")
+    bounded: Expr = quantity(0, "1", "1 if the unconstrained optimum crosses a bound")
+    solvable: Expr = quantity(0, "1", "1 if the solver must run")
+    planned: Expr = quantity(0, "1", "1 if there is a feasible plan")
+
+
+def initial_plan(name: str) -> AxisPlan:
+    """Return the start values for one of the plants of `AXES`."""
+    each = (0.0,) * len(AXES[name])
+    return AxisPlan(each * 2 * HORIZON * len(each), each * 2, each * 2, each)
 
 
 Plans: TypeAlias = tuple[AxisPlan, ...]
-"""In the order of `AXES`."""
+"""A plan for each plant, in the order of `AXES`."""
 
 
 class MpcModel(NamedTuple):
@@ -228,53 +238,55 @@ def design(model: MpcModel) -> tuple[Expr, ...]:
     return tuple(unconstrained_gain(_problem(model, name)) for name in AXES)
 
 
-def plan_freely(plans: Plans, brief: LawInputs, loops: DragFree, model: MpcModel) -> Plans:
+def plan_freely(plans: Plans, inputs: LawInputs, loops: DragFree, model: MpcModel) -> Plans:
     """Advance each plant's state, and try the optimum without bounds."""
     # The last command has not shown in a measurement yet.
-    expected = loops.predicted - brief.references[6:12]
+    expected = loops.predicted - inputs.references[6:12]
     tried = []
     for (name, places), plan in zip(AXES.items(), plans, strict=True):
         axes, plant = list(places), _plant(model, name)
-        measured = plant.step(plan.measured, brief.deviation[axes] * (1 / UNIT))
+        measured = plant.step(plan.measured, inputs.deviation[axes] * (1 / UNIT))
         state = plant.step(measured, expected[axes] * (1 / UNIT))
         residuals = ca.reshape(plan.gain, -1, 2 * len(axes)) @ state
-        lowest, highest = _bounds(brief, loops, name)
+        lowest, highest = _bounds(inputs, loops, name)
         soft = ca.repmat(_soft_limits(model.weights, name), HORIZON)
         crossed = (residuals < lowest) + (residuals > highest) + (ca.fabs(residuals) > soft)
-        free, on = ca.sum1(crossed) == 0, brief.closed[axes[0]]
+        free, on = ca.sum1(crossed) == 0, inputs.closed[axes[0]]
         first = residuals[: len(axes)]
         tried.append(AxisPlan(plan.gain, measured, state, first, on * (1 - free), 0, on * free))
     return tuple(tried)
 
 
-def screen(name: str, state: Expr, brief: LawInputs, loops: DragFree, model: MpcModel) -> Expr:
+def screen(name: str, state: Expr, inputs: LawInputs, loops: DragFree, model: MpcModel) -> Expr:
     """Return 1 unless the plant is proven to have no feasible plan."""
-    return 1 - out_of_reach(_problem(model, name), state, *_bounds(brief, loops, name))
+    return 1 - out_of_reach(_problem(model, name), state, *_bounds(inputs, loops, name))
 
 
 def solve(
-    name: str, state: Expr, brief: LawInputs, loops: DragFree, model: MpcModel
+    name: str, state: Expr, inputs: LawInputs, loops: DragFree, model: MpcModel
 ) -> tuple[Expr, Expr]:
     """Return the first step of the plan within the bounds, and 1 if it is feasible."""
     residuals, feasible = solve_problem(
         _problem(model, name),
         state,
-        *_bounds(brief, loops, name),
+        *_bounds(inputs, loops, name),
         _soft_limits(model.weights, name),
         model.weights.excess_weight,
     )
     return residuals[: len(AXES[name])], feasible
 
 
-def apply(plans: Plans, brief: LawInputs, beyond_reach: Expr) -> tuple[Plans, Expr, Expr, Expr]:
+def apply(plans: Plans, inputs: LawInputs, beyond_reach: Expr) -> tuple[Plans, Expr, Expr, Expr]:
     """Return the plans, six commands, 1 if a bound shapes a plan, and 1 if a plant has none."""
-    wanted, kept = ca.vertsplit(brief.cancelling), []
+    wanted, kept = ca.vertsplit(inputs.cancelling), []
     constrained = fallen_back = 0
     for axes, plan in zip(AXES.values(), plans, strict=True):
         for axis, residual in zip(axes, ca.vertsplit(plan.residual), strict=True):
-            command = clip(wanted[axis] + residual * UNIT, brief.lowest[axis], brief.highest[axis])
+            command = clip(
+                wanted[axis] + residual * UNIT, inputs.lowest[axis], inputs.highest[axis]
+            )
             wanted[axis] = ca.if_else(plan.planned, command, wanted[axis])
-        kept.append(plan._replace(measured=(1 - beyond_reach) * plan.planned * plan.measured))
+        kept.append(replace(plan, measured=(1 - beyond_reach) * plan.planned * plan.measured))
         constrained = ca.fmax(constrained, plan.bounded)
         fallen_back = ca.fmax(fallen_back, plan.bounded * (1 - plan.planned))
     return tuple(kept), ca.vertcat(*wanted), constrained, fallen_back
@@ -288,13 +300,13 @@ def _problem(model: MpcModel, name: str) -> Problem:
     return condense(_plant(model, name), model.weights)
 
 
-def _bounds(brief: LawInputs, loops: DragFree, name: str) -> tuple[Expr, Expr]:
+def _bounds(inputs: LawInputs, loops: DragFree, name: str) -> tuple[Expr, Expr]:
     """Return the residuals that the least and the greatest command leave, at each step ahead."""
     axes = list(AXES[name])
     forecast = ca.vec(loops.slope[axes] @ ca.DM(range(HORIZON)).T) * (1 / UNIT)
     lowest, highest = (
-        ca.repmat((limit - brief.cancelling)[axes] * (1 / UNIT), HORIZON) + forecast
-        for limit in (brief.lowest, brief.highest)
+        ca.repmat((limit - inputs.cancelling)[axes] * (1 / UNIT), HORIZON) + forecast
+        for limit in (inputs.lowest, inputs.highest)
     )
     return lowest, highest
 

@@ -1,8 +1,9 @@
 """How a GNC unit runs a user's control law in one of its slots.
 
-The hand-over needs nothing from the law, so it is the same for matrices, Python and FMUs. When an
-axis turns active, the error and the gap between the two laws' commands are noted. Both are taken
-off, so that the law starts from no error and the command does not step, and both then fade.
+The user's law takes over from the unit's own without a bump. When an axis turns active, the
+error and the gap between the two laws' commands are noted. Both are taken off, so that the law
+starts from no error and the command does not step, and both then fade. This needs nothing from the
+law, so it is the same for matrices, Python and FMUs.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from gnc.allocation.dispatch import Actuators
 from orbit.maths.symbols import Expr, clip, quantity
 
 FADE_S = 60.0
+_LEAST_IDLE = 1e-3
 
 
 class SlotSignals(NamedTuple):
@@ -27,11 +29,11 @@ class SlotSignals(NamedTuple):
 
 @dataclass(frozen=True)
 class Handover:
-    """One element for each axis."""
+    """The state of the hand-over, with one element for each axis."""
 
     active: Expr = quantity(1, "1", "1 where the law was active in the last period")
-    error: Expr = quantity(0, "1", "Taken off the error")
-    gap: Expr = quantity(0, "1", "Added to the law's command")
+    error: Expr = quantity(0, "1", "Offset that is taken off the law's error")
+    gap: Expr = quantity(0, "1", "Offset that is added to the law's command")
 
 
 def initial_handover(axes: int) -> Handover:
@@ -58,7 +60,7 @@ def take_over(
 def call_traced(
     law: ca.Function, state: Expr, running: Expr, active: Expr, reads: tuple[Expr, ...]
 ) -> tuple[Expr, Expr, Expr]:
-    """Step a traced law. Return its state, 1 unless it is to start afresh, and its command."""
+    """Step a traced law. Return its state, 0 if it must restart or else 1, and its command."""
     state, command = law(state, running, *reads)
     return state, ca.mmax(active), command
 
@@ -69,7 +71,7 @@ def _faded(value: Expr, period_s: float) -> Expr:
 
 
 class Matrices(NamedTuple):
-    """Stored by column. A system with one input and one output serves each axis."""
+    """The law x(k + 1) = A x + B e, u = C x + D e, by column. A scalar law serves each axis."""
 
     A: Expr
     B: Expr
@@ -82,7 +84,7 @@ class Matrices(NamedTuple):
 
 
 class LawState(NamedTuple):
-    """What the law keeps. It starts afresh whenever it has been out of charge."""
+    """The state of a law of matrices. It restarts from zero whenever it has been inactive."""
 
     state: Expr
     count: Expr
@@ -106,11 +108,8 @@ def step_matrices(
     return LawState(following, count * (count < law.periods), ca.mmax(signals.active)), command
 
 
-_LEAST_IDLE = 1e-3
-
-
 def allocation_signals(demand: Expr, thrusters: int) -> tuple[Expr, Expr]:
-    """Return what the law reads, and that it is always active."""
+    """Return the error and the `active` flags of an allocation law, which is always active."""
     return demand, ca.DM.ones(thrusters)
 
 

@@ -1,4 +1,4 @@
-"""How far an angle may have strayed without its sensor, and how the sensor is taken back."""
+"""Coast through a sensor's outage: track the attitude's uncertainty, and reacquire the sensor."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,18 +18,18 @@ RELEARNING = 0.98
 UNCALIBRATED = 2e-8
 """The error of a coast before science mode, rad/s^2: the scatter of the fast predictors."""
 OFFSET_FADE = 1 - 1 / 600
-"""Roll that built up in an outage is given back so slowly that it stays out of the science band."""
+"""Roll that built up in an outage is removed so slowly that it stays out of the science band."""
 
 
 @dataclass(frozen=True)
 class CoastBounds:
-    """What the unit assumes of its errors while it coasts, and how much it puts up with."""
+    """The errors that the unit assumes while it coasts, and the uncertainty that it tolerates."""
 
     coast_acceleration: Expr = quantity(
         (5e-10, 5e-9, 5e-9), "rad/s2", "Assumed error of a coast in science mode, by axis", 0
     )
     blind_acceleration: Expr = quantity(
-        2e-7, "rad/s2", "The same without accelerometer or in saturation", 0
+        2e-7, "rad/s2", "Assumed error of a coast without accelerometer or in saturation", 0
     )
     frame_drift: Expr = quantity(3e-8, "rad/s", "Assumed error of the frame without fixes", 0)
     uncertain_tilt: Expr = quantity(
@@ -40,12 +40,12 @@ class CoastBounds:
 
 @dataclass(frozen=True)
 class Coast:
-    """Vectors of three are roll, pitch and yaw."""
+    """The state of coasting. Vectors of three are roll, pitch and yaw."""
 
     angle: Expr = quantity((0, 0, 0), "rad", "Uncertainty of the predicted angle")
     rate: Expr = quantity((0, 0, 0), "rad/s", "Uncertainty of its rate")
-    offset: Expr = quantity((0, 0), "rad", "Added to the measured roll, and what it is heading for")
-    disturbance: Expr = quantity((0, 0, 0), "rad/s2", "From before the accelerometer's outage")
+    offset: Expr = quantity((0, 0), "rad", "Offset on the measured roll, and the offset's target")
+    disturbance: Expr = quantity((0, 0, 0), "rad/s2", "Estimate before the accelerometer's outage")
     blind: Expr = quantity(0, "1", "1 while the accelerometer is silent")
 
 
@@ -81,7 +81,7 @@ def reacquire_sensors(
     gap: Gap,
     limits: Monitors,
 ) -> tuple[Coast, Pointing, Angles, Measurements]:
-    """Let a sensor that returns, or a frame that is found again, move no command at once.
+    """Reacquire a sensor or the frame after an outage, without a step in the command.
 
     In science mode the difference goes into an offset that fades. Otherwise, or if it is too
     large for science, the predictor starts again on the measurement. `missed` flags the tilt
@@ -100,7 +100,7 @@ def reacquire_sensors(
     heading = ca.if_else(back * gentle, offset, heading)
     return (
         replace(coast, offset=ca.vertcat(offset, heading)),
-        # The tilt sensor comes back as it first came: through the handover.
+        # The tilt sensor returns through the same handover as at its first use.
         replace(state, on_tilt=state.on_tilt * (1 - missed[0])),
         replace(attitude, angle=attitude.angle + restarted * jump),
         replace(seen, star_tracker=seen.star_tracker + ca.vertcat(offset, 0, 0)),
@@ -108,7 +108,7 @@ def reacquire_sensors(
 
 
 def restore_disturbance(coast: Coast, attitude: Angles, silent: Expr) -> tuple[Coast, Angles]:
-    """Forget the torque that the attitude model took on while the accelerometer was silent.
+    """Drop the torque that the attitude model estimated while the accelerometer was silent.
 
     The accelerometer loops cancel it again within a second of their return.
     """
@@ -133,5 +133,5 @@ def grow_uncertainty(
 
 
 def uncertainty(coast: Coast, aids: CoastInputs) -> Expr:
-    """Return that of roll, pitch and yaw from the true frame, rad. Tilt needs no frame."""
+    """Return the uncertainty of roll, pitch and yaw in rad. Only roll depends on the frame."""
     return coast.angle + ca.vertcat(aids.bounds.frame_drift * aids.gap.length, 0, 0)

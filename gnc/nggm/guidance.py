@@ -1,7 +1,8 @@
 """The intended attitude: the formation frame (FLOF) from GNSS, and a roll towards the Sun.
 
-The state is the quaternion of eq. (12) with a third-order stochastic model of its rate, closed by
-the dynamic noise estimator. It runs on the time of the link's fixes, a known age behind the clock.
+The frame's state is the quaternion of eq. (12) with a third-order stochastic model of its rate,
+closed by the dynamic noise estimator. It runs on the time of the link's fixes, a known age behind
+the clock.
 
 The roll follows the Sun's elevation above the orbit plane, which changes over weeks. Following
 the Sun around each orbit instead would put angular acceleration into the science band.
@@ -19,7 +20,7 @@ from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, choose, clip, quantity
 
 ACCELERATION_FADE = 1 - 1 / 600
-"""The frame's acceleration swings with the orbit, so a long coast must not hold on to it."""
+"""The frame's acceleration swings with the orbit, so its estimate fades while there is no fix."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Frame:
         (1, 0, 0, 0), "1", "GCRS-from-FLOF at the next fix's instant", kind="quaternion"
     )
     age: Expr = quantity(1, "s", "Age of the fixes on arrival")
-    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the prediction")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
     known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
 
 
@@ -48,14 +49,14 @@ def predict_frame(
 ) -> tuple[Frame, Angles, Expr]:
     """Advance by one fix. Also return whether the fix was used.
 
-    A believed error beyond the gate restarts the predictor on the fix: filtering so large a step
+    An accepted error beyond the gate restarts the predictor on the fix: filtering so large a step
     would be fed forward to the thrusters.
     """
     measured = quaternion.from_matrix(frames.orbital_frame(pair.centre, pair.separation))
     error = quaternion.error_angles(frame.attitude, measured)
-    wild = ca.logic_or(ca.sumsqr(error) > gate**2, 1 - frame.known)
-    doubt, trusted = navigation.screen(frame.doubt, pair.valid, wild)
-    restart = trusted * wild
+    outlier = ca.logic_or(ca.sumsqr(error) > gate**2, 1 - frame.known)
+    count, trusted = navigation.screen(frame.rejection_count, pair.valid, outlier)
+    restart = trusted * outlier
 
     measured_rate = frames.orbital_frame_rate(
         pair.centre, pair.centre_velocity, pair.separation, pair.separation_rate
@@ -66,11 +67,11 @@ def predict_frame(
     attitude = quaternion.turned(ca.if_else(restart, measured, frame.attitude), angles.rate)
 
     gains = dynamic_gains(speed, EQUAL)
-    angles = navigation.predict_angles(angles, error, 0, gains, trusted * (1 - wild))
+    angles = navigation.predict_angles(angles, error, 0, gains, trusted * (1 - outlier))
     fade = ca.if_else(trusted, 1, ACCELERATION_FADE)
     angles = replace(angles, angle=zero, disturbance=fade * angles.disturbance)
     age = ca.if_else(trusted, time - pair.time, frame.age)
-    return Frame(attitude, age, doubt, ca.fmax(frame.known, trusted)), angles, trusted
+    return Frame(attitude, age, count, ca.fmax(frame.known, trusted)), angles, trusted
 
 
 def frame_now(frame: Frame, angles: Angles) -> Motion:
@@ -93,9 +94,9 @@ J2000_MJD = 51544.5
 class Roll:
     """The reference roll from the formation frame."""
 
-    angle: Expr = quantity(0, "rad", "Roll")
+    angle: Expr = quantity(0, "rad", "Reference roll")
     rate: Expr = quantity(0, "rad/s", "Its mean rate over the next step")
-    target: Expr = quantity(0, "rad", "Where it is heading")
+    target: Expr = quantity(0, "rad", "The roll that the reference is heading for")
 
 
 def sun_direction(modified_julian_date: Expr) -> Expr:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from gnc import navigation
-from gnc.allocation import dispatch, failures, general
+from gnc.allocation import dispatch
 from gnc.laws import drag_free
 from gnc.laws.drag_free import DragFree, LawInputs, shifted
 from gnc.laws.user import SlotSignals
@@ -28,41 +28,67 @@ class Handshake:
     bias: Expr = quantity((0, 0, 0), "rad/s2", "Calibrated bias of the angular accelerometer")
     shortfall: Expr = quantity((0, 0, 0), "rad/s", "Applied less demanded, summed this second")
     trouble: Expr = quantity((0, 0), "1", "Saturation, and a lost sample, seen this second")
-    doubt: Expr = quantity(navigation.ACCEPT_ANY, "1", "Doubt in the accelerometer's prediction")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
     mode: Expr = quantity(0, "1", "The mode in force")
 
 
-def observe(
-    loops: DragFree,
-    shared: Handshake,
-    brief: LawInputs,
-    sensed: Accelerometer,
-    outside: Expr,
-    actuators: dispatch.Actuators,
-    linear_speed: Expr,
-    tuning: Tuning,
-    monitors: Monitors,
-) -> tuple[DragFree, Handshake, LawInputs]:
-    """Predict the disturbance, and brief the drag-free law: eq. (1) to (4).
+class NggmStates(NamedTuple):
+    """All that the unit's own loops keep. `coast` is None unless it coasts through outages."""
 
-    `outside` joins the reference of the linear loops, in m/s^2 and body axes.
+    frame: guidance.Frame
+    frame_angles: Angles
+    roll: guidance.Roll
+    attitude: Angles
+    pointing: pointing.Pointing
+    supervisor: modes.Supervisor
+    loops: DragFree
+    handshake: Handshake
+    law_inputs: LawInputs
+    coast: coasting.Coast | None
+
+
+class NggmParameters(NamedTuple):
+    """The unit's settings, and the thrusters with their rated limits."""
+
+    tuning: Tuning
+    monitors: Monitors
+    actuators: dispatch.Actuators
+    linear_speed: Expr
+    """The speed of the three linear predictors, which depends on the drag-free law."""
+
+
+class Measured(NamedTuple):
+    """The measurements of the 1 s tasks. In an outage the pair may be a predicted one."""
+
+    pair: Pair
+    tracker: StarTracker
+    tilt: Tilt
+
+
+def observe(
+    unit: NggmStates, sensed: Accelerometer, added_reference: Expr, known: NggmParameters
+) -> NggmStates:
+    """Predict the disturbance, and prepare the inputs of the drag-free law: eq. (1) to (4).
+
+    `added_reference` joins the reference of the linear loops, in m/s^2 and body axes.
     """
+    loops, shared, tuning, monitors = unit.loops, unit.handshake, known.tuning, known.monitors
     measured = ca.vertcat(sensed.linear, sensed.angular - shared.bias)
-    wild = navigation.is_outlier(
-        measured - loops.predicted, monitors.linear_gate, monitors.angular_gate
-    )
-    doubt, trusted = navigation.screen(shared.doubt, sensed.valid, wild)
+    error = measured - loops.predicted
+    outlier = navigation.is_outlier(error, monitors.linear_gate, monitors.angular_gate)
+    count, trusted = navigation.screen(shared.rejection_count, sensed.valid, outlier)
     seen = ca.if_else(trusted, measured, loops.predicted)
-    gains = drag_free.six_gains(linear_speed, tuning.drag_free_speed, order=4)
+    gains = drag_free.six_gains(known.linear_speed, tuning.drag_free_speed, order=4)
     loops = drag_free.predict(loops, measured, gains, trusted)
 
     reference = shared.reference + shared.ramp
-    whole = reference + ca.vertcat(outside, 0, 0, 0)
+    whole = reference + ca.vertcat(added_reference, 0, 0, 0)
     closed = ca.vertcat(ca.repmat(tuning.drag_free, 3), 1, 1, 1)
-    cancelling = drag_free.command(loops, whole, closed)
-    brief = drag_free.law_inputs(brief, whole, seen, cancelling, _outer_limits(actuators), closed)
+    cancelling, limits = drag_free.command(loops, whole, closed), _outer_limits(known.actuators)
+    inputs = drag_free.law_inputs(unit.law_inputs, whole, seen, cancelling, limits, closed)
     trouble = ca.vertcat(shared.trouble[0], ca.fmax(shared.trouble[1], 1 - trusted))
-    return loops, replace(shared, reference=reference, trouble=trouble, doubt=doubt), brief
+    shared = replace(shared, reference=reference, trouble=trouble, rejection_count=count)
+    return unit._replace(loops=loops, handshake=shared, law_inputs=inputs)
 
 
 def _outer_limits(actuators: dispatch.Actuators) -> tuple[Expr, Expr]:
@@ -75,84 +101,46 @@ def _outer_limits(actuators: dispatch.Actuators) -> tuple[Expr, Expr]:
 
 
 def dispatch_thrust(
-    loops: DragFree,
-    shared: Handshake,
-    allocation: dispatch.Shared,
-    actuators: dispatch.Actuators,
-    tick_s: float,
-) -> tuple[DragFree, Handshake, Expr]:
-    """Return the thrust commands last, and tell both embedded models what they nominally apply."""
+    unit: NggmStates, allocation: dispatch.Shared, actuators: dispatch.Actuators, tick_s: float
+) -> tuple[NggmStates, Expr]:
+    """Return the thrust commands, and tell both embedded models what they nominally apply."""
+    shared = unit.handshake
     commands, applied = dispatch.fire(actuators, allocation.shares)
     shortfall = shared.shortfall + (applied[3:] - allocation.demand[3:]) * tick_s
     trouble = ca.vertcat(ca.fmax(shared.trouble[0], allocation.saturated), shared.trouble[1])
     shared = replace(shared, shortfall=shortfall, trouble=trouble)
-    return replace(loops, applied=applied), shared, commands
+    return unit._replace(loops=replace(unit.loops, applied=applied), handshake=shared), commands
 
 
-def watch_thrusters(
-    state: failures.Watch,
-    nominal: general.Reach,
-    thrusts: Expr,
-    loops: DragFree,
-    limits: failures.Thresholds,
-    monitors: Monitors,
-    ticks_per_second: int,
-) -> failures.Watch:
-    """Look for a failed thruster in the loops' disturbance, at the end of each second."""
-    wild = navigation.is_outlier(loops.predicted, monitors.linear_gate, monitors.angular_gate)
-    return failures.watch(
-        state, nominal, thrusts, loops.disturbance, wild, limits, ticks_per_second
-    )
-
-
-class NggmStates(NamedTuple):
-    """The states that `point` advances."""
-
-    frame: guidance.Frame
-    frame_angles: Angles
-    roll: guidance.Roll
-    attitude: Angles
-    pointing: pointing.Pointing
-    supervisor: modes.Supervisor
-    loops: DragFree
-    handshake: Handshake
-    brief: LawInputs
-    coast: coasting.Coast | None = None
-
-
-def find_sun(
-    target: Expr, fix: Gnss, epoch_day: Expr, epoch_second: Expr, time: Expr, tuning: Tuning
-) -> Expr:
-    """Return the roll to aim for, in rad, by the on-board solar ephemeris."""
-    sun = guidance.sun_direction(epoch_day + (epoch_second + time) / 86400)
+def find_sun(target: Expr, fix: Gnss, epoch: tuple[Expr, Expr], time: Expr, tuning: Tuning) -> Expr:
+    """Return the roll to aim for, in rad. `epoch` is a modified Julian day and a second in it."""
+    sun = guidance.sun_direction(epoch[0] + (epoch[1] + time) / 86400)
     aimed = guidance.sun_roll(sun, fix.position, fix.velocity, tuning.sun_roll_limit)
     return ca.if_else(fix.valid, aimed, target)
 
 
 def point(
     unit: NggmStates,
-    pair: Pair,
-    tracker: StarTracker,
-    tilt: Tilt,
+    measured: Measured,
     formation_gcrs: Expr,
     time: Expr,
-    tuning: Tuning,
-    monitors: Monitors,
-    aids: coasting.CoastInputs | None = None,
+    known: NggmParameters,
+    aids: coasting.CoastInputs,
 ) -> NggmStates:
     """Predict the frame, choose the mode, and measure the attitude for the pointing law.
 
-    With `aids` the unit coasts through outages, and `pair` is predicted where there is no fix.
+    `aids` are read only by a unit that coasts through outages.
     """
+    (pair, tracker, tilt), tuning, monitors = measured, known.tuning, known.monitors
     shared, loops, coast = unit.handshake, unit.loops, unit.coast
     frame, frame_angles, unsure = unit.frame, unit.frame_angles, 0
-    if coast and aids:
+    if coast:
         frame, frame_angles = coasting.reacquire_frame(frame, frame_angles, pair, aids.gap)
         unsure = ca.mmax(coast.angle[1:]) > aids.bounds.uncertain_tilt
     frame, frame_angles, frame_seen = guidance.predict_frame(
         frame, frame_angles, pair, time, tuning.frame_speed, monitors.frame_gate
     )
-    if aids:
+    if coast:
         frame_seen *= aids.gap.length == 0
     frame_now = guidance.frame_now(frame, frame_angles)
     frame_now = replace(frame_now, acceleration=tuning.feed_forward * frame_now.acceleration)
@@ -181,20 +169,14 @@ def point(
         tilt_valid=tilt.valid,
     )
     state = unit.pointing
-    if coast and aids:
+    if coast:
         coast, attitude = coasting.restore_disturbance(coast, attitude, shared.trouble[1])
+        missed = unit.supervisor.troubled[2:4] > 0
         coast, state, attitude, seen = coasting.reacquire_sensors(
-            coast,
-            state,
-            attitude,
-            seen,
-            mode,
-            unit.supervisor.troubled[2:4] > 0,
-            aids.gap,
-            monitors,
+            coast, state, attitude, seen, mode, missed, aids.gap, monitors
         )
     state, attitude = pointing.measure(state, attitude, seen, mode, monitors)
-    if coast and aids:
+    if coast:
         coast = coasting.grow_uncertainty(coast, state, mode, shared.trouble, aids.bounds)
     formation = quaternion.to_matrix(intended.attitude).T @ formation_gcrs
     shared = replace(
@@ -204,9 +186,9 @@ def point(
         bias=shared.bias + bias,
         mode=mode,
     )
-    brief = shifted(unit.brief, -bias)
+    inputs = shifted(unit.law_inputs, -bias)
     return NggmStates(
-        frame, frame_angles, roll, attitude, state, supervisor, loops, shared, brief, coast
+        frame, frame_angles, roll, attitude, state, supervisor, loops, shared, inputs, coast
     )
 
 

@@ -17,7 +17,7 @@ from orbit.maths.symbols import Expr, quantity
 
 @dataclass(frozen=True)
 class Supervisor:
-    """Counters in seconds."""
+    """The counters of the mode logic, in seconds."""
 
     troubled: Expr = quantity(
         (0,) * 5, "s", "Time of saturation, and without accelerometer, tilt, tracker and frame"

@@ -22,7 +22,7 @@ HANDOVER_FADE = 1 - 1 / 60
 class Pointing:
     """What the attitude loop keeps beside its predictor."""
 
-    doubt: Expr = quantity((navigation.ACCEPT_ANY,) * 3, "1", "Doubt in the prediction")
+    rejection_count: Expr = quantity((navigation.ACCEPT_ANY,) * 3, "1", "Recently rejected samples")
     started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
     on_tilt: Expr = quantity(0, "1", "1 while pitch and yaw come from the tilt sensor")
     handover: Expr = quantity((0, 0), "rad", "Added to pitch and yaw after a change of sensor")
@@ -63,9 +63,11 @@ def measure(
     state, attitude, error, valid = _model_error(state, attitude, seen, mode)
     across = ca.if_else(state.on_tilt, limits.tilt_gate, limits.star_tracker_gate)
     gate = ca.vertcat(limits.star_tracker_gate, across, across)
-    doubt, trusted = navigation.screen(state.doubt, valid, ca.fabs(error) > gate)
+    count, trusted = navigation.screen(state.rejection_count, valid, ca.fabs(error) > gate)
     measured = attitude.angle + ca.if_else(trusted, error, 0)
-    return replace(state, doubt=doubt, measured=measured, error=error, trusted=trusted), attitude
+    return replace(
+        state, rejection_count=count, measured=measured, error=error, trusted=trusted
+    ), attitude
 
 
 def aim(attitude: Angles, mode: Expr, tuning: Tuning) -> Expr:

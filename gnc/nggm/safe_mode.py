@@ -1,6 +1,7 @@
 """Coarse attitude control, which damps a tumble, slews to the frame and holds a safe mode.
 
-The time step is 1 s. Rates are inertial and in body axes.
+Each second the mode manager chooses between these coarse loops and the fine ones, and notes why the
+mode changed. The time step is 1 s. Rates are inertial and in body axes.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ from gnc.signals import (
     SAFE,
     SCIENCE,
     SLEWING,
+    Accelerometer,
     Gyro,
     StarTracker,
     SunSensor,
@@ -32,14 +34,16 @@ from orbit.maths import quaternion
 from orbit.maths.frames import inertia_matrix, unit
 from orbit.maths.symbols import Expr, choose, quantity
 
+PROGRESS = 0.95
+"""Detumbling makes progress when the momentum falls to this share of its lowest so far."""
 ANGLE_GAIN, RATE_GAIN = 0.01, 0.04
-"""In 1/s. Together they damp the loop critically, at 0.02 rad/s."""
+"""The gains in 1/s. Together they damp the loop critically, at 0.02 rad/s."""
 SLEW_SHARE = 0.2
-"""Of the weakest axis's reach: for braking, and for the gyroscopic torque of the slew itself."""
+"""The share of the weakest axis's reach that braking, or a slew's gyroscopic torque, may take."""
 SUN_GAIN = 1 / 600
-"""In 1/s: slow enough to average the Sun sensors' noise, fast enough against the gyro's bias."""
+"""The Sun sensors' gain in 1/s. It averages their noise, and still corrects the gyro's drift."""
 BIAS_GAIN = 1 / 500
-"""In 1/s, of the gyro's bias, which is learnt while the fine loops hold the attitude."""
+"""The gain in 1/s by which the gyro's bias is estimated while the fine loops hold the attitude."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class CoarseEstimate:
 
     attitude: Expr = quantity((1, 0, 0, 0), "1", "GCRS-from-body quaternion", kind="quaternion")
     rate: Expr = quantity((0, 0, 0), "rad/s", "The gyro's reading less its bias")
-    bias: Expr = quantity((0, 0, 0), "rad/s", "Of the gyro")
-    known: Expr = quantity(0, "1", "1 while the attitude descends from a star tracker's sample")
+    bias: Expr = quantity((0, 0, 0), "rad/s", "Estimated bias of the gyro")
+    known: Expr = quantity(0, "1", "1 once a star tracker's sample has fixed the attitude")
 
 
 class Agility(NamedTuple):
@@ -60,14 +64,14 @@ class Agility(NamedTuple):
 
 
 def slew_rate(reach: Expr) -> Expr:
-    """Return the rate in rad/s whose gyroscopic torque leaves the thrusters in charge."""
+    """Return the rate in rad/s up to which the thrusters easily overcome the gyroscopic torque."""
     return ca.sqrt(SLEW_SHARE * ca.mmin(reach))
 
 
 def estimate_attitude(
     last: CoarseEstimate, gyro: Gyro, tracker: StarTracker, sun: SunSensor, sun_gcrs: Expr
 ) -> CoarseEstimate:
-    """Take the star tracker's attitude. Without it, follow the gyro and lean on the Sun.
+    """Take the star tracker's attitude. Without it, integrate the gyro and correct by the Sun.
 
     The Sun gives two axes. The turn about its direction rests on the gyro alone. While the gyro is
     silent, its last rate stands.
@@ -75,8 +79,8 @@ def estimate_attitude(
     rate = ca.if_else(gyro.valid, gyro.rate - last.bias, last.rate)
     moved = quaternion.product(last.attitude, quaternion.from_rotation((last.rate + rate) / 2))
     expected = quaternion.to_matrix(moved).T @ sun_gcrs
-    leant = quaternion.turned(moved, sun.valid * SUN_GAIN * ca.cross(sun.direction, expected))
-    attitude = ca.if_else(tracker.valid, tracker.attitude, leant)
+    corrected = quaternion.turned(moved, sun.valid * SUN_GAIN * ca.cross(sun.direction, expected))
+    attitude = ca.if_else(tracker.valid, tracker.attitude, corrected)
     return CoarseEstimate(attitude, rate, last.bias, ca.fmax(last.known, tracker.valid))
 
 
@@ -108,10 +112,6 @@ def turn(state: CoarseEstimate, intended: Motion, body: Agility) -> Expr:
     return -RATE_GAIN * (relative_rate + closing * unit(error)) - ca.solve(body.inertia, known)
 
 
-PROGRESS = 0.95
-"""Detumbling makes progress when the momentum falls to this share of its lowest so far."""
-
-
 class Reason(IntEnum):
     """Why a mode was entered."""
 
@@ -130,7 +130,7 @@ class Reason(IntEnum):
 
     @property
     def text(self) -> str:
-        """As the summary gives it."""
+        """The reason in words, for the summary."""
         return self.name.lower().replace("_", " ").replace("gnss", "GNSS")
 
 
@@ -139,19 +139,19 @@ class Capture:
     """Where the coarse loops take over from the fine ones, and hand back."""
 
     slew_angle: Expr = quantity(0.05, "rad", "Error at which the coarse loops take over", 0)
-    capture_angle: Expr = quantity(3e-3, "rad", "Error under which they hand back", 0)
-    capture_rate: Expr = quantity(2e-5, "rad/s", "Rate error under which they hand back", 0)
+    capture_angle: Expr = quantity(3e-3, "rad", "Error under which the fine loops resume", 0)
+    capture_rate: Expr = quantity(2e-5, "rad/s", "Rate error under which the fine loops resume", 0)
 
 
 @dataclass(frozen=True)
 class ModeManager:
-    """The state of the logic."""
+    """The state of the logic that chooses between the fine and the coarse loops."""
 
     coarse: Expr = quantity(0, "1", "The mode while the coarse loops steer, else 0")
     mode: Expr = quantity(POINTING, "1", "The mode to publish")
     reason: Expr = quantity(0, "1", "Why it was entered; 0 at the start")
-    command: Expr = quantity((0, 0, 0), "rad/s2", "Of the coarse loops")
-    momentum: Expr = quantity(0, "N.m.s", "The least of this tumble")
+    command: Expr = quantity((0, 0, 0), "rad/s2", "Command of the coarse loops")
+    momentum: Expr = quantity(0, "N.m.s", "Least angular momentum so far in this tumble")
     stalled: Expr = quantity(0, "s", "Time of saturation since the last progress")
 
 
@@ -161,39 +161,34 @@ class CoarseSensors(NamedTuple):
     gyro: Gyro
     sun: SunSensor
     tracker: StarTracker
-    accelerometer_valid: Expr
+    accelerometer: Accelerometer
 
 
 class CoarseParameters(NamedTuple):
-    """The nominal moments and products of inertia, orbital rate and period, and time zero."""
+    """The nominal moments and products of inertia, orbital rate and period, epoch and limits."""
 
     moments: Expr
     products: Expr
     rate: Expr
     period: Expr
-    epoch_day: Expr
-    epoch_second: Expr
+    epoch: tuple[Expr, Expr]
+    capture: Capture
+    bounds: coasting.CoastBounds
 
 
 class CoarseStates(NamedTuple):
     """What `steer` advances."""
 
-    overseer: ModeManager
+    manager: ModeManager
     estimate: CoarseEstimate
     unit: NggmStates
 
 
 def monitor(
-    state: ModeManager,
-    estimate: CoarseEstimate,
-    unit: NggmStates,
-    coast: coasting.Coast,
-    gyro: Gyro,
-    known: CoarseParameters,
-    bounds: coasting.CoastBounds,
-    capture: Capture,
-) -> tuple[ModeManager, CoarseEstimate]:
-    """Call on the coarse loops when the fine ones cannot hold. Until then, calibrate the gyro."""
+    given: CoarseStates, coast: coasting.Coast, gyro: Gyro, known: CoarseParameters
+) -> CoarseStates:
+    """Start the coarse loops when the fine ones cannot hold. Until then, calibrate the gyro."""
+    (state, estimate, unit), capture, bounds = given, known.capture, known.bounds
     tumbling = ca.sumsqr(gyro.rate) > (known.rate + 3 * slew_rate(_reach(unit))) ** 2
     astray = ca.sumsqr(unit.pointing.measured) > capture.slew_angle**2
     unsure = unit.pointing.started * (ca.mmax(coast.angle) > bounds.uncertain_attitude)
@@ -203,27 +198,23 @@ def monitor(
     settled = gyro.valid * (unit.handshake.mode != POINTING) * ca.mmin(unit.pointing.trusted)
     error = gyro.rate - estimate.bias - _intended(unit).rate - unit.attitude.rate
     bias = estimate.bias + settled * BIAS_GAIN * error
-    return replace(state, coarse=coarse), replace(estimate, bias=bias)
+    return CoarseStates(replace(state, coarse=coarse), replace(estimate, bias=bias), unit)
 
 
 def steer(
-    given: CoarseStates,
-    sensors: CoarseSensors,
-    known: CoarseParameters,
-    capture: Capture,
-    time: Expr,
+    given: CoarseStates, sensors: CoarseSensors, known: CoarseParameters, time: Expr
 ) -> CoarseStates:
     """Run the coarse loops for a second, and keep the fine ones ready to take over."""
-    state, last, unit = given
+    (state, last, unit), capture = given, known.capture
     intended, entering = _intended(unit), state.mode < DETUMBLING
-    # `estimate` advances by a second, so the fine loops' attitude is taken a second back.
+    # `estimate_attitude` advances by a second, so the fine loops' attitude is taken a second back.
     inherited = CoarseEstimate(
         quaternion.turned(intended.attitude, unit.attitude.angle - intended.rate),
         intended.rate,
         last.bias,
         unit.pointing.started * (state.coarse == SAFE),
     )
-    sun = guidance.sun_direction(known.epoch_day + (known.epoch_second + time) / 86400)
+    sun = guidance.sun_direction(known.epoch[0] + (known.epoch[1] + time) / 86400)
     estimate = estimate_attitude(
         choose(entering, inherited, last), sensors.gyro, sensors.tracker, sensors.sun, sun
     )
@@ -260,14 +251,14 @@ def steer(
     )
 
 
-def override(brief: LawInputs, loops: DragFree, state: ModeManager) -> LawInputs:
+def override(inputs: LawInputs, loops: DragFree, state: ModeManager) -> LawInputs:
     """Open the angular accelerometer loops, and put the coarse command in their place.
 
     In a tumble the linear loops open too: an accelerometer off the centre of mass feels the spin.
     """
-    closed = ca.vertcat(brief.closed[:3] * (state.coarse != DETUMBLING), 0, 0, 0)
-    linear = brief.references[:3] - closed[:3] * loops.disturbance[:3]
-    return replace(brief, closed=closed, cancelling=ca.vertcat(linear, state.command))
+    closed = ca.vertcat(inputs.closed[:3] * (state.coarse != DETUMBLING), 0, 0, 0)
+    linear = inputs.references[:3] - closed[:3] * loops.disturbance[:3]
+    return replace(inputs, closed=closed, cancelling=ca.vertcat(linear, state.command))
 
 
 def choose_mode(
@@ -311,13 +302,13 @@ def choose_mode(
 def report(
     state: ModeManager, coast: coasting.Coast, aids: coasting.CoastInputs, known: CoarseParameters
 ) -> tuple[Expr, Expr, Expr, Expr]:
-    """Return the mode, its reason, the uncertainty, and 1 after an orbit's thrust without gain."""
+    """Return the mode, its reason, the uncertainty, and 1 if detumbling stalled for an orbit."""
     uncertainty = ca.fmin(coasting.uncertainty(coast, aids), aids.bounds.uncertain_attitude)
     return state.mode, state.reason, uncertainty, state.stalled > known.period
 
 
 def _reach(unit: NggmStates) -> Expr:
-    return (unit.brief.highest - unit.brief.lowest)[3:] / 2
+    return (unit.law_inputs.highest - unit.law_inputs.lowest)[3:] / 2
 
 
 def _intended(unit: NggmStates) -> Motion:
@@ -333,7 +324,7 @@ def _reset_fine_loops(
     forward = ca.vertcat(
         ca.logic_or(coarse == SAFE, coarse == 0) * shared.forward[:3], shared.forward[3:]
     )
-    torque = sensors.accelerometer_valid * loops.disturbance[3:]
+    torque = sensors.accelerometer.valid * loops.disturbance[3:]
     return unit._replace(
         attitude=Angles(error, (coarse == 0) * rate, zero, zero, zero),
         pointing=Pointing(started=1, measured=error),

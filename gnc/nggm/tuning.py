@@ -11,19 +11,25 @@ class Tuning:
     """Eigenvalues and options. The paper gives no values; these are dragfree's own."""
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
-    drag_free_speed: Expr = quantity(0.15, "1", "Of the six 10 Hz predictors", 0, 1)
+    drag_free_speed: Expr = quantity(0.12, "1", "Speed of the six 10 Hz predictors", 0, 1)
     frame_speed: Expr = quantity(
-        (0.05, 0.15, 0.15), "1", "Of the formation frame's predictor: roll, pitch, yaw", 0, 1
+        (0.05, 0.15, 0.15), "1", "Speed of the formation frame's predictor: roll, pitch, yaw", 0, 1
     )
     feed_forward: Expr = switch(True, "Feed the frame's acceleration forward")
-    tilt_predictor_speed: Expr = quantity(0.006, "1", "Slowest, on the tilt sensor", 0, 0.06)
-    tilt_control_speed: Expr = quantity(0.15, "1", "Of pitch and yaw on the tilt sensor", 0, 1)
-    roll_predictor_speed: Expr = quantity(0.001, "1", "Slowest, for roll in science mode", 0, 0.06)
-    roll_control_speed: Expr = quantity(0.01, "1", "Of roll in science mode", 0, 1)
-    coarse_predictor_speed: Expr = quantity(
-        0.004, "1", "Slowest, on the star tracker before science mode", 0, 0.06
+    tilt_predictor_speed: Expr = quantity(
+        0.006, "1", "Slowest speed of the tilt predictor", 0, 0.06
     )
-    coarse_control_speed: Expr = quantity(0.05, "1", "On the star tracker before science", 0, 1)
+    tilt_control_speed: Expr = quantity(
+        0.15, "1", "Speed of pitch and yaw on the tilt sensor", 0, 1
+    )
+    roll_predictor_speed: Expr = quantity(
+        0.001, "1", "Slowest speed of the roll predictor", 0, 0.06
+    )
+    roll_control_speed: Expr = quantity(0.01, "1", "Speed of the roll law in science mode", 0, 1)
+    coarse_predictor_speed: Expr = quantity(
+        0.004, "1", "Slowest speed of the star tracker's predictor before science mode", 0, 0.06
+    )
+    coarse_control_speed: Expr = quantity(0.05, "1", "Speed of the law before science mode", 0, 1)
     slew_rate: Expr = threshold(1e-4, "rad/s", "Rate at which a large error is closed")
     slew_acceleration: Expr = threshold(1.5e-6, "rad/s2", "Limit of the pointing feedback")
     sun_tracking: Expr = switch(False, "Roll the zenith face towards the Sun")
@@ -38,16 +44,16 @@ class Monitors:
 
     acquired_angle: Expr = quantity(2e-4, "rad", "Largest error at which calibration starts", 0)
     acquired_rate: Expr = quantity(3e-6, "rad/s", "Largest rate at which calibration starts", 0)
-    acquired_time: Expr = quantity(120, "s", "How long both must hold", 0)
+    acquired_time: Expr = quantity(120, "s", "How long angle and rate must stay within those", 0)
     calibration_time: Expr = quantity(2400, "s", "Least time over which the bias is averaged", 10)
     science_tilt: Expr = quantity(5e-6, "rad", "Largest pitch or yaw at which science starts", 0)
     lost_tilt: Expr = quantity(5e-4, "rad", "Pitch or yaw at which the mode falls back", 0)
     lost_roll: Expr = quantity(1e-3, "rad", "Roll at which the mode falls back", 0)
     saturation_timeout: Expr = quantity(10, "s", "Saturation after which the mode falls back", 0)
     accelerometer_timeout: Expr = quantity(5, "s", "Outage after which the mode falls back", 0)
-    tilt_timeout: Expr = quantity(15, "s", "Outage after which the mode falls back", 0)
+    tilt_timeout: Expr = quantity(86400, "s", "Outage after which the mode falls back", 0)
     navigation_timeout: Expr = quantity(
-        120, "s", "Outage of star tracker, GNSS or link after which the mode falls back", 0
+        86400, "s", "Outage of star tracker, GNSS or link after which the mode falls back", 0
     )
     linear_gate: Expr = threshold(2e-6, "m/s2", "Model error that marks an outlier")
     angular_gate: Expr = threshold(4e-6, "rad/s2", "Model error that marks an outlier")

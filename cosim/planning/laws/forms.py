@@ -17,7 +17,7 @@ from gnc.design import StateSpace, tustin, unwinding_gain
 from orbit.errors import InputError
 
 _ORBIT_TOLERANCE = 0.01
-"""Nobody knows the formation's period to the second when designing for it."""
+"""The formation's period is not known to the second at design time, so `Ts` may be off by this."""
 
 
 class Socket(NamedTuple):

@@ -102,8 +102,8 @@ def test_the_timeline_waits_for_the_attitude_and_a_long_outage_starts_it_again()
     state, changes = modes.GoceSupervisor(), []
     for time in range(700):
         angle = ca.DM([0, 1e-3 * (time < 150), 0])
-        heard = not (450 <= time < 460 or 500 <= time < 540)
-        after = modes.supervise(state, time, heard, 1, angle, ca.DM.zeros(3), settings, limits)
+        delivered = not (450 <= time < 460 or 500 <= time < 540)
+        after = modes.supervise(state, time, delivered, 1, angle, ca.DM.zeros(3), settings, limits)
         if after.mode != state.mode:
             changes.append((time, int(after.mode)))
         state = after

@@ -55,9 +55,9 @@ def test_a_coasting_model_holds_its_disturbance_and_ignores_the_sensor():
 
 
 def test_screening_rejects_a_spike_but_follows_a_lasting_jump():
-    doubt, verdicts = 0.0, []
-    for wild in [0] * 5 + [1] * 2 + [0] * 300 + [1] * 15:
-        doubt, trusted = navigation.screen(doubt, 1, wild)
+    count, verdicts = 0.0, []
+    for outlier in [0] * 5 + [1] * 2 + [0] * 300 + [1] * 15:
+        count, trusted = navigation.screen(count, 1, outlier)
         verdicts.append(int(trusted))
     assert verdicts[:8] == [1, 1, 1, 1, 1, 0, 0, 1]
     assert verdicts[-15:] == [0] * navigation.MOST_REJECTIONS + [1] * 5
