@@ -32,9 +32,6 @@ def read_scenario(
     if isinstance(source, Scenario) and not overrides:
         return source
     layers = [_as_layer(source)] if isinstance(source, Scenario) else read_chain(source)
-    for base in layers[:-1]:
-        base.take("name")
-        base.take("description")
     stem = printable(layers[-1].stem)
     layers.append(Layer("", Path.cwd(), dict(overrides)))
 
@@ -60,6 +57,9 @@ def read_scenario(
         reader.origins, reader.folders = dict(source.origins), dict(source.folders)
     former = former_defaults(layers[0].version, layers[0].table, mission)
     reader.read(Layer("", Path.cwd(), former, stem=stem), skip_unknown=True)
+    for base in layers[:-2]:
+        base.take("name")
+        base.take("description")
     for layer in layers:
         reader.problems += layer.problems
         reader.read(layer)

@@ -202,7 +202,7 @@ def test_a_stored_run_opens_whole(unpack, release, name):
     then, result = json.loads(folder.with_suffix(".json").read_text()), cosim.load(folder)
     assert {key: verdict.verdict for key, verdict in result.verdicts.items()} == then["verdicts"]
     assert {key: result[key].values[-1].tolist() for key in result.signals} == then["last_rows"]
-    assert "residual_acceleration" in cosim.report(folder).read_text("utf-8")
+    assert "density" in cosim.report(folder).read_text("utf-8")
 
 
 @pytest.mark.parametrize(("release", "name"), [*of_both("campaign"), *of_second("sweep", "search")])
