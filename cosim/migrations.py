@@ -6,7 +6,9 @@ Format 1 was written by two releases that both called themselves 0.1.0, the comm
 The functions here take plain data, as TOML or JSON gives it, and return it in today's format.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
 
 FORMAT_VERSION = 2
 """The version of scenario files and of all stored results. Raising it needs a migration here."""
@@ -39,3 +41,50 @@ def former_defaults(version: int, table: Mapping[str, object], mission: str) -> 
     if stated >= _ALWAYS_STORED and "ap_history" not in stated:
         former["environment.ap_history"] = False
     return former
+
+
+_FORMAT_1_MEMBER = re.compile(r"(environment|orbit|sat|gnc|unloading|faults|\w+_law)([12])")
+_FORMAT_1_LACKS: dict[str, tuple[str, ...]] = {
+    "summary.json": ("warnings", "left_out", "replaced"),
+    "campaign.json": ("warnings", "left_out", "replaced", "figures"),
+    "comparison.json": ("warnings",),
+}
+"""The lists that a summary of format 1 may lack."""
+
+
+def stored_summary(file_name: str, summary: dict[str, Any]) -> Any:
+    """Return the JSON file of a stored result with the entries that it has today.
+
+    Its verdicts stay as they were given, and its `format_version` stays that of the file.
+    """
+    if int(summary["format_version"]) == FORMAT_VERSION:
+        return summary
+    for name in _FORMAT_1_LACKS.get(file_name, ()):
+        summary.setdefault(name, [])
+    if file_name == "comparison.json":
+        summary["versions"] = {}
+    for member in summary["system"]["members"] if file_name == "summary.json" else ():
+        member["role"], member["satellite"] = _role_and_satellite(member["name"])
+    return summary
+
+
+def _role_and_satellite(member: str) -> tuple[str, int | None]:
+    """Read from a member's name what format 1 did not store."""
+    if found := _FORMAT_1_MEMBER.fullmatch(member):
+        return found[1].replace("sat", "plant").rpartition("_")[2], int(found[2])
+    return "ephemeris" if member == "ephemeris" else "added", None
+
+
+def envelope_descriptions(
+    found: Mapping[str, str | None], of_recorded: Callable[[str], str]
+) -> dict[str, str]:
+    """Complete the descriptions in a digest. Those of 72ca6ac are in the signal file alone."""
+    return {name: of_recorded(name) if text is None else text for name, text in found.items()}
+
+
+def journal_header(header: dict[str, Any]) -> dict[str, Any]:
+    """Return a journal's first line. Format 1 listed dragfree's version among the inputs."""
+    if "format_version" not in header:
+        header["format_version"] = 1
+        header["versions"] = {"dragfree": header["inputs"].pop("The version of dragfree")}
+    return header

@@ -1,52 +1,106 @@
-"""`cosim.Result` and `cosim.load`: a stored run that can also show itself."""
+"""What lets a stored result show itself, and `cosim.Result`, which does so for one run."""
 
-import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+import abc
+import html
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar
 
-from cosim.results.frames import joined_arrays, joined_frames
-from cosim.results.stored import StoredRun
-from cosim.results.table import as_html, as_text
+from cosim.reports import sources
+from cosim.reports.charts import Chart, as_figures, timelines
+from cosim.reports.charts.diagram import BOX_HEIGHT, BOX_WIDTH, diagram
+from cosim.reports.charts.geometry import ground_track_chart, layout_charts
+from cosim.reports.charts.science import science_chart
+from cosim.reports.charts.spectra import noise_chart, spectrum_charts
+from cosim.results.formats import WORST_FIRST
+from cosim.results.stored import Stored, StoredRun
+from cosim.results.table import as_html, as_text, verdict_rows
+from cosim.verdicts.observations import Measured
 
 if TYPE_CHECKING:
-    import pandas
-    import xarray
+    from plotly.graph_objects import Figure
 
 
-class Result(StoredRun):
+class Reported(Stored):
+    """A kind of result that has charts and a page. It prints as its command's table."""
+
+    template: ClassVar[str]
+
+    @abc.abstractmethod
+    def charts(self) -> list[Chart]:
+        """Return the charts of the report."""
+
+    @abc.abstractmethod
+    def page_content(self) -> dict[str, object]:
+        """Return what the template needs beside what every page gets."""
+
+    def plot(self, name: str | None = None) -> "Figure | dict[str, Figure]":
+        """Return one of the report's Plotly figures, or with no name all of them by name."""
+        return as_figures(self.charts(), name)
+
+    def write_report(self) -> Path:
+        """Write report.html into the folder, and return its path."""
+        from cosim.reports.page import write_page
+
+        shared = {"name": self.name, "result": self, "summary": self.summary}
+        made = {
+            "scenario": sources.scenario_text(self.folder),
+            "versions": self.summary["versions"],
+        }
+        content = {**shared, **made, **self.page_content()}
+        return write_page(self.folder, self.template, self.charts(), **content)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+class Result(StoredRun, Reported):
     """Verdicts, figures and events of a run, and the way to its signals and plots.
 
     `verdicts` and `figures` are by name, `events` in order of time, `warnings` a list of texts,
     and `summary` is summary.json.
     """
 
-    def plot(self, name: str | None = None) -> Any:
-        """Return one of the report's Plotly figures, or with no name all of them by name."""
-        from cosim.reports.charts import as_figures
-        from cosim.reports.run_report import run_charts
+    template = "run.html"
 
-        return as_figures(run_charts(self), name)
+    def charts(self) -> list[Chart]:
+        """Return every chart that the run has the signals for."""
+        alone = {"": self}
+        return [
+            *spectrum_charts(alone),
+            *science_chart(self),
+            *timelines.bounded_charts(alone),
+            *timelines.thrust_chart(alone),
+            *timelines.effort_charts(self),
+            *timelines.estimate_charts(self),
+            *timelines.event_chart(self),
+            *ground_track_chart(self),
+            *layout_charts(self),
+            *noise_chart(self),
+        ]
 
-    def to_pandas(self, signals: str | Iterable[str] | None = None) -> "pandas.DataFrame":
-        """Return some signals, or all, by time, with their units in `attrs["units"]`."""
-        chosen = self._chosen(self.signals if signals is None else signals)
-        return joined_frames(signal.to_pandas() for signal in chosen)
-
-    def to_xarray(self, signals: str | Iterable[str] | None = None) -> "xarray.Dataset":
-        """Return some signals, or all, as variables such as `sat1.thrust`, with their `units`."""
-        chosen = self._chosen(self.signals if signals is None else signals)
-        dataset = joined_arrays(signal.to_xarray() for signal in chosen)
-        return dataset.assign_attrs(name=self.name, epoch=self.summary["epoch"])
+    def page_content(self) -> dict[str, object]:
+        """Return the rows of the tables, and the drawing of the system."""
+        outcomes = [verdict.verdict for verdict in self.verdicts.values()]
+        # `sat1.propellant` and `sat2.propellant` share a row, under their name and meaning.
+        figures: dict[tuple[str, str], dict[str, Measured]] = {}
+        for figure in self.figures.values():
+            owner, _, title = figure.name.partition(".")
+            owner, title = (owner, title) if owner in self.members("plant") else ("", figure.name)
+            figures.setdefault((title, figure.description), {})[owner] = figure
+        return {
+            "counts": {
+                word: outcomes.count(word) for word in WORST_FIRST[::-1] if word in outcomes
+            },
+            "outline": sources.outline(self),
+            "figures": figures,
+            "rows": verdict_rows(self),
+            "segments": sorted({v.segment_s for v in self.verdicts.values() if v.segment_s}),
+            "diagram": diagram(self.summary["system"]),
+            "box": (BOX_WIDTH, BOX_HEIGHT),
+        }
 
     def __repr__(self) -> str:
         return as_text(self)
 
     def _repr_html_(self) -> str:
         return as_html(self)
-
-
-def load(folder: str | os.PathLike[str], *, strict: bool = False) -> Result:
-    """Open the results that a run left in its folder. `strict` is as in `cosim.run`."""
-    result = Result(folder, strict)
-    result.check_files()
-    return result

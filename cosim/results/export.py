@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -39,18 +38,19 @@ def write_mat(path: Path, signals: Sequence[Signal], epoch: str) -> Path:
     """Write a struct for each component, with a struct for each of its signals."""
     from scipy.io import savemat
 
-    content: dict[str, Any] = {"epoch": epoch}
+    members: dict[str, dict[str, object]] = {}
     for signal in signals:
         member, port = (_matlab_name(part) for part in signal.name.split("/", 1))
         # MATLAB's names are fewer: `bus.a` and `bus_a` must not overwrite each other.
         names = (port, *(f"{port[:58]}_{k}" for k in range(2, len(signals) + 1)))
-        port = next(name for name in names if name not in content.get(member, {}))
-        content.setdefault(member, {})[port] = {
+        port = next(name for name in names if name not in members.get(member, {}))
+        members.setdefault(member, {})[port] = {
             "time": signal.time,
             "values": signal.values,
             "unit": signal.unit,
             "description": signal.description,
         }
+    content = {"epoch": epoch, **members}
     savemat(path, content, appendmat=False, long_field_names=True, oned_as="column")
     return path
 

@@ -11,7 +11,6 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from cosim.results.formats import REPORT, current, stand_in, stand_ins
 from orbit.errors import DataWarning, RunError
@@ -71,7 +70,7 @@ def write_durably(path: Path, *parts: bytes | memoryview, result: bool = False) 
         os.fsync(file.fileno())
 
 
-def write_summary(path: Path, summary: Mapping[str, Any]) -> None:
+def write_summary(path: Path, summary: Mapping[str, object]) -> None:
     """Write the JSON file of a run or of a study."""
     write_durably(path, json.dumps(summary, indent=1).encode(), b"\n", result=True)
 

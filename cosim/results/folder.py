@@ -6,24 +6,23 @@ two commands that start at the same moment, one is refused.
 
 import contextlib
 import errno
-import itertools
 import os
 import re
+import shutil
 import time
-import tomllib
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from cosim.planning.planner import load_scenario
-from cosim.results.copies import law_copies, stored_toml
-from cosim.results.files import settle, write_durably
+from cosim.results.files import settle
 from cosim.results.formats import CHECKPOINT, JOURNAL, LOCK, RESULT_FILES, SCENARIO, SUMMARY
 from cosim.scenario import Scenario
-from orbit.errors import InputError
+from cosim.scenario.resolved import INPUTS
+from orbit.errors import DataWarning, InputError
 
 RUNS = Path("runs")
 
@@ -33,6 +32,8 @@ class Claim:
     """A folder that this process alone may write to."""
 
     folder: Path
+    scenario: Scenario = field(init=False)
+    """If one was given: the scenario as it is stored, which names the copies of its files."""
     started: bool = False
     """Set it once there is work to keep. Until then, an error undoes what the claim has written."""
 
@@ -50,7 +51,7 @@ def claimed(
 
     The folder is refused if it is in use, cannot be written to, or holds any of the names in
     `writes`. To continue earlier work, list the files which that work may have left in `resumes`;
-    its stored scenario must then equal `scenario`. A `scenario` is stored in the folder.
+    its stored scenario must then equal `scenario`. A `scenario` is stored with its input files.
     """
     folder = _new_folder(title) if out is None else Path(out).expanduser()
     claim = Claim(folder)
@@ -65,23 +66,19 @@ def claimed(
             _check_contents(folder, scenario, writes, resumes)
             for name in resumes:
                 settle(folder / name)
-        fresh = not (folder / SCENARIO).exists()
-        written: list[Path] = []
+            fresh, before = not (folder / SCENARIO).exists(), set(folder.glob(f"{INPUTS}/*"))
         try:
             if scenario is not None:
                 with _writable(folder):
-                    written = keep_laws(folder, scenario)
-                    if fresh:
-                        written.append(folder / SCENARIO)
-                        write_durably(folder / SCENARIO, stored_toml(scenario).encode())
+                    claim.scenario = scenario.store(folder)
             yield claim
         except BaseException:
-            if fresh and not claim.started:
+            if scenario is not None and fresh and not claim.started:
                 # The same command must work again once the cause is mended.
-                for path in written:
-                    path.unlink(missing_ok=True)
-                    for parent in itertools.takewhile(folder.__ne__, path.parents):
-                        _remove_if_empty(parent)
+                (folder / SCENARIO).unlink(missing_ok=True)
+                for copy in set(folder.glob(f"{INPUTS}/*")) - before:
+                    shutil.rmtree(copy, ignore_errors=True)
+                    _remove_if_empty(folder / INPUTS)
             raise
         undo.pop_all()
 
@@ -96,16 +93,6 @@ def claimed_file(path: Path, may_exist: bool = False) -> Iterator[None]:
             if not may_exist and os.path.lexists(path):
                 raise InputError(f"{path} exists already.\nFix: give --out the name of a new file.")
         yield
-
-
-def keep_laws(folder: Path, scenario: Scenario) -> list[Path]:
-    """Copy the scenario's laws into a results folder, and return the copies that are new there."""
-    new = {folder / place: path for path, place in law_copies(scenario).items()}
-    new = {copy: path for copy, path in new.items() if not copy.exists()}
-    for copy, path in new.items():
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        write_durably(copy, path.read_bytes())
-    return list(new)
 
 
 def folder_to_resume(source: object, scenario: Scenario) -> Path:
@@ -202,29 +189,9 @@ def _writable(place: Path) -> Iterator[None]:
 
 def _differences(stored: Path, scenario: Scenario) -> list[str]:
     try:
-        before = _flat(tomllib.loads(stored.read_text(encoding="utf-8-sig")))
-    except (OSError, ValueError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return load_scenario(stored).differences(scenario)
+    except InputError as error:
         raise InputError(
-            f"{stored} cannot be read ({cause}), so the run cannot be resumed.\n"
-            "Fix: give another --out to start again."
+            f"{stored.parent} cannot be resumed, as its scenario does not load:\n{error}"
         ) from None
-    now = _flat(tomllib.loads(stored_toml(scenario)))
-    if now.keys() != before.keys():
-        # A run from an earlier release lacks the keys that were added since.
-        with contextlib.suppress(InputError):
-            before = _flat(tomllib.loads(stored_toml(load_scenario(stored))))
-    return [
-        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-        for key in {**before, **now}
-        if before.get(key) != now.get(key)
-    ]
-
-
-def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in table.items():
-        flat.update(
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat

@@ -1,20 +1,17 @@
-"""The names and the version of the files in a folder of results."""
+"""The names of the files in a folder of results, and the versions that they record."""
 
 import functools
 import importlib.metadata
-import json
 import os
 import platform
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
+from cosim.migrations import FORMAT_VERSION
 from cosim.verdicts.requirement import Outcome
 from orbit.errors import InputError
-
-FORMAT_VERSION = 1
-"""Of the summary, signals and digest. Raising it needs a new sample in tests/stored_runs."""
 
 SCENARIO = "scenario.toml"
 SIGNALS = "signals.h5"
@@ -108,17 +105,6 @@ def check_version(path: Path, version: object) -> None:
             f"{path} has format_version {version}, which is newer than the {FORMAT_VERSION} "
             "that this dragfree reads.\nFix: upgrade dragfree."
         )
-
-
-def read_summary(path: Path) -> dict[str, Any]:
-    """Read the JSON file of a run or of a study."""
-    path = current(path)
-    try:
-        summary = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise damaged(path, str(error)) from None
-    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
-    return summary
 
 
 def damaged(path: Path, cause: str) -> InputError:

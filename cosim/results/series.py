@@ -1,12 +1,16 @@
-"""Signals, spectra and envelopes as arrays with their units."""
+"""Signals, spectra and envelopes with their units, also as pandas and xarray objects."""
 
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from cosim.results.frames import Dimension, as_array, as_frame
 from cosim.scenario.units import density_unit, to_unit
+from cosim.verdicts.observations import Measured
+from cosim.verdicts.requirement import Verdict
 from cosim.verdicts.spectrum import SEGMENT_S, estimate_of
 from cosim.verdicts.stream import Array, Clock, exact
 from orbit.errors import InputError
@@ -16,6 +20,14 @@ if TYPE_CHECKING:
     import xarray
 
 FEWEST_ROWS_FOR_A_SPECTRUM = 16
+
+
+class Dimension(NamedTuple):
+    """Time or frequency."""
+
+    name: str
+    unit: str
+    values: Array
 
 
 def seconds(time: float | str) -> float:
@@ -38,13 +50,13 @@ class Spectrum:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a column for each element by frequency, with the units in `attrs["units"]`."""
-        return as_frame(
+        return _as_frame(
             self.name, self.unit, self.asd, Dimension("frequency", "Hz", self.frequency)
         )
 
     def to_xarray(self) -> "xarray.DataArray":
         """Return an array over `frequency` and `element`, with its `units`."""
-        return as_array(
+        return _as_array(
             self.name, self.unit, self.asd, Dimension("frequency", "Hz", self.frequency)
         )
 
@@ -76,7 +88,7 @@ class Signal:
     unit: str
     description: str
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __getitem__(self, index: Any) -> Any:
@@ -91,11 +103,11 @@ class Signal:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a column for each element by time, with the units in `attrs["units"]`."""
-        return as_frame(self.name, self.unit, self.values, Dimension("time", "s", self.time))
+        return _as_frame(self.name, self.unit, self.values, Dimension("time", "s", self.time))
 
     def to_xarray(self) -> "xarray.DataArray":
         """Return an array over `time` and, for a vector, `element`, with its `units`."""
-        array = as_array(self.name, self.unit, self.values, Dimension("time", "s", self.time))
+        array = _as_array(self.name, self.unit, self.values, Dimension("time", "s", self.time))
         return array.assign_attrs(description=self.description)
 
     def spectrum(self, segment_s: float | str | None = None) -> Spectrum:
@@ -121,3 +133,65 @@ class Signal:
             )
         welch = estimate_of(self.values, clock.step_s, segment_s)
         return Spectrum(self.name, *welch.for_plotting(), density_unit(self.unit))
+
+
+def with_units(frame: "pandas.DataFrame", units: Mapping[str, str]) -> "pandas.DataFrame":
+    """Note the unit of each column, and of the index, in `attrs["units"]`."""
+    frame.attrs["units"] = dict(units)
+    return frame
+
+
+def _as_frame(name: str, unit: str, values: Array, along: Dimension) -> "pandas.DataFrame":
+    """Return a column for each element, named as in `to_csv`."""
+    import pandas
+
+    vector = values.ndim > 1
+    columns = [f"{name}[{k + 1}]" for k in range(values.shape[1])] if vector else [name]
+    frame = pandas.DataFrame(values, pandas.Index(along.values, name=along.name), columns)
+    return with_units(frame, {along.name: along.unit, **dict.fromkeys(columns, unit)})
+
+
+def _as_array(name: str, unit: str, values: Array, along: Dimension) -> "xarray.DataArray":
+    """Return an array whose elements, if it has any, count from 1."""
+    import xarray
+
+    coordinates: dict[str, object] = {along.name: (along.name, along.values, {"units": along.unit})}
+    if values.ndim > 1:
+        coordinates["element"] = np.arange(1, values.shape[1] + 1)
+    return xarray.DataArray(values, coordinates, list(coordinates), name, {"units": unit})
+
+
+def joined_frames(frames: Iterable["pandas.DataFrame"]) -> "pandas.DataFrame":
+    """Put frames side by side, with NaN where one lacks another's time."""
+    import pandas
+
+    frames = list(frames)
+    units = {name: unit for frame in frames for name, unit in frame.attrs["units"].items()}
+    return with_units(pandas.concat(frames, axis=1).sort_index(), units)
+
+
+def joined_arrays(arrays: Iterable["xarray.DataArray"]) -> "xarray.Dataset":
+    """Gather signals. Their names become `sat1.thrust`, since netCDF takes no slash."""
+    import xarray
+
+    sized = (
+        array.rename(element=f"element_{array.sizes['element']}") if array.ndim > 1 else array
+        for array in arrays
+    )
+    named = [array.rename(str(array.name).replace("/", ".")) for array in sized]
+    return xarray.merge(
+        named, join="outer", compat="no_conflicts", combine_attrs="override"
+    ).drop_attrs(deep=False)
+
+
+def records_frame(records: Iterable[Verdict | Measured]) -> "pandas.DataFrame":
+    """Return a row for each verdict or figure, by name. The column `unit` has their units."""
+    import pandas
+
+    rows = [
+        dataclasses.asdict(record)
+        | ({"margin": record.margin} if isinstance(record, Verdict) else {})
+        for record in records
+    ]
+    frame = pandas.DataFrame(rows, columns=None if rows else ["name"]).set_index("name")
+    return frame.astype(dict.fromkeys({"value", "margin"} & set(frame), float))

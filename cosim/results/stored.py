@@ -1,33 +1,52 @@
-"""The results of a run, read from its folder as they are asked for."""
+"""The model that all stored results share, and that of one run.
 
+Each kind of result is a folder that one JSON file, its summary, marks and describes. The file's
+entries are typed here as they are in today's format; `cosim.migrations` brings older ones to it.
+"""
+
+import abc
 import bisect
 import contextlib
 import dataclasses
 import difflib
 import functools
+import json
 import numbers
 import os
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypedDict, TypeVar
 
 import h5py
 
+from cosim import migrations
+from cosim.planning.system import Role
 from cosim.results.export import write_csv, write_mat
 from cosim.results.formats import (
     CHECKPOINT,
     DIGEST,
+    LOCK,
     SIGNALS,
     SUMMARY,
+    Status,
     check_version,
     current,
     damaged,
-    read_summary,
+    package_versions,
 )
-from cosim.results.frames import records_frame
-from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum, seconds
+from cosim.results.series import (
+    FEWEST_ROWS_FOR_A_SPECTRUM,
+    Envelope,
+    Signal,
+    Spectrum,
+    joined_arrays,
+    joined_frames,
+    records_frame,
+    seconds,
+)
+from cosim.scenario.names import find_signal
 from cosim.verdicts.observations import Event, Measured
-from cosim.verdicts.requirement import Tone, Verdict
+from cosim.verdicts.requirement import Outcome, Tone, Verdict
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +70,7 @@ class ByName(dict[str, Named]):
         super().__init__((record.name, record) for record in records)
         self._kind, self._attribute = kind, attribute
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise _unknown(self._kind, str(name), self, self._attribute)
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -63,39 +82,169 @@ class ByName(dict[str, Named]):
         return self.to_pandas().to_xarray()
 
 
-class StoredRun:
-    """All that a run's folder holds. Users get it as `cosim.Result`, which adds the plots."""
+class Summary(TypedDict):
+    """The entries that the summary of every kind of result has."""
+
+    format_version: int
+    name: str
+    warnings: list[str]
+    versions: dict[str, str]
+
+
+class MemberEntry(TypedDict):
+    """One FMU of a run."""
+
+    name: str
+    role: Role
+    satellite: int | None
+    period_s: float
+    model: str
+
+
+class SystemEntry(TypedDict):
+    """The FMUs of a run. Each wire has a `source`, an `output`, a `target` and an `input`."""
+
+    members: list[MemberEntry]
+    wires: list[dict[str, str]]
+
+
+class JudgedSummary(Summary):
+    """Also the names of the mission's requirements that the scenario dropped or replaced."""
+
+    seed: int
+    left_out: list[str]
+    replaced: list[str]
+
+
+class RunSummary(JudgedSummary):
+    """summary.json. Its lists hold the fields of each `Verdict`, `Measured` and `Event`."""
+
+    status: Status
+    cause: str | None
+    verdict: Outcome
+    epoch: str
+    duration_s: float
+    simulated_s: float
+    settled_s: float
+    record_step_s: float
+    build: str
+    master: str
+    requirements: list[dict[str, Any]]
+    figures: list[dict[str, Any]]
+    events: list[dict[str, Any]]
+    system: SystemEntry
+
+
+def new_summary(name: str, warnings: Iterable[str] = ()) -> Summary:
+    """Return the entries with which every summary starts."""
+    return {
+        "format_version": migrations.FORMAT_VERSION,
+        "name": name,
+        "warnings": list(dict.fromkeys(warnings)),
+        "versions": package_versions(),
+    }
+
+
+class Stored(abc.ABC):
+    """A folder of results. A kind names its summary's file and type, and gives its verdict."""
+
+    summary_name: ClassVar[str]
+    summary_type: ClassVar[type[Summary]]
+    summary: Summary
 
     def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
-        self.strict = strict
-        self.folder = Path(folder).absolute()
-        self.summary = _read_summary(Path(folder))
+        self.folder, self.strict = Path(folder).absolute(), strict
+        path = current(self.folder / self.summary_name)
+        if not path.is_file():
+            raise no_results(Path(folder), self.summary_name)
         try:
+            content = json.loads(path.read_bytes())
+        except (OSError, ValueError) as error:
+            raise damaged(path, str(error)) from None
+        check_version(path, content.get("format_version") if isinstance(content, dict) else None)
+        with self._parsing():
+            self.summary = migrations.stored_summary(self.summary_name, content)
+        if missing := self.summary_type.__annotations__.keys() - self.summary.keys():
+            raise damaged(path, f"it lacks {', '.join(sorted(missing))}")
+
+    @property
+    @abc.abstractmethod
+    def verdict(self) -> Outcome:
+        """The worst of all that was judged."""
+
+    @property
+    def status(self) -> Status:
+        """Whether the flying came to its end."""
+        return "finished"
+
+    @property
+    def name(self) -> str:
+        """The title of the result."""
+        return self.summary["name"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The texts of the warnings that were given."""
+        return list(self.summary["warnings"])
+
+    @property
+    def passed(self) -> bool:
+        """Whether the work reached its end, and everything that it judged is `pass`."""
+        return self.verdict == "pass"
+
+    @property
+    def exit_status(self) -> int:
+        """What the command exits with: 3 if a run broke, 1 if something failed, and else 0.
+
+        If the result is `strict`, `undecided` counts as failed.
+        """
+        refused = self.verdict != "pass" if self.strict else self.verdict == "fail"
+        return {"broken": 3, "interrupted": 130}.get(self.status, int(refused))
+
+    @contextlib.contextmanager
+    def _parsing(self) -> Iterator[None]:
+        """Blame the summary's file for an entry that is missing or of the wrong type."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise damaged(self.folder / self.summary_name, f"bad entry: {error}") from None
+
+
+class StoredRun(Stored):
+    """All that a run's folder holds. Users get it as `cosim.Result`, which adds the plots."""
+
+    summary_name, summary_type = SUMMARY, RunSummary
+    summary: RunSummary
+
+    def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
+        super().__init__(folder, strict)
+        with self._parsing():
             verdicts = _records(Verdict, self.summary["requirements"])
             self.verdicts: ByName[Verdict] = ByName("requirement", "verdicts", verdicts)
             figures = _records(Measured, self.summary["figures"])
             self.figures: ByName[Measured] = ByName("figure", "figures", figures)
             self.events = _records(Event, self.summary["events"])
-            self.warnings: list[str] = list(self.summary.get("warnings", ()))
-            self.name: str = self.summary["name"]
-            self.status: str = self.summary["status"]
-            self.verdict: str = self.summary["verdict"]
-        except (KeyError, TypeError, AttributeError) as error:
-            raise damaged(self.folder / SUMMARY, f"bad entry: {error}") from None
+        # Refuse a damaged file now, and not on its first use.
+        for name in (SIGNALS, DIGEST):
+            if (self.folder / name).exists():
+                with self._open(name):
+                    pass
 
     @property
-    def passed(self) -> bool:
-        """Whether the run reached its end and every requirement is `pass`."""
-        return self.verdict == "pass"
+    def verdict(self) -> Outcome:
+        """The verdict that the run was given when it was flown."""
+        return self.summary["verdict"]
 
     @property
-    def exit_status(self) -> int:
-        """What `dragfree run` exits with: 3 if it broke, 1 if a requirement failed, else 0.
+    def status(self) -> Status:
+        """`finished`, `interrupted` or `broken`."""
+        return self.summary["status"]
 
-        For a strict run, `undecided` counts as failed.
-        """
-        refused = not self.passed if self.strict else self.verdict == "fail"
-        return {"broken": 3, "interrupted": 130}.get(self.status, int(refused))
+    def members(self, role: Role) -> list[str]:
+        """Return the names of the FMUs that had a role, in the order of their satellites."""
+        return [each["name"] for each in self.summary["system"]["members"] if each["role"] == role]
 
     @functools.cached_property
     def signals(self) -> tuple[str, ...]:
@@ -113,14 +262,10 @@ class StoredRun:
                 for member in members
                 for port, group in members[member].items()
             }
-        # Runs that were stored before `record.signals` have them in the signal file alone.
-        return {
-            name: self.signal(name, end=0).description if text is None else text
-            for name, text in found.items()
-        }
+        return migrations.envelope_descriptions(found, lambda n: self.signal(n, end=0).description)
 
     def __contains__(self, name: str) -> bool:
-        return _spelt(name) in self.signals
+        return find_signal(name, self.signals) is not None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.signals)
@@ -185,12 +330,16 @@ class StoredRun:
         """Write signals to a MATLAB file, as `sat1.thrust.time`, `.values` and `.unit`."""
         return write_mat(self._export_path(path), self._chosen(signals), self.summary["epoch"])
 
-    def check_files(self) -> None:
-        """Raise now, and not on first use, if the signals or the digest cannot be opened."""
-        for name in (SIGNALS, DIGEST):
-            if (self.folder / name).exists():
-                with self._open(name):
-                    pass
+    def to_pandas(self, signals: str | Iterable[str] | None = None) -> "pandas.DataFrame":
+        """Return some signals, or all, by time, with their units in `attrs["units"]`."""
+        chosen = self._chosen(self.signals if signals is None else signals)
+        return joined_frames(signal.to_pandas() for signal in chosen)
+
+    def to_xarray(self, signals: str | Iterable[str] | None = None) -> "xarray.Dataset":
+        """Return some signals, or all, as variables such as `sat1.thrust`, with their `units`."""
+        chosen = self._chosen(self.signals if signals is None else signals)
+        dataset = joined_arrays(signal.to_xarray() for signal in chosen)
+        return dataset.assign_attrs(name=self.name, epoch=self.summary["epoch"])
 
     def _ipython_key_completions_(self) -> tuple[str, ...]:
         return self.signals
@@ -209,10 +358,10 @@ class StoredRun:
             raise InputError(f"{target} is one of the run's own files.\nFix: give another name.")
         return target
 
-    def _known(self, name: str, also: Container[str] = ()) -> str:
-        if name not in self and _spelt(name) not in also:
+    def _known(self, name: str, also: Collection[str] = ()) -> str:
+        if (found := find_signal(name, {*self.signals, *also})) is None:
             raise _unknown("signal", name, self.signals, "signals")
-        return _spelt(name)
+        return found
 
     def _stored_spectrum(self, key: str, name: str) -> Spectrum | None:
         with self._open(DIGEST) as file:
@@ -232,17 +381,15 @@ class StoredRun:
             raise damaged(path, str(error) if path.exists() else "it is missing") from None
 
 
-def _read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / SUMMARY
-    if not path.is_file():
-        if (folder / CHECKPOINT).is_dir():
-            raise InputError(
-                f"The run in {folder} is still going, or was killed.\n"
-                "Fix: wait for it, or finish it with --resume."
-            )
-        cause = f"has no {SUMMARY}" if folder.is_dir() else "is not a folder"
-        raise InputError(f"{folder} {cause}.\nFix: name the folder of a run.")
-    return read_summary(path)
+def no_results(folder: Path, wanted: str) -> InputError:
+    """Return the error for a folder that lacks the file `wanted`."""
+    if any((folder / name).exists() for name in (CHECKPOINT, LOCK)):
+        return InputError(
+            f"The work in {folder} is still going, or was killed.\n"
+            "Fix: wait for it, or finish it with --resume."
+        )
+    cause = f"has no {wanted}" if folder.is_dir() else "is not a folder"
+    return InputError(f"{folder} {cause}.\nFix: name the folder that a command wrote.")
 
 
 def _records(kind: type[Record], entries: list[dict[str, Any]]) -> list[Record]:
@@ -258,12 +405,6 @@ def _records(kind: type[Record], entries: list[dict[str, Any]]) -> list[Record]:
         return {key: frozen(key, value) for key, value in entry.items() if key in known}
 
     return [kind(**fields(entry)) for entry in entries]
-
-
-def _spelt(name: str) -> str:
-    """Accept `/sat1/thrust` and `sat1.thrust` for `sat1/thrust`."""
-    name = name.lstrip("/")
-    return name if "/" in name else name.replace(".", "/", 1)
 
 
 def _unknown(kind: str, name: str, known: Iterable[str], attribute: str) -> UnknownNameError:

@@ -4,14 +4,13 @@ import html
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from cosim.results.columns import aligned, html_table
 from cosim.results.formats import REPORT, WORST_FIRST, current
-from cosim.results.stored import StoredRun
+from cosim.results.stored import JudgedSummary, StoredRun
 from cosim.verdicts.observations import Event
 from cosim.verdicts.requirement import Verdict
 
@@ -54,10 +53,10 @@ def verdict_rows(result: StoredRun) -> list[Row]:
     ]
 
 
-def changes(summary: Mapping[str, Any]) -> list[str]:
+def changes(summary: JudgedSummary) -> list[str]:
     """Say which of the mission's requirements a run or a campaign was not held to."""
-    words = {"left_out": "Left out", "replaced": "Replaced by the scenario's own"}
-    return [f"{words[key]}: {', '.join(summary[key])}" for key in words if summary.get(key)]
+    lists = {"Left out": summary["left_out"], "Replaced by the scenario's own": summary["replaced"]}
+    return [f"{title}: {', '.join(names)}" for title, names in lists.items() if names]
 
 
 def print_result(result: StoredRun) -> None:
@@ -169,8 +168,8 @@ def _notes(result: StoredRun) -> Iterator[list[str]]:
             f"The run is too short to judge {len(needed)} of them: it needs a duration of "
             f"{math.ceil(max(needed))} s ({duration_text(max(needed))})."
         )
-    if result.summary.get("cause"):
-        closing.append(result.summary["cause"].splitlines()[0])
+    if cause := result.summary["cause"]:
+        closing.append(cause.splitlines()[0])
     folder = result.folder
     if Path.cwd() in folder.parents:
         folder = folder.relative_to(Path.cwd())

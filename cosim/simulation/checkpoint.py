@@ -11,9 +11,10 @@ import os
 import shutil
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib.format import write_array_header_1_0
@@ -42,10 +43,10 @@ class Checkpoint:
 
     work: Path
     recorder: Recorder
-    inputs: Mapping[str, str]
-    """What the user chose beside the scenario. A change is refused."""
+    build: str
+    """Resuming with another build is refused."""
     models: Mapping[str, str]
-    """What the software made of the inputs. A change outdates the checkpoint."""
+    """A hash of each member's model. A change outdates the checkpoint."""
     said: list[str]
     """The run's warnings so far. Restoring puts the earlier ones first."""
 
@@ -86,7 +87,7 @@ class Checkpoint:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
         header = {
-            "inputs": dict(self.inputs),
+            "build": self.build,
             "models": dict(self.models),
             "versions": package_versions(),
             "warnings": self.said,
@@ -146,11 +147,11 @@ class Checkpoint:
             raise self._refusal(f"is damaged: {STATE_FILE} does not match its checksum")
         return payload
 
-    def _check_conditions(self, header: Mapping[str, Mapping[str, str]]) -> None:
-        if changes := changes_between(header["inputs"], self.inputs):
+    def _check_conditions(self, header: Mapping[str, Any]) -> None:
+        if header["build"] != self.build:
             raise self._refusal(
-                f"was made under other conditions: {changes}",
-                "resume with the same build and input files",
+                f"cannot be resumed: the build was {header['build']} and is now {self.build}",
+                f"resume with --build {header['build']}",
             )
         upgrades = changes_between(header["versions"], package_versions())
         before, now = header["models"], self.models
@@ -183,16 +184,6 @@ def _archive(members: Mapping[str, Collection[NDArray[np.generic]]]) -> memoryvi
                 )
                 file.writelines(array.tobytes() for array in arrays)
     return archive.getbuffer()
-
-
-def file_fingerprints(files: Iterable[Path]) -> dict[str, str]:
-    """Return a short hash of each file's content."""
-    fingerprints = {}
-    for path in sorted(files):
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
-        fingerprints[f"the content of {path}"] = digest.hexdigest()[:12]
-    return fingerprints
 
 
 def model_fingerprints(system: System) -> dict[str, str]:

@@ -19,8 +19,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from cosim.migrations import FORMAT_VERSION
 from cosim.results.files import replacing
-from cosim.results.formats import FORMAT_VERSION
 from cosim.verdicts import kernels
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer
 from fmus.declaration import Variable

@@ -8,11 +8,12 @@ import math
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from cosim.migrations import FORMAT_VERSION
 from cosim.planning.plan import Plan
 from cosim.planning.system import System
 from cosim.results.files import command_line, discard_report, replacing, storing, write_summary
@@ -20,19 +21,17 @@ from cosim.results.folder import Claim
 from cosim.results.formats import (
     CHECKPOINT,
     DIGEST,
-    FORMAT_VERSION,
     SCENARIO,
     SIGNALS,
     SUMMARY,
     Status,
-    package_versions,
 )
+from cosim.results.stored import MemberEntry, RunSummary, SystemEntry, new_summary
 from cosim.scenario import Scenario
 from cosim.scenario.units import density_unit
 from cosim.simulation.checkpoint import (
     Checkpoint,
     OutdatedError,
-    file_fingerprints,
     model_fingerprints,
 )
 from cosim.simulation.master.opening import OpenMaster
@@ -77,7 +76,6 @@ class Store:
     """The claimed folder of one run. `simulate` calls its methods in the order they stand here."""
 
     claim: Claim
-    scenario: Scenario
     record_step_s: float
     warnings: list[str]
     """The texts of the run's warnings. The list grows as the run goes on."""
@@ -92,9 +90,8 @@ class Store:
         self._say = options.say or (lambda _text: None)
         work, epoch = self.claim.folder / CHECKPOINT, plan.epoch.isoformat()
         self._signals = SignalFile(work / SIGNALS, recorder.tracks, recorder.duration_s, epoch)
-        inputs = {"the build": options.build, **file_fingerprints(self.scenario.files())}
         models = model_fingerprints(plan.system)
-        self.checkpoint = Checkpoint(work, recorder, inputs, models, self.warnings)
+        self.checkpoint = Checkpoint(work, recorder, options.build, models, self.warnings)
         self._state = self.checkpoint.restore() if self.resume else None
         self._check_space()
         if self._state is None or _ENDED not in self._state:
@@ -158,18 +155,15 @@ class Store:
             _write_digest(file, self._recorder)
         with replacing(folder / DIGEST, result=True) as path:
             path.write_bytes(digest.getbuffer())
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "name": self.scenario.name,
+        summary: RunSummary = {
+            **new_summary(self.claim.scenario.name, self.warnings),
             "status": findings.status,
             "cause": findings.cause,
-            "seed": self.scenario["seed"],
+            "seed": self.claim.scenario["seed"],
             "duration_s": self._recorder.duration_s,
             "record_step_s": self.record_step_s,
             "build": self._options.build,
             "master": self._options.master,
-            "versions": package_versions(),
-            "warnings": self.warnings,
             "verdict": findings.verdict,
             "epoch": plan.epoch.isoformat(),
             "simulated_s": findings.time_s,
@@ -202,7 +196,7 @@ class Store:
                 f"The rest of the run {lack}.\n"
                 "Fix: free some space, or move the folder to a larger disk, and resume."
             )
-        raise self.scenario.error(
+        raise self.claim.scenario.error(
             "record.step",
             f"of {self.record_step_s:g} s {lack}",
             "give a longer record.step; the verdicts do not depend on it",
@@ -223,7 +217,7 @@ def record_step_s(scenario: Scenario, plan: Plan) -> float:
     return clock.time(math.ceil(ticks))
 
 
-def _entry(verdict: Verdict) -> dict[str, Any]:
+def _entry(verdict: Verdict) -> dict[str, object]:
     entry = dataclasses.asdict(verdict)
     return {k: v for k, v in entry.items() if v is not None or k not in ("tone", "curve")}
 
@@ -250,10 +244,12 @@ def _write_digest(file: h5py.File, recorder: Recorder) -> None:
                 store(f"judged/{number}", judge.requirement.unit, frequency=bins[0], asd=bins[1])
 
 
-def _wiring(system: System) -> dict[str, Any]:
-    members = [
+def _wiring(system: System) -> SystemEntry:
+    members: list[MemberEntry] = [
         {
             "name": member.name,
+            "role": member.role,
+            "satellite": member.satellite,
             "period_s": member.period_s,
             "model": member.user_fmu.path.name if member.user_fmu else member.model.name,
         }
@@ -264,7 +260,7 @@ def _wiring(system: System) -> dict[str, Any]:
     return {"members": members, "wires": wires}
 
 
-def _dated(event: Event, epoch: Epoch) -> dict[str, Any]:
+def _dated(event: Event, epoch: Epoch) -> dict[str, object]:
     end_date = None if event.end_s is None else epoch.plus(event.end_s).isoformat()
     dates = {"date": epoch.plus(event.time_s).isoformat(), "end_date": end_date}
     return {**dataclasses.asdict(event), **dates}

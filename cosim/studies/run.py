@@ -2,20 +2,21 @@
 
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from cosim.planning import planner
 from cosim.planning.planner import load_scenario, with_laws, with_replacements
-from cosim.reports.result import Result, load
+from cosim.reports.result import Result
 from cosim.results.folder import claimed, folder_to_resume
 from cosim.results.formats import CHECKPOINT, REPORT, RUN_FILES, SIGNALS, SUMMARY, current
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.simulation.simulate import Interrupted, simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s
-from orbit.errors import InputError, RunError, gathering_warnings
+from orbit.errors import DataWarning, InputError, RunError, gathering_warnings
 
 
 def run(
@@ -23,12 +24,12 @@ def run(
     *,
     duration: float | str | None = None,
     seed: int | None = None,
-    set: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
     out: str | os.PathLike[str] | None = None,
     build: Literal["native", "python"] = "native",
     master: Literal["compiled", "fmpy"] = "compiled",
     replace: Mapping[str, Any] | None = None,
-    laws: Mapping[str, Any] | None = None,
+    laws: Mapping[str, object] | None = None,
     resume: bool = False,
     report: bool = True,
     strict: bool = False,
@@ -56,13 +57,12 @@ def run(
     if resume and out is None:
         out = folder_to_resume(scenario, resolved)
     folder, ending = _fly_into(out, resolved, RunOptions(build, master, say, progress), resume)
-    if report and not isinstance(ending, Interrupted) and _lacks_report(folder):
-        from cosim.reports.report import write_report
-
-        write_report(folder)
+    result = Result(folder, strict)
+    if report and result.status != "interrupted" and _lacks_report(folder):
+        result.write_report()
     if ending is not None:
         raise ending
-    return load(folder, strict=strict)
+    return result
 
 
 def resolve(
@@ -70,8 +70,8 @@ def resolve(
     *,
     duration: float | str | None = None,
     seed: int | None = None,
-    set: Mapping[str, Any] | None = None,
-    laws: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
+    laws: Mapping[str, object] | None = None,
 ) -> Scenario:
     """Load a scenario with the options that every way of flying it takes."""
     options = {"duration": duration, "seed": seed}
@@ -95,9 +95,13 @@ def _fly_into(
             if options.say:
                 options.say(f"The run in {folder} has already finished.")
             return folder, None
-        store = Store(claim, scenario, step_s, warned, resume)
+        if claim.scenario.files():
+            # The first plan's messages named the user's files. This one flies their copies.
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                plan = planner.plan(claim.scenario)
+        store = Store(claim, step_s, warned, resume)
         with gathering_warnings(warned):
-            found = simulate(plan, scenario, store, options)
+            found = simulate(plan, claim.scenario, store, options)
     if found.status == "broken":
         return folder, RunError(f"{found.cause}\nThe signals so far are in {folder / SIGNALS}.")
     if found.status == "interrupted":

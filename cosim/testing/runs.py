@@ -24,7 +24,7 @@ from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.names import AXES
 from cosim.scenario.units import density_unit, to_unit
-from cosim.simulation.checkpoint import file_fingerprints
+from cosim.scenario.values import file_hash
 from cosim.studies.run import resolve
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge
@@ -354,7 +354,7 @@ def _has_ended(folder: Path) -> bool:
 def _folder_name(scenario: Scenario, build: str, master: str, replace: Replacements) -> str:
     facts = scenario.to_toml(), build, master, sorted((k, str(v)) for k, v in replace.items())
     # Two tests may write different files to one path.
-    contents = list(file_fingerprints(_files([scenario, replace])).values())
+    contents = [file_hash(path) for path in sorted(_files([scenario, replace]))]
     digest = hashlib.sha256(repr((facts, contents)).encode())
     title = re.sub(r"[^\w-]+", "-", scenario.name, flags=re.ASCII).strip("-")[:40] or "run"
     return f"{title}-{digest.hexdigest()[:12]}"

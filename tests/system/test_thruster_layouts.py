@@ -10,7 +10,6 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.reports.run_report import run_charts
 from gnc.allocation.authority import wrench_matrix
 from orbit.spacecraft.thrusters import NGGM_POSITIONS
 from tests.cosim.simulation.test_resume import assert_identical, interrupt
@@ -64,13 +63,13 @@ def test_a_fault_strikes_the_twelfth_thruster_alone(dragfree_run):
 
 
 def test_the_report_draws_the_layout_and_names_its_spares(dragfree_run):
-    charts = {c.name: c for c in run_charts(dragfree_run(EXAMPLE, duration="10 min"))}
+    charts = {c.name: c for c in dragfree_run(EXAMPLE, duration="10 min").charts()}
     assert "survives the loss of any one of its 12" in charts["authority"].caption
     dots = next(t for t in charts["layout"].traces if t["name"] == "thruster")
     assert np.array_equal([dots["x"], dots["y"]], np.transpose(TWELVE["positions"])[:2])
     along = furthest(MATRIX, [(0.05, 2)] * 12, -np.eye(6)[0])
     assert charts["authority"].traces[0]["base"][0] == pytest.approx(-along)
-    charts = {c.name: c for c in run_charts(dragfree_run("nggm-inline", duration="10 min"))}
+    charts = {c.name: c for c in dragfree_run("nggm-inline", duration="10 min").charts()}
     assert "has no spare" in charts["authority"].caption
 
 

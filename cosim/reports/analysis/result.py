@@ -1,19 +1,20 @@
 """`cosim.Analysis`, and its page."""
 
 import html
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from cosim.reports.analysis.charts import analysis_charts
-from cosim.reports.charts import Chart, as_figures
+from cosim.reports.charts import Chart
 from cosim.reports.labels import number_text
-from cosim.reports.page import write_page
+from cosim.reports.result import Reported
 from cosim.results.analysis import Budget, Loop
 from cosim.results.columns import aligned, html_table
-from cosim.results.formats import SCENARIO
-from cosim.results.frames import with_units
-from cosim.results.stored import UnknownNameError
+from cosim.results.formats import ANALYSIS
+from cosim.results.series import with_units
+from cosim.results.stored import Summary, UnknownNameError
+from cosim.verdicts.requirement import Outcome
 
 if TYPE_CHECKING:
     import pandas
@@ -28,30 +29,52 @@ _LOOP_UNITS = {
 }
 
 
-class Analysis:
+class AnalysisSummary(Summary):
+    """analysis.json. Its lists hold what each `Loop` and each `Budget` writes."""
+
+    limits: dict[str, float]
+    notes: list[str]
+    loops: list[dict[str, Any]]
+    budgets: list[dict[str, Any]]
+
+
+class Analysis(Reported):
     """Margins and budgets. It prints as their tables, also in a notebook."""
 
-    def __init__(self, summary: Mapping[str, Any], folder: Path | None = None) -> None:
-        self.summary, self.folder = summary, folder
-        self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
-        self.budgets = {entry["requirement"]: Budget.read(entry) for entry in summary["budgets"]}
-        self.notes: list[str] = list(summary["notes"])
+    summary_name, summary_type, template = ANALYSIS, AnalysisSummary, "analysis.html"
+    summary: AnalysisSummary
+
+    def __init__(
+        self, source: str | os.PathLike[str] | AnalysisSummary, strict: bool = False
+    ) -> None:
+        """Open a folder, or take the summary of an analysis that is not stored and has none."""
+        if isinstance(source, dict):
+            self.summary, self.strict, self.folder = source, strict, None  # type: ignore[assignment]
+        else:
+            super().__init__(source, strict)
+        summary = self.summary
+        with self._parsing():
+            self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
+            self.budgets = {each["requirement"]: Budget.read(each) for each in summary["budgets"]}
+            self._limits = (
+                summary["limits"]["phase_margin_deg"],
+                summary["limits"]["gain_margin_db"],
+            )
+        self.notes = list(summary["notes"])
         """What was assumed or left out."""
-        self._limits = summary["limits"]["phase_margin_deg"], summary["limits"]["gain_margin_db"]
 
     @property
-    def passed(self) -> bool:
-        """Whether every loop is stable, with the margins that the scenario asks."""
-        return all(loop.meets(*self._limits) for loop in self.loops.values())
+    def verdict(self) -> Outcome:
+        """`pass` if every loop is stable, with the margins that the scenario asks."""
+        return "pass" if all(loop.meets(*self._limits) for loop in self.loops.values()) else "fail"
 
-    @property
-    def exit_status(self) -> int:
-        """That of `dragfree analyse`."""
-        return 0 if self.passed else 1
+    def charts(self) -> list[Chart]:
+        """Return the charts of the loops and of the budgets."""
+        return list(analysis_charts(self.loops.values(), [*self.budgets.values()], *self._limits))
 
-    def plot(self, name: str | None = None) -> Any:
-        """Return a Plotly figure of the report; with no name, all of them by name."""
-        return as_figures(self._charts(), name)
+    def page_content(self) -> dict[str, object]:
+        """Return the tables and the remarks."""
+        return {"passed": self.passed, "remarks": list(self._remarks()), "tables": self._tables()}
 
     def to_pandas(self, requirement: str | None = None) -> "pandas.DataFrame":
         """Return a row for each loop, or a requirement's budget with a row for each frequency."""
@@ -80,18 +103,13 @@ class Analysis:
         frame = pandas.DataFrame(columns, pandas.Index(budget.frequency_hz, name="frequency"))
         return with_units(frame, {"frequency": "Hz", **dict.fromkeys(columns, budget.unit)})
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         tables = ["\n".join(aligned(rows)) for rows in self._tables()]
         return "\n\n".join([*tables, "\n".join(self._remarks())])
-
-    __repr__ = __str__
 
     def _repr_html_(self) -> str:
         remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
         return "".join(map(html_table, self._tables())) + remarks
-
-    def _charts(self) -> list[Chart]:
-        return list(analysis_charts(self.loops.values(), [*self.budgets.values()], *self._limits))
 
     def _tables(self) -> list[list[tuple[str, ...]]]:
         loops: list[tuple[str, ...]] = [
@@ -129,23 +147,6 @@ class Analysis:
             counts = ((unstable, "unstable"), (short, f"short of {limits}"))
             found = ", ".join(f"{count} {what}" for count, what in counts if count)
             yield f"Of {len(self.loops)} loops: {found}."
-
-
-def write_analysis_report(folder: Path, summary: Mapping[str, Any]) -> Path:
-    """Write the page of an analysis."""
-    analysis, stored = Analysis(summary, folder), folder / SCENARIO
-    return write_page(
-        folder,
-        "analysis.html",
-        analysis._charts(),
-        name=summary["name"],
-        summary=summary,
-        passed=analysis.passed,
-        remarks=list(analysis._remarks()),
-        tables=analysis._tables(),
-        versions=summary["versions"],
-        scenario=stored.read_text("utf-8", "replace") if stored.is_file() else "",
-    )
 
 
 def _budget_row(budget: Budget) -> tuple[str, ...]:

@@ -3,14 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from typing import Any
 
-from cosim.reports.analysis.result import Analysis
-from cosim.reports.report import write_report
+from cosim.planning.planner import plan
+from cosim.reports.analysis.result import Analysis, AnalysisSummary
 from cosim.results.files import storing, write_summary
 from cosim.results.folder import claimed
-from cosim.results.formats import ANALYSIS, FORMAT_VERSION, LINEAR
+from cosim.results.formats import ANALYSIS, LINEAR
+from cosim.results.stored import new_summary
 from cosim.scenario import Scenario
 from cosim.studies.analyse.findings import Findings, find
 from cosim.studies.analyse.matlab import write_mat
@@ -35,31 +35,31 @@ def analyse(
     """
     resolved = resolve(scenario, set=set, laws=laws)
     warned = list(resolved.warnings)
+    with gathering_warnings(warned):
+        plan(resolved)  # Its messages name the user's files, where later ones name their copies.
     with claimed(out, f"{resolved.name}-analysis", resolved) as claim:
         folder = claim.folder
         with gathering_warnings(warned):
-            found = find(resolved, say)
+            found = find(claim.scenario, say)
         summary = summary_of(resolved, found, warned)
         with storing(f"the results to {folder}", "analyse again into a new folder."):
             write_mat(folder / LINEAR, found.lineariser, found.loops)
             write_summary(folder / ANALYSIS, summary)
+    analysis = Analysis(folder)
     if report:
-        write_report(folder)
-    return Analysis(summary, folder)
+        analysis.write_report()
+    return analysis
 
 
-def summary_of(scenario: Scenario, found: Findings, warned: list[str]) -> dict[str, Any]:
+def summary_of(scenario: Scenario, found: Findings, warned: list[str]) -> AnalysisSummary:
     """Return the content of analysis.json."""
     return {
-        "format_version": FORMAT_VERSION,
-        "name": scenario.name,
+        **new_summary(scenario.name, warned),
         "limits": {
             "phase_margin_deg": round(math.degrees(scenario["analysis.phase_margin"]), 9),
             "gain_margin_db": scenario["analysis.gain_margin_db"],
         },
         "notes": found.notes,
-        "warnings": warned,
         "loops": [loop.written() for loop in found.loops],
         "budgets": [budget.written() for budget in found.budgets],
-        "versions": {name: version(name) for name in ("dragfree", "casadi", "numpy", "scipy")},
     }

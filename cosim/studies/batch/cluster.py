@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from importlib.metadata import version
-from typing import Any
 
 import dask
 import distributed
@@ -95,8 +94,8 @@ def outcomes(
 ) -> Iterator[Outcome]:
     """Yield each job's outcome as it ends. The job of a worker that dies goes to another."""
     jobs = iter(jobs)
-    flying: dict[Any, int] = {}
-    ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    flying: dict[distributed.Future, int] = {}
+    ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
     waiting = False
     try:
         while True:
@@ -124,7 +123,7 @@ def outcomes(
         ) from error
 
 
-def _outcome(future: Any, run: int) -> Outcome:
+def _outcome(future: distributed.Future, run: int) -> Outcome:
     try:
         outcome: Outcome = future.result()
     except distributed.KilledWorker:

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from cosim.planning.planner import load_scenario
+from cosim.planning.planner import load_scenario, plan
 from cosim.results.files import storing
 from cosim.scenario import Scenario
+from cosim.simulation.simulate import simulate
+from cosim.verdicts import requirement
 from orbit.errors import DataWarning, InputError, RunError
 
 # FMPy changes the working folder and Python FMUs share modules, so a process flies one at a time.
@@ -34,7 +35,7 @@ class Outcome:
     """How a run came out. One that broke has the verdict "fail", and a cause."""
 
     run: int
-    verdict: str
+    verdict: requirement.Outcome
     requirements: Mapping[str, tuple[float | None, float, str]] = field(default_factory=dict)
     """The value, bound and verdict of each."""
     cause: str = ""
@@ -45,31 +46,13 @@ class Outcome:
 
 def pack(run: int, scenario: Scenario) -> Job:
     """Return the job that flies a scenario."""
-    files: dict[str, bytes] = {}
-
-    def carried(value: Any) -> Any:
-        if isinstance(value, tuple) and value and isinstance(value[0], dict):
-            return tuple({name: carried(item) for name, item in row.items()} for row in value)
-        if not isinstance(value, Path):
-            return value
-        name = f"{len(files)}/{value.name}"
-        files[name] = read_input(value)
-        return name
-
-    settings = {name: carried(value) for name, value in scenario.items()}
-    return Job(run, dataclasses.replace(scenario, settings=settings).to_toml(), files)
-
-
-def read_input(path: Path) -> bytes:
-    """Return a file that a scenario names."""
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.\nFix: make the file readable.") from None
+    names = {path: f"{k}/{path.name}" for k, path in enumerate(sorted(scenario.files()))}
+    files = {name: scenario.read_file(path) for path, name in names.items()}
+    return Job(run, scenario.with_files(names.get).to_toml(), files)
 
 
 def fly(job: Job, scratch: str | None = None) -> Outcome:
-    """Fly a job in a passing folder. Only a fault of this machine raises."""
+    """Fly a job in a temporary folder. It raises only if the machine fails it."""
     if job.refusal:
         return Outcome(job.run, "fail", cause=" ".join(job.refusal.split()))
     with (
@@ -96,9 +79,6 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
 
 
 def _outcome(number: int, file: Path) -> Outcome:
-    from cosim.planning.planner import plan
-    from cosim.simulation.simulate import simulate
-
     try:
         scenario = load_scenario(file)
         planned = plan(scenario)

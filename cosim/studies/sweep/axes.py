@@ -1,5 +1,6 @@
 """The keys that a sweep varies or searches, with their values as the user wrote them."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.planning.planner import load_scenario
-from cosim.scenario import Key, Scenario
-from cosim.scenario.keys import split_cell
+from cosim.scenario import Scenario
+from cosim.scenario.names import KeyPath
 from cosim.scenario.units import BadValue, read_quantity, split_quantity
 from cosim.scenario.values import fold, quoted, read_value
 from cosim.studies.batch.rows import as_cell
@@ -27,7 +28,7 @@ _SEPARATOR = re.compile(r"\"[^\"]*\"|'[^']*'|[\[\]{}(),]")
 class Value(NamedTuple):
     """One value of a key."""
 
-    setting: Any
+    setting: object
     """As `--set` takes it."""
     stored: float | str
     """As runs.csv has it: a number in SI units, or text."""
@@ -39,32 +40,21 @@ class Value(NamedTuple):
 class Axis:
     """A key, `fault.1.start` or `spacecraft.inertia[2]`. One number fills a whole vector."""
 
-    def __init__(self, scenario: Scenario, written: str, example: Any) -> None:
-        element = re.fullmatch(r"(.*\..*)\[(\d{1,6})\]", written := str(written).strip())
-        self._element = int(element[2]) if element else None
-        self.key, self._held = _find(scenario, element[1] if element else written, example)
-        self.name = self.key.name + (f"[{self._element}]" if element else "")
+    def __init__(self, scenario: Scenario, written: str, example: object) -> None:
+        self.path = _find(scenario, str(written).strip(), example)
+        self.key, self.name = self.path.key, self.path.name
         self.unit = self.key.unit
         """That in which the user wrote the values."""
         self._bare = False
-        self._size = len(self._held) if isinstance(self._held, tuple) else 0
-        if element and not (self.key.kind == "quantity" and 1 <= int(element[2]) <= self._size):
-            fix = f"count from [1] to [{self._size}]" if self._size else "name the key alone"
-            raise InputError(f"{self.name} is no element of {self.key.name}.\nFix: {fix}.")
+        held = self.path.value_in(scenario) if self.key.kind == "quantity" else None
+        self._size = len(held) if isinstance(held, tuple) else 0
 
-    def put(self, value: Value, settings: dict[str, Any]) -> None:
+    def put(self, value: Value, settings: dict[str, object]) -> None:
         """Add a value to the settings of a run."""
-        setting = value.setting
-        if self.key.kind == "quantity" and self._size and not isinstance(value.stored, str):
-            whole = settings.get(self.key.name) or [
-                f"{x!r}{_suffix(self.key.unit)}" for x in self._held
-            ]
-            setting = [
-                setting if self._element in (k, None) else old for k, old in enumerate(whole, 1)
-            ]
-        settings[self.key.name] = setting
+        fills = self._size and not isinstance(value.stored, str)
+        settings[self.name] = [value.setting] * self._size if fills else value.setting
 
-    def values(self, given: Any) -> list[Value]:
+    def values(self, given: object) -> list[Value]:
         """Read "V1,V2", "LOW..HIGH:COUNT", with ":log" for even ratios, or a list."""
         ranged = self.key.kind in ("quantity", "whole", "raw", "epoch")
         if isinstance(given, str) and ranged and _RANGE.fullmatch(given) and "../" not in given:
@@ -75,7 +65,7 @@ class Axis:
             raise BadValue("which has a value twice", "give each once, or fewer points")
         return found
 
-    def ends(self, given: Any) -> tuple[float, float]:
+    def ends(self, given: object) -> tuple[float, float]:
         """Read "LOW..HIGH" or a pair, in the unit that is written last."""
         match = _RANGE.fullmatch(given) if isinstance(given, str) else None
         pair = [match["low"], match["high"]] if match else _items(given)
@@ -117,7 +107,7 @@ class Axis:
             self.at(x) for x in (np.geomspace if match["log"] else np.linspace)(low, high, count)
         ]
 
-    def _listed(self, items: list[Any]) -> list[Value]:
+    def _listed(self, items: list[object]) -> list[Value]:
         if not items or any(isinstance(item, str) and not item for item in items):
             raise BadValue("which lacks a value", "write it like 300km,350km,400km")
         if len(items) > MOST_POINTS:
@@ -126,7 +116,7 @@ class Axis:
             if self.key.kind == "whole":
                 return [self.at(self._read(item)) for item in items]
             return [self.at(number) for number in self._numbers(items)]
-        if self._element:
+        if self.path.element:
             raise BadValue("which is not a list of numbers", "give one number for each point")
         found = []
         for item in items:
@@ -140,12 +130,12 @@ class Axis:
             found.append(Value(read if kept else item, text, label, label))
         return found
 
-    def _read(self, item: Any) -> Any:
+    def _read(self, item: object) -> Any:
         """Read a value without regard to the key's limits: a point beyond them is a row."""
         key = dataclasses.replace(self.key, minimum=-math.inf, maximum=math.inf)
         return read_value(key, item, Path.cwd())
 
-    def _numbers(self, items: list[Any]) -> list[float]:
+    def _numbers(self, items: list[object]) -> list[float]:
         """Settle the user's unit. In "300..400 km" the last value's serves all."""
         units = [split_quantity(item, self.key.unit)[1] for item in items]
         self._bare = not any(units)
@@ -161,25 +151,13 @@ class Axis:
         return [(number - zero) / (one - zero) for number in numbers]
 
 
-def _find(scenario: Scenario, name: str, example: Any) -> tuple[Key, Any]:
-    """Return the key that a name addresses, under its full name, and its present value."""
-    keys = {fold(known): key for known, key in scenario.declared.items()}
-    head, row, rest = split_cell(name)
-    if fold(head) in _FIXED:
-        raise InputError(f"{fold(head)} cannot be varied.\nFix: choose a key that changes a run.")
-    if key := keys.get(fold(name)):
-        return key, scenario[key.name] if key.kind == "quantity" else None
-    table, (first, dot, inner) = keys.get(fold(head)), rest.partition(".")
-    if (
-        table
-        and table.kind == "tables"
-        and row in map(str, range(1, len(scenario[table.name]) + 1))
-    ):
-        for field in table.fields:
-            if fold(field.name) == fold(first) and (field.kind == "raw" or not dot):
-                full = f"{table.name}.{row}.{field.name}{dot}{inner}"
-                held = scenario[table.name][int(row) - 1][field.name]
-                return dataclasses.replace(field, name=full), held
+def _find(scenario: Scenario, name: str, example: object) -> KeyPath:
+    """Return the place in the scenario that a name addresses."""
+    if (head := fold(name).partition(".")[0]) in _FIXED:
+        raise InputError(f"{head} cannot be varied.\nFix: choose a key that changes a run.")
+    with contextlib.suppress(BadValue):
+        if path := scenario.find(name):
+            return path
     load_scenario(scenario, {name: example})  # It knows best what was meant.
     raise InputError(
         f'{name} has no effect at fidelity "{scenario["fidelity"]}".\nFix: vary another key.'
@@ -190,11 +168,11 @@ def _suffix(unit: str) -> str:
     return "" if unit == "1" else f" {unit}"
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> bool:
     return bool(re.match(r"\s*[+−-]?\.?\d", str(item))) and str(item).count(",") < 2
 
 
-def _items(given: Any) -> list[Any]:
+def _items(given: object) -> list[object]:
     if isinstance(given, str):
         return [item.strip().strip("\"'") for item in _split(given)]
     if isinstance(given, Iterable) and not isinstance(given, Mapping):

@@ -14,10 +14,16 @@ from cosim import InputError
 from cosim.cli import main
 from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario
+from cosim.results.formats import JOURNAL
 from cosim.studies.batch.job import Outcome
-from cosim.studies.batch.journal import JOURNAL, Journal
-from cosim.studies.batch.rows import Row, as_csv, requirement_columns
-from cosim.studies.campaign.summary import drivers, pass_rate_interval, summarise
+from cosim.studies.batch.rows import Journal, Row, as_csv, requirement_columns
+from cosim.studies.campaign import (
+    driver_candidates,
+    drivers,
+    pass_rate_interval,
+    requirement_spread,
+    worst_run,
+)
 from cosim.verdicts import Requirement
 
 CD = "spacecraft.drag_coefficient"
@@ -178,10 +184,10 @@ def test_the_summary_finds_the_worst_run_and_the_true_drivers():
         )
         for run, (drawn, value, verdict) in enumerate(zip(draws, values, verdicts, strict=True), 1)
     ]
-    summary = summarise(rows, {"r": Requirement("r", "sat1", "x", 0, "peak", 9.0, "m")}, (), str)
-    assert summary["pass_rate"] == np.mean(values <= 9) < 1
-    assert summary["worst"]["run"] == np.argmax(values) + 1
-    (entry,) = summary["requirements"]
+    assert worst_run(rows, {}, str)["run"] == np.argmax(values) + 1
+    requirement = Requirement("r", "sat1", "x", 0, "peak", 9.0, "m")
+    entry = requirement_spread("r", requirement, rows, list(driver_candidates(rows)))
+    assert entry["passed"] == np.sum(values <= 9) < 200
     assert entry["percentiles"]["50"] == np.median(values)
     found = {d["parameter"]: (d["through"], np.sign(d["correlation"])) for d in entry["drivers"]}
     assert found == {"p0": ("value", -1), "p1": ("deviation", 1)}
@@ -218,8 +224,7 @@ def test_a_fault_is_drawn_within_the_run():
 def test_each_run_is_held_to_its_own_bound():
     judged = [(6.0, 10.0, "pass"), (5.4, 5.0, "fail")]
     rows = [Row(Outcome(run, r[2], {"r": r}), run, {}) for run, r in enumerate(judged, 1)]
-    summary = summarise(rows, {"r": Requirement("r", "sat1", "x", 0, "peak", 10.0, "m")}, (), str)
-    (entry,) = summary["requirements"]
+    entry = requirement_spread("r", Requirement("r", "sat1", "x", 0, "peak", 10.0, "m"), rows, ())
     assert (entry["worst"]["run"], entry["bound"], entry["bounds"]) == (2, 5.0, [10.0, 5.0])
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 
 import cosim
-from cosim.reports.run_report import run_charts
 
 
 def test_the_fit_is_drawn_over_each_curve_after_its_file_has_gone(tmp_path):
@@ -10,7 +9,7 @@ def test_the_fit_is_drawn_over_each_curve_after_its_file_has_gone(tmp_path):
     result = cosim.run("nggm-inline", duration=5, set=settings, out=tmp_path / "run", report=False)
     (tmp_path / "tilt.csv").unlink()
 
-    (chart,) = (chart for chart in run_charts(result) if chart.name == "noise_curves")
+    (chart,) = (chart for chart in result.charts() if chart.name == "noise_curves")
     drawn = {trace["name"]: np.interp(4e-3, trace["x"], trace["y"]) for trace in chart.traces}
     assert list(drawn) == ["curve 1", "flown 1", "curve 2", "flown 2"]
     np.testing.assert_allclose(

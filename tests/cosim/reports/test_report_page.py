@@ -14,7 +14,6 @@ from cosim.reports.charts.geometry import along_circles
 from cosim.reports.charts.science import gravity_range_acceleration, range_spectra
 from cosim.reports.charts.spectra import thin_spectrum
 from cosim.reports.charts.timelines import merge_buckets
-from cosim.reports.run_report import run_charts
 from cosim.scenario.files import built_in_scenarios
 from tests.cosim.reports.browser import look_at
 
@@ -96,7 +95,7 @@ def test_the_laser_sees_gravity_below_the_field_s_cut_off_and_its_own_noise_abov
 
 
 def test_the_plots_show_the_peak_and_the_bin_that_the_verdicts_name(result):
-    charts = {chart.name: chart for chart in run_charts(result)}
+    charts = {chart.name: chart for chart in result.charts()}
 
     def drawn(chart, **match):
         traces = [

@@ -7,10 +7,10 @@ import h5py
 import numpy as np
 import pytest
 
-from cosim.reports.result import load
 from cosim.results.formats import FORMAT_VERSION
 from cosim.results.series import Signal
 from cosim.results.table import print_result
+from cosim.studies.load import load
 from orbit.errors import InputError
 
 STORED = Path(__file__).resolve().parents[2] / "stored_runs"

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
 
-from cosim.reports.result import load
 from cosim.results.formats import LOCK
 from cosim.simulation import checkpoint, store
 from cosim.simulation import simulate as flight
@@ -21,6 +20,7 @@ from cosim.simulation.master.instance import Instance
 from cosim.simulation.recorder import Recorder
 from cosim.simulation.signal_file import Track
 from cosim.simulation.simulate import Interrupted
+from cosim.studies.load import load
 from cosim.studies.run import run
 from orbit.errors import DataWarning, InputError, RunError
 from tests.cosim import toy_mission

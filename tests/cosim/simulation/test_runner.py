@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 import pytest
 
-from cosim.reports.result import load
 from cosim.results.folder import claimed
 from cosim.simulation import simulate
+from cosim.studies.load import load
 from cosim.studies.run import run
 from orbit.errors import InputError, RunError
 from tests.cosim import toy_mission
@@ -32,13 +32,13 @@ def test_a_run_leaves_the_documented_files(toy, tmp_path):
     assert names == {"scenario.toml", "signals.h5", "digest.h5", "summary.json"}
     summary = json.loads((tmp_path / "a/summary.json").read_text())
     facts = [summary[key] for key in ("format_version", "seed", "simulated_s", "settled_s")]
-    assert facts == [1, 7, 600, 100]
+    assert facts == [2, 7, 600, 100]
     assert summary["versions"]["numpy"] == np.__version__
     assert summary["requirements"][0].keys() >= {"name", "value", "bound", "unit", "verdict"}
     with h5py.File(tmp_path / "a/signals.h5") as file:
         group, seconds = file["sat1"], np.arange(601.0)
         assert set(group) == {"time", "residual_acceleration", "ramp", "position", "mode"}
-        assert (file.attrs["format_version"], group["position"].attrs["unit"]) == (1, "m")
+        assert (file.attrs["format_version"], group["position"].attrs["unit"]) == (2, "m")
         np.testing.assert_array_equal(group["time"], seconds)
         np.testing.assert_allclose(group["position"][:, 0], seconds, atol=1e-9)
         # The mean of t - 0.9, ..., t.

@@ -16,7 +16,7 @@ from cosim.results.files import storing, write_durably
 from cosim.results.formats import current
 from cosim.simulation import simulate
 from cosim.simulation.signal_file import SignalFile
-from cosim.studies.batch import cluster, run_batch
+from cosim.studies.batch import Batch, cluster
 from cosim.studies.batch.job import Outcome
 from orbit.errors import DataWarning, InputError, RunError
 from tests.cosim.simulation import test_resume
@@ -79,7 +79,7 @@ def flown(monkeypatch):
 
     monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext(object()))
     monkeypatch.setattr(cluster, "outcomes", outcomes)
-    monkeypatch.setattr(run_batch.Batch, "_prepare", lambda *_: 1)
+    monkeypatch.setattr(Batch, "_prepare", lambda *_: 1)
     return runs
 
 
@@ -181,12 +181,18 @@ def test_a_campaign_that_filled_the_disk_flies_nothing_again(toy, flown, tmp_pat
     assert flown == [1, 2, 3]
 
 
-def test_a_campaign_of_another_version_resumes_with_a_warning(toy, flown, tmp_path):
+@pytest.mark.parametrize(
+    ("header", "change"),
+    [
+        ({"inputs": {"The version of dragfree": "0.0.1"}}, "dragfree was 0.0.1"),
+        ({"format_version": 2, "inputs": {}, "versions": {"numpy": "0.9"}}, "numpy was 0.9"),
+    ],
+)
+def test_a_campaign_of_other_packages_resumes_with_a_warning(toy, flown, tmp_path, header, change):
     campaign(toy, tmp_path, 2)
     journal = tmp_path / "journal.jsonl"
-    header = json.dumps({"inputs": {"The version of dragfree": "0.0.1"}})
-    journal.write_text("\n".join([header, *journal.read_text().split("\n")[1:]]))
-    with pytest.warns(DataWarning, match="began with dragfree 0.0.1"):
+    journal.write_text("\n".join([json.dumps(header), *journal.read_text().split("\n")[1:]]))
+    with pytest.warns(DataWarning, match=f"began with other packages: {change} and is now"):
         result = campaign(toy, tmp_path, 3)
     assert flown == [1, 2, 3]
-    assert "0.0.1" in result.warnings[0]
+    assert change in result.warnings[0]

@@ -1,18 +1,31 @@
-"""The report of `dragfree sweep`: the margins against each key, a map of two, and the limits."""
+"""`cosim.Sweep`: its table, the margins against each key, a map of two keys, and the limits."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+import dataclasses
+import functools
+import html
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from cosim.reports import sources
-from cosim.reports.batches.sweep_table import in_order
 from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
 from cosim.reports.labels import number_text, unit_text
-from cosim.reports.page import write_page
+from cosim.reports.result import Reported
+from cosim.results.batch import Limit, Margins, Point, StoredBatch, SweepSummary, VariedKey
+from cosim.results.columns import aligned, html_table
+from cosim.results.formats import SWEEP, WORST_FIRST, worst_of
+from cosim.results.table import changes
+from cosim.scenario.values import printable
+from cosim.verdicts.requirement import Outcome
 
+if TYPE_CHECKING:
+    import xarray
+
+Item = TypeVar("Item")
+Label = TypeVar("Label", bound=Hashable)
+
+_MOST_PRINTED_ROWS = 60
+_MOST_PRINTED_LIMITS = 30
 _MOST_LINES = 8
 _MOST_ROWS = 500
 _MARGIN = "Margin: bound over value"
@@ -24,53 +37,112 @@ _MARKS = {
 }
 _RED_TO_BLUE = [[0, "#d6604d"], [0.5, "#f7f7f7"], [1, "#4393c3"]]
 
-Entry = Mapping[str, Any]
+
+class Sweep(StoredBatch, Reported):
+    """The result of `cosim.sweep`."""
+
+    summary_name, summary_type, template = SWEEP, SweepSummary, "sweep.html"
+    summary: SweepSummary
+
+    @functools.cached_property
+    def limits(self) -> list[Limit]:
+        """The limit that `find` came to at each point of the grid."""
+        names = [field.name for field in dataclasses.fields(Limit)]
+        return [Limit(*(entry[name] for name in names)) for entry in self.summary["limits"]]
+
+    @property
+    def verdict(self) -> Outcome:
+        """As a campaign's. A search flies failing runs by design, so only its best one counts."""
+        if not self.limits:
+            return super().verdict
+        searches = (limit.verdicts or ["undecided"] for limit in self.limits)
+        return worst_of(max(verdicts, key=WORST_FIRST.index) for verdicts in searches)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the runs with a dimension for each varied key, or along `run` for a search."""
+        if self.limits:
+            return super().to_xarray()
+        keys = [parameter["name"] for parameter in self.summary["parameters"]]
+        return self._with_units(self.to_pandas().reset_index().set_index(keys).to_xarray())
+
+    def charts(self) -> list[Chart]:
+        """Return the charts that the sweep's keys and measured runs allow."""
+        keys, points, limits = self.summary["parameters"], self.summary["points"], self.limits
+        charts = list(_limits_chart(keys, points, limits))
+        if any(point["margin"] for point in points):
+            if len(keys) > 1 and not limits:
+                charts.append(_map_chart(keys, points))
+            for k in [len(keys) - 1] if limits else range(len(keys)):
+                charts.append(_margins_chart(keys, points, self.summary["requirements"], k))
+        return charts
+
+    def page_content(self) -> dict[str, object]:
+        """Return the runs that the page lists."""
+        return {"points": self._in_order()[:_MOST_ROWS]}
+
+    def __repr__(self) -> str:
+        return "\n".join([*aligned(self._rows()), "", *self._closing()])
+
+    def _repr_html_(self) -> str:
+        return f"{html_table(self._rows())}<p>{'<br>'.join(map(html.escape, self._closing()))}</p>"
+
+    def _in_order(self) -> list[Point]:
+        """Return the points as the grid has them, and those of a search by rising value."""
+        points = self.summary["points"]
+        if not self.limits:
+            return points
+        places = {tuple(limit.at.values()): k for k, limit in enumerate(self.limits)}
+        return sorted(points, key=lambda p: (places[*p["values"][:-1]], p["values"][-1]))
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        keys = (parameter["name"] for parameter in self.summary["parameters"])
+        rows: list[tuple[str, ...]] = [("Run", *keys, "Tightest requirement", "Margin", "Verdict")]
+        for point in self._in_order()[:_MOST_PRINTED_ROWS]:
+            labels = (printable(label)[:60] for label in point["labels"])
+            why = printable(point["cause"] or point["requirement"] or "-").partition(" Fix: ")[0]
+            margin = number_text(point["margin"]).replace("–", "-")
+            rows.append((str(point["run"]), *labels, why[:100], margin, point["verdict"]))
+        return rows
+
+    def _closing(self) -> Iterator[str]:
+        """Yield the counts, the limits and the way to the results."""
+        summary, broken = self.summary, self.summary["broken"]
+        if (more := summary["runs"] - _MOST_PRINTED_ROWS) > 0:
+            yield f"... and {more} more in runs.csv"
+        yield (
+            f"{self.name}: of {summary['runs']} runs {summary['passed']} pass, "
+            f"{summary['undecided']} are undecided and {summary['failed']} fail"
+            + (f", of which {broken} were refused or broke." if broken else ".")
+        )
+        yield from changes(summary)
+        if self.warnings:
+            yield f"Warnings: {len(self.warnings)}, which sweep.json lists."
+        yield from (printable(limit.text) for limit in self.limits[:_MOST_PRINTED_LIMITS])
+        if (more := len(self.limits) - _MOST_PRINTED_LIMITS) > 0:
+            yield f"... and {more} more limits in sweep.json"
+        if len(self.limits) == 1:
+            yield from (f"  {command}" for command in self.limits[0].commands)
+        yield f"Results are in {self.folder}"
 
 
-def write_sweep_report(folder: Path, summary: Entry) -> Path:
-    """Write report.html from sweep.json."""
-    return write_page(
-        folder,
-        "sweep.html",
-        sweep_charts(summary),
-        name=summary["name"],
-        summary=summary,
-        points=in_order(summary)[:_MOST_ROWS],
-        scenario=sources.scenario_text(folder),
-        versions=summary["versions"],
-    )
-
-
-def sweep_charts(summary: Entry) -> list[Chart]:
-    """Return the charts that the sweep's keys and measured runs allow."""
-    keys, points, limits = summary["parameters"], summary["points"], summary["limits"]
-    charts = list(_limits_chart(keys, points, limits))
-    if any(point["margin"] for point in points):
-        if len(keys) > 1 and not limits:
-            charts.append(_map_chart(keys, points))
-        for k in [len(keys) - 1] if limits else range(len(keys)):
-            charts.append(_margins_chart(keys, points, summary["requirements"], k))
-    return charts
-
-
-def _grouped(points: Iterable[Entry], by: Callable[[Entry], Any]) -> dict[Any, list[Entry]]:
-    groups: dict[Any, list[Entry]] = {}
-    for point in points:
-        groups.setdefault(by(point), []).append(point)
+def _grouped(items: Iterable[Item], by: Callable[[Item], Label]) -> dict[Label, list[Item]]:
+    groups: dict[Label, list[Item]] = {}
+    for item in items:
+        groups.setdefault(by(item), []).append(item)
     return groups
 
 
-def _places(points: Iterable[Entry], k: int) -> list[Any]:
+def _places(points: Iterable[Point], k: int) -> list[Any]:
     """Return where the points lie along a key: numbers, or texts in their given order."""
     return [plain(x) if isinstance(x := point["shown"][k], str) else x for point in points]
 
 
-def _along(points: Sequence[Entry], k: int) -> Sequence[Entry]:
+def _along(points: Sequence[Point], k: int) -> Sequence[Point]:
     texts = isinstance(points[0]["shown"][k], str)
     return points if texts else sorted(points, key=lambda point: point["shown"][k])
 
 
-def _key_axis(keys: Sequence[Entry], points: Sequence[Entry], k: int) -> dict[str, Any]:
+def _key_axis(keys: Sequence[VariedKey], points: Sequence[Point], k: int) -> dict[str, Any]:
     unit, places = unit_text(keys[k]["shown_unit"]), list(dict.fromkeys(_places(points, k)))
     if isinstance(places[0], str):
         return {"label": keys[k]["name"], "type": "category", "categoryarray": places}
@@ -79,7 +151,7 @@ def _key_axis(keys: Sequence[Entry], points: Sequence[Entry], k: int) -> dict[st
     return {"label": label, "type": "log" if wide else "linear", "exponentformat": "power"}
 
 
-def _marks(chart: Chart, points: Sequence[Entry], k: int, y: Callable) -> None:
+def _marks(chart: Chart, points: Sequence[Point], k: int, y: Callable) -> None:
     """Mark each run with its verdict, at the height that `y` gives a list of runs."""
     for kind, alike in _grouped(points, _kind).items():
         hover = [
@@ -92,12 +164,12 @@ def _marks(chart: Chart, points: Sequence[Entry], k: int, y: Callable) -> None:
         chart.add(0, kind, x=_places(alike, k), y=y(alike), hovertext=hover, **marks)
 
 
-def _kind(point: Entry) -> str:
+def _kind(point: Point) -> str:
     return "refused or broke" if point["cause"] else point["verdict"]
 
 
 def _margins_chart(
-    keys: Sequence[Entry], points: Sequence[Entry], requirements: Sequence[Entry], k: int
+    keys: Sequence[VariedKey], points: Sequence[Point], requirements: Sequence[Margins], k: int
 ) -> Chart:
     caption = (
         "The tightest requirements, each for its worst satellite and axis."
@@ -123,9 +195,11 @@ def _margins_chart(
     return chart
 
 
-def _families(points: Sequence[Entry], requirements: Sequence[Entry]) -> dict[str, Sequence[Entry]]:
+def _families(
+    points: Sequence[Point], requirements: Sequence[Margins]
+) -> dict[str, Sequence[Point]]:
     """Return the runs with the margins of each of the tightest kinds of requirement."""
-    lines = {}
+    lines: dict[str, list[Point]] = {}
     for name, alike in _grouped(requirements, _family).items():
         columns = zip(*(entry["margins"] for entry in alike), strict=True)
         least = [min(filter(None, margins), default=None) for margins in columns]
@@ -135,22 +209,24 @@ def _families(points: Sequence[Entry], requirements: Sequence[Entry]) -> dict[st
     return {name: lines[name] for name in order[:_MOST_LINES]}
 
 
-def _family(requirement: Entry) -> str:
-    match = re.fullmatch(r"sat\d\.(.+)\.\w+", requirement["name"])
-    return match[1] if match else requirement["name"]
+def _family(requirement: Margins) -> str:
+    """Return `linear_peak` for `sat1.linear_peak.x`, as in a run's table its axes share a row."""
+    return ".".join(requirement["name"].split(".")[1:-1]) or requirement["name"]
 
 
-def _slices(keys: Sequence[Entry], points: Sequence[Entry], k: int) -> dict[str, Sequence[Entry]]:
+def _slices(
+    keys: Sequence[VariedKey], points: Sequence[Point], k: int
+) -> dict[str, Sequence[Point]]:
     """Return the runs that differ in key k alone, by the values of the other keys."""
 
-    def others(point: Entry) -> str:
+    def others(point: Point) -> str:
         pairs = enumerate(zip(keys, point["labels"], strict=True))
         return ", ".join(f"{key['name']} = {label[:40]}" for n, (key, label) in pairs if n != k)
 
     return dict(_grouped(points, others))
 
 
-def _map_chart(keys: Sequence[Entry], points: Sequence[Entry]) -> Chart:
+def _map_chart(keys: Sequence[VariedKey], points: Sequence[Point]) -> Chart:
     caption = "The margin of each run's tightest requirement: blue is within the bound."
     caption += " Each cell shows its worst run over the further keys." if len(keys) > 2 else ""
     chart = Chart("map", "Map of the margin", caption, row_height_px=420)
@@ -159,12 +235,13 @@ def _map_chart(keys: Sequence[Entry], points: Sequence[Entry]) -> Chart:
     worst = [max(c, key=lambda p: (badness.index(_kind(p)), -(p["margin"] or 0))) for c in cells]
     # Each value gets a cell of the same size, however the values are spaced.
     columns, rows = (list(dict.fromkeys(p["labels"][k] for p in _along(points, k))) for k in (0, 1))
-    placed = [
+    placed: list[Point] = [
         {**p, "shown": [columns.index(p["labels"][0]), rows.index(p["labels"][1])]} for p in worst
     ]
     levels: list[list[float | None]] = [[None] * len(columns) for _ in rows]
-    for point in (point for point in placed if point["margin"]):
-        levels[point["shown"][1]][point["shown"][0]] = float(np.log10(point["margin"]))
+    for point in placed:
+        if margin := point["margin"]:
+            levels[point["shown"][1]][point["shown"][0]] = float(np.log10(margin))
     reach = min(max([0.3, *(abs(z) for row in levels for z in row if z is not None)]), 2)
     ticks = [0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 100]
     bar = {"title": {"text": "Margin"}, "tickvals": np.log10(ticks).tolist(), "ticktext": ticks}
@@ -183,15 +260,15 @@ def _map_chart(keys: Sequence[Entry], points: Sequence[Entry]) -> Chart:
 
 
 def _limits_chart(
-    keys: Sequence[Entry], points: Sequence[Entry], limits: Sequence[Entry]
+    keys: Sequence[VariedKey], points: Sequence[Point], limits: Sequence[Limit]
 ) -> Iterator[Chart]:
     by_run = {point["run"]: point for point in points}
-    found = [[by_run[run] for run in e["runs"]] for e in limits if e["fails"] is not None]
+    found = [[by_run[run] for run in e.runs] for e in limits if e.fails is not None]
     if len(keys) < 2 or not found:
         return
     caption = "The runs on either side of each limit. Where both ends agree, there is none."
     chart = Chart("limits", f"The limit of {keys[-1]['name']}", caption, row_height_px=340)
-    nearest = [{**sides[0], "labels": sides[0]["labels"][:-1]} for sides in found]
+    nearest: list[Point] = [{**sides[0], "labels": sides[0]["labels"][:-1]} for sides in found]
     for number, (label, line) in enumerate(_slices(keys[:-1], nearest, 0).items()):
         line = _along(line, 0)
         trace = {"x": _places(line, 0), "y": _places(line, -1), "line": {"color": colour(number)}}

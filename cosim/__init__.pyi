@@ -1,0 +1,24 @@
+import orbit.errors
+
+from .reports.analysis.result import Analysis as Analysis
+from .reports.campaign import Campaign as Campaign
+from .reports.comparison import Comparison as Comparison
+from .reports.result import Result as Result
+from .reports.sweep import Sweep as Sweep
+from .studies.analyse.api import analyse as analyse
+from .studies.campaign import campaign as campaign
+from .studies.compare import compare as compare
+from .studies.export.api import Export as Export
+from .studies.export.api import export as export
+from .studies.load import load as load
+from .studies.load import report as report
+from .studies.propagate.api import Trajectory as Trajectory
+from .studies.propagate.api import propagate as propagate
+from .studies.run import run as run
+from .studies.sweep import sweep as sweep
+from .studies.tune.api import Tuning as Tuning
+from .studies.tune.api import tune as tune
+
+DataWarning = orbit.errors.DataWarning
+InputError = orbit.errors.InputError
+RunError = orbit.errors.RunError

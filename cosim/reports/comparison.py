@@ -1,0 +1,217 @@
+"""`cosim.Comparison`: several runs, side by side."""
+
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+
+from cosim.reports import sources
+from cosim.reports.charts import BOUND, Chart, colour, plain, timelines
+from cosim.reports.charts.spectra import LOG_AXIS, spectrum_charts
+from cosim.reports.labels import time_unit
+from cosim.reports.result import Reported, Result
+from cosim.results.columns import aligned, html_table
+from cosim.results.formats import COMPARISON, Status, worst_of
+from cosim.results.stored import StoredRun, Summary
+from cosim.verdicts.requirement import Outcome, Verdict
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class ComparedFigure(TypedDict):
+    """A number that is set beside the verdicts of a run."""
+
+    name: str
+    value: float
+    unit: str
+
+
+class ComparedRun(TypedDict):
+    """A run's label, the path from the comparison's folder to its own, and its figures."""
+
+    name: str
+    folder: str
+    figures: list[ComparedFigure]
+
+
+class ComparisonSummary(Summary):
+    """comparison.json."""
+
+    runs: list[ComparedRun]
+
+
+class Comparison(Reported):
+    """`runs` has each result by its label, and `figures` what is set beside their verdicts."""
+
+    summary_name, summary_type, template = COMPARISON, ComparisonSummary, "comparison.html"
+    summary: ComparisonSummary
+
+    def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
+        super().__init__(folder, strict)
+        self.runs: dict[str, Result] = {}
+        self.figures: dict[str, dict[str, float]] = {}
+        self._figure_rows: dict[tuple[str, str], dict[str, float]] = {}
+        with self._parsing():
+            for entry in self.summary["runs"]:
+                label, figures = entry["name"], entry["figures"]
+                self.runs[label] = Result((self.folder / entry["folder"]).resolve(), strict)
+                self.figures[label] = {figure["name"]: figure["value"] for figure in figures}
+                for figure in figures:
+                    row = self._figure_rows.setdefault((figure["name"], figure["unit"]), {})
+                    row[label] = figure["value"]
+
+    @property
+    def verdict(self) -> Outcome:
+        """The worst of the runs' verdicts."""
+        return worst_of(run.verdict for run in self.runs.values())
+
+    @property
+    def status(self) -> Status:
+        """`broken` if any run broke."""
+        return "broken" if any(run.status == "broken" for run in self.runs.values()) else "finished"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the margins, with a row for each requirement and a column for each run."""
+        import pandas
+
+        margins = {
+            label: {name: verdict.margin for name, verdict in run.verdicts.items()}
+            for label, run in self.runs.items()
+        }
+        return pandas.DataFrame(margins, dtype=float).rename_axis("requirement")
+
+    def charts(self) -> list[Chart]:
+        """Overlay every output that any of the runs is judged on, then thrust and propellant."""
+        runs = self.runs
+        charts: dict[str, Chart] = {}
+        drawn: set[tuple[str, str]] = set()
+        for label, run in runs.items():
+            # Charts draw the first run's outputs, so each run that has others is first in turn.
+            judged = {(v.signal, v.kind) for v in run.verdicts.values() if v.signal in run}
+            if judged - drawn:
+                drawn |= judged
+                led = {label: run, **runs}
+                for chart in (*spectrum_charts(led), *timelines.bounded_charts(led)):
+                    charts.setdefault(chart.name, chart)
+        # Runs of other lengths would lie outside a shared time axis.
+        groups = [runs] if self._alike else [{label: run} for label, run in runs.items()]
+        thrust = [chart for group in groups for chart in timelines.thrust_chart(group)]
+        for number, chart in enumerate(thrust[1:], 2):
+            chart.name += f"_{number}"
+        return [*_margin_chart(runs), *charts.values(), *thrust, *_propellant_chart(runs)]
+
+    def page_content(self) -> dict[str, object]:
+        """Return the rows of the tables. The scenario on the page is that of the first run."""
+        first = next(iter(self.runs.values()))
+        return {
+            "runs": self.runs,
+            "first": first,
+            "alike": self._alike,
+            "requirements": {name: found[0] for name, found in self._requirements().items()},
+            "figures": self._figure_rows,
+            "differences": _differences(self.runs),
+            "scenario": sources.scenario_text(first.folder),
+            "versions": first.summary["versions"],
+        }
+
+    def __repr__(self) -> str:
+        outcomes = ", ".join(
+            f"{label}: {'broke' if run.status == 'broken' else run.verdict}"
+            for label, run in self.runs.items()
+        )
+        return "\n".join([*aligned(self._rows()), "", f"{outcomes}."])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    @property
+    def _alike(self) -> bool:
+        """Whether the runs share their seed and their times."""
+        summaries = (run.summary for run in self.runs.values())
+        facts = {(s["seed"], s["simulated_s"], s["settled_s"], s["epoch"]) for s in summaries}
+        return len(facts) == 1
+
+    def _requirements(self) -> dict[str, list[Verdict]]:
+        """Return the verdicts of all runs, by the name of their requirement."""
+        found: dict[str, list[Verdict]] = {}
+        for run in self.runs.values():
+            for name, verdict in run.verdicts.items():
+                found.setdefault(name, []).append(verdict)
+        return found
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        """Return the requirements and then the figures, with a column for each run."""
+        rows = [("Requirement", *self.runs, "Bound", "Unit")]
+        for name, found in self._requirements().items():
+            bounds = " or ".join(dict.fromkeys(f"{verdict.bound:.3g}" for verdict in found))
+            cells = (_verdict_cell(run.verdicts.get(name)) for run in self.runs.values())
+            rows.append((name, *cells, bounds, found[0].unit))
+        rows += [("",) * len(rows[0]), ("Figure", *self.runs, "", "Unit")]
+        for (name, unit), values in self._figure_rows.items():
+            cells = (f"{values[label]:.4g}" if label in values else "-" for label in self.runs)
+            rows.append((name, *cells, "", unit))
+        return rows
+
+
+def _verdict_cell(verdict: Verdict | None) -> str:
+    if verdict is None:
+        return "-"
+    return verdict.verdict if verdict.value is None else f"{verdict.value:.2e} {verdict.verdict}"
+
+
+def _differences(runs: Mapping[str, StoredRun]) -> dict[str, list[str]]:
+    """Return each run's value of the scenario keys in which they differ."""
+    stated = [dict(_flat(tomllib.loads(sources.scenario_text(r.folder)))) for r in runs.values()]
+    keys = dict.fromkeys(
+        key for each in stated for key in each if key not in ("name", "description")
+    )
+    rows = {key: [each.get(key, "–") for each in stated] for key in keys}
+    return {key: values for key, values in rows.items() if len(set(values)) > 1}
+
+
+def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            value = {str(number): row for number, row in enumerate(value, 1)}
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, str(value)
+
+
+def _margin_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
+    margins = {
+        label: {n: v.margin for n, v in run.verdicts.items() if v.margin and np.isfinite(v.margin)}
+        for label, run in runs.items()
+    }
+    if not (names := list(dict.fromkeys(name for each in margins.values() for name in each))):
+        return
+    caption = "The bound over the value. A requirement is met to the right of the line."
+    chart = Chart("margins", "Margins", caption, row_height_px=18 * len(names) + 30)
+    for index, (label, each) in enumerate(margins.items()):
+        rows, values = [names.index(name) for name in each], np.array(list(each.values()))
+        marker = {"color": colour(index), "size": 8, "symbol": index % 6, "opacity": 0.8}
+        chart.add(0, label, x=values, y=rows, mode="markers", marker=marker)
+    ends = [len(names) - 0.5, -0.5]
+    chart.line(0, "bound", [1, 1], ends, BOUND, 2)
+    chart.x_axis(0, "Margin", **LOG_AXIS)
+    ticks = {"tickvals": list(range(len(names))), "ticktext": list(map(plain, names))}
+    chart.y_axis(0, None, range=ends, automargin=True, **ticks)
+    yield chart
+
+
+def _propellant_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
+    chart = Chart("propellant", "Propellant", "Used since each run's own start.")
+    seconds, unit = time_unit(max(run.summary["simulated_s"] for run in runs.values()) or 1.0)
+    for index, (label, run) in enumerate(runs.items()):
+        signals = sources.signals_of(run, "propellant")
+        for signal, dash in zip(signals, ("solid", "dash"), strict=False):
+            used, name = run.envelope(signal), sources.curve_label(label, signal, signals)
+            chart.line(0, name, used.time / seconds, used.maximum[:, 0], colour(index), dash=dash)
+    chart.x_axis(0, f"Time ({unit})")
+    chart.y_axis(0, "kg", exponentformat="power")
+    if chart.traces:
+        yield chart

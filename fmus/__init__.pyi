@@ -1,0 +1,2 @@
+from .onboard.controller import Controller as Controller
+from .onboard.python_law import Law as Law
