@@ -14,13 +14,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.linear.budgets import ENVIRONMENT
-from cosim.linear.operating_points import changed, healthy_plan, silenced
 from cosim.planning.planner import load_scenario
 from cosim.results.analysis import Budget
 from cosim.scenario import Scenario
 from cosim.simulation.master.opening import open_master
+from cosim.simulation.operating_points import changed, healthy_plan, silenced
 from cosim.simulation.recorder import Recorder
-from cosim.studies.analyse.findings import find
+from cosim.studies.analyse import find
 
 LONGEST_S = 70000.0
 

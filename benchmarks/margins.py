@@ -19,14 +19,14 @@ import casadi as ca
 import numpy as np
 
 from cosim.linear.linearise import AXES
-from cosim.linear.operating_points import changed, healthy_plan, silenced, survey
 from cosim.planning.planner import load_scenario
 from cosim.planning.system import Member, Probe, System
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import open_master
-from cosim.studies.analyse.findings import find
+from cosim.simulation.operating_points import changed, healthy_plan, silenced, survey
+from cosim.studies.analyse import find
 from fmus.declaration import Component, Task, Variable, bind, zeros
 from fmus.onboard.formation import EACH_ORBIT
 from fmus.toolchain.layout import lay_out

@@ -5,7 +5,7 @@ from .reports.campaign import Campaign as Campaign
 from .reports.comparison import Comparison as Comparison
 from .reports.result import Result as Result
 from .reports.sweep import Sweep as Sweep
-from .studies.analyse.api import analyse as analyse
+from .studies.analyse import analyse as analyse
 from .studies.campaign import campaign as campaign
 from .studies.compare import compare as compare
 from .studies.export.api import Export as Export

@@ -6,14 +6,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cosim.linear.linearise import NOISE, signals_of
+from cosim.linear.linearise import NOISE, Point, signals_of
 from cosim.linear.margins import frequency_grid
-from cosim.linear.operating_points import Point, segment_of
-from cosim.linear.periodic import Array, Periodic
+from cosim.linear.periodic import Array, Complex, Periodic
 from cosim.planning.system import System
 from cosim.results.analysis import Budget
 from cosim.verdicts import Requirement
-from cosim.verdicts.spectrum import average_in_bins, bin_edges
+from cosim.verdicts.spectrum import average_in_bins, bin_edges, standard_segment
 from fmus.declaration import Variable
 
 ENVIRONMENT = "environment"
@@ -22,6 +21,7 @@ NEGLIGIBLE = 1e-5
 """A source that is nowhere this share of the total is left out."""
 PER_DECADE = 16
 IMAGE = 0.02
+"""The grid keeps this many cycles in a period away from each multiple of the slowest rate."""
 
 Powers: TypeAlias = dict[str, dict[str, Array]]
 """Power densities of shape (bins, elements), by requirement and source."""
@@ -31,6 +31,12 @@ def operands_of(requirement: Requirement) -> tuple[tuple[str, str], ...]:
     """Return the members and ports from which a requirement's signal comes."""
     derived = requirement.derived
     return derived.operands if derived else ((requirement.member, requirement.port),)
+
+
+def segment_of(requirement: Requirement) -> float:
+    """Return the length of the segments from which the requirement's spectrum is estimated."""
+    assert requirement.band
+    return requirement.segment_s or standard_segment(requirement.band)
 
 
 @functools.lru_cache(maxsize=256)
@@ -132,10 +138,10 @@ def _slopes(requirement: Requirement, flown: Iterable[Array | tuple[float, ...]]
     return (up - down).reshape(len(middle), -1).T / (2 * step)
 
 
-def _held(frequency_hz: Array, step_s: Array, read_s: float) -> Array:
+def _held(frequency_hz: Array, step_s: Array, read_s: float) -> Complex:
     """Return the gain of holding a slow signal, where a faster one sets how often it is read."""
     gain = np.sinc(frequency_hz * step_s) / np.sinc(frequency_hz * read_s)
-    return gain * np.exp(-1j * np.pi * frequency_hz * (step_s - read_s))
+    return np.multiply(gain, np.exp(-1j * np.pi * frequency_hz * (step_s - read_s)))
 
 
 def _binned(requirement: Requirement, grid: Array, power: Array) -> Array:

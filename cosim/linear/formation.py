@@ -1,127 +1,117 @@
-"""The once-per-orbit loops: the Jacobian of the law, around the orbits' flown pulse response.
+"""The once-per-orbit loops: the Jacobians of the formation laws, around Hill's equations.
 
-A Jacobian frozen at one time would not do for the orbits, whose drift is the small difference of
-large turning terms. So mission mode flies a pulse of each command, with the law taken out.
+The plant's own Jacobian, frozen at one time, would not do, because the orbits' drift is the small
+difference of large turning terms. In axes that turn with the orbit, the equations stand still.
 """
 
-import dataclasses
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from cosim.linear.jacobians import derivative
-from cosim.linear.linearise import COMMANDED, INJECTED, started
-from cosim.linear.loops import loops_of
-from cosim.linear.operating_points import changed, silenced
+from cosim.linear.linearise import COMMANDED, INJECTED, Part
 from cosim.linear.periodic import Array, Periodic, Tape
-from cosim.planning import planner
-from cosim.planning.system import Member, System
-from cosim.results.analysis import Loop
-from cosim.scenario import Scenario
-from cosim.simulation.master.opening import open_master
-from fmus.onboard.formation import EACH_ORBIT, pulsed_gnc_component
-from fmus.toolchain.layout import lay_out
-from orbit.errors import DataWarning
+from cosim.planning.system import Member
+from fmus.declaration import Variable
+from fmus.onboard.formation import EACH_ORBIT, STATES, STEERING
+from fmus.ports import NOMINAL
 
-VARIABLES = ("altitude", "mean_radial", "distance", "radial")
-"""What each command steers: mean forward, mean up, differential forward and differential up."""
-ORBITS = 10
-PULSE_M_S2 = 1e-8
+LOOPS = tuple(f"formation.{name}" for name in ("altitude", "mean_radial", "distance", "radial"))
+"""The loop of each command: mean forward, mean up, differential forward and differential up."""
 RESOLVED_DB = 40.0
-"""The flown response is too coarse for a gain margin beyond this."""
-_LEFT_OUT = ("environment", "ephemeris")
-_MEASURED, _COMMAND = "formation_mean.mean", "formation_ramp.end"
+"""The model leaves out the Earth's flattening, so it gives no gain margin beyond this."""
+_SHARES = np.kron([[1, 0.5], [1, -0.5]], np.eye(2))
+"""From those commands to the leader's forward and up, and the trailer's."""
+_IN_PLANE = [0, 2]
 
 
-@dataclasses.dataclass(frozen=True)
-class Orbits:
-    """The mean over the orbit after a command is `first`, then `second`, then `third` times it.
+def closed_formation(units: Sequence[Member], gains: Array) -> Periodic:
+    """Close the laws of leader and trailer around their orbits, with a break at each command.
 
-    From there on it drifts freely, by `drift` in each orbit.
+    `gains` is the true acceleration over the commanded one: forward and up, for each satellite.
     """
-
-    first: Array
-    second: Array
-    third: Array
-    drift: Array
-
-
-def flown_orbits(scenario: Scenario, say: Callable[[str], None] | None = None) -> Orbits:
-    """Fly a pulse of each command in the scenario's orbit and formation, without air or noise."""
-    bare = {name: () for name, key in scenario.declared.items() if key.kind == "tables"}
-    bare |= {"verdict.without": (), "record.signals": ()}
-    # With no law to hold it, whatever else pushes would carry the pair off its nominal place.
-    still = {name: 0.0 for name in scenario if name.startswith("formation.error.")}
-    still |= {"accelerometer.drift": 0.0}
-    unbiased = {"accelerometer.linear_bias": (0.0,) * 3}
-    # The scenario has had its warnings, and those of this change of fidelity are not the user's.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        twin = planner.load_scenario(
-            changed(scenario, {**bare, "environment.density_file": None}),
-            {"fidelity": "mission", "duration": ORBITS * 8000.0},
-        )
-        system = silenced(planner.plan(changed(twin, {**still, **unbiased})).system)
-    rest = _means(system, np.zeros(len(VARIABLES)), say)
-    pulses = PULSE_M_S2 * np.eye(len(VARIABLES))
-    answers = np.stack([_means(system, pulse, say) - rest for pulse in pulses], 2) / PULSE_M_S2
-    free = answers[2:] / np.linalg.norm(answers[2], axis=0)
-    drift = np.linalg.lstsq(np.hstack(list(free[:-1])).T, np.hstack(list(free[1:])).T)[0].T
-    return Orbits(answers[0], answers[1], answers[2], drift)
-
-
-def formation_loops(unit: Member, orbits: Orbits) -> list[Loop]:
-    """Return the loops of those commands that a GNC unit's law uses."""
-    return loops_of(_closed(unit, orbits), RESOLVED_DB)
-
-
-def _closed(unit: Member, orbits: Orbits) -> Periodic:
-    """Close the law of a GNC unit around the orbits, with a break at each command."""
-    slots, values = lay_out(unit.model), started(unit)
-    laws = [derivative(unit.model, task) for task in unit.model.tasks if task.when == EACH_ORBIT]
-    period_s = float(values[slots["nominal_period"].offset])
-    count = round(np.ravel(unit.parameters.get("formation_law.periods", 1))[0])
-    for law in laws * count:  # The first measurement starts the predictor.
-        values[law.writes] = law(values, 0.0).result
-
-    tape, names = Tape(count * period_s), [f"formation.{name}" for name in VARIABLES]
-    places, free, flown, before = (tape.allot(size) for size in (len(values), 3, 4, 4))
-    measured, command = (places[slots[name].span] for name in (_MEASURED, _COMMAND))
-    for orbit in range(count):
-        for law in laws:
-            slopes = law(values, 0.0)
-            values[law.writes] = slopes.result
-            own = slopes.columns < len(places)
-            reads = places[slopes.columns[own]]
-            tape.assign_sparse(places[law.writes], slopes.rows[own], reads, slopes.values[own])
-        tape.tap([COMMANDED + name for name in names], orbit * period_s, np.eye(4), command)
-        injected = tape.feed([INJECTED + name for name in names], orbit * period_s)
-        tape.assign(flown, np.hstack([np.eye(4)] * 2), np.append(command, injected))
-        answer = np.hstack([orbits.first, orbits.second, np.eye(3)])
-        tape.assign(measured, answer, np.concatenate([flown, before, free]))
-        tape.assign(free, np.hstack([orbits.drift, orbits.third]), np.append(free, before))
-        tape.assign(before, np.eye(4), flown)
+    tape = Tape()
+    parts = [Part(unit, tape, {}) for unit in units]
+    period_s = float(parts[0].value(NOMINAL.period.name)[0])
+    laws = [(part, t) for part in parts for t in part.member.model.tasks if t.when == EACH_ORBIT]
+    count = math.lcm(*(part.cycle(task, 0.0, period_s) for part, task in laws))
+    tape.period_s = count * period_s
+    orbit = _orbit(parts, gains)
+    ramps = [_steering(part, STATES.share, STATES.ramp.start)[_IN_PLANE] for part in parts]
+    reading = np.linalg.solve(_SHARES, linalg.block_diag(*ramps))
+    ends = np.concatenate([part.at(STATES.ramp.end.name) for part in parts])
+    states, start, end, mean = (tape.allot(size) for size in (len(orbit) - 3, 4, 4, 3))
+    # The orbits before zero are not recorded: the first measurement starts the predictors.
+    for number in range(-count, count):
+        for part, task in laws:
+            evaluate = derivative(part.member.model, task)
+            slopes = evaluate(part.values, (number + count) * period_s)
+            part.values[evaluate.writes] = slopes.result
+            if number >= 0:
+                own = slopes.columns < len(part.places)
+                writes, reads = part.places[evaluate.writes], part.places[slopes.columns[own]]
+                tape.assign_sparse(writes, slopes.rows[own], reads, slopes.values[own])
+        if number >= 0:
+            tape.tap([COMMANDED + name for name in LOOPS], number * period_s, reading, ends)
+            injected = tape.feed([INJECTED + name for name in LOOPS], number * period_s)
+            tape.assign(start, np.eye(4), end)
+            tape.assign(end, np.hstack([reading, np.eye(4)]), np.append(ends, injected))
+            tape.assign(np.append(states, mean), orbit, np.concatenate([states, start, end]))
+            for part in parts:
+                tape.assign(part.at(STATES.window.mean.name), np.eye(3), mean)
     return tape.lift(lambda _: True, lambda _: True).triangular()
 
 
-def _means(system: System, pulse: Array, say: Callable[[str], None] | None) -> Array:
-    """Return the measured mean of each orbit."""
+def _steering(unit: Part, written: Variable, read: Variable) -> Array:
+    """Return a block of the Jacobian of a unit's steering task. It is zero if the task is off."""
+    task = next(task for task in unit.member.model.tasks if task.name == STEERING)
+    evaluate = derivative(unit.member.model, task)
+    slopes = evaluate(unit.values, 0.0)
+    jacobian = np.zeros((len(unit.values),) * 2)
+    jacobian[evaluate.writes[slopes.rows], slopes.columns] = slopes.values * unit.is_on(task)
+    return jacobian[unit.slots[written.name].span, unit.slots[read.name].span]
 
-    def opened(member: Member) -> Member:
-        if not member.name.startswith("gnc"):
-            return member
-        parameters = {**member.parameters, "pulse": tuple(pulse)}
-        return dataclasses.replace(member, model=pulsed_gnc_component(), parameters=parameters)
 
-    # Left unwired, the air is empty and the Earth turns uniformly.
-    members = {m.name: opened(m) for m in system.members if not m.name.startswith(_LEFT_OUT)}
-    wires = (wire for wire in system.wires if {wire.source, wire.target} <= set(members))
-    system = System(tuple(members.values()), tuple(wires))
-    means = []
-    with open_master(system, [], say=say) as master:
-        period_s = master.read("gnc1", "nominal_period")[0]
-        for orbit in range(ORBITS):
-            master.advance(math.ceil((orbit + 1.05) * period_s / system.tick_s) - master.tick)
-            means.append(master.read("gnc1", _MEASURED))
-    return np.array(means)
+def _orbit(units: Sequence[Part], gains: Array) -> Array:
+    """Return the map of one orbit, in which the commands ramp from one value to the next.
+
+    It takes the states, the first commands and the last. It gives the states, and the means that
+    the units measure. The states are Hill's x, z, x' / rate and z' / rate of each satellite, in m
+    with x forward and z up, and then the vertical resonator of each unit's damper.
+    """
+    nominal = NOMINAL.period, NOMINAL.rate, NOMINAL.distance, NOMINAL.radius
+    period_s, rate, distance, radius = (float(units[0].value(v.name)[0]) for v in nominal)
+    task = next(task for task in units[0].member.model.tasks if task.name == STEERING)
+    steps, angle = round(period_s / (task.every * units[0].member.period_s)), distance / radius
+    sizes = 4, 4, 2, 2, 4, 4, 3
+    each = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    motions, resonators, (command, change, mean) = each[:2], each[2:4], each[4:]
+    (x, z, x_rate, z_rate), middle = motions[0] - motions[1], (motions[0] + motions[1]) / 2
+    # These are the variables of gnc.formation.triangle, to first order.
+    altitude = angle * (middle[1] + middle[2] / 2)
+    secular = np.array([z + x_rate / 2, altitude, x - 2 * z_rate + 4 * altitude])
+    sensed = z - angle * middle[3], rate * (x_rate + angle * middle[3])
+
+    hill = np.zeros((6, 6))
+    hill[:4] = [[0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0], [0, 0, 0, -2, 1, 0], [0, 3, 2, 0, 0, 1]]
+    coast = linalg.expm(hill * rate * period_s / steps)[:4]
+    swings = STATES.swings.value, STATES.swings.quadrature
+    reads = (*swings, STATES.fix.offsets, STATES.fix.distance_rate)
+    moved, filtered = [], []
+    for k, (unit, side) in enumerate(zip(units, (angle / 2, -angle / 2), strict=True)):
+        given = np.vstack([resonators[k], *sensed])
+        share, *following = (
+            np.column_stack([_steering(unit, written, read)[:, 0] for read in reads]) @ given
+            for written in (STATES.share, *swings)
+        )
+        share = share[_IN_PLANE] + _SHARES[2 * k : 2 * k + 2] @ (command + change / (2 * steps))
+        # Each satellite's own vertical is turned from the formation's by half the angle.
+        pushed = np.array([[1, -side], [side, 1]]) @ (gains[k][:, None] * share) / rate**2
+        moved.append(coast @ np.vstack([motions[k], pushed]))
+        filtered += [rows[0] for rows in following]
+    step = np.vstack([*moved, *filtered, command + change / steps, change, mean + secular / steps])
+    whole = np.linalg.matrix_power(step, steps)
+    kept = np.vstack([*motions, *resonators])
+    return np.vstack([kept, mean]) @ whole @ np.vstack([kept, command - change, change]).T

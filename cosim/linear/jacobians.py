@@ -57,7 +57,7 @@ class Derivative:
         outputs = [function(values, time, noise), slopes(values, time, noise, actual), actual]
         self._function = ca.Function("task", [values, time, noise], outputs)
         self._noise = np.zeros(task.noise)
-        steps = {n: s.offset for n, s in slots.items() if n.endswith(".quantum")}
+        steps = {n: s.offset for n, s in slots.items() if s.variable.kind == "quantum"}
         self.roundings = tuple(_step_of(each, values, steps) for each in rounded)
         """The name of the parameter that is each quantiser's step, or None for a plain floor."""
 

@@ -1,4 +1,4 @@
-"""Run a system for one period from an operating point, and put each step's slopes on a tape."""
+"""Step a system through one cycle from an operating point, and record each step's Jacobian."""
 
 import dataclasses
 import functools
@@ -8,66 +8,114 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.linear.black_box import BlackBox
+from cosim.linear.identification import BlackBox, NoLinearModel
 from cosim.linear.jacobians import derivative
-from cosim.linear.operating_points import Point
 from cosim.linear.periodic import Array, Indices, Tape
 from cosim.planning.system import Member, System, Wire
-from fmus.declaration import Component, Task, Variable
+from fmus import ports
+from fmus.declaration import Component, LoopBreak, Task, Variable
+from fmus.onboard.formation import EACH_ORBIT, STEERING
+from fmus.onboard.slots import slots_of
 from fmus.toolchain.description import element_names
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.tracing import trace
+from orbit.maths.symbols import Kind
 
-WORLD = ("ephemeris", "environment", "orbit", "formation_law")
-"""What these members publish is taken as given: the loops move an orbit only over orbits."""
+WORLD = ("ephemeris", "environment", "orbit")
+"""What members of these roles publish is taken as given: the loops move an orbit only slowly."""
 SLOW_S = 60.0
 """A task as rare as this, such as the drift of a bias, is left out."""
-_LIFTED = ("_gate", ".slew_rate", ".slew_acceleration")
-"""Parameters that end so are limits which only large errors meet."""
-_OF_NOISE = ("_memory", "_draws")
-"""States that end so go on with their draws while a source is off. They start here at rest."""
+LONGEST_CYCLE = 200
+"""The most periods of its slot after which a user's law must repeat what it does."""
 
 NOISE, INJECTED, COMMANDED = "noise:", "injected:", "commanded:"
 """The prefixes of a noise source's key, and of the two sides of a loop's break."""
+PUSHED = "pushed:"
+"""The prefix of an input that adds to a GNC unit's formation command."""
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
+THRUST = "thrust_command"
 
 
-def is_plant(name: str) -> bool:
-    """Tell whether a member is a satellite."""
-    return name[:-1] == "sat" and name[-1].isdigit()
+@dataclass(frozen=True)
+class Point:
+    """An operating point: the members' variables at one time, by member and name.
+
+    Of a user's FMU, and of a member that no loop passes through, it has the outputs only.
+    """
+
+    time_s: float
+    values: Mapping[str, Mapping[str, Array]]
+
+    def delivered(self, wire: Wire) -> Array | None:
+        """Return what a wire brings to its input, if that is known."""
+        output = self.values.get(wire.source, {}).get(wire.output)
+        return None if output is None else output * wire.factor + wire.offset
+
+
+def orbital_laws(system: System) -> set[str]:
+    """Name the users' FMUs that fill a slot which steps once in an orbit."""
+    answers = {
+        (unit.name, slot.answer.name)
+        for unit in system.of_role("gnc")
+        for slot in slots_of(unit.model).values()
+        if slot.step_parameter
+    }
+    return {wire.source for wire in system.wires if (wire.target, wire.input) in answers}
 
 
 def acting_members(system: System) -> list[Member]:
-    """Return the satellites, and the members that they reach other than through the world."""
-    names = {member.name for member in system.members if is_plant(member.name)}
+    """Return the plants, and the members that they reach other than through their orbits."""
+    slow = orbital_laws(system) | {m.name for m in system.members if m.role in WORLD}
+    names = {member.name for member in system.of_role("plant")}
     for _ in system.members:
-        names |= {
-            wire.target
-            for wire in system.wires
-            if wire.source in names and wire.target.rstrip("12") not in WORLD
-        }
+        names |= {wire.target for wire in system.wires if wire.source in names} - slow
     return [member for member in system.members if member.name in names]
 
 
 class Part:
-    """One member's values at the operating point, and their places on the tape."""
+    """One member's values, and their places on a tape.
 
-    def __init__(self, member: Member, point: Point, tape: Tape, box: BlackBox | None) -> None:
+    The values are those after its start tasks, with its gates and slew limits lifted. What changes
+    in flight is then taken from `flown`. A user's FMU has a `box` in place of tasks.
+    """
+
+    def __init__(
+        self, member: Member, tape: Tape, flown: Mapping[str, Array], box: BlackBox | None = None
+    ) -> None:
         self.member, self.box = member, box
         self.slots = lay_out(member.model)
-        self.values = start_values(self.slots) if box else started(member)
-        changing = np.zeros(len(self.values), bool)
-        for task in () if box else member.model.tasks:
+        self.values = start_values(self.slots) if box else self._started()
+        # What the start tasks alone write follows from this member's parameters, not the flight's.
+        changing = np.full(len(self.values), bool(box))
+        for task in () if box or not flown else member.model.tasks:
             if not task.loops or not task.when:
                 changing[list(trace(member.model, task).writes)] = True
-        # What the start tasks alone write follows from this member's parameters, not the flight's.
-        for name, flown in point.values.get(member.name, {}).items():
-            slot = None if name.endswith(_OF_NOISE) else self.slots.get(name)
-            if slot and slot.variable.size == len(flown) and (box or changing[slot.offset]):
-                self.values[slot.span] = flown
+        for name, value in flown.items():
+            slot = self.slots.get(name)
+            fits = slot and slot.variable.size == len(value) and slot.variable.kind != "noise"
+            if slot and fits and changing[slot.offset]:
+                self.values[slot.span] = value
         self.places = tape.allot(len(self.values))
         self.hidden = tape.allot(len(box.a) if box else 0)
+
+    def _started(self) -> Array:
+        machine = Machine(_starting(self.member.model))
+        for name, value in {"period": self.member.period_s, **self.member.parameters}.items():
+            machine[name] = value
+        machine.values[self.indices("limit")] = 1e9
+        machine.initialize()
+        machine.values[self.indices("running")] = 1
+        return machine.values
+
+    def named(self, kind: Kind) -> list[str]:
+        """Name the variables of a kind."""
+        return [name for name, slot in self.slots.items() if slot.variable.kind == kind]
+
+    def indices(self, kind: Kind) -> list[int]:
+        """Return where the variables of a kind lie among the values."""
+        spans = [self.slots[name].span for name in self.named(kind)]
+        return [k for span in spans for k in range(span.start, span.stop)]
 
     def at(self, name: str) -> Indices:
         """Return the places of a variable."""
@@ -89,28 +137,36 @@ class Part:
                 result = traced.function(self.values, time_s, np.zeros(task.noise))
                 self.values[list(traced.writes)] = result.full().ravel()
 
+    def cycle(self, task: Task, time_s: float, step_s: float) -> int:
+        """Return after how many of its steps a task repeats itself.
+
+        Only a user's law can need more than one, by counting its slot's periods. So it is stepped
+        with no error, to see when its Jacobian has the same pattern again.
+        """
+        running = self.indices("running")
+        if not running or not set(running) & set(trace(self.member.model, task).writes):
+            return 1
+        evaluate, values, patterns = derivative(self.member.model, task), self.values.copy(), []
+        values[self.indices("error")] = 0
+        for count in range(5 * LONGEST_CYCLE // 2):
+            slopes = evaluate(values, time_s + count * step_s)
+            values[evaluate.writes] = slopes.result
+            patterns.append(hash(slopes.rows.tobytes() + slopes.columns.tobytes()))
+        del patterns[: LONGEST_CYCLE // 2]
+        for cycle in range(1, LONGEST_CYCLE + 1):
+            if patterns[cycle:] == patterns[:-cycle]:
+                return cycle
+        raise NoLinearModel(
+            f"The {task.name} of {self.member.name} does not repeat itself within {LONGEST_CYCLE} "
+            "periods, so it has no linear model.\nFix: shorten its step, or judge it by a run."
+        )
+
     def turning(self, name: str) -> Array | None:
         """Return a quaternion's change per angle about its own axes; None for other variables."""
-        value = self.value(name)
-        if len(value) != 4 or np.count_nonzero(value) < 2 or abs(value @ value - 1) > 1e-6:
+        if self.slots[name].variable.kind != "quaternion":
             return None
-        w, x, y, z = value
+        w, x, y, z = self.value(name)
         return np.array([[-x, -y, -z], [w, -z, y], [z, w, -x], [-y, x, w]]) / 2
-
-
-def started(member: Member) -> Array:
-    """Return a member's values after its start tasks, with its gates and slew limits lifted."""
-    machine = Machine(_starting(member.model))
-    for name, value in {"period": member.period_s, **member.parameters}.items():
-        machine[name] = value
-    for name, slot in machine.slots.items():
-        if slot.role == "parameter" and name.endswith(_LIFTED):
-            machine[name] = 1e9
-    machine.initialize()
-    for name in machine.slots:
-        if name.endswith("_law._running"):
-            machine[name] = 1
-    return machine.values
 
 
 @functools.lru_cache(maxsize=16)
@@ -128,9 +184,8 @@ class Lineariser:
 
     def closed(self, watched: Iterable[tuple[str, str]]) -> Tape:
         """Record the closed loops with their breaks, and sample these members' ports."""
-        members = acting_members(self.system)
-        effects = {m.name: self.effect(m) for m in members if is_plant(m.name)}
-        return _Recording(self, members, set(watched), effects).run()
+        effects = {plant.name: self.effect(plant) for plant in self.thrusting()}
+        return _Recording(self, acting_members(self.system), set(watched), effects).run()
 
     def opened(
         self,
@@ -144,13 +199,19 @@ class Lineariser:
         """
         return _Recording(self, members, set(watched), None, every_tick).run()
 
+    def thrusting(self) -> list[Member]:
+        """Return the plants that take thrust commands. Those of mission mode do not."""
+        return [m for m in self.system.of_role("plant") if THRUST in lay_out(m.model)]
+
     def effect(self, plant: Member) -> Array:
         """Return the six accelerations that each thruster's command gives in its first tick."""
-        ports = [(plant.name, name) for name in ("residual_acceleration", "angular_acceleration")]
-        variables = {name: slot.variable for name, slot in lay_out(plant.model).items()}
-        commands = signals_of(plant.name, variables["thrust_command"])
-        seen = [signal for _, name in ports for signal in signals_of(plant.name, variables[name])]
-        path = self.opened([plant], ports, True).lift(commands.__contains__, seen.__contains__)
+        watched = [(plant.name, name) for name in ("residual_acceleration", "angular_acceleration")]
+        slots = lay_out(plant.model)
+        commands = signals_of(plant.name, slots[THRUST].variable)
+        seen = [
+            each for _, name in watched for each in signals_of(plant.name, slots[name].variable)
+        ]
+        path = self.opened([plant], watched, True).lift(commands.__contains__, seen.__contains__)
         effect = np.zeros((6, len(commands)))
         rows = [seen.index(sample.signal) for sample in path.outputs]
         columns = [commands.index(sample.signal) for sample in path.inputs]
@@ -159,7 +220,7 @@ class Lineariser:
 
 
 def reachable_axes(effect: Array) -> list[int]:
-    """Return the axes that the thrusters can drive apart from those before."""
+    """Return the axes that the thrusters can drive independently of the axes before them."""
     axes: list[int] = []
     rows = effect / (np.linalg.norm(effect, axis=1, keepdims=True) + 1e-300)
     for axis in range(len(AXES)):
@@ -174,6 +235,8 @@ def signals_of(member: str, port: Variable) -> list[str]:
 
 
 class _Recording:
+    """One pass through a cycle. The loops have breaks only if the plants' `effects` are given."""
+
     def __init__(
         self,
         source: Lineariser,
@@ -184,19 +247,19 @@ class _Recording:
     ) -> None:
         self.system, self.point = source.system, source.point
         self.watched, self.effects, self.every_tick = watched, effects, every_tick
-        acting = acting_members(self.system)
-        self.ticks = 1 if every_tick else math.lcm(*(self._cycle(member) for member in acting))
-        self.tape = Tape(self.ticks * self.system.tick_s)
+        self.tape = Tape()
         self.parts = {
-            m.name: Part(m, self.point, self.tape, source.boxes.get(m.name)) for m in members
+            m.name: Part(m, self.tape, self.point.values.get(m.name, {}), source.boxes.get(m.name))
+            for m in members
         }
-        self.others = {member.name for member in acting} - set(self.parts)
+        self.plants = {member.name for member in self.system.of_role("plant")}
+        self.others = {member.name for member in acting_members(self.system)} - set(self.parts)
         self.draws: dict[tuple[str, float, int], Indices] = {}
         for wire in self.system.wires:
-            if wire.target in self.parts and wire.source not in self.parts:
-                flown = self.point.values.get(wire.source, {}).get(wire.output)
-                if flown is not None:
-                    self.parts[wire.target].value(wire.input)[:] = _converted(wire, flown)
+            if wire.target in self.parts and (flown := self.point.delivered(wire)) is not None:
+                self.parts[wire.target].value(wire.input)[:] = flown
+        self.ticks = 1 if every_tick else math.lcm(*map(self._cycle, self.parts.values()))
+        self.tape.period_s = self.ticks * self.system.tick_s
 
     def run(self) -> Tape:
         # An attitude is carried from period to period as three angles in its own axes. Its
@@ -221,12 +284,14 @@ class _Recording:
             self.tape.assign(part.at(name)[1:], back, part.at(name))
         return self.tape
 
-    def _cycle(self, member: Member) -> int:
-        # A law whose step is longer than its slot's counts the slot's periods itself.
+    def _cycle(self, part: Part) -> int:
+        member = part.member
         counts = [
-            task.every * round(np.ravel(member.parameters.get(f"{task.name}.periods", 1))[0])
-            for task in member.model.tasks
-            if not _is_slow(member, task) and task.name != "formation_law"
+            task.every * part.cycle(task, self.point.time_s, task.every * member.period_s)
+            if part.is_on(task) and task.when != EACH_ORBIT
+            else task.every
+            for task in (() if part.box else member.model.tasks)
+            if not _is_slow(member, task)
         ]
         return self.system.ticks_per_period(member) * math.lcm(*counts)
 
@@ -247,16 +312,16 @@ class _Recording:
             return
         time_s = tick * self.system.tick_s
         if source and target:
-            target.value(wire.input)[:] = _converted(wire, source.value(wire.output))
+            target.value(wire.input)[:] = source.value(wire.output) * wire.factor + wire.offset
             reads = source.at(wire.output)
             self.tape.assign(target.at(wire.input), np.eye(len(reads)) * wire.factor, reads)
-        elif is_plant(wire.source) == is_plant(wire.target):
+        elif (wire.source in self.plants) == (wire.target in self.plants):
             return
         elif target and wire.source in self.others:
-            names, matrix = _terminals(wire, target, wire.input)
+            names, matrix = self._terminals(wire, target, wire.input)
             self.tape.assign(target.at(wire.input), matrix, self.tape.feed(names, time_s))
         elif source and wire.target in self.others:
-            names, matrix = _terminals(wire, source, wire.output)
+            names, matrix = self._terminals(wire, source, wire.output)
             if self._is_due(source, tick, source.slots[wire.output].variable.every):
                 reading = np.linalg.pinv(matrix) * wire.factor
                 if (wire.source, wire.output) not in self.watched:
@@ -278,7 +343,6 @@ class _Recording:
             for task in member.model.tasks
             if not _is_slow(member, task) and (self.every_tick or count % task.every == task.phase)
         ]
-        pointing = self._pointing_task(part, due)
         for before, task in zip([None, *due], due, strict=False):
             if not part.is_on(task):
                 continue
@@ -288,8 +352,12 @@ class _Recording:
                 self._run(part, before, tick, time_s)
             else:
                 self._run(part, task, tick, time_s)
-            if task is pointing:
-                self._break_pointing(part, task, tick)
+            if self.effects is not None and task.loop_break:
+                self._break_ramp(part, task.loop_break, task.every, tick)
+            if self.effects is not None and task.name == STEERING:
+                command = ports.FORMATION_ACCELERATION
+                names = [PUSHED + name for name in signals_of(member.name, command)]
+                self._add(names, tick, np.eye(command.size), part.at(command.name))
 
     def _run(self, part: Part, task: Task, tick: int, time_s: float) -> None:
         evaluate, name = derivative(part.member.model, task), part.member.name
@@ -313,55 +381,40 @@ class _Recording:
         axes = reachable_axes(effect)
         if len(axes) < len(AXES):
             # Magnetic control acts through a field that turns, so no frozen model is true of it.
-            for name in ("motion.attitude", "angular_rate"):
+            for name in (*plant.named("quaternion"), "angular_rate"):
                 self.tape.assign(plant.at(name), np.zeros((1, 1)), plant.at(name))
         names = [f"{plant.member.name}.drag_free.{AXES[axis]}" for axis in axes]
-        places = plant.at("thrust_command")
-        self._break(names, tick, effect[axes], places, np.linalg.pinv(effect[axes]), places)
+        self._tap(names, tick, effect[axes], plant.at(THRUST))
+        pushing = np.linalg.pinv(effect[axes]).astype(float)
+        self._add([INJECTED + name for name in names], tick, pushing, plant.at(THRUST))
 
-    def _pointing_task(self, part: Part, due: list[Task]) -> Task | None:
-        if self.effects is None or "handshake.ramp" not in part.slots:
-            return None
-        last = part.slots["handshake.ramp"].span.stop - 1
-        slow = [task for task in due if task.every > 1 and not task.loops]
-        return next((t for t in slow[::-1] if last in trace(part.member.model, t).writes), None)
+    def _break_ramp(self, unit: Part, place: LoopBreak, ticks: int, tick: int) -> None:
+        """Break each axis at the value that a ramp will reach after so many ticks."""
+        plant, each = self.system.member("plant", unit.member.satellite), np.eye(len(place.axes))
+        names = [f"{plant.name}.{place.slot}.{axis}" for axis in place.axes]
+        assert place.origin
+        ramp, origin = (unit.at(v.name)[-len(each) :] for v in (place.command, place.origin))
+        self._tap(names, tick, np.hstack([each, ticks * each]), np.append(origin, ramp))
+        self._add([INJECTED + name for name in names], tick, each / ticks, ramp)
 
-    def _break_pointing(self, unit: Part, task: Task, tick: int) -> None:
-        """Break each axis at the value that the ramp of the 10 Hz loops' reference will reach."""
-        ramp, reference = unit.at("handshake.ramp")[-3:], unit.at("handshake.reference")[-3:]
-        names = [f"sat{unit.member.name[-1]}.pointing.{axis}" for axis in AXES[3:]]
-        reached = np.hstack([np.eye(3), task.every * np.eye(3)])
-        self._break(names, tick, reached, np.append(reference, ramp), np.eye(3) / task.every, ramp)
+    def _tap(self, loops: list[str], tick: int, reading: Array, reads: Indices) -> None:
+        names = [COMMANDED + name for name in loops]
+        self.tape.tap(names, tick * self.system.tick_s, reading, reads)
 
-    def _break(
-        self,
-        names: list[str],
-        tick: int,
-        reading: Array,
-        reads: Indices,
-        pushing: Array,
-        writes: Indices,
-    ) -> None:
-        time_s = tick * self.system.tick_s
-        self.tape.tap([COMMANDED + name for name in names], time_s, reading, reads)
-        injected = self.tape.feed([INJECTED + name for name in names], time_s)
-        added = np.hstack([np.eye(len(writes)), pushing])
-        self.tape.assign(writes, added, np.append(writes, injected))
+    def _add(self, inputs: list[str], tick: int, pushing: Array, writes: Indices) -> None:
+        """Add a matrix times some new inputs to these places."""
+        fed = self.tape.feed(inputs, tick * self.system.tick_s)
+        self.tape.assign(writes, np.hstack([np.eye(len(writes)), pushing]), np.append(writes, fed))
 
-
-def _converted(wire: Wire, output: Array) -> Array:
-    return output * wire.factor + wire.offset
+    def _terminals(self, wire: Wire, part: Part, port: str) -> tuple[list[str], Array]:
+        """Name a cut wire by the plant's port. Also return its values per unit of each name."""
+        leaves = wire.source in self.plants
+        plant, name = (wire.source, wire.output) if leaves else (wire.target, wire.input)
+        if (turning := part.turning(port)) is not None:
+            return [f"{plant}/{name}.{axis}" for axis in AXES[3:]], turning
+        variable = dataclasses.replace(part.slots[port].variable, name=name)
+        return signals_of(plant, variable), np.eye(variable.size)
 
 
 def _is_slow(member: Member, task: Task) -> bool:
     return task.every * member.period_s >= SLOW_S - 1e-9
-
-
-def _terminals(wire: Wire, part: Part, port: str) -> tuple[list[str], Array]:
-    """Name a cut wire by the satellite's port. Return its values per unit of each name too."""
-    plant, name = (wire.source, wire.output) if is_plant(wire.source) else (wire.target, wire.input)
-    if (turning := part.turning(port)) is not None:
-        return [f"{plant}/{name}.{axis}" for axis in AXES[3:]], turning
-    variable = part.slots[port].variable
-    named = Variable(name, "", "", variable.start)
-    return signals_of(plant, named), np.eye(variable.size)

@@ -1,15 +1,41 @@
-"""The stability margins of one loop, from its sensitivity on a grid of frequencies."""
+"""Every loop of a closed system: whether it is stable, and with what margins."""
 
 import math
 
 import numpy as np
+from scipy import linalg
 
-from cosim.linear.periodic import Array
+from cosim.linear.linearise import COMMANDED, INJECTED
+from cosim.linear.periodic import Array, Complex, Periodic
 from cosim.results.analysis import Loop
 
 RESOLVED_DB = 80.0
 """Beyond so much gain either way, the phase is rounding and a margin is reported as none."""
 PER_DECADE = 60
+GROWTH = 1e-6
+"""A pole further than this outside the unit circle is unstable; rounding moves one less far."""
+INVOLVED = 0.05
+"""A loop is blamed for a pole that its gain moves by this share of what any loop's gain does."""
+OPEN = 1e-2
+"""A loop whose gain nowhere reaches this is switched off, and only couplings remain."""
+DECADES = 5.5
+"""Each loop is followed down from half its rate by so much."""
+
+
+def loops_of(closed: Periodic, resolved_db: float = RESOLVED_DB) -> list[Loop]:
+    """Return the loops whose breaks a `triangular` system has."""
+    closed = closed.between(lambda s: s.startswith(INJECTED), lambda s: s.startswith(COMMANDED))
+    names = list(dict.fromkeys(sample.signal.removeprefix(COMMANDED) for sample in closed.outputs))
+    unstable, loops = _blamed(closed, names), []
+    for name in names:
+        step_s = closed.step_s(COMMANDED + name)
+        highest = 0.5 / step_s
+        frequency = frequency_grid(highest / 10**DECADES, highest, closed.poles, closed.period_s)
+        sensitivity = 1 + closed.gain(frequency, INJECTED + name, COMMANDED + name)
+        loop = loop_of(name, name not in unstable, step_s, frequency, sensitivity, resolved_db)
+        if np.abs(loop.response).max() > OPEN:
+            loops.append(loop)
+    return loops
 
 
 def loop_of(
@@ -17,7 +43,7 @@ def loop_of(
     stable: bool,
     step_s: float,
     frequency_hz: Array,
-    sensitivity: Array,
+    sensitivity: Complex,
     resolved_db: float = RESOLVED_DB,
 ) -> Loop:
     """Find the margins. The frequencies rise to half the loop's rate.
@@ -25,7 +51,7 @@ def loop_of(
     An unstable loop has no margin to lose, so its phase margin is given as negative, and its
     delay and disk margins as zero.
     """
-    response: Array = 1 / np.where(sensitivity == 0, 1e-30, sensitivity) - 1
+    response = np.reciprocal(np.where(sensitivity == 0, 1e-30, sensitivity)) - 1
     gain_db = 20 * np.log10(np.abs(response) + 1e-300)
     lag = np.unwrap(np.angle(-response))
     place, logs = np.arange(len(response)), np.log(frequency_hz)
@@ -56,7 +82,7 @@ def loop_of(
 
 
 def frequency_grid(
-    low_hz: float, high_hz: float, poles: Array, period_s: float, per_decade: int = PER_DECADE
+    low_hz: float, high_hz: float, poles: Complex, period_s: float, per_decade: int = PER_DECADE
 ) -> Array:
     """Return frequencies that resolve a response with these poles, which are for one period."""
     grids = [
@@ -76,4 +102,25 @@ def frequency_grid(
 def _crossings(values: Array) -> Array:
     """Return the places, as fractional indices, at which the values change sign."""
     before = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
-    return before + values[before] / (values[before] - values[before + 1])
+    return values[before] / (values[before] - values[before + 1]) + before
+
+
+def _blamed(closed: Periodic, names: list[str]) -> set[str]:
+    """Name the loops whose gain moves an unstable pole."""
+    blamed: set[str] = set()
+    for k in np.flatnonzero(np.abs(closed.poles) > 1 + GROWTH).tolist():
+        right, left = _eigenvectors(closed.a, k)
+        seen, driven = closed.c @ right, left @ closed.b
+        pull = dict.fromkeys(names, 0.0)
+        for name in names:
+            rows = [sample.signal == COMMANDED + name for sample in closed.outputs]
+            columns = [sample.signal == INJECTED + name for sample in closed.inputs]
+            pull[name] = float(np.linalg.norm(seen[rows]) * np.linalg.norm(driven[columns]))
+        blamed |= {name for name in names if pull[name] >= INVOLVED * max(pull.values())}
+    return blamed
+
+
+def _eigenvectors(upper: Array, k: int) -> tuple[Array, Array]:
+    shifted = upper - upper[k, k] * (1 + 1e-12) * np.eye(len(upper))
+    unit = np.eye(len(upper))[k]
+    return linalg.solve_triangular(shifted, unit), linalg.solve_triangular(shifted, unit, trans="T")

@@ -1,99 +1,131 @@
-"""The linear model of one scenario: its loops, and the noise in its requirements."""
+"""The linear model of a plan at one operating point: its loops, and the noise in its signals."""
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.linear.black_box import BlackBox, identify
+from cosim.linear import formation
 from cosim.linear.budgets import Powers, noise_powers, operands_of
-from cosim.linear.linearise import COMMANDED, Lineariser, acting_members, is_plant
-from cosim.linear.loops import loops_of
-from cosim.linear.operating_points import Point
-from cosim.linear.periodic import Periodic
-from cosim.planning.plan import Plan
+from cosim.linear.identification import BlackBox, NoLinearModel, Replay, identify
+from cosim.linear.linearise import (
+    COMMANDED,
+    PUSHED,
+    Lineariser,
+    Point,
+    acting_members,
+    orbital_laws,
+    signals_of,
+)
+from cosim.linear.margins import loops_of
+from cosim.linear.periodic import Array, Periodic
+from cosim.planning.system import Member, System
 from cosim.results.analysis import Loop
-from cosim.scenario import Scenario
 from cosim.verdicts import Requirement
-from orbit.errors import InputError
+from fmus import ports
+from fmus.onboard.formation import STATES
+from fmus.onboard.slots import slots_of
+from fmus.toolchain.layout import flatten
+
+_STEADY_HZ = 5e-6
+"""Near the formation loops' crossover, and far below that of any other loop."""
 
 
-def check_open_to_analysis(scenario: Scenario, plan: Plan) -> None:
-    """Refuse a satellite or a whole GNC unit whose equations are hidden."""
-    for member in acting_members(plan.system):
-        is_ours = member.user_fmu is None and member.model.behaviour is None
-        if not is_ours and (member.name.rstrip("12") in ("sat", "gnc") or not member.user_fmu):
-            raise scenario.error(
-                "replace",
-                f"puts your own code in the place of {member.name}, which hides its modes and "
-                "loops from a linear model",
-                "give your law as a [[law]], which keeps the rest of the unit",
-            )
+def is_hidden(member: Member) -> bool:
+    """Tell whether users' code stands in for a member, and cannot be modelled by its ports."""
+    if member.user_fmu:
+        return member.role in ("plant", "gnc")
+    return member.model.behaviour is not None
 
 
-def black_boxes(plan: Plan, point: Point) -> dict[str, BlackBox]:
-    """Model each of the user's FMUs that the loops reach."""
-    acting = acting_members(plan.system)
+def black_boxes(
+    system: System, requirements: Sequence[Requirement], point: Point, replay: Replay
+) -> dict[str, BlackBox]:
+    """Model each of the user's FMUs that the loops reach, as far as its outputs are used."""
+    acting = acting_members(system)
+    used = {operand for each in requirements for operand in operands_of(each)}
     names = {member.name for member in acting}
-    judged = [operand for each in plan.requirements for operand in operands_of(each)]
-    return {
-        member.name: identify(
-            plan.system, member, point, names, {port for m, port in judged if m == member.name}
-        )
-        for member in acting
-        if member.user_fmu
-    }
-
-
-@dataclass(frozen=True)
-class _Side:
-    """One satellite's closed loops, and the requirements that are worked out with them."""
-
-    closed: Periodic
-    requirements: tuple[Requirement, ...]
+    used |= {(wire.source, wire.output) for wire in system.wires if wire.target in names}
+    kinds = {(m.name, port.name): port.kind for m in acting for port in m.model.outputs}
+    boxes = {}
+    for member in (member for member in acting if member.user_fmu):
+        sizes = {port.name: port.size for port in flatten(member.model.inputs)}
+        held, inputs = {}, []
+        for wire in (wire for wire in system.wires if wire.target == member.name):
+            kind, flown = kinds.get((wire.source, wire.output)), point.delivered(wire)
+            # A law holds its error near zero. What is left of it would wind an integrator up.
+            at_rest = flown is None or kind in ("error", "shortfall")
+            held[wire.input] = np.zeros(sizes[wire.input]) if at_rest else np.asarray(flown)
+            inputs += [wire.input] * (kind in ("number", "quaternion", "error"))
+        outputs = (port.name for port in member.model.outputs if (member.name, port.name) in used)
+        boxes[member.name] = identify(member, held, tuple(inputs), tuple(outputs), replay)
+    return boxes
 
 
 class Model:
-    """A plan's closed loops at one operating point. `satellites` leaves the others out."""
+    """A system's closed loops at one point, for these spectral requirements.
+
+    Given `satellites`, it leaves the other satellites' loops and requirements out.
+    """
 
     def __init__(
         self,
-        plan: Plan,
+        system: System,
+        requirements: Sequence[Requirement],
         point: Point,
         boxes: Mapping[str, BlackBox],
-        satellites: Sequence[str] | None = None,
+        satellites: Sequence[int] | None = None,
     ) -> None:
-        self.lineariser = Lineariser(plan.system, point, boxes)
-        plants = [member.name for member in plan.system.members if is_plant(member.name)]
-        tape = self.lineariser.closed(o for each in plan.requirements for o in operands_of(each))
+        self.system, self.point = system, point
+        self.lineariser = Lineariser(system, point, boxes)
+        plants = [m for m in system.of_role("plant") if not satellites or m.satellite in satellites]
+        owners = {member.name: member.satellite or 1 for member in system.members}
+        watched = [operand for each in requirements for operand in operands_of(each)]
+        watched += [(plant.name, ports.DELTA_V.name) for plant in plants]
+        self._tape = self.lineariser.closed(watched)
         # The satellites hardly touch, so each is reduced alone, with whatever does reach it.
-        self._sides = []
-        for plant in satellites or plants:
-            own = [each for each in plan.requirements if _owner(each, plants) == plant]
+        self._sides: list[tuple[Periodic, list[Requirement]]] = []
+        for plant in plants:
+            own = [each for each in requirements if owners[each.member] == plant.satellite]
             wanted = tuple(f"{m}/{port}" for each in own for m, port in operands_of(each))
-            wanted += (f"{COMMANDED}{plant}.",)
-            closed = tape.lift(lambda _: True, operator.methodcaller("startswith", wanted))
-            if not all(np.isfinite(matrix).all() for matrix in (closed.a, closed.b, closed.c)):
-                raise InputError(
-                    f"The loops of {plant} have no finite derivative in science mode.\n"
+            wanted += (f"{COMMANDED}{plant.name}.",)
+            closed = self._tape.lift(lambda _: True, operator.methodcaller("startswith", wanted))
+            if not closed.is_finite:
+                raise NoLinearModel(
+                    f"The loops of {plant.name} have no finite derivative in science mode.\n"
                     "Fix: look in your law for a root, a norm or a division at zero."
                 )
-            self._sides.append(_Side(closed.triangular(), tuple(own)))
+            self._sides.append((closed.triangular(), own))
 
     def loops(self) -> list[Loop]:
         """Return the drag-free and the pointing loops."""
-        loops = [loop for side in self._sides for loop in loops_of(side.closed)]
-        return sorted(loops, key=lambda loop: loop.name.rpartition(".")[0])
+        loops = [loop for closed, _ in self._sides for loop in loops_of(closed)]
+        return sorted(loops, key=lambda loop: (loop.owner, loop.slot))
+
+    def formation_loops(self) -> list[Loop]:
+        """Return the once-per-orbit loops of a pair, unless their law is a user's FMU."""
+        units = self.system.of_role("gnc")
+        if "formation" not in slots_of(units[0].model) or orbital_laws(self.system):
+            return []
+        closed = formation.closed_formation(units, np.array([*map(self._following, units)]))
+        return loops_of(closed, formation.RESOLVED_DB)
+
+    def _following(self, unit: Member) -> Array:
+        """Return a satellite's true acceleration over its formation command, forward and up."""
+        plant = self.system.member("plant", unit.satellite)
+        inputs = [PUSHED + name for name in signals_of(unit.name, ports.FORMATION_ACCELERATION)]
+        outputs = signals_of(plant.name, ports.DELTA_V)
+        path = self._tape.lift(inputs.__contains__, outputs.__contains__).triangular()
+        steady = np.array([_STEADY_HZ])
+        speeds = [[path.gain(steady, source, signal)[0] for source in inputs] for signal in outputs]
+        gain = np.real(2j * np.pi * _STEADY_HZ * np.array(speeds))
+        flown = self.point.values[unit.name]
+        axes = flown[STATES.fix.forward.name], flown[STATES.fix.up.name]
+        return np.array([axis @ gain @ axis for axis in axes])
 
     def powers(self) -> Powers:
         """Return what each noise source adds to each requirement. The loops must be stable."""
-        system, point = self.lineariser.system, self.lineariser.point
         powers: Powers = {}
-        for side in self._sides:
-            powers |= noise_powers(side.closed, system, point, side.requirements)
+        for closed, requirements in self._sides:
+            powers |= noise_powers(closed, self.system, self.point, requirements)
         return powers
-
-
-def _owner(requirement: Requirement, plants: Sequence[str]) -> str:
-    return next((name for name in plants if name[-1] == requirement.member[-1]), plants[0])

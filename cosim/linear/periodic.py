@@ -3,15 +3,17 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-Array: TypeAlias = NDArray[Any]
+Array: TypeAlias = NDArray[np.float64]
+Complex: TypeAlias = NDArray[np.complex128]
 Indices: TypeAlias = NDArray[np.intp]
+Marks: TypeAlias = NDArray[np.bool_]
 
 
 class Sample(NamedTuple):
@@ -39,7 +41,7 @@ class Periodic:
         rows = [k for k, sample in enumerate(self.outputs) if outputs(sample.signal)]
         b, c = self.b[:, columns], self.c[rows]
         links = sparse.csr_array(self.a != 0)
-        kept = reached(links, b.any(axis=1)) & reached(links.T, c.any(axis=0))
+        kept = reached(links, np.any(b, axis=1)) & reached(links.T, np.any(c, axis=0))
         return Periodic(
             self.a[np.ix_(kept, kept)],
             b[kept],
@@ -49,6 +51,11 @@ class Periodic:
             tuple(self.outputs[k] for k in rows),
             self.period_s,
         )
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every entry is a finite number."""
+        return all(np.isfinite(matrix).all() for matrix in (self.a, self.b, self.c, self.d))
 
     def triangular(self) -> "Periodic":
         """Return the same system with an upper triangular `a`, whose diagonal has the poles.
@@ -76,11 +83,11 @@ class Periodic:
         return replace(self, a=a, b=b, c=c)
 
     @property
-    def poles(self) -> Array:
-        """Of a `triangular` system, for one period."""
-        return np.diag(self.a)
+    def poles(self) -> Complex:
+        """The poles of a `triangular` system, for one period."""
+        return np.diag(self.a).astype(complex)
 
-    def response(self, frequency_hz: Array, signals: Sequence[str]) -> Array:
+    def response(self, frequency_hz: Array, signals: Sequence[str]) -> Complex:
         """Return each output's part at each frequency, for each input sample of a sinusoid.
 
         The shape is (signals, frequencies, input samples), and the system must be `triangular`.
@@ -94,7 +101,7 @@ class Periodic:
         response = seen.T @ self.b + weights @ self.d
         return response.reshape(len(signals), len(frequency_hz), len(self.inputs))
 
-    def gain(self, frequency_hz: Array, source: str, signal: str) -> Array:
+    def gain(self, frequency_hz: Array, source: str, signal: str) -> Complex:
         """Return the output's part at the frequency of a sinusoid on one input."""
         path = self.between(source.__eq__, signal.__eq__)
         response = path.response(frequency_hz, [signal])[0]
@@ -113,9 +120,12 @@ class _Step(NamedTuple):
 
 
 class Tape:
-    """The linear assignments of one period, in order, on a vector of places that can grow."""
+    """A record of the linear assignments that one period makes, in their order.
 
-    def __init__(self, period_s: float) -> None:
+    They act on one long vector. Its elements are called places, and more can be allotted.
+    """
+
+    def __init__(self, period_s: float = 1.0) -> None:
         self.period_s = period_s
         self.inputs: dict[int, Sample] = {}
         self.outputs: dict[int, Sample] = {}
@@ -149,7 +159,7 @@ class Tape:
         self._steps.append(_Step(writes, rows, reads, values))
 
     def lift(self, inputs: Callable[[str], bool], outputs: Callable[[str], bool]) -> Periodic:
-        """Multiply the period out, for the places that lie between these signals."""
+        """Return the whole period as one step, with the states that lie between these signals."""
         fed = [place for place, sample in self.inputs.items() if inputs(sample.signal)]
         tapped = [place for place, sample in self.outputs.items() if outputs(sample.signal)]
         live = reached(self._links, self._marked(fed)) & reached(
@@ -178,7 +188,7 @@ class Tape:
             self.period_s,
         ).between(inputs, outputs)
 
-    def _marked(self, places: list[int]) -> Array:
+    def _marked(self, places: list[int]) -> Marks:
         marks = np.zeros(self._size, bool)
         marks[places] = True
         return marks
@@ -191,7 +201,7 @@ class Tape:
         return sparse.csr_array(entries, shape=(self._size, self._size))
 
     @functools.cached_property
-    def _remembered(self) -> Array:
+    def _remembered(self) -> Marks:
         """Mark the places that are read before they are written: the states."""
         early, written = np.zeros((2, self._size), bool)
         for step in self._steps:
@@ -200,14 +210,14 @@ class Tape:
         return early & written
 
 
-def reached(links: Any, marks: Any) -> Array:
+def reached(links: sparse.sparray, marks: Marks) -> Marks:
     """Spread marks from columns to the rows that they link to, until none is new."""
     while (spread := marks | (links @ marks)).sum() > marks.sum():
         marks = spread
     return marks
 
 
-def _sinks_first(links: Array, labels: Indices, count: int) -> list[int]:
+def _sinks_first(links: Marks, labels: Indices, count: int) -> list[int]:
     """Order the groups so that each comes before those that feed it."""
     feeds = np.zeros((count, count), bool)
     targets, sources = np.nonzero(links)
@@ -221,7 +231,7 @@ def _sinks_first(links: Array, labels: Indices, count: int) -> list[int]:
     return order
 
 
-def _phasors(samples: Sequence[Sample], signal: str, frequency_hz: Array) -> Array:
+def _phasors(samples: Sequence[Sample], signal: str, frequency_hz: Array) -> Complex:
     """Return a unit sinusoid at the samples of one signal, and zero at all others."""
     chosen = [k for k, sample in enumerate(samples) if sample.signal == signal]
     phasors = np.zeros((len(frequency_hz), len(samples)), complex)
@@ -230,7 +240,7 @@ def _phasors(samples: Sequence[Sample], signal: str, frequency_hz: Array) -> Arr
     return phasors
 
 
-def _left_solve(upper: Array, z: Array, given: Array) -> Array:
+def _left_solve(upper: Array, z: Complex, given: Complex) -> Complex:
     """Solve x (z I - upper) = row, for each z and column of `given` at once, in place."""
     block = 24
     for first in range(0, len(upper), block):

@@ -32,6 +32,21 @@ class Loop:
     """Of the open loop, in the sign of negative feedback."""
 
     @property
+    def owner(self) -> str:
+        """The satellite, or `formation`."""
+        return self.name.split(".")[0]
+
+    @property
+    def slot(self) -> str:
+        """The slot whose law closes the loop."""
+        return self.name.split(".")[-2]
+
+    @property
+    def axis(self) -> str:
+        """What the loop controls within its slot."""
+        return self.name.split(".")[-1]
+
+    @property
     def least_gain_margin_db(self) -> float:
         """The smaller change of gain, as a magnitude."""
         return min((abs(db) for db in self.gain_margin_db if db is not None), default=math.inf)

@@ -1,6 +1,5 @@
 """Formation control, as tasks of NGGM's unit and as the whole `gnc` FMU of mission mode."""
 
-from dataclasses import replace
 from functools import partial
 
 from fmus import ports
@@ -19,7 +18,7 @@ _TUNING = Group("formation_control", FormationTuning())
 PARAMETERS = (_LAW, *vars(ports.NOMINAL).values(), _TUNING)
 
 PAIR = Group("pair", Pair()).variables
-_STATES = control.FormationStates(
+STATES = control.FormationStates(
     Group("formation_fix", control.AcceptedFix()).variables,
     Group("formation_gaps", control.Gaps()).variables,
     Group("formation_mean", empty_mean(3)).variables,
@@ -29,8 +28,10 @@ _STATES = control.FormationStates(
     Variable("formation_share", "m/s2", "This satellite's command, until published", zeros(3)),
     ports.FORMATION_ACCELERATION,
 )
-EACH_ORBIT = _STATES.window.closed.name
+EACH_ORBIT = STATES.window.closed.name
 """The flag that gates the tasks which run once in each orbit."""
+STEERING = "steer_formation"
+"""The task that adds the dampers to the command, and writes `formation_acceleration`."""
 
 _ERROR = Vector(
     3, "m", "Nominal less predicted: height difference over 4, scaled altitude, distance"
@@ -51,7 +52,7 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
 
     `formation_acceleration` is aimed for the instant `lead_s` after the start of the period.
     """
-    step_s, states = period_s * every, _STATES
+    step_s, states = period_s * every, STATES
     known = control.FormationParameters(
         _LAW, ports.NOMINAL, _TUNING.variables, ports.LEADER, step_s
     )
@@ -78,7 +79,7 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
         Task("measure_formation", measure, every, when=_LAW.name),
         each_orbit("plan_orbit", plan),
         law,
-        Task("steer_formation", steer, every, when=_LAW.name),
+        Task(STEERING, steer, every, when=_LAW.name),
         Task("report_formation", report, every, phase=every - 1),
     )
 
@@ -103,19 +104,3 @@ def mission_gnc_component(*, laws: str = "") -> Component:
         *control_tasks(period_s, every=1, lead_s=1.5 * period_s),
     )
     return slots.with_laws(unit, sequence, laws)
-
-
-@component_factory
-def pulsed_gnc_component() -> Component:
-    """Declare mission mode's `gnc` with one pulse in place of its law, to measure the orbits."""
-    unit, ramp = mission_gnc_component(), _STATES.ramp
-    pulse = Variable("pulse", "m/s2", "The command that the first orbit's ramp reaches", zeros(4))
-    rest = Task("rest", bind(control.ramp_on, ramp, zeros(4)).into(ramp), when=EACH_ORBIT)
-    tasks = [rest if task.name == "plan_orbit" else task for task in unit.tasks]
-    return replace(
-        unit,
-        name="pulsed_gnc",
-        parameters=(*unit.parameters, pulse),
-        start=(Task("pulse", bind(control.ramp_on, ramp, pulse).into(ramp)),),
-        tasks=tuple(task for task in tasks if task.when != EACH_ORBIT or task is rest),
-    )

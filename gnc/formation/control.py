@@ -162,11 +162,6 @@ def plan_orbit(states: FormationStates, known: FormationParameters) -> Formation
     return states._replace(prediction=predicted, ramp=ramp, gaps=gaps)
 
 
-def ramp_on(ramp: Ramp, command: Expr) -> Ramp:
-    """Return the next orbit's ramp, towards a command that no law has chosen."""
-    return Ramp(ramp.end, command)
-
-
 def choose_command(predicted: laws.Prediction, known: FormationParameters) -> Expr:
     """Return the command of whichever of our two laws is selected."""
     given = predicted, known.nominal, known.tuning

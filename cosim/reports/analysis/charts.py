@@ -23,7 +23,7 @@ def analysis_charts(
     loops: Iterable[Loop], budgets: Sequence[Budget], phase_deg: float, gain_db: float
 ) -> Iterator[Chart]:
     """Yield two charts for each kind of loop, and one for each group of requirements."""
-    for kind, alike in _grouped(loops, lambda loop: loop.name.split(".")[-2]).items():
+    for kind, alike in _grouped(loops, lambda loop: loop.slot).items():
         yield _bode(kind, alike)
         yield _nichols(kind, alike, phase_deg, gain_db)
     keys = list(dict.fromkeys(key for budget in budgets for key in budget.sources))
@@ -50,7 +50,7 @@ def _title(budget: Budget) -> str:
 
 def _curves(loops: Sequence[Loop]) -> Iterator[tuple[str, Array, Array, Array, str, str]]:
     """Yield each loop's name, frequencies, gains in dB and phases, and its colour and dash."""
-    axes = list(dict.fromkeys(loop.name.split(".")[-1] for loop in loops))
+    axes = list(dict.fromkeys(loop.axis for loop in loops))
     for loop in loops:
         gain = 20 * np.log10(np.abs(loop.response) + 1e-300)
         # Far above unit gain the response is the inverse of a rounding error.
@@ -59,8 +59,8 @@ def _curves(loops: Sequence[Loop]) -> Iterator[tuple[str, Array, Array, Array, s
         phase = np.degrees(np.unwrap(np.angle(loop.response[start:])))
         anchor = phase[np.abs(frequency - (loop.crossover_hz or 0)).argmin()]
         phase -= 360 * math.ceil(anchor / 360)
-        dash = "dash" if loop.name.startswith("sat2") else "solid"
-        yield loop.name, frequency, gain, phase, colour(axes.index(loop.name.split(".")[-1])), dash
+        dash = "solid" if loop.owner == loops[0].owner else "dash"
+        yield loop.name, frequency, gain, phase, colour(axes.index(loop.axis)), dash
 
 
 def _bode(kind: str, loops: Sequence[Loop]) -> Chart:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from fmpy.fmi1 import FMICallException
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cosim.planning.system import Probe, System
 from cosim.simulation.master.bus import Bus
@@ -197,6 +197,14 @@ class Master(abc.ABC):
         try:
             with calling(instance):
                 return instance.read(instance.access([port]))
+        except Refused as refusal:
+            raise self._breakdown(refusal) from None
+
+    def write(self, member: str, inputs: Mapping[str, ArrayLike]) -> None:
+        """Set inputs that no wire feeds."""
+        try:
+            with calling(self._instances[member]):
+                self._instances[member].write_ports(inputs)
         except Refused as refusal:
             raise self._breakdown(refusal) from None
 

@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cosim.planning.system import Member
 from cosim.simulation.master import worker
@@ -208,6 +208,10 @@ class SupervisedMaster:
     def read(self, member: str, port: str) -> NDArray[np.float64]:
         """Return an output as it is published now."""
         return self._ask("read", member, port)
+
+    def write(self, member: str, inputs: Mapping[str, ArrayLike]) -> None:
+        """Set inputs that no wire feeds."""
+        self._ask("write", member, inputs)
 
     def save_state(self) -> dict[str, bytes]:
         """Return all that the rest of the run depends on."""

@@ -2,36 +2,39 @@
 
 import html
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cosim.linear.model import check_open_to_analysis
-from cosim.linear.operating_points import changed, healthy_plan, segment_of
+import numpy as np
+
+from cosim.linear.budgets import segment_of
 from cosim.planning.planner import plan
 from cosim.reports.analysis.result import Analysis
 from cosim.results.columns import aligned
 from cosim.results.files import write_durably
+from cosim.results.folder import claimed_file
 from cosim.scenario import Scenario
-from cosim.studies.analyse.api import summary_of
-from cosim.studies.analyse.findings import find
-from cosim.studies.run import resolve, run
+from cosim.simulation.operating_points import changed, healthy_plan
+from cosim.simulation.simulate import simulate
+from cosim.simulation.store import RunOptions
+from cosim.studies.analyse import find, summary_of
+from cosim.studies.run import resolve
 from cosim.studies.tune import optimiser
-from cosim.studies.tune.advice import advise, predictors, setting_text
-from cosim.studies.tune.gain_evaluator import Bench, fallbacks
+from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, fallbacks
+from cosim.studies.tune.speeds import advise, predictors, setting_text
 from cosim.verdicts import Verdict
 from cosim.verdicts.judges import window_of
 from cosim.verdicts.spectrum import SEGMENTS_SPAN
-from orbit.errors import InputError, RunError
+from orbit.errors import InputError
 
 
 @dataclass(frozen=True, repr=False)
 class Tuning:
     """What `tune` found. It prints as the command does, also in a notebook."""
 
-    settings: dict[str, Any]
+    settings: dict[str, Gain]
     """The gains to fly, for `set=`: the best ones, or without `optimise` any that must change."""
     passed: bool
     """Whether the scenario's speeds are feasible, or the best gains pass analysis and flight."""
@@ -82,27 +85,30 @@ def tune(
             f'is "{resolved["fidelity"]}", which has no 10 Hz loops to tune',
             "add --set fidelity=full",
         )
-    path = None if out is None else _free_file(Path(out).expanduser(), optimise)
+    if out is not None and not optimise:
+        raise InputError("--out is for the scenario that --optimise finds.\nFix: add --optimise.")
     plan(resolved)
-    check_open_to_analysis(resolved, healthy_plan(resolved))
+    healthy_plan(resolved)
     tell = say or (lambda _text: None)
-    return _optimised(resolved, path, tell) if optimise else _feasible(resolved, tell)
+    if out is None:
+        return _optimised(resolved, None, tell) if optimise else _feasible(resolved, tell)
+    with claimed_file(Path(out).expanduser()):
+        return _optimised(resolved, Path(out).expanduser(), tell)
 
 
 def _feasible(scenario: Scenario, say: Callable[[str], None]) -> Tuning:
     keys = predictors(scenario)
     found = find(scenario, say)
-    assert found.survey
-    bench = Bench(scenario, found.survey)
+    evaluator = GainEvaluator(scenario, found.survey)
     if found.powers:
-        bench.calibrate({}, found.powers)
-    elif calm := next((v for v in fallbacks(scenario, [*keys]) if bench.trial(v).stable), None):
-        bench.calibrate(calm)
-    advice, settings = {}, {}
-    closed = [loop.name for loop in found.loops if ".drag_free." in loop.name]
+        evaluator.calibrate({}, found.powers)
+    elif calm := next((v for v in fallbacks(scenario, [*keys]) if evaluator.trial(v).stable), None):
+        evaluator.calibrate(calm)
+    advice, settings = {}, dict[str, Gain]()
+    closed = [loop.axis for loop in found.loops if loop.slot == "drag_free"]
     for key, axes in keys.items():
-        if own := tuple(axis for axis in axes if any(name.endswith(f".{axis}") for name in closed)):
-            advice[key] = each = advise(bench, key, own)
+        if own := tuple(axis for axis in axes if axis in closed):
+            advice[key] = each = advise(evaluator, key, own)
             if not (each.interval and each.interval[0] <= scenario[key] <= each.interval[1]):
                 settings[key] = each.best
     return Tuning(
@@ -155,27 +161,12 @@ def _flown(scenario: Scenario, say: Callable[[str], None]) -> tuple[dict[str, Ve
         for each in planned.requirements
     ]
     flown = changed(scenario, {"duration": max([scenario["duration"], *needed])})
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            result = run(flown, set={"record.step": "60 s"}, out=folder, report=False, say=say)
-        except RunError as error:
-            return {}, [f"In flight, {str(error).splitlines()[0]}"]
-        verdicts = dict(result.verdicts)
-    return verdicts, [f"In flight, {v}" for v in verdicts.values() if v.verdict != "pass"]
+    found = simulate(plan(flown), flown, options=RunOptions(say=say))
+    if found.cause:
+        return {}, [f"In flight, {found.cause.splitlines()[0]}"]
+    trouble = [f"In flight, {each}" for each in found.verdicts if each.verdict != "pass"]
+    return {each.name: each for each in found.verdicts}, trouble
 
 
-def _free_file(path: Path, optimise: bool) -> Path:
-    if not optimise:
-        raise InputError("--out is for the scenario that --optimise finds.\nFix: add --optimise.")
-    if path.exists():
-        raise InputError(f"{path} exists already.\nFix: give --out the name of a new TOML file.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(
-            f"{path} cannot be written: {path.parent} is no folder that you can write to.\n"
-            "Fix: give another --out."
-        )
-    return path
-
-
-def _gain_text(value: Any) -> str:
-    return ", ".join(f"{each:g}" for each in (value if isinstance(value, tuple) else (value,)))
+def _gain_text(value: Gain) -> str:
+    return ", ".join(f"{each:g}" for each in np.ravel(value))

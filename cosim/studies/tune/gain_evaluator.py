@@ -4,19 +4,21 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from cosim.linear.budgets import Powers, budget_of, mean_powers, operands_of
+from cosim.linear.budgets import Powers, budget_of, mean_powers
+from cosim.linear.linearise import Point
 from cosim.linear.model import Model, black_boxes
-from cosim.linear.operating_points import Survey, changed, healthy_plan
 from cosim.planning.plan import Plan
 from cosim.results.analysis import Budget, Loop
 from cosim.scenario import Scenario
+from cosim.simulation.operating_points import Survey, changed, healthy_plan, replayer
 
-Values: TypeAlias = Mapping[str, Any]
-"""Scenario keys, in SI units."""
+Gain: TypeAlias = float | tuple[float, ...]
+Values: TypeAlias = Mapping[str, Gain]
+"""By scenario key, in SI units."""
 _MOST = 100.0
 """A greater ratio of powers comes from a coupling that is near zero at the first point."""
 
@@ -44,8 +46,8 @@ class Trial:
         return 0.0 if not self.stable else self.tightest.margin if self.tightest else math.inf
 
 
-class Bench:
-    """Works at the survey's first point, and for one satellite of two that are alike.
+class GainEvaluator:
+    """Judges gains at a survey's first point, and for only one of two satellites that are alike.
 
     `calibrate` finds how the mean over all points differs from that, source by source. What the
     environment leaves stays as it was flown.
@@ -54,14 +56,16 @@ class Bench:
     def __init__(self, scenario: Scenario, flown: Survey) -> None:
         self.scenario, self.flown = scenario, flown
         plan = healthy_plan(scenario)
-        self._boxes = black_boxes(plan, flown.points[0])
-        self._satellites = ["sat1"] if _are_alike(scenario, plan) else None
+        self._boxes = black_boxes(
+            plan.system, plan.requirements, flown.points[0], replayer(scenario)
+        )
+        self._satellites = [1] if _are_alike(scenario, plan) else None
         self._factors: Powers = {}
 
     def trial(self, values: Values) -> Trial:
         """Judge the scenario with these keys changed."""
         plan = healthy_plan(changed(self.scenario, values))
-        model = Model(plan, self.flown.points[0], self._boxes, self._satellites)
+        model = self._model(plan, self.flown.points[0])
         loops = model.loops()
         powers = model.powers() if all(loop.stable for loop in loops) else {}
         budgets = []
@@ -75,8 +79,7 @@ class Bench:
         """Compare with the mean at some stable gains. It is worked out unless it is given."""
         plan = healthy_plan(changed(self.scenario, values))
         samples = [
-            Model(plan, point, self._boxes, self._satellites).powers()
-            for point in self.flown.points[: 1 if mean else None]
+            self._model(plan, at).powers() for at in self.flown.points[: 1 if mean else None]
         ]
         mean = mean or mean_powers(samples)
         self._factors = {
@@ -87,29 +90,28 @@ class Bench:
             for name, first in samples[0].items()
         }
 
+    def _model(self, plan: Plan, point: Point) -> Model:
+        return Model(plan.system, plan.requirements, point, self._boxes, self._satellites)
 
-def fallbacks(scenario: Scenario, keys: list[str]) -> Iterator[dict[str, Any]]:
+
+def fallbacks(scenario: Scenario, keys: list[str]) -> Iterator[dict[str, Gain]]:
     """Yield the mission's own gains, and then ever slower ones, for hardware that they upset."""
     for factor in (1, 0.6, 0.35, 0.2, 0.1):
-        yield {key: scaled(scenario.declared[key].default, factor) for key in keys}
-
-
-def scaled(value: Any, factor: Any) -> Any:
-    """Multiply a key's value, which is a number or a tuple."""
-    product = np.multiply(value, factor).tolist()
-    return tuple(product) if isinstance(product, list) else product
+        slower = {key: np.multiply(scenario.declared[key].default, factor).tolist() for key in keys}
+        yield {key: tuple(gain) if isinstance(gain, list) else gain for key, gain in slower.items()}
 
 
 def _are_alike(scenario: Scenario, plan: Plan) -> bool:
     """Tell whether satellite 2 has no law, FMU or requirement that satellite 1 lacks."""
     if scenario["add"] or scenario["wire"] or any(row["satellite"] for row in scenario["law"]):
         return False
+    members = {member.name: member for member in plan.system.members}
     first, second = (
         {
-            dataclasses.replace(each, name="", member=each.member[:-1])
+            dataclasses.replace(each, name="", member=members[each.member].role)
             for each in plan.requirements
-            if (operands_of(each)[0][0][-1] == "2") == is_second
+            if members[each.member].satellite == satellite
         }
-        for is_second in (False, True)
+        for satellite in (1, 2)
     )
     return second <= first

@@ -8,17 +8,16 @@ the environment leaves.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
 
-from cosim.linear.operating_points import changed, survey
 from cosim.linear.periodic import Array
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
-from cosim.studies.analyse.findings import Findings, find
-from cosim.studies.tune.gain_evaluator import Bench, Trial, fallbacks
+from cosim.simulation.operating_points import changed, survey
+from cosim.studies.analyse import Analysed, find
+from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, Trial, fallbacks
 from orbit.errors import InputError
 
 ROUNDS, STEPS = 3, 5
@@ -56,8 +55,8 @@ _POINTING = tuple(
 class Design:
     """Gains by scenario key, and their whole analysis."""
 
-    values: dict[str, Any]
-    found: Findings
+    values: dict[str, Gain]
+    found: Analysed
 
 
 def tuned_keys(scenario: Scenario) -> list[str]:
@@ -80,15 +79,14 @@ def optimise(scenario: Scenario, say: Callable[[str], None]) -> list[Design]:
     goal = _Goal(
         math.degrees(scenario["analysis.phase_margin"]), scenario["analysis.gain_margin_db"]
     )
-    bench = Bench(scenario, survey(scenario, say, brief=True))
+    evaluator = GainEvaluator(scenario, survey(scenario, say, brief=True))
     starts = [{key: scenario[key] for key in keys}, *fallbacks(scenario, keys)]
-    values = max(starts, key=lambda start: goal.merit(_tried(bench, start)))
+    values = max(starts, key=lambda start: goal.merit(_tried(evaluator, start)))
     designs: list[tuple[float, Design]] = []
     for count in range(ROUNDS + 1):
         candidate = changed(scenario, values)
         found = find(candidate, say)
-        assert found.survey
-        whole = Trial([x for x in found.loops if x.name.startswith("sat")], found.budgets)
+        whole = Trial([x for x in found.loops if x.slot != "formation"], found.budgets)
         # What does not reach science mode is no design, however good its linear model.
         merit = -math.inf if found.survey.borrowed else goal.merit(whole)
         is_better = not designs or merit > max(earlier for earlier, _ in designs)
@@ -100,9 +98,9 @@ def optimise(scenario: Scenario, say: Callable[[str], None]) -> list[Design]:
             best = max(designs, key=lambda design: design[0])[1].values
             values = _unpacked(best, (_packed(best) + _packed(values)) / 2, rounded=True)
             continue
-        bench = Bench(candidate, found.survey)
-        bench.calibrate({}, found.powers)
-        if (climbed := _climb(bench, values, goal, whole)) is None:
+        evaluator = GainEvaluator(candidate, found.survey)
+        evaluator.calibrate({}, found.powers)
+        if (climbed := _climb(evaluator, values, goal, whole)) is None:
             break
         values = climbed
     return [design for _, design in sorted(designs, key=lambda design: -design[0])]
@@ -133,15 +131,16 @@ class _Goal:
 
 
 def _climb(
-    bench: Bench, values: dict[str, Any], goal: _Goal, whole: Trial
-) -> dict[str, Any] | None:
+    evaluator: GainEvaluator, values: dict[str, Gain], goal: _Goal, whole: Trial
+) -> dict[str, Gain] | None:
     """Return better gains, or None if there are none worth another flight."""
-    declared = [bench.scenario.declared[key] for key in values for _ in np.ravel(values[key])]
+    declared = [evaluator.scenario.declared[key] for key in values for _ in np.ravel(values[key])]
     ends = np.log([(max(key.minimum, SLOWEST), key.maximum) for key in declared])
-    place, trial = _packed(values), bench.trial(values)
-    # The bench may fly one satellite for both, so it keeps in hand what the other has less.
+    place, trial = _packed(values), evaluator.trial(values)
+    # The evaluator may take one satellite for both, so keep in hand what the other has less.
     twins = [
-        [goal.spare(x) for x in whole.loops if x.name[4:] == loop.name[4:]] for loop in trial.loops
+        [goal.spare(x) for x in whole.loops if (x.slot, x.axis) == (loop.slot, loop.axis)]
+        for loop in trial.loops
     ]
     reserve = GUARD + np.ravel(
         [
@@ -156,7 +155,7 @@ def _climb(
         return np.concatenate([spare, *_log_margins(found)])
 
     def tried(at: Array) -> Trial | None:
-        found = _tried(bench, _unpacked(values, at))
+        found = _tried(evaluator, _unpacked(values, at))
         return found if found and found.stable and len(found.loops) == len(trial.loops) else None
 
     first = merit = goal.merit(trial, reserve)
@@ -204,9 +203,9 @@ def _best_step(here: Array, slopes: Array, room: Array, limits: int, bins: Seque
     return solved.x[:size] - solved.x[size : 2 * size] if solved.success else np.zeros(size)
 
 
-def _tried(bench: Bench, values: dict[str, Any]) -> Trial | None:
+def _tried(evaluator: GainEvaluator, values: dict[str, Gain]) -> Trial | None:
     try:
-        return bench.trial(values)
+        return evaluator.trial(values)
     except InputError:  # Not every pair of bandwidths has an H-infinity design.
         return None
 
@@ -219,11 +218,11 @@ def _least_phase(trial: Trial) -> float:
     return min((x.phase_margin_deg for x in trial.loops if x.phase_margin_deg), default=math.inf)
 
 
-def _packed(values: dict[str, Any]) -> Array:
+def _packed(values: dict[str, Gain]) -> Array:
     return np.log(np.maximum(np.hstack(list(values.values())), SLOWEST))
 
 
-def _unpacked(like: dict[str, Any], logs: Array, rounded: bool = False) -> dict[str, Any]:
+def _unpacked(like: dict[str, Gain], logs: Array, rounded: bool = False) -> dict[str, Gain]:
     gains = (float(f"{gain:.3g}") if rounded else gain for gain in np.exp(logs).tolist())
     return {
         key: tuple(next(gains) for _ in value) if isinstance(value, tuple) else next(gains)

@@ -8,13 +8,30 @@ import pytest
 from scipy import signal
 
 import cosim
-from cosim.linear.operating_points import survey
-from cosim.planning.planner import load_scenario, with_laws
-from cosim.studies.analyse.findings import find
+from cosim.planning.planner import load_scenario, plan, with_laws
+from cosim.simulation.operating_points import silenced, survey
+from cosim.studies.analyse import find
 from tests.cosim.planning.laws.law_files import SOON, delayed, linear_fmu, pid
 
 BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
 ALONE = {**SOON, "gnc.formation": "off"}
+NAMED_LIKE_OURS = """
+import numpy as np
+from fmus import Law
+
+class Integrator(Law):
+    slew_rate = 2.0
+    x_gate = 0.5
+    quantum = 0.8
+
+    def start(self, unit):
+        self.demand = np.zeros(6)
+
+    def step(self, error, unit):
+        gain = self.slew_rate * self.x_gate * self.quantum
+        self.demand += unit.period * gain * error + unit.shortfall
+        return self.demand
+"""
 
 
 def findings(settings=None, laws=None, name="nggm-inline"):
@@ -58,6 +75,26 @@ def test_an_integrator_at_half_the_rate_crosses_over_at_its_gain():
     )
     assert found["sat1.drag_free.y"].crossover_hz == pytest.approx(0.3 / (2 * np.pi), rel=0.01)
     assert found["sat2.drag_free.y"].crossover_hz > 0.25
+
+
+@pytest.mark.slow
+def test_a_laws_parameters_keep_their_values_whatever_they_are_called(tmp_path):
+    file = tmp_path / "law.py"
+    file.write_text(NAMED_LIKE_OURS)
+    law = [{"slot": "drag_free", "file": file}]
+    loop = loops({**ALONE, "law": law})["sat1.drag_free.y"]
+    # The product of the three is the integrator's gain, and so its crossover in rad/s.
+    assert 2 * np.pi * loop.crossover_hz == pytest.approx(2 * 0.5 * 0.8, rel=0.06)
+    assert loop.meets(30, 6)
+    quiet = silenced(plan(load_scenario("nggm-inline", {"law": law})).system).member("gnc", 1)
+    assert np.ravel(quiet.parameters["drag_free_law.quantum"]) == [0.8]
+
+
+def test_the_formation_loops_have_the_margins_that_flown_pulses_gave():
+    # These are from the orbits' response to a pulse of each command, flown in mission mode.
+    found = {x.name: x for x in find(load_scenario("nggm-10-years", {"duration": "1 d"})).loops}
+    assert found["formation.distance"].phase_margin_deg == pytest.approx(37.5, abs=0.3)
+    assert found["formation.distance"].gain_margin_db == pytest.approx((-13.9, 13.2), abs=0.3)
 
 
 @pytest.mark.slow

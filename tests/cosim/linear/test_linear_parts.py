@@ -5,13 +5,11 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cosim.linear.black_box import realise
+from cosim.linear.identification import fitted, realise
 from cosim.linear.jacobians import derivative
 from cosim.linear.linearise import COMMANDED, INJECTED
-from cosim.linear.loops import loops_of
-from cosim.linear.margins import frequency_grid, loop_of
+from cosim.linear.margins import frequency_grid, loop_of, loops_of
 from cosim.linear.periodic import Tape
-from cosim.studies.analyse.fitting import fitted
 from fmus.declaration import Component, Task, Variable, bind
 from fmus.toolchain.layout import lay_out, start_values
 from orbit.maths.symbols import clip, quantise
@@ -87,7 +85,7 @@ def test_a_periodic_systems_gain_is_that_of_its_recurrence(seed):
 
 
 def test_a_quantiser_is_a_unit_gain_with_the_noise_of_its_step():
-    step = Variable("thrusters.quantum", "N", "", 0.5)
+    step = Variable("thrusters.quantum", "N", "", 0.5, kind="quantum")
     given, result = Variable("given", "N", "", (0.0,) * 3), Variable("result", "N", "", (0.0,) * 3)
 
     def command(value, quantum):

@@ -1,19 +1,141 @@
-"""Find each key's feasible speeds, and put them into words and tables."""
+"""The speeds of a 10 Hz predictor at which its loops are stable and meet their bounds.
 
+That must hold on the worst hardware: the slowest thrusters and filter, with either error of gain.
+`Speeds` searches for them, and `advise` puts them into words and tables.
+"""
+
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from cosim.linear.budgets import ENVIRONMENT
 from cosim.linear.linearise import AXES
 from cosim.results.analysis import Budget
 from cosim.results.columns import aligned
 from cosim.scenario import Scenario
-from cosim.studies.tune.gain_evaluator import Bench, Trial
-from cosim.studies.tune.interval import FASTEST, SLOWEST, Corner, Edge, Speeds, cures
+from cosim.simulation.operating_points import healthy_plan
+from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, Trial, Values
 from gnc.design import static_gains
+
+SLOWEST, FASTEST = 0.002, 1.0
+SCANNED = (0.12, 0.25, 0.06, 0.18, 0.35, 0.09, 0.03, 0.5, 0.015, 0.7)
+"""The likelier speeds come first."""
+PRECISION = 0.01
+_FIRST_AXIS = {"residual_acceleration": 0, "angular_acceleration": 3}
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A trial on the hardware that `settings` describe."""
+
+    settings: Values
+    trial: Trial
+
+
+@dataclass(frozen=True)
+class Edge:
+    """One end of the feasible speeds, and the trial that fails just beyond it, if one does."""
+
+    speed: float
+    beyond: Corner | None
+
+
+class Speeds:
+    """The loops whose eigenvalues are 1 - speed, for one key."""
+
+    def __init__(self, evaluator: GainEvaluator, key: str, axes: Sequence[str]) -> None:
+        self.evaluator, self.key, self.axes = evaluator, key, axes
+        self.corners = _corners(evaluator.scenario)
+        self._judged = {
+            each.name
+            for each in healthy_plan(evaluator.scenario).requirements
+            if each.port in _FIRST_AXIS
+            for element in (range(3) if each.element is None else [each.element])
+            if AXES[_FIRST_AXIS[each.port] + element] in axes
+        }
+        self.worst = functools.cache(self._worst)
+
+    def trial(self, speed: float, settings: Values | None = None) -> Trial:
+        """Return this key's loops and the budgets of their accelerations."""
+        whole = self.evaluator.trial({self.key: speed, **(settings or {})})
+        own = [("drag_free", axis) for axis in self.axes]
+        return Trial(
+            [loop for loop in whole.loops if (loop.slot, loop.axis) in own or not loop.stable],
+            [budget for budget in whole.budgets if budget.requirement in self._judged],
+        )
+
+    def _worst(self, speed: float) -> Corner:
+        corners = (Corner(each, self.trial(speed, each)) for each in self.corners)
+        return min(corners, key=lambda corner: corner.trial.margin)
+
+    def is_feasible(self, speed: float) -> bool:
+        """Tell whether a speed holds on the worst hardware."""
+        return self.worst(speed).trial.margin >= 1
+
+    def best(self, given: float) -> float:
+        """Return a feasible speed, the given one if it is; or else the one that comes closest."""
+        tried = (given, *SCANNED)
+        if (found := next(filter(self.is_feasible, tried), None)) is not None:
+            return found
+        best = max(tried, key=lambda speed: self.worst(speed).trial.margin)
+        for step in (1.15, 1.07, 1.03):
+            near = (best, min(best * step, FASTEST), best / step)
+            best = max(near, key=lambda speed: self.worst(speed).trial.margin)
+        return best
+
+    def edge(self, inside: float, limit: float) -> Edge:
+        """Walk from a feasible speed towards a limit, and bisect the step that fails."""
+        factor, outside = (2 if limit > inside else 0.5), inside
+        while self.is_feasible(outside):
+            if outside == limit:
+                return Edge(limit, None)
+            inside, outside = outside, float(np.clip(outside * factor, SLOWEST, FASTEST))
+        beyond = self.worst(outside)
+        while abs(math.log(outside / inside)) > PRECISION:
+            middle = math.sqrt(inside * outside)
+            # One corner sets an end, nearly always, so the other is tried only once at the last.
+            trial = self.trial(middle, beyond.settings)
+            if trial.margin >= 1:
+                inside = middle
+            else:
+                outside, beyond = middle, Corner(beyond.settings, trial)
+        while not self.is_feasible(inside):
+            inside, beyond = inside / factor ** (2 * PRECISION), self.worst(inside)
+        return Edge(inside, beyond)
+
+
+def cures(budgets: Sequence[Budget]) -> dict[str, float]:
+    """Return each source that could alone bring every budget within its bound, and its factor."""
+    found = {}
+    for key in {key for budget in budgets for key in budget.sources} - {ENVIRONMENT}:
+        allowed = math.inf
+        for budget in budgets:
+            own = budget.sources.get(key, 0) ** 2 + 1e-300
+            allowed = min(allowed, ((budget.bound**2 - budget.total**2 + own) / own).min())
+        if allowed > 0:
+            found[key] = math.sqrt(allowed)
+    return dict(sorted(found.items(), key=lambda cure: -cure[1]))
+
+
+def _corners(scenario: Scenario) -> list[Values]:
+    gain, lag, corner = (scenario[f"tuning.{name}_spread"] for name in ("gain", "lag", "filter"))
+    slow = {
+        "thrusters.lag": scenario["thrusters.lag"] * (1 + lag),
+        "accelerometer.filter_corner": scenario["accelerometer.filter_corner"] * (1 - corner),
+    }
+    return [
+        {
+            "spacecraft.mass_error": (1 + scenario["spacecraft.mass_error"]) / factor - 1,
+            "spacecraft.inertia_error": tuple(
+                (1 + error) / factor - 1 for error in scenario["spacecraft.inertia_error"]
+            ),
+            **slow,
+        }
+        for factor in (1 + gain, 1 - gain)
+    ]
 
 
 @dataclass(frozen=True)
@@ -44,10 +166,10 @@ def predictors(scenario: Scenario) -> dict[str, tuple[str, ...]]:
     return {"gnc.drag_free_speed": AXES}
 
 
-def advise(bench: Bench, key: str, axes: tuple[str, ...]) -> Advice:
+def advise(evaluator: GainEvaluator, key: str, axes: tuple[str, ...]) -> Advice:
     """Search one key's speeds."""
-    speeds, given = Speeds(bench, key, axes), bench.scenario[key]
-    order = 4 if bench.scenario["mission"] == "nggm" else 3
+    speeds, given = Speeds(evaluator, key, axes), evaluator.scenario[key]
+    order = 4 if evaluator.scenario["mission"] == "nggm" else 3
     lines = [f"{key}: axes {', '.join(axes)}; {order} eigenvalues at 1 - speed"]
     best, interval = speeds.best(given), None
     if speeds.is_feasible(best):
@@ -72,7 +194,7 @@ def advise(bench: Bench, key: str, axes: tuple[str, ...]) -> Advice:
     return Advice(interval, best, "\n\n".join("\n".join(block) for block in blocks if block))
 
 
-def setting_text(key: str, value: Any) -> str:
+def setting_text(key: str, value: Gain) -> str:
     """Return the option that sets a key to a number or a tuple."""
     if isinstance(value, tuple):
         return f'--set "{key}=[{",".join(f"{each:.3g}" for each in value)}]"'

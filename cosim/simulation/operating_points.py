@@ -1,12 +1,17 @@
-"""One flight without noise: operating points in science mode, and what the environment leaves."""
+"""The flights that a linear model needs: to its operating points, and of users' FMUs alone."""
 
 import dataclasses
 import fnmatch
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
+import numpy as np
+
+from cosim.linear.budgets import segment_of
+from cosim.linear.identification import Replay, refusal
+from cosim.linear.linearise import Point, acting_members
+from cosim.linear.model import is_hidden
 from cosim.linear.periodic import Array
 from cosim.planning import planner
 from cosim.planning.plan import Plan
@@ -15,10 +20,10 @@ from cosim.scenario import Scenario
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
 from cosim.simulation.recorder import Recorder
-from cosim.verdicts import Requirement
 from cosim.verdicts.judges import SpectrumJudge
 from cosim.verdicts.requirement import ONE_ORBIT_S
-from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN, standard_segment
+from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN
+from fmus.toolchain.build import Say
 from fmus.toolchain.layout import flatten, lay_out
 from gnc.signals import SCIENCE
 from orbit.errors import RunError
@@ -40,16 +45,8 @@ _UNSETTLING = (
 
 
 @dataclass(frozen=True)
-class Point:
-    """The variables of every member at one time, by name. A user's FMU gives its outputs only."""
-
-    time_s: float
-    values: Mapping[str, Mapping[str, Array]]
-
-
-@dataclass(frozen=True)
 class Survey:
-    """What the flight found."""
+    """What a flight without noise found: operating points, and what the environment leaves."""
 
     points: tuple[Point, ...]
     spectra: Mapping[str, Array] = field(default_factory=dict)
@@ -58,33 +55,33 @@ class Survey:
     """Whether the design did not hold science mode, so that the mission's own gains flew."""
 
 
-def changed(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
+def changed(scenario: Scenario, values: Mapping[str, object]) -> Scenario:
     """Return the scenario with those of these keys that it has, unchecked and in SI units."""
     known = {name: value for name, value in values.items() if name in scenario}
     return dataclasses.replace(scenario, settings={**scenario.settings, **known})
 
 
 def healthy_plan(scenario: Scenario) -> Plan:
-    """Return the plan without its faults, and with its spectral requirements alone."""
+    """Return the plan to linearise: without its faults, and with only spectral requirements."""
     plan = planner.plan(changed(scenario, {"fault": ()}))
+    if hidden := [member.name for member in acting_members(plan.system) if is_hidden(member)]:
+        raise scenario.error(
+            "replace",
+            f"puts your own code in the place of {hidden[0]}, which hides its modes and loops "
+            "from a linear model",
+            "give your law as a [[law]], which keeps the rest of the unit",
+        )
     spectral = tuple(each for each in plan.requirements if each.band)
     return dataclasses.replace(plan, requirements=spectral)
 
 
-def segment_of(requirement: Requirement) -> float:
-    """Return the length of the segments from which the requirement's spectrum is estimated."""
-    assert requirement.band
-    return requirement.segment_s or standard_segment(requirement.band)
-
-
-def survey(
-    scenario: Scenario, say: Callable[[str], None] | None = None, brief: bool = False
-) -> Survey:
+def survey(scenario: Scenario, say: Say = None, brief: bool = False) -> Survey:
     """Fly to science mode and on through a judged span. A `brief` survey takes one point."""
     try:
         found = _fly(scenario, say, brief)
     except Breakdown as breakdown:
-        if breakdown.member.rstrip("12") not in ("sat", "gnc", "orbit"):
+        roles = {member.name: member.role for member in healthy_plan(scenario).system.members}
+        if roles[breakdown.member] not in ("plant", "gnc", "orbit"):
             raise
         found = None
     if found:
@@ -108,19 +105,20 @@ def silenced(system: System, keeping: str | None = None) -> System:
 
     def quiet(member: Member) -> Member:
         sources = {source for task in member.model.tasks for source in task.sources} - {keeping}
+        # A source that is a curve sets a group of parameters, which is named after its key.
         prefixes = tuple(source.replace(".", "_") + "." for source in sources)
-        levels: dict[str, Any] = {}
+        levels: dict[str, tuple[float, ...]] = {}
         for variable in flatten(member.model.parameters):
             if variable.name in sources or variable.name.startswith(prefixes):
                 levels[variable.name] = (0.0,) * variable.size
-            elif variable.name.endswith(".quantum") and variable.name != keeping:
+            elif variable.kind == "quantum" and variable.name != keeping:
                 levels[variable.name] = (variable.minimum,) * variable.size
         return dataclasses.replace(member, parameters={**member.parameters, **levels})
 
     return dataclasses.replace(system, members=tuple(map(quiet, system.members)))
 
 
-def _fly(scenario: Scenario, say: Callable[[str], None] | None, brief: bool) -> Survey | None:
+def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
     settled_s = scenario["verdict.settle"]
     latest_s = max(settled_s, scenario.declared["verdict.settle"].default) + PATIENCE_S
     judged_s = min(
@@ -138,16 +136,16 @@ def _fly(scenario: Scenario, say: Callable[[str], None] | None, brief: bool) -> 
             if master.tick * system.tick_s > latest_s:
                 return None
             master.advance(stride)
-            calm = calm + 1 if _is_calm(master) else 0
+            calm = calm + 1 if is_calm(master) else 0
         if brief:
-            return Survey((_point(master),))
+            return Survey((point_of(master),))
         # An eighth of an orbit more than whole ones spreads the points over orbit and day.
         spacing_s = (math.floor(judged_s / POINTS / ONE_ORBIT_S - 1 / 8) + 1 / 8) * ONE_ORBIT_S
         due = {round(k * spacing_s / STRIDE_S) for k in range(POINTS)}
         points = []
         for count in range(math.ceil(judged_s / STRIDE_S)):
-            if count in due and _is_calm(master):
-                points.append(_point(master))
+            if count in due and is_calm(master):
+                points.append(point_of(master))
             recorder.push(master.advance(stride))
     recorder.flush()
     judges = [judge for judge in recorder.judges if isinstance(judge, SpectrumJudge)]
@@ -155,24 +153,46 @@ def _fly(scenario: Scenario, say: Callable[[str], None] | None, brief: bool) -> 
     return Survey(tuple(points), spectra) if len(points) > POINTS / 2 else None
 
 
-def _is_calm(master: OpenMaster) -> bool:
-    wanted = {"mode": SCIENCE, "saturated": 0}
+def is_calm(master: OpenMaster) -> bool:
+    """Tell whether each of our GNC units is in science mode, with no actuator at its limit."""
+    wanted = {"mode": SCIENCE, "saturation": 0}
     return all(
-        master.read(member.name, port.name)[0] == wanted[port.name]
+        master.read(member.name, port.name)[0] == wanted[port.kind]
         for member in master.system.members
         for port in member.model.outputs
-        if port.name in wanted and member.user_fmu is None
+        if port.kind in wanted and not member.user_fmu and not is_hidden(member)
     )
 
 
-def _point(master: OpenMaster) -> Point:
+def point_of(master: OpenMaster) -> Point:
+    """Read the operating point at which a master stands."""
+    system = master.system
+    open_to_us = {m.name for m in acting_members(system) if not m.user_fmu and not is_hidden(m)}
+
     def names(member: Member) -> list[str]:
-        if member.user_fmu or member.model.behaviour:
+        if member.name not in open_to_us:
             return [port.name for port in member.model.outputs]
         return [name for name, slot in lay_out(member.model).items() if slot.role != "parameter"]
 
     values = {
-        member.name: {name: master.read(member.name, name) for name in names(member)}
-        for member in master.system.members
+        m.name: {name: master.read(m.name, name) for name in names(m)} for m in system.members
     }
-    return Point(master.tick * master.system.tick_s, values)
+    return Point(master.tick * system.tick_s, values)
+
+
+def replayer(scenario: Scenario) -> Replay:
+    """Return the function that flies a user's FMU alone, under the scenario's supervision."""
+
+    def replay(member: Member, rows: Sequence[Mapping[str, Array]], ports: Sequence[str]) -> Array:
+        answers, timeout_s = [], scenario["supervision.timeout"]
+        try:
+            with open_master(System((member,), ()), [], timeout_s=timeout_s) as master:
+                for inputs in rows:
+                    master.write(member.name, inputs)
+                    master.advance(1)
+                    answers.append(np.concatenate([master.read(member.name, p) for p in ports]))
+        except Breakdown as breakdown:
+            raise refusal(member, f"failed when it was stepped alone: {breakdown.cause}") from None
+        return np.array(answers)
+
+    return replay

@@ -1,1 +1,0 @@
-"""`dragfree analyse`: margins, budgets and exported models, from `cosim.linear`."""
