@@ -1,10 +1,10 @@
 """The value of a key of the kind `curve`: pairs, the file that holds them, or one for each axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
-from cosim.scenario.toml_text import from_toml_text
+from cosim.scenario.toml_text import from_toml_text, plain
 from cosim.scenario.units import BadValue, read_density, read_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
@@ -13,18 +13,22 @@ from orbit.readers.curve import MOST_POINTS, Curve, read_curves
 _EXAMPLE = "write it like [[0.001, 2e-8], [0.1, 1e-8]], or give the path of a CSV file"
 
 
-def read_curve_value(key: Key, value: Any, find: Callable[[Any], Path]) -> Any:
+def read_curve_value(
+    key: Key, value: object, find: Callable[[object], Path]
+) -> Curve | tuple[Curve, ...]:
     """Return a Curve, or a tuple of them for a key with axes. `find` checks a path."""
     value = from_toml_text(value) if str(value).lstrip().startswith("[") else value
-    several = _is_list(value) and value and not any(map(_is_pair, value)) and _nested(value[0])
-    curves = [c for item in (value if several else [value]) for c in _curves(key, item, find)]
+    items: Sequence[object] = [value]
+    if _is_list(value) and value and not any(map(_is_pair, value)) and _nested(value[0]):
+        items = value
+    curves = [curve for item in items for curve in _curves(key, item, find)]
     if key.axes >= 0 and len(curves) not in (1, key.axes or 1):
         each = f", or one for each of {key.axes} axes" if key.axes > 1 else ""
         raise BadValue(f"which holds {len(curves)} curves", f"give one{each}")
     return tuple(curves) if key.axes else curves[0]
 
 
-def write_curve_value(value: Curve | tuple[Curve, ...]) -> list[Any]:
+def write_curve_value(value: Curve | tuple[Curve, ...]) -> Sequence[object]:
     """Return the pairs themselves, so that a stored scenario outlives the file."""
     if isinstance(value, Curve):
         return [list(pair) for pair in zip(value.frequencies, value.values, strict=True)]
@@ -32,19 +36,19 @@ def write_curve_value(value: Curve | tuple[Curve, ...]) -> list[Any]:
     return written if len(written) > 1 else written[0]
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+def _is_list(value: object) -> TypeGuard[Sequence[object]]:
+    return isinstance(plain(value), list | tuple)
 
 
-def _nested(item: Any) -> bool:
+def _nested(item: object) -> bool:
     return isinstance(item, str | Path | Curve) or (_is_list(item) and any(map(_is_list, item)))
 
 
-def _is_pair(item: Any) -> bool:
+def _is_pair(item: object) -> TypeGuard[Sequence[object]]:
     return _is_list(item) and len(item) == 2 and not any(map(_is_list, item))
 
 
-def _curves(key: Key, value: Any, find: Callable[[Any], Path]) -> tuple[Curve, ...]:
+def _curves(key: Key, value: object, find: Callable[[object], Path]) -> tuple[Curve, ...]:
     if isinstance(value, Curve):
         return (value,)
     if isinstance(value, str | Path):
@@ -54,10 +58,12 @@ def _curves(key: Key, value: Any, find: Callable[[Any], Path]) -> tuple[Curve, .
         except InputError as error:
             cause, _, fix = str(error).partition(".\nFix: ")
             raise BadValue(f"which is refused: {cause}", fix.rstrip(".")) from None
-    if not (_is_list(value) and all(map(_is_pair, value)) and 2 <= len(value) <= MOST_POINTS):
+    items = value if _is_list(value) else ()
+    pairs = list(filter(_is_pair, items))
+    if len(pairs) < len(items) or not 2 <= len(pairs) <= MOST_POINTS:
         raise BadValue(f"which is not a list of 2 to {MOST_POINTS} pairs", _EXAMPLE)
     frequencies, values = [0.0], []
-    for number, (frequency, level) in enumerate(value, 1):
+    for number, (frequency, level) in enumerate(pairs, 1):
         try:
             frequencies.append(read_quantity(frequency, "Hz"))
             values.append(read_density(level, key.unit))

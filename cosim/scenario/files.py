@@ -4,7 +4,6 @@ import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.units import BadValue
@@ -30,7 +29,7 @@ class Layer:
     label: str
     """The file's name for messages; empty for the command line."""
     folder: Path
-    table: dict[str, Any]
+    table: dict[str, object]
     lines: dict[str, int] = field(default_factory=dict)
     """By folded key. The entries of `[[fault]]` are `fault.1`, `fault.1.time` and so on."""
     problems: list[str] = field(default_factory=list)
@@ -46,7 +45,7 @@ class Layer:
         line = f":{self.lines[name]}" if name else ""
         return f"{self.label}{line}: " if self.label else ""
 
-    def take(self, name: str) -> Any:
+    def take(self, name: str) -> object:
         """Remove and return a top-level value, however its key is capitalised."""
         written = next((key for key in self.table if fold(key) == name), None)
         return None if written is None else self.table.pop(written)
@@ -57,7 +56,7 @@ def built_in_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUILT_IN_FOLDER.glob("*.toml"))}
 
 
-def read_chain(source: str | Path) -> list[Layer]:
+def read_chain(source: object) -> list[Layer]:
     """Read a scenario and its bases, the furthest base first."""
     layers: list[Layer] = []
     seen: list[Path] = []
@@ -139,7 +138,7 @@ def _tidied(text: str) -> str:
     return _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text)
 
 
-def _parse(label: str, lines: list[str]) -> tuple[dict[str, Any], list[str]]:
+def _parse(label: str, lines: list[str]) -> tuple[dict[str, object], list[str]]:
     """Parse TOML, passing over faulty assignments so that the later ones are checked too."""
     lines = list(lines)
     problems: list[str] = []

@@ -12,7 +12,7 @@ from cosim.scenario.files import BUILT_IN_LABEL, Layer, read_chain
 from cosim.scenario.keys import selecting_keys
 from cosim.scenario.names import find_key
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.toml_text import from_toml_text
+from cosim.scenario.toml_text import from_toml_text, plain
 from cosim.scenario.units import BadValue, read_quantity
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted, read_value
 from fmus.keys import Key
@@ -181,8 +181,10 @@ class _Reader:
             self._add_tables(layer, key, value)
         elif key.kind == "raw" and isinstance(value, Mapping) and value:
             earlier = self.settings[key.name]
-            entries = {name: from_toml_text(entry) for name, entry in value.items()}
-            entries = self._value(layer, key, key.name, key.name, entries) or {}
+            entries = {
+                name: self._value(layer, key, key.name, f"{key.name}.{name}", from_toml_text(entry))
+                for name, entry in value.items()
+            }
             self.settings[key.name] = (earlier if isinstance(earlier, dict) else {}) | entries
         else:
             self.settings[key.name] = self._value(layer, key, key.name, key.name, value)
@@ -190,7 +192,7 @@ class _Reader:
             self.origins[key.name] = layer.where(key.name)
             self.folders[key.name] = layer.folder
 
-    def _value(self, layer: Layer, key: Key, place: str, shown: str, value: object) -> Any:
+    def _value(self, layer: Layer, key: Key, place: str, shown: str, value: object) -> object:
         try:
             return read_value(key, value, layer.folder)
         except BadValue as bad:
@@ -223,7 +225,7 @@ class _Reader:
 
     def _row(
         self, layer: Layer, key: Key, number: int, table: Mapping[str, object]
-    ) -> dict[str, Any]:
+    ) -> dict[str, object]:
         fields = {fold(field.name): field for field in key.fields}
         row = {field.name: field.default for field in key.fields}
         place = f"{key.name}.{number}"
@@ -276,7 +278,7 @@ class _Reader:
 
 def _split_inertia(value: object) -> tuple[list[object], list[object]] | None:
     """Return the diagonal and the entries xy, xz and yz; None if the value is not in rows."""
-    value = from_toml_text(value.tolist() if hasattr(value, "tolist") else value)
+    value = from_toml_text(plain(value))
     if not isinstance(value, list | tuple) or not any(isinstance(r, list | tuple) for r in value):
         return None
     if [len(row) if isinstance(row, list | tuple) else 0 for row in value] != [3, 3, 3]:

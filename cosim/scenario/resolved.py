@@ -119,14 +119,14 @@ class Scenario(Mapping[str, Any]):
     def with_files(self, change: Callable[[Path], object]) -> "Scenario":
         """Return the scenario with `change(path)` in place of each input file."""
 
-        def changed(value: Any) -> Any:
+        def changed(value: object) -> object:
             if isinstance(value, dict):
                 return {name: changed(item) for name, item in value.items()}
-            if type(value) in (list, tuple):
+            if type(value) is list or type(value) is tuple:
                 return type(value)(map(changed, value))
             return change(value) if isinstance(value, Path) else value
 
-        return dataclasses.replace(self, settings=changed(dict(self.settings)))
+        return dataclasses.replace(self, settings={n: changed(v) for n, v in self.items()})
 
     def read_file(self, path: Path) -> bytes:
         """Return an input file. One that was too large to copy is refused if it has changed."""

@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.resolved import Scenario
@@ -50,7 +49,7 @@ def describe(key: Key) -> str:
     return key.description.rstrip(".") + (f" ({allowed})." if allowed else ".")
 
 
-def _line(name: str, key: Key, value: Any) -> str:
+def _line(name: str, key: Key, value: object) -> str:
     return f" {name} = {toml_text('' if value is None else write_value(key, value))}"
 
 

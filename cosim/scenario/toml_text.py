@@ -4,12 +4,11 @@ import functools
 import os
 import tomllib
 from collections.abc import Mapping
-from typing import Any
 
 import tomli_w
 
 
-def assignments(table: Mapping[str, Any]) -> list[str]:
+def assignments(table: Mapping[str, object]) -> list[str]:
     """Return a `key = value` line for each entry that has a value."""
     return [_key(str(key)) + toml_text(value) for key, value in table.items() if value is not None]
 
@@ -19,9 +18,14 @@ def _key(name: str) -> str:
     return tomli_w.dumps({name: 0}).removesuffix("0\n")
 
 
-def toml_text(value: Any) -> str:
+def plain(value: object) -> object:
+    """Return a NumPy array or number as Python's own lists and numbers."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def toml_text(value: object) -> str:
     """Write one value, such as a scenario file or a Python caller may give."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = plain(value)
     if type(value) is float:  # Most values are, and each run of a batch writes hundreds.
         return repr(value)
     if isinstance(value, Mapping):
@@ -33,7 +37,7 @@ def toml_text(value: Any) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")
 
 
-def from_toml_text(value: Any) -> Any:
+def from_toml_text(value: object) -> object:
     """Read a value that came as the text of a `--set`, such as `[{...}]`, if it is TOML."""
     try:
         return tomllib.loads(f"value = {value}")["value"] if isinstance(value, str) else value

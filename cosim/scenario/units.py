@@ -4,9 +4,12 @@ import datetime
 import functools
 import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 from orbit.errors import BadValue, InputError
+
+if TYPE_CHECKING:
+    import pint
 
 _SCALES = {
     "s": {
@@ -82,7 +85,7 @@ def read_density(value: object, unit: str) -> float:
     number, written = split_quantity(value, unit)
     if unit != "1" or not written:
         return read_quantity(value, unit)
-    if (found := _parse(written)) is None or found.dimensionality["[time]"] % 1 != 0.5:
+    if (found := _parse(written)) is None or found.dimensionality["[time]"].real % 1 != 0.5:
         raise BadValue(
             f'and "{written}" is not the unit of an amplitude density',
             'give one per sqrt(Hz), such as "nm/s2/sqrt(Hz)"',
@@ -147,7 +150,7 @@ def _convert(number: float, written: str, unit: str) -> float:
     raise BadValue(f'and "{written}" cannot be converted to {target}', _example(unit))
 
 
-def _parse(unit: str) -> Any:
+def _parse(unit: str) -> "pint.Unit | None":
     """Return pint's unit for the spellings of FMI, of papers and of Python; None if unknown."""
     text = unit.translate(_SUPERSCRIPTS).replace("**", "^").replace("°C", "degC")
     text = re.sub(r"(?:sqrt|√|rt) ?(?:\((\w+)\)|(Hz|s|h)\b)", r"(\1\2^0.5)", text)
@@ -164,10 +167,10 @@ def _parse(unit: str) -> Any:
 
 
 @functools.cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry[float]":
     import pint
 
-    registry: Any = pint.UnitRegistry()
+    registry: pint.UnitRegistry[float] = pint.UnitRegistry()
     registry.define("solar_flux_unit = [solar_flux] = sfu")
     return registry
 

@@ -9,12 +9,16 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
+from cosim.scenario.toml_text import plain
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
 from orbit.time.timescales import iso_date
+
+if TYPE_CHECKING:
+    from orbit.time.timescales import Epoch
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
 _PREFIXES = "munp"
@@ -52,10 +56,9 @@ def quoted(value: object) -> str:
     return f'"{text}"' if isinstance(value, str | Path) else text
 
 
-def read_value(key: Key, value: Any, folder: Path) -> Any:
+def read_value(key: Key, value: object, folder: Path) -> Any:
     """Check and convert a value, or raise `BadValue`. Paths are relative to `folder`."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    value = plain(value)
     unset = value is None or (isinstance(value, str) and value.strip().lower() in ("", "none"))
     clearable = key.optional or (key.default is None and not key.required)
     if unset and clearable and "none" not in key.choices:
@@ -184,24 +187,23 @@ def _refuse_a_lost_prefix(key: Key, number: float) -> None:
             )
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     # A lone comma may be a decimal one, for which `read_quantity` has the advice.
     text = value if isinstance(value, str) else ""
     return isinstance(value, list | tuple) or "[" in text or text.count(",") > 1
 
 
-def _items(value: Any) -> Any:
-    """Split a list that is written as text. Its rows stay text."""
+def _items(value: object) -> Sequence[object]:
+    """Return the items of a list, which may be written as text. Its rows stay text."""
     if not isinstance(value, str):
-        return value
+        return value if isinstance(value, list | tuple) else ()
     inner = value.strip()[1:-1] if re.match(r"\s*[\[(]\s*[\[(]", value) else value.strip(" []()")
     return [part.strip(" \"'") for part in re.split(r",(?![^\[(]*[\])])", inner)]
 
 
-def _rows(key: Key, value: Any) -> tuple[float, ...]:
+def _rows(key: Key, value: object) -> tuple[float, ...]:
     """Read a list of any length, flat or in rows, and return it flat."""
-    flat = _items(value)
-    if not isinstance(flat, list | tuple) or not flat:
+    if not (flat := _items(value)):
         raise BadValue("which is not a list of values", f"give {key.each} for each")
     if any(map(_is_list, flat)):
         rows = [_items(row) if _is_list(row) else [row] for row in flat]
@@ -214,26 +216,26 @@ def _rows(key: Key, value: Any) -> tuple[float, ...]:
     return _numbers(key, flat)
 
 
-def _vector(key: Key, value: Any) -> tuple[float, ...]:
-    size, value = len(key.default), _items(value)
-    if not isinstance(value, list | tuple) or len(value) != size:
+def _vector(key: Key, value: object) -> tuple[float, ...]:
+    size, items = len(key.default), _items(value)
+    if len(items) != size:
         raise BadValue(
             f"but it takes a list of {size} values",
             f"write it like {write_value(key, key.default)}".replace("'", '"'),
         )
-    return _numbers(key, value)
+    return _numbers(key, items)
 
 
-def _numbers(key: Key, value: Sequence[Any]) -> tuple[float, ...]:
+def _numbers(key: Key, value: Sequence[object]) -> tuple[float, ...]:
     written = [split_quantity(item, key.unit) for item in value]
     if written[-1][1] not in ("", key.unit) and any(n and not unit for n, unit in written):
         raise BadValue("where only some values have a unit", "give each value its unit")
     return tuple(_within_limits(key, read_quantity(item, key.unit), item) for item in value)
 
 
-def _coerce(kind: type, value: Any) -> Any:
+def _coerce(kind: type[int], value: object) -> int | None:
     """Let pydantic read "yes", "OFF", "12" or 3.0; None if it cannot."""
-    if type(value) is kind:
+    if isinstance(value, int) and type(value) is kind:
         return value
     import pydantic
 
@@ -245,19 +247,19 @@ def _coerce(kind: type, value: Any) -> Any:
         return None
 
 
-def _whole(value: Any) -> int:
+def _whole(value: object) -> int:
     if isinstance(value, bool) or (number := _coerce(int, value)) is None:
         raise BadValue("which is not a whole number", "give one such as 3")
     return int(number)
 
 
-def _flag(value: Any) -> bool:
+def _flag(value: object) -> bool:
     if (flag := _coerce(bool, value)) is None:
         raise BadValue("which is neither true nor false", "write true or false")
     return bool(flag)
 
 
-def _choice(key: Key, value: Any) -> str:
+def _choice(key: Key, value: object) -> str:
     word = "off" if value is False else fold(str(value)).replace("_", "")
     for choice in key.choices:
         if fold(choice).replace("_", "") == word:
@@ -271,7 +273,7 @@ def alternatives(words: Iterable[str]) -> str:
     return f"{', '.join(others)} or {last}" if others else last
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, list | tuple | Mapping):
         joined = quoted(", ".join(map(str, value)))
         raise BadValue("which is not text", f"write it in quotes: {joined}")
@@ -342,7 +344,7 @@ def _path(key: Key, value: object, folder: Path) -> Path | str:
     return path
 
 
-def _epoch(value: Any) -> Any:
+def _epoch(value: object) -> "Epoch":
     from orbit.time.timescales import Epoch
 
     text = value.isoformat() if isinstance(value, Epoch) else iso_date(str(value))

@@ -47,7 +47,7 @@ class Distribution:
     key: Key
     kind: str
     fields: Mapping[str, Any]
-    centre: Any
+    centre: object
 
     @property
     def follows_scenario(self) -> bool:
@@ -59,7 +59,7 @@ class Distribution:
         """The number of independent draws: one for each element of a vector."""
         return len(self.key.default) if _is_vector(self.key) and self.kind != "choice" else 1
 
-    def draw(self, fractions: list[float]) -> Any:
+    def draw(self, fractions: list[float]) -> object:
         """Return the value at these quantiles, each strictly between 0 and 1."""
         if self.kind == "choice":
             return self.fields["values"][int(fractions[0] * len(self.fields["values"]))]
@@ -69,14 +69,14 @@ class Distribution:
         values = [self._quantile(k, fraction) for k, fraction in enumerate(fractions)]
         return tuple(values) if _is_vector(self.key) else values[0]
 
-    def extremes(self) -> list[Any]:
+    def extremes(self) -> list[object]:
         """Return the values that a bounded distribution is sure to come to, or close to."""
         if self.kind == "choice":
             return list(self.fields["values"])
         ends = () if self.kind == "normal" else (1e-9, 1 - 1e-9)
         return [self.draw([end] * self.size) for end in ends]
 
-    def element(self, field: str, k: int, default: Any = None) -> Any:
+    def element(self, field: str, k: int, default: object = None) -> Any:
         """Return a field for one element of the key."""
         value = self.fields.get(field, default)
         return value[k] if isinstance(value, tuple) else value
@@ -104,9 +104,9 @@ class Distribution:
         value = min(max(value, low), high)
         return round(value) if whole else float(value)
 
-    def written(self) -> dict[str, Any]:
+    def written(self) -> dict[str, object]:
         """Return the table that reads back as this distribution, from any folder."""
-        table: dict[str, Any] = {"distribution": self.kind}
+        table: dict[str, object] = {"distribution": self.kind}
         for name, value in self.fields.items():
             if name == "values":
                 table[name] = [
@@ -117,7 +117,7 @@ class Distribution:
         return table
 
 
-def read_distribution(key: Key, table: object, centre: Any, folder: Path) -> Distribution:
+def read_distribution(key: Key, table: object, centre: object, folder: Path) -> Distribution:
     """Check one entry of `[dispersion]`, or raise a `BadValue` that reads on from its name."""
     if not isinstance(table, Mapping):
         raise BadValue(f"is {quoted(table)}, which is not a table", _EXAMPLE)
@@ -158,15 +158,16 @@ def _check_complete(kind: str, stated: set[str]) -> None:
         raise BadValue(f"lacks {missing[0]}", f"a {kind} distribution needs {' and '.join(needed)}")
 
 
-def _read_field(key: Key, name: str, value: Any, folder: Path) -> Any:
+def _read_field(key: Key, name: str, value: object, folder: Path) -> object:
     key = dataclasses.replace(key, required=True)
     if name in _WIDTHS:
         key = dataclasses.replace(key, minimum=0, maximum=math.inf)
-    if name == "values" and not (isinstance(value, list) and value):
+    choices = value if isinstance(value, list) else []
+    if name == "values" and not choices:
         raise BadValue(f"has values = {quoted(value)}", "give a list of at least one value")
     try:
         if name == "values":
-            return [read_value(key, item, folder) for item in value]
+            return [read_value(key, item, folder) for item in choices]
         one_for_all = _is_vector(key) and not isinstance(value, list) and "," not in str(value)
         return read_value(key, [value] * len(key.default) if one_for_all else value, folder)
     except BadValue as bad:
@@ -215,7 +216,7 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     return dict(sorted(found.items()))
 
 
-def _target(scenario: Scenario, name: str) -> tuple[Key, Any] | None:
+def _target(scenario: Scenario, name: str) -> tuple[Key, object] | None:
     """Return the key that reads the values drawn for a path, and the scenario's value there.
 
     A key that only another fidelity of the mission has gives None.
@@ -281,7 +282,7 @@ def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, 
             yield f"{prefix}{name}", value
 
 
-def draw(dispersion: Mapping[str, Distribution], seed: int, run: int) -> dict[str, Any]:
+def draw(dispersion: Mapping[str, Distribution], seed: int, run: int) -> dict[str, object]:
     """Return a run's values. Each depends on the seed, the run and its own entry alone.
 
     Only a fault's target depends on its kind too.
@@ -299,7 +300,7 @@ def _fraction(label: str) -> float:
     return (bits + 0.5) / 2**48
 
 
-def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, Any]) -> Scenario:
+def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, object]) -> Scenario:
     """Return the campaign's scenario with a run's seed and values, and nothing left to draw."""
     settings: dict[str, Any] = {
         **scenario,
