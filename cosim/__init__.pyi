@@ -1,6 +1,6 @@
 import orbit.errors
 
-from .reports.analysis.result import Analysis as Analysis
+from .reports.analysis import Analysis as Analysis
 from .reports.campaign import Campaign as Campaign
 from .reports.comparison import Comparison as Comparison
 from .reports.result import Result as Result

@@ -68,19 +68,10 @@ class Loop:
     @classmethod
     def read(cls, entry: Mapping[str, Any]) -> "Loop":
         """Return the loop of an entry in analysis.json."""
-        down, up = entry["gain_margin_db"]
-        return cls(
-            entry["name"],
-            entry["stable"],
-            entry["crossover_hz"],
-            entry["phase_margin_deg"],
-            (down, up),
-            entry["delay_margin_s"],
-            entry["disk_margin"],
-            entry["step_s"],
-            frequency_hz=np.array(entry["frequency_hz"]),
-            response=np.array(entry["gain"]) * np.exp(1j * np.radians(entry["phase_deg"])),
-        )
+        plain = {name: entry[name] for name in entry.keys() - {"gain", "phase_deg"}}
+        plain["gain_margin_db"] = tuple(entry["gain_margin_db"])
+        plain["frequency_hz"] = np.array(entry["frequency_hz"])
+        return cls(**plain, response=entry["gain"] * np.exp(1j * np.radians(entry["phase_deg"])))
 
 
 @dataclass(frozen=True, eq=False)

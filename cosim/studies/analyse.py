@@ -25,7 +25,7 @@ from cosim.linear.model import Model, black_boxes
 from cosim.linear.periodic import Array, Periodic, Sample
 from cosim.planning import planner
 from cosim.planning.plan import Plan
-from cosim.reports.analysis.result import Analysis, AnalysisSummary
+from cosim.reports.analysis import Analysis, AnalysisSummary
 from cosim.results.analysis import Budget, Loop
 from cosim.results.files import replacing, storing, write_summary
 from cosim.results.folder import claimed

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import UndefinedError
 
-from cosim.reports.analysis.result import Analysis
+from cosim.reports.analysis import Analysis
 from cosim.reports.campaign import Campaign
 from cosim.reports.comparison import Comparison
 from cosim.reports.result import Reported, Result

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.linear.budgets import segment_of
 from cosim.planning.planner import plan
-from cosim.reports.analysis.result import Analysis
+from cosim.reports.analysis import Analysis
 from cosim.results.columns import aligned
 from cosim.results.files import write_durably
 from cosim.results.folder import claimed_file

@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from cosim.reports.analysis.charts import analysis_charts
 from cosim.reports.charts import Chart
+from cosim.reports.charts.analysis import analysis_charts
 from cosim.reports.labels import number_text
 from cosim.reports.result import Reported
 from cosim.results.analysis import Budget, Loop
@@ -81,17 +81,7 @@ class Analysis(Reported):
         import pandas
 
         if requirement is None:
-            rows = {
-                name: (
-                    x.stable,
-                    x.crossover_hz,
-                    x.phase_margin_deg,
-                    *x.gain_margin_db,
-                    x.delay_margin_s,
-                    x.disk_margin,
-                )
-                for name, x in self.loops.items()
-            }
+            rows = {name: _loop_figures(loop) for name, loop in self.loops.items()}
             frame = pandas.DataFrame.from_dict(rows, "index", columns=["stable", *_LOOP_UNITS])
             frame = frame.astype(dict.fromkeys(_LOOP_UNITS, float)).rename_axis("name")
             return with_units(frame, _LOOP_UNITS)
@@ -147,6 +137,11 @@ class Analysis(Reported):
             counts = ((unstable, "unstable"), (short, f"short of {limits}"))
             found = ", ".join(f"{count} {what}" for count, what in counts if count)
             yield f"Of {len(self.loops)} loops: {found}."
+
+
+def _loop_figures(loop: Loop) -> tuple[float | None, ...]:
+    phase = loop.stable, loop.crossover_hz, loop.phase_margin_deg
+    return *phase, *loop.gain_margin_db, loop.delay_margin_s, loop.disk_margin
 
 
 def _budget_row(budget: Budget) -> tuple[str, ...]:

@@ -43,7 +43,7 @@ def test_every_loop_is_there_with_30_degrees_and_6_db(analysis):
 
 def test_the_json_has_the_stated_fields_and_the_sources_add_up(analysis):
     stored = json.loads((analysis.folder / "analysis.json").read_text(), parse_constant=pytest.fail)
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 2
     assert stored["loops"][0].keys() >= {
         *("name", "stable", "crossover_hz", "phase_margin_deg"),
         *("gain_margin_db", "delay_margin_s", "disk_margin"),

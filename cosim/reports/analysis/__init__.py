@@ -1,1 +1,0 @@
-"""A linear analysis, shown in a terminal, a notebook and a page."""
