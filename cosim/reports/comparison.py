@@ -15,6 +15,7 @@ from cosim.reports.result import Reported, Result
 from cosim.results.columns import aligned, html_table
 from cosim.results.formats import COMPARISON, Status, worst_of
 from cosim.results.stored import StoredRun, Summary
+from cosim.scenario.names import flatten
 from cosim.verdicts.requirement import Outcome, Verdict
 
 if TYPE_CHECKING:
@@ -164,7 +165,7 @@ def _verdict_cell(verdict: Verdict | None) -> str:
 
 def _differences(runs: Mapping[str, StoredRun]) -> dict[str, list[str]]:
     """Return each run's value of the scenario keys in which they differ."""
-    stated = [dict(_flat(tomllib.loads(sources.scenario_text(r.folder)))) for r in runs.values()]
+    stated = [_stated(run) for run in runs.values()]
     keys = dict.fromkeys(
         key for each in stated for key in each if key not in ("name", "description")
     )
@@ -172,14 +173,13 @@ def _differences(runs: Mapping[str, StoredRun]) -> dict[str, list[str]]:
     return {key: values for key, values in rows.items() if len(set(values)) > 1}
 
 
-def _flat(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in table.items():
+def _stated(run: StoredRun) -> dict[str, str]:
+    """Return the values in a run's scenario by their paths, such as `fault.1.start`."""
+    table = tomllib.loads(sources.scenario_text(run.folder))
+    for name, value in table.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):
-            value = {str(number): row for number, row in enumerate(value, 1)}
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, str(value)
+            table[name] = {str(number): row for number, row in enumerate(value, 1)}
+    return {name: str(value) for name, value in flatten(table).items() if name != "format_version"}
 
 
 def _margin_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:

@@ -62,7 +62,7 @@ def replacing(path: Path, result: bool = False) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_durably(path: Path, *parts: bytes | memoryview, result: bool = False) -> None:
+def write_durably(path: Path, *parts: bytes, result: bool = False) -> None:
     """Replace a file so that a kill or a power cut leaves the old one or the new one."""
     with replacing(path, result) as partial, partial.open("wb") as file:
         file.writelines(parts)

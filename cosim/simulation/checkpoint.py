@@ -1,24 +1,23 @@
 """The state of a run between two advances of the master, in one file that is replaced whole.
 
-The file is a line `dragfree checkpoint VERSION SHA256`, then a NumPy archive with no pickles.
+The file is a line `dragfree checkpoint VERSION SHA256`, then a line of JSON that gives the size
+of each part, and then the bytes of the master's state and of the recorder's arrays.
 """
 
 import contextlib
 import hashlib
 import io
 import json
+import math
 import os
 import shutil
 import warnings
-import zipfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.format import write_array_header_1_0
-from numpy.typing import NDArray
 
 from cosim.planning.system import System
 from cosim.results.files import write_durably
@@ -91,15 +90,16 @@ class Checkpoint:
             "models": dict(self.models),
             "versions": package_versions(),
             "warnings": self.said,
-            "master": list(master_state),
+            "master": {name: len(blob) for name, blob in master_state.items()},
             "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
         }
-        blobs = [json.dumps(header).encode(), *master_state.values()]
-        members = {f"blob{k}": [np.frombuffer(blob, np.uint8)] for k, blob in enumerate(blobs)}
-        # As one member, since a thousand take a tenth of a second to store.
-        payload = _archive({**members, "recorder": recorded.values()})
-        line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
-        write_durably(self.path, line.encode(), payload)
+        parts = [json.dumps(header).encode(), b"\n", *master_state.values()]
+        parts += [array.tobytes() for array in recorded.values()]
+        digest = hashlib.sha256()
+        for part in parts:
+            digest.update(part)
+        line = f"{MAGIC} {CHECKPOINT_VERSION} {digest.hexdigest()}\n"
+        write_durably(self.path, line.encode(), *parts)
 
     def restore(self) -> dict[str, bytes] | None:
         """Load the recorder and return the master's state, or None if none was saved yet.
@@ -108,19 +108,15 @@ class Checkpoint:
         """
         if not self.path.exists():
             return None
-        with np.load(io.BytesIO(self._verified_payload()), allow_pickle=False) as arrays:
-            header = json.loads(arrays["blob0"].tobytes())
-            self._check_conditions(header)
-            joined, offset, recorded = arrays["recorder"], 0, {}
-            for name, (kind, shape) in header["recorder"].items():
-                recorded[name] = np.ndarray(shape, kind, joined, offset)
-                offset += recorded[name].nbytes
-            if recorded.keys() != self.recorder.save_state().keys():
-                raise OutdatedError("the run now records or judges other signals")
-            self.recorder.load_state(recorded)
-            state = {
-                name: arrays[f"blob{k}"].tobytes() for k, name in enumerate(header["master"], 1)
-            }
+        payload = io.BytesIO(self._verified_payload())
+        header = json.loads(payload.readline())
+        self._check_conditions(header)
+        state = {name: payload.read(size) for name, size in header["master"].items()}
+        recorded = {}
+        for name, (kind, shape) in header["recorder"].items():
+            data = payload.read(np.dtype(kind).itemsize * math.prod(shape))
+            recorded[name] = np.frombuffer(data, kind).reshape(shape)
+        self.recorder.load_state(recorded)
         for track in self.recorder.tracks:
             if not track.is_intact():
                 signal = f"{track.member}/{track.variable.name}"
@@ -158,6 +154,8 @@ class Checkpoint:
         if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
             since = f" ({upgrades})" if upgrades else ""
             raise OutdatedError(f"the models of {', '.join(changed)} have changed{since}")
+        if header["recorder"].keys() != self.recorder.save_state().keys():
+            raise OutdatedError("the run now records or judges other signals")
         if upgrades:
             message = f"Resuming with other packages, so not bit for bit: {upgrades}."
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -167,23 +165,6 @@ class Checkpoint:
             f"The checkpoint in {self.work} {cause}.\n"
             f"Fix: {fix}, or delete {self.work} and resume to fly the run again from the start."
         )
-
-
-def _archive(members: Mapping[str, Collection[NDArray[np.generic]]]) -> memoryview:
-    """Return a NumPy archive in which each member is the bytes of some arrays, end to end.
-
-    Joining them for `np.savez` would hold the state three times over, at the run's peak of memory.
-    """
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w") as files:
-        for name, arrays in members.items():
-            shape = (sum(array.nbytes for array in arrays),)
-            with files.open(f"{name}.npy", "w", force_zip64=True) as file:
-                write_array_header_1_0(
-                    file, {"descr": "|u1", "fortran_order": False, "shape": shape}
-                )
-                file.writelines(array.tobytes() for array in arrays)
-    return archive.getbuffer()
 
 
 def model_fingerprints(system: System) -> dict[str, str]:

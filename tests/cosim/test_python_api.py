@@ -52,6 +52,14 @@ def test_export_and_report_return_their_files(toy):
     assert cosim.report(toy.folder) == toy.folder / "report.html"
     exported = cosim.export("toy.toml", out="fmus", fmi=3)
     assert {*Path("fmus").iterdir()} == {exported.fmus["sat1"], exported.ssp}
+    assert cosim.load("fmus") == exported
+    with pytest.raises(cosim.InputError, match="has no report"):
+        cosim.report("fmus")
+
+
+def test_every_public_name_can_be_had():
+    assert {"run", "load", "Result", "InputError"} < set(dir(cosim))
+    assert all(getattr(cosim, name).__name__ == name for name in cosim.__all__)
 
 
 @pytest.mark.parametrize(
@@ -64,6 +72,7 @@ def test_export_and_report_return_their_files(toy):
         (lambda: cosim.sweep("nggm-inline", vary="seed=1,2"), "give a dict"),
         (lambda: cosim.sweep("nggm-inline", vary={"seed": 3}), "not a list of values"),
         (lambda: cosim.sweep("nggm-inline", vary={"seed": range(10**9)}), "1,000,000,000"),
+        (lambda: cosim.load("."), "has no results"),
         (lambda: cosim.Sweep("."), "has no sweep.json"),
     ],
 )

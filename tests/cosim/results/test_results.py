@@ -39,6 +39,7 @@ def test_a_run_stored_in_any_released_format_still_opens(version):
     assert result.envelope("sat1/ramp").maximum.max() == pytest.approx(30)
     assert result.figures["area"].value == pytest.approx(451.5)
     assert result.events[0].text == "pointing"
+    assert (result.members("plant"), result.warnings) == (["sat1"], [])
 
 
 def test_a_signal_can_be_cut_and_thinned(folder):
@@ -106,6 +107,14 @@ def test_a_newer_format_is_refused(folder):
 def test_a_damaged_file_is_named(folder, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:300])
     with pytest.raises(InputError, match=f"{name} cannot be read"):
+        load(folder)
+
+
+def test_a_summary_that_lacks_an_entry_is_named(folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    del summary["settled_s"]
+    (folder / "summary.json").write_text(json.dumps(summary))
+    with pytest.raises(InputError, match=r"summary\.json cannot be read: it lacks settled_s"):
         load(folder)
 
 

@@ -258,7 +258,7 @@ def test_a_changed_input_file_is_refused(tmp_path):
     interrupt("nggm-inline", tmp_path / "run", after=1, **options)
     controller.write_text(controller.read_text() + "# retuned\n")
     before = contents(tmp_path / "run")
-    with pytest.raises(InputError, match=r"the content of .*pid_controller\.py was"):
+    with pytest.raises(InputError, match=r"was .*pid_controller\.py .* and is now"):
         run("nggm-inline", out=tmp_path / "run", resume=True, **options)
     assert contents(tmp_path / "run") == before
 

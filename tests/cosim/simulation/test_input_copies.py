@@ -1,5 +1,6 @@
-"""A results folder keeps its laws."""
+"""A folder of results keeps a copy of every input file, and its runs fly those copies."""
 
+import contextlib
 import shutil
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import cosim
 from cosim.planning.planner import load_scenario
+from cosim.studies.batch import cluster
 from cosim.studies.batch.job import fly, pack
 from tests.cosim.planning.laws.law_files import EXAMPLES
 from tests.cosim.simulation.test_resume import interrupt
@@ -71,3 +73,43 @@ def test_campaigns_and_sweeps_reach_a_python_laws_parameters(scenario, tmp_path)
         campaign.folder / "scenario.toml", runs=2, out=campaign.folder, resume=True, **options
     )
     assert len(more.runs) == 2
+
+
+@pytest.mark.parametrize("kind", ["campaign", "drawn", "sweep"])
+def test_a_batch_flies_the_files_as_they_were_when_it_began(scenario, tmp_path, monkeypatch, kind):
+    law = scenario.with_name("formation.py")
+    other = shutil.copy(law, tmp_path / "other.py")
+
+    def outcomes(_client, jobs, _say):
+        for job in jobs:
+            yield fly(job)
+            spoil(scenario)
+            other.unlink(missing_ok=True)
+
+    monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext("here"))
+    monkeypatch.setattr(cluster, "outcomes", outcomes)
+    text, options = law.read_text(), {"duration": "2 h", "out": tmp_path / "out", "report": False}
+    if kind == "sweep":
+        batch = cosim.sweep(scenario, vary={"law.1.file": [str(law), str(other)]}, **options)
+    else:
+        choice = {"law.1.file": {"distribution": "choice", "values": [str(other)]}}
+        drawn = {"dispersion": choice} if kind == "drawn" else {}
+        batch = cosim.campaign(scenario, runs=2, set=drawn, **options)
+    assert law.read_text() != text
+    assert [run.cause for run in batch.runs] == ["", ""]
+
+    moved = cosim.load(batch.folder.rename(tmp_path / "moved"))
+    for run in moved.runs:
+        (copy,) = load_scenario(run.scenario).files()
+        assert copy.is_relative_to(moved.folder) and copy.read_text() == text
+    again = cosim.run(run.scenario, out=tmp_path / "again", report=False)
+    assert {name: figure.value for name, figure in again.figures.items()} == run.figures
+
+
+def test_a_refused_run_takes_back_its_copies_and_spares_the_user_s_own(scenario, tmp_path):
+    (tmp_path / "out/inputs").mkdir(parents=True)
+    (tmp_path / "out/inputs/mine.csv").touch()
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(cosim.InputError, match="GB free"):
+        patch.setattr(shutil, "disk_usage", lambda _: type("Usage", (), {"free": 0}))
+        cosim.run(scenario, out=tmp_path / "out")
+    assert {path.name for path in (tmp_path / "out").rglob("*")} == {"inputs", "mine.csv"}
