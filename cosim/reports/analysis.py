@@ -10,10 +10,10 @@ from cosim.reports.charts.analysis import analysis_charts
 from cosim.reports.labels import number_text
 from cosim.reports.result import Reported
 from cosim.results.analysis import Budget, Loop
-from cosim.results.columns import aligned, html_table
 from cosim.results.formats import ANALYSIS
 from cosim.results.series import with_units
 from cosim.results.stored import Summary, UnknownNameError
+from cosim.results.table import aligned, html_table
 from cosim.verdicts.requirement import Outcome
 
 if TYPE_CHECKING:

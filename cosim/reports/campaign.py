@@ -10,9 +10,8 @@ from cosim.reports.charts import BOUND, Chart, colour, faint, plain
 from cosim.reports.labels import unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import CampaignSummary, RequirementSpread, Spread, StoredBatch
-from cosim.results.columns import aligned
 from cosim.results.formats import CAMPAIGN
-from cosim.results.table import changes
+from cosim.results.table import aligned, changes
 from cosim.verdicts.stream import Array
 
 _TIGHTEST = 6

@@ -12,9 +12,9 @@ from cosim.reports.charts import BOUND, Chart, colour, plain, timelines
 from cosim.reports.charts.spectra import LOG_AXIS, spectrum_charts
 from cosim.reports.labels import time_unit
 from cosim.reports.result import Reported, Result
-from cosim.results.columns import aligned, html_table
 from cosim.results.formats import COMPARISON, Status, worst_of
 from cosim.results.stored import StoredRun, Summary
+from cosim.results.table import aligned, html_table
 from cosim.scenario.names import flatten
 from cosim.verdicts.requirement import Outcome, Verdict
 

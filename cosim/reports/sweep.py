@@ -12,9 +12,8 @@ from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
 from cosim.reports.labels import number_text, unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import Limit, Margins, Point, StoredBatch, SweepSummary, VariedKey
-from cosim.results.columns import aligned, html_table
 from cosim.results.formats import SWEEP, WORST_FIRST, worst_of
-from cosim.results.table import changes
+from cosim.results.table import aligned, changes, html_table
 from cosim.scenario.values import printable
 from cosim.verdicts.requirement import Outcome
 

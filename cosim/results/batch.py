@@ -1,4 +1,4 @@
-"""The runs of a campaign or a sweep, read back from its folder."""
+"""What a campaign or a sweep stores: the entries of its summary, and its runs."""
 
 import csv
 import functools

@@ -12,9 +12,9 @@ import numpy as np
 from cosim.linear.budgets import segment_of
 from cosim.planning.planner import plan
 from cosim.reports.analysis import Analysis
-from cosim.results.columns import aligned
 from cosim.results.files import write_durably
 from cosim.results.folder import claimed_file
+from cosim.results.table import aligned
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import changed, healthy_plan
 from cosim.simulation.simulate import simulate

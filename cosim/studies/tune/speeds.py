@@ -14,7 +14,7 @@ import numpy as np
 from cosim.linear.budgets import ENVIRONMENT
 from cosim.linear.linearise import AXES
 from cosim.results.analysis import Budget
-from cosim.results.columns import aligned
+from cosim.results.table import aligned
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import healthy_plan
 from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, Trial, Values
