@@ -25,7 +25,7 @@ from orbit.environment.measured_air import read_density
 from orbit.environment.space_weather import packaged_weather
 from orbit.maths.earth import EARTH_GM
 from orbit.readers.table import read_table
-from orbit.spacecraft.turbulence import Turbulence
+from orbit.spacecraft.surroundings import Turbulence
 from orbit.time.almanac import SUN, almanac
 from orbit.time.frames import itrs_from_gcrs
 from orbit.time.timescales import DAY_S, Epoch

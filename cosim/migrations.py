@@ -6,9 +6,12 @@ Format 1 was written by two releases that both called themselves 0.1.0, the comm
 The functions here take plain data, as TOML or JSON gives it, and return it in today's format.
 """
 
+import json
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from orbit.errors import InputError
 
 FORMAT_VERSION = 2
 """The version of scenario files and of all stored results. Raising it needs a migration here."""
@@ -88,3 +91,52 @@ def journal_header(header: dict[str, Any]) -> dict[str, Any]:
         header["format_version"] = 1
         header["versions"] = {"dragfree": header["inputs"].pop("The version of dragfree")}
     return header
+
+
+def python_fmu(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the `component.json` of an exported Python FMU, which names how it is declared."""
+    if "format_version" in saved:
+        return saved
+    if "names" not in saved:
+        raise InputError("the first release of dragfree made this FMU; export it again")
+    factory, options = saved["factory"].partition(":")[2], saved["options"]
+    if factory == "satellite_component":
+        options = {"devices": json.dumps(_devices(options))}
+    elif factory == "faults_component":
+        healthy: dict[str, list[float]] = {}
+        for name, start in zip(saved["names"], saved["start_values"], strict=True):
+            if name.startswith("fault_"):
+                healthy.setdefault(name.partition("[")[0], []).append(start)
+        ports = [(n, "m/s2" if n.endswith("offset") else "1", "", v) for n, v in healthy.items()]
+        options = {"outputs": json.dumps(ports), "entries": options.get("entries", 4)}
+    return saved | {"options": options, "has_retired_variables": True}
+
+
+def _devices(options: Mapping[str, Any]) -> list[tuple[str, dict[str, object]]]:
+    """Return the devices that the build options of a `sat` of format 1 stand for."""
+    has, paired = options.get, options.get("paired", True)
+    ion = has("thrusters") == 9 if has("ion") is None else options["ion"]
+
+    def device(name: str, table: str = "-", **fields: object) -> tuple[str, dict[str, object]]:
+        curves = [key for key in has("curves", "").split() if key.startswith(table)]
+        return f"fmus.{name}", fields | {"curves": " ".join(curves).replace("_curve", "")}
+
+    mounting = {name: has(name, False) for name in ("mounted", "ranged")}
+    layout = {"count": has("thrusters", 8) - ion, "own_limits": has("own_limits", False)}
+    listed = (
+        (True, device("plant.satellite:Body", paired=paired, sun_tracking=has("sun_tracking"))),
+        (True, device("devices.star_tracker:StarTracker")),
+        (True, device("devices.accelerometer:Accelerometer", "accelerometer", **mounting)),
+        (True, device("devices.thrusters:Thrusters", "thrusters", ion=ion, **layout)),
+        (True, device("devices.gnss:Gnss")),
+        (paired, device("devices.laser:TiltSensor", "tilt_sensor")),
+        (paired, device("devices.laser:Laser", "laser")),
+        (paired, device("devices.gnss:Link")),
+        (has("coarse_sensors"), device("devices.coarse_sensors:Gyro")),
+        (has("coarse_sensors"), device("devices.coarse_sensors:SunSensor")),
+        (has("torquers"), device("devices.magnetics:Torquers")),
+        (has("magnetometer"), device("devices.magnetics:Magnetometer")),
+        (has("panels"), device("devices.panels:Panels", count=has("panels"))),
+        (has("modes"), device("devices.modes:Modes", count=has("modes"))),
+    )
+    return [entry for fitted, entry in listed if fitted]

@@ -56,6 +56,15 @@ PERIOD = Variable("period", "s", "Time between updates", minimum=1e-6)
 WAKE = Variable("wake", "1", "Not 0 where the native build must call Python before its rows end")
 
 
+class Intermediate(Variable):
+    """A value that one step of a task hands to a later one. The FMU does not store it."""
+
+    @classmethod
+    def named(cls, name: str) -> "Intermediate":
+        """Return one. Its size and unit are those of whatever the earlier step returns."""
+        return cls(name, "1", "")
+
+
 @dataclass(frozen=True)
 class Group(Generic[Record]):
     """The fields of a record of `quantity` declarations, as variables named `name.field`.
@@ -92,6 +101,9 @@ class Binding(Generic[Record]):
     positional: tuple[object, ...]
     keywords: Mapping[str, object]
     targets: Record | None = None
+    first_draw: int = 0
+    last_draw: int | None = None
+    """`NOISE` stands for this part of the task's draws."""
 
     def into(self, targets: Record) -> "Binding[Record]":
         """Name the states and outputs that take the result, in a value of the result's type."""
@@ -145,6 +157,8 @@ class Task:
     """For each draw of a periodic task, the scenario key that sets the size of that noise."""
     loop_break: LoopBreak | None = None
     """The loops that are opened right after this task."""
+    earlier: tuple[Binding[Any], ...] = ()
+    """Steps that run before `step`. All are compiled as one function, and share the draws."""
 
 
 class Behaviour(Protocol):
@@ -209,6 +223,8 @@ class Component:
     fixed_period: bool = True
     """Whether the equations hold for `period_s` only, so that `period` must not change."""
     recipe: Recipe | None = field(default=None, repr=False)
+    modules: tuple[str, ...] = ()
+    """The modules beside the factory's that declare parts of it, such as a user's device."""
 
     def extended(self, **sections: tuple[Variable | Group | Task, ...]) -> "Component":
         """Return the component with more at the end of these sections, such as `inputs`."""

@@ -95,17 +95,15 @@ def ports_page() -> str:
 
 
 def _components() -> Iterator[tuple[str, Component]]:
-    """Yield the components of each mission: those of a built-in scenario, and the alternatives."""
+    """Yield the components of each mission, as a built-in scenario has them."""
     scenarios = [load_scenario(name, {"duration": "1 h"}) for name in built_in_scenarios()]
-    for (mission, fidelity), entry in catalogue.MISSIONS.items():
+    for mission, fidelity in catalogue.MISSIONS:
         label = mission if fidelity == "full" else f"{mission} ({fidelity})"
         scenario = next(
             s for s in scenarios if (s["mission"], s["fidelity"]) == (mission, fidelity)
         )
-        models = [member.model for member in planner.plan(scenario).system.members]
-        for model in (*models, *entry.components()):
-            if isinstance(model, Component):
-                yield label, model
+        for member in planner.plan(scenario).system.members:
+            yield label, member.model
 
 
 def _key_row(key: Key, used_by: list[str]) -> list[str]:

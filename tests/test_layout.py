@@ -28,10 +28,10 @@ def test_the_tests_folders_mirror_the_sources(package):
 def test_each_task_is_typed_and_those_of_a_gnc_unit_lie_in_gnc(name):
     for member in plan(load_scenario(name)).system.members:
         for task in (*member.model.start, *member.model.tasks):
-            function = task.step.function
-            assert function.__module__.startswith("gnc.") or not member.name.startswith("gnc")
-            hints = [p.annotation for p in inspect.signature(function).parameters.values()]
-            assert inspect.Parameter.empty not in hints, (member.name, task.name)
+            for function in (step.function for step in (*task.earlier, task.step)):
+                assert function.__module__.startswith("gnc.") or member.role != "gnc"
+                hints = [p.annotation for p in inspect.signature(function).parameters.values()]
+                assert inspect.Parameter.empty not in hints, (member.name, task.name)
 
 
 @pytest.mark.slow

@@ -1,12 +1,11 @@
 """The scenario keys of the atmosphere and the geomagnetic field, and the member that they make."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 
-from cosim.planning.plan import Plan
 from cosim.planning.system import Member
 from cosim.scenario import Key, Scenario
+from fmus.devices.device import Values, warn_if_idle
 from fmus.plant.environment import (
     AP_LIMITS,
     F107_LIMITS,
@@ -74,6 +73,7 @@ def environment_member(
     velocity: Sequence[float],
     period_s: float = PERIOD_S,
     drag_only: bool = False,
+    measured: MeasuredAir | None = None,
 ) -> Member:
     """Return the environment of the satellite that starts from this GCRS state.
 
@@ -109,8 +109,7 @@ def environment_member(
     if path := scenario["environment.geomagnetic_file"]:
         field = FieldModel.from_file(path)
         options["field_model"] = field.to_bytes()
-    if path := scenario["environment.density_file"]:
-        measured = MeasuredAir.from_file(path, epoch, scenario["duration"])
+    if measured:
         options["measured_air"] = measured.to_bytes()
     else:
         f107, ap = "f107" not in parameters, "ap" not in parameters
@@ -121,24 +120,11 @@ def environment_member(
     return Member(name, model, period_s, parameters, None, "environment", satellite)
 
 
-def without_turbulence(plan: Plan, scenario: Scenario) -> Plan:
-    """Take from each satellite the turbulence that measured air already holds."""
-    recipes = (member.model.recipe for member in plan.system.members)
-    packed = next(
-        (r.options["measured_air"] for r in recipes if r and "measured_air" in r.options), None
-    )
-    if not isinstance(packed, bytes):
-        return plan
-    still: dict[str, float | Sequence[float]] = {"turbulence.density": 0.0}
-    if MeasuredAir.from_bytes(packed).has_wind:
-        still["turbulence.wind"] = (0.0, 0.0)
-    if scenario.given("turbulence.density"):
-        message = "no effect beside environment.density_file: turbulence.density"
-        warnings.warn(message, DataWarning, stacklevel=1)
-    members = tuple(
-        dataclasses.replace(member, parameters={**member.parameters, **still})
-        if "turbulence.density" in member.parameters
-        else member
-        for member in plan.system.members
-    )
-    return dataclasses.replace(plan, system=dataclasses.replace(plan.system, members=members))
+def measured_air(scenario: Scenario, epoch: Epoch) -> tuple[MeasuredAir | None, Values]:
+    """Return the scenario's measured air, and the turbulence that it leaves to the satellites."""
+    if (path := scenario["environment.density_file"]) is None:
+        return None, {}
+    measured = MeasuredAir.from_file(path, epoch, scenario["duration"])
+    warn_if_idle(scenario, "beside environment.density_file", "turbulence.density")
+    calm = {"turbulence.wind": (0.0, 0.0)} if measured.has_wind else {}
+    return measured, {"turbulence.density": 0.0, **calm}

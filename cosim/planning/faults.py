@@ -1,20 +1,15 @@
-"""`[[fault]]`: check the entries, and add a `faults` FMU to each satellite that they strike."""
+"""`[[fault]]`: check each table against the fault inputs that the fitted devices declare."""
 
-import dataclasses
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cosim.planning.plan import Plan
-from cosim.planning.system import Member, System, Wire
 from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, nearest, quoted
-from cosim.verdicts.observations import Event
 from fmus.declaration import zeros
-from fmus.plant.faults import NEVER_S, channels, faults_component
-from fmus.ports import COARSE_OUTAGES, GYRO
-from fmus.toolchain.blueprint import declare_again
+from fmus.devices.device import Effect, FaultInput
+from fmus.plant.faults import NEVER_S, Entry
+from fmus.ports import TICK_S
 from orbit.errors import InputError
 
 STORM_DENSITY_FACTOR = 15.0
@@ -22,17 +17,16 @@ STORM_WIND_FACTOR = 3.0
 STORM_RAMP_S = 120.0
 MOST_FAULTS = 200
 
-_SENSORS = ("accelerometer", "star_tracker", "gnss", "tilt", "link", "gyro", "sun_sensor")
-_KINDS = {
-    # kind: the parts that it can strike, and the settings that it takes
-    "off": (("thruster",), ()),
-    "stuck": (("thruster",), ()),
-    "degraded": (("thruster",), ("factor",)),
-    "bias_jump": (("accelerometer",), ("linear", "angular")),
-    "spike": (("accelerometer",), ("linear", "angular")),
-    "dropout": (_SENSORS, ()),
-    "outage": (_SENSORS, ()),
-    "storm": (("environment",), ("factor", "wind_factor", "ramp")),
+_KINDS: dict[str, tuple[Effect, tuple[str, ...]]] = {
+    # kind: the effect that a part needs an input for, and the settings that the kind takes
+    "off": ("thrust", ()),
+    "stuck": ("stuck", ()),
+    "degraded": ("thrust", ("factor",)),
+    "bias_jump": ("linear", ("linear", "angular")),
+    "spike": ("linear", ("linear", "angular")),
+    "dropout": ("outage", ()),
+    "outage": ("outage", ()),
+    "storm": ("density", ("factor", "wind_factor", "ramp")),
 }
 _SETTINGS = (
     Key("factor", "degraded: delivered over healthy thrust. storm: density factor (15)", minimum=0),
@@ -58,24 +52,11 @@ KEYS = (
 )
 
 
-@dataclass(frozen=True)
-class _Entry:
-    """A row of a `faults` FMU's timetable."""
-
-    port: str
-    element: int
-    value: float
-    start: float
-    end: float
-    ramp: float = 0.0
-
-
-def amend(plan: Plan, scenario: Scenario) -> Plan:
-    """Return the plan with the scenario's faults, as FMUs and as events."""
-    if not scenario["fault"]:
-        return plan
-    plants = [member for member in plan.system.members if _thrusters(member)]
-    if not plants:
+def read_faults(
+    scenario: Scenario, satellites: Sequence[int], inputs: Sequence[FaultInput]
+) -> list["Fault"]:
+    """Return the scenario's faults, for satellites that have these fault inputs."""
+    if scenario["fault"] and not inputs:
         raise scenario.error(
             "fault.1",
             f"needs the 10 Hz plant, which fidelity {quoted(scenario['fidelity'])} does not have",
@@ -83,30 +64,21 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
         )
     if len(scenario["fault"]) > MOST_FAULTS:
         raise scenario.error("fault", f"has more than {MOST_FAULTS} entries", "split the scenario")
-    timetables: dict[str, list[_Entry]] = {plant.name: [] for plant in plants}
-    events, problems = list(plan.events), []
-    for number, row in enumerate(scenario["fault"], 1):
+    faults, problems = [], []
+    for number in range(1, len(scenario["fault"]) + 1):
         try:
-            fault = _Fault(scenario, number, row, plants, plan.system.tick_s)
+            faults.append(Fault(scenario, number, satellites, inputs))
         except InputError as error:
             problems.append(str(error))
-            continue
-        for name in fault.satellites:
-            timetables[name] += fault.entries()
-            events.append(Event(fault.start, fault.end, "fault", name, fault.text()))
     if problems:
         raise InputError("\n".join(problems))
-    system = plan.system
-    for plant in plants:
-        if timetables[plant.name]:
-            system = _with_player(system, plant, timetables[plant.name])
-    return dataclasses.replace(plan, system=system, events=tuple(events))
+    return faults
 
 
-def can_strike(kind: str, target: str) -> bool:
+def can_strike(kind: str, target: str, inputs: Sequence[FaultInput]) -> bool:
     """Tell whether a target names the sort of part that a kind of fault acts on."""
     part = re.sub(r"^sat\d", "", _letters(target)) or "environment"
-    return part.startswith(tuple(map(_letters, _KINDS[kind][0])))
+    return any(part.startswith(_letters(i.part)) for i in inputs if i.effect == _KINDS[kind][0])
 
 
 def without_idle_settings(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,23 +87,24 @@ def without_idle_settings(row: Mapping[str, Any]) -> dict[str, Any]:
     return {**row, **{key.name: key.default for key in _SETTINGS if key.name not in taken}}
 
 
-class _Fault:
+class Fault:
     """One checked `[[fault]]`."""
 
     def __init__(
         self,
         scenario: Scenario,
         number: int,
-        row: Mapping[str, Any],
-        plants: list[Member],
-        tick_s: float,
+        satellites: Sequence[int],
+        inputs: Sequence[FaultInput],
     ) -> None:
-        self._scenario, self._number, self._row = scenario, number, row
+        self._scenario, self._number = scenario, number
+        self._row = row = scenario["fault"][number - 1]
         self.kind, self.start = row["kind"], row["start"]
-        self.satellites, self.part = self._target(plants)
+        self.satellites, self.part, (self._input, self._element) = self._target(satellites, inputs)
+        self._ports = {i.effect: i.port for i in inputs if i.part == self._input.part}
         duration = row["duration"]
         if duration is None and self.kind == "spike":
-            duration = tick_s
+            duration = TICK_S
         self.end = None if duration is None else round(self.start + duration, 6)
         if self.start >= scenario["duration"]:
             raise self._error(
@@ -139,8 +112,7 @@ class _Fault:
                 f"is {self.start:.10g} s, but the run ends at {scenario['duration']:.10g} s",
                 "start the fault earlier, or run for longer",
             )
-        # A sensor that delivers once a second would miss a shorter outage.
-        shortest = 1.0 if self.part in _SENSORS[1:] else tick_s
+        shortest = self._input.shortest_s
         if duration is not None and duration < shortest:
             raise self._error(
                 "duration",
@@ -149,27 +121,22 @@ class _Fault:
             )
         self._check_settings(duration)
 
-    def entries(self) -> Iterator[_Entry]:
+    def entries(self) -> Iterator[Entry]:
         """Yield the fault as rows of a timetable."""
         row, span = self._row, (self.start, NEVER_S if self.end is None else self.end)
         if self.kind == "storm":
             ramp = _given(row["ramp"], min(STORM_RAMP_S, (span[1] - span[0]) / 4))
             wind = _given(row["wind_factor"], STORM_WIND_FACTOR)
-            yield _Entry("fault_density_factor", 0, self._density_factor, *span, ramp)
-            yield _Entry("fault_wind_factor", 0, wind, *span, ramp)
-        elif self.kind in ("bias_jump", "spike"):
-            for motion in ("linear", "angular"):
-                for axis, size in enumerate(row[motion]):
+            yield Entry(self._ports["density"], 0, self._density_factor, *span, ramp)
+            yield Entry(self._ports["wind"], 0, wind, *span, ramp)
+        elif self._input.effect == "linear":
+            for effect, port in self._ports.items():
+                for axis, size in enumerate(row.get(effect, ())):
                     if size:
-                        yield _Entry(f"fault_{motion}_offset", axis, size, *span)
-        elif self.part in _SENSORS:
-            yield _Entry(f"fault_{self.part}_outage", 0, 1.0, *span)
+                        yield Entry(port, axis, size, *span)
         else:
-            thruster = int(self.part.removeprefix("thruster")) - 1
-            if self.kind == "stuck":
-                yield _Entry("fault_thrust_stuck", thruster, 1.0, *span)
-            else:
-                yield _Entry("fault_thrust_factor", thruster, _given(row["factor"], 0.0), *span)
+            value = _given(row["factor"], 0.0) if self._input.effect == "thrust" else 1.0
+            yield Entry(self._input.port, self._element, value, *span)
 
     def text(self) -> str:
         """Describe the fault for the log."""
@@ -182,22 +149,23 @@ class _Fault:
     def _density_factor(self) -> float:
         return _given(self._row["factor"], STORM_DENSITY_FACTOR)
 
-    def _target(self, plants: list[Member]) -> tuple[list[str], str]:
-        inputs = {port.name for port in plants[0].model.inputs}
-        parts = [f"thruster{k + 1}" for k in range(_thrusters(plants[0]))]
-        if any(port.name == GYRO[0].name for port in plants[0].model.outputs):
-            inputs |= {port.name for port in COARSE_OUTAGES}
-        parts += [sensor for sensor in _SENSORS if f"fault_{sensor}_outage" in inputs]
-        parts = [p for p in (*parts, "environment") if p.startswith(_KINDS[self.kind][0])]
-        names = [plant.name for plant in plants]
-        targets = {f"{name}.{part}": ([name], part) for name in names for part in parts}
-        targets |= {part: (names, part) for part in parts}
+    def _target(
+        self, satellites: Sequence[int], inputs: Sequence[FaultInput]
+    ) -> tuple[Sequence[int], str, tuple[FaultInput, int]]:
+        """Return the satellites that are struck, the part's name, and its input and element."""
+        parts: dict[str, tuple[FaultInput, int]] = {}
+        for each in (each for each in inputs if each.effect == _KINDS[self.kind][0]):
+            numbered = {f"{each.part}{k + 1}": (each, k) for k in range(each.port.size)}
+            parts |= numbered if each.effect in ("thrust", "stuck") else {each.part: (each, 0)}
+        names = {f"sat{number}": [number] for number in satellites}
+        targets = {f"{name}.{part}": (one, part) for name, one in names.items() for part in parts}
+        targets |= {part: ([*satellites], part) for part in parts}
         if self.kind == "storm":
-            targets |= {name: ([name], "environment") for name in names}
+            targets |= {name: (one, "environment") for name, one in names.items()}
         written = self._row["target"] or ("environment" if self.kind == "storm" else "")
         spellings = {_letters(target): found for target, found in targets.items()}
         if found := spellings.get(_letters(written)):
-            return found
+            return *found, parts[found[1]]
         guess = nearest(written, targets) or next(iter(targets))
         raise self._error(
             "target",
@@ -237,35 +205,6 @@ class _Fault:
 
     def _error(self, field: str, cause: str, fix: str) -> InputError:
         return self._scenario.error(f"fault.{self._number}.{field}", cause, fix)
-
-
-def _with_player(system: System, plant: Member, timetable: list[_Entry]) -> System:
-    options = {}
-    if {entry.port for entry in timetable} & {port.name for port in COARSE_OUTAGES}:
-        options["coarse"] = True
-        plant = dataclasses.replace(plant, model=declare_again(plant.model, coarse_outages=True))
-    inputs = {port.name for port in plant.model.inputs}
-    thrusters, paired = _thrusters(plant), "fault_link_outage" in inputs
-    # Few sizes, so that most changes of the faults compile nothing.
-    room = max(4, 1 << (len(timetable) - 1).bit_length())
-    model = faults_component(thrusters=thrusters, paired=paired, entries=room, **options)
-    numbered = channels(thrusters, paired, **options)
-    rows = [
-        (numbered.index((entry.port, entry.element)) + 1, *dataclasses.astuple(entry)[2:])
-        for entry in timetable
-    ]
-    columns = zip(*rows, *[zeros(5)] * (room - len(rows)), strict=True)
-    parameters = dict(zip(("channel", "value", "start", "end", "ramp"), columns, strict=True))
-    name = "faults" + re.sub(r"^\D*", "", plant.name)
-    wires = [Wire(name, p.name, plant.name, p.name) for p in model.outputs if p.name in inputs]
-    player = Member(name, model, model.period_s, parameters, None, "faults", plant.satellite)
-    members = (plant if member.name == plant.name else member for member in system.members)
-    return System((*members, player), (*system.wires, *wires))
-
-
-def _thrusters(member: Member) -> int:
-    """Return how many thrusters of a member can fail; none unless it is a plant."""
-    return sum(port.size for port in member.model.inputs if port.name == "fault_thrust_factor")
 
 
 def _letters(target: str) -> str:

@@ -8,9 +8,15 @@ from typing import Any
 
 from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
+from cosim.planning.laws.tables import law_member_name
 from cosim.planning.plan import Plan
+from cosim.planning.requirements import recorded_signals, with_own_requirements
+from cosim.planning.user_fmus.attach import attach_user_fmus
+from cosim.planning.vehicle import system_of, thrust_budget, vehicles
+from cosim.planning.world import world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
+from cosim.verdicts.observations import Event
 from orbit.errors import InputError, gathering_warnings
 
 
@@ -57,7 +63,36 @@ def with_laws(scenario: Scenario, laws: Mapping[str, Any]) -> Scenario:
 
 def plan(scenario: Scenario) -> Plan:
     """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`."""
-    planned = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]].plan(scenario)
-    for amendment in catalogue.AMENDMENTS:
-        planned = amendment.amend(planned, scenario)
-    return planned
+    mission = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]]
+    around = world(scenario, mission.satellites, mission.settled)
+    fleet = vehicles(mission, scenario, around)
+    system = system_of(mission, scenario, around, fleet)
+    observations, events = [*mission.observations(scenario)], list[Event]()
+    for vehicle in fleet:
+        plant = system.member("plant", vehicle.number)
+        observations += thrust_budget(scenario, vehicle, plant)
+        events += (Event(f.start, f.end, "fault", plant.name, f.text()) for f in vehicle.faults)
+    law_fmus = {
+        law_member_name(slot, vehicle.number): law.table
+        for vehicle in fleet
+        for slot, law in vehicle.laws.items()
+        if law.is_fmu
+    }
+
+    of_mission = tuple(mission.requirements(scenario, around))
+    system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in of_mission}, law_fmus)
+    outputs = {
+        (member.name, port.name) for member in system.members for port in member.model.outputs
+    }
+    requirements, left_out, replaced = with_own_requirements(scenario, system, of_mission)
+    return Plan(
+        system,
+        requirements,
+        scenario["verdict.settle"],
+        around.epoch,
+        tuple(each for each in observations if (each.member, each.port) in outputs),
+        tuple(events),
+        left_out,
+        replaced,
+        recorded_signals(scenario, system, requirements),
+    )

@@ -1,16 +1,16 @@
-"""`[[requirement]]`: the user's own bounds, on any output, beside or in place of the mission's."""
+"""What a scenario asks of the outputs: bounds of its own, and which signals to record."""
 
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.planning.plan import Plan
+from cosim.planning.system import System
 from cosim.scenario import Key, Scenario
-from cosim.scenario.names import find_element
+from cosim.scenario.names import find_element, signal_spelling
 from cosim.scenario.units import BadValue, density_unit, read_quantity
 from cosim.scenario.values import nearest, quoted
 from cosim.verdicts import Requirement
@@ -27,6 +27,12 @@ LONGEST_SEGMENT_ROWS = 2_000_000
 _KINDS = ("peak", "rms", "spectrum")
 
 KEYS = (
+    Key(
+        "record.signals",
+        "Names or patterns of the outputs to record, such as sat?/thrust, in place of the usual "
+        "ones; verdicts do not depend on it",
+        "raw",
+    ),
     Key(
         "verdict.without",
         "Names or patterns of the mission's requirements to leave out, such as sat?.pointing_asd",
@@ -72,13 +78,18 @@ KEYS = (
 )
 
 
-def amend(plan: Plan, scenario: Scenario) -> Plan:
-    """Return the plan with the scenario's requirements in and after the mission's."""
-    missions = {requirement.name: requirement for requirement in plan.requirements}
+def with_own_requirements(
+    scenario: Scenario, system: System, of_mission: Iterable[Requirement]
+) -> tuple[tuple[Requirement, ...], tuple[str, ...], tuple[str, ...]]:
+    """Return the scenario's requirements, in and after the mission's.
+
+    The names of the mission's that it leaves out follow, and then of those that it replaces.
+    """
+    missions = {requirement.name: requirement for requirement in of_mission}
     own: dict[str, Requirement] = {}
     problems = []
     for number, row in enumerate(scenario["requirement"], 1):
-        reader = _Reader(plan, scenario, number, row)
+        reader = _Reader(system, scenario, number, row)
         try:
             requirement = reader.requirement(missions.get(row["name"]))
             if own.setdefault(requirement.name, requirement) is not requirement:
@@ -88,17 +99,25 @@ def amend(plan: Plan, scenario: Scenario) -> Plan:
             problems.append(str(error))
     if problems:
         raise InputError("\n".join(problems))
-    unwanted = chosen_names(scenario, "verdict.without", missions, "requirement of the mission")
+    unwanted = _chosen_names(scenario, "verdict.without", missions, "requirement of the mission")
     left_out = tuple(name for name in unwanted or () if name not in own)
-    return dataclasses.replace(
-        plan,
-        requirements=tuple(r for name, r in (missions | own).items() if name not in left_out),
-        left_out=left_out,
-        replaced=tuple(name for name in missions if name in own),
+    judged = tuple(r for name, r in (missions | own).items() if name not in left_out)
+    return judged, left_out, tuple(name for name in missions if name in own)
+
+
+def recorded_signals(
+    scenario: Scenario, system: System, requirements: Iterable[Requirement]
+) -> frozenset[str] | None:
+    """Return the signals that `record.signals` asks for, or None for the usual ones."""
+    known = [f"{m.name}/{v.name}" for m in system.members for v in m.model.outputs]
+    known += [f"{r.member}/{r.port}" for r in requirements if r.derived]
+    names = _chosen_names(
+        scenario, "record.signals", known, "output of a component", signal_spelling
     )
+    return None if names is None else frozenset(names)
 
 
-def chosen_names(
+def _chosen_names(
     scenario: Scenario,
     key: str,
     known: Collection[str],
@@ -148,7 +167,7 @@ class _Signal(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Reader:
-    plan: Plan
+    system: System
     scenario: Scenario
     number: int
     row: Mapping[str, Any]
@@ -163,7 +182,7 @@ class _Reader:
             port, element, derived = self._difference(signal, other)
             step_s, title = max(step_s, other.step_s), f"{title} minus {row['minus']}"
         unit = density_unit(signal.variable.unit) if kind == "spectrum" else signal.variable.unit
-        start = self.plan.settled_s if row["start"] is None else row["start"]
+        start = self.scenario["verdict.settle"] if row["start"] is None else row["start"]
         if row["end"] is not None and not Clock(exact(step_s)).rows(start, row["end"]):
             raise self.error(
                 "end",
@@ -198,7 +217,7 @@ class _Reader:
 
     def _signal(self, field: str) -> _Signal:
         written = self.row[field]
-        members = self.plan.system.members
+        members = self.system.members
         outputs = {f"{m.name}/{v.name}": (m, v) for m in members for v in m.model.outputs}
         try:
             name, element = find_element(written, {n: v.size for n, (_, v) in outputs.items()})

@@ -2,12 +2,11 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from cosim.planning.system import Member, System, Wire
+from cosim.planning.system import Member, Wire
 from cosim.scenario import Scenario
-from fmus.declaration import Component
+from fmus.devices.device import Values
 from fmus.toolchain.layout import flatten
 
 _PARTNER = "partner_"
@@ -18,15 +17,24 @@ def derived_seed(seed: int, name: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:6], "big")
 
 
-def assemble(scenario: Scenario, members: Iterable[Member], **offered: Any) -> System:
-    """Configure the members and wire them.
+def configured(member: Member, scenario: Scenario, offered: Values) -> Member:
+    """Give a member its seed, and each parameter the value of the key or the offer of its name.
 
-    Each gets its own `seed`, and those of the scenario's dotted keys and of `offered` that it
-    declares as parameters. Parameters that a member already has are kept.
+    Parameters that the member already has are kept.
     """
-    offered["shared_seed"] = derived_seed(scenario["seed"], "shared")
-    configured = tuple(_configure(member, scenario, offered) for member in members)
-    return System(configured, wire_by_name(configured))
+    seed = scenario["seed"]
+    values = {**scenario, **offered, "shared_seed": derived_seed(seed, "shared")}
+    parameters: dict[str, float | Sequence[float]] = {
+        "seed": float(derived_seed(seed, member.name))
+    }
+    for variable in flatten(member.model.parameters):
+        value = values.get(variable.name)
+        if isinstance(value, int | float):
+            for_all = (float(value),) * variable.size
+            parameters[variable.name] = for_all if variable.size > 1 else float(value)
+        elif value is not None and not isinstance(value, str):
+            parameters[variable.name] = tuple(map(float, value))
+    return dataclasses.replace(member, parameters={**parameters, **member.parameters})
 
 
 def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
@@ -49,16 +57,3 @@ def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
                 raise ValueError(f"{target.name}.{port.name} could come from any of {sources}")
             wires += [Wire(source, output, target.name, port.name) for source in sources]
     return tuple(wires)
-
-
-def _configure(member: Member, scenario: Scenario, offered: dict[str, Any]) -> Member:
-    parameters: dict[str, Any] = {"seed": float(derived_seed(scenario["seed"], member.name))}
-    declared = flatten(member.model.parameters) if isinstance(member.model, Component) else []
-    for variable in declared:
-        value = (scenario if "." in variable.name else offered).get(variable.name)
-        if isinstance(value, int | float):
-            for_all = (float(value),) * variable.size
-            parameters[variable.name] = for_all if variable.size > 1 else float(value)
-        elif value is not None and not isinstance(value, str):
-            parameters[variable.name] = tuple(map(float, value))
-    return dataclasses.replace(member, parameters={**parameters, **member.parameters})

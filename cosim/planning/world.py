@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -15,10 +14,11 @@ import orbit
 from cosim.planning import air
 from cosim.planning.system import Member
 from cosim.scenario import DEFAULT_EPOCH, Key, Scenario
+from fmus.devices.device import Values, warn_if_idle
 from fmus.plant import environment, ephemeris
 from fmus.plant.orbit import DEFAULT_DEGREE, PERIOD_S, orbit_component
+from fmus.ports import MISSION_PERIOD_S
 from fmus.toolchain.cache import cached_folder, digest
-from orbit.errors import DataWarning
 from orbit.gravity import limits
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008, read_gravity
 from orbit.motion.integrator import Coast
@@ -104,14 +104,6 @@ class State(NamedTuple):
     velocity: tuple[float, ...]
 
 
-class Periods(NamedTuple):
-    """Those of the world's members, in s."""
-
-    orbit: float = PERIOD_S
-    environment: float = environment.PERIOD_S
-    ephemeris: float = ephemeris.PERIOD_S
-
-
 @dataclass(frozen=True)
 class World:
     """The epoch, each satellite's start, and the ephemeris, environment and orbit members."""
@@ -120,16 +112,20 @@ class World:
     states: tuple[State, ...]
     references: References
     members: tuple[Member, ...]
+    turbulence: Values
+    """The satellites' parameters that measured air overrides."""
 
 
-def world(
-    scenario: Scenario, satellites: int, periods: Periods | None = None, drag_only: bool = False
-) -> World:
+def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
     """Check the scenario's world and place one satellite or two in it. Nothing is built.
 
-    `drag_only` is for runs of years; see `air.environment_member`.
+    `settled` is for runs of years: the members are slower, and the air alone acts.
     """
-    periods = periods or Periods()
+    orbit_s, air_s, sky_s = (
+        (MISSION_PERIOD_S, 240.0, 14400.0)
+        if settled
+        else (PERIOD_S, environment.PERIOD_S, ephemeris.PERIOD_S)
+    )
     epoch, origin = _origin(scenario, satellites)
     check_span(epoch, scenario["duration"])
     formation = _formation(scenario, origin) if satellites == 2 else None
@@ -148,13 +144,14 @@ def world(
         references = dataclasses.replace(references, distance=scenario["formation.distance"])
 
     states = tuple(State(state[:3], state[3:]) for state in start.states)
-    members = [ephemeris_member(epoch, periods.ephemeris)]
+    members = [ephemeris_member(epoch, sky_s)]
+    measured, turbulence = air.measured_air(scenario, epoch)
     for number, state in enumerate(states, 1):
         members += [
-            air.environment_member(scenario, number, epoch, *state, periods.environment, drag_only),
-            orbit_member(number, epoch, state, field if path else degree, periods.orbit, *forces),
+            air.environment_member(scenario, number, epoch, *state, air_s, settled, measured),
+            orbit_member(number, epoch, state, field if path else degree, orbit_s, *forces),
         ]
-    return World(epoch, states, references, tuple(members))
+    return World(epoch, states, references, tuple(members), turbulence)
 
 
 def ephemeris_member(epoch: Epoch, period_s: float) -> Member:
@@ -203,7 +200,7 @@ def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:
         return scenario["epoch"] or Epoch.parse(DEFAULT_EPOCH), Circle(*shape)
     from orbit.motion.fit import fitted_starts
 
-    _warn_if_given(scenario, "beside orbit.start", *(key.name for key in _CIRCLE_KEYS))
+    warn_if_idle(scenario, "beside orbit.start", *(key.name for key in _CIRCLE_KEYS))
     found = fitted_starts(path, scenario["orbit.satellite"], scenario["epoch"], satellites)
     states = np.array([[*start.position, *start.velocity] for start in found])
     for start, state in zip(found, states, strict=True):
@@ -224,11 +221,6 @@ def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:
     return found[0].epoch, states
 
 
-def _warn_if_given(scenario: Scenario, where: str, *names: str) -> None:
-    if idle := [name for name in names if scenario.given(name)]:
-        warnings.warn(f"no effect {where}: {', '.join(idle)}", DataWarning, stacklevel=2)
-
-
 def _formation(scenario: Scenario, origin: Any) -> Formation:
     distance = scenario["formation.distance"]
     names = (field.name for field in dataclasses.fields(StartErrors))
@@ -240,7 +232,7 @@ def _formation(scenario: Scenario, origin: Any) -> Formation:
             "make it smaller",
         )
     if scenario["formation.kind"] == "inline":
-        _warn_if_given(scenario, "on an inline pair", "formation.swing")
+        warn_if_idle(scenario, "on an inline pair", "formation.swing")
         return Formation(distance, 0.0, errors)
     if np.size(origin) == 12:
         raise scenario.error(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
+from fmus.devices import accelerometer
 from fmus.onboard.slots import BEFORE_FIX, UnitPart
 from gnc.allocation import failures
 from gnc.laws.drag_free import DragFree
@@ -45,7 +46,7 @@ def monitor(
         ports.TICKS_PER_FIX,
     )
     busy = Variable("thruster_watch_busy", "1", "1 while any is suspected, tested or faded out")
-    sensed = Accelerometer(*ports.ACCELEROMETER)
+    sensed = Accelerometer(*accelerometer.PORTS)
     excite = bind(failures.excite, state, commands, sensed, dispatch.SATURATED, known, TIME)
     scan = bind(failures.scan, state, loops.disturbance, known).into((records, busy))
     watch = bind(

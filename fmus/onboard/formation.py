@@ -4,6 +4,7 @@ from functools import partial
 
 from fmus import ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
+from fmus.devices import gnss
 from fmus.onboard import slots
 from fmus.onboard.slots import Slot, UnitPart, Vector
 from gnc.formation import control
@@ -87,7 +88,7 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
 @component_factory
 def mission_gnc_component(*, laws: str = "") -> Component:
     """Declare formation control alone. It reads both receivers, as over a link without delay."""
-    own, period_s = ports.every_period(ports.GNSS), ports.MISSION_PERIOD_S
+    own, period_s = ports.every_period(gnss.PORTS), ports.MISSION_PERIOD_S
     partner = ports.of_partner(own)
     pair_up = bind(join_undelayed, Gnss(*own), Gnss(*partner), ports.LEADER)
     unit = Component(

@@ -2,6 +2,8 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
+from fmus.devices import accelerometer, gnss, star_tracker
+from fmus.devices.thrusters import command_port
 from fmus.onboard import drag_free, slots
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from gnc.goce import attitude, loops
@@ -58,17 +60,17 @@ def goce_gnc_component(
         _MONITORS.variables,
         ports.TICK_S,
     )
-    commands = loops.Commands(ports.thrust_command(thrusters + 1), *_REPORTED)
+    commands = loops.Commands(command_port(thrusters + 1), *_REPORTED)
     states, settings = slots.state_records(loops.GoceStates), known.settings
     shared, demand = states.handshake, states.demand
-    fix, tracker = Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER)
+    fix, tracker = Gnss(*gnss.PORTS), StarTracker(*star_tracker.PORTS)
     speed = drag_free.linear_speed(controller, settings.drag_free_speed)
     flags = shared.beyond_reach, demand.constrained, demand.fallen_back
     loop = drag_free.LoopVariables(states.law_inputs, states.loops, demand.wanted, *flags)
 
     aim = bind(attitude.aim, states.attitude, states.supervisor.mode, settings)
     follow = bind(loops.follow, states, slots.POINTING_COMMAND, settings, ports.TICKS_PER_FIX)
-    observe = bind(loops.observe, states, Accelerometer(*ports.ACCELEROMETER), known, speed)
+    observe = bind(loops.observe, states, Accelerometer(*accelerometer.PORTS), known, speed)
     fire = bind(loops.dispatch_thrust, states, _LIMITED, allocation.shared, commands, known)
     report = bind(loops.report, states).into((ports.MODE, Estimates(*ports.ESTIMATES)))
     unit = Component(
@@ -76,7 +78,7 @@ def goce_gnc_component(
         description=f"GOCE drag-free and attitude control by {drag_free.CONTROLLERS[controller]}",
         period_s=ports.TICK_S,
         parameters=(*allocation.parameters, ION, _SETTINGS, _MONITORS),
-        inputs=(*ports.ACCELEROMETER, *ports.STAR_TRACKER, *ports.GNSS),
+        inputs=(*accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS),
         outputs=(*commands, ports.MODE, *ports.ESTIMATES, *_DEMANDS),
         start=allocation.start,
     )

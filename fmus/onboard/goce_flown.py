@@ -2,6 +2,8 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
+from fmus.devices import accelerometer, gnss, magnetics, star_tracker
+from fmus.devices.thrusters import command_port
 from fmus.onboard import slots
 from fmus.onboard.goce import ION
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
@@ -24,7 +26,7 @@ _ATTITUDE = slots.state_records(
 _ALONG_TRACK = flown.AlongTrackStates(
     Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0)).variables,
     Variable("rejection_count", "1", "Recently rejected accelerometer samples", float(ACCEPT_ANY)),
-    ports.thrust_command(1),
+    command_port(1),
     dispatch.SATURATED,
 )
 
@@ -42,18 +44,18 @@ def goce_flown_component(*, laws: str = "") -> Component:
         settings,
         _GATES.variables,
     )
-    loop, thrust, dipole = _ALONG_TRACK.loop, _ALONG_TRACK.thrust, ports.DIPOLE_COMMAND
-    point = bind(flown.point, _ATTITUDE, Gnss(*ports.GNSS), StarTracker(*ports.STAR_TRACKER), known)
+    loop, thrust, dipole = _ALONG_TRACK.loop, _ALONG_TRACK.thrust, magnetics.DIPOLE_COMMAND
+    point = bind(flown.point, _ATTITUDE, Gnss(*gnss.PORTS), StarTracker(*star_tracker.PORTS), known)
     aim = bind(flown.aim, _ATTITUDE.attitude, settings)
-    steer = bind(flown.steer, _ATTITUDE, slots.POINTING_COMMAND, ports.MAGNETOMETER, known)
-    cancel = bind(flown.cancel, _ALONG_TRACK, Accelerometer(*ports.ACCELEROMETER), known)
+    steer = bind(flown.steer, _ATTITUDE, slots.POINTING_COMMAND, magnetics.FIELD, known)
+    cancel = bind(flown.cancel, _ALONG_TRACK, Accelerometer(*accelerometer.PORTS), known)
     report = bind(flown.report, _ATTITUDE.attitude, loop)
     unit = Component(
         name="gnc",
         description="GOCE's along-track drag-free control and magnetic attitude control",
         period_s=ports.TICK_S,
         parameters=(dispatch.BODY, ION, TORQUERS, _SETTINGS, _GATES),
-        inputs=(*ports.ACCELEROMETER, *ports.STAR_TRACKER, *ports.GNSS, ports.MAGNETOMETER),
+        inputs=(*accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS, magnetics.FIELD),
         outputs=(thrust, dipole, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
         start=(Task("begin", bind(flown.begin, loop, known).into(loop)),),
     )

@@ -2,6 +2,8 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
+from fmus.devices import accelerometer, gnss, laser, star_tracker
+from fmus.devices.thrusters import command_port
 from fmus.onboard import drag_free, failures, formation, slots, survival
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from gnc.navigation import FIX_SIZE, KEPT_FIXES, join_fixes
@@ -38,20 +40,20 @@ def nggm_gnc_component(
     """
     rated = dispatch.Allocation(thrusters, own_limits)
     allocation = failures.allocation(thrusters, own_limits) if watching else rated
-    commands, actuators = ports.thrust_command(thrusters), slots.actuators(allocation, laws)
+    commands, actuators = command_port(thrusters), slots.actuators(allocation, laws)
     tuning, monitors = _TUNING.variables, _MONITORS.variables
     speed = drag_free.linear_speed(controller, tuning.drag_free_speed)
     known = loops.NggmParameters(tuning, monitors, rated.actuators, speed)
     states = slots.state_records(loops.NggmStates, coast=survival.COAST if surviving else None)
-    shared, roll, fix = states.handshake, states.roll, Gnss(*ports.GNSS)
+    shared, roll, fix = states.handshake, states.roll, Gnss(*gnss.PORTS)
     pair = survival.BRIDGED if surviving else formation.PAIR
-    measured = loops.Measured(pair, StarTracker(*ports.STAR_TRACKER), Tilt(*ports.TILT))
-    sensed = Accelerometer(*ports.ACCELEROMETER)
+    measured = loops.Measured(pair, StarTracker(*star_tracker.PORTS), Tilt(*laser.TILT_PORTS))
+    sensed = Accelerometer(*accelerometer.PORTS)
     loop = drag_free.LoopVariables(
         states.law_inputs, states.loops, dispatch.DEMAND, dispatch.SATURATED
     )
 
-    pair_up = bind(join_fixes, _OWN_FIXES, fix, Gnss(*ports.LINK), ports.LEADER)
+    pair_up = bind(join_fixes, _OWN_FIXES, fix, Gnss(*gnss.LINK_PORTS), ports.LEADER)
     find_sun = bind(loops.find_sun, roll.target, fix, ports.EPOCH, TIME, tuning)
     point = bind(
         loops.point, states, measured, ports.FORMATION_ACCELERATION, TIME, known, survival.AIDS
@@ -75,11 +77,11 @@ def nggm_gnc_component(
             *formation.PARAMETERS,
         ),
         inputs=(
-            *ports.ACCELEROMETER,
-            *ports.STAR_TRACKER,
-            *ports.GNSS,
-            *ports.TILT,
-            *ports.LINK,
+            *accelerometer.PORTS,
+            *star_tracker.PORTS,
+            *gnss.PORTS,
+            *laser.TILT_PORTS,
+            *gnss.LINK_PORTS,
             ACCELERATION_REFERENCE,
         ),
         outputs=(

@@ -2,6 +2,8 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
+from fmus.devices import coarse_sensors, star_tracker
+from fmus.devices.accelerometer import PORTS as READING
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart
 from gnc import navigation
 from gnc.navigation import Pair
@@ -57,9 +59,11 @@ def coarse_control(unit: NggmStates, monitors: Monitors) -> UnitPart:
 
     The coarse loops are gated by a flag, and so cost nothing while the fine loops hold.
     """
-    gyro, tracker = Gyro(*ports.GYRO), StarTracker(*ports.STAR_TRACKER)
-    accelerometer = Accelerometer(*ports.ACCELEROMETER)
-    sensors = safe_mode.CoarseSensors(gyro, SunSensor(*ports.SUN_SENSOR), tracker, accelerometer)
+    gyro, tracker = Gyro(*coarse_sensors.GYRO_PORTS), StarTracker(*star_tracker.PORTS)
+    accelerometer = Accelerometer(*READING)
+    sensors = safe_mode.CoarseSensors(
+        gyro, SunSensor(*coarse_sensors.SUN_PORTS), tracker, accelerometer
+    )
     estimate = Group("coarse", safe_mode.CoarseEstimate()).variables
     states = safe_mode.CoarseStates(_MANAGER, estimate, unit)
     steer = bind(safe_mode.steer, states, sensors, _KNOWN, TIME).into(states)
@@ -69,7 +73,9 @@ def coarse_control(unit: NggmStates, monitors: Monitors) -> UnitPart:
         AT_FIX("steer_coarsely", steer, when=_MANAGER.coarse.name),
         AT_FIX("announce", choose),
     )
-    return UnitPart(tasks, parameters=(CAPTURE,), inputs=ports.COARSE_SENSORS)
+    return UnitPart(
+        tasks, parameters=(CAPTURE,), inputs=(*coarse_sensors.GYRO_PORTS, *coarse_sensors.SUN_PORTS)
+    )
 
 
 def override(unit: NggmStates) -> Task:

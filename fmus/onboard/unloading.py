@@ -2,9 +2,10 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, bind, component_factory
+from fmus.devices import magnetics
 from gnc.laws import magnetic
 from gnc.signals import Estimates
-from orbit.spacecraft.equipment.magnetics import Torquers
+from orbit.spacecraft.magnetics import Torquers
 
 TORQUERS = dispatch.known_part("torquers", Torquers(), "maximum")
 SETTINGS = Group("torquers", magnetic.Unloading())
@@ -13,13 +14,13 @@ SETTINGS = Group("torquers", magnetic.Unloading())
 @component_factory
 def unloading_component() -> Component:
     """Declare the FMU. The GNC unit sees the torquers as a disturbance, and so needs no change."""
-    disturbance, dipole = Estimates(*ports.ESTIMATES).angular_disturbance, ports.DIPOLE_COMMAND
+    disturbance, dipole = Estimates(*ports.ESTIMATES).angular_disturbance, magnetics.DIPOLE_COMMAND
     step = bind(
         magnetic.unload,
         dipole,
         disturbance,
         dispatch.BODY.variables.inertia,
-        ports.MAGNETOMETER,
+        magnetics.FIELD,
         TORQUERS.variables.maximum,
         SETTINGS.variables,
     )
@@ -28,7 +29,7 @@ def unloading_component() -> Component:
         description="Takes slow torques off the thrusters with magnetic torquers",
         period_s=ports.TICK_S * ports.TICKS_PER_FIX,
         parameters=(dispatch.BODY, TORQUERS, SETTINGS),
-        inputs=(disturbance, ports.MAGNETOMETER),
+        inputs=(disturbance, magnetics.FIELD),
         outputs=(dipole,),
         tasks=(Task("unload", step.into(dipole)),),
     )

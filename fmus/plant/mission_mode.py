@@ -1,6 +1,8 @@
 """The `sat` FMU of mission mode: `orbit.spacecraft.settled`, with the flight code's allocation."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from fmus import dispatch, ports
 from fmus.declaration import (
@@ -14,10 +16,15 @@ from fmus.declaration import (
     component_factory,
     zeros,
 )
-from fmus.plant import equipment, formation_truth, satellite
-from fmus.plant.equipment import SEAT
-from fmus.plant.formation_truth import PARTNER_PATH, PARTNER_START, PATH, START
-from fmus.plant.satellite import DRIFT, GUSTS, SHARED_DRAWS, VEHICLE
+from fmus.devices import accelerometer, gnss
+from fmus.devices.accelerometer import DRIFT, SEAT, Accelerometer
+from fmus.devices.device import Device, Part, Stage, assemble
+from fmus.devices.noise_curves import filter_part
+from fmus.devices.panels import Panels
+from fmus.devices.thrusters import LAYOUT_KEYS, Thrusters, usage_ports
+from fmus.devices.truth import GUSTS, PARTNER_PATH, PARTNER_START, PATH, SPACECRAFT, START, TRUTH
+from fmus.keys import Key, parameter_keys
+from fmus.plant.satellite import TURBULENCE, formation_truth
 from gnc.allocation.dispatch import design_allocator, fire
 from gnc.nggm.tuning import Tuning
 from orbit.spacecraft import settled
@@ -26,6 +33,26 @@ from orbit.spacecraft.surroundings import Surroundings
 from orbit.spacecraft.thrusters import sized_thrusters
 
 PERIOD_S = ports.MISSION_PERIOD_S
+
+
+def settled_keys() -> tuple[Key, ...]:
+    """Return those keys of the devices that still act when the 10 Hz loops have settled."""
+    optional = *Panels().scenario_keys(), *accelerometer.SEAT_KEYS, accelerometer.LINEAR_CURVE.key
+    return *LAYOUT_KEYS, *parameter_keys([mission_satellite_component()]), *optional
+
+
+def settled_satellite(devices: Iterable[Device]) -> Component:
+    """Declare the satellite with what is left of these devices."""
+    options: dict[str, Any] = {}
+    for device in devices:
+        match device:
+            case Thrusters(count, own_limits):
+                options |= {"thrusters": count, "own_limits": own_limits}
+            case Accelerometer(mounted):
+                options |= {"mounted": mounted, "curves": device.curves}
+            case Panels(count):
+                options |= {"panels": count}
+    return mission_satellite_component(**options)
 
 
 @component_factory
@@ -38,19 +65,20 @@ def mission_satellite_component(
     curves: str = "",
 ) -> Component:
     """Declare the drag-free satellite, with options, parameters and outputs of the full one."""
-    shape = equipment.Shape(panels) if panels else None
+    shape = Panels(panels) if panels else None
     shaped = Variable("sensor_noise", "m/s2", "Of the accelerometer, from its curve", zeros(3))
     tuning, loops = (
         dispatch.known_part("gnc", Tuning(), "drag_free"),
         Group("loops", settled.Loops()),
     )
     axes = Variable("body_axes", "1", "GCRS-from-body matrix, by column", zeros(9))
-    full = satellite.true_outputs(thrusters)._asdict()
-    truth = settled.Truth(*(replace(full[name], every=1) for name in settled.Truth._fields))
+    usage, bias = usage_ports(thrusters), replace(accelerometer.BIASES[0], every=1)
+    residual, drag = TRUTH.residual_acceleration, TRUTH.drag_acceleration
+    truth = settled.Truth(residual, drag, usage.thrust, usage.net_thrust, bias, usage.propellant)
     state = settled.State(
         loops.variables, GUSTS.variables, axes, DRIFT.variables, ports.DELTA_V, truth
     )
-    air, fix = ports.SURROUNDINGS[:3], Fix(*ports.every_period(ports.GNSS))
+    air, fix = ports.SURROUNDINGS[:3], Fix(*ports.every_period(gnss.PORTS))
     given = settled.Inputs(
         ports.FORMATION_ACCELERATION,
         tuning.variables.drag_free,
@@ -62,7 +90,10 @@ def mission_satellite_component(
     )
     allocation = dispatch.Allocation(thrusters, own_limits)
     micro = Group("thrusters", sized_thrusters(thrusters, own_limits))
-    vehicle = replace(VEHICLE, thrusters=micro.variables, seat=SEAT.variables if mounted else None)
+    groups = SPACECRAFT, TURBULENCE, micro, accelerometer.SETTINGS
+    sensor, seat = accelerometer.SETTINGS.variables, SEAT.variables if mounted else None
+    body = SPACECRAFT.variables, TURBULENCE.variables
+    hardware = settled.Hardware(ports.LEADER, *body, micro.variables, sensor, seat)
     # At 10 Hz the loops dither the quantised commands, whose mean over a period is then smooth.
     actuators = allocation.actuators._replace(quantum=1e-15)
     places, mass, inertia = built = (
@@ -71,55 +102,56 @@ def mission_satellite_component(
         Variable("true_inertia", "kg.m2", "The matrix", zeros(9)),
     )
     applied = Variable("applied", "1", "Linear and angular acceleration of the thrusts", zeros(6))
-    assemble = bind(settled.assemble, state, vehicle, NOISE, PERIOD_S).into(state)
+    build = bind(settled.assemble, state, hardware, NOISE, PERIOD_S).into(state)
     directions, closed_form = micro.variables.directions, allocation.closed_form
     design = bind(design_allocator, places, directions, mass, inertia, closed_form)
-    push = bind(settled.push, state, vehicle, truth.thrust, applied, PERIOD_S)
-    cancel = bind(settled.demand, state, vehicle, given, TIME, NOISE, PERIOD_S)
-    navigate = bind(settled.navigate, VEHICLE.gnss, PATH, TIME, SHARED_DRAWS, NOISE, PERIOD_S)
-    component = Component(
-        name="mission_sat",
-        description="Drag-free satellite by its residual: bias, drift, noise and thrust limits",
-        period_s=PERIOD_S,
+    push = bind(settled.push, state, hardware, truth.thrust, applied, PERIOD_S)
+    cancel = bind(settled.demand, state, hardware, given, TIME, NOISE, PERIOD_S)
+    navigate = bind(
+        settled.navigate, gnss.SETTINGS.variables, PATH, TIME, gnss.SHARED_DRAWS, NOISE, PERIOD_S
+    )
+    looped = bool(shape and shape.loops)
+    core = Part(
         parameters=(
-            *(
-                ports.LEADER,
-                satellite.SHARED_SEED,
-                *START,
-                satellite.SPACECRAFT,
-                satellite.TURBULENCE,
-            ),
-            *(micro, satellite.ACCELEROMETER, satellite.GNSS, *PARTNER_START, tuning),
+            ports.LEADER,
+            gnss.SHARED_SEED,
+            *START,
+            *PARTNER_START,
+            *groups,
+            gnss.SETTINGS,
+            tuning,
         ),
         inputs=(given.command, *PATH, *PARTNER_PATH, *air),
         outputs=(ports.DELTA_V, *fix, *truth, dispatch.SATURATED),
-        states=(*allocation.states, loops, GUSTS, axes, DRIFT, SHARED_DRAWS, *built, applied),
+        states=(*allocation.states, loops, GUSTS, axes, DRIFT, gnss.SHARED_DRAWS, *built, applied),
         start=(
-            Task("assemble", assemble, noise=6),
-            Task("weigh", bind(settled.weigh, vehicle).into(built)),
+            Task("assemble", build, noise=6),
+            Task("weigh", bind(settled.weigh, hardware).into(built)),
             Task("design_allocator", design.into(actuators.allocator)),
             allocation.start[1],
             Task("fix_at_start", bind(fix_at_start, START, TIME).into(fix)),
         ),
-        tasks=(
-            satellite.drift_task(PERIOD_S),
-            Task(
-                "cancel",
-                cancel.into((state, dispatch.DEMAND)),
-                noise=6,
-                loops=bool(shape and shape.loops),
-            ),
-            *allocation.tasks,
-            Task("fire", bind(fire, actuators, allocation.shares).into((truth.thrust, applied))),
-            Task("push", push.into(state)),
-            satellite.DRAW_SHARED_ERROR,
-            Task("navigate", navigate.into(fix), noise=6),
-        ),
+        tasks={
+            Stage.MOVE: (
+                accelerometer.drift_task(PERIOD_S),
+                Task("cancel", cancel.into((state, dispatch.DEMAND)), noise=6, loops=looped),
+                *allocation.tasks,
+                Task(
+                    "fire", bind(fire, actuators, allocation.shares).into((truth.thrust, applied))
+                ),
+                Task("push", push.into(state)),
+                gnss.shared_error_task(every=1),
+                Task("navigate", navigate.into(fix), noise=6),
+            )
+        },
     )
-    component = formation_truth.surveyed(component, every=1)
+    parts = [core, formation_truth(PERIOD_S, every=1)]
     if shape:
-        component = component.extended(parameters=shape.parameters)
+        parts.append(Part(shape.groups))
     if mounted:
-        component = equipment.with_seat(component, vehicle.craft)
-        component = component.extended(parameters=(equipment.MOUNTING,))
-    return equipment.with_noise(component, curves, shaped) if curves else component
+        parts.append(Part((accelerometer.MOUNTING,), states=(SEAT,), start=(accelerometer.MOUNT,)))
+    if curves:
+        curve = accelerometer.LINEAR_CURVE._replace(signal=shaped, valid=1)
+        parts.append(filter_part(curve, to_output=False))
+    description = "Drag-free satellite by its residual: bias, drift, noise and thrust limits"
+    return assemble("mission_sat", description, PERIOD_S, parts)

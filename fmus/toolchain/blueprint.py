@@ -5,7 +5,7 @@ import importlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,12 +96,6 @@ def declare(recipe: Recipe) -> Component:
     """Repeat the call that declared a component."""
     module, function = recipe.factory.split(":")
     return getattr(importlib.import_module(module), function)(**recipe.options)
-
-
-def declare_again(component: Component, **options: Any) -> Component:
-    """Repeat the call that declared a component, with more or other options."""
-    assert component.recipe is not None
-    return declare(Recipe(component.recipe.factory, {**component.recipe.options, **options}))
 
 
 def role_span(slots: Mapping[str, Slot], role: str) -> slice:

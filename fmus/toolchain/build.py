@@ -187,6 +187,7 @@ def _python_resources(blueprint: Blueprint) -> dict[str, bytes]:
         raise ValueError(f"a Python FMU of {blueprint.name} needs a component_factory")
     blobs = {name: value for name, value in recipe.options.items() if isinstance(value, bytes)}
     saved = {
+        "format_version": 2,
         "factory": recipe.factory,
         "options": {name: value for name, value in recipe.options.items() if name not in blobs},
         "blobs": list(blobs),
@@ -219,7 +220,11 @@ def _python_files(blueprint: Blueprint, token: str) -> dict[str, bytes]:
 def _recall(blueprint: Blueprint, say: Say) -> Path | None:
     """Find the FMU of one of our own components without tracing it, if no file has changed."""
     recipe = blueprint.component.recipe
-    if recipe is None or recipe.factory.split(".")[0] not in _PACKAGES:
+    if recipe is None:
+        return None
+    if any(
+        m.split(".")[0] not in _PACKAGES for m in (recipe.factory, *blueprint.component.modules)
+    ):
         return None
     files = _installed_files()
     # A file that changed about the time of its import, or since, may not be the code that runs.

@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 from pythonfmu import Fmi2Slave
 from pythonfmu.enums import Fmi2Status
 
-from fmus.declaration import Recipe
+from cosim.migrations import python_fmu
+from fmus.declaration import Component, Recipe, Variable
 from fmus.toolchain.blueprint import declare, limits, role_span
 from fmus.toolchain.cache import digest
 from fmus.toolchain.description import scalar_names
-from fmus.toolchain.layout import Slot
+from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import FAILURE, GRID_TOLERANCE, Machine, describe_error
 from orbit.errors import InputError
 
@@ -30,33 +31,16 @@ STEP_TOLERANCE = 1e-3
 """A step may miss a boundary by this part of its length, as a host that sums its steps will."""
 
 
-def _places(slots: Mapping[str, Slot], saved: Mapping[str, Any], layout: str) -> NDArray[np.intp]:
-    """Return the place in today's layout of each value reference, by the name that it had.
-
-    So an FMU stays valid when a later version adds variables to its component. The names cannot
-    come from the FMU's XML, which some hosts do not unpack.
-    """
-    today = {name: index for index, name in enumerate(scalar_names(slots))}
-    if "names" in saved:
-        names = saved["names"]
-    else:
-        names = list(today) if saved["layout"] == layout else _first_releases_names(saved["layout"])
-    if unknown := [name for name in names if name not in today]:
+def _declared(saved: Mapping[str, Any]) -> Component:
+    """Declare an FMU's component, with an unread input for each variable that it has retired."""
+    component = declare(Recipe(saved["factory"], saved["options"]))
+    today = set(scalar_names(lay_out(component)))
+    lacking = [name for name in saved["names"] if name not in today]
+    if lacking and not saved.get("has_retired_variables"):
         raise InputError(
-            f"this dragfree lacks the FMU's variable {unknown[0]}; install a newer one"
+            f"this dragfree lacks the FMU's variable {lacking[0]}; install a newer one"
         )
-    return np.array([today[name] for name in names], dtype=np.intp)
-
-
-def _first_releases_names(layout: str) -> list[str]:
-    """Release 0.1.0 stored only a hash of the layout. In its table, `x[3]` stands for 3 scalars."""
-    table = Path(__file__).with_name("describing") / "layouts_of_0.1.0.json"
-    if (listed := json.loads(table.read_text(encoding="ascii")).get(layout)) is None:
-        raise InputError("another version of dragfree made this FMU; export it again")
-    names = []
-    for name, _, size in (entry.partition("[") for entry in listed.split()):
-        names += [f"{name}[{k + 1}]" for k in range(int(size[:-1]))] if size else [name]
-    return names
+    return component.extended(inputs=tuple(Variable(name, "1", "Retired") for name in lacking))
 
 
 class ComponentSlave(Fmi2Slave):
@@ -79,14 +63,17 @@ class ComponentSlave(Fmi2Slave):
             self._fail(error)
 
     def _load(self, resources: Path) -> None:
-        saved = json.loads((resources / RECIPE_FILE).read_text(encoding="utf-8"))
-        blobs = {name: (resources / f"{name}.bin").read_bytes() for name in saved["blobs"]}
-        component = declare(Recipe(saved["factory"], saved["options"] | blobs))
-        self._machine = machine = Machine(component)
+        saved = python_fmu(json.loads((resources / RECIPE_FILE).read_text(encoding="utf-8")))
+        for name in saved["blobs"]:
+            saved["options"][name] = (resources / f"{name}.bin").read_bytes()
+        self._machine = machine = Machine(_declared(saved))
         self._layout = digest(
             [(name, s.role, s.offset, s.variable.size) for name, s in machine.slots.items()]
         )
-        self._places = _places(machine.slots, saved, self._layout)
+        # Value references go by the names that they had, so that an FMU outlives changes of its
+        # component. The names cannot come from its XML, which some hosts do not unpack.
+        today = {name: index for index, name in enumerate(scalar_names(machine.slots))}
+        self._places = np.array([today[name] for name in saved["names"]], dtype=np.intp)
         self._values = machine.values
         self._values[self._places] = saved["start_values"]
         self._start_values = self._values.copy()

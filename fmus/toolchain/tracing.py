@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 
-from fmus.declaration import NOISE, TIME, Component, Task, Variable
+from fmus.declaration import NOISE, TIME, Component, Intermediate, Task, Variable
 from fmus.toolchain.layout import Slot, lay_out
 
 
@@ -28,15 +28,18 @@ def trace(component: Component, task: Task) -> TracedTask:
     values = kind.sym("values", sum(slot.variable.size for slot in slots.values()))
     time, noise = kind.sym("time"), kind.sym("noise", task.noise)
     symbols = {name: values[slot.span] for name, slot in slots.items()}
-    binding, readable = task.step, {**symbols, TIME.name: time, NOISE.name: noise}
-    keywords = {name: _on_symbols(given, readable) for name, given in binding.keywords.items()}
-    returned = binding.function(*_on_symbols(binding.positional, readable), **keywords)
-
+    symbols[TIME.name] = time
     changes: dict[int, Any] = {}
-    for name, value in _by_target(binding.targets, returned):
-        if value is not symbols.get(name):
-            slot = _writable_slot(slots, name, task)
-            changes[slot.offset] = _as_column(kind, value, slot, task)
+    for step in (*task.earlier, task.step):
+        symbols[NOISE.name] = noise[step.first_draw : step.last_draw] if task.noise else noise
+        keywords = {name: _on_symbols(given, symbols) for name, given in step.keywords.items()}
+        returned = step.function(*_on_symbols(step.positional, symbols), **keywords)
+        for target, value in _by_target(step.targets, returned):
+            if isinstance(target, Intermediate):
+                symbols[target.name] = value
+            elif value is not symbols.get(target.name):
+                slot = _writable_slot(slots, target.name, task)
+                symbols[target.name] = changes[slot.offset] = _as_column(kind, value, slot, task)
     ordered = sorted(changes.items())
     writes = tuple(offset + k for offset, value in ordered for k in range(value.numel()))
     result = ca.vertcat(*(value for _, value in ordered))
@@ -59,10 +62,10 @@ def _on_symbols(given: Any, symbols: Mapping[str, Any]) -> Any:
     return given
 
 
-def _by_target(targets: Any, returned: Any) -> Iterator[tuple[str, Any]]:
-    """Pair each target's name with its part of a result. A target of None drops that part."""
+def _by_target(targets: Any, returned: Any) -> Iterator[tuple[Variable, Any]]:
+    """Pair each target with its part of a result. A target of None drops that part."""
     if isinstance(targets, Variable):
-        yield targets.name, returned
+        yield targets, returned
     elif isinstance(targets, tuple):
         for target, part in zip(targets, returned, strict=True):
             yield from _by_target(target, part)

@@ -1,4 +1,4 @@
-"""Linear and angular accelerometers at the centre of mass. Vectors of six are linear, then angular.
+"""Linear and angular accelerometers, and their mounting. Vectors of six are linear, then angular.
 
 The noise is the bowl of Canuto, Molano and Massotti (2010), eq. (11) and (12).
 """
@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from orbit.maths import quaternion
+from orbit.maths.earth import EARTH_GM
 from orbit.maths.symbols import Expr, clip, exponential, quantity
-from orbit.spacecraft import noise
+from orbit.spacecraft import body, noise
 
 SIX = (0,) * 6
 DRIFT_DRAW_S = 60.0
 """The slow drift advances at this interval in every fidelity, so that one seed gives one drift."""
 BOWL_LEVELS_OFF_HZ = 1e-7
+UNLIMITED = 1e30
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,14 @@ class Reading(NamedTuple):
     linear: Expr
     angular: Expr
     valid: Expr
+
+
+class Faults(NamedTuple):
+    """Offsets that add to the readings, and 1 for an outage."""
+
+    linear_offset: Expr
+    angular_offset: Expr
+    outage: Expr
 
 
 def step_drift(drift: Drift, sensor: Accelerometer, draws: Expr) -> Drift:
@@ -147,3 +158,72 @@ def measure(
         rim_draws=ca.vertcat(draws[6:], last),
     )
     return state, reading
+
+
+@dataclass(frozen=True)
+class Mounting:
+    """The accelerometer's tilt, place and range. The flight software is told none of them."""
+
+    misalignment: Expr = quantity(0, "rad", "Standard deviation of its axes, per axis", 0, 0.3)
+    offset: Expr = quantity((0, 0, 0), "m", "From the nominal centre of mass", -10, 10)
+    linear_range: Expr = quantity(UNLIMITED, "m/s2", "The reading saturates at this", 1e-12)
+    angular_range: Expr = quantity(UNLIMITED, "rad/s2", "The reading saturates at this", 1e-12)
+
+
+@dataclass(frozen=True)
+class Seat:
+    """The mounting as built."""
+
+    axes: Expr = quantity((0,) * 9, "1", "Body-from-accelerometer matrix, by column")
+    arm: Expr = quantity((0, 0, 0), "m", "From the true centre of mass")
+
+
+def mount(mounting: Mounting, craft: body.Spacecraft, draws: Expr) -> Seat:
+    """Draw the misalignment from three normal draws."""
+    axes = quaternion.to_matrix(quaternion.from_rotation(mounting.misalignment * draws))
+    return Seat(ca.vec(axes), body.from_centre_of_mass(craft, mounting.offset))
+
+
+def carried(seat: Seat, spin: body.Spin) -> Expr:
+    """Return the centripetal acceleration of the seat, less the gravity gradient's pull there."""
+    squared = ca.sumsqr(spin.position)
+    stretched = 3 * ca.dot(seat.arm, spin.position) / squared * spin.position - seat.arm
+    tidal = EARTH_GM / (squared * ca.sqrt(squared)) * stretched
+    return ca.cross(spin.rate, ca.cross(spin.rate, seat.arm)) - tidal
+
+
+def at_seat(seat: Seat, acceleration: Expr, spin: body.Spin | None = None) -> Expr:
+    """Return six accelerations of the centre of mass as they are at the seat, in its axes."""
+    linear = acceleration[:3] + ca.cross(acceleration[3:], seat.arm)
+    if spin is not None:
+        linear += carried(seat, spin)
+    return ca.vec(ca.reshape(seat.axes, 3, 3).T @ ca.horzcat(linear, acceleration[3:]))
+
+
+def saturate(reading: Reading, mounting: Mounting) -> Reading:
+    """Limit each axis, with its bias and noise. The sensor does not flag it."""
+    return reading._replace(
+        linear=clip(reading.linear, -mounting.linear_range, mounting.linear_range),
+        angular=clip(reading.angular, -mounting.angular_range, mounting.angular_range),
+    )
+
+
+def read(
+    state: Instrument,
+    sensor: Accelerometer,
+    seat: Seat | None,
+    motion: body.Accelerations,
+    spin: body.Spin,
+    bias: tuple[Expr, Expr],
+    faults: Faults,
+    draws: Expr,
+    step_s: float,
+) -> tuple[Instrument, Reading]:
+    """Measure the hub's accelerations over one tick, with twelve normal draws."""
+    settled, transient = motion.hub - motion.transient_share * motion.transient, motion.transient
+    if seat is not None:
+        settled, transient = at_seat(seat, settled, spin), at_seat(seat, transient)
+    state, sensed = measure(state, sensor, settled, transient, draws, step_s)
+    valid = 1 - faults.outage
+    linear = valid * (sensed[:3] + bias[0] + faults.linear_offset)
+    return state, Reading(linear, valid * (sensed[3:] + bias[1] + faults.angular_offset), valid)

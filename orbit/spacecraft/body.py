@@ -1,6 +1,7 @@
 """The rigid body and the loads that its surroundings put on it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -47,6 +48,26 @@ class Motion:
     forward: Expr = quantity((0, 0, 0), "1", "Trailer-to-leader line, or velocity, GCRS")
     roll: Expr = quantity((1, 0), "1", "Cosine and sine of the roll reference")
     response: Expr = quantity((0,) * 6, "1", "Diagonal of the inverse of mass and inertia")
+
+
+class Spin(NamedTuple):
+    """The body's inertial rate in the middle of a tick, and its geocentric position: body axes."""
+
+    rate: Expr
+    position: Expr
+
+
+class Accelerations(NamedTuple):
+    """Linear and angular accelerations over one tick, in body axes."""
+
+    rigid: Expr
+    """The mean that a rigid satellite would have. Its linear part moves the centre of mass."""
+    hub: Expr
+    """The mean of the hub, which carries the sensors. Flexible modes make it differ."""
+    transient: Expr
+    """The value at the tick's start, less the one to which the thrusters' lag decays."""
+    transient_share: Expr
+    """The mean of that decay over the tick, as a share of its start."""
 
 
 def true_mass(craft: Spacecraft, spent: Expr = 0) -> Expr:

@@ -1,4 +1,4 @@
-"""What can go wrong with a satellite, and a timetable that says when."""
+"""A timetable of faults, and the values that it gives a plant's fault inputs."""
 
 import math
 from collections.abc import Sequence
@@ -11,22 +11,6 @@ from orbit.maths.symbols import Expr, clip
 Kind: TypeAlias = Literal["factor", "offset", "switch"]
 EARLY_S = 1e-4
 """An entry starts and ends this much before its times, which lie on ticks but for rounding."""
-
-
-class Faults(NamedTuple):
-    """Factors are 1 in health, and all else is 0."""
-
-    thrust_factor: Expr
-    thrust_stuck: Expr
-    linear_offset: Expr
-    angular_offset: Expr
-    density_factor: Expr
-    wind_factor: Expr
-    accelerometer_outage: Expr
-    star_tracker_outage: Expr
-    gnss_outage: Expr
-    tilt_outage: Expr = 0
-    link_outage: Expr = 0
 
 
 class Timetable(NamedTuple):

@@ -9,15 +9,17 @@ import casadi as ca
 from orbit.maths import quaternion
 from orbit.maths.frames import unit
 from orbit.maths.path import Point
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, clip, quantity
 from orbit.spacecraft import noise
 from orbit.spacecraft.body import Motion
-from orbit.spacecraft.faults import Faults
+from orbit.spacecraft.surroundings import Surroundings
 
 FIX_S = 1.0
 LONGEST_LINK_DELAY = 3
 FIX_SIZE = 8
 """Time, position, velocity and the valid flag."""
+HALF_SUNLIGHT_PA = 2.28e-6
+"""Half the radiation pressure at 1 au. In less light the Sun sensors report nothing."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,38 @@ class Link:
     )
 
 
+@dataclass(frozen=True)
+class Gyro:
+    """Three rate gyros along the body axes. The errors are assumed."""
+
+    noise: Expr = quantity(2e-6, "rad/s", "Standard deviation of a sample, per axis", 0)
+    bias: Expr = quantity(5e-6, "rad/s", "Standard deviation of each bias at the start", 0)
+    drift: Expr = quantity(6e-7, "rad/s", "Standard deviation of its random walk in an hour", 0)
+    scale_error: Expr = quantity(5e-4, "1", "Standard deviation of each scale error", 0, 0.3)
+    misalignment: Expr = quantity(5e-4, "rad", "Standard deviation of the mounting", 0, 0.3)
+    range: Expr = quantity(0.2, "rad/s", "The reading saturates at this", 1e-6)
+
+
+@dataclass(frozen=True)
+class SunSensor:
+    """Cells on all faces, which give the Sun's direction at any attitude. Errors are assumed."""
+
+    noise: Expr = quantity(5e-3, "rad", "Standard deviation of a sample, per axis", 0, 1)
+    misalignment: Expr = quantity(9e-3, "rad", "Standard deviation of the mounting", 0, 0.3)
+    albedo: Expr = quantity(
+        0.03, "1", "Earthshine that is taken for sunlight, with the Sun overhead", 0, 0.5
+    )
+
+
+@dataclass(frozen=True)
+class GyroErrors:
+    """The errors that were drawn for one gyro."""
+
+    bias: Expr = quantity((0, 0, 0), "rad/s", "True bias")
+    scale: Expr = quantity((0, 0, 0), "1", "Measured over true rate")
+    turn: Expr = quantity((0, 0, 0), "rad", "Turn of the gyro's axes")
+
+
 class Fix(NamedTuple):
     """A GNSS receiver's output, in GCRS."""
 
@@ -90,38 +124,29 @@ class Sample(NamedTuple):
     valid: Expr
 
 
-class Sighting(NamedTuple):
-    """What one satellite knows of its partner, and the fixes that are still on their way."""
-
-    tilt: Sample
-    distance: Expr
-    fix: Fix
-    in_transit: Expr
-
-
 def fix_at_start(start: Point, time: Expr) -> Fix:
     """Return what a receiver shows until its first fix: the start state, marked invalid."""
     return Fix(time, start.position, start.velocity, 0)
 
 
-def readings_at_start(motion: Motion, time: Expr) -> tuple[Sample, Fix]:
-    """Return what the star tracker and GNSS show until they first deliver, marked invalid."""
-    return Sample(motion.attitude, 0), fix_at_start(Point(motion.position, motion.velocity), time)
-
-
-def sighting_at_start(held: Sighting, motion: Motion, partner: Point, time: Expr) -> Sighting:
-    """Return what the laser and the link show until they first deliver."""
-    fix = fix_at_start(partner, time)
-    in_transit = ca.repmat(ca.vertcat(*fix), LONGEST_LINK_DELAY - 1)
-    return Sighting(held.tilt, ca.norm_2(motion.forward), fix, in_transit)
+def copy(value: Expr) -> Expr:
+    """Return the value, so that a task can keep its draws or pass a signal on."""
+    return value
 
 
 def read_star_tracker(
-    held: Sample, tracker: StarTracker, attitude: Expr, mounting: Expr, outage: Expr, draws: Expr
+    held: Sample,
+    tracker: StarTracker,
+    attitude: Expr,
+    rate: Expr,
+    mounting: Expr,
+    outage: Expr,
+    draws: Expr,
 ) -> Sample:
     """Measure the GCRS-from-body quaternion. `mounting` is in standard deviations."""
+    blind = ca.fmax(outage, ca.sumsqr(rate) > tracker.rate_limit**2)
     error = tracker.misalignment * mounting + tracker.noise * draws
-    return Sample(ca.if_else(outage, held.value, quaternion.turned(attitude, error)), 1 - outage)
+    return Sample(ca.if_else(blind, held.value, quaternion.turned(attitude, error)), 1 - blind)
 
 
 def read_gnss(gnss: Gnss, time: Expr, true: Point, shared_draws: Expr, own_draws: Expr) -> Fix:
@@ -133,48 +158,108 @@ def read_gnss(gnss: Gnss, time: Expr, true: Point, shared_draws: Expr, own_draws
     return Fix(time, position, velocity + gnss.differential_velocity_noise * own[3:], 1)
 
 
+def receive(
+    held: Fix,
+    gnss: Gnss,
+    time: Expr,
+    step_s: float,
+    true: Point,
+    outage: Expr,
+    draws: tuple[Expr, Expr],
+) -> Fix:
+    """Return the fix at the end of the tick that starts at `time`, from shared and own draws."""
+    return interrupt(outage, held, read_gnss(gnss, time + step_s, true, *draws))
+
+
 def interrupt(outage: Expr, held: Fix, fresh: Fix) -> Fix:
     """Return the fresh fix, or during an outage the held one, marked invalid."""
     pairs = zip(held._replace(valid=0), fresh, strict=True)
     return Fix(*(ca.if_else(outage, old, new) for old, new in pairs))
 
 
-def sense_partner(
-    held: Sighting,
+def read_tilt(
+    held: Sample,
     sensor: TiltSensor,
-    laser: LaserRanging,
-    link: Link,
+    beam_half_angle: Expr,
     motion: Motion,
     partner_error: Expr,
-    sent: Fix,
-    faults: Faults,
+    outage: Expr,
     draws: Expr,
-) -> Sighting:
-    """Read the tilt sensor and the laser, and pass on the fix that was sent a second ago.
+) -> Sample:
+    """Measure pitch and yaw from the trailer-to-leader line, in rad.
 
-    The tilt is pitch and yaw from the trailer-to-leader line. It takes the partner's beam, which
-    lies along that one's x axis, and so follows from its true attitude error.
+    The sensor needs the partner's beam. That lies along the partner's x axis, and so follows from
+    its true attitude error.
     """
     line = unit(quaternion.to_matrix(motion.attitude).T @ motion.forward)
     tilt = ca.vertcat(line[2], -line[1])
     in_view = ca.logic_and(line[0] > 0, ca.sumsqr(tilt) < sensor.field_of_view**2)
     # The error is twice the sine of half the angle.
-    astray = ca.fmin(ca.sumsqr(partner_error[1:]), 4) > (2 * ca.sin(laser.beam_half_angle / 2)) ** 2
-    valid = in_view * (1 - astray) * (1 - faults.tilt_outage)
-    tilt += noise.white_sigma(sensor.noise, FIX_S) * draws[:2]
+    astray = ca.fmin(ca.sumsqr(partner_error[1:]), 4) > (2 * ca.sin(beam_half_angle / 2)) ** 2
+    valid = in_view * (1 - astray) * (1 - outage)
+    tilt += noise.white_sigma(sensor.noise, FIX_S) * draws
+    return Sample(ca.if_else(valid, tilt, held.value), valid)
 
-    queue = ca.vertsplit(ca.vertcat(*sent, held.in_transit), FIX_SIZE)
+
+def read_range(laser: LaserRanging, line: Expr, draw: Expr = 0) -> Expr:
+    """Measure the length of the line between the satellites, in m."""
+    return ca.norm_2(line) + noise.white_sigma(laser.noise, FIX_S) * draw
+
+
+def link_at_start(partner: Point, time: Expr) -> tuple[Fix, Expr]:
+    """Return what the link shows until it first delivers, and the fixes in transit then."""
+    fix = fix_at_start(partner, time)
+    return fix, ca.repmat(ca.vertcat(*fix), LONGEST_LINK_DELAY - 1)
+
+
+def relay(held: Fix, in_transit: Expr, link: Link, sent: Fix, outage: Expr) -> tuple[Fix, Expr]:
+    """Return the partner's fix that arrives now, and those that are still in transit."""
+    queue = ca.vertsplit(ca.vertcat(*sent, in_transit), FIX_SIZE)
     arriving = queue[0]
     for age in range(1, LONGEST_LINK_DELAY):
         arriving = ca.if_else(link.delay > age * FIX_S, queue[age], arriving)
-    return Sighting(
-        Sample(ca.if_else(valid, tilt, held.tilt.value), valid),
-        ca.norm_2(motion.forward) + noise.white_sigma(laser.noise, FIX_S) * draws[2],
-        interrupt(faults.link_outage, held.fix, Fix(*ca.vertsplit(arriving, [0, 1, 4, 7, 8]))),
-        ca.vertcat(*queue[:-1]),
+    fresh = Fix(*ca.vertsplit(arriving, [0, 1, 4, 7, 8]))
+    return interrupt(outage, held, fresh), ca.vertcat(*queue[:-1])
+
+
+def build_gyro(gyro: Gyro, draws: Expr) -> GyroErrors:
+    """Draw a gyro's errors from nine normal draws."""
+    return GyroErrors(
+        gyro.bias * draws[:3], 1 + gyro.scale_error * draws[3:6], gyro.misalignment * draws[6:]
     )
 
 
-def share_draws(draws: Expr) -> Expr:
-    """Keep the draws of the GNSS error that both satellites of a pair have."""
-    return draws
+def read_gyro(
+    gyro: Gyro, errors: GyroErrors, rate: Expr, draws: Expr, outage: Expr = 0
+) -> tuple[Expr, Sample]:
+    """Return the bias a second on, and the measured inertial rate in rad/s and body axes."""
+    bias = errors.bias + gyro.drift * math.sqrt(FIX_S / 3600) * draws[3:]
+    sensed = errors.scale * _in_turned_axes(rate, errors.turn)
+    reading = clip(sensed + bias + gyro.noise * draws[:3], -gyro.range, gyro.range)
+    return bias, Sample((1 - outage) * reading, 1 - outage)
+
+
+def read_sun(
+    sensor: SunSensor,
+    mounting: Expr,
+    motion: Motion,
+    around: Surroundings,
+    time: Expr,
+    draws: Expr,
+    outage: Expr = 0,
+) -> Sample:
+    """Return the unit vector to the Sun in body axes, or zero in the Earth's shadow.
+
+    `mounting` is in standard deviations.
+    """
+    pressure = around.at(around.solar_pressure, time)
+    sun, up = -unit(pressure), unit(motion.position)
+    light = sun - sensor.albedo * ca.fmax(ca.dot(sun, up), 0) * up
+    turn = sensor.misalignment * mounting
+    seen = _in_turned_axes(quaternion.to_matrix(motion.attitude).T @ light, turn)
+    lit = (1 - outage) * (ca.sumsqr(pressure) > HALF_SUNLIGHT_PA**2)
+    return Sample(lit * unit(seen + sensor.noise * draws), lit)
+
+
+def _in_turned_axes(vector: Expr, small_turn: Expr) -> Expr:
+    return vector - ca.cross(small_turn, vector)

@@ -12,10 +12,8 @@ import casadi as ca
 from orbit.maths.frames import orbital_frame, orbital_frame_rate
 from orbit.maths.path import Path, centre_and_line
 from orbit.maths.symbols import Expr, quantity
-from orbit.spacecraft import accelerometer, body, navigation, noise, thrusters, turbulence
-from orbit.spacecraft.equipment import mounting, panels
-from orbit.spacecraft.flight import Vehicle, as_built
-from orbit.spacecraft.surroundings import Surroundings
+from orbit.spacecraft import accelerometer, body, navigation, noise, panels, thrusters
+from orbit.spacecraft.surroundings import Gusts, Surroundings, Turbulence, start_gusts, step_gusts
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,17 @@ class Loops:
     )
     rate: Expr = quantity((0, 0, 0), "rad/s", "Of the formation frame in the last period")
     turning: Expr = quantity(0, "1", "1 once that rate is known")
+
+
+class Hardware(NamedTuple):
+    """The parameters of the body, and of the devices that still matter."""
+
+    leader: Expr
+    craft: body.Spacecraft
+    turbulence: Turbulence
+    thrusters: thrusters.Thrusters
+    accelerometer: accelerometer.Accelerometer
+    seat: accelerometer.Seat | None
 
 
 class Truth(NamedTuple):
@@ -47,7 +56,7 @@ class State:
     """What one period hands to the next."""
 
     loops: Loops
-    gusts: turbulence.Gusts
+    gusts: Gusts
     body_axes: Expr
     drift: accelerometer.Drift
     delta_v: Expr
@@ -67,43 +76,44 @@ class Inputs(NamedTuple):
     """From the accelerometer's curve, in m/s^2."""
 
 
-def assemble(state: State, vehicle: Vehicle, draws: Expr, step_s: float) -> State:
+def assemble(state: State, hardware: Hardware, draws: Expr, step_s: float) -> State:
     """Take the scale errors from the draws that give them in the full plant."""
-    sensor = vehicle.accelerometer
+    sensor = hardware.accelerometer
     poles = noise.pole(
         ca.vertcat(sensor.noise_corners[0], accelerometer.BOWL_LEVELS_OFF_HZ), step_s
     )
-    bias, _ = accelerometer.bias(sensor, state.drift, vehicle.leader)
+    bias, _ = accelerometer.bias(sensor, state.drift, hardware.leader)
     return replace(
         state,
         loops=replace(state.loops, scale=1 + sensor.scale_error * draws[3:], poles=poles),
-        gusts=turbulence.start_gusts(state.gusts, vehicle.turbulence, step_s),
+        gusts=start_gusts(state.gusts, hardware.turbulence, step_s),
         truth=state.truth._replace(linear_bias=bias),
     )
 
 
-def weigh(vehicle: Vehicle) -> tuple[Expr, Expr, Expr]:
+def weigh(hardware: Hardware) -> tuple[Expr, Expr, Expr]:
     """Return the true places of the thrusters, mass and inertia matrix.
 
     The loops make up for the errors in these, so the true ones set the thrust.
     """
-    craft = vehicle.craft
-    return as_built(vehicle)[0].positions, body.true_mass(craft), body.true_inertia_matrix(craft)
+    craft = hardware.craft
+    places = body.from_centre_of_mass(craft, hardware.thrusters.positions)
+    return places, body.true_mass(craft), body.true_inertia_matrix(craft)
 
 
 def demand(
-    state: State, vehicle: Vehicle, given: Inputs, time: Expr, draws: Expr, step_s: float
+    state: State, hardware: Hardware, given: Inputs, time: Expr, draws: Expr, step_s: float
 ) -> tuple[State, Expr]:
     """Return the acceleration that the loops would ask for in the middle of this period.
 
     It is scaled to the mass at the start, for which the allocation is designed.
     """
-    middle, craft, loops, around = time + step_s / 2, vehicle.craft, state.loops, given.around
+    middle, craft, loops, around = time + step_s / 2, hardware.craft, state.loops, given.around
     own = given.path.at(middle)
-    centre, line = centre_and_line(vehicle.leader, own, given.partner_path.at(middle))
+    centre, line = centre_and_line(hardware.leader, own, given.partner_path.at(middle))
     axes, rate = orbital_frame(centre.position, line.position), orbital_frame_rate(*centre, *line)
 
-    gusts = turbulence.step_gusts(state.gusts, draws[:3])
+    gusts = step_gusts(state.gusts, draws[:3])
     density = ca.fmax(around.at(around.density, middle) * (1 + gusts.value[0]), 0)
     airspeed = axes.T @ (own.velocity - around.at(around.wind, middle))
     airspeed -= ca.vertcat(0, gusts.value[1:])
@@ -117,13 +127,13 @@ def demand(
     torque += body.gyroscopic_torque(inertia, rate)
 
     memory, ripple = noise.drifting(loops.noise_memory, draws[3:], loops.poles[0], loops.poles[1])
-    bias, _ = accelerometer.bias(vehicle.accelerometer, state.drift, vehicle.leader)
-    error = bias + noise.white_sigma(vehicle.accelerometer.linear_noise, step_s) * ripple
+    bias, _ = accelerometer.bias(hardware.accelerometer, state.drift, hardware.leader)
+    error = bias + noise.white_sigma(hardware.accelerometer.linear_noise, step_s) * ripple
     command = axes.T @ given.command
     held = (command - (error + given.sensor_noise)) / loops.scale
-    if (seat := vehicle.seat) is not None:
+    if (seat := hardware.seat) is not None:
         turned = ca.reshape(seat.axes, 3, 3) @ held
-        held = turned - mounting.carried(seat, mounting.Spin(rate, position))
+        held = turned - accelerometer.carried(seat, body.Spin(rate, position))
     linear = ca.if_else(given.drag_free, held - drag, command)
     # Written so that a body without products of inertia divides by its moments, exactly.
     moments = ca.diag(inertia)
@@ -141,17 +151,17 @@ def demand(
     return state, ca.vertcat(linear * (mass / body.true_mass(craft)), angular)
 
 
-def push(state: State, vehicle: Vehicle, thrust: Expr, applied: Expr, step_s: float) -> State:
+def push(state: State, hardware: Hardware, thrust: Expr, applied: Expr, step_s: float) -> State:
     """Fire thrusts in N that give this acceleration. The drag that they leave acts on the orbit."""
-    lightened = body.true_mass(vehicle.craft) / body.true_mass(
-        vehicle.craft, state.truth.propellant
+    lightened = body.true_mass(hardware.craft) / body.true_mass(
+        hardware.craft, state.truth.propellant
     )
     residual = applied[:3] * lightened + state.truth.drag_acceleration
-    spent = thrusters.propellant_flow(vehicle.thrusters, thrust) * step_s
+    spent = thrusters.propellant_flow(hardware.thrusters, thrust) * step_s
     truth = state.truth._replace(
         residual_acceleration=residual,
         thrust=thrust,
-        net_thrust=applied[:3] * body.true_mass(vehicle.craft),
+        net_thrust=applied[:3] * body.true_mass(hardware.craft),
         propellant=state.truth.propellant + spent,
     )
     delta_v = state.delta_v + ca.reshape(state.body_axes, 3, 3) @ residual * step_s

@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import casadi as ca
 
 from orbit.maths import quaternion
 from orbit.maths.frames import force_and_torque_matrix
-from orbit.maths.symbols import Expr, clip, quantise, quantity
-from orbit.spacecraft import noise
+from orbit.maths.symbols import Expr, clip, largest, quantise, quantity
+from orbit.spacecraft import body, noise
 
 STANDARD_GRAVITY = 9.80665
 COUNTS = range(7, 33)
@@ -93,15 +92,62 @@ class Propulsion:
     wrench: Expr = quantity((0,) * 6, "1", "Force and torque at the end of the last step")
 
 
-@dataclass(frozen=True)
-class Firing:
-    """What the thrusters did during one step."""
+class Firing(NamedTuple):
+    """What the thrusters did during one tick. A wrench is in N and N m, in body axes."""
 
-    mean_thrust: Expr
-    mean_wrench: Expr
-    """Force in N and torque in N m, body axes."""
+    wrench: Expr
+    """The mean over the tick."""
     transient: Expr
-    """The wrench at the start of the step less the one that it decays to."""
+    """The wrench at the start of the tick, less the one that it decays to."""
+    transient_share: Expr
+    """The mean of that decay over the tick, as a share of its start."""
+
+
+class Usage(NamedTuple):
+    """The mean thrust of each thruster and their net force, in N, and the propellant used, kg."""
+
+    thrust: Expr
+    net_thrust: Expr
+    propellant: Expr
+
+
+class Faults(NamedTuple):
+    """For each thruster: delivered over healthy thrust, and 1 if it holds its last command."""
+
+    factor: Expr
+    stuck: Expr
+
+
+class Flaws(NamedTuple):
+    """The build errors of one kind of thruster, and the shifts in m that were drawn for it."""
+
+    errors: BuildErrors
+    shifts: Expr
+
+
+class Assembly(NamedTuple):
+    """All the thrusters of a satellite: `size` of them, of which an ion thruster is the last."""
+
+    size: int
+    craft: body.Spacecraft
+    micro: Thrusters
+    flaws: Flaws
+    ion: IonThruster | None = None
+    ion_flaws: Flaws | None = None
+
+    def as_built(self) -> "Assembly":
+        """Return the thrusters with their true limits, and places from the true centre of mass."""
+        places = body.from_centre_of_mass(self.craft, self.micro.positions + self.flaws.shifts)
+        micro, ion = replace(_with_true_limits(self.micro, self.flaws), positions=places), self.ion
+        if ion and self.ion_flaws:
+            place = body.from_centre_of_mass(self.craft, ion.position + self.ion_flaws.shifts)
+            ion = replace(_with_true_limits(ion, self.ion_flaws), position=place)
+        return self._replace(micro=micro, ion=ion)
+
+    def each(self, name: str) -> Expr:
+        """Return a setting that both kinds have, with one element for each thruster."""
+        micro = ca.DM.ones(self.size - bool(self.ion)) * getattr(self.micro, name)
+        return ca.vertcat(micro, getattr(self.ion, name)) if self.ion else micro
 
 
 def sized_thrusters(count: int, own_limits: bool = False) -> Thrusters:
@@ -119,16 +165,6 @@ def misplace(errors: BuildErrors, draws: Expr) -> Expr:
     return errors.position_error * draws
 
 
-def with_true_limits(nominal: Kind, errors: BuildErrors) -> Kind:
-    """Return the settings with the limits and the step that the hardware really has."""
-    return replace(
-        nominal,
-        minimum=nominal.minimum * (1 + errors.minimum_error),
-        maximum=nominal.maximum * (1 + errors.maximum_error),
-        quantum=nominal.quantum * (1 + errors.quantum_error),
-    )
-
-
 def idle_propulsion(count: int) -> Propulsion:
     """Return the record of start values for `count` thrusters."""
     each = (0.0,) * count
@@ -136,57 +172,60 @@ def idle_propulsion(count: int) -> Propulsion:
 
 
 def build_propulsion(
-    state: Propulsion, thrusters: Thrusters, ion: IonThruster | None, draws: Expr, step_s: float
+    state: Propulsion, nominal: Assembly, draws: Expr, step_s: float
 ) -> Propulsion:
     """Give each thruster its scale and alignment errors, from four normal draws each."""
-    count = state.scale.shape[0]
-    micro = count - (ion is not None)
-    positions = ca.reshape(thrusters.positions, 3, -1)[:, :micro]
-    directions = ca.reshape(thrusters.directions, 3, -1)[:, :micro]
-    if ion is not None:
-        positions = ca.horzcat(positions, ion.position)
+    built = nominal.as_built()
+    micro, count = built.micro, built.size - bool(built.ion)
+    positions = ca.reshape(micro.positions, 3, -1)[:, :count]
+    directions = ca.reshape(micro.directions, 3, -1)[:, :count]
+    if built.ion:
+        positions = ca.horzcat(positions, built.ion.position)
         directions = ca.horzcat(directions, ca.DM([1, 0, 0]))
-    errors = ca.reshape(draws, 4, count)
-    misalignment = _each(thrusters, ion, count, "misalignment")
+    errors, misalignment = ca.reshape(draws, 4, built.size), built.each("misalignment")
     tilted = [
         quaternion.to_matrix(quaternion.from_rotation(misalignment[k] * errors[1:, k]))
         @ directions[:, k]
-        for k in range(count)
+        for k in range(built.size)
     ]
-    remaining = ca.exp(-step_s / thrusters.lag)
+    remaining = ca.exp(-step_s / micro.lag)
     return replace(
         state,
         matrix=ca.vec(force_and_torque_matrix(positions, ca.horzcat(*tilted))),
-        scale=1 + thrusters.scale_error * errors[0, :].T,
-        poles=noise.pole(ca.vertcat(thrusters.noise_corner, thrusters.drift_corner), step_s),
-        lag_shares=ca.vertcat(remaining, (1 - remaining) * thrusters.lag / step_s),
+        scale=1 + micro.scale_error * errors[0, :].T,
+        poles=noise.pole(ca.vertcat(micro.noise_corner, micro.drift_corner), step_s),
+        lag_shares=ca.vertcat(remaining, (1 - remaining) * micro.lag / step_s),
     )
 
 
 def fire(
     state: Propulsion,
-    thrusters: Thrusters,
-    ion: IonThruster | None,
+    nominal: Assembly,
     command: Expr,
-    health: Expr,
+    faults: Faults,
+    spent: Expr,
+    curve_noise: Expr,
     draws: Expr,
     step_s: float,
-    extra_noise: Expr = 0,
-) -> tuple[Propulsion, Firing]:
-    """Hold a command in N for one step. A command of zero or less turns a thruster off.
+) -> tuple[Propulsion, Firing, Usage]:
+    """Hold a command in N for one tick. A command of zero or less turns a thruster off.
 
-    `health` multiplies each thrust, and `extra_noise` in N joins each lit one. The lag
-    is solved exactly.
+    `spent` is the propellant used so far, in kg. `curve_noise`, in N, joins each lit
+    micro-thruster unless it is None. The lag is solved exactly.
     """
-    each = partial(_each, thrusters, ion, command.shape[0])
+    each, command = nominal.as_built().each, ca.if_else(faults.stuck, state.command, command)
     level = clip(quantise(command, each("quantum")), each("minimum"), each("maximum"))
     memory, ripple = noise.drifting(state.noise_memory, draws, state.poles[0], state.poles[1])
-    noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple + extra_noise
-    target = (command > 0) * health * ca.fmax(noisy, 0)
-    target_wrench = ca.reshape(state.matrix, 6, command.shape[0]) @ target
+    noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple
+    if curve_noise is not None:
+        noisy += ca.vertcat(curve_noise, 0) if nominal.ion else curve_noise
+    target = (command > 0) * faults.factor * ca.fmax(noisy, 0)
+    target_wrench = ca.reshape(state.matrix, 6, nominal.size) @ target
 
     at_end, on_average = state.lag_shares[0], state.lag_shares[1]
     behind, transient = state.thrust - target, state.wrench - target_wrench
+    thrust, wrench = target + on_average * behind, target_wrench + on_average * transient
+    flow = propellant_flow(nominal.micro, thrust) + (nominal.ion.idle_flow if nominal.ion else 0)
     state = replace(
         state,
         noise_memory=memory,
@@ -194,14 +233,20 @@ def fire(
         thrust=target + at_end * behind,
         wrench=target_wrench + at_end * transient,
     )
-    return state, Firing(
-        target + on_average * behind, target_wrench + on_average * transient, transient
-    )
+    usage = Usage(thrust, wrench[:3], spent + flow * step_s)
+    return state, Firing(wrench, transient, on_average), usage
 
 
-def nearly_most(thrusters: Thrusters, ion: IonThruster | None, count: int) -> Expr:
-    """Return each one's greatest thrust less a step, in N."""
-    return _each(thrusters, ion, count, "maximum") - _each(thrusters, ion, count, "quantum")
+def at_limit(nominal: Assembly, command: Expr) -> Expr:
+    """Return 1 if a thruster is asked for all that it has, or the ion thruster for its least.
+
+    Some micro-thruster idles at its least at all times, so that is no limit.
+    """
+    most = (kind.each("maximum") - kind.each("quantum") for kind in (nominal, nominal.as_built()))
+    over = largest(command - ca.fmin(*most)) > 0
+    if nominal.ion is None:
+        return over
+    return ca.logic_or(over, command[-1] < nominal.ion.minimum + nominal.ion.quantum)
 
 
 def propellant_flow(thrusters: Thrusters, thrust: Expr) -> Expr:
@@ -209,8 +254,10 @@ def propellant_flow(thrusters: Thrusters, thrust: Expr) -> Expr:
     return ca.sum1(thrust) / (STANDARD_GRAVITY * thrusters.specific_impulse)
 
 
-def _each(thrusters: Thrusters, ion: IonThruster | None, count: int, name: str) -> Expr:
-    """Return a setting that both kinds have, with one element for each thruster."""
-    if ion is None:
-        return ca.DM.ones(count) * getattr(thrusters, name)
-    return ca.vertcat(ca.DM.ones(count - 1) * getattr(thrusters, name), getattr(ion, name))
+def _with_true_limits(nominal: Kind, flaws: Flaws) -> Kind:
+    return replace(
+        nominal,
+        minimum=nominal.minimum * (1 + flaws.errors.minimum_error),
+        maximum=nominal.maximum * (1 + flaws.errors.maximum_error),
+        quantum=nominal.quantum * (1 + flaws.errors.quantum_error),
+    )

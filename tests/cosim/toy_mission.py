@@ -1,9 +1,11 @@
 """A one-FMU mission with known signals, to test runs without flying a satellite."""
 
+from types import SimpleNamespace
+
 import casadi as ca
 
-from cosim.planning import catalogue
-from cosim.planning.plan import Mission, Plan
+from cosim.planning import catalogue, planner
+from cosim.planning.missions.mission import Mission
 from cosim.planning.system import Member, System
 from cosim.scenario import Key
 from cosim.verdicts import Figure, Finding, Requirement
@@ -47,26 +49,38 @@ def toy_component():
     )
 
 
-def plan(scenario):
+def system(scenario):
     parameters = {"seed": scenario["seed"], "breaks_at": scenario["toy.breaks_at"]}
-    noise = ("sat1", "residual_acceleration", None)
-    return Plan(
-        System((Member("sat1", toy_component(), 0.1, parameters, role="plant", satellite=1),), ()),
-        (
-            Requirement("asd", *noise, "spectrum", 2 * DENSITY, "m/s2/sqrt(Hz)", (1e-3, 0.1)),
-            Requirement("peak", *noise, "peak", 20 * DENSITY, "m/s2"),
-            Requirement("rms", *noise, "rms", 3 * DENSITY, "m/s2"),
-        ),
-        scenario["verdict.settle"],
-        Epoch.parse("2022-09-20T00:00:00"),
-        (
-            Figure("area", "Under the ramp", "sat1", "ramp", "integral", "s2"),
-            Finding("the ramp is high", "sat1", "ramp", threshold=500.0),
-        ),
-    )
+    return System((Member("sat1", toy_component(), 0.1, parameters, None, "plant", 1),), ())
 
 
-MISSION = Mission(KEYS, tuple, plan)
+NOISE_SIGNAL = ("sat1", "residual_acceleration", None)
+REQUIREMENTS = (
+    Requirement("asd", *NOISE_SIGNAL, "spectrum", 2 * DENSITY, "m/s2/sqrt(Hz)", (1e-3, 0.1)),
+    Requirement("peak", *NOISE_SIGNAL, "peak", 20 * DENSITY, "m/s2"),
+    Requirement("rms", *NOISE_SIGNAL, "rms", 3 * DENSITY, "m/s2"),
+)
+OBSERVATIONS = (
+    Figure("area", "Under the ramp", "sat1", "ramp", "integral", "s2"),
+    Finding("the ramp is high", "sat1", "ramp", threshold=500.0),
+)
+MISSION = Mission(1, (), toy_component, None, lambda *_: REQUIREMENTS, lambda _: OBSERVATIONS, KEYS)
+
+
+def _for_the_toy(name, position, stand_in):
+    """Have one step of the planner call `stand_in` where its argument is a toy's scenario."""
+    real = getattr(planner, name)
+
+    def step(*given):
+        return stand_in(given[position]) if given[position]["mission"] == "toy" else real(*given)
+
+    setattr(planner, name, step)
+
+
+# The toy has no world and no vehicle.
+_for_the_toy("world", 0, lambda _: SimpleNamespace(epoch=Epoch.parse("2022-09-20T00:00:00")))
+_for_the_toy("vehicles", 1, lambda _: [])
+_for_the_toy("system_of", 1, system)
 
 
 def install(monkeypatch):

@@ -16,7 +16,7 @@ from cosim.simulation.master.opening import open_master
 from orbit.readers.curve import Curve
 from tests.cosim.planning.user_fmus.user_fmus import largest_difference
 from tests.cosim.simulation.test_resume import assert_identical, interrupt
-from tests.orbit.spacecraft.equipment.test_shaping import CURVES
+from tests.orbit.spacecraft.test_shaping import CURVES
 
 EVERY_OPTION = Path(__file__).parents[2] / "examples" / "every-option.toml"
 BINS_HZ = np.r_[np.geomspace(1e-3, 1e-2, 6), np.geomspace(1e-2, 0.1, 21)[1:]]

@@ -336,5 +336,6 @@ def counterpart(
     if other not in dispersion:
         return {}
     values = dispersion[other].fields["values"]
-    suited = [v for v in values if (can_strike(value, v) if is_kind else can_strike(v, value))]
+    inputs = catalogue.fault_inputs()
+    suited = [v for v in values if can_strike(*((value, v) if is_kind else (v, value)), inputs)]
     return {other: dataclasses.replace(dispersion[other], fields={"values": suited or values})}

@@ -1,1 +1,1 @@
-"""Missions: each turns a scenario into a system of FMUs and the requirements on it."""
+"""Missions are data: each lists its devices, its GNC unit, its keys and its requirements."""

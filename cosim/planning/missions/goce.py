@@ -1,4 +1,4 @@
-"""GOCE through its three modes, with one of three controllers: five FMUs."""
+"""GOCE: as the papers design it, through three modes, and as it flew, on its ion thruster alone."""
 
 import dataclasses
 import math
@@ -7,27 +7,35 @@ from functools import partial
 
 import numpy as np
 
-from cosim.planning import world
-from cosim.planning.missions import controllers, layout
-from cosim.planning.plan import Plan
-from cosim.planning.system import Member
-from cosim.planning.wiring import assemble
+from cosim.planning.missions.mission import (
+    CONTROLLER,
+    CONTROLLER_KEYS,
+    OPTIONAL_MAGNETICS,
+    TURNS,
+    UNLOADING_KEYS,
+    Mission,
+)
+from cosim.planning.world import World
 from cosim.scenario import Scenario
-from cosim.scenario.keys import COMMON_KEYS
-from cosim.verdicts import Requirement, per_axis
-from cosim.verdicts.observations import Figure, Finding, Observation
+from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
 from cosim.verdicts.requirement import Derived
 from cosim.verdicts.stream import Array
-from fmus.declaration import Component
-from fmus.keys import parameter_keys
+from fmus.declaration import Option
+from fmus.devices.accelerometer import Accelerometer
+from fmus.devices.gnss import Gnss
+from fmus.devices.magnetics import Magnetometer, Torquers
+from fmus.devices.modes import Modes
+from fmus.devices.panels import Panels
+from fmus.devices.star_tracker import StarTracker
+from fmus.devices.thrusters import Thrusters
 from fmus.onboard.goce import goce_gnc_component
-from fmus.plant.satellite import satellite_component
+from fmus.onboard.goce_flown import goce_flown_component
+from fmus.plant.satellite import Body
 from gnc.allocation.authority import wrench_matrix
 from gnc.goce.settings import FORCE_LIMITS_N, TORQUE_LIMITS_NM
 
 BANDS_HZ = {"low": (1e-3, 5e-3), "mid": (5e-3, 0.1), "high": (0.1, 5.0)}
 """The paper's low band has no lower edge. A day's record can judge it from 1 mHz."""
-_TURNS = ("roll", "pitch", "yaw")
 
 # Table I of Prieto and Ahmad, in body axes: title, port, axes, unit, bounds by band and axis.
 _TABLE_I = (
@@ -41,11 +49,11 @@ _TABLE_I = (
     (
         "angular",
         "angular_acceleration",
-        _TURNS,
+        TURNS,
         "rad/s2",
         {"low": (1e-6,) * 3, "mid": (2.4e-8,) * 3, "high": (1e-6,) * 3},
     ),
-    ("pointing", "attitude_error", _TURNS, "rad", {"low": (2.6e-2,) * 3, "mid": (7.9e-6,) * 3}),
+    ("pointing", "attitude_error", TURNS, "rad", {"low": (2.6e-2,) * 3, "mid": (7.9e-6,) * 3}),
 )
 
 # fmt: off
@@ -58,7 +66,7 @@ _MICRO_DIRECTIONS = (
     0.28, -0.576, -0.768,  0.28, 0.576, 0.768,  -0.28, -0.576, 0.768,  -0.28, 0.576, -0.768,
 )
 # fmt: on
-DEFAULTS = {
+_DEFAULTS = {
     "duration": 39 * 3600.0,
     "verdict.settle": 84000.0,
     "orbit.altitude": 250e3,
@@ -82,49 +90,7 @@ DEFAULTS = {
 """Where GOCE differs from the shared models' defaults, which are NGGM's."""
 
 
-def components() -> tuple[Component, Component]:
-    """Return the plant and the flight software."""
-    return satellite_component(paired=False, thrusters=9), goce_gnc_component()
-
-
-KEYS = (
-    *(
-        dataclasses.replace(key, default=DEFAULTS.get(key.name, key.default))
-        for key in (*COMMON_KEYS, *world.SINGLE_KEYS, *parameter_keys(components()))
-    ),
-    *controllers.KEYS,
-)
-
-
-def plan(scenario: Scenario) -> Plan:
-    """Place the satellite in its world, and hold its science mode to Tables I and II."""
-    _check(scenario)
-    surroundings = world.world(scenario, satellites=1)
-    satellite, sizes = components()[0], layout.sizes(scenario)
-    if sizes:
-        count, own_limits = sizes.get("thrusters", 8) + 1, "own_limits" in sizes
-        satellite = satellite_component(
-            paired=False, thrusters=count, ion=True, own_limits=own_limits
-        )
-    gnc = goce_gnc_component(controller=scenario["gnc.controller"], **sizes)
-    (state,) = surroundings.states
-    start = {"start_position": tuple(state.position), "start_velocity": tuple(state.velocity)}
-    members = (
-        *surroundings.members,
-        Member("sat1", satellite, satellite.period_s, start, None, "plant", 1),
-        Member("gnc1", gnc, gnc.period_s, controllers.parameters(scenario), None, "gnc", 1),
-    )
-    epoch = surroundings.epoch
-    return Plan(
-        system=assemble(scenario, members, epoch_day=epoch.day, epoch_second=epoch.second),
-        requirements=(*_table_i(), *_table_ii(scenario)),
-        settled_s=scenario["verdict.settle"],
-        epoch=epoch,
-        observations=_observations(),
-    )
-
-
-def _check(scenario: Scenario) -> None:
+def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
     calibration, science = scenario["gnc.calibration_start"], scenario["gnc.science_start"]
     if science <= calibration:
         raise scenario.error(
@@ -139,6 +105,8 @@ def _check(scenario: Scenario) -> None:
             f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N",
             "raise the one or lower the other",
         )
+    layout = {"thrusters": thrusters.count, "own_limits": thrusters.own_limits}
+    return {"controller": scenario[CONTROLLER.name], **layout}
 
 
 def _table_i() -> Iterator[Requirement]:
@@ -165,7 +133,7 @@ def _table_ii(scenario: Scenario) -> Iterator[Requirement]:
     )
     for title, axes, unit, limits, matrix in (
         ("force", "xyz", "N", FORCE_LIMITS_N, wrench[:3]),
-        ("torque", _TURNS, "N.m", TORQUE_LIMITS_NM, wrench[3:]),
+        ("torque", TURNS, "N.m", TORQUE_LIMITS_NM, wrench[3:]),
     ):
         text = f"The demanded {title}, or that of the thrust commands where it is larger"
         operands = (("gnc1", "thrust_command"), ("gnc1", f"{title}_demand"))
@@ -187,19 +155,59 @@ def _asked(matrix: Array, commands: Array, demand: Array | float = 0.0) -> Array
     return np.where(np.abs(demand) > np.abs(sent), demand, sent)
 
 
-def _observations() -> tuple[Observation, ...]:
-    thrust = partial(Figure, member="sat1", port="thrust", unit="N", settled=True)
-    return (
-        thrust("sat1.mean_thrust", "Mean of the summed thrust", statistic="mean"),
-        thrust("sat1.peak_thrust", "Peak of the summed thrust", statistic="peak"),
-        Figure("sat1.propellant", "Propellant used", "sat1", "propellant", "final", "kg"),
-        Figure(
-            "gnc1.overloaded_time",
-            "Time with a clipped command or no feasible plan",
-            "gnc1",
-            "overloaded_time",
-            "final",
-            "s",
-        ),
-        Finding("a force or torque limit is active", "gnc1", "saturated", 0.5, join_s=600.0),
-    )
+def _flown_requirements(_scenario: Scenario, _world: World) -> Iterator[Requirement]:
+    """Yield what GOCE was held to in flight."""
+    spectrum = partial(per_axis, kind="spectrum", unit="m/s2/sqrt(Hz)", band=BANDS_HZ["mid"])
+    yield from spectrum("sat1", "linear_asd", "residual_acceleration", "x", bound=2.5e-8)
+    peak = partial(per_axis, kind="peak", unit="rad")
+    yield from peak("sat1", "pointing_peak", "attitude_error", TURNS, bound=math.radians(8))
+
+
+def _usage(thrust: str, propellant: str) -> Iterator[Figure]:
+    for statistic in ("mean", "peak"):
+        name, text = f"sat1.{statistic}_thrust", f"{statistic.title()} of the {thrust}"
+        yield Figure(name, text, "sat1", "thrust", statistic, "N", settled=True)
+    yield Figure("sat1.propellant", f"{propellant} used", "sat1", "propellant", "final", "kg")
+
+
+def _observations(_scenario: Scenario) -> Iterator[Observation]:
+    yield from _usage("summed thrust", "Propellant")
+    text = "Time with a clipped command or no feasible plan"
+    yield Figure("gnc1.overloaded_time", text, "gnc1", "overloaded_time", "final", "s")
+    yield Finding("a force or torque limit is active", "gnc1", "saturated", 0.5, join_s=600.0)
+
+
+def _flown_observations(_scenario: Scenario) -> Iterator[Observation]:
+    yield from _usage("ion thrust", "Xenon")
+    yield Finding("the ion thruster is at a limit", "gnc1", "saturated", 0.5, join_s=600.0)
+
+
+_CORE = Body(), StarTracker(), Accelerometer()
+DESIGNED = Mission(
+    satellites=1,
+    devices=(*_CORE, Thrusters(ion=True), Gnss(), *OPTIONAL_MAGNETICS, Panels(), Modes()),
+    unit=goce_gnc_component,
+    unit_options=_unit_options,
+    requirements=lambda scenario, _world: (*_table_i(), *_table_ii(scenario)),
+    observations=_observations,
+    keys=(*CONTROLLER_KEYS, *UNLOADING_KEYS),
+    # The papers give none of these four. They are chosen so that the torques fit Table II of
+    # Prieto and Ahmad, which therefore validates nothing here.
+    defaults=_DEFAULTS
+    | {
+        "spacecraft.centre_of_pressure": (-0.1, 0.002, 0.002),
+        "spacecraft.dipole": (0.5, 0.5, 0.5),
+        "ion_thruster.misalignment": 0.03 * (math.pi / 180),
+        "thrusters.drift_corner": 4e-4,
+    },
+)
+FLOWN = Mission(
+    satellites=1,
+    devices=(*_CORE, Thrusters(0, ion=True), Gnss(), Torquers(), Magnetometer(), Panels(), Modes()),
+    unit=goce_flown_component,
+    unit_options=lambda _scenario, _thrusters: {},
+    requirements=_flown_requirements,
+    observations=_flown_observations,
+    keys=(dataclasses.replace(CONTROLLER, choices=("emc",)),),
+    defaults=_DEFAULTS,
+)

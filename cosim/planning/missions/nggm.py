@@ -1,86 +1,204 @@
-"""The NGGM pair in its science mode, with the 10 Hz loops: nine FMUs."""
+"""The NGGM pair: with its 10 Hz loops, and over months and years with their residual alone."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Any
 
-from cosim.planning import world
-from cosim.planning.missions import controllers, failures, formation, layout, survival
-from cosim.planning.plan import Plan
-from cosim.scenario import Scenario
-from cosim.verdicts import Requirement, per_axis
-from fmus.declaration import Component
+from cosim.planning.missions.mission import (
+    CONTROLLER,
+    CONTROLLER_KEYS,
+    OPTIONAL_MAGNETICS,
+    TURNS,
+    UNLOADING_KEYS,
+    Mission,
+)
+from cosim.planning.world import World
+from cosim.scenario import Key, Scenario
+from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
+from fmus.declaration import Option
+from fmus.devices.accelerometer import Accelerometer
+from fmus.devices.coarse_sensors import Gyro, SunSensor
+from fmus.devices.gnss import Gnss, Link
+from fmus.devices.laser import Laser, TiltSensor
+from fmus.devices.modes import Modes
+from fmus.devices.panels import Panels
+from fmus.devices.star_tracker import StarTracker
+from fmus.devices.thrusters import Thrusters
+from fmus.keys import variable_keys
+from fmus.onboard import failures, survival
+from fmus.onboard.formation import mission_gnc_component
 from fmus.onboard.nggm import nggm_gnc_component
-from fmus.plant.satellite import satellite_component
+from fmus.plant.satellite import Body
+from gnc.allocation.failures import DOUBTED, SILENT, WEAK
+from gnc.formation.laws import LAWS
 
-KEYS = (*formation.KEYS, *controllers.KEYS, *failures.KEYS, *survival.KEYS)
+_FORMATION_LAW = Key(
+    "gnc.formation",
+    "The law that holds the formation; `paper` is eq. (10) as printed, with radial thrust",
+    "choice",
+    "along-track",
+    choices=(*LAWS[1:], LAWS[0]),
+)
+_SURVIVAL = Key(
+    "gnc.survival",
+    "Carry a gyro and Sun sensors, recover from a tumble, and coast through long outages",
+    "flag",
+    True,
+)
+_WATCH = Key(
+    "monitors.thruster_failures",
+    "Find a failed thruster, and allocate among the rest",
+    "flag",
+    False,
+)
 
 BAND_HZ = (1e-3, 0.1)
 """The measurement band."""
-_TURNS = ("roll", "pitch", "yaw")
 
 # Table 1 of Colangelo et al. (2016), IAC-16-C1.2.3: title, port, axes, kind, bound, unit.
 _TABLE_1 = (
     ("linear_asd", "residual_acceleration", "xyz", "spectrum", 1e-8, "m/s2/sqrt(Hz)"),
     ("linear_peak", "residual_acceleration", "xyz", "peak", 1e-6, "m/s2"),
-    ("angular_asd", "angular_acceleration", _TURNS, "spectrum", 1e-8, "rad/s2/sqrt(Hz)"),
-    ("angular_peak", "angular_acceleration", _TURNS, "peak", 1e-6, "rad/s2"),
+    ("angular_asd", "angular_acceleration", TURNS, "spectrum", 1e-8, "rad/s2/sqrt(Hz)"),
+    ("angular_peak", "angular_acceleration", TURNS, "peak", 1e-6, "rad/s2"),
     ("pointing_asd", "attitude_error", {"pitch": 1, "yaw": 2}, "spectrum", 2e-6, "rad/sqrt(Hz)"),
     ("pointing_peak", "attitude_error", {"roll": 0}, "peak", 2e-3, "rad"),
 )
+FORMATION_BOUNDS = {"distance": 0.05, "radial": 0.02, "lateral": 0.01}
+"""Fractions of the nominal distance: Table 1 of Colangelo et al. (2016), IAC-16-C1.2.3."""
+
+# Name, description, port, statistic, unit, and how a vector becomes one number.
+_THRUST_FIGURES: tuple[tuple[Any, ...], ...] = (
+    ("net_thrust_peak", "Net force of the thrusters, peak", "net_thrust", "peak", "N", "norm"),
+    ("net_thrust_mean", "Net force of the thrusters, mean", "net_thrust", "mean", "N", "norm"),
+    ("thrust_sum_peak", "Sum over the thrusters, peak", "thrust", "peak", "N", "sum"),
+    ("thrust_sum_mean", "Sum over the thrusters, mean", "thrust", "mean", "N", "sum"),
+    ("propellant", "Propellant used", "propellant", "final", "kg", 0),
+)
+_THRUSTER_STATUS = {
+    DOUBTED: "is doubted: it answers the test tone weakly",
+    WEAK: "is isolated: it has lost more than monitors.thruster_loss",
+    SILENT: "is isolated: it does not answer, so it is off or stuck",
+}
 
 
-def components(
-    controller: str = "emc",
-    sun_tracking: bool = False,
-    watching: bool = False,
-    surviving: bool = False,
-    **sizes: Unpack[layout.Sizes],
-) -> tuple[Component, Component]:
-    """Return the plant and the flight software of one satellite."""
-    # An option at its default is left out, so that equal components are one object.
-    fitted: dict[str, Any] = _chosen(sun_tracking=sun_tracking, coarse_sensors=surviving) | dict(
-        sizes
-    )
-    plant = satellite_component(paired=True, thrusters=8)
-    if fitted:
-        plant = satellite_component(paired=True, ion=False, **fitted)
-    law = {} if controller == "emc" else {"controller": controller}
-    options: dict[str, Any] = law | _chosen(watching=watching, surviving=surviving) | dict(sizes)
-    return plant, nggm_gnc_component(**options)
+def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
+    if scenario[_WATCH.name] and any(row["slot"] == "allocation" for row in scenario["law"]):
+        cause = "needs the unit's own allocation, but a [[law]] takes its place"
+        raise scenario.error(_WATCH.name, cause, "remove the one or the other")
+    return {
+        "controller": scenario[CONTROLLER.name],
+        "thrusters": thrusters.count,
+        "own_limits": thrusters.own_limits,
+        "watching": scenario[_WATCH.name],
+        "surviving": scenario[_SURVIVAL.name],
+    }
 
 
-def _chosen(**flags: bool) -> dict[str, Any]:
-    return {name: True for name, flag in flags.items() if flag}
+def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Option]:
+    if (controller := scenario[CONTROLLER.name]) != "emc":
+        cause = f'is "{controller}", but fidelity "mission" flies no 10 Hz loops'
+        raise scenario.error(CONTROLLER.name, cause, 'use "emc", or fidelity = "full"')
+    return {}
 
 
-def plan(scenario: Scenario) -> Plan:
-    """Place both satellites in their world, and hold them to Table 1."""
-    surroundings = world.world(scenario, satellites=2)
-    pair = components(
-        scenario["gnc.controller"],
-        scenario["gnc.sun_tracking"],
-        failures.watching(scenario),
-        scenario[survival.SWITCH],
-        **layout.sizes(scenario),
-    )
-    return Plan(
-        system=formation.pair_system(scenario, surroundings, *pair),
-        requirements=(
-            *_requirements("sat1"),
-            *_requirements("sat2"),
-            *formation.requirements(surroundings.references),
-        ),
-        settled_s=scenario["verdict.settle"],
-        epoch=surroundings.epoch,
-        observations=(
-            *formation.figures(),
-            *failures.findings(scenario, "gnc1", "gnc2"),
-            *survival.findings(scenario, "gnc1", "gnc2"),
-        ),
-    )
+def _table_1(scenario: Scenario, world: World) -> Iterator[Requirement]:
+    for sat in ("sat1", "sat2"):
+        for title, port, axes, kind, bound, unit in _TABLE_1:
+            band = BAND_HZ if kind == "spectrum" else None
+            yield from per_axis(
+                sat, title, port, axes, kind=kind, bound=bound, unit=unit, band=band
+            )
+    yield from _formation_bounds(scenario, world)
 
 
-def _requirements(member: str) -> Iterator[Requirement]:
-    for title, port, axes, kind, bound, unit in _TABLE_1:
-        band = BAND_HZ if kind == "spectrum" else None
-        yield from per_axis(member, title, port, axes, kind=kind, bound=bound, unit=unit, band=band)
+def _formation_bounds(_scenario: Scenario, world: World) -> Iterator[Requirement]:
+    """Yield the three bounds on the formation. Either satellite states the same true errors."""
+    for element, (title, fraction) in enumerate(FORMATION_BOUNDS.items()):
+        bound = round(fraction * world.references.distance, 6)
+        yield Requirement(
+            f"formation.{title}", "sat1", "formation_error", element, "peak", bound, "m"
+        )
+
+
+def _formation_figures() -> Iterator[Figure]:
+    """Yield what it costs to fly the formation. Peaks of thrust are taken after settling."""
+    text = "Leader's height over the trailer, peak"
+    yield Figure("formation.height_peak", text, "sat1", "height_difference", "peak", "m", 0)
+    for number in (1, 2):
+        sat = f"sat{number}"
+        for name, text, port, statistic, unit, how in _THRUST_FIGURES:
+            settled = statistic == "peak"
+            yield Figure(f"{sat}.{name}", text, sat, port, statistic, unit, how, settled=settled)
+        name, text = f"{sat}.formation_command_peak", "Formation command, peak"
+        yield Figure(name, text, f"gnc{number}", "formation_command", "peak", "m/s2", "norm")
+
+
+def _observations(scenario: Scenario) -> Iterator[Observation]:
+    """Yield the figures, each failed thruster, and a tumble that a unit cannot stop."""
+    yield from _formation_figures()
+    for unit in ("gnc1", "gnc2"):
+        for k in range(len(scenario["thrusters.positions"]) // 3 * scenario[_WATCH.name]):
+            for status, text in _THRUSTER_STATUS.items():
+                said = f"thruster {k + 1} {text}"
+                yield Finding(said, unit, failures.STATUS.name, status - 0.5, k, 60.0, status + 0.5)
+        if scenario[_SURVIVAL.name]:
+            text = "the tumble is beyond the thrusters' authority"
+            yield Finding(text, unit, survival.BEYOND_AUTHORITY.name)
+
+
+def _settled_observations(_scenario: Scenario) -> Iterator[Observation]:
+    yield from _formation_figures()
+    for sat in ("sat1", "sat2"):
+        name, text = f"{sat}.slow_residual_peak", "Residual acceleration without wide-band noise"
+        yield Figure(name, f"{text}, peak", sat, "residual_acceleration", "peak", "m/s2", "largest")
+        text = "drag plus the formation command is beyond the thrusters' reach"
+        yield Finding(text, sat, "saturated")
+
+
+FULL = Mission(
+    satellites=2,
+    devices=(
+        Body(paired=True),
+        StarTracker(),
+        Accelerometer(),
+        Thrusters(),
+        Gnss(),
+        TiltSensor(),
+        Laser(),
+        Link(),
+        Gyro(switches=(_SURVIVAL,)),
+        SunSensor(switches=(_SURVIVAL,)),
+        *OPTIONAL_MAGNETICS,
+        Panels(),
+        Modes(),
+    ),
+    unit=nggm_gnc_component,
+    unit_options=_unit_options,
+    requirements=_table_1,
+    observations=_observations,
+    keys=(
+        _FORMATION_LAW,
+        _WATCH,
+        *CONTROLLER_KEYS,
+        *UNLOADING_KEYS,
+        *variable_keys((*failures.THRESHOLDS, *survival.BOUNDS, *survival.CAPTURE)),
+    ),
+    # These limits of the sensors are assumed.
+    defaults={
+        "laser.beam_half_angle": 2e-3,
+        "star_tracker.rate_limit": 0.3 * (math.pi / 180),
+        "accelerometer.linear_range": 5e-5,
+        "accelerometer.angular_range": 5e-5,
+    },
+)
+SETTLED = Mission(
+    satellites=2,
+    devices=(Body(paired=True), Accelerometer(), Thrusters(), Panels()),
+    unit=mission_gnc_component,
+    unit_options=_settled_options,
+    requirements=_formation_bounds,
+    observations=_settled_observations,
+    keys=(_FORMATION_LAW, CONTROLLER),
+    settled=True,
+)

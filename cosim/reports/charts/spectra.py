@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from cosim.planning.amendments.equipment import noise
+from cosim.planning import catalogue
 from cosim.reports import sources
 from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint
 from cosim.reports.labels import axis_titles, port_title, unit_text
@@ -16,13 +16,14 @@ from cosim.scenario.units import BadValue
 from cosim.scenario.values import read_value
 from cosim.verdicts import Verdict
 from cosim.verdicts.stream import Array
+from fmus.devices import noise_curves as noise
+from fmus.ports import MISSION_PERIOD_S, TICK_S
 from orbit.errors import InputError
 from orbit.readers.curve import Curve
 
 LOG_AXIS = {"type": "log", "exponentformat": "power", "hoverformat": ".3g"}
 BAND_FILL = "rgba(86,180,233,0.12)"
 _CONTRASTS = {"residual_acceleration": ("drag_acceleration", "uncompensated drag")}
-_NOISE_KEYS = {key.name: key for key in (*noise.KEYS, *noise.FULL_KEYS, *noise.PAIR_KEYS)}
 _NOISE_CAPTION = (
     "Each curve of the scenario, and the density of the filter that stands for it in flight. "
     f"A run warns where they are more than {noise.LARGEST_MISFIT:.0%} apart above "
@@ -160,23 +161,25 @@ def _draw_bound(chart: Chart, panel: int, verdict: Verdict, shade: bool) -> None
 def stated_curves(result: StoredRun, name: str) -> tuple[Curve, ...]:
     """Return the curves that a run's scenario gives for a noise key."""
     table, _, short = name.partition(".")
+    if (written := sources.stated_table(result, table).get(short)) is None:
+        return ()
     try:
-        written = sources.stated_table(result, table).get(short)
-        return read_value(_NOISE_KEYS[name], written, result.folder) or ()
+        return read_value(catalogue.noise_curves()[name].key, written, result.folder)
     except BadValue as bad:
         raise InputError(f"{result.folder}: the stored {name} is damaged, {bad}") from None
 
 
 def noise_chart(result: StoredRun) -> Iterator[Chart]:
     """Yield a panel for each key that has a curve."""
-    stated = {name: curves for name in _NOISE_KEYS if (curves := stated_curves(result, name))}
+    known = catalogue.noise_curves()
+    stated = {name: curves for name in known if (curves := stated_curves(result, name))}
     if not stated:
         return
     columns, rows = min(len(stated), 3), -(-len(stated) // 3)
     chart = Chart("noise_curves", "Noise curves", _NOISE_CAPTION, rows, columns, 240, 80, 0.08)
     in_mission_mode = any(m["model"] == "mission_sat" for m in result.summary["system"]["members"])
     for panel, (name, curves) in enumerate(stated.items()):
-        step_s = noise.step_of(name, "mission" if in_mission_mode else "full")
+        step_s = MISSION_PERIOD_S if in_mission_mode else TICK_S * known[name].signal.every
         for k, curve in enumerate(dict.fromkeys(curves)):
             frequency = noise.frequencies_for(curve, step_s)
             flown = noise.fitted(curve, step_s).density(frequency, step_s)
@@ -187,7 +190,7 @@ def noise_chart(result: StoredRun) -> Iterator[Chart]:
             chart.line(panel, f"flown{whose}", frequency, flown, colour(k))
         chart.heading(panel, name)
         chart.x_axis(panel, "Frequency (Hz)", **LOG_AXIS, dtick=1)
-        chart.y_axis(panel, f"ASD ({unit_text(_NOISE_KEYS[name].unit)})", **LOG_AXIS)
+        chart.y_axis(panel, f"ASD ({unit_text(known[name].key.unit)})", **LOG_AXIS)
     for panel in range(len(stated), rows * columns):
         chart.x_axis(panel, visible=False)
         chart.y_axis(panel, visible=False)

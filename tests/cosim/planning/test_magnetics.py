@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cosim
 from gnc.laws import magnetic
-from orbit.spacecraft.equipment.magnetics import Torquers, energise
+from orbit.spacecraft.magnetics import Torquers, energise
 
 vectors = st.tuples(*[st.floats(-1, 1)] * 3).map(np.array)
 

@@ -6,9 +6,11 @@ import pytest
 from scipy import integrate
 from scipy.spatial.transform import Rotation
 
+from fmus.devices.modes import Modes
+from fmus.devices.panels import Panels
 from fmus.plant.mission_mode import mission_satellite_component
 from fmus.toolchain.machine import Machine
-from orbit.spacecraft.equipment import panels
+from orbit.spacecraft import panels
 from tests.fmus.plant.test_satellite import IDEAL, RADIUS, SPEED, history, satellite
 
 GM, FAR = 3.986004415e14, 1e12
@@ -40,7 +42,7 @@ def test_a_thrust_turns_the_true_inertia_about_the_true_centre_of_mass():
 def test_free_of_torque_a_skewed_body_keeps_its_angular_momentum(flexible):
     settings = IDEAL | SKEWED | {"spacecraft.start_rate": (0.01, 0.02, -0.01)}
     ringing = MODES | {"vibration.deflection": (0.05, 0.02)} if flexible else {}
-    machine = satellite(FAR, {"modes": 2} if flexible else {}, **settings | ringing)
+    machine = satellite(FAR, [Modes(2)] * flexible, **settings | ringing)
     names = "motion.attitude", "angular_rate", "vibration.speed" if flexible else "tilt"
     attitudes, rates, speeds = history(machine, 200, *names, periods=13)
     carried = flexible * speeds @ COUPLING[:, 3:]
@@ -52,7 +54,7 @@ def test_free_of_torque_a_skewed_body_keeps_its_angular_momentum(flexible):
 
 
 def test_modes_answer_a_thrust_step_as_the_coupled_equations_do():
-    machine = satellite(FAR, {"modes": 2}, **IDEAL | SKEWED | MODES | {"thrusters.lag": 1e-3})
+    machine = satellite(FAR, [Modes(2)], **IDEAL | SKEWED | MODES | {"thrusters.lag": 1e-3})
     machine["thrust_command"] = (1e-3, *[0] * 7)
     linear, angular = history(machine, 100, "residual_acceleration", "angular_acceleration")
 
@@ -128,7 +130,7 @@ def test_an_offset_accelerometer_feels_the_turning_and_the_gravity_gradient():
     )
     seat = {"accelerometer.offset": offset, "spacecraft.centre_of_mass_error": error}
     ball = {"spacecraft.inertia": (500,) * 3, "spacecraft.start_rate": (1e-3, 0, -2e-3)}
-    machine = firing(satellite(RADIUS, {"mounted": True}, **UNBIASED | seat | ball))
+    machine = firing(satellite(RADIUS, mounted=True, **UNBIASED | seat | ball))
 
     arm, rate = offset - error, machine["angular_rate"]
     turning = np.cross(place - error, 1e-3 * way) / 500
@@ -142,7 +144,7 @@ def test_an_offset_accelerometer_feels_the_turning_and_the_gravity_gradient():
 
 def test_a_misaligned_accelerometer_turns_both_readings_and_its_range_clips_them():
     machine = firing(
-        satellite(FAR, {"mounted": True}, **UNBIASED | {"accelerometer.misalignment": 0.02})
+        satellite(FAR, mounted=True, **UNBIASED | {"accelerometer.misalignment": 0.02})
     )
     true = machine["residual_acceleration"], machine["angular_acceleration"]
     read = machine["accelerometer_linear"], machine["accelerometer_angular"]
@@ -151,7 +153,7 @@ def test_a_misaligned_accelerometer_turns_both_readings_and_its_range_clips_them
     np.testing.assert_allclose(turn.apply(read), true, atol=1e-11)
 
     ranges = {"accelerometer.linear_range": 4e-7, "accelerometer.angular_range": 1e-6}
-    machine = firing(satellite(FAR, {"mounted": True}, **UNBIASED | ranges))
+    machine = firing(satellite(FAR, mounted=True, **UNBIASED | ranges))
     np.testing.assert_allclose(machine["accelerometer_linear"], [4e-7, 3.6e-7, -4e-7], rtol=1e-9)
     np.testing.assert_allclose(
         machine["accelerometer_angular"], np.clip(true[1], -1e-6, 1e-6), rtol=1e-4
@@ -197,7 +199,7 @@ def test_both_fidelities_apply_the_wrenches_of_their_panels(count):
     settings = {f"panels.{name}": value for name, value in vars(shape).items()}
     settings |= {"density_polynomial": (8e-12, 0, 0, 0), "spacecraft.centre_of_mass_error": error}
     lit = {"solar_pressure_polynomial": (-4.5e-6, *[0] * 11)}
-    machine = satellite(RADIUS, {"panels": count}, **IDEAL | settings | lit)
+    machine = satellite(RADIUS, [Panels(count)], **IDEAL | settings | lit)
     machine.step()
     np.testing.assert_allclose(machine["drag_acceleration"], air[:3] / 1000, rtol=1e-9)
     np.testing.assert_allclose(machine["residual_acceleration"], total[:3] / 1000, rtol=1e-9)
@@ -221,6 +223,6 @@ def test_both_fidelities_apply_the_wrenches_of_their_panels(count):
 def test_the_loads_of_panels_have_no_steps_at_their_evaluations():
     settings = {f"panels.{name}": value for name, value in vars(random_shape(6)).items()}
     settings |= {"density_polynomial": (8e-12, 0, 0, 0), "spacecraft.start_rate": (0, 1e-3, 1e-3)}
-    (drag,) = history(satellite(FAR, {"panels": 6}, **IDEAL | settings), 60, "drag_acceleration")
+    (drag,) = history(satellite(FAR, [Panels(6)], **IDEAL | settings), 60, "drag_acceleration")
     changes = np.diff(drag[10:], axis=0)
     np.testing.assert_allclose(changes, changes[[20] * len(changes)], rtol=0.05)

@@ -5,7 +5,12 @@ import pytest
 from scipy import signal
 from scipy.spatial.transform import Rotation
 
-from fmus.plant.satellite import satellite_component
+from fmus.devices.accelerometer import Accelerometer
+from fmus.devices.gnss import Gnss, Link
+from fmus.devices.laser import Laser, TiltSensor
+from fmus.devices.star_tracker import StarTracker
+from fmus.devices.thrusters import Thrusters
+from fmus.plant import satellite as plant
 from fmus.toolchain.machine import Machine
 
 RADIUS, SPEED = 6723137.0, 7700.0
@@ -24,9 +29,10 @@ IDEAL = {
 }
 
 
-def satellite(radius=RADIUS, options=(), **settings):
+def satellite(radius=RADIUS, more=(), mounted=False, **settings):
     """A leader that flies straight along z, so that body x, y, z start as GCRS z, -y, x."""
-    machine = Machine(satellite_component(**dict(options)))
+    core = plant.Body(paired=True), StarTracker(), Accelerometer(mounted), Thrusters(), Gnss()
+    machine = Machine(plant.satellite([*core, TiltSensor(), Laser(), Link(), *more]))
     straight = {
         "start_position": (radius, 0, 0),
         "partner_start_position": (radius, 0, -2e5),

@@ -34,9 +34,6 @@ requirement = [{ name = "ramp", signal = "sat1/ramp", kind = "peak", bound = 100
 def flown(tmp_path, monkeypatch):
     """Fly the toy's jobs in this process, last first, and list them."""
 
-    def plan(scenario):
-        return dataclasses.replace(toy_mission.plan(scenario), requirements=(), observations=())
-
     def outcomes(client, jobs, say):
         for each in reversed(list(jobs)):
             if len(runs) == runs.stop_after:
@@ -45,7 +42,9 @@ def flown(tmp_path, monkeypatch):
             yield job.fly(each)
 
     runs = type("Runs", (list,), {"stop_after": None})()
-    mission = dataclasses.replace(toy_mission.MISSION, plan=plan)
+    mission = dataclasses.replace(
+        toy_mission.MISSION, requirements=lambda *_: (), observations=lambda _: ()
+    )
     monkeypatch.setitem(catalogue.MISSIONS, ("toy", "full"), mission)
     monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext("here"))
     monkeypatch.setattr(cluster, "outcomes", outcomes)

@@ -1,0 +1,152 @@
+"""`[[law]]`: check each table, and read the law that it names for a slot of the GNC unit."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from cosim.planning.laws import forms
+from cosim.planning.laws.forms import Socket
+from cosim.planning.system import Member, System, Wire
+from cosim.planning.user_fmus.attach import IMPORT_FIELDS
+from cosim.scenario import Key, Scenario
+from cosim.scenario.values import alternatives, fold, quoted
+from fmus.declaration import Component
+from fmus.devices.device import Values
+from fmus.onboard.slots import SlotSpec, slots_of
+from fmus.toolchain.layout import lay_out
+from orbit.errors import InputError
+
+SLOTS = ("drag_free", "pointing", "formation", "allocation")
+_LAW_PORTS = ("shortfall", "active", "error")
+"""What a slot tells the FMU in it. The unit has each as the output `SLOT_PORT`."""
+_IMPORTING = {key.name: key for key in IMPORT_FIELDS}
+
+KEYS = (
+    Key(
+        "law",
+        "A control law of your own, in one slot of the GNC unit",
+        "tables",
+        fields=(
+            Key("slot", "The law whose place it takes", "choice", choices=SLOTS, required=True),
+            Key("file", "Matrices in a .mat or .npz, a .py file, or an FMU", "path", required=True),
+            Key("satellite", "Such as sat1; if not given, all", "text"),
+            *_IMPORTING.values(),
+        ),
+    ),
+)
+
+
+class ChosenLaw(NamedTuple):
+    """A user's law, and the number of its `[[law]]` table, from 1."""
+
+    table: int
+    form: forms.Form
+
+    @property
+    def is_fmu(self) -> bool:
+        """Whether it is a member of its own, wired to the unit."""
+        return bool(self.form.structure["form"] == "wired")
+
+
+def read_laws(
+    scenario: Scenario, satellites: Sequence[int], unit: Component, told: Values
+) -> dict[int, dict[str, ChosenLaw]]:
+    """Return each satellite's laws by slot. `told` has values of the unit's parameters."""
+    chosen: dict[int, dict[str, ChosenLaw]] = {satellite: {} for satellite in satellites}
+    problems = []
+    for number, row in enumerate(scenario["law"], 1):
+        try:
+            served = _satellites_of(scenario, number, satellites)
+            for satellite in served:
+                if other := chosen[satellite].get(row["slot"]):
+                    first = scenario["law"][other.table - 1]["file"]
+                    raise InputError(
+                        f"{row['file']} and {first} are two laws for the slot {row['slot']} of "
+                        f"sat{satellite}.\nFix: remove one, or give each its own `satellite`. "
+                        "`law = []` drops the laws of a base."
+                    )
+            form = _form(row, forms.socket(_slot(scenario, number, served, unit), unit, told))
+            for satellite in served:
+                chosen[satellite][row["slot"]] = ChosenLaw(number, form)
+        except InputError as error:
+            place = scenario.origins.get(f"law.{number}", "")
+            problems.append(str(error) if str(error).startswith(place) else f"{place}{error}")
+    if problems:
+        raise InputError("\n".join(problems))
+    if scenario["gnc.controller"] != "emc" and all("drag_free" in laws for laws in chosen.values()):
+        raise scenario.error(
+            "gnc.controller",
+            f"is {quoted(scenario['gnc.controller'])}, so that two laws claim the slot drag_free",
+            "remove it or the [[law]]",
+        )
+    return chosen
+
+
+def law_member_name(slot: str, satellite: int) -> str:
+    """Return the name of the member that a law's FMU becomes."""
+    return f"{slot}_law{satellite}"
+
+
+def stand_in(system: System, satellite: int, slot: str) -> tuple[Member, list[Wire]]:
+    """Return a member with the ports that an FMU in this slot may have, and their wires."""
+    name, unit = law_member_name(slot, satellite), system.member("gnc", satellite)
+    variables, specs = lay_out(unit.model), slots_of(unit.model).values()
+    of_laws = tuple(f"{spec.name}_{part}" for spec in specs for part in _LAW_PORTS)
+    sources = {w.input: (w.source, w.output) for w in system.wires if w.target == unit.name}
+    sources |= {port.name: (unit.name, port.name) for port in unit.model.outputs}
+    sources = {port: source for port, source in sources.items() if port not in of_laws}
+    inputs = [variables[port].variable for port in sources]
+    for part in _LAW_PORTS:
+        sources[part] = unit.name, f"{slot}_{part}"
+        inputs.insert(0, dataclasses.replace(variables[f"{slot}_{part}"].variable, name=part))
+    inputs = [dataclasses.replace(port, optional=port.name != "error") for port in inputs]
+    command = dataclasses.replace(variables[f"{slot}_answer"].variable, name="command")
+    period_s = slots_of(unit.model)[slot].period_s
+    law = Component(name, f"The {slot} law", period_s, inputs=tuple(inputs), outputs=(command,))
+    wires = [Wire(*source, name, port) for port, source in sources.items()]
+    wires.append(Wire(name, "command", unit.name, f"{slot}_answer"))
+    return Member(name, law, period_s, role="law", satellite=satellite), wires
+
+
+def _satellites_of(scenario: Scenario, number: int, satellites: Sequence[int]) -> Sequence[int]:
+    names = {f"sat{satellite}": satellite for satellite in satellites}
+    written = scenario["law"][number - 1]["satellite"]
+    if written is None or fold(written) in ("both", "all"):
+        return satellites
+    if (name := fold(written).replace("_", "")) not in names:
+        cause = f"is {quoted(written)}, which this mission does not have"
+        raise scenario.error(f"law.{number}.satellite", cause, f"use {alternatives(names)}")
+    return [names[name]]
+
+
+def _slot(scenario: Scenario, number: int, served: Sequence[int], unit: Component) -> SlotSpec:
+    """Return the slot that a table names, or say why these satellites' units have none."""
+    slot, place = scenario["law"][number - 1]["slot"], f"law.{number}.slot"
+    for name in {row["name"].lower() for row in scenario["replace"]} & {f"gnc{n}" for n in served}:
+        cause = f"is a slot of {name}, which the scenario replaces whole"
+        raise scenario.error(place, cause, "remove the one or the other, or name a `satellite`")
+    offered = slots_of(unit)
+    if slot not in offered:
+        where = f"mission {scenario['mission']} at fidelity {quoted(scenario['fidelity'])}"
+        cause = f"is {quoted(slot)}, which {where} does not have"
+        raise scenario.error(
+            place, cause, f"use {alternatives([name for name in SLOTS if name in offered])}"
+        )
+    if slot == "formation" and scenario["gnc.formation"] == "off":
+        cause = 'is "formation", but gnc.formation is "off"'
+        raise scenario.error(place, cause, "remove the one or the other")
+    return offered[slot]
+
+
+def _form(row: Mapping[str, Any], socket: Socket) -> forms.Form:
+    path, kind = row["file"], row["file"].suffix.lower()
+    if kind == ".fmu":
+        return forms.Form({"form": "wired"}, {})
+    if kind not in (".mat", ".npz", ".py"):
+        raise InputError(f"{path} is no kind of law.\nFix: give a .mat, .npz, .py or .fmu file.")
+    for name, key in _IMPORTING.items():
+        if row[name] not in (key.default, {}) and (name, kind) != ("parameters", ".py"):
+            raise InputError(f"`{name}` means nothing for {path}.\nFix: remove it.")
+    if kind == ".py":
+        return forms.traced(row, socket)
+    return forms.matrices(path, socket)

@@ -1,0 +1,210 @@
+"""What a device is, and how the devices of a satellite become one FMU."""
+
+import enum
+import functools
+import json
+import pkgutil
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+
+from fmus.declaration import Binding, Component, Group, Task, Variable
+from fmus.keys import Key, variable_keys
+from fmus.ports import TICK_S, TICKS_PER_FIX
+from fmus.toolchain.layout import flatten
+from orbit.errors import DataWarning, InputError
+from orbit.maths.symbols import Expr
+
+Values: TypeAlias = Mapping[str, float | Sequence[float]]
+"""Values of an FMU's parameters, by name."""
+Effect: TypeAlias = Literal["thrust", "stuck", "linear", "angular", "outage", "density", "wind"]
+
+
+class Stage(enum.IntEnum):
+    """When in a tick a task runs. Within a stage the body goes first, and then each device."""
+
+    PREPARE = enum.auto()
+    EXPOSE = enum.auto()
+    """The air, the light and the dipole that act on the body are found."""
+    LOAD = enum.auto()
+    ACCELERATE = enum.auto()
+    MOVE = enum.auto()
+    SENSE = enum.auto()
+    """Sensors see the mean accelerations of the tick."""
+    READ = enum.auto()
+    """Sensors see the state at the end of the tick."""
+    ADD_NOISE = enum.auto()
+    SATURATE = enum.auto()
+
+
+class FaultInput(NamedTuple):
+    """An input through which a `[[fault]]` acts. Left unconnected, the device is healthy."""
+
+    part: str
+    """The fault's target, as in `sat1.gyro`. Each element of a thruster's input is a target."""
+    effect: Effect
+    port: Variable
+    shortest_s: float = TICK_S
+    """The device would miss a shorter fault."""
+
+
+class NoiseCurve(NamedTuple):
+    """A noise that a scenario can give as a curve, in place of the parameter `formula`."""
+
+    formula: str
+    description: str
+    signal: Variable
+    """The output that the noise is added to, or a state that holds it for the device's task."""
+    valid: Expr = 1
+    """The noise is added while this is 1."""
+    each: str = "axis"
+    """What an element of the signal is."""
+
+    @property
+    def key(self) -> Key:
+        """The scenario key, which takes one curve for all elements or one for each."""
+        axes = self.signal.size if self.each == "axis" else -1
+        several = "" if axes == 1 else f"; or one for each {self.each}"
+        text = f"{self.description}, in place of the formula{several}"
+        return Key(
+            f"{self.formula}_curve", text, "curve", unit=f"{self.signal.unit}/sqrt(Hz)", axes=axes
+        )
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a device adds to the FMU.
+
+    Tasks of one name, from any devices, are compiled as one function in the place of the last.
+    They share its random stream, and take their draws in the order in which the devices are fitted.
+    """
+
+    parameters: tuple[Variable | Group, ...] = ()
+    inputs: tuple[Variable, ...] = ()
+    outputs: tuple[Variable, ...] = ()
+    states: tuple[Variable | Group, ...] = ()
+    start: tuple[Task, ...] = ()
+    tasks: Mapping[Stage, tuple[Task, ...]] = field(default_factory=dict)
+    faults: tuple[FaultInput, ...] = ()
+    curves: tuple[NoiseCurve, ...] = ()
+
+
+class Settings(Protocol):
+    """A scenario, as far as a device reads it."""
+
+    def __getitem__(self, name: str, /) -> Any: ...
+
+    def get(self, name: str, /) -> Any:
+        """Return a key's value, or None if the mission has no such key."""
+
+    def given(self, name: str) -> bool:
+        """Tell whether a key has another value than its default."""
+
+    def error(self, name: str, cause: str, fix: str = "") -> InputError:
+        """Return the refusal of a key."""
+
+
+@dataclass(frozen=True)
+class Device:
+    """One sensor, actuator or part of the structure. Its fields are its build options."""
+
+    curves: str = field(default="", kw_only=True)
+    """The formulas whose noise comes from a curve instead, with spaces between."""
+    switches: tuple[Key, ...] = field(default=(), kw_only=True, compare=False)
+    """The flags of which any one fits the device. With none it is always fitted."""
+
+    def declare(self) -> Part:
+        """Return its variables and tasks."""
+        raise NotImplementedError
+
+    def scenario_keys(self) -> Iterable[Key]:
+        """Return its keys. By default they are its groups of parameters and its noise curves."""
+        part = self.declare()
+        groups = (entry for entry in part.parameters if isinstance(entry, Group))
+        return (*variable_keys(flatten(groups)), *(curve.key for curve in part.curves))
+
+    def configure(self, settings: Settings) -> "tuple[Device, Values] | None":
+        """Check its keys, and return the device as they size it, or None if it is left out.
+
+        The values are those of the parameters that no key of their name sets.
+        """
+        return self, {}
+
+
+def periodic(name: str, step: Binding[Any], *noise: tuple[str, int], every: int = 1) -> Task:
+    """Return a task that runs in the last of `every` ticks.
+
+    `noise` gives, for each key that sets the size of a noise, its count of normal draws.
+    """
+    sources = tuple(key for key, count in noise for _ in range(count))
+    return Task(name, step, every, every - 1, noise=len(sources), sources=sources)
+
+
+at_fix = functools.partial(periodic, every=TICKS_PER_FIX)
+"""A task that delivers once a second, at the same instant as the GNSS fix."""
+fix_output = functools.partial(Variable, every=TICKS_PER_FIX)
+"""An output of such a task."""
+
+
+def outage(sensor: str, shortest_s: float = TICKS_PER_FIX * TICK_S) -> FaultInput:
+    """Return the input that silences a sensor."""
+    port = Variable(f"fault_{sensor}_outage", "1", f"1 silences the {sensor.replace('_', ' ')}")
+    return FaultInput(sensor, "outage", port, shortest_s)
+
+
+def warn_if_idle(settings: Settings, reason: str, *names: str) -> None:
+    """Warn of those keys that have been changed, though they have no effect."""
+    if idle := [name for name in names if settings.get(name) is not None and settings.given(name)]:
+        warnings.warn(f"no effect {reason}: {', '.join(idle)}", DataWarning, stacklevel=2)
+
+
+def listed(devices: Iterable[Device]) -> str:
+    """Return the devices as JSON, from which a Python FMU can declare them again in its host."""
+
+    def entry(device: Device) -> tuple[str, dict[str, object]]:
+        options = {f.name: getattr(device, f.name) for f in fields(device) if f.compare}
+        return f"{type(device).__module__}:{type(device).__qualname__}", options
+
+    return json.dumps([entry(device) for device in devices])
+
+
+def unlisted(text: str) -> list[Device]:
+    """Return the devices that `listed` wrote."""
+    return [pkgutil.resolve_name(name)(**options) for name, options in json.loads(text)]
+
+
+def assemble(name: str, description: str, period_s: float, parts: Sequence[Part]) -> Component:
+    """Join the parts into one FMU. An input that several of them read is declared once."""
+    inputs = (port for p in parts for port in (*p.inputs, *(fault.port for fault in p.faults)))
+    staged = ((stage, t) for p in parts for stage, tasks in p.tasks.items() for t in tasks)
+    return Component(
+        name,
+        description,
+        period_s,
+        parameters=tuple(entry for part in parts for entry in part.parameters),
+        inputs=tuple(dict.fromkeys(inputs)),
+        outputs=tuple(port for part in parts for port in part.outputs),
+        states=tuple(entry for part in parts for entry in part.states),
+        start=tuple(_merged((0, task) for part in parts for task in part.start)),
+        tasks=tuple(_merged(staged)),
+    )
+
+
+def _merged(staged: Iterable[tuple[int, Task]]) -> Iterator[Task]:
+    """Put the tasks in the order of their stages, and make one of those that share a name."""
+    whole: dict[str, Task] = {}
+    dealt = []
+    for stage, task in staged:
+        before = whole.get(task.name, replace(task, noise=0, sources=()))
+        if (before.every, before.phase, before.when) != (task.every, task.phase, task.when):
+            raise ValueError(f"the tasks named {task.name} are not due at the same times")
+        noise, sources = before.noise + task.noise, before.sources + task.sources
+        whole[task.name] = replace(before, noise=noise, sources=sources)
+        step = replace(task.step, first_draw=before.noise, last_draw=noise)
+        dealt.append((stage, task.name, step))
+    steps: dict[str, tuple[Binding[Any], ...]] = {}
+    for _, name, step in sorted(dealt, key=lambda entry: entry[0]):
+        steps[name] = (*steps.pop(name, ()), step)
+    for name, (*earlier, last) in steps.items():
+        yield replace(whole[name], step=last, earlier=tuple(earlier))

@@ -1,0 +1,40 @@
+"""The magnetic torquers and the magnetometer."""
+
+from fmus.declaration import NOISE, TIME, Group, bind
+from fmus.devices import truth
+from fmus.devices.device import Device, Part, Stage, at_fix, periodic
+from fmus.keys import Key
+from fmus.ports import TICKS_PER_FIX
+from orbit.spacecraft import magnetics
+
+FIELD = truth.sampled("magnetometer_field", "T", "Measured, body axes", TICKS_PER_FIX)
+DIPOLE_COMMAND = truth.sampled("dipole_command", "A.m2", "Asked of the torquers, body axes")
+WITH_TORQUERS = Key(
+    "torquers.fitted", "Carry three magnetic torquers, and a magnetometer", "flag", False
+)
+WITH_MAGNETOMETER = Key(
+    "magnetometer.fitted", "Carry a magnetometer, even without torquers", "flag", False
+)
+
+
+class Torquers(Device):
+    """Three torquers along the body axes."""
+
+    def declare(self) -> Part:
+        """Add the commanded dipole to the body's own, in every tick."""
+        torquers, dipole = Group("torquers", magnetics.Torquers()), truth.EXPOSURE.dipole
+        step = bind(magnetics.energise, DIPOLE_COMMAND, torquers.variables, dipole).into(dipole)
+        tasks = {Stage.EXPOSE: (periodic(truth.MOVE, step),)}
+        return Part(parameters=(torquers,), inputs=(DIPOLE_COMMAND,), tasks=tasks)
+
+
+class Magnetometer(Device):
+    """It does not feel the torquers."""
+
+    def declare(self) -> Part:
+        """Read the field once a second."""
+        sensor = Group("magnetometer", magnetics.Magnetometer())
+        seen = truth.MOTION.variables.attitude, truth.AROUND, TIME, NOISE
+        read = bind(magnetics.read_magnetometer, sensor.variables, *seen).into(FIELD)
+        task = at_fix("read_magnetometer", read, ("magnetometer.noise", 3))
+        return Part(parameters=(sensor,), outputs=(FIELD,), tasks={Stage.READ: (task,)})

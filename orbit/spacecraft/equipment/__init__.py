@@ -1,1 +1,0 @@
-"""What a satellite has only where its scenario asks for it."""

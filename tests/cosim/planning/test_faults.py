@@ -1,0 +1,180 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from cosim.planning import planner
+from cosim.planning.planner import load_scenario
+from cosim.planning.system import Probe
+from cosim.simulation.master.opening import open_master
+from cosim.studies.run import run
+from fmus.devices.accelerometer import Accelerometer
+from fmus.devices.gnss import Gnss
+from fmus.devices.thrusters import Thrusters
+from fmus.plant.faults import Entry, fault_player
+from fmus.toolchain.machine import Machine
+from orbit.errors import InputError
+
+START_S, END_S = 600, 620
+DURING = slice(10 * START_S + 1, 10 * END_S + 1)
+"""The rows published at the end of the ticks that a fault covers."""
+VALID = [f"{s}_valid" for s in ("accelerometer", "star_tracker", "gnss", "tilt", "link")]
+WATCHED = ("thrust", "accelerometer_linear", "accelerometer_angular", "drag_acceleration", *VALID)
+
+
+def plan_with(*faults, **settings):
+    return planner.plan(load_scenario("nggm-inline", {"fault": list(faults), **settings}))
+
+
+def fly(*others, **fault):
+    """Return every tick of the plants' outputs over 640 s."""
+    faults = [{"start": START_S, "duration": END_S - START_S, **fault}] if fault else []
+    probes = [Probe(member, port) for member in ("sat1", "sat2") for port in WATCHED]
+    with open_master(plan_with(*others, *faults).system, probes) as master:
+        return {f"{p.member}/{p.port}": rows.copy() for p, rows in master.advance(6400).items()}
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return fly()
+
+
+def test_a_thruster_that_is_off_gives_nothing_for_just_that_time(healthy):
+    faulty = fly(kind="off", target="sat1.thruster3")
+    thrust = faulty["sat1/thrust"]
+    # The thrust dies away, and comes back, with the thruster's 50 ms lag.
+    assert thrust[DURING, 2][10:].max() < 1e-12
+    assert thrust[DURING.stop, 2] > 1e-5
+    assert np.delete(thrust[DURING], 2, axis=1).all()
+    assert faulty["sat2/thrust"][DURING].all()
+    np.testing.assert_array_equal(thrust[: DURING.start], healthy["sat1/thrust"][: DURING.start])
+
+
+def test_a_degraded_thruster_gives_its_fraction(healthy):
+    thrust = fly(kind="degraded", target="Sat2/Thruster[8]", factor="70 %")["sat2/thrust"]
+    ratio = thrust[DURING.start] / healthy["sat2/thrust"][DURING.start]
+    # Over its first 0.1 s, a lag of 50 ms delivers this much of a step on average.
+    delivered = 1 - 0.5 * (1 - np.exp(-2))
+    np.testing.assert_allclose(ratio, [1] * 7 + [1 - 0.3 * delivered], rtol=0.01)
+
+
+def test_a_stuck_thruster_no_longer_follows_its_commands():
+    # A storm calls for more forward thrust.
+    storm = {"kind": "storm", "factor": 4, "start": START_S + 5, "ramp": 5}
+    free = fly(storm)["sat1/thrust"][DURING, 0]
+    stuck = fly(storm, kind="stuck", target="sat1.thruster1")["sat1/thrust"][DURING, 0]
+    assert free[-50:].mean() - free[:50].mean() > 1e-4
+    # What is left is the thruster's own noise, of a few micronewtons.
+    assert np.abs(stuck - free[0]).max() < 2e-5
+
+
+def test_a_bias_jump_adds_to_the_reading(healthy):
+    size = {"linear": [1e-6, 0, -2e-6], "angular": [0, 3e-7, 0]}
+    faulty = fly(kind="bias_jump", target="sat1.accelerometer", duration=None, **size)
+    for motion, expected in size.items():
+        change = faulty[f"sat1/accelerometer_{motion}"] - healthy[f"sat1/accelerometer_{motion}"]
+        assert not change[: DURING.start].any()
+        np.testing.assert_allclose(change[DURING.start], expected, atol=1e-18)
+
+
+def test_a_spike_lasts_one_tick(healthy):
+    faulty = fly(kind="spike", target="sat1.accelerometer", duration=None, linear=[0, 4e-5, 0])
+    change = (faulty["sat1/accelerometer_linear"] - healthy["sat1/accelerometer_linear"])[:, 1]
+    assert change[DURING.start] == pytest.approx(4e-5)
+    assert change[DURING.start - 1] == change[DURING.start + 1] == 0
+
+
+@pytest.mark.parametrize("sensor", ["accelerometer", "star_tracker", "gnss", "tilt", "link"])
+def test_an_outage_silences_that_sensor_alone(healthy, sensor):
+    faulty = fly(kind="dropout" if sensor == "accelerometer" else "outage", target=f"sat1.{sensor}")
+    lost = {port: (healthy[f"sat1/{port}"] - faulty[f"sat1/{port}"]).sum() / 10 for port in VALID}
+    assert lost == {port: 20 if port == f"{sensor}_valid" else 0 for port in VALID}
+
+
+def test_a_storm_ramps_the_drag_of_both_satellites(healthy):
+    faulty = fly(kind="storm", factor=10, wind_factor=1, ramp=4)
+    for member in ("sat1", "sat2"):
+        name = f"{member}/drag_acceleration"
+        ratio = faulty[name][DURING.start - 1 :, 0] / healthy[name][DURING.start - 1 :, 0]
+        # Before, half way up, at the top and after. Solar pressure is part of the drag signal.
+        np.testing.assert_allclose(ratio[[0, 21, 100, 201]], [1, 5.5, 10, 1], rtol=0.05)
+
+
+def test_a_storm_strengthens_the_cross_wind(healthy):
+    calm = healthy["sat1/drag_acceleration"][DURING.start + 1, 1:]
+    small, double = (
+        fly(kind="storm", factor=1, wind_factor=factor, ramp=0)["sat1/drag_acceleration"][
+            DURING.start + 1, 1:
+        ]
+        - calm
+        for factor in (1.1, 1.2)
+    )
+    assert np.abs(small).min() > 1e-12
+    # Drag is not quite linear in the wind.
+    np.testing.assert_allclose(double, 2 * small, rtol=0.03)
+
+
+def test_losing_a_thruster_is_a_failed_requirement_with_its_time(tmp_path):
+    settings = {
+        "verdict.settle": 6000,
+        "fault": [{"kind": "off", "target": "sat2.thruster1", "start": 7000}],
+    }
+    result = run("nggm-inline", duration=12_000, set=settings, out=tmp_path, report=False)
+    failed = [verdict for verdict in result.verdicts.values() if verdict.verdict == "fail"]
+    assert (result.status, result.exit_status) == ("finished", 1)
+    assert all(verdict.first_violation_s > 7000 for verdict in failed)
+    assert any(verdict.name.startswith("sat2") for verdict in failed)
+    (event,) = [event for event in result.events if event.kind == "fault"]
+    assert dataclasses.astuple(event)[:5] == (7000, None, "fault", "sat2", "thruster1 off")
+
+
+def test_overlapping_entries_multiply_add_or_switch():
+    devices = Thrusters(), Accelerometer(), Gnss()
+    inputs = {fault.port.name: fault.port for d in devices for fault in d.declare().faults}
+    ports = ("fault_thrust_factor", "fault_linear_offset", "fault_gnss_outage")
+    entries = [
+        Entry(inputs[port], 0, value, start, start + 2)
+        for start, values in enumerate([(0.5, 2, 1), (0.2, 3, 1)])
+        for port, value in zip(ports, values, strict=True)
+    ]
+    model, parameters = fault_player([*inputs.values()], entries)
+    player = Machine(model)
+    for name, value in parameters.items():
+        player[name] = value
+    player.initialize()
+    seen = []
+    for _ in range(4):
+        seen.append([player[port][0] for port in ports])
+        player.step(10)
+    np.testing.assert_allclose(seen, [[0.5, 2, 1], [0.1, 5, 1], [0.2, 3, 1], [1, 0, 0]])
+
+
+def test_only_a_struck_satellite_gets_a_faults_fmu():
+    plan = plan_with({"kind": "outage", "target": "sat2.tilt sensor", "start": 5})
+    assert [m.name for m in plan.system.members if "faults" in m.name] == ["faults2"]
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"target": "sat3.gnss"}, 'is "sat3.gnss", which no fault of kind outage'),
+        ({"target": "sat1.startraker"}, 'like "sat1.star_tracker"'),
+        ({"kind": "off", "target": "sat1.thruster9"}, "thruster7 or thruster8"),
+        ({"kind": "off"}, "no fault of kind off"),
+        ({"target": None}, "target is missing"),
+        ({"kind": "melted"}, "not one of its choices"),
+        ({"start": "25 h"}, "the run ends at 86400 s"),
+        ({"start": -1}, "below the limit"),
+        ({"duration": 0.5}, "too short"),
+        ({"duration": -60}, "too short"),
+        ({"factor": 2}, "means nothing for kind outage"),
+        ({"kind": "degraded", "target": "thruster1"}, "what fraction"),
+        ({"kind": "degraded", "target": "thruster1", "factor": 70}, "what fraction"),
+        ({"kind": "spike", "target": "accelerometer"}, "both zero"),
+        ({"kind": "storm", "target": None, "factor": 0.5}, "no storm"),
+        ({"kind": "storm", "target": None, "ramp": 31}, "half the duration"),
+    ],
+)
+def test_an_impossible_fault_is_refused_with_the_cause(fault, message):
+    with pytest.raises(InputError, match=message):
+        plan_with({"kind": "outage", "target": "sat1.gnss", "start": 10, "duration": 60, **fault})

@@ -1,0 +1,65 @@
+"""The fit of a shaping filter, judged by the impulse response of the equations that fly it."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+from orbit.readers.curve import Curve
+from orbit.spacecraft import shaping
+
+CURVES = {
+    "slope and floor": [(3e-4, 1e-4), (0.03, 1e-6)],
+    "half a slope": [(1e-4, 30), (0.1, 1)],
+    "bowl": [(1e-4, 1e3), (3e-3, 1), (0.05, 1), (1, 400)],
+    "bump": [(1e-4, 100), (3e-3, 3), (0.01, 3), (0.02, 12), (0.04, 3), (0.2, 3), (2, 100)],
+    "narrow bump": [(1e-4, 30), (0.01, 1), (0.025, 1), (0.03, 5), (0.036, 1)],
+}
+BAND_HZ = np.geomspace(1e-3, 0.1, 700)
+
+
+def fit(points, step_s):
+    curve = Curve(*zip(*points, strict=True))
+    return curve, shaping.fit(curve, np.array(curve.frequencies), step_s)
+
+
+def as_scipy(found):
+    sections = np.reshape(found.sections, (-1, 4))
+    return np.insert(sections, [0, 2], 1.0, axis=1)
+
+
+@pytest.mark.parametrize("step_s", [0.1, 1.0])
+@pytest.mark.parametrize("name", CURVES)
+def test_the_filter_is_within_a_tenth_of_its_curve_all_through_the_band(name, step_s):
+    curve, found = fit(CURVES[name], step_s)
+    response = signal.sosfreqz(as_scipy(found), BAND_HZ, fs=1 / step_s)[1]
+    density = found.gain * np.sqrt(2 * step_s) * np.abs(response)
+    np.testing.assert_allclose(density, curve(BAND_HZ), rtol=0.1)
+    np.testing.assert_allclose(found.density(BAND_HZ, step_s), density, rtol=1e-6)
+
+
+def test_each_channel_runs_its_own_filter_as_scipy_does():
+    filters = [fit(CURVES[name], 1.0)[1] for name in ("bowl", "half a slope")]
+    shaper = shaping.Shaper(
+        ca.DM([f.gain for f in filters]), ca.DM(sum((f.sections for f in filters), ()))
+    )
+    draws, memory, rows = np.random.default_rng(1).normal(size=(50, 2)), ca.DM.zeros(24), []
+    for row in draws:
+        value, memory = shaping.add_noise(5.0, 1, memory, shaper, ca.DM(row))
+        rows.append(value.full().ravel())
+    expected = [
+        5 + f.gain * signal.sosfilt(as_scipy(f), draws[:, k]) for k, f in enumerate(filters)
+    ]
+    np.testing.assert_allclose(np.transpose(rows), expected, rtol=1e-9)
+
+
+@settings(max_examples=6)
+@given(st.dictionaries(st.floats(-7, 2), st.floats(-20, 3), min_size=2, max_size=8))
+def test_any_curve_gives_a_finite_and_stable_filter(logs):
+    points = {10**f: 10**v for f, v in sorted(logs.items())}
+    _, found = fit(points.items(), 0.1)
+    _, _, a1, a2 = np.reshape(found.sections, (-1, 4)).T
+    assert 0 < found.gain < np.inf
+    assert ((np.abs(a2) < 1) & (np.abs(a1) < 1 + a2)).all()
