@@ -98,7 +98,7 @@ def python_fmu(saved: dict[str, Any]) -> dict[str, Any]:
     if "format_version" in saved:
         return saved
     if "names" not in saved:
-        raise InputError("the first release of dragfree made this FMU; export it again")
+        raise InputError("the first release of dragfree made this FMU.\nFix: export it again.")
     factory, options = saved["factory"].partition(":")[2], saved["options"]
     if factory == "satellite_component":
         options = {"devices": json.dumps(_devices(options))}

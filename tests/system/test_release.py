@@ -365,10 +365,9 @@ def test_a_python_fmu_of_3d74643_answers_as_it_did(unpack, name):
 
 @pytest.mark.parametrize("name", ["pair-orbit1", "pair-gnc1"])
 def test_a_python_fmu_of_72ca6ac_says_that_it_must_be_exported_again(unpack, name):
-    program = "import fmpy, sys; fmpy.simulate_fmu(sys.argv[1], stop_time=2, debug_logging=True)"
     fmu = with_its_binary(unpack(FIRST) / "fmus" / name)
-    done = subprocess.run([sys.executable, "-c", program, fmu], capture_output=True, text=True)
-    assert "export it again" in done.stdout + done.stderr
+    with pytest.raises(cosim.InputError, match=r"\.fmu: .*\nFix: export it again"):
+        cosim.run("nggm-inline", duration=2, replace={name.partition("-")[2]: fmu})
 
 
 def test_an_exported_python_fmu_outlives_new_variables_of_its_component(unpack, monkeypatch):

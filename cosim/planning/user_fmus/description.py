@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import json
 import lzma
 import math
 import re
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosim.migrations import python_fmu
 from cosim.planning.system import is_python_fmu
 from cosim.planning.user_fmus.units import Unit
 from cosim.scenario.values import printable, quoted
@@ -73,6 +75,11 @@ class Description:
         folder = unpack(path, instance)
         folder = at_plain_path(folder) if is_python_fmu(folder) else folder
         self.path, self.folder = path, folder
+        if any(folder.glob("resources/dragfree_slave_*.py")):
+            try:
+                python_fmu(json.loads((folder / "resources" / "component.json").read_bytes()))
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
         try:
             # Many usable FMUs break the schema in ways that do not matter here.
             self._model = fmpy.read_model_description(folder, validate=False)
