@@ -48,6 +48,7 @@ def nggm_gnc_component(
     shared, roll, fix = states.handshake, states.roll, Gnss(*gnss.PORTS)
     pair = survival.BRIDGED if surviving else formation.PAIR
     measured = loops.Measured(pair, StarTracker(*star_tracker.PORTS), Tilt(*laser.TILT_PORTS))
+    aids = survival.AIDS if surviving else None
     sensed = Accelerometer(*accelerometer.PORTS)
     loop = drag_free.LoopVariables(
         states.law_inputs, states.loops, dispatch.DEMAND, dispatch.SATURATED
@@ -55,9 +56,7 @@ def nggm_gnc_component(
 
     pair_up = bind(join_fixes, _OWN_FIXES, fix, Gnss(*gnss.LINK_PORTS), ports.LEADER)
     find_sun = bind(loops.find_sun, roll.target, fix, ports.EPOCH, TIME, tuning)
-    point = bind(
-        loops.point, states, measured, ports.FORMATION_ACCELERATION, TIME, known, survival.AIDS
-    )
+    point = bind(loops.point, states, measured, ports.FORMATION_ACCELERATION, TIME, known, aids)
     aim = bind(pointing.aim, states.attitude, shared.mode, tuning)
     follow = bind(loops.follow, states, slots.POINTING_COMMAND, tuning, ports.TICKS_PER_FIX)
     observe = bind(loops.observe, states, sensed, ACCELERATION_REFERENCE, known)

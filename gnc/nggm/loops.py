@@ -125,22 +125,22 @@ def point(
     formation_gcrs: Expr,
     time: Expr,
     known: NggmParameters,
-    aids: coasting.CoastInputs,
+    aids: coasting.CoastInputs | None,
 ) -> NggmStates:
     """Predict the frame, choose the mode, and measure the attitude for the pointing law.
 
-    `aids` are read only by a unit that coasts through outages.
+    `aids` are None unless the unit coasts through outages.
     """
     (pair, tracker, tilt), tuning, monitors = measured, known.tuning, known.monitors
     shared, loops, coast = unit.handshake, unit.loops, unit.coast
     frame, frame_angles, unsure = unit.frame, unit.frame_angles, 0
-    if coast:
+    if coast and aids:
         frame, frame_angles = coasting.reacquire_frame(frame, frame_angles, pair, aids.gap)
         unsure = ca.mmax(coast.angle[1:]) > aids.bounds.uncertain_tilt
     frame, frame_angles, frame_seen = guidance.predict_frame(
         frame, frame_angles, pair, time, tuning.frame_speed, monitors.frame_gate
     )
-    if coast:
+    if aids:
         frame_seen *= aids.gap.length == 0
     frame_now = guidance.frame_now(frame, frame_angles)
     frame_now = replace(frame_now, acceleration=tuning.feed_forward * frame_now.acceleration)
@@ -169,14 +169,14 @@ def point(
         tilt_valid=tilt.valid,
     )
     state = unit.pointing
-    if coast:
+    if coast and aids:
         coast, attitude = coasting.restore_disturbance(coast, attitude, shared.trouble[1])
         missed = unit.supervisor.troubled[2:4] > 0
         coast, state, attitude, seen = coasting.reacquire_sensors(
             coast, state, attitude, seen, mode, missed, aids.gap, monitors
         )
     state, attitude = pointing.measure(state, attitude, seen, mode, monitors)
-    if coast:
+    if coast and aids:
         coast = coasting.grow_uncertainty(coast, state, mode, shared.trouble, aids.bounds)
     formation = quaternion.to_matrix(intended.attitude).T @ formation_gcrs
     shared = replace(
