@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from cosim.planning.system import Role
 from cosim.results.formats import SCENARIO
 from cosim.results.stored import StoredRun
 from cosim.scenario.files import MAX_BYTES
@@ -51,6 +52,12 @@ def settings(result: StoredRun, table: str, unit: str, *names: str) -> list[floa
 def signals_of(result: StoredRun, port: str) -> list[str]:
     """Return the signals with an envelope that are this output of any member."""
     return [name for name in result.digested if port_of(name) == port]
+
+
+def recorded(result: StoredRun, role: Role, port: str, satellite: int = 1) -> str:
+    """Name an output of a satellite's member with a role. It is empty if that was not recorded."""
+    signals = (f"{member}/{port}" for member in result.members(role)[satellite - 1 : satellite])
+    return next((signal for signal in signals if signal in result), "")
 
 
 def step_of(result: StoredRun, signal: str) -> float:

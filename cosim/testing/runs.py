@@ -22,7 +22,7 @@ from cosim.results.formats import SIGNALS, SUMMARY
 from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
-from cosim.scenario.names import AXES
+from cosim.scenario.names import find_element
 from cosim.scenario.units import density_unit, to_unit
 from cosim.scenario.values import file_hash
 from cosim.studies.run import resolve
@@ -31,7 +31,7 @@ from cosim.verdicts.judges import Progress, SpectrumJudge
 from cosim.verdicts.requirement import is_named
 from cosim.verdicts.spectrum import estimate_of, shortest_segment
 from cosim.verdicts.stream import Array
-from orbit.errors import InputError, RunError
+from orbit.errors import BadValue, InputError, RunError
 
 __tracebackhide__ = True
 
@@ -155,6 +155,10 @@ class CheckedRun(Result):
         if verdict.verdict != "pass":
             self._fail(_describe(verdict))
 
+    def _sizes(self) -> dict[str, int]:
+        with self._open(SIGNALS) as file:
+            return {name: math.prod(file[name].shape[1:]) for name in self.signals}
+
     def _is_averaged(self, signal: str) -> bool:
         with self._open(SIGNALS) as file:
             return bool(file[signal].attrs["stored_as"] == "mean")
@@ -261,11 +265,10 @@ class _Window:
     def __init__(
         self, run: CheckedRun, signal: str, start: Quantity | None, end: Quantity | None
     ) -> None:
-        element = None
-        if indexed := re.fullmatch(r"(.*)\[(\d+)\]", signal):
-            signal, element = indexed[1], int(indexed[2])
-        elif signal not in run and (axis := signal.rpartition(".")[2]) in AXES:
-            signal, element = signal.rpartition(".")[0], AXES[axis] + 1
+        try:
+            signal, element = find_element(signal, run._sizes())
+        except BadValue as bad:
+            raise InputError(f'The run has no signal "{signal}", {bad}') from None
         flown = run.summary["simulated_s"]
         self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
         self.end = flown if end is None else to_unit(end, "s")
@@ -277,14 +280,9 @@ class _Window:
                 f"{self.start:.10g} to {self.end:.10g} s.{advice}"
             )
         values = rows.values.reshape(len(rows), -1)
-        size = values.shape[1]
-        if element is not None and element not in range(1, size + 1):
-            raise InputError(
-                f"{rows.name} has no element {element!r}.\nFix: count from 1 to {size}."
-            )
-        self._columns = slice(None) if element is None else slice(element - 1, element)
+        self._columns = slice(None) if element is None else slice(element, element + 1)
         self._run, self._signal = run, rows.name
-        self.name = rows.name if element is None else f"{rows.name}[{element}]"
+        self.name = rows.name if element is None else f"{rows.name}[{element + 1}]"
         self.unit, self.time, self.values = rows.unit, rows.time, values[:, self._columns]
 
     def label(self, column: int) -> str:

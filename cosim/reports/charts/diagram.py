@@ -1,11 +1,10 @@
 """The place of each FMU and wire in the drawing of the system."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from cosim.reports.labels import duration_text
+from cosim.results.stored import MemberEntry, SystemEntry
 
 BOX_WIDTH, BOX_HEIGHT = 132, 50
 _COLUMN_PX, _ROW_PX, _MARGIN_PX = 230, 84, 62
@@ -42,10 +41,10 @@ class Diagram:
     height: float
 
 
-def diagram(system: Mapping[str, Any]) -> Diagram:
+def diagram(system: SystemEntry) -> Diagram:
     """Put a satellite's members in a row, slowest first, and shared ones between the rows."""
     members = sorted(system["members"], key=lambda member: -member["period_s"])
-    cells = _cells([member["name"] for member in members], system["wires"])
+    cells = _cells(members, system["wires"])
     boxes = {
         member["name"]: Box(
             member["name"],
@@ -66,13 +65,17 @@ def diagram(system: Mapping[str, Any]) -> Diagram:
     return Diagram(list(boxes.values()), arrows, width, height)
 
 
-def _cells(names: list[str], wires: list[Mapping[str, str]]) -> dict[str, tuple[int, int]]:
+def _cells(members: list[MemberEntry], wires: list[dict[str, str]]) -> dict[str, tuple[int, int]]:
     """Return each member's column and row. A shared one goes beside those it is wired to."""
-    kinds = list(dict.fromkeys(name[:-1] for name in names if name[-1] in "12"))
-    cells = {n: (kinds.index(n[:-1]), 2 * int(n[-1] == "2")) for n in names if n[-1] in "12"}
-    for name in [name for name in names if name not in cells]:
+    rows: dict[int, list[str]] = {}
+    for member in members:
+        if member["satellite"]:
+            rows.setdefault(2 * (member["satellite"] - 1), []).append(member["name"])
+    cells = {name: (k, row) for row, names in rows.items() for k, name in enumerate(names)}
+    beyond = max(map(len, rows.values()), default=0)
+    for name in [member["name"] for member in members if not member["satellite"]]:
         read_by = [w["target"] for w in wires if w["source"] == name and w["target"] in cells]
-        column = max(0, min(cells[n][0] for n in read_by) - 1) if read_by else len(kinds)
+        column = max(0, min(cells[n][0] for n in read_by) - 1) if read_by else beyond
         while (column, 1) in cells.values():
             column += 1
         cells[name] = (column, 1)

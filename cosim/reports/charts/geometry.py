@@ -28,10 +28,11 @@ _AXIS_TITLES = ("x, forward (m)", "y, orbit normal (m)", "z, zenith (m)")
 
 def ground_track_chart(result: StoredRun) -> Iterator[Chart]:
     """Yield the first day's track, coloured by the drag where that was recorded finely enough."""
-    if "orbit1/position" not in result or "orbit1/velocity" not in result:
+    places, speeds = (sources.recorded(result, "orbit", port) for port in ("position", "velocity"))
+    if not places or not speeds:
         return
-    position = _first_day(result, "orbit1/position")
-    step_s = sources.step_of(result, "orbit1/position")
+    position = _first_day(result, places)
+    step_s = sources.step_of(result, places)
     if not len(position) or step_s > _LONGEST_ARC_S:
         return
     span_s = min(_SPAN_S, result.summary["simulated_s"])
@@ -40,7 +41,7 @@ def ground_track_chart(result: StoredRun) -> Iterator[Chart]:
     marker: dict[str, object] = {"size": 4, "color": colour(0)}
     if step_s > _LONGEST_GAP_S:
         time = np.arange(0, span_s, _SPAN_S / _MOST_POINTS)
-        points = along_circles(position, _first_day(result, "orbit1/velocity"), time)
+        points = along_circles(position, _first_day(result, speeds), time)
         caption += f" Circular arcs fill the {duration_text(step_s)} between recorded rows."
     else:
         marker |= _drag_colours(result, time)
@@ -76,9 +77,9 @@ def _first_day(result: StoredRun, name: str) -> Signal:
 
 
 def _drag_colours(result: StoredRun, time: Array) -> dict[str, object]:
-    if "sat1/drag_acceleration" not in result:
+    if not (name := sources.recorded(result, "plant", "drag_acceleration")):
         return {}
-    drag = _first_day(result, "sat1/drag_acceleration")
+    drag = _first_day(result, name)
     if len(drag) < 2:
         return {}
     # The first row is the FMU's start value, from before it has felt any air.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosim.planning.system import Role
 from cosim.reports import sources
 from cosim.reports.charts import CONTRAST, Chart, colour, faint
 from cosim.reports.charts.spectra import BAND_FILL, fit_decades, stated_curves, thin_spectrum
@@ -39,30 +40,35 @@ def gravity_range_acceleration(position: Array, velocity: Array, gravity: Array)
 
 def range_accelerations(result: StoredRun) -> dict[str, Signal]:
     """Return the parts of the range acceleration that the run recorded, over its last rows."""
+
+    def both(role: Role, port: str) -> list[str]:
+        return [sources.recorded(result, role, port, satellite) for satellite in (1, 2)]
+
     # Mission mode has no laser, and its residual lacks the noise that this plot is about.
-    needed = ["sat1/laser_range", *(f"orbit{n}/{port}" for n in (1, 2) for port in _ORBIT_PORTS)]
-    if not all(name in result for name in needed):
+    ranging = sources.recorded(result, "plant", "laser_range")
+    orbits = [both("orbit", port) for port in _ORBIT_PORTS]
+    if not ranging or not all(map(all, orbits)):
         return {}
     end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
-    step_s = sources.step_of(result, "orbit1/position")
+    step_s = sources.step_of(result, orbits[0][0])
     if step_s > _LONGEST_STEP_S:
         return {}
     start_s = max(end_s - _MOST_ROWS * step_s, settled_s if end_s > 1.1 * settled_s else 0.0)
 
-    def difference(member: str, port: str) -> Signal:
-        leader, trailer = (result.signal(f"{member}{n}/{port}", start_s) for n in (1, 2))
+    def difference(signals: list[str]) -> Signal:
+        leader, trailer = (result.signal(name, start_s) for name in signals)
         rows = min(len(leader), len(trailer))
         return _acceleration(leader.time[:rows], leader[:rows] - trailer[:rows])
 
-    relative = [difference("orbit", port) for port in _ORBIT_PORTS]
+    relative = [difference(signals) for signals in orbits]
     gravity = gravity_range_acceleration(*(signal.values for signal in relative))
     parts = {"gravity": _acceleration(relative[0].time, gravity)}
     # Both x axes point from the trailer to the leader.
     for part, port in (("residual", "residual_acceleration"), ("drag", "drag_acceleration")):
-        if f"sat1/{port}" in result and f"sat2/{port}" in result:
-            along = difference("sat", port)
+        if all(signals := both("plant", port)):
+            along = difference(signals)
             parts[part] = _acceleration(along.time, along[:, 0])
-    laser = result.signal("sat1/laser_range", start_s)
+    laser = result.signal(ranging, start_s)
     # The laser reads once a second, however finely it is recorded; its first row is no reading.
     stride = max(1, round(1 / (laser.time[1] - laser.time[0]))) if len(laser) > 1 else 1
     time, distance = laser.time[stride::stride], laser.values[stride::stride]
@@ -116,7 +122,8 @@ def science_chart(result: StoredRun) -> Iterator[Chart]:
         for noise in levels or [np.full_like(frequency, level) for level in white]:
             density = noise * (2 * np.pi * frequency) ** 2
             chart.line(0, "laser noise", frequency, density, colour(2), dash="dot")
-    for verdict in sources.verdicts_on(result, "sat1/residual_acceleration", 0, ["spectrum"])[:1]:
+    residual = f"{result.members('plant')[0]}/residual_acceleration"
+    for verdict in sources.verdicts_on(result, residual, 0, ["spectrum"])[:1]:
         assert verdict.band_hz is not None
         chart.span(0, *verdict.band_hz, "measurement band", BAND_FILL)
     chart.y_axis(0, "ASD of range acceleration (m/s²/√Hz)")

@@ -129,11 +129,17 @@ def thrust_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
 def estimate_charts(result: StoredRun) -> Iterator[Chart]:
     """Yield what the first satellite's flight software believes, over the truth."""
     for port, true_ports, title, caption in _ESTIMATES:
-        if all(name in result for name in (f"gnc1/{port}", *(f"sat1/{p}" for p in true_ports))):
-            truth = functools.reduce(_plus, (result.envelope(f"sat1/{p}") for p in true_ports))
+        estimate = sources.recorded(result, "gnc", port)
+        parts = [sources.recorded(result, "plant", true_port) for true_port in true_ports]
+        if estimate and all(parts):
+            truth = functools.reduce(_plus, map(result.envelope, parts))
             curves = (
-                ("estimated by gnc1", colour(1), result.envelope(f"gnc1/{port}")),
-                ("true, in sat1", colour(0), truth),
+                (
+                    f"estimated by {sources.member_of(estimate)}",
+                    colour(1),
+                    result.envelope(estimate),
+                ),
+                (f"true, in {sources.member_of(parts[0])}", colour(0), truth),
             )
             panels = [
                 Panel(axis, [Band(*curve, element) for curve in curves])

@@ -171,7 +171,7 @@ def test_a_window_that_was_not_flown_does_not_pass(run, window):
 @pytest.mark.parametrize(
     ("signal", "bound", "message"),
     [
-        ("sat1/thrust[0]", 1, "count from 1 to 8"),
+        ("sat1/thrust[0]", 1, r"count from \[1\] to \[8\]"),
         ("sat1/thurst", 1, "no signal"),
         ("sat1/thrust", "1 m", "1 m"),
     ],
