@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
-_TURNING = ("angular", "attitude", "torque")
 _AXES = {
     "formation_error": ("distance", "radial", "lateral"),
     "formation_command": ("forward", "normal", "up"),
@@ -84,10 +83,10 @@ def port_title(port: str) -> str:
     return _TITLES.get(port, port.replace("_", " ").capitalize())
 
 
-def axis_titles(port: str, size: int) -> list[str]:
-    """Name the elements of an output."""
+def axis_titles(port: str, unit: str, size: int) -> list[str]:
+    """Name the elements of an output. Those of an angle or a torque are turns about the axes."""
     if size == 3 and port in _AXES:
         return list(_AXES[port])
     if size == 3:
-        return ["roll", "pitch", "yaw"] if port.startswith(_TURNING) else ["x", "y", "z"]
+        return ["roll", "pitch", "yaw"] if re.match(r"rad|N\.m", unit) else ["x", "y", "z"]
     return [str(k + 1) for k in range(size)] if size > 1 else [""]

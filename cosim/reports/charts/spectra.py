@@ -17,7 +17,7 @@ from cosim.scenario.values import read_value
 from cosim.verdicts import Verdict
 from cosim.verdicts.stream import Array
 from fmus.devices import noise_curves as noise
-from fmus.ports import MISSION_PERIOD_S, TICK_S
+from fmus.ports import TICK_S
 from orbit.errors import InputError
 from orbit.readers.curve import Curve
 
@@ -105,7 +105,7 @@ def _chart(port: str, curves: Mapping[str, tuple[StoredRun, Spectrum]]) -> Chart
     chart = Chart(f"{port}_spectrum", title, caption, -(-size // columns), columns, row_gap_px=70)
     contrast_port, contrast_label = _CONTRASTS.get(port, ("", ""))
     contrast = spectrum_of(first, f"{sources.member_of(example.name)}/{contrast_port}")
-    for element, axis in enumerate(axis_titles(port, size)):
+    for element, axis in enumerate(axis_titles(port, example.unit, size)):
         bounds = {}
         for index, (label, (result, spectrum)) in enumerate(curves.items()):
             points = thin_spectrum(spectrum.frequency, spectrum.asd[:, element])
@@ -177,9 +177,11 @@ def noise_chart(result: StoredRun) -> Iterator[Chart]:
         return
     columns, rows = min(len(stated), 3), -(-len(stated) // 3)
     chart = Chart("noise_curves", "Noise curves", _NOISE_CAPTION, rows, columns, 240, 80, 0.08)
-    in_mission_mode = any(m["model"] == "mission_sat" for m in result.summary["system"]["members"])
+    tick_s = next(
+        m["period_s"] for m in result.summary["system"]["members"] if m["role"] == "plant"
+    )
     for panel, (name, curves) in enumerate(stated.items()):
-        step_s = MISSION_PERIOD_S if in_mission_mode else TICK_S * known[name].signal.every
+        step_s = max(tick_s, TICK_S * known[name].signal.every)
         for k, curve in enumerate(dict.fromkeys(curves)):
             frequency = noise.frequencies_for(curve, step_s)
             flown = noise.fitted(curve, step_s).density(frequency, step_s)

@@ -93,7 +93,7 @@ def _port_chart(runs: Mapping[str, StoredRun], signals: Sequence[str]) -> Chart:
     size = found[0][2].minimum.shape[1]
     found = [curve for curve in found if curve[2].minimum.shape[1] == size]
     panels = []
-    for element, axis in enumerate(axis_titles(port, size)):
+    for element, axis in enumerate(axis_titles(port, found[0][2].unit, size)):
         bands = [Band(label, colour(k), e, element) for k, (label, _, e) in enumerate(found)]
         bounds = {
             verdict.bound
@@ -143,7 +143,7 @@ def estimate_charts(result: StoredRun) -> Iterator[Chart]:
             )
             panels = [
                 Panel(axis, [Band(*curve, element) for curve in curves])
-                for element, axis in enumerate(axis_titles(port, 3))
+                for element, axis in enumerate(axis_titles(port, truth.unit, 3))
             ]
             yield timeline({"": result}, port, title, caption, panels)
 

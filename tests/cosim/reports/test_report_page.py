@@ -143,7 +143,7 @@ def test_report_remakes_the_same_page_in_a_moved_folder(result, tmp_path):
 def test_report_refuses_newer_and_damaged_results(name, tmp_path, capsys):
     (tmp_path / "runs.csv").write_text("run\n1")
     for text, cause in [
-        (json.dumps({"format_version": 2}), "format_version 2, which is newer"),
+        (json.dumps({"format_version": 99}), "format_version 99, which is newer"),
         (json.dumps({"format_version": 1}), "cannot be read"),
         ("{", "cannot be read"),
     ]:
