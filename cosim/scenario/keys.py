@@ -1,7 +1,6 @@
 """The keys that every mission has."""
 
 import math
-import re
 from collections.abc import Iterable
 
 from fmus.keys import Key
@@ -95,9 +94,3 @@ def selecting_keys(missions: Iterable[tuple[str, str]]) -> tuple[Key, Key]:
         Key("mission", "The spacecraft and its flight software", "choice", "nggm", choices=names),
         Key("fidelity", fidelity, "choice", "full", choices=fidelities),
     )
-
-
-def split_cell(name: str) -> tuple[str, str, str]:
-    """Split `fault.1.start`, only until the sweep uses `Scenario.find`."""
-    head, row, rest, *_ = [*re.sub(r"^([^.]*)\[(\d+)\]", r"\1.\2", name).split(".", 2), "", ""]
-    return head, row, rest
