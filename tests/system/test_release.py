@@ -221,8 +221,8 @@ def test_a_stored_batch_opens_whole(unpack, release, name):
         assert {key: numbers[key] for key in stated} == stated
     if name == "search":
         assert [(limit.passes, limit.fails) for limit in batch.limits] == [(1, 10.5)]
-    assert batch.plot()
-    assert "nggm-inline" in cosim.report(folder).read_text("utf-8")
+    assert len(batch.to_pandas()) == len(rows)
+    assert batch.summary["name"] in cosim.report(folder).read_text("utf-8")
 
 
 @pytest.mark.parametrize(("release", "name"), [*of_both("comparison"), (SECOND, "side-by-side")])

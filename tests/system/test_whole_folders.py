@@ -49,7 +49,7 @@ def inputs(tmp_path, monkeypatch):
 
 def drop_a_panel():
     lines = Path("work/data.csv").read_text().splitlines(keepends=True)
-    Path("work/data.csv").write_text("".join([lines[0], *lines[2:]]))
+    Path("work/data.csv").write_text("".join(lines[:-1]))
 
 
 @pytest.mark.parametrize("parts", [False, pytest.param(True, marks=pytest.mark.slow)])
