@@ -79,7 +79,7 @@ def test_a_blockage_names_a_cure_that_works(capsys):
         ("nggm-inline", "fidelity=mission", (), "10 Hz"),
         ("goce", "seed=1", ("--out", "new.toml"), "add --optimise"),
         ("goce", "seed=1", ("--optimise", "--out", "mine.toml"), "exists already"),
-        ("goce", "seed=1", ("--optimise", "--out", "mine.toml/new.toml"), "cannot be written"),
+        ("goce", "seed=1", ("--optimise", "--out", "mine.toml/new.toml"), "Cannot write"),
     ],
 )
 def test_what_cannot_be_tuned_or_written_is_refused(
