@@ -112,7 +112,8 @@ def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator
     plant = settled_satellite if mission.settled else satellite
     yield member("sat", "plant", plant(vehicle.devices), vehicle.values)
 
-    options, values = dict(vehicle.unit_options), dict(controller_parameters(scenario))
+    options = dict(vehicle.unit_options)
+    values: dict[str, float | tuple[float, ...]] = dict(controller_parameters(scenario))
     if "drag_free" in vehicle.laws and "controller" in options:
         # A user's law in that slot has the plain controller beside it.
         options["controller"], values = "emc", {}

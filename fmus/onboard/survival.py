@@ -7,15 +7,15 @@ from fmus.devices.accelerometer import PORTS as READING
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart
 from gnc import navigation
 from gnc.navigation import Pair
-from gnc.nggm import coasting, safe_mode
+from gnc.nggm import pointing, safe_mode
 from gnc.nggm.loops import NggmStates
 from gnc.nggm.tuning import Monitors
 from gnc.signals import Accelerometer, Gyro, StarTracker, SunSensor
 
-BOUNDS, CAPTURE = Group("monitors", coasting.CoastBounds()), Group("monitors", safe_mode.Capture())
+BOUNDS, CAPTURE = Group("monitors", pointing.CoastBounds()), Group("monitors", safe_mode.Capture())
 BRIDGED = Group("bridged_pair", Pair()).variables
-COAST = Group("coast", coasting.Coast()).variables
-AIDS = coasting.CoastInputs(Group("gap", navigation.Gap()).variables, BOUNDS.variables)
+COAST = Group("coast", pointing.Coast()).variables
+AIDS = pointing.CoastInputs(Group("gap", navigation.Gap()).variables, BOUNDS.variables)
 _MANAGER = Group("mode_manager", safe_mode.ModeManager()).variables
 
 

@@ -11,7 +11,7 @@ from gnc.laws import drag_free
 from gnc.laws.drag_free import DragFree, LawInputs, shifted
 from gnc.laws.user import SlotSignals
 from gnc.navigation import Angles, Pair
-from gnc.nggm import coasting, guidance, modes, pointing
+from gnc.nggm import guidance, modes, pointing
 from gnc.nggm.tuning import Monitors, Tuning
 from gnc.signals import CALIBRATION, SCIENCE, Accelerometer, Estimates, Gnss, StarTracker, Tilt
 from orbit.maths import quaternion
@@ -44,7 +44,7 @@ class NggmStates(NamedTuple):
     loops: DragFree
     handshake: Handshake
     law_inputs: LawInputs
-    coast: coasting.Coast | None
+    coast: pointing.Coast | None
 
 
 class NggmParameters(NamedTuple):
@@ -125,7 +125,7 @@ def point(
     formation_gcrs: Expr,
     time: Expr,
     known: NggmParameters,
-    aids: coasting.CoastInputs | None,
+    aids: pointing.CoastInputs | None,
 ) -> NggmStates:
     """Predict the frame, choose the mode, and measure the attitude for the pointing law.
 
@@ -135,7 +135,7 @@ def point(
     shared, loops, coast = unit.handshake, unit.loops, unit.coast
     frame, frame_angles, unsure = unit.frame, unit.frame_angles, 0
     if coast and aids:
-        frame, frame_angles = coasting.reacquire_frame(frame, frame_angles, pair, aids.gap)
+        frame, frame_angles = pointing.reacquire_frame(frame, frame_angles, pair, aids.gap)
         unsure = ca.mmax(coast.angle[1:]) > aids.bounds.uncertain_tilt
     frame, frame_angles, frame_seen = guidance.predict_frame(
         frame, frame_angles, pair, time, tuning.frame_speed, monitors.frame_gate
@@ -170,14 +170,14 @@ def point(
     )
     state = unit.pointing
     if coast and aids:
-        coast, attitude = coasting.restore_disturbance(coast, attitude, shared.trouble[1])
+        coast, attitude = pointing.restore_disturbance(coast, attitude, shared.trouble[1])
         missed = unit.supervisor.troubled[2:4] > 0
-        coast, state, attitude, seen = coasting.reacquire_sensors(
+        coast, state, attitude, seen = pointing.reacquire_sensors(
             coast, state, attitude, seen, mode, missed, aids.gap, monitors
         )
     state, attitude = pointing.measure(state, attitude, seen, mode, monitors)
     if coast and aids:
-        coast = coasting.grow_uncertainty(coast, state, mode, shared.trouble, aids.bounds)
+        coast = pointing.grow_uncertainty(coast, state, mode, shared.trouble, aids.bounds)
     formation = quaternion.to_matrix(intended.attitude).T @ formation_gcrs
     shared = replace(
         shared,

@@ -12,7 +12,7 @@ import casadi as ca
 
 from gnc.laws.drag_free import DragFree, LawInputs
 from gnc.navigation import Angles
-from gnc.nggm import coasting, guidance, modes
+from gnc.nggm import guidance, modes, pointing
 from gnc.nggm.guidance import Motion
 from gnc.nggm.loops import NggmStates
 from gnc.nggm.pointing import Pointing
@@ -173,7 +173,7 @@ class CoarseParameters(NamedTuple):
     period: Expr
     epoch: tuple[Expr, Expr]
     capture: Capture
-    bounds: coasting.CoastBounds
+    bounds: pointing.CoastBounds
 
 
 class CoarseStates(NamedTuple):
@@ -185,7 +185,7 @@ class CoarseStates(NamedTuple):
 
 
 def monitor(
-    given: CoarseStates, coast: coasting.Coast, gyro: Gyro, known: CoarseParameters
+    given: CoarseStates, coast: pointing.Coast, gyro: Gyro, known: CoarseParameters
 ) -> CoarseStates:
     """Start the coarse loops when the fine ones cannot hold. Until then, calibrate the gyro."""
     (state, estimate, unit), capture, bounds = given, known.capture, known.bounds
@@ -264,15 +264,15 @@ def override(inputs: LawInputs, loops: DragFree, state: ModeManager) -> LawInput
 def choose_mode(
     state: ModeManager,
     unit: NggmStates,
-    coast: coasting.Coast,
-    aids: coasting.CoastInputs,
+    coast: pointing.Coast,
+    aids: pointing.CoastInputs,
     limits: Monitors,
 ) -> ModeManager:
     """Choose the mode to publish, and the reason for it."""
     fine = unit.handshake.mode
     # A roll that a coast has left too large ends science mode only in the next second.
     found = (state.mode == COASTING) * ca.fabs(unit.pointing.measured[0])
-    roll = ca.fmax(coasting.uncertainty(coast, aids)[0], found)
+    roll = ca.fmax(pointing.uncertainty(coast, aids)[0], found)
     vague = (fine == SCIENCE) * (roll > limits.lost_roll)
     mode = ca.if_else(state.coarse, state.coarse, ca.if_else(vague, COASTING, fine))
     before, troubled = state.mode, unit.supervisor.troubled
@@ -300,10 +300,10 @@ def choose_mode(
 
 
 def report(
-    state: ModeManager, coast: coasting.Coast, aids: coasting.CoastInputs, known: CoarseParameters
+    state: ModeManager, coast: pointing.Coast, aids: pointing.CoastInputs, known: CoarseParameters
 ) -> tuple[Expr, Expr, Expr, Expr]:
     """Return the mode, its reason, the uncertainty, and 1 if detumbling stalled for an orbit."""
-    uncertainty = ca.fmin(coasting.uncertainty(coast, aids), aids.bounds.uncertain_attitude)
+    uncertainty = ca.fmin(pointing.uncertainty(coast, aids), aids.bounds.uncertain_attitude)
     return state.mode, state.reason, uncertainty, state.stalled > known.period
 
 

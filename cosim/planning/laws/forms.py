@@ -39,8 +39,8 @@ def socket(
 class Form(NamedTuple):
     """A law's entry in the build option `laws`, and the values of its parameters."""
 
-    structure: Mapping[str, Any]
-    parameters: Mapping[str, Any]
+    structure: Mapping[str, str | int | list[str] | dict[str, int]]
+    parameters: Mapping[str, float | tuple[float, ...]]
 
 
 def matrices(path: Path, socket: Socket) -> Form:
@@ -104,7 +104,7 @@ def _periods(path: Path, step_s: float, socket: Socket) -> float:
     return float(periods)
 
 
-def python_settings(row: Mapping[str, Any]) -> dict[str, Any]:
+def python_settings(row: Mapping[str, Any]) -> dict[str, float | tuple[float, ...]]:
     """Return every parameter of a `[[law]]` with its value, if it is in Python. This runs it."""
     path = row["file"]
     if path.suffix.lower() != ".py":

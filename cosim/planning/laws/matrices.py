@@ -3,16 +3,20 @@
 import os
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosim.scenario.values import printable
 from fmus.toolchain.cache import cached_folder, digest
-from gnc.design import StateSpace, realise
+from gnc.design import Floats, StateSpace, realise
 from orbit.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
 
 NAMES = ("A", "B", "C", "D", "Ts")
 MOST_STATES = 200
@@ -27,6 +31,10 @@ class _Object(NamedTuple):
     """Stands for a value that only MATLAB or pickle could open."""
 
     kind: str
+
+
+_Value: TypeAlias = "np.ndarray | _Object | dict[str, _Value] | None"
+"""What a variable in a file holds: a matrix, an object, a struct, or else text."""
 
 
 def read_matrices(path: Path) -> tuple[StateSpace, float]:
@@ -74,12 +82,12 @@ def read_matrices(path: Path) -> tuple[StateSpace, float]:
         raise refusal(*error.args) from None
 
 
-def _picked(table: Mapping[str, Any]) -> dict[str, Any]:
+def _picked(table: Mapping[str, _Value]) -> dict[str, _Value]:
     spellings = ((name, key) for name in NAMES for key in (name.upper(), name.lower(), name))
     return {name: table[key] for name, key in spellings if key in table}
 
 
-def _consistent(a: Any, b: Any, c: Any, d: Any) -> StateSpace:
+def _consistent(a: Floats, b: Floats, c: Floats, d: Floats) -> StateSpace:
     """Give a flat B or C its shape, and a static gain its empty matrices."""
     if not a.size and not b.size and not c.size:
         d = np.atleast_2d(d)
@@ -102,7 +110,7 @@ def _consistent(a: Any, b: Any, c: Any, d: Any) -> StateSpace:
     return StateSpace(a, b, c, d)
 
 
-def _variables(path: Path) -> dict[str, Any]:
+def _variables(path: Path) -> dict[str, _Value]:
     if path.suffix.lower() == ".npz":
         with zipfile.ZipFile(path) as archive:
             members = (member for member in archive.infolist() if member.filename.endswith(".npy"))
@@ -111,7 +119,7 @@ def _variables(path: Path) -> dict[str, Any]:
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            return _from_hdf5(file, depth=0)
+            return _members(file, depth=0)
     from scipy.io import loadmat
 
     with warnings.catch_warnings():
@@ -120,7 +128,7 @@ def _variables(path: Path) -> dict[str, Any]:
     return {name: _from_mat(value) for name, value in held.items() if not name.startswith("__")}
 
 
-def _from_npy(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
+def _from_npy(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Value:
     if member.file_size > 8 * _MOST_VALUES:
         return _Object("very large")
     with archive.open(member) as file:
@@ -132,8 +140,9 @@ def _from_npy(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
             return _Object("pickled Python")
 
 
-def _from_mat(value: Any) -> Any:
+def _from_mat(value: object) -> _Value:
     from scipy.io.matlab import MatlabObject, MatlabOpaque
+    from scipy.sparse import coo_array, coo_matrix, csc_array, csc_matrix
 
     if isinstance(value, MatlabOpaque):
         texts = [item for item in value.flat[0] if isinstance(item, bytes | str)]
@@ -142,14 +151,21 @@ def _from_mat(value: Any) -> Any:
         )
     if isinstance(value, MatlabObject):
         return _Object(value.classname)
-    if hasattr(value, "toarray"):
+    if isinstance(value, csc_array | csc_matrix | coo_array | coo_matrix):
         return value.toarray() if np.prod(value.shape) <= _MOST_VALUES else _Object("very large")
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         return {name: _from_mat(value.flat[0][name]) for name in value.dtype.names}
-    return value
+    return value if isinstance(value, np.ndarray) else None
 
 
-def _from_hdf5(node: Any, depth: int) -> Any:
+def _members(group: "h5py.Group", depth: int) -> dict[str, _Value]:
+    import h5py
+
+    names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
+    return {n: _from_hdf5(group[n], depth + 1) for n in names if depth < 2 and n[0] != "#"}
+
+
+def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
     """Read MATLAB's v7.3 layout, in which every matrix is transposed."""
     import h5py
 
@@ -160,23 +176,21 @@ def _from_hdf5(node: Any, depth: int) -> Any:
     if "MATLAB_sparse" in node.attrs:
         from scipy.sparse import csc_array
 
-        parts: tuple[Any, ...] = tuple(
-            node[name][()] if name in node else [] for name in ("data", "ir", "jc")
-        )
-        sparse = csc_array(parts, shape=(int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
+        data, rows, starts = (np.asarray(node.get(name, [])) for name in ("data", "ir", "jc"))
+        shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
+        sparse = csc_array((data, rows, starts), shape=shape)
         sparse.check_format()
         return _from_mat(sparse)
     if isinstance(node, h5py.Group):
-        names = [n for n in node if isinstance(node.get(n, getlink=True), h5py.HardLink)]
-        return {n: _from_hdf5(node[n], depth + 1) for n in names if depth < 2 and n[0] != "#"}
+        return _members(node, depth)
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     return np.asarray(node[()]).T if node.size <= _MOST_VALUES else _Object("very large")
 
 
-def law_tables(laws: Mapping[str, Any]) -> list[dict[str, Any]]:
+def law_tables(laws: Mapping[str, object]) -> list[dict[str, str | Path | None]]:
     """Return a table for each entry, such as `"pointing": system` or `"sat1.pointing": path`."""
-    tables = []
+    tables: list[dict[str, str | Path | None]] = []
     for name, law in laws.items():
         satellite, _, slot = name.rpartition(".")
         file = law if isinstance(law, str | os.PathLike) else _saved(law, name)
@@ -184,7 +198,7 @@ def law_tables(laws: Mapping[str, Any]) -> list[dict[str, Any]]:
     return tables
 
 
-def _saved(system: Any, name: str) -> Path:
+def _saved(system: object, name: str) -> Path:
     """Write the system into the cache, where the same matrices are always the same file."""
     try:
         arrays = [np.asarray(part, float) for part in _matrices(system)]
@@ -198,7 +212,7 @@ def _saved(system: Any, name: str) -> Path:
     return cached_folder("laws", key, lambda to: np.savez(to / "law.npz", **named)) / "law.npz"  # type: ignore[arg-type]
 
 
-def _matrices(system: Any) -> tuple[Any, ...]:
+def _matrices(system: Any) -> tuple[ArrayLike, ...]:
     if isinstance(system, tuple | list):
         if len(system) != 5:
             raise ValueError(f"it has {len(system)} parts, not 5")
@@ -217,7 +231,9 @@ def _matrices(system: Any) -> tuple[Any, ...]:
     return (*_realised(rows, [[bottom]] * len(rows)), step)
 
 
-def _realised(numerators: Any, denominators: Any) -> tuple[Any, ...]:
+def _realised(
+    numerators: Sequence[Sequence[ArrayLike]], denominators: Sequence[Sequence[ArrayLike]]
+) -> tuple[ArrayLike, ...]:
     """Realise a matrix of ratios entry by entry. SciPy's own way drops small coefficients."""
     from scipy.linalg import block_diag
 
