@@ -18,11 +18,25 @@ FORMAT_VERSION = 2
 
 _FORMAT_1_DEFAULTS: dict[str, dict[str, object]] = {
     "every mission": {},
-    "nggm": {},
-    "goce": {},
-    "goce-flown": {},
+    "nggm": {
+        "gnc.drag_free_speed": 0.15,
+        "gnc.survival": False,
+        "monitors.tilt_timeout": "15 s",
+        "monitors.navigation_timeout": "120 s",
+        "laser.beam_half_angle": "180 deg",
+        "star_tracker.rate_limit": "180 deg/s",
+        "accelerometer.linear_range": "none",
+        "accelerometer.angular_range": "none",
+    },
+    "goce": {
+        "gnc.feed_forward": False,
+        "spacecraft.centre_of_pressure": [-0.3, 0.01, 0.01],
+        "spacecraft.dipole": [2, 2, 2],
+        "ion_thruster.misalignment": "0.5 deg",
+        "thrusters.drift_corner": "0.1 mHz",
+    },
 }
-"""The defaults that have changed since format 1, as a file would write them.
+"""The defaults that have changed since format 1, by mission, as a file would write them.
 
 Add a line whenever a default changes, or a new key's default changes the flight.
 """
