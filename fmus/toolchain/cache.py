@@ -3,31 +3,38 @@
 Beside each entry `KIND/KEY` lies its seal, `KEY.seal`, which lists its files. The seal shows
 damage, gives the entry's size, and is touched on every use. No entry that a living process holds is
 ever evicted.
+
+Several machines may share the folder, over a file system whose locks are local to each machine or
+missing. So a lock only saves work, and safety rests on renaming, which is atomic everywhere.
 """
 
 import atexit
 import contextlib
 import errno
+import functools
 import hashlib
 import itertools
 import json
 import os
+import platform
 import re
 import shutil
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from orbit.errors import InputError
-
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
 
 DEFAULT_LIMIT_MB = 2000
 _TRIM_SHARE = 0.02
 """A process trims after its first build, and then whenever it has added this share of the limit."""
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+"""The errors of a file system that has no locks."""
+_LEASE_S = 7 * 86400
+"""Where no lock can show that a process has ended, its list counts this long after its last use."""
 _DRAFT = re.compile(r"\w+/draft-\w+")
 _added_bytes: dict[Path, int] = {}
 _leases: dict[tuple[int, Path], "_Lease"] = {}
@@ -48,6 +55,13 @@ def cache_root() -> Path:
     import platformdirs
 
     return platformdirs.user_cache_path("dragfree", appauthor=False)
+
+
+@functools.cache
+def machine_name() -> str:
+    """Name the running operating system. Only processes that share it surely share locks."""
+    boot = Path("/proc/sys/kernel/random/boot_id")  # The nodes of a cluster may share a host name.
+    return digest(platform.node(), boot.read_bytes() if boot.exists() else b"")[:12]
 
 
 def digest(*parts: object) -> str:
@@ -77,7 +91,8 @@ def whole_folder(kind: str, key: str) -> Path | None:
 def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
     """Return the folder for a key, calling `fill` on an empty one if it is missing or damaged.
 
-    The folder appears whole or not at all, and of several processes only one does the work.
+    The folder appears whole or not at all, and of the processes that share locks only one does the
+    work.
     """
     if folder := whole_folder(kind, key):
         return folder
@@ -87,14 +102,18 @@ def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
     hold(draft)
     try:
-        with _lock(folder):
+        with _locked(folder):
+            mending = folder.is_dir()
             if whole_folder(kind, key):
                 return folder
             with _writing(only=(errno.ENOSPC, errno.EDQUOT)):
                 (draft / key).mkdir()
                 fill(draft / key)
+            # Another machine may have been quicker, and may have its files open by now.
+            if whole_folder(kind, key):
+                return folder
             with _writing():
-                size = _install(draft / key, folder)
+                size = _install(draft / key, folder, mending)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     _grown(size, limit)
@@ -105,10 +124,14 @@ def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
 def tool_folder(kind: str) -> Iterator[Path]:
     """Give a folder to a tool that keeps a cache of its own and trusts whatever it finds there.
 
-    Once a file is lost or cut short, the tool gets a new folder, and the old one ages out.
+    Once a file is lost or cut short, the tool gets a new folder, and the old one ages out. The
+    tool relies on locks, so each host has a folder of its own, and a local one if there are none.
     """
+    if (lease := _lease(cache_root())) and not lease.is_locked:
+        yield Path(_local_folder(os.getpid()).name, kind)
+        return
     for generation in itertools.count():
-        folder = cache_root() / kind / digest(generation)
+        folder = cache_root() / kind / digest(generation, platform.node())
         hold(folder)
         files = _read_seal(folder) if _seal(folder).exists() else {}
         if files is not None and all(_size(folder / n) >= f.size for n, f in files.items()):
@@ -119,6 +142,11 @@ def tool_folder(kind: str) -> Iterator[Path]:
         sizes = {name: _size(folder / name) for name in _names(folder) if name[:4] != "tmp/"}
         with contextlib.suppress(OSError):
             _write_seal(folder, {name: _File(size, 0, "") for name, size in sizes.items()})
+
+
+@functools.cache
+def _local_folder(_pid: int) -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="dragfree-", ignore_cleanup_errors=True)
 
 
 def trim(limit_bytes: int) -> None:
@@ -148,17 +176,21 @@ def trim(limit_bytes: int) -> None:
 class _Lease:
     """The list of the entries that this process uses, and a lock beside it that shows it is alive.
 
-    The operating system releases the lock however the process ends, so no list outlasts a kill.
+    The operating system releases the lock however the process ends. The list's name starts with
+    that of the machine on which the lock can be trusted to show this.
     """
 
     def __init__(self, root: Path) -> None:
         self.pid = os.getpid()
-        self.path = root / "in-use" / f"{self.pid}-{os.urandom(8).hex()}.entries"
+        self.path = root / "in-use" / f"{machine_name()}-{os.urandom(8).hex()}.entries"
         self.entries: set[str] = set()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         # The lock comes before the list, so a list with a free lock is always a dead one.
-        self._lock = _lock(self.path)
-        self._lock.acquire()
+        self._lock = contextlib.ExitStack()
+        self.is_locked = self._lock.enter_context(_locked(self.path))
+        if not self.is_locked:
+            _remove(self.path.with_suffix(".lock"))
+            self.path = self.path.with_name(f"unlocked-{self.path.name}")
         atexit.register(self._end)
 
     def add(self, entries: set[str]) -> None:
@@ -166,41 +198,58 @@ class _Lease:
             with self.path.open("a", encoding="utf-8") as file:
                 file.write("".join(f"{entry}\n" for entry in new))
             self.entries |= new
+        else:
+            os.utime(self.path)
 
     def _end(self) -> None:
         if os.getpid() == self.pid:
-            self._lock.release()
+            self._lock.close()
+            _remove(self.path, self.path.with_suffix(".lock"))
             with contextlib.suppress(OSError):
-                held(self.path.parents[1])  # Clears this list, and those of killed workers.
+                held(self.path.parents[1])  # Clears the lists of killed workers.
 
 
 def hold(folder: Path) -> None:
     """Keep an entry, `root/kind/key`, from being evicted until this process ends."""
-    pid, root = os.getpid(), folder.parents[1]
-    entries = {_entry_name(folder)}
+    _lease(folder.parents[1], _entry_name(folder))
+
+
+def _lease(root: Path, *added: str) -> _Lease | None:
+    """Return this process's list with these entries added, or None if it cannot be written."""
+    pid, entries = os.getpid(), set(added)
     # A cache that cannot be written is still of use.
     with _guards.setdefault(pid, threading.Lock()), contextlib.suppress(OSError):
         lease = _leases.get((pid, root))
         if lease is None or (lease.entries and not lease.path.exists()):
             entries |= lease.entries if lease else set()
             lease = _leases[pid, root] = _Lease(root)
-        lease.add(entries)
+        if entries:
+            lease.add(entries)
+        return lease
+    return None
 
 
 def held(root: Path) -> set[str]:
     """Return the names of the entries that living processes hold, and clear up after dead ones."""
     entries: set[str] = set()
     for path in root.glob("in-use/*.entries"):
-        try:
-            with _lock(path, timeout_s=0):
-                pass
-        except OSError:  # A timeout, or another user's lock.
+        if _may_be_alive(path):
             entries.update(_listed(path))
         else:
             for draft in filter(_DRAFT.fullmatch, _listed(path)):
                 shutil.rmtree(root / draft, ignore_errors=True)
             _remove(path, path.with_suffix(".lock"))
     return entries
+
+
+def _may_be_alive(lease: Path) -> bool:
+    try:
+        if not lease.name.startswith(machine_name()):
+            return time.time() - lease.stat().st_mtime < _LEASE_S
+        with _locked(lease, timeout_s=0) as is_free:
+            return not is_free
+    except OSError:  # A timeout, or another user's lock.
+        return True
 
 
 def _entry_name(folder: Path) -> str:
@@ -231,32 +280,40 @@ def _grown(size: int, limit: int) -> None:
 
 def _evict(folder: Path) -> bool:
     seal = _seal(folder)
-    with contextlib.suppress(OSError), _lock(folder, timeout_s=0):
+    with contextlib.suppress(OSError), _locked(folder, timeout_s=0):
         # A reader holds the entry and then reads the seal; this blanks the seal and then lists what
-        # is held. So either the reader is seen here, or it finds no seal and waits for the lock.
+        # is held. So either the reader is seen here, or it finds no seal and builds it again.
         listed = seal.read_bytes()
         seal.write_bytes(b"")
         if _entry_name(folder) in held(folder.parents[1]):
             seal.write_bytes(listed)
             return False
+        # Moved away at once, so that a new build never meets a folder that is being emptied.
+        hold(gone := folder.with_name(f"draft-{os.urandom(8).hex()}"))
         if folder.exists():
-            shutil.rmtree(folder)
+            folder.rename(gone)
         seal.unlink()
+        shutil.rmtree(gone, ignore_errors=True)
         _remove(folder.with_suffix(".lock"))
         return True
     return False
 
 
-def _install(made: Path, folder: Path) -> int:
+def _install(made: Path, folder: Path, mending: bool) -> int:
     """Put a new entry in its place and seal it. Return its size."""
     for name in (names := _names(made)):
         # Else a power cut could leave a file of the right size and time, but blank.
         with contextlib.suppress(PermissionError), (made / name).open("r+b") as file:
             os.fsync(file.fileno())
     hashes = {name: _sha256(made / name) for name in names}
-    if not folder.is_dir():
-        folder.unlink(missing_ok=True)
-        made.rename(folder)
+    if not (mending and folder.is_dir()):
+        _remove(folder)  # A file may stand in its place.
+        try:
+            made.rename(folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            return 0  # Another machine has just put its own there, and seals it.
     else:
         # Sound files stay where they are, as another process may have them open.
         for name, sha256 in hashes.items():
@@ -279,10 +336,21 @@ def _matches(path: Path, file: _File) -> bool:
         return False
 
 
-def _lock(beside: Path, timeout_s: float = -1) -> "BaseFileLock":
+@contextlib.contextmanager
+def _locked(beside: Path, timeout_s: float = -1) -> Iterator[bool]:
+    """Hold a lock if the file system has any, and tell whether it has."""
     from filelock import FileLock  # It is slow to import, and `--help` needs none.
 
-    return FileLock(beside.with_suffix(".lock"), timeout=timeout_s, thread_local=False)
+    lock = FileLock(beside.with_suffix(".lock"), thread_local=False, fallback_to_soft=False)
+    try:
+        lock.acquire(timeout_s)
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
 
 
 def _seal(folder: Path) -> Path:

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,15 @@ from orbit.errors import InputError
 
 CONTENT = {"index": b"a name", "binaries/library": bytes(range(256)) * 4}
 USER = """
-import sys
+import errno, os, platform, sys
+def no_locks(*_):
+    raise OSError(getattr(errno, LOCKS), LOCKS)
+if LOCKS := os.environ.get("LOCKS"):
+    import fcntl
+    # Locks that are local to another node succeed there, and show nowhere else.
+    fcntl.flock = (lambda *_: None) if LOCKS == "local" else no_locks
+if LOCKS == "local":
+    platform.node = lambda: "another node"
 from fmus.toolchain.cache import cached_folder, digest
 for name in sys.argv[1:]:
     def fill(folder):
@@ -55,10 +64,11 @@ def blank(path):
     os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns + 10**9))
 
 
-def user(*names):
+def user(*names, locks=""):
     """Start a process that uses these entries until its input is closed."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    process = subprocess.Popen([sys.executable, "-c", USER, *names], **pipes)
+    env = os.environ | {"LOCKS": locks}
+    process = subprocess.Popen([sys.executable, "-c", USER, *names], env=env, **pipes)
     process.stdout.readline()
     return process
 
@@ -137,13 +147,14 @@ def test_the_limit_evicts_what_was_used_longest_ago_and_nothing_foreign(root, mo
 def test_what_a_process_uses_stays_until_it_is_killed(root):
     user("a", "b").communicate()
     with user("a", "c", "unfinished") as process:
+        leases = list(root.glob("in-use/*"))
         trim(0)
         kept, drafts = present(root, "abc"), list(root.glob("kind/draft-*"))
         process.kill()
-    assert (kept, len(drafts)) == ("ac", 1)
+    assert (kept, len(drafts), len(leases)) == ("ac", 1, 2)
     trim(0)
     assert present(root, "abc") == ""
-    assert not [*root.glob("kind/draft-*"), *root.glob("in-use/*")]
+    assert not [*root.glob("kind/draft-*"), *(path for path in leases if path.exists())]
 
 
 def test_an_entry_that_is_taken_up_during_a_trim_stays(root, monkeypatch):
@@ -158,6 +169,65 @@ def test_an_entry_that_is_taken_up_during_a_trim_stays(root, monkeypatch):
     monkeypatch.setattr(cache, "held", held_too_early)
     trim(0)
     cached_folder("kind", digest("a"), never)
+
+
+UNSHARED = pytest.mark.parametrize("locks", ["local", "ENOLCK", "ENOSYS", "EOPNOTSUPP"])
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="imitates POSIX file systems")
+
+
+@needs_posix
+@UNSHARED
+def test_without_shared_locks_a_living_process_loses_nothing(root, locks):
+    user("a", "b").communicate()
+    with user("a", "unfinished", locks=locks) as process:
+        trim(0)
+        assert present(root, "ab") == "a"
+        process.communicate(b"\n")
+    assert process.returncode == 0
+    assert (cached_folder("kind", digest("unfinished"), never) / "file").stat().st_size == 400_000
+    trim(0)
+    assert present(root, "a") == ""
+
+
+@needs_posix
+@UNSHARED
+def test_without_shared_locks_a_killed_process_holds_its_entries_for_a_week(root, locks):
+    with user("a", "unfinished", locks=locks) as process:
+        process.kill()
+    (lease,) = root.glob("in-use/*.entries")
+    for days, left in ((6, "a"), (8, "")):
+        os.utime(lease, (time.time() - days * 86400,) * 2)
+        trim(0)
+        assert (present(root, "a"), len(list(root.glob("kind/draft-*")))) == (left, len(left))
+
+
+@needs_posix
+@pytest.mark.parametrize("sealed", [True, False], ids=["sealed", "about to be sealed"])
+def test_of_two_nodes_that_build_one_entry_the_slower_leaves_the_other_s_alone(root, sealed):
+    def fill_and_be_overtaken(folder):
+        (folder / "file").write_bytes(b"a build that differs, as by its date")
+        user("a", locks="local").communicate()
+        if not sealed:
+            (root / "kind" / f"{digest('a')}.seal").unlink()
+
+    folder = cached_folder("kind", digest("a"), fill_and_be_overtaken)
+    assert (folder / "file").read_bytes() == bytes(400_000)
+    assert not list(root.glob("kind/draft-*"))
+
+
+@needs_posix
+def test_the_compiler_s_folder_is_shared_only_where_its_locks_are(root, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    with tool_folder("tool") as here:
+        monkeypatch.setattr("platform.node", lambda: "another node")
+    with tool_folder("tool") as there:
+        assert there != here
+    monkeypatch.setenv("DRAGFREE_CACHE", str(root.with_name("lockless")))
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with tool_folder("tool") as local:
+        assert not local.is_relative_to(cache_root())
 
 
 def test_a_bad_limit_and_a_full_disk_name_the_fix(root, monkeypatch):
