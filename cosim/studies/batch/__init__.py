@@ -110,17 +110,17 @@ class Batch(abc.ABC):
         self._say = say or (lambda _text: None)
         title, writes = self.scenario.name, (*RESULT_FILES, RUN_SCENARIOS)
         own = (*BATCH_FILES, self.summary_name, RUN_SCENARIOS, CHECKPOINT) if resume else ()
-        try:
-            with claimed(out, title, self.scenario, writes=writes, resumes=own) as claim:
+        with claimed(out, title, self.scenario, writes=writes, resumes=own) as claim:
+            self.folder = claim.folder
+            try:
                 self._fly_rounds(claim, self._open_journal(claim), workers, scheduler)
-        except KeyboardInterrupt:
-            raise Interrupted(
-                "Interrupted. The same command with --resume flies the rest."
-            ) from None
+            except KeyboardInterrupt:
+                raise Interrupted(
+                    f"Interrupted. The same command with {self._resume_options()} flies the rest."
+                ) from None
         return self.folder
 
     def _open_journal(self, claim: Claim) -> Journal:
-        self.folder = claim.folder
         with self._storing():
             inputs = self.use_copies(claim.scenario)
         journal = Journal(self.folder, inputs | file_hashes(claim.scenario))
@@ -150,7 +150,7 @@ class Batch(abc.ABC):
                 from cosim.studies.batch import cluster
 
                 if client is None:
-                    count = 0 if scheduler is not None else self._prepare(workers, len(todo))
+                    count = 0 if scheduler is not None else self._prepare(workers, len(runs))
                     client = cleanup.enter_context(cluster.connect(count, scheduler))
                 for outcome in cluster.outcomes(client, map(self._job, todo), self._say):
                     claim.started = True
@@ -166,16 +166,19 @@ class Batch(abc.ABC):
                         rewrite_at = now + (time.monotonic() - now) / _REWRITE_SHARE
 
     def _storing(self) -> contextlib.AbstractContextManager[None]:
-        again = command_line(["--out", str(self.folder), "--resume"])
-        return storing(f"the results to {self.folder}", f"repeat the command with {again}")
+        again = f"repeat the command with {self._resume_options()}"
+        return storing(f"the results to {self.folder}", again)
+
+    def _resume_options(self) -> str:
+        return command_line(["--out", str(self.folder), "--resume"])
 
     def _prepare(self, workers: int | None, runs: int) -> int:
-        """Build once for all local workers, and return how many to start."""
+        """Build once for all local workers, and return how many to start for rounds of `runs`."""
         from dask.system import CPU_COUNT
 
-        count = min(workers or CPU_COUNT, runs)
-        build_system(self.plan.system, say=self._say)
         left = self.requested - len(self.rows)
+        count = min(workers or CPU_COUNT, runs, left)
+        build_system(self.plan.system, say=self._say)
         self._say(f"Starting {count} worker{'s' * (count > 1)} for {left} runs")
         return count
 

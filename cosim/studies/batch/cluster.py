@@ -1,7 +1,7 @@
-"""Hand jobs to the workers of a dask.distributed cluster, one to each at a time."""
+"""Hand jobs to the workers of a dask.distributed cluster, so that each thread flies one."""
 
 import contextlib
-import itertools
+import functools
 import logging
 import queue
 import sys
@@ -15,12 +15,16 @@ from importlib.metadata import version
 import dask
 import distributed
 
+from cosim.studies.batch import processes
 from cosim.studies.batch.job import Job, Outcome, fly
 from orbit.errors import InputError, RunError
 
 CONNECT_TIMEOUT_S = 5
 _LOOPBACK = "127.0.0.1"
 _POLL_S = 1
+_TRIES = 3
+_BACKLOG, _BACKLOG_BYTES = 1000, 200_000_000
+"""How many runs may wait at a scheduler, and the size of their files."""
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 """A terminal's Ctrl-C reaches the workers too. The batch stops them itself."""
 _SETTINGS = {
@@ -30,9 +34,7 @@ _SETTINGS = {
     "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.large-graph-warning-threshold": "1TB",
-    # Dask has glibc hand freed memory back at once, so each batch of rows would fault it in anew.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    **{f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in processes.ENVIRONMENT.items()},
 }
 
 
@@ -93,26 +95,35 @@ def outcomes(
     client: distributed.Client, jobs: Iterable[Job], say: Callable[[str], None]
 ) -> Iterator[Outcome]:
     """Yield each job's outcome as it ends. The job of a worker that dies goes to another."""
-    jobs = iter(jobs)
-    flying: dict[distributed.Future, int] = {}
+    jobs, is_ours = iter(jobs), client.cluster is not None
+    flying: dict[distributed.Future, Job] = {}
     ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
-    waiting = False
+    waiting, sent_bytes, release = False, 0, version("dragfree")
     try:
         while True:
-            workers = len(client.nthreads())
-            if not workers and not waiting:
+            threads = sum(client.nthreads().values())
+            if not threads and not waiting:
                 say("The scheduler has no workers; waiting for one")
-            waiting = not workers
-            for job in itertools.islice(jobs, max(max(workers, 1) - len(flying), 0)):
+            waiting = not threads
+            # An adaptive cluster grows by the work that waits, so another's scheduler gets more.
+            while len(flying) < max(threads, 1) or (
+                not is_ours and len(flying) < threads + _BACKLOG and sent_bytes < _BACKLOG_BYTES
+            ):
+                if (job := next(jobs, None)) is None:
+                    break
                 key = f"dragfree-run-{job.run}-{uuid.uuid4().hex}"
-                future = client.submit(_on_worker, job, version("dragfree"), key=key)
-                flying[future] = job.run
+                future = client.submit(
+                    _on_worker, job, release, is_ours, key=key, priority=-job.run
+                )
+                flying[future], sent_bytes = job, sent_bytes + job.size
                 future.add_done_callback(ended.put)
             if not flying:
                 return
             with contextlib.suppress(queue.Empty):
                 future = ended.get(timeout=_POLL_S)
-                yield _outcome(future, flying.pop(future))
+                job = flying.pop(future)
+                sent_bytes -= job.size
+                yield _outcome(future, job.run)
     except (InputError, RunError):
         raise
     except (Exception, CancelledError) as error:
@@ -131,10 +142,17 @@ def _outcome(future: distributed.Future, run: int) -> Outcome:
     return outcome
 
 
-def _on_worker(job: Job, expected_version: str) -> Outcome:
+def _on_worker(job: Job, expected_version: str, has_own_process: bool) -> Outcome:
     if version("dragfree") != expected_version:
         raise InputError(
             f"A worker has dragfree {version('dragfree')}, and this is {expected_version}.\n"
             "Fix: install the same version everywhere."
         )
-    return fly(job, distributed.get_worker().local_directory)
+    flight = functools.partial(fly, job, distributed.get_worker().local_directory)
+    if has_own_process:
+        return flight()
+    # A crash of the worker itself would also count against the other runs that it holds.
+    for _ in range(_TRIES):
+        with contextlib.suppress(processes.CrashError):
+            return processes.call(flight)
+    return Outcome(job.run, "fail", cause="it crashed each process that flew it")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import tempfile
-import threading
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,9 +14,6 @@ from cosim.simulation.simulate import simulate
 from cosim.verdicts import requirement
 from orbit.errors import DataWarning, InputError, RunError
 
-# FMPy changes the working folder and Python FMUs share modules, so a process flies one at a time.
-_flying = threading.Lock()
-
 
 @dataclass(frozen=True)
 class Job:
@@ -28,6 +24,11 @@ class Job:
     files: dict[str, bytes]
     refusal: str = ""
     """Why there is no scenario, for a run whose values cannot even be read."""
+
+    @property
+    def size(self) -> int:
+        """About how many bytes it takes to send."""
+        return len(self.scenario_toml) + sum(map(len, self.files.values()))
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,6 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
     if job.refusal:
         return Outcome(job.run, "fail", cause=" ".join(job.refusal.split()))
     with (
-        _flying,
         tempfile.TemporaryDirectory(prefix="dragfree-", dir=scratch) as name,
         warnings.catch_warnings(record=True) as caught,
     ):

@@ -184,7 +184,7 @@ def test_a_separate_cluster_on_an_empty_cache_gives_the_same_rows(
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     contact = ["--scheduler-file", tmp_path / "scheduler.json"]
     elsewhere = {"cwd": tmp_path, "env": {**os.environ, "DRAGFREE_CACHE": str(tmp_path / "cache")}}
-    workers = ["--nworkers", 2, "--nthreads", 1, "--local-directory", tmp_path]
+    workers = ["--nworkers", 1, "--nthreads", 2, "--local-directory", tmp_path]
     with (
         started("dask", "scheduler", "--port", 0, *loopback, *contact, **elsewhere) as scheduler,
         started("dask", "worker", *workers, *loopback, *contact, **elsewhere),
@@ -195,7 +195,7 @@ def test_a_separate_cluster_on_an_empty_cache_gives_the_same_rows(
             with contextlib.suppress(OSError, ValueError):
                 address = json.loads(contact[1].read_text())["address"]
         with cluster.connect(0, address) as client:
-            client.wait_for_workers(2, timeout=120)
+            client.wait_for_workers(1, timeout=120)
         with campaign(scenario, tmp_path / "out", "--scheduler", address) as process:
             finish(process)
     assert rows(tmp_path / "out") == rows(on_one_worker[0])
