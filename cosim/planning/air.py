@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
 from cosim.planning.system import Member
 from cosim.scenario import Key, Scenario
-from fmus.devices.device import Values, warn_if_idle
+from fmus.devices.device import Values
 from fmus.plant.environment import (
     AP_LIMITS,
     F107_LIMITS,
@@ -13,6 +15,7 @@ from fmus.plant.environment import (
     SCALE_LIMITS,
     environment_component,
 )
+from fmus.plant.satellite import HIGH_PASS
 from orbit.environment.geomagnetism import FieldModel, igrf
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import packaged_weather, read_space_weather
@@ -52,7 +55,7 @@ KEYS = (
     ),
     Key(
         "environment.density_file",
-        "CSV file of measured density, and perhaps crosswind, in place of model and turbulence",
+        "CSV file of measured density, and perhaps crosswind, in place of the model",
         "path",
     ),
     Key(
@@ -120,11 +123,16 @@ def environment_member(
     return Member(name, model, period_s, parameters, None, "environment", satellite)
 
 
-def measured_air(scenario: Scenario, epoch: Epoch) -> tuple[MeasuredAir | None, Values]:
-    """Return the scenario's measured air, and the turbulence that it leaves to the satellites."""
+def measured_air(
+    scenario: Scenario, epoch: Epoch, period_s: float
+) -> tuple[MeasuredAir | None, Values]:
+    """Return the scenario's measured air, and the corners above which turbulence is added to it."""
     if (path := scenario["environment.density_file"]) is None:
         return None, {}
     measured = MeasuredAir.from_file(path, epoch, scenario["duration"])
-    warn_if_idle(scenario, "beside environment.density_file", "turbulence.density")
-    calm = {"turbulence.wind": (0.0, 0.0)} if measured.has_wind else {}
-    return measured, {"turbulence.density": 0.0, **calm}
+    # The spline through the rows fades out about their Nyquist frequency. A corner at 0.6 of that
+    # lets the two parts overlap, so that no band lacks more than a few percent of its power.
+    corner_hz = 0.3 / max(float(np.median(np.diff(measured.seconds))), period_s)
+    usual = HIGH_PASS.record.corners
+    wind = (corner_hz, corner_hz) if measured.has_wind else usual[1:]
+    return measured, {HIGH_PASS.variables.corners.name: (corner_hz, *wind)}

@@ -113,7 +113,7 @@ class World:
     references: References
     members: tuple[Member, ...]
     turbulence: Values
-    """The satellites' parameters that measured air overrides."""
+    """The satellites' parameters that say which turbulence measured air leaves to them."""
 
 
 def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
@@ -145,7 +145,7 @@ def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
 
     states = tuple(State(state[:3], state[3:]) for state in start.states)
     members = [ephemeris_member(epoch, sky_s)]
-    measured, turbulence = air.measured_air(scenario, epoch)
+    measured, turbulence = air.measured_air(scenario, epoch, air_s)
     for number, state in enumerate(states, 1):
         members += [
             air.environment_member(scenario, number, epoch, *state, air_s, settled, measured),

@@ -111,6 +111,8 @@ class Device:
 
     curves: str = field(default="", kw_only=True)
     """The formulas whose noise comes from a curve instead, with spaces between."""
+    lines: int = field(default=0, kw_only=True)
+    """How many sines each of those curves has beside its filter."""
     switches: tuple[Key, ...] = field(default=(), kw_only=True, compare=False)
     """The flags of which any one fits the device. With none it is always fitted."""
 
@@ -200,7 +202,8 @@ def _merged(staged: Iterable[tuple[int, Task]]) -> Iterator[Task]:
         if (before.every, before.phase, before.when) != (task.every, task.phase, task.when):
             raise ValueError(f"the tasks named {task.name} are not due at the same times")
         noise, sources = before.noise + task.noise, before.sources + task.sources
-        whole[task.name] = replace(before, noise=noise, sources=sources)
+        loops = before.loops or task.loops
+        whole[task.name] = replace(before, noise=noise, sources=sources, loops=loops)
         step = replace(task.step, first_draw=before.noise, last_draw=noise)
         dealt.append((stage, task.name, step))
     steps: dict[str, tuple[Binding[Any], ...]] = {}

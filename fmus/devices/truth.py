@@ -57,7 +57,7 @@ def sampled(name: str, unit: str, description: str, every: int = 1) -> Variable:
 TRUTH = flight.Truth(
     _mean("residual_acceleration", "m/s2", "True non-gravitational acceleration, body axes"),
     _mean("angular_acceleration", "rad/s2", "True inertial angular acceleration, body axes"),
-    _mean("attitude_error", "rad", "True roll, pitch and yaw from the intended attitude"),
+    _mean("attitude_error", "rad", "True rotation from the intended attitude: roll, pitch, yaw"),
     _mean("drag_acceleration", "m/s2", "True aerodynamic acceleration, body axes"),
     sampled("angular_disturbance", "rad/s2", "True angular acceleration but for the thrusters"),
     sampled("angular_rate", "rad/s", "True inertial angular rate, body axes"),

@@ -19,12 +19,12 @@ from fmus.declaration import (
 from fmus.devices import accelerometer, gnss
 from fmus.devices.accelerometer import DRIFT, SEAT, Accelerometer
 from fmus.devices.device import Device, Part, Stage, assemble
-from fmus.devices.noise_curves import filter_part
+from fmus.devices.noise_curves import curve_parts
 from fmus.devices.panels import Panels
 from fmus.devices.thrusters import LAYOUT_KEYS, Thrusters, usage_ports
 from fmus.devices.truth import GUSTS, PARTNER_PATH, PARTNER_START, PATH, SPACECRAFT, START, TRUTH
 from fmus.keys import Key, parameter_keys
-from fmus.plant.satellite import TURBULENCE, formation_truth
+from fmus.plant.satellite import GUST_DRAWS, TURBULENCE, Body, formation_truth, gust_draws
 from gnc.allocation.dispatch import design_allocator, fire
 from gnc.nggm.tuning import Tuning
 from orbit.spacecraft import settled
@@ -33,6 +33,9 @@ from orbit.spacecraft.surroundings import Surroundings
 from orbit.spacecraft.thrusters import sized_thrusters
 
 PERIOD_S = ports.MISSION_PERIOD_S
+_UNMET = Variable(
+    "angular_shortfall", "rad/s2", "Angular acceleration that the thrusters fail to give", zeros(3)
+)
 
 
 def settled_keys() -> tuple[Key, ...]:
@@ -46,10 +49,12 @@ def settled_satellite(devices: Iterable[Device]) -> Component:
     options: dict[str, Any] = {}
     for device in devices:
         match device:
+            case Body(measured_air=measured_air):
+                options |= {"measured_air": measured_air}
             case Thrusters(count, own_limits):
                 options |= {"thrusters": count, "own_limits": own_limits}
             case Accelerometer(mounted):
-                options |= {"mounted": mounted, "curves": device.curves}
+                options |= {"mounted": mounted, "curves": device.curves, "lines": device.lines}
             case Panels(count):
                 options |= {"panels": count}
     return mission_satellite_component(**options)
@@ -63,6 +68,8 @@ def mission_satellite_component(
     panels: int = 0,
     mounted: bool = False,
     curves: str = "",
+    lines: int = 0,
+    measured_air: bool = False,
 ) -> Component:
     """Declare the drag-free satellite, with options, parameters and outputs of the full one."""
     shape = Panels(panels) if panels else None
@@ -74,7 +81,9 @@ def mission_satellite_component(
     axes = Variable("body_axes", "1", "GCRS-from-body matrix, by column", zeros(9))
     usage, bias = usage_ports(thrusters), replace(accelerometer.BIASES[0], every=1)
     residual, drag = TRUTH.residual_acceleration, TRUTH.drag_acceleration
-    truth = settled.Truth(residual, drag, usage.thrust, usage.net_thrust, bias, usage.propellant)
+    truth = settled.Truth(
+        residual, drag, usage.thrust, usage.net_thrust, bias, usage.propellant, _UNMET
+    )
     state = settled.State(
         loops.variables, GUSTS.variables, axes, DRIFT.variables, ports.DELTA_V, truth
     )
@@ -105,8 +114,8 @@ def mission_satellite_component(
     build = bind(settled.assemble, state, hardware, NOISE, PERIOD_S).into(state)
     directions, closed_form = micro.variables.directions, allocation.closed_form
     design = bind(design_allocator, places, directions, mass, inertia, closed_form)
-    push = bind(settled.push, state, hardware, truth.thrust, applied, PERIOD_S)
-    cancel = bind(settled.demand, state, hardware, given, TIME, NOISE, PERIOD_S)
+    push = bind(settled.push, state, hardware, truth.thrust, applied, dispatch.DEMAND, PERIOD_S)
+    cancel = bind(settled.demand, state, hardware, given, TIME, (GUST_DRAWS, NOISE), PERIOD_S)
     navigate = bind(
         settled.navigate, gnss.SETTINGS.variables, PATH, TIME, gnss.SHARED_DRAWS, NOISE, PERIOD_S
     )
@@ -134,7 +143,7 @@ def mission_satellite_component(
         tasks={
             Stage.MOVE: (
                 accelerometer.drift_task(PERIOD_S),
-                Task("cancel", cancel.into((state, dispatch.DEMAND)), noise=6, loops=looped),
+                Task("cancel", cancel.into((state, dispatch.DEMAND)), noise=3, loops=looped),
                 *allocation.tasks,
                 Task(
                     "fire", bind(fire, actuators, allocation.shares).into((truth.thrust, applied))
@@ -145,13 +154,13 @@ def mission_satellite_component(
             )
         },
     )
-    parts = [core, formation_truth(PERIOD_S, every=1)]
+    parts = [gust_draws("cancel", PERIOD_S, measured_air), core, formation_truth(PERIOD_S, every=1)]
     if shape:
         parts.append(Part(shape.groups))
     if mounted:
         parts.append(Part((accelerometer.MOUNTING,), states=(SEAT,), start=(accelerometer.MOUNT,)))
     if curves:
         curve = accelerometer.LINEAR_CURVE._replace(signal=shaped, valid=1)
-        parts.append(filter_part(curve, to_output=False))
+        parts += curve_parts(curve, lines, to_output=False)
     description = "Drag-free satellite by its residual: bias, drift, noise and thrust limits"
     return assemble("mission_sat", description, PERIOD_S, parts)

@@ -12,6 +12,7 @@ from fmus.declaration import (
     TIME,
     Component,
     Group,
+    Intermediate,
     Task,
     Variable,
     bind,
@@ -40,8 +41,24 @@ from gnc.nggm.tuning import Tuning
 from orbit.errors import DataWarning
 from orbit.maths.frames import inertia_matrix
 from orbit.spacecraft import body, flight, surroundings
+from orbit.spacecraft.navigation import copy
 
 TURBULENCE = Group("turbulence", surroundings.Turbulence())
+HIGH_PASS = Group("unresolved_air", surroundings.HighPass())
+GUST_DRAWS = Intermediate.named("gust_draws")
+_LARGE_ERROR = Variable("large_error", "1", "1 while the attitude error is large", kind="flag")
+
+
+def gust_draws(task: str, period_s: float, measured_air: bool) -> Part:
+    """Begin a task by drawing `GUST_DRAWS`. Beside measured air, their slow part is taken out."""
+    noise = ("turbulence.density", 1), ("turbulence.wind", 2)
+    if not measured_air:
+        step = bind(copy, NOISE).into(GUST_DRAWS)
+        return Part(tasks={Stage.PREPARE: (periodic(task, step, *noise),)})
+    memory = Variable("unresolved_memory", "1", "State of the high-pass", zeros(6), kind="noise")
+    cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s)
+    tasks = {Stage.PREPARE: (periodic(task, cut.into((memory, GUST_DRAWS)), *noise),)}
+    return Part(parameters=(HIGH_PASS,), states=(memory,), tasks=tasks)
 
 
 @dataclass(frozen=True)
@@ -52,6 +69,8 @@ class Body(Device):
     """If so, the attitude error is taken from the formation frame, not the local orbital one."""
     sun_tracking: bool = False
     """Whether that frame is rolled towards the true Sun."""
+    measured_air: bool = False
+    """If so, the turbulence is only that which the measurements do not resolve."""
 
     def configure(self, settings: Settings) -> tuple[Device, Values]:
         """Refuse mass properties that cannot be flown, and warn of those that no body has."""
@@ -67,7 +86,8 @@ class Body(Device):
                 stacklevel=2,
             )
         truth.mass_matrix(settings)
-        return replace(self, sun_tracking=bool(settings.get("gnc.sun_tracking"))), {}
+        tracking, file = settings.get("gnc.sun_tracking"), settings.get("environment.density_file")
+        return replace(self, sun_tracking=bool(tracking), measured_air=bool(file)), {}
 
     def declare(self) -> Part:
         """Move in every tick, and renew the mass once a second."""
@@ -80,28 +100,31 @@ class Body(Device):
         place = bind(flight.place, motion, craft, LEADER, truth.START, partner)
         calm = bind(surroundings.start_gusts, gusts, TURBULENCE.variables, TICK_S)
         expose = bind(
-            flight.expose, gusts, motion, TRUTH, craft, around, storm, TIME, NOISE, TICK_S
+            flight.expose, gusts, motion, TRUTH, craft, around, storm, TIME, GUST_DRAWS, TICK_S
         )
         load = bind(flight.load, motion, craft, exposure, around, TIME)
         accelerate = bind(flight.accelerate, motion, craft, loads, truth.FIRING)
         advance = bind(flight.advance, state, craft, acting, LEADER, paths, TIME, TICK_S)
         weigh = bind(body.response, craft, truth.PROPELLANT)
-        noise = ("turbulence.density", 1), ("turbulence.wind", 2)
+        tumble = bind(flight.large_error, motion).into(TRUTH.attitude_error)
         return Part(
             parameters=(LEADER, *truth.START, *(partner or ()), SPACECRAFT, TURBULENCE),
             inputs=(*truth.PATH, *(paths[1] or ()), *around),
             outputs=(ports.DELTA_V, *TRUTH),
-            states=(MOTION, GUSTS),
+            states=(MOTION, GUSTS, _LARGE_ERROR),
             start=(
                 Task("place", place.into((motion, TRUTH.angular_rate, TRUTH.attitude_error))),
                 Task("start_gusts", calm.into(gusts)),
             ),
             tasks={
-                Stage.EXPOSE: (periodic(MOVE, expose.into((gusts, exposure)), *noise),),
+                Stage.EXPOSE: (periodic(MOVE, expose.into((gusts, exposure))),),
                 Stage.LOAD: (periodic(MOVE, load.into(loads)),),
                 Stage.ACCELERATE: (periodic(MOVE, accelerate.into(truth.ACCELERATIONS)),),
-                Stage.MOVE: (periodic(MOVE, advance.into(state)),),
-                Stage.READ: (at_fix("weigh", weigh.into(motion.response)),),
+                Stage.MOVE: (periodic(MOVE, advance.into((state, _LARGE_ERROR))),),
+                Stage.READ: (
+                    Task("large_error", tumble, when=_LARGE_ERROR.name),
+                    at_fix("weigh", weigh.into(motion.response)),
+                ),
             },
             faults=truth.STORM,
         )
@@ -119,6 +142,7 @@ def satellite_component(*, devices: str) -> Component:
     hull, parts = fitted[0], [part for device in fitted for part in parts_of(device)]
     if not isinstance(hull, Body):
         raise TypeError("a satellite's first device must be its Body")
+    parts.insert(0, gust_draws(MOVE, TICK_S, hull.measured_air))
     if hull.paired:
         parts.append(formation_truth(TICK_S, ports.TICKS_PER_FIX))
     if hull.sun_tracking:

@@ -2,7 +2,6 @@
 
 import casadi as ca
 
-from orbit.maths import quaternion
 from orbit.maths.symbols import Expr
 
 
@@ -42,18 +41,6 @@ def orbital_frame_rate(position: Expr, velocity: Expr, forward: Expr, forward_ra
 def roll_matrix(cosine: Expr, sine: Expr) -> Expr:
     """Return frame_from_rolled for a roll about the first axis."""
     return ca.blockcat([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]])
-
-
-def error_after(frame_from_body: Expr, rotation: Expr) -> Expr:
-    """Return `quaternion.error_angles` from a frame, once the body has made a small turn.
-
-    The matrix is that before the turn, so that its root need not wait for the step's torques.
-    """
-    r = frame_from_body
-    skew = ca.vertcat(r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
-    root = ca.sqrt(ca.fmax(1 + r[0, 0] + r[1, 1] + r[2, 2], 1e-24))
-    doubled = ca.vertcat(root, skew / root)
-    return quaternion.product(doubled, quaternion.from_small_rotation(rotation))[1:]
 
 
 def force_and_torque_matrix(positions: Expr, directions: Expr) -> Expr:

@@ -24,6 +24,13 @@ def from_rotation(rotation: Expr) -> Expr:
     return ca.vertcat(ca.cos(angle / 2), ca.sin(angle / 2) / angle * rotation)
 
 
+def to_rotation(quaternion: Expr) -> Expr:
+    """Return the rotation vector of a unit quaternion: the shorter turn, of at most pi radians."""
+    sine = ca.sqrt(ca.sumsqr(quaternion[1:]) + 1e-300)
+    angle = 2 * ca.atan2(sine, ca.fabs(quaternion[0]))
+    return ca.if_else(quaternion[0] < 0, -angle, angle) / sine * quaternion[1:]
+
+
 def from_small_rotation(rotation: Expr) -> Expr:
     """Return `from_rotation` by a series that is exact to rounding below 0.01 rad.
 

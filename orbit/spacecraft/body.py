@@ -34,7 +34,7 @@ class Spacecraft:
     inertia_products_error: Expr = quantity((0, 0, 0), "kg.m2", "True less nominal products")
     centre_of_mass_error: Expr = quantity((0, 0, 0), "m", "True less nominal, body axes", -1, 1)
     propellant: Expr = quantity(
-        0, "kg", "Part of the mass that thrust uses up; 0 holds the mass", 0
+        0, "kg", "Part of the mass that thrust uses up; 0 is a tank that never empties", 0
     )
 
 
@@ -73,6 +73,11 @@ class Accelerations(NamedTuple):
 def true_mass(craft: Spacecraft, spent: Expr = 0) -> Expr:
     """Return the mass in kg, once this much propellant is spent."""
     return craft.mass * (1 + craft.mass_error) - ca.fmin(spent, craft.propellant)
+
+
+def has_propellant(craft: Spacecraft, spent: Expr) -> Expr:
+    """Return 1 until the tank is empty. Without a stated tank, propellant never runs out."""
+    return spent <= ca.if_else(craft.propellant > 0, craft.propellant, 1e300)
 
 
 def true_inertia_matrix(craft: Spacecraft) -> Expr:

@@ -18,6 +18,9 @@ from orbit.spacecraft.body import Accelerations, Motion, Spacecraft, Spin
 from orbit.spacecraft.surroundings import Gusts, Surroundings, step_gusts
 from orbit.spacecraft.thrusters import Firing
 
+_SMALL_ERROR_TRACE = 2.997
+"""A rotation matrix with a greater trace turns by less than 0.055 rad."""
+
 
 class Truth(NamedTuple):
     """What really happens, in body axes. Accelerations are means over the tick."""
@@ -73,7 +76,7 @@ def place(
         forward=forward.position,
         response=body.response(craft, 0),
     )
-    return motion, rate + craft.start_rate, 2 * frame_from_body[1:]
+    return motion, rate + craft.start_rate, quaternion.to_rotation(frame_from_body)
 
 
 def expose(
@@ -124,10 +127,11 @@ def advance(
     paths: tuple[Path, Path | None],
     time: Expr,
     step_s: float,
-) -> tuple[Motion, Truth, Expr]:
+) -> tuple[tuple[Motion, Truth, Expr], Expr]:
     """Turn the body, and move it along its path to the end of the tick.
 
     `state` ends with the delta-v in GCRS. `acting` ends with the loads and the drag force.
+    The attitude error holds for small angles. A 1 follows where `large_error` must replace it.
     """
     (motion, truth, delta_v), (mean, loads, drag) = state, acting
     gcrs_from_body = quaternion.to_matrix(motion.attitude)
@@ -137,16 +141,24 @@ def advance(
     if paths[1] is not None:
         forward = centre_and_line(leader, own, paths[1].at(time + step_s))[1].position
     motion = replace(motion, position=own.position, velocity=own.velocity, forward=forward)
+    frame_from_body = _intended(motion, gcrs_from_body.T).T
     truth = Truth(
         residual_acceleration=mean.hub[:3],
         angular_acceleration=mean.hub[3:],
-        attitude_error=frames.error_after(_intended(motion, gcrs_from_body.T).T, turn),
+        attitude_error=_small_error(frame_from_body, turn),
         drag_acceleration=motion.response[:3] * drag,
         angular_disturbance=body.accelerated(craft, motion, loads)[3:],
         angular_rate=rate,
     )
     motion = replace(motion, attitude=quaternion.turned(motion.attitude, turn))
-    return motion, truth, delta_v + gcrs_from_body @ mean.rigid[:3] * step_s
+    delta_v += gcrs_from_body @ mean.rigid[:3] * step_s
+    return (motion, truth, delta_v), ca.trace(frame_from_body) < _SMALL_ERROR_TRACE
+
+
+def large_error(motion: Motion) -> Expr:
+    """Return the rotation vector from the intended attitude to the true one, in rad."""
+    frame_from_body = _intended(motion, quaternion.to_matrix(motion.attitude).T).T
+    return quaternion.to_rotation(quaternion.from_matrix(frame_from_body))
 
 
 def face_sun(motion: Motion, interval: Expr, sun: Expr, limit: Expr, time: Expr) -> Expr:
@@ -158,6 +170,20 @@ def face_sun(motion: Motion, interval: Expr, sun: Expr, limit: Expr, time: Expr)
     height = ca.dot(towards_sun, frames.unit(ca.cross(motion.position, motion.velocity)))
     sine = clip(-height, -ca.sin(limit), ca.sin(limit))
     return ca.vertcat(ca.sqrt(1 - sine**2), sine)
+
+
+def _small_error(frame_from_body: Expr, turn: Expr) -> Expr:
+    """Return `large_error` once the body has made a small turn, with no arc tangent.
+
+    The matrix is that before the turn, so that its root need not wait for the step's torques.
+    """
+    r = frame_from_body
+    skew = ca.vertcat(r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
+    root = ca.sqrt(ca.fmax(1 + ca.trace(r), 1e-24))
+    doubled = ca.vertcat(root, skew / root)
+    chord = quaternion.product(doubled, quaternion.from_small_rotation(turn))[1:]
+    squared = ca.sumsqr(chord)
+    return chord * (1 + squared * (1 / 24 + squared * (3 / 640)))
 
 
 def _intended(motion: Motion, body_from_gcrs: Expr) -> Expr:

@@ -49,6 +49,7 @@ class Truth(NamedTuple):
     net_thrust: Expr
     linear_bias: Expr
     propellant: Expr
+    angular_shortfall: Expr
 
 
 @dataclass(frozen=True)
@@ -102,18 +103,24 @@ def weigh(hardware: Hardware) -> tuple[Expr, Expr, Expr]:
 
 
 def demand(
-    state: State, hardware: Hardware, given: Inputs, time: Expr, draws: Expr, step_s: float
+    state: State,
+    hardware: Hardware,
+    given: Inputs,
+    time: Expr,
+    draws: tuple[Expr, Expr],
+    step_s: float,
 ) -> tuple[State, Expr]:
     """Return the acceleration that the loops would ask for in the middle of this period.
 
-    It is scaled to the mass at the start, for which the allocation is designed.
+    It is scaled to the mass at the start, for which the allocation is designed. The turbulence
+    and the accelerometer take three normal draws each.
     """
     middle, craft, loops, around = time + step_s / 2, hardware.craft, state.loops, given.around
     own = given.path.at(middle)
     centre, line = centre_and_line(hardware.leader, own, given.partner_path.at(middle))
     axes, rate = orbital_frame(centre.position, line.position), orbital_frame_rate(*centre, *line)
 
-    gusts = step_gusts(state.gusts, draws[:3])
+    gusts = step_gusts(state.gusts, draws[0])
     density = ca.fmax(around.at(around.density, middle) * (1 + gusts.value[0]), 0)
     airspeed = axes.T @ (own.velocity - around.at(around.wind, middle))
     airspeed -= ca.vertcat(0, gusts.value[1:])
@@ -126,7 +133,7 @@ def demand(
     torque = body.external_torque(craft, air, ca.DM.zeros(3), position)
     torque += body.gyroscopic_torque(inertia, rate)
 
-    memory, ripple = noise.drifting(loops.noise_memory, draws[3:], loops.poles[0], loops.poles[1])
+    memory, ripple = noise.drifting(loops.noise_memory, draws[1], loops.poles[0], loops.poles[1])
     bias, _ = accelerometer.bias(hardware.accelerometer, state.drift, hardware.leader)
     error = bias + noise.white_sigma(hardware.accelerometer.linear_noise, step_s) * ripple
     command = axes.T @ given.command
@@ -151,8 +158,12 @@ def demand(
     return state, ca.vertcat(linear * (mass / body.true_mass(craft)), angular)
 
 
-def push(state: State, hardware: Hardware, thrust: Expr, applied: Expr, step_s: float) -> State:
+def push(
+    state: State, hardware: Hardware, thrust: Expr, applied: Expr, wanted: Expr, step_s: float
+) -> State:
     """Fire thrusts in N that give this acceleration. The drag that they leave acts on the orbit."""
+    fuelled = body.has_propellant(hardware.craft, state.truth.propellant)
+    thrust, applied = fuelled * thrust, fuelled * applied
     lightened = body.true_mass(hardware.craft) / body.true_mass(
         hardware.craft, state.truth.propellant
     )
@@ -163,6 +174,7 @@ def push(state: State, hardware: Hardware, thrust: Expr, applied: Expr, step_s: 
         thrust=thrust,
         net_thrust=applied[:3] * body.true_mass(hardware.craft),
         propellant=state.truth.propellant + spent,
+        angular_shortfall=wanted[3:] - applied[3:],
     )
     delta_v = state.delta_v + ca.reshape(state.body_axes, 3, 3) @ residual * step_s
     return replace(state, delta_v=delta_v, truth=truth)

@@ -73,6 +73,13 @@ class Gusts:
     value: Expr = quantity((0, 0, 0), "1", "Output of the second filter")
 
 
+@dataclass(frozen=True)
+class HighPass:
+    """Leaves the turbulence that measured air is too coarse to hold."""
+
+    corners: Expr = quantity((1e-7,) * 3, "Hz", "For the density, the y wind and the z wind", 1e-7)
+
+
 def start_gusts(gusts: Gusts, turbulence: Turbulence, step_s: float) -> Gusts:
     """Scale the source so that the ASD has the stated level at 5 mHz."""
     shape = ca.sqrt(1 + (LEVEL_HZ / turbulence.corners) ** 2)
@@ -82,6 +89,15 @@ def start_gusts(gusts: Gusts, turbulence: Turbulence, step_s: float) -> Gusts:
         sigma=noise.white_sigma(plateau, step_s),
         poles=noise.pole(turbulence.corners, step_s),
     )
+
+
+def high_pass(memory: Expr, setting: HighPass, draws: Expr, step_s: float) -> tuple[Expr, Expr]:
+    """Put three draws through second-order Butterworth filters. Return their memory first."""
+    warped = ca.tan(math.pi * ca.fmin(setting.corners * step_s, 0.49))
+    band, low = memory[:3], memory[3:]
+    high = (draws - (math.sqrt(2) + warped) * band - low) / (1 + (math.sqrt(2) + warped) * warped)
+    middle = band + warped * high
+    return ca.vertcat(middle + warped * high, low + 2 * warped * middle), high
 
 
 def step_gusts(gusts: Gusts, draws: Expr) -> Gusts:

@@ -210,8 +210,8 @@ def fire(
 ) -> tuple[Propulsion, Firing, Usage]:
     """Hold a command in N for one tick. A command of zero or less turns a thruster off.
 
-    `spent` is the propellant used so far, in kg. `curve_noise`, in N, joins each lit
-    micro-thruster unless it is None. The lag is solved exactly.
+    All stop once `spent`, the propellant used so far in kg, has emptied the tank. `curve_noise`,
+    in N, joins each lit micro-thruster unless it is None. The lag is solved exactly.
     """
     each, command = nominal.as_built().each, ca.if_else(faults.stuck, state.command, command)
     level = clip(quantise(command, each("quantum")), each("minimum"), each("maximum"))
@@ -219,13 +219,16 @@ def fire(
     noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple
     if curve_noise is not None:
         noisy += ca.vertcat(curve_noise, 0) if nominal.ion else curve_noise
-    target = (command > 0) * faults.factor * ca.fmax(noisy, 0)
+    fuelled = body.has_propellant(nominal.craft, spent)
+    target = (command > 0) * (fuelled * faults.factor) * ca.fmax(noisy, 0)
     target_wrench = ca.reshape(state.matrix, 6, nominal.size) @ target
 
     at_end, on_average = state.lag_shares[0], state.lag_shares[1]
     behind, transient = state.thrust - target, state.wrench - target_wrench
     thrust, wrench = target + on_average * behind, target_wrench + on_average * transient
-    flow = propellant_flow(nominal.micro, thrust) + (nominal.ion.idle_flow if nominal.ion else 0)
+    flow = propellant_flow(nominal.micro, thrust)
+    if nominal.ion:
+        flow += fuelled * nominal.ion.idle_flow
     state = replace(
         state,
         noise_memory=memory,

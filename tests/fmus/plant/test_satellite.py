@@ -169,3 +169,15 @@ def test_the_link_delivers_the_fix_of_its_delay_ago(delay):
         machine.step(10)
     assert machine["gnss_time"] - machine["link_time"] == pytest.approx(delay)
     assert machine["link_valid"] == 1
+
+
+@pytest.mark.parametrize("axis", [(0, 1, 0), (1, 0, 0), (0.6, -0.48, 0.64)])
+@pytest.mark.parametrize("start", [0.03, 2.9])
+def test_the_attitude_error_is_the_true_rotation_at_any_angle(axis, start):
+    """It passes from the series for small angles to the arc tangent, or through 180 degrees."""
+    turning = {"spacecraft.start_attitude": start * np.array(axis), "spacecraft.inertia": (9,) * 3}
+    machine = satellite(1e12, **IDEAL | turning | {"spacecraft.start_rate": 0.05 * np.array(axis)})
+    np.testing.assert_allclose(machine["attitude_error"], start * np.array(axis), atol=1e-12)
+    (errors,) = history(machine, 100, "attitude_error")
+    true = Rotation.from_rotvec(np.outer(start + 0.005 * np.arange(1, 101), axis))
+    np.testing.assert_allclose(errors, true.as_rotvec(), atol=1e-6)

@@ -63,3 +63,30 @@ def test_any_curve_gives_a_finite_and_stable_filter(logs):
     _, _, a1, a2 = np.reshape(found.sections, (-1, 4)).T
     assert 0 < found.gain < np.inf
     assert ((np.abs(a2) < 1) & (np.abs(a1) < 1 + a2)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_narrow_line_is_flown_with_its_power(seed):
+    """A Gaussian line of height h and deviation s in power has the area h s sqrt(2 pi)."""
+    random = np.random.default_rng(seed)
+    centres = np.geomspace(2e-3, 2, 4) * random.uniform(0.7, 1.4, 4)
+    widths, heights = centres * 10 ** random.uniform(-4, -2.3, 4), 10 ** random.uniform(3, 6, 4)
+    near = (centres + widths * np.linspace(-7, 7, 99)[:, None]).ravel()
+    frequency = np.union1d(np.geomspace(1e-4, 5, 300), near)
+    peaks = heights * np.exp(-(((frequency[:, None] - centres) / widths) ** 2) / 2)
+    _, found = fit(zip(frequency, np.sqrt(1 + peaks.sum(axis=1)), strict=True), 0.1)
+    for centre, area in zip(centres, heights * widths * np.sqrt(2 * np.pi), strict=True):
+        flown = sum(a**2 / 2 for f, a in found.lines if abs(f / centre - 1) < 0.01)
+        assert flown == pytest.approx(area, rel=0.03, abs=0.016 * centre)
+    np.testing.assert_allclose(found._replace(lines=()).density(BAND_HZ, 0.1), 1, rtol=0.1)
+
+
+def test_a_ragged_measured_spectrum_keeps_its_mean_power():
+    """Fitted by its logarithm alone, such a periodogram would be flown a quarter too low."""
+    frequency = np.arange(1, 20000) * 2.5e-4
+    power = np.random.default_rng(1).exponential(size=frequency.size)
+    _, found = fit(zip(frequency, np.sqrt(power), strict=True), 0.1)
+    for low in (0.05, 0.2, 1):
+        band = np.linspace(low, 2 * low, 4000)
+        wanted = power[(frequency > low) & (frequency < 2 * low)].mean()
+        assert np.mean(found.density(band, 0.1) ** 2) == pytest.approx(wanted, rel=0.3)

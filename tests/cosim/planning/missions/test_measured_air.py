@@ -85,10 +85,10 @@ def test_rows_closer_than_the_period_do_not_alias(settings):
     np.testing.assert_allclose(published(settings(text, duration=250), 25), 5e-12, rtol=5e-3)
 
 
-def test_the_satellite_feels_the_file_and_its_wind_without_turbulence(settings):
+def test_the_satellite_feels_the_file_and_its_wind(settings):
     text = table(TIMES, wind=",-300,100")
-    flown = cosim.run("nggm-inline", set=settings(text, duration=120), report=False)
-    assert any("nothing above 16.7 mHz" in warning for warning in flown.warnings)
+    calm = {"turbulence.density": 0, "turbulence.wind": [0, 0]}
+    flown = cosim.run("nggm-inline", set=settings(text, duration=120) | calm, report=False)
     drag = flown["sat1/drag_acceleration"]
     ratio = np.linalg.norm(drag.values, axis=1)[2:] / wave(drag.time[2:])
     # Turbulence would give 3 %. What is left is the slow change of airspeed and attitude.
@@ -104,9 +104,9 @@ def test_the_satellite_feels_the_file_and_its_wind_without_turbulence(settings):
     np.testing.assert_allclose([east, north, up], [-300, 100, 0], atol=0.5)
 
 
-def test_without_a_crosswind_the_winds_turbulence_stays(settings):
+def test_without_a_crosswind_all_of_the_winds_turbulence_stays(settings):
     parameters = members(settings(table(TIMES, wind=",,")))["sat2"].parameters
-    assert (parameters["turbulence.density"], parameters["turbulence.wind"]) == (0, (300, 300))
+    assert parameters["unresolved_air.corners"] == (0.01, 1e-7, 1e-7)
 
 
 def test_a_short_gap_is_bridged_with_a_warning(settings):
