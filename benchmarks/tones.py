@@ -1,4 +1,4 @@
-"""Count the tones that the verdicts miss, and those that they find in pure noise.
+"""Count the tones that the verdicts miss or invent, and measure the estimate's scatter.
 
 python benchmarks/tones.py [--tones N] [--spectra N]
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from cosim.verdicts.judges import AT_AN_END
 from tests.cosim.verdicts.synthetic import BANDS, FLAT, STEEP, judge, noise, random_tones
 
 
@@ -35,9 +36,14 @@ def count_false_tones(band: str, count: int) -> None:
     (edges, step), random = BANDS[band], np.random.default_rng(1)
     for name, density in (("white", FLAT), ("steep", STEEP)):
         records = (noise(random, density, step, 0.7) for _ in range(count))
-        verdicts = (judge(values, edges, density, step) for values in records)
+        verdicts = [judge(values, edges, density, step) for values in records]
         false = sum(bool(verdict.tone) or "tone" in verdict.reason for verdict in verdicts)
-        print(f"{band}, {name} noise: {false} false tones in {count} spectra")
+        events = sum(verdict.reason == AT_AN_END for verdict in verdicts)
+        worst = [1 / verdict.margin / 0.7 for verdict in verdicts]
+        print(
+            f"{band}, {name} noise: {false} false tones and {events} false events in {count} "
+            f"spectra; the worst bin reads {np.mean(worst):.3f} +- {np.std(worst):.3f} of the truth"
+        )
 
 
 def main() -> None:

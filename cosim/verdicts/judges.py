@@ -5,15 +5,19 @@ import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cosim.verdicts.ends import has_burst, has_jump
 from cosim.verdicts.requirement import Requirement, Verdict
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch, average_in_bins, bin_edges, split_at_bends
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer
-from cosim.verdicts.tones import Line, worst_line
+from cosim.verdicts.tones import LINES_PER_DRAW, Line, rare_ratio, worst_line
 
 PASS_BELOW = 0.85
 FAIL_ABOVE = 1.16
 """Fractions of a spectral bound. Between them, the estimate's own scatter could decide."""
+EARLY_FALSE_FAILS = 1e-5
+"""The chance that scatter alone fails a bin of a record that is too short to pass."""
 
 STOPPED_EARLY = "the run stopped early"
 TOO_SHORT = "the run is too short"
@@ -126,33 +130,52 @@ class SpectrumJudge:
         if (bins := self.bins()) is None:
             return _unfinished(found, progress, needed_s)
         frequency, density = bins
+        long_enough = _reached(progress, needed_s)
         ratios = density / requirement.bound_at(frequency)[:, np.newaxis]
-        worst_bin, column = map(int, np.unravel_index(ratios.argmax(), ratios.shape))
+        limits = [self._limit(lines, long_enough) for lines in self._lines_in_bins(frequency)]
+        failed = ~(ratios <= np.array(limits)[:, np.newaxis])
+        # In a short record, a narrow bin may read higher than one that fails, by scatter alone.
+        ranked = np.where(failed, ratios, 0) if failed.any() else ratios
+        worst_bin, column = map(int, np.unravel_index(ranked.argmax(), ratios.shape))
         ratio, value = ratios[worst_bin, column], density[worst_bin, column]
         worst_hz, element, doubt = float(frequency[worst_bin]), self._elements[column], TOO_CLOSE
-        if long_enough := _reached(progress, needed_s):
-            if ratio > FAIL_ABOVE:
-                failed = self._span(frequency, ratios[:, column], worst_bin)
-                found = replace(found, failed_band_hz=failed)
-            if line := self._worst_line():
-                line_ratio = line.density / requirement.bound_at(line.tone.frequency_hz)
-                found = replace(found, tone=line.tone if line_ratio > FAIL_ABOVE else None)
-                if line_ratio > ratio:
-                    ratio, value, element = line_ratio, line.density, line.element
-                    worst_hz, doubt = line.tone.frequency_hz, TONE_TOO_CLOSE
+        if failed.any():
+            span = self._span(frequency, failed[:, column], worst_bin)
+            found = replace(found, verdict="fail", failed_band_hz=span)
+        if line := self._worst_line():
+            line_ratio = line.density / requirement.bound_at(line.tone.frequency_hz)
+            if line_ratio > self._limit(1, long_enough):
+                found = replace(found, verdict="fail", tone=line.tone)
+            if line_ratio > ratio and (found.tone or not failed.any()):
+                ratio, value, element = line_ratio, line.density, line.element
+                worst_hz, doubt = line.tone.frequency_hz, TONE_TOO_CLOSE
         bound = float(requirement.bound_at(worst_hz))
         found = replace(
             found, value=_finite(value), bound=bound, element=element, worst_frequency_hz=worst_hz
         )
-        if long_enough and not ratio <= FAIL_ABOVE:
-            return replace(found, verdict="fail")
+        if found.verdict == "fail":
+            return found
         if not long_enough or not _window_closed(progress, end):
             return _unfinished(found, progress, needed_s)
-        if self.welch.misses_an_event()[self._elements].any():
+        if ratio >= PASS_BELOW:
+            return replace(found, reason=doubt)
+        welch, elements, bound_at = self.welch, self._elements, requirement.bound_at
+        if has_jump(welch, elements, frequency, bound_at) or has_burst(
+            welch, elements, self._band, bound_at, noise=ratio
+        ):
             return replace(found, reason=AT_AN_END)
-        return (
-            replace(found, verdict="pass") if ratio < PASS_BELOW else replace(found, reason=doubt)
-        )
+        return replace(found, verdict="pass")
+
+    def _limit(self, lines: float, long_enough: bool) -> float:
+        """Return the share of the bound above which the mean of so many lines fails."""
+        if long_enough:
+            return FAIL_ABOVE
+        freedom = 2 * self.welch.independent_segments * max(lines / LINES_PER_DRAW, 1)
+        return FAIL_ABOVE * math.sqrt(rare_ratio(freedom, math.inf, EARLY_FALSE_FAILS))
+
+    def _lines_in_bins(self, centres: Array) -> Array:
+        edges = self._edges()
+        return np.diff(edges)[np.searchsorted(edges[1:-1], centres)] / self.welch.frequency[1]
 
     def _shape(self, frequency: Array) -> Array:
         """Return the bound over its lowest value, which is 1 throughout but for a curve."""
@@ -164,11 +187,11 @@ class SpectrumJudge:
             return edges
         return split_at_bends(edges, self.welch.frequency, curve(self.welch.frequency))
 
-    def _span(self, centres: Array, ratios: Array, worst: int) -> tuple[float, float]:
+    def _span(self, centres: Array, failed: NDArray[np.bool_], worst: int) -> tuple[float, float]:
         """Return the outer edges of the failed bins that adjoin the worst."""
-        held = np.flatnonzero(~(ratios > FAIL_ABOVE))
+        held = np.flatnonzero(~failed)
         first = held[held < worst].max(initial=-1) + 1
-        last = held[held > worst].min(initial=len(ratios)) - 1
+        last = held[held > worst].min(initial=len(failed)) - 1
         edges = self._edges()
         low, high = np.searchsorted(edges[1:-1], centres[[first, last]], side="right")
         return float(edges[low]), float(edges[high + 1])

@@ -1,6 +1,7 @@
 """Welch's estimate of a one-sided spectral density, from a stream and in flat memory.
 
-Segments overlap by half, lose their linear trend, and take a four-term Blackman-Harris window.
+Segments lose their linear trend and take a four-term Blackman-Harris window. They overlap by three
+quarters, so that an event reads the same within 5 % wherever it falls between them.
 """
 
 import functools
@@ -8,27 +9,24 @@ import itertools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.verdicts import kernels
 from cosim.verdicts.stream import BATCH_ROWS, Array, Batch, Clock, Consumer, exact
 
 SEGMENT_S = 10000.0
 SEGMENTS_SPAN = 5.5
-"""A verdict needs ten half-overlapping segments, which span this many segment lengths."""
+"""A pass needs a record of this many segment lengths, which holds 19 segments."""
 FINE_BINS_FROM_HZ = 0.01
 COARSE_BINS_PER_DECADE = 5
 FINE_BINS_PER_DECADE = 20
 LINES_IN_NARROWEST_BIN = 5.8
-"""As in the bin from 1 mHz with 10,000 s segments, whose 10 % scatter sets the thresholds."""
+"""As in the bin from 1 mHz with 10,000 s segments, whose 9 % scatter sets the thresholds."""
 MOST_IN_A_BIN = 1.5
 """The factor by which a curve may change within a bin that could be halved."""
 
 BOXCARS = 6
 """The anti-alias filter is this many moving averages in a row."""
 MAX_DECIMATION = 20
-UNLIKE_THE_REST = 3.0
-"""A step between samples that is this many times any other is an event, not noise."""
 
 
 def bin_edges(band: tuple[float, float]) -> Array:
@@ -91,7 +89,7 @@ def average_in_bins(frequency: Array, power: Array, edges: Array) -> tuple[Array
 class Welch(Consumer):
     """Sums the periodograms of every element of a stream over a window of rows."""
 
-    STATE = ("undecimated", "samples", "held", "segments", "summed", "first_steps", "inner_steps")
+    STATE = ("undecimated", "samples", "held", "segments", "summed", "first", "inner_steps")
 
     def __init__(
         self, clock: Clock, size: int, rows: range, segment_s: float, decimation: int = 1
@@ -101,14 +99,16 @@ class Welch(Consumer):
         self.step_s = clock.step_s * decimation
         self.length = max(2 * math.floor(segment_s / self.step_s / 2 + 1e-9), 4)
         # One more sample of overlap makes up for those that the filter needs to fill.
-        self.hop = self.length // 2 - (decimation > 1)
+        self.hop = max(self.length // 4 - (decimation > 1), 1)
         self.undecimated = np.empty((size, 0))
         self._samples = np.empty((size, self.length))
         self.held = 0
         self.segments = 0
         self.summed = np.zeros((size, self.length // 2 + 1))
-        self.first_steps = np.zeros(size)
-        self.inner_steps = np.zeros(size)
+        self.first = np.empty((size, 0))
+        """The samples of the first segment."""
+        self.inner_steps = np.zeros((size, max((self.length // 32).bit_length(), 1)))
+        """The largest steps between the middles of the first and the last segment, by scale."""
 
     @property
     def samples(self) -> Array:
@@ -124,10 +124,18 @@ class Welch(Consumer):
         """The frequency of each spectral line, in Hz."""
         return np.arange(self.length // 2 + 1) / (self.length * self.step_s)
 
-    @functools.cached_property
-    def _power_gain(self) -> Array:
-        cycles = self.frequency * self.step_s
-        return ((np.sinc(cycles) / np.sinc(cycles / self.decimation)) ** BOXCARS) ** 2
+    @property
+    def independent_segments(self) -> float:
+        """How many independent periodograms the estimate is worth at least.
+
+        Every other segment overlaps by half, and under this window those are independent.
+        """
+        return (self.segments + 1) / 2
+
+    @property
+    def weighted_s(self) -> float:
+        """The time over which the estimate spreads the energy of a single event."""
+        return self.segments * self.hop * self.step_s
 
     @property
     def noise_bandwidth_hz(self) -> float:
@@ -156,16 +164,22 @@ class Welch(Consumer):
         """
         window, _ = _window_and_ramp(self.length)
         scale = 2 * self.step_s / (self.segments * np.sum(window**2))
-        return self.frequency, self.summed * (scale / self._power_gain)
+        return self.frequency, self.summed * (scale / _power_gain(self.length, self.decimation))
 
-    def misses_an_event(self) -> NDArray[np.bool_]:
-        """Tell for each element whether something happened where the window gives little weight.
+    def periodogram(self, samples: Array) -> tuple[Array, Array, float]:
+        """Return the frequencies and power density of (size, count) samples, as one segment.
 
-        That is before the middle half of the first segment, and after that of the last.
+        The third value is the share of that power which `density` would show, if it saw the
+        middle of this segment with full weight.
         """
-        last_steps = _largest_steps(self.samples[:, 3 * self.length // 4 - self.hop - 1 :])
-        outer = np.maximum(self.first_steps, last_steps)
-        return (outer > UNLIKE_THE_REST * self.inner_steps) & (outer > 0)
+        length = samples.shape[1]
+        window, ramp = _window_and_ramp(length)
+        power = np.zeros((len(samples), length // 2 + 1))
+        tapered = kernels.taper(np.ascontiguousarray(samples), length, window, ramp)
+        kernels.add_power(np.fft.rfft(tapered), power)
+        seen_s = float(window @ window) * self.step_s
+        power *= 2 * self.step_s**2 / seen_s / _power_gain(length, self.decimation)
+        return np.arange(length // 2 + 1) / (length * self.step_s), power, seen_s / self.weighted_s
 
     def for_plotting(self, bins_per_decade: int = 50) -> tuple[Array, Array]:
         """Return the amplitude density in fine bins, over the range where it can be trusted."""
@@ -191,25 +205,35 @@ class Welch(Consumer):
 
     def _add(self, data: Array) -> int:
         """Add the whole segments of (size, samples), and return how many they are."""
-        if not self.segments:
-            self.first_steps = _largest_steps(data[:, : self.length // 4 + 1])
-        segments = kernels.taper(data, self.hop, *_window_and_ramp(self.length), self.inner_steps)
+        segments = kernels.taper(data, self.hop, *_window_and_ramp(self.length))
         kernels.add_power(np.fft.rfft(segments), self.summed)
-        self.segments += segments.shape[1]
-        return segments.shape[1]
+        count, middle = segments.shape[1], self.length // 2
+        if not self.segments:
+            self.first = data[:, : self.length].copy()
+        start = middle - self.hop if self.segments else middle
+        inner = data[:, start : middle + (count - 1) * self.hop]
+        steps = kernels.largest_steps(inner, self.inner_steps.shape[1])
+        self.inner_steps = np.maximum(self.inner_steps, steps)
+        self.segments += count
+        return count
 
 
-def estimate_of(values: Array, step_s: float, segment_s: float) -> Welch:
+def estimate_of(values: Array, step_s: float, segment_s: float, decimation: int = 1) -> Welch:
     """Return the estimate of rows that are all at hand, as (rows,) or (rows, size)."""
     rows = values.reshape(len(values), -1)
-    welch = Welch(Clock(exact(step_s)), rows.shape[1], range(len(values)), segment_s)
+    welch = Welch(Clock(exact(step_s)), rows.shape[1], range(len(values)), segment_s, decimation)
     for first in range(0, len(values), BATCH_ROWS):
         welch.consume(Batch(first, rows[first : first + BATCH_ROWS]))
     return welch
 
 
-def _largest_steps(samples: Array) -> Array:
-    return np.abs(np.diff(samples)).max(axis=-1, initial=0.0)
+@functools.lru_cache(maxsize=64)
+def _power_gain(length: int, decimation: int) -> Array | float:
+    """Return the anti-alias filter's gain in power at each line of a segment."""
+    cycles = np.fft.rfftfreq(length)
+    return (
+        (np.sinc(cycles) / np.sinc(cycles / decimation)) ** (2 * BOXCARS) if decimation > 1 else 1.0
+    )
 
 
 def _filter(rows: Array, decimation: int) -> tuple[Array, Array]:
@@ -218,7 +242,7 @@ def _filter(rows: Array, decimation: int) -> tuple[Array, Array]:
     return filtered, rows[filtered.shape[1] * decimation :]
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def _window_and_ramp(length: int) -> tuple[Array, Array]:
     """Return the periodic Blackman-Harris window, and a centred ramp of unit length."""
     angle = 2 * np.pi * np.arange(length) / length

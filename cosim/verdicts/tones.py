@@ -3,6 +3,7 @@
 A tone is a line that stands further above its neighbours than Gaussian noise would put it.
 """
 
+import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
@@ -22,8 +23,8 @@ _LOWEST_LINE = 3
 """Removing the trend empties the lines below."""
 _MOST_NEIGHBOURS = 40
 """The most lines on each side of a tone from which the noise under it is estimated."""
-_LINES_PER_DRAW = 3.5
-"""The median of so many lines is as steady as one more independent line: they overlap."""
+LINES_PER_DRAW = 3.5
+"""Neighbouring lines overlap, so this many of them are worth one independent line."""
 _SCALLOPING = 1.21
 """The power that the window loses for a tone halfway between two lines."""
 
@@ -54,7 +55,7 @@ def worst_line(
         return None
     found = lines[places]
     log_power = np.log(np.maximum(power, np.finfo(float).tiny))
-    floor, threshold = _floors(log_power, rows, found, welch.segments, height.size)
+    floor, threshold = _floors(log_power, rows, found, welch.independent_segments, height.size)
 
     # The main lobe is nearly Gaussian, so a parabola through its logarithm finds the top.
     below, top, above = (log_power[rows, found + step] for step in (-1, 0, 1))
@@ -74,7 +75,7 @@ def worst_line(
 
 
 def _floors(
-    log_power: Array, rows: NDArray[np.intp], lines: NDArray[np.intp], segments: int, tried: int
+    log_power: Array, rows: NDArray[np.intp], lines: NDArray[np.intp], segments: float, tried: int
 ) -> tuple[Array, Array]:
     """Return the noise's power under each line, and the most that it reaches by chance.
 
@@ -92,7 +93,7 @@ def _floors(
         y0, y1 = (np.median(log_power[row, side], axis=1) for side in (lower, upper))
         median = np.exp(y0 + (y1 - y0) * (np.log(lines[chosen]) - x0) / (x1 - x0))
         floor[chosen] = median / (1 - 1 / (3 * segments))
-        draws = max((count + upper.shape[1]) / _LINES_PER_DRAW, 1.0)
+        draws = max((count + upper.shape[1]) / LINES_PER_DRAW, 1.0)
         ratio = rare_ratio(2 * segments, 2 * segments * draws, FALSE_ALARMS / tried)
         threshold[chosen] = ratio * floor[chosen]
     return floor, threshold
@@ -102,9 +103,12 @@ def rare_ratio(upper_freedom: float, lower_freedom: float, chance: float) -> flo
     """Return the value that Fisher's F exceeds with a small chance.
 
     This is Paulson's (1942) approximation, in which the cube root of F is normal. SciPy has the
-    exact value, but importing it would add 5 % to a day's run.
+    exact value, but importing it would add 5 % to a day's run. With too few degrees of freedom
+    for the approximation, the result is infinite.
     """
     a, b = 2 / (9 * upper_freedom), 2 / (9 * lower_freedom)
     z = -NormalDist().inv_cdf(chance)
+    if (1 - b) ** 2 <= b * z**2:
+        return math.inf
     spread = a * (1 - b) ** 2 + b * (1 - a) ** 2 - a * b * z**2
     return (((1 - a) * (1 - b) + z * spread**0.5) / ((1 - b) ** 2 - b * z**2)) ** 3

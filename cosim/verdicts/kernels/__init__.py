@@ -17,7 +17,8 @@ _ARGUMENTS = {
     "block_means": "pnnnnpp",
     "combine": "pnnnp",
     "decimate": "pnnpnnp",
-    "taper": "pnnnnnpppp",
+    "taper": "pnnnnnppp",
+    "largest_steps": "pnnnp",
     "add_power": "pnnnp",
     "add_bits": "pn",
 }
@@ -105,19 +106,29 @@ def decimate(rows: Array, taps: Array, step: int) -> Array:
     return out
 
 
-def taper(data: Array, hop: int, window: Array, ramp: Array, steps: Array) -> Array:
+def taper(data: Array, hop: int, window: Array, ramp: Array) -> Array:
     """Cut (size, samples) into segments, take out their trends, and apply the window.
 
     `ramp` is centred and of unit length. The result has the shape (size, segments, length).
-    `steps` are raised to the largest step between samples in the middle half of any segment.
     """
-    if steps.shape != data.shape[:1]:
-        raise ValueError("the steps have no room")
     length = min(len(window), len(ramp))
     segments = max((data.shape[1] - length) // hop + 1, 0)
     out = np.empty((len(data), segments, length))
-    arrays = map(_address, (window, ramp, steps, out))
+    arrays = map(_address, (window, ramp, out))
     library().taper(_address(data), *data.shape, segments, hop, length, *arrays)
+    return out
+
+
+def largest_steps(data: Array, scales: int) -> Array:
+    """Return the largest step of (size, samples) at each scale of time, as (size, scales).
+
+    At scale k the samples are averaged in blocks of 2**k. A step is the difference between two
+    blocks with one between them, so a jump shows in full wherever it falls in its block.
+    """
+    out = np.zeros((len(data), scales))
+    if data.size:
+        scratch = np.array(data, dtype=float, order="C")
+        library().largest_steps(_address(scratch), *data.shape, scales, _address(out))
     return out
 
 

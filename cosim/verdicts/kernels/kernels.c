@@ -177,26 +177,33 @@ INLINE void taper_one(const double *samples, Count length, const double *window,
     for (Count k = 0; k < length; k++) out[k] = (samples[k] - mean - slope * ramp[k]) * window[k];
 }
 
-INLINE double largest_step(const double *samples, Count count, double largest) {
-    Lanes steps = largest;
+EXPORT void taper(const double *data, Count size, Count samples, Count segments, Count hop,
+                  Count length, const double *window, const double *ramp, double *out) {
+    for (Count e = 0; e < size; e++)
+        for (Count s = 0; s < segments; s++, out += length)
+            taper_one(data + e * samples + s * hop, length, window, ramp, out);
+}
+
+INLINE double largest_step(const double *means, Count count) {
+    Lanes steps = 0;
+    double largest = 0;
     Count k = 0;
-    for (; k + 4 < count; k += 4) {
-        const Lanes step = __builtin_elementwise_abs(LOAD(samples + k + 1, 4) - LOAD(samples + k, 4));
+    for (; k + 5 < count; k += 4) {
+        const Lanes step = __builtin_elementwise_abs(LOAD(means + k + 2, 4) - LOAD(means + k, 4));
         steps = GREATEST(steps, step);
     }
-    for (; k + 1 < count; k++) largest = GREATEST(largest, fabs(samples[k + 1] - samples[k]));
+    for (; k + 2 < count; k++) largest = GREATEST(largest, fabs(means[k + 2] - means[k]));
     for (int lane = 0; lane < 4; lane++) largest = GREATEST(largest, steps[lane]);
     return largest;
 }
 
-EXPORT void taper(const double *data, Count size, Count samples, Count segments, Count hop,
-                  Count length, const double *window, const double *ramp, double *steps,
-                  double *out) {
-    for (Count e = 0; e < size; e++)
-        for (Count s = 0; s < segments; s++, out += length) {
-            const double *segment = data + e * samples + s * hop;
-            taper_one(segment, length, window, ramp, out);
-            steps[e] = largest_step(segment + length / 4, 3 * length / 4 - length / 4, steps[e]);
+/* Overwrites `data` with the means of ever longer blocks. */
+EXPORT void largest_steps(double *data, Count size, Count samples, Count scales, double *out) {
+    for (Count e = 0; e < size; e++, data += samples)
+        for (Count scale = 0, count = samples; scale < scales; scale++) {
+            *out++ = largest_step(data, count);
+            count /= 2;
+            for (Count k = 0; k < count; k++) data[k] = (data[2 * k] + data[2 * k + 1]) / 2;
         }
 }
 

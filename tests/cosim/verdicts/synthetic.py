@@ -57,7 +57,8 @@ def judge(values, band=(1e-3, 0.1), curve=None, step=Fraction(1)):
     stream.consumers.append(welch)
     stream.push(values)
     stream.flush()
-    return SpectrumJudge(requirement, welch, SEGMENT_S, 0.0).verdict(Progress(SHORTEST_S, True))
+    progress = Progress(clock.time(len(values) - 1), complete=True)
+    return SpectrumJudge(requirement, welch, SEGMENT_S, 0.0).verdict(progress)
 
 
 def random_tones(name, count, background, seed=0):

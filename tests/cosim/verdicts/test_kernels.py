@@ -47,14 +47,20 @@ def test_block_means_and_decimation(rows, step):
 def test_tapered_segments_have_lost_their_fitted_line(length):
     data = np.random.default_rng(1).normal(size=(2, 2 * length)) + np.arange(2 * length)
     time, window = np.arange(length) - (length - 1) / 2, np.linspace(1, 2, length)
-    steps = np.array([0.0, 99.0])
-    found = kernels.taper(data, length // 2, window, time / np.linalg.norm(time), steps)
+    found = kernels.taper(data, length // 2, window, time / np.linalg.norm(time))
     assert found.shape == (2, 3, length)
     last = data[1, length:]
     expected = (last - np.polyval(np.polyfit(time, last, 1), time)) * window
     np.testing.assert_allclose(found[1, 2], expected, **ROUNDING)
-    middles = [data[0, k * length // 2 :][length // 4 : 3 * length // 4] for k in range(3)]
-    assert steps.tolist() == [np.abs(np.diff(middles)).max(), 99]
+
+
+@given(tables)
+def test_steps_are_taken_between_block_means_two_apart(rows):
+    for scale, found in enumerate(kernels.largest_steps(rows.T, 5).T):
+        blocks = len(rows) >> scale
+        means = rows[: blocks << scale].reshape(blocks, 1 << scale, rows.shape[1]).mean(axis=1)
+        expected = np.abs(means[2:] - means[:-2]).max(axis=0, initial=0)
+        np.testing.assert_allclose(found, expected, **ROUNDING)
 
 
 @given(tables)

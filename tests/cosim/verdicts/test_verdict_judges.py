@@ -92,7 +92,7 @@ def test_a_spectrum_names_the_frequency_at_which_it_fails():
     assert verdict.worst_frequency_hz == pytest.approx(0.05, rel=0.06)
 
 
-@pytest.mark.parametrize("density", [0.1, 10.0])
+@pytest.mark.parametrize("density", [0.1, 1.2])
 def test_a_short_record_leaves_a_spectrum_undecided_and_says_what_it_needs(density):
     verdict = judge_noise(density, seconds=55_999)
     assert (verdict.verdict, verdict.needed_s) == ("undecided", 56_000)

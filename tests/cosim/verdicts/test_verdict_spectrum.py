@@ -43,7 +43,7 @@ def white(density, columns=1, seed=0):
 def test_white_noise_reads_its_density_in_every_bin(decimation):
     welch = estimate(white(3e-9, columns=12), decimation)
     _, asd = in_band(welch)
-    assert welch.segments == 10
+    assert welch.segments == 19
     # One column scatters by 10 % in the lowest bin and under 3 % in the highest.
     over_columns = np.sqrt(np.mean(asd**2, axis=1))
     np.testing.assert_allclose(over_columns, 3e-9, rtol=0.09)
@@ -76,7 +76,7 @@ def test_it_matches_scipy_at_the_full_rate():
 
     values = np.cumsum(white(1.0)[:40_000, 0])
     lines, power = estimate(values, decimation=1, segment_s=500.0).density()
-    expected = welch(values, 10.0, "blackmanharris", 5000, detrend="linear")
+    expected = welch(values, 10.0, "blackmanharris", 5000, 3750, detrend="linear")
     np.testing.assert_allclose(lines, expected[0], rtol=1e-12)
     # SciPy does not double the first and last lines.
     np.testing.assert_allclose(power[0, 1:-1], expected[1][1:-1], rtol=1e-7)

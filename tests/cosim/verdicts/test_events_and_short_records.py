@@ -1,0 +1,108 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from cosim.verdicts.judges import AT_AN_END, TOO_SHORT
+from tests.cosim.verdicts.synthetic import (
+    BANDS,
+    FLAT,
+    SHORTEST_S,
+    STEEP,
+    amplitude_for,
+    judge,
+    noise,
+    sine,
+)
+
+TIME = np.arange(SHORTEST_S + 1)
+FROM_AN_END_S = [10, 30, 300, 1000, 2000, 3000, 4000, 4900]
+
+
+def background(scale=0.6):
+    """White noise on a slow swing, as the orbit gives, that is far larger than any event."""
+    return noise(np.random.default_rng(4), FLAT, scale=scale) + sine(10, 1.8e-4)
+
+
+def test_a_jump_reads_its_closed_form_at_any_time():
+    times = np.random.default_rng(1).integers(5000, 50_000, 40)
+    values = [judge(1.0 * (time < TIME)).value for time in times]
+    # A unit step has the energy density 2 / (2 pi f)^2, here spread over 19 hops of 2500 s.
+    lowest_bin = np.arange(10, 16) * 1e-4
+    expected = np.sqrt(np.mean(2 / (2 * np.pi * lowest_bin) ** 2) / 47_500)
+    np.testing.assert_allclose(values, expected, rtol=0.05)
+    assert max(values) / min(values) < 1.08
+
+
+EVENTS = {
+    "jump": lambda since: 2.0 * (since > 0),
+    "slow jump": lambda since: 4 * np.clip(since / 200, 0, 1),
+    "spike": lambda since: 300.0 * (since == 1),
+    "pulse": lambda since: 4.0 * ((since > 0) & (since < 100)),
+    "ringing": lambda since: 6 * (since > 0) * np.exp(-abs(since) / 200) * np.sin(0.2 * since),
+}
+
+
+@pytest.mark.parametrize("name", EVENTS)
+def test_an_event_that_fails_in_the_middle_does_not_pass_near_an_end(name):
+    event, floor = EVENTS[name], background()
+    assert judge(floor).verdict == "pass"
+    assert judge(floor + event(TIME - 30_000)).verdict == "fail"
+    for distance in FROM_AN_END_S[2 if name == "slow jump" else 0 :]:
+        for time in (distance, SHORTEST_S - distance):
+            assert judge(floor + event(TIME - time)).verdict != "pass", time
+
+
+@pytest.mark.parametrize("rows", [55_001, 56_000, 57_499])
+def test_a_jump_after_the_last_whole_segment_is_seen(rows):
+    values = np.resize(noise(np.random.default_rng(5), FLAT, scale=0.6), rows)
+    values[-200:] += 2
+    assert judge(values).reason == AT_AN_END
+
+
+def test_an_oscillation_that_begins_near_the_end_and_hides_in_the_noise_does_not_pass():
+    floor, tone = noise(np.random.default_rng(6), FLAT, scale=0.6), sine(0.4, 0.03)
+    assert np.abs(tone).max() < floor.std()
+    assert judge(floor + tone * (abs(TIME - 30_000) < 1000)).verdict == "fail"
+    assert judge(floor + tone * (TIME > SHORTEST_S - 2000)).reason == AT_AN_END
+
+
+def test_a_jump_at_an_end_counts_for_a_band_at_the_full_rate():
+    band, step = BANDS["GOCE high"]
+    values = noise(np.random.default_rng(7), FLAT, step, 0.5)
+    values[-50:] += 200
+    assert judge(values, band, step=Fraction(1, 10)).reason == AT_AN_END
+
+
+@pytest.mark.parametrize("time", [100, 54_000])
+def test_an_event_too_small_to_matter_passes_at_an_end_too(time):
+    assert judge(background(0.01) + 0.2 * (time < TIME)).verdict == "pass"
+
+
+@pytest.mark.parametrize("density", [FLAT, STEEP], ids=["white", "steep"])
+@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.slow)])
+def test_noise_alone_is_no_event(density, count):
+    random = np.random.default_rng(8)
+    records = (noise(random, density, scale=0.7) for _ in range(count))
+    assert AT_AN_END not in {judge(values, curve=density).reason for values in records}
+
+
+@pytest.mark.parametrize(("rows", "over"), [(10_001, 2.5), (20_000, 2), (52_000, 1.5)])
+def test_a_short_record_fails_when_it_is_clearly_over(rows, over):
+    verdict = judge(noise(np.random.default_rng(9), FLAT, scale=over)[:rows])
+    assert (verdict.verdict, verdict.needed_s, verdict.tone) == ("fail", None, None)
+    assert verdict.failed_band_hz[0] <= verdict.worst_frequency_hz <= verdict.failed_band_hz[1]
+
+
+@pytest.mark.parametrize("rows", [10_001, 12_501, 25_000])
+def test_scatter_does_not_fail_a_short_record_of_noise_at_its_bound(rows):
+    random = np.random.default_rng(10)
+    verdicts = [judge(0.5**0.5 * random.standard_normal(rows)) for _ in range(100)]
+    assert {(verdict.verdict, verdict.reason) for verdict in verdicts} == {("undecided", TOO_SHORT)}
+    assert max(verdict.value for verdict in verdicts) > 1.3
+
+
+def test_a_strong_tone_fails_a_short_record_and_is_named():
+    verdict = judge((background() + sine(amplitude_for(6), 0.085))[:15_000])
+    assert verdict.verdict == "fail"
+    assert verdict.tone.frequency_hz == pytest.approx(0.085, abs=1e-4)
