@@ -142,7 +142,8 @@ def broken_loops(scenario: Scenario, folder: Path) -> Iterator[str]:
         phase = np.abs(phases).min(initial=np.inf)
         # The tolerances allow for the interpolation between frequencies.
         if not loop.stable or phase < 29.5 or gain_db < 5.9:
-            yield f"margins: {loop.name} has {phase:.1f} deg, {gain_db:.1f} dB, stable {loop.stable}"
+            state = f"has {phase:.1f} deg and {gain_db:.1f} dB" if loop.stable else "is unstable"
+            yield f"margins: {loop.name} {state}"
 
 
 def fly(base: str, name: str, value: object, folder: Path) -> dict[str, object]:

@@ -91,7 +91,7 @@ def with_own_requirements(
     for number, row in enumerate(scenario["requirement"], 1):
         reader = _Reader(system, scenario, number, row)
         try:
-            requirement = reader.requirement(missions.get(row["name"]))
+            requirement = reader.requirement()
             if own.setdefault(requirement.name, requirement) is not requirement:
                 cause = f"is {quoted(requirement.name)}, which another requirement has"
                 raise reader.error("name", cause, "give it a name of its own")
@@ -172,7 +172,7 @@ class _Reader:
     number: int
     row: Mapping[str, Any]
 
-    def requirement(self, replaced: Requirement | None) -> Requirement:
+    def requirement(self) -> Requirement:
         row, kind = self.row, self.row["kind"]
         signal = self._signal("signal")
         port, element, derived = signal.variable.name, signal.element, None
@@ -189,9 +189,10 @@ class _Reader:
                 f"is {row['end']:.10g} s, so the window from {start:.10g} s holds no value",
                 "give a later end, or an earlier start",
             )
-        band, segment_s = None, None
+        band, segment_s, curve = None, None, None
         if kind == "spectrum":
             band, segment_s = self._band(start, step_s)
+            curve = row["curve"] and self._curve(unit)
         elif any(row["band"]) or row["curve"]:
             field = "curve" if row["curve"] else "band"
             raise self.error(field, f"means nothing for kind {kind}", "remove it")
@@ -201,14 +202,12 @@ class _Reader:
             port,
             element,
             kind=kind,
-            bound=_lowest(row["curve"], band) if row["curve"] and band else self._bound(unit),
+            bound=_lowest(curve, band) if curve and band else self._bound(unit),
             unit=unit,
             band=band,
             window=(row["start"], row["end"]),
-            # Under a mission's name, a glimpse must not pass for the orbit that it asks for.
-            minimum_s=replaced.minimum_s if replaced else 0.0,
             segment_s=segment_s,
-            curve=row["curve"],
+            curve=curve,
             derived=derived,
         )
 
@@ -263,6 +262,18 @@ class _Reader:
         if bound <= 0:
             raise self.error("bound", f"is {quoted(written)}", "give a value above zero")
         return bound
+
+    def _curve(self, unit: str) -> Curve:
+        """Return the curve in the unit of the signal's density. Bare numbers are in it already."""
+        curve: Curve = self.row["curve"]
+        if not curve.unit:
+            return curve
+        try:
+            scale = read_quantity(f"1 {curve.unit}", unit)
+        except BadValue:
+            cause = f"is a density in {curve.unit}, which cannot be converted to {unit}"
+            raise self.error("curve", cause, "give a curve for this signal") from None
+        return Curve(curve.frequencies, tuple(scale * value for value in curve.values))
 
     def _band(self, start_s: float, step_s: float) -> tuple[tuple[float, float], float]:
         curve, stated = self.row["curve"], any(self.row["band"])

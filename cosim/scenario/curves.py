@@ -1,11 +1,12 @@
 """The value of a key of the kind `curve`: pairs, the file that holds them, or one for each axis."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeGuard
 
 from cosim.scenario.toml_text import from_toml_text, plain
-from cosim.scenario.units import BadValue, read_density, read_quantity
+from cosim.scenario.units import BadValue, read_density, read_quantity, si_unit, split_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
 from orbit.readers.curve import MOST_POINTS, Curve, read_curves
@@ -31,7 +32,10 @@ def read_curve_value(
 def write_curve_value(value: Curve | tuple[Curve, ...]) -> Sequence[object]:
     """Return the pairs themselves, so that a stored scenario outlives the file."""
     if isinstance(value, Curve):
-        return [list(pair) for pair in zip(value.frequencies, value.values, strict=True)]
+        # The unit of the first pair stands for all, since bare numbers are in SI units too.
+        first = f"{value.values[0]!r} {value.unit}" if value.unit else value.values[0]
+        levels = (first, *value.values[1:])
+        return [list(pair) for pair in zip(value.frequencies, levels, strict=True)]
     written = [write_curve_value(curve) for curve in value]
     return written if len(written) > 1 else written[0]
 
@@ -54,10 +58,11 @@ def _curves(key: Key, value: object, find: Callable[[object], Path]) -> tuple[Cu
     if isinstance(value, str | Path):
         path = find(value)
         try:
-            return read_curves(path, lambda unit: _factor(unit, key.unit))
+            curves = read_curves(path, lambda unit: _factor(unit, key.unit))
         except InputError as error:
             cause, _, fix = str(error).partition(".\nFix: ")
             raise BadValue(f"which is refused: {cause}", fix.rstrip(".")) from None
+        return tuple(_with_unit(key, curve, {curve.unit}) for curve in curves)
     items = value if _is_list(value) else ()
     pairs = list(filter(_is_pair, items))
     if len(pairs) < len(items) or not 2 <= len(pairs) <= MOST_POINTS:
@@ -76,7 +81,17 @@ def _curves(key: Key, value: object, find: Callable[[object], Path]) -> tuple[Cu
         if frequencies[-1] <= frequencies[-2]:
             cause = f"whose pair {number} is not at a higher frequency than the one before"
             raise BadValue(cause, "sort the pairs by frequency, and give each frequency once")
-    return (Curve(tuple(frequencies[1:]), tuple(values)),)
+    stated = {split_quantity(level, key.unit)[1] for _, level in pairs}
+    return (_with_unit(key, Curve(tuple(frequencies[1:]), tuple(values)), stated),)
+
+
+def _with_unit(key: Key, curve: Curve, stated: set[str]) -> Curve:
+    """Keep the SI unit of a curve that may be of any signal, for its owner to check."""
+    units = sorted({si_unit(unit) for unit in stated if unit and key.unit == "1"})
+    if len(units) > 1:
+        cause = f"which mixes the units {' and '.join(sorted(stated - {''}))}"
+        raise BadValue(cause, "give all its values in units of one quantity")
+    return dataclasses.replace(curve, unit=units[0] if units else "")
 
 
 def _factor(written: str, unit: str) -> float:

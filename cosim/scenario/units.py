@@ -93,6 +93,14 @@ def read_density(value: object, unit: str) -> float:
     return read_quantity(_registry().Quantity(number, found).to_base_units().magnitude, unit)
 
 
+def si_unit(written: str) -> str:
+    """Return the SI unit of what a known unit measures, spelt so that it reads back exactly."""
+    unit = _parse(written.translate(_TYPOGRAPHY))
+    powers = _registry().Quantity(1, unit).to_base_units().unit_items()
+    symbol = _registry().get_symbol
+    return "*".join(symbol(name) + f"^{power:g}" * (power != 1) for name, power in powers)
+
+
 def split_quantity(value: object, unit: str) -> tuple[float, str]:
     """Return the number and the unit as written, which is empty for a bare number."""
     if isinstance(value, datetime.timedelta):

@@ -17,9 +17,10 @@ import numpy as np
 from filelock import FileLock
 
 import cosim
+from cosim.reports import sources
 from cosim.reports.result import Result
 from cosim.results.formats import SIGNALS, SUMMARY
-from cosim.results.series import Signal
+from cosim.results.series import Envelope, Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.names import find_element
@@ -29,7 +30,7 @@ from cosim.studies.run import resolve
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge
 from cosim.verdicts.requirement import is_named
-from cosim.verdicts.spectrum import estimate_of, shortest_segment
+from cosim.verdicts.spectrum import decimation_for, estimate_of, shortest_segment
 from cosim.verdicts.stream import Array
 from orbit.errors import BadValue, InputError, RunError
 
@@ -39,10 +40,12 @@ Record: TypeAlias = Callable[[str, str], None]
 """Attaches a name and a value to the running test, for its JUnit XML."""
 Quantity: TypeAlias = float | str
 """A number in SI units, or text with a unit."""
+FlyAgain: TypeAlias = Callable[[Mapping[str, object]], Result]
+"""Repeats a run with these keys of its recording changed."""
 Replacements: TypeAlias = Mapping[str, str | os.PathLike[str]]
 
-_ROWS_PER_CYCLE = 5
-"""With fewer, the block means understate a spectrum by more than 7 %."""
+MOST_VALUES = 50_000_000
+"""An assertion that would need a record of more values than this is undecided."""
 
 
 class CheckedRun(Result):
@@ -50,11 +53,12 @@ class CheckedRun(Result):
 
     A signal is `sat1/thrust` for every element, or `sat1/thrust[1]` for the first. `start` and
     `end` are times since the epoch; they default to the settling time and the end of the run.
+    Where the stored rows cannot decide, the run is flown again to record every value of the signal.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], record: Record) -> None:
+    def __init__(self, folder: Path, record: Record, fly_again: FlyAgain) -> None:
         super().__init__(folder)
-        self._record_property = record
+        self._record_property, self._fly_again = record, fly_again
 
     def _record(self, name: str, value: str) -> None:
         # A fixture may hand this run to tests that never called `dragfree_run` themselves.
@@ -90,9 +94,9 @@ class CheckedRun(Result):
         """Assert that a signal's magnitude never exceeds a bound."""
         window = _Window(self, signal, start, end)
         bound = to_unit(below, window.unit)
+        window.resolve_extremes(-bound, bound)
         value, where = max(window.extreme(1), window.extreme(-1), key=lambda found: abs(found[0]))
         self._hold(window, "peak", abs(value), bound, abs(value) <= bound, where)
-        self._hold_cut_spans(window, "peak", -bound, bound)
 
     def assert_between(
         self,
@@ -109,11 +113,11 @@ class CheckedRun(Result):
             endless if limit in (None, endless) else to_unit(limit, window.unit)
             for limit, endless in ((low, -math.inf), (high, math.inf))
         )
+        window.resolve_extremes(lowest, highest)
         value, where = window.extreme(-1)
         self._hold(window, "minimum", value, lowest, value >= lowest, where)
         value, where = window.extreme(1)
         self._hold(window, "maximum", value, highest, value <= highest, where)
-        self._hold_cut_spans(window, "range", lowest, highest)
 
     def assert_rms(
         self,
@@ -123,9 +127,10 @@ class CheckedRun(Result):
         start: Quantity | None = None,
         end: Quantity | None = None,
     ) -> None:
-        """Assert that the root mean square of a signal's recorded rows is within a bound."""
+        """Assert that the root mean square of a signal is within a bound."""
         window = _Window(self, signal, start, end)
         bound = to_unit(below, window.unit)
+        window.read_every_value()
         rms = np.sqrt(np.mean(window.values**2, axis=0))
         worst = int(rms.argmax())
         where = f"{window.label(worst)} from {window.start:.10g} to {window.end:.10g} s"
@@ -140,7 +145,7 @@ class CheckedRun(Result):
         start: Quantity | None = None,
         end: Quantity | None = None,
     ) -> None:
-        """Assert that the amplitude spectral density of the recorded rows passes a bound.
+        """Assert that the amplitude spectral density of a signal passes a bound.
 
         The method and the margins are those of the verdicts, so it can be `undecided`, and fail.
         """
@@ -197,15 +202,6 @@ class CheckedRun(Result):
             unit = "" if window.unit == "1" else f" {window.unit}"
             self._fail(f"{name}: fail, {value:.6g} against {bound:.6g}{unit}{where}")
 
-    def _hold_cut_spans(self, window: "_Window", measure: str, low: float, high: float) -> None:
-        if span := window.doubtful_span(low, high):
-            self._record(f"{window.name}.{measure}.verdict", "undecided")
-            self._fail(
-                f"{window.name}.{measure}: undecided, it is beyond a bound from {span[0]:.10g} "
-                f"to {span[1]:.10g} s, but the records cannot tell if inside the window.",
-                'Set record.step to "0.1 s", or use a [[requirement]].',
-            )
-
     def _fail(self, *lines: str) -> NoReturn:
         raise AssertionError("\n".join([*lines, f"The run is in {self.folder}"]))
 
@@ -233,6 +229,27 @@ class SharedRuns:
         With `strict`, which defaults to `--dragfree-strict`, every requirement must be `pass`.
         """
         resolved = resolve(scenario, duration=duration, seed=seed, set=set)
+
+        def fly_again(recording: Mapping[str, object]) -> Result:
+            return Result(self._flown(resolve(resolved, set=recording), build, master, replace))
+
+        folder = self._flown(resolved, build, master, replace)
+        checked = CheckedRun(folder, self._record, fly_again)
+        self._record("dragfree.folder", str(folder))
+        if checked.status == "broken":
+            raise RunError(f"{checked.summary['cause']}\nThe signals so far are in {folder}")
+        if self._strict if strict is None else strict:
+            checked.assert_passes()
+        return checked
+
+    def _flown(
+        self,
+        resolved: Scenario,
+        build: Literal["native", "python"],
+        master: Literal["compiled", "fmpy"],
+        replace: Replacements | None,
+    ) -> Path:
+        """Return the folder of a run that has ended, and fly it if no test has yet."""
         folder = self._folder / _folder_name(resolved, build, master, replace or {})
         self._folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.with_suffix(".lock")):
@@ -250,13 +267,7 @@ class SharedRuns:
                 except RunError:
                     if not _has_ended(folder):
                         raise
-        checked = CheckedRun(folder, self._record)
-        self._record("dragfree.folder", str(folder))
-        if checked.status == "broken":
-            raise RunError(f"{checked.summary['cause']}\nThe signals so far are in {folder}")
-        if self._strict if strict is None else strict:
-            checked.assert_passes()
-        return checked
+        return folder
 
 
 class _Window:
@@ -272,18 +283,61 @@ class _Window:
         flown = run.summary["simulated_s"]
         self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
         self.end = flown if end is None else to_unit(end, "s")
-        rows: Signal = run.signal(signal, self.start, self.end)
-        if not len(rows) or self.end > flown + 1e-6:
+        rows = run.signal(signal, self.start, self.end)
+        if not self.start <= self.end <= flown + 1e-6:
             advice = " `start` defaults to the settling time." if start is None else ""
             run._fail(
-                f"{rows.name}: undecided, the run's {flown:.10g} s of records do not cover "
+                f"{signal}: undecided, the run's {flown:.10g} s of records do not cover "
                 f"{self.start:.10g} to {self.end:.10g} s.{advice}"
             )
-        values = rows.values.reshape(len(rows), -1)
+        self._run, self._signal, self.unit = run, signal, rows.unit
         self._columns = slice(None) if element is None else slice(element, element + 1)
-        self._run, self._signal = run, rows.name
-        self.name = rows.name if element is None else f"{rows.name}[{element + 1}]"
-        self.unit, self.time, self.values = rows.unit, rows.time, values[:, self._columns]
+        self.name = signal if element is None else f"{signal}[{element + 1}]"
+        periods = {each["name"]: each["period_s"] for each in run.summary["system"]["members"]}
+        self._period_s = periods[sources.member_of(signal)]
+        self._is_whole = run.summary["record_step_s"] <= self._period_s
+        self._take(rows)
+        if not len(rows):
+            self.read_every_value()
+
+    def _take(self, rows: Signal) -> None:
+        self.time, self._size = rows.time, math.prod(rows.values.shape[1:])
+        self.values = rows.values.reshape(len(rows), self._size)[:, self._columns]
+
+    def read_every_value(self) -> None:
+        """Replace rows that are means or samples by all that the FMU published."""
+        if not self._is_whole:
+            if self._run.summary["simulated_s"] / self._period_s * self._size > MOST_VALUES:
+                self._run._fail(
+                    f"{self.name}: undecided, the stored rows cannot tell, and the run is too long "
+                    "to record every value.",
+                    "Put a [[requirement]] in the scenario, and name it in assert_passes.",
+                )
+            recording = {"record.step": self._period_s, "record.signals": [self._signal]}
+            self._take(self._run._fly_again(recording).signal(self._signal, self.start, self.end))
+            self._is_whole = True
+        if not len(self.time):
+            span = f"from {self.start:.10g} to {self.end:.10g} s"
+            self._run._fail(f"{self.name}: undecided, it has no value {span}.")
+
+    def resolve_extremes(self, low: float, high: float) -> None:
+        """Read every value, unless the envelope shows whether the signal stays in this range.
+
+        It cannot if it was taken from samples, or if the range is left only in spans that the
+        window cuts.
+        """
+        envelope, ends = self._spans()
+        touched = (ends >= self.start) & (envelope.time <= self.end)
+        inside = (envelope.time >= self.start) & (ends <= self.end)
+        over = ((envelope.minimum < low) | (envelope.maximum > high))[:, self._columns].any(axis=1)
+        if not (over & inside).any() and (
+            (over & touched).any() or not self._run._is_averaged(self._signal)
+        ):
+            self.read_every_value()
+
+    def _spans(self) -> tuple[Envelope, Array]:
+        envelope = self._run.envelope(self._signal)
+        return envelope, np.append(envelope.time[1:], self._run.summary["simulated_s"])
 
     def label(self, column: int) -> str:
         return f" in element {column + 1}" if self.values.shape[1] > 1 else ""
@@ -291,12 +345,11 @@ class _Window:
     def extreme(self, sign: int) -> tuple[float, str]:
         """Return the highest value, or for a sign of -1 the lowest, and where it is.
 
-        Rows are block means, which hide short peaks. The envelope has them, for whole spans.
+        Block means hide short peaks. The envelope has them, for whole spans.
         """
         row, column = _place_of_maximum(sign * self.values)
         value, where = self.values[row, column], f"{self.label(column)} at {self.time[row]:.10g} s"
-        envelope = self._run.envelope(self._signal)
-        ends = np.append(envelope.time[1:], self._run.summary["simulated_s"])
+        envelope, ends = self._spans()
         inside = np.flatnonzero((envelope.time >= self.start) & (ends <= self.end))
         edge = (envelope.maximum if sign > 0 else envelope.minimum)[inside][:, self._columns]
         if len(inside):
@@ -306,30 +359,20 @@ class _Window:
                 value, where = edge[row, column], f"{self.label(column)} between {span}"
         return float(value), where
 
-    def doubtful_span(self, low: float, high: float) -> tuple[float, float] | None:
-        """Return a span that the window cuts, with an excess that the block means may hide."""
-        if not self._run._is_averaged(self._signal):
-            return None
-        envelope = self._run.envelope(self._signal)
-        ends = np.append(envelope.time[1:], self._run.summary["simulated_s"])
-        touched = (ends > self.start) & (envelope.time < self.end)
-        over = ((envelope.minimum < low) | (envelope.maximum > high))[:, self._columns]
-        found = np.flatnonzero(touched & over.any(axis=1))
-        return (envelope.time[found[0]], ends[found[0]]) if len(found) else None
-
     def judge_spectrum(self, bound: float, low: float, high: float) -> Verdict:
-        step_s = float(self.time[1] - self.time[0]) if len(self.time) > 1 else math.inf
-        if step_s * high * _ROWS_PER_CYCLE > 1 + 1e-9:
+        step_s = self._period_s
+        if 2 * step_s * high > 1 + 1e-9:
             raise InputError(
-                f"{self.name} is not recorded often enough for {high:g} Hz.\nFix: set record.step "
-                f"to {1 / (high * _ROWS_PER_CYCLE):.3g} s or less, or use a [[requirement]]."
+                f"The band ends at {high:g} Hz, but {self.name} has a value only every "
+                f"{step_s:g} s.\nFix: end it at {0.5 / step_s:g} Hz or below."
             )
+        self.read_every_value()
         member, port = self._signal.split("/")
         unit, segment_s = density_unit(self.unit), shortest_segment((low, high))
         requirement = Requirement(
             self.name, member, port, None, "spectrum", bound, unit, (low, high)
         )
-        welch = estimate_of(self.values, step_s, segment_s)
+        welch = estimate_of(self.values, step_s, segment_s, decimation_for(step_s, high))
         verdict = SpectrumJudge(requirement, welch, segment_s, self.start).verdict(
             Progress(self.end, complete=True)
         )

@@ -94,6 +94,10 @@ class MagnitudeJudge(Consumer):
             return replace(found, verdict="fail", first_violation_s=first_s)
         if _reached(progress, needed_s) and _window_closed(progress, end):
             return replace(found, verdict="pass" if values[worst] <= requirement.bound else "fail")
+        # An RMS fails early if it would be over even with zeros for the rest of what it needs.
+        rows = max(len(self.clock.rows(start, needed_s)), self.count)
+        if progress.complete and not self.squares[worst] / rows <= requirement.bound**2:
+            return replace(found, verdict="fail")
         return _unfinished(found, progress, needed_s)
 
 

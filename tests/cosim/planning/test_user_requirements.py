@@ -20,6 +20,7 @@ end = "5 min"
 signal = "sat1.hidden"
 kind = "RMS"
 bound = "800 mN"
+end = "10 min"
 
 [[requirement]]
 name = "fast noise"
@@ -72,6 +73,8 @@ def test_each_kind_is_judged_in_the_users_units(toy, tmp_path):
         ({"kind": "spectrum", "curve": CURVE}, "given beside bound"),
         ({**ON_A_CURVE, "band": [0.1, 1]}, "beyond the curve, which spans 0.5 to 5 Hz"),
         ({**ON_A_CURVE, "curve": [[1, 1], [9, 1]]}, "span of the curve, and ends at 9 Hz"),
+        ({**ON_A_CURVE, "curve": [[1, "1 urad/sqrt(Hz)"], [2, 1]]}, "cannot be converted to s/sq"),
+        ({**ON_A_CURVE, "curve": [[1, "1 s/sqrt(Hz)"], [2, "1 m/sqrt(Hz)"]]}, "mixes the units"),
         ({"minus": "sat1/hidden"}, "in N, not s"),
         ({"minus": "sat1/rmap"}, 'minus is .*\n.*perhaps you mean "sat1/ramp"'),
         ({"minus": "sat1.ramp"}, "nothing could fail"),
@@ -121,6 +124,46 @@ def test_a_curve_from_a_file_is_judged_stored_and_drawn(toy, tmp_path):
     file.unlink()
     again = run(tmp_path / "a/scenario.toml", out=tmp_path / "b", report=False)
     assert again.verdicts == result.verdicts
+
+
+@pytest.mark.parametrize("unit", ["µrad/√Hz", "rad/s2/sqrt(Hz)", "uN/sqrt(Hz)", "1/sqrt(Hz)"])
+def test_a_curve_of_another_quantity_is_refused_also_after_a_reload(unit, tmp_path):
+    file = tmp_path / "bound.csv"
+    file.write_text(f"f (Hz),bound ({unit})\n0.001,2\n0.1,2\n", "utf-8")
+    row = {"signal": "sat1/residual_acceleration.x", "kind": "spectrum", "curve": file}
+    scenario = load_scenario("nggm-inline", {"requirement": [row]})
+    (tmp_path / "stored.toml").write_text(scenario.to_toml(), "utf-8")
+    for source in (scenario, load_scenario(scenario, {"seed": 2}), tmp_path / "stored.toml"):
+        with pytest.raises(InputError, match=r"curve is a density in .* to m/s2/sqrt\(Hz\)"):
+            planner.plan(load_scenario(source))
+
+
+@pytest.mark.parametrize(
+    ("signal", "level", "expected"),
+    [
+        ("attitude_error", "0.4 arcsec/sqrt(Hz)", np.radians(0.4 / 3600)),
+        ("thrust", "3 uN/sqrt(Hz)", 3e-6),
+        ("angular_rate", "2 nrad/s/sqrt(Hz)", 2e-9),
+        ("residual_acceleration", "1 µGal/√Hz", 1e-8),
+    ],
+)
+def test_a_curve_of_the_signals_quantity_is_converted_and_reloads_exactly(signal, level, expected):
+    row = {"signal": f"sat1/{signal}", "kind": "spectrum", "curve": [[0.01, level], [0.1, level]]}
+    scenario = load_scenario("nggm-inline", {"requirement": [row]})
+    own, again = (
+        next(r for r in planner.plan(each).requirements if r.curve)
+        for each in (scenario, load_scenario(scenario, {"seed": 2}))
+    )
+    assert own.curve.values == again.curve.values == pytest.approx([expected] * 2, rel=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["peak", "rms"])
+def test_a_glimpse_passes_only_a_window_with_an_end(toy, kind, tmp_path):
+    row = {"signal": "sat1/hidden", "kind": kind, "bound": 2, "start": 599}
+    rows = [row | {"name": "open"}, row | {"name": "closed", "end": 600}]
+    verdicts = run(toy, set={"requirement": rows}, out=tmp_path / "a", report=False).verdicts
+    assert (verdicts["open"].verdict, verdicts["open"].needed_s) == ("undecided", 599 + 5500)
+    assert verdicts["closed"].verdict == "pass"
 
 
 def test_a_difference_is_judged_and_recorded(toy, tmp_path):

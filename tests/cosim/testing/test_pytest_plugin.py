@@ -1,19 +1,18 @@
 """The plugin as a user's suite meets it, and its assertions on a short real run."""
 
-import json
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
 import pytest
 
 import cosim
-from cosim.testing import CheckedRun, SharedRuns
+from cosim.testing import SharedRuns
 from fmus.toolchain.cache import cache_root
+from tests.cosim import toy_mission
 
 pytest_plugins = ["pytester"]
 
@@ -181,28 +180,42 @@ def test_a_wrong_signal_or_unit_is_refused(run, signal, bound, message):
         run.assert_peak(signal, bound)
 
 
-def test_a_spectrum_is_held_to_noise_of_known_density(run, tmp_path):
-    folder = shutil.copytree(run.folder, tmp_path / "run")
-    rows, density = 40_000, 3e-9
-    with h5py.File(folder / "signals.h5", "r+") as file:
-        noise = np.random.default_rng(1).normal(0, density / np.sqrt(2), rows)
-        group = file.create_group("probe")
-        group["time"], group["noise"] = np.arange(rows, dtype=float), noise
-        group["noise"].attrs.update(unit="m/s2", description="White")
-    (folder / "summary.json").write_text(json.dumps(run.summary | {"simulated_s": rows}))
-    noisy, band = CheckedRun(folder, lambda *_: None), ("10 mHz", "0.1 Hz")
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    """Ten minutes of signals in closed form, stored as means of 5 s."""
+    (tmp_path / "toy.toml").write_text(toy_mission.install(monkeypatch))
+    return SharedRuns(tmp_path, lambda *_: None)(tmp_path / "toy.toml", set={"record.step": 5})
 
-    noisy.assert_spectrum("probe/noise", 1.5 * density, band)
-    with pytest.raises(
-        AssertionError, match=r"fail, 3\.\d*e-09 against 2e-09 m/s2/sqrt\(Hz\) at .* mHz"
-    ):
-        noisy.assert_spectrum("probe/noise", 2e-9, band)
+
+def test_a_spectrum_is_held_to_noise_of_known_density(toy):
+    name, density, band = "sat1/residual_acceleration.x", toy_mission.DENSITY, (1, "5 Hz")
+    toy.assert_spectrum(name, 1.5 * density, band)
+    with pytest.raises(AssertionError, match=r"fail, .* m/s2/sqrt\(Hz\) at .* mHz"):
+        toy.assert_spectrum(name, 0.7 * density, band)
     with pytest.raises(AssertionError, match=r"undecided.*scatter"):
-        noisy.assert_spectrum("probe/noise", 1.1 * density, band)
-    with pytest.raises(AssertionError, match=r"undecided.*needs a run of 55300 s"):
-        noisy.assert_spectrum("probe/noise", 1.0, (1e-3, 0.1))
-    with pytest.raises(cosim.InputError, match=r"record\.step"):
-        noisy.assert_spectrum("probe/noise", 1.0, (0.01, 0.4))
+        toy.assert_spectrum(name, 1.1 * density, band)
+    with pytest.raises(AssertionError, match=r"undecided.*needs a run of 55100 s"):
+        toy.assert_spectrum(name, 1.0, (1e-3, 0.1))
+    with pytest.raises(cosim.InputError, match="5 Hz or below"):
+        toy.assert_spectrum(name, 1.0, (1, 6))
+
+
+def test_an_rms_is_that_of_the_signal_and_not_of_its_means(toy, monkeypatch):
+    name, true = "sat1/residual_acceleration", toy_mission.DENSITY * 5**0.5
+    assert toy[name].values.std() < 0.2 * true
+    toy.assert_rms(name, 1.05 * true)
+    with pytest.raises(AssertionError, match="rms: fail"):
+        toy.assert_rms(name, 0.95 * true)
+    monkeypatch.setattr("cosim.testing.runs.MOST_VALUES", 1000)
+    with pytest.raises(AssertionError, match=r"undecided.*too long"):
+        toy.assert_rms(name, 1.05 * true)
+
+
+def test_a_sampled_signal_is_judged_between_its_samples(toy):
+    # The first element is the time.
+    toy.assert_between("sat1/position[1]", 100.99, 104.01, start=101, end=104)
+    with pytest.raises(AssertionError, match=r"peak: fail, 109 against 107 m at 109 s"):
+        toy.assert_peak("sat1/position[1]", 107, start=100, end=109)
 
 
 def test_a_changed_file_is_flown_again_and_a_killed_run_is_redone(tmp_path):
@@ -237,7 +250,7 @@ def test_the_example_suite_passes(users_project):
 def test_a_short_window_does_not_hide_a_peak_either(run):
     name, peak = "sat1/angular_acceleration.pitch", run.verdicts["sat1.angular_peak.pitch"]
     window = {"start": peak.worst_time_s // 1, "end": peak.worst_time_s // 1 + 1}
-    with pytest.raises(AssertionError):
+    with pytest.raises(AssertionError, match="peak: fail"):
         run.assert_peak(name, 0.9995 * peak.value, **window)
     run.assert_between(name, None, peak.value, **window)
 

@@ -58,6 +58,12 @@ def test_a_short_run_can_fail_a_peak_but_not_pass_it():
     assert judge_magnitude(values[:900]).value is None
 
 
+@pytest.mark.parametrize(("level", "outcome"), [(0.5, "undecided"), (3, "undecided"), (4, "fail")])
+def test_a_short_run_fails_an_rms_that_no_quiet_remainder_could_mend(level, outcome):
+    # These 500 values are one eleventh of the orbit that is needed, and 3**2 < 11 < 4**2.
+    assert judge_magnitude(np.full(1500, float(level)), "rms").verdict == outcome
+
+
 def test_a_run_that_stopped_early_passes_only_windows_that_have_closed():
     values = np.zeros(20_000)
     assert judge_magnitude(values, complete=False).verdict == "undecided"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import math
 import subprocess
@@ -18,6 +19,7 @@ from cosim.cli import main
 from cosim.planning import catalogue
 from cosim.studies.batch import cluster, job
 from cosim.studies.sweep.search import Search
+from cosim.verdicts import Requirement
 from tests.cosim import toy_mission
 from tests.cosim.reports.browser import look_at
 
@@ -41,6 +43,9 @@ def flown(tmp_path, monkeypatch):
             runs.append(each.run)
             yield job.fly(each)
 
+    # The toy's ramp is the time, so its duration decides. A pass must not need a whole orbit.
+    brief = functools.partial(Requirement, minimum_s=0.0)
+    monkeypatch.setattr("cosim.planning.requirements.Requirement", brief)
     runs = type("Runs", (list,), {"stop_after": None})()
     mission = dataclasses.replace(
         toy_mission.MISSION, requirements=lambda *_: (), observations=lambda _: ()
