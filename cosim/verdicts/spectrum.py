@@ -20,7 +20,7 @@ FINE_BINS_FROM_HZ = 0.01
 COARSE_BINS_PER_DECADE = 5
 FINE_BINS_PER_DECADE = 20
 LINES_IN_NARROWEST_BIN = 5.8
-"""As in the bin from 1 mHz with 10,000 s segments, whose 9 % scatter sets the thresholds."""
+"""As in the bin from 1 mHz with 10,000 s segments, whose 8 % scatter sets the thresholds."""
 MOST_IN_A_BIN = 1.5
 """The factor by which a curve may change within a bin that could be halved."""
 

@@ -50,11 +50,11 @@ def test_white_noise_reads_its_density_in_every_bin(decimation):
     np.testing.assert_allclose(over_columns[-5:], 3e-9, rtol=0.025)
 
 
-def test_the_lowest_bin_scatters_by_the_ten_per_cent_that_the_thresholds_allow_for():
+def test_the_lowest_bin_scatters_by_the_eight_per_cent_that_the_thresholds_allow_for():
     noise = 0.5**0.5 * np.random.default_rng(1).standard_normal((200, 55_000))
     welch = Welch(Clock(Fraction(1)), len(noise), range(55_000), 10000.0)
     welch.consume(Batch(0, noise.T))
-    assert in_band(welch)[1][0].std() == pytest.approx(0.10, abs=0.02)
+    assert in_band(welch)[1][0].std() == pytest.approx(0.08, abs=0.01)
 
 
 @pytest.mark.parametrize("frequency", [1.3e-3, 0.02343, 0.0987])
