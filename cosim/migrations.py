@@ -17,7 +17,11 @@ FORMAT_VERSION = 2
 """The version of scenario files and of all stored results. Raising it needs a migration here."""
 
 _FORMAT_1_DEFAULTS: dict[str, dict[str, object]] = {
-    "every mission": {},
+    "every mission": {
+        "monitors.thruster_failures": False,
+        "mpc.predictor_speed": 0.15,
+        "mpc.predictor_pattern": [1, 1, 1, 1],
+    },
     "nggm": {
         "gnc.drag_free_speed": 0.15,
         "gnc.survival": False,
@@ -123,6 +127,10 @@ def python_fmu(saved: dict[str, Any]) -> dict[str, Any]:
                 healthy.setdefault(name.partition("[")[0], []).append(start)
         ports = [(n, "m/s2" if n.endswith("offset") else "1", "", v) for n, v in healthy.items()]
         options = {"outputs": json.dumps(ports), "entries": options.get("entries", 4)}
+    elif options.get("controller") == "mpc":
+        # Its predictors had equal eigenvalues, and no parameter for that.
+        saved["names"] += [f"mpc.predictor_pattern[{k}]" for k in (1, 2, 3, 4)]
+        saved["start_values"] += [1.0] * 4
     return saved | {"options": options, "has_retired_variables": True}
 
 

@@ -1,6 +1,5 @@
 """Gains from eigenvalues, and the discrete forms of linear laws."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -17,23 +16,29 @@ SPREAD = (1, 2, 4, 8, 16)
 EQUAL = (1, 1, 1, 1, 1)
 
 
-def static_gains(speed: Expr, order: int) -> Expr:
-    """Return the gains of Colangelo et al.'s eq. (3) that put `order` eigenvalues at 1 - speed.
+def static_gains(speed: Expr, order: int, pattern: Sequence[Expr] = EQUAL) -> Expr:
+    """Return the four gains of Colangelo et al.'s eq. (3), for `order` eigenvalues.
 
-    Order 4 rejects a parabola. Order 3 leaves the curvature out, and its last gain is zero.
+    They lie at 1 - speed * pattern. Order 4 rejects a parabola. Order 3 leaves the curvature out,
+    and its last gain is zero.
     """
-    gains = [math.comb(order, k) * speed**k for k in range(1, 5)]
-    return ca.vertcat(gains[0] - 1, *gains[1:])
+    first, *others = _coefficients(speed, [pattern[k] for k in range(order)])
+    return ca.vertcat(first - 1, *others, ca.DM.zeros(4 - order))
 
 
 def dynamic_gains(speed: Expr, pattern: Sequence[float]) -> list[Expr]:
     """Return (b, k0, m0, m1, m2), which put five eigenvalues at 1 - speed * pattern."""
+    c1, c2, c3, c4, c5 = _coefficients(speed, pattern)
+    return [c1, c2, c3 - c1 * c2, c4, c5]
+
+
+def _coefficients(speed: Expr, pattern: Sequence[Expr]) -> list[Expr]:
+    """Expand the product of (x + speed * factor), and return all but its leading coefficient."""
     coefficients = [1.0]
     for factor in pattern:
         shifted = zip([*coefficients, 0.0], [0.0, *coefficients], strict=True)
         coefficients = [kept + factor * raised for kept, raised in shifted]
-    _, c1, c2, c3, c4, c5 = (c * speed**power for power, c in enumerate(coefficients))
-    return [c1, c2, c3 - c1 * c2, c4, c5]
+    return [c * speed**power for power, c in enumerate(coefficients[1:], 1)]
 
 
 def orbit_gains(speed: Expr) -> tuple[Expr, Expr, Expr, Expr]:

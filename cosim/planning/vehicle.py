@@ -117,6 +117,9 @@ def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator
     if "drag_free" in vehicle.laws and "controller" in options:
         # A user's law in that slot has the plain controller beside it.
         options["controller"], values = "emc", {}
+    if "allocation" in vehicle.laws:
+        # Only the unit's own allocation can do without a failed thruster.
+        options["watching"] = False
     if vehicle.laws:
         structures = {slot: law.form.structure for slot, law in vehicle.laws.items()}
         options["laws"] = json.dumps(structures, sort_keys=True)

@@ -20,7 +20,7 @@ from fmus.devices.device import (
 )
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICK_S
-from gnc.allocation.authority import AXES, Floats, authority, wrench_matrix
+from gnc.allocation.authority import AXES, Authority, Floats, authority, wrench_matrix
 from orbit.spacecraft import thrusters as model
 
 _usual = Group("thrusters", model.Thrusters()).variables
@@ -187,11 +187,16 @@ def _check_limits(settings: Settings, minimum: str, maximum: str, count: int) ->
         raise settings.error(maximum, cause, "raise it, or lower the minimum")
 
 
+def has_spare(settings: Settings) -> bool:
+    """Return whether a layout that has been checked still spans all axes after some one loss."""
+    return bool(_authority(*(settings[key.name] for key in LAYOUT_KEYS)).spares)
+
+
 def _check_authority(settings: Settings) -> None:
     positions, directions, least, most = (settings[key.name] for key in LAYOUT_KEYS)
-    if (limited := _lacking(positions, directions, least, most)) is None:
+    if (limited := _authority(positions, directions, least, most).lacking) is None:
         return
-    if (lacking := _lacking(positions, directions, 0.0, 1.0)) is not None:
+    if (lacking := _authority(positions, directions, 0.0, 1.0).lacking) is not None:
         raise settings.error(
             _DIRECTIONS if settings.given(_DIRECTIONS) else _POSITIONS,
             f"leaves a direction without authority: no thruster pushes towards {_named(lacking)}",
@@ -206,8 +211,8 @@ def _check_authority(settings: Settings) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _lacking(*layout: tuple[float, ...] | float) -> Floats | None:
-    return authority(wrench_matrix(*layout[:2]), *layout[2:]).lacking
+def _authority(*layout: tuple[float, ...] | float) -> Authority:
+    return authority(wrench_matrix(*layout[:2]), *layout[2:])
 
 
 def _named(direction: Floats) -> str:

@@ -42,9 +42,12 @@ def slot(controller: str, loop: LoopVariables) -> slots.Slot:
     return slots.shared_slot(_SPEC, own, sense, loop.wanted)
 
 
-def linear_speed(controller: str, usual: Variable) -> Variable:
-    """Return the speed of the linear predictors. The MPC has a key of its own for it."""
-    return WEIGHTS.variables.predictor_speed if controller == "mpc" else usual
+def speeds(controller: str, linear: Variable, angular: Variable) -> drag_free.Speeds:
+    """Return the predictors' speeds. The MPC has its own linear speed, and spreads them all."""
+    if controller != "mpc":
+        return drag_free.Speeds(linear, angular)
+    own = WEIGHTS.variables
+    return drag_free.Speeds(own.predictor_speed, angular, own.predictor_pattern)
 
 
 def _emc(loop: LoopVariables) -> UnitPart:

@@ -7,6 +7,7 @@ from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
 from fmus.devices import accelerometer
 from fmus.onboard.slots import BEFORE_FIX, UnitPart
 from gnc.allocation import failures
+from gnc.goce.settings import GoceMonitors
 from gnc.laws.drag_free import DragFree
 from gnc.nggm.tuning import Monitors
 from gnc.signals import Accelerometer
@@ -27,14 +28,24 @@ def allocation(count: int, own_limits: bool) -> dispatch.Allocation:
 
 
 def monitor(
-    allocation: dispatch.Allocation, commands: Variable, loops: DragFree, gates: Monitors
+    allocation: dispatch.Allocation,
+    commands: Variable,
+    loops: DragFree,
+    gates: Monitors | GoceMonitors,
+    enabled: Variable | float = 1,
+    along_track: float = 1,
 ) -> UnitPart:
-    """Return the tasks that follow a unit's dispatch of `commands`."""
-    records, test = _records(commands.size), Group("thruster_test", failures.ToneTest()).variables
+    """Return the tasks that follow a unit's dispatch of `commands`.
+
+    An ion thruster's command may follow those of the allocation. `MonitorParameters` explains the
+    last two arguments.
+    """
+    count = allocation.shares.size
+    records, test = _records(count), Group("thruster_test", failures.ToneTest()).variables
     state = failures.MonitorStates(
         records,
         test,
-        replace(STATUS, start=zeros(commands.size)),
+        replace(STATUS, start=zeros(count)),
         Variable("thruster_best_response", "1", "Lower bound on the strongest response to a test"),
         Variable("thruster_limits_changed", "1", "1 until the allocation has adopted new limits"),
     )
@@ -43,6 +54,8 @@ def monitor(
         allocation.actuators.quantum,
         THRESHOLDS.variables,
         (gates.linear_gate, gates.angular_gate),
+        enabled,
+        along_track,
         ports.TICKS_PER_FIX,
     )
     busy = Variable("thruster_watch_busy", "1", "1 while any is suspected, tested or faded out")

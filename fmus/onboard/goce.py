@@ -4,7 +4,7 @@ from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.devices import accelerometer, gnss, star_tracker
 from fmus.devices.thrusters import command_port
-from fmus.onboard import drag_free, slots
+from fmus.onboard import drag_free, failures, slots
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from gnc.goce import attitude, loops
 from gnc.goce.settings import GoceMonitors, GoceTuning
@@ -42,14 +42,20 @@ _DEMANDS = (
 
 @component_factory
 def goce_gnc_component(
-    *, controller: str = "emc", thrusters: int = 8, own_limits: bool = False, laws: str = ""
+    *,
+    controller: str = "emc",
+    thrusters: int = 8,
+    own_limits: bool = False,
+    laws: str = "",
+    watching: bool = False,
 ) -> Component:
     """Declare the GNC unit. The controllers differ in the six 10 Hz loops alone.
 
     `thrusters` counts the micro-thrusters; the ion thruster's command comes after theirs. `laws`
-    describes a user's laws: see `fmus.onboard.slots`.
+    describes a user's laws: see `fmus.onboard.slots`. With `watching` it finds failed
+    micro-thrusters whenever its accelerometers are on, and allocates among the rest.
     """
-    allocation = dispatch.Allocation(thrusters, own_limits)
+    allocation = (failures.allocation if watching else dispatch.Allocation)(thrusters, own_limits)
     known = loops.GoceParameters(
         dispatch.BODY.variables.mass,
         dispatch.BODY.variables.inertia,
@@ -64,15 +70,19 @@ def goce_gnc_component(
     states, settings = slots.state_records(loops.GoceStates), known.settings
     shared, demand = states.handshake, states.demand
     fix, tracker = Gnss(*gnss.PORTS), StarTracker(*star_tracker.PORTS)
-    speed = drag_free.linear_speed(controller, settings.drag_free_speed)
+    speeds = drag_free.speeds(controller, settings.drag_free_speed, settings.angular_speed)
     flags = shared.beyond_reach, demand.constrained, demand.fallen_back
     loop = drag_free.LoopVariables(states.law_inputs, states.loops, demand.wanted, *flags)
 
     aim = bind(attitude.aim, states.attitude, states.supervisor.mode, settings)
     follow = bind(loops.follow, states, slots.POINTING_COMMAND, settings, ports.TICKS_PER_FIX)
-    observe = bind(loops.observe, states, Accelerometer(*accelerometer.PORTS), known, speed)
+    observe = bind(loops.observe, states, Accelerometer(*accelerometer.PORTS), known, speeds)
     fire = bind(loops.dispatch_thrust, states, _LIMITED, allocation.shared, commands, known)
     report = bind(loops.report, states).into((ports.MODE, Estimates(*ports.ESTIMATES)))
+    # Pointing mode, which is 0, does not read the accelerometers. Along the track the ion
+    # thruster's noise has a thousand times the power of a micro-thruster's.
+    watch = allocation, commands.thrusts, states.loops, known.monitors
+    monitor = failures.monitor(*watch, enabled=states.supervisor.mode, along_track=1e-3)
     unit = Component(
         name="gnc",
         description=f"GOCE drag-free and attitude control by {drag_free.CONTROLLERS[controller]}",
@@ -91,6 +101,7 @@ def goce_gnc_component(
         Task("limit", bind(loops.limit, states, known).into(_LIMITED)),
         slots.allocation_slot(allocation),
         Task("dispatch", fire.into((states, commands))),
+        monitor if watching else slots.UnitPart(),
         Task("state_demand", bind(loops.demanded, demand.wanted, commands, known).into(_DEMANDS)),
         BEFORE_FIX("report", report),
     )

@@ -42,8 +42,8 @@ def nggm_gnc_component(
     allocation = failures.allocation(thrusters, own_limits) if watching else rated
     commands, actuators = command_port(thrusters), slots.actuators(allocation, laws)
     tuning, monitors = _TUNING.variables, _MONITORS.variables
-    speed = drag_free.linear_speed(controller, tuning.drag_free_speed)
-    known = loops.NggmParameters(tuning, monitors, rated.actuators, speed)
+    speeds = drag_free.speeds(controller, tuning.drag_free_speed, tuning.drag_free_speed)
+    known = loops.NggmParameters(tuning, monitors, rated.actuators, speeds)
     states = slots.state_records(loops.NggmStates, coast=survival.COAST if surviving else None)
     shared, roll, fix = states.handshake, states.roll, Gnss(*gnss.PORTS)
     pair = survival.BRIDGED if surviving else formation.PAIR

@@ -97,6 +97,10 @@ class MonitorParameters(NamedTuple):
     limits: Thresholds
     gates: tuple[Expr, Expr]
     """Tests wait while the linear or the angular acceleration is beyond these outlier gates."""
+    enabled: Expr
+    """Tests also wait while this is 0."""
+    along_track: float
+    """The along-track axis counts by this factor, in suspicions and in responses."""
     ticks_per_second: int
 
 
@@ -135,7 +139,8 @@ def excite(
         saturated=ca.fmax(test.saturated, saturated),
     )
     # Whole cycles of a cosine leave neither a rate nor an angle behind.
-    return test, commands + quantise(state.records.tone * wave[0], known.quantum)
+    tones = quantise(state.records.tone * wave[0], known.quantum)
+    return test, commands + ca.vertcat(tones, ca.DM.zeros(commands.numel() - tones.numel()))
 
 
 def scan(
@@ -143,7 +148,7 @@ def scan(
 ) -> tuple[ThrusterRecords, Expr]:
     """Update the baselines once a second, or return 1 if the costlier `watch` must run instead."""
     records, limits = state.records, known.limits
-    followed, change, _ = _follow(records, known.nominal.expanded().effects, disturbance, 0)
+    followed, change, _ = _follow(records, known, disturbance, 0)
     unexplained = (ca.fabs(change) > limits.thruster_error) + (records.first_cosine == 0)
     pending = ca.if_else(state.status < WEAK, unexplained + records.suspicion, records.maximum)
     busy = state.test.running + largest(pending) > 0
@@ -164,21 +169,24 @@ def watch(
     """
     effects, least, most, _ = vars(known.nominal.expanded()).values()
     limits, ticks_per_second = known.limits, known.ticks_per_second
-    overrange = is_outlier(acceleration, *known.gates)
+    waiting = ca.logic_or(is_outlier(acceleration, *known.gates), known.enabled == 0)
     tested = state.records.tone > 0
-    state, ended = _judge(state, tested, overrange, limits)
-    records = _suspect(state, effects, disturbance, REST_S * tested * ended, limits)
+    state, ended = _judge(state, tested, waiting, limits)
+    records = _suspect(state, known, disturbance, REST_S * tested * ended)
     suspicion, in_use = records.suspicion, state.status < WEAK
 
-    idle = ca.logic_or(ca.logic_or(ended, overrange), 1 - state.test.running)
-    settled = (ca.mmax((1 - in_use) * records.maximum) == 0) * (1 - overrange)
+    idle = ca.logic_or(ca.logic_or(ended, waiting), 1 - state.test.running)
+    settled = (ca.mmax((1 - in_use) * records.maximum) == 0) * (1 - waiting)
     chosen = first_of(suspicion == ca.mmax(suspicion)) * (suspicion > 0) * settled
     amplitudes = ca.fmin(limits.thruster_tone, (most - least) / 5)
     tone = ca.if_else(idle, chosen * amplitudes, records.tone)
     pushes = effects[:3, :]
-    weights = pushes @ (chosen * (2 / ticks_per_second / amplitudes / ca.sum1(pushes**2).T))
+    weighted = ca.diag(ca.DM([known.along_track, 1, 1])) @ pushes
+    scales = 2 / ticks_per_second / amplitudes / ca.sum1(weighted * pushes).T
     # The first second does not count, because it holds the loops' transient.
-    fresh = ToneTest(ca.sum1(chosen), weights, ca.DM.zeros(2), 1, 0, 0, ca.DM.zeros(3))
+    fresh = ToneTest(
+        ca.sum1(chosen), weighted @ (chosen * scales), ca.DM.zeros(2), 1, 0, 0, ca.DM.zeros(3)
+    )
 
     # The disturbance estimate holds a failed thruster's missing thrust, so fade it out slowly.
     fading = ca.fmax(ca.fmin(records.maximum, thrusts) - amplitudes, 0)
@@ -192,10 +200,12 @@ def watch(
 
 
 def _follow(
-    records: ThrusterRecords, effects: Expr, disturbance: Expr, new_rest: Expr
+    records: ThrusterRecords, known: MonitorParameters, disturbance: Expr, new_rest: Expr
 ) -> tuple[ThrusterRecords, Expr, Expr]:
     """Update each thruster's baseline. Also return the change from it, and its weight."""
-    weighted = ca.diag(ca.DM(WEIGHTS) / ca.sum2(effects**2)) @ effects
+    effects = known.nominal.expanded().effects
+    by_axis = ca.DM([known.along_track * WEIGHTS[0], *WEIGHTS[1:]])
+    weighted = ca.diag(by_axis / ca.sum2(effects**2)) @ effects
     strengths = ca.sum1(weighted * effects).T
     # The error of each thruster that would, alone, best explain the disturbance.
     errors = (weighted.T / ca.repmat(strengths, 1, 6)) @ disturbance
@@ -209,23 +219,23 @@ def _follow(
 
 
 def _suspect(
-    state: MonitorStates, effects: Expr, disturbance: Expr, new_rest: Expr, limits: Thresholds
+    state: MonitorStates, known: MonitorParameters, disturbance: Expr, new_rest: Expr
 ) -> ThrusterRecords:
     """Suspect each thruster whose error would explain the disturbance's change."""
-    records, change, strengths = _follow(state.records, effects, disturbance, new_rest)
+    records, change, strengths = _follow(state.records, known, disturbance, new_rest)
     # The thruster that has failed explains the change best, and so comes first.
-    fit = (ca.fabs(change) > limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
+    fit = (ca.fabs(change) > known.limits.thruster_error) * ca.fabs(change) * ca.sqrt(strengths)
     unknown = (records.first_cosine == 0) * (records.suspicion + 1e-20)
     suspicion = (state.status < WEAK) * ca.fmax(ca.fmax(records.suspicion, fit), unknown)
     return replace(records, suspicion=suspicion)
 
 
 def _judge(
-    state: MonitorStates, tested: Expr, overrange: Expr, limits: Thresholds
+    state: MonitorStates, tested: Expr, waiting: Expr, limits: Thresholds
 ) -> tuple[MonitorStates, Expr]:
     """Add the last second's response to the test. Return the states, and 1 if it has ended."""
     records, test = state.records, state.test
-    counts = test.running * (1 - test.invalid) * (1 - overrange)
+    counts = test.running * (1 - test.invalid) * (1 - waiting)
     sums = test.sums + ca.if_else(counts, ca.vertcat(test.response, ca.sumsqr(test.response)), 0)
     count = test.count + counts
     mean = sums / ca.fmax(count, 1)

@@ -142,7 +142,7 @@ class Commands(NamedTuple):
 
 
 def observe(
-    unit: GoceStates, sensed: Accelerometer, known: GoceParameters, linear_speed: Expr
+    unit: GoceStates, sensed: Accelerometer, known: GoceParameters, speeds: drag_free.Speeds
 ) -> GoceStates:
     """Advance the 10 Hz embedded model on the measurements that this mode uses."""
     shared, settings, monitors = unit.handshake, known.settings, known.monitors
@@ -152,7 +152,7 @@ def observe(
     outlier = navigation.is_outlier(error, monitors.linear_gate, monitors.angular_gate)
     valid = on.accelerometer * sensed.valid
     count, trusted = navigation.screen(shared.rejection_count, valid, outlier)
-    gains = drag_free.six_gains(linear_speed, settings.angular_speed, ORDER)
+    gains = drag_free.six_gains(speeds, ORDER)
     loops = drag_free.predict(unit.loops, measured, gains, trusted)
 
     holding, corners = ca.vertcat(settings.mean_drag / known.mass, 0, 0), settings.lateral_corners

@@ -7,10 +7,11 @@ measurement y(i + 2).
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
-from gnc.design import static_gains
+from gnc.design import EQUAL, static_gains
 from gnc.laws.user import SlotSignals
 from orbit.maths.symbols import Expr, quantity
 
@@ -40,9 +41,17 @@ class LawInputs:
     closed: Expr = quantity(SIX, "1", "1 for each loop that is closed")
 
 
-def six_gains(linear_speed: Expr, angular_speed: Expr, order: int) -> list[Expr]:
+class Speeds(NamedTuple):
+    """The eigenvalues of the linear and of the angular predictors are 1 - speed * pattern."""
+
+    linear: Expr
+    angular: Expr
+    pattern: Expr = EQUAL
+
+
+def six_gains(speeds: Speeds, order: int) -> list[Expr]:
     """Return the four gains of `predict`, each for the six loops."""
-    linear, angular = (static_gains(speed, order) for speed in (linear_speed, angular_speed))
+    linear, angular = (static_gains(speed, order, speeds.pattern) for speed in speeds[:2])
     return [ca.vertcat(ca.repmat(linear[k], 3), ca.repmat(angular[k], 3)) for k in range(4)]
 
 

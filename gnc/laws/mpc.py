@@ -84,7 +84,15 @@ class Weights:
     linear_limit: Expr = quantity((2e-7,) * 3, "m/s2", "Soft limit of the planned residual", 0)
     angular_limit: Expr = quantity((1e-7,) * 3, "rad/s2", "Soft limit of the planned residual", 0)
     excess_weight: Expr = quantity(100, "1", "Cost of exceeding a soft limit", 1e-3, 1e4)
-    predictor_speed: Expr = quantity(0.15, "1", "Speed of the linear predictors", 0, 1)
+    predictor_speed: Expr = quantity(0.25, "1", "Speed of the linear predictors", 0, 1)
+    # The plan's two integrators add to the predictor's, so equal eigenvalues leave under 30 deg.
+    predictor_pattern: Expr = quantity(
+        (2.4, 0.3, 0.08, 0.04),
+        "1",
+        "Each eigenvalue's speed over its predictor's; GOCE uses three",
+        0,
+        10,
+    )
     orbit_rate: Expr = quantity(
         1.17e-3, "rad/s", "Orbital rate in the plants' coupling terms", 0, 0.01
     )

@@ -48,13 +48,12 @@ class NggmStates(NamedTuple):
 
 
 class NggmParameters(NamedTuple):
-    """The unit's settings, and the thrusters with their rated limits."""
+    """The unit's settings, the thrusters with their rated limits, and the 10 Hz speeds."""
 
     tuning: Tuning
     monitors: Monitors
     actuators: dispatch.Actuators
-    linear_speed: Expr
-    """The speed of the three linear predictors, which depends on the drag-free law."""
+    speeds: drag_free.Speeds
 
 
 class Measured(NamedTuple):
@@ -78,7 +77,7 @@ def observe(
     outlier = navigation.is_outlier(error, monitors.linear_gate, monitors.angular_gate)
     count, trusted = navigation.screen(shared.rejection_count, sensed.valid, outlier)
     seen = ca.if_else(trusted, measured, loops.predicted)
-    gains = drag_free.six_gains(known.linear_speed, tuning.drag_free_speed, order=4)
+    gains = drag_free.six_gains(known.speeds, order=4)
     loops = drag_free.predict(loops, measured, gains, trusted)
 
     reference = shared.reference + shared.ramp

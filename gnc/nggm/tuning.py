@@ -11,7 +11,7 @@ class Tuning:
     """Eigenvalues and options. The paper gives no values; these are dragfree's own."""
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
-    drag_free_speed: Expr = quantity(0.12, "1", "Speed of the six 10 Hz predictors", 0, 1)
+    drag_free_speed: Expr = quantity(0.085, "1", "Speed of the six 10 Hz predictors", 0, 1)
     frame_speed: Expr = quantity(
         (0.05, 0.15, 0.15), "1", "Speed of the formation frame's predictor: roll, pitch, yaw", 0, 1
     )

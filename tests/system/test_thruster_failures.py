@@ -12,6 +12,9 @@ from tests.cosim.simulation.test_resume import assert_identical, interrupt
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "thruster-failure.toml"
 TWELVE = EXAMPLE.with_name("twelve-thrusters.toml")
+LAYOUT = {
+    f"thrusters.{k}": load_scenario(TWELVE)[f"thrusters.{k}"] for k in ("positions", "directions")
+}
 WATCHING = {"monitors.thruster_failures": True}
 
 
@@ -20,7 +23,7 @@ def fault(kind, thruster, start=1000, **more):
 
 
 def fly(dragfree_run, *faults, scenario=TWELVE, duration=1500, **settings):
-    return dragfree_run(scenario, duration=duration, set={**WATCHING, **settings, "fault": faults})
+    return dragfree_run(scenario, duration=duration, set={**settings, "fault": faults})
 
 
 def isolations(result):
@@ -52,13 +55,13 @@ def test_the_right_thruster_is_named_and_commanded_off(dragfree_run, failure, re
 
 @pytest.mark.slow
 def test_the_exported_unit_takes_out_a_thruster_as_our_own_does(dragfree_run, tmp_path):
-    options = ["--set", "duration=1500", "--set", "monitors.thruster_failures=true"]
+    options = ["--set", "duration=1500"]
     assert main(["export", str(TWELVE), "--out", str(tmp_path / "fmus"), *options]) == 0
     own = fly(dragfree_run, fault("off", 1))
     back = cosim.run(
         TWELVE,
         duration=1500,
-        set={**WATCHING, "fault": [fault("off", 1)]},
+        set={"fault": [fault("off", 1)]},
         replace={"gnc1": tmp_path / "fmus" / "gnc1.fmu"},
         out=tmp_path / "run",
         report=False,
@@ -105,7 +108,13 @@ def test_no_other_fault_is_taken_for_a_thrusters(dragfree_run):
 
 @pytest.mark.slow
 def test_without_a_spare_it_keeps_the_attitude_and_gives_up_drag_free_control(dragfree_run):
-    result = fly(dragfree_run, fault("off", 1, start=5000), scenario="nggm-inline", duration="5 h")
+    result = fly(
+        dragfree_run,
+        fault("off", 1, start=5000),
+        scenario="nggm-inline",
+        duration="5 h",
+        **WATCHING,
+    )
     assert [event.text.split()[1] for event in isolations(result)] == ["1"]
     assert np.abs(result.signal("sat1/attitude_error", 5000).values).max() < 2e-4
     assert np.abs(result.signal("sat1/residual_acceleration", 6000).values).max() > 3e-7
@@ -113,14 +122,18 @@ def test_without_a_spare_it_keeps_the_attitude_and_gives_up_drag_free_control(dr
 
 
 @pytest.mark.slow
-def test_the_example_meets_every_requirement_after_its_failure(dragfree_run):
+def test_the_example_fails_at_its_fault_and_passes_once_that_is_over(dragfree_run):
     result = dragfree_run(EXAMPLE)
-    assert len(isolations(result)) == 1
-    assert result.verdict == "pass"
+    (event,) = isolations(result)
+    assert event.time_s > load_scenario(EXAMPLE)["verdict.settle"]
+    assert result.verdict == "fail"
+    assert all(v.verdict == "pass" for name, v in result.verdicts.items() if "sat2" in name)
+    later = {"verdict.settle": event.time_s + 600, "duration": event.time_s + 67000}
+    assert dragfree_run(EXAMPLE, set=later).verdict == "pass"
 
 
 def test_a_run_that_stops_in_the_middle_resumes_bit_for_bit(tmp_path):
-    options = {"duration": "1 h", "set": {**WATCHING, "fault": [fault("off", 1)]}}
+    options = {"duration": "1 h", "set": {"fault": [fault("off", 1)]}}
     whole = cosim.run(TWELVE, out=tmp_path / "a", report=False, **options)
     interrupt(TWELVE, tmp_path / "b", after=3, **options)
     resumed = cosim.run(TWELVE, out=tmp_path / "b", resume=True, report=False, **options)
@@ -131,4 +144,38 @@ def test_it_is_refused_beside_an_allocation_of_the_users(tmp_path):
     np.savez(tmp_path / "law.npz", A=0, B=np.zeros((1, 6)), C=np.zeros((12, 1)), D=0, Ts=0.1)
     law = [{"slot": "allocation", "file": str(tmp_path / "law.npz")}]
     with pytest.raises(cosim.InputError, match="needs the unit's own allocation"):
-        plan(load_scenario(EXAMPLE, {"law": law}))
+        plan(load_scenario(EXAMPLE, {"law": law, **WATCHING}))
+    # By default only the satellite with that law goes without.
+    assert watching(TWELVE, law=[{**law[0], "satellite": "sat1"}]) == [False, True]
+
+
+def watching(scenario, **settings):
+    units = plan(load_scenario(scenario, settings)).system.of_role("gnc")
+    return [any(port.name == "thruster_status" for port in unit.model.outputs) for unit in units]
+
+
+def test_by_default_a_unit_watches_if_its_layout_has_a_spare():
+    assert watching(TWELVE) == watching("nggm-2032") == [True, True]
+    assert watching("goce", **LAYOUT) == [True]
+    assert watching("nggm-inline") + watching("goce") == [False] * 3
+    assert watching(TWELVE, **{"monitors.thruster_failures": False}) == [False, False]
+
+
+def test_one_spare_is_enough():
+    eight = load_scenario("nggm-inline")
+    nine = {key: [*eight[key], *eight[key][:3]] for key in LAYOUT}
+    assert watching("nggm-inline", **nine) == [True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "found"), [(3000, 3000), (100, 200)])
+def test_goce_finds_a_failure_once_its_accelerometers_are_on(dragfree_run, start, found):
+    timeline = {"gnc.calibration_start": 200, "gnc.science_start": 1500}
+    failure = fault("off", 2, start)
+    result = fly(dragfree_run, failure, scenario="goce", duration="3 h", **LAYOUT, **timeline)
+    (event,) = isolations(result)
+    assert event.text.split()[1] == "2"
+    assert 0 < event.time_s - found < 1500
+    assert result["sat1/thrust"].values[-1, 1] < 1e-12
+    assert result["gnc1/mode"].values[-1] == 2
+    assert all(other.text.split()[1] == "2" for other in result.events if "doubted" in other.text)

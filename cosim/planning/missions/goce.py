@@ -13,7 +13,10 @@ from cosim.planning.missions.mission import (
     OPTIONAL_MAGNETICS,
     TURNS,
     UNLOADING_KEYS,
+    WATCH_KEYS,
     Mission,
+    loop_options,
+    thruster_findings,
 )
 from cosim.planning.world import World
 from cosim.scenario import Scenario
@@ -105,8 +108,7 @@ def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]
             f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N",
             "raise the one or lower the other",
         )
-    layout = {"thrusters": thrusters.count, "own_limits": thrusters.own_limits}
-    return {"controller": scenario[CONTROLLER.name], **layout}
+    return loop_options(scenario, thrusters)
 
 
 def _table_i() -> Iterator[Requirement]:
@@ -170,7 +172,8 @@ def _usage(thrust: str, propellant: str) -> Iterator[Figure]:
     yield Figure("sat1.propellant", f"{propellant} used", "sat1", "propellant", "final", "kg")
 
 
-def _observations(_scenario: Scenario) -> Iterator[Observation]:
+def _observations(scenario: Scenario) -> Iterator[Observation]:
+    yield from thruster_findings(scenario, "gnc1")
     yield from _usage("summed thrust", "Propellant")
     text = "Time with a clipped command or no feasible plan"
     yield Figure("gnc1.overloaded_time", text, "gnc1", "overloaded_time", "final", "s")
@@ -190,7 +193,7 @@ DESIGNED = Mission(
     unit_options=_unit_options,
     requirements=lambda scenario, _world: (*_table_i(), *_table_ii(scenario)),
     observations=_observations,
-    keys=(*CONTROLLER_KEYS, *UNLOADING_KEYS),
+    keys=(*WATCH_KEYS, *CONTROLLER_KEYS, *UNLOADING_KEYS),
     # The papers give none of these four. They are chosen so that the torques fit Table II of
     # Prieto and Ahmad, which therefore validates nothing here.
     defaults=_DEFAULTS
@@ -199,6 +202,10 @@ DESIGNED = Mission(
         "spacecraft.dipole": (0.5, 0.5, 0.5),
         "ion_thruster.misalignment": 0.03 * (math.pi / 180),
         "thrusters.drift_corner": 4e-4,
+        # The air's side force varies more than NGGM's, and the accelerometers are noisier.
+        "monitors.thruster_error": 1.2e-4,
+        "monitors.thruster_tone": 2e-4,
+        "monitors.thruster_loss": 0.2,
     },
 )
 FLOWN = Mission(

@@ -1,19 +1,20 @@
 """What a mission is, and the keys and the optional devices that several missions share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
-from cosim.verdicts import Observation, Requirement
+from cosim.verdicts import Finding, Observation, Requirement
 from fmus.declaration import Component, Option
 from fmus.devices.device import Device
 from fmus.devices.magnetics import WITH_MAGNETOMETER, WITH_TORQUERS, Magnetometer, Torquers
-from fmus.devices.thrusters import Thrusters
+from fmus.devices.thrusters import Thrusters, has_spare
 from fmus.keys import variable_keys
-from fmus.onboard import unloading
+from fmus.onboard import failures, unloading
 from fmus.onboard.drag_free import CONTROLLERS, WEIGHTS
 from fmus.ports import TICK_S
+from gnc.allocation.failures import DOUBTED, SILENT, WEAK
 from gnc.laws import hinf
 
 TURNS = ("roll", "pitch", "yaw")
@@ -48,14 +49,51 @@ OPTIONAL_MAGNETICS = (
 UNLOADING_KEYS = variable_keys(unloading.SETTINGS)
 
 CONTROLLER = Key("gnc.controller", "The drag-free law", "choice", "emc", choices=tuple(CONTROLLERS))
-_WEIGHT = "Of the sensitivity's weight"
-_DELAY = "From command to measurement, as designed"
+_WEIGHT = "Bandwidth of the weight on the sensitivity"
+_DELAY = "Delay from command to measurement that the design assumes"
 _HINF = (
     Key("hinf.linear_bandwidth", _WEIGHT, "quantity", hinf.LINEAR_BANDWIDTH, "rad/s", 0.1, 10),
     Key("hinf.angular_bandwidth", _WEIGHT, "quantity", hinf.ANGULAR_BANDWIDTH, "rad/s", 0.1, 10),
     Key("hinf.delay", _DELAY, "quantity", hinf.DESIGN_DELAY_S, "s", 0.1, 1),
 )
 CONTROLLER_KEYS = (*variable_keys(WEIGHTS), CONTROLLER, *_HINF)
+
+_WATCH = Key(
+    "monitors.thruster_failures",
+    "Find a failed thruster, and allocate among the rest; if not given, where there is a spare",
+    "flag",
+)
+WATCH_KEYS = (_WATCH, *variable_keys(failures.THRESHOLDS))
+_THRUSTER_STATUS = {
+    DOUBTED: "is doubted: it answers the test tone weakly",
+    WEAK: "is isolated: it has lost more than monitors.thruster_loss",
+    SILENT: "is isolated: it does not answer, so it is off or stuck",
+}
+
+
+def loop_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
+    """Return the build options of a unit that has six drag-free loops and an allocation."""
+    if scenario[_WATCH.name] and any(row["slot"] == "allocation" for row in scenario["law"]):
+        cause = "needs the unit's own allocation, but a [[law]] takes its place"
+        raise scenario.error(_WATCH.name, cause, "remove the one or the other")
+    return {
+        "controller": scenario[CONTROLLER.name],
+        "thrusters": thrusters.count,
+        "own_limits": thrusters.own_limits,
+        "watching": _is_watching(scenario),
+    }
+
+
+def thruster_findings(scenario: Scenario, unit: str) -> Iterator[Finding]:
+    """Yield a finding for each thruster that a unit may doubt or isolate."""
+    for k in range(len(scenario["thrusters.positions"]) // 3 if _is_watching(scenario) else 0):
+        for status, text in _THRUSTER_STATUS.items():
+            said = f"thruster {k + 1} {text}"
+            yield Finding(said, unit, failures.STATUS.name, status - 0.5, k, 60.0, status + 0.5)
+
+
+def _is_watching(scenario: Scenario) -> bool:
+    return has_spare(scenario) if scenario[_WATCH.name] is None else scenario[_WATCH.name]
 
 
 def controller_parameters(scenario: Scenario) -> dict[str, tuple[float, ...]]:

@@ -10,7 +10,10 @@ from cosim.planning.missions.mission import (
     OPTIONAL_MAGNETICS,
     TURNS,
     UNLOADING_KEYS,
+    WATCH_KEYS,
     Mission,
+    loop_options,
+    thruster_findings,
 )
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
@@ -25,11 +28,10 @@ from fmus.devices.panels import Panels
 from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
 from fmus.keys import variable_keys
-from fmus.onboard import failures, survival
+from fmus.onboard import survival
 from fmus.onboard.formation import mission_gnc_component
 from fmus.onboard.nggm import nggm_gnc_component
 from fmus.plant.satellite import Body
-from gnc.allocation.failures import DOUBTED, SILENT, WEAK
 from gnc.formation.laws import LAWS
 
 _FORMATION_LAW = Key(
@@ -44,12 +46,6 @@ _SURVIVAL = Key(
     "Carry a gyro and Sun sensors, recover from a tumble, and coast through long outages",
     "flag",
     True,
-)
-_WATCH = Key(
-    "monitors.thruster_failures",
-    "Find a failed thruster, and allocate among the rest",
-    "flag",
-    False,
 )
 
 BAND_HZ = (1e-3, 0.1)
@@ -75,24 +71,10 @@ _THRUST_FIGURES: tuple[tuple[Any, ...], ...] = (
     ("thrust_sum_mean", "Sum over the thrusters, mean", "thrust", "mean", "N", "sum"),
     ("propellant", "Propellant used", "propellant", "final", "kg", 0),
 )
-_THRUSTER_STATUS = {
-    DOUBTED: "is doubted: it answers the test tone weakly",
-    WEAK: "is isolated: it has lost more than monitors.thruster_loss",
-    SILENT: "is isolated: it does not answer, so it is off or stuck",
-}
 
 
 def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
-    if scenario[_WATCH.name] and any(row["slot"] == "allocation" for row in scenario["law"]):
-        cause = "needs the unit's own allocation, but a [[law]] takes its place"
-        raise scenario.error(_WATCH.name, cause, "remove the one or the other")
-    return {
-        "controller": scenario[CONTROLLER.name],
-        "thrusters": thrusters.count,
-        "own_limits": thrusters.own_limits,
-        "watching": scenario[_WATCH.name],
-        "surviving": scenario[_SURVIVAL.name],
-    }
+    return loop_options(scenario, thrusters) | {"surviving": scenario[_SURVIVAL.name]}
 
 
 def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Option]:
@@ -138,10 +120,7 @@ def _observations(scenario: Scenario) -> Iterator[Observation]:
     """Yield the figures, each failed thruster, and a tumble that a unit cannot stop."""
     yield from _formation_figures()
     for unit in ("gnc1", "gnc2"):
-        for k in range(len(scenario["thrusters.positions"]) // 3 * scenario[_WATCH.name]):
-            for status, text in _THRUSTER_STATUS.items():
-                said = f"thruster {k + 1} {text}"
-                yield Finding(said, unit, failures.STATUS.name, status - 0.5, k, 60.0, status + 0.5)
+        yield from thruster_findings(scenario, unit)
         if scenario[_SURVIVAL.name]:
             text = "the tumble is beyond the thrusters' authority"
             yield Finding(text, unit, survival.BEYOND_AUTHORITY.name)
@@ -179,10 +158,10 @@ FULL = Mission(
     observations=_observations,
     keys=(
         _FORMATION_LAW,
-        _WATCH,
+        *WATCH_KEYS,
         *CONTROLLER_KEYS,
         *UNLOADING_KEYS,
-        *variable_keys((*failures.THRESHOLDS, *survival.BOUNDS, *survival.CAPTURE)),
+        *variable_keys((*survival.BOUNDS, *survival.CAPTURE)),
     ),
     # These limits of the sensors are assumed.
     defaults={
@@ -190,6 +169,8 @@ FULL = Mission(
         "star_tracker.rate_limit": 0.3 * (math.pi / 180),
         "accelerometer.linear_range": 5e-5,
         "accelerometer.angular_range": 5e-5,
+        # Its predictors have one integrator more than GOCE's, so they must be slower.
+        "mpc.predictor_speed": 0.1,
     },
 )
 SETTLED = Mission(

@@ -61,3 +61,13 @@ def test_screening_rejects_a_spike_but_follows_a_lasting_jump():
         verdicts.append(int(trusted))
     assert verdicts[:8] == [1, 1, 1, 1, 1, 0, 0, 1]
     assert verdicts[-15:] == [0] * navigation.MOST_REJECTIONS + [1] * 5
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_pattern_spreads_the_eigenvalues(order):
+    pattern = (2, 0.3, 0.04, 0.1)
+    # With no command, the model's error obeys the chain of integrators less the gains.
+    chain = np.eye(order, k=1) + np.diag([0, 1, 1, 1][:order])
+    chain[:, 0] -= static_gains(0.25, order, pattern).full().ravel()[:order]
+    expected = np.sort(1 - 0.25 * np.array(pattern[:order]))
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(chain)), expected, rtol=1e-9)
