@@ -9,9 +9,10 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
-from orbit.maths.symbols import Kind
+if TYPE_CHECKING:  # Listing the scenarios must not import CasADi.
+    from orbit.maths.symbols import Kind
 
 Option: TypeAlias = str | int | float | bool | bytes | None
 Options = ParamSpec("Options")
@@ -32,7 +33,7 @@ class Variable:
     """How an output is stored when the record step is longer than its own."""
     every: int = 1
     """An output changes only at times that are multiples of this many periods."""
-    kind: Kind = "number"
+    kind: "Kind" = "number"
     labels: tuple[tuple[int, str], ...] = ()
     """The values of a mode or a reason, each with its name."""
     optional: bool = False

@@ -30,7 +30,7 @@ def test_nggm_2032_passes_every_requirement(dragfree_run, seed):
     assert [verdict.verdict for verdict in run.verdicts.values()] == ["pass"] * 33
 
 
-@pytest.mark.parametrize(("beam", "mode"), [({}, 0), ({"laser.beam_half_angle": np.pi}, 2)])
+@pytest.mark.parametrize(("beam", "mode"), [({}, 0), ({"laser.beam_half_angle": "180 deg"}, 2)])
 def test_a_satellite_without_thrusters_takes_its_partner_out_of_science(dragfree_run, beam, mode):
     dead = [{"kind": "off", "target": f"sat1.thruster{k}", "start": 4000} for k in range(1, 9)]
     run = dragfree_run("nggm-inline", duration=5000, set={"fault": dead} | beam)

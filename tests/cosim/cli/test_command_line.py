@@ -72,7 +72,8 @@ def test_a_repeated_set_replaces_a_value_but_adds_a_table():
 
 
 def test_a_change_of_fidelity_warns_of_the_keys_that_lose_their_effect():
-    Path("resolved.toml").write_text(load_scenario("nggm-inline").to_toml(), "utf-8")
+    retuned = load_scenario("nggm-inline", {"gnc.drag_free_speed": 0.1})
+    Path("resolved.toml").write_text(retuned.to_toml(), "utf-8")
     with pytest.warns(DataWarning, match=r'"mission": .*gnc\.drag_free_speed.*tilt_sensor\.noise'):
         load_scenario("resolved.toml", {"fidelity": "mission", "tilt_sensor.noise": 1e-6})
 
