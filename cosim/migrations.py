@@ -86,6 +86,8 @@ def stored_summary(file_name: str, summary: dict[str, Any]) -> Any:
         summary["versions"] = {}
     for member in summary["system"]["members"] if file_name == "summary.json" else ():
         member["role"], member["satellite"] = _role_and_satellite(member["name"])
+        wires = summary["system"]["wires"]  # Of unrecorded outputs, only the wired ones are known.
+        member["outputs"] = sorted({w["output"] for w in wires if w["source"] == member["name"]})
     return summary
 
 

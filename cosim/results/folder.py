@@ -7,6 +7,7 @@ two commands that start at the same moment, one is refused.
 import contextlib
 import errno
 import os
+import platform
 import re
 import shutil
 import time
@@ -22,6 +23,7 @@ from cosim.results.files import settle
 from cosim.results.formats import CHECKPOINT, JOURNAL, LOCK, RESULT_FILES, SCENARIO, SUMMARY
 from cosim.scenario import Scenario
 from cosim.scenario.resolved import INPUTS
+from fmus.toolchain.cache import NO_LOCKS, machine_name
 from orbit.errors import DataWarning, InputError
 
 RUNS = Path("runs")
@@ -62,7 +64,7 @@ def claimed(
             if out is None or not folder.exists():
                 undo.callback(_remove_if_empty, folder)
             folder.mkdir(parents=True, exist_ok=True)
-            held.enter_context(_locked(folder, folder / LOCK))
+            held.enter_context(_locked(folder, folder / LOCK, bool(resumes)))
             _check_contents(folder, scenario, writes, resumes)
             for name in resumes:
                 settle(folder / name)
@@ -133,8 +135,14 @@ def _new_folder(title: str) -> Path:
 
 
 @contextlib.contextmanager
-def _locked(place: Path, lock_file: Path) -> Iterator[None]:
-    lock = FileLock(lock_file)
+def _locked(place: Path, lock_file: Path, resuming: bool = False) -> Iterator[None]:
+    """Hold a lock, and a marker beside it that names this host.
+
+    The locks of a shared file system may be local to each host, or missing, but creating a file
+    is atomic everywhere. A marker that no lock can show to be stale yields only to resuming.
+    """
+    lock, marker = FileLock(lock_file, fallback_to_soft=False), lock_file.with_suffix(".host")
+    host = f"{platform.node()} ({machine_name()})"
     try:
         lock.acquire(timeout=0)
     except Timeout:
@@ -142,13 +150,38 @@ def _locked(place: Path, lock_file: Path) -> Iterator[None]:
             f"{place} is in use by a command that is still going.\n"
             "Fix: wait for that command, or give another --out."
         ) from None
-    try:
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+    with contextlib.ExitStack() as held:
+        held.callback(lock.release)
+        if resuming or (lock.is_locked and _host_in(marker) == host):
+            marker.unlink(missing_ok=True)
+        try:
+            with marker.open("x", encoding="utf-8") as file:
+                # Removed before the release, after which they may already be the next holder's.
+                held.callback(_remove, marker, lock_file)
+                file.write(host)
+        except FileExistsError:
+            raise InputError(
+                f"{place} is in use by a command on {_host_in(marker) or 'another host'}, unless "
+                f"that was killed.\nFix: wait for it, give another --out, or if it was killed, "
+                f"add --resume where the command has it, or delete {marker}."
+            ) from None
         yield
-    finally:
-        # Removed while it is held, as the next holder may already have it once it is released.
+
+
+def _host_in(marker: Path) -> str:
+    try:
+        return marker.read_text("utf-8", "replace")
+    except FileNotFoundError:
+        return ""
+
+
+def _remove(*files: Path) -> None:
+    for file in files:
         with contextlib.suppress(OSError):
-            lock_file.unlink()
-        lock.release()
+            file.unlink()
 
 
 def _check_contents(
@@ -156,11 +189,13 @@ def _check_contents(
 ) -> None:
     found = [name for name in writes if os.path.lexists(folder / name)]
     if foreign := [name for name in found if name not in resumes]:
-        unfinished = CHECKPOINT in foreign or JOURNAL in foreign
-        resume = ", or continue that work with its own command and --resume" if unfinished else ""
+        fixes = ["give another --out"]
+        if CHECKPOINT in found or JOURNAL in found:
+            fixes.append("continue that work with its own command and --resume")
+        if foreign != [SCENARIO]:  # On its own, it may be the very file that the user is flying.
+            fixes.append("delete these files")
         raise InputError(
-            f"{folder} already holds {', '.join(foreign)}.\n"
-            f"Fix: give another --out, or delete these files{resume}."
+            f"{folder} already holds {', '.join(foreign)}.\nFix: {', or '.join(fixes)}."
         )
     if found and scenario and (differences := _differences(folder / SCENARIO, scenario)):
         raise InputError(

@@ -26,6 +26,8 @@ from cosim.results.formats import (
     CHECKPOINT,
     DIGEST,
     LOCK,
+    RESULT_FILES,
+    RUN_FILES,
     SIGNALS,
     SUMMARY,
     Status,
@@ -47,6 +49,7 @@ from cosim.results.series import (
 from cosim.scenario.names import find_signal
 from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.requirement import Outcome, Tone, Verdict
+from fmus.toolchain.cache import NO_LOCKS
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
@@ -99,6 +102,8 @@ class MemberEntry(TypedDict):
     satellite: int | None
     period_s: float
     model: str
+    outputs: list[str]
+    """All of them, whether or not they were recorded."""
 
 
 class SystemEntry(TypedDict):
@@ -346,22 +351,34 @@ class StoredRun(Stored):
 
     def _chosen(self, signals: str | Iterable[str]) -> list[Signal]:
         names = [signals] if isinstance(signals, str) else list(signals)
+        if not self.signals:
+            raise InputError("The run recorded no signal.\nFix: name some in record.signals.")
         if not names:
             raise InputError("No signal was chosen.\nFix: name some of result.signals.")
         return [self.signal(name) for name in names]
 
     def _export_path(self, path: str | os.PathLike[str]) -> Path:
         target = Path(path)
-        if target.resolve() in [
-            current(self.folder / n).resolve() for n in (SIGNALS, DIGEST, SUMMARY)
-        ]:
+        if target.resolve() in [current(self.folder / n).resolve() for n in RUN_FILES]:
             raise InputError(f"{target} is one of the run's own files.\nFix: give another name.")
         return target
 
     def _known(self, name: str, also: Collection[str] = ()) -> str:
-        if (found := find_signal(name, {*self.signals, *also})) is None:
-            raise _unknown("signal", name, self.signals, "signals")
-        return found
+        if found := find_signal(name, {*self.signals, *also}):
+            return found
+        members = self.summary["system"]["members"]
+        outputs = [f"{each['name']}/{port}" for each in members for port in each["outputs"]]
+        if found := find_signal(name, {*outputs, *self.digested}):
+            raise UnknownNameError(
+                f'"{found}" was not recorded in this run.\n'
+                f'Fix: fly it again with "{found}" among the names in record.signals.'
+            )
+        nearest = difflib.get_close_matches(name, [*self.signals, *outputs], n=1)
+        raise UnknownNameError(
+            f'The run has no signal "{name}".\nFix: '
+            + (f'use "{nearest[0]}", or ' if nearest else "")
+            + "see result.signals. Other outputs are stored only if record.signals names them."
+        )
 
     def _stored_spectrum(self, key: str, name: str) -> Spectrum | None:
         with self._open(DIGEST) as file:
@@ -374,11 +391,21 @@ class StoredRun(Stored):
     def _open(self, name: str) -> Iterator[h5py.File]:
         path = current(self.folder / name)
         try:
-            with h5py.File(path, "r") as file:
+            with _reading(path) as file:
                 check_version(path, file.attrs.get("format_version"))
                 yield file
         except (OSError, KeyError) as error:
             raise damaged(path, str(error) if path.exists() else "it is missing") from None
+
+
+def _reading(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+    # Not at first, as HDF5 refuses a file that the user has open with another setting.
+    return h5py.File(path, "r", locking=False)
 
 
 def no_results(folder: Path, wanted: str) -> InputError:
@@ -387,6 +414,11 @@ def no_results(folder: Path, wanted: str) -> InputError:
         return InputError(
             f"The work in {folder} is still going, or was killed.\n"
             "Fix: wait for it, or finish it with --resume."
+        )
+    if others := [n for n in RESULT_FILES if n.endswith(".json") and (folder / n).exists()]:
+        return InputError(
+            f"{folder} has no {wanted}: it holds another kind of result, in {others[0]}.\n"
+            f"Fix: name a folder that has {wanted}."
         )
     cause = f"has no {wanted}" if folder.is_dir() else "is not a folder"
     return InputError(f"{folder} {cause}.\nFix: name the folder that a command wrote.")

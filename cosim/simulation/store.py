@@ -250,6 +250,7 @@ def _wiring(system: System) -> SystemEntry:
             "name": member.name,
             "role": member.role,
             "satellite": member.satellite,
+            "outputs": [variable.name for variable in member.model.outputs],
             "period_s": member.period_s,
             "model": member.user_fmu.path.name if member.user_fmu else member.model.name,
         }

@@ -122,7 +122,11 @@ def _labelled(given: Sequence[Source] | Mapping[str, Source]) -> dict[str, Store
 
 def _variants(scenario: Scenario, controllers: str | Sequence[str] | None) -> dict[str, Scenario]:
     if "gnc.controller" not in scenario:
-        raise scenario.error("fidelity", "has no controllers to compare", "add --set fidelity=full")
+        if scenario["fidelity"] != "full":
+            cause = f'is "{scenario["fidelity"]}", which has no controllers to compare'
+            raise scenario.error("fidelity", cause, "add --set fidelity=full")
+        fix = "fly each design with dragfree run, and compare the folders"
+        raise scenario.error("mission", f'"{scenario["mission"]}" has only one controller', fix)
     offered = scenario.declared["gnc.controller"].choices
     if isinstance(controllers, str):
         controllers = controllers.replace(",", " ").lower().split()

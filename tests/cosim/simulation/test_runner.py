@@ -158,3 +158,19 @@ def test_only_the_chosen_signals_are_recorded_and_no_verdict_changes(toy, writte
 def test_a_signal_to_record_must_exist(toy, no_building):
     with pytest.raises(InputError, match=r'(?s)matches no output.*mean "sat1/ramp"'):
         toy(set={"record.signals": ["sat1/rmap"]})
+
+
+def test_a_signal_that_was_not_recorded_points_to_the_key_that_records_it(toy):
+    result = toy(set={"record.signals": ["sat1/ramp"]})
+    readers = [result.signal, result.spectrum, result.envelope, result.to_pandas, result.to_xarray]
+    readers += [lambda name: result.to_csv("a.csv", name), lambda n: result.to_mat("a.mat", n)]
+    for read in readers:
+        with pytest.raises(KeyError, match=r'(?s)"sat1/hidden" was not recorded.*record\.signals'):
+            read("sat1.hidden")
+    with pytest.raises(KeyError, match="was not recorded"):
+        result["sat1/residual_acceleration"]
+    with pytest.raises(KeyError, match='use "sat1/hidden"'):
+        result["sat1/hiden"]
+    with pytest.raises(InputError, match=r"(?s)recorded no signal.*record\.signals"):
+        toy(set={"record.signals": []}).to_pandas()
+    assert toy(set={"record.signals": ["sat1/hidden"]})["sat1/hidden"].unit == "N"

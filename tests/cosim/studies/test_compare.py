@@ -50,6 +50,7 @@ def test_the_controllers_fly_one_plant_and_a_failure_hides_nothing(tmp_path, cap
         (["goce", "--controllers", "mpc, MPC"], "twice"),
         (["goce", "--controllers", ","], "no controller"),
         (["nggm-10-years"], "no 10 Hz loops"),
+        (["goce-flown"], "compare the folders"),
         (["goce", "--set", "record.step=0.25s"], "record.step"),
     ],
 )
