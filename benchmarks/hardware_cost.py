@@ -21,7 +21,9 @@ def cpu_s(python: str, scenario: str, hours: float) -> float:
     command = [python, "-m", "cosim", "run", scenario, "--duration", f"{hours} h", "--no-report"]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(command, cwd=folder, capture_output=True, check=True)
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if done.returncode > 1:  # 1 is a requirement that did not pass
+        raise SystemExit(done.stderr)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 

@@ -48,7 +48,7 @@ def export(windows: Windows, work: Path) -> str:
     files = sorted(work.glob("fmus/*.fmu"))
     problems = [problem for file in files for problem in validate_fmu(str(file))]
     _require(not problems, f"the FMUs are not valid: {problems}")
-    brief = ["run", "nggm-inline", "--duration=10min"]
+    brief = ["run", "nggm-inline", "--duration=10min", "--no-strict"]
     windows.run("dragfree", *brief, "--out=own", cwd=work)
     windows.run("dragfree", *brief, "--out=back", "--replace=gnc1=fmus/gnc1.fmu", cwd=work)
     count = _same_signals(work / "own", work / "back", "sat1")
@@ -73,7 +73,7 @@ def resume(windows: Windows, work: Path) -> str:
 
 def campaign(windows: Windows, work: Path) -> str:
     """Fly a campaign on two worker processes."""
-    options = ["--runs=4", "--workers=2", "--duration=10min", "--out=campaign"]
+    options = ["--runs=4", "--workers=2", "--duration=10min", "--out=campaign", "--no-strict"]
     windows.run("dragfree", "campaign", "nggm-inline", *options, cwd=work)
     rows = (work / "campaign/runs.csv").read_text("utf-8").splitlines()[1:]
     _require(len(rows) == 4, f"runs.csv has {len(rows)} rows")
@@ -88,14 +88,15 @@ def python(windows: Windows, work: Path) -> str:
     (work / "écart.csv").write_text(_OFFSET, "utf-8")
     (work / "à moi.toml").write_text(_OWN_PARTS, "utf-8")
     for build in ("native", "python"):
-        windows.run("dragfree", "run", "à moi.toml", f"--build={build}", f"--out={build}", cwd=work)
+        options = [f"--build={build}", f"--out={build}", "--no-strict"]
+        windows.run("dragfree", "run", "à moi.toml", *options, cwd=work)
         _require((work / build / "report.html").exists(), "there is no report")
     return "a Python law, a Python controller and a CSV player fly in both builds"
 
 
 def mpc(windows: Windows, work: Path) -> str:
     """Fly the law that makes CasADi load its solvers from the install folder."""
-    options = ["--duration=1min", "--set=gnc.controller=mpc", "--out=mpc"]
+    options = ["--duration=1min", "--set=gnc.controller=mpc", "--out=mpc", "--no-strict"]
     windows.run("dragfree", "run", "goce", *options, cwd=work)
     _require((work / "mpc/report.html").exists(), "there is no report")
     return "GOCE flies under MPC"

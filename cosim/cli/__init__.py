@@ -37,7 +37,7 @@ def _dragfree(
 
     Start with: dragfree run nggm-inline
 
-    Exit status: 0 no requirement failed, 1 a requirement failed, 2 bad input, 3 the run broke.
+    Exit status: 0 all passed, 1 failed or undecided, 2 bad input, 3 the run broke.
     """
 
 

@@ -113,7 +113,7 @@ def run(
         bool, typer.Option("--resume", help="Continue the interrupted run in --out.")
     ] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
-    strict: StrictOption = False,
+    strict: StrictOption = True,
 ) -> int:
     """Fly a scenario and judge it against its requirements."""
     from cosim.results.table import print_result
@@ -165,7 +165,7 @@ def campaign(
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     resume: BatchResumeOption = False,
-    strict: StrictOption = False,
+    strict: StrictOption = True,
 ) -> int:
     """Fly many runs, with the values that [dispersion] draws."""
     result = cosim.campaign(
@@ -208,7 +208,7 @@ def sweep(
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     resume: BatchResumeOption = False,
-    strict: StrictOption = False,
+    strict: StrictOption = True,
 ) -> int:
     """Fly a grid of scenario keys, or find the value at which the design stops passing."""
     result = cosim.sweep(
@@ -246,7 +246,7 @@ def compare(
     duration: DurationOption = None,
     seed: SeedOption = None,
     settings: SetOption = None,
-    strict: StrictOption = False,
+    strict: StrictOption = True,
 ) -> int:
     """Show runs side by side: their spectra, margins and propellant."""
     from cosim.results.formats import REPORT

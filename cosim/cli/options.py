@@ -43,7 +43,8 @@ BuildOption: TypeAlias = Annotated[
     typer.Option(case_sensitive=False, help="Compiled FMUs, or Python ones to debug."),
 ]
 StrictOption: TypeAlias = Annotated[
-    bool, typer.Option("--strict", help="Exit with 1 unless every requirement is pass.")
+    bool,
+    typer.Option(help="Exit with 1 unless all is judged and passes, or only if something fails."),
 ]
 DurationOption: TypeAlias = Annotated[
     str | None, option("D", "Simulated time, such as 10min, 24h or 30d.")

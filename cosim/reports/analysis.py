@@ -45,7 +45,7 @@ class Analysis(Reported):
     summary: AnalysisSummary
 
     def __init__(
-        self, source: str | os.PathLike[str] | AnalysisSummary, strict: bool = False
+        self, source: str | os.PathLike[str] | AnalysisSummary, strict: bool = True
     ) -> None:
         """Open a folder, or take the summary of an analysis that is not stored and has none."""
         if isinstance(source, dict):

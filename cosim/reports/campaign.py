@@ -11,7 +11,7 @@ from cosim.reports.labels import unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import CampaignSummary, RequirementSpread, Spread, StoredBatch
 from cosim.results.formats import CAMPAIGN
-from cosim.results.table import aligned, changes
+from cosim.results.table import aligned, changes, strictness
 from cosim.verdicts.stream import Array
 
 _TIGHTEST = 6
@@ -82,10 +82,10 @@ class Campaign(StoredBatch, Reported):
         if summary["failed"]:
             lines.append(f"{summary['failed']} fail, of which {summary['broken']} broke.")
         if summary["undecided"]:
-            lines.append(f"{summary['undecided']} are undecided: too short, or too near a bound.")
+            lines.append(f"{summary['undecided']} are undecided; each one's own run says why.")
         if summary["with_findings"]:
             lines.append(f"{summary['with_findings']} have findings, which runs.csv lists.")
-        lines += changes(summary)
+        lines += [*strictness(self), *changes(summary)]
         if self.warnings:
             lines.append(f"Warnings: {len(self.warnings)}, which campaign.json lists.")
         if worst := summary["worst"]:

@@ -14,7 +14,7 @@ from cosim.reports.labels import time_unit
 from cosim.reports.result import Reported, Result
 from cosim.results.formats import COMPARISON, Status, worst_of
 from cosim.results.stored import StoredRun, Summary
-from cosim.results.table import aligned, html_table
+from cosim.results.table import aligned, html_table, strictness
 from cosim.scenario.names import flatten
 from cosim.verdicts.requirement import Outcome, Verdict
 
@@ -50,7 +50,7 @@ class Comparison(Reported):
     summary_name, summary_type, template = COMPARISON, ComparisonSummary, "comparison.html"
     summary: ComparisonSummary
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
+    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
         super().__init__(folder, strict)
         self.runs: dict[str, Result] = {}
         self.figures: dict[str, dict[str, float]] = {}
@@ -123,7 +123,7 @@ class Comparison(Reported):
             f"{label}: {'broke' if run.status == 'broken' else run.verdict}"
             for label, run in self.runs.items()
         )
-        return "\n".join([*aligned(self._rows()), "", f"{outcomes}."])
+        return "\n".join([*aligned(self._rows()), "", f"{outcomes}.", *strictness(self)])
 
     def _repr_html_(self) -> str:
         return html_table(self._rows())

@@ -13,7 +13,7 @@ from cosim.reports.labels import number_text, unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import Limit, Margins, Point, StoredBatch, SweepSummary, VariedKey
 from cosim.results.formats import SWEEP, WORST_FIRST, worst_of
-from cosim.results.table import aligned, changes, html_table
+from cosim.results.table import aligned, changes, html_table, strictness
 from cosim.scenario.values import printable
 from cosim.verdicts.requirement import Outcome
 
@@ -55,7 +55,9 @@ class Sweep(StoredBatch, Reported):
         if not self.limits:
             return super().verdict
         searches = (limit.verdicts or ["undecided"] for limit in self.limits)
-        return worst_of(max(verdicts, key=WORST_FIRST.index) for verdicts in searches)
+        best = [max(verdicts, key=WORST_FIRST.index) for verdicts in searches]
+        ended = self.summary["runs"] == self.summary["requested"]
+        return worst_of([*best, "pass" if ended else "undecided"])
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the runs with a dimension for each varied key, or along `run` for a search."""
@@ -113,7 +115,7 @@ class Sweep(StoredBatch, Reported):
             f"{summary['undecided']} are undecided and {summary['failed']} fail"
             + (f", of which {broken} were refused or broke." if broken else ".")
         )
-        yield from changes(summary)
+        yield from (*strictness(self), *changes(summary))
         if self.warnings:
             yield f"Warnings: {len(self.warnings)}, which sweep.json lists."
         yield from (printable(limit.text) for limit in self.limits[:_MOST_PRINTED_LIMITS])

@@ -157,7 +157,7 @@ class Stored(abc.ABC):
     summary_type: ClassVar[type[Summary]]
     summary: Summary
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
+    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
         self.folder, self.strict = Path(folder).absolute(), strict
         path = current(self.folder / self.summary_name)
         if not path.is_file():
@@ -199,9 +199,9 @@ class Stored(abc.ABC):
 
     @property
     def exit_status(self) -> int:
-        """What the command exits with: 3 if a run broke, 1 if something failed, and else 0.
+        """What the command exits with: 0 if all passed, 3 if a run broke, and else 1.
 
-        If the result is `strict`, `undecided` counts as failed.
+        A result that is not `strict` gives 0 for `undecided` too.
         """
         refused = self.verdict != "pass" if self.strict else self.verdict == "fail"
         return {"broken": 3, "interrupted": 130}.get(self.status, int(refused))
@@ -223,7 +223,7 @@ class StoredRun(Stored):
     summary_name, summary_type = SUMMARY, RunSummary
     summary: RunSummary
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = False) -> None:
+    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
         super().__init__(folder, strict)
         with self._parsing():
             verdicts = _records(Verdict, self.summary["requirements"])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cosim.results.formats import REPORT, WORST_FIRST, current
-from cosim.results.stored import JudgedSummary, StoredRun
+from cosim.results.stored import JudgedSummary, Stored, StoredRun
 from cosim.verdicts.observations import Event
 from cosim.verdicts.requirement import Verdict
 
@@ -77,6 +77,13 @@ def changes(summary: JudgedSummary) -> list[str]:
     """Say which of the mission's requirements a run or a campaign was not held to."""
     lists = {"Left out": summary["left_out"], "Replaced by the scenario's own": summary["replaced"]}
     return [f"{title}: {', '.join(names)}" for title, names in lists.items() if names]
+
+
+def strictness(result: Stored) -> list[str]:
+    """Explain an exit status of 1 where nothing failed."""
+    if result.verdict == "undecided" and result.exit_status == 1:
+        return ["Here undecided counts as failed. --no-strict, or strict=False, accepts it."]
+    return []
 
 
 def print_result(result: StoredRun) -> None:
@@ -180,9 +187,8 @@ def _notes(result: StoredRun) -> Iterator[list[str]]:
     yield _some([f"Warning: {text}" for text in result.warnings])
     counts = Counter[str](verdict.verdict for verdict in verdicts)
     tally = ", ".join(f"{counts[word]} {word}" for word in COLOURS if counts[word])
-    closing = [f"{tally or 'No requirements'}."]
-    if result.strict and counts["undecided"]:
-        closing.append("The run is strict, so undecided counts as failed.")
+    closing = [f"{tally or 'The run has no requirement, so nothing is decided'}."]
+    closing += strictness(result)
     if result.status == "finished" and (needed := [v.needed_s for v in verdicts if v.needed_s]):
         closing.append(
             f"The run is too short to judge {len(needed)} of them: it needs a duration of "

@@ -112,8 +112,8 @@ class Findings:
 
     @property
     def verdict(self) -> Outcome:
-        """The worst of the verdicts. It is never `pass` unless the run finished."""
-        ending: Outcome = "pass" if self.status == "finished" else "undecided"
+        """The worst of the verdicts. It is `pass` only if the run finished and judged something."""
+        ending: Outcome = "pass" if self.status == "finished" and self.verdicts else "undecided"
         return worst_of([ending, *(verdict.verdict for verdict in self.verdicts)])
 
 

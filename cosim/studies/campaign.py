@@ -56,7 +56,7 @@ def campaign(
     scheduler: str | None = None,
     resume: bool = False,
     report: bool = True,
-    strict: bool = False,
+    strict: bool = True,
     say: Callable[[str], None] | None = None,
 ) -> Campaign:
     """Fly many runs, each with its own seed and its own draw of the scenario's `[dispersion]`.

@@ -35,7 +35,7 @@ def compare(
     duration: float | str | None = None,
     seed: int | None = None,
     set: Mapping[str, object] | None = None,
-    strict: bool = False,
+    strict: bool = True,
     say: Callable[[str], None] | None = None,
     progress: bool = False,
 ) -> Comparison:
@@ -43,7 +43,7 @@ def compare(
 
     Give two or more results or their folders, a list of them, or a dict by label. Or give one
     scenario, which is then flown under each of `controllers` (all, if not given), with `duration`,
-    `seed` and `set` as in `cosim.run`. With `strict`, `exit_status` is 1 unless all pass.
+    `seed`, `set` and `strict` as in `cosim.run`.
     """
     given: Any = runs
     if len(runs) == 1 and not isinstance(runs[0], str | os.PathLike | StoredRun | Scenario):

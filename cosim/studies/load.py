@@ -19,7 +19,7 @@ KINDS: tuple[type[Reported], ...] = (Analysis, Campaign, Sweep, Comparison, Resu
 """A folder is of the first kind whose summary it has. List a new kind of result here."""
 
 
-def load(folder: str | os.PathLike[str], *, strict: bool = False) -> Any:
+def load(folder: str | os.PathLike[str], *, strict: bool = True) -> Any:
     """Open the folder that a command wrote, and return what that command's function returned.
 
     That is a `Result`, `Campaign`, `Sweep`, `Analysis`, `Comparison` or `Export`. `strict` is as

@@ -32,7 +32,7 @@ def run(
     laws: Mapping[str, object] | None = None,
     resume: bool = False,
     report: bool = True,
-    strict: bool = False,
+    strict: bool = True,
     say: Callable[[str], None] | None = None,
     progress: bool = False,
 ) -> Result:
@@ -40,8 +40,8 @@ def run(
 
     The options are those of `dragfree run`. `set` maps scenario keys to values, and `replace`
     maps components to FMU files. `report=False` skips report.html. `say` is told of builds and
-    resumption, and `progress` shows a bar if standard error is a terminal. With `strict`, the
-    result's `exit_status` is 1 unless every requirement is `pass`.
+    resumption, and `progress` shows a bar if standard error is a terminal. The result's
+    `exit_status` is 1 unless every requirement is `pass`; `strict=False` accepts `undecided`.
 
     `laws` maps a slot, such as "pointing" or "sat1.pointing", to a file as in `[[law]]`, to a
     python-control or SciPy system, or to (A, B, C, D, Ts).

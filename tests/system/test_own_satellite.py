@@ -119,7 +119,18 @@ def test_a_campaign_disperses_the_optional_hardware(tmp_path):
     path = tmp_path / "spread.toml"
     path.write_text(f"base = '{EVERY_OPTION}'\nduration = '5 min'\n[dispersion]\n{spread}\n")
     assert (
-        main(["campaign", str(path), "--runs=2", "--workers=1", "--out", str(tmp_path / "c")]) == 0
+        main(
+            [
+                "campaign",
+                str(path),
+                "--runs=2",
+                "--workers=1",
+                "--no-strict",
+                "--out",
+                str(tmp_path / "c"),
+            ]
+        )
+        == 0
     )
     with (tmp_path / "c" / "runs.csv").open(newline="") as file:
         first, second = csv.DictReader(file)

@@ -159,7 +159,10 @@ def as_figures(charts: Iterable[Chart], name: str | None = None) -> "Figure | di
         return {name: as_figures([chart], name) for name, chart in by_name.items()}
     if name not in by_name:
         known = f"use {', '.join(by_name)}" if by_name else "fly long enough to measure something"
-        raise UnknownNameError(f'There is no plot "{name}".\nFix: {known}.')
+        raise UnknownNameError(
+            f'There is no plot "{name}".\n'
+            f"Fix: {known}. A run draws only what it judged, or recorded by record.signals."
+        )
     chart = by_name[name]
     return Figure(chart.traces, chart.layout).update_layout(
         title={"text": plain(chart.title), "y": 0.98, "yanchor": "top"},

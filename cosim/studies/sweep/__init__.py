@@ -43,7 +43,7 @@ def sweep(
     scheduler: str | None = None,
     resume: bool = False,
     report: bool = True,
-    strict: bool = False,
+    strict: bool = True,
     say: Callable[[str], None] | None = None,
 ) -> Sweep:
     """Fly a grid of scenario keys, or find the value of one at which the design stops passing.

@@ -152,7 +152,7 @@ def _sentence(key: str, sides: Sequence[Point], differ: bool) -> str:
     if not differ:
         advice = {
             "pass": "Widen the range.",
-            "undecided": "The runs are too short, or too near a bound.",
+            "undecided": "A run at either end says why.",
             "fail": " ".join(f"At {side['labels'][-1]}, {_why(side)}." for side in sides),
         }[near["verdict"]]
         return (
@@ -164,7 +164,7 @@ def _sentence(key: str, sides: Sequence[Point], differ: bool) -> str:
         f"at {second}, where {_why(far)}."
     )
     if near["verdict"] == "undecided":
-        text += " No value passes: the runs are too short, or too near a bound."
+        text += " No value passes; the first of these runs says why."
     return text
 
 
@@ -172,6 +172,6 @@ def _why(side: Point) -> str:
     if side["cause"]:
         return f"the run is refused or breaks: {side['cause'].partition(' Fix: ')[0].rstrip('.')}"
     if side["requirement"] is None:
-        return "the run is too short to measure"
+        return "no requirement was measured"
     verb = "breaks first" if side["verdict"] == "fail" else "is the first not to pass"
     return f"{side['requirement']} {verb}, with a margin of {side['margin']:.3g}"

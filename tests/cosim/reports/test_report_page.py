@@ -192,7 +192,7 @@ def test_the_report_of_a_campaign_draws(tmp_path):
 @pytest.mark.slow
 def test_the_report_of_a_comparison_overlays_the_controllers(tmp_path):
     options = ["--duration=10min", f"--set=name={MARKUP}", f"--out={tmp_path / 'out'}"]
-    assert cli.main(["compare", "goce", *options]) == 0
+    assert cli.main(["compare", "goce", *options, "--no-strict"]) == 0
     seen = assert_drawn(tmp_path / "out", SPECTRA | {"thrust"})
     assert seen.text.startswith(MARKUP)
     assert seen.marks["residual_acceleration_spectrum"] >= 9

@@ -56,7 +56,7 @@ def test_piped_output_is_plain_in_a_folder_with_spaces_and_accents(tmp_path):
     folder.mkdir()
     command = [sys.executable, "-m", "cosim", "run", "nggm-inline", "--duration", "1min"]
     run = subprocess.run(command, cwd=folder, capture_output=True)
-    assert run.returncode == 0, run.stderr
+    assert run.returncode == 1, run.stderr
     assert b"undecided" in run.stdout
     assert not re.search(rb"[\x1b\r]", (run.stdout + run.stderr).replace(b"\r\n", b"\n"))
     assert len(list(folder.glob("runs/*/report.html"))) == 1

@@ -59,7 +59,7 @@ def test_a_long_enough_run_finds_the_density_of_the_noise(toy):
 
 def test_a_short_run_says_how_long_it_must_be(toy):
     result = toy()
-    assert (result.verdict, result.exit_status, result.passed) == ("undecided", 0, False)
+    assert (result.verdict, result.exit_status, result.passed) == ("undecided", 1, False)
     assert "needs a duration of 55100 s" in repr(result)
 
 

@@ -113,9 +113,9 @@ def test_the_command_judges_stored_runs_and_their_page_can_be_written_again(
     stored, tmp_path, capsys
 ):
     words = ["compare", str(stored[2]), str(stored[0]), "--out"]
-    assert cli.main([*words, str(tmp_path / "lax")]) == 0
+    assert cli.main([*words, str(tmp_path / "lax"), "--no-strict"]) == 0
     assert "formation.distance" in capsys.readouterr().out
-    assert cli.main([*words, str(tmp_path / "strict"), "--strict"]) == 1
+    assert cli.main([*words, str(tmp_path / "strict")]) == 1
     assert cli.main(["report", str(tmp_path / "lax")]) == 0
     labelled = cosim.compare(
         {"a": cosim.load(stored[0]), "b": stored[2]}, out=tmp_path / "by label"

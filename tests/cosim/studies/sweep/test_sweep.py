@@ -105,6 +105,7 @@ def test_an_interrupted_search_at_each_point_resumes_to_the_same_rows(flown, cap
     count, flown[:], flown.stop_after = len(flown), [], 7
     assert sweep(*words) == 130
     assert "has not ended" in repr(cosim.Sweep("out"))
+    assert cosim.load("out").exit_status == 1
     flown.stop_after = None
     assert sweep(*words) == 2
     assert sweep(*words[:-1], "2", "--resume") == 2
@@ -128,11 +129,12 @@ def test_ends_that_agree_are_no_limit(flown, ends, verb, status):
 def test_undecided_is_never_given_as_passing(flown):
     late = {"name": "late", "signal": "sat1/ramp", "kind": "peak", "bound": 1, "start": 900}
     options = {"set": {"requirement": [late]}, "tolerance": 20, "report": False}
-    result = cosim.sweep("toy.toml", find={BOUND: "30..90"}, strict=True, **options)
+    result = cosim.sweep("toy.toml", find={BOUND: "30..90"}, **options)
     assert (result.limits[0].passes, result.exit_status) == (None, 1)
+    assert cosim.load(result.folder, strict=False).exit_status == 0
     assert 40 < result.limits[0].fails <= 60 and "No value passes" in result.limits[0].text
     grid = cosim.sweep("toy.toml", vary={"seed": np.arange(2)}, set=options["set"], out="grid")
-    assert (grid.exit_status, cosim.Sweep("grid", strict=True).exit_status) == (0, 1)
+    assert (grid.exit_status, cosim.load("grid", strict=False).exit_status) == (1, 0)
     assert [run.seed for run in grid.runs] == [0, 1]
 
 
@@ -217,7 +219,7 @@ def test_curves_are_varied_by_their_files_and_a_changed_one_stops_a_resume(flown
     for name, level in (("a", 1e-7), ("b", 2e-7)):
         Path(f"{name}.csv").write_text(f"0.001,{level}\n1,{level}\n")
     words = ["sweep", "nggm-inline", "--duration=5s", "--vary=thrusters.noise_curve=a.csv,b.csv"]
-    assert main([*words, "--out=out"]) == 0
+    assert main([*words, "--out=out", "--no-strict"]) == 0
     last = cosim.Sweep("out").runs[1]
     assert (last.settings, last.cause) == ({"thrusters.noise_curve": "b.csv"}, "")
     assert "noise_curve = [[0.001, 2e-07], [1.0, 2e-07]]" in last.scenario.read_text()
