@@ -11,20 +11,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orbit.errors import BadValue, DataWarning, InputError
+from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
-from orbit.readers.table import Table, read_table
-from orbit.readers.text import quote
-from orbit.time.timescales import Epoch, iso_date
+from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, seconds_since, units
+from orbit.readers.table import read_table
+from orbit.time.timescales import Epoch
 
 LONGEST_GAP_S = 600.0
 """A longer gap is refused, unless it is within three of the file's usual steps."""
 _SPARE_ROWS = 64
 """So many rows beyond the run are kept; further ones do not change a bit of the spline."""
-_DENSITY, _WINDS = "density_kg_m3", ("crosswind_east_m_s", "crosswind_north_m_s")
+_DENSITY = Meaning(
+    "density_kg_m3",
+    (r"((neutral|total|air|atmospheric)_?)?(mass_?)?density", "rho|ρ|dens"),
+    units({"kgm3 kgperm3": 1.0, "gcm3 gpercm3": 1e3, "gm3": 1e-3, "kgkm3": 1e-9}),
+)
+_WINDS = [
+    Meaning(
+        f"crosswind_{way}_m_s",
+        (rf"(cross_?)?wind_?({names})|({names})_?(cross_?)?wind",),
+        units({"ms msec ms1 mps mpers": 1.0, "kms kmsec kms1": 1e3, "kmh": 1 / 3.6}),
+        near=rf"wind|{way}|zonal|merid",
+    )
+    for way, names in (("east", "e|east(ward)?|zonal"), ("north", "n|north(ward)?|meridional"))
+]
 _DENSITY_LIMITS = (1e-18, 1e-5)
 _FASTEST_WIND_M_S = 5000.0
-_MISSING = ("", "NAN", "NA", "N/A", "#N/A", "NULL")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,48 +157,39 @@ class Samples(NamedTuple):
 
 def read_density(path: str | os.PathLike[str]) -> Samples:
     """Read the table. Its rows may be in any order, and may repeat."""
-    table = read_table(path, ("utc", _DENSITY))
-    has_wind = any(name in table and any(table.texts(name)) for name in _WINDS)
-    names = (_DENSITY, *_WINDS) if has_wind else (_DENSITY,)
-    cells = zip(*map(table.texts, names), strict=True)
-    table = table.only([not any(cell.upper() in _MISSING for cell in row) for row in cells])
-    if len(table) < 2:
-        raise table.header.error("fewer than two rows have all their values", "add rows")
-    values = np.column_stack([table.numbers(name) for name in names])
+    table = read_table(path, [UTC.pattern, _DENSITY.pattern])
+    density = _DENSITY.read(table, gaps=True)
+    winds = [wind.read(table, gaps=True) for wind in _WINDS if wind.positions(table)]
+    if np.isfinite(winds).any():
+        winds = [wind.read(table, gaps=True) for wind in _WINDS]
+    else:
+        winds = []
+        refuse_near_misses(table, [_DENSITY, *_WINDS])
+    values = np.column_stack([density, *winds])
+    lacking = np.isnan(values).any(axis=1)
     table.check(
-        _DENSITY,
-        (_DENSITY_LIMITS[0] < values[:, 0]) & (values[:, 0] < _DENSITY_LIMITS[1]),
+        _DENSITY.position(table),
+        lacking | ((_DENSITY_LIMITS[0] < density) & (density < _DENSITY_LIMITS[1])),
         "which is no density of air in orbit",
         "give it in kg/m3 and in full, such as 4.5e-12, or leave the cell empty",
     )
-    for name, wind in zip(names[1:], values.T[1:], strict=True):
+    for column, wind in zip(_WINDS, winds, strict=False):
+        is_sound = lacking | (np.abs(wind) < _FASTEST_WIND_M_S)
         fix = "give it in m/s, or leave the cell empty"
-        table.check(name, np.abs(wind) < _FASTEST_WIND_M_S, "which is faster than any wind", fix)
+        table.check(column.position(table), is_sound, "which is faster than any wind", fix)
 
-    epochs = [_instant(table, row, text) for row, text in enumerate(table.texts("utc"))]
-    first = min(epochs)
-    seconds = np.array([epoch.seconds_since(first) for epoch in epochs])
+    index, day, second = dates(table)
+    rows = np.flatnonzero(~lacking)
+    if len(rows) < 2:
+        raise table.header.error("fewer than two rows have all their values", "add rows")
+    earliest = rows[np.lexsort((second[rows], day[rows]))[0]]
+    first = Epoch(int(day[earliest]), float(second[earliest]))
+    seconds = seconds_since(first, day, second)[rows]
     times, kept, same = np.unique(seconds, return_index=True, return_inverse=True)
-    table.check(
-        "utc",
-        (values == values[kept][same]).all(axis=1),
-        "which an earlier row has with other values",
-        "give each time once and with its seconds, which a spreadsheet may have dropped",
-    )
+    agrees = np.ones(len(table), dtype=bool)
+    agrees[rows] = (values[rows] == values[rows[kept][same]]).all(axis=1)
+    fix = "give each time once and with its seconds, which a spreadsheet may have dropped"
+    table.check(index, agrees, "which an earlier row has with other values", fix)
     if len(times) < 2:
         raise table.header.error("all rows are of one time", "add rows")
-    return Samples(first, times, values[kept])
-
-
-def _instant(table: Table, row: int, text: str) -> Epoch:
-    try:
-        return Epoch.parse(text)
-    except InputError:
-        pass
-    try:
-        return Epoch.parse(iso_date(text))
-    except InputError as error:
-        cause = error.cause if isinstance(error, BadValue) else "which is not a date and time"
-        raise table.place(row).error(
-            f"utc is {quote(text)}, {cause}", "write it as 2024-05-11T09:30:00"
-        ) from None
+    return Samples(first, times, values[rows[kept]])

@@ -4,6 +4,7 @@ Producers leave out or misplace what the standard demands, and strict parsers re
 message for it. Here only what bears on the orbit is read.
 """
 
+import contextlib
 import json
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -25,11 +26,11 @@ from orbit.readers.conventions import (
     named_frame,
     spelling,
 )
-from orbit.readers.table import table_rows
+from orbit.readers.table import folded, read_table
 from orbit.readers.text import Place, numbered_lines, quote
 from orbit.readers.tle import ElementSet, check_elements
 from orbit.readers.trajectory import Frame, Row, Trajectory, check_last_row, trajectories
-from orbit.time.timescales import Epoch
+from orbit.time.timescales import Epoch, iso_date
 
 _METADATA = (
     "OBJECT_NAME",
@@ -207,7 +208,10 @@ def _messages(
             found.append(Message(place))
         if found and key in keys:
             found[-1].add(place, key, value)
-    if last.key in numbers and not text.rstrip(" \t").endswith(("\n", "]", ">")):
+    # A value is whole if it has as many decimals as the one before.
+    ends = [len(line.rpartition(".")[2].strip()) for line in text.rsplit("\n", 2)[-2:]]
+    is_whole = text.rstrip(" \t").endswith(("\n", "]", ">")) or ends[0] == ends[-1] > 3
+    if last.key in numbers and not is_whole:
         raise last.place.error(
             "the file ends within this value, so it may be cut short",
             "if the value is whole, add a line end after it",
@@ -366,8 +370,24 @@ def _json_objects(path: Path, text: str) -> Iterator[tuple[int, object]]:
 
 def read_omm_csv(path: Path, text: str) -> list[ElementSet | Damaged]:
     """Read a table with a row for each message."""
-    rows = table_rows(path, text, "MEAN_MOTION")
-    return _element_sets(_message(place, cells.items()) for place, cells in rows)
+    table, messages = read_table(path, ["mean_motion", "eccentricity", "epoch"]), []
+    for name in filter(None, (column.name for column in table.columns)):
+        table.position(name)  # It refuses a column that is there twice.
+    for line, cells in table.rows():
+        if len(cells) < len(table.columns):
+            raise Place(path, line).error(
+                "the row has fewer fields than the header; it is cut short"
+            )
+        fields = []
+        for (name, unit, _), cell in zip(table.columns, cells, strict=False):
+            if (key := folded(name).upper()) in _OMM_UNITS and cell:
+                cell = cell.replace(",", ".") + f" [{unit}]" * bool(unit.strip("-"))
+            elif key == "EPOCH":
+                with contextlib.suppress(InputError):
+                    cell = iso_date(cell)
+            fields.append((key, cell))
+        messages.append(_message(Place(path, line), fields))
+    return _element_sets(messages)
 
 
 def _message(place: Place, fields: Iterable[tuple[str, object]]) -> Message:

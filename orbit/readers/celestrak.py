@@ -1,4 +1,4 @@
-"""CelesTrak's space-weather files: SW-*.csv and the fixed-width SW-*.txt."""
+"""Space-weather files: CelesTrak's SW-*.csv and fixed-width SW-*.txt, and tables like them."""
 
 import datetime
 import math
@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from orbit.readers.table import has_column, table_rows
+from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, units
+from orbit.readers.table import read_table
 from orbit.readers.text import Place, numbered_lines, plain, quote, read_text
 from orbit.time.timescales import Epoch
 
@@ -23,9 +24,17 @@ ROW = np.dtype(
 units, daily Ap, and the ap of each three hours from midnight. A missing value is NaN."""
 
 _Row = tuple[int, float, float, float, bool, *tuple[float, ...]]
-_DATE = re.compile(r"(\d{4})[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)([T ]00?:00(:00(\.0+)?)?(Z|\+00:?00)?)?")
+_FLUX_UNITS = {"sfu": 1.0}
+_FLUX = Meaning("F10.7_OBS", ("f_?10_?7_?obs(erved)?", "f_?10_?7(_flux)?"), _FLUX_UNITS)
+_MEAN_FLUX = Meaning(
+    "F10.7_OBS_CENTER81", ("f_?10_?7(_?obs)?_?(cent(er|re)_?81|a|avg|mean|81)",), _FLUX_UNITS
+)
+_AP = Meaning("AP_AVG", ("ap_?(avg|average|mean|daily)|daily_ap", "ap"), units({"1 nt 2nt": 1.0}))
+_EIGHT_AP = [Meaning(f"AP{k}", (f"ap_{k}",), _AP.units, near=r"^ap_?\d") for k in range(1, 9)]
+_KIND = Meaning("F10.7_DATA_TYPE", ("f_?10_?7_?data_?type",))
 _SECTIONS = ("OBSERVED", "DAILY_PREDICTED", "MONTHLY_PREDICTED", "MONTHLY_FIT")
 _LINE_LENGTH = 130
+_AP_COLUMNS = (78, *range(46, 78, 4))
 
 
 def read_rows(path: str | os.PathLike[str]) -> np.ndarray:
@@ -34,11 +43,11 @@ def read_rows(path: str | os.PathLike[str]) -> np.ndarray:
     text = plain(read_text(path, MAX_BYTES))
     if re.search(r"^\s*BEGIN (OBSERVED|DAILY_|MONTHLY_)", text, re.MULTILINE):
         found = _fixed_width_rows(path, text)
-    elif has_column(text, "DATE"):
-        found = _csv_rows(path, text)
+    elif re.search(r"(?i)f_?10[.,_]?7", text):
+        found = _table_rows(path)
     else:
         raise Place(path).error(
-            "this is not a CelesTrak space-weather file: it has neither a header with DATE nor "
+            "this is not a CelesTrak space-weather file: it has neither a column of F10.7 nor "
             "a line BEGIN OBSERVED",
             "use SW-All or SW-Last5Years, .csv or .txt, from celestrak.org/SpaceData",
         )
@@ -55,15 +64,25 @@ def read_rows(path: str | os.PathLike[str]) -> np.ndarray:
     return rows
 
 
-def _csv_rows(path: Path, text: str) -> Iterator[tuple[Place, _Row]]:
-    for place, cells in table_rows(path, text, "DATE"):
-        for name in ("F10.7_OBS", "AP_AVG"):
-            if name not in cells:
-                raise Place(path).error(f"the header has no column {name}")
-        predicted = cells.get("F10.7_DATA_TYPE", "").upper() in ("PRD", "PRM")
-        flux, mean = cells["F10.7_OBS"], cells.get("F10.7_OBS_CENTER81", "")
-        aps = [cells["AP_AVG"], *(cells.get(name.upper(), "") for name in THREE_HOURLY)]
-        yield place, _row(place, cells["DATE"], flux, mean, aps, predicted)
+def _table_rows(path: Path) -> Iterator[tuple[Place, _Row]]:
+    table = read_table(path, [UTC.pattern, _FLUX.pattern, _AP.pattern])
+    rows = list(table.rows())
+    for line, cells in rows:
+        if len(cells) < len(table.columns):
+            raise Place(path, line).error(
+                "the row has fewer fields than the header; it is cut short"
+            )
+    refuse_near_misses(table, [_AP, *_EIGHT_AP])
+    flux, ap = _FLUX.read(table, gaps=True), _AP.read(table, gaps=True)
+    mean, *eight = (
+        column.read(table, gaps=True) if column.positions(table) else np.full(len(table), np.nan)
+        for column in (_MEAN_FLUX, *_EIGHT_AP)
+    )
+    kinds = table.texts(_KIND.position(table)) if _KIND.positions(table) else [""] * len(table)
+    values = np.column_stack([flux, mean, ap, *eight]).tolist()
+    for (line, _), day, indices, kind in zip(rows, dates(table)[1], values, kinds, strict=True):
+        place = Place(path, line)
+        yield place, _row(place, int(day), indices, kind.upper() in ("PRD", "PRM"))
 
 
 def _fixed_width_rows(path: Path, text: str) -> Iterator[tuple[Place, _Row]]:
@@ -83,17 +102,19 @@ def _fixed_width_rows(path: Path, text: str) -> Iterator[tuple[Place, _Row]]:
                     f"the row does not fill the format's {_LINE_LENGTH} columns; it is cut short, "
                     "or its spaces were changed"
                 )
-            fields = line[:10], line[112:118], line[118:124]
-            aps = [line[start : start + 4] for start in (78, *range(46, 78, 4))]
-            yield place, _row(place, *fields, aps, predicted=section != "OBSERVED")
+            fields = [line[112:118], line[118:124], *(line[k : k + 4] for k in _AP_COLUMNS)]
+            indices = [place.number(f, "an index") if f.strip() else math.nan for f in fields]
+            yield place, _row(place, _day(place, line[:10]), indices, section != "OBSERVED")
     if section:
         raise place.error(f"the file ends here, before END {section}; it is cut short")
 
 
-def _row(place: Place, date: str, flux: str, mean: str, aps: list[str], predicted: bool) -> _Row:
+def _row(place: Place, day: int, indices: list[float], predicted: bool) -> _Row:
+    """Check F10.7, its mean, the daily Ap and the eight 3-hourly ones."""
+    flux, mean, *aps = indices
     daily, *three_hourly = (_index(place, ap, "Ap", 0.0, 400.0) for ap in aps)
     return (
-        _day(place, date),
+        day,
         _index(place, flux, "F10.7", 40.0, 5000.0),
         _index(place, mean, "the 81-day mean of F10.7", 40.0, 400.0),
         sum(three_hourly) / 8 if math.isnan(daily) else daily,
@@ -104,21 +125,13 @@ def _row(place: Place, date: str, flux: str, mean: str, aps: list[str], predicte
 
 def _day(place: Place, text: str) -> int:
     try:
-        if match := _DATE.fullmatch(text):
-            return Epoch.parse(datetime.date(*map(int, match.groups()[:3]))).day
+        return Epoch.parse(datetime.date(int(text[:4]), int(text[4:7]), int(text[7:]))).day
     except ValueError:
-        pass
-    raise place.error(
-        f"the date is {quote(text)}, which is not a year, a month and a day",
-        "write dates as 2021-03-20; a spreadsheet may have changed them",
-    )
+        raise place.error(f"the date is {quote(text)}, not a year, a month and a day") from None
 
 
-def _index(place: Place, text: str, name: str, lowest: float, highest: float) -> float:
-    if text.strip().upper() in ("", "NAN", "NA", "N/A", "NULL"):
-        return math.nan
-    value = place.number(text, name)
-    if value < 0 or value == 0 < lowest or value == 999.9:
+def _index(place: Place, value: float, name: str, lowest: float, highest: float) -> float:
+    if not value >= 0 or value == 0 < lowest or value == 999.9:
         return math.nan  # The fill values of the observatories.
     if not lowest <= value <= highest:
         raise place.error(

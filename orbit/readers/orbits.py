@@ -12,9 +12,8 @@ import numpy as np
 
 from orbit.errors import DataWarning
 from orbit.maths import Array
-from orbit.readers import ccsds, sp3, stk, tle
+from orbit.readers import ccsds, sp3, state_table, stk, tle
 from orbit.readers.conventions import Damaged, Label, spelling
-from orbit.readers.table import has_column
 from orbit.readers.text import Place, plain, quote, read_text
 from orbit.readers.tle import ElementSet
 from orbit.readers.trajectory import PositionArc, Trajectory
@@ -147,14 +146,17 @@ def _reader(path: Path, text: str) -> _Reader:
     for key, kind in (("MEAN_MOTION *=", "OMM"), ("X_DOT *=", "OPM"), ("META_START", "OEM")):
         if re.search(rf"(?m)^\s*{key}", head):
             return _CCSDS[kind]
-    if has_column(text, "MEAN_MOTION"):
+    if re.search(r'(?im)^[" ]*MEAN[_ ]MOTION\b.*[,;\t|]|[,;\t|][" ]*MEAN[_ ]MOTION\b', head):
         return ccsds.read_omm_csv
     if tle.ELEMENT_LINE.search(head):
         return tle.read_tle
+    if state_table.HEADER.search(head):
+        return state_table.read_state_table
     line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
     beginning = quote(head.partition("\n")[0].strip())
     raise Place(path, line).error(
-        f"this is not a TLE, OMM, OPM, OEM, SP3 or STK file; it begins with {beginning}",
+        f"this is not a TLE, OMM, OPM, OEM, SP3 or STK file, nor a table of states; "
+        f"it begins with {beginning}",
         "check that the download gave the data, and not a web page"
         if head.startswith("<")
         else "check that it is the right file and whole, or convert it to one of these",

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 
 from orbit.readers.conventions import (
@@ -19,11 +20,19 @@ from orbit.time.timescales import DAY_S, Epoch
 
 BEGIN = re.compile(r"(?im)^[ \t]*BEGIN[ \t]+Ephemeris\b")
 
-_COLUMNS = {"EPHEMERISTIMEPOS": 3, "EPHEMERISTIMEPOSVEL": 6, "EPHEMERISTIMEPOSVELACC": 9}
-_METRES = {"METER": 1.0, "M": 1.0, "KILOMETER": 1e3, "KM": 1e3, "FEET": 0.3048, "FT": 0.3048}
+_TABLE = re.compile(r"EPHEMERIS(ECI|ECF|J2000)?TIMEPOS(VEL(?:ACC)?)?")
+"""Older versions of STK put the frame into the table's name."""
+_COLUMNS = {None: 3, "VEL": 6, "VELACC": 9}
+_METRES = {
+    **dict.fromkeys(("METER", "METRE", "M"), 1.0),
+    **dict.fromkeys(("KILOMETER", "KILOMETRE", "KM"), 1e3),
+    **dict.fromkeys(("FEET", "FT"), 0.3048),
+    **dict.fromkeys(("NAUTICALMILE", "NM"), 1852.0),
+}
+_MJD_OF_ZERO = {"JDATE": Decimal("-2400000.5"), "MODJDATE": Decimal(0)}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DATE = re.compile(
-    r"(\d\d?) +([A-Z]{3}) +(\d{4})(?: +(\d\d?): ?(\d\d?): ?(\d\d?\.?\d*))?", re.ASCII
+    r"(\d\d?) +([A-Z]{3})[A-Z]* +(\d{4})(?: +(\d\d?): ?(\d\d?): ?(\d\d?\.?\d*))?", re.ASCII
 )
 _GREGORIAN = {"UTCG": "UTC", "TAIG": "TAI", "TDTG": "TT", "TDBG": "TDB", "GPSG": "GPS"}
 
@@ -33,7 +42,8 @@ _Line = tuple[Place, str]
 def read_stk(path: Path, text: str) -> list[Trajectory]:
     """Return the satellite, named after the file, with a trajectory between each two manoeuvres."""
     caveats = Caveats()
-    keys, columns, lines, closed = _sections(path, text)
+    keys, table, lines, closed = _sections(path, text)
+    columns = _COLUMNS[table[2]]
 
     def stated(key: str, default: str) -> _Line:
         return keys.get(key.upper(), (Place(path), default))
@@ -54,34 +64,37 @@ def read_stk(path: Path, text: str) -> list[Trajectory]:
     instant = _time_reader(stated("TimeFormat", "EpSec"), stated("ScenarioEpoch", ""), caveats)
     rows = []
     for place, line in lines:
-        words = line.split()
+        words = line.replace(", ", " ").split()
         stamp = " ".join(words[:-columns])
         if not stamp:
             raise place.error(f"the row is not a time and {columns} numbers; it may be cut short")
         values = [metres * place.number(word, "a value") for word in words[-columns:][:6]]
         rows.append(Row(place, instant(place, stamp), values))
-    frame = _frame(stated("CoordinateSystem", ""), stated("CoordinateSystemEpoch", ""), caveats)
+    system = stated("CoordinateSystem", "")
+    if table[1]:
+        system = _implied_system(keys[table[0]][0], table[1], system, caveats)
+    frame = _frame(system, stated("CoordinateSystemEpoch", ""), caveats)
     name = path.name.partition(".")[0] or "unnamed"
     return trajectories(Label(Place(path), name), frame, rows, caveats)
 
 
-def _sections(path: Path, text: str) -> tuple[dict[str, _Line], int, list[_Line], bool]:
-    """Return the keywords, the numbers in a row, the rows, and whether the file has its end."""
+def _sections(path: Path, text: str) -> tuple[dict[str, _Line], re.Match[str], list[_Line], bool]:
+    """Return the keywords, the table's name, the rows, and whether the file has its end."""
     keys: dict[str, _Line] = {}
     rows: list[_Line] = []
-    columns, in_table, closed = 0, False, False
+    table, in_table, closed = None, False, False
     for place, line in numbered_lines(path, text):
+        if not (line := line.partition("#")[0].rstrip()):
+            continue
         word, *rest = line.split()
         word = word.upper()
-        if word.startswith("#"):
-            continue
         if not word[0].isalpha():
             rows += [(place, line)] * in_table
             continue
         in_table = word.startswith("EPHEMERIS")
-        if in_table and columns:
+        if in_table and table:
             raise place.error("a second table starts here", "keep each ephemeris in its own file")
-        if in_table and not (columns := _COLUMNS.get(word, 0)):
+        if in_table and not (table := _TABLE.fullmatch(word)):
             raise place.error(
                 f"the table is {quote(line.strip())}, which is not Cartesian",
                 "export it as EphemerisTimePosVel",
@@ -92,9 +105,18 @@ def _sections(path: Path, text: str) -> tuple[dict[str, _Line], int, list[_Line]
                 f"{quote(line.strip())} is not a row of the table; it may be cut short"
             )
         keys[word] = place, " ".join(rest)
-    if not rows:
+    if not (table and rows):
         raise Place(path).error("no states follow an EphemerisTimePosVel line; it may be cut short")
-    return keys, columns, rows, closed
+    return keys, table, rows, closed
+
+
+def _implied_system(place: Place, implied: str, stated: _Line, caveats: Caveats) -> _Line:
+    name = stated[1] or ("Fixed" if implied == "ECF" else "J2000")
+    if (spelling(name) == "FIXED") != (implied == "ECF"):
+        cause = f"the table's name says {implied}, but CoordinateSystem is {quote(name)}"
+        raise place.error(cause, "call the table EphemerisTimePosVel, and state its frame once")
+    caveats.add("table", place, f"the table's name says {implied}; it is read in the frame {name}")
+    return stated[0], name
 
 
 def _frame(system: _Line, epoch: _Line, caveats: Caveats) -> Frame:
@@ -112,12 +134,14 @@ def _frame(system: _Line, epoch: _Line, caveats: Caveats) -> Frame:
 
 def _time_reader(form: _Line, origin: _Line, caveats: Caveats) -> Callable[[Place, str], Epoch]:
     name = spelling(form[1])
-    if name in _GREGORIAN or name in ("ISOYMD", "ISOYD"):
+    if name in _GREGORIAN or name in ("ISOYMD", "ISOYD", "YYYY/MM/DD"):
         clock = TimeSystem(_GREGORIAN.get(name, "UTC"))
         return lambda place, stamp: _date(place, stamp, clock, caveats)
+    if name in _MJD_OF_ZERO:
+        return lambda place, stamp: _julian_date(place, stamp, _MJD_OF_ZERO[name])
     unit_s = {"EPSEC": 1.0, "EPMIN": 60.0, "EPHR": 3600.0, "EPDAY": DAY_S}.get(name)
     if unit_s is None:
-        raise form[0].error(f"TimeFormat is {quote(form[1])}", "use EpSec, UTCG or ISO-YMD")
+        raise form[0].error(f"TimeFormat is {quote(form[1])}", "use EpSec, UTCG, ISO-YMD or JDate")
     if not origin[1]:
         raise origin[0].error(
             "ScenarioEpoch is missing, so the times have no origin",
@@ -133,10 +157,18 @@ def _time_reader(form: _Line, origin: _Line, caveats: Caveats) -> Callable[[Plac
     return instant
 
 
+def _julian_date(place: Place, stamp: str, mjd_of_zero: Decimal) -> Epoch:
+    if not 0 < place.number(stamp, "the time") + float(mjd_of_zero) < 1e5:
+        raise place.error(f"the time {stamp} is no date in the file's TimeFormat")
+    # A float would round a Julian date to 40 µs, which is 30 cm of flight.
+    day, fraction = divmod(Decimal(stamp.upper().replace("D", "E")) + mjd_of_zero, 1)
+    return Epoch(int(day), float(fraction * 86400))
+
+
 def _date(place: Place, text: str, clock: TimeSystem, caveats: Caveats) -> Epoch:
     text = text.strip('"').upper().removesuffix("UTCG").strip()
-    if re.match(r"\d{4}-", text):
-        return clock.parse(place, "the time", text, caveats)
+    if re.match(r"\d{4}[-/]", text):
+        return clock.parse(place, "the time", text.replace("/", "-"), caveats)
     try:
         if match := _DATE.fullmatch(text):
             day, month, year, hour, minute, second = match.groups("0")

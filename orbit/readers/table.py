@@ -1,330 +1,336 @@
-"""The one reader of users' delimited tables, however a person or a spreadsheet saved them."""
+"""The one reader of users' delimited tables, however a person or a program saved them."""
 
 import contextlib
 import csv
 import functools
+import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from orbit.errors import InputError
-from orbit.readers.text import Place, plain, quote, read_text
+from orbit.maths import Array
+from orbit.readers.text import Place, decimal, plain, quote, text_blocks
 
 MAX_BYTES = 200_000_000
+_LARGE_BYTES = 500_000
 _MOST_TITLE_LINES = 200
-_DELIMITERS = ";\t|, "
-_COMMENT = re.compile(r'\s*"?(%+|```|#(?![A-ZÄÖÜ/0]{3,}[!?]|N/?[AV]\b))')
+_DELIMITERS = (";", "\t", "|", ",", " ", "  ")
+_COMMENT = re.compile(r'\s*"?(%+|```|//|END\W*$|#(?![A-ZÄÖÜ/0]{3,}[!?]|N/?[AV]\b))')
 """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment."""
-_HEADING = re.compile(r"(.+?)\s*(?:(?<!rt)(?<!√)\((.+)\)|\[(\D.*|1/.*)\])", re.IGNORECASE)
+_PREFIX = re.compile(r"(?i)^\s*([#%]+ *(?=[^;,|\t])((units?|columns):)?|(double|float) \w+\(.*)")
+"""NumPy and MATLAB write a header as a comment, and that of a Modelica table names no columns."""
+_ROUND = r"(?<!rt)(?<!√)(?<!\bder)\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)"
+_INDEX = r"\[[\d, ]+\]|(?<! )\((?:[\d,:]+|t)\)"
+_UNIT = re.compile(rf"(?i)(?!{_INDEX})(?:{_ROUND}|\[([^\[\]]*)\])((?:\^-?\d|²)?/\S+)?")
+_TELLING_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[mun]?s|sec|[mk]?hz|rad/s|c?m\^?[2²]|kg/m\^?[3³]")
+_NO_UNIT = re.compile(r"(?i)[-–—=_:. ]*|units?:?|[\w ]+:.*|double|single|float\d*|u?int\d*|bool\w*")
+_MISSING = re.compile(r"|-?nan|n/?a|null|none|[+-]?inf|#.*", re.IGNORECASE)
+_VALUE = re.compile(r"[+-]?[.,]?\d(?!/[a-z])|(true|false)$", re.IGNORECASE)
 _NUMERAL = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eEdD][+-]?\d+)?", re.ASCII)
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\d|\1)", re.ASCII)
 
 
 class Column(NamedTuple):
-    """A heading such as `thrust[1] (mN)`, as its name and its unit. Either may be empty."""
+    """A heading such as `thrust[1] (mN)`, and the other cells above the first value."""
 
     name: str
     unit: str = ""
+    notes: tuple[str, ...] = ()
 
-    def is_called(self, name: str) -> bool:
-        """Tell whether this is the column `name`. `Area (m²)` is called area_m2."""
-        return _folded(name) in (_folded(self.name), _folded(f"{self.name} {self.unit}"))
+    def is_called(self, pattern: str) -> bool:
+        """Tell whether the `folded` name, with or without the unit, matches a pattern."""
+        return any(re.fullmatch(pattern, folded(text)) for text in (self.name, str(self)))
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text under a header. A column is addressed by its name or its position."""
+    """The rows under a header. A column is addressed by its name or its position."""
 
     header: Place
     columns: tuple[Column, ...]
-    rows: Sequence[Sequence[str]]
-    lines: Sequence[int]
+    title: str
+    """The lines above the header."""
     delimiter: str
+    lines_above: int
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._parsed[0] if self._parsed else self._cells)
 
-    def __contains__(self, name: str) -> bool:
-        return any(column.is_called(name) for column in self.columns)
+    def position(self, column: str | int, found: Sequence[int] = ()) -> int:
+        """Return where a column stands. `found` gives the positions of its other names."""
+        if isinstance(column, int):
+            return column
+        found = found or [k for k, c in enumerate(self.columns) if c.is_called(folded(column))]
+        if len(found) > 1:
+            raise self.header.error(f"the column {quote(column)} is there twice", "remove one")
+        if not found:
+            names = ", ".join(quote(str(c)) for c in self.columns[:40] if c.name)
+            cause = f"the header has no column {column}, only {names}"
+            raise self.header.error(cause, "add it, or give a column that name")
+        return found[0]
 
     def place(self, row: int) -> Place:
         """Return the file and line of a row."""
-        return Place(self.header.path, self.lines[row])
+        return Place(self.header.path, next(islice(self.rows(), row % len(self), None))[0])
 
-    def only(self, wanted: Sequence[bool]) -> "Table":
-        """Return the table with only some of its rows."""
-        rows, lines = list(compress(self.rows, wanted)), list(compress(self.lines, wanted))
-        return Table(self.header, self.columns, rows, lines, self.delimiter)
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield the line number and the cells of each row that is neither empty nor a comment."""
+        names = [column.name.upper() for column in self.columns]
+        lines = islice(_lines(self.header.path), self.lines_above, None)
+        kept = ("" if _COMMENT.match(line) else line for line in lines)
+        for number, cells in _split_lines(kept, self.delimiter):
+            line = self.lines_above + number
+            if cells is None:
+                raise Place(self.header.path, line).error(
+                    "a quotation mark is left open", "close it"
+                )
+            if any(cells[len(names) :]):
+                raise Place(self.header.path, line).error(
+                    f"the row has {len(cells)} fields and the header {len(names)}",
+                    "mend the row; with decimal commas, separate the fields by semicolons",
+                )
+            # Files joined end to end repeat the header.
+            repeated = (_column(c).name.upper() == n for c, n in zip(cells, names, strict=False))
+            if any(cells) and (_VALUE.match(cells[0]) or not all(repeated)):
+                yield line, cells
 
     def texts(self, column: str | int) -> list[str]:
         """Return the cells of a column."""
         index = self.position(column)
-        return [cells[index] if index < len(cells) else "" for cells in self.rows]
+        if self._parsed and not self.is_plain(index):
+            return [cell.strip() for cell in self._parsed[index].tolist()]
+        return [cells[index] if index < len(cells) else "" for cells in self._cells]
 
-    def numbers(self, column: str | int, default: float | None = None) -> NDArray[np.float64]:
-        """Return a column of finite numbers. `default` fills one that the table lacks."""
-        if default is not None and isinstance(column, str) and column not in self:
-            return np.full(len(self), float(default))
-        cells = self.texts(column)
-        if self._decimal_marks != {","} and "_" not in "".join(cells):
-            with contextlib.suppress(ValueError):
-                if np.isfinite(numbers := np.array(cells, dtype=float)).all():
-                    return numbers
-        name = self._name(column)
-        return np.array([self._number(row, cell, name) for row, cell in enumerate(cells)])
+    def numbers(self, column: str | int, gaps: bool = False, cells: Sequence[str] = ()) -> Array:
+        """Return a column of finite numbers. With `gaps`, a cell without one gives NaN.
+
+        `cells` are read in place of the column's own, for a caller that has taken units from them.
+        """
+        index = self.position(column)
+        if self.is_plain(index) and np.isfinite(self._parsed[index]).all():
+            return self._parsed[index].astype(float)
+        rows = enumerate(cells or self.texts(index))
+        return np.array([self._number(index, row, cell, gaps) for row, cell in rows])
+
+    def is_plain(self, column: int) -> bool:
+        """Tell whether a column is known to hold bare numbers alone."""
+        return bool(self._parsed) and self._parsed[column].dtype == float
 
     def numeric_columns(self) -> list[int]:
         """Return the columns' positions, but for remarks and a program's unnamed row numbers."""
-        return [
-            k
-            for k, column in enumerate(self.columns)
-            if column.name and any(re.match(r"[+-]?[.,]?\d", cell) for cell in self.texts(k))
-        ]
+        named = (k for k, column in enumerate(self.columns) if column.name)
+        return [k for k in named if self.is_plain(k) or any(map(_VALUE.match, self.texts(k)))]
 
     def check(self, column: str | int, good: ArrayLike, cause: str, fix: str) -> None:
         """Refuse the first row that is not good. `cause` reads on from "x is '1', "."""
         for row in np.flatnonzero(~np.asarray(good, dtype=bool))[:1]:
-            cell = quote(self.texts(column)[row])
-            raise self.place(row).error(f"{self._name(column)} is {cell}, {cause}", fix)
+            name, cell = self.columns[self.position(column)].name, self.texts(column)[row]
+            found = f"{quote(cell)}, {cause}" if cell else "missing"
+            raise self.place(row).error(f"{quote(name)[1:-1]} is {found}", fix)
 
-    def check_rising(self, column: str | int, values: ArrayLike) -> None:
-        """Refuse the first row whose value is not above that of the row before."""
-        rising = np.diff(values, prepend=-np.inf) > 0
-        fix = f"sort the rows by {self._name(column)}, and give each value once"
-        self.check(column, rising, "which is not above that of the row before", fix)
+    @functools.cached_property
+    def _cells(self) -> list[list[str]]:
+        return [cells for _, cells in self.rows()]
 
-    def _name(self, column: str | int) -> str:
-        if isinstance(column, str):
-            return column
-        name = self.columns[column].name
-        return quote(name)[1:-1] if name else f"column {column + 1}"
+    @functools.cached_property
+    def _parsed(self) -> list[NDArray[np.generic]]:
+        """The columns of a large file, read by pandas; none if any row needs the care of `rows`."""
+        types = [float if _NUMERAL.fullmatch(cell) else object for cell in next(self.rows())[1]]
+        if self.header.path.stat().st_size < _LARGE_BYTES or float not in types:
+            return []
+        import pandas as pd
 
-    def position(self, column: str | int) -> int:
-        """Return where a column stands, counted from zero."""
-        if isinstance(column, int):
-            return column
-        found = [k for k, candidate in enumerate(self.columns) if candidate.is_called(column)]
-        if len(found) > 1:
-            raise self.header.error(f"the column {quote(column)} is there twice", "remove one")
-        if not found:
-            names = quote(", ".join(" ".join(c).strip() for c in self.columns))
-            raise self.header.error(
-                f"the header has no column {column}, only {names}", "add it, in SI units"
-            )
-        return found[0]
+        blocks = text_blocks(self.header.path, MAX_BYTES, block_bytes=1 << 22)
+        blocks = chain([next(blocks).split("\n", self.lines_above)[-1]], blocks)
+        sep, dtype = self.delimiter.strip(" ") or r"\s+", dict(enumerate(types))
+        read = functools.partial(pd.read_csv, sep=sep, header=None, dtype=dtype, na_filter=False)
+        with contextlib.suppress(ValueError, TypeError):
+            frame = pd.concat(read(io.BytesIO(block.encode())) for block in blocks)
+            columns, width = [column.to_numpy() for _, column in frame.items()], len(self.columns)
+            texts = ["".join(c) if c.dtype == object else "" for c in columns]
+            is_odd = any(mark in text for text in texts for mark in (*',"#%`', "//"))
+            fits = width <= len(columns) == len(types) and not "".join(texts[width:]).strip()
+            return columns if fits and not is_odd else []
+        return []
 
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell surely uses as decimal ones. That of 1,234 may be either."""
-        if not any("," in cell for cells in self.rows for cell in cells):
+        numerals = [cell for cell in chain(*self._cells) if _NUMERAL.fullmatch(cell)]
+        if not any("," in cell for cell in numerals):
             return {"."}
-        numerals = (c for cells in self.rows for c in cells if _NUMERAL.fullmatch(c))
         sure = (_ungrouped(cell) for cell in numerals if not _ONE_GROUP.fullmatch(cell))
         marks = {mark for cell in sure for mark in ".," if cell.count(mark) == 1}
-        return marks or ({","} if self.delimiter == ";" and self._has_comma_numeral() else set())
+        return marks or ({","} if self.delimiter == ";" else set())
 
-    def _has_comma_numeral(self) -> bool:
-        return any("," in c and _NUMERAL.fullmatch(c) for cells in self.rows for c in cells)
-
-    def _number(self, row: int, cell: str, name: str) -> float:
-        if not _NUMERAL.fullmatch(cell):
-            return self.place(row).number(cell, name, "correct the value")
+    def _number(self, column: int, row: int, cell: str, gaps: bool) -> float:
         if not _ONE_GROUP.fullmatch(cell):
-            cell = _ungrouped(cell)
+            cell = _ungrouped({"true": "1", "false": "0"}.get(cell.lower(), cell))
         elif self._decimal_marks == {"," if cell[-4] == "." else "."}:
             cell = cell[:-4] + cell[-3:]
         elif cell[-4] == "," and self._decimal_marks != {","}:
-            raise self.place(row).error(
-                f"{name} is {quote(cell)}, whose comma may be a decimal or a thousands mark",
-                "use a decimal point and no thousands separator",
-            )
-        return self.place(row).number(cell.replace(",", "."), name, "correct the value")
+            cause = "whose comma may be a decimal or a thousands mark"
+            self.check(column, np.arange(len(self)) != row, cause, "use a decimal point alone")
+        value = decimal(cell.replace(",", "."))
+        if value is None and not (gaps and _MISSING.fullmatch(cell)):
+            self.check(column, np.arange(len(self)) != row, "which is not a number", "correct it")
+        return np.nan if value is None else value
 
 
-def read_table(path: str | os.PathLike[str], required: Sequence[str] = ()) -> Table:
-    """Read the rows under the header that has the `required` columns.
+def read_table(path: str | os.PathLike[str], names: Sequence[str] = ()) -> Table:
+    """Read the rows under the line that has the most of these names; see `Column.is_called`.
 
-    With none required, the table starts at its first row of numbers, and needs no header.
-    Titles, comments, empty rows, a row of units and the delimiter are all found by themselves.
+    If no line has any, the table starts at its first row of numbers, and needs no header.
+    Titles, comments, empty rows, rows of units and the delimiter are all found by themselves.
     """
-    table = _parse(Path(path), plain(read_text(path, MAX_BYTES)), required)
-    for name in required:
-        table.position(name)
-    if not table.rows:
-        raise table.header.error("there are no rows under this header", "add them")
+    head = list(islice(_lines(Path(path)), _MOST_TITLE_LINES))
+    named = _header(head, names)
+    top, delimiter = named or _first_numbers(head)
+    header, headings = Place(Path(path), top + 1), _headings(head[top], delimiter)
+    # Without names, only the first row tells that a table starts further to the right.
+    start, columns = top, [Column(f"column {k}" if c else "") for k, c in enumerate(headings, 1)]
+    if named or not any(map(_NUMERAL.fullmatch, headings)):
+        start, stack = _first_values(head, top + 1, delimiter), []
+        for index in (k for k in range(max(top - 1, 0), start) if k != top):
+            cells = _headings(head[index], delimiter)
+            is_aside = index < top or _COMMENT.match(head[index])
+            if not is_aside or (_are_units(cells) and len(cells) == len(headings)):
+                stack.append(cells)
+        stacked = islice(zip_longest(headings, *stack, fillvalue=""), len(headings))
+        columns = [_with_unit_rows(header, _column(heading), cells) for heading, *cells in stacked]
+    table = Table(header, tuple(columns), "\n".join(head[:top]), delimiter, start)
+    if not any(table.rows()):
+        raise header.error(f"there are no rows of values under {quote(head[top])}", "add them")
     return table
 
 
-def has_column(text: str, name: str) -> bool:
-    """Tell whether a text is a delimited table with this column."""
-    return (
-        _header(text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES], [name], ";\t|,")
-        is not None
-    )
+@functools.lru_cache(maxsize=4096)
+def folded(name: str) -> str:
+    """Return the words in lower case, joined by underscores: `Area (m²)` gives area_m2."""
+    name = unicodedata.normalize("NFKC", name).replace("MHz", "megahz").replace("%", " percent")
+    return "_".join(re.findall(r"[^\W_]+", name.replace("^", "").lower().replace("μ", "u")))
 
 
-def table_rows(path: Path, text: str, column: str) -> Iterator[tuple[Place, dict[str, str]]]:
-    """Yield the rows of a downloaded table that has `column`, by upper-case column name."""
-    table = _parse(path, text, [column])
-    names = [found.name.upper() for found in table.columns]
-    for name in filter(None, names):
-        table.position(name)
-    for row, cells in enumerate(table.rows):
-        if len(cells) < len(names):
-            raise _misfit(table.place(row), cells, names)
-        if table.delimiter != ",":
-            cells = [c.replace(",", ".") if _NUMERAL.fullmatch(c) else c for c in cells]
-        yield table.place(row), dict(zip(names, cells, strict=False))
+def _lines(path: Path) -> Iterator[str]:
+    blocks = text_blocks(path, MAX_BYTES)
+    return chain.from_iterable(plain(block).removesuffix("\n").split("\n") for block in blocks)
 
 
-def _parse(path: Path, text: str, required: Sequence[str]) -> Table:
-    lines = text.split("\n")
-    head = lines[:_MOST_TITLE_LINES]
-    found = _header(head, required, _DELIMITERS) if required else _first_numbers(head)
-    if found is None:
-        wanted = f"header row with the column {required[0]}" if required else "row of numbers"
-        example = ",".join(required) or "0.001,2e-8"
-        raise Place(path).error(f"there is no {wanted}", f"start the table like {example}")
-    start, delimiter = found
-    headings = _trimmed(_headings(lines[start], delimiter))
-    headed = bool(required) or not any(map(_NUMERAL.fullmatch, headings))
-    columns = [_column(heading if headed else "") for heading in headings]
-    if not headed:
-        # Without names, only the first row tells that a table starts further to the right.
-        columns = [Column(f"column {k}" if cell else "") for k, cell in enumerate(headings, 1)]
-    rows, numbers = [], []
-    repeated = [heading.upper() for heading in headings] if headed else [None]
-    for line, cells in _rows(path, lines, start + headed, delimiter):
-        if cells[0].upper() == repeated[0] and [c.upper() for c in _trimmed(cells)] == repeated:
-            continue  # Files joined end to end repeat the header.
-        if any(cells[len(columns) :]):
-            raise _misfit(Place(path, line), cells, columns)
-        rows.append(cells)
-        numbers.append(line)
-    if len(rows) > 1 and _are_units(rows[0], rows[1]):
-        units = [cell.strip("()[]") if cell[:1] in "([" else cell for cell in rows.pop(0)]
-        columns[: len(units)] = [Column(c.name, c.unit or u) for c, u in zip(columns, units)]  # noqa: B905
-        del numbers[0]
-    return Table(Place(path, start + 1), tuple(columns), rows, numbers, delimiter)
-
-
-def _header(lines: Sequence[str], names: Sequence[str], delimiters: str) -> tuple[int, str] | None:
-    """Return the index and delimiter of the line that has the most of these columns."""
-    best, found = (0, False), None
+def _header(lines: list[str], names: Sequence[str]) -> tuple[int, str] | None:
+    """Return the index and delimiter of the best line that has values under some of the names."""
+    ranks: dict[tuple[int, str], tuple[float, ...]] = {}
     for index, line in enumerate(lines):
-        if len(line) > 100_000 or not any(_folded(n).split("_")[0] in line.lower() for n in names):
-            continue
-        for delimiter in delimiters:
+        for delimiter in () if _VALUE.match(line.lstrip(' \t"|;,')) else _DELIMITERS:
             columns = [_column(heading) for heading in _headings(line, delimiter)]
-            count = sum(any(column.is_called(name) for column in columns) for name in names)
-            # A title or a comment may name the columns too, so a row of values must follow.
-            following = (_cells(later, delimiter) for later in lines[index + 1 :])
-            below = next((c for c in following if any(c) and not _is_comment(c)), [])
-            score = count, any(cell[:1].isdigit() or cell[:1] in "+-." for cell in below if cell)
-            if count and len(columns) > 1 and score > best:
-                best, found = score, (index, delimiter)
-        if best == (len(names), True):
-            break
-    return found
+            named = [[k for k, c in enumerate(columns) if c.is_called(name)] for name in names]
+            row = _first_values(lines, index + 1, delimiter) if any(named) else len(lines)
+            # "Frequency;10;kHz" is an instrument's setting, unless values follow at once.
+            is_setting = any(_NUMERAL.fullmatch(column.name) for column in columns)
+            rows = lines[index + 1 : index + 2] if is_setting else lines[row : row + 2]
+            below = [cells for later in rows if (cells := _headings(later, delimiter))]
+            values = {k for cells in below for k, cell in enumerate(cells) if _VALUE.match(cell)}
+            fit = sum(len(cells) == len(columns) for cells in below) / max(len(below), 1)
+            if len(columns) > 1 and values & {*chain(*named)} and (fit or delimiter[0] != " "):
+                count, units = sum(map(bool, named)), sum(bool(c.unit) for c in columns)
+                ranks[index, delimiter] = count, fit, -row, not _COMMENT.match(line), units, index
+    return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _first_numbers(lines: Sequence[str]) -> tuple[int, str] | None:
-    """Return the index of the header above the first row of numbers, or else of that row."""
+def _first_values(lines: list[str], start: int, delimiter: str) -> int:
+    """Return the index of the first row from `start` on that has values, or marks them missing."""
+    for index, line in enumerate(lines[start:], start):
+        cells = [] if _COMMENT.match(line) else list(filter(None, _headings(line, delimiter)))
+        if any(_VALUE.match(c) or _MISSING.fullmatch(c) for c in cells) and not _are_units(cells):
+            return index
+    return len(lines)
+
+
+def _first_numbers(lines: list[str]) -> tuple[int, str]:
+    """Return the header above the first row of numbers, or else that row, or else the first."""
     for index, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            cells = [cell for cell in _cells(line, delimiter) if cell]
+        for delimiter in () if _COMMENT.match(line) else _DELIMITERS:
+            cells = [cell for cell in _headings(line, delimiter) if cell]
             if len(cells) > 1 and all(map(_NUMERAL.fullmatch, cells[:2])):
                 return _table_top(lines, index, delimiter), delimiter
-    return None
+    first = next((k for k, line in enumerate(lines) if line and not _COMMENT.match(line)), 0)
+    return first, max(_DELIMITERS[:4], key=lines[first].count)
 
 
-def _table_top(lines: Sequence[str], start: int, delimiter: str) -> int:
-    width = len(_trimmed(_cells(lines[start], delimiter)))
+def _table_top(lines: list[str], start: int, delimiter: str) -> int:
+    width = len(_headings(lines[start], delimiter))
     for index in reversed(range(start)):
-        cells = _trimmed(_headings(lines[index], delimiter))
-        named = [cell for cell in cells if cell]
-        if not named:
-            continue
-        if any(map(_NUMERAL.fullmatch, named[:2])) and len(cells) <= width:
-            if _is_comment(_cells(lines[index], delimiter)):
-                continue
-            start = index  # A damaged row must not pass for a title.
+        cells, is_comment = _headings(lines[index], delimiter), _COMMENT.match(lines[index])
+        named = [cell for cell in cells if re.search(r"\w", cell)]
+        if any(map(_NUMERAL.fullmatch, named[:2])):
+            if not is_comment and (named[0][0].isalpha() or len(cells) > width):
+                break
+            start = start if is_comment else index  # A damaged row must not pass for a title.
         elif len(named) > 1 and (len(cells) == width or (len(cells) > width and delimiter != " ")):
             start = index
-            if not any(re.fullmatch(r"[(\[]?[mk]?Hz[)\]]?", cell) for cell in named):
+            if not _are_units(cells):
                 break  # Above a row of units there may be one of names.
-        elif not _is_comment(_cells(lines[index], delimiter)):
+        elif named and not is_comment:
             break
     return start
 
 
-def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list]]:
-    """Yield the line number and the cells of each row that is neither empty nor a comment."""
-    kept = ("" if _COMMENT.match(line) else line for line in lines[start:])
-    spaced = (" ".join(line.split()) if delimiter == " " else line for line in kept)
-    reader = csv.reader(
-        (f"{line}\n" for line in spaced), delimiter=delimiter, skipinitialspace=True
-    )
+def _split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str] | None]]:
+    """Yield each row's line number and cells. A quotation that never ends gives None."""
+    if delimiter[0] == " ":  # Columns of fixed width, which are at least so many spaces apart.
+        lines = (re.sub(rf"\s{{{len(delimiter)},}}", "\t", line.strip()) for line in lines)
+    ended, mark = (f"{line}\n" for line in lines), delimiter.strip(" ") or "\t"
+    reader, line = csv.reader(ended, delimiter=mark, skipinitialspace=True), 1
     try:
-        for written in reader:
-            cells = [cell.strip() for cell in written]
-            if any(cells):
-                yield start + reader.line_num, cells
-    except csv.Error as error:
-        raise Place(path, start + reader.line_num).error(f"not a valid table: {error}") from None
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
-    try:
-        return [
-            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    except (csv.Error, StopIteration):
-        return []
+        for cells in reader:
+            yield line, None if cells and cells[-1].endswith("\n") else [c.strip() for c in cells]
+            line = reader.line_num + 1
+    except csv.Error:
+        yield line, None
 
 
 def _headings(line: str, delimiter: str) -> list[str]:
-    """Split a header, which NumPy and MATLAB write as a comment."""
-    line = re.sub(r"^\s*[#%]+ *(?=[^;,|\t])", "", line)
+    """Split one of the first lines, less any comment mark and the empty cells at its end."""
+    line = _PREFIX.sub("", line[:100_000]) if _COMMENT.match(line) or line[:1].isalpha() else line
     if delimiter == " ":
-        line = re.sub(r"\s+(?=[(\[])", "", line)
-    return [cell.strip("'") for cell in _cells(line, delimiter)]
+        line = re.sub(r"(?<=[^\s)\]])\s+(?=[(\[])", "", line)
+    cells = [cell.strip("'") for cell in next(_split_lines([line], delimiter))[1] or []]
+    return cells[: max((k for k, cell in enumerate(cells, 1) if cell), default=0)]
 
 
 def _column(heading: str) -> Column:
-    match = _HEADING.fullmatch(heading)
-    return Column(match[1], (match[2] or match[3]).strip()) if match else Column(heading)
+    """Take the last brackets for the unit, but not those of `u(2)`, `f[2]` or `der(x)`."""
+    *_, last = None, *_UNIT.finditer(heading)
+    if not (last and (name := (heading[: last.start()].rstrip(" /") + heading[last.end() :]))):
+        return Column("" if re.fullmatch(r"Unnamed: \d+", heading) else heading)
+    return Column(name, last[0] if last[3] else (last[1] or last[2] or "").strip())
 
 
-def _folded(name: str) -> str:
-    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).replace("^", "").lower())
-    return "_".join(words)
+def _with_unit_rows(header: Place, column: Column, cells: list[str]) -> Column:
+    unit = column.unit
+    for cell in cells:
+        bracketed = _column(f"_ {cell}")
+        stated = bracketed.unit if bracketed.name == "_" else re.sub("(?i)^units?: *", "", cell)
+        if not _NO_UNIT.fullmatch(stated) and folded(stated) != folded(unit := unit or stated):
+            cause = f"the column {quote(str(column))} is also said to be in {quote(stated)}"
+            raise header.error(cause, "state its unit once")
+    return Column(column.name, unit, tuple(cells))
 
 
-def _trimmed(cells: Sequence[str]) -> list[str]:
-    return list(cells[: max((k for k, cell in enumerate(cells, 1) if cell), default=0)])
-
-
-def _is_comment(cells: Sequence[str]) -> bool:
-    return bool(cells) and bool(_COMMENT.match(cells[0]))
-
-
-def _are_units(cells: Sequence[str], below: Sequence[str]) -> bool:
-    """Tell a row such as `Hz, N/sqrt(Hz)` from a row of values, even from one that has none."""
-    if any(re.fullmatch(r"nan|n/?a|null|none|[+-]?inf|#.*", cell, re.IGNORECASE) for cell in cells):
-        return False
-    over_numbers = [a for a, b in zip(cells, below, strict=False) if a and _NUMERAL.fullmatch(b)]
-    return bool(over_numbers) and not any(re.match(r"[+-]?[.,]?\d(?!/)", cell) for cell in cells)
+def _are_units(cells: Sequence[str]) -> bool:
+    has_values = any(_VALUE.match(cell) and cell != "1" for cell in cells)
+    return len(cells) > 1 and not has_values and any(map(_TELLING_UNIT.fullmatch, cells))
 
 
 def _ungrouped(numeral: str) -> str:
@@ -335,11 +341,3 @@ def _ungrouped(numeral: str) -> str:
     ):
         return numeral
     return groups[0].replace(groups[1], "") + numeral[groups.end() :]
-
-
-def _misfit(place: Place, cells: Sequence[str], columns: Sequence[object]) -> InputError:
-    return place.error(
-        f"the row has {len(cells)} fields and the header {len(columns)}; "
-        "it is cut short or damaged",
-        "mend the row; with decimal commas, separate the fields by semicolons",
-    )

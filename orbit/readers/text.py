@@ -26,6 +26,7 @@ _PACKINGS = {b"\x1f\x8b": "gzip", b"\x1f\x9d": ".Z"}
 _DOS_END_OF_FILE = "\x1a"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
+_LOOKALIKES |= {0xFEE0 + code: chr(code) for code in range(33, 127)}  # Full-width forms.
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,18 @@ class Place:
     def number(
         self, text: str, name: str, fix: str = "correct the value, or download the file again"
     ) -> float:
-        """Read a finite decimal number, with E or D before any exponent."""
-        if _NUMBER.fullmatch(text := text.strip()):
-            value = float(text.replace("D", "e").replace("d", "e"))
-            if math.isfinite(value):
-                return value
+        """Read a `decimal`, or refuse it by its name."""
+        if (value := decimal(text := text.strip())) is not None:
+            return value
         found = f"is {quote(text)}, which is not a number" if text else "is missing"
         raise self.error(f"{name} {found}", fix)
+
+
+def decimal(text: str) -> float | None:
+    """Read a finite decimal number, with E or D before any exponent."""
+    if not _NUMBER.fullmatch(text):
+        return None
+    return value if math.isfinite(value := float(text.upper().replace("D", "E"))) else None
 
 
 def quote(text: str) -> str:
@@ -60,7 +66,7 @@ def quote(text: str) -> str:
 
 
 def plain(text: str) -> str:
-    """Undo the spaces and minus signs that web pages and word processors put in."""
+    """Undo the spaces, minus signs and wide digits that web pages and word processors put in."""
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from sgp4.alpha5 import from_alpha5
 from sgp4.api import SGP4_ERRORS, Satrec
-from sgp4.io import compute_checksum
+from sgp4.io import compute_checksum, fix_checksum
 
 from orbit.errors import InputError
 from orbit.maths import Array
@@ -30,6 +30,8 @@ _REENTRY_ALTITUDE_KM = 80.0
 _LARGEST_AXIS_CHANGE = 0.05
 
 _LENGTH = 69
+_UNCHECKED = {"1": r".{23}\..{37,44}", "2": r".{54}\..{8,13}"}
+"""Lines that end before the check digit, but hold all elements in their columns."""
 _NUMBER = r"[A-HJ-NP-Z]\d{4}| *\d+"
 _ANGLE = r" *\d+\.\d{4}"
 _POWER = r"[ +-][ \d]{4}\d[ +-]\d| {8}|\d{5}-\d\d|[ +-]\d{4}-\d\d"
@@ -158,7 +160,7 @@ def _entries(path: Path, text: str) -> list[_Entry]:
     entries: list[_Entry] = []
     for place, line in numbered_lines(path, text):
         line = line.lstrip()
-        if line.startswith("#"):
+        if line.startswith(("#", "```")):
             continue
         kind = line[0] if ELEMENT_LINE.match(line) or _is_damaged_element_line(line) else "0"
         if entries and list(entries[-1]) == ["0"] == [kind]:
@@ -218,6 +220,10 @@ def _element_set(label: Label, entry: _Entry) -> ElementSet:
             else f"no element set follows {quote(label.name)}; the file may be cut short",
             f"remove the line, or {_COPY_AGAIN}",
         )
+    # One short line is damage, which may have shifted its digits. Two are a producer's habit.
+    if all(re.fullmatch(form, entry.get(k, _NO_LINE)[1]) for k, form in _UNCHECKED.items()):
+        caveats.add("checksum", place, "the lines have no check digits, so a slip would go unseen")
+        entry = entry | {k: (entry[k][0], fix_checksum(entry[k][1])) for k in _UNCHECKED}
     first = _checked(*entry["1"])
     if "2" not in entry:
         raise place.error("the file ends before line 2 of this set, or lacks it", _COPY_AGAIN)

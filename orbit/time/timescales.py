@@ -149,8 +149,11 @@ def _read_stamp(text: str) -> tuple[int, int, float]:
     return ordinal - _MJD_ORDINAL + days, minute, float(match["second"] or 0)
 
 
-def iso_date(written: str) -> str:
-    """Respell "20 Sep 2022 14:00" or "2022/9/20". Any other text comes back as it is."""
+def iso_date(written: str, day_first: bool | None = None) -> str:
+    """Respell "20 Sep 2022 14:00" or "2022/9/20". Any other text comes back as it is.
+
+    `day_first` says how to read 05/09/2022, which is otherwise refused.
+    """
     text = " ".join(written.lower().split())
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t|$)", r"\1-\2-\3", text)
     text = re.sub(r"(?<=\dt)(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)
@@ -161,11 +164,11 @@ def iso_date(written: str) -> str:
     if month is None:
         return written
     if match["month"].isdigit() and match.groupdict().get("mark"):
-        if max(day, month) <= 12 and day != month:
+        if day_first is None and max(day, month) <= 12 and day != month:
             raise BadValue(
                 "which does not tell the day from the month", "write it as year-month-day"
             )
-        if month > 12:
+        if month > 12 if day_first is None else not day_first:
             day, month = month, day
     hour = int(match["hour"] or 0)
     if match["half"] and hour <= 12:

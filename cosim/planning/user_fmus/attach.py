@@ -194,7 +194,7 @@ class _Attachment:
             raise InputError(f"{name} is a table, which has no `parameters`.\nFix: remove them.")
         else:
             times = member.period_s, self.scenario["duration"]
-            played = player(name, row["file"], _table(name, row, "ports"), *times)
+            played = player(name, row["file"], _table(name, row, "ports"), *times, self.old)
             self.members[name], units = played
             outputs = self.members[name].model.outputs
             self.units[name] = {port.name: (units[port.name],) * port.size for port in outputs}

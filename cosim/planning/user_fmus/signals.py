@@ -7,16 +7,36 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cosim.planning.system import Member
+from cosim.planning.system import Member, System
 from cosim.planning.user_fmus.units import Unit
 from cosim.scenario.values import printable, quoted
 from fmus.plant.playback import playback_component
 from orbit.errors import DataWarning, InputError
-from orbit.readers.table import Table, read_table
+from orbit.maths import Array
+from orbit.readers.columns import (
+    SECONDS,
+    UTC,
+    dates,
+    elapsed,
+    is_dated,
+    recased,
+    seconds_since,
+    stamp_columns,
+)
+from orbit.readers.table import Column, Table, read_table
+from orbit.time.timescales import Epoch
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".dat")
 _TAKEN = ("time", "period", "seed", "noise")
+_MOST_ROWS_AT_ONCE = 5
+"""A solver writes up to so many rows at an event."""
+_HELD = re.compile(r"(?i)interp\w*: *zoh")
+"""How Simulink's Data Inspector marks a signal that keeps its value until the next row."""
+_SCALED_UNIT = re.compile(
+    r"(?:_|\s|/)((?:[kmunµμ](?:m|N|Nm|rad|T)|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?)_?(?:\[\d+\])?$"
+)
 
 
 def is_signal_file(path: Path) -> bool:
@@ -25,15 +45,19 @@ def is_signal_file(path: Path) -> bool:
 
 
 def player(
-    name: str, path: Path, joined: Mapping[str, object], period_s: float, duration_s: float
+    name: str,
+    path: Path,
+    joined: Mapping[str, object],
+    period_s: float,
+    duration_s: float,
+    system: System,
 ) -> tuple[Member, dict[str, Unit]]:
     """Return the member that plays a file, and the unit that the file states for each output.
 
     `joined` makes vectors of columns, as `ports = { force = ["fx", "fy", "fz"] }`.
     """
-    table = read_table(path, ["time_s"])
-    times = table.numbers("time_s")
-    table.check_rising("time_s", times)
+    table = read_table(path, [SECONDS.pattern, UTC.pattern])
+    clock, times = _times(table, system)
     if len(table) < 2 or times[-1] < duration_s - period_s * 1.001:
         raise table.place(-1).error(
             f"the signals end at {times[-1]:.10g} s, but the run lasts {duration_s:.10g} s",
@@ -47,21 +71,83 @@ def player(
         message = f"{table.place(0)}: this first row, at {times[0]:.10g} s, is played from 0 s on."
         warnings.warn(message, DataWarning, stacklevel=2)
 
-    ports, units = _ports(table, joined), {}
-    for port, columns in ports.items():
-        if len(stated := {table.columns[k].unit for k in columns}) > 1:
+    outputs, units, levels, held = [], {}, [], []
+    for port, columns in _ports(table, joined, clock).items():
+        if len(stated := {_unit(table.columns[k]) for k in columns}) > 1:
             raise table.header.error(f"the columns of {port} differ in unit", "give them one unit")
         units[port] = Unit(printable(stated.pop()))
-    outputs = [(port, units[port].name or "1", len(columns)) for port, columns in ports.items()]
-    levels = [table.numbers(k) for columns in ports.values() for k in columns]
-    rows = np.column_stack([times, *levels]).astype("<f8")
-    model = playback_component(outputs=json.dumps(outputs), table=rows.tobytes())
+        elements = [(k, level) for k in columns for level in _levels(table, k)]
+        outputs.append((port, units[port].name or "1", len(elements)))
+        levels += [level for _, level in elements]
+        held += [any(map(_HELD.fullmatch, table.columns[k].notes)) for k, _ in elements]
+    rows = _with_steps(table, clock, times, levels, np.array(held))
+    model = playback_component(
+        outputs=json.dumps(outputs), table=rows.astype("<f8", copy=False).tobytes()
+    )
     return Member(name, model, period_s), units
 
 
-def _ports(table: Table, joined: Mapping[str, object]) -> dict[str, list[int]]:
+def _times(table: Table, system: System) -> tuple[int, Array]:
+    """Return the position of the times, and their values in seconds since the epoch."""
+    if is_dated(table):
+        clock, day, second = dates(table)
+        given = system.of_role("ephemeris")[0].parameters
+        epoch = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
+        times = seconds_since(Epoch(int(epoch[0]), epoch[1]), day, second)
+    else:
+        if len(SECONDS.positions(table)) > 1:
+            raise table.header.error(
+                "there is more than one column of times",
+                "save each with its signals in its own file",
+            )
+        # A bare matrix, as Simulink and Modelica take it, has the time first.
+        clock = 0 if table.columns[0].name == "column 1" else SECONDS.position(table)
+        times = elapsed(table, clock)
+    in_order = np.diff(times, prepend=-np.inf) >= 0
+    table.check(clock, in_order, "which is before that of the row above", "sort the rows by time")
+    return clock, times
+
+
+def _unit(column: Column) -> str:
+    """Return the unit in a heading's brackets, or a scaled one that ends its name."""
+    if column.unit:
+        return recased(column.unit)
+    ending = _SCALED_UNIT.search(column.name)
+    return ending[1].replace("_per_", "/").replace("_", "/") if ending else ""
+
+
+def _levels(table: Table, column: int) -> list[Array]:
+    """Return the column, or each element of an array that FMPy has written into one cell."""
+    if not table.is_plain(column) and table.delimiter == ",":
+        arrays = [cell.split() for cell in table.texts(column)]
+        if len(sizes := set(map(len, arrays))) == 1 and sizes.pop() > 1:
+            return [table.numbers(column, cells=cells) for cells in zip(*arrays, strict=True)]
+    return [table.numbers(column)]
+
+
+def _with_steps(
+    table: Table, clock: int, times: Array, levels: list[Array], held: NDArray[np.bool_]
+) -> Array:
+    """Return rows at rising times. A step becomes two rows that no tick falls between.
+
+    Rows at one time are a step from the first to the last. A `held` column steps at every row.
+    """
+    rows = np.column_stack([times, *levels])
+    if np.diff(times).all() and not held.any():
+        return rows
+    # Solvers place an event a fraction of a nanosecond after its time.
+    instants, first, count = np.unique(times.round(9), return_index=True, return_counts=True)
+    before, after = rows[first], rows[first + count - 1]
+    is_blurred = (count > _MOST_ROWS_AT_ONCE) & (before != after).any(axis=1)
+    fix = "save the times with more digits; a spreadsheet may have rounded them"
+    table.check(clock, ~np.repeat(is_blurred, count), "as are too many rows for a step", fix)
+    before[1:, 1:][:, held] = after[:-1, 1:][:, held]
+    before[:, 0], after[:, 0] = np.nextafter(instants, -np.inf), instants
+    return np.stack([before, after], axis=1).reshape(-1, rows.shape[1])
+
+
+def _ports(table: Table, joined: Mapping[str, object], clock: int) -> dict[str, list[int]]:
     """Return the columns of each output. `force[1]` and `force[2]` are one, named force."""
-    free = [k for k in table.numeric_columns() if not table.columns[k].is_called("time_s")]
     ports = {}
     for port, stated in joined.items():
         if _identifier(port) != port or not (names := listed_names(stated)):
@@ -70,11 +156,11 @@ def _ports(table: Table, joined: Mapping[str, object]) -> dict[str, list[int]]:
                 'Fix: write it like ports = { force = ["fx", "fy", "fz"] }.'
             )
         ports[port] = [table.position(name) for name in names]
-    used = {k for columns in ports.values() for k in columns}
+    used = {clock, *stamp_columns(table)}.union(*ports.values())
     vectors: dict[str, list[tuple[int, int]]] = {}
-    for k in (k for k in free if k not in used):
+    for k in (k for k in table.numeric_columns() if k not in used):
         heading = table.columns[k].name
-        element = re.fullmatch(r"(.*?)\s*\[(\d{1,6})\]", heading)
+        element = re.fullmatch(r"(.*?)\s*[\[(](?::,)?(\d{1,6})[\])]", heading)
         name, number = (element[1], int(element[2])) if element else (heading, 1)
         vectors.setdefault(_identifier(name), []).append((number, k))
     for port, elements in vectors.items():
@@ -86,7 +172,7 @@ def _ports(table: Table, joined: Mapping[str, object]) -> dict[str, list[int]]:
             )
         ports[port] = list(columns)
     if not ports:
-        raise table.header.error("there is no column of numbers beside time_s", "add one")
+        raise table.header.error("there is no column of numbers beside the time", "add one")
     return ports
 
 

@@ -53,9 +53,9 @@ def test_the_unit_in_a_heading_counts():
     scenario = load_scenario("nggm-inline", {"one": "c.csv", "row": [{"curve": "c.csv"}]})
     for curve in (scenario["one"], scenario["row"][0]["curve"]):
         assert curve.values == pytest.approx((2e-6, 3e-6), rel=1e-12)
-    Path("c.csv").write_text("f,noise (N2/Hz)\n1,2\n2,3\n")
+    Path("c.csv").write_text("f,noise (N/Hz)\n1,2\n2,3\n")
     for settings in ({"one": "c.csv"}, {"row": [{"curve": "c.csv"}]}):
-        with pytest.raises(InputError, match=r"c.csv:1: .*N2/Hz"):
+        with pytest.raises(InputError, match=r"c.csv:1: .*N/Hz"):
             load_scenario("nggm-inline", settings)
 
 

@@ -1,6 +1,7 @@
 import csv
 import datetime
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -72,6 +73,15 @@ def test_a_day_has_the_observed_flux_of_the_day_before(read, form, values):
         lambda text: "Space weather\n\n" + text.replace(",", "\t") + "\t\t\n",
         lambda text: text + text,
         lambda _: table(ROWS[::-1]),
+        lambda text: text.replace("F10.7", "F10_7").replace("2021-03-0", "2021-Mar-0"),
+        lambda text: re.sub(r"2021-03-(..)", r"\1.03.2021", text),
+        lambda text: re.sub(r"2021-03-0(.)", r"3/\1/2021", text) + "3/13/2021,5,,70,OBS,70,\n",
+        lambda text: text.replace("AP_AVG", "Ap").replace("F10.7_OBS,", "F10.7 (sfu),"),
+        lambda text: (
+            text.replace("DATE", "#YYYY MM DD")
+            .replace("7_OBS,", "7obs,")
+            .translate({44: 32, 45: 32})
+        ),
     ],
 )
 def test_a_table_reads_the_same_after_a_spreadsheet(read, dress):
@@ -132,12 +142,13 @@ def test_outside_the_packaged_data_the_warning_says_what_is_used():
     ("text", "message"),
     [
         (table(ROWS)[:-12], ":5: .*cut short"),
-        (table(ROWS).replace("2021-03-02", "03/02/2021"), ":3: the date"),
-        (table(ROWS).replace("72.2", "7x.2"), ":3: F10.7 is '7x.2'"),
+        (table(ROWS).replace("2021-03-02", "03/02/2021"), ":3: DATE .* the day from the month"),
+        (table(ROWS).replace("72.2", "7x.2"), ":3: F10.7_OBS is '7x.2'"),
         (table([*ROWS, (1, 99.0, 75.2, 6)]), ":6: .*twice"),
         (table([(0, 70.0, 75.0, 500)]), ":2: Ap is 500"),
         (table([]), "no row"),
         (table(ROWS).replace("F10.7_OBS,", "FLUX,"), "no column F10.7_OBS"),
+        (table(ROWS).replace("F10.7_ADJ", "ap0"), "'ap0' would be ignored"),
         (fixed_width(ROWS).replace("  ", " "), ":3: .*spaces"),
         (fixed_width(ROWS).rpartition("END")[0], ":6: .*cut short"),
         ("<html>Not found</html>", "not a CelesTrak"),

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -88,6 +89,66 @@ def test_an_opm_is_turned_from_its_frame_clock_and_units(read, seen_in, form):
     assert_on_circle(read(form(STATES[0], "GCRF", ("m", "m/s"), 1.0)), 1e-6, 1e-9)
 
 
+def test_an_opm_needs_no_last_line_end_if_its_last_value_is_whole(read):
+    text = re.sub(r" \[.*\]", "", opm(STATES[0])).rstrip()
+    assert_on_circle(read(text), 1e-6, 1e-6)
+    with pytest.raises(InputError, match="may be cut short"):
+        read(text[:-1])
+
+
+@pytest.mark.parametrize("lengths", [(68, 68), (63, 63)])
+def test_a_tle_without_check_digits_is_read_but_one_short_line_is_not(read, lengths):
+    *_, first, second = tle().splitlines()
+    state = read(f"{first[: lengths[0]]}\n{second[: lengths[1]]}\n", warns="no check digits")
+    assert state.position.tolist() == read(f"```\n{tle()}\n```").position.tolist()
+    for text in (f"{first}\n{second[:58]}{second[59:]}\n", f"{first[:68]}\n{second[:62]}\n"):
+        with pytest.raises(InputError, match="characters, not 69"):
+            read(text)
+
+
+@pytest.mark.parametrize(
+    ("table_name", "system", "frame"),
+    [("Eci", "", Eme2000), ("Eci", "TEMEOfDate", TEME), ("ECF", "", framelib.itrs)],
+)
+def test_an_old_stk_table_names_its_own_frame(read, seen_in, table_name, system, frame):
+    text = stk(seen_in(frame), system).replace("EphemerisTime", f"Ephemeris{table_name}Time")
+    assert_on_circle(read(text, 200.5, warns="the table's name says"), 0.03, 1e-3)
+    other = "J2000" if table_name == "ECF" else "Fixed"
+    with pytest.raises(InputError, match="but CoordinateSystem is"):
+        read(text.replace(f"CoordinateSystem {system}", f"CoordinateSystem {other}"))
+
+
+def state_table(top, states, stamp, mark=","):
+    rows = (
+        [stamp(time), *(f"{x:.9f}" for x in row)] for time, row in zip(TIMES, states, strict=True)
+    )
+    return top + "\n" + "".join(mark.join(row) + "\n" for row in rows)
+
+
+def test_a_table_of_states_is_read_as_propagate_stk_and_gmat_write_it(read, seen_in):
+    def dated(time):
+        return f"20 Mar 2021 12:{time / 60:02.0f}:00.000"
+
+    axes, km = ["x", "y", "z", "vx", "vy", "vz"], seen_in(Eme2000) / 1e3
+    own = f"# epoch_utc: {EPOCH}\n# frame: GCRS\nt_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s"
+    report = '"Time (UTCG)",' + ",".join(f'"{x} (km{"/sec" * ("v" in x)})"' for x in axes)
+    gmat = "   ".join(["Sat.UTCGregorian", *(f"Sat.EarthMJ2000Eq.{x.upper()}" for x in axes)])
+    for text, warns in (
+        (state_table(own, STATES, str), None),
+        (state_table(f"Satellite-A:  J2000 Position & Velocity\n\n{report}", km, dated), None),
+        (state_table(report, seen_in(framelib.itrs) / 1e3, dated), "turns with the Earth"),
+        (state_table(gmat, km, dated, "     "), "states are in km"),
+    ):
+        assert_on_circle(read(text, 200.5, warns=warns), 0.03, 1e-3)
+    for text, message in (
+        (state_table(report, km, dated), "# frame: GCRS.* is missing"),
+        (state_table(own, STATES, str).partition("\n")[2], "an epoch that the file does not give"),
+        (state_table(own, STATES, str)[:-6], "cut short"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read(text)
+
+
 def test_an_opm_says_that_its_manoeuvres_are_not_flown(read):
     read(opm(STATES[0]) + "MAN_EPOCH_IGNITION = 2021-03-21T00:00:00\n" * 2, warns="not flown")
 
@@ -112,6 +173,11 @@ def test_an_stk_file_is_turned_from_its_frame(read, seen_in, system, frame):
     [
         stk(STATES / 1e3, keys="DistanceUnit Kilometers\n"),
         stk(STATES, keys="TimeFormat UTCG\n", stamp=lambda t: f"20 Mar 2021 12:{t / 60:02.0f}:00"),
+        stk(STATES, keys="TimeFormat JDate\n", stamp=lambda t: 2459294 + Decimal(t) / 86400),
+        stk(
+            STATES, keys="TimeFormat ModJDate\n", stamp=lambda t: Decimal(t + 43200) / 86400 + 59293
+        ),
+        stk(STATES / 1852, keys="DistanceUnit NauticalMiles # as flown\n").replace("Mar", "March"),
         stk(STATES, keys="TimeFormat EpMin\n", stamp=lambda t: t / 60),
         stk(STATES, keys="BEGIN SegmentBoundaryTimes\n0.0\nEND SegmentBoundaryTimes\n"),
         stk(STATES).replace("END Eph", "CovarianceTimePos\n0 1 0 0 1 0 1\nEND Eph"),

@@ -1,17 +1,22 @@
 """Users' tables read the same however they were saved, and faults are named by line."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from orbit.errors import InputError
-from orbit.readers.curve import Curve, read_curves
 from orbit.readers.table import read_table
 
 ROWS = [[0.0, 0.25], [1.5, -2e-7], [1234.5, 3.0]]
 
 
-@pytest.fixture
-def saved(tmp_path):
+@pytest.fixture(params=[0, 10**6], ids=["as a large file", "as a small file"])
+def saved(tmp_path, monkeypatch, request):
+    monkeypatch.setattr("orbit.readers.table._LARGE_BYTES", request.param)
+
     def save(text, encoding="utf-8"):
         (tmp_path / "t.csv").write_bytes(text.encode(encoding))
         return tmp_path / "t.csv"
@@ -32,6 +37,10 @@ def saved(tmp_path):
         ),
         "# columns: time_s, force\ntime_s,force\n0,0.25\ntime_s,force\n1.5,-2e-7\n1234.5,3\n",
         ",time_s,force\n0,0,0.25\n1,1.5,-2e-7\n2,1234.5,3\n",
+        "| time_s | force |\n|---|---|\n| 0 | 0.25 |\n| 1.5 | -2e-7 |\n| 1234.5 | 3 |\n",
+        "Time (s)  Side note  force\n0  a b  0.25\n1.5  c  -2e-7\n1234.5  d  3\nEND\n",
+        "time_s,12:30\nforce,on\n\ntime_s,force\n0,0.25\n1.5,-2e-7\n1234.5,3\n",
+        "note,time_s,force\na,0,0.25\n#b,1,9\nc,1.5,-2e-7\nd,1234.5,3\n",
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(saved, text):
@@ -39,13 +48,11 @@ def test_a_table_reads_the_same_however_it_was_saved(saved, text):
     assert np.column_stack([table.numbers("time_s"), table.numbers("force")]).tolist() == ROWS
 
 
-def test_columns_may_be_optional_text_or_named_with_their_unit(saved):
+def test_columns_may_be_text_or_named_with_their_unit(saved):
     text = "UTC,Area (m²),remark\n2022-09-20 00:00,2.5,top\n2022-09-20 00:10,1,\n"
     table = read_table(saved(text, "utf-16"), ["utc", "area_m2"])
     assert table.texts("utc") == ["2022-09-20 00:00", "2022-09-20 00:10"]
     assert table.numbers("area_m2").tolist() == [2.5, 1]
-    assert "x_m" not in table
-    assert table.numbers("x_m", 0.5).tolist() == [0.5, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -57,9 +64,11 @@ def test_columns_may_be_optional_text_or_named_with_their_unit(saved):
         ("time_s,force\n0,1\n1,5,2,5\n", r"t.csv:3: the row has 4 fields"),
         ('time_s,force\n0,"1,234"\n', r"t.csv:2: .* decimal or a thousands mark"),
         ("time_s,force,Force\n0,1,2\n", r"t.csv:1: the column 'force' is there twice"),
-        ("time (ms),force\n0,1\n", r"t.csv:1: the header has no column time_s"),
-        ("0,1\n1,2\n", r"no header row with the column time_s"),
-        ("time_s,force\n", r"no rows under this header"),
+        ("time_s,thrust (N)\n0,1\n", r"t.csv:1: .* no column force, only 'time_s', 'thrust \(N\)'"),
+        ("0,1\n1,2\n", r"t.csv:1: .* no column force, only 'column 1'"),
+        ("time_s,force\n", r"no rows of values under 'time_s,force'"),
+        ("time_s,force (N)\ns,mN\n0,1\n", r"t.csv:1: the column 'force \(N\)' is also .* 'mN'"),
+        ('time_s,force,note\n0,1,\n1,2,"open\n2,3,\n', r"t.csv:3: a quotation mark is left open"),
     ],
 )
 def test_a_fault_is_named_with_its_line(saved, text, message):
@@ -67,44 +76,54 @@ def test_a_fault_is_named_with_its_line(saved, text, message):
         read_table(saved(text), ["time_s", "force"]).numbers("force")
 
 
-def test_a_curve_is_straight_on_log_axes_and_level_beyond_its_ends():
-    curve = Curve((1e-3, 1e-1, 1.0), (1e-6, 1e-10, 1e-10))
-    np.testing.assert_allclose(curve([0, 1e-2, 0.5, 9]), [1e-6, 1e-8, 1e-10, 1e-10], rtol=1e-12)
-
-
 @pytest.mark.parametrize(
-    "text",
+    ("top", "expected"),
     [
-        "0.001,4e-8\n0.1,2e-8\n",
-        "Noise of unit 2\n\n0,001;4E-08\n0,1;2E-08\n",
-        "asd,frequency\n4e-8,0.001\n2e-8,0.1\n",
-        "f [mHz],noise (nN/sqrt(Hz)),source\n1,40,bench\n100,20,bench\n",
-        "frequency,noise\nmHz,nN/sqrt(Hz)\n1,40\n100,20\n",
-        ",frequency_hz,asd\n0,0.001,4e-8\n1,0.1,2e-8\n",
-        "% made by a script\n1.0e-03   4.0e-08\n1.0e-01   2.0e-08\n",
+        ("t (ms),f (mN)\n-,-", [("t", "ms"), ("f", "mN")]),
+        ("t,f\n[ms],(mN)", [("t", "ms"), ("f", "mN")]),
+        ("t,f\n# ms, mN", [("t", "ms"), ("f", "mN")]),
+        ("# units: ms, mN\nt,f", [("t", "ms"), ("f", "mN")]),
+        ("t,f\n# first, rough", [("t", ""), ("f", "")]),
+        ("t,f\ns,1", [("t", "s"), ("f", "1")]),
+        ("t,f\ndouble,double\nms,mN\n---,---", [("t", "ms"), ("f", "mN")]),
+        ("t,f\n,Type: double\n,Unit: mN\n,PortIndex: 1", [("t", ""), ("f", "mN")]),
+        ("t,F\nt (ms),f (mN)", [("t", "ms"), ("f", "mN")]),
+        ("t(s),der(x)", [("t", "s"), ("der(x)", "")]),
+        ("t [1/s],der(x) (m/s)", [("t", "1/s"), ("der(x)", "m/s")]),
+        ("t,u(2)", [("t", ""), ("u(2)", "")]),
+        ("t,f [mN] x", [("t", ""), ("f x", "mN")]),
+        ("t,f (mN)[2]", [("t", ""), ("f[2]", "mN")]),
+        ("t,a (rms) (m/(s2 sqrt(Hz)))", [("t", ""), ("a (rms)", "m/(s2 sqrt(Hz))")]),
     ],
 )
-def test_a_curve_file_needs_no_particular_header(saved, text):
-    (curve,) = read_curves(saved(text), {"nN/sqrt(Hz)": 1e-9}.get)
-    np.testing.assert_allclose(
-        [curve.frequencies, curve.values], [[1e-3, 0.1], [4e-8, 2e-8]], 1e-15
-    )
+def test_a_unit_is_found_wherever_it_is_stated(saved, top, expected):
+    table = read_table(saved(f"{top}\n2,3\n4,5\n"), ["t"])
+    assert [column[:2] for column in table.columns] == expected
+    assert table.numbers(1).tolist() == [3, 5]
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("f,v\n0.1,1\n0.01,1\n", r"t.csv:3: f is '0.01', which is not above that of the row"),
-        ("f,v\n0.1,1\n0.2,0\n", r"t.csv:3: v is '0', which is not above zero"),
-        ("0.01,oops\n0.1,1\n0.2,1\n", r"t.csv:1: column 2 is 'oops'"),
-        ("f,v\n#DIV/0!,1\n0.1,1\n0.2,1\n", r"t.csv:2: f is '#DIV/0!'"),
-        ("f,v\n0.1,1\n#N/A,1\n0.2,1\n", r"t.csv:3: f is '#N/A'"),
-        ("f,psd\n0.1,1\n0.2,1\n", r"t.csv:1: .* no amplitude density"),
-        ("f,noise_uN\n0.1,1\n0.2,1\n", r"t.csv:1: .* no amplitude density"),
-        ("f (rad/s),v\n0.1,1\n0.2,1\n", r"t.csv:1: the frequencies are in 'rad/s'"),
-        ("f,v\n0.1,1\n", r"has 1 rows"),
-    ],
+@given(
+    rows=st.lists(
+        st.tuples(*[st.floats(-1e30, 1e30, allow_subnormal=False, width=64)] * 2), min_size=1
+    ),
+    delimiter=st.sampled_from([",", ";", "\t", "|", " ", "   ", ", "]),
+    ending=st.sampled_from(["", "# a comment, which pandas cannot take\n"]),
 )
-def test_a_fault_of_a_curve_is_named_with_its_line(saved, text, message):
-    with pytest.raises(InputError, match=message):
-        read_curves(saved(text), float)
+def test_the_quick_and_the_careful_reading_agree(tmp_path_factory, rows, delimiter, ending):
+    path = tmp_path_factory.getbasetemp() / "bits.csv"
+    lines = [("a", "note", "b"), *((repr(a), "x", repr(b)) for a, b in rows)]
+    path.write_text("".join(delimiter.join(line) + "\n" for line in lines) + ending)
+    with mock.patch("orbit.readers.table._LARGE_BYTES", 0):
+        table = read_table(path, ["a", "b"])
+        assert table.is_plain(0) == (not ending)
+    # Before version 3.1, pandas may miss the last bits.
+    found = np.column_stack([table.numbers("a"), table.numbers("b")])
+    np.testing.assert_allclose(found, rows, rtol=1e-14)
+    assert table.place(-1).line == len(lines)
+
+
+@pytest.mark.parametrize(("row", "said"), [("7", "force is missing"), ("7,1,2", "the row has 3")])
+def test_a_fault_deep_in_a_large_file_is_named_with_its_line(saved, row, said):
+    text = "time_s,force\n" + "0.12345678901234,0.12345678901234\n" * 40_000
+    with pytest.raises(InputError, match=f"t.csv:40002: {said}"):
+        read_table(saved(f"{text}{row}\n8,1\n"), ["time_s"]).numbers("force")

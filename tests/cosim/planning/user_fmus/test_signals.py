@@ -44,6 +44,72 @@ def test_a_signal_is_straight_between_rows_and_reaches_the_plant_in_its_unit():
     np.testing.assert_allclose((disturbed - quiet)[-1], [0, 50e-6, 0], atol=5e-6)
 
 
+def played(text):
+    """Return the player's outputs, and their values at each tick."""
+    model = system_with(text).members[-1].model
+    player, rows = model.behaviour(), []
+    for tick in range(41):
+        values = {port.name: np.zeros(port.size) for port in model.outputs}
+        player.start(tick / 10, values)
+        rows.append(np.concatenate(list(values.values())))
+    return [(port.name, port.unit, port.size) for port in model.outputs], np.array(rows)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"time","u",\n0,0,\n4,8,\n',
+        "Time,u\n0 sec,0\n4 sec,8\n",
+        "Time,u\n0 min,0\n0.5 min,60\n",
+        "Time,u\n00:00:00,0\n00:01:00.5,121\n",
+        "time,u\n0 days 00:00:00,0\n1 days 00:00:00,172800\n",
+        "TIME [MS];U\n0;0\n4000;8\n",
+        "t,u\nms,-\n0,0\n4000,8\n",
+        "time_ns,u\n0,0\n4e9,8\n",
+        "tout\tu\n0\t0\n4\t8\n",
+        "Sat.ElapsedDays     u\n0     0\n1     172800\n",
+        "utc,time_s,u\n2001-01-01T00:00:00,0,0\n2001-01-01T00:00:04,4,8\n",
+        "Time (UTCG),u\n20 Sep 2022 00:00:00.000,0\n20 Sep 2022 00:00:04.000,8\n",
+        "date,time,u\n2022-09-19,23:59:59,-2\n2022-09-20,00:00:04,8\n",
+        "0,0\n4,8\n",
+        "#1\ndouble tab(2,2)\n0 0\n4 8\n",
+    ],
+)
+def test_time_is_read_as_other_tools_write_it(text):
+    _, values = played(text)
+    np.testing.assert_allclose(values, np.arange(41)[:, None] / 5, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,u\n0,0\n1,0\n1,1\n4,1\n4,1\n",
+        '"time","u"\n0,0\n1,0\n1.0000000002,0\n1.0000000002,1\n4,1\n',
+        '"time","u"\n0.0,False\n1.0,False\n1.0,True\n4.0,True\n',
+        "time,u\n,Type: double\n,Interp: zoh\n0,0\n1,1\n4,1\n",
+    ],
+)
+def test_a_step_shows_from_its_own_tick_on(text):
+    assert played(text)[1].ravel().tolist() == [0] * 10 + [1] * 31
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "outputs"),
+    [
+        ("der(x),der(y) [m/s]", "1,2", [("der_x", "1", 1), ("der_y", "m/s", 1)]),
+        ("u(2),u(1)", "2,1", [("u", "1", 2)]),
+        ("u", "1 2", [("u", "1", 2)]),
+        ("F (MN),A [UM/S2]", "1,2", [("F", "mN", 1), ("A", "um/s2", 1)]),
+        ("f_mN,a_um_s2", "1,2", [("f_mN", "mN", 1), ("a_um_s2", "um/s2", 1)]),
+        ("f / mN,roll in deg", "1,2", [("f_mN", "mN", 1), ("roll_in_deg", "deg", 1)]),
+        ("T,t_wall", "1,2", [("T", "1", 1), ("t_wall", "1", 1)]),
+    ],
+)
+def test_other_tools_headings_keep_their_meaning(headings, cells, outputs):
+    found, values = played(f"time,{headings}\n0,{cells}\n4,{cells}\n")
+    assert (found, values[0].tolist()) == (outputs, [1, 2])
+
+
 def test_headings_become_outputs():
     text = "time (s),sat1/f[2] (N),sat1/f[1] (N),remark,seed\n0,2,1,a,3\n4,2,1,b,3\n"
     outputs = system_with(text).members[-1].model.outputs
@@ -57,7 +123,12 @@ def test_headings_become_outputs():
     ("text", "message"),
     [
         ("time_s,a\n0,1\n\n3,1\n", r"s.csv:4: the signals end at 3 s, but the run lasts 4 s"),
-        ("time_s,a\n0,1\n5,1\n4,1\n", r"s.csv:4: time_s is '4', which is not above"),
+        ("time_s,a\n0,1\n5,1\n4,1\n", r"s.csv:4: time_s is '4', which is before"),
+        ("step,a\n0,1\n4,1\n", r"s.csv:1: .* no column time_s, only 'step', 'a'"),
+        ("time_s,a\nms,N\n0,1\n4,1\n", r"'time_s \(ms\)' .* differs from that in its name"),
+        ("time (ticks),a\n0,1\n4,1\n", r"unit of the column 'time \(ticks\)' is not known"),
+        ("time,a,time,b\n0,1,0,1\n4,1,5,1\n", "more than one column of times"),
+        ("t,a\n" + "".join(f"{k // 9},{k}\n" for k in range(45)), "s.csv:2: .* too many rows"),
         ("time_s,a\n1e9,1\n2e9,1\n", r"s.csv:2: .*\nFix: count time_s from the epoch"),
         ("time_s,a[1],a[3]\n0,1,1\n4,1,1\n", r"s.csv:1: the column a .* lacks an element"),
         ("time_s,a[1] (N),a[2] (m)\n0,1,1\n4,1,1\n", "differ in unit"),
