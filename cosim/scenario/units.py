@@ -169,7 +169,9 @@ def _parse(unit: str) -> "pint.Unit | None":
     if not re.fullmatch(r"[A-Za-z_°%*/() ]*", bare):
         return None
     try:
-        return _registry().parse_units("1" + text if text.startswith("/") else text)
+        found = _registry().parse_units("1" + text if text.startswith("/") else text)
+        _registry().get_root_units(found)  # dB/Hz parses, but has none.
+        return found
     except Exception:  # pint's parser raises a dozen kinds, its own and the tokenizer's
         return None
 

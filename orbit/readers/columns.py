@@ -21,6 +21,7 @@ _CLOCK_TIME = re.compile(r"(?:(\d+)(?::| days?,? ))?(\d+):(\d\d):(\d\d(?:\.\d*)?
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?\d{4}")
 _DATE = re.compile(r"(?i)\d+([-/.])\w+\1\d|\d{4}-\d{3}T|\d\d? [a-z]+\.? \d{4}|[a-z]+ \d\d?, \d{4}")
+_CAPITAL_UNIT = re.compile(r"(?<![a-zA-Z])([kmunpµμ]??)(pa|[ajkntvw])(?![a-z])")
 _MJD_ZERO = np.datetime64("1858-11-17")
 
 
@@ -72,7 +73,10 @@ class Meaning:
     def read(self, table: Table, index: int | None = None, gaps: bool = False) -> Array:
         """Return the column in SI units. With `gaps`, a cell without a value is NaN."""
         index = self.position(table) if index is None else index
-        sizes = {self.units.get(unit) for unit in self.stated_units(table, index)} or {1.0}
+        stated = self.stated_units(table, index)
+        if not stated and (scaled := [unit for unit, size in self.units.items() if size != 1]):
+            refuse_unit_in_title(table, index, "|".join(unit for unit in scaled if len(unit) > 1))
+        sizes = {self.units.get(unit) for unit in stated} or {1.0}
         if (size := sizes.pop()) is None or sizes:
             raise table.header.error(
                 f"the unit of the column {quote(str(table.columns[index]))} is not known for "
@@ -105,15 +109,22 @@ def _scaled(numbers: Array, size: Array) -> Array:
 
 def recased(unit: str) -> str:
     """Respell a unit that is all in one case: in a satellite's table, MN is millinewtons."""
-    if not (unit.isupper() or unit.islower()) or unit in ("A", "J", "K", "T", "W"):
+    letters = re.sub("sqrt|rt|Hz", "", unit)
+    if not (letters.isupper() or letters.islower()):
         return unit
-    text = re.sub(r"(?<![a-z])([munpµμ])nm(?![a-z])", r"\1N*m", unit.lower())
-    text = re.sub(r"(?<![a-z])([munpµμ]?[nv]|[munpµμ]t)(?![a-z])", _last_in_capitals, text)
-    return text.replace("hz", "Hz")
+    text = re.sub(r"(?<![a-z])([munpµμ])nm(?![a-z])", r"\1N*m", unit.lower()).replace("hz", "Hz")
+    return _CAPITAL_UNIT.sub(lambda match: match[1] + match[2].capitalize(), text)
 
 
-def _last_in_capitals(match: re.Match[str]) -> str:
-    return match[0][:-1] + match[0][-1].upper()
+def refuse_unit_in_title(table: Table, index: int, pattern: str) -> None:
+    """Refuse a column without a unit if the lines above the header speak of one, as "in mN"."""
+    lead = r"(?i:\bin |[(\[]|unit\w*\W+)"
+    if found := re.search(rf"{lead}({pattern})(?![^\W\d])", table.title):
+        raise table.header.error(
+            f"the column {quote(table.columns[index].name)} has no unit, but a line above it "
+            f"speaks of {found[1]}",
+            "end its heading in its unit, in brackets",
+        )
 
 
 def refuse_near_misses(table: Table, meanings: Sequence[Meaning]) -> None:

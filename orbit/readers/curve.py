@@ -22,7 +22,9 @@ _FREQUENCY_NAME = r"(fourier_|angular_|cent(re|er)_)?fr[eé][qkc][^\W_]*(_\d+)?|
 _HERTZ = units({"hz 1s s1 hertz": 1.0, "mhz": 1e-3, "uhz": 1e-6, "khz": 1e3})
 _RADIANS_A_SECOND = units({"rads radsec rads1 radpers": 1 / (2 * np.pi)})
 _FREQUENCY = Meaning("frequency_hz", (_FREQUENCY_NAME,), _HERTZ | _RADIANS_A_SECOND)
-_NOT_HERTZ = re.compile(r"omega|ω|pulsat|angular|^[wt]$|period|time|tau|wave|cpr|rpm|cycles|normal")
+_NOT_HERTZ = re.compile(
+    r"omega|ω|2_?pi|rad|pulsat|angular|^[wt]$|period|time|tau|wave|cpr|rpm|cycles|normal"
+)
 """Names under which a first column without a unit is not taken for a frequency in Hz."""
 _NO_CURVE = re.compile(
     r"^(i|n|nr|no|id|idx|index|bin|row|point|sample)$|phase|coheren|period|uncert|confid"
@@ -34,7 +36,7 @@ _DENSITY_UNIT = re.compile(rf"(?i){_AMPLITUDE}(?:[^\s,;]| (?=[a-z]+\^?-\d|hz))*?
 """A density's unit amid other words, from the signal's unit to the hertz."""
 _POWER = r"psd|power|varian|squared|[ps]xx|[ps]yy|(?<![a-z])(db[a-zµ]{0,2}|log(10)?)(?![a-z])"
 _NOT_SI_AMPLITUDE = re.compile(
-    rf"{_POWER}|hz|milli|micro|nano|pico|\de-?\d|10\^"
+    rf"{_POWER}|hz|milli|micro|nano|pico|\de-?\d|10\^|\^2|²|^s(_?[afnx]|\(f\))?$"
     r"|(?<![a-z])([munpµμ](nm?|m|rad|g)|deg|arcsec)(?![a-z])"
 )
 """What in a name suggests a power, a logarithm or a scaled unit."""
@@ -163,19 +165,15 @@ def _scale(table: Table, index: int, to_si: Callable[[str], float]) -> tuple[str
         raise table.header.error(f"the heading {heading}, or a line above it, {cause}", advice)
     if not (stated or suggested):
         return "", 1.0, False
-    refusals = []
-    for spelling in (stated or suggested, recased(stated or suggested)):
-        unit, is_power = _amplitude_unit(spelling)
-        try:
-            factor = to_si(unit)
-        except InputError as error:
-            refusals.append(f"{table.header}: the column {heading} has a unit, {error}")
-            continue
-        if suggested and (factor != 1 or is_power):
-            cause = f"the column {heading} has no unit, but a line above it has {quote(suggested)}"
-            raise table.header.error(cause, advice)
-        return unit, factor, is_power
-    raise InputError(refusals[0])
+    unit, is_power = _amplitude_unit(recased(stated or suggested))
+    try:
+        factor = to_si(unit)
+    except InputError as error:
+        raise InputError(f"{table.header}: the column {heading} has a unit, {error}") from None
+    if suggested and (factor != 1 or is_power):
+        cause = f"the column {heading} has no unit, but a line above it has {quote(suggested)}"
+        raise table.header.error(cause, advice)
+    return unit, factor, is_power
 
 
 def _in_title(table: Table, pattern: str) -> str:

@@ -29,7 +29,7 @@ _CENTRE = [
         f"{x}_m",
         (rf"{_MIDDLE}_?({x}|{k})|{x}_?{_MIDDLE}", x),
         units({"m": 1.0, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "in inch": 0.0254}),
-        near=rf"(^|_){x}(_|$)|cent|posi|offset|locat|(^|_)arm",
+        near=rf"(^|_)(d|cg|cm|com)?{x}(_|$)|cent|posi|offset|locat|(^|_)arm",
     )
     for k, x in enumerate("xyz", 1)
 ]
@@ -40,7 +40,7 @@ _SHARES = {
             f"{kind}_{band}",
             (rf"({names})_?({_BANDS[band]})|({_BANDS[band]})_?({names})",),
             {"1": 1.0, "percent": 0.01},
-            near=rf"^(?!.*(^|_)({_BANDS[other]})(_|$)).*({hints}|refl|absor|{own}|(^|_)rho)",
+            near=rf"^(?!.*(^|_)({_BANDS[other]})(_|$)).*({hints}|refl|absor|{own}|(^|_)(rho|c_?r$|{band}$))",
         )
         for kind, names, hints in (
             ("specular", "spec(ular)?(_refl[a-z]*)?", r"spec(?!ial|ific)|(^|_)c_?s(_|$)"),

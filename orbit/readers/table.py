@@ -28,7 +28,7 @@ _COMMENT = re.compile(r'\s*"?(%+|```|//|END\W*$|#(?![A-ZÄÖÜ/0]{3,}[!?]|N/?[AV
 _PREFIX = re.compile(r"(?i)^\s*([#%]+ *(?=[^;,|\t])((units?|columns):)?|(double|float) \w+\(.*)")
 """NumPy and MATLAB write a header as a comment, and that of a Modelica table names no columns."""
 _ROUND = r"(?<!rt)(?<!√)(?<!\bder)\(((?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)"
-_INDEX = r"\[[\d, ]+\]|(?<! )\((?:[\d,:]+|t)\)"
+_INDEX = r"\[[\d, ]+\]|(?<! )\((?:[\d,:]+|(?-i:[tf]))\)"
 _UNIT = re.compile(rf"(?i)(?!{_INDEX})(?:{_ROUND}|\[([^\[\]]*)\])((?:\^-?\d|²)?/\S+)?")
 _TELLING_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[mun]?s|sec|[mk]?hz|rad/s|c?m\^?[2²]|kg/m\^?[3³]")
 _NO_UNIT = re.compile(r"(?i)[-–—=_:. ]*|units?:?|[\w ]+:.*|double|single|float\d*|u?int\d*|bool\w*")

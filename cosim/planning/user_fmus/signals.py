@@ -22,10 +22,11 @@ from orbit.readers.columns import (
     elapsed,
     is_dated,
     recased,
+    refuse_unit_in_title,
     seconds_since,
     stamp_columns,
 )
-from orbit.readers.table import Column, Table, read_table
+from orbit.readers.table import Table, read_table
 from orbit.time.timescales import Epoch
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".dat")
@@ -34,9 +35,7 @@ _MOST_ROWS_AT_ONCE = 5
 """A solver writes up to so many rows at an event."""
 _HELD = re.compile(r"(?i)interp\w*: *zoh")
 """How Simulink's Data Inspector marks a signal that keeps its value until the next row."""
-_SCALED_UNIT = re.compile(
-    r"(?:_|\s|/)((?:[kmunµμ](?:m|N|Nm|rad|T)|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?)_?(?:\[\d+\])?$"
-)
+_SCALED_UNIT = r"(?:[kmunµμ](?:m|Nm|N|rad|T)|[mu]n|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?"
 
 
 def is_signal_file(path: Path) -> bool:
@@ -73,7 +72,7 @@ def player(
 
     outputs, units, levels, held = [], {}, [], []
     for port, columns in _ports(table, joined, clock).items():
-        if len(stated := {_unit(table.columns[k]) for k in columns}) > 1:
+        if len(stated := {_unit(table, k) for k in columns}) > 1:
             raise table.header.error(f"the columns of {port} differ in unit", "give them one unit")
         units[port] = Unit(printable(stated.pop()))
         elements = [(k, level) for k in columns for level in _levels(table, k)]
@@ -108,12 +107,14 @@ def _times(table: Table, system: System) -> tuple[int, Array]:
     return clock, times
 
 
-def _unit(column: Column) -> str:
-    """Return the unit in a heading's brackets, or a scaled one that ends its name."""
-    if column.unit:
-        return recased(column.unit)
-    ending = _SCALED_UNIT.search(column.name)
-    return ending[1].replace("_per_", "/").replace("_", "/") if ending else ""
+def _unit(table: Table, index: int) -> str:
+    """Return the unit in a heading's brackets, or a scaled one within its name."""
+    name, unit, _ = table.columns[index]
+    if not unit and (named := re.search(rf"(?<=[\W_])({_SCALED_UNIT})(?![^\W_])", name)):
+        unit = named[1].replace("_per_", "/").replace("_", "/")
+    if not unit:
+        refuse_unit_in_title(table, index, _SCALED_UNIT)
+    return recased(unit)
 
 
 def _levels(table: Table, column: int) -> list[Array]:

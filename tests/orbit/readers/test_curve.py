@@ -80,7 +80,13 @@ def test_a_curve_reads_the_same_however_it_was_saved(read, text):
 
 @pytest.mark.parametrize(
     ("unit", "expected"),
-    [("m^2/s^4/Hz", 2), ("(um/s2)^2/Hz", 2e-6), ("ug/rtHz", 4 * 9.80665e-6), ("NM/S2/RTHZ", 4e-9)],
+    [
+        ("MM/S2/SQRT(HZ)", 4e-3),
+        ("m^2/s^4/Hz", 2),
+        ("(um/s2)^2/Hz", 2e-6),
+        ("ug/rtHz", 4 * 9.80665e-6),
+        ("NM/S2/RTHZ", 4e-9),
+    ],
 )
 def test_an_acceleration_keeps_its_dimension(read, unit, expected):
     (curve,) = read(f"f,a [{unit}]\n1,4\n2,4\n", "1")
@@ -118,6 +124,8 @@ def test_two_rows_at_one_frequency_are_a_step(read):
             for name in (
                 "psd",
                 "noisePSD",
+                "noise²",
+                "S_a",
                 "Pxx",
                 "PowerSpectrum",
                 "noise_uN",
@@ -127,11 +135,21 @@ def test_two_rows_at_one_frequency_are_a_step(read):
         ),
         *(
             (f"{name},v\n{SI}", rf"t.csv:1: .*column '{name}'")
-            for name in ("omega", "w", "angular frequency", "period_s", "tau", "log f", "f_MHz")
+            for name in (
+                "omega",
+                "w",
+                "angular frequency",
+                "2 pi f",
+                "period_s",
+                "tau",
+                "log f",
+                "f_MHz",
+            )
         ),
         ("f (rad/s),v\n" + SI, r"column 'f \(rad/s\)', the values may not be a density"),
         ("f (MHz),v\n" + SI, r"column 'f \(MHz\)' is in 'MHz'"),
         ("f,v (dBV)\n" + SI, r"column 'v \(dBV\)' has a unit"),
+        ("f,v (dB/Hz)\n" + SI, r"column 'v \(dB/Hz\)' has a unit"),
         ("f,v (N/Hz)\n" + SI, r"column 'v \(N/Hz\)' has a unit"),
         ("f,v (urad/sqrt(Hz))\n" + SI, r"cannot be converted"),
         ("f,two-sided PSD (N2/Hz)\n" + SI, r"one-sided"),

@@ -102,6 +102,7 @@ def test_a_step_shows_from_its_own_tick_on(text):
         ("F (MN),A [UM/S2]", "1,2", [("F", "mN", 1), ("A", "um/s2", 1)]),
         ("f_mN,a_um_s2", "1,2", [("f_mN", "mN", 1), ("a_um_s2", "um/s2", 1)]),
         ("f / mN,roll in deg", "1,2", [("f_mN", "mN", 1), ("roll_in_deg", "deg", 1)]),
+        ("f_kN_x,B (NT)", "1,2", [("f_kN_x", "kN", 1), ("B", "nT", 1)]),
         ("T,t_wall", "1,2", [("T", "1", 1), ("t_wall", "1", 1)]),
     ],
 )
@@ -127,6 +128,8 @@ def test_headings_become_outputs():
         ("step,a\n0,1\n4,1\n", r"s.csv:1: .* no column time_s, only 'step', 'a'"),
         ("time_s,a\nms,N\n0,1\n4,1\n", r"'time_s \(ms\)' .* differs from that in its name"),
         ("time (ticks),a\n0,1\n4,1\n", r"unit of the column 'time \(ticks\)' is not known"),
+        ("# forces in mN\ntime,a\n0,1\n4,1\n", "'a' has no unit, but a line above it speaks of mN"),
+        ("# time in ms\ntime,a\n0,1\n4,1\n", "'time' has no unit, but .* speaks of ms"),
         ("time,a,time,b\n0,1,0,1\n4,1,5,1\n", "more than one column of times"),
         ("t,a\n" + "".join(f"{k // 9},{k}\n" for k in range(45)), "s.csv:2: .* too many rows"),
         ("time_s,a\n1e9,1\n2e9,1\n", r"s.csv:2: .*\nFix: count time_s from the epoch"),
