@@ -10,6 +10,8 @@ from fmus.declaration import Component
 
 DEFAULT_TIMEOUT_S = 600.0
 """The wall time that one call of a user's FMU may take."""
+SOLVER_TOLERANCE = 1e-6
+"""Of Model Exchange, unless the FMU states a tighter one or the scenario any other."""
 
 Role: TypeAlias = Literal[
     "ephemeris", "environment", "orbit", "plant", "gnc", "unloading", "law", "faults", "added"
@@ -46,6 +48,14 @@ class UserFmu:
     """Whether we integrate it. Otherwise it is stepped by co-simulation."""
     substeps: int = 1
     """How many of its own fixed steps make a period."""
+    binary: str = ""
+    """The path of its library for this platform, within the FMU."""
+    tolerance: float | None = None
+    """The relative tolerance that the FMU is told, if any."""
+    solver_tolerance: float = SOLVER_TOLERANCE
+    """The relative tolerance to which we integrate Model Exchange."""
+    per_second: float = 1.0
+    """How many of its own units of time make a second."""
     from_source: bool = False
     """Whether it has to be compiled, for lack of a binary for this platform."""
     reports_failure: bool = True

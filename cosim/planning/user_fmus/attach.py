@@ -37,6 +37,12 @@ def _fmu_table(table: str, description: str, *, name: str, file: str) -> Key:
             "choice",
             choices=("co-simulation", "model-exchange"),
         ),
+        Key(
+            "tolerance",
+            "Relative, of the FMU's integration; if not given, the FMU's own. 0 tells it none",
+            minimum=0,
+            maximum=0.1,
+        ),
     )
     return Key(table, description, "tables", fields=fields)
 
@@ -220,6 +226,7 @@ class _Attachment:
         self.fittings[old.name] = fitting = Fitting(
             *(old, Description(row["file"], old.name), ports, parameters, needed),
             interface=row["interface"],
+            tolerance=row["tolerance"],
             asked=self._asked_of(old.name),
             # A law's slot has been told its period by now.
             tick_s=self.old.tick_s if row["period"] is None and table != "law" else None,

@@ -1,15 +1,11 @@
-"""Open a user's FMU: unpack it safely, and read its variables, grouped into vectors by name."""
+"""What a user's FMU offers: its interfaces, and its variables grouped into vectors by name."""
 
 import contextlib
-import hashlib
+import dataclasses
+import functools
 import json
-import lzma
 import math
 import re
-import shutil
-import stat
-import zipfile
-import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,22 +16,17 @@ import numpy as np
 
 from cosim.migrations import python_fmu
 from cosim.planning.system import is_python_fmu
-from cosim.planning.user_fmus.units import Unit
-from cosim.scenario.values import printable, quoted
+from cosim.planning.user_fmus.archive import find_binary, read_description, unpack
+from cosim.planning.user_fmus.sources import has_sources, plan_build
+from cosim.planning.user_fmus.units import Unit, conversion
+from cosim.scenario.values import printable
 from fmus.toolchain.build import at_plain_path
-from fmus.toolchain.cache import cached_folder
 from fmus.toolchain.compiler import host_target
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
     from fmpy.model_description import InterfaceType, ModelVariable
 
-MOST_BYTES = 2**30
-MOST_DESCRIPTION_BYTES = 2**26
-MOST_FILES = 50_000
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
-_AGAIN = "Fix: export or copy the FMU again."
 _INDEXED = re.compile(r"(.+)\[(\d{1,9})\]")
 _MATRIX = re.compile(r"(.+)\[(\d{1,9}(?: *, *\d{1,9})+)\]")
 _MOST_ELEMENTS = 1_000_000
@@ -47,8 +38,14 @@ class Element:
 
     label: str
     variable: "ModelVariable"
+    """Of an alias that can be set, the variable that it stands for."""
     index: int
     unit: Unit
+
+    @property
+    def place(self) -> tuple[str, int]:
+        """The variable's name and the index, which the aliases of an input have in common."""
+        return self.variable.name, self.index
 
     @property
     def items(self) -> dict[str, int]:
@@ -70,8 +67,6 @@ class Description:
     """The model description of a user's FMU, which is unpacked into `folder`."""
 
     def __init__(self, path: Path, instance: str) -> None:
-        import fmpy
-
         folder = unpack(path, instance)
         folder = at_plain_path(folder) if is_python_fmu(folder) else folder
         self.path, self.folder = path, folder
@@ -81,8 +76,7 @@ class Description:
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
         try:
-            # Many usable FMUs break the schema in ways that do not matter here.
-            self._model = fmpy.read_model_description(folder, validate=False)
+            self._model = read_description(folder)
             self._gather()
         except Exception as error:  # FMPy raises plain Exception, and whatever lxml does
             cause = printable(str(error).replace(f"{folder}/", ""))[:300]
@@ -98,19 +92,26 @@ class Description:
         """By label without the index. A scalar is a vector of one element."""
         self._matrices: dict[str, list[Element]] = {}
         """FMI 2's `x[1,1]`, `x[1,2]`, ... as `x`, row by row."""
-        units = {
+        self.units = {
             unit.name: Unit.defined(unit.name, unit.baseUnit)
             for unit in self._model.unitDefinitions
             if unit.baseUnit is not None
         }
+        """The units that the FMU defines, by name."""
+        settable: dict[tuple[str, int, str], ModelVariable] = {}
         for variable in self._model.modelVariables:
-            name = variable.unit or getattr(variable.declaredType, "unit", None) or ""
+            unit = self.units.get(variable.unit) or Unit(variable.unit or "")
+            unit = dataclasses.replace(unit, relative=variable.relativeQuantity)
+            original = variable
+            if variable.causality in ("input", "parameter", "structuralParameter"):
+                identity = variable.type, variable.valueReference, variable.causality
+                original = settable.setdefault(identity, variable)
             size = math.prod(variable.shape or ())
             if len(self.elements) + size > _MOST_ELEMENTS:
                 raise ValueError(f"it declares over {_MOST_ELEMENTS} values")
             for k in range(size):
                 label = f"{variable.name}[{k + 1}]" if variable.shape else variable.name
-                self.elements[label] = Element(label, variable, k, units.get(name, Unit(name)))
+                self.elements[label] = Element(label, original, k, unit)
         self._matrices, vectors = self._grouped(_MATRIX), self._grouped(_INDEXED)
         for label, element in self.elements.items():
             name = match[1] if (match := _INDEXED.fullmatch(label)) else label
@@ -164,7 +165,24 @@ class Description:
 
     def uses_model_exchange(self, interface: str | None) -> bool:
         """Tell which interface flies, given the one that the scenario asks for, if any."""
-        return interface == "model-exchange" if interface else self._model.coSimulation is None
+        if interface:
+            return interface == "model-exchange"
+        can_co_simulate = self.has_binary(False) or has_sources(self.folder)
+        return self._model.coSimulation is None or (self.has_binary(True) and not can_co_simulate)
+
+    @property
+    def tolerance(self) -> float | None:
+        """The relative tolerance of its default experiment, if it states one."""
+        return _positive(getattr(self._model.defaultExperiment, "tolerance", None))
+
+    @functools.cached_property
+    def per_second(self) -> float | None:
+        """How many of the FMU's units of time make a second; None if it has no time."""
+        for name in self.names("independent"):
+            if (unit := self.vectors[name][0].unit).name not in ("s", "1"):
+                scale = conversion(Unit("s"), unit)
+                return scale[0] if scale else None
+        return 1.0
 
     def fixed_step(self) -> tuple[float, bool] | None:
         """Return the step that co-simulation declares, and whether a call may span several."""
@@ -173,10 +191,8 @@ class Description:
         stated = interface.fixedInternalStepSize or (
             not spans and experiment and experiment.stepSize
         )
-        with contextlib.suppress(ValueError):
-            if stated and 0 < float(stated) < math.inf:
-                return float(stated), spans
-        return None
+        step = _positive(stated or None)
+        return (step / (self.per_second or 1), spans) if step else None
 
     def is_dae(self, settings: Mapping[str, Sequence[float | str]]) -> bool:
         """Tell whether a structural flag turns its equations into a DAE, as FMI-LS-DAE has it."""
@@ -190,27 +206,23 @@ class Description:
     def _interface(self, model_exchange: bool) -> "InterfaceType":
         return self._model.modelExchange if model_exchange else self._model.coSimulation
 
-    def _binary(self, model_exchange: bool) -> str:
-        host = host_target()
-        platform = host.fmi3_folder if self._model.fmiVersion.startswith("3") else host.fmi2_folder
-        identifier = self._interface(model_exchange).modelIdentifier
-        return f"binaries/{platform}/{identifier}{host.suffix}"
+    def _shipped(self, model_exchange: bool) -> str | None:
+        if (interface := self._interface(model_exchange)) is None:
+            return None
+        is_fmi3 = self._model.fmiVersion[0] == "3"
+        return find_binary(self.folder, interface.modelIdentifier, is_fmi3, host_target())
 
     def has_binary(self, model_exchange: bool) -> bool:
         """Tell whether the interface comes compiled for this platform."""
-        files = {
-            file.relative_to(self.folder).as_posix() for file in self.folder.glob("binaries/*/*")
-        }
-        return bool(self._interface(model_exchange)) and self._binary(model_exchange) in files
+        return bool(self._shipped(model_exchange))
 
-    def _has_sources(self, model_exchange: bool) -> bool:
-        sets = [s for found in self._model.buildConfigurations for s in found.sourceFileSets]
-        files = [self.folder / "sources" / name for found in sets for name in found.sourceFiles]
-        inside = all(file.resolve().is_relative_to(self.folder.resolve()) for file in files)
-        named = re.fullmatch(
-            r"\w+", self._interface(model_exchange).modelIdentifier or "", re.ASCII
-        )
-        return bool(named and inside and any(file.is_file() for file in files))
+    def binary(self, model_exchange: bool) -> str:
+        """Return where in the FMU the library for this platform is, or else belongs."""
+        host, interface = host_target(), self._interface(model_exchange)
+        by_tuple = self._model.fmiVersion[0] == "3" or not host.fmi3_folder.startswith("x86_64")
+        platform = host.fmi3_folder if by_tuple else host.fmi2_folder
+        name = f"{interface and interface.modelIdentifier}{host.suffix}"
+        return self._shipped(model_exchange) or f"binaries/{platform}/{name}"
 
     def obstacles(self, model_exchange: bool) -> list[str]:
         """Return the reasons why the FMU cannot fly here through this interface."""
@@ -230,84 +242,35 @@ class Description:
             if (variable.type, variable.causality) == ("Clock", "input")
             and variable.intervalVariability != "triggered"
         ]
-        if not self.has_binary(model_exchange) and not self._has_sources(model_exchange):
-            wanted = self._binary(model_exchange)
-            platform = wanted.split("/")[1]
-            others = sorted({f.parent.name for f in self.folder.glob("binaries/*/*")} - {platform})
-            offered = f"; it has binaries for {', '.join(others)}" if others else ""
-            found.append(
-                f"it has no binary for this platform ({wanted}){offered}; export it for "
-                f"{platform}, or with its C sources, which are then compiled here"
-            )
+        if self.per_second is None:
+            found.append("its independent variable is not a time; export it as a function of time")
+        if not self.has_binary(model_exchange):
+            found += self._build_obstacles(model_exchange)
         return found
 
-
-def unpack(path: Path, instance: str) -> Path:
-    """Return the folder of the unpacked FMU.
-
-    Each instance has a copy of its own, and so of any global variables in the FMU's library.
-    """
-    try:
-        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
-            entries = _checked_entries(path, archive)
-            file.seek(0)
-            digest = hashlib.file_digest(file, lambda: hashlib.sha256(instance.encode()))
-            key = digest.hexdigest()[:32]
-            return cached_folder("imported", key, lambda folder: _extract(archive, entries, folder))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(
-            f"{path} is not an FMU, or is damaged: as a ZIP archive, {error}.\n{_AGAIN}"
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"{path} could not be unpacked: {error.strerror or error}.\n"
-            "Fix: check that the file is readable and whole, and that the cache's disk has room."
-        ) from None
+    def _build_obstacles(self, model_exchange: bool) -> list[str]:
+        wanted = self.binary(model_exchange)
+        platform = wanted.split("/")[1]
+        lack = f"it has no binary for this platform ({wanted})"
+        if (self.folder / wanted).is_file():
+            lack = f"its {wanted} is for another processor"
+        if not has_sources(self.folder):
+            others = sorted({f.parent.name for f in self.folder.glob("binaries/*/*")} - {platform})
+            offered = f"; it has binaries for {', '.join(others)}" if others else ""
+            fix = f"export it for {platform}, or with its C sources, which are then compiled here"
+            return [f"{lack}{offered}; {fix}"]
+        try:
+            plan_build(self.folder, self._interface(model_exchange).modelIdentifier or "")
+        except ValueError as error:
+            return [f"{lack}, and {error}; export it for {platform}"]
+        return []
 
 
-def _checked_entries(path: Path, archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
-    entries: dict[str, zipfile.ZipInfo] = {}
-    problems = []
-    for entry in archive.infolist():
-        # Some Windows tools write backslashes, although the standard forbids them.
-        name = entry.filename.replace("\\", "/")
-        parts = [part for part in name.split("/") if part not in ("", ".")]
-        if name.startswith("/") or ":" in name or any(re.fullmatch("[. ]+", p) for p in parts):
-            problems.append(f"the path {quoted(entry.filename)} leaves the FMU's folder")
-        elif stat.S_ISLNK(entry.external_attr >> 16):
-            problems.append(f"{quoted(entry.filename)} is a symbolic link")
-        elif not name.endswith("/"):
-            entries["/".join(parts)] = entry
-    # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
-    if (size := sum(entry.file_size for entry in entries.values())) > MOST_BYTES:
-        problems.append(
-            f"it unpacks to {size / 2**20:.0f} MiB; the limit is {MOST_BYTES >> 20} MiB"
-        )
-    if len(entries) > MOST_FILES:
-        problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
-    if "modelDescription.xml" not in entries:
-        problems.append("it has no modelDescription.xml at its top level")
-    elif entries["modelDescription.xml"].file_size > MOST_DESCRIPTION_BYTES:
-        problems.append(
-            f"its model description passes the limit of {MOST_DESCRIPTION_BYTES >> 20} MiB"
-        )
-    if problems:
-        listed = "".join(f"\n  - {problem}" for problem in problems[-20:])
-        raise InputError(f"{path} was not unpacked:{listed}\n{_AGAIN}")
-    return entries
-
-
-def _extract(archive: zipfile.ZipFile, entries: dict[str, zipfile.ZipInfo], folder: Path) -> None:
-    (folder / "resources").mkdir(exist_ok=True)
-    for name, entry in entries.items():
-        target = folder / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with archive.open(entry) as source, target.open("wb") as copy:
-            shutil.copyfileobj(source, copy)
-        if entry.external_attr >> 16 & stat.S_IXUSR:
-            target.chmod(0o755)
+def _positive(text: str | None) -> float | None:
+    with contextlib.suppress(ValueError):
+        if text and 0 < float(text) < math.inf:
+            return float(text)
+    return None
 
 
 def _indices(text: str) -> tuple[int, ...]:

@@ -7,10 +7,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 
-from cosim.planning.system import Binding, Member, UserFmu
+from cosim.planning.system import SOLVER_TOLERANCE, Binding, Member, UserFmu
 from cosim.planning.user_fmus.description import Description, Element
 from cosim.planning.user_fmus.signals import listed_names
-from cosim.planning.user_fmus.units import Unit, conversion
+from cosim.planning.user_fmus.units import Unit, conversion, in_unit
 from cosim.scenario.values import nearest, quoted, read_value
 from fmus.declaration import Variable, zeros
 from fmus.keys import Key
@@ -39,6 +39,7 @@ class Fitting:
         needed_outputs: Collection[str],
         *,
         interface: str | None = None,
+        tolerance: float | None = None,
         asked: Collection[str] = (),
         tick_s: float | None = None,
     ) -> None:
@@ -59,7 +60,8 @@ class Fitting:
         self._spared = [name for name in self.left_out if "*" in name]
         self._mapping = {name: stated for name, stated in ports.items() if name not in self._spared}
         self._bindings: dict[str, tuple[Binding, ...]] = {}
-        self._taken: set[str] = set()
+        self._taken: set[tuple[str, int]] = set()
+        """The variable and index of each element that is bound."""
 
         period_s, substeps = old.period_s, 1
         if not (model_exchange or self.problems):
@@ -93,6 +95,10 @@ class Fitting:
                 description.array_sizes,
                 model_exchange,
                 substeps,
+                binary=description.binary(model_exchange),
+                tolerance=description.tolerance if tolerance is None else tolerance or None,
+                solver_tolerance=tolerance or min(description.tolerance or 1, SOLVER_TOLERANCE),
+                per_second=description.per_second or 1.0,
                 from_source=not description.has_binary(model_exchange),
                 reports_failure=FAILURE in declared or [e.is_real for e in failure] == [True],
             ),
@@ -152,9 +158,9 @@ class Fitting:
             if not element.is_number:
                 kind = "clocked" if variable.clocks else f"of the type {variable.type}"
                 found.append(f"it is {kind}, which no wire carries")
-            if causality == "input" and element.label in self._taken:
+            if causality == "input" and element.place in self._taken:
                 found.append("another port is mapped there too")
-            self._taken.add(element.label)
+            self._taken.add(element.place)
             if (
                 scale := conversion(element.unit, self._unit(port) if converts else element.unit)
             ) is None:
@@ -183,7 +189,9 @@ class Fitting:
     ) -> list[tuple[str, Variable]]:
         found = []
         mapped = [name for name in self._mapping if name not in declared]
-        own = [*self._fmu.names("input"), *self._fmu.names("output")]
+        # Of an input and its aliases, the first becomes the port: the one that a wire names.
+        inputs = sorted(self._fmu.names("input"), key=lambda name: name not in asked)
+        own = [*inputs, *self._fmu.names("output")]
         parts = [name for name in asked if name not in own and self._is_port(name)]
         for name in dict.fromkeys(n for n in (*mapped, *parts, *own) if n not in declared):
             elements = self._elements(name)
@@ -191,7 +199,7 @@ class Fitting:
             if name not in mapped and name not in parts and elements:
                 if not elements[0].is_number and elements[0].variable.causality == "output":
                     self.wireless.append(name)
-                elements = [e for e in elements if e.is_number and e.label not in taken]
+                elements = [e for e in elements if e.is_number and e.place not in taken]
             elif elements == [] and not self._fmu.find(name):
                 self.problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
             if not elements:
@@ -293,7 +301,7 @@ def _read(
         elif len(elements) < math.prod(elements[0].variable.shape or ()):
             problems.append(f"parameter {name} is part of an array; give all of it")
         elif any(element.variable.name in settings for element in elements):
-            problems.append(f"parameter {name} is given twice, whole and by element")
+            problems.append(f"parameter {name} is given twice, also by element or by an alias")
         else:
             try:
                 for element, value in zip(elements, values, strict=True):
@@ -312,7 +320,10 @@ def _row_by_row(stated: object) -> list[object]:
 
 def _has_start_value(element: Element) -> bool:
     variable = element.variable
-    settable = variable.causality in ("parameter", "input") or variable.initial == "exact"
+    settable = variable.causality in ("parameter", "input") or variable.initial in (
+        "exact",
+        "approx",
+    )
     return settable and variable.variability != "constant" and variable.type != "Clock"
 
 
@@ -322,6 +333,8 @@ def _value(element: Element, stated: object, fmu: Description) -> float | str:
         return items[stated]
     if items and stated not in items.values():
         raise BadValue(f"which is none of {', '.join(f'{k} ({v})' for k, v in items.items())}", "")
+    if element.is_real:
+        stated = in_unit(stated, element.unit, fmu.units)
     value = read_value(_key(element), stated, fmu.path.parent)
     if variable.type == "Binary" and not re.fullmatch("([0-9a-fA-F]{2})*", value):
         raise BadValue("which is not pairs of hexadecimal digits", "")
@@ -341,7 +354,7 @@ def _key(element: Element) -> Key:
         bits = int(re.sub(r"\D", "", variable.type) or 32)
         low = 0 if variable.type.startswith("U") else -(2 ** (bits - 1))
         high = low + 2**bits - 1
-    low, high = float(variable.min or low), float(variable.max or high)
+    low, high = max(low, float(variable.min or low)), min(high, float(variable.max or high))
     unit = element.unit.name or "1"
     return Key(element.label, "", "whole" if whole else "quantity", 0, unit, low, high)
 

@@ -1,12 +1,13 @@
 """Conversion between the units that two ends of a connection declare."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from cosim.scenario.units import BadValue, read_quantity
+from cosim.scenario.units import BadValue, read_quantity, split_quantity
 
 if TYPE_CHECKING:
     from fmpy.model_description import BaseUnit
@@ -25,6 +26,8 @@ class Unit:
     si: str | None = None
     factor: float = 1.0
     offset: float = 0.0
+    relative: bool | None = None
+    """Whether the value is a difference, to which no offset applies. Only an FMU says."""
 
     @classmethod
     def defined(cls, name: str, base: "BaseUnit") -> "Unit":
@@ -45,6 +48,13 @@ def conversion(source: Unit, target: Unit) -> tuple[float, float] | None:
 
     A value with no declared unit is taken to be in the unit of the other end.
     """
+    if source.relative or target.relative:
+        scale = conversion(*(dataclasses.replace(unit, relative=None) for unit in (source, target)))
+        # A difference has no place on a scale whose zero is arbitrary, as that of Celsius is.
+        absolute = [unit for unit in (source, target) if unit.relative is False]
+        if scale is None or (scale[1] and any(map(_has_offset, absolute))):
+            return None
+        return scale[0], 0.0
     namesakes = source.name == target.name and not (source.si and target.si)
     if not source.name or not target.name or namesakes or source == target:
         return 1.0, 0.0
@@ -71,6 +81,24 @@ def conversions(
         return None
     factors, offsets = zip(*scales, strict=True)
     return scales[0] if len(set(scales)) == 1 else (factors, offsets)
+
+
+def in_unit(stated: object, unit: Unit, defined: Mapping[str, Unit]) -> object:
+    """Return a quantity such as "5 mm" as a number in a unit of an FMU, by the FMU's definitions.
+
+    What those have no bearing on is returned as it is, to be read by the unit's name.
+    """
+    number, written = split_quantity(stated, unit.name or "1")
+    if not written or not unit.name or not (unit.si or unit.relative or written in defined):
+        return stated
+    if (scale := conversion(defined.get(written) or Unit(written), unit)) is None:
+        raise BadValue(f'and "{written}" cannot be converted to {unit.name}', "")
+    # The rounding keeps "700 ms" equal to 0.7.
+    return number if scale == (1, 0) else float(f"{number * scale[0] + scale[1]:.15g}")
+
+
+def _has_offset(unit: Unit) -> bool:
+    return bool((conversion(unit, Unit("K")) or (1.0, unit.offset))[1])
 
 
 def _read(number: int, written: str, wanted: str) -> float:

@@ -28,13 +28,25 @@ typedef int Mode(void *);
 typedef int Vector(void *, double *, size_t);
 typedef int SetTime(void *, double);
 typedef int CompletedStep(void *, int, int *, int *);
+typedef int BooleanStatus(void *, int, int *);
+typedef int CvodeStep(void *, double, void *, double *, int);
+typedef int CvodeRestart(void *, double, void *);
+typedef int CvodeInterpolate(void *, double, int, void *);
+typedef double *VectorData(void *);
 
-/* All of the solver that the future depends on. */
+/* cvode.py fills this. `next` is CVODE's view of the solver's array of that name. */
 typedef struct {
-    double step_s, next_event_s, last_event_s, relaxed;
-    double peaks[]; /* The largest magnitude so far of each state. */
-} Memory;
+    void *memory, *next;
+    CvodeStep *step;
+    CvodeRestart *restart;
+    SetTime *set_stop_time, *set_first_step;
+    CvodeInterpolate *interpolate;
+    VectorData *data;
+    int64_t is_active, status;
+    double step_s;
+} Cvode;
 
+/* The functions of Model Exchange, and room to integrate. No later period depends on any of it. */
 typedef struct {
     Mode *enter_event_mode, *enter_continuous_mode;
     void *update_discrete_states;
@@ -42,16 +54,23 @@ typedef struct {
     SetTime *set_time;
     Vector *set_states, *get_states, *get_derivatives, *get_nominals, *get_indicators;
     int64_t states, indicators;
-    Memory *memory;
-    double *work; /* 11 * states + 2 * indicators */
+    double tolerance;
+    double *now, *next, *nominals, *noise, *slopes; /* The slopes are those of seven stages. */
+    double *signs_now, *signs_next;                 /* The event indicators. */
+    double origin_s, stop_s, elapsed_s;             /* Of the stretch from one event to the next. */
+    int64_t steps, stiff_steps;
+    Cvode cvode;
 } Solver;
 
+/* Times are in the FMU's own unit, which is nearly always the second. */
 typedef struct {
     void *instance, *do_step;
+    BooleanStatus *get_status; /* Of FMI 2's co-simulation; may be null. */
     Solver *solver; /* Set once a Model Exchange FMU has left initialisation. */
     Watch *watch;
     int64_t member, is_fmi3, substeps;
-    double time_s;
+    double per_second;
+    double time_s, step_s, next_event_s; /* All of the solver that later periods depend on. */
     double warned_s; /* When a call first returned the status warning; negative until then. */
     const char *trouble; /* Why the adapter itself stopped, as a format of Python's. */
     const void *troubled_element;
@@ -63,9 +82,10 @@ static bool refused(Fmu *fmu, int status) {
     return (unsigned)status > WARNING;
 }
 
+/* The FMU itself is sound, so the status is one after which it may still be terminated. */
 static int trouble(Fmu *fmu, const char *cause) {
     fmu->trouble = cause;
-    return ERROR;
+    return DISCARD;
 }
 
 /* Leave the function with any status that is worse than a warning. */
@@ -84,7 +104,7 @@ enum { F64, F32, I8, U8, I16, U16, I32, U32, I64, U64, FLAG8, FLAG32 };
 typedef struct {
     void *set, *get;
     const uint32_t *references;
-    int64_t reference_count, value_count, bytes, discrete;
+    int64_t reference_count, value_count, bytes;
     void *values, *spare;
 } Group;
 
@@ -150,20 +170,17 @@ static int move(const Fmu *fmu, void *function, const Group *g, void *values) {
 
 #define EACH_GROUP(g) for (const Group *g = ports->groups; g < ports->groups + ports->group_count; g++)
 
-/* In Model Exchange a discrete input changes in an event, and a continuous one may cause one.
- * An FMU that has just had an event may have sampled its inputs, so it hears of any change. */
-static int set_with_events(Fmu *fmu, const Ports *ports) {
-    const Arrays a = arrays_of(fmu->solver);
+/* Inputs are held over a period, so in Model Exchange any change of one is a jump, and an event. */
+static int set_in_event(Fmu *fmu, const Ports *ports) {
     bool jumps = false;
-    EACH_GROUP(g) if (g->discrete || fmu->solver->memory->last_event_s == fmu->time_s) {
+    EACH_GROUP(g) {
         TRY(move(fmu, g->get, g, g->spare));
         jumps |= memcmp(g->spare, g->values, g->bytes) != 0;
     }
-    TRY(jumps ? fmu->solver->enter_event_mode(fmu->instance) : read_indicators(fmu, a.signs_now));
-    EACH_GROUP(g) if (jumps || !g->discrete) TRY(move(fmu, g->set, g, g->values));
-    if (jumps) return settle(fmu);
-    TRY(read_indicators(fmu, a.signs_next));
-    return crossed(fmu->solver) ? handle_event(fmu) : OK;
+    if (!jumps) return OK;
+    TRY(fmu->solver->enter_event_mode(fmu->instance));
+    EACH_GROUP(g) TRY(move(fmu, g->set, g, g->values));
+    return settle(fmu);
 }
 
 static int set(Fmu *fmu, const Ports *ports, const double *values) {
@@ -173,7 +190,7 @@ static int set(Fmu *fmu, const Ports *ports, const double *values) {
             fmu->troubled_value = values[k];
             return trouble(fmu, "{variable} cannot hold the value {value:.10g} that it is given");
         }
-    if (fmu->solver) return set_with_events(fmu, ports);
+    if (fmu->solver) return set_in_event(fmu, ports);
     EACH_GROUP(g) TRY(move(fmu, g->set, g, g->values));
     return OK;
 }
@@ -184,22 +201,33 @@ static int get(Fmu *fmu, const Ports *ports, double *values) {
     return OK;
 }
 
+static int do_fmi2_step(Fmu *fmu, double step_s) {
+    enum { TERMINATED_STATUS = 3 };
+    const int status =
+        ((int (*)(void *, double, double, int))fmu->do_step)(fmu->instance, fmu->time_s, step_s, 1);
+    int terminate = 0;
+    if (status == DISCARD && fmu->get_status) fmu->get_status(fmu->instance, TERMINATED_STATUS, &terminate);
+    return terminate ? trouble(fmu, TERMINATED) : status;
+}
+
+static int do_fmi3_step(Fmu *fmu, double step_s) {
+    bool event = false, terminate = false, early = false;
+    double reached_s = fmu->time_s;
+    const int status =
+        ((int (*)(void *, double, double, bool, bool *, bool *, bool *, double *))fmu->do_step)(
+            fmu->instance, fmu->time_s, step_s, true, &event, &terminate, &early, &reached_s);
+    if (terminate && status <= DISCARD) return trouble(fmu, TERMINATED);
+    TRY(status);
+    if (early && reached_s < fmu->time_s + 0.999999 * step_s)
+        return trouble(fmu, "the FMU returned early from a step, which it was not allowed to do");
+    return OK;
+}
+
 static int co_simulate(Fmu *fmu, double start_s, double period_s) {
     const double step_s = period_s / fmu->substeps;
     for (int64_t k = 0; k < fmu->substeps; k++) {
         fmu->time_s = start_s + k * step_s;
-        if (fmu->is_fmi3) {
-            bool event = false, terminate = false, early = false;
-            double reached_s = fmu->time_s;
-            const int status =
-                ((int (*)(void *, double, double, bool, bool *, bool *, bool *, double *))fmu->do_step)(
-                    fmu->instance, fmu->time_s, step_s, true, &event, &terminate, &early, &reached_s);
-            if (terminate && status <= DISCARD) return trouble(fmu, TERMINATED);
-            TRY(status);
-        } else {
-            TRY(((int (*)(void *, double, double, int))fmu->do_step)(fmu->instance, fmu->time_s,
-                                                                    step_s, 1));
-        }
+        TRY((fmu->is_fmi3 ? do_fmi3_step : do_fmi2_step)(fmu, step_s));
     }
     fmu->time_s = start_s + period_s;
     return OK;
@@ -225,6 +253,7 @@ EXPORT int adapter_get(Ports *ports, const uint32_t *unused, size_t none, double
 }
 
 EXPORT int adapter_step(Fmu *fmu, double start_s, double period_s, int unused) {
+    start_s *= fmu->per_second, period_s *= fmu->per_second;
     return leave(fmu, (fmu->solver ? integrate : co_simulate)(enter(fmu), start_s, period_s));
 }
 

@@ -19,6 +19,7 @@ from fmpy.model_description import ModelDescription, read_model_description
 from numpy.typing import ArrayLike, NDArray
 
 from cosim.planning.system import Member
+from cosim.planning.user_fmus.archive import read_description
 from cosim.simulation.master.c_code import address_of
 from fmus.toolchain.layout import lay_out
 from orbit.errors import RunError
@@ -102,7 +103,8 @@ class Instance:
         self.member = member
         self.name = member.name
         self.log = FmuLog(member.name)
-        self._description = _described(folder, (folder / "modelDescription.xml").stat().st_mtime_ns)
+        written_ns = (folder / "modelDescription.xml").stat().st_mtime_ns
+        self._description = _described(folder, written_ns, bool(member.user_fmu))
         self._interface = self._description.coSimulation
         self._running = self._fatal = False
         self._load(folder)
@@ -115,7 +117,7 @@ class Instance:
         except Exception as error:  # FMPy raises plain Exception
             raise RunError(f"{self.name} did not load: {error}{self.log}") from error
 
-    def _load_library(self, kind: type, folder: Path) -> None:
+    def _load_library(self, kind: type, folder: Path, library: Path | None = None) -> None:
         # FMPy enters the library's folder, and stays there if the library does not load.
         with contextlib.chdir("."):
             self.fmu = kind(
@@ -123,6 +125,7 @@ class Instance:
                 modelIdentifier=self._interface.modelIdentifier,
                 unzipDirectory=str(folder),
                 instanceName=self.name,
+                libraryPath=library and str(library),
             )
 
     def enter_initialization(self) -> None:
@@ -184,7 +187,7 @@ class Instance:
 
     def note_failure(self, status: int) -> str:
         """Remember that a call returned this status, and return the cause for the user."""
-        self._running = False
+        self._running &= status == DISCARD
         self._fatal |= status == FATAL
         return self._cause(status)
 
@@ -211,7 +214,7 @@ class Instance:
         self.fmu.freeFMUState(state)
 
     def close(self) -> None:
-        """Terminate and free the instance. After a fatal status the standard allows neither."""
+        """Terminate and free the instance. An error rules out the first, and fatal both."""
         if self._running:
             try:
                 self.fmu.terminate()
@@ -241,7 +244,7 @@ def calling(instance: Instance) -> Iterator[Instance]:
 
 
 @functools.lru_cache(maxsize=16)
-def _described(folder: Path, _written_ns: int) -> ModelDescription:
+def _described(folder: Path, _written_ns: int, is_users: bool) -> ModelDescription:
     """Parse once for a pair, and for all the runs of a campaign's worker."""
     # Ours are checked by the tests, and a user's was when it was unpacked.
-    return read_model_description(folder, validate=False)
+    return read_description(folder) if is_users else read_model_description(folder, validate=False)

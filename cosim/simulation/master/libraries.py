@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import importlib
-import os
 import re
 import shutil
 import struct
@@ -11,18 +10,12 @@ import sys
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-import fmpy
-from fmpy.model_description import ModelDescription, read_model_description
-
-from cosim.planning.system import Member, UserFmu, is_python_fmu
-from cosim.scenario.values import printable
+from cosim.planning.system import Member, is_python_fmu
+from cosim.planning.user_fmus.sources import compiled
 from fmus.toolchain.build import Say
 from fmus.toolchain.cache import cached_folder, digest
-from fmus.toolchain.compiler import host_target, package_folder, zig_cc
-from orbit.errors import InputError, RunError
 
 _LIBRARY = re.compile(r".+\.(so(\.\d+)*|dll)", re.IGNORECASE)
-_CPP = (".cpp", ".cc", ".cxx", ".C")
 _STANDARD_LIBRARY = re.compile(rb"_Z(GV)?Z?N?K?(S[tsaiod]|9__gnu)")
 _DYNAMIC_SYMBOLS, _WEAK, _UNIQUE = 11, 2, 10
 
@@ -36,7 +29,7 @@ def loadable_folders(members: Collection[Member], say: Say) -> dict[str, Path]:
             continue
         folder = member.user_fmu.folder
         if member.user_fmu.from_source:
-            folder = _compiled(member.user_fmu, say)
+            folder = compiled(member.user_fmu, say)
         elif folders and not is_python_fmu(folder):
             folder = _separated(folder, taken)
         folders[member.name] = folder
@@ -124,59 +117,3 @@ def own_script(folder: Path) -> Iterator[None]:
         sys.path.remove(str(resources))
         if namesake is not None:
             sys.modules[name] = namesake
-
-
-def _compiled(fmu: UserFmu, say: Say) -> Path:
-    """Return a copy of the FMU with a binary for this platform."""
-    target = host_target()
-
-    def fill(copy: Path) -> None:
-        if say:
-            say(f"Compiling {fmu.path.name} from its sources; the result is cached")
-        shutil.copytree(fmu.folder, copy, dirs_exist_ok=True)
-        model = read_model_description(copy, validate=False)
-        identifier = (
-            model.modelExchange if fmu.model_exchange else model.coSimulation
-        ).modelIdentifier
-        platform = fmpy.platform_tuple if model.fmiVersion.startswith("3") else fmpy.platform
-        library = copy / "binaries" / platform / f"{identifier}{target.suffix}"
-        library.parent.mkdir(parents=True, exist_ok=True)
-        arguments = _compiler_arguments(model, identifier, copy / "sources")
-        try:
-            zig_cc(["-target", target.triple, *arguments, "-o", str(library)], copy / "sources")
-        except RunError as error:
-            lines = str(error).replace(f"{copy}{os.sep}", "").splitlines()
-            raise InputError(
-                f"{fmu.path} has no binary for this platform, and its sources do not compile:"
-                + "".join(f"\n  {printable(line)}" for line in lines[1:13])
-                + f"\nFix: export it with a binary for {platform}."
-            ) from None
-
-    return cached_folder("imported", digest(fmu.folder, fmu.model_exchange, target), fill)
-
-
-def _compiler_arguments(model: ModelDescription, identifier: str, sources: Path) -> list[str]:
-    own = [c for c in model.buildConfigurations if c.modelIdentifier == identifier]
-    file_sets = (own or model.buildConfigurations)[0].sourceFileSets
-    files = [sources / name for found in file_sets for name in found.sourceFiles]
-    includes = [sources / name for found in file_sets for name in found.includeDirectories]
-    headers = package_folder("fmpy") / "c-code"
-    version = f"fmi{model.fmiVersion[0]}"
-    header = (headers / f"{version}Functions.h").read_text("utf-8")
-    functions = re.findall(rf"#define ({version}\w+) +{version}FullName", header)
-    arguments = ["-O2", "-shared", "-fPIC", "-s", "-w", "-ffp-contract=off"]
-    arguments += ["-Wno-implicit-function-declaration", "-Wno-incompatible-function-pointer-types"]
-    if host_target().suffix == ".so":
-        # Else a global such as `step` or `error` would be the C library's.
-        arguments.append("-Wl,-Bsymbolic")
-    # Sources put their identifier before each function's name, and a library must not.
-    arguments += [f"-D{identifier}_{function}={function}" for function in functions]
-    arguments += [
-        f"-D{definition.name}" + ("" if definition.value is None else f"={definition.value}")
-        for found in file_sets
-        for definition in found.preprocessorDefinitions
-        if not definition.optional
-    ]
-    arguments += [f"-I{folder}" for folder in (sources, *includes, headers)]
-    arguments += [str(file) for file in files if file.suffix not in (".h", ".hpp")]
-    return arguments + (["-lc++"] if any(file.suffix in _CPP for file in files) else [])

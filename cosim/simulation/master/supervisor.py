@@ -179,7 +179,7 @@ class SupervisedMaster:
         """The first time, the last time and the count of each."""
         self._watch, self._buffers = shared(shared_file, setup.sizes)
         self._watch.member = self._watch.speaker = -1
-        self._process = WorkerProcess()
+        self._process, self._is_idle = WorkerProcess(), True
 
     def open(self, setup: MasterSetup, shared_file: Path) -> None:
         """Load and initialise the FMUs."""
@@ -233,10 +233,10 @@ class SupervisedMaster:
             for (member, status, text), (first_s, last_s, count) in self._messages.items()
         ]
 
-    def close(self, orderly: bool) -> None:
+    def close(self) -> None:
         """Let the FMUs terminate, if they are between calls, and end the process."""
         try:
-            if orderly and self._process.alive:
+            if self._is_idle and self._process.alive:
                 self._ask("close")
         except Breakdown as breakdown:
             message = f"{breakdown.member} failed after the run's end: {breakdown.cause}."
@@ -245,9 +245,11 @@ class SupervisedMaster:
             self._process.end()
 
     def _ask(self, method: str, *arguments: object) -> Any:
+        self._is_idle = False
         self._process.send((method, arguments))
         try:
             for kind, content in self._replies():
+                self._is_idle = kind in ("result", "error")
                 if kind == "message":
                     self._note(*content)
                 elif kind == "warning":
@@ -352,7 +354,5 @@ def supervised_master(setup: MasterSetup, timeout_s: float, say: Say) -> Iterato
                 shared_file.unlink()
                 Path(scratch).rmdir()
             yield opened
-        except BaseException as error:
-            opened.close(orderly=isinstance(error, Breakdown))
-            raise
-        opened.close(orderly=True)
+        finally:
+            opened.close()

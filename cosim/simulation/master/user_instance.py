@@ -2,8 +2,10 @@
 
 import contextlib
 import ctypes
+import functools
 import math
 import re
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -16,8 +18,17 @@ from fmpy.model_description import ModelVariable
 from numpy.typing import NDArray
 
 from cosim.planning.system import Binding, Member, is_python_fmu
+from cosim.simulation.master import cvode
 from cosim.simulation.master.c_code import Pinned, address_of, library, structures
-from cosim.simulation.master.instance import FATAL, STATUS_NAMES, WARNING, Access, Action, Instance
+from cosim.simulation.master.instance import (
+    ERROR,
+    FATAL,
+    STATUS_NAMES,
+    WARNING,
+    Access,
+    Action,
+    Instance,
+)
 from cosim.simulation.master.libraries import own_script
 from cosim.simulation.master.watch import Watch
 from orbit.errors import InputError
@@ -32,6 +43,7 @@ CELLS: dict[str, type[np.generic]] = {
 }
 """How each numeric type of FMI 3 is stored, and last the Boolean of FMI 2."""
 _C = structures("adapter.c")
+_TIMES = struct.Struct("<3d")
 _TROUBLE = re.compile("error|fatal|warning|discard", re.IGNORECASE)
 _CHATTER = re.compile("all$|calls?$|event|trace|debug|verbose", re.IGNORECASE)
 _FMI2_CELLS = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean32"}
@@ -56,9 +68,15 @@ class UserInstance(Instance):
             watch=ctypes.addressof(watch),
             member=number,
             substeps=member.user_fmu.substeps,
+            per_second=member.user_fmu.per_second,
+            step_s=member.period_s * member.user_fmu.per_second,
+            next_event_s=math.inf,
             warned_s=-1.0,
         )
-        self._memory = np.empty(0)
+        self._solver: ctypes.Structure | None = None
+        self._lacking: set[str] = set()
+        """The FMI functions that its library does not have, without their prefix."""
+        self._cleanup = contextlib.ExitStack()
         self._accesses: dict[tuple[str, ...], Access] = {}
         self._adapter, self._pin = library("adapter.c"), Pinned()
         self._variable_at: dict[int, str] = {}
@@ -83,7 +101,9 @@ class UserInstance(Instance):
             self._interface, kinds = self._description.modelExchange, (FMU2Model, FMU3Model)
         try:
             with self._watched():
-                self._load_library(kinds[self._is_fmi3], folder)
+                kind = self._tolerant(kinds[self._is_fmi3])
+                self._load_library(kind, folder, folder / self._user_fmu.binary)
+                self._require_functions()
                 with own_script(folder):
                     self._instantiate()
         except Exception as error:  # FMPy raises plain Exception
@@ -94,6 +114,38 @@ class UserInstance(Instance):
         self._adapted.instance = self.fmu.component
         if not self._user_fmu.model_exchange:
             self._adapted.do_step = self._function("DoStep")
+            if not self._is_fmi3 and self._has("GetBooleanStatus"):
+                self._adapted.get_status = self._function("GetBooleanStatus")
+
+    def _tolerant(self, kind: type) -> type:
+        """Return FMPy's class, changed to load a library that lacks some of the FMI functions.
+
+        Many FMUs leave out those for what they do not support. A call of one is an error.
+        """
+
+        def stand_in(name: str) -> int:
+            self.log.add(ERROR, f"its library lacks the function {name}".encode())
+            return ERROR
+
+        def load_functions(fmu: FMU2Model) -> None:
+            for name in dir(fmu):
+                if re.match(r"fmi\d", name) and not hasattr(fmu.dll, name):
+                    self._lacking.add(name[4:])
+                    function = ctypes.CFUNCTYPE(ctypes.c_int)(functools.partial(stand_in, name))
+                    setattr(fmu.dll, name, function)
+            kind._loadFunctions(fmu)  # type: ignore[attr-defined]
+
+        return type(kind.__name__, (kind,), {"_loadFunctions": load_functions})
+
+    def _has(self, *functions: str) -> bool:
+        return self._lacking.isdisjoint(functions)
+
+    def _require_functions(self) -> None:
+        interface = "ModelExchange" if self._user_fmu.model_exchange else "CoSimulation"
+        needed = [f"Instantiate{interface if self._is_fmi3 else ''}", "ExitInitializationMode"]
+        needed.append("SetTime" if self._user_fmu.model_exchange else "DoStep")
+        if lacking := [f"fmi{2 + self._is_fmi3}{name}" for name in needed if not self._has(name)]:
+            raise ValueError(f"its library lacks {', '.join(lacking)}")
 
     def _instantiate(self) -> None:
         if self._is_fmi3:
@@ -110,30 +162,41 @@ class UserInstance(Instance):
         self._watch.speaker, self._watch.message = self._adapted.member, text.encode()[:479]
         if status and self._listener:
             self._has_complained = True
-            self._listener(self.name, self._adapted.time_s, status, text)
+            time_s = self._adapted.time_s / self._user_fmu.per_second
+            self._listener(self.name, time_s, status, text)
 
     def report_silent_warning(self) -> None:
         """Tell the listener, once, if a call returned the status warning and logged no reason."""
         if self._adapted.warned_s >= 0 and not self._has_complained and self._listener:
             self._has_complained = True
-            self._listener(self.name, self._adapted.warned_s, WARNING, "no reason was logged")
+            time_s = self._adapted.warned_s / self._user_fmu.per_second
+            self._listener(self.name, time_s, WARNING, "no reason was logged")
 
     def enter_initialization(self) -> None:
         """Set what the scenario gives, and begin to initialise at time zero."""
-        settings = self._user_fmu.settings
-        sizing = [n for n in settings if self._variables[n].causality == "structuralParameter"]
+        by_causality = defaultdict(list)
+        for name in self._user_fmu.settings:
+            by_causality[self._variables[name].causality].append(name)
+        sizing, inputs = by_causality.pop("structuralParameter", []), by_causality.pop("input", [])
+        tolerance = self._user_fmu.tolerance
         with self._watched():
             self._quieten()
             if sizing:
                 self.fmu.enterConfigurationMode()
                 self._set_by_name(sizing)
                 self.fmu.exitConfigurationMode()
+            if self._user_fmu.model_exchange:
+                self._solver = self._new_solver()
         self.write_ports(self.member.parameters)
         with self._watched():
-            self._set_by_name(name for name in settings if name not in sizing)
-            if not self._is_fmi3:
-                self.fmu.setupExperiment(startTime=0.0)
-            self.fmu.enterInitializationMode()
+            self._set_by_name(name for names in by_causality.values() for name in names)
+            if self._is_fmi3:
+                self.fmu.enterInitializationMode(tolerance)
+            else:
+                self.fmu.setupExperiment(tolerance)
+                self.fmu.enterInitializationMode()
+            # FMI 2 lets no input be set earlier.
+            self._set_by_name(inputs)
 
     def _quieten(self) -> None:
         # Some FMUs trace every call while all categories are on. Others log errors only then.
@@ -142,7 +205,7 @@ class UserInstance(Instance):
         # pythonfmu logs an exception under no category, so any filter would hide it.
         if is_python_fmu(self._user_fmu.folder) or wanted == names:
             return
-        if any(map(_TROUBLE.search, wanted)):
+        if any(map(_TROUBLE.search, wanted)) and self._has("SetDebugLogging"):
             try:
                 self.fmu.setDebugLogging(False, [])
                 self.fmu.setDebugLogging(True, wanted)
@@ -167,24 +230,29 @@ class UserInstance(Instance):
         """Make the FMU ready to step."""
         with self._watched():
             self.fmu.exitInitializationMode()
-            if self._user_fmu.model_exchange:
-                self._adapted.solver = self._pin([self._new_solver()])
-        if self._user_fmu.model_exchange:
-            self._call("settle", self.handle)
         self._running = True
+        if self._solver:
+            self._adapted.solver = ctypes.addressof(self._solver)
+            self._call("settle", self.handle)
 
     def _new_solver(self) -> ctypes.Structure:
-        if self._is_fmi3:
-            sizes = self.fmu.getNumberOfContinuousStates(), self.fmu.getNumberOfEventIndicators()
-        else:
-            model = self._description
-            sizes = model.numberOfContinuousStates, model.numberOfEventIndicators
+        states = self._description.numberOfContinuousStates
+        indicators = self._description.numberOfEventIndicators
+        # In FMI 3, structural parameters may have changed both numbers.
+        if self._is_fmi3 and self._has("GetNumberOfContinuousStates", "GetNumberOfEventIndicators"):
+            states = self.fmu.getNumberOfContinuousStates()
+            indicators = self.fmu.getNumberOfEventIndicators()
         names = [name.split("/")[-1 if self._is_fmi3 else 0] for name in _MODEL_EXCHANGE]
-        self._memory = np.array([self.member.period_s, math.inf, 0.0, 0.0, *[0.0] * sizes[0]])
-        work = self._pin(np.zeros(11 * sizes[0] + 2 * sizes[1]))
-        solver = _C.Solver(*map(self._function, names), *sizes, self._memory.ctypes.data, work)
+        solver = _C.Solver(*map(self._function, names), states, indicators)
+        solver.tolerance = self._user_fmu.solver_tolerance
         if not self._interface.needsCompletedIntegratorStep:
             solver.completed_step = None
+        work = np.zeros((4, states))
+        solver.now, solver.next, solver.nominals, solver.noise = map(self._pin, work)
+        solver.slopes = self._pin(np.zeros((7, states)))
+        solver.signs_now, solver.signs_next = map(self._pin, np.zeros((2, indicators)))
+        if states and cvode.is_shipped():
+            self._cleanup.enter_context(cvode.attached(solver.cvode, work[1], self.handle))
         return solver
 
     def reads_at_start(self, output: str, port: str) -> bool:
@@ -212,9 +280,9 @@ class UserInstance(Instance):
         alike = defaultdict(list)
         for name in dict.fromkeys(binding.variable for binding in bindings):
             variable = self._variables[name]
-            alike[self._type(variable), variable.variability != "continuous"].append(variable)
+            alike[self._type(variable)].append(variable)
         groups, cells = [], {}
-        for (kind, discrete), variables in alike.items():
+        for kind, variables in alike.items():
             cell = kind if self._is_fmi3 else _FMI2_CELLS[kind]
             starts = [self._starts(variable, CELLS[cell]) for variable in variables]
             values = np.concatenate(starts)
@@ -223,17 +291,10 @@ class UserInstance(Instance):
                 cells[variable.name] = values[first:], list(CELLS).index(cell)
                 first += start.size
             references = np.array([variable.valueReference for variable in variables], np.uint32)
-            groups.append(
-                _C.Group(
-                    *(self._function(f"Set{kind}"), self._function(f"Get{kind}")),
-                    *(self._pin(references), references.size, values.size, values.nbytes),
-                    *(
-                        discrete or not kind.startswith(("Real", "Float")),
-                        self._pin(values),
-                    ),
-                    self._pin(values.copy()),
-                )
-            )
+            moves = self._function(f"Set{kind}"), self._function(f"Get{kind}")
+            sizes = references.size, values.size, values.nbytes
+            arrays = self._pin(values), self._pin(values.copy())
+            groups.append(_C.Group(*moves, self._pin(references), *sizes, *arrays))
         elements = (_C.Element * len(bindings))()
         for element, binding in zip(elements, bindings, strict=True):
             values, element.type = cells[binding.variable]
@@ -290,27 +351,27 @@ class UserInstance(Instance):
         name = STATUS_NAMES.get(status, status)
         return f"the FMU returned the status {name}{log or ', and logged nothing'}"
 
+    @property
+    def can_save_state(self) -> bool:
+        """Whether the FMU declares that it can serialise its state, and has the functions."""
+        return super().can_save_state and not any("fmustate" in n.lower() for n in self._lacking)
+
     def save_state(self) -> bytes:
-        """Return the FMU's serialised state, after the solver's in Model Exchange."""
+        """Return the adapter's times, and after them the FMU's serialised state."""
+        times = self._adapted.time_s, self._adapted.step_s, self._adapted.next_event_s
         with self._watched():
-            serialised = super().save_state()
-        solver = (
-            np.append(self._memory, self._adapted.time_s) if self._memory.size else self._memory
-        )
-        return solver.tobytes() + serialised
+            return _TIMES.pack(*times) + super().save_state()
 
     def load_state(self, serialised: bytes) -> None:
         """Return the FMU to a saved state."""
-        if self._memory.size:
-            solver = np.frombuffer(serialised, count=self._memory.size + 1)
-            self._memory[:], self._adapted.time_s = solver[:-1], solver[-1]
-            serialised = serialised[solver.nbytes :]
+        times = _TIMES.unpack_from(serialised)
+        self._adapted.time_s, self._adapted.step_s, self._adapted.next_event_s = times
         with self._watched():
-            super().load_state(serialised)
+            super().load_state(serialised[_TIMES.size :])
 
     def close(self) -> None:
         """Terminate and free the instance."""
-        with self._watched():
+        with self._cleanup, self._watched():
             super().close()
 
     def _free(self) -> None:

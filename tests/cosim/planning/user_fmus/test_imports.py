@@ -13,7 +13,7 @@ import cosim
 from cosim import DataWarning, InputError
 from cosim.cli import main
 from cosim.planning.planner import load_scenario, plan
-from cosim.planning.user_fmus import description
+from cosim.planning.user_fmus import archive
 from cosim.planning.user_fmus.units import Unit, conversion
 from tests.cosim.planning.user_fmus.user_fmus import (
     exported,
@@ -328,7 +328,7 @@ def _with(name, content=b"x"):
 )
 def test_a_bad_archive_is_refused(tmp_path, monkeypatch, damage, expected):
     file = saved(tmp_path / "bad.fmu", damage(exported()))
-    monkeypatch.setattr(description, "MOST_BYTES", 8 * 2**20)
+    monkeypatch.setattr(archive, "MOST_BYTES", 8 * 2**20)
     assert expected in refusal(replace=[{"name": "gnc1", "file": file}])
 
 

@@ -27,6 +27,8 @@ typedef struct {
     double v[COUNT + 1], t;
     int mode;
     void *environment, *logger;
+    double tolerance; /* -1 if it was told none */
+    int wants_to_end;
 } Model;
 
 static bool dead;
@@ -85,18 +87,31 @@ static int compute(void *instance) { ENTER ON_GET; return OK; }
         for (const uint32_t *r = references; r < references + count; r++) {               \
             if (strcmp(types[*r], #name)) return ERROR;                                   \
             if (m->mode == CONTINUOUS && (type)0.5 != 0.5) return ERROR;                  \
+            ON_SET;                                                                       \
             for (int k = 0; k < SIZE(*r); k++) v[*r + k] = (double)*values++;             \
         }                                                                                 \
         return OK;                                                                        \
     }
 MOVES(MOVE)
 
+#if VERSION == 2
+F(SetupExperiment)(void *instance, int defined, double tolerance) {
+    ENTER m->tolerance = defined ? tolerance : -1;
+    return OK;
+}
 F(EnterInitializationMode)(void *instance) { ENTER m->mode = INITIALIZING; return OK; }
+F(GetBooleanStatus)(void *instance, int kind, int *value) { ENTER *value = kind == 3 && m->wants_to_end; return OK; }
+#else
+F(EnterInitializationMode)(void *instance, bool defined, double tolerance) {
+    ENTER m->mode = INITIALIZING, m->tolerance = defined ? tolerance : -1;
+    return OK;
+}
+#endif
 F(ExitInitializationMode)(void *instance) { ENTER m->mode = EVENT_MODE; ON_START; return OK; }
 F(Terminate)(void *instance) { ENTER ON_TERMINATE; return OK; }
 F(FreeInstance)(void *instance) { ENTER free(m); return OK; }
 
-F(DoStep)(void *instance, double start, double h, Flag final, bool *event, bool *terminate) {
+F(DoStep)(void *instance, double start, double h, Flag final, bool *event, bool *terminate, bool *early) {
     ENTER
     if (fabs(start - t) > 1e-9) return ERROR;
     m->t = start + h;
@@ -105,7 +120,12 @@ F(DoStep)(void *instance, double start, double h, Flag final, bool *event, bool 
 }
 
 F(SetTime)(void *instance, double time) { ENTER m->t = time; return OK; }
-F(EnterEventMode)(void *instance) { ENTER m->mode = EVENT_MODE; return OK; }
+F(CompletedIntegratorStep)(void *instance, Flag final, Flag *event, Flag *terminate) {
+    ENTER *event = *terminate = 0;
+    ON_COMPLETED;
+    return OK;
+}
+F(EnterEventMode)(void *instance) { ENTER if (m->mode != CONTINUOUS) return ERROR; m->mode = EVENT_MODE; return OK; }
 F(EnterContinuousTimeMode)(void *instance) { ENTER m->mode = CONTINUOUS; return OK; }
 F(SetContinuousStates)(void *instance, double *x) { ENTER memcpy(v, x, STATES * 8); return OK; }
 F(GetContinuousStates)(void *instance, double *x) { ENTER memcpy(x, v, STATES * 8); return OK; }

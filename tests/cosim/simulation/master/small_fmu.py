@@ -1,26 +1,33 @@
 """Small FMUs that share no code with dragfree's own, and behave as other tools' do."""
 
+import dataclasses
 import functools
 import math
 import re
+import warnings
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import fmpy
+import numpy as np
 import pytest
 
 import cosim
 from cosim.planning.planner import load_scenario, plan
+from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.opening import open_master
+from cosim.simulation.master.user_instance import UserInstance
+from cosim.simulation.master.watch import Watch
 from fmus.toolchain.cache import cached_folder, digest
 from fmus.toolchain.compiler import host_target, package_folder, zig_cc
 
 both_versions = pytest.mark.parametrize("fmi", [2, pytest.param(3, marks=pytest.mark.slow)])
 
 SOURCE = Path(__file__).with_name("small_fmu.c").read_text()
-HOOKS = "instantiate start get step terminate save derivatives indicators event".split()  # noqa: SIM905
+HOOKS = ["instantiate", "start", "get", "set", "step", "terminate", "save"]
+HOOKS += ["derivatives", "indicators", "event", "completed"]
 COLOURS = '<Item name="red" value="1"/><Item name="green" value="2"/><Item name="blue" value="5"/>'
 
 
@@ -35,6 +42,9 @@ class V:
     unit: str = ""
     shape: tuple = ()
     more: dict = field(default_factory=dict)
+    typed: dict = field(default_factory=dict)
+    """Attributes that FMI 2 has on the type's element."""
+    alias: str = ""
 
     @property
     def size(self):
@@ -44,7 +54,8 @@ class V:
 def small_fmu(path, fmi, variables, *, kind="CoSimulation", ships="binary", **options):
     """Write an FMU. Each hook is C code, in which $name is a variable, or an array's first element.
 
-    In Model Exchange the first `states` variables are the states.
+    In Model Exchange the first `states` variables are the states. The library has none of the
+    functions in `lacks`, and `edit` may change the files, by name, before they are packed.
     """
     places, count = {}, 0
     for variable in variables:
@@ -64,6 +75,7 @@ def small_fmu(path, fmi, variables, *, kind="CoSimulation", ships="binary", **op
         files |= {f"{folder}/{file.name}": file.read_bytes() for file in built.glob("*.so")}
     else:
         files[f"binaries/{ships}/small.dll"] = "MZ"
+    options.get("edit", len)(files)
     with zipfile.ZipFile(path, "w") as archive:
         for name, content in files.items():
             archive.writestr(zipfile.ZipInfo(name), content)
@@ -108,6 +120,8 @@ def _sources(fmi, variables, places, prefix, options):
         f"static const double starts[] = {{{', '.join(str(float(v.start)) for v in each)}}};",
         "static const char *types[] = {" + "".join(f'"{_call_type(fmi, v)}",' for v in each) + "};",
     ]
+    lacks = options.get("lacks", ())
+    lines += [f"#define {name} Hidden{name}" for name in lacks]
     for hook in HOOKS:
         code = re.sub(r"\$(\w+)", lambda m: f"v[{places[m[1]]}]", options.get(hook, ""))
         lines.append(f"#define ON_{hook.upper()} {' '.join(code.split())}")
@@ -115,6 +129,7 @@ def _sources(fmi, variables, places, prefix, options):
     rest = [
         f'__attribute__((weak, visibility("default"))) int {prefix}{fmi}{name}() {{ return 0; }}\n'
         for name in re.findall(r"#define fmi\d(\w+) +fmi\dFullName", header)
+        if name not in lacks
     ]
     return {"small.c": SOURCE, "model.h": "\n".join(lines) + "\n", "rest.c": "".join(rest)}
 
@@ -135,7 +150,7 @@ def _variable(fmi, variable, places):
         "unit": variable.unit,
         "start": "" if variable.causality in ("output", "local") else start,
         "declaredType": "Colour" if kind == "Enumeration" else "",
-    }
+    } | variable.typed
     if fmi == 3:
         dimensions = "".join(
             f'<Dimension valueReference="{places[n]}"/>'
@@ -144,7 +159,8 @@ def _variable(fmi, variable, places):
             for n in variable.shape
         )
         identity = _attributes(name=variable.name, valueReference=place, **general, **typed)
-        return f"<{kind}{identity}>{dimensions}</{kind}>"
+        alias = f'<Alias name="{variable.alias}"/>' * bool(variable.alias)
+        return f"<{kind}{identity}>{dimensions}{alias}</{kind}>"
     names = [variable.name]
     if variable.shape:
         indices = [[]]
@@ -155,7 +171,7 @@ def _variable(fmi, variable, places):
     return "".join(
         f"<ScalarVariable{_attributes(name=name, valueReference=k, **general)}>"
         f"<{tag}{_attributes(**typed)}/></ScalarVariable>"
-        for k, name in enumerate(names, place)
+        for k, name in (*enumerate(names, place), *[(place, variable.alias)] * bool(variable.alias))
     )
 
 
@@ -163,6 +179,7 @@ def _description(fmi, variables, places, kind, options):
     state, token = ("FMUstate", "guid") if fmi == 2 else ("FMUState", "instantiationToken")
     guid = digest(variables)  # Some hosts take equal GUIDs for the same FMU.
     interface = {"modelIdentifier": "small", f"canGetAndSet{state}": 1, f"canSerialize{state}": 1}
+    interface |= {"needsCompletedIntegratorStep": 1} if fmi == 3 and "completed" in options else {}
     interface |= options.get("interface", {})
     files = '<SourceFiles><File name="small.c"/><File name="rest.c"/></SourceFiles>' * (fmi == 2)
     colour = f'<SimpleType name="Colour"><Enumeration>{COLOURS}</Enumeration></SimpleType>'
@@ -174,14 +191,64 @@ def _description(fmi, variables, places, kind, options):
         f'<fmiModelDescription fmiVersion="{fmi}.0" modelName="small" {token}="{guid}" '
         f'numberOfEventIndicators="{int("indicators" in options)}">'
         f"<{kind}{_attributes(**interface)}>{files * options.get('lists_sources', True)}</{kind}>"
-        f"<TypeDefinitions>{colour}</TypeDefinitions>{options.get('xml', '')}"
+        f"<TypeDefinitions>{colour}{options.get('types', '')}</TypeDefinitions>"
+        f"{options.get('xml', '')}"
         f"<ModelVariables>{''.join(_variable(fmi, v, places) for v in variables)}</ModelVariables>"
         f"<ModelStructure>{structure}</ModelStructure></fmiModelDescription>"
     )
 
 
+def described(path, fmi, variables, **options):
+    """An FMU to plan with. Its library is an empty file, so nothing is compiled."""
+    folder = fmpy.platform if fmi == 2 else fmpy.platform_tuple
+    then = options.pop("edit", len)
+
+    def edit(files):
+        del files["binaries/none/small.dll"]
+        files[f"binaries/{folder}/small{host_target().suffix}"] = ""
+        then(files)
+
+    return small_fmu(path, fmi, variables, ships="none", edit=edit, **options)
+
+
+def in_xml(old, new):
+    def edit(files):
+        assert re.search(old, files["modelDescription.xml"])
+        files["modelDescription.xml"] = re.sub(old, new, files["modelDescription.xml"])
+
+    return edit
+
+
 def wires(*pairs):
     return [dict(zip(("from", "to"), pair.split(" -> "), strict=True)) for pair in pairs]
+
+
+def fitted(file, **table):
+    """Return the member that an FMU becomes when it is added."""
+    added = {"add": [{"name": "a", "file": file, **table}]}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "nothing feeds")
+        return plan(load_scenario("goce", added)).system.members[-1]
+
+
+def alone(member, outputs, inputs, period_s=0.1, **settings):
+    """Step a member in this process, with `inputs` for `u`, and return a row for each period."""
+    given = {**member.user_fmu.settings, **{name: [value] for name, value in settings.items()}}
+    fmu = dataclasses.replace(member.user_fmu, settings=given)
+    member = dataclasses.replace(member, period_s=period_s, user_fmu=fmu)
+    instance = UserInstance(member, loadable_folders([member], None)["a"], 0, Watch(), None)
+    try:
+        instance.enter_initialization()
+        instance.exit_initialization()
+        rows = []
+        for count, value in enumerate(inputs):
+            if "u" in fmu.bindings:
+                instance.write(instance.access(["u"]), np.array([value]))
+            instance.step(count * period_s)
+            rows.append(instance.read(instance.access(outputs)))
+    finally:
+        instance.close()
+    return np.array(rows)
 
 
 @functools.cache

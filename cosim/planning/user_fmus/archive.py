@@ -1,0 +1,177 @@
+"""The files of a user's FMU: unpack them safely, read its XML, and find its binary."""
+
+import hashlib
+import io
+import lzma
+import re
+import shutil
+import stat
+import zipfile
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.scenario.values import quoted
+from fmus.toolchain.cache import cached_folder
+from fmus.toolchain.compiler import Target
+from orbit.errors import InputError
+
+if TYPE_CHECKING:
+    from fmpy.model_description import ModelDescription
+    from lxml.etree import _Element
+
+MOST_BYTES = 2**30
+MOST_DESCRIPTION_BYTES = 2**26
+MOST_FILES = 50_000
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+_AGAIN = "Fix: export or copy the FMU again."
+_INHERITED = ("unit", "relativeQuantity", "min", "max", "intervalVariability")
+"""The attributes that matter here and that a variable takes from its declared type."""
+_PROCESSORS = {
+    "x86_64": {".so": (18, b"\x3e\x00"), ".dylib": (4, b"\x07\x00\x00\x01")},
+    "aarch64": {".so": (18, b"\xb7\x00"), ".dylib": (4, b"\x0c\x00\x00\x01")},
+}
+"""Where an ELF or a Mach-O file names its processor, and how."""
+
+
+def unpack(path: Path, instance: str) -> Path:
+    """Return the folder of the unpacked FMU.
+
+    Each instance has a copy of its own, and so of any global variables in the FMU's library.
+    """
+    try:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            entries = _checked_entries(path, archive)
+            file.seek(0)
+            digest = hashlib.file_digest(file, lambda: hashlib.sha256(instance.encode()))
+            key = digest.hexdigest()[:32]
+            return cached_folder("imported", key, lambda folder: _extract(archive, entries, folder))
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is not an FMU, or is damaged: as a ZIP archive, {error}.\n{_AGAIN}"
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{path} could not be unpacked: {error.strerror or error}.\n"
+            "Fix: check that the file is readable and whole, and that the cache's disk has room."
+        ) from None
+
+
+def _checked_entries(path: Path, archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    entries: dict[str, zipfile.ZipInfo] = {}
+    problems = []
+    for entry in archive.infolist():
+        # Some Windows tools write backslashes, although the standard forbids them.
+        name = entry.filename.replace("\\", "/")
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        if name.startswith("/") or ":" in name or any(re.fullmatch("[. ]+", p) for p in parts):
+            problems.append(f"the path {quoted(entry.filename)} leaves the FMU's folder")
+        elif stat.S_ISLNK(entry.external_attr >> 16):
+            problems.append(f"{quoted(entry.filename)} is a symbolic link")
+        elif not name.endswith("/"):
+            entries["/".join(parts)] = entry
+    # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
+    if (size := sum(entry.file_size for entry in entries.values())) > MOST_BYTES:
+        problems.append(
+            f"it unpacks to {size / 2**20:.0f} MiB; the limit is {MOST_BYTES >> 20} MiB"
+        )
+    if len(entries) > MOST_FILES:
+        problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
+    if "modelDescription.xml" not in entries:
+        problems.append("it has no modelDescription.xml at its top level")
+    elif entries["modelDescription.xml"].file_size > MOST_DESCRIPTION_BYTES:
+        problems.append(
+            f"its model description passes the limit of {MOST_DESCRIPTION_BYTES >> 20} MiB"
+        )
+    if problems:
+        listed = "".join(f"\n  - {problem}" for problem in problems[-20:])
+        raise InputError(f"{path} was not unpacked:{listed}\n{_AGAIN}")
+    return entries
+
+
+def _extract(archive: zipfile.ZipFile, entries: dict[str, zipfile.ZipInfo], folder: Path) -> None:
+    (folder / "resources").mkdir(exist_ok=True)
+    for name, entry in entries.items():
+        target = folder / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with archive.open(entry) as source, target.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
+        if entry.external_attr >> 16 & stat.S_IXUSR:
+            target.chmod(0o755)
+
+
+def read_description(folder: Path) -> "ModelDescription":
+    """Return FMPy's record of an unpacked FMU, with each variable's attributes complete.
+
+    FMPy 0.3.32 drops a variable's `relativeQuantity` and the limits of unsigned types. It also
+    refuses some valid files, so it is given a tidied copy.
+    """
+    from fmpy import read_model_description
+    from lxml import etree
+
+    parser = etree.XMLParser(remove_comments=True, remove_pis=True)
+    root = etree.fromstring((folder / "modelDescription.xml").read_bytes(), parser)
+    typed = _tidy(root)
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as archive:
+        archive.writestr("modelDescription.xml", etree.tostring(root))
+    # Many usable FMUs break the schema in ways that do not matter here.
+    model = read_model_description(copy, validate=False)
+    for variable in model.modelVariables:
+        stated = typed[(variable.alias or variable).name]
+        variable.relativeQuantity = stated.get("relativeQuantity") in ("true", "1")
+        variable.min, variable.max = stated.get("min"), stated.get("max")
+    return model
+
+
+def _tidy(root: "_Element") -> dict[str, "_Element"]:
+    """Move the types' attributes to their variables. Return each variable's typed element."""
+    is_fmi3 = root.get("fmiVersion", "").startswith("3")
+    if root.get("fmiVersion", "").startswith("2.0"):
+        root.set("fmiVersion", "2.0")
+    for element in root.xpath("//*[@dependencies or @clocks]"):
+        for name in {"dependencies", "clocks"}.intersection(element.attrib):
+            element.set(name, " ".join(element.get(name).split()))
+    inherited = {}
+    for declared in root.iterfind("TypeDefinitions/*"):
+        kind = declared if is_fmi3 else declared[0]
+        inherited[declared.get("name")] = {n: kind.get(n) for n in _INHERITED if n in kind.attrib}
+        for name in set(kind.attrib) - {"name"}:
+            del kind.attrib[name]
+    typed = {}
+    for variable in root.iterfind("ModelVariables/*[@name]"):
+        value = variable if is_fmi3 else next(e for e in variable if e.tag != "Annotations")
+        value.attrib.update(inherited.get(value.get("declaredType"), {}) | dict(value.attrib))
+        if value.tag == "Clock":
+            value.attrib.pop("declaredType", None)
+        if variable.get("causality") in ("parameter", "calculatedParameter"):
+            variable.set("variability", variable.get("variability", "fixed"))
+        typed[variable.get("name")] = value
+    return typed
+
+
+def find_binary(folder: Path, identifier: str, is_fmi3: bool, target: Target) -> str | None:
+    """Return the path within an FMU of its library for a platform, if it has one.
+
+    FMI 2's `linux64` and `darwin64` mean Intel's processors, and ARM's have FMI 3's folders. But
+    some tools put any processor's library in the former, so the file itself is asked.
+    """
+    files = {file.relative_to(folder).as_posix() for file in folder.glob("binaries/*/*")}
+    for platform in [target.fmi3_folder] + [target.fmi2_folder] * (not is_fmi3):
+        path = f"binaries/{platform}/{identifier}{target.suffix}"
+        if path in files and not _is_for_other_processor(folder / path, target):
+            return path
+    return None
+
+
+def _is_for_other_processor(library: Path, target: Target) -> bool:
+    with library.open("rb") as file:
+        header = file.read(20)
+    marks = (
+        places[target.suffix]
+        for processor, places in _PROCESSORS.items()
+        if not target.fmi3_folder.startswith(processor) and target.suffix in places
+    )
+    return any(header.startswith(mark, place) for place, mark in marks)

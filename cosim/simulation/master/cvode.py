@@ -1,0 +1,70 @@
+"""Set up the CVODE that FMPy ships, for the stiff stretches of a Model Exchange FMU."""
+
+import contextlib
+import ctypes
+from collections.abc import Iterator
+from ctypes import byref, c_double, c_int64, c_void_p
+
+import fmpy
+import numpy as np
+
+from cosim.simulation.master.c_code import address_of, library
+from fmus.toolchain.compiler import package_folder
+
+_BDF = 2
+_FUNCTIONS = {
+    "step": "CVode",
+    "restart": "CVodeReInit",
+    "set_stop_time": "CVodeSetStopTime",
+    "set_first_step": "CVodeSetInitStep",
+    "interpolate": "CVodeGetDky",
+    "data": "N_VGetArrayPointer_Serial",
+}
+"""By their names in the adapter's `Cvode`."""
+
+
+def is_shipped() -> bool:
+    """Tell whether FMPy has CVODE for this platform. It has none for ARM Linux or Intel Macs."""
+    return (package_folder("fmpy") / "sundials" / fmpy.platform_tuple).is_dir()
+
+
+@contextlib.contextmanager
+def attached(target: ctypes.Structure, states: np.ndarray, fmu: int) -> Iterator[None]:
+    """Fill the adapter's `Cvode` with a dense BDF solver, whose results go to `states`.
+
+    `fmu` is the address of the adapter's `Fmu`, which CVODE passes back to the adapter.
+    """
+    from fmpy.sundials.libraries import sundials_core as core
+    from fmpy.sundials.libraries import sundials_cvode as cvode
+
+    def created(name: str, *arguments: object) -> c_void_p:
+        function = cvode[name]
+        function.restype = c_void_p
+        if not (address := function(*arguments, context)):
+            raise MemoryError(f"CVODE has no room for {states.size} states")
+        return c_void_p(address)
+
+    # Indexing gives a function without the argument types that FMPy sets on the shared one.
+    context, size, adapter = c_void_p(), c_int64(states.size), library("adapter.c")
+    core["SUNContext_Create"](0, byref(context))
+    core["SUNContext_ClearErrHandlers"](context)
+    vector = created("N_VMake_Serial", size, states.ctypes)
+    matrix = created("SUNDenseMatrix", size, size)
+    linear = created("SUNLinSol_Dense", vector, matrix)
+    memory = created("CVodeCreate", _BDF)
+    cvode["CVodeInit"](memory, adapter.adapter_slopes, c_double(0), vector)
+    cvode["CVodeSetUserData"](memory, c_void_p(fmu))
+    cvode["CVodeWFtolerances"](memory, adapter.adapter_weights)
+    cvode["CVodeSetLinearSolver"](memory, linear, matrix)
+    cvode["CVodeSetMaxHnilWarns"](memory, -1)
+    target.memory, target.next = memory, vector
+    for field, name in _FUNCTIONS.items():
+        setattr(target, field, address_of(cvode[name]))
+    try:
+        yield
+    finally:
+        cvode["CVodeFree"](byref(memory))
+        core["SUNLinSolFree"](linear)
+        core["SUNMatDestroy"](matrix)
+        core["N_VDestroy"](vector)
+        core["SUNContext_Free"](byref(context))
