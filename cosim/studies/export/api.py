@@ -4,7 +4,7 @@ import io
 import os
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,7 @@ from cosim.studies.export.ssp import own_part, system_structure
 from cosim.studies.export.standalone import has_twin, native_twins
 from fmus.toolchain.blueprint import Blueprint, Build
 from fmus.toolchain.build import PYTHON_TARGETS, Say, build_blueprint
-from fmus.toolchain.compiler import LINUX, MACOS, MACOS_ARM, WINDOWS, Target, host_target
+from fmus.toolchain.compiler import LINUX, LINUX_ARM, MACOS, MACOS_ARM, WINDOWS, Target, host_target
 from orbit.errors import InputError
 
 SSP_FILE = "system.ssp"
@@ -104,11 +104,13 @@ def write_system(
     """Build our FMUs, and write them, the user's FMUs and the SSP into a folder."""
     users = {member.name: member.user_fmu for member in system.members if member.user_fmu}
     parts = {blueprint.name: own_part(blueprint) for blueprint in ours}
-    parts |= {m.name: imported_part(m, system.tick_s) for m in system.members if m.user_fmu}
+    parts |= {m.name: imported_part(m, system) for m in system.members if m.user_fmu}
     structure = system_structure(system, parts, title, duration_s)
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
-        fmus = dict(pool.map(lambda b: (b.name, zip_folder(build_blueprint(b, say))), ours))
+        fmus = dict(
+            pool.map(lambda b: (b.name, zip_folder(build_blueprint(b, say), b.targets)), ours)
+        )
     finally:
         pool.shutdown(cancel_futures=True)
     for name, fmu in users.items():
@@ -123,10 +125,17 @@ def write_system(
             Path(draft, name).rename(out / name)
 
 
-def zip_folder(folder: Path) -> bytes:
-    """Pack an FMU, without the byte code that loading a Python FMU leaves in it."""
-    files = (p for p in sorted(folder.rglob("*")) if p.is_file() and p.parent.name != "__pycache__")
-    return _zip({path.relative_to(folder).as_posix(): path.read_bytes() for path in files})
+def zip_folder(folder: Path, targets: Sequence[Target] = ()) -> bytes:
+    """Pack an FMU, without the byte code that loading a Python FMU leaves in it.
+
+    FMI 2 puts a library for ARM in FMI 3's folder, and FMPy looks in Intel's, so both get it.
+    """
+    found = (p for p in sorted(folder.rglob("*")) if p.is_file() and p.parent.name != "__pycache__")
+    files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
+    for target in set(targets) & {LINUX_ARM, MACOS_ARM}:
+        for path in folder.glob(f"binaries/{target.fmi2_folder}/*"):
+            files[f"binaries/{target.fmi3_folder}/{path.name}"] = path.read_bytes()
+    return _zip(files)
 
 
 def _zip(files: Mapping[str, bytes]) -> bytes:

@@ -1,24 +1,27 @@
 """A user's FMU in an export: it is copied unchanged, and the SSP says the rest."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
-from fmpy.model_description import ModelVariable, read_model_description
+from fmpy.model_description import ModelVariable
 
 from cosim.planning.system import Binding, Member, System, UserFmu, is_python_fmu
+from cosim.planning.user_fmus.archive import find_binary, read_description
 from cosim.studies.export.ssp import Connector, Part
 from fmus.toolchain.compiler import Target
 from fmus.toolchain.description import xml_number
 from orbit.errors import DataWarning
 
 
-def imported_part(member: Member, tick_s: float) -> Part:
+def imported_part(member: Member, system: System) -> Part:
     """Describe a user's FMU. Its connectors state no unit: each connection has its conversion."""
     fmu = member.user_fmu
     assert fmu
-    variables = read_model_description(fmu.folder, validate=False).modelVariables
-    connectors = {variable.name: _connector(variable) for variable in variables}
+    variables = {v.name: v for v in read_description(fmu.folder).modelVariables}
+    connectors = {name: _connector(member, variable) for name, variable in variables.items()}
     ports = {
         port.name: [
             connectors[b.variable]._replace(factor=b.factor, offset=b.offset)
@@ -26,16 +29,30 @@ def imported_part(member: Member, tick_s: float) -> Part:
         ]
         for port in (*member.model.inputs, *member.model.outputs)
     }
+    # An enumeration's connector stops libcosim, so it is listed only where a wire needs it.
+    ends = {end for w in system.wires for end in ((w.source, w.output), (w.target, w.input))}
+    for port in [name for name, found in ports.items() if any(c.items for c in found)]:
+        if (member.name, port) in ends:
+            _warn(member, f"has a wire at the enumeration {port}, which libcosim cannot load")
+        else:
+            del ports[port]
     values: dict[str, float | str] = {}
-    for port, value in member.parameters.items():
-        for binding, number in zip(fmu.bindings[port], np.ravel(value), strict=True):
+    for port, shared in member.parameters.items():
+        for binding, number in zip(fmu.bindings[port], np.ravel(shared), strict=True):
             values[binding.variable] = (number - binding.offset) / binding.factor
     values |= {name: given[0] for name, given in fmu.settings.items()}
-    if untyped := ", ".join(name for name in values if connectors[name].type is None):
-        _warn(member, f"needs {untyped} set in the host: SSP 1.0 holds no array or binary")
-    starts = {c: _spelt(c, value) for name, value in values.items() if (c := connectors[name]).type}
+    starts = {}
+    for name, value in values.items():
+        if value in (-math.inf, math.inf) and value == float(variables[name].start or 0):
+            continue  # libcosim cannot read an infinity, and the FMU starts with this one anyway.
+        if (text := _spelt(connectors[name], value)) is None:
+            _warn(member, f"needs {name} set in the host: SSP 1.0 holds no array or 64-bit integer")
+            continue
+        starts[connectors[name]] = text
+        if doubt := _doubt(connectors[name], value):
+            _warn(member, f"has a value for {name} in the SSP, {doubt}")
     implementation = "ModelExchange" if fmu.model_exchange else "CoSimulation"
-    step_s = None if member.period_s == tick_s else member.period_s
+    step_s = None if member.period_s == system.tick_s else member.period_s
     return Part(fmu.path.name, ports, starts, implementation, step_s)
 
 
@@ -47,22 +64,46 @@ def _connected(fmu: UserFmu, bindings: Sequence[Binding]) -> Sequence[Binding]:
     return [first] if list(bindings) == whole else bindings
 
 
-def _connector(variable: ModelVariable) -> Connector:
-    kind = variable.causality if variable.causality in ("input", "output") else "parameter"
-    if variable.shape or variable.type == "Binary":
-        return Connector(variable.name, kind, None)
-    if variable.type in ("Boolean", "String"):
-        return Connector(variable.name, kind, variable.type)
-    is_real = variable.type.startswith(("Real", "Float"))
-    return Connector(variable.name, kind, "Real" if is_real else "Integer")
+def _connector(member: Member, variable: ModelVariable) -> Connector:
+    name, causality = variable.name, variable.causality
+    kind = causality if causality in ("input", "output", "parameter") else None
+    if variable.shape:
+        return Connector(name, kind, None)
+    if variable.type == "Enumeration" and (declared := variable.declaredType):
+        items = tuple((item.name, int(item.value)) for item in declared.items)
+        enumeration = f"{member.name}.{declared.name}"
+        return Connector(name, kind, "Enumeration", enumeration=enumeration, items=items)
+    if variable.type in ("Boolean", "String", "Binary"):
+        return Connector(name, kind, variable.type)
+    return Connector(
+        name, kind, "Real" if variable.type.startswith(("Real", "Float")) else "Integer"
+    )
 
 
-def _spelt(connector: Connector, value: float | str) -> str:
+def _spelt(connector: Connector, value: float | str) -> str | None:
+    """Return a value as the SSP holds it; None if it cannot."""
+    if connector.type is None:
+        return None
     if isinstance(value, str):
         return value
     if connector.type == "Boolean":
         return "true" if value else "false"
-    return xml_number(value) if connector.type == "Real" else str(round(value))
+    if connector.type == "Enumeration":
+        return next(name for name, number in connector.items if number == value)
+    if connector.type == "Integer":
+        return str(round(value)) if -(2**31) <= value < 2**31 else None
+    return xml_number(value)
+
+
+def _doubt(connector: Connector, value: float | str) -> str:
+    """Say why a host may not apply a start value that the SSP holds, if there is a reason."""
+    if connector.type in ("Enumeration", "Binary") or value in (-math.inf, math.inf):
+        return "of a kind that not every host reads; libcosim cannot load it"
+    if connector.kind not in ("input", "parameter"):
+        return "which is neither a parameter nor an input, so that not every host sets it"
+    if isinstance(value, str) and Path(value).is_absolute():
+        return "which names a file that is not in the export"
+    return ""
 
 
 def warn_of_host_limits(system: System, targets: Sequence[Target], standalone: bool) -> None:
@@ -77,14 +118,21 @@ def _limits(
 ) -> Iterator[str]:
     if (fmu := member.user_fmu) is None:
         return
-    fmi2 = read_model_description(fmu.folder, validate=False).fmiVersion.startswith("2")
-    folders = {target.fmi2_folder if fmi2 else target.fmi3_folder for target in targets}
-    if lacking := sorted(f for f in folders if not (fmu.folder / "binaries" / f).is_dir()):
+    model = read_description(fmu.folder)
+    identifier, is_fmi3 = Path(fmu.binary).stem, model.fmiVersion.startswith("3")
+    lacking = [
+        t.fmi3_folder for t in targets if not find_binary(fmu.folder, identifier, is_fmi3, t)
+    ]
+    if lacking:
         yield f"has no binary for {', '.join(lacking)}, and is copied as it is"
     if standalone and is_python_fmu(fmu.folder):
         yield "needs Python, although the other FMUs do not"
     if fmu.model_exchange:
         yield "flies as Model Exchange, which the host must integrate; libcosim cannot"
+    if fmu.tolerance:
+        yield f"is given the tolerance {fmu.tolerance:g} here, which the SSP cannot pass on"
+    if fmu.per_second != 1:
+        yield "counts time in another unit than the second, which the host must convert"
     if fmu.substeps > 1:
         yield f"needs steps of {member.period_s / fmu.substeps:g} s from its host"
     if member.period_s != tick_s:

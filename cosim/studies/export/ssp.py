@@ -37,14 +37,17 @@ class Connector(NamedTuple):
     """A variable of an FMU, as the SSP names it."""
 
     name: str
-    kind: str
-    """Its causality."""
+    kind: str | None
+    """Its causality; None if SSP 1.0 has no such connector, though it can bind a start value."""
     type: str | None
     """Such as Real; None for an FMI 3 array, which SSP 1.0 has no type for."""
     unit: str | None = None
     factor: float = 1.0
     offset: float = 0.0
     """In the port's unit, the value is `factor` times the FMU's, plus `offset`."""
+    enumeration: str = ""
+    items: tuple[tuple[str, int], ...] = ()
+    """The enumeration's names and values."""
 
 
 class Part(NamedTuple):
@@ -105,6 +108,13 @@ def system_structure(
         absoluteTolerance="1e-4",
         relativeTolerance="1e-4",
     )
+    listed = [connector for part in parts.values() for connector in _listed(part)]
+    if enumerations := {c.enumeration: c.items for c in listed if c.type == "Enumeration"}:
+        defined = SubElement(root, "ssd:Enumerations")
+        for name, items in enumerations.items():
+            enumeration = SubElement(defined, "ssc:Enumeration", name=name)
+            for item, value in items:
+                SubElement(enumeration, "ssc:Item", name=item, value=str(value))
     if units := {real.attrib["unit"] for real in root.iter("ssc:Real") if "unit" in real.attrib}:
         define_units(SubElement(root, "ssd:Units"), units, prefix="ssc:")
     experiment = SubElement(
@@ -119,6 +129,11 @@ def _annotation(parent: Element, kind: str) -> Element:
     return SubElement(SubElement(parent, "ssd:Annotations"), "ssc:Annotation", type=kind)
 
 
+def _listed(part: Part) -> list[Connector]:
+    named = {c.name: c for found in (*part.ports.values(), part.starts) for c in found}
+    return [connector for connector in named.values() if connector.kind]
+
+
 def _component(name: str, part: Part) -> Element:
     component = Element(
         "ssd:Component",
@@ -129,12 +144,14 @@ def _component(name: str, part: Part) -> Element:
         implementation=part.implementation,
     )
     connectors = SubElement(component, "ssd:Connectors")
-    named = {c.name: c for found in (*part.ports.values(), part.starts) for c in found}
-    for connector in named.values():
-        element = SubElement(connectors, "ssd:Connector", name=connector.name, kind=connector.kind)
+    for connector in _listed(part):
+        element = SubElement(connectors, "ssd:Connector", name=connector.name)
+        element.set("kind", str(connector.kind))
         if connector.type:
-            unit = {"unit": connector.unit} if connector.unit else {}
-            SubElement(element, f"ssc:{connector.type}", unit)
+            details = {"unit": connector.unit, "name": connector.enumeration}
+            SubElement(element, f"ssc:{connector.type}", {k: v for k, v in details.items() if v})
+    if not len(connectors):
+        component.remove(connectors)
     if part.starts:
         binding = SubElement(SubElement(component, "ssd:ParameterBindings"), "ssd:ParameterBinding")
         inline = SubElement(binding, "ssd:ParameterValues")
@@ -171,6 +188,12 @@ def _connections(system: System, parts: Mapping[str, Part]) -> Element:
                 connection.set("suppressUnitConversion", "true")
                 numbers = {"factor": xml_number(scale), "offset": xml_number(shift)}
                 SubElement(connection, "ssc:LinearTransformation", numbers)
+            # A run passes an enumeration's value, and SSP its item's name unless it is mapped.
+            pairs = [(a, b) for a, value in start.items for b, same in end.items if value == same]
+            if any(a != b for a, b in pairs):
+                mapping = SubElement(connection, "ssc:EnumerationMappingTransformation")
+                for source, target in pairs:
+                    SubElement(mapping, "ssc:MapEntry", source=source, target=target)
     return connections
 
 

@@ -104,7 +104,7 @@ def test_each_binary_has_its_platforms_format_and_only_fmi_symbols(member, versi
         ("MACHO", "ARM64"),
     )
     assert found == (
-        {"linux64": [elf], "win64": [pe], "darwin64": [intel, arm]}
+        {"linux64": [elf], "win64": [pe], "darwin64": [intel, arm], "aarch64-darwin": [intel, arm]}
         if version == 2
         else {
             "x86_64-linux": [elf],
