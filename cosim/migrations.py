@@ -82,6 +82,8 @@ def stored_summary(file_name: str, summary: dict[str, Any]) -> Any:
         return summary
     for name in _FORMAT_1_LACKS.get(file_name, ()):
         summary.setdefault(name, [])
+    if file_name == "analysis.json":
+        _complete_analysis(summary)
     if file_name == "comparison.json":
         summary["versions"] = {}
     for member in summary["system"]["members"] if file_name == "summary.json" else ():
@@ -89,6 +91,17 @@ def stored_summary(file_name: str, summary: dict[str, Any]) -> Any:
         wires = summary["system"]["wires"]  # Of unrecorded outputs, only the wired ones are known.
         member["outputs"] = sorted({w["output"] for w in wires if w["source"] == member["name"]})
     return summary
+
+
+def _complete_analysis(summary: dict[str, Any]) -> None:
+    """Add the verdict of format 1, in which neither a budget nor an open loop counted."""
+    limits, summary["plants"], summary["verdict"] = summary["limits"], [], "pass"
+    for loop in summary["loops"]:
+        loop["closed"], phase = True, loop["phase_margin_deg"]
+        short = phase is not None and phase < limits["phase_margin_deg"]
+        gains = [abs(db) for db in loop["gain_margin_db"] if db is not None]
+        if short or not loop["stable"] or any(db < limits["gain_margin_db"] for db in gains):
+            summary["verdict"] = "fail"
 
 
 def _role_and_satellite(member: str) -> tuple[str, int | None]:

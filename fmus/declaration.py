@@ -134,6 +134,8 @@ class LoopBreak:
     origin: Variable | None = None
     """Given if `command` is the step in each period of a ramp that starts from this variable.
     The loop is then opened at the value which the ramp reaches when the task is next due."""
+    error: Variable | None = None
+    """What a law in the slot reads. It is given if the break lies right at that law's output."""
 
 
 @dataclass(frozen=True)

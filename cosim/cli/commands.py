@@ -144,12 +144,20 @@ def report(folder: Annotated[Path, argument("DIR", "The folder of a run or a stu
 
 
 @command
-def analyse(scenario: ScenarioArgument, settings: SetOption = None, out: OutOption = None) -> int:
+def analyse(
+    scenario: ScenarioArgument,
+    settings: SetOption = None,
+    out: OutOption = None,
+    strict: StrictOption = True,
+) -> int:
     """Find each loop's stability margins, and each spectral requirement's noise budget.
 
-    Exits with 1 if a loop is unstable, or short of analysis.phase_margin or .gain_margin_db.
+    Exits with 1 if a loop is open, unstable or short of analysis.phase_margin or .gain_margin_db,
+    or if a budget is over its bound.
     """
-    analysis = cosim.analyse(scenario, set=parse_settings(settings), out=out, say=say)
+    analysis = cosim.analyse(
+        scenario, set=parse_settings(settings), out=out, strict=strict, say=say
+    )
     print(f"{analysis}\nThe report, linear.mat and analysis.json are in {analysis.folder}")
     return analysis.exit_status
 

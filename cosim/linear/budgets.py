@@ -6,13 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cosim.linear.linearise import NOISE, Point, signals_of
-from cosim.linear.margins import frequency_grid
+from cosim.linear.linearise import NOISE, signals_of
+from cosim.linear.margins import frequency_grid, off_images
 from cosim.linear.periodic import Array, Complex, Periodic
+from cosim.linear.scope import Point, segment_of
 from cosim.planning.system import System
 from cosim.results.analysis import Budget
 from cosim.verdicts import Requirement
-from cosim.verdicts.spectrum import average_in_bins, bin_edges, standard_segment
+from cosim.verdicts.spectrum import average_in_bins, bin_edges
 from fmus.declaration import Variable
 
 ENVIRONMENT = "environment"
@@ -20,8 +21,6 @@ ENVIRONMENT = "environment"
 NEGLIGIBLE = 1e-5
 """A source that is nowhere this share of the total is left out."""
 PER_DECADE = 16
-IMAGE = 0.02
-"""The grid keeps this many cycles in a period away from each multiple of the slowest rate."""
 
 Powers: TypeAlias = dict[str, dict[str, Array]]
 """Power densities of shape (bins, elements), by requirement and source."""
@@ -31,12 +30,6 @@ def operands_of(requirement: Requirement) -> tuple[tuple[str, str], ...]:
     """Return the members and ports from which a requirement's signal comes."""
     derived = requirement.derived
     return derived.operands if derived else ((requirement.member, requirement.port),)
-
-
-def segment_of(requirement: Requirement) -> float:
-    """Return the length of the segments from which the requirement's spectrum is estimated."""
-    assert requirement.band
-    return requirement.segment_s or standard_segment(requirement.band)
 
 
 @functools.lru_cache(maxsize=256)
@@ -66,10 +59,7 @@ def noise_powers(
             powers[requirement.name] = {}
             continue
         grid = frequency_grid(*requirement.band, closed.poles, closed.period_s, PER_DECADE)
-        # At a multiple of the slowest rate lies an image of the drifts, too narrow to count.
-        cycles = grid * closed.period_s
-        on_image = (np.abs(cycles - np.round(cycles)) < IMAGE) & (cycles > 0.5)
-        grid = np.unique(np.where(on_image, (np.round(cycles) - IMAGE) / closed.period_s, grid))
+        grid = off_images(grid, closed.period_s)
         response = closed.response(grid, [signals[k] for k in live])
         response *= _held(grid, steps[live, None], steps.min())[..., None]
         power = np.abs(np.tensordot(weights[:, live], response, 1)) ** 2 @ by_source

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from cosim.linear.jacobians import derivative
-from cosim.linear.linearise import COMMANDED, INJECTED, Part
+from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, SENSED, Part
 from cosim.linear.periodic import Array, Periodic, Tape
 from cosim.planning.system import Member
 from fmus.declaration import Variable
@@ -20,6 +20,9 @@ from fmus.ports import NOMINAL
 
 LOOPS = tuple(f"formation.{name}" for name in ("altitude", "mean_radial", "distance", "radial"))
 """The loop of each command: mean forward, mean up, differential forward and differential up."""
+OPTIONAL = LOOPS[1], LOOPS[3]
+"""A law need not use radial thrust."""
+ERRORS = ("height", "altitude", "distance")
 RESOLVED_DB = 40.0
 """The model leaves out the Earth's flattening, so it gives no gain margin beyond this."""
 _SHARES = np.kron([[1, 0.5], [1, -0.5]], np.eye(2))
@@ -27,22 +30,26 @@ _SHARES = np.kron([[1, 0.5], [1, -0.5]], np.eye(2))
 _IN_PLANE = [0, 2]
 
 
-def closed_formation(units: Sequence[Member], gains: Array) -> Periodic:
+def formation_model(units: Sequence[Member], gains: Array, opened: bool = False) -> Periodic:
     """Close the laws of leader and trailer around their orbits, with a break at each command.
 
     `gains` is the true acceleration over the commanded one: forward and up, for each satellite.
+    If `opened`, the laws are cut out, and the system leads from their commands to their errors.
     """
     tape = Tape()
-    parts = [Part(unit, tape, {}) for unit in units]
+    parts = [Part(unit, tape) for unit in units]
     period_s = float(parts[0].value(NOMINAL.period.name)[0])
     laws = [(part, t) for part in parts for t in part.member.model.tasks if t.when == EACH_ORBIT]
-    count = math.lcm(*(part.cycle(task, 0.0, period_s) for part, task in laws))
+    count = 1 if opened else math.lcm(*(part.cycle(task, 0.0, period_s) for part, task in laws))
     tape.period_s = count * period_s
     orbit = _orbit(parts, gains)
     ramps = [_steering(part, STATES.share, STATES.ramp.start)[_IN_PLANE] for part in parts]
     reading = np.linalg.solve(_SHARES, linalg.block_diag(*ramps))
     ends = np.concatenate([part.at(STATES.ramp.end.name) for part in parts])
     states, start, end, mean = (tape.allot(size) for size in (len(orbit) - 3, 4, 4, 3))
+    for part in parts:
+        # With no error at all, a command would sit on the kink of a limit that is zero.
+        part.value(STATES.window.mean.name)[:] = 1e-3
     # The orbits before zero are not recorded: the first measurement starts the predictors.
     for number in range(-count, count):
         for part, task in laws:
@@ -53,6 +60,11 @@ def closed_formation(units: Sequence[Member], gains: Array) -> Periodic:
                 own = slopes.columns < len(part.places)
                 writes, reads = part.places[evaluate.writes], part.places[slopes.columns[own]]
                 tape.assign_sparse(writes, slopes.rows[own], reads, slopes.values[own])
+        if number >= 0 and opened:
+            predicted = parts[0].at(STATES.prediction.state.name)
+            tape.tap([SENSED + name for name in ERRORS], 0.0, -np.eye(3), predicted)
+            given = tape.feed([GIVEN + name for name in LOOPS], 0.0)
+            tape.assign(ends, np.vstack([np.eye(4)] * 2), given)
         if number >= 0:
             tape.tap([COMMANDED + name for name in LOOPS], number * period_s, reading, ends)
             injected = tape.feed([INJECTED + name for name in LOOPS], number * period_s)
@@ -61,7 +73,8 @@ def closed_formation(units: Sequence[Member], gains: Array) -> Periodic:
             tape.assign(np.append(states, mean), orbit, np.concatenate([states, start, end]))
             for part in parts:
                 tape.assign(part.at(STATES.window.mean.name), np.eye(3), mean)
-    return tape.lift(lambda _: True, lambda _: True).triangular()
+    source, sink = (GIVEN, SENSED) if opened else (INJECTED, COMMANDED)
+    return tape.lift(lambda name: name.startswith(source), lambda name: name.startswith(sink))
 
 
 def _steering(unit: Part, written: Variable, read: Variable) -> Array:

@@ -1,6 +1,6 @@
 """Small state-space models from responses: of a user's FMU to pulses, and of a loop to sines."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from cosim.linear.periodic import Array, Complex, Indices, Tape
+from cosim.linear.scope import Replay, refusal
 from cosim.planning.system import Member
-from cosim.results.analysis import Loop
-from orbit.errors import InputError
+from cosim.results.analysis import Loop, Response
 
 STEPS = 120
 PULSE = 1e-8
@@ -23,13 +23,6 @@ FIT_FLOOR = 1e-5
 """A loop's sensitivity is fitted in proportion to its size, down to this."""
 
 Matrices: TypeAlias = tuple[Array, Array, Array, Array]
-Replay: TypeAlias = Callable[[Member, Sequence[Mapping[str, Array]], Sequence[str]], Array]
-"""Steps a fresh instance of a member once for each set of inputs. It returns the named outputs,
-with a row for the end of each step."""
-
-
-class NoLinearModel(InputError):
-    """A part of the system cannot be linearised. The message's first line says why."""
 
 
 @dataclass(frozen=True)
@@ -94,15 +87,6 @@ def identify(
     return box
 
 
-def refusal(member: Member, cause: str) -> NoLinearModel:
-    """Return the error for a user's FMU that cannot be modelled."""
-    assert member.user_fmu
-    return NoLinearModel(
-        f"{member.user_fmu.path.name}, the FMU for {member.name}, {cause}, so it has no linear "
-        "model.\nFix: give the law as matrices or in Python, or judge it by a run."
-    )
-
-
 def realise(markov: Array, floor: Array) -> Matrices:
     """Return a, b, c and d with this (steps, outputs, inputs) pulse response.
 
@@ -138,17 +122,34 @@ def realise(markov: Array, floor: Array) -> Matrices:
     return a, b, c, markov[0]
 
 
-def fitted(loop: Loop) -> tuple[Matrices, float]:
+def fitted_loop(loop: Loop) -> tuple[Matrices, float]:
     """Return A, B, C and D of the open loop at its own step, and the greatest relative misfit.
 
-    The loop itself has two rates and some hundred states, which other tools do not take. This is
-    the vector fitting of Gustavsen and Semlyen (1999), doi:10.1109/61.772353. It is the sensitivity
-    that is fitted, so that a stable loop closes to a stable system.
+    It is the sensitivity that is fitted, so that a stable loop closes to a stable system.
     """
-    # The bilinear map puts the unit circle on the imaginary axis.
-    s = 1j * np.tan(np.pi * loop.step_s * loop.frequency_hz * (1 - 1e-7))
-    wanted = 1 / (1 + loop.response)
-    weights = 1 / np.maximum(np.abs(wanted), FIT_FLOOR)
+    wanted = np.reciprocal(1 + loop.response)
+    (a, b, c, d), misfit = _fitted(loop, wanted, FIT_FLOOR, loop.stable)
+    return _discrete(a - np.outer(b, c) / d, b / d, -c / d, 1 / d - 1), misfit
+
+
+def fitted_plant(plant: Response) -> tuple[Matrices, float]:
+    """Return the same of a plant with one input and one output."""
+    # A sampled double integrator has a zero at half the rate.
+    floor = FIT_FLOOR * np.abs(plant.response[plant.frequency_hz * plant.step_s > 0.1]).max()
+    continuous, misfit = _fitted(plant, plant.response, floor, stable=False)
+    return _discrete(*continuous), misfit
+
+
+def _fitted(
+    system: Response, wanted: Complex, floor: float, stable: bool
+) -> tuple[tuple[Array, Array, Array, float], float]:
+    """Fit a few states to a response, in the continuous time of the bilinear map.
+
+    The system itself has two rates and some hundred states, which other tools do not take. This is
+    the vector fitting of Gustavsen and Semlyen (1999), doi:10.1109/61.772353.
+    """
+    s = 1j * np.tan(np.pi * system.step_s * system.frequency_hz * (1 - 1e-7))
+    weights = 1 / np.maximum(np.abs(wanted), floor)
     poles, misfit = np.empty(0, complex), weights * np.abs(wanted - wanted[-1]) / (1 + weights)
     best: tuple[float, Complex, Array] | None = None
     while len(poles) < MOST_STATES and (best is None or best[0] > FIT_TOLERANCE):
@@ -159,15 +160,14 @@ def fitted(loop: Loop) -> tuple[Matrices, float]:
             pull = _solve(np.hstack([basis, -wanted[:, None] * basis[:, :-1]]), wanted, weights)
             a, b = _realised(poles)
             poles = np.linalg.eigvals(a - np.outer(b, pull[len(poles) + 1 :])).astype(complex)
-            poles = -np.abs(poles.real) + 1j * poles.imag if loop.stable else poles
+            poles = -np.abs(poles.real) + 1j * poles.imag if stable else poles
         basis = _basis(poles, s)
         residues = _solve(basis, wanted, weights)
         misfit = weights * np.abs(basis @ residues - wanted)
         if best is None or misfit.max() < best[0]:
             best = float(misfit.max()), poles, residues
     assert best
-    (a, b), c, d = _realised(best[1]), best[2][:-1], best[2][-1]
-    return _discrete(a - np.outer(b, c) / d, b / d, -c / d, 1 / d - 1), best[0]
+    return (*_realised(best[1]), best[2][:-1], best[2][-1]), best[0]
 
 
 def _realised(poles: Complex) -> tuple[Array, Array]:

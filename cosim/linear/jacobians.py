@@ -1,14 +1,18 @@
 """The derivatives of a traced task, with each quantiser as a unit gain plus white noise."""
 
 import functools
+import json
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
 from cosim.linear.periodic import Array, Indices
 from fmus.declaration import Component, Task
+from fmus.toolchain.build import equations_key
+from fmus.toolchain.cache import cached_folder, digest
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.tracing import trace
 
@@ -29,44 +33,24 @@ class Slopes:
     values: Array
 
 
+@dataclass(frozen=True)
 class Derivative:
     """Evaluates one task and its Jacobian, with every noise draw at zero."""
 
-    def __init__(self, component: Component, task: Task) -> None:
-        traced = trace(component, task)
-        function = traced.function
-        self.writes = np.array(traced.writes, dtype=np.intp)
-        slots = lay_out(component)
-        size = function.numel_in(0)
-        first = min(slot.offset for slot in slots.values() if slot.role != "parameter")
-        kind = ca.MX if task.loops else ca.SX
-        values, time, noise = (kind.sym("in", function.numel_in(k)) for k in range(3))
-        result, rounded, errors = _through_floors(function, [values, time, noise])
-        errors_in = ca.vertcat(kind(0, 1), *errors)
-        jacobian = ca.jacobian(result, ca.vertcat(values, noise, errors_in))[:, first:]
-        rows, columns = jacobian.sparsity().get_triplet()
-        self._rows, self._columns = np.array(rows, np.intp), np.array(columns, np.intp) + first
-        self._first_rounding = size + task.noise
-
-        slopes = ca.Function("slopes", [values, time, noise, errors_in], [jacobian.nz[:]])
-        # Each error is that of the real floor, so that the values are those of the flight.
-        actual = kind(0, 1)
-        if errors:
-            defined = [ca.floor(argument) - argument for argument in rounded]
-            actual = ca.vertcat(*ca.substitute_inplace(errors, defined, [], False)[0])
-        outputs = [function(values, time, noise), slopes(values, time, noise, actual), actual]
-        self._function = ca.Function("task", [values, time, noise], outputs)
-        self._noise = np.zeros(task.noise)
-        steps = {n: s.offset for n, s in slots.items() if s.variable.kind == "quantum"}
-        self.roundings = tuple(_step_of(each, values, steps) for each in rounded)
-        """The name of the parameter that is each quantiser's step, or None for a plain floor."""
+    function: ca.Function
+    """From the values, the time and the draws to the result, the slopes and each rounding error."""
+    writes: Indices
+    rows: Indices
+    columns: Indices
+    roundings: tuple[str | None, ...]
+    """The name of the parameter that is each quantiser's step, or None for a plain floor."""
 
     def __call__(self, values: Array, time_s: float) -> Slopes:
         """Return the new values and their derivatives at these values of the FMU."""
-        outputs = [np.empty(self._function.nnz_out(k)) for k in range(3)]
-        buffer, evaluate = self._function.buffer()
-        time = np.array([time_s])
-        for index, array in enumerate((values, time, self._noise)):
+        outputs = [np.empty(self.function.nnz_out(k)) for k in range(3)]
+        buffer, evaluate = self.function.buffer()
+        time, noise = np.array([time_s]), np.zeros(self.function.nnz_in(2))
+        for index, array in enumerate((values, time, noise)):
             buffer.set_arg(index, array.data)
         for index, array in enumerate(outputs):
             buffer.set_res(index, array.data)
@@ -74,16 +58,64 @@ class Derivative:
         result, slopes, errors = outputs
         # A value that already lies on a step, as a second quantiser finds it, gains no noise.
         sigmas = np.where(np.abs(errors + 0.5) < 1e-6, 0, ROUNDING_SIGMA)
-        of_rounding = self._columns >= self._first_rounding
-        slopes[of_rounding] *= sigmas[self._columns[of_rounding] - self._first_rounding]
+        rounding = self.columns - len(values) - len(noise)
+        slopes[rounding >= 0] *= sigmas[rounding[rounding >= 0]]
         kept = slopes != 0
-        return Slopes(result, self._rows[kept], self._columns[kept], slopes[kept])
+        return Slopes(result, self.rows[kept], self.columns[kept], slopes[kept])
 
 
 @functools.lru_cache(maxsize=128)
 def derivative(component: Component, task: Task) -> Derivative:
-    """Return the task's `Derivative`. Parameters are among its values, so one serves all."""
-    return Derivative(component, task)
+    """Return a task's `Derivative`. Parameters are among its values, so one serves all.
+
+    Differentiating takes a third as long as a day's flight, so the build cache keeps the result.
+    """
+    if (key := _key_of(component)) is None:
+        return _differentiated(component, task)
+
+    def fill(folder: Path) -> None:
+        made = _differentiated(component, task)
+        indices = [each.tolist() for each in (made.writes, made.rows, made.columns)]
+        text = json.dumps([made.function.serialize(), *indices, made.roundings])
+        (folder / "derivative.json").write_text(text, "utf-8")
+
+    folder = cached_folder("jacobians", digest(key, component.tasks.index(task)), fill)
+    function, *indices, roundings = json.loads((folder / "derivative.json").read_bytes())
+    writes, rows, columns = (np.array(each, np.intp) for each in indices)
+    return Derivative(ca.Function.deserialize(function), writes, rows, columns, tuple(roundings))
+
+
+@functools.lru_cache(maxsize=16)
+def _key_of(component: Component) -> str | None:
+    key = equations_key(component)
+    return key and digest(key, Path(__file__).read_bytes())
+
+
+def _differentiated(component: Component, task: Task) -> Derivative:
+    traced, slots = trace(component, task), lay_out(component)
+    function = traced.function
+    first = min(slot.offset for slot in slots.values() if slot.role != "parameter")
+    kind = ca.MX if task.loops else ca.SX
+    values, time, noise = (kind.sym("in", function.numel_in(k)) for k in range(3))
+    result, rounded, errors = _through_floors(function, [values, time, noise])
+    errors_in = ca.vertcat(kind(0, 1), *errors)
+    jacobian = ca.jacobian(result, ca.vertcat(values, noise, errors_in))[:, first:]
+    slopes = ca.Function("slopes", [values, time, noise, errors_in], [jacobian.nz[:]])
+    # Each error is that of the real floor, so that the values are those of the flight.
+    actual = kind(0, 1)
+    if errors:
+        defined = [ca.floor(argument) - argument for argument in rounded]
+        actual = ca.vertcat(*ca.substitute_inplace(errors, defined, [], False)[0])
+    outputs = [function(values, time, noise), slopes(values, time, noise, actual), actual]
+    rows, columns = (np.array(each, np.intp) for each in jacobian.sparsity().get_triplet())
+    steps = {name: slot.offset for name, slot in slots.items() if slot.variable.kind == "quantum"}
+    return Derivative(
+        ca.Function("task", [values, time, noise], outputs, {"cse": not task.loops}),
+        np.array(traced.writes, np.intp),
+        rows,
+        columns + first,
+        tuple(_step_of(each, values, steps) for each in rounded),
+    )
 
 
 def _through_floors(

@@ -8,22 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.linear.identification import BlackBox, NoLinearModel
+from cosim.linear.identification import BlackBox
 from cosim.linear.jacobians import derivative
 from cosim.linear.periodic import Array, Indices, Tape
+from cosim.linear.scope import NoLinearModel, Point, acting_members
 from cosim.planning.system import Member, System, Wire
 from fmus import ports
 from fmus.declaration import Component, LoopBreak, Task, Variable
 from fmus.onboard.formation import EACH_ORBIT, STEERING
-from fmus.onboard.slots import slots_of
 from fmus.toolchain.description import element_names
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.tracing import trace
 from orbit.maths.symbols import Kind
 
-WORLD = ("ephemeris", "environment", "orbit")
-"""What members of these roles publish is taken as given: the loops move an orbit only slowly."""
 SLOW_S = 60.0
 """A task as rare as this, such as the drift of a bias, is left out."""
 LONGEST_CYCLE = 200
@@ -33,80 +31,51 @@ NOISE, INJECTED, COMMANDED = "noise:", "injected:", "commanded:"
 """The prefixes of a noise source's key, and of the two sides of a loop's break."""
 PUSHED = "pushed:"
 """The prefix of an input that adds to a GNC unit's formation command."""
+ASKED, GIVEN, SENSED = "asked:", "given:", "sensed:"
+"""The prefixes of a law's command, of an input that adds to it, and of the law's error."""
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 THRUST = "thrust_command"
-
-
-@dataclass(frozen=True)
-class Point:
-    """An operating point: the members' variables at one time, by member and name.
-
-    Of a user's FMU, and of a member that no loop passes through, it has the outputs only.
-    """
-
-    time_s: float
-    values: Mapping[str, Mapping[str, Array]]
-
-    def delivered(self, wire: Wire) -> Array | None:
-        """Return what a wire brings to its input, if that is known."""
-        output = self.values.get(wire.source, {}).get(wire.output)
-        return None if output is None else output * wire.factor + wire.offset
-
-
-def orbital_laws(system: System) -> set[str]:
-    """Name the users' FMUs that fill a slot which steps once in an orbit."""
-    answers = {
-        (unit.name, slot.answer.name)
-        for unit in system.of_role("gnc")
-        for slot in slots_of(unit.model).values()
-        if slot.step_parameter
-    }
-    return {wire.source for wire in system.wires if (wire.target, wire.input) in answers}
-
-
-def acting_members(system: System) -> list[Member]:
-    """Return the plants, and the members that they reach other than through their orbits."""
-    slow = orbital_laws(system) | {m.name for m in system.members if m.role in WORLD}
-    names = {member.name for member in system.of_role("plant")}
-    for _ in system.members:
-        names |= {wire.target for wire in system.wires if wire.source in names} - slow
-    return [member for member in system.members if member.name in names]
 
 
 class Part:
     """One member's values, and their places on a tape.
 
-    The values are those after its start tasks, with its gates and slew limits lifted. What changes
-    in flight is then taken from `flown`. A user's FMU has a `box` in place of tasks.
+    Its gates and slew limits are lifted. A user's FMU has a `box` in place of tasks.
     """
 
     def __init__(
-        self, member: Member, tape: Tape, flown: Mapping[str, Array], box: BlackBox | None = None
+        self, member: Member, tape: Tape, point: Point | None = None, box: BlackBox | None = None
     ) -> None:
         self.member, self.box = member, box
         self.slots = lay_out(member.model)
-        self.values = start_values(self.slots) if box else self._started()
-        # What the start tasks alone write follows from this member's parameters, not the flight's.
-        changing = np.full(len(self.values), bool(box))
-        for task in () if box or not flown else member.model.tasks:
-            if not task.loops or not task.when:
-                changing[list(trace(member.model, task).writes)] = True
-        for name, value in flown.items():
+        self.values = start_values(self.slots)
+        for name, value in (
+            {} if box else {"period": member.period_s, **member.parameters}
+        ).items():
+            self.value(name)[:] = np.ravel(value)
+        self.values[self.indices("limit")] = 1e9
+        flown = point.values.get(member.name, {}) if point else {}
+        if not box and not (point and any(member is each for each in point.members)):
+            flown = self._start(flown)
+        for name, found in flown.items():
             slot = self.slots.get(name)
-            fits = slot and slot.variable.size == len(value) and slot.variable.kind != "noise"
-            if slot and fits and changing[slot.offset]:
-                self.values[slot.span] = value
+            if slot and slot.variable.size == len(found) and slot.variable.kind != "noise":
+                self.values[slot.span] = found
         self.places = tape.allot(len(self.values))
         self.hidden = tape.allot(len(box.a) if box else 0)
 
-    def _started(self) -> Array:
-        machine = Machine(_starting(self.member.model))
-        for name, value in {"period": self.member.period_s, **self.member.parameters}.items():
-            machine[name] = value
-        machine.values[self.indices("limit")] = 1e9
+    def _start(self, flown: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Run the start tasks. Return those of another member's values that change in flight."""
+        model = self.member.model
+        machine = Machine(_starting(model))
+        machine.values[:] = self.values
         machine.initialize()
-        machine.values[self.indices("running")] = 1
-        return machine.values
+        self.values[:] = machine.values
+        self.values[self.indices("running")] = 1
+        tasks = [task for task in model.tasks if flown and not (task.loops and task.when)]
+        changing = {k for task in tasks for k in trace(model, task).writes}
+        names = {name for name, slot in self.slots.items() if slot.offset in changing}
+        return {name: value for name, value in flown.items() if name in names}
 
     def named(self, kind: Kind) -> list[str]:
         """Name the variables of a kind."""
@@ -204,7 +173,7 @@ class Lineariser:
         return [m for m in self.system.of_role("plant") if THRUST in lay_out(m.model)]
 
     def effect(self, plant: Member) -> Array:
-        """Return the six accelerations that each thruster's command gives in its first tick."""
+        """Return the six accelerations that each thruster gives in the tick after its command."""
         watched = [(plant.name, name) for name in ("residual_acceleration", "angular_acceleration")]
         slots = lay_out(plant.model)
         commands = signals_of(plant.name, slots[THRUST].variable)
@@ -215,7 +184,7 @@ class Lineariser:
         effect = np.zeros((6, len(commands)))
         rows = [seen.index(sample.signal) for sample in path.outputs]
         columns = [commands.index(sample.signal) for sample in path.inputs]
-        effect[np.ix_(rows, columns)] = path.c @ path.b
+        effect[np.ix_(rows, columns)] = path.c @ path.a @ path.b
         return effect
 
 
@@ -249,8 +218,7 @@ class _Recording:
         self.watched, self.effects, self.every_tick = watched, effects, every_tick
         self.tape = Tape()
         self.parts = {
-            m.name: Part(m, self.tape, self.point.values.get(m.name, {}), source.boxes.get(m.name))
-            for m in members
+            m.name: Part(m, self.tape, self.point, source.boxes.get(m.name)) for m in members
         }
         self.plants = {member.name for member in self.system.of_role("plant")}
         self.others = {member.name for member in acting_members(self.system)} - set(self.parts)
@@ -278,6 +246,10 @@ class _Recording:
                 self._connect(wire, tick)
             for part in self.parts.values():
                 self._advance(part, tick)
+            # Commands are cut where they are worked out, so the plant has the tick of their delay.
+            for wire in self.system.wires:
+                if wire.target in self.plants and wire.source not in self.plants:
+                    self._cut(wire, tick)
         for part, name, before in attitudes:
             after = part.turning(name)
             back = 4 * (before if after is None else after).T
@@ -310,19 +282,24 @@ class _Recording:
         source, target = self.parts.get(wire.source), self.parts.get(wire.target)
         if target and not self._is_due(target, tick):
             return
-        time_s = tick * self.system.tick_s
         if source and target:
             target.value(wire.input)[:] = source.value(wire.output) * wire.factor + wire.offset
             reads = source.at(wire.output)
             self.tape.assign(target.at(wire.input), np.eye(len(reads)) * wire.factor, reads)
-        elif (wire.source in self.plants) == (wire.target in self.plants):
-            return
-        elif target and wire.source in self.others:
+        elif wire.source in self.plants and wire.target not in self.plants:
+            self._cut(wire, tick)
+
+    def _cut(self, wire: Wire, tick: int) -> None:
+        """Give a wire between a plant and its software an input or an output, where it leaves."""
+        source, target = self.parts.get(wire.source), self.parts.get(wire.target)
+        time_s = tick * self.system.tick_s
+        if target and wire.source in self.others:
             names, matrix = self._terminals(wire, target, wire.input)
             self.tape.assign(target.at(wire.input), matrix, self.tape.feed(names, time_s))
         elif source and wire.target in self.others:
             names, matrix = self._terminals(wire, source, wire.output)
-            if self._is_due(source, tick, source.slots[wire.output].variable.every):
+            published = tick if wire.source in self.plants else tick + 1
+            if self._is_due(source, published, source.slots[wire.output].variable.every):
                 reading = np.linalg.pinv(matrix) * wire.factor
                 if (wire.source, wire.output) not in self.watched:
                     self.tape.tap(names, time_s, reading, source.at(wire.output))
@@ -353,7 +330,7 @@ class _Recording:
             else:
                 self._run(part, task, tick, time_s)
             if self.effects is not None and task.loop_break:
-                self._break_ramp(part, task.loop_break, task.every, tick)
+                self._break(part, task.loop_break, task.every, tick)
             if self.effects is not None and task.name == STEERING:
                 command = ports.FORMATION_ACCELERATION
                 names = [PUSHED + name for name in signals_of(member.name, command)]
@@ -368,7 +345,7 @@ class _Recording:
             # Two members that seed a stream alike draw the same numbers.
             stream = task.name, float(part.value(task.seed)[0]), tick
             if stream not in self.draws:
-                sources = task.sources or (f"{name}.{task.name}",) * task.noise
+                sources = (*task.sources, *[f"{name}.{task.name}"] * task.noise)[: task.noise]
                 self.draws[stream] = self.tape.feed([NOISE + key for key in sources], 0.0)
             reads.append(self.draws[stream])
         for key in evaluate.roundings:
@@ -388,14 +365,23 @@ class _Recording:
         pushing = np.linalg.pinv(effect[axes]).astype(float)
         self._add([INJECTED + name for name in names], tick, pushing, plant.at(THRUST))
 
-    def _break_ramp(self, unit: Part, place: LoopBreak, ticks: int, tick: int) -> None:
-        """Break each axis at the value that a ramp will reach after so many ticks."""
+    def _break(self, unit: Part, place: LoopBreak, ticks: int, tick: int) -> None:
+        """Break each axis of a slot, whose task is due every so many ticks."""
         plant, each = self.system.member("plant", unit.member.satellite), np.eye(len(place.axes))
         names = [f"{plant.name}.{place.slot}.{axis}" for axis in place.axes]
-        assert place.origin
-        ramp, origin = (unit.at(v.name)[-len(each) :] for v in (place.command, place.origin))
-        self._tap(names, tick, np.hstack([each, ticks * each]), np.append(origin, ramp))
-        self._add([INJECTED + name for name in names], tick, each / ticks, ramp)
+        command, time_s = unit.at(place.command.name)[-len(each) :], tick * self.system.tick_s
+        if place.origin:
+            reads = np.append(unit.at(place.origin.name)[-len(each) :], command)
+            self._tap(names, tick, np.hstack([each, ticks * each]), reads)
+            self._add([INJECTED + name for name in names], tick, each / ticks, command)
+        if place.error:
+            self.tape.tap(
+                [SENSED + name for name in names], time_s, each, unit.at(place.error.name)
+            )
+            # The command passes through its samples, so that cutting those opens the loop.
+            asked = self.tape.tap([ASKED + name for name in names], time_s, each, command)
+            self.tape.assign(command, each, asked)
+            self._add([GIVEN + name for name in names], tick, each, command)
 
     def _tap(self, loops: list[str], tick: int, reading: Array, reads: Indices) -> None:
         names = [COMMANDED + name for name in loops]

@@ -12,12 +12,12 @@ from cosim.results.analysis import Loop
 RESOLVED_DB = 80.0
 """Beyond so much gain either way, the phase is rounding and a margin is reported as none."""
 PER_DECADE = 60
+IMAGE = 0.02
+"""The half width of an image, in cycles per period."""
 GROWTH = 1e-6
 """A pole further than this outside the unit circle is unstable; rounding moves one less far."""
 INVOLVED = 0.05
 """A loop is blamed for a pole that its gain moves by this share of what any loop's gain does."""
-OPEN = 1e-2
-"""A loop whose gain nowhere reaches this is switched off, and only couplings remain."""
 DECADES = 5.5
 """Each loop is followed down from half its rate by so much."""
 
@@ -28,14 +28,24 @@ def loops_of(closed: Periodic, resolved_db: float = RESOLVED_DB) -> list[Loop]:
     names = list(dict.fromkeys(sample.signal.removeprefix(COMMANDED) for sample in closed.outputs))
     unstable, loops = _blamed(closed, names), []
     for name in names:
-        step_s = closed.step_s(COMMANDED + name)
-        highest = 0.5 / step_s
-        frequency = frequency_grid(highest / 10**DECADES, highest, closed.poles, closed.period_s)
-        sensitivity = 1 + closed.gain(frequency, INJECTED + name, COMMANDED + name)
-        loop = loop_of(name, name not in unstable, step_s, frequency, sensitivity, resolved_db)
-        if np.abs(loop.response).max() > OPEN:
-            loops.append(loop)
+        ends = INJECTED + name, COMMANDED + name
+        path = closed.between(ends[0].__eq__, ends[1].__eq__)
+        hold = path.held_for()
+        step_s = hold * path.step_s(ends[1])
+        frequency = grid_for(path, step_s)
+        # Behind a slow law, the loop's gain is the sum over all that fold onto one frequency.
+        folded = [path.gain(frequency + k / step_s, *ends) for k in range(hold)]
+        sensitivity = 1 + np.sum(folded, axis=0)
+        loops.append(
+            loop_of(name, name not in unstable, step_s, frequency, sensitivity, resolved_db)
+        )
     return loops
+
+
+def grid_for(system: Periodic, step_s: float) -> Array:
+    """Return the frequencies at which to follow a `triangular` system that has this step."""
+    highest = 0.5 / step_s
+    return frequency_grid(highest / 10**DECADES, highest, system.poles, system.period_s)
 
 
 def loop_of(
@@ -76,9 +86,8 @@ def loop_of(
     disk = float(1 / np.abs(sensitivity - 0.5).max())
     if not stable:
         delay, disk, down, up = 0.0, 0.0, None, None
-    return Loop(
-        name, stable, crossover, phase, (down, up), delay, disk, step_s, frequency_hz, response
-    )
+    closed, margins = bool(gain_db.max() >= 0), (crossover, phase, (down, up), delay, disk)
+    return Loop(name, step_s, frequency_hz, response, closed, stable, *margins)
 
 
 def frequency_grid(
@@ -97,6 +106,16 @@ def frequency_grid(
         grids += [centre + max(abs(rate.real), 1e-9) * offsets for centre in centres]
     grid = np.unique(np.concatenate(grids))
     return grid[(grid >= low_hz) & (grid <= high_hz)]
+
+
+def off_images(grid: Array, period_s: float) -> Array:
+    """Move frequencies off the multiples of a system's slowest rate.
+
+    An image of its drifts lies at each, too narrow to count and too high to interpolate.
+    """
+    cycles = grid * period_s
+    on_image = (np.abs(cycles - np.round(cycles)) < IMAGE) & (cycles > 0.5)
+    return np.unique(np.where(on_image, (np.round(cycles) - IMAGE) / period_s, grid))
 
 
 def _crossings(values: Array) -> Array:

@@ -7,18 +7,11 @@ import numpy as np
 
 from cosim.linear import formation
 from cosim.linear.budgets import Powers, noise_powers, operands_of
-from cosim.linear.identification import BlackBox, NoLinearModel, Replay, identify
-from cosim.linear.linearise import (
-    COMMANDED,
-    PUSHED,
-    Lineariser,
-    Point,
-    acting_members,
-    orbital_laws,
-    signals_of,
-)
+from cosim.linear.identification import BlackBox, identify
+from cosim.linear.linearise import COMMANDED, INJECTED, NOISE, PUSHED, Lineariser, signals_of
 from cosim.linear.margins import loops_of
 from cosim.linear.periodic import Array, Periodic
+from cosim.linear.scope import NoLinearModel, Point, Replay, acting_members, orbital_laws
 from cosim.planning.system import Member, System
 from cosim.results.analysis import Loop
 from cosim.verdicts import Requirement
@@ -29,13 +22,6 @@ from fmus.toolchain.layout import flatten
 
 _STEADY_HZ = 5e-6
 """Near the formation loops' crossover, and far below that of any other loop."""
-
-
-def is_hidden(member: Member) -> bool:
-    """Tell whether users' code stands in for a member, and cannot be modelled by its ports."""
-    if member.user_fmu:
-        return member.role in ("plant", "gnc")
-    return member.model.behaviour is not None
 
 
 def black_boxes(
@@ -82,19 +68,18 @@ class Model:
         owners = {member.name: member.satellite or 1 for member in system.members}
         watched = [operand for each in requirements for operand in operands_of(each)]
         watched += [(plant.name, ports.DELTA_V.name) for plant in plants]
-        self._tape = self.lineariser.closed(watched)
+        tape = self.lineariser.closed(watched)
         # The satellites hardly touch, so each is reduced alone, with whatever does reach it.
         self._sides: list[tuple[Periodic, list[Requirement]]] = []
         for plant in plants:
             own = [each for each in requirements if owners[each.member] == plant.satellite]
             wanted = tuple(f"{m}/{port}" for each in own for m, port in operands_of(each))
-            wanted += (f"{COMMANDED}{plant.name}.",)
-            closed = self._tape.lift(lambda _: True, operator.methodcaller("startswith", wanted))
+            wanted += (f"{COMMANDED}{plant.name}.", f"{plant.name}/{ports.DELTA_V.name}")
+            sources = (INJECTED, PUSHED, NOISE) if own else (INJECTED, PUSHED)
+            inputs, outputs = (operator.methodcaller("startswith", p) for p in (sources, wanted))
+            closed = tape.lift(inputs, outputs)
             if not closed.is_finite:
-                raise NoLinearModel(
-                    f"The loops of {plant.name} have no finite derivative in science mode.\n"
-                    "Fix: look in your law for a root, a norm or a division at zero."
-                )
+                raise _not_finite(plant.name)
             self._sides.append((closed.triangular(), own))
 
     def loops(self) -> list[Loop]:
@@ -102,20 +87,32 @@ class Model:
         loops = [loop for closed, _ in self._sides for loop in loops_of(closed)]
         return sorted(loops, key=lambda loop: (loop.owner, loop.slot))
 
-    def formation_loops(self) -> list[Loop]:
-        """Return the once-per-orbit loops of a pair, unless their law is a user's FMU."""
+    def formation(self, opened: bool = False) -> Periodic | None:
+        """Return the once-per-orbit model of a pair, unless its law is a user's FMU."""
         units = self.system.of_role("gnc")
-        if "formation" not in slots_of(units[0].model) or orbital_laws(self.system):
-            return []
-        closed = formation.closed_formation(units, np.array([*map(self._following, units)]))
-        return loops_of(closed, formation.RESOLVED_DB)
+        if (
+            len(units) < 2
+            or "formation" not in slots_of(units[0].model)
+            or orbital_laws(self.system)
+        ):
+            return None
+        gains = [self._following(u, side[0]) for u, side in zip(units, self._sides, strict=True)]
+        return formation.formation_model(units, np.array(gains), opened)
 
-    def _following(self, unit: Member) -> Array:
+    def formation_loops(self) -> list[Loop]:
+        """Return the loops of that model. Of the radial ones, give those that the law uses."""
+        closed = self.formation()
+        if closed and not closed.is_finite:
+            raise _not_finite("the formation")
+        loops = loops_of(closed.triangular(), formation.RESOLVED_DB) if closed else []
+        return [loop for loop in loops if loop.closed or loop.name not in formation.OPTIONAL]
+
+    def _following(self, unit: Member, closed: Periodic) -> Array:
         """Return a satellite's true acceleration over its formation command, forward and up."""
         plant = self.system.member("plant", unit.satellite)
         inputs = [PUSHED + name for name in signals_of(unit.name, ports.FORMATION_ACCELERATION)]
         outputs = signals_of(plant.name, ports.DELTA_V)
-        path = self._tape.lift(inputs.__contains__, outputs.__contains__).triangular()
+        path = closed.between(inputs.__contains__, outputs.__contains__)
         steady = np.array([_STEADY_HZ])
         speeds = [[path.gain(steady, source, signal)[0] for source in inputs] for signal in outputs]
         gain = np.real(2j * np.pi * _STEADY_HZ * np.array(speeds))
@@ -129,3 +126,10 @@ class Model:
         for closed, requirements in self._sides:
             powers |= noise_powers(closed, self.system, self.point, requirements)
         return powers
+
+
+def _not_finite(owner: str) -> NoLinearModel:
+    return NoLinearModel(
+        f"The loops of {owner} have no finite derivative in science mode.\n"
+        "Fix: look in your law for a root, a norm or a division at zero."
+    )

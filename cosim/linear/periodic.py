@@ -6,14 +6,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import linalg, sparse
-from scipy.sparse import csgraph
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
 
 Array: TypeAlias = NDArray[np.float64]
 Complex: TypeAlias = NDArray[np.complex128]
 Indices: TypeAlias = NDArray[np.intp]
 Marks: TypeAlias = NDArray[np.bool_]
+
+_SAMPLES_BACK = 60
+"""A loop's delay is taken to be shorter than this."""
+_LEAK = 1e-4
+"""An answer below this share of the greatest comes by a side path, such as a coupling of axes."""
 
 
 class Sample(NamedTuple):
@@ -40,8 +44,10 @@ class Periodic:
         columns = [k for k, sample in enumerate(self.inputs) if inputs(sample.signal)]
         rows = [k for k, sample in enumerate(self.outputs) if outputs(sample.signal)]
         b, c = self.b[:, columns], self.c[rows]
-        links = sparse.csr_array(self.a != 0)
-        kept = reached(links, np.any(b, axis=1)) & reached(links.T, np.any(c, axis=0))
+        targets, sources = np.nonzero(self.a)
+        kept = _on_paths(
+            sources, targets, np.flatnonzero(b.any(1)), np.flatnonzero(c.any(0)), len(b)
+        )
         return Periodic(
             self.a[np.ix_(kept, kept)],
             b[kept],
@@ -63,9 +69,7 @@ class Periodic:
         The states span twenty decades. So each set that feeds back on itself is balanced and
         reduced alone, and no rounding error joins states that were not joined.
         """
-        links = self.a != 0
-        count, labels = csgraph.connected_components(sparse.csr_array(links), connection="strong")
-        groups = [np.flatnonzero(labels == label) for label in _sinks_first(links, labels, count)]
+        groups = _feedback_groups(self.a != 0)
         order = np.concatenate([np.empty(0, np.intp), *groups])
         a = self.a[np.ix_(order, order)].astype(complex)
         b, c = self.b[order].astype(complex), self.c[:, order].astype(complex)
@@ -107,6 +111,25 @@ class Periodic:
         response = path.response(frequency_hz, [signal])[0]
         return np.sum(response * _phasors(path.inputs, source, frequency_hz), axis=1)
 
+    def held_for(self) -> int:
+        """Return for how many samples a system of one input and one output keeps each value.
+
+        A slow law gives its output news of the input only now and then. So this counts how many
+        different samples of the input are the newest to which some sample of the output answers.
+        """
+        count = len(self.outputs)
+        blocks, state = [self.d], self.b
+        for _ in range(3 + _SAMPLES_BACK // count):
+            blocks, state = [*blocks, self.c @ state], self.a @ state
+        pulses = np.abs(np.hstack(blocks))
+        if not np.all(pulses.any(axis=1)):
+            return 1
+        ticks = np.rint([sample.time_s / self.period_s * count for sample in self.inputs])
+        given = np.concatenate([ticks - back * count for back in range(len(blocks))])
+        answered = pulses > _LEAK * pulses.max(axis=1, keepdims=True)
+        news = len(np.unique(np.where(answered, given, -np.inf).max(axis=1) % count))
+        return 1 if count % news else count // news
+
     def step_s(self, signal: str) -> float:
         """Return the time between the samples of an output."""
         return self.period_s / sum(sample.signal == signal for sample in self.outputs)
@@ -143,11 +166,12 @@ class Tape:
         self.inputs.update(zip(places.tolist(), (Sample(s, time_s) for s in signals), strict=True))
         return places
 
-    def tap(self, signals: Sequence[str], time_s: float, matrix: Array, reads: Indices) -> None:
-        """Take samples of these outputs: the matrix times what some places hold now."""
+    def tap(self, signals: Sequence[str], time_s: float, matrix: Array, reads: Indices) -> Indices:
+        """Return new places with samples of these outputs: a matrix times what others hold now."""
         places = self.allot(len(signals))
         self.outputs.update(zip(places.tolist(), (Sample(s, time_s) for s in signals), strict=True))
         self.assign(places, matrix, reads)
+        return places
 
     def assign(self, writes: Indices, matrix: Array, reads: Indices) -> None:
         """Set places to a matrix times others."""
@@ -158,13 +182,17 @@ class Tape:
         """Set `writes[row]` to the sum of value times place read, over that row's entries."""
         self._steps.append(_Step(writes, rows, reads, values))
 
-    def lift(self, inputs: Callable[[str], bool], outputs: Callable[[str], bool]) -> Periodic:
-        """Return the whole period as one step, with the states that lie between these signals."""
+    def lift(
+        self, inputs: Callable[[str], bool], outputs: Callable[[str], bool], cut: str = ""
+    ) -> Periodic:
+        """Return the whole period as one step, with the states that lie between these signals.
+
+        Whatever reads the samples of the output `cut` gets zero.
+        """
         fed = [place for place, sample in self.inputs.items() if inputs(sample.signal)]
         tapped = [place for place, sample in self.outputs.items() if outputs(sample.signal)]
-        live = reached(self._links, self._marked(fed)) & reached(
-            self._links.T, self._marked(tapped)
-        )
+        live = _on_paths(*self._links, fed, tapped, self._size)
+        live[[place for place, sample in self.outputs.items() if sample.signal == cut]] = False
         fed = [place for place in fed if live[place]]
         live[tapped] = True
         states = np.flatnonzero(live & self._remembered)
@@ -174,9 +202,10 @@ class Tape:
         for writes, rows, reads, values in self._steps:
             if (written := live[writes]).any():
                 used = written[rows] & live[reads]
-                entries = values[used], (rows[used], row_of[reads[used]])
-                step = sparse.csr_array(entries, shape=(len(writes), len(slopes)))
-                slopes[row_of[writes[written]]] = (step @ slopes)[written]
+                read, columns = np.unique(reads[used], return_inverse=True)
+                step = np.zeros((len(writes), len(read)))
+                np.add.at(step, (rows[used], columns), values[used])
+                slopes[row_of[writes[written]]] = step[written] @ slopes[row_of[read]]
         carried, seen = slopes[row_of[states]], slopes[row_of[tapped]]
         return Periodic(
             carried[:, :count],
@@ -188,17 +217,11 @@ class Tape:
             self.period_s,
         ).between(inputs, outputs)
 
-    def _marked(self, places: list[int]) -> Marks:
-        marks = np.zeros(self._size, bool)
-        marks[places] = True
-        return marks
-
     @functools.cached_property
-    def _links(self) -> sparse.csr_array:
-        targets = np.concatenate([step.writes[step.rows] for step in self._steps])
-        sources = np.concatenate([step.columns for step in self._steps])
-        entries = np.ones(len(targets), bool), (targets, sources)
-        return sparse.csr_array(entries, shape=(self._size, self._size))
+    def _links(self) -> tuple[Indices, Indices]:
+        """The source and the target of each assignment's entries, without repeats."""
+        pairs = [step.columns * self._size + step.writes[step.rows] for step in self._steps]
+        return np.divmod(np.unique(np.concatenate(pairs)), self._size)
 
     @functools.cached_property
     def _remembered(self) -> Marks:
@@ -210,25 +233,30 @@ class Tape:
         return early & written
 
 
-def reached(links: sparse.sparray, marks: Marks) -> Marks:
-    """Spread marks from columns to the rows that they link to, until none is new."""
-    while (spread := marks | (links @ marks)).sum() > marks.sum():
-        marks = spread
-    return marks
+def _on_paths(
+    sources: Indices, targets: Indices, starts: ArrayLike, ends: ArrayLike, size: int
+) -> Marks:
+    """Mark the nodes of a directed graph that lie on a path from some start to some end."""
+    after, before = np.zeros((2, size), bool)
+    for marks, first, tails, heads in (
+        (after, starts, sources, targets),
+        (before, ends, targets, sources),
+    ):
+        new = np.asarray(first, np.intp)
+        while len(new):
+            marks[new] = True
+            new = heads[marks[tails] & ~marks[heads]]
+    return after & before
 
 
-def _sinks_first(links: Marks, labels: Indices, count: int) -> list[int]:
-    """Order the groups so that each comes before those that feed it."""
-    feeds = np.zeros((count, count), bool)
-    targets, sources = np.nonzero(links)
-    feeds[labels[sources], labels[targets]] = True
-    np.fill_diagonal(feeds, False)
-    order, left = [], np.ones(count, bool)
-    while left.any():
-        sinks = left & ~feeds[:, left].any(axis=1)
-        order += np.flatnonzero(sinks).tolist()
-        left &= ~sinks
-    return order
+def _feedback_groups(links: Marks) -> list[Indices]:
+    """Return the sets of states that all feed each other, each before the sets that feed it."""
+    feeds = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        feeds = feeds.astype(np.float32) @ feeds.astype(np.float32) > 0
+    groups = {tuple(np.flatnonzero(mutual)) for mutual in feeds & feeds.T}
+    ranked = sorted(groups, key=lambda group: (-feeds[group[0]].sum(), group))
+    return [np.array(group) for group in ranked]
 
 
 def _phasors(samples: Sequence[Sample], signal: str, frequency_hz: Array) -> Complex:

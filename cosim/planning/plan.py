@@ -27,3 +27,8 @@ class Plan:
     """And of those whose place one of its own takes."""
     recorded: frozenset[str] | None = None
     """The signals to store, if not the usual ones."""
+
+
+def stability_name(owner: str, slot: str) -> str:
+    """Name the requirement on the loops of a satellite's slot, or on those of the formation."""
+    return "formation.stability" if slot == "formation" else f"{owner}.stability.{slot}"

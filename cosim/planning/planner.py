@@ -2,21 +2,24 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.laws.tables import law_member_name
-from cosim.planning.plan import Plan
+from cosim.planning.plan import Plan, stability_name
 from cosim.planning.requirements import recorded_signals, with_own_requirements
+from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
 from cosim.planning.vehicle import system_of, thrust_budget, vehicles
 from cosim.planning.world import world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
+from cosim.verdicts import Requirement
 from cosim.verdicts.observations import Event
+from fmus.onboard.slots import slots_of
 from orbit.errors import InputError, gathering_warnings
 
 
@@ -80,11 +83,14 @@ def plan(scenario: Scenario) -> Plan:
     }
 
     of_mission = tuple(mission.requirements(scenario, around))
+    stability = tuple(_stability(system, scenario))
     system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in of_mission}, law_fmus)
     outputs = {
         (member.name, port.name) for member in system.members for port in member.model.outputs
     }
-    requirements, left_out, replaced = with_own_requirements(scenario, system, of_mission)
+    requirements, left_out, replaced = with_own_requirements(
+        scenario, system, of_mission + stability
+    )
     return Plan(
         system,
         requirements,
@@ -96,3 +102,18 @@ def plan(scenario: Scenario) -> Plan:
         replaced,
         recorded_signals(scenario, system, requirements),
     )
+
+
+def _stability(system: System, scenario: Scenario) -> Iterator[Requirement]:
+    """Yield a requirement on the margins of each slot whose loops a linear model can open."""
+    slots = []
+    for unit in system.of_role("gnc"):
+        plant = system.member("plant", unit.satellite).name
+        # Mission mode has no drag-free loops to judge, but switching them off must not pass.
+        if scenario["fidelity"] == "full" or not scenario["gnc.drag_free"]:
+            slots.append((plant, "drag_free"))
+        slots += [(plant, task.loop_break.slot) for task in unit.model.tasks if task.loop_break]
+    if any("formation" in slots_of(unit.model) for unit in system.of_role("gnc")):
+        slots.append((system.member("plant", 1).name, "formation"))
+    for plant, slot in slots:
+        yield Requirement(stability_name(plant, slot), plant, slot, None, "stability", 1.0, "1")

@@ -2,6 +2,7 @@
 
 import html
 import os
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from cosim.reports.charts import Chart
 from cosim.reports.charts.analysis import analysis_charts
 from cosim.reports.labels import number_text
 from cosim.reports.result import Reported
-from cosim.results.analysis import Budget, Loop
+from cosim.results.analysis import Budget, Loop, Plant
 from cosim.results.formats import ANALYSIS
 from cosim.results.series import with_units
 from cosim.results.stored import Summary, UnknownNameError
@@ -30,11 +31,13 @@ _LOOP_UNITS = {
 
 
 class AnalysisSummary(Summary):
-    """analysis.json. Its lists hold what each `Loop` and each `Budget` writes."""
+    """analysis.json. Its lists hold what each loop, plant and budget writes."""
 
+    verdict: Outcome
     limits: dict[str, float]
     notes: list[str]
     loops: list[dict[str, Any]]
+    plants: list[dict[str, Any]]
     budgets: list[dict[str, Any]]
 
 
@@ -55,6 +58,7 @@ class Analysis(Reported):
         summary = self.summary
         with self._parsing():
             self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
+            self.plants = {entry["name"]: Plant.read(entry) for entry in summary["plants"]}
             self.budgets = {each["requirement"]: Budget.read(each) for each in summary["budgets"]}
             self._limits = (
                 summary["limits"]["phase_margin_deg"],
@@ -65,12 +69,13 @@ class Analysis(Reported):
 
     @property
     def verdict(self) -> Outcome:
-        """`pass` if every loop is stable, with the margins that the scenario asks."""
-        return "pass" if all(loop.meets(*self._limits) for loop in self.loops.values()) else "fail"
+        """`fail` if a loop lacks its margins, or if a budget is over its bound."""
+        return self.summary["verdict"]
 
     def charts(self) -> list[Chart]:
         """Return the charts of the loops and of the budgets."""
-        return list(analysis_charts(self.loops.values(), [*self.budgets.values()], *self._limits))
+        closed = [loop for loop in self.loops.values() if loop.closed]
+        return list(analysis_charts(closed, [*self.budgets.values()], *self._limits))
 
     def page_content(self) -> dict[str, object]:
         """Return the tables and the remarks."""
@@ -120,23 +125,32 @@ class Analysis(Reported):
         return (
             loop.name,
             "none" if loop.crossover_hz is None else _number(loop.crossover_hz),
-            *(margins if loop.stable else ("unstable", "-", "-", "-")),
+            *(margins if loop.closed and loop.stable else (_defect(loop), "-", "-", "-")),
             "pass" if loop.meets(*self._limits) else "fail",
         )
 
     def _remarks(self) -> Iterator[str]:
         yield from self.notes
         limits = "{:g} deg and {:g} dB".format(*self._limits)
-        unstable = sum(not loop.stable for loop in self.loops.values())
-        short = sum(not loop.meets(*self._limits) for loop in self.loops.values()) - unstable
-        if not self.loops:
-            yield "No loop is closed."
-        elif self.passed:
-            yield f"Every loop is stable, with {limits} or more."
-        else:
-            counts = ((unstable, "unstable"), (short, f"short of {limits}"))
-            found = ", ".join(f"{count} {what}" for count, what in counts if count)
+        failed = (loop for loop in self.loops.values() if not loop.meets(*self._limits))
+        counts = Counter(_defect(loop) or f"short of {limits}" for loop in failed)
+        if counts:
+            found = ", ".join(f"{count} {what}" for what, count in counts.items())
             yield f"Of {len(self.loops)} loops: {found}."
+        else:
+            yield (
+                f"Every loop is stable, with {limits} or more."
+                if self.loops
+                else "No loop is closed."
+            )
+        if over := [name for name, budget in self.budgets.items() if budget.standing == "over"]:
+            yield f"Over the bound: {', '.join(over)}."
+        if self.verdict == "undecided":
+            yield "The analysis is undecided, for the reason above."
+
+
+def _defect(loop: Loop) -> str:
+    return "open" if not loop.closed else "" if loop.stable else "unstable"
 
 
 def _loop_figures(loop: Loop) -> tuple[float | None, ...]:

@@ -62,7 +62,7 @@ STUDY_KEYS = (
     *_SPREADS,
     Key(
         "analysis.phase_margin",
-        "The least that analyse and tune accept of any loop",
+        "The least phase margin that a run, analyse and tune accept of any loop",
         "quantity",
         math.radians(30),
         "rad",
@@ -72,7 +72,7 @@ STUDY_KEYS = (
     ),
     Key(
         "analysis.gain_margin_db",
-        "The least that they accept, both down and up, in dB",
+        "The least gain margin that they accept, both down and up, in dB",
         "quantity",
         6.0,
         "1",
@@ -80,7 +80,7 @@ STUDY_KEYS = (
         40,
     ),
 )
-"""The keys that only a study reads. They change no plan."""
+"""The keys of studies and of the loops' margins. They change no plan."""
 
 DEFAULT_EPOCH = "2022-09-20T00:00:00"
 """For a scenario with neither `epoch` nor `orbit.start`."""

@@ -3,16 +3,12 @@
 import dataclasses
 import fnmatch
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.linear.budgets import segment_of
-from cosim.linear.identification import Replay, refusal
-from cosim.linear.linearise import Point, acting_members
-from cosim.linear.model import is_hidden
-from cosim.linear.periodic import Array
+from cosim.linear.scope import Point, Replay, acting_members, is_hidden, refusal, segment_of
 from cosim.planning import planner
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member, System
@@ -23,6 +19,8 @@ from cosim.simulation.recorder import Recorder
 from cosim.verdicts.judges import SpectrumJudge
 from cosim.verdicts.requirement import ONE_ORBIT_S
 from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN
+from cosim.verdicts.stream import Array
+from fmus.declaration import Variable
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import flatten, lay_out
 from gnc.signals import SCIENCE
@@ -31,7 +29,7 @@ from orbit.errors import RunError
 POINTS = 8
 """The air's effect changes around the orbit, so a budget is the mean over so many points."""
 STRIDE_S = 600.0
-"""Every period divides this, so that all members have just published."""
+"""Operating points lie at multiples of this, which the periods of all our tasks divide."""
 PATIENCE_S = 20000.0
 """Science mode may begin this long after the mission's usual settling time."""
 LONGEST_WINDOW_S = 7 * SEGMENT_S
@@ -84,14 +82,19 @@ def survey(scenario: Scenario, say: Say = None, brief: bool = False) -> Survey:
         if roles[breakdown.member] not in ("plant", "gnc", "orbit"):
             raise
         found = None
-    if found:
-        return found
+    return found or borrowed_survey(scenario, say, brief)
+
+
+def borrowed_survey(scenario: Scenario, say: Say, brief: bool) -> Survey:
+    """Fly with the mission's own gains and lags, for a design that does not hold science mode."""
     defaults = {
         name: key.default if key.kind != "tables" else ()
         for name, key in scenario.declared.items()
         if any(fnmatch.fnmatchcase(name, pattern) for pattern in _UNSETTLING)
     }
-    if found := _fly(changed(scenario, {**defaults, "requirement": ()}), say, brief):
+    if found := _fly(
+        changed(scenario, {**defaults, "requirement": (), "verdict.without": ()}), say, brief
+    ):
         return Survey(found.points, borrowed=True)
     raise RunError(
         f"{scenario.name} does not hold science mode within its thrusters' reach, not even with "
@@ -129,7 +132,8 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
     requirements = [dataclasses.replace(r, window=(None, None)) for r in plan.requirements]
     judged_s = max([judged_s, *(1.1 * segment_of(each) for each in requirements)])
     recorder = Recorder(system, [] if brief else requirements, (), 0.0, STRIDE_S, judged_s, ())
-    stride = round(STRIDE_S / system.tick_s)
+    stride = stride_of(system)
+    stride_s = stride * system.tick_s
     with open_master(system, list(recorder.streams), say=say) as master:
         calm = 0
         while calm < 2 or (not brief and master.tick * system.tick_s < settled_s):
@@ -138,14 +142,14 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
             master.advance(stride)
             calm = calm + 1 if is_calm(master) else 0
         if brief:
-            return Survey((point_of(master),))
+            return Survey((point_from(system, point_row(master)),))
         # An eighth of an orbit more than whole ones spreads the points over orbit and day.
         spacing_s = (math.floor(judged_s / POINTS / ONE_ORBIT_S - 1 / 8) + 1 / 8) * ONE_ORBIT_S
-        due = {round(k * spacing_s / STRIDE_S) for k in range(POINTS)}
+        due = {round(k * spacing_s / stride_s) for k in range(POINTS)}
         points = []
-        for count in range(math.ceil(judged_s / STRIDE_S)):
+        for count in range(math.ceil(judged_s / stride_s)):
             if count in due and is_calm(master):
-                points.append(point_of(master))
+                points.append(point_from(system, point_row(master)))
             recorder.push(master.advance(stride))
     recorder.flush()
     judges = [judge for judge in recorder.judges if isinstance(judge, SpectrumJudge)]
@@ -164,20 +168,39 @@ def is_calm(master: OpenMaster) -> bool:
     )
 
 
-def point_of(master: OpenMaster) -> Point:
-    """Read the operating point at which a master stands."""
-    system = master.system
-    open_to_us = {m.name for m in acting_members(system) if not m.user_fmu and not is_hidden(m)}
+def stride_of(system: System) -> int:
+    """Return the ticks between times at which every member of a loop has just published."""
+    periods = map(system.ticks_per_period, acting_members(system))
+    return math.lcm(max(round(STRIDE_S / system.tick_s), 1), *periods)
 
-    def names(member: Member) -> list[str]:
-        if member.name not in open_to_us:
-            return [port.name for port in member.model.outputs]
-        return [name for name, slot in lay_out(member.model).items() if slot.role != "parameter"]
 
-    values = {
-        m.name: {name: master.read(m.name, name) for name in names(m)} for m in system.members
-    }
-    return Point(master.tick * system.tick_s, values)
+def point_row(master: OpenMaster) -> Array:
+    """Read the time and the variables of the operating point at which a master stands."""
+    values = [master.read(member, variable.name) for member, variable in _kept(master.system)]
+    return np.concatenate([[master.tick * master.system.tick_s], *values])
+
+
+def point_from(system: System, row: Array) -> Point:
+    """Return the operating point that a `point_row` holds."""
+    values: dict[str, dict[str, Array]] = {}
+    first = 1
+    for member, variable in _kept(system):
+        values.setdefault(member, {})[variable.name] = row[first : first + variable.size]
+        first += variable.size
+    return Point(float(row[0]), values, system.members)
+
+
+def _kept(system: System) -> Iterator[tuple[str, Variable]]:
+    acting = {member.name for member in acting_members(system)}
+    wired = {(wire.source, wire.output) for wire in system.wires}
+    for member in system.members:
+        variables = list(member.model.outputs)
+        if member.user_fmu or is_hidden(member):
+            variables = [port for port in variables if (member.name, port.name) in wired]
+        elif member.name in acting:
+            slots = lay_out(member.model).values()
+            variables = [slot.variable for slot in slots if slot.role != "parameter"]
+        yield from ((member.name, variable) for variable in variables)
 
 
 def replayer(scenario: Scenario) -> Replay:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,14 @@ def default_step_s(duration_s: float) -> int:
 def whole_periods(step: Fraction, period: Fraction) -> Fraction:
     """Round a step up to a whole number of a member's periods."""
     return math.ceil(step / period) * period
+
+
+class Saved(Protocol):
+    """Has attributes that a checkpoint must keep."""
+
+    @property
+    def STATE(self) -> tuple[str, ...]:
+        """Their names."""
 
 
 class Envelope(Consumer):
@@ -156,7 +164,9 @@ class Recorder:
         self.meters: list[FigureMeter] = []
         self.logs: list[FindingLog | ModeLog] = []
         self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
-        self.judges = [self._judge(requirement) for requirement in requirements]
+        self.judges = [self._judge(each) for each in requirements if each.kind != "stability"]
+        self.also_saved: list[Saved] = []
+        """What else a checkpoint must keep."""
         for observation in observations:
             self._observe(observation)
         for member, outputs in self.variables.items():
@@ -218,8 +228,8 @@ class Recorder:
             value = state[key]
             setattr(part, name, value.copy() if value.ndim else value.item())
 
-    def _state(self) -> list[tuple[str, Stream | Consumer, str]]:
-        parts: list[Stream | Consumer] = [*self._all_streams()]
+    def _state(self) -> list[tuple[str, Saved, str]]:
+        parts: list[Saved] = [*self._all_streams(), *self.also_saved]
         parts += [consumer for stream in self._all_streams() for consumer in stream.consumers]
         return [
             (f"{number}.{type(part).__name__}.{name}", part, name)

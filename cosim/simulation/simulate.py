@@ -21,6 +21,7 @@ from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
 from cosim.simulation.master.supervisor import Abandoned
 from cosim.simulation.recorder import Findings, Recorder
+from cosim.simulation.stability import StabilityJudge
 from cosim.simulation.store import Ending, RunOptions, Store
 from cosim.verdicts.judges import Progress
 from cosim.verdicts.stream import Clock, exact
@@ -52,13 +53,15 @@ def simulate(
     recorder = Recorder(
         plan.system, plan.requirements, plan.observations, *times, plan.recorded, bool(store)
     )
+    margins = StabilityJudge(plan, scenario, duration_s)
+    recorder.also_saved.append(margins)
     try:
         with contextlib.ExitStack() as until_stored:
             ending = store.open(plan, recorder, options) if store else None
-            ending = ending or _fly(plan, scenario, recorder, store, options, until_stored)
+            ending = ending or _fly(plan, scenario, recorder, margins, store, options, until_stored)
             if store:
                 until_stored.enter_context(store.ending_with(ending))
-            findings = _conclude(plan, recorder, ending)
+            findings = _conclude(plan, recorder, margins, ending, options)
             if store:
                 store.write(plan, findings)
             return findings
@@ -71,17 +74,28 @@ def simulate(
         return simulate(plan, scenario, store, options)
 
 
-def _conclude(plan: Plan, recorder: Recorder, ending: Ending) -> Findings:
+def _conclude(
+    plan: Plan, recorder: Recorder, margins: StabilityJudge, ending: Ending, options: RunOptions
+) -> Findings:
     """Give every verdict of a run that has ended."""
     progress = Progress(ending.time_s, ending.status == "finished")
     findings = recorder.conclude(progress, (*plan.events, *ending.logged))
-    return dataclasses.replace(findings, status=ending.status, cause=ending.cause)
+    verdicts, figures = margins.conclude(progress, options.say)
+    by_name = {verdict.name: verdict for verdict in (*findings.verdicts, *verdicts)}
+    return dataclasses.replace(
+        findings,
+        verdicts=[by_name[requirement.name] for requirement in plan.requirements],
+        figures=[*findings.figures, *figures],
+        status=ending.status,
+        cause=ending.cause,
+    )
 
 
 def _fly(
     plan: Plan,
     scenario: Scenario,
     recorder: Recorder,
+    margins: StabilityJudge,
     store: Store | None,
     options: RunOptions,
     until_stored: contextlib.ExitStack,
@@ -99,7 +113,8 @@ def _fly(
                 until_stored.enter_context(_stop_requests(master.stop))
                 store.prepare()
             with _progress_bar(options.progress, master.tick, ticks, clock.step_s) as show:
-                _advance(master, recorder, store.checkpoint if store else None, ticks, show)
+                checkpoint = store.checkpoint if store else None
+                _advance(master, recorder, margins, checkpoint, ticks, show)
             time_s, logged = clock.time(master.tick), master.events()
             return Ending("finished" if master.tick == ticks else "interrupted", time_s, logged)
     except Abandoned as hang:
@@ -114,6 +129,7 @@ def _fly(
 def _advance(
     master: OpenMaster,
     recorder: Recorder,
+    margins: StabilityJudge,
     checkpoint: Checkpoint | None,
     ticks: int,
     show: Callable[[int], None],
@@ -132,11 +148,14 @@ def _advance(
             return
         # A chunk that is one whole batch is consumed with no copy.
         to_batch_end = batch - master.tick % batch
+        look = margins.next_look(master.tick)
         try:
-            recorder.push(master.advance(min(chunk, to_batch_end, ticks - master.tick)))
+            recorder.push(master.advance(min(chunk, to_batch_end, min(ticks, look) - master.tick)))
         except Breakdown as breakdown:
             recorder.push(breakdown.rows)
             raise
+        if master.tick == look:
+            margins.look(master)
         before, now = now, time.monotonic()
         growth = min(ADVANCE_WALL_S / max(now - before, 1e-6), 4.0)
         chunk = min(max(round(chunk * growth), 1), batch)

@@ -1,30 +1,19 @@
 """`cosim.analyse`: a scenario's loops and budgets, a note on each assumption, and linear.mat."""
 
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
 from scipy.io import savemat
 
 from cosim.linear.budgets import Powers, budget_of, mean_powers
-from cosim.linear.identification import fitted
-from cosim.linear.linearise import (
-    AXES,
-    THRUST,
-    Lineariser,
-    acting_members,
-    orbital_laws,
-    reachable_axes,
-)
+from cosim.linear.export import slot_plants, structs
+from cosim.linear.linearise import AXES, Lineariser, reachable_axes
 from cosim.linear.model import Model, black_boxes
-from cosim.linear.periodic import Array, Periodic, Sample
+from cosim.linear.scope import orbital_laws
 from cosim.planning import planner
-from cosim.planning.plan import Plan
+from cosim.planning.plan import Plan, stability_name
 from cosim.reports.analysis import Analysis, AnalysisSummary
 from cosim.results.analysis import Budget, Loop
 from cosim.results.files import replacing, storing, write_summary
@@ -33,12 +22,10 @@ from cosim.results.formats import ANALYSIS, LINEAR
 from cosim.results.stored import new_summary
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import Survey, healthy_plan, replayer, survey
+from cosim.simulation.stability import margin_limits
 from cosim.studies.run import resolve
 from fmus.toolchain.build import Say
 from orbit.errors import gathering_warnings
-
-Struct: TypeAlias = dict[str, ArrayLike]
-_TRUTH = ("residual_acceleration", "angular_acceleration", "attitude_error")
 
 
 @dataclass(frozen=True)
@@ -51,6 +38,8 @@ class Analysed:
     powers: Powers
     survey: Survey
     model: Model
+    is_whole: bool
+    """False if the design left science mode, or if some loop that matters has no model."""
 
 
 def analyse(
@@ -60,13 +49,15 @@ def analyse(
     laws: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
+    strict: bool = True,
     say: Say = None,
 ) -> Analysis:
     """Find each loop's stability margins and each spectral requirement's noise budget.
 
-    `set` and `laws` are as for `run`. The folder `out`, or a new one under `runs/`, gets
+    `set`, `laws` and `strict` are as for `run`. The folder `out`, or a new one under `runs/`, gets
     analysis.json, linear.mat and, unless `report` is false, report.html. Too little margin is a
-    result. Bad input raises `InputError`, and a design that has no science mode `RunError`.
+    result, and so is a budget over its bound. Bad input raises `InputError`, and a design that has
+    no science mode `RunError`.
     """
     resolved = resolve(scenario, set=set, laws=laws)
     warned = list(resolved.warnings)
@@ -78,11 +69,15 @@ def analyse(
         folder = claim.folder
         with gathering_warnings(warned):
             found = find(claim.scenario, say)
+        plants = list(slot_plants(found.model, found.loops))
         summary = summary_of(resolved, found, warned)
+        summary["plants"] = [plant.written() for plant in plants]
         with storing(f"the results to {folder}", "analyse again into a new folder."):
-            _write_mat(folder / LINEAR, found)
+            with replacing(folder / LINEAR) as partial, partial.open("wb") as file:
+                content = structs(found.model, found.loops, plants)
+                savemat(file, content, long_field_names=True, do_compression=True, oned_as="column")
             write_summary(folder / ANALYSIS, summary)
-    analysis = Analysis(folder)
+    analysis = Analysis(folder, strict)
     if report:
         analysis.write_report()
     return analysis
@@ -90,14 +85,16 @@ def analyse(
 
 def summary_of(scenario: Scenario, found: Analysed, warned: list[str]) -> AnalysisSummary:
     """Return the content of analysis.json."""
+    limits = phase_deg, gain_db = margin_limits(scenario)
+    failed = any(not loop.meets(*limits) for loop in found.loops)
+    failed |= any(budget.standing == "over" for budget in found.budgets)
     return {
         **new_summary(scenario.name, warned),
-        "limits": {
-            "phase_margin_deg": round(math.degrees(scenario["analysis.phase_margin"]), 9),
-            "gain_margin_db": scenario["analysis.gain_margin_db"],
-        },
+        "verdict": "fail" if failed else "pass" if found.is_whole else "undecided",
+        "limits": {"phase_margin_deg": phase_deg, "gain_margin_db": gain_db},
         "notes": found.notes,
         "loops": [loop.written() for loop in found.loops],
+        "plants": [],
         "budgets": [budget.written() for budget in found.budgets],
     }
 
@@ -121,7 +118,13 @@ def find(scenario: Scenario, say: Say = None, flown: Survey | None = None) -> An
         for each in requirements
         if each.name in powers
     ]
-    return Analysed([*loops, *first.formation_loops()], budgets, notes, powers, flown, first)
+    loops = [
+        loop
+        for loop in (*loops, *first.formation_loops())
+        if loop.closed or stability_name(loop.owner, loop.slot) not in plan.left_out
+    ]
+    lacking = orbital_laws(system) and stability_name("", "formation") not in plan.left_out
+    return Analysed(loops, budgets, notes, powers, flown, first, not (flown.borrowed or lacking))
 
 
 def _notes(scenario: Scenario, plan: Plan, flown: Survey, lineariser: Lineariser) -> Iterator[str]:
@@ -149,51 +152,3 @@ def _notes(scenario: Scenario, plan: Plan, flown: Survey, lineariser: Lineariser
         yield "The faults are left out."
     if any(each.window != (None, None) for each in plan.requirements):
         yield "Every budget is for settled science mode, whatever its requirement's window."
-
-
-def _write_mat(path: Path, found: Analysed) -> None:
-    """Write each satellite's plant and controller, and each open loop, as named structs."""
-    systems = dict(_plants_and_controllers(found.model.lineariser))
-    for loop in found.loops:
-        matrices, misfit = fitted(loop)
-        systems[loop.name.replace(".", "_")] = {
-            **_struct(matrices, loop.step_s, [f"{loop.name}.flown"], [f"{loop.name}.returned"]),
-            "misfit": misfit,
-            "frequency_hz": loop.frequency_hz,
-            "response": loop.response,
-        }
-    with replacing(path) as partial, partial.open("wb") as file:
-        savemat(file, systems, long_field_names=True, do_compression=True, oned_as="column")
-
-
-def _plants_and_controllers(lineariser: Lineariser) -> Iterator[tuple[str, Struct]]:
-    acting = acting_members(lineariser.system)
-    software = lineariser.opened([member for member in acting if member.role != "plant"])
-    for member in lineariser.thrusting():
-        own, commands = f"{member.name}/", (f"{member.name}/{THRUST}",)
-        tape = lineariser.opened([member], [(member.name, port) for port in _TRUTH], True)
-        plant = tape.lift(lambda name: name.startswith(commands), lambda _: True)  # noqa: B023
-        pairs = zip(plant.outputs, plant.c, strict=True)
-        moved = {sample.signal for sample, row in pairs if row.any()}
-        plant = plant.between(lambda _: True, moved.__contains__)
-        driven = {sample.signal for sample in plant.inputs}
-        controller = software.lift(moved.__contains__, driven.__contains__)
-        yield f"{member.name}_plant", _named(plant, own, False)
-        yield f"{member.name}_controller", _named(controller, own, True)
-
-
-def _named(system: Periodic, prefix: str, timed: bool) -> Struct:
-    def name(sample: Sample) -> str:
-        return sample.signal.removeprefix(prefix) + (f"@{sample.time_s:.6g}" if timed else "")
-
-    matrices = system.a, system.b, system.c, system.d
-    return _struct(
-        matrices, system.period_s, [*map(name, system.inputs)], [*map(name, system.outputs)]
-    )
-
-
-def _struct(
-    matrices: Iterable[Array], step_s: float, inputs: Sequence[str], outputs: Sequence[str]
-) -> Struct:
-    names = {"InputName": np.array(inputs, object), "OutputName": np.array(outputs, object)}
-    return {**dict(zip("ABCD", matrices, strict=True)), "Ts": step_s, **names}

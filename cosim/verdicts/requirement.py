@@ -10,7 +10,7 @@ import numpy as np
 from cosim.verdicts.stream import Array
 from orbit.readers.curve import Curve
 
-Kind: TypeAlias = Literal["peak", "rms", "spectrum"]
+Kind: TypeAlias = Literal["peak", "rms", "spectrum", "stability"]
 Outcome: TypeAlias = Literal["pass", "fail", "undecided"]
 
 ONE_ORBIT_S = 5500.0
@@ -35,6 +35,9 @@ class Requirement:
 
     Three-part names that differ only in the last, such as `sat1.linear_peak.x`, share a row of
     the terminal table.
+
+    The kind `stability` judges no signal. Its `port` names a slot, and its value is the greatest
+    ratio of a limit to the phase or gain margin of one of that slot's loops.
     """
 
     name: str
@@ -125,7 +128,7 @@ class Verdict:
     needed_s: float | None = None
     """The duration that a run needs, when this one was too short to decide."""
     reason: str = ""
-    """Why the verdict is undecided."""
+    """Why the verdict is undecided; for stability, also which loop is the worst."""
     segment_s: float | None = None
     """The spectral lines are the inverse of this apart."""
     failed_band_hz: tuple[float, float] | None = None

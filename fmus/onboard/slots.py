@@ -95,6 +95,8 @@ class Slot:
     after: Task
     timed: Callable[[str, Binding[Any]], Task] = Task
     """Makes a task that runs when the slot is due."""
+    opening: Task | None = None
+    """Works out the slot's error and opens its loops at the command. It never flies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,17 @@ class GncUnit(Component):
     """A component that states its slots by name, whichever laws are in them."""
 
     slots: Mapping[str, SlotSpec] = field(default_factory=dict)
+    openings: tuple[tuple[int, Task], ...] = ()
+    """Each slot's `opening`, with the count of the tasks that run before it."""
+
+    def with_openings(self) -> "GncUnit":
+        """Return the unit in which a linear model finds the plant that each law sees."""
+        tasks, known = list(self.tasks), {port.name for port in self.outputs}
+        for place, task in reversed(self.openings):
+            tasks.insert(place, task)
+        sensed = [v for _, task in self.openings for v in _variables(task.step.targets)]
+        states = *self.states, *(variable for variable in sensed if variable.name not in known)
+        return replace(self, tasks=tuple(tasks), states=states, recipe=None)
 
 
 def slots_of(component: Component) -> Mapping[str, SlotSpec]:
@@ -116,6 +129,7 @@ BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
 POINTING_COMMAND = Variable(
     "pointing_command", "rad/s2", "Pointing command, without the frame's acceleration", zeros(3)
 )
+_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 _POINTING = SlotSpec(
     "pointing",
     Vector(3, "rad", "Intended less measured angle: roll, pitch, yaw"),
@@ -139,7 +153,9 @@ def shared_slot(
     take = bind(user.take_over, spec.answer, command, signals.active, handover, period_s)
     before = timed(f"sense_{name}", sense.into(signals)), timed(f"admit_{name}", admit)
     after = timed(f"take_over_{name}", take.into((command, handover)))
-    return Slot(spec, own, UnitPart(before) + own, after, timed)
+    opened = LoopBreak(name, _AXES[-command.size :], command, error=signals.error)
+    opening = replace(before[0], name=f"open_{name}", loop_break=opened)
+    return Slot(spec, own, UnitPart(before) + own, after, timed, opening)
 
 
 def pointing_slot(aim: Binding[Expr], sense: Binding[SlotSignals]) -> Slot:
@@ -153,7 +169,7 @@ def follow_pointing(step: Binding[Any], reference: Variable, ramp: Variable) -> 
 
     The slot's loops are opened at that ramp, and so outside the unit's attitude predictor.
     """
-    opened = LoopBreak(_POINTING.name, ("roll", "pitch", "yaw"), ramp, reference)
+    opened = LoopBreak(_POINTING.name, _AXES[3:], ramp, reference)
     return AT_FIX("follow", step, loop_break=opened)
 
 
@@ -189,19 +205,21 @@ def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws:
 
     Every variable that a task writes becomes a state, unless it is an output.
     """
-    users, whole, specs = users_laws(laws), UnitPart(), {}
+    users, whole, specs, openings = users_laws(laws), UnitPart(), {}, []
     for entry in sequence:
         if isinstance(entry, Slot):
             specs[entry.spec.name] = entry.spec
             law = users.get(entry.spec.name)
             whole += _users_part(entry, law) if law else entry.own
+            if entry.opening:
+                openings.append((len(unit.tasks) + len(whole.tasks), entry.opening))
         else:
             whole += UnitPart((entry,)) if isinstance(entry, Task) else entry
     unit = unit.extended(**vars(whole))
     written = {v.name: v for task in unit.start + unit.tasks for v in _variables(task.step.targets)}
     outputs = {port.name for port in unit.outputs}
     states = tuple(variable for name, variable in written.items() if name not in outputs)
-    return GncUnit(**vars(unit.extended(states=states)), slots=specs)
+    return GncUnit(**vars(unit.extended(states=states)), slots=specs, openings=tuple(openings))
 
 
 def state_records(kind: type[States], **given: object) -> States:

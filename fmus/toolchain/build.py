@@ -217,23 +217,28 @@ def _python_files(blueprint: Blueprint, token: str) -> dict[str, bytes]:
     return made
 
 
-def _recall(blueprint: Blueprint, say: Say) -> Path | None:
-    """Find the FMU of one of our own components without tracing it, if no file has changed."""
-    recipe = blueprint.component.recipe
-    if recipe is None:
-        return None
-    if any(
-        m.split(".")[0] not in _PACKAGES for m in (recipe.factory, *blueprint.component.modules)
+def equations_key(component: Component) -> str | None:
+    """Return a hash that stands for the equations of one of our own components, without tracing.
+
+    It is None for any other component, and while our files are changing.
+    """
+    recipe = component.recipe
+    if recipe is None or any(
+        module.split(".")[0] not in _PACKAGES for module in (recipe.factory, *component.modules)
     ):
         return None
     files = _installed_files()
     # A file that changed about the time of its import, or since, may not be the code that runs.
-    if (
-        max(changed for _, _, changed in files) > _SETTLED_NS
-        or declare(recipe) is not blueprint.component
-    ):
+    if max(changed for _, _, changed in files) > _SETTLED_NS or declare(recipe) is not component:
         return None
-    key = digest(recipe, blueprint.build, blueprint.targets, files)
+    return digest(recipe, files)
+
+
+def _recall(blueprint: Blueprint, say: Say) -> Path | None:
+    """Find the FMU of one of our own components without tracing it, if no file has changed."""
+    if (equations := equations_key(blueprint.component)) is None:
+        return None
+    key = digest(equations, blueprint.build, blueprint.targets)
 
     def remember(folder: Path) -> None:
         (folder / "fmu").write_text(build_blueprint(blueprint, say).name, encoding="ascii")

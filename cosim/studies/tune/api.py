@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.linear.budgets import segment_of
+from cosim.linear.scope import segment_of
 from cosim.planning.planner import plan
 from cosim.reports.analysis import Analysis
 from cosim.results.files import write_durably
@@ -105,7 +105,7 @@ def _feasible(scenario: Scenario, say: Callable[[str], None]) -> Tuning:
     elif calm := next((v for v in fallbacks(scenario, [*keys]) if evaluator.trial(v).stable), None):
         evaluator.calibrate(calm)
     advice, settings = {}, dict[str, Gain]()
-    closed = [loop.axis for loop in found.loops if loop.slot == "drag_free"]
+    closed = [loop.axis for loop in found.loops if loop.slot == "drag_free" and loop.closed]
     for key, axes in keys.items():
         if own := tuple(axis for axis in axes if axis in closed):
             advice[key] = each = advise(evaluator, key, own)

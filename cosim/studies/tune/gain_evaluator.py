@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from cosim.linear.budgets import Powers, budget_of, mean_powers
-from cosim.linear.linearise import Point
 from cosim.linear.model import Model, black_boxes
+from cosim.linear.scope import Point
 from cosim.planning.plan import Plan
 from cosim.results.analysis import Budget, Loop
 from cosim.scenario import Scenario

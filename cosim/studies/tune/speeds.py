@@ -63,7 +63,11 @@ class Speeds:
         whole = self.evaluator.trial({self.key: speed, **(settings or {})})
         own = [("drag_free", axis) for axis in self.axes]
         return Trial(
-            [loop for loop in whole.loops if (loop.slot, loop.axis) in own or not loop.stable],
+            [
+                loop
+                for loop in whole.loops
+                if ((loop.slot, loop.axis) in own and loop.closed) or not loop.stable
+            ],
             [budget for budget in whole.budgets if budget.requirement in self._judged],
         )
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cosim.linear.identification import fitted, realise
+from cosim.linear.identification import fitted_loop, realise
 from cosim.linear.jacobians import derivative
 from cosim.linear.linearise import COMMANDED, INJECTED
 from cosim.linear.margins import frequency_grid, loop_of, loops_of
@@ -120,7 +120,7 @@ def test_a_pulse_response_gives_back_its_poles():
 
 
 def test_the_fitted_loop_of_an_integrator_is_that_integrator():
-    (a, b, c, d), misfit = fitted(integrators(0.3)[0])
+    (a, b, c, d), misfit = fitted_loop(integrators(0.3)[0])
     z = np.exp(1j * np.array([0.01, 0.3, 3]))
     found = [(c @ np.linalg.solve(each * np.eye(len(a)) - a, b) + d).item() for each in z]
     np.testing.assert_allclose(found, 0.3 / (z - 1), rtol=1e-4)

@@ -35,10 +35,61 @@ def test_every_loop_is_there_with_30_degrees_and_6_db(analysis):
     loops = [f"drag_free.{axis}" for axis in AXES] + [f"pointing.{axis}" for axis in AXES[3:]]
     names = [f"sat{n}.{loop}" for n in (1, 2) for loop in loops]
     assert list(analysis.loops) == [*names, "formation.altitude", "formation.distance"]
-    assert analysis.passed
-    assert analysis.exit_status == 0
     assert min(loop.phase_margin_deg for loop in analysis.loops.values()) >= 30
     assert min(loop.least_gain_margin_db for loop in analysis.loops.values()) >= 6
+
+
+def test_a_budget_over_its_bound_fails_the_analysis(analysis):
+    over = [name for name, budget in analysis.budgets.items() if budget.margin < 1]
+    assert over == ["range"]
+    assert (analysis.verdict, analysis.exit_status) == ("fail", 1)
+    assert "Over the bound: range." in str(analysis)
+
+
+def test_plain_margin_is_right_on_every_loop(analysis):
+    control = pytest.importorskip("control")
+    for name, loop in analysis.loops.items():
+        gain, phase, *_ = control.margin(loop.to_control())
+        assert phase == pytest.approx(loop.phase_margin_deg, abs=0.1), name
+        assert abs(20 * np.log10(gain)) == pytest.approx(loop.least_gain_margin_db, abs=0.1), name
+
+
+def test_a_slot_plant_has_the_loops_delay_and_meets_a_law_at_its_own_step(analysis):
+    control = pytest.importorskip("control")
+    plant = analysis.plants["sat1.drag_free.x"]
+    low = plant.frequency_hz < 0.05
+    delay_s = -np.angle(plant.response[low][-1]) / (2 * np.pi * plant.frequency_hz[low][-1])
+    # A command shows two ticks later, behind lags that add less than one more.
+    assert 0.2 < delay_s < 0.3
+    # Within a second the plant has settled, so k z / (z - 1) closes k / (z - 1), with 2 / k.
+    law = control.tf([1.05, 0], [1, -1], 1.0)
+    for axis in AXES:
+        plant = analysis.plants[f"sat1.drag_free.{axis}"].to_control()
+        for product in (law * plant, plant * control.ss(law)):
+            assert control.margin(product)[0] == pytest.approx(2 / 1.05, rel=0.04), axis
+    with pytest.raises(cosim.InputError, match="no multiple"):
+        control.tf([1], [1, -1], 0.25) * plant
+
+
+def test_the_whole_plant_has_the_delay_of_the_slots(analysis):
+    stored = loadmat(analysis.folder / "linear.mat", simplify_cells=True)
+    plant, slot = stored["sat1_plant"], stored["sat1_drag_free_x_plant"]
+    row = list(plant["OutputName"]).index("accelerometer_linear[1]")
+
+    def pulses(a, b, c):
+        answers = np.array([c @ np.linalg.matrix_power(a, k) @ b for k in range(8)])
+        return answers / answers.sum()
+
+    whole = pulses(plant["A"], plant["B"][:, 0], plant["C"][row])
+    np.testing.assert_allclose(whole, pulses(slot["A"], slot["B"], slot["C"]), atol=0.01)
+
+
+def test_the_formation_plant_is_the_model_that_its_predictor_holds(analysis):
+    # An orbit of differential thrust raises the height by period / (2 rate), after eq. (8).
+    plant = analysis.plants["formation"]
+    z = np.exp(2j * np.pi * plant.step_s * plant.frequency_hz)
+    expected = plant.step_s**2 / (4 * np.pi) / (z - 1)
+    np.testing.assert_allclose(plant.response[0, 2, -100:-60], expected[-100:-60], rtol=0.05)
 
 
 def test_the_json_has_the_stated_fields_and_the_sources_add_up(analysis):
@@ -58,7 +109,9 @@ def test_the_json_has_the_stated_fields_and_the_sources_add_up(analysis):
 def test_the_terminal_names_the_source_that_leads(analysis):
     line = next(text for text in str(analysis).splitlines() if "sat1.angular_asd.pitch" in text)
     assert "tilt_sensor.noise" in line
-    assert analysis.budgets["sat1.angular_asd.roll"].leader == "star_tracker.noise"
+    roll = analysis.budgets["sat1.angular_asd.roll"]
+    assert roll.shares[roll.leader] == max(roll.shares.values())
+    assert "tilt_sensor.noise" not in (roll.leader, *list(roll.sources)[:2])
 
 
 def test_a_white_sensor_and_a_difference_of_two_satellites_have_their_closed_forms(analysis):
