@@ -50,8 +50,10 @@ def compare(
         given = runs[0] if isinstance(runs[0], Mapping) else tuple(runs[0])
     elif len(runs) == 1 and not _is_run(given[0]):
         scenario = resolve(given[0], duration=duration, seed=seed, set=set)
-        variants = _variants(scenario, controllers)
-        with claimed(out, f"{scenario.name}-compare", writes=(*RESULT_FILES, *variants)) as claim:
+        writes = (*RESULT_FILES, *_variants(scenario, controllers))
+        with claimed(out, f"{scenario.name}-compare", scenario, writes=writes) as claim:
+            # From the copies of its files, so that no later edit gives a controller another plant.
+            variants = _variants(claim.scenario, controllers)
             columns = list(_fly_each(variants, claim.folder, say or (lambda _text: None), progress))
             return _write(claim.folder, scenario.name, columns, strict)
 
@@ -122,12 +124,10 @@ def _labelled(given: Sequence[Source] | Mapping[str, Source]) -> dict[str, Store
 
 def _variants(scenario: Scenario, controllers: str | Sequence[str] | None) -> dict[str, Scenario]:
     if "gnc.controller" not in scenario:
-        if scenario["fidelity"] != "full":
-            cause = f'is "{scenario["fidelity"]}", which has no controllers to compare'
-            raise scenario.error("fidelity", cause, "add --set fidelity=full")
+        raise scenario.error("fidelity", "has no controllers to compare", "add --set fidelity=full")
+    if len(offered := scenario.declared["gnc.controller"].choices) < 2:
         fix = "fly each design with dragfree run, and compare the folders"
         raise scenario.error("mission", f'"{scenario["mission"]}" has only one controller', fix)
-    offered = scenario.declared["gnc.controller"].choices
     if isinstance(controllers, str):
         controllers = controllers.replace(",", " ").lower().split()
     controllers = offered if controllers is None else controllers
@@ -167,7 +167,7 @@ def _effort(result: StoredRun) -> Iterator[ComparedFigure]:
     """Yield the figures of a run's thrust and propellant, as far as it recorded them."""
     start_s, (first, *others) = _start_s(result), result.members("plant") or [""]
     if f"{first}/thrust" in result and len(thrust := result.signal(f"{first}/thrust", start_s)):
-        summed = thrust.values.sum(axis=1)
+        summed = thrust.values.reshape(len(thrust), -1).sum(axis=1)
         # The recorded rows are means, which hide the peak; a mission's own figure saw every tick.
         peaks = (result.figures.get(f"{first}.{n}") for n in ("peak_thrust", "thrust_sum_peak"))
         peak = next((found.value for found in peaks if found and found.value), summed.max())

@@ -61,6 +61,27 @@ def test_bad_input_leaves_nothing_behind(tmp_path, monkeypatch, capsys, argument
     assert not list(tmp_path.glob("runs/*"))
 
 
+def test_every_controller_flies_the_files_as_they_were_at_the_start(tmp_path):
+    table = tmp_path / "push.csv"
+    table.write_text("time (s),push (N)\n0,1\n9,1\n")
+
+    def edit(_text):
+        table.write_text("time (s),push (N)\n0,2\n9,2\n")
+
+    played = {"add": [{"name": "table", "file": str(table)}], "record.signals": ["table/push"]}
+    options = {"controllers": "emc", "duration": 2, "out": tmp_path / "out"}
+    (run,) = cosim.compare("goce", set=played, say=edit, **options).runs.values()
+    assert "0,2" in table.read_text()
+    assert run["table/push"].values.tolist() == [1, 1, 1]
+
+
+def test_runs_of_a_satellite_with_one_thruster_are_compared(tmp_path):
+    runs = [cosim.run("goce-flown", duration=20, seed=k, out=tmp_path / str(k)) for k in (1, 2)]
+    figures = cosim.compare(runs, out=tmp_path / "both").figures["1"]
+    thrust = runs[0]["sat1/thrust"].values
+    assert figures["Summed thrust, RMS"] == pytest.approx(np.sqrt(np.mean(thrust**2)))
+
+
 def test_a_controller_that_breaks_does_not_end_the_comparison(tmp_path, capsys):
     low = ["--duration", "3h", "--set", "orbit.altitude=125km", "--controllers", "emc,hinf"]
     assert cli.main(["compare", "goce", *low, "--out", str(tmp_path)]) == 3
