@@ -61,7 +61,17 @@ BREAKAGES = {
     "GOCE's accelerometers hum": (
         "goce",
         SPECTRUM | EARLY_SCIENCE | STRONG | humming("sat1"),
-        ["sat1"],
+        ["sat1.*_asd", "sat1.*_peak"],
+    ),
+    "NGGM asks for more margin than it has": (
+        "nggm-inline",
+        {"duration": 4200, "verdict.settle": 4200, "analysis.phase_margin": "60 deg"},
+        ["*.stability"],
+    ),
+    "GOCE asks for more margin than it has": (
+        "goce",
+        EARLY_SCIENCE | {"duration": 3000, "verdict.settle": 3000, "analysis.gain_margin_db": 20},
+        ["sat1.stability"],
     ),
     "GOCE's accelerometers jump in a surge": (
         "goce",

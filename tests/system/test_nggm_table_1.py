@@ -10,7 +10,7 @@ SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3, 4, 5
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_requirement_passes_over_a_day(dragfree_run, seed):
     run = dragfree_run("nggm-inline", seed=seed)
-    assert sum(name.startswith("sat") for name in run.verdicts) == 30
+    assert sum("_asd" in name or "_peak" in name for name in run.verdicts) == 30
     run.assert_passes()
 
 

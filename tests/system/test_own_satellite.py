@@ -27,7 +27,8 @@ BINS_HZ = np.r_[np.geomspace(1e-3, 1e-2, 6), np.geomspace(1e-2, 0.1, 21)[1:]]
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_nggm_2032_passes_every_requirement(dragfree_run, seed):
     run = dragfree_run("nggm-2032", seed=seed)
-    assert [verdict.verdict for verdict in run.verdicts.values()] == ["pass"] * 33
+    assert len(run.verdicts) >= 38
+    run.assert_passes()
 
 
 @pytest.mark.parametrize(("beam", "mode"), [({}, 0), ({"laser.beam_half_angle": "180 deg"}, 2)])
