@@ -142,7 +142,9 @@ def _tidy(root: "_Element") -> dict[str, "_Element"]:
             del kind.attrib[name]
     typed = {}
     for variable in root.iterfind("ModelVariables/*[@name]"):
-        value = variable if is_fmi3 else next(e for e in variable if e.tag != "Annotations")
+        value = (
+            variable if is_fmi3 else next((e for e in variable if e.tag != "Annotations"), variable)
+        )
         value.attrib.update(inherited.get(value.get("declaredType"), {}) | dict(value.attrib))
         if value.tag == "Clock":
             value.attrib.pop("declaredType", None)

@@ -173,10 +173,7 @@ class _Attachment:
             )
         old = self._with_period(self.members[name], row)
         if row["file"].suffix.lower() == ".py":
-            if row["ports"]:
-                raise InputError(
-                    f"{name} is a Python file, which has no `ports`.\nFix: remove them."
-                )
+            _refuse_fields(f"{name} is a Python file", row, "ports", "tolerance")
             self.members[name] = with_controller(old, row["file"], _table(name, row, "parameters"))
         else:
             self._fit(old, row, "replace")
@@ -196,9 +193,8 @@ class _Attachment:
         member = self._with_period(Member(name, blank, blank.period_s), row)
         if not is_signal_file(row["file"]):
             self._fit(member, row, "add")
-        elif row["parameters"]:
-            raise InputError(f"{name} is a table, which has no `parameters`.\nFix: remove them.")
         else:
+            _refuse_fields(f"{name} is a table", row, "parameters", "tolerance")
             times = member.period_s, self.scenario["duration"]
             played = player(name, row["file"], _table(name, row, "ports"), *times, self.old)
             self.members[name], units = played
@@ -344,6 +340,12 @@ def _split(signal: str) -> tuple[str, str]:
     """Return the member that a signal's name starts with, as names are compared, and the rest."""
     member, port, *_ = *re.split("[./]", signal.strip().lstrip("/"), maxsplit=1), ""
     return signal_spelling(member), port
+
+
+def _refuse_fields(what: str, row: Row, *fields: str) -> None:
+    for field in fields:
+        if row[field]:
+            raise InputError(f"{what}, which has no `{field}`.\nFix: remove that field.")
 
 
 def _warn(message: str) -> None:

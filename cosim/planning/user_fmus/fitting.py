@@ -19,6 +19,7 @@ from fmus.toolchain.machine import FAILURE
 from orbit.errors import BadValue
 from orbit.maths.symbols import Kind
 
+_LARGEST_FLOAT32 = 3.4028234663852886e38
 _LOGGED: dict[str, Kind] = {"mode": "mode", "mode_reason": "reason"}
 """FMI cannot declare a kind, so the manual reserves these two names of outputs."""
 
@@ -188,6 +189,10 @@ class Fitting:
         self, declared: Collection[str], asked: Collection[str]
     ) -> list[tuple[str, Variable]]:
         found = []
+        # An input that the scenario does without must not come back under an alias.
+        unwanted = [
+            e for name in self.left_out if name not in declared for e in self._fmu.find(name)
+        ]
         mapped = [name for name in self._mapping if name not in declared]
         # Of an input and its aliases, the first becomes the port: the one that a wire names.
         inputs = sorted(self._fmu.names("input"), key=lambda name: name not in asked)
@@ -199,7 +204,8 @@ class Fitting:
             if name not in mapped and name not in parts and elements:
                 if not elements[0].is_number and elements[0].variable.causality == "output":
                     self.wireless.append(name)
-                elements = [e for e in elements if e.is_number and e.place not in taken]
+                skipped = taken | {e.place for e in unwanted}
+                elements = [e for e in elements if e.is_number and e.place not in skipped]
             elif elements == [] and not self._fmu.find(name):
                 self.problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
             if not elements:
@@ -226,9 +232,7 @@ class Fitting:
             signal += "_"
         self.renamed[name] = signal
         units = tuple(element.unit for element in elements)
-        common = all(
-            u == units[0] or (u.name and units[0].name and conversion(u, units[0])) for u in units
-        )
+        common = all(_can_share(unit, units[0]) for unit in units)
         self.units[signal] = (units[0],) * len(units) if common else units
         labels = tuple((value, label) for label, value in elements[0].items.items())
         listed = ", ".join(f"{value} {label}" for value, label in labels)
@@ -263,6 +267,12 @@ class Fitting:
             if elements and fits and self._bind(slots[name].variable, elements, "parameter"):
                 shared[name] = value
         return shared
+
+
+def _can_share(unit: Unit, first: Unit) -> bool:
+    """Tell whether an element can be shown in the unit of its port's first."""
+    comparable = unit.name and first.name and unit.relative == first.relative
+    return unit == first or bool(comparable and conversion(unit, first))
 
 
 def outline(port: Variable) -> str:
@@ -349,6 +359,8 @@ def _key(element: Element) -> Key:
             element.label, "", "flag" if variable.type == "Boolean" else "text", required=True
         )
     low, high = -float("inf"), float("inf")
+    if variable.type == "Float32":
+        low, high = -_LARGEST_FLOAT32, _LARGEST_FLOAT32
     whole = not variable.type.startswith(("Real", "Float"))
     if whole:
         bits = int(re.sub(r"\D", "", variable.type) or 32)

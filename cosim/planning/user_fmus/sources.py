@@ -156,21 +156,21 @@ def _build(build: SourceBuild, folder: Path, library: Path) -> None:
     common = [f"-D{library.stem}_{function}={function}" for function in functions]
     common += [f"-I{sources}", f"-I{headers}"]
     common += [f"-idirafter{found}" for found in sorted({f.parent for f in sources.rglob("*.h")})]
-    objects: list[str] = []
+    objects: dict[str, SourceFile] = {}
 
     def add_object(file: SourceFile) -> None:
         name = f"dragfree-{len(objects)}.o"
         zig_cc(
             [*target, *_FLAGS, *file.options, *common, "-c", f"./{file.name}", "-o", name], sources
         )
-        objects.append(name)
+        objects[name] = file
 
     def link() -> bool:
         """Return whether the library has the FMI functions."""
         # Without -Bsymbolic, a global such as `step` or `error` would be the C library's.
         elf = ["-Wl,-Bsymbolic", "-Wl,-z,defs", "-Wl,-rpath,$ORIGIN"] * (library.suffix == ".so")
         libraries = [f"-L{library.parent}", *(f"-l{name}" for name in build.libraries)]
-        if any(f.name.endswith(_CPP) or "c++" in f.options for f in build.listed + build.unlisted):
+        if any(f.name.endswith(_CPP) or "c++" in f.options for f in objects.values()):
             libraries.append("-lc++")
         zig_cc([*target, "-shared", "-s", *elf, *objects, *libraries, "-o", str(library)], sources)
         return f"fmi{version}Instantiate".encode() in library.read_bytes()

@@ -11,6 +11,8 @@ import numpy as np
 from cosim.simulation.master.c_code import address_of, library
 from fmus.toolchain.compiler import package_folder
 
+MOST_STATES = 2000
+"""Beyond this, a dense matrix is slower than any explicit steps that a period may take."""
 _BDF = 2
 _FUNCTIONS = {
     "step": "CVode",
@@ -23,9 +25,10 @@ _FUNCTIONS = {
 """By their names in the adapter's `Cvode`."""
 
 
-def is_shipped() -> bool:
-    """Tell whether FMPy has CVODE for this platform. It has none for ARM Linux or Intel Macs."""
-    return (package_folder("fmpy") / "sundials" / fmpy.platform_tuple).is_dir()
+def can_solve(states: int) -> bool:
+    """Tell whether CVODE serves so many states here. FMPy has none for ARM Linux or Intel Macs."""
+    is_shipped = (package_folder("fmpy") / "sundials" / fmpy.platform_tuple).is_dir()
+    return is_shipped and 0 < states <= MOST_STATES
 
 
 @contextlib.contextmanager
@@ -40,9 +43,7 @@ def attached(target: ctypes.Structure, states: np.ndarray, fmu: int) -> Iterator
     def created(name: str, *arguments: object) -> c_void_p:
         function = cvode[name]
         function.restype = c_void_p
-        if not (address := function(*arguments, context)):
-            raise MemoryError(f"CVODE has no room for {states.size} states")
-        return c_void_p(address)
+        return c_void_p(function(*arguments, context))
 
     # Indexing gives a function without the argument types that FMPy sets on the shared one.
     context, size, adapter = c_void_p(), c_int64(states.size), library("adapter.c")

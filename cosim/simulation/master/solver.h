@@ -312,7 +312,9 @@ static int stretch(Fmu *fmu, double stop_s, double period_s) {
         }
         const double left_s = stop_s - s->origin_s - s->elapsed_s;
         if (left_s <= 0) return OK;
-        const bool is_worth_it = s->stiff_steps >= 10 && left_s > 100 * fmu->step_s;
+        /* CVODE's start and its dense matrices cost about as much as so many explicit steps. */
+        const double cost = 100 + 0.1 * s->states * s->states;
+        const bool is_worth_it = s->stiff_steps >= 10 && left_s > cost * fmu->step_s;
         if (is_worth_it && s->cvode.memory && !s->cvode.is_active) start_cvode(fmu);
     }
 }

@@ -251,7 +251,7 @@ class UserInstance(Instance):
         solver.now, solver.next, solver.nominals, solver.noise = map(self._pin, work)
         solver.slopes = self._pin(np.zeros((7, states)))
         solver.signs_now, solver.signs_next = map(self._pin, np.zeros((2, indicators)))
-        if states and cvode.is_shipped():
+        if cvode.can_solve(states):
             self._cleanup.enter_context(cvode.attached(solver.cvode, work[1], self.handle))
         return solver
 

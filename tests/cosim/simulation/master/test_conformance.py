@@ -186,6 +186,7 @@ def test_an_alias_is_its_variable(tmp_path, fmi):
         for port in ("u", "drive"):
             system = planned({"a": {"file": file}}, f"a.z -> a.{port}")
             assert [found.name for found in system.members[-1].model.inputs] == [port]
+        assert not planned({"a": {"file": file, "ports": {"u": False}}}).members[-1].model.inputs
         system = planned({"a": {"file": file, "parameters": {"drive": 1, "gain": 2}}})
     assert system.members[-1].user_fmu.settings == {"u": [1], "k": [2]}
     with pytest.raises(InputError, match="given twice"):
