@@ -119,7 +119,8 @@ def recased(unit: str) -> str:
 def refuse_unit_in_title(table: Table, index: int, pattern: str) -> None:
     """Refuse a column without a unit if the lines above the header speak of one, as "in mN"."""
     lead = r"(?i:\bin |[(\[]|unit\w*\W+)"
-    if found := re.search(rf"{lead}({pattern})(?![^\W\d])", table.title):
+    found = re.search(rf"{lead}(?!in\b)({pattern})(?![^\W\d])", table.title)
+    if found and not any(found[1] in column.unit for column in table.columns):
         raise table.header.error(
             f"the column {quote(table.columns[index].name)} has no unit, but a line above it "
             f"speaks of {found[1]}",

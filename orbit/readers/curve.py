@@ -34,9 +34,10 @@ _NO_CURVE = re.compile(
 _AMPLITUDE = r"(?<![a-z])\(?(?:[munpµμ]?(?:nm|n|m|rad|g|v)|deg|arcsec)(?![a-z])"
 _DENSITY_UNIT = re.compile(rf"(?i){_AMPLITUDE}(?:[^\s,;]| (?=[a-z]+\^?-\d|hz))*?hz[^\s,;\]]*")
 """A density's unit amid other words, from the signal's unit to the hertz."""
-_POWER = r"psd|power|varian|squared|[ps]xx|[ps]yy|(?<![a-z])(db[a-zµ]{0,2}|log(10)?)(?![a-z])"
+_POWER_IN_TITLE = r"(?i)\bpsd\b|power.(spectr|densit)|\bdb[a-zµ]{0,2}\b"
 _NOT_SI_AMPLITUDE = re.compile(
-    rf"{_POWER}|hz|milli|micro|nano|pico|\de-?\d|10\^|\^2|²|^s(_?[afnx]|\(f\))?$"
+    r"psd|power|varian|squared|[ps]xx|[ps]yy|(?<![a-z])(db[a-zµ]{0,2}|log(10)?)(?![a-z])"
+    r"|(?<!rt)(?<!rt.)(?<!√)hz|milli|micro|nano|pico|\de-?\d|10\^|\^2|²|^s(_?[afnx]|\(f\))?$"
     r"|(?<![a-z])([munpµμ](nm?|m|rad|g)|deg|arcsec)(?![a-z])"
 )
 """What in a name suggests a power, a logarithm or a scaled unit."""
@@ -84,13 +85,13 @@ def read_curves(path: str | os.PathLike[str], to_si: Callable[[str], float]) -> 
     names = [folded(column.name) for column in table.columns]
     useful = [k for k in used if not _NO_CURVE.search(names[k])]
     used = useful if len(useful) > 1 else used
-    abscissas = [k for k in used if _is_frequency(table.columns[k])] or used[:1]
+    abscissas = [k for k in used if _is_frequency(table.columns[k])]
+    if len(abscissas) in (0, len(used)):
+        abscissas = used[:1]
     columns = [k for k in used if k not in abscissas]
     axes = [re.findall(r"(?<![a-z])[fa]?([xyz])(?![a-z])", names[k]) for k in columns]
     if sorted(axes) == [["x"], ["y"], ["z"]]:
         columns = [k for _, k in sorted(zip(axes, columns, strict=True))]
-    if not columns:
-        raise table.header.error("every column is named as a frequency", "rename those of values")
     pairs = [(max((a for a in abscissas if a < k), default=abscissas[0]), k) for k in columns]
     return tuple(_curve(table, *pair, to_si) for pair in pairs)
 
@@ -157,7 +158,7 @@ def _scale(table: Table, index: int, to_si: Callable[[str], float]) -> tuple[str
     stated = column.unit.strip("-") or (in_name and in_name[0]) or (labelled and labelled[1]) or ""
     suggested = "" if stated else _in_title(table, _DENSITY_UNIT.pattern)
     doubtful = _NOT_SI_AMPLITUDE.search(column.name.lower()) or (
-        not suggested and _in_title(table, f"(?i){_POWER}") and "asd" not in column.name.lower()
+        not suggested and _in_title(table, _POWER_IN_TITLE) and "asd" not in column.name.lower()
     )
     advice = 'give such values, or end the heading in their unit, as in "noise (uN/sqrt(Hz))"'
     if (doubtful and not stated) or _TWO_SIDED.search(f"{table.title} {column}"):

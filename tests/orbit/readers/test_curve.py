@@ -39,6 +39,8 @@ TURNS = f"{2e-3 * np.pi},40\n{0.2 * np.pi},20\n"
         "# from 1 mHz up; the floor is 20 nN/sqrt(Hz)\n" + SI,
         "# noise in N/sqrt(Hz)\nf,noise\n" + SI,
         "Points,2\n" + SI,
+        "From the bench log, power on\nf,F\n" + SI,
+        "f,noise_per_rtHz\n" + SI,
         "f,asd\n0,0\n" + SI,
         "f,asd\n0,NaN\n" + SI,
         "f,asd\n0.1,2e-8\n0.1,2e-8\n0.001,4e-8\n0,1\n",
