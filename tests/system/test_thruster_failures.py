@@ -168,14 +168,16 @@ def test_one_spare_is_enough():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("start", "found"), [(3000, 3000), (100, 200)])
+@pytest.mark.parametrize(("start", "found"), [(5000, 5000), (100, 200)])
 def test_goce_finds_a_failure_once_its_accelerometers_are_on(dragfree_run, start, found):
     timeline = {"gnc.calibration_start": 200, "gnc.science_start": 1500}
-    failure = fault("off", 2, start)
-    result = fly(dragfree_run, failure, scenario="goce", duration="3 h", **LAYOUT, **timeline)
+    goce = {"scenario": "goce", "duration": "2 h", **LAYOUT, **timeline}
+    # The loss of an idle thruster would show only once it is needed, so strike the busiest.
+    number = fly(dragfree_run, **goce).signal("sat1/thrust", start).values[0, :12].argmax() + 1
+    result = fly(dragfree_run, fault("off", number, start), **goce)
     (event,) = isolations(result)
-    assert event.text.split()[1] == "2"
-    assert 0 < event.time_s - found < 1500
-    assert result["sat1/thrust"].values[-1, 1] < 1e-12
+    assert event.text.split()[1] == str(number)
+    assert 0 < event.time_s - found < 250
+    assert result["sat1/thrust"].values[-1, number - 1] < 1e-12
     assert result["gnc1/mode"].values[-1] == 2
-    assert all(other.text.split()[1] == "2" for other in result.events if "doubted" in other.text)
+    assert {e.text.split()[1] for e in result.events if "doubted" in e.text} <= {str(number)}
