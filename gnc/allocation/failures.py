@@ -262,7 +262,7 @@ def _judge(
 
     best = ca.fmax(state.best, complete * (size - margin))
     at_most = ca.if_else(tested * complete, size + margin + 1e-9, records.at_most)
-    doubted = DOUBTED * lacking * (count >= 3) * (1 - ended)
+    doubted = DOUBTED * lacking * significant * (count >= 3) * (1 - ended)
     status = ca.if_else(tested, ca.if_else(failed, WEAK + quiet, doubted), state.status)
     # A thruster that never responded has no first response, so compare it with the best.
     silent = (at_most > 0) * (at_most < SILENT_SHARE * best) * (status < WEAK)
