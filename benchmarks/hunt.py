@@ -35,6 +35,13 @@ BASES = {
 }
 """The share of the runs that start from each built-in, and what shortens it."""
 NOT_THE_DESIGN = ("duration", "seed", "record.", "verdict.", "analysis.", "supervision.")
+IN_USE = {
+    "mpc": {"gnc.controller": "mpc"},
+    "hinf": {"gnc.controller": "hinf"},
+    "torquers": {"torquers.fitted": True},
+    "magnetometer": {"torquers.fitted": True},
+}
+"""What a key of these tables needs before it has any effect."""
 USUAL = {"spacecraft.propellant": 0.1, "environment.f107": 140.0, "environment.ap": 15.0}
 """Values to push from, for keys that are zero or unset by default."""
 SIGNALS = ("residual_acceleration", "angular_acceleration", "attitude_error", "formation_error")
@@ -67,12 +74,12 @@ def draw(seed: int, number: int) -> tuple[str, str, object]:
 
 
 def pushed(key: Key, value: object, random: np.random.Generator) -> object:
-    """Return a value 3 to 100 times larger or smaller, within the key's limits."""
+    """Return a value 3 to 300 times larger or smaller, within the key's limits."""
     if key.kind == "flag":
         return not value
     if key.kind == "choice":
         return str(random.choice(key.choices))
-    factor = 10 ** (random.choice([-1, 1]) * random.uniform(0.5, 2))
+    factor = 10 ** (random.choice([-1, 1], p=[0.3, 0.7]) * random.uniform(0.5, 2.5))
     usual = np.asarray(value or USUAL.get(key.name, 0.0), dtype=float)
     if not usual.any():
         limit = random.choice([x for x in (key.minimum, key.maximum) if 0 < abs(x) < math.inf] or 1)
@@ -116,7 +123,7 @@ def broken_vehicle(run: cosim.Result, scenario: Scenario) -> Iterator[str]:
         if (share := np.mean((values > 0.93 * limits).any(axis=1))) > MOST_TIME_AT_LIMIT:
             yield f"saturation: {plant} has a thruster at its maximum {share:.1%} of the time"
         used, tank = run[f"{plant}/propellant"].values[-1], scenario["spacecraft.propellant"]
-        if tank and used >= tank:
+        if tank and used >= 0.999 * tank:
             yield f"tank: {plant} used {used:.3g} of {tank:.3g} kg"
     for unit in run.members("gnc"):
         if f"{unit}/mode" in run:
@@ -149,7 +156,9 @@ def broken_loops(scenario: Scenario, folder: Path) -> Iterator[str]:
 def fly(base: str, name: str, value: object, folder: Path) -> dict[str, object]:
     """Return the verdict on one design and, if it passed, what the separate checks find."""
     try:
-        scenario = load_scenario(base, {**BASES[base][1], name: value})
+        declared, needed = load_scenario(base).declared, IN_USE.get(name.split(".")[0], {})
+        needed = {key: setting for key, setting in needed.items() if key in declared}
+        scenario = load_scenario(base, {**BASES[base][1], **needed, name: value})
         recording = {}
         if scenario["fidelity"] == "full":
             outputs = plan(scenario).system.members
