@@ -23,7 +23,7 @@ from cosim.results.formats import SIGNALS, SUMMARY
 from cosim.results.series import Envelope, Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
-from cosim.scenario.names import find_element
+from cosim.scenario.names import AXES, find_element
 from cosim.scenario.units import density_unit, to_unit
 from cosim.scenario.values import file_hash
 from cosim.studies.run import resolve
@@ -279,6 +279,8 @@ class _Window:
         try:
             signal, element = find_element(signal, run._sizes())
         except BadValue as bad:
+            # If the signal itself is missing, this raises an error that says how to record it.
+            run.signal(re.sub(rf"\[\d+\]$|\.({'|'.join(AXES)})$", "", signal), end=0)
             raise InputError(f'The run has no signal "{signal}", {bad}') from None
         flown = run.summary["simulated_s"]
         self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")

@@ -172,6 +172,7 @@ def test_a_window_that_was_not_flown_does_not_pass(run, window):
     [
         ("sat1/thrust[0]", 1, r"count from \[1\] to \[8\]"),
         ("sat1/thurst", 1, "no signal"),
+        ("gnc1/thrust_command[1]", 1, "not recorded"),
         ("sat1/thrust", "1 m", "1 m"),
     ],
 )
