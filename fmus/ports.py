@@ -63,7 +63,15 @@ SURROUNDINGS = (
 DELTA_V = Variable(
     "delta_v", "m/s", "Non-gravitational velocity change since the start, GCRS", zeros(3)
 )
-"""From `sat` to `orbit`."""
+EXCESS = Variable(
+    "displacement_excess",
+    "m",
+    "Displacement since the start beyond that of each second's delta-v spread evenly, GCRS",
+    zeros(3),
+    every=TICKS_PER_FIX,
+    optional=True,
+)
+"""From `sat` to `orbit`. The second is some nanometres, so only a satellite with a laser has it."""
 
 
 ROLL_REFERENCE = Variable(

@@ -19,7 +19,7 @@ from fmus.devices.device import (
 )
 from fmus.devices.thrusters import LAG
 from fmus.keys import Key, variable_keys
-from fmus.ports import LEADER, TICK_S, TICKS_PER_FIX
+from fmus.ports import LEADER, TICK_S, TICKS_PER_FIX, of_partner
 from orbit.spacecraft import accelerometer as model
 
 PORTS = model.Reading(
@@ -30,6 +30,27 @@ PORTS = model.Reading(
 BIASES = (
     truth.sampled("linear_bias", "m/s2", "True accelerometer bias", TICKS_PER_FIX),
     truth.sampled("angular_bias", "rad/s2", "True accelerometer bias", TICKS_PER_FIX),
+)
+ERRORS = model.Errors(
+    Variable("accelerometer_noise", "m/s2", "Noise, drift and faults in the reading", zeros(3)),
+    Variable(
+        "accelerometer_error",
+        "m/s2",
+        "All its error, once bias, scales, axes and delay are known exactly",
+        zeros(3),
+        optional=True,
+    ),
+    Variable(
+        "relative_acceleration_error",
+        "m/s2",
+        "The leader's error less the trailer's; x is along the line between them",
+        zeros(3),
+    ),
+)
+_RESPONSE = model.Response(
+    Variable("noiseless_reading", "m/s2", "The reading without bias, noise or faults", zeros(3)),
+    Variable("accelerometer_quadratic", "m/s2", "The quadratic term in the reading", zeros(3)),
+    Variable("coupled_reading", "m/s2", "From the offset, and from thrust's ripple", zeros(3)),
 )
 SETTINGS = Group("accelerometer", model.Accelerometer())
 MOUNTING = Group("accelerometer", model.Mounting())
@@ -76,10 +97,14 @@ def drift_task(period_s: float) -> Task:
 
 @dataclass(frozen=True)
 class Accelerometer(Device):
-    """It is `mounted` if tilted or away from the centre of mass, and `ranged` if it saturates."""
+    """It is `mounted` if tilted or away from the centre of mass, and `ranged` if it saturates.
+
+    One that is `paired` also states its true error, and that of the pair's difference.
+    """
 
     mounted: bool = False
     ranged: bool = False
+    paired: bool = False
 
     def scenario_keys(self) -> Iterable[Key]:
         """Return its keys, with those of the mounting that it has only if they are given."""
@@ -112,7 +137,13 @@ class Accelerometer(Device):
         noise = ((LINEAR_CURVE.formula, 3), (_ANGULAR_CURVE.formula, 3)) * 2
         saturate = Task("saturate", bind(model.saturate, PORTS, _mounting).into(PORTS))
         limited = self.mounted or self.ranged
-        return Part(
+        (partner,) = of_partner((ERRORS.whole,))
+        compare = bind(
+            model.compare, PORTS.linear, _RESPONSE, sensor, LEADER, (ERRORS.whole, partner)
+        )
+        last = [saturate] * limited + [Task("saturate", compare.into(ERRORS))] * self.paired
+        response = _RESPONSE if self.paired else model.Response(None, None, None)
+        part = Part(
             parameters=(SETTINGS, MOUNTING) if limited else (SETTINGS,),
             outputs=(*PORTS, *BIASES),
             states=(instrument, DRIFT, SEAT) if self.mounted else (instrument, DRIFT),
@@ -123,10 +154,18 @@ class Accelerometer(Device):
             ),
             tasks={
                 Stage.PREPARE: (drift_task(TICK_S),),
-                Stage.SENSE: (periodic(truth.MOVE, read.into((state, PORTS)), *noise),),
+                Stage.SENSE: (periodic(truth.MOVE, read.into((state, PORTS, response)), *noise),),
                 Stage.READ: (at_fix("renew_bias", bias),),
-                Stage.SATURATE: (saturate,) if limited else (),
+                Stage.SATURATE: tuple(last),
             },
             faults=_FAULTS,
             curves=(LINEAR_CURVE, _ANGULAR_CURVE),
+        )
+        if not self.paired:
+            return part
+        return replace(
+            part,
+            inputs=(partner,),
+            outputs=(*part.outputs, *ERRORS, _RESPONSE.quadratic),
+            states=(*part.states, _RESPONSE.noiseless, _RESPONSE.coupling),
         )

@@ -12,7 +12,7 @@ from fmus.declaration import (
     zeros,
 )
 from fmus.plant.ephemeris import EPHEMERIS
-from fmus.ports import DELTA_V, EPOCH, PATH
+from fmus.ports import DELTA_V, EPOCH, EXCESS, PATH
 from orbit.gravity.field import GravityField, egm2008
 from orbit.gravity.limits import REENTRY_HEIGHT_M
 from orbit.maths.path import Path, Point
@@ -67,7 +67,7 @@ def orbit_component(degree: int = DEFAULT_DEGREE, field: bytes | None = None) ->
         description=f"Centre of mass under gravity to degree {model.degree}, Sun, Moon and tides",
         period_s=PERIOD_S,
         parameters=(*EPOCH, *_START, *_FORCES, spacing),
-        inputs=(*EPHEMERIS, DELTA_V),
+        inputs=(*EPHEMERIS, DELTA_V, EXCESS),
         outputs=(*_OUT.path, *_OUT.state, _OUT.gravity, _OUT.reentered),
         states=(_PROGRESS,),
         start=(
@@ -78,7 +78,9 @@ def orbit_component(degree: int = DEFAULT_DEGREE, field: bytes | None = None) ->
         ),
         tasks=(
             Task("begin", begin, when="starting", loops=True),
-            Task("take_delta_v", bind(stepping.take_delta_v, done, DELTA_V, clock).into(done)),
+            Task(
+                "take_delta_v", bind(stepping.take_delta_v, done, DELTA_V, EXCESS, clock).into(done)
+            ),
             *(
                 Task(f"node_{k + 1}", node, when="node_due", loops=True)
                 for k in range(NODES_PER_PERIOD)

@@ -40,6 +40,7 @@ class Progress:
     node_gravity: Expr = quantity(_ZERO * NODES, "m/s2", "Gravity at the nodes, newest first")
     gravity_series: Expr = quantity(_ZERO * NODES, "m/s2", "The polynomial through those values")
     delta_v_seen: Expr = quantity(_ZERO, "m/s", "The input as last sampled")
+    excess_seen: Expr = quantity(_ZERO, "m", "The other input as last sampled")
     push: Expr = quantity(_ZERO, "m/s2", "Mean non-gravitational acceleration of the last period")
     push_change: Expr = quantity(_ZERO, "m/s2", "Its change from the period before")
     pushed_position: Expr = quantity(_ZERO, "m", "Displacement that is not yet in the arc")
@@ -153,16 +154,22 @@ class Stepper:
         )
 
 
-def take_delta_v(done: Progress, delta_v: Expr, clock: Clock) -> Progress:
-    """Add what the spacecraft has gained since the last period to the displacement."""
+def take_delta_v(done: Progress, delta_v: Expr, excess: Expr, clock: Clock) -> Progress:
+    """Add what the spacecraft has gained since the last period to the displacement.
+
+    `excess` sums what uneven pushes within each period have added. Without it, thrust noise near
+    multiples of the period's rate would alias into the range.
+    """
     gained = delta_v - done.delta_v_seen
+    moved = clock.period * (done.pushed_velocity + gained / 2) + (excess - done.excess_seen)
     push = gained / clock.period
     return replace(
         done,
         delta_v_seen=delta_v,
+        excess_seen=excess,
         push=push,
         push_change=push - done.push,
-        pushed_position=done.pushed_position + clock.period * (done.pushed_velocity + gained / 2),
+        pushed_position=done.pushed_position + moved,
         pushed_velocity=done.pushed_velocity + gained,
         node_due=_falls_short(clock, _node_time(done, clock)),
     )

@@ -39,6 +39,9 @@ class Accelerometer:
     drift: Expr = quantity(2e-8, "m/s2", "Standard deviation of the linear bias's slow drift", 0)
     drift_time: Expr = quantity(30 * 86400, "s", "Correlation time of that drift", 3600)
     scale_error: Expr = quantity(0.01, "1", "Standard deviation of each scale error", 0, 0.3)
+    quadratic: Expr = quantity(
+        0, "s2/m", "Each linear axis reads this times the square of its acceleration too", -1e4, 1e4
+    )
     filter_corner: Expr = quantity(3, "Hz", "Of the second-order anti-alias filter", 0.01, 50)
     filter_damping: Expr = quantity(0.7, "1", "Of that filter", 0.1, 5)
     delay: Expr = quantity(
@@ -59,7 +62,12 @@ class Instrument:
     """The accelerometers as built, and their state."""
 
     scale: Expr = quantity(SIX, "1", "Measured over true acceleration")
-    transition: Expr = quantity((0,) * 8, "1", "One step of the filter, 2 x 4 by column")
+    transition: Expr = quantity((0,) * 10, "1", "One step of the filter, 2 x 5 by column")
+    remaining: Expr = quantity(0, "1", "Share of the thrusters' transient that outlasts a step")
+    ripple: Expr = quantity(0, "1", "Share of a steady transient that aliases into the reading")
+    last_input: Expr = quantity(
+        SIX, "1", "Acceleration at the end of the last step, but for its slope"
+    )
     poles: Expr = quantity((0, 0), "1", "Eigenvalues of the noise's rise and levelling")
     rim: Expr = quantity(0, "1", "Weight of the second difference in the noise")
     taps: Expr = quantity((1, 0, 0), "1", "Weights of the last three samples in the delay")
@@ -76,6 +84,25 @@ class Reading(NamedTuple):
     linear: Expr
     angular: Expr
     valid: Expr
+
+
+class Response(NamedTuple):
+    """Parts of the linear reading, in m/s2."""
+
+    noiseless: Expr
+    """All of it but noise, drift and faults."""
+    quadratic: Expr
+    coupling: Expr
+    """What the seat's offset and the ripple of the thrust add to that of the centre of mass."""
+
+
+class Errors(NamedTuple):
+    """Of the linear reading, in m/s2, once bias, scales, axes and delay are known exactly."""
+
+    noise: Expr
+    whole: Expr
+    relative: Expr
+    """The leader's less the trailer's, a tick earlier."""
 
 
 class Faults(NamedTuple):
@@ -106,22 +133,30 @@ def bias(sensor: Accelerometer, drift: Drift, leader: Expr) -> tuple[Expr, Expr]
 def build_instrument(
     state: Instrument, sensor: Accelerometer, thrust_lag_s: Expr, draws: Expr, step_s: float
 ) -> Instrument:
-    """Draw the six scale errors, and discretise the filter for a lagged, held input."""
+    """Draw the six scale errors, and discretise the filter for the input that `measure` takes."""
     corner = 2 * math.pi * sensor.filter_corner
-    # States: output, its scaled rate, the constant part of the input and its decaying part.
+    # States: output, its scaled rate, and the input's ramp, decaying part and rise in a step.
     dynamics = ca.blockcat(
         [
-            [0, corner, 0, 0],
-            [-corner, -2 * sensor.filter_damping * corner, corner, corner],
-            [0, 0, 0, 0],
-            [0, 0, 0, -1 / thrust_lag_s],
+            [0, corner, 0, 0, 0],
+            [-corner, -2 * sensor.filter_damping * corner, corner, corner, 0],
+            [0, 0, 0, 0, 1 / step_s],
+            [0, 0, 0, -1 / thrust_lag_s, 0],
+            [0, 0, 0, 0, 0],
         ]
     )
+    transition, remaining = exponential(dynamics * step_s)[:2, :], ca.exp(-step_s / thrust_lag_s)
+    transition[:, 4] -= transition[:, 2] / 2  # The ramp passes its mean in the middle of the step.
+    # A rising thrust reads as a smooth ramp of the same means would, but for this.
+    steady = ca.solve(ca.DM.eye(2) - transition[:, :2], transition[:, 3:])[0, :]
+    ripple = steady[0] + (1 - remaining) * (steady[1] - thrust_lag_s / step_s)
     extra_steps = sensor.delay / step_s - 1
     return replace(
         state,
         scale=1 + sensor.scale_error * draws,
-        transition=ca.vec(exponential(dynamics * step_s)[:2, :]),
+        transition=ca.vec(transition),
+        remaining=remaining,
+        ripple=ripple,
         poles=noise.pole(ca.vertcat(sensor.noise_corners[0], BOWL_LEVELS_OFF_HZ), step_s),
         rim=1 / (2 * math.pi * sensor.noise_corners[1] * step_s) ** 2,
         taps=clip(1 - ca.fabs(extra_steps - ca.DM([0, 1, 2])), 0, 1),
@@ -135,29 +170,32 @@ def measure(
     transient: Expr,
     draws: Expr,
     step_s: float,
-) -> tuple[Instrument, Expr]:
-    """Return the reading, without bias, after a step of settled + transient * exp(-t / lag).
+) -> tuple[Instrument, Expr, Expr]:
+    """Return the linear response to a step of settled + transient * exp(-t / lag), and the noise.
 
+    Thrust is continuous, so any jump between steps is that of loads which are held for a step but
+    really change smoothly. They go in as a ramp, since their staircase would alias into the band.
     It takes twelve normal draws. The noise joins after the filter.
     """
-    inputs = ca.horzcat(state.filtered, state.filtered_rate, settled, transient)
-    advanced = inputs @ ca.reshape(state.transition, 2, 4).T
+    rise = settled + transient - state.last_input
+    inputs = ca.horzcat(state.filtered, state.filtered_rate, settled, transient, rise)
+    advanced = inputs @ ca.reshape(state.transition, 2, 5).T
     delayed = ca.horzcat(advanced[:, 0], state.filtered, state.earlier) @ state.taps
 
     memory, floor = noise.drifting(state.noise_memory, draws[:6], state.poles[0], state.poles[1])
     last, before_last = state.rim_draws[:6], state.rim_draws[6:]
     rim = state.rim * (draws[6:] - 2 * last + before_last)
     density = ca.vertcat(ca.repmat(sensor.linear_noise, 3), ca.repmat(sensor.angular_noise, 3))
-    reading = state.scale * delayed + noise.white_sigma(density, step_s) * (floor + rim)
     state = replace(
         state,
         filtered=advanced[:, 0],
         filtered_rate=advanced[:, 1],
         earlier=state.filtered,
+        last_input=settled + state.remaining * transient,
         noise_memory=memory,
         rim_draws=ca.vertcat(draws[6:], last),
     )
-    return state, reading
+    return state, state.scale * delayed, noise.white_sigma(density, step_s) * (floor + rim)
 
 
 @dataclass(frozen=True)
@@ -218,12 +256,26 @@ def read(
     faults: Faults,
     draws: Expr,
     step_s: float,
-) -> tuple[Instrument, Reading]:
+) -> tuple[Instrument, Reading, Response]:
     """Measure the hub's accelerations over one tick, with twelve normal draws."""
     settled, transient = motion.hub - motion.transient_share * motion.transient, motion.transient
+    coupling = state.ripple * transient[:3]
     if seat is not None:
         settled, transient = at_seat(seat, settled, spin), at_seat(seat, transient)
-    state, sensed = measure(state, sensor, settled, transient, draws, step_s)
-    valid = 1 - faults.outage
-    linear = valid * (sensed[:3] + bias[0] + faults.linear_offset)
-    return state, Reading(linear, valid * (sensed[3:] + bias[1] + faults.angular_offset), valid)
+        coupling += ca.cross(motion.hub[3:], seat.arm) + carried(seat, spin)
+    state, sensed, noisy = measure(state, sensor, settled, transient, draws, step_s)
+    quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - faults.outage
+    response = Response(sensed[:3] + quadratic, quadratic, coupling)
+    linear = response.noiseless + noisy[:3] + bias[0] + faults.linear_offset
+    angular = sensed[3:] + noisy[3:] + bias[1] + faults.angular_offset
+    return state, Reading(valid * linear, valid * angular, valid), response
+
+
+def compare(
+    linear: Expr, response: Response, sensor: Accelerometer, leader: Expr, errors: tuple[Expr, Expr]
+) -> Errors:
+    """Return the errors of a reading. `errors` are the last tick's, of this one and its partner."""
+    sign = 2 * leader - 1
+    noisy = linear - sign * sensor.linear_bias - response.noiseless
+    whole = noisy + response.quadratic + response.coupling
+    return Errors(noisy, whole, sign * (errors[0] - errors[1]))

@@ -44,6 +44,9 @@ class LaserRanging:
     """The science instrument; the flight software does not use it."""
 
     noise: Expr = quantity(20e-9, "m/sqrt(Hz)", "White noise ASD of the range", 0)
+    tilt_to_length: Expr = quantity(
+        0, "m/rad", "The range gains this times the pitch and the yaw of each satellite", -10, 10
+    )
     beam_half_angle: Expr = quantity(
         math.pi,
         "rad",
@@ -51,6 +54,23 @@ class LaserRanging:
         1e-6,
         math.pi,
     )
+
+
+@dataclass(frozen=True)
+class Pushes:
+    """What the laser resolves of the centre of mass's motion, and `orbit` cannot know. GCRS."""
+
+    delta_v: Expr = quantity((0, 0, 0), "m/s", "At the last whole second")
+    gained: Expr = quantity((0, 0, 0), "m/s", "In the second before that")
+    summed: Expr = quantity((0, 0, 0), "m/s", "The delta-v at the end of each tick since")
+
+
+class Ranged(NamedTuple):
+    """In m: the laser's reading, the true distance, and the error that the pointing makes."""
+
+    measured: Expr
+    true: Expr
+    pointing_error: Expr
 
 
 @dataclass(frozen=True)
@@ -201,9 +221,41 @@ def read_tilt(
     return Sample(ca.if_else(valid, tilt, held.value), valid)
 
 
-def read_range(laser: LaserRanging, line: Expr, draw: Expr = 0) -> Expr:
-    """Measure the length of the line between the satellites, in m."""
-    return ca.norm_2(line) + noise.white_sigma(laser.noise, FIX_S) * draw
+def at_start(motion: Motion) -> tuple[Expr, Expr]:
+    """Return the distance in m and the attitude with which a satellite of a pair starts."""
+    return ca.norm_2(motion.forward), motion.attitude
+
+
+def read_range(
+    laser: LaserRanging,
+    line: Expr,
+    leader: Expr,
+    corrections: tuple[Expr, Expr],
+    attitude_errors: tuple[Expr, Expr],
+    draw: Expr,
+) -> Ranged:
+    """Measure the length of the line from the trailer's path to the leader's.
+
+    The `corrections` of `correct_path`, like the errors, are this satellite's and its partner's.
+    """
+    true = ca.norm_2(line + (2 * leader - 1) * (corrections[0] - corrections[1]))
+    pointing = laser.tilt_to_length * ca.sum1((attitude_errors[0] + attitude_errors[1])[1:])
+    return Ranged(true + (pointing + noise.white_sigma(laser.noise, FIX_S) * draw), true, pointing)
+
+
+def correct_path(
+    pushes: Pushes, delta_v: Expr, excess: Expr, step_s: float
+) -> tuple[Pushes, Expr, Expr]:
+    """At a whole second, return two displacements in m that the laser would otherwise miss.
+
+    `orbit` foresees its path for two seconds, as if the push stayed as it was. The first is what it
+    will add to the end of the next second's path, once it knows how the push has changed. It also
+    takes each second's push as even. The second is the sum of what the real ticks add to that.
+    """
+    gained = delta_v - pushes.delta_v
+    by_ticks = step_s * (pushes.summed - gained / 2)
+    excess += by_ticks - FIX_S * (pushes.delta_v + gained / 2)
+    return Pushes(delta_v, gained, 0 * gained), 2 * FIX_S * (gained - pushes.gained), excess
 
 
 def link_at_start(partner: Point, time: Expr) -> tuple[Fix, Expr]:
