@@ -4,6 +4,7 @@ from .reports.analysis import Analysis as Analysis
 from .reports.campaign import Campaign as Campaign
 from .reports.comparison import Comparison as Comparison
 from .reports.result import Result as Result
+from .reports.science import Science as Science
 from .reports.sweep import Sweep as Sweep
 from .studies.analyse import analyse as analyse
 from .studies.campaign import campaign as campaign
@@ -15,6 +16,7 @@ from .studies.load import report as report
 from .studies.propagate.api import Trajectory as Trajectory
 from .studies.propagate.api import propagate as propagate
 from .studies.run import run as run
+from .studies.science import science as science
 from .studies.sweep import sweep as sweep
 from .studies.tune.api import Tuning as Tuning
 from .studies.tune.api import tune as tune

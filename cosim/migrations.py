@@ -31,6 +31,8 @@ _FORMAT_1_DEFAULTS: dict[str, dict[str, object]] = {
         "star_tracker.rate_limit": "180 deg/s",
         "accelerometer.linear_range": "none",
         "accelerometer.angular_range": "none",
+        "laser.tilt_to_length": 0,
+        "accelerometer.quadratic": 0,
     },
     "goce": {
         "gnc.feed_forward": False,

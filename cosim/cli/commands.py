@@ -163,6 +163,43 @@ def analyse(
 
 
 @command
+def science(
+    scenario: ScenarioArgument,
+    second: Annotated[
+        str | None, argument("[SCENARIO]", "A second pair, to combine with it.")
+    ] = None,
+    settings: SetOption = None,
+    degree: Annotated[int, option("N", "Highest degree of the field.")] = 60,
+    days: Annotated[float, option("N", "Days of data in the field.")] = 30,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="Leave the accelerometers' scales and delays unfitted.")
+    ] = False,
+    solve: Annotated[
+        bool,
+        typer.Option("--solve", help="Fly all the days, and recover a field by least squares."),
+    ] = False,
+    level_1b: Annotated[
+        bool, typer.Option("--level-1b", help="Write what was flown as GRACE-FO's Level-1B files.")
+    ] = False,
+    out: OutOption = None,
+) -> None:
+    """Give the geoid's error from the instruments of an in-line pair, by degree and by source."""
+    result = cosim.science(
+        scenario,
+        second,
+        set=parse_settings(settings),
+        degree=degree,
+        days=days,
+        raw=raw,
+        solve=solve,
+        level_1b=level_1b,
+        out=out,
+        say=say,
+    )
+    print(f"{result}\nThe report and science.json are in {result.folder}")
+
+
+@command
 def campaign(
     scenario: ScenarioArgument,
     runs: Annotated[int, typer.Option(metavar="N", min=1, max=10**6, help="Number of runs.")],

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.geoid.pairs import geoid_figure
 from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.laws.tables import law_member_name
@@ -18,7 +19,7 @@ from cosim.planning.world import world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
 from cosim.verdicts import Requirement
-from cosim.verdicts.observations import Event
+from cosim.verdicts.observations import Event, signals_of
 from fmus.onboard.slots import slots_of
 from orbit.errors import InputError, gathering_warnings
 
@@ -88,6 +89,7 @@ def plan(scenario: Scenario) -> Plan:
     outputs = {
         (member.name, port.name) for member in system.members for port in member.model.outputs
     }
+    observations += geoid_figure(system.member("plant", 1).name, around.states, around.references)
     requirements, left_out, replaced = with_own_requirements(
         scenario, system, of_mission + stability
     )
@@ -96,7 +98,7 @@ def plan(scenario: Scenario) -> Plan:
         requirements,
         scenario["verdict.settle"],
         around.epoch,
-        tuple(each for each in observations if (each.member, each.port) in outputs),
+        tuple(each for each in observations if outputs.issuperset(signals_of(each))),
         tuple(events),
         left_out,
         replaced,

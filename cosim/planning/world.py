@@ -77,6 +77,13 @@ SINGLE_KEYS = (
         maximum=MAX_DEGREE,
     ),
     Key("environment.gravity_file", "ICGEM .gfc file in place of EGM2008", "path"),
+    Key(
+        "environment.gravity_step",
+        "Time between evaluations of gravity; if not given, 600 s over the degree, at most 15 s",
+        unit="s",
+        minimum=0.25,
+        maximum=15,
+    ),
     Key("environment.sun_moon", "Whether Sun and Moon pull on the satellites", "flag", True),
     Key("environment.tides", "Whether the solid Earth tides pull on them", "flag", False),
     *air.KEYS,
@@ -114,6 +121,7 @@ class World:
     members: tuple[Member, ...]
     turbulence: Values
     """The satellites' parameters that say which turbulence measured air leaves to them."""
+    field: GravityField
 
 
 def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
@@ -146,12 +154,15 @@ def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
     states = tuple(State(state[:3], state[3:]) for state in start.states)
     members = [ephemeris_member(epoch, sky_s)]
     measured, turbulence = air.measured_air(scenario, epoch, air_s)
+    step_s = scenario["environment.gravity_step"]
     for number, state in enumerate(states, 1):
+        moving = orbit_member(number, epoch, state, field if path else degree, orbit_s, *forces)
+        spacing = {"node_spacing": step_s} if step_s else {}
         members += [
             air.environment_member(scenario, number, epoch, *state, air_s, settled, measured),
-            orbit_member(number, epoch, state, field if path else degree, orbit_s, *forces),
+            dataclasses.replace(moving, parameters={**moving.parameters, **spacing}),
         ]
-    return World(epoch, states, references, tuple(members), turbulence)
+    return World(epoch, states, references, tuple(members), turbulence, field)
 
 
 def ephemeris_member(epoch: Epoch, period_s: float) -> Member:

@@ -26,13 +26,27 @@ RUNS_CSV = "runs.csv"
 COMPARISON = "comparison.json"
 ANALYSIS = "analysis.json"
 LINEAR = "linear.mat"
+SCIENCE = "science.json"
+RECOVERED = "recovered.gfc"
 RUN_SCENARIOS = "scenarios"
 LOCK = ".dragfree.lock"
 
 RUN_FILES = (SCENARIO, SIGNALS, DIGEST, SUMMARY, REPORT, CHECKPOINT)
 BATCH_FILES = (SCENARIO, JOURNAL, RUNS_CSV, REPORT)
 RESULT_FILES = tuple(
-    dict.fromkeys([*RUN_FILES, *BATCH_FILES, CAMPAIGN, SWEEP, COMPARISON, ANALYSIS, LINEAR])
+    dict.fromkeys(
+        [
+            *RUN_FILES,
+            *BATCH_FILES,
+            CAMPAIGN,
+            SWEEP,
+            COMPARISON,
+            ANALYSIS,
+            LINEAR,
+            SCIENCE,
+            RECOVERED,
+        ]
+    )
 )
 """A folder that has any of these holds results, which a command must not write over."""
 

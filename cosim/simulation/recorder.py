@@ -14,10 +14,10 @@ from cosim.results.formats import Status, worst_of
 from cosim.simulation.signal_file import Track
 from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict, kernels
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
-from cosim.verdicts.observations import Event, Measured
+from cosim.verdicts.observations import Event, Measured, SpectralFigure
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
 from cosim.verdicts.requirement import Derived, Outcome
-from cosim.verdicts.spectrum import Welch, decimation_for, standard_segment
+from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Stream, exact
 from fmus.declaration import Variable, zeros
 
@@ -162,6 +162,7 @@ class Recorder:
         self.tracks: list[Track] = []
         self.envelopes: dict[tuple[str, str], Envelope] = {}
         self.meters: list[FigureMeter] = []
+        self._spectral: list[tuple[SpectralFigure, list[Welch]]] = []
         self.logs: list[FindingLog | ModeLog] = []
         self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
         self.judges = [self._judge(each) for each in requirements if each.kind != "stability"]
@@ -203,7 +204,8 @@ class Recorder:
         events += [event for log in self.logs for event in log.events()]
         return Findings(
             [judge.verdict(progress) for judge in self.judges],
-            [meter.measured() for meter in self.meters],
+            [meter.measured() for meter in self.meters]
+            + [figure.measured(estimates) for figure, estimates in self._spectral],
             sorted(events, key=lambda event: event.time_s),
             progress.time_s,
             "finished" if progress.complete else "interrupted",
@@ -303,6 +305,13 @@ class Recorder:
         return self._estimates[key]
 
     def _observe(self, observation: Observation) -> None:
+        if isinstance(observation, SpectralFigure):
+            settings = (self.settled_s, None), SEGMENT_S, observation.highest_hz
+            estimates = [
+                self._estimate(observation.member, p, *settings) for p in observation.ports
+            ]
+            self._spectral.append((observation, estimates))
+            return
         member, port = observation.member, observation.port
         stream = self._stream(member, port)
         if isinstance(observation, Figure):

@@ -29,7 +29,8 @@ from cosim.studies.batch import Batch, check_count
 from cosim.studies.batch.job import Outcome
 from cosim.studies.batch.rows import Row, as_cell
 from cosim.studies.run import resolve
-from cosim.verdicts import Figure, Requirement
+from cosim.verdicts import Requirement
+from cosim.verdicts.observations import AnyFigure
 from cosim.verdicts.stream import Array
 from orbit.errors import DataWarning, InputError
 
@@ -143,7 +144,7 @@ class _Draws(Batch):
     ) -> CampaignSummary:
         drawn = dict.fromkeys(column for row in rows for column in row.drawn)
         candidates = list(driver_candidates(rows))
-        figures = [each for each in self.plan.observations if isinstance(each, Figure)]
+        figures = [each for each in self.plan.observations if isinstance(each, AnyFigure)]
         return {
             **counts,
             "parameters": [Column(name=name, unit=self._column_units[name]) for name in drawn],
@@ -244,7 +245,7 @@ def requirement_spread(
 
 
 def _figure_spread(
-    figure: Figure, rows: Sequence[Row], candidates: Sequence[Candidate]
+    figure: AnyFigure, rows: Sequence[Row], candidates: Sequence[Candidate]
 ) -> FigureSpread:
     values = np.array([row.outcome.figures.get(figure.name) for row in rows], float)
     known = np.isfinite(values) & [not row.outcome.cause for row in rows]

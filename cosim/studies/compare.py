@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from cosim.geoid.pairs import FIGURE
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.reports.comparison import ComparedFigure, ComparedRun, Comparison
@@ -164,7 +165,7 @@ def _column(label: str, result: StoredRun, folder: Path) -> ComparedRun:
 
 
 def _effort(result: StoredRun) -> Iterator[ComparedFigure]:
-    """Yield the figures of a run's thrust and propellant, as far as it recorded them."""
+    """Yield the figures of a run's thrust, propellant and science, as far as it recorded them."""
     start_s, (first, *others) = _start_s(result), result.members("plant") or [""]
     if f"{first}/thrust" in result and len(thrust := result.signal(f"{first}/thrust", start_s)):
         summed = thrust.values.reshape(len(thrust), -1).sum(axis=1)
@@ -177,6 +178,8 @@ def _effort(result: StoredRun) -> Iterator[ComparedFigure]:
         signal, suffix = f"{plant}/propellant", "" if plant == first else f", {plant}"
         if signal in result and len(used := result.signal(signal, start_s)):
             yield _figure(f"Propellant while judged{suffix}", used[-1] - used[0], "kg")
+    if (geoid := result.figures.get(FIGURE)) and geoid.value is not None:
+        yield _figure(geoid.name, geoid.value, geoid.unit)
 
 
 def _figure(name: str, value: float, unit: str) -> ComparedFigure:

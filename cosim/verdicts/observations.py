@@ -1,8 +1,13 @@
 """What a mission reports beside its requirements: figures, dated findings and spectra."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
+
+import numpy as np
+
+from cosim.verdicts.spectrum import Welch
 
 Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
 """How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
@@ -53,7 +58,36 @@ class Plotted:
     band: tuple[float, float] = (1e-3, 0.1)
 
 
-Observation: TypeAlias = Figure | Finding | Plotted
+@dataclass(frozen=True)
+class SpectralFigure:
+    """A number that is worked out from the spectra of some outputs, after settling."""
+
+    name: str
+    description: str
+    member: str
+    ports: tuple[str, ...]
+    unit: str
+    highest_hz: float
+    measure: Callable[[Sequence[Welch]], float | str]
+    """From the estimate of each port. A text says why there is no value."""
+
+    def measured(self, estimates: Sequence[Welch]) -> "Measured":
+        """Return the figure."""
+        with np.errstate(all="ignore"):
+            value = self.measure(estimates)
+        if isinstance(value, str):
+            return Measured(self.name, None, self.unit, f"{self.description}; none, as {value}")
+        return Measured(self.name, value, self.unit, self.description)
+
+
+AnyFigure: TypeAlias = Figure | SpectralFigure
+Observation: TypeAlias = AnyFigure | Finding | Plotted
+
+
+def signals_of(observation: Observation) -> list[tuple[str, str]]:
+    """Return the member and the port of each output that an observation reads."""
+    ports = observation.ports if isinstance(observation, SpectralFigure) else (observation.port,)
+    return [(observation.member, port) for port in ports]
 
 
 @dataclass(frozen=True)

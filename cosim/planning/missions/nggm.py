@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from cosim.planning.missions.mission import (
     CONTROLLER,
     CONTROLLER_KEYS,
@@ -46,6 +48,20 @@ _SURVIVAL = Key(
     "Carry a gyro and Sun sensors, recover from a tumble, and coast through long outages",
     "flag",
     True,
+)
+_SCIENCE_BOUNDS = (
+    Key(
+        "verdict.range_error",
+        "Bound on the ASD of the laser's error, from 1 mHz to 0.1 Hz",
+        "curve",
+        unit="m/sqrt(Hz)",
+    ),
+    Key(
+        "verdict.relative_acceleration_error",
+        "Bound on the ASD of the calibrated accelerometers' difference along the laser, likewise",
+        "curve",
+        unit="m/s2/sqrt(Hz)",
+    ),
 )
 
 BAND_HZ = (1e-3, 0.1)
@@ -92,6 +108,23 @@ def _table_1(scenario: Scenario, world: World) -> Iterator[Requirement]:
                 sat, title, port, axes, kind=kind, bound=bound, unit=unit, band=band
             )
     yield from _formation_bounds(scenario, world)
+    for key in _SCIENCE_BOUNDS:
+        if curve := scenario[key.name]:
+            port, lowest = (
+                key.name.removeprefix("verdict."),
+                float(curve(np.clip(curve.frequencies, *BAND_HZ)).min()),
+            )
+            yield Requirement(
+                f"science.{port}",
+                "sat1",
+                port,
+                0,
+                "spectrum",
+                lowest,
+                key.unit,
+                BAND_HZ,
+                curve=curve,
+            )
 
 
 def _formation_bounds(_scenario: Scenario, world: World) -> Iterator[Requirement]:
@@ -140,7 +173,7 @@ FULL = Mission(
     devices=(
         Body(paired=True),
         StarTracker(),
-        Accelerometer(),
+        Accelerometer(paired=True),
         Thrusters(),
         Gnss(),
         TiltSensor(),
@@ -159,12 +192,15 @@ FULL = Mission(
     keys=(
         _FORMATION_LAW,
         *WATCH_KEYS,
+        *_SCIENCE_BOUNDS,
         *CONTROLLER_KEYS,
         *UNLOADING_KEYS,
         *variable_keys((*survival.BOUNDS, *survival.CAPTURE)),
     ),
-    # These limits of the sensors are assumed.
+    # These limits and couplings of the sensors are assumed.
     defaults={
+        "laser.tilt_to_length": 2e-4,
+        "accelerometer.quadratic": 10.0,
         "laser.beam_half_angle": 2e-3,
         "star_tracker.rate_limit": 0.3 * (math.pi / 180),
         "accelerometer.linear_range": 5e-5,

@@ -22,7 +22,7 @@ from cosim.studies.batch.rows import Row, as_cell
 from cosim.studies.run import resolve
 from cosim.studies.sweep.axes import MOST_POINTS, Axis, Value
 from cosim.studies.sweep.search import Search, Values, limit_entry, margins, point_entry
-from cosim.verdicts import Figure
+from cosim.verdicts.observations import AnyFigure
 from orbit.errors import DataWarning, InputError
 
 _SPECIFICATION = "--vary, --find or --tolerance"
@@ -235,7 +235,7 @@ class _Grid(Batch):
             "figures": [
                 {"name": f.name, "unit": f.unit}
                 for f in self.plan.observations
-                if isinstance(f, Figure)
+                if isinstance(f, AnyFigure)
             ],
         }
 
