@@ -1,5 +1,6 @@
 """Gains from eigenvalues, and the discrete forms of linear laws."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -93,10 +94,11 @@ def unwinding_gain(law: StateSpace) -> Floats:
     from scipy.linalg import solve_discrete_are
 
     a, b, c, d = law
-    response, driven = np.sum(d**2, axis=1), b
-    for lag in range(len(a)):
-        response = response + (lag == 0 or response == 0) * np.sum((c @ driven) ** 2, axis=1)
-        driven = a @ driven
+    driven = itertools.accumulate(range(1, len(a)), lambda state, _: a @ state, initial=b)
+    pulse = np.array([np.sum((c @ state) ** 2, axis=1) for state in driven])
+    pulse[0] += np.sum(d**2, axis=1)
+    # What comes before a delayed response is zero only up to rounding.
+    response = pulse[np.argmax(pulse > 1e-8 * pulse.max(axis=0), axis=0), range(len(c))]
     scale = np.sqrt(np.where(response > 0, response, 1))
     seen, one = c / scale[:, None], np.eye(len(c))
     # The slight contraction keeps the equation solvable for an unobservable integrator.

@@ -1,11 +1,13 @@
 """From a file of matrices or of Python to the structure and the parameters of a slot's law."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.planning.laws.matrices import read_matrices
 from cosim.planning.user_fmus.controllers import read_settings, read_source
@@ -13,9 +15,10 @@ from fmus.declaration import Component
 from fmus.onboard.controller import own_parameters, user_class
 from fmus.onboard.python_law import Law, trace_law
 from fmus.onboard.slots import SlotSpec
-from gnc.design import StateSpace, tustin, unwinding_gain
+from gnc.design import Floats, StateSpace, tustin, unwinding_gain
 from orbit.errors import InputError
 
+MOST_STATES = 200
 _ORBIT_TOLERANCE = 0.01
 """The formation's period is not known to the second at design time, so `Ts` may be off by this."""
 
@@ -49,12 +52,7 @@ def matrices(path: Path, socket: Socket) -> Form:
     _check_sizes(path, system, socket)
     periods = _periods(path, step_s, socket)
     outputs, inputs = system.d.shape
-    if not len(system.a):
-        # An FMU variable cannot be empty, so a static gain gets a state that nothing reaches.
-        system = StateSpace(
-            np.zeros((1, 1)), np.zeros((1, inputs)), np.zeros((outputs, 1)), system.d
-        )
-    elif step_s == 0:
+    if step_s == 0:
         try:
             system = tustin(system, socket.period_s)
         except np.linalg.LinAlgError:
@@ -62,19 +60,86 @@ def matrices(path: Path, socket: Socket) -> Form:
                 f"{path}: it has a pole at {2 / socket.period_s:g} rad/s, which Tustin's rule "
                 "sends to infinity.\nFix: move the pole, or give the law in discrete time."
             ) from None
-    try:
-        with np.errstate(all="ignore"):
-            unwinding = unwinding_gain(system)
-    except (np.linalg.LinAlgError, ValueError):
-        raise InputError(
-            f"{path}: it has an unstable mode that no output shows, and so would wind up.\n"
-            "Fix: save its minimal realisation, such as minreal(K)."
-        ) from None
+    system, unwinding = _with_unwinding(path, system)
     named = dict(zip(("A", "B", "C", "D", "unwinding"), (*system, unwinding), strict=True))
     return Form(
         {"form": "matrices", "order": len(system.a), "inputs": inputs, "outputs": outputs},
         {**{name: tuple(m.ravel("F").tolist()) for name, m in named.items()}, "periods": periods},
     )
+
+
+def _with_unwinding(path: Path, law: StateSpace) -> tuple[StateSpace, Floats]:
+    """Return the first realisation of a discrete law that does not wind up, with its gain."""
+    with np.errstate(all="ignore"):
+        for system in _realisations(law):
+            if len(system.a) > MOST_STATES:
+                cause = f"it needs {len(system.a)} states"
+                raise InputError(f"{path}: {cause}.\nFix: reduce it to {MOST_STATES} at most.")
+            if not len(system.a):
+                # An FMU variable cannot be empty, so a static gain gets a state that is never used.
+                outputs, inputs = system.d.shape
+                a, b, c = np.zeros((1, 1)), np.zeros((1, inputs)), np.zeros((outputs, 1))
+                system = StateSpace(a, b, c, system.d)
+            with contextlib.suppress(ValueError):
+                gain = unwinding_gain(system)
+                if np.abs(np.linalg.eigvals(system.a - gain @ system.c)).max() < 1 + 1e-7:
+                    return system, gain
+    raise InputError(
+        f"{path}: it has an unstable mode that its outputs barely show, and so would wind up.\n"
+        "Fix: cancel the pole with the zero beside it, as minreal(K, 1e-4) does."
+    )
+
+
+def _realisations(law: StateSpace) -> Iterator[StateSpace]:
+    """Yield the user's matrices and then their minimal form.
+
+    The first are passed over if they are too large, or hide a mode that never decays.
+    """
+
+    def lasting(system: StateSpace) -> int:
+        return int(np.sum(np.abs(np.linalg.eigvals(system.a)) > 1 - 1e-4))
+
+    with contextlib.suppress(np.linalg.LinAlgError):
+        reduced = _minimal(law) if len(law.a) else law
+        if len(law.a) <= MOST_STATES and lasting(law) <= lasting(reduced):
+            yield law
+        yield reduced
+
+
+def _minimal(law: StateSpace) -> StateSpace:
+    """Return the fewest states that give a discrete law's response to 1e-6, or else the law.
+
+    This is balanced truncation from samples of the response. Each sample is weighted by the inverse
+    of its size, so that neither the law's gains nor the scaling of its states decides what stays.
+    """
+    # The points lie just off the unit circle, where undamped poles may be. Every other one is kept
+    # back as a check. With z - 1 and A - I in place of z and A, slow modes keep their digits.
+    points = np.expm1((0.001 + 1j) * np.geomspace(1e-5, 3, 101))[:, None, None]
+    shifted = law.a - np.eye(len(law.a))
+
+    def resolved(a: Floats, b: Floats) -> NDArray[np.complex128]:
+        return np.array([np.linalg.solve(z * np.eye(len(a)) - a, b) for z in points])
+
+    reached, seen = resolved(shifted, law.b), resolved(shifted.T, law.c.T).mT
+    response = law.c @ reached
+    rounding = 1e-14 * np.abs(seen) @ np.abs(law.a) @ np.abs(reached)
+    allowed = 1e-6 * np.abs(response + law.d) + rounding + 1e-150
+    rows, columns = allowed.max(axis=2, keepdims=True), allowed.max(axis=1, keepdims=True)
+    reach = np.hstack([*(reached * np.sqrt(np.abs(points) / columns))[::2]])
+    sight = np.vstack([*(seen * np.sqrt(np.abs(points) / rows))[::2]])
+    reach = np.linalg.qr(np.hstack([reach.real, reach.imag]).T).R.T
+    sight = np.linalg.qr(np.vstack([sight.real, sight.imag])).R
+    left, weights, right = np.linalg.svd(sight @ reach)
+    # A chain of integrators magnifies the rounding of the new matrices at the lowest points.
+    slack = 1 + (1e-4 / np.abs(points)) ** 2
+    for order in np.unique([np.sum(weights > least) for least in np.geomspace(1e3, 1e-5, 9)]):
+        root = np.sqrt(weights[:order])
+        into, back = (left[:, :order] / root).T @ sight, reach @ right[:order].T / root
+        into = np.linalg.solve(into @ back, into)
+        a, b, c = into @ shifted @ back, into @ law.b, law.c @ back
+        if np.all(np.abs(c @ resolved(a, b) - response) <= slack * np.minimum(rows, columns)):
+            return StateSpace(a + np.eye(order), b, c, law.d)
+    return law
 
 
 def _check_sizes(path: Path, system: StateSpace, socket: Socket) -> None:

@@ -1,6 +1,8 @@
 """Read a linear law's A, B, C, D and Ts from a MATLAB or NumPy file, or from a Python object."""
 
+import itertools
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -8,23 +10,34 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cosim.scenario.values import printable
+from cosim.scenario.values import printable, quoted
 from fmus.toolchain.cache import cached_folder, digest
 from gnc.design import Floats, StateSpace, realise
-from orbit.errors import InputError
+from orbit.errors import BadValue, DataWarning, InputError
 
 if TYPE_CHECKING:
     import h5py
 
 NAMES = ("A", "B", "C", "D", "Ts")
-MOST_STATES = 200
+MOST_GIVEN_STATES = 500
 _MOST_VALUES = 1_000_000
 _SAVE = {
-    ".mat": "[A, B, C, D, Ts] = ssdata(K); save('law.mat', 'A', 'B', 'C', 'D', 'Ts')",
+    ".mat": "[A, B, C, D, Ts] = ssdata(K); save -v7 law.mat A B C D Ts",
     ".npz": "np.savez('law.npz', A=A, B=B, C=C, D=D, Ts=Ts)",
 }
+_SI_UNIT = r"(1|rad|radians?|m|N|(m|rad)/s(\^?2|²))?"
+_NOT_APPLIED = {
+    "e": ("", "write E in the same letter case as A"),
+    r".*delay.*|dead_?time": ("", "make it part of the matrices, as absorbDelay(c2d(K, T)) does"),
+    r".*offsets?|[uy]_?0": ("", "write the law in Python"),
+    r"x_?0|initial_?(state|condition)s?": ("", "write the law in Python"),
+    r"time_?units?": ("(s|sec|seconds?)?", "convert the law, as chgTimeUnit(K, 'seconds') does"),
+    r"(in|out)put_?units?": (_SI_UNIT, "scale the law to SI units"),
+}
+"""What would change a law, by a pattern for its name: the value that does not, and the fix."""
+_LABELS = r"(state|input|output)?(name|group|path|unit)|notes|userdata|scaled|samplinggrid"
+"""The properties of a MATLAB model that describe it and leave it as it is."""
 
 
 class _Object(NamedTuple):
@@ -33,58 +46,112 @@ class _Object(NamedTuple):
     kind: str
 
 
-_Value: TypeAlias = "np.ndarray | _Object | dict[str, _Value] | None"
-"""What a variable in a file holds: a matrix, an object, a struct, or else text."""
+_Value: TypeAlias = "np.ndarray | str | _Object | list[_Value] | dict[str, _Value] | None"
 
 
 def read_matrices(path: Path) -> tuple[StateSpace, float]:
     """Return a consistent, finite system and its `Ts`, or raise `InputError`."""
-    saving = _SAVE[path.suffix.lower()]
-
-    def refusal(cause: str, fix: str = f"save it with {saving}") -> InputError:
-        return InputError(f"{path}: {cause}.\nFix: {fix}.")
-
+    saving = f"save it with {_SAVE[path.suffix.lower()]}"
     try:
         held = _variables(path)
     except Exception as error:  # the readers raise a dozen kinds on a damaged file
         cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-        raise refusal(f"it is no readable {path.suffix} file ({printable(cause)[:200]})") from None
-    tables = [held, *(value for value in held.values() if isinstance(value, Mapping))]
-    whole = [found for table in tables if len(found := _picked(table)) == len(NAMES)]
-    found = _picked(held)
-    if len(found) < len(NAMES) and len(whole) > 1:
-        raise refusal(f"it holds {len(whole)} structs with matrices, and a slot takes one")
-    if not whole:
-        objects = [f"`{v.kind}` object" for v in held.values() if isinstance(v, _Object)]
-        if objects and len(found) < 4 and path.suffix.lower() == ".mat":
-            raise refusal(f"it holds a MATLAB {printable(objects[0])} in place of its matrices")
-        missing = ", ".join(name for name in NAMES if name not in found)
-        listed = printable(", ".join(list(held)[:20])) or "nothing"
-        raise refusal(f"it lacks {missing}; it holds {listed}")
-
-    values = {}
-    for name, value in whole[0].items():
-        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf" or value.ndim > 2:
-            kind = f", but a {value.kind} object" if isinstance(value, _Object) else ""
-            raise refusal(f"{name} is no matrix of real numbers{printable(kind)}")
-        if len(bad := np.argwhere(~np.isfinite(np.atleast_2d(value)))):
-            number = str(np.atleast_2d(value)[tuple(bad[0])]).replace("nan", "NaN")
-            place = f"{name}({bad[0][0] + 1}, {bad[0][1] + 1})"
-            raise refusal(f"{place} is {number}", "make every entry finite; the design has failed")
-        values[name] = value.astype(float)
-    if (step := values.pop("Ts")).size != 1:
-        raise refusal(
-            f"Ts has {step.size} values", "give one, in seconds, or 0 for continuous time"
-        )
+        cause = f"it is no readable {path.suffix} file ({printable(cause)[:200]})"
+        raise InputError(f"{path}: {cause}.\nFix: {saving}.") from None
     try:
-        return _consistent(*values.values()), float(step.item())
-    except ValueError as error:
-        raise refusal(*error.args) from None
+        system, step_s, unread = _read_law(held, is_workspace=True)
+    except BadValue as bad:
+        raise InputError(f"{path}: {bad.cause}.\nFix: {bad.fix or saving}.") from None
+    if unread:
+        listed = printable(", ".join(unread[:20]))
+        warnings.warn(f"{path}: these are no part of the law: {listed}", DataWarning, stacklevel=2)
+    return system, step_s
 
 
-def _picked(table: Mapping[str, _Value]) -> dict[str, _Value]:
-    spellings = ((name, key) for name in NAMES for key in (name.upper(), name.lower(), name))
-    return {name: table[key] for name, key in spellings if key in table}
+def _find_law(held: Mapping[str, object]) -> tuple[Mapping[str, object], dict[str, str]]:
+    """Return the workspace or the struct that holds the law, and how it spells A to E and Ts."""
+
+    def spelling(table: Mapping[str, object], letters: str) -> dict[str, str]:
+        names = [*zip("ABCDE", letters, strict=True), ("Ts", "TS"), ("Ts", "ts"), ("Ts", "Ts")]
+        return {name: written for name, written in names if written in table}
+
+    tables = [held, *(value for value in held.values() if isinstance(value, Mapping))]
+    found = [(table, spelling(table, case)) for table in tables for case in ("ABCDE", "abcde")]
+    whole = [(table, names) for table, names in found if names.keys() >= set(NAMES)]
+    if len(whole) > 1:
+        raise BadValue(f"it holds {len(whole)} sets of matrices, and a slot takes one", "")
+    if whole:
+        return whole[0]
+    table, names = max(found, key=lambda pair: len(pair[1]))
+    if len(names) < 4 and (objects := [v for v in held.values() if isinstance(v, _Object)]):
+        raise BadValue(
+            f"it holds a {printable(objects[0].kind)} object in place of its matrices", ""
+        )
+    missing = ", ".join(name for name in NAMES if name not in names)
+    listed = printable(", ".join(list(table)[:20])) or "nothing"
+    raise BadValue(f"it lacks {missing}; it holds {listed}", "")
+
+
+def _read_law(
+    held: Mapping[str, object], is_workspace: bool
+) -> tuple[StateSpace, float, list[str]]:
+    """Return a law in explicit form, its step, and the variables that are no part of it."""
+    table, spelling = _find_law(held)
+    unread = [] if table is held else [name for name in held if held[name] is not table]
+    for name in (name for name in table if name not in spelling.values()):
+        if rules := [rule for like, rule in _NOT_APPLIED.items() if re.fullmatch(like, name, re.I)]:
+            if _differs(table[name], rules[0][0]):
+                fix = f"{rules[0][1]}; or leave it out, if it is no part of the law"
+                raise BadValue(f"it has {quoted(name)}, which a slot cannot apply", fix)
+        elif is_workspace and table is held:
+            unread.append(name)
+        # A struct holds the law and nothing else, so any number in it may be meant to change it.
+        elif not re.fullmatch(_LABELS, name, re.I) and _differs(table[name], r"[^-(\d].*"):
+            cause = f"it has the field {quoted(name)}, whose meaning is not known"
+            raise BadValue(cause, "make it part of the matrices, or remove it")
+    values = {name: _real(written, table[written]) for name, written in spelling.items()}
+    if (step := values["Ts"]).size != 1:
+        fix = "give one, in seconds, or 0 for continuous time"
+        raise BadValue(f"Ts has {step.size} values", fix)
+    a, b, c, d = _consistent(*(values[name] for name in "ABCD"))
+    if (e := np.atleast_2d(values.get("E", []))).size:
+        rows = np.abs(e).max(axis=1, keepdims=True)
+        if e.shape != a.shape or not rows.all() or np.linalg.cond(e / rows) > 1e10:
+            cause = (
+                f"{spelling['E']} is no invertible matrix of the size of A, as in E x' = A x + B u"
+            )
+            raise BadValue(cause, "save the explicit form, such as ss(K, 'explicit'), without it")
+        a, b = (np.linalg.solve(e, matrix).astype(float) for matrix in (a, b))
+    # Python's libraries write True for a step that is left open, and MATLAB writes -1.
+    is_open = np.asarray(table[spelling["Ts"]]).item() is True or (step < 0 and not len(a))
+    return StateSpace(a, b, c, d), -1.0 if is_open else float(step.item()), unread
+
+
+def _differs(value: object, neutral: str) -> bool:
+    """Tell whether a value, or any part of a cell or a struct, does not match a pattern."""
+    if isinstance(value, _Object):
+        return True
+    parts = list(value.values()) if isinstance(value, Mapping) else value
+    parts = parts.tolist() if isinstance(parts, np.ndarray | np.generic) else parts
+    if isinstance(parts, list | tuple):
+        return any(_differs(part, neutral) for part in parts)
+    return bool(parts) and not re.fullmatch(neutral, str(parts).strip())
+
+
+def _real(name: str, value: object) -> Floats:
+    """Return a matrix of finite real numbers. Imaginary parts may be no more than rounding."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc" or value.ndim > 2:
+        kind = f", but a {value.kind} object" if isinstance(value, _Object) else ""
+        raise BadValue(f"{name} is no matrix of real numbers{printable(kind)}", "")
+    matrix = np.atleast_2d(value)
+    for wrong, fix in (
+        (~np.isfinite(matrix), "make every entry finite; the design has failed"),
+        (np.abs(matrix.imag) > 1e-12 * np.abs(matrix), "give a real realisation of the law"),
+    ):
+        for row, column in np.argwhere(wrong)[:1]:
+            number = str(matrix[row, column]).replace("nan", "NaN")
+            raise BadValue(f"{name}({row + 1}, {column + 1}) is {number}", fix)
+    return value.real.astype(float)
 
 
 def _consistent(a: Floats, b: Floats, c: Floats, d: Floats) -> StateSpace:
@@ -100,13 +167,13 @@ def _consistent(a: Floats, b: Floats, c: Floats, d: Floats) -> StateSpace:
     order = len(a)
     if (a.shape[1], len(b), c.shape[1], d.shape) != (order, order, order, (len(c), b.shape[1])):
         shapes = zip("ABCD", (a, b, c, d), strict=True)
-        raise ValueError(
+        raise BadValue(
             "its sizes disagree: "
             + ", ".join(f"{n} is {len(m)} x {m.shape[1]}" for n, m in shapes),
             "for n states, m inputs and p outputs, give A n x n, B n x m, C p x n and D p x m",
         )
-    if order > MOST_STATES:
-        raise ValueError(f"it has {order} states", f"reduce it to {MOST_STATES} at most")
+    if order > MOST_GIVEN_STATES:
+        raise BadValue(f"it has {order} states", f"give at most {MOST_GIVEN_STATES}")
     return StateSpace(a, b, c, d)
 
 
@@ -119,9 +186,14 @@ def _variables(path: Path) -> dict[str, _Value]:
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            return _members(file, depth=0)
+            if any("OCTAVE_NEW_FORMAT" in node.attrs for node in _children(file).values()):
+                raise ValueError("it has Octave's own format")
+            return {name: _from_hdf5(node, 1) for name, node in _children(file).items()}
     from scipy.io import loadmat
 
+    with path.open("rb") as file:
+        if re.match(rb"# Created by Octave|# name: |Octave-1-|\x1f\x8b", file.read(20)):
+            raise ValueError("it has Octave's own format")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         held = loadmat(path)
@@ -145,12 +217,12 @@ def _from_mat(value: object) -> _Value:
     from scipy.sparse import coo_array, coo_matrix, csc_array, csc_matrix
 
     if isinstance(value, MatlabOpaque):
-        texts = [item for item in value.flat[0] if isinstance(item, bytes | str)]
+        kind = [item for item in value.flat[0] if isinstance(item, bytes | str)][-1]
         return _Object(
-            texts[-1].decode(errors="replace") if isinstance(texts[-1], bytes) else texts[-1]
+            f"MATLAB `{kind.decode(errors='replace') if isinstance(kind, bytes) else kind}`"
         )
     if isinstance(value, MatlabObject):
-        return _Object(value.classname)
+        return _Object(f"MATLAB `{value.classname}`")
     if isinstance(value, csc_array | csc_matrix | coo_array | coo_matrix):
         return value.toarray() if np.prod(value.shape) <= _MOST_VALUES else _Object("very large")
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
@@ -158,11 +230,12 @@ def _from_mat(value: object) -> _Value:
     return value if isinstance(value, np.ndarray) else None
 
 
-def _members(group: "h5py.Group", depth: int) -> dict[str, _Value]:
+def _children(group: "h5py.Group") -> dict[str, "h5py.Group | h5py.Dataset"]:
+    """Return an HDF5 group's variables. A link to another file is not followed."""
     import h5py
 
-    names = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
-    return {n: _from_hdf5(group[n], depth + 1) for n in names if depth < 2 and n[0] != "#"}
+    own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return {name: group[name] for name in own if not name.startswith("#")}
 
 
 def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
@@ -171,8 +244,8 @@ def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
 
     kind = node.attrs.get("MATLAB_class", b"")
     kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
-    if "MATLAB_object_decode" in node.attrs or kind in ("char", "cell"):
-        return _Object(kind) if kind not in ("char", "cell") else None
+    if "MATLAB_object_decode" in node.attrs:
+        return _Object(f"MATLAB `{kind}`")
     if "MATLAB_sparse" in node.attrs:
         from scipy.sparse import csc_array
 
@@ -182,10 +255,19 @@ def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
         sparse.check_format()
         return _from_mat(sparse)
     if isinstance(node, h5py.Group):
-        return _members(node, depth)
+        return {
+            n: _from_hdf5(child, depth + 1) for n, child in _children(node).items() if depth < 3
+        }
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
-    return np.asarray(node[()]).T if node.size <= _MOST_VALUES else _Object("very large")
+    if node.size > _MOST_VALUES:
+        return _Object("very large")
+    value = np.asarray(node[()]).T
+    if kind == "cell":
+        return [_from_hdf5(node.file[link], depth + 1) for link in value.flat if depth < 3]
+    if kind == "char":
+        return "".join(map(chr, value.flat))
+    return value["real"] + 1j * value["imag"] if value.dtype.names == ("real", "imag") else value
 
 
 def law_tables(laws: Mapping[str, object]) -> list[dict[str, str | Path | None]]:
@@ -198,54 +280,89 @@ def law_tables(laws: Mapping[str, object]) -> list[dict[str, str | Path | None]]
     return tables
 
 
-def _saved(system: object, name: str) -> Path:
-    """Write the system into the cache, where the same matrices are always the same file."""
+def _saved(law: object, name: str) -> Path:
+    """Write a system into the cache, where the same matrices are always the same file."""
     try:
-        arrays = [np.asarray(part, float) for part in _matrices(system)]
-        named = dict(zip(("A", "B", "C", "D", "Ts"), arrays, strict=True))
+        table = {n: np.asarray(value) for n, value in _attributes(law).items() if value is not None}
+        system, step_s, _ = _read_law(table, is_workspace=False)
     except (AttributeError, TypeError, ValueError) as error:
+        cause, fix = (error.cause, error.fix) if isinstance(error, BadValue) else (error, "")
+        fix = fix or "give a proper python-control or SciPy system, (A, B, C, D, Ts), or a file"
         raise InputError(
-            f"The law for {name} is a {type(system).__name__} that has no state-space form: {error}"
-            "\nFix: give a proper python-control or SciPy system, (A, B, C, D, Ts), or a file."
+            f"The {type(law).__name__} for {name} cannot be flown: {cause}.\nFix: {fix}."
         ) from None
+    arrays = (*system, np.array(step_s))
     key = digest(*((array.shape, array.tobytes()) for array in arrays))
-    return cached_folder("laws", key, lambda to: np.savez(to / "law.npz", **named)) / "law.npz"  # type: ignore[arg-type]
+    named: dict[str, Any] = dict(zip(NAMES, arrays, strict=True))
+    return cached_folder("laws", key, lambda to: np.savez(to / "law.npz", **named)) / "law.npz"
 
 
-def _matrices(system: Any) -> tuple[ArrayLike, ...]:
-    if isinstance(system, tuple | list):
-        if len(system) != 5:
-            raise ValueError(f"it has {len(system)} parts, not 5")
-        return tuple(system)
-    # Both libraries write True for a discrete system whose step is left open; MATLAB writes -1.
-    step = -1 if system.dt is True else system.dt or 0
-    if hasattr(system, "num") and hasattr(system, "ninputs"):
-        return (*_realised(system.num, system.den), step)
-    if hasattr(system, "A"):
-        return system.A, system.B, system.C, system.D, step
-    if hasattr(system, "gain"):
-        tops, bottom = system.gain * np.poly(system.zeros), np.atleast_1d(np.poly(system.poles))
+def _attributes(law: Any) -> Mapping[str, object]:
+    """Return a Python object's matrices and step, with whatever else it has that changes a law."""
+    if isinstance(law, Mapping) or hasattr(law, "_asdict"):
+        return law if isinstance(law, Mapping) else law._asdict()
+    if isinstance(law, tuple | list):
+        if len(law) != len(NAMES):
+            raise ValueError(f"it has {len(law)} parts, not {len(NAMES)}")
+        return dict(zip(NAMES, law, strict=True))
+    if hasattr(law, "num") and hasattr(law, "ninputs"):
+        system = _realised([list(map(_ratio, *row)) for row in zip(law.num, law.den, strict=True)])
+    elif hasattr(law, "A"):
+        system = StateSpace(law.A, law.B, law.C, law.D)
+    elif hasattr(law, "gain"):
+        rows = np.atleast_2d(law.zeros)
+        gains = np.broadcast_to(_real("gain", np.ravel(law.gain)), len(rows))
+        system = _realised([[_cascade(z, law.poles, k)] for z, k in zip(rows, gains, strict=True)])
     else:
-        tops, bottom = system.num, system.den
-    rows = [[top] for top in np.atleast_2d(tops)]
-    return (*_realised(rows, [[bottom]] * len(rows)), step)
+        system = _realised([[_ratio(top, law.den)] for top in np.atleast_2d(law.num)])
+    # None means continuous time to SciPy, but either time to python-control.
+    if law.dt is None and hasattr(law, "ninputs") and len(system.a):
+        raise BadValue("its dt is None", "give dt=0 for continuous time, or its step in seconds")
+    further = (n for n in dir(law) if re.fullmatch("|".join(_NOT_APPLIED), n, re.I))
+    table = {n: value for n in further if not callable(value := getattr(law, n))}
+    return table | dict(zip(NAMES, (*system, law.dt or 0), strict=True))
 
 
-def _realised(
-    numerators: Sequence[Sequence[ArrayLike]], denominators: Sequence[Sequence[ArrayLike]]
-) -> tuple[ArrayLike, ...]:
-    """Realise a matrix of ratios entry by entry. SciPy's own way drops small coefficients."""
+def _ratio(numerator: object, denominator: object) -> StateSpace:
+    """Realise a ratio of polynomials. SciPy's own way drops small coefficients."""
+    return realise(_real("num", np.asarray(numerator)), _real("den", np.asarray(denominator)))
+
+
+def _cascade(zeros: Floats, poles: Floats, gain: float) -> StateSpace:
+    """Realise zeros and poles two at a time. One polynomial would move poles that lie close."""
+    if len(zeros) > len(poles):
+        raise ValueError("it has more zeros than poles")
+    a, b, c, d = realise([gain], [1])
+    factors = _factors("zeros", zeros), _factors("poles", poles)
+    for top, bottom in itertools.zip_longest(*factors, fillvalue=np.ones(1)):
+        new = realise(top, bottom)
+        a = np.block([[a, np.zeros((len(a), len(new.a)))], [new.b @ c, new.a]])
+        b, c, d = np.vstack([b, new.b @ d]), np.hstack([new.d @ c, new.c]), new.d @ d
+    return StateSpace(a, b, c, d)
+
+
+def _factors(name: str, roots: np.ndarray) -> list[np.ndarray]:
+    """Return real polynomials with these roots: quadratics, and last perhaps a linear one."""
+    _real(f"the polynomial of its {name}", np.atleast_1d(np.poly(roots)))
+    is_real = np.abs(roots.imag) <= 1e-12 * np.abs(roots)
+    pairs = [(root, root.conjugate()) for root in roots[~is_real & (roots.imag > 0)]]
+    ordered = [*itertools.chain(*pairs), *roots[is_real].real]
+    return [np.poly(ordered[k : k + 2]).real for k in range(0, len(ordered), 2)]
+
+
+def _realised(rows: Sequence[Sequence[StateSpace]]) -> StateSpace:
+    """Join a matrix of systems, each with one input and one output."""
     from scipy.linalg import block_diag
 
-    outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
+    outputs, inputs = np.eye(len(rows)), np.eye(len(rows[0]))
     entries = [
-        (outputs[:, [i]], inputs[[j]], realise(top, denominators[i][j]))
-        for i, row in enumerate(numerators)
-        for j, top in enumerate(row)
+        (outputs[:, [i]], inputs[[j]], entry)
+        for i, row in enumerate(rows)
+        for j, entry in enumerate(row)
     ]
-    return (
+    return StateSpace(
         block_diag(*(entry.a for _, _, entry in entries)),
         np.vstack([entry.b @ taken for _, taken, entry in entries]),
         np.hstack([given @ entry.c for given, _, entry in entries]),
-        sum(given @ entry.d @ taken for given, taken, entry in entries),
+        np.block([[entry.d for entry in row] for row in rows]),
     )

@@ -88,6 +88,13 @@ def _write_hdf5(group, variables):
             node, sparse = group.create_group(name), value.tocsc()
             node["data"], node["ir"], node["jc"] = sparse.data, sparse.indices, sparse.indptr
             node.attrs["MATLAB_sparse"] = np.uint64(sparse.shape[0])
+        elif isinstance(value, str):
+            node = group.create_dataset(name, data=np.array([[ord(c)] for c in value], np.uint16))
+            node.attrs["MATLAB_class"] = np.bytes_("char")
+            continue
+        elif np.iscomplexobj(value):
+            parts = np.atleast_2d(value).T.copy().view([("real", float), ("imag", float)])
+            node = group.create_dataset(name, data=parts)
         elif np.size(value):
             node = group.create_dataset(name, data=np.atleast_2d(value).T)
         else:

@@ -1,6 +1,7 @@
 """Reading and refusing laws. Nothing here compiles or flies."""
 
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ from scipy import signal, sparse
 from cosim.cli import main
 from cosim.planning.laws.matrices import read_matrices
 from cosim.planning.planner import load_scenario, plan, with_laws
-from orbit.errors import InputError
+from orbit.errors import DataWarning, InputError
 from tests.cosim.planning.laws.law_files import EXAMPLES, INTEGRATOR, save, save_ss_object
 
 RANDOM = np.random.default_rng(1)
@@ -39,7 +40,9 @@ def test_matrices_read_the_same_however_they_were_saved(tmp_path, kind, habit):
             habit, held | {"B": sparse.csc_array(held["B"])}
         )
     path = save(tmp_path / ("K.npz" if kind == "npz" else "K.MAT"), kind, **held)
-    system, step_s = read_matrices(path)
+    workspace = habit == "whole workspace"
+    with pytest.warns(DataWarning, match="no part of the law") if workspace else nullcontext():
+        system, step_s = read_matrices(path)
     assert step_s == 2
     for read, written in zip(system, SYSTEM.values(), strict=True):
         np.testing.assert_array_equal(read, written)
@@ -149,10 +152,9 @@ def law(file, slot="pointing", more=""):
         ({"Ts": [1, 1]}, "pointing", "Ts has 2 values"),
         ({"C": [[np.nan]]}, "pointing", "C(1, 1) is NaN"),
         ({"Ts": np.inf}, "pointing", "is inf"),
-        ({"A": [[1j]]}, "pointing", "A is no matrix of real numbers"),
+        ({"A": [[1j]]}, "pointing", "A(1, 1) is 1j"),
         ({"A": "text"}, "pointing", "A is no matrix of real numbers"),
         ({"A": [[2.0]]}, "pointing", "pole at 2 rad/s"),
-        ({"A": [[1.0]], "C": [[0.0]]}, "pointing", "unstable mode that no output shows"),
     ],
 )
 def test_bad_matrices_are_refused(refused, name, change, slot, cause):
@@ -247,6 +249,8 @@ class Mine(Law):
         ("error = unit.attitude_error", ":10", "star_tracker_attitude"),
         ("error = error * unit.spacecraft.mass_error", ":10", "only mass, inertia"),
         ("error = error[:2]", "", "returns 2 values, but pointing takes 3"),
+        ("error = (1 + 1j) * error", ":10", "Fix"),
+        ("error = error + np.array([1j, 0, 0])", ":10", "Fix"),
         ("error = None", "", "what step returns is None"),
         ("self.x = error[0]", "", "start gives self.x 3 values"),
         ("self.y = error", "", "start gives no first value"),
