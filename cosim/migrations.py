@@ -160,7 +160,7 @@ def _devices(options: Mapping[str, Any]) -> list[tuple[str, dict[str, object]]]:
         curves = [key for key in has("curves", "").split() if key.startswith(table)]
         return f"fmus.{name}", fields | {"curves": " ".join(curves).replace("_curve", "")}
 
-    mounting = {name: has(name, False) for name in ("mounted", "ranged")}
+    mounting = {name: has(name, False) for name in ("mounted", "ranged")} | {"smooth": False}
     layout = {"count": has("thrusters", 8) - ion, "own_limits": has("own_limits", False)}
     listed = (
         (True, device("plant.satellite:Body", paired=paired, sun_tracking=has("sun_tracking"))),

@@ -89,7 +89,9 @@ def plan(scenario: Scenario) -> Plan:
     outputs = {
         (member.name, port.name) for member in system.members for port in member.model.outputs
     }
-    observations += geoid_figure(system.member("plant", 1).name, around.states, around.references)
+    if mission.satellites == 2:
+        leader = system.member("plant", 1).name
+        observations += geoid_figure(leader, around.states, around.references)
     requirements, left_out, replaced = with_own_requirements(
         scenario, system, of_mission + stability
     )

@@ -105,6 +105,8 @@ class Accelerometer(Device):
     mounted: bool = False
     ranged: bool = False
     paired: bool = False
+    smooth: bool = True
+    """If not, it senses the loads of each tick as a step, whose edges alias into the band."""
 
     def scenario_keys(self) -> Iterable[Key]:
         """Return its keys, with those of the mounting that it has only if they are given."""
@@ -133,6 +135,7 @@ class Accelerometer(Device):
             model.Faults(*(fault.port for fault in _FAULTS)),
             NOISE,
             TICK_S,
+            self.smooth,
         )
         noise = ((LINEAR_CURVE.formula, 3), (_ANGULAR_CURVE.formula, 3)) * 2
         saturate = Task("saturate", bind(model.saturate, PORTS, _mounting).into(PORTS))

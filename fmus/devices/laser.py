@@ -1,6 +1,5 @@
 """The laser that measures the distance of a pair, and the tilt sensor that sees its beam."""
 
-import operator
 from dataclasses import replace
 
 from fmus import ports
@@ -79,7 +78,8 @@ class Laser(Device):
         read = read.into(navigation.Ranged(RANGE, distance, _POINTING_ERROR))
         first = bind(navigation.at_start, motion).into((RANGE, _ATTITUDE))
         correct = bind(navigation.correct_path, pushes, ports.DELTA_V, ports.EXCESS, ports.TICK_S)
-        add = bind(operator.add, pushes.summed, ports.DELTA_V).into(pushes.summed)
+        add = bind(navigation.sum_delta_v, pushes, ports.DELTA_V).into(pushes.summed)
+        compare = bind(navigation.compare_range, RANGE, distance, motion)
         curve = NoiseCurve("laser.noise", "ASD of the noise in the range", RANGE)
         return Part(
             parameters=(_LASER,),
@@ -93,10 +93,7 @@ class Laser(Device):
                     at_fix("sense_partner", read, (curve.formula, 1)),
                     at_fix("correct_path", correct.into((pushes, _CORRECTION, ports.EXCESS))),
                 ),
-                Stage.SATURATE: (
-                    at_fix("compare_range", bind(operator.sub, RANGE, distance).into(RANGE_ERROR)),
-                    at_fix("compare_range", bind(operator.mul, 1, motion.attitude).into(_ATTITUDE)),
-                ),
+                Stage.SATURATE: (at_fix("compare_range", compare.into((RANGE_ERROR, _ATTITUDE))),),
             },
             curves=(curve,),
         )

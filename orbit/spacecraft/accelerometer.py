@@ -170,14 +170,15 @@ def measure(
     transient: Expr,
     draws: Expr,
     step_s: float,
+    smooth: bool,
 ) -> tuple[Instrument, Expr, Expr]:
     """Return the linear response to a step of settled + transient * exp(-t / lag), and the noise.
 
     Thrust is continuous, so any jump between steps is that of loads which are held for a step but
-    really change smoothly. They go in as a ramp, since their staircase would alias into the band.
+    really change smoothly. If `smooth` they go in as a ramp, as their staircase would alias.
     It takes twelve normal draws. The noise joins after the filter.
     """
-    rise = settled + transient - state.last_input
+    rise = smooth * (settled + transient - state.last_input)
     inputs = ca.horzcat(state.filtered, state.filtered_rate, settled, transient, rise)
     advanced = inputs @ ca.reshape(state.transition, 2, 5).T
     delayed = ca.horzcat(advanced[:, 0], state.filtered, state.earlier) @ state.taps
@@ -256,6 +257,7 @@ def read(
     faults: Faults,
     draws: Expr,
     step_s: float,
+    smooth: bool,
 ) -> tuple[Instrument, Reading, Response]:
     """Measure the hub's accelerations over one tick, with twelve normal draws."""
     settled, transient = motion.hub - motion.transient_share * motion.transient, motion.transient
@@ -263,7 +265,7 @@ def read(
     if seat is not None:
         settled, transient = at_seat(seat, settled, spin), at_seat(seat, transient)
         coupling += ca.cross(motion.hub[3:], seat.arm) + carried(seat, spin)
-    state, sensed, noisy = measure(state, sensor, settled, transient, draws, step_s)
+    state, sensed, noisy = measure(state, sensor, settled, transient, draws, step_s, smooth)
     quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - faults.outage
     response = Response(sensed[:3] + quadratic, quadratic, coupling)
     linear = response.noiseless + noisy[:3] + bias[0] + faults.linear_offset

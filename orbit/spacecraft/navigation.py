@@ -243,6 +243,16 @@ def read_range(
     return Ranged(true + (pointing + noise.white_sigma(laser.noise, FIX_S) * draw), true, pointing)
 
 
+def compare_range(measured: Expr, true: Expr, motion: Motion) -> tuple[Expr, Expr]:
+    """Return the error of a range in m, and the true attitude at its time."""
+    return measured - true, motion.attitude
+
+
+def sum_delta_v(pushes: Pushes, delta_v: Expr) -> Expr:
+    """Return `summed` with the tick that has just ended."""
+    return pushes.summed + delta_v
+
+
 def correct_path(
     pushes: Pushes, delta_v: Expr, excess: Expr, step_s: float
 ) -> tuple[Pushes, Expr, Expr]:
