@@ -66,6 +66,14 @@ def former_defaults(version: int, table: Mapping[str, object], mission: str) -> 
     return former
 
 
+def add_former_fields(version: int, table: Mapping[str, object]) -> None:
+    """Complete the tables of a scenario file: in format 1, an FMU was told no tolerance."""
+    for rows in map(table.get, ("replace", "add", "law") if version == 1 else ()):
+        for row in rows if isinstance(rows, list) else ():
+            if isinstance(row, dict) and str(row.get("file")).lower().endswith(".fmu"):
+                row.setdefault("tolerance", 0)
+
+
 _FORMAT_1_MEMBER = re.compile(r"(environment|orbit|sat|gnc|unloading|faults|\w+_law)([12])")
 _FORMAT_1_LACKS: dict[str, tuple[str, ...]] = {
     "summary.json": ("warnings", "left_out", "replaced"),

@@ -5,7 +5,7 @@ import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cosim.migrations import FORMAT_VERSION
+from cosim.migrations import FORMAT_VERSION, add_former_fields
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import alternatives, fold, locate, nearest, quoted
 from orbit.errors import InputError
@@ -129,6 +129,7 @@ def _read_layer(path: Path) -> Layer:
             f"{place}format_version is {quoted(version)}, which is {cause}.\nFix: {fix}."
         )
     layer.version = int(number)
+    add_former_fields(layer.version, layer.table)
     return layer
 
 

@@ -114,6 +114,16 @@ def test_the_tolerance_is_the_solvers_too(tmp_path):
     assert tight < 1e-10 < usual < 1e-6 < loose < 1e-3
 
 
+def test_a_scenario_of_an_earlier_release_tells_its_fmus_no_tolerance(tmp_path):
+    described(tmp_path / "a.fmu", 2, [V("y")], xml='<DefaultExperiment tolerance="1e-4"/>')
+    for version, told in (1, None), (2, 1e-4):
+        text = f'format_version = {version}\nbase = "goce"\n[[add]]\nname = "a"\nfile = "a.fmu"\n'
+        (tmp_path / "s.toml").write_text(text)
+        assert (
+            plan(load_scenario(tmp_path / "s.toml")).system.members[-1].user_fmu.tolerance == told
+        )
+
+
 @both_versions
 @pytest.mark.parametrize("kind", ["CoSimulation", "ModelExchange"])
 def test_time_is_given_in_the_fmus_own_unit(tmp_path, fmi, kind):
