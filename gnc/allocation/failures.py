@@ -259,6 +259,8 @@ def _judge(
     failed = lacking * significant * ca.if_else(quiet, count >= 4, complete * foremost)
     ended = ca.logic_or(ca.logic_or(cleared, complete), failed)
     again = lacking * ca.logic_or(significant, variance > 2 * first_variance)
+    # A blurred test is repeated after the other suspects' tests, or at once if it looked silent.
+    priority = again * ca.if_else(quiet, records.suspicion, 1e-20)
 
     best = ca.fmax(state.best, complete * (size - margin))
     at_most = ca.if_else(tested * complete, size + margin + 1e-9, records.at_most)
@@ -274,7 +276,7 @@ def _judge(
     learning = tested * complete * (1 - test.saturated) * better
     records = replace(
         records,
-        suspicion=ca.if_else(tested * ended, 1e-20 * again, records.suspicion),
+        suspicion=ca.if_else(tested * ended, priority, records.suspicion),
         first_cosine=ca.if_else(learning, response[0], records.first_cosine),
         first_sine=ca.if_else(learning, response[1], records.first_sine),
         first_variance=ca.if_else(learning, variance, records.first_variance),

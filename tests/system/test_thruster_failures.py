@@ -70,6 +70,12 @@ def test_the_exported_unit_takes_out_a_thruster_as_our_own_does(dragfree_run, tm
     assert np.array_equal(back["sat1/thrust"].values, own["sat1/thrust"].values)
 
 
+def test_a_test_that_the_failures_transient_blurs_is_repeated_at_once(dragfree_run):
+    # Thruster 1 then gives 0.6 mN, and the loops ring for several seconds after its loss.
+    result = fly(dragfree_run, fault("off", 1, start=41400), duration=41500)
+    assert isolations(result)[0].time_s < 41430
+
+
 def test_a_detection_comes_before_the_isolation(dragfree_run):
     result = fly(dragfree_run, fault("degraded", 1, factor=0.7))
     doubt = next(event for event in result.events if "thruster 1 is doubted" in event.text)
