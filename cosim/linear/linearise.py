@@ -258,14 +258,17 @@ class _Recording:
 
     def _cycle(self, part: Part) -> int:
         member = part.member
+        tasks = [task for task in member.model.tasks if not part.box and not _is_slow(member, task)]
         counts = [
             task.every * part.cycle(task, self.point.time_s, task.every * member.period_s)
             if part.is_on(task) and task.when != EACH_ORBIT
             else task.every
-            for task in (() if part.box else member.model.tasks)
-            if not _is_slow(member, task)
+            for task in tasks
         ]
-        return self.system.ticks_per_period(member) * math.lcm(*counts)
+        ticks = self.system.ticks_per_period(member)
+        is_slow = ticks > 1 if part.box else counts != [task.every for task in tasks]
+        self.tape.has_slow_law |= is_slow
+        return ticks * math.lcm(*counts)
 
     def _is_due(self, part: Part, tick: int, every: int = 1) -> bool:
         return tick % (self.system.ticks_per_period(part.member) * every) == 0

@@ -1,5 +1,6 @@
 """Every loop of a closed system: whether it is stable, and with what margins."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -22,8 +23,14 @@ DECADES = 5.5
 """Each loop is followed down from half its rate by so much."""
 
 
-def loops_of(closed: Periodic, resolved_db: float = RESOLVED_DB) -> list[Loop]:
-    """Return the loops whose breaks a `triangular` system has."""
+def loops_of(
+    closed: Periodic, resolved_db: float = RESOLVED_DB, checked: bool = False
+) -> list[Loop]:
+    """Return the loops whose breaks a `triangular` system has.
+
+    If `checked`, the poles must confirm each margin. A law that mixes two rates needs that, since
+    no one frequency response describes it.
+    """
     closed = closed.between(lambda s: s.startswith(INJECTED), lambda s: s.startswith(COMMANDED))
     names = list(dict.fromkeys(sample.signal.removeprefix(COMMANDED) for sample in closed.outputs))
     unstable, loops = _blamed(closed, names), []
@@ -36,10 +43,32 @@ def loops_of(closed: Periodic, resolved_db: float = RESOLVED_DB) -> list[Loop]:
         # Behind a slow law, the loop's gain is the sum over all that fold onto one frequency.
         folded = [path.gain(frequency + k / step_s, *ends) for k in range(hold)]
         sensitivity = 1 + np.sum(folded, axis=0)
-        loops.append(
-            loop_of(name, name not in unstable, step_s, frequency, sensitivity, resolved_db)
-        )
+        loop = loop_of(name, name not in unstable, step_s, frequency, sensitivity, resolved_db)
+        loops.append(_confirmed(loop, path) if checked and loop.closed and not unstable else loop)
     return loops
+
+
+def _confirmed(loop: Loop, path: Periodic) -> Loop:
+    """Lower each margin to where the poles leave the unit circle, if they do so sooner."""
+
+    def reach(margin: float | None, widest: float, per_unit: complex) -> float | None:
+        def holds(change: float) -> bool:
+            return path.radius_with(np.exp(per_unit * change) - 1) < 1 + GROWTH
+
+        inside, outside = 0.0, 0.99 * (widest if margin is None else min(margin, widest, key=abs))
+        if holds(outside):
+            return margin
+        while abs(outside - inside) > 0.02:
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+        return inside
+
+    (down, up), per_db = loop.gain_margin_db, math.log(10) / 20
+    return dataclasses.replace(
+        loop,
+        phase_margin_deg=reach(loop.phase_margin_deg, 90, -1j * math.pi / 180),
+        gain_margin_db=(reach(down, -20, per_db), reach(up, 20, per_db)),
+    )
 
 
 def grid_for(system: Periodic, step_s: float) -> Array:

@@ -69,6 +69,7 @@ class Model:
         watched = [operand for each in requirements for operand in operands_of(each)]
         watched += [(plant.name, ports.DELTA_V.name) for plant in plants]
         tape = self.lineariser.closed(watched)
+        self._checked = tape.has_slow_law
         # The satellites hardly touch, so each is reduced alone, with whatever does reach it.
         self._sides: list[tuple[Periodic, list[Requirement]]] = []
         for plant in plants:
@@ -84,7 +85,9 @@ class Model:
 
     def loops(self) -> list[Loop]:
         """Return the drag-free and the pointing loops."""
-        loops = [loop for closed, _ in self._sides for loop in loops_of(closed)]
+        loops = [
+            loop for closed, _ in self._sides for loop in loops_of(closed, checked=self._checked)
+        ]
         return sorted(loops, key=lambda loop: (loop.owner, loop.slot))
 
     def formation(self, opened: bool = False) -> Periodic | None:

@@ -111,6 +111,16 @@ class Periodic:
         response = path.response(frequency_hz, [signal])[0]
         return np.sum(response * _phasors(path.inputs, source, frequency_hz), axis=1)
 
+    def radius_with(self, gain: complex) -> float:
+        """Return the size of the greatest pole, once an output times `gain` is added to the input.
+
+        The system has one input and one output, and each input sample has an output sample.
+        """
+        times = [sample.time_s for sample in self.outputs]
+        rows = [times.index(sample.time_s) for sample in self.inputs]
+        fed = np.linalg.solve(np.eye(len(rows)) - gain * self.d[rows], gain * self.c[rows])
+        return float(np.abs(np.linalg.eigvals(self.a + self.b @ fed)).max())
+
     def held_for(self) -> int:
         """Return for how many samples a system of one input and one output keeps each value.
 
@@ -150,6 +160,8 @@ class Tape:
 
     def __init__(self, period_s: float = 1.0) -> None:
         self.period_s = period_s
+        self.has_slow_law = False
+        """Whether a user's law acts less often than its slot."""
         self.inputs: dict[int, Sample] = {}
         self.outputs: dict[int, Sample] = {}
         self._size = 0

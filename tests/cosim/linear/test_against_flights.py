@@ -1,5 +1,6 @@
 """Margins and budgets of whole systems, against flights and against each other."""
 
+import importlib
 import runpy
 from pathlib import Path
 
@@ -114,6 +115,25 @@ def test_a_satellite_that_cannot_cancel_its_drag_has_no_linear_model():
     scenario = load_scenario("nggm-inline", {"environment.density_scale": 50})
     with pytest.raises(cosim.RunError, match="does not hold science mode"):
         survey(scenario)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("slot", "periods"), [("drag_free", 7), ("drag_free", 20), ("pointing", 4)]
+)
+def test_a_slow_law_is_stable_inside_its_margins_and_meets_them_on_its_plant(slot, periods):
+    pytest.importorskip("control")
+    checked = list(importlib.import_module("benchmarks.slow_laws").check(slot, periods))
+    assert checked
+    assert [line for line, agreed in checked if not agreed] == []
+
+
+def test_the_analysis_fails_on_an_open_loop_unless_it_is_left_out(tmp_path):
+    settings = {"duration": "1 d", "gnc.formation": "off"}
+    opened = cosim.analyse("nggm-10-years", set=settings, out=tmp_path / "a", report=False)
+    assert (opened.exit_status, "2 open" in str(opened)) == (1, True)
+    settings["verdict.without"] = ["formation.stability"]
+    assert cosim.analyse("nggm-10-years", set=settings, out=tmp_path / "b").loops == {}
 
 
 @pytest.mark.slow

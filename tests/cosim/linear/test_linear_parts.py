@@ -44,6 +44,41 @@ def test_only_the_unstable_loop_is_blamed_and_a_reversed_sign_is_unstable():
     assert loops[1].delay_margin_s == loops[1].disk_margin == 0
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slow_laws_gain_margin_is_where_its_recurrence_starts_to_grow(seed):
+    random = np.random.default_rng(seed)
+    ticks, gain, lag = random.integers(2, 21), random.uniform(0.2, 0.5), random.uniform(0.5, 1)
+    # Every other law adds a fast proportional path to its slow integrator.
+    fast = 0.05 * (seed % 2)
+
+    def steps(scale):
+        # The states are the integral, the flown command and the lagging measurement.
+        for tick in range(ticks):
+            integrate = np.array([[1, 0, -gain * (tick == 0)], [0, 1, 0], [0, 0, 1]])
+            yield integrate, np.array([[1, 0, 0], [scale, 0, -scale * fast], [0, lag, 1 - lag]])
+
+    tape = Tape(0.1 * ticks)
+    state = tape.allot(3)
+    for tick, (integrate, move) in enumerate(steps(1)):
+        tape.assign(state, integrate, state)
+        tape.tap([COMMANDED + "loop"], 0.1 * tick, move[1:2], state)
+        injected = tape.feed([INJECTED + "loop"], 0.1 * tick)
+        tape.assign(state, np.column_stack([move, [0, 1, 0]]), np.append(state, injected))
+    closed = tape.lift(lambda _: True, lambda _: True).triangular()
+    (loop,) = loops_of(closed, checked=bool(fast))
+    assert loop.step_s == pytest.approx(0.1 if fast else 0.1 * ticks)
+    for side in (-0.2, 0.2):
+        whole = np.eye(3)
+        for integrate, move in steps(10 ** ((loop.gain_margin_db[1] + side) / 20)):
+            whole = move @ integrate @ whole
+        assert (np.abs(np.linalg.eigvals(whole)).max() > 1) == (side > 0)
+
+
+def test_a_loop_whose_gain_stays_below_one_is_open():
+    assert [loop.closed for loop in integrators(0.5, 0, 1e-9)] == [True, False, False]
+    assert not integrators(1e-9)[0].meets(0, 0)
+
+
 def test_a_narrow_resonance_between_grid_points_sets_the_gain_margin():
     pole = np.exp((-1e-4 + 1j) * 1.2345)
     frequency = frequency_grid(1e-4, 0.5, np.array([pole, pole.conjugate()]), 1.0)
