@@ -5,29 +5,39 @@ import dataclasses
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Mapping
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosim.planning import catalogue
 from cosim.planning.faults import can_strike, without_idle_settings
-from cosim.planning.laws.forms import python_settings
+from cosim.planning.planner import load_scenario, plan
+from cosim.planning.requirements import own_requirement
+from cosim.planning.user_fmus.controllers import python_settings
+from cosim.planning.user_fmus.description import Description
+from cosim.planning.user_fmus.fitting import number_parameter
 from cosim.planning.wiring import derived_seed
 from cosim.scenario import Key, Scenario
-from cosim.scenario.units import BadValue
+from cosim.scenario.load import split_inertia
+from cosim.scenario.names import KeyPath, flatten
+from cosim.scenario.units import BadValue, read_quantity, split_quantity
 from cosim.scenario.values import (
     alternatives,
     fold,
     limits_text,
+    list_items,
     nearest,
     printable,
     quoted,
     read_value,
     write_value,
 )
-from orbit.errors import InputError
+from fmus import Controller, Law
+from orbit.errors import DataWarning, InputError
 
 FIELDS = {
     "normal": ("sigma", "mean", "low", "high"),
@@ -38,6 +48,15 @@ FIELDS = {
 _WIDTHS = ("sigma", "half_width")
 _EXAMPLE = 'write it like { distribution = "normal", sigma = 0.1 }'
 _STANDARD = NormalDist()
+
+
+class Target(NamedTuple):
+    """What a distribution draws: the key that reads its values, and the scenario's own value."""
+
+    key: Key
+    centre: object
+    in_unit: Callable[[object], object] = lambda quantity: quantity
+    """Converts what only a user's FMU knows the unit of."""
 
 
 @dataclass(frozen=True)
@@ -106,18 +125,19 @@ class Distribution:
 
     def written(self) -> dict[str, object]:
         """Return the table that reads back as this distribution, from any folder."""
-        table: dict[str, object] = {"distribution": self.kind}
-        for name, value in self.fields.items():
-            if name == "values":
-                table[name] = [
-                    v if isinstance(v, Path) else write_value(self.key, v) for v in value
-                ]
-            else:
-                table[name] = write_value(self.key, value)
-        return table
+        if self.kind != "choice":
+            fields = {name: write_value(self.key, value) for name, value in self.fields.items()}
+            return {"distribution": self.kind, **fields}
+        values = [
+            value
+            if isinstance(value, Path) or self.key.kind == "tables"
+            else write_value(self.key, value)
+            for value in self.fields["values"]
+        ]
+        return {"distribution": self.kind, "values": values}
 
 
-def read_distribution(key: Key, table: object, centre: object, folder: Path) -> Distribution:
+def _read_distribution(scenario: Scenario, path: KeyPath, table: object) -> Distribution:
     """Check one entry of `[dispersion]`, or raise a `BadValue` that reads on from its name."""
     if not isinstance(table, Mapping):
         raise BadValue(f"is {quoted(table)}, which is not a table", _EXAMPLE)
@@ -132,18 +152,63 @@ def read_distribution(key: Key, table: object, centre: object, folder: Path) -> 
             f"has {quoted(unknown[0])}, which a {kind} distribution does not take",
             f"use {alternatives(FIELDS[kind])}",
         )
+    if kind == "choice":
+        target = Target(key_of_values(scenario, path, stated.get("values")), None)
+    else:
+        target = number_at(scenario, path)
+    key = target.key
     if key.kind not in ("quantity", "whole") and kind != "choice":  # noqa: SIM102
         if (key.kind, kind) != ("epoch", "uniform") or "half_width" in stated:
             dates = ', or "uniform" with low and high' if key.kind == "epoch" else ""
             raise BadValue("is not a number", f'use the distribution "choice"{dates}')
     _check_complete(kind, set(stated))
-    fields = {name: _read_field(key, name, value, folder) for name, value in stated.items()}
-    distribution = Distribution(key, kind, fields, centre)
-    if distribution.follows_scenario and centre is None:
+    folder = scenario.folders.get("dispersion", Path.cwd())
+    fields = {name: _read_field(target, name, value, folder) for name, value in stated.items()}
+    distribution = Distribution(key, kind, fields, target.centre)
+    if distribution.follows_scenario and target.centre is None:
         raise BadValue("spreads about a key that has no value", "give the key a value")
     for k in range(0 if kind == "choice" else distribution.size):
         _check_range(distribution, k)
     return distribution
+
+
+def key_of_values(scenario: Scenario, path: KeyPath, values: object) -> Key:
+    """Return the key that reads listed values. An inertia matrix sets two keys, so it stays raw."""
+    is_matrix = f"{path.name}_products" in scenario and any(map(split_inertia, list_items(values)))
+    return dataclasses.replace(path.key, kind="raw") if is_matrix else path.key
+
+
+def number_at(scenario: Scenario, path: KeyPath) -> Target:
+    """Return how a place reads numbers. A bound or a parameter learns that from what it is of."""
+    key, centre = path.key, path.value_in(scenario)
+    field = path.field.name if path.field else ""
+    if field == "start":
+        return Target(dataclasses.replace(key, maximum=scenario["duration"]), centre)
+    if key.each:  # A list of any length keeps the scenario's.
+        return Target(dataclasses.replace(key, default=centre, each=0), centre)
+    if not (field == "bound" or (field == "parameters" and path.entry)):
+        return Target(key, centre)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        system = plan(scenario).system
+    if field == "bound":
+        bound = own_requirement(scenario, system, path.row)
+        return Target(Key(key.name, "", unit=bound.unit, minimum=0), bound.bound)
+    row = scenario[path.root.name][path.row - 1]
+    file, stated = row["file"], flatten(row["parameters"] or {})
+    if file.suffix.lower() == ".py":
+        own = python_settings(file, Law if path.root.name == "law" else Controller, stated)
+        if path.entry in own:
+            return Target(Key(key.name, "", default=own[path.entry]), own[path.entry])
+    elif zipfile.is_zipfile(file) and file.suffix.lower() != ".npz":
+        name = row.get("name", path.root.name)
+        found, value, in_unit = number_parameter(Description(file, name), stated, path.entry)
+        # What the mission passes to an FMU of the same name takes the place of its start value.
+        passed = {p for m in system.members if m.name == name.lower() for p in m.parameters}
+        is_passed = centre is None and path.entry.partition("[")[0] in passed
+        return Target(
+            dataclasses.replace(found, name=key.name), None if is_passed else value, in_unit
+        )
+    raise BadValue(f"names no parameter of {file.name}", "correct or remove it")
 
 
 def _is_vector(key: Key) -> bool:
@@ -158,18 +223,28 @@ def _check_complete(kind: str, stated: set[str]) -> None:
         raise BadValue(f"lacks {missing[0]}", f"a {kind} distribution needs {' and '.join(needed)}")
 
 
-def _read_field(key: Key, name: str, value: object, folder: Path) -> object:
-    key = dataclasses.replace(key, required=True)
+def _read_field(target: Target, name: str, value: object, folder: Path) -> object:
+    key = dataclasses.replace(target.key, required=True, optional=False)
     if name in _WIDTHS:
         key = dataclasses.replace(key, minimum=0, maximum=math.inf)
+
+    def converted(item: object) -> object:
+        unit = split_quantity(item, key.unit)[1] if name in _WIDTHS and key.unit != "s" else ""
+        # A width is a difference, so 5 degC is 5 K.
+        if unit and (zero := read_quantity(target.in_unit(f"0 {unit}"), key.unit)):
+            return read_quantity(target.in_unit(item), key.unit) - zero
+        return target.in_unit(item)
+
     choices = value if isinstance(value, list) else []
     if name == "values" and not choices:
         raise BadValue(f"has values = {quoted(value)}", "give a list of at least one value")
     try:
         if name == "values":
-            return [read_value(key, item, folder) for item in choices]
-        one_for_all = _is_vector(key) and not isinstance(value, list) and "," not in str(value)
-        return read_value(key, [value] * len(key.default) if one_for_all else value, folder)
+            return [read_value(target.key, item, folder) for item in choices]
+        if not _is_vector(key):
+            return read_value(key, converted(value), folder)
+        items = list_items(value) if choices or "," in str(value) else [value] * len(key.default)
+        return read_value(key, list(map(converted, items)), folder)
     except BadValue as bad:
         raise BadValue(f"has {name} = {quoted(value)}, {bad.cause}", bad.fix) from None
 
@@ -192,7 +267,7 @@ def _check_range(distribution: Distribution, k: int) -> None:
         raise BadValue(f"has its mean, {mean:g}, outside low and high", "widen them, or set mean")
 
 
-_FIXED = ("seed", "name", "description", "mission", "fidelity")
+_FIXED = ("seed", "name", "description", "mission", "fidelity", "dispersion")
 _FIELD_NAMES = {"distribution", *(name for names in FIELDS.values() for name in names)}
 
 
@@ -201,13 +276,11 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     table = scenario["dispersion"] or {}
     if not isinstance(table, Mapping):
         raise scenario.error("dispersion", "is not a table", "start it with a line [dispersion]")
-    folder = scenario.folders.get("dispersion", Path.cwd())
     found, problems = {}, []
     for name, stated in _entries(table, scenario).items():
         try:
-            if str(stated).lower() != "false" and (target := _target(scenario, name)):
-                key, centre = target
-                found[key.name] = read_distribution(key, stated, centre, folder)
+            if str(stated).lower() != "false" and (path := _path(scenario, name)):
+                found[path.name] = _read_distribution(scenario, path, stated)
         except BadValue as bad:
             shown = f"dispersion.{printable(name)[:200]}"
             problems.append(str(scenario.error(shown, bad.cause, bad.fix)))
@@ -216,11 +289,8 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     return dict(sorted(found.items()))
 
 
-def _target(scenario: Scenario, name: str) -> tuple[Key, object] | None:
-    """Return the key that reads the values drawn for a path, and the scenario's value there.
-
-    A key that only another fidelity of the mission has gives None.
-    """
+def _path(scenario: Scenario, name: str) -> KeyPath | None:
+    """Return the place that is drawn, or None for a key of another fidelity of the mission."""
     try:
         path = scenario.find(name)
     except BadValue as bad:
@@ -232,18 +302,10 @@ def _target(scenario: Scenario, name: str) -> tuple[Key, object] | None:
         guess = nearest(name, scenario)
         fix = f"did you mean {guess}" if guess else "`dragfree new FILE.toml` lists the keys"
         raise BadValue("names no key of this scenario", fix)
-    key, centre = path.key, path.value_in(scenario)
-    if path.entry and path.root.name == "law":
-        centre = python_settings(scenario["law"][path.row - 1]).get(path.entry)
-        if centre is not None:
-            return Key(key.name, "A parameter of the Python law", default=centre), centre
-    if key.name in _FIXED or key.kind in ("tables", "raw"):
+    if path.name in _FIXED:
         fix = "each run has its own seed already" if name == "seed" else "remove it"
         raise BadValue(f"cannot be drawn, as {quoted(name)} is fixed for a campaign", fix)
-    if path.field and path.field.name == "start":
-        key = dataclasses.replace(key, maximum=scenario["duration"])
-    # A list of any length keeps the scenario's.
-    return dataclasses.replace(key, default=centre, each=0) if key.each else key, centre
+    return path
 
 
 def _entries(table: Mapping[str, object], scenario: Scenario) -> dict[str, object]:
@@ -302,13 +364,22 @@ def _fraction(label: str) -> float:
 
 def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, object]) -> Scenario:
     """Return the campaign's scenario with a run's seed and values, and nothing left to draw."""
+    # Whole tables and inertia matrices are still as they were written, and are read as by `--set`.
+    unread = {
+        name: value
+        for name, value in drawn.items()
+        if name in scenario
+        and scenario.declared[name].kind in ("tables", "quantity")
+        and isinstance(value, list | dict | str)
+    }
+    scenario = load_scenario(scenario, unread) if unread else scenario
     settings: dict[str, Any] = {
         **scenario,
         "name": f"{scenario.name}, run {run}",
         "seed": derived_seed(scenario["seed"], f"run {run}"),
         "dispersion": None,
     }
-    paths = [path for name in drawn if (path := scenario.find(name))]
+    paths = [path for name in drawn if name not in unread and (path := scenario.find(name))]
     for path in paths:
         path.put(settings, drawn[path.name])
     # A fault of another kind has no use for some fields of the kind that the scenario states.

@@ -105,6 +105,11 @@ def with_own_requirements(
     return judged, left_out, tuple(name for name in missions if name in own)
 
 
+def own_requirement(scenario: Scenario, system: System, number: int) -> Requirement:
+    """Return the requirement of one `[[requirement]]`, counted from 1."""
+    return _Reader(system, scenario, number, scenario["requirement"][number - 1]).requirement()
+
+
 def recorded_signals(
     scenario: Scenario, system: System, requirements: Iterable[Requirement]
 ) -> frozenset[str] | None:

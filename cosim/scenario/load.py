@@ -133,7 +133,7 @@ class _Reader:
         for name, value in self._entries(layer.table):
             products = f"{fold(name)}_products"
             try:
-                parts = _split_inertia(value) if products in self.folded else None
+                parts = split_inertia(value) if products in self.folded else None
             except BadValue as bad:
                 self.problems.append(f"{layer.where(name)}{name} is {quoted(value)}, {bad}")
                 continue
@@ -276,7 +276,7 @@ class _Reader:
         )
 
 
-def _split_inertia(value: object) -> tuple[list[object], list[object]] | None:
+def split_inertia(value: object) -> tuple[list[object], list[object]] | None:
     """Return the diagonal and the entries xy, xz and yz; None if the value is not in rows."""
     value = from_toml_text(plain(value))
     if not isinstance(value, list | tuple) or not any(isinstance(r, list | tuple) for r in value):

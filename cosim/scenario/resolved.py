@@ -79,7 +79,7 @@ class Scenario(Mapping[str, Any]):
     def written(self) -> dict[str, Any]:
         """Return what a file would state for each key that has a value, or has been cleared."""
         stated = {
-            name: "none" if value is None else write_value(self.declared[name], value)
+            name: write_value(self.declared[name], value)
             for name, value in self.items()
             if (value not in (None, ()) or self.given(name)) and not self.yields(name)
         }

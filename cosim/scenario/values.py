@@ -91,6 +91,8 @@ def read_value(key: Key, value: object, folder: Path) -> Any:
 
 def write_value(key: Key, value: Any) -> Any:
     """Return what to put in a TOML file, such that `read_value` gives back the same bits."""
+    if value is None:
+        return "none"
     match key.kind:
         case "quantity" if isinstance(value, tuple):
             return [_with_unit(key, element) for element in value]
@@ -193,7 +195,7 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) or "[" in text or text.count(",") > 1
 
 
-def _items(value: object) -> Sequence[object]:
+def list_items(value: object) -> Sequence[object]:
     """Return the items of a list, which may be written as text. Its rows stay text."""
     if not isinstance(value, str):
         return value if isinstance(value, list | tuple) else ()
@@ -203,10 +205,10 @@ def _items(value: object) -> Sequence[object]:
 
 def _rows(key: Key, value: object) -> tuple[float, ...]:
     """Read a list of any length, flat or in rows, and return it flat."""
-    if not (flat := _items(value)):
+    if not (flat := list_items(value)):
         raise BadValue("which is not a list of values", f"give {key.each} for each")
     if any(map(_is_list, flat)):
-        rows = [_items(row) if _is_list(row) else [row] for row in flat]
+        rows = [list_items(row) if _is_list(row) else [row] for row in flat]
         for number, row in enumerate(rows, 1):
             if len(row) != key.each:
                 raise BadValue(f"whose row {number} has {len(row)} values", f"give it {key.each}")
@@ -217,7 +219,7 @@ def _rows(key: Key, value: object) -> tuple[float, ...]:
 
 
 def _vector(key: Key, value: object) -> tuple[float, ...]:
-    size, items = len(key.default), _items(value)
+    size, items = len(key.default), list_items(value)
     if len(items) != size:
         raise BadValue(
             f"but it takes a list of {size} values",

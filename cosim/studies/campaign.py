@@ -24,7 +24,6 @@ from cosim.results.batch import (
 )
 from cosim.results.formats import CAMPAIGN
 from cosim.scenario import Scenario
-from cosim.scenario.values import fold
 from cosim.studies.batch import Batch, check_count
 from cosim.studies.batch.job import Outcome
 from cosim.studies.batch.rows import Row, as_cell
@@ -83,8 +82,9 @@ class _Draws(Batch):
         written = {name: entry.written() for name, entry in self.dispersion.items()}
         settings = {**scenario, "dispersion": written or None}
         super().__init__(dataclasses.replace(scenario, settings=settings))
-        for name in map(fold, overridden):
-            if name in self.dispersion and not self.dispersion[name].follows_scenario:
+        paths = [path.name for written in overridden if (path := scenario.find(written))]
+        for name in {*paths, *(path.partition("[")[0] for path in paths)} & self.dispersion.keys():
+            if not self.dispersion[name].follows_scenario:
                 raise InputError(
                     f"{name} is set, but [dispersion] draws it without regard to its value.\n"
                     f"Fix: add --set dispersion.{name}=false."
@@ -137,7 +137,7 @@ class _Draws(Batch):
                 cells = {name: as_cell(key, value)}
             columns |= cells
             self._column_units |= dict.fromkeys(cells, key.unit)
-        return Row(outcome, scenario_of_run(self.scenario, outcome.run, drawn)["seed"], columns)
+        return Row(outcome, scenario_of_run(self.scenario, outcome.run, {})["seed"], columns)
 
     def summarise(
         self, counts: BatchSummary, rows: Sequence[Row], columns: Mapping[str, str]

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.planning.laws.matrices import read_matrices
-from cosim.planning.user_fmus.controllers import read_settings, read_source
+from cosim.planning.user_fmus.controllers import python_settings, read_source
 from fmus.declaration import Component
-from fmus.onboard.controller import own_parameters, user_class
+from fmus.onboard.controller import user_class
 from fmus.onboard.python_law import Law, trace_law
 from fmus.onboard.slots import SlotSpec
 from gnc.design import Floats, StateSpace, tustin, unwinding_gain
@@ -169,18 +169,9 @@ def _periods(path: Path, step_s: float, socket: Socket) -> float:
     return float(periods)
 
 
-def python_settings(row: Mapping[str, Any]) -> dict[str, float | tuple[float, ...]]:
-    """Return every parameter of a `[[law]]` with its value, if it is in Python. This runs it."""
-    path = row["file"]
-    if path.suffix.lower() != ".py":
-        return {}
-    own = own_parameters(user_class(read_source(path), path.name, Law))
-    return own | read_settings(path, own, row["parameters"] or {})
-
-
 def traced(row: Mapping[str, Any], socket: Socket) -> Form:
     """Run a Python law's file, and trace it."""
-    path, values = row["file"], python_settings(row)
+    path, values = row["file"], python_settings(row["file"], Law, row["parameters"])
     kind = user_class(read_source(path), path.name, Law)
     function, reads = trace_law(kind, path.name, socket.unit, socket.spec, socket.period_s)
     sizes = {name: int(np.size(start)) for name, start in values.items()}

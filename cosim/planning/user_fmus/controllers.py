@@ -18,9 +18,8 @@ def with_controller(old: Member, path: Path, settings: Mapping[str, object]) -> 
     """Return the member, run by the controller in a file, with `settings` for its attributes."""
     source = read_source(path)
     model = controller_like(old.model, source, path.name, old.period_s)
-    own = own_parameters(user_class(source, path.name, Controller))
     parameters = {name: value for name, value in old.parameters.items() if name != "period"}
-    parameters |= read_settings(path, own, settings)
+    parameters |= python_settings(path, Controller, settings)
     return dataclasses.replace(old, model=model, parameters=parameters)
 
 
@@ -39,10 +38,11 @@ def read_source(path: Path) -> bytes:
     return source
 
 
-def read_settings(
-    path: Path, own: Mapping[str, float | tuple[float, ...]], settings: object
+def python_settings(
+    path: Path, base: type, settings: object
 ) -> dict[str, float | tuple[float, ...]]:
-    """Check the values that a scenario gives the class attributes `own` of a Python file."""
+    """Run a Python law or controller, and return its parameters with the scenario's `settings`."""
+    own, settings = own_parameters(user_class(read_source(path), path.name, base)), settings or {}
     if not isinstance(settings, Mapping):
         raise InputError(
             f"`parameters` of {path} is {quoted(settings)}, which is not a table.\n"
@@ -61,4 +61,4 @@ def read_settings(
             problems.append(f"The parameter {name} of {path.name} is {quoted(value)}, {bad}")
     if problems:
         raise InputError("\n".join(problems))
-    return values
+    return own | values

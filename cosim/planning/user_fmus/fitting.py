@@ -4,7 +4,7 @@ import dataclasses
 import fnmatch
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from fractions import Fraction
 
 from cosim.planning.system import SOLVER_TOLERANCE, Binding, Member, UserFmu
@@ -280,6 +280,31 @@ def outline(port: Variable) -> str:
     return f"{port.name}{f'[1..{port.size}]' if port.size > 1 else ''} in {port.unit}"
 
 
+def number_parameter(
+    fmu: Description, parameters: Mapping[str, object], name: str
+) -> tuple[Key, object, Callable[[object], object]]:
+    """Describe one of an FMU's parameters, for a study that gives it numbers.
+
+    Return its key, its value under these `parameters`, and what converts a quantity to its unit.
+    """
+    settings, elements = _read_settings(fmu, parameters, []), fmu.find(name)
+    if not elements or not all(map(_has_start_value, elements)):
+        guess = nearest(name, fmu.names("parameter")[:5000])
+        fix = f"did you mean {guess}" if guess else "see its modelDescription.xml"
+        raise BadValue(f"names no parameter of {fmu.path.name}", fix)
+    first, key = elements[0], _key(elements[0])
+    if key.kind != "quantity" and (key.kind != "whole" or len(elements) > 1):
+        return dataclasses.replace(key, kind="raw"), None, str
+    values = []
+    for element in elements:
+        given = settings.get(element.variable.name) or str(element.variable.start or 0).split()
+        values.append(float(given[element.index % len(given)]))
+    if len(values) > 1:
+        key = dataclasses.replace(key, default=(0.0,) * len(values))
+    value = tuple(values) if len(values) > 1 else values[0]
+    return key, value, lambda stated: in_unit(stated, first.unit, fmu.units)
+
+
 def _read_settings(
     fmu: Description, parameters: Mapping[str, object], problems: list[str]
 ) -> dict[str, list[float | str]]:
@@ -323,7 +348,7 @@ def _read(
 
 
 def _row_by_row(stated: object) -> list[object]:
-    if not isinstance(stated, list):
+    if not isinstance(stated, list | tuple):
         return [stated]
     return [value for row in stated for value in _row_by_row(row)]
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.planning.dispersion import key_of_values, number_at
 from cosim.planning.planner import load_scenario
 from cosim.scenario import Scenario
 from cosim.scenario.names import KeyPath
@@ -45,7 +46,7 @@ class Axis:
         self.key, self.name = self.path.key, self.path.name
         self.unit = self.key.unit
         """That in which the user wrote the values."""
-        self._bare = False
+        self._scenario, self._bare = scenario, False
         held = self.path.value_in(scenario) if self.key.kind == "quantity" else None
         self._size = len(held) if isinstance(held, tuple) else 0
 
@@ -71,6 +72,13 @@ class Axis:
         pair = [match["low"], match["high"]] if match else _items(given)
         if len(pair) != 2 or self.key.kind not in ("quantity", "whole", "raw"):
             raise BadValue("which is no range of numbers", "write it like 300km..400km")
+        with contextlib.suppress(InputError):
+            # An FMU's integer takes no fraction, be it of a range or of a search.
+            if (
+                self.path.entry
+                and (key := number_at(self._scenario, self.path).key).kind == "whole"
+            ):
+                self.key = key
         low, high = self._numbers(pair)
         if not low < high:
             raise BadValue("which is an empty range", "give the lower end first")
@@ -118,7 +126,7 @@ class Axis:
             return [self.at(number) for number in self._numbers(items)]
         if self.path.element:
             raise BadValue("which is not a list of numbers", "give one number for each point")
-        found = []
+        self.key, found = key_of_values(self._scenario, self.path, items), []
         for item in items:
             read = self._read(item)
             text = str(as_cell(self.key, read))
