@@ -11,6 +11,10 @@ from .studies.campaign import campaign as campaign
 from .studies.compare import compare as compare
 from .studies.export.api import Export as Export
 from .studies.export.api import export as export
+from .studies.host import Host as Host
+from .studies.host import Loads as Loads
+from .studies.host import Surroundings as Surroundings
+from .studies.host import Truth as Truth
 from .studies.load import load as load
 from .studies.load import report as report
 from .studies.propagate.api import Trajectory as Trajectory

@@ -76,8 +76,9 @@ def add_former_fields(version: int, table: Mapping[str, object]) -> None:
 
 _FORMAT_1_MEMBER = re.compile(r"(environment|orbit|sat|gnc|unloading|faults|\w+_law)([12])")
 _FORMAT_1_LACKS: dict[str, tuple[str, ...]] = {
-    "summary.json": ("warnings", "left_out", "replaced"),
-    "campaign.json": ("warnings", "left_out", "replaced", "figures"),
+    "summary.json": ("warnings", "left_out", "replaced", "unjudged"),
+    "campaign.json": ("warnings", "left_out", "replaced", "unjudged", "figures"),
+    "sweep.json": ("unjudged",),
     "comparison.json": ("warnings",),
 }
 """The lists that a summary of format 1 may lack."""

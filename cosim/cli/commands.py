@@ -331,6 +331,10 @@ def export(
             help="Need no Python: the environment carries its data for this scenario's span.",
         ),
     ] = False,
+    hosted: Annotated[
+        bool,
+        typer.Option("--hosted", help="Leave out the bodies, for your own simulator to fly them."),
+    ] = False,
 ) -> None:
     """Write a scenario's FMUs, and system.ssp with their wiring, for other tools."""
     exported = cosim.export(
@@ -341,6 +345,7 @@ def export(
         build=build,
         platform=platform,
         standalone=standalone,
+        hosted=hosted,
         say=say,
     )
     print(exported)

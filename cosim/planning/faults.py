@@ -157,6 +157,9 @@ class Fault:
         for each in (each for each in inputs if each.effect == _KINDS[self.kind][0]):
             numbered = {f"{each.part}{k + 1}": (each, k) for k in range(each.port.size)}
             parts |= numbered if each.effect in ("thrust", "stuck") else {each.part: (each, 0)}
+        if not parts:
+            cause = f"is {quoted(self.kind)}, which acts on a part that the host's simulator has"
+            raise self._error("kind", cause, "remove it, and let the host's own models do that")
         names = {f"sat{number}": [number] for number in satellites}
         targets = {f"{name}.{part}": (one, part) for name, one in names.items() for part in parts}
         targets |= {part: ([*satellites], part) for part in parts}

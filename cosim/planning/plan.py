@@ -27,6 +27,8 @@ class Plan:
     """And of those whose place one of its own takes."""
     recorded: frozenset[str] | None = None
     """The signals to store, if not the usual ones."""
+    unjudged: tuple[str, ...] = ()
+    """The names of the mission's requirements that this fidelity cannot judge."""
 
 
 def stability_name(owner: str, slot: str) -> str:

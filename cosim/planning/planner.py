@@ -14,8 +14,8 @@ from cosim.planning.plan import Plan, stability_name
 from cosim.planning.requirements import recorded_signals, with_own_requirements
 from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
-from cosim.planning.vehicle import system_of, thrust_budget, vehicles
-from cosim.planning.world import world
+from cosim.planning.vehicle import system_of, tanks, thrust_budget, vehicles
+from cosim.planning.world import hosted_world, world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
 from cosim.verdicts import Requirement
@@ -65,10 +65,18 @@ def with_laws(scenario: Scenario, laws: Mapping[str, Any]) -> Scenario:
     return load_scenario(new, {"law": kept}) if kept else new
 
 
-def plan(scenario: Scenario) -> Plan:
-    """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`."""
+def plan(scenario: Scenario, hosted: bool = False) -> Plan:
+    """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`.
+
+    If it is `hosted`, another simulator flies the bodies and their orbits.
+    """
     mission = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]]
     around = world(scenario, mission.satellites, mission.settled)
+    if hosted:
+        if mission.settled:
+            cause = 'is "mission", which has no sensors or actuators for a host'
+            raise scenario.error("fidelity", cause, 'use "full"')
+        mission, around = dataclasses.replace(mission, hosted=True), hosted_world(around)
     fleet = vehicles(mission, scenario, around)
     system = system_of(mission, scenario, around, fleet)
     observations, events = [*mission.observations(scenario)], list[Event]()
@@ -83,7 +91,7 @@ def plan(scenario: Scenario) -> Plan:
         if law.is_fmu
     }
 
-    of_mission = tuple(mission.requirements(scenario, around))
+    of_mission = (*mission.requirements(scenario, around), *tanks(scenario, system))
     stability = tuple(_stability(system, scenario))
     system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in of_mission}, law_fmus)
     outputs = {
@@ -105,6 +113,7 @@ def plan(scenario: Scenario) -> Plan:
         left_out,
         replaced,
         recorded_signals(scenario, system, requirements),
+        mission.unjudged,
     )
 
 

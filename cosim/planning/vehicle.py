@@ -11,7 +11,7 @@ from cosim.planning.system import Member, Role, System
 from cosim.planning.wiring import configured, wire_by_name
 from cosim.planning.world import World
 from cosim.scenario import Scenario
-from cosim.verdicts import Figure, Finding, Observation
+from cosim.verdicts import Figure, Finding, Observation, Requirement
 from fmus.declaration import Component, Option
 from fmus.devices.device import Device, FaultInput, Values
 from fmus.devices.magnetics import WITH_TORQUERS
@@ -19,6 +19,7 @@ from fmus.devices.noise_curves import with_curves
 from fmus.devices.thrusters import Thrusters
 from fmus.onboard.unloading import unloading_component
 from fmus.plant.faults import fault_player
+from fmus.plant.hardware import hardware
 from fmus.plant.mission_mode import settled_satellite
 from fmus.plant.satellite import satellite
 from fmus.ports import MISSION_PERIOD_S, TICK_S
@@ -53,7 +54,7 @@ def vehicles(mission: Mission, scenario: Scenario, world: World) -> list[Vehicle
             values |= {**fitted[1], **filters}
     options = mission.unit_options(scenario, _thrusters(devices))
     numbers = range(1, mission.satellites + 1)
-    struck = faults.read_faults(scenario, numbers, () if mission.settled else _inputs(devices))
+    struck = faults.read_faults(scenario, numbers, _inputs(mission, devices))
     chosen = laws.read_laws(scenario, numbers, mission.unit(**options), _told(scenario, world))
     return [
         Vehicle(
@@ -73,10 +74,11 @@ def system_of(
 ) -> System:
     """Put the vehicles into their world, and wire them."""
     told = _told(scenario, world)
-    members = [configured(member, scenario, told) for member in world.members]
-    for vehicle in fleet:
-        offered = {**told, **_start(world, vehicle.number)}
-        members += (configured(m, scenario, offered) for m in _members(mission, scenario, vehicle))
+    aboard = (member for vehicle in fleet for member in _members(mission, scenario, vehicle))
+    members = [
+        configured(member, scenario, {**told, **_start(world, member.satellite or 1)})
+        for member in (*world.members, *aboard)
+    ]
     system = System(tuple(members), wire_by_name(members))
     wired = [
         laws.stand_in(system, vehicle.number, slot)
@@ -88,11 +90,22 @@ def system_of(
     return System((*members, *(member for member, _ in wired)), (*system.wires, *wires))
 
 
+def tanks(scenario: Scenario, system: System) -> Iterator[Requirement]:
+    """Yield for each satellite, if it has a stated tank, that the tank lasts the run."""
+    if tank := scenario["spacecraft.propellant"]:
+        for sat in (plant.name for plant in system.of_role("plant")):
+            yield Requirement(
+                f"{sat}.tank", sat, "propellant", 0, "peak", tank, "kg", window=(0, None)
+            )
+
+
 def thrust_budget(scenario: Scenario, vehicle: Vehicle, plant: Member) -> Iterator[Observation]:
     """Yield the figures that say how near a satellite is to the limits of thrusters and tank."""
     sat = plant.name
     if tank := scenario["spacecraft.propellant"]:
         yield Finding("spacecraft.propellant is used up", sat, "propellant", tank)
+        name, text = f"{sat}.tank_days", "Time that the tank lasts, at this run's mean flow"
+        yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / _DAY_S, level=tank)
     name, text = f"{sat}.propellant_per_day", "Propellant used in a day, over the whole run"
     yield Figure(name, text, sat, "propellant", "rate", "kg", scale=_DAY_S)
     # Mission mode has no commands to watch, but tells when it cannot meet the demand.
@@ -109,7 +122,7 @@ def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator
         name = f"{stem}{vehicle.number}"
         return Member(name, model, model.period_s, values, role=role, satellite=vehicle.number)
 
-    plant = settled_satellite if mission.settled else satellite
+    plant = settled_satellite if mission.settled else hardware if mission.hosted else satellite
     yield member("sat", "plant", plant(vehicle.devices), vehicle.values)
 
     options = dict(vehicle.unit_options)
@@ -130,7 +143,7 @@ def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator
     if scenario.get(WITH_TORQUERS.name):
         yield member("unloading", "unloading", unloading_component(), {})
     if entries := [entry for fault in vehicle.faults for entry in fault.entries()]:
-        ports = [each.port for each in _inputs(vehicle.devices)]
+        ports = [each.port for each in _inputs(mission, vehicle.devices)]
         yield member("faults", "faults", *fault_player(ports, entries))
 
 
@@ -165,5 +178,7 @@ def _thrusters(devices: Sequence[Device]) -> Thrusters:
     return next(device for device in devices if isinstance(device, Thrusters))
 
 
-def _inputs(devices: Sequence[Device]) -> list[FaultInput]:
-    return [each for device in devices for each in device.declare().faults]
+def _inputs(mission: Mission, devices: Sequence[Device]) -> list[FaultInput]:
+    """Return the fault inputs. The body's own act on its air, which a host has in its place."""
+    struck = () if mission.settled else devices[mission.hosted :]
+    return [each for device in struck for each in device.declare().faults]

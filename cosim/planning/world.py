@@ -16,6 +16,7 @@ from cosim.planning.system import Member
 from cosim.scenario import DEFAULT_EPOCH, Key, Scenario
 from fmus.devices.device import Values, warn_if_idle
 from fmus.plant import environment, ephemeris
+from fmus.plant.hardware import hosted_orbit_component
 from fmus.plant.orbit import DEFAULT_DEGREE, PERIOD_S, orbit_component
 from fmus.ports import MISSION_PERIOD_S
 from fmus.toolchain.cache import cached_folder, digest
@@ -163,6 +164,18 @@ def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
             dataclasses.replace(moving, parameters={**moving.parameters, **spacing}),
         ]
     return World(epoch, states, references, tuple(members), turbulence, field)
+
+
+def hosted_world(own: World) -> World:
+    """Return the world with the host's orbits in place of ours."""
+    model = hosted_orbit_component()
+    members = (
+        dataclasses.replace(member, model=model, period_s=model.period_s, parameters={})
+        if member.role == "orbit"
+        else member
+        for member in own.members
+    )
+    return dataclasses.replace(own, members=tuple(members))
 
 
 def ephemeris_member(epoch: Epoch, period_s: float) -> Member:

@@ -114,11 +114,14 @@ class SystemEntry(TypedDict):
 
 
 class JudgedSummary(Summary):
-    """Also the names of the mission's requirements that the scenario dropped or replaced."""
+    """Also the names of the mission's requirements that the scenario dropped or replaced,
+    and of those that its fidelity does not judge.
+    """
 
     seed: int
     left_out: list[str]
     replaced: list[str]
+    unjudged: list[str]
 
 
 class RunSummary(JudgedSummary):

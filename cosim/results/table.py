@@ -76,7 +76,10 @@ def verdict_rows(result: StoredRun) -> list[Row]:
 def changes(summary: JudgedSummary) -> list[str]:
     """Say which of the mission's requirements a run or a campaign was not held to."""
     lists = {"Left out": summary["left_out"], "Replaced by the scenario's own": summary["replaced"]}
-    return [f"{title}: {', '.join(names)}" for title, names in lists.items() if names]
+    lines = [f"{title}: {', '.join(names)}" for title, names in lists.items() if names]
+    if count := len(summary["unjudged"]):
+        lines.append(f"{count} requirements of the 10 Hz loops are not judged at this fidelity")
+    return lines
 
 
 def strictness(result: Stored) -> list[str]:

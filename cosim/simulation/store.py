@@ -171,6 +171,7 @@ class Store:
             "requirements": [_entry(verdict) for verdict in findings.verdicts],
             "left_out": list(plan.left_out),
             "replaced": list(plan.replaced),
+            "unjudged": list(plan.unjudged),
             "figures": [dataclasses.asdict(figure) for figure in findings.figures],
             "events": [_dated(event, plan.epoch) for event in findings.events],
             "system": _wiring(plan.system),

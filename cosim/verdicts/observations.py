@@ -21,8 +21,9 @@ class Figure:
     description: str
     member: str
     port: str
-    statistic: Literal["peak", "mean", "integral", "final", "rate"]
-    """`peak` is the largest magnitude, `integral` is over time, and `rate` the change a second."""
+    statistic: Literal["peak", "mean", "integral", "final", "rate", "lasts"]
+    """`peak` is the largest magnitude, `integral` is over time, and `rate` the change a second.
+    `lasts` is the time in which the output rises to `level`, or would at its mean rate."""
     unit: str
     """After scaling."""
     combine: Combine = "sum"
@@ -31,6 +32,7 @@ class Figure:
     """Leave out the time before the run has settled."""
     offset: float = 0.0
     """Added after scaling."""
+    level: float = math.inf
 
 
 @dataclass(frozen=True)

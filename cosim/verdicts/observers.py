@@ -15,13 +15,13 @@ MAX_EVENTS = 1000
 class FigureMeter(Consumer):
     """Measures one `Figure`."""
 
-    STATE = ("count", "total", "peak", "opening", "latest")
+    STATE = ("count", "total", "peak", "opening", "latest", "reached")
 
     def __init__(self, figure: Figure, clock: Clock, settled_s: float) -> None:
         self.figure = figure
         self.clock = clock
         self._rows = clock.rows(settled_s if figure.settled else 0.0, None)
-        self.count = 0
+        self.count, self.reached = 0, math.inf
         self.total = self.peak = self.opening = self.latest = 0.0
 
     def consume(self, batch: Batch) -> None:
@@ -31,6 +31,9 @@ class FigureMeter(Consumer):
         batch, element = batch.combined(self.figure.combine)
         if not self.count:
             self.opening = batch.rows.item(0, element)
+        if self.latest <= self.figure.level < batch.totals.greatest[element]:
+            row = batch.first + int(np.argmax(batch.rows[:, element] > self.figure.level))
+            self.reached = min(self.reached, float(self.clock.time(row)))
         self.count += len(batch)
         self.total += batch.totals.sum[element]
         self.peak = max(self.peak, batch.totals.peak(element))
@@ -47,6 +50,8 @@ class FigureMeter(Consumer):
             "final": self.latest,
             "rate": (self.latest - self.opening) / (self.clock.time(self.count - 1) or math.nan),
         }
+        foreseen = (figure.level - self.opening) / (statistics["rate"] or math.nan)
+        statistics["lasts"] = self.reached if self.reached < math.inf else foreseen
         value = statistics[figure.statistic] * figure.scale + figure.offset
         known = self.count and math.isfinite(value)
         return Measured(figure.name, value if known else None, figure.unit, figure.description)

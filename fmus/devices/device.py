@@ -7,7 +7,7 @@ import pkgutil
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
 from fmus.declaration import Binding, Component, Group, Task, Variable
 from fmus.keys import Key, variable_keys
@@ -115,6 +115,8 @@ class Device:
     """How many sines each of those curves has beside its filter."""
     switches: tuple[Key, ...] = field(default=(), kw_only=True, compare=False)
     """The flags of which any one fits the device. With none it is always fitted."""
+    is_structure: ClassVar[bool] = False
+    """Whether it is a part of the body, which a host's simulator then has in its place."""
 
     def declare(self) -> Part:
         """Return its variables and tasks."""

@@ -58,6 +58,7 @@ class Modes(Device):
     """`count` modes, of which each `[[slosh]]` gives three."""
 
     count: int = 1
+    is_structure = True
 
     def scenario_keys(self) -> Iterable[Key]:
         """Return the two tables."""

@@ -24,6 +24,7 @@ class Panels(Device):
     """The shape, as `count` panels."""
 
     count: int = 1
+    is_structure = True
 
     @property
     def groups(self) -> tuple[Group, ...]:

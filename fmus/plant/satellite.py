@@ -1,7 +1,7 @@
 """The `sat` FMU: one satellite's rigid body, with devices fitted to it."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -139,16 +139,26 @@ def satellite(devices: Iterable[Device]) -> Component:
 def satellite_component(*, devices: str) -> Component:
     """Declare a satellite from the JSON list of its devices."""
     fitted = unlisted(devices)
-    hull, parts = fitted[0], [part for device in fitted for part in parts_of(device)]
-    if not isinstance(hull, Body):
+    parts = [gust_draws(MOVE, TICK_S, body_of(fitted).measured_air), *parts_on(fitted)]
+    plant = assemble("sat", "Rigid satellite with its loads, thrusters and sensors", TICK_S, parts)
+    return replace(plant, modules=tuple(type(device).__module__ for device in fitted))
+
+
+def body_of(devices: Sequence[Device]) -> Body:
+    """Return the first device."""
+    if not isinstance(devices[0], Body):
         raise TypeError("a satellite's first device must be its Body")
-    parts.insert(0, gust_draws(MOVE, TICK_S, hull.measured_air))
+    return devices[0]
+
+
+def parts_on(devices: Sequence[Device]) -> list[Part]:
+    """Return the devices' parts, and those that state the truth about a pair and its roll."""
+    hull, parts = body_of(devices), [part for device in devices for part in parts_of(device)]
     if hull.paired:
         parts.append(formation_truth(TICK_S, ports.TICKS_PER_FIX))
     if hull.sun_tracking:
         parts.append(_true_roll())
-    plant = assemble("sat", "Rigid satellite with its loads, thrusters and sensors", TICK_S, parts)
-    return replace(plant, modules=tuple(type(device).__module__ for device in fitted))
+    return parts
 
 
 def formation_truth(period_s: float, every: int) -> Part:

@@ -71,15 +71,10 @@ class MeasuredAir:
                     f"{path}: it has no values from {span(first, last)}, a gap of more than "
                     f"{longest:g} s.\nFix: fill the gap, or set epoch and duration to avoid it."
                 )
-        said = [
-            f"its rows are {usual:g} s apart, so the air has nothing above {500 / usual:.3g} mHz, "
-            "and verdicts there are too kind"
-        ]
         if flown:
             more = f", and {len(flown) - 1} more" if len(flown) > 1 else ""
-            said.append(f"a straight line bridges the gap from {span(*flown[0])}{more}")
-        for text in said:
-            warnings.warn(f"{path}: {text}.", DataWarning, stacklevel=2)
+            message = f"{path}: a straight line bridges the gap from {span(*flown[0])}{more}."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
         first, last = np.searchsorted(seconds, [begin, end])
         kept = slice(max(first - _SPARE_ROWS, 0), last + _SPARE_ROWS)

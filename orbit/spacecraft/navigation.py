@@ -214,8 +214,7 @@ def read_tilt(
     line = unit(quaternion.to_matrix(motion.attitude).T @ motion.forward)
     tilt = ca.vertcat(line[2], -line[1])
     in_view = ca.logic_and(line[0] > 0, ca.sumsqr(tilt) < sensor.field_of_view**2)
-    # The error is twice the sine of half the angle.
-    astray = ca.fmin(ca.sumsqr(partner_error[1:]), 4) > (2 * ca.sin(beam_half_angle / 2)) ** 2
+    astray = ca.fmin(ca.sumsqr(partner_error[1:]), math.pi**2) > beam_half_angle**2
     valid = in_view * (1 - astray) * (1 - outage)
     tilt += noise.white_sigma(sensor.noise, FIX_S) * draws
     return Sample(ca.if_else(valid, tilt, held.value), valid)

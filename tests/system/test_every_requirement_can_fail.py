@@ -58,6 +58,22 @@ BREAKAGES = {
         | {"formation.error.lateral": "3 km"},
         ["formation.lateral"],
     ),
+    "NGGM's tanks hold a gram": (
+        "nggm-inline",
+        {"duration": "5 h", "spacecraft.propellant": "1 g"},
+        ["sat?.tank"],
+    ),
+    "NGGM's thrusters can give neither the force nor the torque": (
+        "nggm-inline",
+        {"fidelity": "mission", "duration": "9 h", "environment.density_scale": 30}
+        | {"spacecraft.centre_of_pressure": [-1, 0.5, 0.5]},
+        ["sat?.authority", "sat?.torque_authority"],
+    ),
+    "GOCE's tank holds a gram": (
+        "goce-flown",
+        {"duration": "2 h", "spacecraft.propellant": "1 g"},
+        ["sat1.tank"],
+    ),
     "GOCE's accelerometers hum": (
         "goce",
         SPECTRUM | EARLY_SCIENCE | STRONG | humming("sat1"),
@@ -81,7 +97,7 @@ BREAKAGES = {
     "no drag-free loop and weak torquers": (
         "goce-flown",
         SPECTRUM | {"gnc.drag_free": False, "torquers.maximum": [0.01] * 3},
-        ["sat1"],
+        ["sat1.*_asd", "sat1.*_peak", "sat1.stability"],
     ),
 }
 

@@ -19,10 +19,12 @@ from cosim.planning.missions.mission import (
 )
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
+from cosim.scenario.files import BUILT_IN_LABEL
 from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
 from fmus.declaration import Option
 from fmus.devices.accelerometer import Accelerometer
 from fmus.devices.coarse_sensors import Gyro, SunSensor
+from fmus.devices.device import warn_if_idle
 from fmus.devices.gnss import Gnss, Link
 from fmus.devices.laser import Laser, TiltSensor
 from fmus.devices.modes import Modes
@@ -89,6 +91,21 @@ _THRUST_FIGURES: tuple[tuple[Any, ...], ...] = (
 )
 
 
+IDLE_WHEN_SETTLED = tuple(
+    f"{table}.{name}"
+    for table, names in {
+        "spacecraft": "reflectivity dipole start_attitude start_rate",
+        "thrusters": "quantum lag noise noise_corner drift_corner scale_error misalignment",
+        "accelerometer": "angular_noise angular_bias filter_corner filter_damping delay quadratic",
+        "environment": "albedo infrared geomagnetic_file",
+    }.items()
+    for name in names.split()
+)
+"""The keys that mission mode has, but that act on the 10 Hz loops alone."""
+_MOST_ANGULAR_SHORTFALL = 1e-8
+"""In rad/s^2. Kept up for a tenth of an orbit, it turns the satellite by its bound in roll."""
+
+
 def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
     return loop_options(scenario, thrusters) | {"surviving": scenario[_SURVIVAL.name]}
 
@@ -97,6 +114,11 @@ def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Opt
     if (controller := scenario[CONTROLLER.name]) != "emc":
         cause = f'is "{controller}", but fidelity "mission" flies no 10 Hz loops'
         raise scenario.error(CONTROLLER.name, cause, 'use "emc", or fidelity = "full"')
+    # A built-in scenario may state these for its full fidelity.
+    stated = (
+        k for k in IDLE_WHEN_SETTLED if not scenario.origins.get(k, "").startswith(BUILT_IN_LABEL)
+    )
+    warn_if_idle(scenario, 'at fidelity "mission"', *stated)
     return {}
 
 
@@ -125,6 +147,18 @@ def _table_1(scenario: Scenario, world: World) -> Iterator[Requirement]:
                 BAND_HZ,
                 curve=curve,
             )
+
+
+def _authority(scenario: Scenario, world: World) -> Iterator[Requirement]:
+    """Yield the formation's bounds, and that the thrusters meet the demanded force and torque."""
+    peak = next(bound for title, *_, bound, _ in _TABLE_1 if title == "linear_peak")
+    for sat in ("sat1", "sat2"):
+        yield Requirement(
+            f"{sat}.authority", sat, "residual_acceleration", None, "peak", peak, "m/s2"
+        )
+        name, most = f"{sat}.torque_authority", _MOST_ANGULAR_SHORTFALL
+        yield Requirement(name, sat, "angular_shortfall", None, "peak", most, "rad/s2")
+    yield from _formation_bounds(scenario, world)
 
 
 def _formation_bounds(_scenario: Scenario, world: World) -> Iterator[Requirement]:
@@ -214,8 +248,11 @@ SETTLED = Mission(
     devices=(Body(paired=True), Accelerometer(), Thrusters(), Panels()),
     unit=mission_gnc_component,
     unit_options=_settled_options,
-    requirements=_formation_bounds,
+    requirements=_authority,
     observations=_settled_observations,
     keys=(_FORMATION_LAW, CONTROLLER),
     settled=True,
+    unjudged=tuple(
+        f"sat{n}.{row[0]}.{axis}" for n in (1, 2) for row in _TABLE_1 for axis in row[2]
+    ),
 )

@@ -143,17 +143,22 @@ class Master(abc.ABC):
         arrays. A Ctrl-C during this call is raised by the next, so that no rows are lost.
         """
         self.interrupt.release()
-        first = self.tick
-        if any(len(buffer) <= ticks // probe.every for probe, buffer in self.buffers.items()):
-            sizes = {probe: buffer.shape[1] for probe, buffer in self.buffers.items()}
-            self.buffers = buffers_in(np.empty(reals_needed(sizes, ticks)), sizes, ticks)
-        refusal = None
+        first, refusal = self.tick, None
+        self._make_room(ticks)
         if self._healthy():
             cpu_s, wall_s = time.thread_time(), time.perf_counter()
             with self.interrupt.held():
                 refusal = self._run(ticks)
             self._cpu_s += time.thread_time() - cpu_s
             self._wall_s += time.perf_counter() - wall_s
+        return self._rows_since(first, refusal)
+
+    def _make_room(self, ticks: int) -> None:
+        if any(len(buffer) <= ticks // probe.every for probe, buffer in self.buffers.items()):
+            sizes = {probe: buffer.shape[1] for probe, buffer in self.buffers.items()}
+            self.buffers = buffers_in(np.empty(reals_needed(sizes, ticks)), sizes, ticks)
+
+    def _rows_since(self, first: int, refusal: Refused | None) -> Rows:
         rows = rows_between(self.buffers, first, self.tick)
         if refusal is None and self._healthy():
             for instance in self._instances.values():

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from ctypes import Structure
 
 import numpy as np
@@ -36,7 +36,7 @@ class CompiledMaster(Master):
 
         everies = {*wires, *periods.values(), *(probe.every for probe in self._probed)}
         everies |= {signal.every for signal in self._bus.signals.values()}
-        rates = [self._rate(every, wires[every], periods) for every in sorted(everies)]
+        rates = [r for every in sorted(everies) for r in self._rates(every, wires[every], periods)]
         self._program = _C.Program(
             self._pin(rates),
             len(rates),
@@ -46,23 +46,39 @@ class CompiledMaster(Master):
             profile=self._profiling,
         )
 
-    def _rate(self, every: int, wires: dict[str, list[Wire]], periods: dict[str, int]) -> Structure:
-        due = [self._instances[name] for name, period in periods.items() if period == every]
+    def _rates(
+        self, every: int, wires: Mapping[str, Sequence[Wire]], periods: Mapping[str, int]
+    ) -> list[Structure]:
+        rate = self._rate(every, wires, periods, self._instances)
+        rate.records = self._lay_out_records(every)
+        return [rate]
+
+    def _rate(
+        self,
+        every: int,
+        wires: Mapping[str, Sequence[Wire]],
+        periods: Mapping[str, int],
+        members: Collection[str],
+        more_sets: Sequence[Structure] = (),
+    ) -> Structure:
+        """Lay out the calls of these members that are due once in `every` ticks."""
+        chosen = {name: instance for name, instance in self._instances.items() if name in members}
+        due = [instance for name, instance in chosen.items() if periods[name] == every]
         calls = [(self._call(i, "step", i.handle), i.member.period_s) for i in due]
         steps = (_C.Step * len(due))(*calls)
         self._steps.update(zip((instance.name for instance in due), steps, strict=True))
 
-        sets = [self._set(self._instances[name], ends) for name, ends in wires.items()]
+        sets = [self._set(chosen[name], ends) for name, ends in wires.items() if name in chosen]
+        sets += more_sets
         signals = [signal for signal in self._bus.signals.values() if signal.every == every]
         gets = [
             self._get(instance, own)
-            for name, instance in self._instances.items()
+            for name, instance in chosen.items()
             if (own := [signal for signal in signals if signal.member == name])
         ]
         failures = positions([signal for signal in self._bus.failures if signal.every == every])
         return _C.Rate(
             every=every,
-            records=self._lay_out_records(every),
             sets=self._pin(sets),
             set_count=len(sets),
             steps=self._pin(steps),
@@ -126,10 +142,16 @@ class CompiledMaster(Master):
         return self._bus.values[position:].ctypes.data
 
     def _run(self, ticks: int) -> Refused | None:
+        self._rewind()
+        self._loop.run_ticks(ctypes.byref(self._program), ctypes.c_int64(ticks))
+        return self._refusal()
+
+    def _rewind(self) -> None:
         for record, probe, first in self._records:
             record.row = self.buffers[probe].ctypes.data + 8 * first
+
+    def _refusal(self) -> Refused | None:
         program = self._program
-        self._loop.run_ticks(ctypes.byref(program), ctypes.c_int64(ticks))
         if program.refusing_member < 0:
             return None
         return Refused(list(self._instances.values())[program.refusing_member], program.status)

@@ -15,9 +15,15 @@ MASTERS: dict[str, type[Master]] = {"compiled": CompiledMaster, "fmpy": Referenc
 
 @contextlib.contextmanager
 def local_master(
-    setup: MasterSetup, watch: Watch, listener: Listener | None = None
+    setup: MasterSetup,
+    watch: Watch,
+    listener: Listener | None = None,
+    kind: type[Master] | None = None,
 ) -> Iterator[Master]:
-    """Yield a master at time zero. `listener` hears what users' FMUs log."""
+    """Yield a master at time zero. `listener` hears what users' FMUs log.
+
+    `kind` takes the place of the master that the setup names.
+    """
     with contextlib.ExitStack() as cleanup:
         instances: list[Instance] = []
         for number, member in enumerate(setup.system.members):
@@ -28,6 +34,6 @@ def local_master(
                 else Instance(member, folder)
             )
             cleanup.callback(instances[-1].close)
-        opened = MASTERS[setup.master](setup, instances, watch)
+        opened = (kind or MASTERS[setup.master])(setup, instances, watch)
         yield opened
     opened.interrupt.release()

@@ -55,6 +55,7 @@ typedef struct {
  * gets at its end. The gets fill the bus from `first` to before `last`. */
 typedef struct {
     int64_t every, phase;
+    int64_t late; /* its sets wait for the steps and gets of the rates before it */
     Record *records[5]; /* where those of each width from one to four start, and their end */
     Transfer *sets;
     int64_t set_count;
@@ -130,6 +131,12 @@ INLINE bool unhealthy(const Rate *rate, const double *bus) {
     return failed;
 }
 
+INLINE bool sets_refused(Program *program, const Rate *rate) {
+    for (Transfer *t = rate->sets, *last = t + rate->set_count; t < last; t++)
+        if (refused(program, &t->call, set(t, program->bus))) return true;
+    return false;
+}
+
 /* Return whether the run must stop. Only the rates before `end` may be due. */
 INLINE bool run_tick(Program *program, Rate *rates, const Rate *end, bool profile) {
     double *const bus = program->bus;
@@ -137,13 +144,12 @@ INLINE bool run_tick(Program *program, Rate *rates, const Rate *end, bool profil
         if (rate->phase == 0) record(rate, 1), record(rate, 2), record(rate, 3), record(rate, 4);
     const int64_t next = ++*program->tick;
     for (Rate *rate = rates; rate < end; rate++)
-        if (rate->phase == 0)
-            for (Transfer *t = rate->sets, *last = t + rate->set_count; t < last; t++)
-                if (refused(program, &t->call, set(t, bus))) return true;
+        if (rate->phase == 0 && !rate->late && sets_refused(program, rate)) return true;
     bool stop = false;
     for (Rate *rate = rates; rate < end; rate++) {
         if (++rate->phase < rate->every) continue;
         rate->phase = 0;
+        if (RARELY(rate->late) && sets_refused(program, rate)) return true;
         const double time_s = (double)(next - rate->every) * program->tick_s;
         for (Step *s = rate->steps, *last = s + rate->step_count; s < last; s++) {
             if (profile) s->timed_calls++, s->elapsed_ns -= now_ns();
@@ -158,7 +164,7 @@ INLINE bool run_tick(Program *program, Rate *rates, const Rate *end, bool profil
     return stop;
 }
 
-INLINE void run(Program *program, int64_t ticks, bool profile) {
+INLINE bool run(Program *program, int64_t ticks, bool profile) {
     Rate *const rates = program->rates, *const end = rates + program->rate_count;
     for (Rate *rate = rates; rate < end; rate++) rate->phase = *program->tick % rate->every;
     while (ticks > 0) {
@@ -170,18 +176,16 @@ INLINE void run(Program *program, int64_t ticks, bool profile) {
         }
         for (Rate *rate = rates + 1; rate < end; rate++) rate->phase += quiet;
         for (; quiet > 0; quiet--, ticks--)
-            if (run_tick(program, rates, rates + 1, profile)) return;
-        if (ticks-- > 0 && run_tick(program, rates, end, profile)) return;
+            if (run_tick(program, rates, rates + 1, profile)) return true;
+        if (ticks-- > 0 && run_tick(program, rates, end, profile)) return true;
     }
+    return false;
 }
 
-/* Run until `ticks` are done, a call is refused or the bus turns unhealthy. */
-EXPORT void run_ticks(Program *program, int64_t ticks) {
+/* Run until `ticks` are done, a call is refused or the bus turns unhealthy. Return 0 if done. */
+EXPORT int run_ticks(Program *program, int64_t ticks) {
     program->refusing_member = -1;
-    if (program->profile)
-        run(program, ticks, true);
-    else
-        run(program, ticks, false);
+    return program->profile ? run(program, ticks, true) : run(program, ticks, false);
 }
 
 /* What one reading of the clock costs, for the profile to leave out. */

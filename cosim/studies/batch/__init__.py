@@ -231,6 +231,7 @@ class Batch(abc.ABC):
             "seed": self.scenario["seed"],
             "left_out": list(self.plan.left_out),
             "replaced": list(self.plan.replaced),
+            "unjudged": list(self.plan.unjudged),
             "requested": self.requested,
             "runs": len(outcomes),
             "passed": verdicts.count("pass"),

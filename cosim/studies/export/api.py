@@ -15,6 +15,7 @@ from cosim.planning.system import Member, System
 from cosim.results.folder import claimed
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
+from cosim.studies.export.hosted import for_any_master
 from cosim.studies.export.imported_fmus import imported_part, warn_of_host_limits
 from cosim.studies.export.ssp import own_part, system_structure
 from cosim.studies.export.standalone import has_twin, native_twins
@@ -54,6 +55,7 @@ def export(
     build: Build = "native",
     platform: Literal["linux64", "win64", "darwin64", "all"] | None = None,
     standalone: bool = False,
+    hosted: bool = False,
     say: Say = None,
 ) -> Export:
     """Write a scenario's FMUs, and system.ssp with their wiring, into the folder `out`.
@@ -70,7 +72,9 @@ def export(
         if value not in choices:
             raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')
     loaded = load_scenario(scenario, set)
-    system = plan(loaded).system
+    system = plan(loaded, hosted).system
+    if hosted:
+        system, standalone = for_any_master(system), True
     targets = PLATFORMS[platform] if platform else (host_target(),)
     if build == "python" and platform == "all":
         targets = tuple(PYTHON_TARGETS)
@@ -153,7 +157,7 @@ def _zip(files: Mapping[str, bytes]) -> bytes:
 def _against_python(fmi: int, targets: tuple[Target, ...], standalone: bool) -> str:
     """Name what rules Python FMUs out, if anything does."""
     if standalone:
-        return "--standalone"
+        return "--standalone or --hosted"
     if fmi == 3:
         return "FMI 3"
     return " and ".join(t.fmi3_folder for t in targets if t not in PYTHON_TARGETS)
@@ -169,5 +173,5 @@ def _check_members(members: list[Member], build: Build, against_python: str) -> 
         if against_python and member.model.behaviour and not has_twin(member):
             raise InputError(
                 f"{member.name} is Python code, which does not go with {against_python}.\n"
-                "Fix: export it as FMI 2 for linux64 or win64, without --standalone."
+                "Fix: export it as FMI 2 for linux64 or win64, without those options."
             )

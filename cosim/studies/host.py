@@ -1,0 +1,336 @@
+"""`cosim.Host`: our devices and GNC units, flown on the user's own simulator."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from types import TracebackType
+from typing import NamedTuple, Self
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cosim.planning import planner
+from cosim.planning.system import Member, Probe, System
+from cosim.reports.result import Result
+from cosim.results.folder import claimed
+from cosim.scenario import Scenario
+from cosim.simulation.master.base import Breakdown, MasterSetup
+from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster
+from cosim.simulation.master.local import local_master
+from cosim.simulation.master.opening import build_system
+from cosim.simulation.master.watch import Watch
+from cosim.simulation.recorder import Findings, Recorder
+from cosim.simulation.simulate import simulate
+from cosim.simulation.store import Ending, RunOptions, Store, record_step_s
+from cosim.studies.run import resolve
+from cosim.verdicts.judges import Progress
+from cosim.verdicts.stream import Clock, exact
+from fmus.devices.truth import mass_matrix
+from fmus.plant.hardware import GIVEN
+from fmus.ports import TICK_S
+from orbit.errors import DataWarning, InputError, RunError, gathering_warnings
+from orbit.maths.path import Point
+from orbit.spacecraft import body, flight
+from orbit.spacecraft.hosted import RANGES, Loads, Truth
+
+CHUNK_TICKS = 2000
+_SUNLIGHT_PA = 4.56e-6
+"""The radiation pressure at 1 au."""
+_SIZES = [port.size for port in GIVEN]
+_FIELDS = np.cumsum(_SIZES)[:-1]
+_NOT_FINITE = "is not finite", "look for a division by zero or a diverging integrator in the plant"
+
+
+class Surroundings(NamedTuple):
+    """What a host may give for one satellite, in place of our models. Both are in GCRS."""
+
+    sun: ArrayLike
+    """The unit vector to the Sun, times the part of its disc that is not eclipsed."""
+    magnetic_field: ArrayLike
+    """In T."""
+
+
+class Host:
+    """Flies a scenario's sensors, actuators, faults and GNC units on bodies that you simulate.
+
+    Use it in a `with` block, and call `step` once for each tick. When the block ends, however it
+    ends, what was flown is judged and stored, and `result` has it. The options are those of
+    `cosim.run`. The scenario's `duration` is the longest that the host may fly.
+    """
+
+    period = TICK_S
+    result: Result
+
+    def __init__(
+        self,
+        scenario: str | os.PathLike[str] | Scenario,
+        *,
+        duration: float | str | None = None,
+        seed: int | None = None,
+        set: Mapping[str, object] | None = None,
+        out: str | os.PathLike[str] | None = None,
+        laws: Mapping[str, object] | None = None,
+        report: bool = True,
+        strict: bool = True,
+        say: Callable[[str], None] | None = None,
+    ) -> None:
+        self._scenario = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
+        self._out, self._report, self._strict, self._say = out, report, strict, say
+        self._warned = list(self._scenario.warnings)
+        with gathering_warnings(self._warned):
+            self._plan = planner.plan(self._scenario, hosted=True)
+        self._plants = self._plan.system.of_role("plant")
+        masses = mass_matrix(self._scenario)
+        self.mass, self.inertia = float(masses[0, 0]), masses[3:, 3:]
+        """The true mass in kg and inertia matrix in kg m^2, at the start."""
+        self.epoch = self._plan.epoch.isoformat()
+        """UTC of time zero."""
+        self.start = [_start_of(plant) for plant in self._plants]
+        """The state from which our own run would start each satellite."""
+        self.truth = np.zeros((len(self._plants), TRUTH_SIZE))
+        """For `advance`: a row for each satellite, with the fields of `Truth` side by side."""
+        self.loads: list[Loads] = []
+        """After `advance`: views of each satellite's loads, which the next call overwrites."""
+        self._steps = self._chunk_end = 0
+        self._last_step = math.ceil(exact(self._scenario["duration"]) / exact(TICK_S))
+        self._master: HostedMaster | None = None
+        self._surroundings: Sequence[Surroundings] | None = None
+        self._stack: contextlib.ExitStack | None = None
+        self._cause: str | None = None
+
+    @property
+    def time(self) -> float:
+        """The time, in s since the epoch, of the truth that the next `step` takes."""
+        return self._steps / round(1 / TICK_S)
+
+    def __enter__(self) -> Self:
+        scenario = self._scenario
+        step_s = record_step_s(scenario, self._plan)
+        with contextlib.ExitStack() as stack:
+            claim = stack.enter_context(claimed(self._out, scenario.name, scenario))
+            if claim.scenario.files():
+                with warnings.catch_warnings(action="ignore", category=DataWarning):
+                    self._plan = planner.plan(claim.scenario, hosted=True)
+            self._store, self._stack = Store(claim, step_s, self._warned), stack.pop_all()
+        return self
+
+    def step(
+        self, truths: Sequence[Truth], surroundings: Sequence[Surroundings] | None = None
+    ) -> list[Loads]:
+        """Take each satellite's truth at `time`, and return the loads to hold for one `period`.
+
+        Give `surroundings` in every call or in none.
+        """
+        try:
+            for row, truth in zip(self.truth, truths, strict=True):
+                # A field that is too short could otherwise hide behind one that is too long.
+                if list(map(len, truth)) != _SIZES:
+                    raise ValueError
+                np.concatenate(truth, out=row)
+        except (ValueError, TypeError):
+            raise self._refusal(_misshapen(truths, len(self.truth))) from None
+        self.advance(surroundings)
+        return [Loads(f.copy(), t.copy(), each.copy()) for f, t, each in self.loads]
+
+    def advance(self, surroundings: Sequence[Surroundings] | None = None) -> None:
+        """Do as `step` does, with no copies: read the array `truth`, and renew `loads`."""
+        if self._steps == self._chunk_end:
+            self._next_chunk(surroundings is not None)
+        if surroundings is not None or self._surroundings is not None:
+            self._take(surroundings)
+        if self._steps and self._step():
+            self._next_chunk(False)
+        self._steps += 1
+
+    def _next_chunk(self, has_surroundings: bool) -> None:
+        """Record the rows so far, or open the master. Raise if the run cannot go on."""
+        self._chunk_end = self._steps
+        if self._stack is None or self._cause:
+            raise InputError("The host has stopped.\nFix: call step inside its `with` block.")
+        if self._master is None:
+            self._check_truth()
+            self._master = self._open(self._stack, has_surroundings)
+        else:
+            self._record(self._master)
+        if self._steps > self._last_step:
+            raise InputError(
+                f"The host has reached the scenario's duration, {self._scenario['duration']:.10g} "
+                "s.\nFix: stop there, or give cosim.Host a longer duration."
+            )
+        self._master.begin_rows(CHUNK_TICKS)
+        self._chunk_end = min(self._steps + CHUNK_TICKS, self._last_step + 1)
+
+    def _open(self, stack: contextlib.ExitStack, has_surroundings: bool) -> HostedMaster:
+        plan, self._surroundings = self._plan, () if has_surroundings else None
+        system = _started_from(plan.system, self.truth)
+        wires = (w for w in system.wires if not (has_surroundings and w.input in OVERRIDABLE))
+        self._plan = plan = dataclasses.replace(plan, system=System(system.members, tuple(wires)))
+        duration_s = Clock(exact(TICK_S)).time(self._last_step)
+        times = plan.settled_s, self._store.record_step_s, duration_s
+        self._recorder = Recorder(
+            plan.system, plan.requirements, plan.observations, *times, plan.recorded
+        )
+        self._store.open(plan, self._recorder, RunOptions(say=self._say))
+        loads = [[Probe(plant.name, port) for port in Loads._fields] for plant in self._plants]
+        probes = dict.fromkeys((*self._recorder.streams, *(p for own in loads for p in own)))
+        folders = build_system(plan.system, say=self._say)
+        setup = MasterSetup(plan.system, tuple(probes), folders, "compiled", False)
+        master = stack.enter_context(local_master(setup, Watch(), kind=HostedMaster))
+        assert isinstance(master, HostedMaster)
+        master.feed(self.truth)
+        with self._store.writing():
+            self._store.prepare()
+        self.loads[:] = [Loads(*(master.published(p.member, p.port) for p in own)) for own in loads]
+        self._step = master.step
+        return master
+
+    def _take(self, given: Sequence[Surroundings] | None) -> None:
+        assert self._master is not None
+        if (given is None) != (self._surroundings is None):
+            raise self._refusal(
+                "surroundings were given in some steps only.\nFix: give all or none."
+            )
+        try:
+            values = np.array(given, dtype=float).reshape(len(self.truth), 2, 3)
+        except (ValueError, TypeError):
+            fix = "give a cosim.Surroundings of two vectors for each satellite"
+            raise self._refusal(f"surroundings is {given!r}.\nFix: {fix}.") from None
+        lengths = np.einsum("sfk,sfk->sf", values, values).max(axis=0)
+        if not (lengths[0] <= 1.001 and lengths[1] < 1e-6):
+            name = "magnetic_field" if lengths[0] <= 1.001 else "sun"
+            fix = "give the Sun as a vector of at most unit length, and the field in T"
+            raise self._refusal(f"surroundings.{name} is not plausible.\nFix: {fix}.")
+        self._master.surroundings[..., :3] = values * [[-_SUNLIGHT_PA], [1]]
+
+    def _record(self, master: HostedMaster) -> None:
+        try:
+            rows = master.end_rows()
+        except Breakdown as breakdown:
+            self._push(breakdown.rows)
+            self._cause = str(breakdown)
+            self._check_truth()
+            raise RunError(self._cause) from None
+        self._push(rows)
+        master.begin_rows(0)
+
+    def _push(self, rows: Mapping[Probe, NDArray[np.float64]]) -> None:
+        with self._store.writing():
+            self._recorder.push({p: rows[p] for p in self._recorder.streams if p in rows})
+
+    def _check_truth(self) -> None:
+        for number, row in enumerate(self.truth):
+            for name, value, limits in zip(
+                Truth._fields, np.split(row, _FIELDS), RANGES, strict=True
+            ):
+                if not limits.least <= (length := np.linalg.norm(value)) <= limits.most:
+                    found = f"has the length {length:.7g} {limits.unit}".rstrip()
+                    found, fix = (found, limits.fix) if np.isfinite(length) else _NOT_FINITE
+                    raise self._refusal(f"truths[{number}].{name} {found}.\nFix: {fix}.")
+
+    def _refusal(self, text: str) -> InputError:
+        return InputError(f"At t = {self.time:.10g} s, {text}")
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        stack, self._stack, self._chunk_end = self._stack, None, self._steps
+        assert stack is not None
+        if self._master is None:
+            # Nothing was flown, so the claim takes back what it wrote.
+            nothing = InputError("The host took no step.\nFix: call step inside its `with` block.")
+            error = error or nothing
+            stack.__exit__(type(error), error, None)
+            if error is nothing:
+                raise nothing
+            return
+        with stack:
+            if not self._cause:
+                self._record(self._master)
+                due = [p for p in self._recorder.streams if self._master.tick % p.every == 0]
+                self._push({p: self._master.read(p.member, p.port)[np.newaxis] for p in due})
+            cause = error and f"The host stopped with {type(error).__name__}: {error}"
+            cause = cause or self._cause
+            time_s = Clock(exact(TICK_S)).time(self._master.tick)
+            ending = Ending("broken" if cause else "finished", time_s, (), cause)
+            with self._store.ending_with(ending), gathering_warnings(self._warned):
+                self._store.write(self._plan, self._judged(ending))
+            self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
+        self.result = Result(self._store.claim.folder, self._strict)
+        if self._report:
+            self.result.write_report()
+
+    def _judged(self, ending: Ending) -> Findings:
+        progress = Progress(ending.time_s, ending.status == "finished")
+        found = self._recorder.conclude(progress, self._plan.events)
+        margins = _margins(self._store.claim.scenario, ending.time_s if progress.complete else 0)
+        by_name = {verdict.name: verdict for verdict in (*found.verdicts, *margins.verdicts)}
+        return dataclasses.replace(
+            found,
+            verdicts=[by_name[each.name] for each in self._plan.requirements],
+            figures=[*found.figures, *margins.figures],
+            status=ending.status,
+            cause=ending.cause,
+        )
+
+
+def _margins(scenario: Scenario, flown_s: float) -> Findings:
+    """Judge the loops on our own body, flown until it has settled, as the host's is hidden."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        needed_s = flown_s if scenario["fault"] else scenario["verdict.settle"] + 1200
+        span_s = min(flown_s, needed_s) if flown_s >= scenario["verdict.settle"] else TICK_S
+        plan = planner.plan(scenario)
+    stability = tuple(each for each in plan.requirements if each.kind == "stability")
+    plan = dataclasses.replace(plan, requirements=stability, observations=())
+    return simulate(
+        plan, dataclasses.replace(scenario, settings={**scenario, "duration": max(span_s, TICK_S)})
+    )
+
+
+def _start_of(plant: Member) -> Truth:
+    values = {name: ca.DM(value) for name, value in plant.parameters.items()}
+    names = (each.name for each in dataclasses.fields(body.Spacecraft))
+    craft = body.Spacecraft(**{name: values[f"spacecraft.{name}"] for name in names})
+    own, partner = (
+        Point(values.get(f"{whose}start_position"), values.get(f"{whose}start_velocity"))
+        for whose in ("", "partner_")
+    )
+    paired = partner if partner.position is not None else None
+    motion, rate, _ = flight.place(body.Motion(), craft, values["leader"], own, paired)
+    at_rest = ca.DM.zeros(3)
+    return Truth(*(each.full().ravel() for each in (*own, motion.attitude, rate, at_rest, at_rest)))
+
+
+def _started_from(system: System, truth: NDArray[np.float64]) -> System:
+    """Give the members the host's first positions and velocities as their starts."""
+
+    def started(member: Member) -> Member:
+        row, starts = (member.satellite or 1) - 1, dict[str, list[float]]()
+        for whose, state in (("", truth[row].tolist()), ("partner_", truth[row - 1].tolist())):
+            starts |= {f"{whose}start_position": state[:3], f"{whose}start_velocity": state[3:6]}
+        kept = {name: tuple(value) for name, value in starts.items() if name in member.parameters}
+        return dataclasses.replace(member, parameters={**member.parameters, **kept})
+
+    return System(tuple(map(started, system.members)), system.wires)
+
+
+def _misshapen(truths: Sequence[Truth], satellites: int) -> str:
+    """Say why these truths do not fit their array."""
+    if isinstance(truths, Truth) or not isinstance(truths, Sequence) or len(truths) != satellites:
+        found = len(truths) if isinstance(truths, list) else "no list of"
+        return (
+            f"truths has {found} satellites, but the scenario has {satellites}.\n"
+            "Fix: give a list with one cosim.Truth for each, the leader first."
+        )
+    for number, truth in enumerate(truths):
+        if not isinstance(truth, tuple) or len(truth) != len(_SIZES):
+            return f"truths[{number}] is no cosim.Truth.\nFix: give its six fields."
+        for name, value, size in zip(Truth._fields, truth, _SIZES, strict=True):
+            with contextlib.suppress(ValueError, TypeError):
+                if np.asarray(value).shape == (size,) and np.asarray(value).dtype.kind in "fiu":
+                    continue
+            return f"truths[{number}].{name} is {value!r}.\nFix: give {size} numbers in a row."
+    return "truths does not hold numbers.\nFix: give a cosim.Truth for each satellite."

@@ -1,0 +1,300 @@
+"""`cosim.Host` and `export --hosted`, on bodies that the tests fly themselves."""
+
+import contextlib
+import dataclasses
+
+import casadi as ca
+import fmpy
+import numpy as np
+import pytest
+from fmpy.validation import validate_fmu
+from scipy.spatial.transform import Rotation
+
+import cosim
+from cosim.planning.planner import load_scenario, plan
+from cosim.planning.system import Probe, System
+from cosim.planning.wiring import wire_by_name
+from cosim.simulation.master.base import MasterSetup
+from cosim.simulation.master.hosted import HostedMaster
+from cosim.simulation.master.local import local_master
+from cosim.simulation.master.opening import build_system, open_master
+from cosim.simulation.master.watch import Watch
+from cosim.studies.export.hosted import for_any_master
+from fmus.declaration import Variable, bind, zeros
+from fmus.devices import truth
+from fmus.devices.device import Device, Part, Stage, periodic
+from fmus.plant.hardware import GIVEN
+from fmus.plant.satellite import Body, satellite
+from orbit.spacecraft.thrusters import Firing
+
+GM, TICK = 3.986004415e14, 0.1
+QUIET = {
+    "thrusters.noise": 0,
+    "accelerometer.linear_noise": 0,
+    "accelerometer.angular_noise": 0,
+    "accelerometer.drift": 0,
+    "turbulence.density": 0,
+    "turbulence.wind": [0, 0],
+}
+STATE = [Variable(f"state_{size}_{k}", "1", "", zeros(size)) for k, size in enumerate((3, 3, 4))]
+
+
+class HeldLoads(Device):
+    """Takes force and torque through the two inputs that a `HostedMaster` feeds first."""
+
+    def declare(self):
+        def hold(force, torque):
+            return Firing(ca.vertcat(force, torque), ca.DM.zeros(6), 0)
+
+        motion = truth.MOTION.variables
+        show = bind(lambda *state: state, motion.position, motion.velocity, motion.attitude)
+        tasks = {
+            Stage.LOAD: (periodic(truth.MOVE, bind(hold, *GIVEN[:2]).into(truth.FIRING)),),
+            Stage.READ: (periodic("show", show.into(tuple(STATE))),),
+        }
+        return Part(inputs=GIVEN[:2], outputs=tuple(STATE), states=(truth.PROPELLANT,), tasks=tasks)
+
+
+@contextlib.contextmanager
+def our_own_body(name, settings):
+    """Yield a function that flies our body, orbit and air for a tick under a host's loads."""
+    system = plan(load_scenario(name, settings)).system
+    plants = system.of_role("plant")
+    model = satellite([Body(paired=len(plants) == 2), HeldLoads()])
+    known = {variable.name for entry in model.parameters for variable in flat(entry)} | {"seed"}
+    members = [m for m in system.members if m.role in ("ephemeris", "environment", "orbit")]
+    for plant in plants:
+        values = {key: value for key, value in plant.parameters.items() if key in known}
+        members.append(dataclasses.replace(plant, model=model, parameters=values))
+    system = System(tuple(members), wire_by_name(members))
+    ports = (
+        *(v.name for v in STATE),
+        "angular_rate",
+        "residual_acceleration",
+        "angular_acceleration",
+    )
+    probes = tuple(Probe(plant.name, port) for plant in plants for port in ports)
+    setup = MasterSetup(system, probes, build_system(system), "compiled", False)
+    with local_master(setup, Watch(), kind=HostedMaster) as master:
+        master.feed(wrenches := np.zeros((len(plants), 19)))
+        truths = [cosim.Truth(*(master.published(p.name, port) for port in ports)) for p in plants]
+
+        def fly(loads):
+            if master.tick % 1000 == 0:
+                master.begin_rows(1000)
+            for row, each in zip(wrenches, loads, strict=True):
+                row[:3], row[3:6] = each.force, each.torque
+            assert not master.step()
+            return truths
+
+        yield fly
+
+
+def flat(entry):
+    return [entry] if isinstance(entry, Variable) else entry
+
+
+def hosted(name, settings, out):
+    host = cosim.Host(name, set=settings, out=out, report=False)
+    with host, our_own_body(name, settings) as fly:
+        truths = host.start
+        while host.time <= settings["duration"]:
+            truths = fly(host.step(truths))
+    return host.result
+
+
+def coasting(truths, loads, host):
+    """A point mass and a rigid body, by first-order steps."""
+    moved = []
+    for (position, velocity, attitude, rate, *_), (force, torque, _) in zip(
+        truths, loads, strict=True
+    ):
+        turn = Rotation.from_quat(attitude, scalar_first=True)
+        linear = force / host.mass
+        angular = np.linalg.solve(host.inertia, torque - np.cross(rate, host.inertia @ rate))
+        middle = position + velocity * TICK / 2
+        gained = (turn.apply(linear) - GM * middle / np.linalg.norm(middle) ** 3) * TICK
+        turn *= Rotation.from_rotvec((rate + angular * TICK / 2) * TICK)
+        state = middle + (velocity + gained) * TICK / 2, velocity + gained
+        attitude = turn.as_quat(scalar_first=True)
+        moved.append(cosim.Truth(*state, attitude, rate + angular * TICK, linear, angular))
+    return moved
+
+
+@pytest.mark.parametrize("name", ["nggm-inline", pytest.param("goce", marks=pytest.mark.slow)])
+def test_the_loop_answers_a_fault_tick_for_tick_as_our_own_run_does(name, tmp_path):
+    """One tick more or less of delay would leave a tenth of the spike's answer."""
+    spike = {"kind": "spike", "target": "sat1.accelerometer", "start": 200, "duration": 2}
+    settings = QUIET | {"duration": 260, "record.step": 0.1, "thrusters.quantum": 1e-12}
+    settings["fault"] = [spike | {"linear": [0, 3e-8, 0]}]
+    ours = cosim.run(name, set=settings, out=tmp_path / "ours", report=False)
+    theirs = hosted(name, settings, tmp_path / "hosted")
+    ours, theirs = (r["sat1/residual_acceleration"].values[1950:2150, 1] for r in (ours, theirs))
+    # A host's sensors meet a fault in the tick that ends at its start, and ours in the next.
+    ours, theirs = ours[1:] - ours[0], theirs[:-1] - theirs[0]
+    assert np.ptp(ours) > 2e-8
+    assert np.abs(theirs - ours).max() < 0.01 * np.ptp(ours)
+    assert np.abs(theirs[1:] - ours[:-1]).max() > 0.05 * np.ptp(ours)
+
+
+@pytest.mark.slow
+def test_fed_by_our_own_body_it_gives_our_runs_verdicts(tmp_path):
+    ours = cosim.run("nggm-inline", out=tmp_path / "ours", report=False)
+    theirs = hosted("nggm-inline", {"duration": 86400}, tmp_path / "hosted")
+    assert list(theirs.verdicts) == list(ours.verdicts)
+    assert (theirs.exit_status, theirs.status) == (0, "finished")
+    for name, verdict in ours.verdicts.items():
+        # The noise is drawn anew, and the worst bin of a day scatters by about a tenth.
+        assert theirs.verdicts[name].value == pytest.approx(verdict.value, rel=0.35), name
+
+
+def test_the_start_is_that_of_our_own_run(tmp_path):
+    settings = {"spacecraft.mass_error": 0.1, "spacecraft.inertia_products": [5, 0, -3]}
+    host = cosim.Host("nggm-inline", set=settings)
+    ours = cosim.run("nggm-inline", duration=2, set=settings, out=tmp_path, report=False)
+    assert (host.mass, host.period, host.epoch) == (1100, 0.1, ours.summary["epoch"])
+    np.testing.assert_array_equal(host.inertia, [[220, 5, 0], [5, 800, -3], [0, -3, 910]])
+    for number, start in enumerate(host.start, 1):
+        np.testing.assert_array_equal(start.position, ours[f"orbit{number}/position"].values[0])
+        np.testing.assert_allclose(start.rate, ours[f"sat{number}/angular_rate"].values[0], 1e-12)
+
+
+def flown(tmp_path, change=lambda truths: truths, at=1.0, until=3.0, **more):
+    with cosim.Host("nggm-inline", out=tmp_path, report=False) as host:
+        truths = host.start
+        while host.time < until:
+            loads = host.step(change(truths) if host.time >= at else truths, **more)
+            truths = coasting(truths, loads, host)
+    return host
+
+
+def second(**changes):
+    def change(truths):
+        return [
+            truths[0],
+            truths[1]._replace(**{k: f(getattr(truths[1], k)) for k, f in changes.items()}),
+        ]
+
+    return change
+
+
+@pytest.mark.parametrize("at", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (second(rate=lambda v: v * np.nan), r"truths\[1\].rate is not finite"),
+        (second(attitude=lambda q: 1.01 * q), r"truths\[1\].attitude has the length 1.01.\n.*unit"),
+        (second(position=lambda p: p / 1e3), r"truths\[1\].position .*\n.*not kilometres"),
+        (second(velocity=lambda v: v / 1e3), r"truths\[1\].velocity .*\n.*not km/s"),
+        (second(acceleration=lambda a: a - 5), r"acceleration .*\n.*leave gravity out"),
+        (second(attitude=lambda q: q[1:], rate=lambda w: [*w, 0]), r"attitude is .*\n.*4 numbers"),
+        (second(rate=lambda _: ["a", "b", "c"]), r"truths\[1\].rate is \['a'"),
+        (lambda truths: truths[:1], "truths has 1 satellites, but the scenario has 2"),
+        (lambda truths: truths[0], "truths has no list of satellites"),
+    ],
+)
+def test_a_slip_in_the_truth_is_named_and_what_was_flown_is_kept(tmp_path, change, said, at):
+    with pytest.raises(cosim.InputError, match=f"At t = {at:g} s, .*{said}"):
+        flown(tmp_path, change, at)
+    if at:
+        stored = cosim.load(tmp_path)
+        assert (stored.status, stored.exit_status) == ("broken", 3)
+        assert np.isfinite(stored["sat2/attitude_error"].values).all()
+    else:
+        assert list(tmp_path.iterdir()) == []
+
+
+def test_if_the_hosts_own_code_raises_what_was_flown_is_stored(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        flown(tmp_path, lambda _: 1 / 0, at=2.5)
+    stored = cosim.load(tmp_path)
+    assert "ZeroDivisionError" in stored.summary["cause"]
+    assert (stored.status, stored["orbit1/position"].time[-1]) == ("broken", 2)
+    assert not (tmp_path / "checkpoint").exists()
+
+
+def test_a_host_that_stops_early_has_a_result_and_a_report_but_no_pass(tmp_path):
+    with cosim.Host("nggm-inline", out=tmp_path) as host:
+        truths = host.start
+        while host.time < 5:
+            truths = coasting(truths, host.step(truths), host)
+    assert (host.result.status, host.result.exit_status) == ("finished", 1)
+    assert {verdict.verdict for verdict in host.result.verdicts.values()} == {"undecided"}
+    assert (tmp_path / "report.html").stat().st_size > 0
+    with pytest.raises(cosim.InputError, match="inside its `with` block"):
+        host.step(truths)
+
+
+def test_it_stops_at_the_scenarios_duration(tmp_path):
+    host = cosim.Host("nggm-inline", duration=2, out=tmp_path, report=False)
+    with pytest.raises(cosim.InputError, match="longer duration"), host:
+        for _ in range(22):
+            host.step(host.start)
+    assert host.time == 2.1
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ({"fidelity": "mission"}, "fidelity .* a host"),
+        ({"fault": [{"kind": "storm", "start": 1}]}, "fault.1.kind .* the host's simulator"),
+    ],
+)
+def test_what_a_host_cannot_fly_is_refused(settings, said):
+    with pytest.raises(cosim.InputError, match=said):
+        cosim.Host("nggm-inline", set=settings)
+
+
+def test_the_hosts_own_sun_and_field_reach_the_sensors_and_the_torquers(tmp_path):
+    ideal = {"torquers.fitted": True, "magnetometer.noise": 0, "magnetometer.bias": [0, 0, 0]}
+    ideal |= {"magnetometer.misalignment": [0, 0, 0], "sun_sensor.misalignment": 0}
+    ideal |= {"sun_sensor.noise": 0, "sun_sensor.albedo": 0, "record.signals": ["sat1/*"]}
+    around = cosim.Surroundings(sun=[0, 0.6, 0.8], magnetic_field=[1e-5, -2e-5, 3e-5])
+    with cosim.Host("nggm-inline", set=ideal, out=tmp_path, report=False) as host:
+        while host.time <= 3:
+            host.step(host.start, [around] * 2)
+        with pytest.raises(
+            cosim.InputError, match=r"surroundings\.magnetic_field is not plausible"
+        ):
+            host.step(host.start, [around._replace(magnetic_field=[3e4, 0, 0])] * 2)
+        with pytest.raises(cosim.InputError, match="in some steps only"):
+            host.step(host.start)
+    to_body = Rotation.from_quat(host.start[0].attitude, scalar_first=True).inv()
+    for signal, given in zip(("sun_sensor_direction", "magnetometer_field"), around, strict=True):
+        np.testing.assert_allclose(host.result[f"sat1/{signal}"].values[-1], to_body.apply(given))
+
+
+def test_the_exported_system_has_the_hosts_delay_under_a_plain_master(tmp_path):
+    """With the same truths, its loads are those of `Host`, though all FMUs step at once."""
+    settings = {"duration": 30}
+    given, expected = [], []
+    with cosim.Host("nggm-inline", set=settings, out=tmp_path, report=False) as host:
+        truths = host.start
+        while host.time < 25:
+            loads = host.step(truths)
+            given.append(truths), expected.append(loads[0].force)
+            truths = coasting(truths, loads, host)
+    system = for_any_master(plan(load_scenario("nggm-inline", settings), hosted=True).system)
+    assert system.tick_s == 0.025
+    found = []
+    with open_master(system, []) as master:
+        for truths in given:
+            found.append(master.read("hardware1", "force"))
+            for number, (own, other) in enumerate((truths, truths[::-1]), 1):
+                inputs = dict(zip((port.name for port in GIVEN), own, strict=True))
+                inputs |= {"partner_true_position": other[0], "partner_true_velocity": other[1]}
+                master.write(f"hardware{number}", inputs)
+            master.advance(4)
+    assert np.ptp(expected, axis=0).min() > 1e-5
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_hosted_export_is_native_and_valid(tmp_path):
+    exported = cosim.export("nggm-inline", out=tmp_path, hosted=True, set={"duration": "1 h"})
+    assert set(exported.fmus) == {
+        f"{n}{k}" for n in ("hardware", "gnc", "environment") for k in (1, 2)
+    }
+    for path in exported.fmus.values():
+        assert validate_fmu(str(path)) == []
+        assert not fmpy.read_model_description(path).coSimulation.needsExecutionTool
