@@ -279,7 +279,7 @@ def _text(value: object) -> str:
     if isinstance(value, list | tuple | Mapping):
         joined = quoted(", ".join(map(str, value)))
         raise BadValue("which is not text", f"write it in quotes: {joined}")
-    return printable(str(value))
+    return str(value) if isinstance(value, Path) else printable(str(value))
 
 
 def locate(text: str, folder: Path) -> Path:

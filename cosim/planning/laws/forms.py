@@ -99,11 +99,14 @@ def _realisations(law: StateSpace) -> Iterator[StateSpace]:
     def lasting(system: StateSpace) -> int:
         return int(np.sum(np.abs(np.linalg.eigvals(system.a)) > 1 - 1e-4))
 
+    reduced, hidden = law, 0
     with contextlib.suppress(np.linalg.LinAlgError):
         reduced = _minimal(law) if len(law.a) else law
-        if len(law.a) <= MOST_STATES and lasting(law) <= lasting(reduced):
-            yield law
-        yield reduced
+        hidden = lasting(law) - lasting(reduced)
+    if len(law.a) <= MOST_STATES and hidden <= 0:
+        yield law
+    # Truncation can bring an unstable pole of its own, beside a zero.
+    yield reduced if hidden >= 0 else law
 
 
 def _minimal(law: StateSpace) -> StateSpace:

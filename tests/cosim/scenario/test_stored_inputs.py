@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 from cosim.planning.dispersion import read_dispersion
-from cosim.planning.planner import load_scenario
+from cosim.planning.planner import load_scenario, plan
 from cosim.scenario import resolved
 from orbit.errors import InputError
+from tests.cosim.simulation.master.small_fmu import V, described
 
 SCENARIO = """\
 base = "nggm-inline"
@@ -96,3 +97,15 @@ def test_a_file_too_large_to_copy_is_refused_once_it_has_changed(scenario, monke
         load_scenario("out")
     with pytest.raises(InputError, match="has changed since it was first read"):
         load_scenario(stored, {"seed": 2}).read_file(large)
+
+
+def test_an_fmu_is_given_the_path_of_the_copy_of_a_file_that_its_parameter_names(tmp_path):
+    table = V("table", "parameter", type="String")
+    described(tmp_path / "a.fmu", 2, [table, V("y")])
+    (tmp_path / "two  spaces.txt").write_text("gains")
+    added = 'add = [{ name = "a", file = "a.fmu", parameters.table = "two  spaces.txt" }]'
+    (tmp_path / "mine.toml").write_text(f'base = "goce"\n{added}')
+    stored = load_scenario(tmp_path / "mine.toml").with_copies(tmp_path / "out")
+    (given,) = plan(stored).system.members[-1].user_fmu.settings["table"]
+    assert Path(given).is_relative_to(tmp_path / "out")
+    assert Path(given).read_text() == "gains"

@@ -154,6 +154,7 @@ def law(file, slot="pointing", more=""):
         ({"Ts": np.inf}, "pointing", "is inf"),
         ({"A": [[1j]]}, "pointing", "A(1, 1) is 1j"),
         ({"A": "text"}, "pointing", "A is no matrix of real numbers"),
+        ({"A": [[1e300]], "B": [[1e300]], "Ts": 1}, "pointing", "would wind up"),
         ({"A": [[2.0]]}, "pointing", "pole at 2 rad/s"),
     ],
 )
