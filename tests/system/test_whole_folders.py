@@ -90,3 +90,20 @@ def test_a_panel_file_that_is_edited_during_a_batch_changes_nothing(study):
     assert figures("disturbed", edit_once_started) == undisturbed
     # The edit did happen, and it matters to every run that reads it.
     assert all(a != b for a, b in zip(figures("edited"), undisturbed, strict=True))
+
+
+@pytest.mark.slow
+def test_a_moved_campaign_that_draws_files_goes_on_without_the_originals():
+    shutil.copy("work/data.csv", "work/whole.csv")
+    drop_a_panel()
+    choice = {"distribution": "choice", "values": ["work/data.csv", "work/whole.csv"]}
+    # With this seed, the third run is the first to draw the second file.
+    options = {"seed": 2, "workers": 1, "report": False}
+    drawn = {"dispersion": {"spacecraft.panels": choice}}
+    unbroken = cosim.campaign("work/mine.toml", runs=3, set=drawn, out="unbroken", **options)
+    cosim.campaign("work/mine.toml", runs=2, set=drawn, out="first", **options)
+    shutil.rmtree("work")
+    moved = shutil.move("first", "moved")
+    resumed = cosim.campaign(moved, runs=3, out=moved, resume=True, **options)
+    assert len({run.settings["spacecraft.panels"] for run in resumed.runs}) == 2
+    assert [run.figures for run in resumed.runs] == [run.figures for run in unbroken.runs]
