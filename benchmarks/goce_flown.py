@@ -32,7 +32,7 @@ def seeds() -> None:
     """Print the residual and the largest roll, pitch and yaw."""
     for seed in (1, 2, 3):
         result = fly(seed=seed)
-        residual, *angles = (v.value for v in result.verdicts.values() if v.kind != "stability")
+        residual, *angles = (v.value for v in list(result.verdicts.values())[:4])
         degrees = " ".join(f"{math.degrees(angle):.2f}" for angle in angles)
         print(f"seed {seed}: {residual:.3g} m/s2/sqrt(Hz); {degrees} deg; passed {result.passed}")
 

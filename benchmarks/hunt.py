@@ -95,6 +95,8 @@ def broken_signals(run: cosim.Result) -> Iterator[str]:
     for verdict in run.verdicts.values():
         if verdict.kind not in ("peak", "spectrum") or verdict.signal not in run:
             continue
+        if verdict.name.endswith("science_mode"):
+            continue  # `broken_vehicle` reads the mode.
         signal = run.signal(verdict.signal, start=verdict.window_s[0])
         values = signal.values.reshape(len(signal), -1)[:, verdict.element or 0]
         if verdict.band_hz is None:

@@ -14,7 +14,7 @@ from cosim.planning.plan import Plan, stability_name
 from cosim.planning.requirements import recorded_signals, with_own_requirements
 from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
-from cosim.planning.vehicle import system_of, tanks, thrust_budget, vehicles
+from cosim.planning.vehicle import operating_state, system_of, tanks, thrust_budget, vehicles
 from cosim.planning.world import hosted_world, world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
@@ -101,7 +101,7 @@ def plan(scenario: Scenario, hosted: bool = False) -> Plan:
         leader = system.member("plant", 1).name
         observations += geoid_figure(leader, around.states, around.references)
     requirements, left_out, replaced = with_own_requirements(
-        scenario, system, of_mission + stability
+        scenario, system, (*of_mission, *operating_state(mission, scenario, system), *stability)
     )
     return Plan(
         system,

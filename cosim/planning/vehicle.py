@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from cosim.planning import faults
 from cosim.planning.laws import tables as laws
@@ -12,6 +13,7 @@ from cosim.planning.wiring import configured, wire_by_name
 from cosim.planning.world import World
 from cosim.scenario import Scenario
 from cosim.verdicts import Figure, Finding, Observation, Requirement
+from cosim.verdicts.requirement import ONE_ORBIT_S
 from fmus.declaration import Component, Option
 from fmus.devices.device import Device, FaultInput, Values
 from fmus.devices.magnetics import WITH_TORQUERS
@@ -24,8 +26,11 @@ from fmus.plant.mission_mode import settled_satellite
 from fmus.plant.satellite import satellite
 from fmus.ports import MISSION_PERIOD_S, TICK_S
 from gnc.formation.laws import LAWS
+from gnc.signals import SCIENCE
 
 _DAY_S = 86400.0
+_MOST_TIME_AT_LIMIT = 0.01
+"""A saturated loop is open. The papers give no bound, so this share of the time is assumed."""
 
 
 @dataclass(frozen=True)
@@ -92,17 +97,37 @@ def system_of(
 
 def tanks(scenario: Scenario, system: System) -> Iterator[Requirement]:
     """Yield for each satellite, if it has a stated tank, that the tank lasts the run."""
-    if tank := scenario["spacecraft.propellant"]:
+    if tank := scenario.get("spacecraft.propellant"):
         for sat in (plant.name for plant in system.of_role("plant")):
             yield Requirement(
                 f"{sat}.tank", sat, "propellant", 0, "peak", tank, "kg", window=(0, None)
             )
 
 
+def operating_state(mission: Mission, scenario: Scenario, system: System) -> Iterator[Requirement]:
+    """Yield that the thrusters stay clear of their limits, and each unit in science mode.
+
+    The first orbit is left to the start-up, however early the signals are judged. A user's unit is
+    not held to a mode, since it need not have the built-in one's.
+    """
+    settled_s = scenario["verdict.settle"]
+    start_s, needed_s = max(settled_s, ONE_ORBIT_S), min(settled_s, ONE_ORBIT_S)
+    required = partial(Requirement, unit="1", window=(start_s, None), minimum_s=needed_s)
+    for plant in system.of_role("plant"):
+        for port in [port.name for port in plant.model.outputs if port.kind == "saturation"]:
+            name = f"{plant.name}.saturation"
+            yield required(name, plant.name, port, 0, "mean", _MOST_TIME_AT_LIMIT)
+    for unit in system.of_role("gnc") if mission.has_modes else ():
+        for port in [port.name for port in unit.model.outputs if port.kind == "mode"]:
+            if not unit.user_fmu:
+                name = f"{unit.name}.science_mode"
+                yield required(name, unit.name, port, 0, "peak", 0.5, reference=SCIENCE)
+
+
 def thrust_budget(scenario: Scenario, vehicle: Vehicle, plant: Member) -> Iterator[Observation]:
     """Yield the figures that say how near a satellite is to the limits of thrusters and tank."""
     sat = plant.name
-    if tank := scenario["spacecraft.propellant"]:
+    if tank := scenario.get("spacecraft.propellant"):
         yield Finding("spacecraft.propellant is used up", sat, "propellant", tank)
         name, text = f"{sat}.tank_days", "Time that the tank lasts, at this run's mean flow"
         yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / _DAY_S, level=tank)

@@ -41,9 +41,9 @@ def window_of(requirement: Requirement, settled_s: float) -> tuple[float, float 
 
 
 class MagnitudeJudge(Consumer):
-    """Judges a peak or RMS bound."""
+    """Judges a bound on the peak, the mean or the RMS."""
 
-    STATE = ("count", "peaks", "peak_rows", "squares", "first_violation")
+    STATE = ("count", "peaks", "peak_rows", "sums", "first_violation")
 
     def __init__(self, requirement: Requirement, clock: Clock, size: int, settled_s: float) -> None:
         self.requirement = requirement
@@ -54,13 +54,16 @@ class MagnitudeJudge(Consumer):
         self.count = 0
         self.peaks = np.full(len(self._elements), -1.0)
         self.peak_rows = np.zeros(len(self._elements), dtype=np.int64)
-        self.squares = np.zeros(len(self._elements))
+        self.sums = np.zeros(len(self._elements))
+        """Of the values for a mean, and of their squares for an RMS."""
         self.first_violation = -1
 
     def consume(self, batch: Batch) -> None:
-        """Update the extremes and the sums of squares."""
+        """Update the extremes and the sums."""
         if not (batch := batch.within(self._rows)):
             return
+        if reference := self.requirement.reference:
+            batch = Batch(batch.first, batch.rows - reference)
         self.count += len(batch)
         peaks = [batch.totals.peak(element) for element in self._elements]
         for k, (element, peak) in enumerate(zip(self._elements, peaks, strict=True)):
@@ -68,8 +71,8 @@ class MagnitudeJudge(Consumer):
                 self.peaks[k] = peak
                 self.peak_rows[k] = batch.first + np.abs(batch.rows[:, element]).argmax()
         bound, own = self.requirement.bound, slice(self._elements.start, self._elements.stop)
-        if self.requirement.kind == "rms":
-            self.squares += batch.totals.squares[own]
+        if (kind := self.requirement.kind) != "peak":
+            self.sums += (batch.totals.squares if kind == "rms" else batch.totals.sum)[own]
         elif self.first_violation < 0 and max(peaks) > bound:
             over = (np.abs(batch.rows[:, own]) > bound).any(axis=1)
             self.first_violation = batch.first + int(over.argmax())
@@ -81,7 +84,7 @@ class MagnitudeJudge(Consumer):
         found = _unjudged(requirement, self.window)
         if not self.count:
             return _unfinished(found, progress, max(needed_s, self.clock.time(self._rows.start)))
-        values = self.peaks if requirement.kind == "peak" else np.sqrt(self.squares / self.count)
+        values = self.peaks if requirement.kind == "peak" else self._averages(self.count)
         worst = int(values.argmax())
         found = replace(
             found,
@@ -94,11 +97,14 @@ class MagnitudeJudge(Consumer):
             return replace(found, verdict="fail", first_violation_s=first_s)
         if _reached(progress, needed_s) and _window_closed(progress, end):
             return replace(found, verdict="pass" if values[worst] <= requirement.bound else "fail")
-        # An RMS fails early if it would be over even with zeros for the rest of what it needs.
+        # An average fails early if it would be over even with zeros for the rest of what it needs.
         rows = max(len(self.clock.rows(start, needed_s)), self.count)
-        if progress.complete and not self.squares[worst] / rows <= requirement.bound**2:
+        if progress.complete and not self._averages(rows)[worst] <= requirement.bound:
             return replace(found, verdict="fail")
         return _unfinished(found, progress, needed_s)
+
+    def _averages(self, rows: int) -> Array:
+        return np.sqrt(self.sums / rows) if self.requirement.kind == "rms" else self.sums / rows
 
 
 class SpectrumJudge:

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.verdicts.stream import Array
 from orbit.readers.curve import Curve
 
-Kind: TypeAlias = Literal["peak", "rms", "spectrum", "stability"]
+Kind: TypeAlias = Literal["peak", "mean", "rms", "spectrum", "stability"]
 Outcome: TypeAlias = Literal["pass", "fail", "undecided"]
 
 ONE_ORBIT_S = 5500.0
@@ -47,7 +47,7 @@ class Requirement:
     """Counted from zero. None judges every element and reports the worst."""
     kind: Kind
     bound: float
-    """On the magnitude, the root mean square or the one-sided amplitude spectral density."""
+    """On the magnitude, the mean, the root mean square or the one-sided amplitude density."""
     unit: str
     """The bound's unit, which is the port's, with `/sqrt(Hz)` for a spectrum."""
     band: tuple[float, float] | None = None
@@ -55,13 +55,15 @@ class Requirement:
     window: tuple[float | None, float | None] = (None, None)
     """In seconds since the epoch. None is the settling time or the end of the run."""
     minimum_s: float = ONE_ORBIT_S
-    """How much of an open-ended window a peak or RMS bound must see before it can pass."""
+    """How much of an open-ended window a peak, mean or RMS bound must see before it can pass."""
     segment_s: float | None = None
     """Length of Welch's segments. None is 10,000 s, or ten periods of the band's lower edge."""
     curve: Curve | None = None
     """A spectral bound that varies with frequency. `bound` is then its lowest in the band."""
     derived: Derived | None = None
     """If given, `port` is no output but the name of this signal."""
+    reference: float = 0.0
+    """A peak, mean or RMS is taken of the signal less this."""
 
     def __post_init__(self) -> None:
         if (self.kind == "spectrum") != (self.band is not None):

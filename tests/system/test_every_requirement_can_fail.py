@@ -69,6 +69,27 @@ BREAKAGES = {
         | {"spacecraft.centre_of_pressure": [-1, 0.5, 0.5]},
         ["sat?.authority", "sat?.torque_authority"],
     ),
+    "NGGM's thrusters are often at their limit, though the residual stays small": (
+        "nggm-inline",
+        {"fidelity": "mission", "duration": "1 d", "thrusters.maximum": "0.45 mN"},
+        ["sat?.saturation"],
+    ),
+    "NGGM never ends its calibration": (
+        "nggm-inline",
+        {"duration": 5600, "verdict.settle": 5000, "monitors.calibration_time": "2 d"},
+        ["gnc?.science_mode"],
+    ),
+    "GOCE is judged before its science mode, with too little drag for its ion thruster": (
+        "goce",
+        {"duration": 5600, "verdict.settle": 1000, "environment.density_scale": 0.001}
+        | {"gnc.calibration_start": 1000},
+        ["gnc1.science_mode", "sat1.saturation"],
+    ),
+    "GOCE as it flew meets too little drag": (
+        "goce-flown",
+        {"duration": 5600, "verdict.settle": 1000, "environment.density_scale": 0.001},
+        ["sat1.saturation"],
+    ),
     "GOCE's tank holds a gram": (
         "goce-flown",
         {"duration": "2 h", "spacecraft.propellant": "1 g"},
@@ -92,7 +113,7 @@ BREAKAGES = {
     "GOCE's accelerometers jump in a surge": (
         "goce",
         BRIEF | EARLY_SCIENCE | {"fault": [SURGE, *biased("sat1")]},
-        ["gnc1"],
+        ["gnc1.*_peak"],
     ),
     "no drag-free loop and weak torquers": (
         "goce-flown",

@@ -38,7 +38,7 @@ def test_mission_mode_follows_the_full_simulation_for_a_day(dragfree_run, shape)
     full, fast = dragfree_run(shape), dragfree_run(shape, set=MISSION)
     full.assert_passes()
     assert_mission_mode_follows(full, fast)
-    assert list(fast.verdicts) == [f"formation.{name}" for name in (*AXES, "stability")]
+    assert fast.verdicts.keys() >= {f"formation.{name}" for name in (*AXES, "stability")}
     for sat in ("sat1", "sat2"):
         bias = fast[f"{sat}/linear_bias"].values
         assert np.ptp(bias, axis=0).min() > 1e-12

@@ -217,4 +217,5 @@ FLOWN = Mission(
     observations=_flown_observations,
     keys=(dataclasses.replace(CONTROLLER, choices=("emc",)),),
     defaults=_DEFAULTS,
+    has_modes=False,
 )

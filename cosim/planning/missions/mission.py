@@ -39,6 +39,8 @@ class Mission:
     """Where its keys' defaults differ from those of the shared models."""
     settled: bool = False
     """Whether the residual of the 10 Hz loops stands in for them, as in mission mode."""
+    has_modes: bool = True
+    """Whether its unit can be in any other mode than science."""
     unjudged: tuple[str, ...] = ()
     """The requirements that the mission has at full fidelity, but not at this one."""
     hosted: bool = False

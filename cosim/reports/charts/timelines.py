@@ -70,7 +70,7 @@ def bounded_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
     first = next(iter(runs.values()))
     judged = {verdict.signal for verdict in first.verdicts.values()}
     for port in sources.judged_ports(first, ["peak", "rms", "spectrum"]):
-        if port != "thrust":
+        if port not in ("thrust", "mode"):  # These have charts of their own.
             yield _port_chart(runs, [s for s in sources.signals_of(first, port) if s in judged])
 
 

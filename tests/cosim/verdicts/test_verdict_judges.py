@@ -64,6 +64,14 @@ def test_a_short_run_fails_an_rms_that_no_quiet_remainder_could_mend(level, outc
     assert judge_magnitude(np.full(1500, float(level)), "rms").verdict == outcome
 
 
+@pytest.mark.parametrize(("spell", "outcome"), [(99, "pass"), (101, "fail")])
+def test_the_mean_of_a_flag_is_its_share_of_the_settled_time(spell, outcome):
+    flag = np.zeros(11_000)
+    flag[:900] = flag[4000 : 4000 + spell] = 1
+    verdict = judge_magnitude(100 * flag, "mean")
+    assert (verdict.value, verdict.verdict) == (pytest.approx(spell / 100), outcome)
+
+
 def test_a_run_that_stopped_early_passes_only_windows_that_have_closed():
     values = np.zeros(20_000)
     assert judge_magnitude(values, complete=False).verdict == "undecided"

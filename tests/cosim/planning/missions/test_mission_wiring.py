@@ -39,7 +39,7 @@ def test_members_get_the_scenario_s_values_and_their_own_seeds(plan):
 
 
 def test_the_requirements_are_those_of_table_1(plan):
-    of_signals = (r for r in plan.requirements if r.kind != "stability")
+    of_signals = (r for r in plan.requirements if r.kind in ("peak", "spectrum"))
     bounds = {r.name: (r.bound, r.band) for r in of_signals if r.name.startswith("sat")}
     expected = {}
     for sat in ("sat1", "sat2"):
