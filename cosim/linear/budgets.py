@@ -13,7 +13,7 @@ from cosim.linear.scope import Point, segment_of
 from cosim.planning.system import System
 from cosim.results.analysis import Budget
 from cosim.verdicts import Requirement
-from cosim.verdicts.spectrum import average_in_bins, bin_edges
+from cosim.verdicts.spectrum import average_in_bins, bin_edges, split_at_bends
 from fmus.declaration import Variable
 
 ENVIRONMENT = "environment"
@@ -38,6 +38,8 @@ def bins_of(requirement: Requirement) -> tuple[Array, Array, Array]:
     assert requirement.band
     segment_s, edges = segment_of(requirement), bin_edges(requirement.band)
     lines = np.arange(max(int(edges[0] * segment_s), 1), edges[-1] * segment_s + 1) / segment_s
+    if requirement.curve:
+        edges = split_at_bends(edges, lines, requirement.curve(lines))
     return lines, edges, average_in_bins(lines, lines[None], edges)[0]
 
 
