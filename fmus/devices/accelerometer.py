@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from fmus.declaration import NOISE, Group, Task, Variable, bind, zeros
+from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import (
     Device,
@@ -123,7 +123,7 @@ class Accelerometer(Device):
         instrument = Group("instrument", model.Instrument())
         state, sensor = instrument.variables, SETTINGS.variables
         build = bind(model.build_instrument, state, sensor, LAG, NOISE, TICK_S).into(state)
-        bias = bind(model.bias, sensor, DRIFT.variables, LEADER).into(BIASES)
+        bias = bind(model.gliding_bias, sensor, DRIFT.variables, LEADER, TIME).into(BIASES)
         read = bind(
             model.read,
             state,

@@ -130,6 +130,15 @@ def bias(sensor: Accelerometer, drift: Drift, leader: Expr) -> tuple[Expr, Expr]
     return sign * sensor.linear_bias + drift.value, sign * sensor.angular_bias
 
 
+def gliding_bias(
+    sensor: Accelerometer, drift: Drift, leader: Expr, time: Expr
+) -> tuple[Expr, Expr]:
+    """Return `bias` on its way to the next draw's, as steps would put a tone into the band."""
+    ahead = step_drift(drift, sensor, 0).value
+    share = ca.fmod(time, DRIFT_DRAW_S) / DRIFT_DRAW_S
+    return bias(sensor, replace(drift, value=drift.value + share * (ahead - drift.value)), leader)
+
+
 def build_instrument(
     state: Instrument, sensor: Accelerometer, thrust_lag_s: Expr, draws: Expr, step_s: float
 ) -> Instrument:
