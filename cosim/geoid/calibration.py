@@ -142,4 +142,6 @@ def burg(series: Array, order: int) -> Array:
             (forward + reflection * backward)[1:],
             (backward + reflection * forward)[:-1],
         )
-    return taps / (np.sqrt(np.mean(forward**2)) or 1.0)
+    # Akaike's final prediction error allows for the filter having been fitted to this very series.
+    variance = np.mean(forward**2) * (len(series) + order) / (len(series) - order)
+    return taps / (np.sqrt(variance) or 1.0)

@@ -30,6 +30,10 @@ SOURCES = {
 """The title of each source of error, by the scenario key that chiefly sets it."""
 SHORTEST_S = 2 * SEGMENT_S
 """So long must a flight last after it has settled, for a spectrum of its errors."""
+_FEWEST_SEGMENTS = 4
+"""Of Welch's estimate. A flight of that length has them."""
+_FIGURE_HZ = 0.02
+"""No harmonic of the figure's degrees has a higher frequency."""
 _WIDEST_SWING = math.radians(3)
 _LARGEST_ECCENTRICITY = 0.01
 
@@ -119,16 +123,16 @@ def geoid_figure(leader: str, starts: ArrayLike, nominal: References) -> Iterato
         return
     text = f"Geoid error to degree {USUAL_DEGREE} in {USUAL_DAYS} days, calibrated instruments"
     ports = "range_error", "relative_acceleration_error"
-    yield SpectralFigure(FIGURE, text, leader, ports, "m", lumped.HIGHEST_HZ, measure)
+    yield SpectralFigure(FIGURE, text, leader, ports, "m", _FIGURE_HZ, measure)
 
 
 def _summed_error(pair: Pair, estimates: Sequence[Welch]) -> float | str:
-    if any((each.segments - 1) * each.hop < each.length * 0.99 for each in estimates):
+    if min(estimate.segments for estimate in estimates) < _FEWEST_SEGMENTS:
         return f"it takes {SHORTEST_S:g} s after settling"
     if pair.degree_resolved(USUAL_DAYS * DAY_S) < USUAL_DEGREE:
         return "the ground track repeats too soon"
     (frequency, ranging), (_, axes) = (estimate.density() for estimate in estimates)
-    band = slice(np.searchsorted(frequency, 2 * lumped.HIGHEST_HZ))
+    band = slice(np.searchsorted(frequency, _FIGURE_HZ))
     power = lumped.joined(pair, frequency[band], ranging[:, band], axes[0, band], axes[2, band])
     spectrum = lumped.binned(pair, frequency[band], power)
     try:

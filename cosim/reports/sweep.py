@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from cosim.geoid.pairs import FIGURE
 from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
 from cosim.reports.labels import number_text, unit_text
 from cosim.reports.result import Reported
@@ -79,7 +80,11 @@ class Sweep(StoredBatch, Reported):
 
     def page_content(self) -> dict[str, object]:
         """Return the runs that the page lists."""
-        return {"points": self._in_order()[:_MOST_ROWS]}
+        return {"points": self._in_order()[:_MOST_ROWS], "geoid": self._geoid_errors()}
+
+    def _geoid_errors(self) -> dict[int, float]:
+        """Return the figure of the science, for each run that has it."""
+        return {run.run: value for run in self.runs if (value := run.figures.get(FIGURE))}
 
     def __repr__(self) -> str:
         return "\n".join([*aligned(self._rows()), "", *self._closing()])
@@ -97,12 +102,19 @@ class Sweep(StoredBatch, Reported):
 
     def _rows(self) -> list[tuple[str, ...]]:
         keys = (parameter["name"] for parameter in self.summary["parameters"])
-        rows: list[tuple[str, ...]] = [("Run", *keys, "Tightest requirement", "Margin", "Verdict")]
+        geoid = self._geoid_errors()
+        science = ["Geoid error (m)"] * bool(geoid)
+        rows: list[tuple[str, ...]] = [
+            ("Run", *keys, *science, "Tightest requirement", "Margin", "Verdict")
+        ]
         for point in self._in_order()[:_MOST_PRINTED_ROWS]:
             labels = (printable(label)[:60] for label in point["labels"])
             why = printable(point["cause"] or point["requirement"] or "-").partition(" Fix: ")[0]
             margin = number_text(point["margin"]).replace("–", "-")
-            rows.append((str(point["run"]), *labels, why[:100], margin, point["verdict"]))
+            error = [
+                f"{geoid[point['run']]:.3g}" if point["run"] in geoid else "-" for _ in science
+            ]
+            rows.append((str(point["run"]), *labels, *error, why[:100], margin, point["verdict"]))
         return rows
 
     def _closing(self) -> Iterator[str]:

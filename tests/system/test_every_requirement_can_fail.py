@@ -42,6 +42,12 @@ BREAKAGES = {
         SPECTRUM | humming("sat1", "sat2"),
         ["sat?.*_asd"],
     ),
+    "a noisy laser, and an accelerometer far from the centre of mass": (
+        "nggm-2032",
+        SPECTRUM
+        | {"laser.noise_curve": [[1e-3, 1e-6], [1, 1e-6]], "accelerometer.offset": [0, 0.02, 0]},
+        ["science"],
+    ),
     "NGGM's accelerometers jump": (
         "nggm-inline",
         BRIEF | {"fault": biased("sat1", "sat2")},

@@ -77,6 +77,9 @@ def science(
     """
     _check_request(degree, days, solve)
     given = [resolve(each, set=set) for each in (scenario, second) if each is not None]
+    if len(given) == 2 and (seed := given[0]["seed"]) == given[1]["seed"]:
+        # One seed would give both pairs the same noise.
+        given[1] = resolve(given[1], seed=(seed + 1) % 2**63)
     warned = [text for each in given for text in each.warnings]
     with gathering_warnings(warned):
         flights = [_Flight.of(each, days if solve else None, level_1b) for each in given]

@@ -1,0 +1,141 @@
+"""The figures of docs/science.md.
+
+    python benchmarks/science.py trades|solution|closed-loop|cost
+
+`solution` and `closed-loop` take a minute or two for each flight. Set OPENBLAS_NUM_THREADS=1, since
+idle threads count as CPU.
+"""
+
+import argparse
+import resource
+import tempfile
+import time
+from collections import Counter
+from unittest.mock import patch
+
+import numpy as np
+from recording_cost import time_calls
+
+import cosim
+from cosim.geoid import lumped
+from cosim.planning import planner
+from cosim.reports.science import ScienceSummary
+from cosim.simulation.recorder import Recorder
+from cosim.simulation.store import Store
+
+TRADES = {
+    "As built in": {},
+    "Drag-free control off": {"gnc.drag_free": False},
+    "Altitude 300 km, with 4 mN thrusters": {
+        "orbit.altitude": "300 km",
+        "thrusters.maximum": "4 mN",
+    },
+    "Altitude 395 km": {"orbit.altitude": "395 km"},
+    "Altitude 490 km": {"orbit.altitude": "490 km"},
+    "Tilt sensor's noise × 4": {"tilt_sensor.noise": 2e-6},
+    "The same, with 10 mm/rad of tilt-to-length": {
+        "tilt_sensor.noise": 2e-6,
+        "laser.tilt_to_length": "10 mm/rad",
+    },
+    "Laser's noise × 5": {"laser.noise": 1e-7},
+    "Linear accelerometer's noise × 5": {"accelerometer.linear_noise": 5e-11},
+    "Angular accelerometer's noise × 5": {"accelerometer.angular_noise": 2.5e-9},
+    "Thrusters' noise × 5": {"thrusters.noise": 5e-6},
+    "Star tracker's noise × 5": {"star_tracker.noise": 5e-5},
+    "Relative GNSS noise × 5": {
+        "gnss.differential_position_noise": 0.05,
+        "gnss.differential_velocity_noise": 5e-3,
+    },
+    "No turbulence": {"turbulence.density": 0, "turbulence.wind": [0, 0]},
+}
+NOISES = (
+    *("laser.noise", "accelerometer.linear_noise", "accelerometer.angular_noise"),
+    *("accelerometer.drift", "thrusters.noise", "star_tracker.noise", "tilt_sensor.noise"),
+)
+
+
+def science(**options: object) -> ScienceSummary:
+    """Return science.json of nggm-inline."""
+    with tempfile.TemporaryDirectory() as folder:
+        return cosim.science("nggm-inline", out=folder, report=False, **options).summary
+
+
+def run(**options: object) -> tuple[cosim.Result, float]:
+    """Return a run of nggm-inline, whose folder is gone, and its CPU time in s."""
+    before = time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        result = cosim.run("nggm-inline", out=folder, report=False, **options)
+        return result, time.process_time() - before
+
+
+def trades() -> None:
+    """Print the summed error in µm, fitted and raw, and the requirements that are not passed."""
+    for title, settings in TRADES.items():
+        fitted, raw = (science(set=settings, raw=raw) for raw in (False, True))
+        missed = sum(v.verdict != "pass" for v in run(set=settings)[0].verdicts.values())
+        errors = " | ".join(f"{1e6 * each['cumulative_m']:.3g}" for each in (fitted, raw))
+        print(f"| {title} | {errors} | {fitted['crossing_degree']} | {missed} |", flush=True)
+
+
+def describe(found: ScienceSummary) -> None:
+    """Print how a solution's errors compare with those that were predicted."""
+    quick, formal, solved = (np.array(found[f"{x}_error_m"]) for x in ("geoid", "formal", "solved"))
+    sums = ", ".join(f"{1e6 * np.linalg.norm(x):.3g}" for x in (quick, formal, solved))
+    ratio = formal / quick
+    print(f"Summed in µm, quick, formal and true: {sums}")
+    print(f"Formal over quick: median {np.median(ratio):.3f}; by degree", np.round(ratio, 2))
+    print(f"Mean squared error over variance: {found['error_over_variance']:.3f}")
+    print(f"Largest true error of a degree from 5 on: {1e6 * solved[3:].max():.3g} µm")
+
+
+def solution() -> None:
+    """Solve to degree 60 from 30 days, and compare the cost with that of a run of 30 days."""
+    science(degree=2, days=1, solve=True)  # Builds and imports.
+    before = time.process_time()
+    describe(science(solve=True))
+    solved_s = time.process_time() - before
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    run_s = run(duration="30 d")[1]
+    print(f"{solved_s:.0f} s with its flight, {solved_s / run_s:.2f} times a run; {peak_mb:.0f} MB")
+
+
+def closed_loop() -> None:
+    """Fly EGM2008 to degree 60, and recover it, without noise and with it."""
+    field = {"environment.gravity_degree": 60}
+    for settings in (dict.fromkeys(NOISES, 0) | TRADES["No turbulence"], {}):
+        describe(science(solve=True, set=field | settings))
+
+
+def cost() -> None:
+    """Print the share of a day's run that the figure takes, and the time of the quick method."""
+    spent: Counter = Counter()
+    for owner, name in ((Recorder, "push"), (Recorder, "conclude"), (Store, "write")):
+        time_calls(owner, name, "recording", spent)
+
+    def timed() -> tuple[float, float]:
+        spent.clear()
+        whole_s = run()[1]
+        return spent["recording"], whole_s
+
+    rounds = []
+    for _ in range(25):
+        rounds.append(timed())
+        with patch.object(planner, "geoid_figure", lambda *_: ()):
+            rounds[-1] += timed()
+    recording, whole, bare_recording, bare = np.transpose(rounds)
+    print(f"In the recorder, median: {np.median((recording - bare_recording) / whole):.1%}")
+    print(f"Of whole runs, quartiles: {np.round(np.percentile(whole / bare - 1, [25, 50, 75]), 3)}")
+    pair = lumped.Pair(6.72e6, 1.55, 2e5, 1.145e-3)
+    before = time.process_time()
+    spectrum = lumped.Spectrum(np.array([1e-3]), np.full((1, 6), 1e-11))
+    lumped.geoid_errors([(pair, spectrum)], 120, 30 * 86400)
+    print(
+        f"The quick method to degree 120, with five sources: {time.process_time() - before:.2f} s"
+    )
+
+
+if __name__ == "__main__":
+    studies = {f.__name__.replace("_", "-"): f for f in (trades, solution, closed_loop, cost)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=studies)
+    studies[parser.parse_args().study]()
