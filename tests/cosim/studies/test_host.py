@@ -124,13 +124,15 @@ def coasting(truths, loads, host):
 @pytest.mark.parametrize("name", ["nggm-inline", pytest.param("goce", marks=pytest.mark.slow)])
 def test_the_loop_answers_a_fault_tick_for_tick_as_our_own_run_does(name, tmp_path):
     """One tick more or less of delay would leave a tenth of the spike's answer."""
-    spike = {"kind": "spike", "target": "sat1.accelerometer", "start": 200, "duration": 2}
-    settings = QUIET | {"duration": 260, "record.step": 0.1, "thrusters.quantum": 1e-12}
-    settings |= {"ion_thruster.noise": 0, "ion_thruster.quantum": 1e-12} if name == "goce" else {}
-    settings["fault"] = [spike | {"linear": [3e-8, 0, 0]}]
+    spike = {"kind": "spike", "target": "sat1.accelerometer", "start": 3000, "duration": 2}
+    settings = QUIET | {"duration": 3020, "record.step": 0.1, "thrusters.quantum": 1e-12}
+    if name == "goce":
+        settings |= {"gnc.calibration_start": 1000, "gnc.science_start": 2500}
+        settings |= {"ion_thruster.noise": 0, "ion_thruster.quantum": 1e-12}
+    settings["fault"] = [spike | {"linear": [0, 3e-8, 0]}]
     ours = cosim.run(name, set=settings, out=tmp_path / "ours", report=False)
     theirs = hosted(name, settings, tmp_path / "hosted")
-    ours, theirs = (r["sat1/residual_acceleration"].values[1950:2150, 0] for r in (ours, theirs))
+    ours, theirs = (r["sat1/residual_acceleration"].values[29950:30150, 1] for r in (ours, theirs))
     # A host's sensors meet a fault in the tick that ends at its start, and ours in the next.
     ours, theirs = ours[1:] - ours[0], theirs[:-1] - theirs[0]
     assert np.ptp(ours) > 2e-8
