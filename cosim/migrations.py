@@ -170,9 +170,10 @@ def _devices(options: Mapping[str, Any]) -> list[tuple[str, dict[str, object]]]:
         return f"fmus.{name}", fields | {"curves": " ".join(curves).replace("_curve", "")}
 
     mounting = {name: has(name, False) for name in ("mounted", "ranged")} | {"smooth": False}
+    hull = {"paired": paired, "sun_tracking": has("sun_tracking"), "load_point": 0.0}
     layout = {"count": has("thrusters", 8) - ion, "own_limits": has("own_limits", False)}
     listed = (
-        (True, device("plant.satellite:Body", paired=paired, sun_tracking=has("sun_tracking"))),
+        (True, device("plant.satellite:Body", **hull)),
         (True, device("devices.star_tracker:StarTracker")),
         (True, device("devices.accelerometer:Accelerometer", "accelerometer", **mounting)),
         (True, device("devices.thrusters:Thrusters", "thrusters", ion=ion, **layout)),

@@ -53,7 +53,7 @@ class Panels(Device):
         from orbit.readers.panels import read_panels
 
         table = read_panels(settings[_FILE.name])
-        count, box = len(table.area), ["area", "drag_coefficient", "reflectivity"]
+        count, box = len(table.area), ["area", "drag_coefficient", "thermal_spread", "reflectivity"]
         if table.centre is None:
             table = table._replace(centre=np.tile(settings["spacecraft.centre_of_pressure"], count))
         else:

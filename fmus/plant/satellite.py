@@ -71,6 +71,8 @@ class Body(Device):
     """Whether that frame is rolled towards the true Sun."""
     measured_air: bool = False
     """If so, the turbulence is only that which the measurements do not resolve."""
+    load_point: float = 0.5
+    """The share of a tick after which the loads are taken."""
 
     def configure(self, settings: Settings) -> tuple[Device, Values]:
         """Refuse mass properties that cannot be flown, and warn of those that no body has."""
@@ -95,18 +97,30 @@ class Body(Device):
         around, exposure, loads = truth.AROUND, truth.EXPOSURE, truth.LOADS
         partner = truth.PARTNER_START if self.paired else None
         paths = truth.PATH, truth.PARTNER_PATH if self.paired else None
-        storm = flight.Storm(*(fault.port for fault in truth.STORM))
-        state, acting = (motion, TRUTH, ports.DELTA_V), (truth.ACCELERATIONS, loads, exposure.drag)
+        world = truth.PATH, around, flight.Storm(*(fault.port for fault in truth.STORM))
+        state, acting = (motion, TRUTH, ports.DELTA_V), (truth.ACCELERATIONS, loads, exposure)
         place = bind(flight.place, motion, craft, LEADER, truth.START, partner)
+        free = bind(body.free_acceleration, craft, TRUTH.angular_rate)
         calm = bind(surroundings.start_gusts, gusts, TURBULENCE.variables, TICK_S)
         expose = bind(
-            flight.expose, gusts, motion, TRUTH, craft, around, storm, TIME, GUST_DRAWS, TICK_S
+            flight.expose,
+            gusts,
+            motion,
+            TRUTH,
+            craft,
+            world,
+            TIME,
+            GUST_DRAWS,
+            TICK_S,
+            self.load_point,
         )
-        load = bind(flight.load, motion, craft, exposure, around, TIME)
+        load = bind(flight.load, craft, exposure)
         accelerate = bind(flight.accelerate, motion, craft, loads, truth.FIRING)
         advance = bind(flight.advance, state, craft, acting, LEADER, paths, TIME, TICK_S)
         weigh = bind(body.response, craft, truth.PROPELLANT)
-        tumble = bind(flight.large_error, motion).into(TRUTH.attitude_error)
+        tumble = bind(flight.tumble, motion, TRUTH, craft, TICK_S).into(
+            (motion.attitude, TRUTH.angular_rate, TRUTH.attitude_error)
+        )
         return Part(
             parameters=(LEADER, *truth.START, *(partner or ()), SPACECRAFT, TURBULENCE),
             inputs=(*truth.PATH, *(paths[1] or ()), *around),
@@ -114,6 +128,7 @@ class Body(Device):
             states=(MOTION, GUSTS, _LARGE_ERROR),
             start=(
                 Task("place", place.into((motion, TRUTH.angular_rate, TRUTH.attitude_error))),
+                Task("place", free.into(TRUTH.angular_acceleration)),
                 Task("start_gusts", calm.into(gusts)),
             ),
             tasks={

@@ -9,9 +9,6 @@ from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import inertia_matrix, unit
 from orbit.maths.symbols import Expr, quantity
 
-THERMAL_SPREAD = 0.07
-"""Thermal over orbital speed of the air; it rounds the kink where a face turns into the flow."""
-
 
 @dataclass(frozen=True)
 class Spacecraft:
@@ -22,7 +19,7 @@ class Spacecraft:
     mass_error: Expr = quantity(0, "1", "True over nominal mass, less 1", -0.9, 9)
     inertia_error: Expr = quantity((0, 0, 0), "1", "True over nominal moments, less 1", -0.9, 9)
     area: Expr = quantity((1.1, 2.4, 4.2), "m2", "Area seen along x, y and z", 0)
-    drag_coefficient: Expr = quantity(3, "1", "Drag coefficient on the projected area", 0)
+    drag_coefficient: Expr = quantity(3, "1", "Drag coefficient on the area that meets the air", 0)
     reflectivity: Expr = quantity(1.3, "1", "Radiation pressure coefficient", 0, 2)
     centre_of_pressure: Expr = quantity((-0.1, 0.01, 0.01), "m", "From the centre of mass")
     dipole: Expr = quantity((1, 1, 1), "A.m2", "Residual magnetic dipole")
@@ -35,6 +32,9 @@ class Spacecraft:
     centre_of_mass_error: Expr = quantity((0, 0, 0), "m", "True less nominal, body axes", -1, 1)
     propellant: Expr = quantity(
         0, "kg", "Part of the mass that thrust uses up; 0 is a tank that never empties", 0
+    )
+    thermal_spread: Expr = quantity(
+        0.07, "1", "Thermal over orbital speed of the air; 0 puts drag on the projected area", 0, 1
     )
 
 
@@ -116,8 +116,12 @@ def accelerated(craft: Spacecraft, motion: Motion, wrench: Expr) -> Expr:
 
 
 def drag_force(craft: Spacecraft, density: Expr, airspeed_body: Expr) -> Expr:
-    """Return the force in N, against the velocity through the air (m/s), on the projected area."""
-    spread_squared = THERMAL_SPREAD**2 * ca.sumsqr(airspeed_body)
+    """Return the force in N, against the velocity through the air (m/s).
+
+    Thermal motion brings air onto the sides even in flight along x, and the drag coefficient
+    includes that share. So a side adds drag only gradually as it turns into the flow.
+    """
+    spread_squared = craft.thermal_spread**2 * ca.sumsqr(airspeed_body) + 1e-300
     sideways = ca.sqrt(airspeed_body[1:] ** 2 + spread_squared) - ca.sqrt(spread_squared)
     swept_volume_rate = craft.area[0] * ca.fabs(airspeed_body[0]) + ca.dot(craft.area[1:], sideways)
     return -0.5 * density * craft.drag_coefficient * swept_volume_rate * airspeed_body
@@ -157,6 +161,11 @@ def gyroscopic_torque(inertia: Expr, rate_body: Expr) -> Expr:
     return -ca.cross(rate_body, inertia @ rate_body)
 
 
+def free_acceleration(craft: Spacecraft, rate_body: Expr) -> Expr:
+    """Return the angular acceleration in rad/s^2 under no torque."""
+    return inverse_inertia(craft) @ gyroscopic_torque(true_inertia_matrix(craft), rate_body)
+
+
 def rotate(rate_body: Expr, acceleration_body: Expr, step_s: float) -> tuple[Expr, Expr]:
     """Return the turn in rad over a step with this mean angular acceleration, and the rate then.
 
@@ -164,3 +173,21 @@ def rotate(rate_body: Expr, acceleration_body: Expr, step_s: float) -> tuple[Exp
     """
     turn = rate_body * step_s + acceleration_body * (step_s**2 / 2)
     return turn, rate_body + acceleration_body * step_s
+
+
+def rotation_remainder(
+    craft: Spacecraft, rate_body: Expr, acceleration_body: Expr, step_s: float
+) -> tuple[Expr, Expr]:
+    """Return the turn in rad and the rate in rad/s that a step of `rotate` left out.
+
+    They are the terms in the step's cube: coning, and the curve of the rate under the gyroscopic
+    torque. That torque was taken at a rate which came from the acceleration of the step before.
+    """
+    inertia, inverse = true_inertia_matrix(craft), inverse_inertia(craft)
+
+    def coupled(one: Expr, other: Expr) -> Expr:
+        return -inverse @ (ca.cross(one, inertia @ other) + ca.cross(other, inertia @ one))
+
+    jerk, weight = coupled(rate_body, acceleration_body), step_s**3 / 12
+    bend = 5 * coupled(rate_body, jerk) + coupled(acceleration_body, acceleration_body) / 2
+    return weight * (ca.cross(rate_body, acceleration_body) - jerk), weight * bend

@@ -41,7 +41,7 @@ class Storm(NamedTuple):
 
 
 class Exposure(NamedTuple):
-    """How the body meets its surroundings during a tick."""
+    """How the body meets its surroundings in the middle of a tick."""
 
     spin: Spin
     density: Expr
@@ -51,6 +51,11 @@ class Exposure(NamedTuple):
     """The wrench of air and light, about the nominal centre of mass."""
     dipole: Expr
     """The magnetic dipole, in A m^2."""
+    magnetic_field: Expr
+    """In T."""
+    body_from_gcrs: Expr
+    turn: Expr
+    """Since the tick's start, in rad."""
 
 
 def place(
@@ -84,29 +89,37 @@ def expose(
     motion: Motion,
     truth: Truth,
     craft: Spacecraft,
-    around: Surroundings,
-    storm: Storm,
+    world: tuple[Path, Surroundings, Storm],
     time: Expr,
     draws: Expr,
     step_s: float,
+    share: float,
 ) -> tuple[Gusts, Exposure]:
-    """Advance the turbulence with three normal draws, and put air and light on the box."""
-    body_from_gcrs, gusts = quaternion.to_matrix(motion.attitude).T, step_gusts(gusts, draws)
-    density = ca.fmax(around.at(around.density, time) * (1 + gusts.value[0]) * storm.density, 0)
-    airspeed = body_from_gcrs @ (motion.velocity - around.at(around.wind, time))
+    """Advance the turbulence with three normal draws, and put air and light on the box.
+
+    The body is taken as it is after this share of the tick.
+    """
+    (path, around, storm), gusts = world, step_gusts(gusts, draws)
+    middle, end = time + share * step_s, path.at(time + step_s)
+    # The quaternion of the turn until then, to second order.
+    turn = truth.angular_rate * (share * step_s)
+    turned = ca.vertcat(1 - ca.sumsqr(turn) * (1 / 8), turn * 0.5)
+    body_from_gcrs = quaternion.to_matrix(quaternion.product(motion.attitude, turned)).T
+    density = ca.fmax(around.at(around.density, middle) * (1 + gusts.value[0]) * storm.density, 0)
+    velocity = motion.velocity + share * (end.velocity - motion.velocity)
+    airspeed = body_from_gcrs @ (velocity - around.at(around.wind, middle))
     drag = body.drag_force(craft, density, airspeed - ca.vertcat(0, storm.wind * gusts.value[1:]))
-    light = body.solar_force(craft, body_from_gcrs @ around.at(around.solar_pressure, time))
+    light = body.solar_force(craft, body_from_gcrs @ around.at(around.solar_pressure, middle))
     rate = truth.angular_rate + truth.angular_acceleration * (step_s / 2)
-    spin = Spin(rate, body_from_gcrs @ motion.position)
-    return gusts, Exposure(spin, density, drag, body.box_wrench(craft, drag + light), craft.dipole)
+    spin = Spin(rate, body_from_gcrs @ (motion.position + share * (end.position - motion.position)))
+    surface = body.box_wrench(craft, drag + light)
+    field = body_from_gcrs @ around.at(around.magnetic_field, middle)
+    return gusts, Exposure(spin, density, drag, surface, craft.dipole, field, body_from_gcrs, turn)
 
 
-def load(
-    motion: Motion, craft: Spacecraft, exposure: Exposure, around: Surroundings, time: Expr
-) -> Expr:
+def load(craft: Spacecraft, exposure: Exposure) -> Expr:
     """Return the wrench of all but the thrusters, with the gyroscopic torque."""
-    field = quaternion.to_matrix(motion.attitude).T @ around.at(around.magnetic_field, time)
-    magnetised = replace(craft, dipole=exposure.dipole)
+    magnetised, field = replace(craft, dipole=exposure.dipole), exposure.magnetic_field
     torque = body.external_torque(magnetised, exposure.surface, field, exposure.spin.position)
     torque += body.gyroscopic_torque(body.true_inertia_matrix(craft), exposure.spin.rate)
     return ca.vertcat(exposure.surface[:3], torque)
@@ -122,7 +135,7 @@ def accelerate(motion: Motion, craft: Spacecraft, loads: Expr, firing: Firing) -
 def advance(
     state: tuple[Motion, Truth, Expr],
     craft: Spacecraft,
-    acting: tuple[Accelerations, Expr, Expr],
+    acting: tuple[Accelerations, Expr, Exposure],
     leader: Expr,
     paths: tuple[Path, Path | None],
     time: Expr,
@@ -130,29 +143,42 @@ def advance(
 ) -> tuple[tuple[Motion, Truth, Expr], Expr]:
     """Turn the body, and move it along its path to the end of the tick.
 
-    `state` ends with the delta-v in GCRS. `acting` ends with the loads and the drag force.
-    The attitude error holds for small angles. A 1 follows where `large_error` must replace it.
+    `state` ends with the delta-v in GCRS. The loads are the second of `acting`.
+    The attitude error holds for small angles. A 1 follows where `tumble` must follow the step.
     """
-    (motion, truth, delta_v), (mean, loads, drag) = state, acting
-    gcrs_from_body = quaternion.to_matrix(motion.attitude)
+    (motion, truth, delta_v), (mean, loads, exposure) = state, acting
     turn, rate = body.rotate(truth.angular_rate, mean.hub[3:], step_s)
     own = paths[0].at(time + step_s)
     forward = own.velocity
     if paths[1] is not None:
         forward = centre_and_line(leader, own, paths[1].at(time + step_s))[1].position
     motion = replace(motion, position=own.position, velocity=own.velocity, forward=forward)
-    frame_from_body = _intended(motion, gcrs_from_body.T).T
+    frame_from_body = _intended(motion, exposure.body_from_gcrs).T
     truth = Truth(
         residual_acceleration=mean.hub[:3],
         angular_acceleration=mean.hub[3:],
-        attitude_error=_small_error(frame_from_body, turn),
-        drag_acceleration=motion.response[:3] * drag,
+        attitude_error=_small_error(frame_from_body, turn - exposure.turn),
+        drag_acceleration=motion.response[:3] * exposure.drag,
         angular_disturbance=body.accelerated(craft, motion, loads)[3:],
         angular_rate=rate,
     )
     motion = replace(motion, attitude=quaternion.turned(motion.attitude, turn))
-    delta_v += gcrs_from_body @ mean.rigid[:3] * step_s
+    delta_v += exposure.body_from_gcrs.T @ mean.rigid[:3] * step_s
     return (motion, truth, delta_v), ca.trace(frame_from_body) < _SMALL_ERROR_TRACE
+
+
+def tumble(
+    motion: Motion, truth: Truth, craft: Spacecraft, step_s: float
+) -> tuple[Expr, Expr, Expr]:
+    """Return the attitude, rate and attitude error of a body that is far from its frame.
+
+    Only such a body can turn fast enough for the midpoint rule's remainder to matter.
+    """
+    turn, gain = body.rotation_remainder(
+        craft, truth.angular_rate, truth.angular_acceleration, step_s
+    )
+    motion = replace(motion, attitude=quaternion.turned(motion.attitude, turn))
+    return motion.attitude, truth.angular_rate + gain, large_error(motion)
 
 
 def large_error(motion: Motion) -> Expr:

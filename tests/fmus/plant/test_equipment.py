@@ -207,6 +207,8 @@ def test_both_fidelities_apply_the_wrenches_of_their_panels(count):
     np.testing.assert_allclose(machine["drag_acceleration"], air[:3] / 1000, rtol=1e-9)
     np.testing.assert_allclose(machine["residual_acceleration"], total[:3] / 1000, rtol=1e-9)
     torque = total[3:] - np.cross(error, total[:3])
+    # In the middle of the tick the straight path has turned the vertical a little.
+    torque[1] -= 3 * 3.986004415e14 / RADIUS**3 * (910 - 220) * SPEED * 0.05 / RADIUS
     np.testing.assert_allclose(machine["angular_acceleration"], torque / [220, 800, 910], rtol=1e-6)
 
     settled = Machine(mission_satellite_component(panels=count))

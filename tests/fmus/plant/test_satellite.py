@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import integrate, signal
 from scipy.spatial.transform import Rotation
 
 from fmus.devices.accelerometer import Accelerometer
@@ -12,8 +12,9 @@ from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
 from fmus.plant import satellite as plant
 from fmus.toolchain.machine import Machine
+from orbit.maths.path import Point, path_between
 
-RADIUS, SPEED = 6723137.0, 7700.0
+RADIUS, SPEED, GM = 6723137.0, 7700.0, 3.986004415e14
 IDEAL = {
     "thrusters.noise": 0,
     "thrusters.scale_error": 0,
@@ -69,11 +70,14 @@ def test_loads_match_their_closed_forms():
     machine.step()
     body_from_gcrs = Rotation.from_quat(machine["motion.attitude"], scalar_first=True).inv()
     magnetic = np.cross([1, 1, 1], body_from_gcrs.apply(field))
-    gradient = 1.5 * 3.986004415e14 / RADIUS**3 * (910 - 220) * np.sin(2 * pitch)
+    # In the middle of the tick the straight path has turned the vertical a little.
+    vertical = SPEED * 0.05 / RADIUS
+    gradient = 1.5 * GM / RADIUS**3 * (910 - 220) * np.sin(2 * (pitch - vertical))
     expected = (magnetic + np.array([0, gradient, 0])) / [220, 800, 910]
     np.testing.assert_allclose(machine["angular_acceleration"], expected, rtol=1e-6)
 
     machine = satellite(
+        1e12,
         **IDEAL,
         density_polynomial=(8e-12, 0, 0, 0),
         solar_pressure_polynomial=(-4.5e-6, *[0] * 11),
@@ -95,6 +99,43 @@ def test_a_free_tumble_keeps_its_angular_momentum():
     np.testing.assert_allclose(
         momentum, momentum[[0] * 30], atol=1e-5 * np.linalg.norm(momentum[0])
     )
+
+
+@pytest.mark.parametrize("seconds", [300, pytest.param(5500, marks=pytest.mark.slow)])
+def test_a_tumbling_orbit_agrees_with_scipy(seconds):
+    inertia = np.array([[220, 12, -25], [12, 800, 8], [-25, 8, 910]])
+    orbit_rate, field = np.sqrt(GM / RADIUS**3), np.array([1e-5, 2e-5, -3e-5])
+
+    def point(time):
+        cosine, sine = np.cos(orbit_rate * time), np.sin(orbit_rate * time)
+        return Point(
+            *RADIUS * np.array([[cosine, 0, sine], [-sine, 0, cosine]]) * [[1], [orbit_rate]]
+        )
+
+    def euler(time, state):
+        (scalar, *vector), rate = state[:4], state[4:]
+        to_body = Rotation.from_quat(state[:4], scalar_first=True).inv()
+        up, seen = to_body.apply([point(time).position / RADIUS, field])
+        torque = 3 * orbit_rate**2 * np.cross(up, inertia @ up) + np.cross([1, 1, 1], seen)
+        turning = np.r_[-rate @ vector, scalar * rate + np.cross(vector, rate)] / 2
+        return np.r_[turning, np.linalg.solve(inertia, torque - np.cross(rate, inertia @ rate))]
+
+    tumbling = {
+        "spacecraft.start_rate": (0.01, 0.02, -0.01),
+        "spacecraft.inertia_products": (12, -25, 8),
+        "start_velocity": point(0).velocity,
+    }
+    machine = satellite(**IDEAL | tumbling, magnetic_field_polynomial=(*field, *[0] * 9))
+    start = np.r_[machine["motion.attitude"], machine["angular_rate"]]
+    for time in range(0, seconds, 10):
+        path = path_between(time, 10, point(time), point(time + 10))
+        machine["path_interval"], machine["path_polynomial"] = (v.full().ravel() for v in path)
+        machine.step(100)
+    exact = integrate.solve_ivp(euler, (0, seconds), start, "DOP853", rtol=1e-11, atol=1e-13)
+    ours, theirs = Rotation.from_quat(
+        [machine["motion.attitude"], exact.y[:4, -1]], scalar_first=True
+    )
+    assert (ours.inv() * theirs).magnitude() < 10e-6 * seconds / 5500
 
 
 @pytest.mark.parametrize("extra_samples", [0, 1, 2])

@@ -1,11 +1,13 @@
 """Panels against the closed forms of free-molecular flow and of radiation pressure."""
 
+import dataclasses
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy import integrate, special
 
-from orbit.spacecraft import panels
+from orbit.spacecraft import body, panels
 
 SPEED, GAS_K, WALL_K, GAS_CONSTANT = 7600.0, 1000.0, 300.0, 8314.462618 / 16
 RATIO = SPEED / np.sqrt(2 * GAS_CONSTANT * GAS_K)
@@ -108,3 +110,26 @@ def test_the_earths_light_is_the_integral_over_the_ground_in_sight(normal):
     direct = light(plate._replace(ambient=panels.Ambient(albedo=0, infrared=0)), sun)
     error = np.linalg.norm(light(plate, sun) - direct - expected) / np.linalg.norm(expected)
     assert error < 0.03  # Ten beams stand for the whole disc.
+
+
+@pytest.mark.parametrize(
+    ("yaw", "pitch"), [(0, 0), (0.064, 0), (0, -0.064), (0.1, 0.1), (0.8, 0.6)]
+)
+def test_the_drag_of_the_box_follows_that_of_its_six_panels(yaw, pitch):
+    areas, normals = np.array([1.1, 2.4, 4.2]), np.vstack([np.eye(3), -np.eye(3)])
+    way = np.array([np.cos(yaw) * np.cos(pitch), np.sin(yaw) * np.cos(pitch), np.sin(pitch)])
+    box = body.Spacecraft(area=ca.DM(areas))
+    rounded, projected = (
+        -2 * float(ca.dot(body.drag_force(craft, 1, ca.DM(way)), way))
+        for craft in (box, dataclasses.replace(box, thermal_spread=0))
+    )
+    assert projected == pytest.approx(3 * areas @ abs(way), rel=1e-12)
+    assert rounded == pytest.approx(3 * areas @ np.r_[way[0], np.hypot(way[1:], 0.07) - 0.07])
+    shape = panels.Panels(
+        *map(ca.DM, (np.tile(areas, 2), normals.ravel(), [0] * 18, [0] * 12, [0] * 12))
+    )
+    wrench = panels.air_wrench(
+        panels.Surface(shape, panels.Walls(), panels.Ambient()), ca.DM(7700 * way)
+    )
+    sentman = -2 * float(ca.dot(wrench[:3], way)) / 7700**2
+    assert rounded == pytest.approx(sentman, rel=0.09 if yaw <= 0.1 else 0.25)
