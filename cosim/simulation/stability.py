@@ -21,6 +21,8 @@ from cosim.verdicts.observations import Measured
 from fmus.toolchain.build import Say
 from orbit.errors import DataWarning, InputError, RunError
 
+MOST_LOOKS = 150
+"""After so many looks for a calm point, only the run's end is tried."""
 NEVER_CALM = "the run never held science mode without saturation, so it has no linear model"
 
 
@@ -52,8 +54,9 @@ class StabilityJudge:
 
     def next_look(self, tick: int) -> int:
         """Return the next tick at which `look` must see the master, or one beyond any run."""
-        due = self._last if len(self.rows) else max(self._first, tick - tick % -self._stride)
-        due += self._stride * (due == tick)
+        due = max(self._first, (tick // self._stride + 1) * self._stride)
+        if len(self.rows) or due > self._first + MOST_LOOKS * self._stride:
+            due = self._last
         return due if self._is_wanted and tick < due <= self._last else sys.maxsize
 
     def look(self, master: OpenMaster) -> None:
@@ -65,7 +68,8 @@ class StabilityJudge:
             fault.end_s is not None and fault.time_s <= now_s and since_s < fault.end_s
             for fault in self._plan.events
         )
-        if not disturbed and operating_points.is_calm(master):
+        is_last_chance = master.tick == self._last and not len(self.rows)
+        if (is_last_chance or not disturbed) and operating_points.is_calm(master):
             self.rows = np.array([*self.rows, operating_points.point_row(master)])
 
     def conclude(self, progress: Progress, say: Say) -> tuple[list[Verdict], list[Measured]]:
@@ -119,9 +123,15 @@ class StabilityJudge:
 
 
 def _modelled(system: System, requirements: Sequence[Requirement]) -> tuple[System, dict[str, str]]:
-    """Leave out each satellite that users' code hides. Also say why a requirement has no model."""
-    acting = acting_members(system)
-    hidden = {member.satellite: member.name for member in acting if is_hidden(member)}
+    """Return the system to linearise, and for each requirement that it cannot serve, the reason.
+
+    It lacks each satellite that users' code hides, and whatever only watches the loops.
+    """
+    acting, looped = acting_members(system), {member.name for member in system.of_role("plant")}
+    wires = [wire for wire in system.wires if any(wire.source == m.name for m in acting)]
+    for _ in acting:
+        looped |= {wire.source for wire in wires if wire.target in looped}
+    hidden = {m.satellite: m.name for m in acting if m.name in looped and is_hidden(m)}
     satellites = {member.name: member.satellite for member in system.members}
     reasons = {}
     for each in requirements:
@@ -133,7 +143,7 @@ def _modelled(system: System, requirements: Sequence[Requirement]) -> tuple[Syst
                 f"{code[0]} is your own code, of which no linear model can be had; "
                 f'verdict.without can leave out "{each.name}"'
             )
-    gone = {member.name for member in acting if member.satellite in hidden}
+    gone = {m.name for m in acting if m.satellite in hidden or m.name not in looped}
     members = tuple(member for member in system.members if member.name not in gone)
     return dataclasses.replace(system, members=members), reasons
 

@@ -18,6 +18,7 @@ from cosim.results.table import aligned
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import changed, healthy_plan
 from cosim.simulation.simulate import simulate
+from cosim.simulation.stability import margin_limits
 from cosim.simulation.store import RunOptions
 from cosim.studies.analyse import find, summary_of
 from cosim.studies.run import resolve
@@ -37,7 +38,7 @@ class Tuning:
     settings: dict[str, Gain]
     """The gains to fly, for `set=`: the best ones, or without `optimise` any that must change."""
     passed: bool
-    """Whether the scenario's speeds are feasible, or the best gains pass analysis and flight."""
+    """Whether the speeds are feasible with their margins, or the best gains pass all checks."""
     analysis: Analysis
     """Of the best gains, or without `optimise` of the scenario."""
     text: str
@@ -111,11 +112,18 @@ def _feasible(scenario: Scenario, say: Callable[[str], None]) -> Tuning:
             advice[key] = each = advise(evaluator, key, own)
             if not (each.interval and each.interval[0] <= scenario[key] <= each.interval[1]):
                 settings[key] = each.best
+    texts = [each.text for each in advice.values()] or ["No 10 Hz loop is closed."]
+    short = [loop.name for loop in found.loops if not loop.meets(*margin_limits(scenario))]
+    if short and not settings:
+        texts.append(
+            f"These loops lack the margins that a run asks: {', '.join(short)}.\n"
+            "Fix: see them with dragfree analyse, or add --optimise."
+        )
     return Tuning(
         settings,
-        not settings,
+        not settings and not short,
         Analysis(summary_of(scenario, found, list(scenario.warnings))),
-        "\n\n\n".join(each.text for each in advice.values()) or "No 10 Hz loop is closed.",
+        "\n\n\n".join(texts),
         intervals={key: each.interval for key, each in advice.items()},
     )
 

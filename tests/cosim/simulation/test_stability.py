@@ -9,6 +9,7 @@ from cosim.planning.planner import load_scenario, plan, with_laws
 from cosim.simulation import simulate as simulating
 from cosim.simulation.simulate import simulate
 from cosim.simulation.stability import StabilityJudge
+from tests.cosim.planning.laws.law_files import delayed, linear_fmu, pid
 
 SETTLED = {"verdict.settle": 4200, "duration": 4200}
 """The pair is in science mode by then."""
@@ -112,18 +113,38 @@ def test_a_lasting_fault_that_takes_the_margin_fails():
     assert PAIR[0] in failed(stability({**calm, "fault": faults}))
 
 
+def test_a_fault_that_outlasts_the_run_leaves_the_margins_judged():
+    storm = {"kind": "storm", "factor": 1.1, "start": 100, "duration": "3 d"}
+    assert {verdict.verdict for verdict in stability({"fault": [storm]}).values()} == {"pass"}
+
+
+@pytest.mark.slow
+def test_an_fmu_law_is_judged_as_a_black_box_with_its_delay(tmp_path):
+    fmu = linear_fmu(tmp_path / "pid.fmu", *pid(), period_s=1.0)
+    verdicts = stability(
+        {}, {"sat1.pointing": fmu, "sat2.pointing": (*delayed(*delayed(*pid())), 1)}
+    )
+    assert verdicts[PAIR[1]].value == pytest.approx(verdicts[PAIR[3]].value, rel=0.01)
+
+
 def test_a_short_run_is_undecided_and_builds_no_model(monkeypatch):
     monkeypatch.setattr(StabilityJudge, "_loops", None)
     verdicts = stability({"duration": 10})
     assert {(v.verdict, v.needed_s) for v in verdicts.values()} == {("undecided", 4200)}
 
 
+@pytest.mark.slow
 def test_a_unit_of_the_users_is_undecided_and_the_other_satellite_is_judged(pytestconfig):
     file = pytestconfig.rootpath / "examples" / "pid_controller.py"
     scenario = load_scenario("nggm-inline", {"replace": [{"name": "gnc1", "file": file}]})
-    judge = StabilityJudge(plan(scenario), scenario, 86400.0)
-    assert sorted(judge._unmodelled) == sorted([*PAIR[:2], PAIR[4]])
-    assert "verdict.without" in judge._unmodelled[PAIR[0]]
+    verdicts = stability({"replace": [{"name": "gnc1", "file": file}]})
+    assert [v.verdict for v in verdicts.values()] == [
+        *["undecided"] * 2,
+        "pass",
+        "pass",
+        "undecided",
+    ]
+    assert "gnc1 is your own code" in verdicts[PAIR[0]].reason
     without = load_scenario(scenario, {"verdict.without": ["*.stability"]})
     assert [r for r in plan(without).requirements if r.kind == "stability"] == []
 

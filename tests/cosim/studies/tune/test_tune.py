@@ -61,6 +61,12 @@ def test_the_fast_end_is_where_the_flown_loop_stops_being_quiet(unstable):
     assert swing(1.05) > 5 * swing(0.9)
 
 
+def test_a_feasible_speed_without_its_margins_is_no_pass(capsys):
+    status, text = tune(capsys, "goce-flown", "duration=24h", "analysis.phase_margin=60 deg")
+    assert (status, "lies outside" in text) == (1, False)
+    assert "lack the margins that a run asks: sat1.drag_free.x" in text
+
+
 def test_a_blockage_names_a_cure_that_works(capsys):
     noisy = "duration=24h", "accelerometer.linear_noise=1e-7"
     status, text = tune(capsys, "goce-flown", *noisy)
