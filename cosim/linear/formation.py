@@ -104,7 +104,8 @@ def _orbit(units: Sequence[Part], gains: Array) -> Array:
     (x, z, x_rate, z_rate), middle = motions[0] - motions[1], (motions[0] + motions[1]) / 2
     # These are the variables of gnc.formation.triangle, to first order.
     altitude = angle * (middle[1] + middle[2] / 2)
-    secular = np.array([z + x_rate / 2, altitude, x - 2 * z_rate + 4 * altitude])
+    sag = angle**2 / 4 * x  # The midpoint sinks as the satellites part.
+    secular = np.array([z + x_rate / 2, altitude - sag, x - 2 * z_rate + 4 * altitude - 3 * sag])
     sensed = z - angle * middle[3], rate * (x_rate + angle * middle[3])
 
     hill = np.zeros((6, 6))

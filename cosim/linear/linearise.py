@@ -222,6 +222,9 @@ class _Recording:
         }
         self.plants = {member.name for member in self.system.of_role("plant")}
         self.others = {member.name for member in acting_members(self.system)} - set(self.parts)
+        self.periods = {m.name: self.system.ticks_per_period(m) for m in members}
+        inside = self.others | set(self.parts)
+        self.wires = [w for w in self.system.wires if w.source in inside and w.target in inside]
         self.draws: dict[tuple[str, float, int], Indices] = {}
         for wire in self.system.wires:
             if wire.target in self.parts and (flown := self.point.delivered(wire)) is not None:
@@ -242,12 +245,12 @@ class _Recording:
             self.tape.assign(part.at(name), turning, part.at(name)[1:])
         for tick in range(self.ticks):
             self._sample(tick)
-            for wire in self.system.wires:
+            for wire in self.wires:
                 self._connect(wire, tick)
             for part in self.parts.values():
                 self._advance(part, tick)
             # Commands are cut where they are worked out, so the plant has the tick of their delay.
-            for wire in self.system.wires:
+            for wire in self.wires:
                 if wire.target in self.plants and wire.source not in self.plants:
                     self._cut(wire, tick)
         for part, name, before in attitudes:
@@ -265,13 +268,13 @@ class _Recording:
             else task.every
             for task in tasks
         ]
-        ticks = self.system.ticks_per_period(member)
+        ticks = self.periods[member.name]
         is_slow = ticks > 1 if part.box else counts != [task.every for task in tasks]
         self.tape.has_slow_law |= is_slow
         return ticks * math.lcm(*counts)
 
     def _is_due(self, part: Part, tick: int, every: int = 1) -> bool:
-        return tick % (self.system.ticks_per_period(part.member) * every) == 0
+        return tick % (self.periods[part.member.name] * every) == 0
 
     def _sample(self, tick: int) -> None:
         for member, port in sorted(self.watched):
@@ -308,7 +311,7 @@ class _Recording:
                     self.tape.tap(names, time_s, reading, source.at(wire.output))
 
     def _advance(self, part: Part, tick: int) -> None:
-        member, ticks = part.member, self.system.ticks_per_period(part.member)
+        member, ticks = part.member, self.periods[part.member.name]
         if self.effects and member.name in self.effects:
             self._break_drag_free(part, self.effects[member.name], tick)
         if (tick + 1) % ticks:

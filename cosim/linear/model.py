@@ -116,9 +116,9 @@ class Model:
         inputs = [PUSHED + name for name in signals_of(unit.name, ports.FORMATION_ACCELERATION)]
         outputs = signals_of(plant.name, ports.DELTA_V)
         path = closed.between(inputs.__contains__, outputs.__contains__)
-        steady = np.array([_STEADY_HZ])
-        speeds = [[path.gain(steady, source, signal)[0] for source in inputs] for signal in outputs]
-        gain = np.real(2j * np.pi * _STEADY_HZ * np.array(speeds))
+        by_input = np.array([sample.signal for sample in path.inputs], str)[:, None] == inputs
+        speeds = path.response(np.array([_STEADY_HZ]), outputs)[:, 0] @ by_input
+        gain = np.real(2j * np.pi * _STEADY_HZ * speeds)
         flown = self.point.values[unit.name]
         axes = flown[STATES.fix.forward.name], flown[STATES.fix.up.name]
         return np.array([axis @ gain @ axis for axis in axes])

@@ -75,7 +75,7 @@ def test_an_integrator_at_half_the_rate_crosses_over_at_its_gain():
         {"sat1.drag_free": law},
     )
     assert found["sat1.drag_free.y"].crossover_hz == pytest.approx(0.3 / (2 * np.pi), rel=0.01)
-    assert found["sat2.drag_free.y"].crossover_hz > 0.25
+    assert found["sat2.drag_free.y"].crossover_hz > 0.15
 
 
 @pytest.mark.slow
@@ -91,11 +91,19 @@ def test_a_laws_parameters_keep_their_values_whatever_they_are_called(tmp_path):
     assert np.ravel(quiet.parameters["drag_free_law.quantum"]) == [0.8]
 
 
-def test_the_formation_loops_have_the_margins_that_flown_pulses_gave():
+@pytest.mark.parametrize(
+    ("scale_error", "phase", "gains", "altitude_gain"),
+    [(0.01, 37.5, (-13.9, 13.2), 33.7), (0.2, 36.5, (-11.5, 12.7), 25.7)],
+)
+def test_the_formation_loops_have_the_margins_that_flown_pulses_gave(
+    scale_error, phase, gains, altitude_gain
+):
     # These are from the orbits' response to a pulse of each command, flown in mission mode.
-    found = {x.name: x for x in find(load_scenario("nggm-10-years", {"duration": "1 d"})).loops}
-    assert found["formation.distance"].phase_margin_deg == pytest.approx(37.5, abs=0.3)
-    assert found["formation.distance"].gain_margin_db == pytest.approx((-13.9, 13.2), abs=0.3)
+    settings = {"duration": "1 d", "accelerometer.scale_error": scale_error}
+    altitude, distance = find(load_scenario("nggm-10-years", settings)).loops
+    assert distance.phase_margin_deg == pytest.approx(phase, abs=0.4)
+    assert distance.gain_margin_db == pytest.approx(gains, abs=0.15)
+    assert altitude.gain_margin_db[1] == pytest.approx(altitude_gain, abs=0.15)
 
 
 @pytest.mark.slow

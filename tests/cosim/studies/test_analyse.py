@@ -216,7 +216,8 @@ def test_the_manuals_python_control_example(analysis, pytestconfig):
     pytest.importorskip("control")
     page = (pytestconfig.rootpath / "docs" / "analysis.md").read_text("utf-8")
     code, found = page.split("```python\n")[1].split("```")[0], {}
-    exec(code.replace("analysis/", f"{analysis.folder.as_posix()}/"), found)
+    exec(code.replace('"analysis"', repr(str(analysis.folder))), found)
     loop = analysis.loops["sat1.pointing.pitch"]
     assert found["phase"] == pytest.approx(loop.phase_margin_deg, abs=0.1)
     assert 20 * np.log10(found["gain"]) == pytest.approx(loop.gain_margin_db[1], abs=0.1)
+    assert 20 * np.log10(found["slow_gain"]) == pytest.approx(5.6, abs=0.05)
