@@ -228,6 +228,8 @@ class Component:
     recipe: Recipe | None = field(default=None, repr=False)
     modules: tuple[str, ...] = ()
     """The modules beside the factory's that declare parts of it, such as a user's device."""
+    flies: bool = False
+    """Whether it is flight software. Every build then uses `fmus.toolchain.maths` for it."""
 
     def extended(self, **sections: tuple[Variable | Group | Task, ...]) -> "Component":
         """Return the component with more at the end of these sections, such as `inputs`."""

@@ -219,7 +219,8 @@ def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws:
     written = {v.name: v for task in unit.start + unit.tasks for v in _variables(task.step.targets)}
     outputs = {port.name for port in unit.outputs}
     states = tuple(variable for name, variable in written.items() if name not in outputs)
-    return GncUnit(**vars(unit.extended(states=states)), slots=specs, openings=tuple(openings))
+    unit = replace(unit.extended(states=states), flies=True)
+    return GncUnit(**vars(unit), slots=specs, openings=tuple(openings))
 
 
 def state_records(kind: type[States], **given: object) -> States:

@@ -32,6 +32,8 @@ class Blueprint:
     """Outputs to replay in place of any equations: a row for each period boundary from time 0."""
     note: str = ""
     """Text for the description, such as the scenario that the start values come from."""
+    for_run: bool = False
+    """Whether it stays on this machine. Otherwise a GNC unit's sources are its flight code."""
 
     def __post_init__(self) -> None:
         if "time" in self.slots:

@@ -27,6 +27,7 @@ from fmus.toolchain.compiler import (
     host_target,
     package_folder,
     tuned_target,
+    units_of,
     universal_binary,
 )
 from fmus.toolchain.description import build_description, datasheet, model_description, scalar_names
@@ -71,12 +72,14 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
 
         # The note gives each behaviour a library of its own to attach to.
         note = f"Behaviour {digest(component.recipe or id(component))}."
-        blueprint = Blueprint(component, component.name, "native", (tuned_target(),), note=note)
+        blueprint = Blueprint(
+            component, component.name, "native", (tuned_target(),), note=note, for_run=True
+        )
         attach(component, folder := _recall(blueprint, say) or build_blueprint(blueprint, say))
         return folder
     kind: Build = "python" if component.behaviour or build == "python" else "native"
     target = host_target() if kind == "python" else tuned_target()
-    blueprint = Blueprint(component, component.name, kind, (target,))
+    blueprint = Blueprint(component, component.name, kind, (target,), for_run=True)
     folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
     return at_plain_path(folder) if kind == "python" else folder
 
@@ -159,7 +162,7 @@ def _native_files(
     from fmus.toolchain.native.codegen import prefix_header, start_source
 
     sources = {**shell, "start.c": start_source(blueprint, token)}
-    units = sorted(name for name in sources if name.endswith(".c"))
+    units = units_of(sources)
     made = {
         "sources/start.c": sources["start.c"].encode(),
         "sources/prefix.h": prefix_header(blueprint, sources["start.c"]).encode(),

@@ -61,6 +61,11 @@ def tuned_target() -> Target:
     return replace(host_target(), cpu="x86_64_v3", defines=defines) if wide else host_target()
 
 
+def units_of(sources: Mapping[str, str]) -> list[str]:
+    """Return the files that are compiled. Those in a folder are included by others."""
+    return sorted(name for name in sources if name.endswith(".c") and "/" not in name)
+
+
 def compile_library(sources: Mapping[str, str], target: Target | None = None) -> Path:
     """Return the cached shared library made of the `.c` files in `sources`, texts by file name.
 
@@ -68,12 +73,9 @@ def compile_library(sources: Mapping[str, str], target: Target | None = None) ->
     The default target is the tuned one.
     """
     chosen = target or tuned_target()
-    headers = {name: text for name, text in sources.items() if not name.endswith(".c")}
-    objects = [
-        _compile_object(name, {**headers, name: text}, chosen)
-        for name, text in sorted(sources.items())
-        if name not in headers
-    ]
+    units = units_of(sources)
+    headers = {name: text for name, text in sources.items() if name not in units}
+    objects = [_compile_object(name, {**headers, name: sources[name]}, chosen) for name in units]
     library = f"library{chosen.suffix}"
 
     def link(folder: Path) -> None:
@@ -115,6 +117,7 @@ def _zig() -> Path:
 def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path:
     def compile_into(folder: Path) -> None:
         for file, text in files.items():
+            (folder / file).parent.mkdir(exist_ok=True)
             (folder / file).write_text(text, encoding="utf-8")
         arguments = ["-target", target.triple, f"-mcpu={target.cpu}", *target.defines, *FLAGS]
         include = package_folder("fmpy") / "c-code"

@@ -98,6 +98,7 @@ class _BoundTask:
     stream: Stream
 
     def __init__(self, machine: Machine, task: Task) -> None:
+        from fmus.toolchain.maths import with_own_maths
         from fmus.toolchain.tracing import trace
 
         traced = trace(machine.component, task)
@@ -108,7 +109,10 @@ class _BoundTask:
         self._writes = np.array(traced.writes, dtype=np.intp)
         self._time, self._noise = np.zeros(1), np.zeros(task.noise)
         self._result = np.zeros(len(traced.writes))
-        self._buffer, self._evaluate = traced.function.buffer()
+        self._function = traced.function
+        if machine.component.flies:
+            self._function = with_own_maths(traced.function)
+        self._buffer, self._evaluate = self._function.buffer()
         for index, array in enumerate((self._values, self._time, self._noise)):
             self._buffer.set_arg(index, array.data)
         self._buffer.set_res(0, self._result.data)

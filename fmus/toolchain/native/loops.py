@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 
 from fmus.toolchain.cache import cache_root
 from fmus.toolchain.compiler import compile_library
-from fmus.toolchain.native.codegen import equations
+from fmus.toolchain.native.looping import casadi_code
 from orbit.maths import Array
 from orbit.maths.loops import Loop, interpreted, loop_arrays
 
 _SOURCE = """#include <string.h>
-#define INLINE static inline __attribute__((always_inline))
 {equations}
 #ifdef _WIN32
 __declspec(dllexport)
@@ -42,7 +41,7 @@ def quickest(function: ca.Function) -> Loop:
 def compiled(function: ca.Function) -> Loop:
     """Return the loop of a function that cannot fail, and whose work fits on the stack."""
     source = _SOURCE.format(
-        equations=equations([function]),
+        equations=casadi_code([function]),
         name=function.name(),
         reals=function.sz_w(),
         integers=function.sz_iw(),

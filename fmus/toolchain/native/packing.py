@@ -8,24 +8,16 @@ one operation to each lane, so no result changes by a bit.
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
+
+from fmus.toolchain.native.graph import CONSTANT, LOAD, STORE, Node
 
 LANES = 4
-CONSTANT, LOAD, STORE = "constant", "load", "store"
-SUM = "({0}+{1})"
-_COMMUTING = (SUM, "({0}*{1})")
+SUM = "+"
+_COMMUTING = (SUM, "*")
 
 Group: TypeAlias = tuple[int, ...]
 """The numbers of some nodes, one for each lane."""
-
-
-class Node(NamedTuple):
-    """An operation on earlier nodes. A load or a store has a `name` and a `place` in that array."""
-
-    operation: str
-    operands: Group = ()
-    name: str = ""
-    place: int = 0
 
 
 class Packing:

@@ -8,7 +8,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from fmus.toolchain.native.packing import LANES, STORE, Group, Packing
+from fmus.toolchain.native.graph import STORE
+from fmus.toolchain.native.packing import LANES, Group, Packing
 
 _CYCLES_PER_OPERATION = 2 / 3
 _LOOK_AHEAD_CYCLES = 10

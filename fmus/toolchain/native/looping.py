@@ -1,0 +1,79 @@
+"""The C of functions that keep loops, solvers or tables, which CasADi itself writes."""
+
+import re
+from collections.abc import Sequence
+
+import casadi as ca
+
+from fmus.toolchain.maths import DEFINITIONS
+
+_LIBRARY_CALL = re.compile(
+    rf"(?<![\w.])({'|'.join([*DEFINITIONS, 'sqrt', 'fabs', 'floor', 'fmin', 'fmax'])})\("
+)
+_FREESTANDING = """/* The tasks that keep loops, as CasADi writes them. */
+
+#ifdef __GNUC__
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+#pragma GCC diagnostic ignored "-Wunused-function"
+#pragma GCC diagnostic ignored "-Wunused-variable"
+#pragma GCC diagnostic ignored "-Wunused-but-set-variable"
+#endif
+
+{code}
+#ifdef __GNUC__
+#pragma GCC diagnostic pop
+#endif
+"""
+_SCALAR_FUNCTION = re.compile(
+    r"^(static int casadi_f\d+\(.*\n  casadi_real a\d.*\n(?:  casadi_real a\d.*\n)*)"
+    r"((?:  (?:a\d|if \(res).*\n)+)(?=  return 0;)",
+    re.MULTILINE,
+)
+"""The head and the statements of a function of scalars that others call."""
+
+
+def casadi_code(functions: Sequence[ca.Function], own_maths: bool = False) -> str:
+    """Return CasADi's code, with nothing visible outside.
+
+    With `own_maths` it calls those of `maths.h` in place of the C library, and its integers are
+    `int`.
+    """
+    options = {"with_export": False, "casadi_int": "int" if own_maths else "long long int"}
+    generator = ca.CodeGenerator("model", options)
+    for function in functions:
+        generator.add(function)
+    code = re.sub(
+        r"^(?=(?:const )?(?:void|int|char|casadi_real|casadi_int)\*? \w+\()",
+        "static ",
+        generator.dump(),
+        flags=re.MULTILINE,
+    )
+    if not own_maths:
+        return re.sub(_SCALAR_FUNCTION, _without_null_checks, code)
+    code = _LIBRARY_CALL.sub(r"fp_\1(", code.replace("#include <math.h>\n", ""))
+    code = re.sub(r"\bINFINITY\b", "FP_INFINITY", re.sub(r"\bNAN\b", "(INFINITY * 0.0)", code))
+    return _FREESTANDING.format(code=code)
+
+
+def _without_null_checks(match: re.Match[str]) -> str:
+    """Check each pointer of an inner function once, so that the compiler can use vectors.
+
+    The results go through a local array, which cannot overlap an argument.
+    """
+    head, body = match[1], match[2]
+    reads = dict(
+        sorted((k, int(i)) for k, i in re.findall(r"arg\[(\d+)\]\? arg\[\d+\]\[(\d+)\]", body))
+    )
+    writes = dict(sorted((k, int(i)) for k, i in re.findall(r"!=0\) res\[(\d+)\]\[(\d+)\]", body)))
+    if not reads or not writes:
+        return match[0]
+    body = re.sub(r"arg\[(\d+)\]\? arg\[\d+\](\[\d+\]) : 0", r"in\1\2", body)
+    body = re.sub(r"if \(res\[(\d+)\]!=0\) res\[\d+\]", r"out\1", body)
+    opening = [
+        f"  static const casadi_real absent[{max(reads.values()) + 1}] = {{0}};\n",
+        *(f"  const casadi_real* in{k} = arg[{k}] ? arg[{k}] : absent;\n" for k in reads),
+        *(f"  casadi_real out{k}[{last + 1}];\n" for k, last in writes.items()),
+    ]
+    ending = [f"  if (res[{k}]) memcpy(res[{k}], out{k}, sizeof out{k});\n" for k in writes]
+    return "".join([head, *opening, body, *ending])
