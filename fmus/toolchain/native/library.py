@@ -17,7 +17,7 @@ from fmus.toolchain import maths
 from fmus.toolchain.blueprint import role_span
 from fmus.toolchain.cache import digest
 from fmus.toolchain.layout import Role, Slot, lay_out
-from fmus.toolchain.native.graph import FOLDED, TIME, VALUES, Graph, Program
+from fmus.toolchain.native.graph import FOLDED, LOAD, TIME, VALUES, Graph, Node, Program
 from fmus.toolchain.native.looping import casadi_code
 from fmus.toolchain.native.origins import origin_of, source_of
 from fmus.toolchain.native.printer import (
@@ -33,9 +33,9 @@ from fmus.toolchain.native.steps import Step, rate, steps_of
 
 FLIGHT_FLAGS = (
     *("-std=c99", "-O2", "-ffreestanding", "-ffp-contract=off", "-fno-math-errno"),
-    *("-fno-unroll-loops", "-fno-inline-functions"),
+    "-fno-unroll-loops",
 )
-"""The first five keep the bits. The others keep the code small, and each task a function."""
+"""The last only keeps the code small."""
 _OWNERS: dict[Role, str] = {
     "parameter": "parameters->",
     "input": "inputs->",
@@ -49,6 +49,7 @@ _ARGUMENTS = {
     "now": "double now",
 }
 _PARTS_OF_STATE = ("outputs", "derived", "timing", "work")
+_PUBLISHED = "outputs->"
 _TEMPLATES = Path(__file__).parent / "shell"
 
 
@@ -169,8 +170,12 @@ class PrintedUnit:
             **headers,
         }
         includes = [f'#include "{Path(path).name}"' for path in ("gnc.h", *headers)]
+        helpers = [_TASK, *[_COPY] * bool(self._looping)]
         opening = comment(f"The tasks of {component.description}.\n{_PRINTED}")
-        self.files = {"src/gnc.c": "\n".join([opening, "", *includes, "", _COPY, code]), **headers}
+        self.files = {
+            "src/gnc.c": "\n".join([opening, "", *includes, "", *helpers, code]),
+            **headers,
+        }
         self.model_hash = int(digest(self.files, self._types())[:16], 16)
 
     @property
@@ -255,6 +260,9 @@ class PrintedUnit:
     def _locate(self, array: str, place: int) -> Element:
         if array == TIME:
             return Element("now")
+        if array == _PUBLISHED:
+            own = self._elements[place]
+            return own._replace(array=own.array.replace(_OWNERS["output"], _PUBLISHED))
         return self._folded[place] if array == FOLDED else self._elements[place]
 
     def _task(self, step: Step) -> str:
@@ -289,7 +297,7 @@ class PrintedUnit:
         """Add a function with the arguments that its body uses, and return its call."""
         code = re.sub(r"/\*.*?\*/", "", "\n".join(body), flags=re.DOTALL)
         used = [a for a in _ARGUMENTS if re.search(rf"(?<![\w.])(?<!->){a}\b", code)]
-        head = f"static void {name}({', '.join(_ARGUMENTS[a] for a in used) or 'void'}) {{"
+        head = f"GNC_TASK void {name}({', '.join(_ARGUMENTS[a] for a in used) or 'void'}) {{"
         self._functions.append("\n".join([comment(text), *wrapped(head, ""), *body, "}", ""]))
         return f"{name}({', '.join(used)});"
 
@@ -374,10 +382,10 @@ class PrintedUnit:
             wait = f"state->timing.waits[{k}]"
             body.append(f"    {wait} = ({wait} == 0) ? {every - 1} : ({wait} - 1);")
         body = self._with_time([*body, "    state->timing.ticks += 1.0;"])
-        for slot in self._of_role("output"):
-            own = _address(self._elements[slot.offset])
-            to = own.replace("state->outputs.", "outputs->")
-            body.append(f"    gnc_copy({to}, {own}, {slot.variable.size});")
+        places = range(len(self._elements))[role_span(self.slots, "output")]
+        loads = [Node(LOAD, (), VALUES, place) for place in places]
+        copy = Program(loads, {place: k for k, place in enumerate(places)}, _PUBLISHED)
+        body += statements(copy, self._locate)
         typed = ", ".join(_ARGUMENTS[name] for name in ("state", "parameters", "inputs"))
         head = wrapped(f"void gnc_step({typed}, gnc_outputs_t *outputs) {{", "")
         return "\n".join([*head, *_unused(body, "parameters", "inputs"), *body, "}", ""])
@@ -393,6 +401,13 @@ def _unused(body: Sequence[str], *arguments: str) -> list[str]:
 
 
 _PRINTED = "dragfree printed this file. Change the Python or the scenario, and export it again."
+_TASK = """/* A task stays a function, so that it shows in a profile and gives back its stack. */
+#ifdef __GNUC__
+#define GNC_TASK static __attribute__((noinline))
+#else
+#define GNC_TASK static
+#endif
+"""
 _COPY = """static inline void gnc_copy(double *to, const double *from, int32_t count) {
     for (int32_t i = 0; i < count; i++) {
         to[i] = from[i];

@@ -6,6 +6,9 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#ifndef __GNUC__
+#include <math.h>
+#endif
 
 #ifdef __clang__
 #pragma STDC FP_CONTRACT OFF
@@ -16,7 +19,6 @@
 static inline double fp_sqrt(double x) { return __builtin_sqrt(x); }
 static inline double fp_fabs(double x) { return __builtin_fabs(x); }
 #else
-#include <math.h>
 static inline double fp_sqrt(double x) { return sqrt(x); }
 static inline double fp_fabs(double x) { return fabs(x); }
 #endif
