@@ -16,6 +16,7 @@ from cosim.planning.system import Member, System, Wire
 from fmus import ports
 from fmus.declaration import Component, LoopBreak, Task, Variable
 from fmus.onboard.formation import EACH_ORBIT, STEERING
+from fmus.onboard.slots import slots_of
 from fmus.toolchain.description import element_names
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import Machine
@@ -110,13 +111,16 @@ class Part:
         """Return after how many of its steps a task repeats itself.
 
         Only a user's law can need more than one, by counting its slot's periods. So it is stepped
-        with no error, to see when its Jacobian has the same pattern again.
+        active and with no error, to see when its Jacobian has the same pattern again.
         """
         running = self.indices("running")
         if not running or not set(running) & set(trace(self.member.model, task).writes):
             return 1
         evaluate, values, patterns = derivative(self.member.model, task), self.values.copy(), []
         values[self.indices("error")] = 0
+        for slot in slots_of(self.member.model).values():
+            if active := self.slots.get(slot.signals.active.name):
+                values[active.span] = 1
         for count in range(5 * LONGEST_CYCLE // 2):
             slopes = evaluate(values, time_s + count * step_s)
             values[evaluate.writes] = slopes.result

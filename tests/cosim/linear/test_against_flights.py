@@ -1,5 +1,6 @@
 """Margins and budgets of whole systems, against flights and against each other."""
 
+import dataclasses
 import importlib
 import runpy
 from pathlib import Path
@@ -134,6 +135,20 @@ def test_a_slow_law_is_stable_inside_its_margins_and_meets_them_on_its_plant(slo
     checked = list(importlib.import_module("benchmarks.slow_laws").check(slot, periods))
     assert checked
     assert [line for line, agreed in checked if not agreed] == []
+
+
+@pytest.mark.slow
+def test_a_formation_law_of_three_orbits_is_quiet_inside_its_gain_margins_and_not_outside():
+    gains = np.zeros((4, 3))
+    gains[2, 0], gains[2, 2], gains[0, 1] = 4e-8, -3e-11, 1.4e-7
+    law = 0, np.zeros((1, 3)), np.zeros((4, 1)), gains, 3 * 5488.2
+    still = {"accelerometer.linear_bias": [0] * 3, "accelerometer.drift": 0, "duration": "1 d"}
+    scenario = load_scenario("nggm-10-years", {**still, "environment.density_scale": 0})
+    scenario = with_laws(scenario, {"formation": law})
+    loop = dataclasses.replace(find(scenario).loops[1], delay_margin_s=None)
+    assert loop.step_s == pytest.approx(3 * 5488.2, rel=1e-4)
+    ((line, agreed),) = importlib.import_module("benchmarks.margins").check(scenario, [loop], 86400)
+    assert agreed and "NOT" in line, line
 
 
 def test_the_analysis_fails_on_an_open_loop_unless_it_is_left_out(tmp_path):
