@@ -24,14 +24,14 @@ from cosim.simulation.recorder import Recorder
 from cosim.simulation.store import Store
 
 TRADES = {
-    "As built in": {},
+    "None": {},
     "Drag-free control off": {"gnc.drag_free": False},
     "Altitude 300 km, with 4 mN thrusters": {
         "orbit.altitude": "300 km",
         "thrusters.maximum": "4 mN",
     },
     "Altitude 395 km": {"orbit.altitude": "395 km"},
-    "Altitude 490 km": {"orbit.altitude": "490 km"},
+    "Altitude 500 km": {"orbit.altitude": "500 km"},
     "Tilt sensor's noise × 4": {"tilt_sensor.noise": 2e-6},
     "The same, with 10 mm/rad of tilt-to-length": {
         "tilt_sensor.noise": 2e-6,

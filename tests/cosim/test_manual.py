@@ -24,6 +24,7 @@ SLOW = [
         "analysis",
         "tuning",
         "survival",
+        "science",
     )
 ]
 
