@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 if TYPE_CHECKING:  # Listing the scenarios must not import CasADi.
@@ -228,6 +229,8 @@ class Component:
     recipe: Recipe | None = field(default=None, repr=False)
     modules: tuple[str, ...] = ()
     """The modules beside the factory's that declare parts of it, such as a user's device."""
+    manual: Path | None = None
+    """A page of Markdown for the FMU's documentation."""
     flies: bool = False
     """Whether it is flight software. Every build then uses `fmus.toolchain.maths` for it."""
 

@@ -4,7 +4,7 @@ The time step of the predictors is 1 s.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 
@@ -24,6 +24,9 @@ FIX_SIZE = 8
 """A fix is its time, GCRS position and velocity, and its valid flag."""
 KEPT_FIXES = 3
 """The partner's fix may be up to this many seconds old."""
+LONGEST_MOVE_S = 5
+"""A fix is moved by at most this time. A stamp further from the unit's clock is on another one."""
+SAME_INSTANT_S = 1e-6
 
 
 def screen(count: Expr, valid: Expr, outlier: Expr) -> tuple[Expr, Expr]:
@@ -110,23 +113,55 @@ class Pair:
     valid: Expr = quantity(0, "1", "1 when both fixes are valid and of one instant")
 
 
-def join_fixes(kept: Expr, own: Gnss, linked: Gnss, leader: Expr) -> tuple[Expr, Pair]:
-    """Return this satellite's fixes to keep, and the pair at the instant of the partner's fix."""
+def join_fixes(kept: Expr, own: Gnss, linked: Gnss, leader: Expr) -> tuple[Expr, Pair, Expr]:
+    """Join the partner's fix to this satellite's nearest, if that is under a second from it.
+
+    Return the fixes to keep, the pair with the partner's stamp, and that stamp less the own one.
+    """
     fixes, partner = ca.vertcat(*own, kept), ca.vertcat(*linked)
-    match = ca.DM.zeros(FIX_SIZE)
+    # A fix a whole second away is left out: its match was lost, and it shares none of the error.
+    match, nearest = ca.DM.zeros(FIX_SIZE), 0.95
     for age in range(KEPT_FIXES + 1):
         fix = fixes[age * FIX_SIZE : (age + 1) * FIX_SIZE]
-        match = ca.if_else(fix[7] * (ca.fabs(fix[0] - partner[0]) < 1e-3), fix, match)
+        apart = ca.fabs(fix[0] - partner[0])
+        nearer = fix[7] * (apart < nearest)
+        match, nearest = ca.if_else(nearer, fix, match), ca.if_else(nearer, apart, nearest)
     mean, difference = (match + partner) / 2, (2 * leader - 1) * (match - partner)
     pair = Pair(
         partner[0], mean[1:4], mean[4:7], difference[1:4], difference[4:7], match[7] * partner[7]
     )
-    return fixes[:-FIX_SIZE], pair
+    return fixes[:-FIX_SIZE], pair, partner[0] - match[0]
 
 
 def join_undelayed(own: Gnss, partner: Gnss, leader: Expr) -> Pair:
     """Return the pair from two fixes of one instant."""
-    return join_fixes(ca.DM.zeros(FIX_SIZE * KEPT_FIXES), own, partner, leader)[1]
+    _, pair, skew = join_fixes(ca.DM.zeros(FIX_SIZE * KEPT_FIXES), own, partner, leader)
+    return replace(pair, valid=pair.valid * (ca.fabs(skew) < 1e-3))
+
+
+def clock_offset(fix: Gnss, time: Expr) -> Expr:
+    """Return what puts a fix's stamp on the unit's clock. One far from it is taken to mean now."""
+    return (ca.fabs(time - fix.time) > LONGEST_MOVE_S) * (time - fix.time)
+
+
+def coast(position: Expr, velocity: Expr, span_s: Expr) -> tuple[Expr, Expr]:
+    """Return position and velocity some seconds on, by one step of the leapfrog rule."""
+    halfway = position + velocity * (span_s / 2)
+    velocity = velocity + known_gravity(halfway) * span_s
+    return halfway + velocity * (span_s / 2), velocity
+
+
+def move_pair(pair: Pair, leader_s: Expr, trailer_s: Expr) -> Pair:
+    """Return the pair with each satellite moved on by its own time. The stamp is left as it is."""
+
+    def moved(sign: float, span_s: Expr) -> Expr:
+        position = pair.centre + sign * pair.separation
+        velocity = pair.centre_velocity + sign * pair.separation_rate
+        return ca.horzcat(*coast(position, velocity, span_s))
+
+    leader, trailer = moved(0.5, leader_s), moved(-0.5, trailer_s)
+    centre, line = ca.horzsplit((leader + trailer) / 2), ca.horzsplit(leader - trailer)
+    return Pair(pair.time, centre[0], centre[1], line[0], line[1], pair.valid)
 
 
 @dataclass(frozen=True)
@@ -144,16 +179,8 @@ def keep_pair(kept: Pair, gap: Gap, pair: Pair) -> tuple[Pair, Gap]:
 
 
 def predict_pair(kept: Pair) -> Pair:
-    """Advance both satellites by one second, with the leapfrog rule.
+    """Advance both satellites by one second.
 
     Drag-free satellites follow gravity alone, so the on-board field predicts them for hours.
     """
-
-    def advanced(sign: float) -> tuple[Expr, Expr]:
-        position = kept.centre + sign * kept.separation
-        velocity = kept.centre_velocity + sign * kept.separation_rate + known_gravity(position) / 2
-        return position + velocity, velocity + known_gravity(position + velocity) / 2
-
-    leader, trailer = ca.horzcat(*advanced(0.5)), ca.horzcat(*advanced(-0.5))
-    centre, line = ca.horzsplit((leader + trailer) / 2), ca.horzsplit(leader - trailer)
-    return Pair(kept.time + 1, centre[0], centre[1], line[0], line[1], kept.valid)
+    return replace(move_pair(kept, 1, 1), time=kept.time + 1)

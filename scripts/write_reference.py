@@ -1,4 +1,4 @@
-"""Write docs/keys.md and docs/ports.md from the declarations: python scripts/write_reference.py"""
+"""Write keys.md, ports.md and interface.md in docs/: python scripts/write_reference.py"""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -12,6 +12,7 @@ from cosim.scenario.template import describe
 from cosim.scenario.toml_text import toml_text
 from cosim.scenario.values import write_value
 from fmus.declaration import Component
+from fmus.onboard.inputs import MANUAL
 from fmus.toolchain.layout import lay_out
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -138,7 +139,10 @@ def _table(header: list[str], rows: Iterable[list[str]]) -> list[str]:
 def main(check: bool) -> int:
     """Write the pages; with `check`, only tell whether they are current."""
     stale = []
-    for name, text in (("keys.md", keys_page()), ("ports.md", ports_page())):
+    copied = "<!-- scripts/write_reference.py copies this from fmus/onboard/interface.md. -->\n\n"
+    interface = copied + MANUAL.read_text(encoding="utf-8")
+    pages = {"keys.md": keys_page(), "ports.md": ports_page(), "interface.md": interface}
+    for name, text in pages.items():
         path = DOCS / name
         if not check:
             path.write_text(text, encoding="utf-8")

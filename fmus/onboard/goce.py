@@ -4,11 +4,11 @@ from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.devices import accelerometer, gnss, star_tracker
 from fmus.devices.thrusters import command_port
-from fmus.onboard import drag_free, failures, slots
+from fmus.onboard import drag_free, failures, inputs, slots
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from gnc.goce import attitude, loops
 from gnc.goce.settings import GoceMonitors, GoceTuning
-from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker
+from gnc.signals import Accelerometer, Estimates
 from orbit.spacecraft.thrusters import IonThruster
 
 ION = dispatch.known_part("ion_thruster", IonThruster(), *loops.Ion._fields)
@@ -69,7 +69,7 @@ def goce_gnc_component(
     commands = loops.Commands(command_port(thrusters + 1), *_REPORTED)
     states, settings = slots.state_records(loops.GoceStates), known.settings
     shared, demand = states.handshake, states.demand
-    fix, tracker = Gnss(*gnss.PORTS), StarTracker(*star_tracker.PORTS)
+    fix, tracker = inputs.GNSS.sample, inputs.TRACKER.sample
     speeds = drag_free.speeds(controller, settings.drag_free_speed, settings.angular_speed)
     flags = shared.beyond_reach, demand.constrained, demand.fallen_back
     loop = drag_free.LoopVariables(states.law_inputs, states.loops, demand.wanted, *flags)
@@ -91,8 +91,10 @@ def goce_gnc_component(
         inputs=(*accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS),
         outputs=(*commands, ports.MODE, *ports.ESTIMATES, *_DEMANDS),
         start=allocation.start,
+        manual=inputs.MANUAL,
     )
     sequence = (
+        inputs.of_one_satellite(states.supervisor.mode),
         AT_FIX("point", bind(loops.point, states, fix, tracker, TIME, known).into(states)),
         slots.pointing_slot(aim, bind(loops.signals, states)),
         slots.follow_pointing(follow.into(states), shared.reference, shared.ramp),

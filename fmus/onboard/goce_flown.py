@@ -4,7 +4,7 @@ from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.devices import accelerometer, gnss, magnetics, star_tracker
 from fmus.devices.thrusters import command_port
-from fmus.onboard import slots
+from fmus.onboard import inputs, slots
 from fmus.onboard.goce import ION
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
 from fmus.onboard.unloading import TORQUERS
@@ -13,7 +13,7 @@ from gnc.goce.loops import Ion
 from gnc.goce.settings import Gates
 from gnc.laws.drag_free import DragFree
 from gnc.navigation import ACCEPT_ANY
-from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker
+from gnc.signals import SCIENCE, Accelerometer, Estimates
 
 _SETTINGS, _GATES = Group("gnc", flown.FlownTuning()), Group("monitors", Gates())
 _ATTITUDE = slots.state_records(
@@ -45,7 +45,7 @@ def goce_flown_component(*, laws: str = "") -> Component:
         _GATES.variables,
     )
     loop, thrust, dipole = _ALONG_TRACK.loop, _ALONG_TRACK.thrust, magnetics.DIPOLE_COMMAND
-    point = bind(flown.point, _ATTITUDE, Gnss(*gnss.PORTS), StarTracker(*star_tracker.PORTS), known)
+    point = bind(flown.point, _ATTITUDE, inputs.GNSS.sample, inputs.TRACKER.sample, known)
     aim = bind(flown.aim, _ATTITUDE.attitude, settings)
     steer = bind(flown.steer, _ATTITUDE, slots.POINTING_COMMAND, magnetics.FIELD, known)
     cancel = bind(flown.cancel, _ALONG_TRACK, Accelerometer(*accelerometer.PORTS), known)
@@ -58,8 +58,10 @@ def goce_flown_component(*, laws: str = "") -> Component:
         inputs=(*accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS, magnetics.FIELD),
         outputs=(thrust, dipole, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
         start=(Task("begin", bind(flown.begin, loop, known).into(loop)),),
+        manual=inputs.MANUAL,
     )
     sequence = (
+        inputs.of_one_satellite(SCIENCE),
         AT_FIX("point", point.into(_ATTITUDE)),
         slots.pointing_slot(aim, bind(flown.signals, _ATTITUDE)),
         AT_FIX("steer", steer.into((_ATTITUDE, dipole))),

@@ -4,12 +4,12 @@ from fmus import dispatch, ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory, zeros
 from fmus.devices import accelerometer, gnss, laser, star_tracker
 from fmus.devices.thrusters import command_port
-from fmus.onboard import drag_free, failures, formation, slots, survival
+from fmus.onboard import drag_free, failures, formation, inputs, slots, survival
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX
-from gnc.navigation import FIX_SIZE, KEPT_FIXES, join_fixes
-from gnc.nggm import loops, pointing
+from gnc.navigation import FIX_SIZE, KEPT_FIXES
+from gnc.nggm import loops, pairing, pointing
 from gnc.nggm.tuning import Monitors, Tuning
-from gnc.signals import Accelerometer, Estimates, Gnss, StarTracker, Tilt
+from gnc.signals import Accelerometer, Estimates
 
 ACCELERATION_REFERENCE = Variable(
     "acceleration_reference",
@@ -19,6 +19,8 @@ ACCELERATION_REFERENCE = Variable(
 )
 _TUNING, _MONITORS = Group("gnc", Tuning()), Group("monitors", Monitors())
 _OWN_FIXES = Variable("own_fixes", "1", "This satellite's last fixes", zeros(FIX_SIZE * KEPT_FIXES))
+_TIMING = Group("pair_timing", pairing.Timing()).variables
+_SEARCH = Group("link_search", pairing.Search()).variables
 
 
 @component_factory
@@ -45,16 +47,27 @@ def nggm_gnc_component(
     speeds = drag_free.speeds(controller, tuning.drag_free_speed, tuning.drag_free_speed)
     known = loops.NggmParameters(tuning, monitors, rated.actuators, speeds)
     states = slots.state_records(loops.NggmStates, coast=survival.COAST if surviving else None)
-    shared, roll, fix = states.handshake, states.roll, Gnss(*gnss.PORTS)
+    shared, roll, fix = states.handshake, states.roll, inputs.GNSS.sample
     pair = survival.BRIDGED if surviving else formation.PAIR
-    measured = loops.Measured(pair, StarTracker(*star_tracker.PORTS), Tilt(*laser.TILT_PORTS))
+    measured = loops.Measured(pair, inputs.TRACKER.sample, inputs.TILT.sample, _SEARCH.alone)
     aids = survival.AIDS if surviving else None
     sensed = Accelerometer(*accelerometer.PORTS)
     loop = drag_free.LoopVariables(
         states.law_inputs, states.loops, dispatch.DEMAND, dispatch.SATURATED
     )
 
-    pair_up = bind(join_fixes, _OWN_FIXES, fix, Gnss(*gnss.LINK_PORTS), ports.LEADER)
+    steady = inputs.GNSS, inputs.LINK, inputs.TILT
+    coarse = (inputs.GYRO, inputs.SUN_SENSOR) if surviving else ()
+    joined = _OWN_FIXES, formation.PAIR, _TIMING
+    pair_up = bind(pairing.pair_up, joined, (fix, inputs.LINK.sample), _SEARCH, ports.LEADER, TIME)
+    align = bind(pairing.align, formation.PAIR, _TIMING, ports.LEADER).into(formation.PAIR)
+    searching = _SEARCH, formation.PAIR, states
+    fly_alone = bind(pairing.fly_alone, searching, fix, TIME).into(searching)
+    catch_up = bind(pairing.catch_up, inputs.TRACKER.sample, inputs.ATTENTION, states)
+    gyro = inputs.GYRO.sample if surviving else None
+    seen = pairing.Compared(*steady[1:], gyro, formation.PAIR, _SEARCH.alone, states, monitors)
+    memory = Group("pair_checks", pairing.Memory()).variables
+    check = bind(pairing.check, inputs.CHECKS, memory, inputs.COMMON, seen, TIME)
     find_sun = bind(loops.find_sun, roll.target, fix, ports.EPOCH, TIME, tuning)
     point = bind(loops.point, states, measured, ports.FORMATION_ACCELERATION, TIME, known, aids)
     aim = bind(pointing.aim, states.attitude, shared.mode, tuning)
@@ -92,11 +105,15 @@ def nggm_gnc_component(
             formation.command_output(ports.TICKS_PER_FIX),
         ),
         start=allocation.start,
+        manual=inputs.MANUAL,
     )
     nothing = slots.UnitPart()
     sequence = (
-        AT_FIX("pair_up", pair_up.into((_OWN_FIXES, formation.PAIR))),
+        inputs.collect(steady, coarse, shared.mode, catch_up),
+        AT_FIX("pair_up", pair_up.into(joined)),
+        AT_FIX("align_fixes", align, when=_TIMING.skewed.name),
         *formation.control_tasks(ports.TICK_S, ports.TICKS_PER_FIX),
+        AT_FIX("fly_alone", fly_alone, when=_SEARCH.searching.name),
         AT_FIX("find_sun", find_sun.into(roll.target), when=tuning.sun_tracking.name),
         survival.bridge_outages(formation.PAIR) if surviving else nothing,
         AT_FIX("point", point.into(states)),
@@ -111,5 +128,6 @@ def nggm_gnc_component(
         failures.monitor(allocation, commands, states.loops, monitors) if watching else nothing,
         BEFORE_FIX("report", bind(loops.report, states).into(published)),
         survival.report() if surviving else nothing,
+        inputs.report(check.into((inputs.CHECKS, memory, inputs.STATUS))),
     )
     return slots.with_laws(unit, sequence, laws)

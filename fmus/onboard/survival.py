@@ -2,15 +2,16 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
-from fmus.devices import coarse_sensors, star_tracker
+from fmus.devices import coarse_sensors
 from fmus.devices.accelerometer import PORTS as READING
+from fmus.onboard.inputs import GYRO, SUN_SENSOR, TRACKER
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart
 from gnc import navigation
 from gnc.navigation import Pair
 from gnc.nggm import pointing, safe_mode
 from gnc.nggm.loops import NggmStates
 from gnc.nggm.tuning import Monitors
-from gnc.signals import Accelerometer, Gyro, StarTracker, SunSensor
+from gnc.signals import Accelerometer
 
 BOUNDS, CAPTURE = Group("monitors", pointing.CoastBounds()), Group("monitors", safe_mode.Capture())
 BRIDGED = Group("bridged_pair", Pair()).variables
@@ -59,11 +60,8 @@ def coarse_control(unit: NggmStates, monitors: Monitors) -> UnitPart:
 
     The coarse loops are gated by a flag, and so cost nothing while the fine loops hold.
     """
-    gyro, tracker = Gyro(*coarse_sensors.GYRO_PORTS), StarTracker(*star_tracker.PORTS)
-    accelerometer = Accelerometer(*READING)
-    sensors = safe_mode.CoarseSensors(
-        gyro, SunSensor(*coarse_sensors.SUN_PORTS), tracker, accelerometer
-    )
+    gyro, sun = GYRO.sample, SUN_SENSOR.sample
+    sensors = safe_mode.CoarseSensors(gyro, sun, TRACKER.sample, Accelerometer(*READING))
     estimate = Group("coarse", safe_mode.CoarseEstimate()).variables
     states = safe_mode.CoarseStates(_MANAGER, estimate, unit)
     steer = bind(safe_mode.steer, states, sensors, _KNOWN, TIME).into(states)

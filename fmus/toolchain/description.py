@@ -153,6 +153,10 @@ def datasheet(blueprint: Blueprint) -> bytes:
         " Parameters are fixed once initialisation ends.</p>",
         f"<p>{_NEEDS[blueprint.build]}</p>",
     ]
+    if manual := blueprint.component.manual:
+        from markdown_it import MarkdownIt
+
+        lines.append(MarkdownIt().enable("table").render(manual.read_text(encoding="utf-8")))
     for role, title in _SECTIONS.items():
         rows = [_row(blueprint, slot) for slot in blueprint.slots.values() if slot.role == role]
         if rows:

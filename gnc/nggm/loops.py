@@ -57,11 +57,15 @@ class NggmParameters(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The measurements of the 1 s tasks. In an outage the pair may be a predicted one."""
+    """The measurements of the 1 s tasks. In an outage the pair may be a predicted one.
+
+    `alone` is 1 while the pair only stands in for one that the link has yet to deliver.
+    """
 
     pair: Pair
     tracker: StarTracker
     tilt: Tilt
+    alone: Expr
 
 
 def observe(
@@ -130,7 +134,7 @@ def point(
 
     `aids` are None unless the unit coasts through outages.
     """
-    (pair, tracker, tilt), tuning, monitors = measured, known.tuning, known.monitors
+    (pair, tracker, tilt, alone), tuning, monitors = measured, known.tuning, known.monitors
     shared, loops, coast = unit.handshake, unit.loops, unit.coast
     frame, frame_angles, unsure = unit.frame, unit.frame_angles, 0
     if coast and aids:
@@ -139,6 +143,7 @@ def point(
     frame, frame_angles, frame_seen = guidance.predict_frame(
         frame, frame_angles, pair, time, tuning.frame_speed, monitors.frame_gate
     )
+    frame_seen *= 1 - alone
     if aids:
         frame_seen *= aids.gap.length == 0
     frame_now = guidance.frame_now(frame, frame_angles)

@@ -193,7 +193,8 @@ def monitor(
     astray = ca.sumsqr(unit.pointing.measured) > capture.slew_angle**2
     unsure = unit.pointing.started * (ca.mmax(coast.angle) > bounds.uncertain_attitude)
     called = ca.if_else(tumbling, DETUMBLING, ca.if_else(unsure, SAFE, astray * SLEWING))
-    coarse = ca.if_else(state.coarse, state.coarse, gyro.valid * called)
+    # The 10 Hz loops have yet to state the thrusters' reach in the very first tick.
+    coarse = ca.if_else(state.coarse, state.coarse, gyro.valid * (_reach(unit)[0] > 0) * called)
 
     settled = gyro.valid * (unit.handshake.mode != POINTING) * ca.mmin(unit.pointing.trusted)
     error = gyro.rate - estimate.bias - _intended(unit).rate - unit.attitude.rate

@@ -15,6 +15,7 @@ Kind: TypeAlias = Literal[
     "flag",  # 0 or 1. As a parameter, its scenario key is true or false.
     "mode",  # A GNC unit's mode, as one of `gnc.signals`.
     "reason",  # Why the mode was entered.
+    "status",  # Which input a GNC unit doubts, as one of `gnc.input_checks.Status`.
     "saturation",  # 1 while an actuator cannot meet the demand.
     "clock",  # A time stamp, or a sum of times.
     "quaternion",  # An attitude, scalar first.
