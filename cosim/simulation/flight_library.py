@@ -6,6 +6,7 @@ from cosim.planning.system import Member, System
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.native.library import Library, flight_library
 from orbit.errors import InputError
+from orbit.maths import Array
 
 
 def unit_library(system: System, units: Sequence[Member] | None = None) -> Library:
@@ -14,14 +15,10 @@ def unit_library(system: System, units: Sequence[Member] | None = None) -> Libra
     What the C could not hold is refused.
     """
     chosen = system.of_role("gnc") if units is None else units
-    if not chosen:
-        raise InputError(
-            "The scenario has no GNC unit, so it has no flight code.\n"
-            'Fix: use a scenario whose fidelity is not "mission", such as nggm-inline.'
-        )
     for unit in chosen:
         _check(system, unit, chosen[0])
-    return flight_library(chosen[0].model, {unit.name: _parameters(unit) for unit in chosen})
+    sets = {unit.name: start_values_of(unit).tolist() for unit in chosen}
+    return flight_library(chosen[0].model, sets)
 
 
 def _check(system: System, unit: Member, first: Member) -> None:
@@ -42,9 +39,10 @@ def _check(system: System, unit: Member, first: Member) -> None:
         )
 
 
-def _parameters(unit: Member) -> list[float]:
+def start_values_of(unit: Member) -> Array:
+    """Return a member's flat array, with its parameters set."""
     slots = lay_out(unit.model)
     values = start_values(slots)
     for name, value in {"period": unit.period_s, **unit.parameters}.items():
         values[slots[name].span] = value
-    return list(values.tolist())
+    return values

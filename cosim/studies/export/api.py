@@ -15,6 +15,8 @@ from cosim.planning.system import Member, System
 from cosim.results.folder import claimed
 from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
+from cosim.simulation.flight_library import unit_library
+from cosim.studies.export.flight_code import ENTRIES, flight_code_files, summary_table
 from cosim.studies.export.hosted import for_any_master
 from cosim.studies.export.imported_fmus import imported_part, warn_of_host_limits
 from cosim.studies.export.ssp import own_part, system_structure
@@ -22,6 +24,7 @@ from cosim.studies.export.standalone import has_twin, native_twins
 from fmus.toolchain.blueprint import Blueprint, Build
 from fmus.toolchain.build import PYTHON_TARGETS, Say, build_blueprint
 from fmus.toolchain.compiler import LINUX, LINUX_ARM, MACOS, MACOS_ARM, WINDOWS, Target, host_target
+from fmus.toolchain.native.resources import Resources
 from orbit.errors import InputError
 
 SSP_FILE = "system.ssp"
@@ -46,6 +49,19 @@ class Export:
         return "\n".join(map(str, (*self.fmus.values(), self.ssp)))
 
 
+@dataclass(frozen=True)
+class FlightCode:
+    """The library that `cosim.export` wrote with `flight_code`."""
+
+    folder: Path
+    resources: Mapping[str, Resources]
+    """What the library needs, by processor."""
+
+    def __str__(self) -> str:
+        paths = (str(self.folder / entry) for entry in ENTRIES)
+        return "\n".join([summary_table(self.resources), "", *paths])
+
+
 def export(
     scenario: str | os.PathLike[str] | Scenario,
     *,
@@ -56,12 +72,14 @@ def export(
     platform: Literal["linux64", "win64", "darwin64", "all"] | None = None,
     standalone: bool = False,
     hosted: bool = False,
+    flight_code: bool = False,
     say: Say = None,
-) -> Export:
+) -> Export | FlightCode:
     """Write a scenario's FMUs, and system.ssp with their wiring, into the folder `out`.
 
     The options are those of `dragfree export`; `set` and `say` are as in `cosim.run`.
     Our FMUs have the scenario's parameters as start values; a user's has them in the SSP alone.
+    With `flight_code`, write the GNC unit's C library instead, and return a `FlightCode`.
     Nothing is written unless all builds succeed, and no file is overwritten.
     """
     for option, value, choices in (
@@ -72,6 +90,14 @@ def export(
         if value not in choices:
             raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')
     loaded = load_scenario(scenario, set)
+    if flight_code:
+        of_fmus = {"--fmi": str(fmi) != "2", "--build": build != "native", "--platform": platform}
+        of_fmus |= {"--standalone": standalone, "--hosted": hosted}
+        if clash := next((option for option, given in of_fmus.items() if given), None):
+            raise InputError(
+                f"{clash} is about FMUs, and --flight-code writes none.\nFix: leave out either."
+            )
+        return _export_flight_code(loaded, out, say)
     system = plan(loaded, hosted).system
     if hosted:
         system, standalone = for_any_master(system), True
@@ -102,6 +128,18 @@ def export(
     return Export(claim.folder, fmus, claim.folder / SSP_FILE)
 
 
+def _export_flight_code(scenario: Scenario, out: str | os.PathLike[str], say: Say) -> FlightCode:
+    if scenario["fidelity"] != "full":
+        cause = "puts a model of settled loops in the place of the flight software"
+        raise scenario.error("fidelity", cause, 'use "full"')
+    system = plan(scenario).system
+    library = unit_library(system)
+    with claimed(out, scenario.name, writes=ENTRIES) as claim:
+        files, resources = flight_code_files(scenario, system, library, say)
+        _write_whole({path: text.encode() for path, text in files.items()}, claim.folder)
+    return FlightCode(claim.folder, resources)
+
+
 def write_system(
     system: System, ours: list[Blueprint], out: Path, title: str, duration_s: float, say: Say
 ) -> None:
@@ -122,11 +160,17 @@ def write_system(
     files = {f"{member.name}.fmu": fmus[member.name] for member in system.members}
     resources = {f"resources/{name}": archive for name, archive in files.items()}
     files[SSP_FILE] = _zip({"SystemStructure.ssd": structure} | resources)
+    _write_whole(files, out)
+
+
+def _write_whole(files: Mapping[str, bytes], out: Path) -> None:
+    """Write files aside, and move them into a folder once all are whole."""
     with tempfile.TemporaryDirectory(prefix=".export-", dir=out) as draft:
-        for name, archive in files.items():
-            Path(draft, name).write_bytes(archive)
-        for name in files:
-            Path(draft, name).rename(out / name)
+        for name, data in files.items():
+            Path(draft, name).parent.mkdir(exist_ok=True)
+            Path(draft, name).write_bytes(data)
+        for entry in list(Path(draft).iterdir()):
+            entry.rename(out / entry.name)
 
 
 def zip_folder(folder: Path, targets: Sequence[Target] = ()) -> bytes:

@@ -160,6 +160,8 @@ class _Body:
             self._write(number)
         self._gather()
         self.assignments: list[_Assignment] = []
+        self.origin = ""
+        """The Python function that the last comment has named."""
         self.begun: set[str] = set()
         self.done: set[int] = set()
 
@@ -172,7 +174,7 @@ class _Body:
         assignments = self._after_last_reads()
         for _ in _COUNTERS:
             assignments = list(_rolled(assignments))
-        return [line for assignment in assignments for line in self._printed(assignment)]
+        return [line for block in _fused(assignments) for line in self._printed(block)]
 
     def _name(self, labels: Iterable[Label], computed: set[int], only_stored: set[int]) -> None:
         """Give the Python's variables their nodes. An argument names only what needs a variable."""
@@ -279,22 +281,31 @@ class _Body:
             ordered += [_Assignment(form, (spares.get(target, target), *leaves)), *copies[k]]
         return ordered
 
-    def _printed(self, assignment: _Assignment) -> Iterator[str]:
-        target, *leaves = map(_element, assignment.elements)
-        name, indent, note = assignment.elements[0].array, "    ", ""
-        if name in self.declarations:
-            kind, size, origin = self.declarations.pop(name)
-            note = f" {comment(origin)}" if origin else ""
+    def _printed(self, block: Sequence[_Assignment]) -> Iterator[str]:
+        """Yield assignments that share their loops, after the declarations of their variables."""
+        indent, qualifiers, scalar_origin = "    ", "", ""
+        for name in (assignment.elements[0].array for assignment in block):
+            kind, size, origin = self.declarations.pop(name, ("", 0, ""))
             if size:
-                yield f"{indent}{kind} {name}[{size}];{note}"
-            target, note = (target, "") if size else (f"const {kind} {name}", note)
-        for counter, passes in zip(_COUNTERS, assignment.passes, strict=False):
+                yield from self._noted([f"{indent}{kind} {name}[{size}];"], origin)
+            elif kind:
+                qualifiers, scalar_origin = f"const {kind} ", origin
+        for counter, passes in zip(_COUNTERS, block[0].passes, strict=False):
             yield f"{indent}for (int32_t {counter} = 0; {counter} < {passes}; {counter}++) {{"
             indent += "    "
-        *lines, last = wrapped(f"{target} = {assignment.form.format(*leaves)};", indent)
-        yield from (*lines, last + note)
-        for depth in range(len(assignment.passes), 0, -1):
+        for assignment in block:
+            target, *leaves = map(_element, assignment.elements)
+            statement = f"{qualifiers}{target} = {assignment.form.format(*leaves)};"
+            yield from self._noted(wrapped(statement, indent), scalar_origin)
+        for depth in range(len(block[0].passes), 0, -1):
             yield "    " * depth + "}"
+
+    def _noted(self, lines: list[str], origin: str) -> list[str]:
+        """Name the Python function that a variable comes from, unless it was the last one named."""
+        if origin in ("", self.origin):
+            return lines
+        self.origin, last = origin, f"{lines[-1]} {comment(origin)}"
+        return [*lines[:-1], last] if len(last) <= WIDTH else [comment(origin, "    "), *lines]
 
 
 def wrapped(statement: str, indent: str) -> list[str]:
@@ -352,6 +363,33 @@ def _rolled(assignments: Sequence[_Assignment]) -> Iterator[_Assignment]:
         else:
             yield first
             k += 1
+
+
+def _fused(assignments: Sequence[_Assignment]) -> list[list[_Assignment]]:
+    """Let neighbouring loops share a `for`, where that changes the order of no read and write."""
+
+    def overtakes(first: Element, second: Element, passes: int) -> bool:
+        """Tell whether the second would reach an element in an earlier pass than the first does."""
+        if first.array != second.array:
+            return False
+        last_pass = {(first.place or 0) + k * first.strides[0]: k for k in range(passes)}
+        reached = ((second.place or 0) + k * second.strides[0] for k in range(passes))
+        return any(last_pass.get(place, 0) > k for k, place in enumerate(reached))
+
+    def may_follow(one: _Assignment, other: _Assignment) -> bool:
+        if one.passes != other.passes or len(one.passes) != 1:
+            return False
+        pairs = [(one.elements[0], element) for element in other.elements]
+        pairs += [(element, other.elements[0]) for element in one.elements]
+        return not any(overtakes(*pair, one.passes[0]) for pair in pairs)
+
+    blocks: list[list[_Assignment]] = []
+    for assignment in assignments:
+        if blocks and all(may_follow(one, assignment) for one in blocks[-1]):
+            blocks[-1].append(assignment)
+        else:
+            blocks.append([assignment])
+    return blocks
 
 
 def _apply(operation: str, operands: Sequence[_Text]) -> _Text:

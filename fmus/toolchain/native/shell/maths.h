@@ -30,9 +30,10 @@ static inline double fp_floor(double x) {
     const double whole = 4503599627370496.0; /* From 2^52 on, a double has no fraction. */
     double result = x;
     if ((fp_fabs(x) < whole) && (x != 0.0)) {
-        const double shift = (x < 0.0) ? -whole : whole;
+        const double shift = (x < 0.0) ? (-whole) : whole;
         const double nearest = (x + shift) - shift;
-        result = (nearest > x) ? (nearest - 1.0) : nearest;
+        const double excess = (nearest > x) ? 1.0 : 0.0;
+        result = nearest - excess;
     }
     return result;
 #endif
@@ -40,7 +41,7 @@ static inline double fp_floor(double x) {
 
 static inline double fp_square(double x) { return x * x; }
 
-static inline double fp_sign(double x) { return (x < 0.0) ? -1.0 : ((x > 0.0) ? 1.0 : x); }
+static inline double fp_sign(double x) { return (x < 0.0) ? (-1.0) : ((x > 0.0) ? 1.0 : x); }
 
 /* Of a number and a NaN, these return the number. */
 static inline double fp_fmax(double a, double b) {
