@@ -47,7 +47,7 @@ def atan2(y: Expr, x: Expr) -> Expr:
     # Below a quarter, the angle of a knot and the rest would cancel.
     knot = ca.if_else(ratio < 0.25, 0, ca.floor(2 * ratio + 0.5) / 2)
     rest = (ratio - knot) / (1 + ratio * knot)
-    series = _series(_unless_tiny(rest) ** 2, [(-1) ** k / (2 * k + 1) for k in range(1, 14)])
+    series = _series(_square(rest), [(-1) ** k / (2 * k + 1) for k in range(1, 14)])
     at_knot = ca.if_else(knot == 1, math.pi / 4, knot * 2 * 0.4636476090008061)  # atan(1 / 2)
     octant = at_knot + (rest + rest * series)
     quadrant = ca.if_else(steep, math.pi / 2 - octant, octant)
@@ -150,7 +150,7 @@ def atanh(x: Expr) -> Expr:
 
 def erf(x: Expr) -> Expr:
     """Return the error function, from its series of positive terms."""
-    square, total = _unless_tiny(x) ** 2, 1
+    square, total = _square(x), 1
     for k in range(110, 0, -1):
         total = 1 + total * square / (k + 0.5)
     return ca.if_else(square > 35, ca.sign(x), 2 / math.sqrt(math.pi) * x * ca.exp(-square) * total)
@@ -200,6 +200,11 @@ def _unless_tiny(x: Expr) -> Expr:
     return ca.if_else(ca.fabs(x) < 1e-20, 0, x)
 
 
+def _square(x: Expr) -> Expr:
+    kept = _unless_tiny(x)
+    return kept * kept  # Unsimplified, a power would call `power`.
+
+
 def _parts(constant: Fraction) -> tuple[float, float, float]:
     """Split a constant, so that the first two parts times a count below 2**27 are exact."""
     high = Fraction(round(constant * 2**25), 2**25)
@@ -217,7 +222,7 @@ def _reduced(x: Expr, step: Fraction) -> tuple[Expr, Expr]:
 def _sine_turned(x: Expr, further_quarters: int) -> Expr:
     quarters, reduced = _reduced(x, _HALF_PI)
     rest = ca.if_else(ca.fabs(reduced) > 1, 0, reduced)
-    square, turned = _unless_tiny(rest) ** 2, quarters + 1 if further_quarters else quarters
+    square, turned = _square(rest), quarters + 1 if further_quarters else quarters
     odd, even = (
         _series(square, [(-1) ** k / math.factorial(2 * k + first) for k in range(1, 9)])
         for first in (1, 0)

@@ -269,14 +269,16 @@ class PrintedUnit:
         """Print a task's functions, and return its call."""
         task, origin = step.task, origin_of(self.component, step)
         name = self._names.new(f"gnc_{task.name}")
-        taken = [*_ARGUMENTS, "gnc_copy"]
+        taken, opening = [*_ARGUMENTS, "derived"], []
         if step.fold:
-            self._name_folded(name.removeprefix("gnc_"), step.fold)
-            body = statements(step.fold, self._locate, origin.labels, taken)
+            array = self._name_folded(name.removeprefix("gnc_"), step.fold)
+            opening = [f"    const double *const derived = state->derived.{array};"]
+            body = [f"    double *const derived = state->derived.{array};"]
+            body += statements(step.fold, self._locate, origin.labels, taken)
             text = f"The part of {name} that depends on parameters alone."
             self._preparing.append(self._function(self._names.new(f"{name}_prepare"), text, body))
         if step.program:
-            body = statements(step.program, self._locate, origin.labels, taken)
+            body = opening + statements(step.program, self._locate, origin.labels, taken)
         else:
             body = self._call_of_loops(step, name)
         if step in self.steps.start:
@@ -287,11 +289,12 @@ class PrintedUnit:
         text = "\n".join([f"Task {task.name}, {due}.", *origin.sources])
         return self._function(name, text, body)
 
-    def _name_folded(self, task: str, fold: Program) -> None:
+    def _name_folded(self, task: str, fold: Program) -> str:
         array = Names().new(task)
         self._derived.append(f"    double {array}[{len(fold.stores)}];")
         places = enumerate(fold.stores)
-        self._folded |= {place: Element(f"state->derived.{array}", k) for k, place in places}
+        self._folded |= {place: Element("derived", k) for k, place in places}
+        return array
 
     def _function(self, name: str, text: str, body: Sequence[str]) -> str:
         """Add a function with the arguments that its body uses, and return its call."""

@@ -20,7 +20,8 @@ TRUTHS = ("<", "<=", "==", "!=", "&&", "||", "!")
 _LEVELS = {"+": "sum", "-": "sum", "*": "product", "/": "product", "&&": "all", "||": "any"}
 _LEVELS |= dict.fromkeys(("<", "<=", "==", "!="), "comparison")
 _MOST_OPERANDS = 18
-"""A longer expression is cut in two."""
+_TOO_DEEP = "(" * 7
+"""An expression that is longer, or more deeply nested, is cut in two."""
 _COUNTERS = "ij"
 _RESERVED = """auto break case char const continue default do double else enum extern float for goto
 if inline int long register restrict return short signed sizeof static struct switch typedef union
@@ -209,24 +210,39 @@ class _Body:
         operation, operands = self.nodes[number][:2]
         if operation in ("&&", "||") and "fp_" in self._operand(operands[1]).form:
             self.kept.add(operands[1])  # MISRA C 13.5 wants no call where C may skip it.
+        self.kept.update(k for k in operands if self._operand(k).form.startswith(_TOO_DEEP))
         while sum(len(self._operand(k).leaves) for k in operands) > _MOST_OPERANDS:
             self.kept.add(max(operands, key=lambda k: len(self._operand(k).leaves)))
         self.texts[number] = _apply(operation, [self._operand(k) for k in operands])
 
     def _gather(self) -> None:
-        """Put the nameless values that like statements read into arrays, so that loops can form."""
-        groups = [[self._operand(number) for _, number in pairs] for pairs in self.stores.values()]
-        groups += [[self.texts[number] for number in group] for group in self.members.values()]
+        """Put nameless values into arrays, so that loops can form.
+
+        First come those that like statements read, and then those that are alike themselves.
+        """
+        stored = ([self._operand(number) for _, number in pairs] for pairs in self.stores.values())
+        named = ([self.texts[number] for number in group] for group in self.members.values())
+        self._gather_operands([*stored, *named])
+        depths, alike = dict[int, int](), defaultdict(list)
+        for number in sorted(self.kept):
+            form, leaves, _ = self.texts[number]
+            depths[number] = 1 + max((depths.get(leaf, 0) for leaf in leaves), default=0)
+            alike[depths[number], form].append(number)
+        for _, numbers in sorted(alike.items(), reverse=True):
+            self._gather_operands([self._as_array(numbers)])
+
+    def _gather_operands(self, groups: list[list[_Text]]) -> None:
         for texts in groups:
             for _, run in itertools.groupby(texts, lambda text: text.form):
-                for column in zip(*(text.leaves for text in run), strict=True):
-                    free = [
-                        n for n in dict.fromkeys(column) if n in self.kept and n not in self.homes
-                    ]
-                    if len(free) > 2 and self._one_type(free):
-                        places = {number: k for k, number in enumerate(free)}
-                        self._declare(f"t{len(self.members)}", places, len(free))
-                        groups.append([self.texts[number] for number in free])
+                groups += map(self._as_array, zip(*(text.leaves for text in run), strict=True))
+
+    def _as_array(self, numbers: Iterable[int]) -> list[_Text]:
+        """Declare an array of those nodes that need a variable, if enough do. Return their C."""
+        free = [n for n in dict.fromkeys(numbers) if n in self.kept and n not in self.homes]
+        if len(free) < 3 or not self._one_type(free):
+            return []
+        self._declare(f"t{len(self.members)}", {n: k for k, n in enumerate(free)}, len(free))
+        return [self.texts[number] for number in free]
 
     def _compute(self, numbers: Iterable[int]) -> None:
         """Assign these nodes, each with the rest of its array and after all that they read."""
@@ -309,9 +325,11 @@ class _Body:
 
 
 def wrapped(statement: str, indent: str) -> list[str]:
-    """Break a statement into lines, after commas and before operators, but not inside an index."""
+    """Break a statement into lines: between terms and arguments, or else before any operator."""
     lines = [indent]
-    for piece in re.split(r"(?<=,) | (?=(?:[-+*/]|&&|\|\|) (?![^\[]*\]))", statement):
+    terms = re.split(r"(?<=,) | (?=(?:[-+]|&&|\|\|) (?![^\[]*\]))", statement)
+    parts = (re.split(r" (?=[*/<=!]=? (?![^\[]*\]))", t) if len(t) > 100 else [t] for t in terms)
+    for piece in itertools.chain.from_iterable(parts):
         if lines[-1] == indent:
             lines[-1] += piece
         elif len(lines[-1]) + len(piece) < WIDTH:
@@ -420,6 +438,8 @@ def _is_truth(text: _Text) -> bool:
 
 
 def _as_truth(text: _Text) -> _Text:
+    if text.form in ("0.0", "1.0"):
+        return _Text("true" if text.form == "1.0" else "false", (), "truth")
     return text if _is_truth(text) else _apply("!=", [text, _Text("0.0")])
 
 

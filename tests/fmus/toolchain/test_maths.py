@@ -64,6 +64,12 @@ def test_zero_one_infinity_and_nan_give_what_c_gives(name):
     np.testing.assert_allclose(evaluated(name, *arguments), expected, rtol=1e-15, atol=0)
 
 
+def test_the_functions_of_attitude_control_call_no_costly_other():
+    for name in ("sin", "cos", "atan2"):
+        function = maths.traced_definition(name)
+        assert maths.with_own_maths(function) is function
+
+
 def test_their_c_gives_the_bits_of_the_python_build():
     given = Variable("given", "1", "Two arguments", zeros(2))
     results = Variable("results", "1", "Of each function", zeros(len(maths.NAMES)))
