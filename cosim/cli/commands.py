@@ -314,7 +314,7 @@ def compare(
 @command
 def export(
     scenario: ScenarioArgument,
-    out: Annotated[Path, option("DIR", "Folder for the FMUs and system.ssp.")],
+    out: Annotated[Path, option("DIR", "Folder for the FMUs and system.ssp, or the C.")],
     settings: SetOption = None,
     fmi: Annotated[Literal["2", "3"], typer.Option(help="Version of the FMI standard.")] = "2",
     build: BuildOption = "native",
@@ -335,6 +335,10 @@ def export(
         bool,
         typer.Option("--hosted", help="Leave out the bodies, for your own simulator to fly them."),
     ] = False,
+    flight_code: Annotated[
+        bool,
+        typer.Option("--flight-code", help="Write the GNC unit as a C library, in place of FMUs."),
+    ] = False,
 ) -> None:
     """Write a scenario's FMUs, and system.ssp with their wiring, for other tools."""
     exported = cosim.export(
@@ -346,6 +350,7 @@ def export(
         platform=platform,
         standalone=standalone,
         hosted=hosted,
+        flight_code=flight_code,
         say=say,
     )
     print(exported)
