@@ -31,6 +31,9 @@ RECOVERED = "recovered.gfc"
 RUN_SCENARIOS = "scenarios"
 LOCK = ".dragfree.lock"
 
+FROM_DATA = "data"
+"""A summary has this for its `master` if the signals were given, and nothing was flown."""
+
 RUN_FILES = (SCENARIO, SIGNALS, DIGEST, SUMMARY, REPORT, CHECKPOINT)
 BATCH_FILES = (SCENARIO, JOURNAL, RUNS_CSV, REPORT)
 RESULT_FILES = tuple(

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import Protocol, TypeAlias, TypeVar
 
@@ -11,17 +12,27 @@ from numpy.typing import NDArray
 
 from cosim.planning.system import Member, Probe, System
 from cosim.results.formats import Status, worst_of
-from cosim.simulation.signal_file import Track
+from cosim.simulation.signal_file import SampledTrack, Track
 from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict, kernels
+from cosim.verdicts.gaps import (
+    GappyWelch,
+    NoJudge,
+    SampledMagnitudeJudge,
+    SampledSpectrumJudge,
+    why_not_judged,
+)
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
 from cosim.verdicts.observations import Event, Measured, SpectralFigure
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
 from cosim.verdicts.requirement import Derived, Outcome
+from cosim.verdicts.samples import Samples
 from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Stream, exact
 from fmus.declaration import Variable, zeros
+from orbit.errors import DataWarning
 
 Attached = TypeVar("Attached", bound=Consumer)
+Judge: TypeAlias = MagnitudeJudge | SpectrumJudge | NoJudge
 State: TypeAlias = dict[str, NDArray[np.generic]]
 
 CONTRASTS = {"residual_acceleration": "drag_acceleration"}
@@ -99,11 +110,26 @@ class Envelope(Consumer):
         self.width *= growth
         if growth > 1 and self._buckets:
             starts = np.arange(0, self._buckets, growth)
-            for extreme, kept in (np.minimum, self._lows), (np.maximum, self._highs):
+            for extreme, kept in (np.fmin, self._lows), (np.fmax, self._highs):
                 kept[: len(starts)] = extreme.reduceat(kept[: self._buckets], starts)
         whole, filled = divmod(batch.first, self.width)
         room = self._lows[whole:], self._highs[whole:]
-        self._buckets = whole + kernels.fold_extremes(batch.rows, filled, self.width, *room)
+        self._buckets = whole + self._fold(batch.rows, filled, *room)
+
+    def _fold(self, rows: Array, filled: int, lows: Array, highs: Array) -> int:
+        return kernels.fold_extremes(rows, filled, self.width, lows, highs)
+
+
+class GappyEnvelope(Envelope):
+    """Passes over missing values. A bucket that has no other is NaN."""
+
+    def _fold(self, rows: Array, filled: int, lows: Array, highs: Array) -> int:
+        starts = np.arange(-filled, len(rows), self.width).clip(0)
+        for extreme, kept in (np.fmin, lows), (np.fmax, highs):
+            earlier = kept[0].copy() if filled else np.nan
+            kept[: len(starts)] = extreme.reduceat(rows, starts)
+            kept[0] = extreme(kept[0], earlier)
+        return len(starts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,6 +162,9 @@ class Recorder:
     Judges and observers read an output at its own rate, whatever is recorded. `recorded` names
     the signals to store in place of the usual ones. Of a run that is not `stored`, neither signals
     nor anything for charts is kept.
+
+    `data` has the signals whose rows come from a file. Their requirements are judged on those rows
+    when the run concludes. If nothing is `flown`, they are the only signals.
     """
 
     def __init__(
@@ -148,6 +177,8 @@ class Recorder:
         duration_s: float,
         recorded: Collection[str] | None = None,
         stored: bool = True,
+        data: Mapping[tuple[str, str], Samples] | None = None,
+        flown: bool = True,
     ) -> None:
         self.tick = exact(system.tick_s)
         self.settled_s = settled_s
@@ -159,18 +190,23 @@ class Recorder:
         """Those that the master feeds."""
         self._derived: dict[tuple[str, str], Derived] = {}
         self._derived_streams: dict[Probe, Stream] = {}
+        self._data, self._flown = data or {}, flown
+        self._data_streams = {name: Stream(s.clock, s.size) for name, s in self._data.items()}
         self.tracks: list[Track] = []
         self.envelopes: dict[tuple[str, str], Envelope] = {}
         self.meters: list[FigureMeter] = []
         self._spectral: list[tuple[SpectralFigure, list[Welch]]] = []
         self.logs: list[FindingLog | ModeLog] = []
         self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
-        self.judges = [self._judge(each) for each in requirements if each.kind != "stability"]
+        self.judges = [self._judge(r) for r in requirements if r.kind != "stability" or not flown]
         self.also_saved: list[Saved] = []
         """What else a checkpoint must keep."""
         for observation in observations:
             self._observe(observation)
         for member, outputs in self.variables.items():
+            if not flown:
+                self._record_data(member, exact(record_step_s))
+                continue
             by_kind = {variable.kind: name for name, variable in outputs.items()}
             if "mode" in by_kind:
                 reasons = self._log(member, by_kind["reason"]) if "reason" in by_kind else None
@@ -202,6 +238,7 @@ class Recorder:
         self.flush()
         events = [event for event in known if event.time_s <= progress.time_s]
         events += [event for log in self.logs for event in log.events()]
+        events += self._read_data(progress.time_s)
         return Findings(
             [judge.verdict(progress) for judge in self.judges],
             [meter.measured() for meter in self.meters]
@@ -270,10 +307,16 @@ class Recorder:
             port, derived.unit, derived.description, zeros(derived.size)
         )
 
-    def _judge(self, requirement: Requirement) -> MagnitudeJudge | SpectrumJudge:
+    def _judge(self, requirement: Requirement) -> Judge:
         member, port, band = requirement.member, requirement.port, requirement.band
+        if (member, port) in self._data or not self._flown:
+            return self._judge_data(requirement)
         if requirement.derived is not None:
             self._declare(member, port, requirement.derived)
+            played = [self._data[n] for n in requirement.derived.operands if n in self._data]
+            if requirement.kind != "peak" and any(samples.is_sparse for samples in played):
+                reason = "a played signal in it is drawn straight between rows, and would read low"
+                return NoJudge(requirement, self.settled_s, reason)
         stream = self._stream(member, port)
         if band is None:
             judge = MagnitudeJudge(requirement, stream.clock, stream.size, self.settled_s)
@@ -286,6 +329,40 @@ class Recorder:
             self._estimate(member, CONTRASTS[port], *settings)
         welch = self._estimate(member, port, *settings)
         return SpectrumJudge(requirement, welch, segment_s, self.settled_s)
+
+    def _judge_data(self, requirement: Requirement) -> Judge:
+        name, band = (requirement.member, requirement.port), requirement.band
+        if reason := why_not_judged(requirement, self._data.get(name)):
+            return NoJudge(requirement, self.settled_s, reason)
+        samples, stream = self._data[name], self._data_streams[name]
+        if band is None:
+            return _attach(stream, SampledMagnitudeJudge(requirement, samples, self.settled_s))
+        segment_s = requirement.segment_s or standard_segment(band)
+        rows = stream.clock.rows(*window_of(requirement, self.settled_s))
+        settings = rows, segment_s, decimation_for(stream.clock.step_s, band[1])
+        if not isinstance(welch := self._estimates.get((*name, *settings)), GappyWelch):
+            self._estimates[*name, *settings] = welch = GappyWelch(samples, *settings)
+            _attach(stream, welch)
+        return SampledSpectrumJudge(requirement, samples, welch, segment_s, self.settled_s)
+
+    def _read_data(self, end_s: float) -> Iterator[Event]:
+        """Pass on the rows from files, and yield their long gaps after the settling time."""
+        for (member, port), stream in self._data_streams.items():
+            samples, judged = self._data[member, port], stream.clock.rows(self.settled_s, end_s)
+            first = missing = 0
+            for rows in samples.on_grid(end_s):
+                stream.push(rows)
+                lacking = np.isnan(Batch(first, rows).within(judged).rows[:, samples.given])
+                first, missing = first + len(rows), missing + int(lacking.any(axis=1).sum())
+            stream.flush()
+            if missing > 1:
+                share = f"{100 * missing / len(judged):.3g} %"
+                text = f"{share} of the rows of {member}/{port} are missing, and are left out."
+                warnings.warn(text, DataWarning, stacklevel=2)
+            for start_s, stop_s in samples.gaps:
+                if stop_s > self.settled_s + samples.long_gap_s:
+                    text = f"{port} has a gap of {stop_s - start_s:.6g} s from {start_s:.10g} s"
+                    yield Event(start_s, min(stop_s, end_s), "finding", member, text)
 
     def _estimate(
         self,
@@ -340,6 +417,19 @@ class Recorder:
             if finest is not None:
                 envelope = Envelope(finest.clock, finest.size, self.duration_s)
                 self.envelopes[member, port] = _attach(finest, envelope)
+
+    def _record_data(self, member: str, step: Fraction) -> None:
+        """Store a member's signals at one step, which is a whole number of the slowest one's."""
+        streams = {port: each for (m, port), each in self._data_streams.items() if m == member}
+        step = whole_periods(step, max((s.clock.step for s in streams.values()), default=step))
+        for port, stream in streams.items():
+            variable, block = self.variables[member][port], step / stream.clock.step
+            envelope = GappyEnvelope(stream.clock, stream.size, self.duration_s)
+            self.envelopes[member, port] = _attach(stream, envelope)
+            wanted = self._recorded is None or f"{member}/{port}" in self._recorded
+            if wanted and block.denominator == 1:
+                kind = SampledTrack if variable.record == "sample" else Track
+                self.tracks.append(_attach(stream, kind(member, variable, Clock(step), int(block))))
 
     def _sample(self, member: str) -> None:
         """Read now and then what a stored run records, as only what is read can break a run."""

@@ -86,6 +86,13 @@ class Track(Consumer):
         return checksum == self.checksum
 
 
+class SampledTrack(Track):
+    """Stores the last row of each block, for signals such as modes that must not be averaged."""
+
+    def _means(self, first: int, rows: Array) -> Array:
+        return np.ascontiguousarray(rows[-first % self.block :: self.block])
+
+
 def _write_at(path: Path, offset: int, rows: Array) -> None:
     # Python's buffered file costs more to open than the rows cost to write.
     with io.FileIO(path, "r+") as file:
@@ -247,7 +254,8 @@ def _shape(track: Track, rows: int) -> tuple[int, ...]:
 
 
 def _attributes(track: Track) -> dict[str, str]:
-    variable, stored_as = track.variable, "mean" if track.block > 1 else "sample"
+    variable = track.variable
+    stored_as = "mean" if track.block > 1 and variable.record != "sample" else "sample"
     return {"unit": variable.unit, "description": variable.description, "stored_as": stored_as}
 
 

@@ -14,6 +14,7 @@ from types import FrameType
 import numpy as np
 
 from cosim.planning.plan import Plan
+from cosim.planning.user_fmus.signals import played_samples
 from cosim.results.table import duration_text
 from cosim.scenario import Scenario
 from cosim.simulation.checkpoint import Checkpoint, OutdatedError
@@ -51,7 +52,13 @@ def simulate(
     duration_s = clock.time(math.ceil(exact(scenario["duration"]) / clock.step))
     times = plan.settled_s, store.record_step_s if store else clock.step_s, duration_s
     recorder = Recorder(
-        plan.system, plan.requirements, plan.observations, *times, plan.recorded, bool(store)
+        plan.system,
+        plan.requirements,
+        plan.observations,
+        *times,
+        plan.recorded,
+        stored=bool(store),
+        data=played_samples(plan.system, plan.requirements),
     )
     margins = StabilityJudge(plan, scenario, duration_s)
     recorder.also_saved.append(margins)

@@ -152,7 +152,7 @@ class Store:
         digest = io.BytesIO()
         with h5py.File(digest, "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
-            _write_digest(file, self._recorder)
+            _write_digest(file, self._recorder, plan)
         with replacing(folder / DIGEST, result=True) as path:
             path.write_bytes(digest.getbuffer())
         summary: RunSummary = {
@@ -223,7 +223,7 @@ def _entry(verdict: Verdict) -> dict[str, object]:
     return {k: v for k, v in entry.items() if v is not None or k not in ("tone", "curve")}
 
 
-def _write_digest(file: h5py.File, recorder: Recorder) -> None:
+def _write_digest(file: h5py.File, recorder: Recorder, plan: Plan) -> None:
     def store(name: str, unit: str, **arrays: Array) -> None:
         group = file.create_group(name)
         group.attrs["unit"] = unit
@@ -240,8 +240,9 @@ def _write_digest(file: h5py.File, recorder: Recorder) -> None:
             frequency, asd = welch.for_plotting()
             unit = density_unit(recorder.variables[member][port].unit)
             store(f"spectra/{member}/{port}", unit, frequency=frequency, asd=asd)
-        for number, judge in enumerate(recorder.judges):
+        for judge in recorder.judges:
             if isinstance(judge, SpectrumJudge) and (bins := judge.bins()) is not None:
+                number = [each.name for each in plan.requirements].index(judge.requirement.name)
                 store(f"judged/{number}", judge.requirement.unit, frequency=bins[0], asd=bins[1])
 
 

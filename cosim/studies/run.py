@@ -53,7 +53,7 @@ def run(
     _check_choice("master", master, ("compiled", "fmpy"))
     resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
     if replace:
-        resolved = with_replacements(resolved, _as_mapping("replace", replace))
+        resolved = with_replacements(resolved, as_mapping("replace", replace))
     if resume and out is None:
         out = folder_to_resume(scenario, resolved)
     folder, ending = _fly_into(out, resolved, RunOptions(build, master, say, progress), resume)
@@ -75,9 +75,9 @@ def resolve(
 ) -> Scenario:
     """Load a scenario with the options that every way of flying it takes."""
     options = {"duration": duration, "seed": seed}
-    overrides = _as_mapping("set", set) | {k: v for k, v in options.items() if v is not None}
+    overrides = as_mapping("set", set) | {k: v for k, v in options.items() if v is not None}
     loaded = load_scenario(scenario, overrides)
-    return with_laws(loaded, _as_mapping("laws", laws)) if laws else loaded
+    return with_laws(loaded, as_mapping("laws", laws)) if laws else loaded
 
 
 def _fly_into(
@@ -120,7 +120,8 @@ def _lacks_report(folder: Path) -> bool:
     return not page.exists() or page.stat().st_mtime_ns < summary.stat().st_mtime_ns
 
 
-def _as_mapping(option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+def as_mapping(option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return an option that must be a dict or None."""
     if not isinstance(given or {}, Mapping):
         raise InputError(f"{option} is {given!r}.\nFix: give a dict of names and values.")
     return dict(given or {})

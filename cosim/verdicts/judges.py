@@ -21,7 +21,7 @@ EARLY_FALSE_FAILS = 1e-5
 
 STOPPED_EARLY = "the run stopped early"
 TOO_SHORT = "the run is too short"
-AT_AN_END = "an event near an end of the window, which the estimate barely sees"
+AT_AN_END = "an event near an end of the window or a gap, which the estimate barely sees"
 TOO_CLOSE = "within the estimate's scatter of the bound"
 TONE_TOO_CLOSE = f"a tone {TOO_CLOSE}"
 
@@ -81,7 +81,7 @@ class MagnitudeJudge(Consumer):
         """Fail a peak as soon as it is over; pass only when enough of the window was seen."""
         requirement, (start, end) = self.requirement, self.window
         needed_s = start + requirement.minimum_s if end is None else end
-        found = _unjudged(requirement, self.window)
+        found = unjudged(requirement, self.window)
         if not self.count:
             return _unfinished(found, progress, max(needed_s, self.clock.time(self._rows.start)))
         values = self.peaks if requirement.kind == "peak" else self._averages(self.count)
@@ -136,7 +136,7 @@ class SpectrumJudge:
         """Hold the worst bin and the worst tone to the bound, with room for their scatter."""
         requirement, end = self.requirement, self.window[1]
         needed_s = max(self._needed_s, end or 0.0)
-        found = replace(_unjudged(requirement, self.window), segment_s=self._segment_s)
+        found = replace(unjudged(requirement, self.window), segment_s=self._segment_s)
         if (bins := self.bins()) is None:
             return _unfinished(found, progress, needed_s)
         frequency, density = bins
@@ -169,11 +169,12 @@ class SpectrumJudge:
             return _unfinished(found, progress, needed_s)
         if ratio >= PASS_BELOW:
             return replace(found, reason=doubt)
-        welch, elements, bound_at = self.welch, self._elements, requirement.bound_at
-        if has_jump(welch, elements, frequency, bound_at) or has_burst(
-            welch, elements, self._band, bound_at, noise=ratio
-        ):
-            return replace(found, reason=AT_AN_END)
+        elements, bound_at = self._elements, requirement.bound_at
+        for welch in self.welch.stretches():
+            if has_jump(welch, elements, frequency, bound_at) or has_burst(
+                welch, elements, self._band, bound_at, noise=ratio
+            ):
+                return replace(found, reason=AT_AN_END)
         return replace(found, verdict="pass")
 
     def _limit(self, lines: float, long_enough: bool) -> float:
@@ -242,7 +243,7 @@ def _unfinished(found: Verdict, progress: Progress, needed_s: float) -> Verdict:
     )
 
 
-def _unjudged(requirement: Requirement, window: tuple[float, float | None]) -> Verdict:
+def unjudged(requirement: Requirement, window: tuple[float, float | None]) -> Verdict:
     """Return an undecided verdict without a value, for a judge to fill in."""
     curve = requirement.curve
     return Verdict(

@@ -7,6 +7,7 @@ quarters, so that an event reads the same within 5 % wherever it falls between t
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -166,6 +167,10 @@ class Welch(Consumer):
         scale = 2 * self.step_s / (self.segments * np.sum(window**2))
         return self.frequency, self.summed * (scale / _power_gain(self.length, self.decimation))
 
+    def stretches(self) -> Iterator["Welch"]:
+        """Yield the estimate with the ends of each stretch that has no gap. A run has one."""
+        yield self
+
     def periodogram(self, samples: Array) -> tuple[Array, Array, float]:
         """Return the frequencies and power density of (size, count) samples, as one segment.
 
@@ -208,9 +213,9 @@ class Welch(Consumer):
         segments = kernels.taper(data, self.hop, *_window_and_ramp(self.length))
         kernels.add_power(np.fft.rfft(segments), self.summed)
         count, middle = segments.shape[1], self.length // 2
-        if not self.segments:
+        start = middle - self.hop if self.first.size else middle
+        if not self.first.size:
             self.first = data[:, : self.length].copy()
-        start = middle - self.hop if self.segments else middle
         inner = data[:, start : middle + (count - 1) * self.hop]
         steps = kernels.largest_steps(inner, self.inner_steps.shape[1])
         self.inner_steps = np.maximum(self.inner_steps, steps)

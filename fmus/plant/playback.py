@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmus.declaration import Component, Variable, component_factory, zeros
 from fmus.ports import TICK_S
+from orbit.maths import Array
+
+_PERIODS_AHEAD = 16384
 
 
 @component_factory
@@ -21,34 +23,67 @@ def playback_component(*, outputs: str, table: bytes) -> Component:
         Variable(name, unit, "Played from a table", zeros(size) if size > 1 else 0.0, record="mean")
         for name, unit, size in json.loads(outputs)
     )
-    rows = np.frombuffer(table, "<f8").reshape(-1, 1 + sum(port.size for port in ports))
     return Component(
         name="playback",
         description="Plays a table of signals, straight between its rows and level beyond them",
         period_s=TICK_S,
         outputs=ports,
-        behaviour=lambda: _Player(ports, rows),
+        behaviour=lambda: _Player(ports, table),
+        watch=(),
         fixed_period=False,
     )
 
 
+def played_rows(component: Component) -> dict[str, tuple[Array, Array]]:
+    """Return the times and the (count, size) rows of each output, if the component is a player."""
+    recipe = component.recipe
+    if recipe is None or recipe.factory != f"{__name__}:{playback_component.__name__}":
+        return {}
+    table = recipe.options["table"]
+    assert isinstance(table, bytes)
+    times, levels = _unpacked(component.outputs, table)
+    return {name: (times, rows) for name, rows in _by_port(component.outputs, levels).items()}
+
+
+def _unpacked(ports: Sequence[Variable], table: bytes) -> tuple[Array, Array]:
+    rows = np.frombuffer(table, "<f8").reshape(-1, 1 + sum(port.size for port in ports))
+    return rows[:, 0].copy(), rows[:, 1:]
+
+
+def _by_port(ports: Sequence[Variable], levels: Array) -> dict[str, Array]:
+    parts = np.split(levels, np.cumsum([port.size for port in ports])[:-1], axis=1)
+    return {port.name: part for port, part in zip(ports, parts, strict=True)}
+
+
 class _Player:
-    def __init__(self, ports: Sequence[Variable], rows: NDArray[np.float64]) -> None:
-        ends = np.cumsum([port.size for port in ports]).tolist()
-        self._parts = [
-            (p.name, slice(end - p.size, end)) for p, end in zip(ports, ends, strict=True)
-        ]
-        self._times, self._levels = rows[:, 0].copy(), rows[:, 1:]
+    """Works out many periods at once. They depend on the time alone."""
+
+    def __init__(self, ports: Sequence[Variable], table: bytes) -> None:
+        self._ports = ports
+        self._times, levels = _unpacked(ports, table)
+        self._columns = levels.T.copy()
+        self._key: tuple[float, ...] = ()
 
     def start(self, time: float, values: Mapping[str, Any]) -> None:
-        after = min(max(int(self._times.searchsorted(time)), 1), len(self._times) - 1)
-        earlier, later = self._times[after - 1], self._times[after]
-        share = min(max((time - earlier) / (later - earlier), 0.0), 1.0)
-        # In this form a level stretch, such as a flag's, stays exactly level.
-        level = self._levels[after - 1] + share * (self._levels[after] - self._levels[after - 1])
-        for name, part in self._parts:
-            values[name][...] = level[part]
+        self._publish(time, 0, values)
 
     def step(self, time: float, values: Mapping[str, Any]) -> None:
         # What is written now shows at the end of the period.
-        self.start(round(time + values["period"].item(), 9), values)
+        self._publish(time, 1, values)
+
+    def ahead(self) -> dict[str, Array]:
+        return {name: table[self._row :] for name, table in self._tables.items()}
+
+    def _publish(self, time: float, ahead: int, values: Mapping[str, Any]) -> None:
+        period = values["period"].item()
+        count = round(time / period)
+        offset = round(time - count * period, 6)
+        batch, self._row = divmod(count + ahead, _PERIODS_AHEAD)
+        if (period, offset, batch) != self._key:
+            periods = batch * _PERIODS_AHEAD + np.arange(_PERIODS_AHEAD)
+            self._key = period, offset, batch
+            times = (offset + period * periods).round(9)
+            levels = np.array([np.interp(times, self._times, column) for column in self._columns])
+            self._tables = _by_port(self._ports, levels.T)
+        for name, table in self._tables.items():
+            values[name][...] = table[self._row]

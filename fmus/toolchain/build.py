@@ -17,7 +17,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
-from fmus.declaration import Component
+from fmus.declaration import Component, Recipe
 from fmus.toolchain.blueprint import Blueprint, Build, declare
 from fmus.toolchain.cache import cached_folder, digest, whole_folder
 from fmus.toolchain.compiler import (
@@ -71,7 +71,8 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
         from fmus.toolchain.native.bridge import attach
 
         # The note gives each behaviour a library of its own to attach to.
-        note = f"Behaviour {digest(component.recipe or id(component))}."
+        identity = _parts(component.recipe) if component.recipe else [id(component)]
+        note = f"Behaviour {digest(*identity)}."
         blueprint = Blueprint(
             component, component.name, "native", (tuned_target(),), note=note, for_run=True
         )
@@ -234,7 +235,12 @@ def equations_key(component: Component) -> str | None:
     # A file that changed about the time of its import, or since, may not be the code that runs.
     if max(changed for _, _, changed in files) > _SETTLED_NS or declare(recipe) is not component:
         return None
-    return digest(recipe, files)
+    return digest(*_parts(recipe), files)
+
+
+def _parts(recipe: Recipe) -> list[object]:
+    """Spread a recipe out, since its `repr` would spell out each byte of a large table."""
+    return [recipe.factory, *recipe.options, *recipe.options.values()]
 
 
 def _recall(blueprint: Blueprint, say: Say) -> Path | None:

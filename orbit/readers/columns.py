@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +22,7 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?\d{4}")
 _DATE = re.compile(r"(?i)\d+([-/.])\w+\1\d|\d{4}-\d{3}T|\d\d? [a-z]+\.? \d{4}|[a-z]+ \d\d?, \d{4}")
 _CAPITAL_UNIT = re.compile(r"(?<![a-zA-Z])([kmunpµμ]??)(pa|[ajkntvw])(?![a-z])")
+_SCALED_UNIT = r"(?:[kmunµμ](?:m|Nm|N|rad|T)|[mu]n|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?"
 _MJD_ZERO = np.datetime64("1858-11-17")
 
 
@@ -128,6 +129,16 @@ def refuse_unit_in_title(table: Table, index: int, pattern: str) -> None:
         )
 
 
+def stated_unit(table: Table, index: int) -> str:
+    """Return the unit in a heading's brackets, or a scaled one within its name."""
+    name, unit, _ = table.columns[index]
+    if not unit and (named := re.search(rf"(?<=[\W_])({_SCALED_UNIT})(?![^\W_])", name)):
+        unit = named[1].replace("_per_", "/").replace("_", "/")
+    if not unit:
+        refuse_unit_in_title(table, index, _SCALED_UNIT)
+    return recased(unit)
+
+
 def refuse_near_misses(table: Table, meanings: Sequence[Meaning]) -> None:
     """Refuse a column of numbers that would be ignored, if it resembles one that is absent."""
     used = {k for meaning in meanings for k in meaning.positions(table)}
@@ -227,11 +238,39 @@ def dates(table: Table) -> tuple[int, NDArray[np.int64], Array]:
     return index, *_parsed(table, index, cells, scales or {"UTC"})
 
 
+def day_and_second(stamps: NDArray[np.datetime64]) -> tuple[NDArray[np.int64], Array]:
+    """Return the day (MJD) and the second of that day."""
+    day = stamps.astype("datetime64[D]")
+    return (day - _MJD_ZERO).astype(np.int64), (stamps - day) / np.timedelta64(1, "s")
+
+
 def seconds_since(epoch: Epoch, day: NDArray[np.int64], second: Array) -> Array:
     """Return the SI seconds from an epoch to each UTC day and second, leap seconds counted."""
     days, which = np.unique(day, return_inverse=True)
     leaps = np.array([tai_minus_utc(int(each)) for each in days])[which] - tai_minus_utc(epoch.day)
     return (day - epoch.day) * DAY_S + leaps + (second - epoch.second)
+
+
+def row_times(table: Table, epoch: Callable[[], Epoch]) -> tuple[int, Array]:
+    """Return the position of the times, and their values in seconds since the epoch.
+
+    `epoch` is asked only if the rows have dates.
+    """
+    if is_dated(table):
+        clock, day, second = dates(table)
+        times = seconds_since(epoch(), day, second)
+    else:
+        if len(SECONDS.positions(table)) > 1:
+            raise table.header.error(
+                "there is more than one column of times",
+                "save each with its signals in its own file",
+            )
+        # A bare matrix, as Simulink and Modelica take it, has the time first.
+        clock = 0 if table.columns[0].name == "column 1" else SECONDS.position(table)
+        times = elapsed(table, clock)
+    in_order = np.diff(times, prepend=-np.inf) >= 0
+    table.check(clock, in_order, "which is before that of the row above", "sort the rows by time")
+    return clock, times
 
 
 def _parsed(
@@ -244,9 +283,7 @@ def _parsed(
     if scale == "UTC" and is_alike and _PLAIN_ISO.fullmatch(plain[0]):
         # NumPy is a hundred times quicker, but knows no leap second and warns of other zones.
         with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-            stamps = np.array(plain, "datetime64[ns]")
-            day = stamps.astype("datetime64[D]")
-            return (day - _MJD_ZERO).astype(np.int64), (stamps - day) / np.timedelta64(1, "s")
+            return day_and_second(np.array(plain, "datetime64[ns]"))
     day_first, epochs = _is_day_first(cells), []
     for row, cell in enumerate(cells):
         try:

@@ -8,7 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,9 @@ class Table:
     """The lines above the header."""
     delimiter: str
     lines_above: int
+    max_bytes: int = MAX_BYTES
+    text: str | None = None
+    """If this is one of a table's `parts`: the lines that it has after `lines_above`."""
 
     def __len__(self) -> int:
         return len(self._parsed[0] if self._parsed else self._cells)
@@ -81,6 +84,14 @@ class Table:
             raise self.header.error(cause, "add it, or give a column that name")
         return found[0]
 
+    def parts(self) -> Iterator["Table"]:
+        """Yield the rows as tables of a few megabytes each, so that any length fits in memory."""
+        above = self.lines_above
+        for text in self._blocks():
+            if any((part := replace(self, lines_above=above, text=text)).rows()):
+                yield part
+            above += text.count("\n")
+
     def place(self, row: int) -> Place:
         """Return the file and line of a row."""
         return Place(self.header.path, next(islice(self.rows(), row % len(self), None))[0])
@@ -88,8 +99,7 @@ class Table:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yield the line number and the cells of each row that is neither empty nor a comment."""
         names = [column.name.upper() for column in self.columns]
-        lines = islice(_lines(self.header.path), self.lines_above, None)
-        kept = ("" if _COMMENT.match(line) else line for line in lines)
+        kept = ("" if _COMMENT.match(line) else line for line in _lines(self._blocks(1 << 20)))
         for number, cells in _split_lines(kept, self.delimiter):
             line = self.lines_above + number
             if cells is None:
@@ -102,7 +112,7 @@ class Table:
                     "mend the row; with decimal commas, separate the fields by semicolons",
                 )
             # Files joined end to end repeat the header.
-            repeated = (_column(c).name.upper() == n for c, n in zip(cells, names, strict=False))
+            repeated = (column_of(c).name.upper() == n for c, n in zip(cells, names, strict=False))
             if any(cells) and (_VALUE.match(cells[0]) or not all(repeated)):
                 yield line, cells
 
@@ -119,13 +129,15 @@ class Table:
         `cells` are read in place of the column's own, for a caller that has taken units from them.
         """
         index = self.position(column)
-        if self.is_plain(index) and np.isfinite(self._parsed[index]).all():
-            return self._parsed[index].astype(float)
+        if self.is_plain(index):
+            parsed = self._parsed[index].astype(float)
+            if not (np.isinf(parsed) if gaps else ~np.isfinite(parsed)).any():
+                return parsed
         rows = enumerate(cells or self.texts(index))
         return np.array([self._number(index, row, cell, gaps) for row, cell in rows])
 
     def is_plain(self, column: int) -> bool:
-        """Tell whether a column is known to hold bare numbers alone."""
+        """Tell whether a column is known to hold bare numbers alone, or in a part also blanks."""
         return bool(self._parsed) and self._parsed[column].dtype == float
 
     def numeric_columns(self) -> list[int]:
@@ -140,6 +152,17 @@ class Table:
             found = f"{quote(cell)}, {cause}" if cell else "missing"
             raise self.place(row).error(f"{quote(name)[1:-1]} is {found}", fix)
 
+    def _blocks(self, block_bytes: int = 1 << 22) -> Iterator[str]:
+        """Yield the text from the first row on, in blocks of whole lines."""
+        if self.text is not None:
+            yield self.text
+            return
+        skip = self.lines_above
+        for block in text_blocks(self.header.path, self.max_bytes, block_bytes):
+            *skipped, rest = block.split("\n", skip)
+            if not (skip := skip - len(skipped)) and rest:
+                yield rest
+
     @functools.cached_property
     def _cells(self) -> list[list[str]]:
         return [cells for _, cells in self.rows()]
@@ -147,21 +170,28 @@ class Table:
     @functools.cached_property
     def _parsed(self) -> list[NDArray[np.generic]]:
         """The columns of a large file, read by pandas; none if any row needs the care of `rows`."""
-        types = [float if _NUMERAL.fullmatch(cell) else object for cell in next(self.rows())[1]]
-        if self.header.path.stat().st_size < _LARGE_BYTES or float not in types:
+        blanks = ["", "nan", "NaN"] if self.text else []  # Only recordings are read in parts.
+        first = next(self.rows())[1]
+        types = [float if _NUMERAL.fullmatch(cell) or cell in blanks else object for cell in first]
+        size = len(self.text) if self.text else self.header.path.stat().st_size
+        if size < _LARGE_BYTES or float not in types:
             return []
         import pandas as pd
 
-        blocks = text_blocks(self.header.path, MAX_BYTES, block_bytes=1 << 22)
-        blocks = chain([next(blocks).split("\n", self.lines_above)[-1]], blocks)
         sep, dtype = self.delimiter.strip(" ") or r"\s+", dict(enumerate(types))
-        read = functools.partial(pd.read_csv, sep=sep, header=None, dtype=dtype, na_filter=False)
+        gaps = {k: blanks for k, kind in dtype.items() if kind is float}
+        options = {"na_filter": bool(blanks), "na_values": gaps, "keep_default_na": False}
+        read = functools.partial(pd.read_csv, sep=sep, header=None, dtype=dtype, **options)
         with contextlib.suppress(ValueError, TypeError):
-            frame = pd.concat(read(io.BytesIO(block.encode())) for block in blocks)
+            frame = pd.concat(read(io.BytesIO(block.encode())) for block in self._blocks())
             columns, width = [column.to_numpy() for _, column in frame.items()], len(self.columns)
             texts = ["".join(c) if c.dtype == object else "" for c in columns]
             is_odd = any(mark in text for text in texts for mark in (*',"#%`', "//"))
             fits = width <= len(columns) == len(types) and not "".join(texts[width:]).strip()
+            # `rows` passes over a row of empty cells, and refuses one that has too many.
+            blank = frame.isna() | (frame == "") if blanks else None
+            if blank is not None and (blank.all(axis=1).any() or not blank.values[:, width:].all()):
+                return []
             return columns if fits and not is_odd else []
         return []
 
@@ -189,13 +219,15 @@ class Table:
         return np.nan if value is None else value
 
 
-def read_table(path: str | os.PathLike[str], names: Sequence[str] = ()) -> Table:
+def read_table(
+    path: str | os.PathLike[str], names: Sequence[str] = (), max_bytes: int = MAX_BYTES
+) -> Table:
     """Read the rows under the line that has the most of these names; see `Column.is_called`.
 
     If no line has any, the table starts at its first row of numbers, and needs no header.
     Titles, comments, empty rows, rows of units and the delimiter are all found by themselves.
     """
-    head = list(islice(_lines(Path(path)), _MOST_TITLE_LINES))
+    head = list(islice(_lines(text_blocks(path, max_bytes)), _MOST_TITLE_LINES))
     named = _header(head, names)
     top, delimiter = named or _first_numbers(head)
     header, headings = Place(Path(path), top + 1), _headings(head[top], delimiter)
@@ -209,8 +241,10 @@ def read_table(path: str | os.PathLike[str], names: Sequence[str] = ()) -> Table
             if not is_aside or (_are_units(cells) and len(cells) == len(headings)):
                 stack.append(cells)
         stacked = islice(zip_longest(headings, *stack, fillvalue=""), len(headings))
-        columns = [_with_unit_rows(header, _column(heading), cells) for heading, *cells in stacked]
-    table = Table(header, tuple(columns), "\n".join(head[:top]), delimiter, start)
+        columns = [
+            _with_unit_rows(header, column_of(heading), cells) for heading, *cells in stacked
+        ]
+    table = Table(header, tuple(columns), "\n".join(head[:top]), delimiter, start, max_bytes)
     if not any(table.rows()):
         raise header.error(f"there are no rows of values under {quote(head[top])}", "add them")
     return table
@@ -223,8 +257,7 @@ def folded(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", name.replace("^", "").lower().replace("μ", "u")))
 
 
-def _lines(path: Path) -> Iterator[str]:
-    blocks = text_blocks(path, MAX_BYTES)
+def _lines(blocks: Iterable[str]) -> Iterator[str]:
     return chain.from_iterable(plain(block).removesuffix("\n").split("\n") for block in blocks)
 
 
@@ -233,7 +266,7 @@ def _header(lines: list[str], names: Sequence[str]) -> tuple[int, str] | None:
     ranks: dict[tuple[int, str], tuple[float, ...]] = {}
     for index, line in enumerate(lines):
         for delimiter in () if _VALUE.match(line.lstrip(' \t"|;,')) else _DELIMITERS:
-            columns = [_column(heading) for heading in _headings(line, delimiter)]
+            columns = [column_of(heading) for heading in _headings(line, delimiter)]
             named = [[k for k, c in enumerate(columns) if c.is_called(name)] for name in names]
             row = _first_values(lines, index + 1, delimiter) if any(named) else len(lines)
             # "Frequency;10;kHz" is an instrument's setting, unless values follow at once.
@@ -309,7 +342,7 @@ def _headings(line: str, delimiter: str) -> list[str]:
     return cells[: max((k for k, cell in enumerate(cells, 1) if cell), default=0)]
 
 
-def _column(heading: str) -> Column:
+def column_of(heading: str) -> Column:
     """Take the last brackets for the unit, but not those of `u(2)`, `f[2]` or `der(x)`."""
     *_, last = None, *_UNIT.finditer(heading)
     if not (last and (name := (heading[: last.start()].rstrip(" /") + heading[last.end() :]))):
@@ -320,7 +353,7 @@ def _column(heading: str) -> Column:
 def _with_unit_rows(header: Place, column: Column, cells: list[str]) -> Column:
     unit = column.unit
     for cell in cells:
-        bracketed = _column(f"_ {cell}")
+        bracketed = column_of(f"_ {cell}")
         stated = bracketed.unit if bracketed.name == "_" else re.sub("(?i)^units?: *", "", cell)
         if not _NO_UNIT.fullmatch(stated) and folded(stated) != folded(unit := unit or stated):
             cause = f"the column {quote(str(column))} is also said to be in {quote(stated)}"

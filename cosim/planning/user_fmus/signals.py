@@ -1,9 +1,10 @@
 """`[[add]]` with a CSV file: its columns become the outputs of a player."""
 
+import functools
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,12 @@ from numpy.typing import NDArray
 from cosim.planning.system import Member, System
 from cosim.planning.user_fmus.units import Unit
 from cosim.scenario.values import printable, quoted
-from fmus.plant.playback import playback_component
+from cosim.verdicts import Requirement
+from cosim.verdicts.samples import Samples, in_blocks
+from fmus.plant.playback import playback_component, played_rows
 from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
-from orbit.readers.columns import (
-    SECONDS,
-    UTC,
-    dates,
-    elapsed,
-    is_dated,
-    recased,
-    refuse_unit_in_title,
-    seconds_since,
-    stamp_columns,
-)
+from orbit.readers.columns import SECONDS, UTC, row_times, stamp_columns, stated_unit
 from orbit.readers.table import Table, read_table
 from orbit.time.timescales import Epoch
 
@@ -35,7 +28,7 @@ _MOST_ROWS_AT_ONCE = 5
 """A solver writes up to so many rows at an event."""
 _HELD = re.compile(r"(?i)interp\w*: *zoh")
 """How Simulink's Data Inspector marks a signal that keeps its value until the next row."""
-_SCALED_UNIT = r"(?:[kmunµμ](?:m|Nm|N|rad|T)|[mu]n|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?"
+_FEWEST_SAMPLES = 100
 
 
 def is_signal_file(path: Path) -> bool:
@@ -56,7 +49,7 @@ def player(
     `joined` makes vectors of columns, as `ports = { force = ["fx", "fy", "fz"] }`.
     """
     table = read_table(path, [SECONDS.pattern, UTC.pattern])
-    clock, times = _times(table, system)
+    clock, times = row_times(table, lambda: _epoch(system))
     if len(table) < 2 or times[-1] < duration_s - period_s * 1.001:
         raise table.place(-1).error(
             f"the signals end at {times[-1]:.10g} s, but the run lasts {duration_s:.10g} s",
@@ -72,7 +65,7 @@ def player(
 
     outputs, units, levels, held = [], {}, [], []
     for port, columns in _ports(table, joined, clock).items():
-        if len(stated := {_unit(table, k) for k in columns}) > 1:
+        if len(stated := {stated_unit(table, k) for k in columns}) > 1:
             raise table.header.error(f"the columns of {port} differ in unit", "give them one unit")
         units[port] = Unit(printable(stated.pop()))
         elements = [(k, level) for k in columns for level in _levels(table, k)]
@@ -86,35 +79,35 @@ def player(
     return Member(name, model, period_s), units
 
 
-def _times(table: Table, system: System) -> tuple[int, Array]:
-    """Return the position of the times, and their values in seconds since the epoch."""
-    if is_dated(table):
-        clock, day, second = dates(table)
-        given = system.of_role("ephemeris")[0].parameters
-        epoch = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
-        times = seconds_since(Epoch(int(epoch[0]), epoch[1]), day, second)
-    else:
-        if len(SECONDS.positions(table)) > 1:
-            raise table.header.error(
-                "there is more than one column of times",
-                "save each with its signals in its own file",
-            )
-        # A bare matrix, as Simulink and Modelica take it, has the time first.
-        clock = 0 if table.columns[0].name == "column 1" else SECONDS.position(table)
-        times = elapsed(table, clock)
-    in_order = np.diff(times, prepend=-np.inf) >= 0
-    table.check(clock, in_order, "which is before that of the row above", "sort the rows by time")
-    return clock, times
+def _epoch(system: System) -> Epoch:
+    given = system.of_role("ephemeris")[0].parameters
+    day, second = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
+    return Epoch(int(day), second)
 
 
-def _unit(table: Table, index: int) -> str:
-    """Return the unit in a heading's brackets, or a scaled one within its name."""
-    name, unit, _ = table.columns[index]
-    if not unit and (named := re.search(rf"(?<=[\W_])({_SCALED_UNIT})(?![^\W_])", name)):
-        unit = named[1].replace("_per_", "/").replace("_", "/")
-    if not unit:
-        refuse_unit_in_title(table, index, _SCALED_UNIT)
-    return recased(unit)
+def played_samples(
+    system: System, requirements: Iterable[Requirement]
+) -> dict[tuple[str, str], Samples]:
+    """Return the rows of each played output that a requirement must be judged on.
+
+    The lines between the rows would pass for data where there is a gap, and lack the power of the
+    highest frequencies. Only a short table is taken for a shape that was drawn on purpose.
+    """
+    found = {}
+    judged = {
+        (*name, each.kind == "spectrum")
+        for each in requirements
+        for name in (each.derived.operands if each.derived else [(each.member, each.port)])
+    }
+    for member in system.of_role("added"):
+        for port, (times, rows) in played_rows(member.model).items():
+            is_judged = (member.name, port, False) in judged and len(times) >= _FEWEST_SAMPLES
+            if is_judged or (member.name, port, True) in judged:
+                # The row just before a step only repeats the level that ends there.
+                kept = np.diff(times, append=np.inf) > 1e-9
+                blocks = functools.partial(in_blocks, times[kept], rows[kept])
+                found[member.name, port] = Samples(blocks, rows.shape[1], member.period_s)
+    return found
 
 
 def _levels(table: Table, column: int) -> list[Array]:

@@ -265,8 +265,9 @@ def merge_buckets(time: Array, low: Array, high: Array, most: int) -> tuple[Arra
 
 def _buckets(band: Band) -> tuple[Array, Array, Array]:
     envelope, element = band.envelope, band.element
-    extremes = envelope.minimum[:, element], envelope.maximum[:, element]
-    return merge_buckets(envelope.time, *extremes, _MOST_BUCKETS)
+    filled = ~np.isnan(envelope.minimum[:, element])  # Plotly cannot fill a band that has gaps.
+    extremes = envelope.minimum[filled, element], envelope.maximum[filled, element]
+    return merge_buckets(envelope.time[filled], *extremes, _MOST_BUCKETS)
 
 
 def _range(panel: Panel, since_s: float) -> tuple[float, float]:

@@ -50,7 +50,7 @@ def played(text):
     player, rows = model.behaviour(), []
     for tick in range(41):
         values = {port.name: np.zeros(port.size) for port in model.outputs}
-        player.start(tick / 10, values)
+        player.start(tick / 10, values | {"period": np.array([0.1])})
         rows.append(np.concatenate(list(values.values())))
     return [(port.name, port.unit, port.size) for port in model.outputs], np.array(rows)
 

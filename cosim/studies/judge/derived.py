@@ -1,0 +1,261 @@
+"""Work out the signals that the data lacks from those that it has, with the plant's equations."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+
+import casadi as ca
+import numpy as np
+
+from cosim.planning.plan import Plan
+from cosim.planning.system import System
+from cosim.scenario import Scenario
+from cosim.studies.judge.signals import Name, Signal
+from cosim.verdicts.requirement import Derived
+from cosim.verdicts.samples import Blocks, Samples
+from fmus import ports
+from fmus.declaration import Variable, zeros
+from fmus.toolchain.native.loops import compiled
+from gnc.formation.triangle import Nominal, OrbitMean, Survey, survey
+from orbit.errors import InputError
+from orbit.maths import Array
+from orbit.maths.path import Point, centre_and_line
+from orbit.spacecraft import flight
+from orbit.spacecraft.body import Motion
+from orbit.spacecraft.hosted import RANGES, Range
+from orbit.spacecraft.navigation import FIX_S
+from orbit.time.almanac import SUN, almanac
+from orbit.time.timescales import Epoch
+
+LONGEST_ORBIT_STEP_S = 60.0
+"""Up to this step, the polynomial through six rows follows a low orbit within a centimetre."""
+
+_STATE = (
+    Variable("attitude", "1", "GCRS-from-body quaternion, scalar first", zeros(4)),
+    Variable("position", "m", "Centre of mass, GCRS", zeros(3)),
+    Variable("velocity", "m/s", "Its velocity, GCRS", zeros(3)),
+)
+_ATTITUDE_RANGE = RANGES.attitude._replace(least=0.999, most=1.001)
+_STENCIL = 6
+_SAME_TIME_S = 1e-6
+_SUN_STEP_S = 3600.0
+
+
+def state_variables(system: System) -> dict[Name, Variable]:
+    """Return the signals from which errors are derived. An orbit may go by either name."""
+    return {
+        (member.name, variable.name): variable
+        for role, variables in {"plant": _STATE, "orbit": _STATE[1:]}.items()
+        for member in system.members
+        if member.role == role
+        for variable in variables
+    }
+
+
+def with_derived(
+    given: Mapping[Name, Signal], wanted: Sequence[Name], plan: Plan, scenario: Scenario
+) -> dict[Name, Signal]:
+    """Add the pointing and formation errors, and the requirements' own derived signals."""
+    signals, plants, orbits = dict(given), plan.system.of_role("plant"), list[_Orbit]()
+    for plant in plants:
+        names = plant.name, plan.system.member("orbit", plant.satellite).name
+        position, velocity = (
+            next((_checked(given, n, port) for n in names if (n, port) in given), None)
+            for port in ("position", "velocity")
+        )
+        orbits += [_Orbit(position, velocity)] if position else []
+    lacking = set(wanted) - signals.keys() if len(orbits) == len(plants) else set()
+    for own, plant in enumerate(plants):
+        if (name := (plant.name, "attitude_error")) in lacking and (
+            plant.name,
+            "attitude",
+        ) in given:
+            limit = scenario["gnc.sun_roll_limit"] if scenario.get("gnc.sun_tracking") else 0.0
+            attitude = _checked(given, plant.name, "attitude")
+            signals[name] = Signal(
+                functools.partial(_pointing_errors, attitude, orbits, own, limit, plan.epoch)
+            )
+        if (name := (plant.name, "formation_error")) in lacking:
+            stated = (plant.parameters.get(v.name, v.start) for v in vars(ports.NOMINAL).values())
+            nominal = np.hstack(list(stated))
+            signals[name] = Signal(functools.partial(_formation_errors, orbits, nominal))
+    for each in plan.requirements:
+        if each.derived and all(operand in signals for operand in each.derived.operands):
+            operands = [signals[operand] for operand in each.derived.operands]
+            blocks = functools.partial(_combined, each.derived, [o.blocks for o in operands])
+            averaged = any(operand.averaged for operand in operands)
+            signals.setdefault((each.member, each.port), Signal(blocks, averaged))
+    return signals
+
+
+def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
+    """Return the whole rows of a state, and refuse one whose length shows a slip."""
+    limits: Range = _ATTITUDE_RANGE if port == "attitude" else getattr(RANGES, port)
+
+    def blocks() -> Iterator[tuple[Array, Array]]:
+        previous = np.full((1, 4 if port == "attitude" else 3), np.nan)
+        for times, rows in given[member, port].blocks():
+            lengths = np.linalg.norm(rows, axis=1)
+            for row in np.flatnonzero((lengths < limits.least) | (lengths > limits.most))[:1]:
+                found = f"{lengths[row]:.6g} {limits.unit}".strip()
+                raise InputError(
+                    f"{member}/{port} has the length {found} at {times[row]:.10g} s.\n"
+                    f"Fix: {limits.fix}."
+                )
+            # A run holds these states between whole seconds, also where it records more often.
+            is_held = ~np.diff(rows, axis=0, prepend=previous).any(axis=1)
+            is_held &= np.abs(times - FIX_S * np.rint(times / FIX_S)) > _SAME_TIME_S
+            kept, previous = ~np.isnan(lengths) & ~is_held, rows[-1:]
+            yield times[kept], rows[kept]
+
+    return blocks
+
+
+class _Reader:
+    """Moves along a signal, and holds only the rows near the times that it is asked for."""
+
+    def __init__(self, blocks: Blocks, size: int = 0) -> None:
+        self._blocks = blocks()
+        self._times, self._rows = np.empty(0), np.empty((0, size))
+
+    def near(self, times: Array) -> tuple[Array, Array]:
+        """Return the rows around rising times, none of which is before those last asked for."""
+        while True:
+            spent = max(int(self._times.searchsorted(times[0])) - _STENCIL, 0)
+            self._times, self._rows = self._times[spent:], self._rows[spent:]
+            enough = len(self._times) > _STENCIL and self._times[-_STENCIL] > times[-1]
+            if enough or (block := next(self._blocks, None)) is None:
+                return self._times, self._rows
+            new = np.diff(block[0], prepend=self._times.max(initial=-np.inf)) > 0
+            self._times = np.append(self._times, block[0][new])
+            self._rows = np.vstack([self._rows.reshape(-1, block[1].shape[1]), block[1][new]])
+
+    def at(self, times: Array) -> Array:
+        """Return the rows that have these very times, and NaN where there is none."""
+        known, rows = self.near(times)
+        if not len(known):
+            return np.full((len(times), rows.shape[1]), np.nan)
+        nearest = known.searchsorted(times - _SAME_TIME_S).clip(max=len(known) - 1)
+        is_same = np.abs(known[nearest] - times) <= _SAME_TIME_S
+        return np.where(is_same[:, np.newaxis], rows[nearest], np.nan)
+
+    def interpolated(self, times: Array, step_s: float) -> tuple[Array, Array]:
+        """Return Lagrange's polynomial through six rows, and its rate. In a gap both are NaN."""
+        known, rows = self.near(times)
+        if len(known) < _STENCIL:
+            return tuple(np.full((2, len(times), 3), np.nan))  # type: ignore[return-value]
+        # The rows come from one stretch, in which no more than two in a row are missing.
+        starts = np.append(0, np.flatnonzero(np.diff(known) > 3.5 * step_s) + 1)
+        before = (known.searchsorted(times + _SAME_TIME_S) - 1).clip(0)
+        stretch = starts.searchsorted(before, side="right") - 1
+        low, high = starts[stretch], np.append(starts[1:], len(known))[stretch]
+        inside = (times >= known[low] - _SAME_TIME_S) & (times <= known[high - 1] + _SAME_TIME_S)
+        first = np.clip(before - _STENCIL // 2 + 1, low, high - _STENCIL).clip(0)
+        offsets = [known[first + k] - times for k in range(_STENCIL)]
+        value, rate = (centre := rows[before]).copy(), np.zeros((len(times), 3))
+        for k, own in enumerate(offsets):
+            weight, slope = np.ones(len(times)), np.zeros(len(times))
+            for other in offsets[:k] + offsets[k + 1 :]:
+                apart = own - other
+                weight, slope = -weight * other / apart, (weight - slope * other) / apart
+            change = rows[first + k] - centre
+            value += weight[:, np.newaxis] * change
+            rate += slope[:, np.newaxis] * change
+        unknown = ~inside | (high - low < _STENCIL)
+        value[unknown] = rate[unknown] = np.nan
+        return value, rate
+
+
+@dataclasses.dataclass
+class _Orbit:
+    position: Blocks
+    velocity: Blocks | None
+
+    @functools.cached_property
+    def steps_s(self) -> list[float]:
+        """The time between the rows of the position, and of the velocity if it is given."""
+        given = filter(None, (self.position, self.velocity))
+        steps = [Samples(blocks, 3, FIX_S).clock.step_s for blocks in given]
+        if max(steps) > 1.01 * LONGEST_ORBIT_STEP_S:
+            return []
+        return steps
+
+    def follower(self) -> "functools.partial[Array]":
+        """Return a function that gives the (count, 6) states at ever later times."""
+        readers = [_Reader(each, 3) for each in (self.position, self.velocity) if each]
+        return functools.partial(self._states, readers)
+
+    def _states(self, readers: list[_Reader], times: Array) -> Array:
+        if not self.steps_s:
+            return np.full((len(times), 6), np.nan)
+        found = [r.interpolated(times, s) for r, s in zip(readers, self.steps_s, strict=True)]
+        return np.hstack([found[0][0], found[1][0] if self.velocity else found[0][1]])
+
+
+def _pointing_errors(
+    attitude: Blocks, orbits: list[_Orbit], own: int, roll_limit: float, epoch: Epoch
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the error at each time of the attitude. The orbits, being smooth, are interpolated."""
+    loop = compiled(_pointing_function(len(orbits) > 1))
+    followers = [orbit.follower() for orbit in (orbits[own], *orbits[:own], *orbits[own + 1 :])]
+    for times, quaternions in (block for block in attitude() if len(block[0])):
+        sun = np.ones((len(times), 3))
+        if roll_limit:
+            knots = np.arange(times[0], times[-1] + 2 * _SUN_STEP_S, _SUN_STEP_S)
+            sun = np.transpose(
+                [np.interp(times, knots, x) for x in almanac(epoch, knots)[:, SUN].T]
+            )
+        rows = np.hstack([quaternions, sun, *(states(times) for states in followers)])
+        errors = loop((), rows, (own == 0, roll_limit))
+        errors[np.isnan(rows).any(axis=1)] = np.nan
+        yield times, errors
+
+
+@functools.cache
+def _pointing_function(paired: bool) -> ca.Function:
+    row, fixed = ca.SX.sym("row", 19 if paired else 13), ca.SX.sym("fixed", 2)
+    attitude, sun, own = row[:4] / ca.norm_2(row[:4]), row[4:7], Point(row[7:10], row[10:13])
+    forward = own.velocity
+    if paired:
+        forward = centre_and_line(fixed[0], own, Point(row[13:16], row[16:]))[1].position
+    motion = Motion(attitude, *own, forward)
+    roll = flight.face_sun(motion, ca.DM([0, 1]), sun, fixed[1], 0)
+    error = flight.large_error(dataclasses.replace(motion, roll=roll))
+    return ca.Function("pointing", [ca.SX.sym("carried", 0), row, fixed], [error])
+
+
+def _formation_errors(orbits: list[_Orbit], nominal: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the errors at each time of the leader's position.
+
+    The radial one is a mean over an orbit, and is missing until one has passed without a gap.
+    """
+    loop, followers = compiled(_formation_function()), [orbit.follower() for orbit in orbits]
+    carried, latest = np.zeros(4), -np.inf
+    for times, _ in (block for block in orbits[0].position() if len(block[0])):
+        states = np.hstack([follow(times) for follow in followers])
+        if (known := ~np.isnan(states).any(axis=1)).any():
+            steps = np.diff(times[known], prepend=latest)
+            found = loop(carried, np.column_stack([times[known], steps, states[known]]), nominal)
+            carried, latest = found[-1, :4].copy(), times[known][-1]
+            found[found[:, 3] == 0, 5] = np.nan
+            yield times[known], found[:, 4:]
+
+
+@functools.cache
+def _formation_function() -> ca.Function:
+    carried, row, fixed = (ca.SX.sym(f"x{size}", size) for size in (4, 14, 8))
+    goes_on = row[1] <= 1.5 * LONGEST_ORBIT_STEP_S
+    *window, has_mean = ca.vertsplit(carried * goes_on)
+    last = Survey(OrbitMean(*window), 0, 0)
+    nominal = Nominal(*ca.vertsplit(fixed, [0, 1, 2, 3, 4, 5, 8]))
+    states = Point(row[2:5], row[5:8]), Point(row[8:11], row[11:])
+    mean, errors, _ = survey(last, nominal, 1, states, row[0], ca.if_else(goes_on, row[1], 0))
+    result = ca.vertcat(mean.elapsed, mean.integral, mean.mean, ca.fmax(has_mean, mean.closed))
+    return ca.Function("formation", [carried, row, fixed], [ca.vertcat(result, errors)])
+
+
+def _combined(derived: Derived, operands: list[Blocks]) -> Iterator[tuple[Array, Array]]:
+    """Yield a derived signal at the times that all its operands have."""
+    others = [_Reader(blocks, 1) for blocks in operands[1:]]
+    for times, rows in (block for block in operands[0]() if len(block[0])):
+        yield times, derived.compute(rows, *(other.at(times) for other in others))

@@ -1,0 +1,197 @@
+"""Tell which signal each heading means, and join the arrays of all sources into signals."""
+
+import functools
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from cosim.planning.user_fmus.units import Unit, conversion
+from cosim.scenario.names import AXES, find_element
+from cosim.studies.judge.sources import Series
+from cosim.verdicts.samples import BLOCK_ROWS, Blocks
+from fmus.declaration import Variable
+from orbit.errors import BadValue, DataWarning, InputError
+from orbit.maths import Array
+from orbit.readers.table import Column, column_of, folded
+from orbit.readers.text import quote
+
+Name: TypeAlias = tuple[str, str]
+"""A member and its port."""
+
+
+class Target(NamedTuple):
+    """What a heading holds."""
+
+    signal: Name
+    element: int | None = None
+    unit: str = ""
+    """As stated with `--column`."""
+
+
+class Signal(NamedTuple):
+    """A signal in its port's unit."""
+
+    blocks: Blocks
+    averaged: bool = False
+
+
+class Headings:
+    """The headings of the `known` signals, and those that the user has mapped to them."""
+
+    def __init__(
+        self, known: Mapping[Name, Variable], wanted: Collection[Name], mapped: Mapping[str, str]
+    ) -> None:
+        self._known, self._wanted = known, wanted
+        self._own: dict[str, Target] = {}
+        for name in known:
+            self._own |= self._spellings("/".join(name), Target(name))
+        self._mapped: dict[str, Target] = {}
+        self._unseen: dict[str, Collection[str]] = {}
+        self._ignored: list[str] = []
+        self.time: Column | None = None
+        for signal, heading in mapped.items():
+            if folded(signal) == "time":
+                self.time = column_of(heading)
+            else:
+                self._map(signal, heading)
+
+    def is_wanted(self, origin: str, heading: str) -> bool:
+        """Tell whether a heading holds a signal that is needed, and note that it is there."""
+        key = folded(heading)
+        self._unseen = {said: keys for said, keys in self._unseen.items() if key not in keys}
+        if target := self._target(heading):
+            return target.signal in self._wanted
+        # Elements that count from 0 would each be read as the one before.
+        if (stem := self._target(re.sub(r"_\d+$", "", key))) and stem.signal in self._wanted:
+            size = self._known[stem.signal].size
+            raise InputError(
+                f"{origin}: {quote(heading)} is no element of {'/'.join(stem.signal)}.\n"
+                f"Fix: count the elements from [1] to [{size}], or name each with --column."
+            )
+        self._ignored += [heading] if heading else []
+        return False
+
+    def signals(self, series: Iterable[Series]) -> dict[Name, Signal]:
+        """Return the signals that these arrays make up, once all sources have been opened."""
+        ignored = ", ".join(map(quote, self._ignored[:8])) + (", ..." if self._ignored[8:] else "")
+        for said in self._unseen:
+            others = f", only {ignored}" if ignored else ""
+            raise InputError(f"The data has no {said}{others}.\nFix: correct --column.")
+        pieces: dict[Name, list[_Piece]] = {}
+        for each in series:
+            target = self._target(each.heading)
+            assert target is not None
+            variable, own = self._known[target.signal], pieces.setdefault(target.signal, [])
+            span = each.count, *each.seconds(slice(1)), *each.seconds(slice(-1, None))
+            if not (alike := [piece for piece in own if piece.span == span]):
+                own += (alike := [_Piece(span, variable)])
+            alike[0].add(each, target)
+        if not pieces:
+            example = "/".join(next(iter(self._wanted), ("sat1", "thrust")))
+            raise InputError(
+                f"The data has no signal that a requirement needs. It has {ignored or 'no other'}."
+                f"\nFix: use headings such as {example}[1], or --column '{example}[1]=HEADING'."
+            )
+        if ignored:
+            message = f"These headings name no signal, and are ignored: {ignored}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return {
+            name: Signal(
+                functools.partial(_joined, sorted(own, key=lambda piece: piece.span[1])),
+                any(each.node.averaged for piece in own for each, *_ in piece.parts),
+            )
+            for name, own in pieces.items()
+        }
+
+    def _target(self, heading: str) -> Target | None:
+        if (target := self._mapped.get(folded(heading))) is not None:
+            return target
+        # A signal that the user has mapped is not also taken from its usual heading.
+        target = self._own.get(folded(heading))
+        taken = {each[:2] for each in self._mapped.values()}
+        return None if target is None or target[:2] in taken else target
+
+    def _spellings(self, heading: str, target: Target) -> dict[str, Target]:
+        """Return the `folded` headings of a target, and of its elements if it is a whole signal."""
+        found = {folded(heading): target}
+        if target.element is None:
+            size = self._known[target.signal].size
+            elements = {str(k + 1): k for k in range(size)} | (AXES if size == 3 else {})
+            found |= {
+                folded(f"{heading} {end}"): target._replace(element=k)
+                for end, k in elements.items()
+            }
+        return found
+
+    def _map(self, signal: str, heading: str) -> None:
+        names = {"/".join(name): name for name in self._known}
+        try:
+            name, element = find_element(signal, {n: self._known[k].size for n, k in names.items()})
+        except BadValue as bad:
+            raise InputError(
+                f"--column has {quote(signal)}, {bad.cause}.\nFix: {bad.fix}."
+            ) from None
+        column = column_of(heading)
+        spellings = self._spellings(column.name, Target(names[name], element, column.unit))
+        if spellings.keys() & self._mapped.keys():
+            raise InputError(f"--column has {quote(heading)} twice.\nFix: give it to one signal.")
+        self._mapped |= spellings
+        self._unseen[quote(column.name)] = spellings.keys()
+
+
+class _Piece:
+    """Those arrays of one signal that have the same times."""
+
+    def __init__(self, span: tuple[float, ...], variable: Variable) -> None:
+        self.span, self._variable = span, variable
+        self.parts: list[tuple[Series, slice, float, float]] = []
+        """Each array with its elements, and the factor and the offset of its unit."""
+
+    def add(self, series: Series, target: Target) -> None:
+        variable, name, first = self._variable, "/".join(target.signal), target.element or 0
+        elements = slice(first, first + (variable.size if target.element is None else 1))
+        if series.width != elements.stop - first:
+            cause = f"has {series.width} values at each time, not {elements.stop - first}"
+            raise series.error(cause, f"name each element, as in {name}[1]")
+        for other, taken, *_ in self.parts:
+            if taken.start < elements.stop and first < taken.stop:
+                cause = f"gives {name} again, after {quote(other.heading)} of {other.origin}"
+                raise series.error(cause, "give each signal once")
+        stated = [unit for unit in (series.node.unit, target.unit) if unit] or [""]
+        scales = {conversion(Unit(unit), Unit(variable.unit)) for unit in stated}
+        if (scale := scales.pop()) is None or scales:
+            cause = f"is in {' and in '.join(map(quote, stated))}, but {name} is in {variable.unit}"
+            raise series.error(cause, "state one unit, which can be converted to that")
+        self.parts.append((series, elements, *scale))
+
+    def read(self, span: slice) -> tuple[Array, Array]:
+        first = self.parts[0][0]
+        times = first.seconds(span)
+        rows = np.full((len(times), self._variable.size), np.nan)
+        for series, elements, factor, offset in self.parts:
+            if series.seconds != first.seconds and (series.seconds(span) != times).any():
+                cause = f"has other times than {quote(first.heading)}"
+                raise series.error(cause, "give the elements of a signal the same times")
+            rows[:, elements] = values = series.rows(span) * factor + offset
+            for row in np.flatnonzero(np.isinf(values))[:1] // series.width:
+                cause = f"is infinite at {times[row]:.10g} s, so the signal has diverged"
+                raise series.error(cause, "end the data before that")
+        return times, rows
+
+
+def _joined(pieces: list[_Piece]) -> Iterator[tuple[Array, Array]]:
+    """Yield the rows of pieces that follow one another, such as a file for each day."""
+    latest = -np.inf
+    for piece in pieces:
+        series = piece.parts[0][0]
+        for first in range(0, series.count, BLOCK_ROWS):
+            times, rows = piece.read(slice(first, first + BLOCK_ROWS))
+            before = np.append(latest, times[:-1])
+            for row in np.flatnonzero(~((times >= before) & np.isfinite(times)))[:1]:
+                cause = f"has the time {times[row]:.10g} s after {before[row]:.10g} s"
+                raise series.error(cause, "sort the rows by time, and give no stretch twice")
+            latest = times[-1]
+            yield times, rows
