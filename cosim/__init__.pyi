@@ -7,6 +7,7 @@ from .reports.result import Result as Result
 from .reports.science import Science as Science
 from .reports.sweep import Sweep as Sweep
 from .studies.analyse import analyse as analyse
+from .studies.basilisk import BasiliskHost as BasiliskHost
 from .studies.campaign import campaign as campaign
 from .studies.compare import compare as compare
 from .studies.export.api import Export as Export

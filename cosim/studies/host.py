@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -33,11 +33,14 @@ from fmus.devices.truth import mass_matrix
 from fmus.plant.hardware import GIVEN
 from fmus.ports import TICK_S
 from orbit.errors import DataWarning, InputError, RunError, gathering_warnings
+from orbit.maths import quaternion
 from orbit.maths.path import Point
 from orbit.spacecraft import body, flight
 from orbit.spacecraft.hosted import RANGES, Loads, Truth
 
 CHUNK_TICKS = 2000
+_COMPARE_EVERY = 2000
+"""Once in so many ticks, two successive truths are checked against each other."""
 _SUNLIGHT_PA = 4.56e-6
 """The radiation pressure at 1 au."""
 _SIZES = [port.size for port in GIVEN]
@@ -85,10 +88,13 @@ class Host:
             self._plan = planner.plan(self._scenario, hosted=True)
         self._plants = self._plan.system.of_role("plant")
         masses = mass_matrix(self._scenario)
+        self._last_step = last_step = math.ceil(exact(self._scenario["duration"]) / exact(TICK_S))
         self.mass, self.inertia = float(masses[0, 0]), masses[3:, 3:]
         """The true mass in kg and inertia matrix in kg m^2, at the start."""
         self.epoch = self._plan.epoch.isoformat()
         """UTC of time zero."""
+        self.duration = Clock(exact(TICK_S)).time(last_step)
+        """The longest that the host may fly, in s."""
         self.start = [_start_of(plant) for plant in self._plants]
         """The state from which our own run would start each satellite."""
         self.truth = np.zeros((len(self._plants), TRUTH_SIZE))
@@ -96,7 +102,8 @@ class Host:
         self.loads: list[Loads] = []
         """After `advance`: views of each satellite's loads, which the next call overwrites."""
         self._steps = self._chunk_end = 0
-        self._last_step = math.ceil(exact(self._scenario["duration"]) / exact(TICK_S))
+        self._earlier = self.truth.copy()
+        self._doubted: list[str] = []
         self._master: HostedMaster | None = None
         self._surroundings: Sequence[Surroundings] | None = None
         self._stack: contextlib.ExitStack | None = None
@@ -144,7 +151,25 @@ class Host:
             self._take(surroundings)
         if self._steps and self._step():
             self._next_chunk(False)
+        if self._steps % _COMPARE_EVERY < 2:
+            self._compare_with_earlier()
         self._steps += 1
+
+    def _compare_with_earlier(self) -> None:
+        """Keep the first of two successive truths, and warn if the second cannot follow it."""
+        if self._steps % _COMPARE_EVERY == 0:
+            self._earlier[:] = self.truth
+            return
+        for number, rows in enumerate(zip(self._earlier, self.truth, strict=True)):
+            before, after = (Truth(*np.split(row, _FIELDS)) for row in rows)
+            for name, doubt in _contradictions(before, after):
+                if name not in self._doubted:
+                    self._doubted.append(name)
+                    self._warn(f"At t = {self.time:.10g} s, truths[{number}].{name} {doubt}?")
+
+    def _warn(self, text: str) -> None:
+        with gathering_warnings(self._warned):
+            warnings.warn(text, DataWarning, stacklevel=4)
 
     def _next_chunk(self, has_surroundings: bool) -> None:
         """Record the rows so far, or open the master. Raise if the run cannot go on."""
@@ -153,6 +178,7 @@ class Host:
             raise InputError("The host has stopped.\nFix: call step inside its `with` block.")
         if self._master is None:
             self._check_truth()
+            self._check_order()
             self._master = self._open(self._stack, has_surroundings)
         else:
             self._record(self._master)
@@ -169,8 +195,7 @@ class Host:
         system = _started_from(plan.system, self.truth)
         wires = (w for w in system.wires if not (has_surroundings and w.input in OVERRIDABLE))
         self._plan = plan = dataclasses.replace(plan, system=System(system.members, tuple(wires)))
-        duration_s = Clock(exact(TICK_S)).time(self._last_step)
-        times = plan.settled_s, self._store.record_step_s, duration_s
+        times = plan.settled_s, self._store.record_step_s, self.duration
         self._recorder = Recorder(
             plan.system, plan.requirements, plan.observations, *times, plan.recorded
         )
@@ -231,6 +256,11 @@ class Host:
                     found, fix = (found, limits.fix) if np.isfinite(length) else _NOT_FINITE
                     raise self._refusal(f"truths[{number}].{name} {found}.\nFix: {fix}.")
 
+    def _check_order(self) -> None:
+        leader, trailer = self.truth[0], self.truth[-1]
+        if len(self.truth) > 1 and (leader[:3] - trailer[:3]) @ leader[3:6] <= 0:
+            raise self._refusal("truths[0] is not ahead of truths[1].\nFix: give the leader first.")
+
     def _refusal(self, text: str) -> InputError:
         return InputError(f"At t = {self.time:.10g} s, {text}")
 
@@ -253,8 +283,13 @@ class Host:
                 due = [p for p in self._recorder.streams if self._master.tick % p.every == 0]
                 self._push({p: self._master.read(p.member, p.port)[np.newaxis] for p in due})
             cause = error and f"The host stopped with {type(error).__name__}: {error}"
-            cause = cause or self._cause
             time_s = Clock(exact(TICK_S)).time(self._master.tick)
+            missed = (
+                f"The host stopped at {time_s:.10g} s, before the scenario's fault: {event.text}."
+                for event in self._plan.events
+                if event.time_s >= time_s
+            )
+            cause = cause or self._cause or next(missed, None)
             ending = Ending("broken" if cause else "finished", time_s, (), cause)
             with self._store.ending_with(ending), gathering_warnings(self._warned):
                 self._store.write(self._plan, self._judged(ending))
@@ -275,6 +310,27 @@ class Host:
             status=ending.status,
             cause=ending.cause,
         )
+
+
+def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
+    """Yield each field that does not change over a tick as its rate says, with the likely cause.
+
+    The tolerances leave room for a plant that integrates by Euler's method.
+    """
+
+    def differs(change: ArrayLike, first: ArrayLike, last: ArrayLike, floor: float) -> bool:
+        ends = np.array([first, last]) * TICK_S
+        room = floor + np.linalg.norm(ends[1] - ends[0]) + 0.02 * np.linalg.norm(ends[1])
+        return bool(np.linalg.norm(change - ends.mean(axis=0)) > room)
+
+    turn = quaternion.error_angles(ca.DM(before.attitude), ca.DM(after.attitude)).full().ravel()
+    if differs(after.position - before.position, before.velocity, after.velocity, 0):
+        yield "position", f"does not follow its velocity. Is the plant stepped by {TICK_S} s"
+    elif differs(turn, before.rate, after.rate, 1e-5):
+        hint = "Is it GCRS from body with the scalar first, and the rate in body axes"
+        yield "attitude", f"does not follow its rate. {hint}"
+    elif differs(after.rate - before.rate, before[-1], after.angular_acceleration, 1e-9):
+        yield "rate", "does not follow its angular_acceleration. Does that include all the torques"
 
 
 def _margins(scenario: Scenario, flown_s: float) -> Findings:

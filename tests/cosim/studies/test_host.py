@@ -207,6 +207,40 @@ def test_a_slip_in_the_truth_is_named_and_what_was_flown_is_kept(tmp_path, chang
         assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (second(attitude=lambda q: q * [1, -1, -1, -1]), "attitude does not follow its rate"),
+        (second(attitude=lambda q: np.roll(q, -1)), "attitude does not follow its rate"),
+        (second(rate=np.degrees), "attitude does not follow its rate"),
+        (second(velocity=lambda v: v + np.array([0, -490, 0])), "position does not follow its"),
+        (second(angular_acceleration=np.zeros_like), "rate does not follow its angular_acc"),
+    ],
+)
+def test_a_truth_that_contradicts_the_one_before_is_named_once(tmp_path, change, said):
+    askew = {"spacecraft.start_rate": [0.005, 0.003, 0.002]}
+    host = cosim.Host("nggm-inline", set=askew, out=tmp_path, report=False)
+    with pytest.warns(cosim.DataWarning, match=rf"At t = 0.1 s, truths\[1\].{said}"), host:
+        truths = host.start
+        while host.time < 1:
+            truths = coasting(truths, host.step(change(truths)), host)
+    assert sum(said in text for text in host.result.summary["warnings"]) == 1
+
+
+def test_a_sound_plant_is_not_doubted_but_its_order_is_checked(tmp_path):
+    assert flown(tmp_path / "sound").result.summary["warnings"] == []
+    with pytest.raises(cosim.InputError, match="give the leader first"):
+        flown(tmp_path / "swapped", lambda truths: truths[::-1], at=0)
+
+
+def test_a_host_that_stops_before_a_fault_cannot_pass(tmp_path):
+    late = {"fault": [{"kind": "outage", "target": "sat1.gnss", "start": 100}]}
+    with cosim.Host("nggm-inline", set=late, out=tmp_path, report=False, strict=False) as host:
+        coasting(host.start, host.step(host.start), host)
+    assert host.result.exit_status == 3
+    assert "before the scenario's fault" in host.result.summary["cause"]
+
+
 def test_if_the_hosts_own_code_raises_what_was_flown_is_stored(tmp_path):
     with pytest.raises(ZeroDivisionError):
         flown(tmp_path, lambda _: 1 / 0, at=2.5)
