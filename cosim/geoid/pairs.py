@@ -88,7 +88,7 @@ def check_tracks(pairs: Iterable[Pair], degree: int, days: float) -> None:
             d for d in range(math.ceil(days), 366) if pair.degree_resolved(d * DAY_S) >= degree
         )
         wanted = next(enough, None)
-        fixes = [f"take {wanted} days" if wanted else "change the altitude, at which they repeat"]
+        fixes = [f"take {wanted} d" if wanted else "change the altitude, at which they repeat"]
         fixes += [f"lower the degree to {resolved}"] if resolved >= LOWEST_DEGREE else []
         raise InputError(
             f"The ground tracks of {days:g} days lie too far apart for degree {degree}.\n"

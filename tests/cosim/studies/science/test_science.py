@@ -151,7 +151,7 @@ def test_without_drag_free_control_the_calibration_decides(tmp_path):
         ("goce", "one satellite"),
         ("nggm-10-years", 'fidelity = "full"'),
         ("nggm-2032", "25 deg around each pole"),
-        ("nggm-inline --days 3", r"too far apart for degree 60.\nFix: take 7 days"),
+        ("nggm-inline --days 3", r"too far apart for degree 60.\nFix: take 7 d"),
         ("nggm-inline --set orbit.altitude=353km", "too far apart"),
         ("nggm-inline --degree 181", "from 2 to 180"),
         ("nggm-inline --degree 91 --solve", "from 2 to 90"),
