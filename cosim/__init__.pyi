@@ -16,6 +16,7 @@ from .studies.host import Host as Host
 from .studies.host import Loads as Loads
 from .studies.host import Surroundings as Surroundings
 from .studies.host import Truth as Truth
+from .studies.judge import judge as judge
 from .studies.load import load as load
 from .studies.load import report as report
 from .studies.propagate.api import Trajectory as Trajectory

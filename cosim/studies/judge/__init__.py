@@ -8,6 +8,7 @@ import shlex
 import shutil
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from cosim.planning import planner
 from cosim.planning.plan import Plan
@@ -21,7 +22,7 @@ from cosim.results.formats import CHECKPOINT, DIGEST, FROM_DATA, SIGNALS
 from cosim.scenario import Scenario
 from cosim.simulation.recorder import Recorder, default_step_s
 from cosim.simulation.store import RunOptions, Store
-from cosim.studies.judge.derived import state_variables, with_derived
+from cosim.studies.judge.derived import state_variables, updates, with_derived
 from cosim.studies.judge.signals import Headings, Name
 from cosim.studies.judge.sources import Data, Opener
 from cosim.studies.run import as_mapping, resolve
@@ -127,7 +128,8 @@ def _read(
     found = played_samples(plan.system, plan.requirements)
     for name in filter(signals.__contains__, dict.fromkeys(judged)):
         variable, (blocks, averaged) = variables[name], signals[name]
-        samples = Samples(blocks, variable.size, periods[name[0]] * variable.every, averaged)
+        step_s = periods[name[0]] * variable.every
+        samples = Samples(partial(updates, blocks, step_s), variable.size, step_s, averaged)
         found |= {name: samples} if samples.count else {}
     if not found:
         raise InputError(

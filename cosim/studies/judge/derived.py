@@ -88,13 +88,28 @@ def with_derived(
     return signals
 
 
+def updates(blocks: Blocks, step_s: float) -> Iterator[tuple[Array, Array]]:
+    """Yield only the updates of a signal that is held between the multiples of its step.
+
+    A run's signals are so where it records more often than they change. Any other passes whole.
+    """
+    previous = None
+    for times, rows in (block for block in blocks() if len(block[0])):
+        is_due = np.abs(times - step_s * np.rint(times / step_s)) < _SAME_TIME_S
+        is_held = not is_due.all() and is_due.sum() >= (times[-1] - times[0]) // step_s
+        if is_held:
+            before = np.vstack([rows[:1] if previous is None else previous, rows[:-1]])
+            is_held = np.array_equal(rows[~is_due], before[~is_due], equal_nan=True)
+        previous = rows[-1:]
+        yield (times[is_due], rows[is_due]) if is_held else (times, rows)
+
+
 def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
     """Return the whole rows of a state, and refuse one whose length shows a slip."""
     limits: Range = _ATTITUDE_RANGE if port == "attitude" else getattr(RANGES, port)
 
     def blocks() -> Iterator[tuple[Array, Array]]:
-        previous = np.full((1, 4 if port == "attitude" else 3), np.nan)
-        for times, rows in given[member, port].blocks():
+        for times, rows in updates(given[member, port].blocks, FIX_S):
             lengths = np.linalg.norm(rows, axis=1)
             for row in np.flatnonzero((lengths < limits.least) | (lengths > limits.most))[:1]:
                 found = f"{lengths[row]:.6g} {limits.unit}".strip()
@@ -102,11 +117,7 @@ def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
                     f"{member}/{port} has the length {found} at {times[row]:.10g} s.\n"
                     f"Fix: {limits.fix}."
                 )
-            # A run holds these states between whole seconds, also where it records more often.
-            is_held = ~np.diff(rows, axis=0, prepend=previous).any(axis=1)
-            is_held &= np.abs(times - FIX_S * np.rint(times / FIX_S)) > _SAME_TIME_S
-            kept, previous = ~np.isnan(lengths) & ~is_held, rows[-1:]
-            yield times[kept], rows[kept]
+            yield times[~np.isnan(lengths)], rows[~np.isnan(lengths)]
 
     return blocks
 
