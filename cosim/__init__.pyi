@@ -11,6 +11,7 @@ from .studies.basilisk import BasiliskHost as BasiliskHost
 from .studies.campaign import campaign as campaign
 from .studies.compare import compare as compare
 from .studies.export.api import Export as Export
+from .studies.export.api import FlightCode as FlightCode
 from .studies.export.api import export as export
 from .studies.host import Host as Host
 from .studies.host import Loads as Loads

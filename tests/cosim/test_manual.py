@@ -24,6 +24,7 @@ SLOW = [
         "analysis",
         "tuning",
         "survival",
+        "flight-code",
         "science",
     )
 ]

@@ -111,6 +111,14 @@ def test_it_compiles_without_a_warning_and_needs_no_library_or_global(copy, comp
 
 
 @pytest.mark.slow
+def test_the_manuals_caller_compiles(copy):
+    page = (EXAMPLES.parent / "docs/flight-code.md").read_text("utf-8")
+    (copy / "caller.c").write_text(re.search(r"```c\n(.*?)```", page, re.DOTALL)[1])
+    needs("cc")
+    assert run("cc", *STRICT, "-Iinclude", "-c", "caller.c", cwd=copy) == (0, "")
+
+
+@pytest.mark.slow
 def test_misra_finds_nothing_but_a_planted_violation(copy):
     source = copy / "src/gnc.c"
     last = "    state->timing.ticks += 1.0;\n"
