@@ -109,6 +109,15 @@ def run(
         list[str] | None,
         option("COMPONENT=FILE.fmu", "Fly your FMU in a component's place. May be repeated."),
     ] = None,
+    target: Annotated[
+        str | None,
+        typer.Option(
+            help="Run gnc1 on host, leon3, cortex-m7, riscv64, tcp://HOST:PORT or a serial port."
+        ),
+    ] = None,
+    real_time: Annotated[
+        bool, typer.Option("--real-time", help="Pace the run by the wall clock.")
+    ] = False,
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue the interrupted run in --out.")
     ] = False,
@@ -127,6 +136,8 @@ def run(
         build=build,
         master=master,
         replace=parse_settings(replace, "--replace", "gnc1=mine.fmu"),
+        target=target,
+        real_time=real_time,
         resume=resume,
         report=not no_report,
         strict=strict,

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 
-from cosim.planning import faults, requirements, world
+from cosim.planning import faults, processor, requirements, world
 from cosim.planning.laws import tables as laws
 from cosim.planning.missions import goce, nggm
 from cosim.planning.user_fmus import attach
@@ -33,6 +33,7 @@ def keys(mission: str, fidelity: str) -> dict[str, Key]:
         *(settled_keys() if chosen.settled else of_devices),
         *(*chosen.keys, *parameter_keys([chosen.unit()])),
         *(*STUDY_KEYS, *faults.KEYS, *laws.KEYS, *attach.KEYS, *requirements.KEYS),
+        *processor.KEYS,
     ):
         default = chosen.defaults.get(key.name, key.default)
         found.setdefault(key.name, dataclasses.replace(key, default=default))

@@ -11,6 +11,7 @@ from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.laws.tables import law_member_name
 from cosim.planning.plan import Plan, stability_name
+from cosim.planning.processor import meters_of
 from cosim.planning.requirements import recorded_signals, with_own_requirements
 from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
@@ -65,10 +66,11 @@ def with_laws(scenario: Scenario, laws: Mapping[str, Any]) -> Scenario:
     return load_scenario(new, {"law": kept}) if kept else new
 
 
-def plan(scenario: Scenario, hosted: bool = False) -> Plan:
+def plan(scenario: Scenario, hosted: bool = False, emulated: bool = False) -> Plan:
     """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`.
 
-    If it is `hosted`, another simulator flies the bodies and their orbits.
+    If it is `hosted`, another simulator flies the bodies and their orbits. If it is `emulated`,
+    the first GNC unit runs on an emulated processor, whose load is judged.
     """
     mission = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]]
     around = world(scenario, mission.satellites, mission.settled)
@@ -94,6 +96,10 @@ def plan(scenario: Scenario, hosted: bool = False) -> Plan:
     of_mission = (*mission.requirements(scenario, around), *tanks(scenario, system))
     stability = tuple(_stability(system, scenario))
     system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in of_mission}, law_fmus)
+    if emulated:
+        meters, load, figures = meters_of(system, scenario)
+        system = dataclasses.replace(system, members=(*system.members, meters))
+        of_mission, observations = (*of_mission, load), [*observations, *figures]
     outputs = {
         (member.name, port.name) for member in system.members for port in member.model.outputs
     }

@@ -14,7 +14,16 @@ SOLVER_TOLERANCE = 1e-6
 """Of Model Exchange, unless the FMU states a tighter one or the scenario any other."""
 
 Role: TypeAlias = Literal[
-    "ephemeris", "environment", "orbit", "plant", "gnc", "unloading", "law", "faults", "added"
+    "ephemeris",
+    "environment",
+    "orbit",
+    "plant",
+    "gnc",
+    "unloading",
+    "law",
+    "faults",
+    "added",
+    "processor",
 ]
 
 

@@ -15,7 +15,7 @@ import numbers
 import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, NotRequired, TypedDict, TypeVar
 
 import h5py
 
@@ -137,6 +137,7 @@ class RunSummary(JudgedSummary):
     record_step_s: float
     build: str
     master: str
+    target: NotRequired[str]
     requirements: list[dict[str, Any]]
     figures: list[dict[str, Any]]
     events: list[dict[str, Any]]
@@ -172,7 +173,7 @@ class Stored(abc.ABC):
         check_version(path, content.get("format_version") if isinstance(content, dict) else None)
         with self._parsing():
             self.summary = migrations.stored_summary(self.summary_name, content)
-        if missing := self.summary_type.__annotations__.keys() - self.summary.keys():
+        if missing := self.summary_type.__required_keys__ - self.summary.keys():  # type: ignore[attr-defined]
             raise damaged(path, f"it lacks {', '.join(sorted(missing))}")
 
     @property

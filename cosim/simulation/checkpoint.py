@@ -23,6 +23,7 @@ from cosim.planning.system import System
 from cosim.results.files import write_durably
 from cosim.results.formats import changes_between, package_versions
 from cosim.simulation.recorder import Recorder, State
+from cosim.simulation.targets.programs import BOARDS
 from orbit.errors import DataWarning, InputError
 
 CHECKPOINT_VERSION = 2
@@ -48,6 +49,8 @@ class Checkpoint:
     """A hash of each member's model. A change outdates the checkpoint."""
     said: list[str]
     """The run's warnings so far. Restoring puts the earlier ones first."""
+    target: str | None = None
+    """Where the first GNC unit runs. Its state can move between targets that are not emulated."""
 
     @property
     def path(self) -> Path:
@@ -87,6 +90,7 @@ class Checkpoint:
                 os.fsync(file.fileno())
         header = {
             "build": self.build,
+            "target": self.target,
             "models": dict(self.models),
             "versions": package_versions(),
             "warnings": self.said,
@@ -149,6 +153,11 @@ class Checkpoint:
                 f"cannot be resumed: the build was {header['build']} and is now {self.build}",
                 f"resume with --build {header['build']}",
             )
+        targets = header.get("target"), self.target
+        if targets[0] != targets[1] and {*targets} & {None, *BOARDS}:
+            was, wanted = (f"--target {name}" if name else "no --target" for name in targets)
+            cause = f"cannot be resumed: the run had {was} and now has {wanted}"
+            raise self._refusal(cause, f"resume with {was}")
         upgrades = changes_between(header["versions"], package_versions())
         before, now = header["models"], self.models
         if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:

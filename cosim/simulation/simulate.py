@@ -21,9 +21,11 @@ from cosim.simulation.checkpoint import Checkpoint, OutdatedError
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
 from cosim.simulation.master.supervisor import Abandoned
+from cosim.simulation.pacing import Pacer
 from cosim.simulation.recorder import Findings, Recorder
 from cosim.simulation.stability import StabilityJudge
 from cosim.simulation.store import Ending, RunOptions, Store
+from cosim.simulation.targets.link import prepare_target
 from cosim.verdicts.judges import Progress
 from cosim.verdicts.stream import Clock, exact
 from orbit.errors import DataWarning, InputError
@@ -62,13 +64,17 @@ def simulate(
     )
     margins = StabilityJudge(plan, scenario, duration_s)
     recorder.also_saved.append(margins)
+    pacer = Pacer(clock.step_s) if options.real_time else None
     try:
         with contextlib.ExitStack() as until_stored:
             ending = store.open(plan, recorder, options) if store else None
-            ending = ending or _fly(plan, scenario, recorder, margins, store, options, until_stored)
+            ending = ending or _fly(
+                plan, scenario, recorder, margins, pacer, store, options, until_stored
+            )
             if store:
                 until_stored.enter_context(store.ending_with(ending))
             findings = _conclude(plan, recorder, margins, ending, options)
+            findings.figures.extend(pacer.conclude() if pacer else ())
             if store:
                 store.write(plan, findings)
             return findings
@@ -103,6 +109,7 @@ def _fly(
     scenario: Scenario,
     recorder: Recorder,
     margins: StabilityJudge,
+    pacer: Pacer | None,
     store: Store | None,
     options: RunOptions,
     until_stored: contextlib.ExitStack,
@@ -110,9 +117,11 @@ def _fly(
     """Start the FMUs and fly until the end, a breakdown or a request to stop."""
     clock, probes = Clock(recorder.tick), list(recorder.streams)
     ticks, timeout_s = round(recorder.duration_s / clock.step_s), scenario["supervision.timeout"]
+    system, say = plan.system, options.say
+    target = prepare_target(options.target, system, scenario, say) if options.target else None
     try:
         with open_master(
-            plan.system, probes, options.build, options.master, options.say, timeout_s=timeout_s
+            system, probes, options.build, options.master, say, timeout_s=timeout_s, target=target
         ) as master:
             if store:
                 store.restore(master)
@@ -121,7 +130,7 @@ def _fly(
                 store.prepare()
             with _progress_bar(options.progress, master.tick, ticks, clock.step_s) as show:
                 checkpoint = store.checkpoint if store else None
-                _advance(master, recorder, margins, checkpoint, ticks, show)
+                _advance(master, recorder, margins, pacer, checkpoint, ticks, show)
             time_s, logged = clock.time(master.tick), master.events()
             return Ending("finished" if master.tick == ticks else "interrupted", time_s, logged)
     except Abandoned as hang:
@@ -137,6 +146,7 @@ def _advance(
     master: OpenMaster,
     recorder: Recorder,
     margins: StabilityJudge,
+    pacer: Pacer | None,
     checkpoint: Checkpoint | None,
     ticks: int,
     show: Callable[[int], None],
@@ -156,11 +166,16 @@ def _advance(
         # A chunk that is one whole batch is consumed with no copy.
         to_batch_end = batch - master.tick % batch
         look = margins.next_look(master.tick)
+        if pacer:
+            chunk = 1
+            pacer.begin_tick()
         try:
             recorder.push(master.advance(min(chunk, to_batch_end, min(ticks, look) - master.tick)))
         except Breakdown as breakdown:
             recorder.push(breakdown.rows)
             raise
+        if pacer:
+            pacer.end_tick()
         if master.tick == look:
             margins.look(master)
         before, now = now, time.monotonic()

@@ -60,6 +60,9 @@ class RunOptions:
     """Is told of builds and of resuming."""
     progress: bool = False
     """Whether to show a bar, if standard error is a terminal."""
+    target: str | None = None
+    """Where the first GNC unit runs, if not in its FMU."""
+    real_time: bool = False
 
 
 class Ending(NamedTuple):
@@ -91,7 +94,9 @@ class Store:
         work, epoch = self.claim.folder / CHECKPOINT, plan.epoch.isoformat()
         self._signals = SignalFile(work / SIGNALS, recorder.tracks, recorder.duration_s, epoch)
         models = model_fingerprints(plan.system)
-        self.checkpoint = Checkpoint(work, recorder, options.build, models, self.warnings)
+        self.checkpoint = Checkpoint(
+            work, recorder, options.build, models, self.warnings, options.target
+        )
         self._state = self.checkpoint.restore() if self.resume else None
         self._check_space()
         if self._state is None or _ENDED not in self._state:
@@ -176,6 +181,8 @@ class Store:
             "events": [_dated(event, plan.epoch) for event in findings.events],
             "system": _wiring(plan.system),
         }
+        if self._options.target:
+            summary["target"] = self._options.target
         write_summary(folder / SUMMARY, summary)
 
     @property
@@ -185,6 +192,8 @@ class Store:
         words = ["dragfree", "run", str(folder / SCENARIO), "--out", str(folder), "--resume"]
         words += ["--build", build] if build != "native" else []
         words += ["--master", master] if master != "compiled" else []
+        words += ["--target", self._options.target] if self._options.target else []
+        words += ["--real-time"] if self._options.real_time else []
         return command_line(words)
 
     def _check_space(self) -> None:

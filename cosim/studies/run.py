@@ -16,6 +16,8 @@ from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.simulation.simulate import Interrupted, simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s
+from cosim.simulation.targets.link import check_target
+from cosim.simulation.targets.programs import BOARDS
 from orbit.errors import DataWarning, InputError, RunError, gathering_warnings
 
 
@@ -30,6 +32,8 @@ def run(
     master: Literal["compiled", "fmpy"] = "compiled",
     replace: Mapping[str, Any] | None = None,
     laws: Mapping[str, object] | None = None,
+    target: str | None = None,
+    real_time: bool = False,
     resume: bool = False,
     report: bool = True,
     strict: bool = True,
@@ -46,6 +50,10 @@ def run(
     `laws` maps a slot, such as "pointing" or "sat1.pointing", to a file as in `[[law]]`, to a
     python-control or SciPy system, or to (A, B, C, D, Ts).
 
+    `target` runs the first GNC unit's flight code elsewhere: on "host", on the emulated "leon3",
+    "cortex-m7" or "riscv64", at "tcp://HOST:PORT", or behind a serial port. `real_time` paces the
+    run by the wall clock.
+
     A failed requirement is a result. Bad input raises `InputError` before anything is built. A
     run that breaks raises `RunError`, after it has stored the signals so far.
     """
@@ -54,9 +62,12 @@ def run(
     resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
     if replace:
         resolved = with_replacements(resolved, as_mapping("replace", replace))
+    if target is not None:
+        check_target(target := str(target), resolved)
     if resume and out is None:
         out = folder_to_resume(scenario, resolved)
-    folder, ending = _fly_into(out, resolved, RunOptions(build, master, say, progress), resume)
+    options = RunOptions(build, master, say, progress, target, real_time)
+    folder, ending = _fly_into(out, resolved, options, resume)
     result = Result(folder, strict)
     if report and result.status != "interrupted" and _lacks_report(folder):
         result.write_report()
@@ -84,9 +95,9 @@ def _fly_into(
     out: str | os.PathLike[str] | None, scenario: Scenario, options: RunOptions, resume: bool
 ) -> tuple[Path, BaseException | None]:
     """Return the run's folder, and what to raise if the run ended early."""
-    warned = list(scenario.warnings)
+    warned, emulated = list(scenario.warnings), options.target in BOARDS
     with gathering_warnings(warned):
-        plan = planner.plan(scenario)
+        plan = planner.plan(scenario, emulated=emulated)
     step_s = record_step_s(scenario, plan)
     with claimed(out, scenario.name, scenario, resumes=RUN_FILES if resume else ()) as claim:
         folder = claim.folder
@@ -98,7 +109,7 @@ def _fly_into(
         if claim.scenario.files():
             # The first plan's messages named the user's files. This one flies their copies.
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                plan = planner.plan(claim.scenario)
+                plan = planner.plan(claim.scenario, emulated=emulated)
         store = Store(claim, step_s, warned, resume)
         with gathering_warnings(warned):
             found = simulate(plan, claim.scenario, store, options)

@@ -110,7 +110,8 @@ def package_folder(name: str) -> Path:
     return Path(spec.origin).parent
 
 
-def _zig() -> Path:
+def zig() -> Path:
+    """Return the compiler's program."""
     return package_folder("ziglang") / ("zig.exe" if sys.platform == "win32" else "zig")
 
 
@@ -125,7 +126,7 @@ def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path
         for file in files:
             (folder / file).unlink()
 
-    key = digest(name, sorted(files.items()), target, FLAGS, _zig().stat().st_size)
+    key = digest(name, sorted(files.items()), target, FLAGS, zig().stat().st_size)
     return cached_folder("objects", key, compile_into) / "unit.o"
 
 
@@ -134,7 +135,7 @@ def zig_cc(arguments: list[str], folder: Path) -> None:
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, tool_folder("zig") as runtime:
         caches = {"ZIG_GLOBAL_CACHE_DIR": str(runtime), "ZIG_LOCAL_CACHE_DIR": scratch}
         done = subprocess.run(
-            [_zig(), "cc", *arguments],
+            [zig(), "cc", *arguments],
             cwd=folder,
             env={**caches, **os.environ},
             capture_output=True,

@@ -22,6 +22,7 @@ from cosim.simulation.master.bus import Bus
 from cosim.simulation.master.instance import FATAL, Instance, Refused, calling
 from cosim.simulation.master.starting import start
 from cosim.simulation.master.watch import Rows, Watch, buffers_in, reals_needed, rows_between
+from cosim.simulation.targets.link import Target
 from cosim.verdicts.observations import Event
 from orbit.errors import InputError, RunError
 
@@ -39,6 +40,8 @@ class MasterSetup:
     """Each member's unpacked FMU."""
     master: str
     profile: bool
+    target: Target | None = None
+    """Where one GNC unit runs, in place of its FMU."""
 
     @property
     def sizes(self) -> dict[Probe, int]:

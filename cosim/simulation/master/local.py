@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cosim.simulation.master.base import Master, MasterSetup
 from cosim.simulation.master.compiled import CompiledMaster
 from cosim.simulation.master.instance import Instance
+from cosim.simulation.master.linked_instance import LinkedUnit, ProcessorMeters
 from cosim.simulation.master.reference import ReferenceMaster
 from cosim.simulation.master.user_instance import Listener, UserInstance
 from cosim.simulation.master.watch import Watch
@@ -27,12 +28,15 @@ def local_master(
     with contextlib.ExitStack() as cleanup:
         instances: list[Instance] = []
         for number, member in enumerate(setup.system.members):
-            folder = setup.folders[member.name]
-            instances.append(
-                UserInstance(member, folder, number, watch, listener)
-                if member.user_fmu
-                else Instance(member, folder)
-            )
+            if setup.target and member.name == setup.target.unit:
+                instances.append(linked := LinkedUnit(member, setup.target))
+            elif member.role == "processor":
+                instances.append(ProcessorMeters(member, linked))
+            elif member.user_fmu:
+                folder = setup.folders[member.name]
+                instances.append(UserInstance(member, folder, number, watch, listener))
+            else:
+                instances.append(Instance(member, setup.folders[member.name]))
             cleanup.callback(instances[-1].close)
         opened = (kind or MASTERS[setup.master])(setup, instances, watch)
         yield opened

@@ -14,6 +14,7 @@ from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.local import MASTERS, local_master
 from cosim.simulation.master.supervisor import SupervisedMaster, supervised_master
 from cosim.simulation.master.watch import Watch
+from cosim.simulation.targets.link import Target
 from cosim.verdicts import kernels
 from fmus.toolchain.blueprint import Build
 from fmus.toolchain.build import Say, build_fmu
@@ -31,6 +32,7 @@ def open_master(
     say: Say = None,
     profile: bool = False,
     timeout_s: float = DEFAULT_TIMEOUT_S,
+    target: Target | None = None,
 ) -> Iterator[OpenMaster]:
     """Yield a master at time zero. `say` hears of each FMU that has to be built first.
 
@@ -38,8 +40,10 @@ def open_master(
     """
     if master not in MASTERS:
         raise InputError(f"There is no master {master!r}.\nFix: use {' or '.join(MASTERS)}.")
-    folders = build_system(system, build, say, with_tick_loop=master == "compiled")
-    setup = MasterSetup(system, tuple(probes), folders, master, profile)
+    here = [m for m in system.members if m.role != "processor"]
+    here = [m for m in here if not (target and m.name == target.unit)]
+    folders = build_system(System(tuple(here), ()), build, say, with_tick_loop=master == "compiled")
+    setup = MasterSetup(system, tuple(probes), folders, master, profile, target)
     if any(member.user_fmu for member in system.members):
         with supervised_master(setup, timeout_s, say) as remote:
             yield remote

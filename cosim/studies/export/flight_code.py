@@ -13,6 +13,7 @@ from cosim.planning.system import Member, System
 from cosim.scenario import Scenario
 from cosim.simulation.flight_library import start_values_of
 from cosim.simulation.operating_points import changed
+from cosim.simulation.targets.programs import server_files
 from cosim.studies.export import vectors
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import Role, lay_out
@@ -20,7 +21,7 @@ from fmus.toolchain.native.library import FLIGHT_FLAGS, Library, member_names
 from fmus.toolchain.native.resources import PROCESSORS, Resources, resources_of
 from orbit.errors import DataWarning
 
-ENTRIES = ("include", "src", "test", "interface.csv", "README.md")
+ENTRIES = ("include", "src", "test", "link", "interface.csv", "README.md")
 """What the export puts in its folder."""
 LONGEST_FLIGHT_S = 3 * 3600.0
 """NGGM has by then reached science mode from a tumble."""
@@ -46,6 +47,7 @@ def flight_code_files(
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
     files = {**library.files, "interface.csv": _interface(units)}
+    files |= {f"link/{name}": text for name, text in server_files(library).items()}
     files |= _tests(scenario, system, say)
     if say:
         say(f"Compiling the library for {', '.join(PROCESSORS)}; the result is cached")
