@@ -149,6 +149,35 @@ def run(
 
 
 @command
+def judge(
+    scenario: ScenarioArgument,
+    files: Annotated[list[Path], argument("FILE...", "CSV, MAT or HDF5 files of signals.")],
+    column: Annotated[
+        list[str] | None,
+        option("SIGNAL=HEADING", "Take a signal, or the time, from this heading. May be repeated."),
+    ] = None,
+    settings: SetOption = None,
+    out: OutOption = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
+    strict: StrictOption = True,
+) -> int:
+    """Judge data from another simulator, a bench or telemetry. Nothing is flown."""
+    from cosim.results.table import print_result
+
+    result = cosim.judge(
+        scenario,
+        *files,
+        columns=parse_settings(column, "--column", "'sat1/residual_acceleration[1]=ax'"),
+        set=parse_settings(settings),
+        out=out,
+        report=not no_report,
+        strict=strict,
+    )
+    print_result(result)
+    return result.exit_status
+
+
+@command
 def report(folder: Annotated[Path, argument("DIR", "The folder of a run or a study.")]) -> None:
     """Write report.html again from saved results."""
     print(cosim.report(folder))

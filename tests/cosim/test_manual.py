@@ -10,7 +10,7 @@ import pytest
 from cosim.cli import main
 
 ROOT = Path(__file__).parents[2]
-QUICK = ["thrusters", "input-files", "own-controller", "own-fmu"]
+QUICK = ["thrusters", "input-files", "own-controller", "own-fmu", "judge"]
 SLOW = [
     pytest.param(name, marks=pytest.mark.slow)
     for name in (
