@@ -23,12 +23,13 @@ from cosim.verdicts.gaps import (
 )
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
 from cosim.verdicts.observations import Event, Measured, SpectralFigure
-from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog
+from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog, StatusLog
 from cosim.verdicts.requirement import Derived, Outcome
 from cosim.verdicts.samples import Samples
 from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Stream, exact
 from fmus.declaration import Variable, zeros
+from gnc.input_checks import CAUSES
 from orbit.errors import DataWarning
 
 Attached = TypeVar("Attached", bound=Consumer)
@@ -197,6 +198,7 @@ class Recorder:
         self.meters: list[FigureMeter] = []
         self._spectral: list[tuple[SpectralFigure, list[Welch]]] = []
         self.logs: list[FindingLog | ModeLog] = []
+        self._statuses: dict[Stream, StatusLog] = {}
         self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
         self.judges = [self._judge(r) for r in requirements if r.kind != "stability" or not flown]
         self.also_saved: list[Saved] = []
@@ -211,6 +213,11 @@ class Recorder:
             if "mode" in by_kind:
                 reasons = self._log(member, by_kind["reason"]) if "reason" in by_kind else None
                 self.logs.append(self._log(member, by_kind["mode"], reasons))
+            if port := by_kind.get("status"):
+                stream = self._stream(member, port)
+                log = StatusLog(member, dict(outputs[port].labels), stream.clock, CAUSES)
+                self._statuses[stream] = _attach(stream, log)
+                self.logs.append(log)
             if stored:
                 self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
             else:
@@ -221,6 +228,8 @@ class Recorder:
         for probe, rows in chunk.items():
             if (stream := self.streams[probe]).consumers:
                 stream.push(rows)
+            if stream in self._statuses:
+                self._statuses[stream].warn(rows)
         for probe, stream in self._derived_streams.items():
             derived = self._derived[probe.member, probe.port]
             operands = [chunk.get(Probe(*operand, probe.every), ()) for operand in derived.operands]

@@ -1,12 +1,15 @@
 """Streaming estimators of figures, findings and mode changes."""
 
 import math
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.verdicts.observations import Event, Figure, Finding, Measured
-from cosim.verdicts.stream import Batch, Clock, Consumer
+from cosim.verdicts.stream import Array, Batch, Clock, Consumer
+from orbit.errors import DataWarning
 
 MAX_EVENTS = 1000
 """The most events kept for one mode or finding, so that chatter cannot fill the memory."""
@@ -150,3 +153,28 @@ class ModeLog(Consumer):
             text = f"{unlisted} more mode changes, which are not listed"
             events.append(Event(times[-2], times[-1], "finding", self.member, text))
         return events
+
+
+class StatusLog(ModeLog):
+    """Keeps the spells in which a GNC unit doubts an input. `causes` has the likely ones."""
+
+    def __init__(
+        self, member: str, labels: Mapping[int, str], clock: Clock, causes: Mapping[int, str]
+    ) -> None:
+        texts = {value: f"input_status is {value}, {label}" for value, label in labels.items()}
+        super().__init__(member, texts, clock)
+        self._unsaid = dict(causes)
+
+    def warn(self, rows: Array) -> None:
+        """Warn once of each status. These rows are fresh, while `consume` waits for a batch."""
+        for value in dict.fromkeys(rows[rows != 0].tolist()):
+            if cause := self._unsaid.pop(value, None):
+                text = (
+                    f"{self.member} doubts an input: {self._names[value]}. Likely cause: {cause}."
+                )
+                warnings.warn(text, DataWarning, stacklevel=2)
+
+    def events(self) -> list[Event]:
+        """Return a finding for each spell."""
+        spells = (event for event in super().events() if event.text != self._names[0])
+        return [replace(event, kind="finding") for event in spells]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import cosim
 from fmus.onboard.goce import goce_gnc_component
 from fmus.onboard.inputs import MANUAL
 from fmus.onboard.nggm import nggm_gnc_component
@@ -14,6 +15,7 @@ from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.description import datasheet
 from fmus.toolchain.machine import Machine
 from gnc.input_checks import CAUSES, Status
+from orbit.errors import DataWarning
 
 PAGE = MANUAL.read_text("utf-8")
 SAMPLE = {
@@ -65,3 +67,22 @@ def test_the_fmu_carries_the_page(unit):
     sheet = unescape(datasheet(Blueprint(unit(), "gnc1", "native", ())).decode())
     assert "<h2>A worked sample</h2>" in sheet
     assert "<td>0.2230589, 0.6711892, 0.2236179, 0.6706302</td>" in sheet
+
+
+def test_a_run_warns_once_with_the_cause_and_dates_the_finding(tmp_path):
+    with pytest.warns(DataWarning, match="gnc2 doubts an input.*link silent.*unwired") as caught:
+        result = cosim.run("nggm-inline", duration=600, set=NO_LINK, out=tmp_path, report=False)
+    assert result.warnings == [str(each.message) for each in caught]
+    (finding,) = (event for event in result.events if event.kind == "finding")
+    assert (finding.member, finding.text) == ("gnc2", "input_status is 12, link silent")
+    assert 100 < finding.time_s < 130
+    assert 300 < finding.end_s < 330
+
+
+def test_a_host_whose_attitude_never_moves_is_warned_while_it_flies(tmp_path):
+    warned = pytest.warns(DataWarning)
+    with cosim.Host("nggm-inline", out=tmp_path, report=False) as host, warned as caught:
+        while host.time < 210:
+            host.step(host.start)
+    texts = [str(each.message) for each in caught]
+    assert any(re.match("gnc1 doubts.*star tracker contradicts gyro", text) for text in texts)
