@@ -184,12 +184,24 @@ def store_python_fmus(name: str, members: tuple[str, ...]) -> None:
                 period_s, carried = inputs[member]
                 names = [v.name for v in fmpy.read_model_description(fmu).modelVariables]
                 starts = {n if n in names else n.removesuffix("[1]"): v for n, v in carried.items()}
+                starts = fit_to_hold(starts)
                 rows = fmpy.simulate_fmu(
                     fmu, stop_time=PERIODS * period_s, output_interval=period_s, start_values=starts
                 )
                 outputs = dict(zip(rows.dtype.names, rows[-1].tolist(), strict=True))
                 flight = {"period_s": period_s, "inputs": starts, "outputs": outputs}
                 (folder / "flight.json").write_text(json.dumps(flight))
+
+
+def fit_to_hold(inputs: dict[str, float]) -> dict[str, float]:
+    """Return inputs that, held from time zero, do not meet what has since been mended.
+
+    3d74643 detumbled if its gyro read over the orbital rate in the first tick. Its GOCE units
+    ignored the time of a fix, as today's do only if that is zero.
+    """
+    slower = {name: 0.99 * value for name, value in inputs.items() if name.startswith("gyro_rate")}
+    alone = "star_tracker_valid" in inputs and "link_time" not in inputs
+    return inputs | slower | ({"gnss_time": 0.0} if alone else {})
 
 
 def inputs_in_flight(name: str) -> dict[str, tuple[float, dict[str, float]]]:
