@@ -17,6 +17,8 @@ from cosim.verdicts.stream import Array
 
 _DERIVATIVES = np.array([[-1, 8, 0, -8, 1], [-1, 16, -30, 16, -1]])
 """The first and the second, to fourth order, but for a factor."""
+_FITTED_HZ = 0.01
+"""Above this those differences are too coarse to fit a delay with."""
 _ROUNDS = 3
 """The weights come from what the fit leaves, and the fit from the weights."""
 
@@ -65,7 +67,8 @@ def flown_spectrum(flown: Flown, pair: Pair, raw: bool) -> Spectrum:
     sensed = (flown.noise, response, flown.quadratic)
     sources = np.array([laser, *(-_as_along(pair, flown.projected(x)) for x in sensed), pointing])
     effects = np.array([_as_along(pair, column) for column in columns(flown, raw)])
-    fit = calibration(sources.sum(axis=0), effects, round(math.tau / pair.rate / STEP_S / 4))
+    band = signal.firwin(41, _FITTED_HZ, window=("kaiser", 8), fs=1 / STEP_S)
+    fit = calibration(sources.sum(axis=0), effects, round(math.tau / pair.rate / STEP_S / 4), band)
     left = np.array([fit.removed_from(source) for source in sources])
     # A longer flight gives the lowest frequencies, which are otherwise extrapolated.
     span_s = (len(flown.time) - 1) * STEP_S
@@ -113,11 +116,18 @@ class Calibration(NamedTuple):
         return series - self.solver @ filtered(series, self.whitening) @ self.columns
 
 
-def calibration(series: Array, columns: Array, order: int) -> Calibration:
-    """Weight the fit of (count, samples) columns by the errors that it leaves of a series."""
-    left = series - series.mean()
-    for _ in range(_ROUNDS):
-        whitening = burg(left, order)
+def calibration(
+    series: Array, columns: Array, order: int, band: Array | None = None
+) -> Calibration:
+    """Weight the fit of (count, samples) columns by the errors that it leaves of a series.
+
+    The filter `band` confines the fit to the frequencies that it passes.
+    """
+    # The first fit has no weights. Those of the raw errors would hide the very frequencies at which
+    # the scales show best, and later rounds would never regain them.
+    left = series
+    for count in range(_ROUNDS):
+        whitening = np.convolve(burg(left, order if count else 0), [1.0] if band is None else band)
         white = filtered(columns, whitening)
         sizes = np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
         fit = Calibration(whitening, columns, np.linalg.pinv((white / sizes).T, 1e-7) / sizes)

@@ -78,16 +78,14 @@ def test_turbulence_aliases_only_through_the_ripple_of_the_thrust(tmp_path, drag
         ("laser.noise", 2e-6, False),
         ("accelerometer.linear_noise", 1e-10, False),
         ("accelerometer.scale_error", 0.2, True),
-        ("accelerometer.quadratic", 1e4, True),
+        ("accelerometer.quadratic", 1e4, False),
         ("laser.tilt_to_length", "1 m/rad", False),
     ],
 )
 def test_with_one_source_alone_the_total_is_its_line(tmp_path, source, value, raw):
-    # The quadratic term needs an acceleration to square, which a bias gives a drag-free satellite.
-    bias = {"accelerometer.linear_bias": [2e-7] * 3}
-    found = science(
-        tmp_path, set=SHORT | CLEAN | bias | {source: value}, degree=20, raw=raw
-    ).summary
+    # The quadratic term needs an acceleration to square. Raw, the delay would be a second source.
+    settings = SHORT | CLEAN | {source: value, "gnc.drag_free": "quadratic" not in source}
+    found = science(tmp_path, set=settings, degree=20, raw=raw).summary
     np.testing.assert_allclose(found["sources"][source], found["geoid_error_m"], rtol=0.02)
 
 
@@ -209,10 +207,13 @@ def test_two_pairs_are_solved_with_the_errors_that_are_predicted(tmp_path):
     inclined = tmp_path / "inclined.toml"
     inclined.write_text('base = "nggm-inline"\nname = "<i>low</i>"\norbit.inclination = "65 deg"\n')
     result = cosim.science(
-        "nggm-inline", inclined, degree=20, days=4, solve=True, out=tmp_path / "a"
+        "nggm-inline", inclined, degree=20, days=6, solve=True, out=tmp_path / "a"
     )
     found = result.summary
-    np.testing.assert_allclose(found["formal_error_m"], found["geoid_error_m"], rtol=0.15)
+    # Both rest on spectra that are estimated from six days, and so scatter from degree to degree.
+    ratios = np.divide(found["formal_error_m"], found["geoid_error_m"])
+    assert np.sqrt(np.mean(np.log(ratios) ** 2)) < 0.1
+    assert np.median(ratios) == pytest.approx(1, abs=0.06)
     assert found["error_over_variance"] == pytest.approx(
         1, abs=0.2
     )  # 437 unknowns scatter it by 7 %.
