@@ -375,6 +375,9 @@ def export(
         bool,
         typer.Option("--hosted", help="Leave out the bodies, for your own simulator to fly them."),
     ] = False,
+    body: Annotated[
+        Path | None, option("FILE", "Your FMU of a body, to wire into the hosted SSP.")
+    ] = None,
     flight_code: Annotated[
         bool,
         typer.Option("--flight-code", help="Write the GNC unit as a C library, in place of FMUs."),
@@ -390,6 +393,7 @@ def export(
         platform=platform,
         standalone=standalone,
         hosted=hosted,
+        body=body,
         flight_code=flight_code,
         say=say,
     )

@@ -29,13 +29,10 @@ from cosim.simulation.store import Ending, RunOptions, Store, record_step_s
 from cosim.studies.run import resolve
 from cosim.verdicts.judges import Progress
 from cosim.verdicts.stream import Clock, exact
-from fmus.devices.truth import mass_matrix
-from fmus.plant.hardware import GIVEN
+from fmus.plant.hardware import GIVEN, start_of
 from fmus.ports import TICK_S
 from orbit.errors import DataWarning, InputError, RunError, gathering_warnings
 from orbit.maths import quaternion
-from orbit.maths.path import Point
-from orbit.spacecraft import body, flight
 from orbit.spacecraft.hosted import RANGES, Loads, Truth
 
 CHUNK_TICKS = 2000
@@ -87,15 +84,14 @@ class Host:
         with gathering_warnings(self._warned):
             self._plan = planner.plan(self._scenario, hosted=True)
         self._plants = self._plan.system.of_role("plant")
-        masses = mass_matrix(self._scenario)
         self._last_step = last_step = math.ceil(exact(self._scenario["duration"]) / exact(TICK_S))
-        self.mass, self.inertia = float(masses[0, 0]), masses[3:, 3:]
+        self.mass, self.inertia = start_of(self._plants[0].parameters)[1:]
         """The true mass in kg and inertia matrix in kg m^2, at the start."""
         self.epoch = self._plan.epoch.isoformat()
         """UTC of time zero."""
         self.duration = Clock(exact(TICK_S)).time(last_step)
         """The longest that the host may fly, in s."""
-        self.start = [_start_of(plant) for plant in self._plants]
+        self.start = [start_of(plant.parameters)[0] for plant in self._plants]
         """The state from which our own run would start each satellite."""
         self.truth = np.zeros((len(self._plants), TRUTH_SIZE))
         """For `advance`: a row for each satellite, with the fields of `Truth` side by side."""
@@ -243,7 +239,7 @@ class Host:
         master.begin_rows(0)
 
     def _push(self, rows: Mapping[Probe, NDArray[np.float64]]) -> None:
-        with self._store.writing():
+        with self._store.writing(), gathering_warnings(self._warned):
             self._recorder.push({p: rows[p] for p in self._recorder.streams if p in rows})
 
     def _check_truth(self) -> None:
@@ -344,20 +340,6 @@ def _margins(scenario: Scenario, flown_s: float) -> Findings:
     return simulate(
         plan, dataclasses.replace(scenario, settings={**scenario, "duration": max(span_s, TICK_S)})
     )
-
-
-def _start_of(plant: Member) -> Truth:
-    values = {name: ca.DM(value) for name, value in plant.parameters.items()}
-    names = (each.name for each in dataclasses.fields(body.Spacecraft))
-    craft = body.Spacecraft(**{name: values[f"spacecraft.{name}"] for name in names})
-    own, partner = (
-        Point(values.get(f"{whose}start_position"), values.get(f"{whose}start_velocity"))
-        for whose in ("", "partner_")
-    )
-    paired = partner if partner.position is not None else None
-    motion, rate, _ = flight.place(body.Motion(), craft, values["leader"], own, paired)
-    at_rest = ca.DM.zeros(3)
-    return Truth(*(each.full().ravel() for each in (*own, motion.attitude, rate, at_rest, at_rest)))
 
 
 def _started_from(system: System, truth: NDArray[np.float64]) -> System:

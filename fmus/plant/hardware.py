@@ -4,10 +4,12 @@ A period takes the truth at its end, and gives the loads to hold over the period
 """
 
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 
 import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
 
 from fmus import ports
 from fmus.declaration import (
@@ -32,7 +34,7 @@ from orbit.spacecraft.navigation import copy
 
 ACTUATE = "actuate"
 """What the devices do in `MOVE` before the body moves. Here it is a task of its own."""
-SUBSTEPS = 4
+SUBSTEPS = 5
 """An exported FMU divides the tick by this: see `staggered`."""
 
 _ORBIT = ports.PATH[1].starts
@@ -50,6 +52,14 @@ LOADS = (
     truth.sampled("force", "N", "Of all actuators, body axes; hold it over the next tick"),
     truth.sampled("torque", "N.m", "The same, about the centre of mass"),
 )
+STARTS = (
+    *truth.START,
+    Variable("start_attitude", "1", "GCRS-from-body quaternion to start from", zeros(4)),
+    Variable("start_rate", "rad/s", "Inertial rate to start from, body axes", zeros(3)),
+    Variable("true_mass", "kg", "At the start"),
+    Variable("true_inertia", "kg.m2", "The matrix", zeros(9)),
+)
+"""What a body needs to start as our own does."""
 _OUTPUTS = TRUTH._replace(drag_acceleration=None, angular_disturbance=None)
 _STARTED = Variable("started", "1", "1 once the actuators have run", kind="flag")
 _IMPLAUSIBLE = Variable(
@@ -71,12 +81,7 @@ class HostedBody(Body):
         partner, first = (PARTNER, truth.PARTNER_START) if self.paired else (None, None)
         rate, error = TRUTH.angular_rate, TRUTH.attitude_error
         place = bind(flight.place, motion, craft, LEADER, truth.START, first)
-        starts = (
-            Variable("start_attitude", "1", "GCRS-from-body quaternion to start from", zeros(4)),
-            Variable("start_rate", "rad/s", "Inertial rate to start from, body axes", zeros(3)),
-            Variable("true_mass", "kg", "At the start"),
-            Variable("true_inertia", "kg.m2", "The matrix", zeros(9)),
-        )
+        starts = STARTS[2:]
         wrench, *transient = truth.FIRING
         end = Intermediate.named("end")
         acting = (
@@ -126,6 +131,23 @@ class HostedBody(Body):
         )
 
 
+def start_of(
+    parameters: Mapping[str, float | Sequence[float]],
+) -> tuple[hosted.Truth, float, NDArray[np.float64]]:
+    """Return the first truth, the mass and the inertia matrix that these parameters give."""
+    values = {name: ca.DM(value) for name, value in parameters.items()}
+    craft = body.Spacecraft(*(values[f"spacecraft.{f.name}"] for f in fields(body.Spacecraft)))
+    own, partner = (
+        Point(*(values.get(each.name) for each in start))
+        for start in (truth.START, truth.PARTNER_START)
+    )
+    paired = partner if partner.position is not None else None
+    motion, rate, _ = flight.place(body.Motion(), craft, values[LEADER.name], own, paired)
+    state = *own, motion.attitude, rate, ca.DM.zeros(3), ca.DM.zeros(3)
+    first = hosted.Truth(*(each.full().ravel() for each in state))
+    return first, float(body.true_mass(craft)), body.true_inertia_matrix(craft).full()
+
+
 def hardware(devices: Sequence[Device]) -> Component:
     """Declare the FMU from a satellite's `Body` and the devices on it, but for its structure."""
     hull, fitted = body_of(devices), [d for d in devices[1:] if not d.is_structure]
@@ -169,14 +191,15 @@ def hosted_orbit_component() -> Component:
 def staggered(component: Component, is_hardware: bool) -> Component:
     """Return `hardware` or a GNC unit with each tick spread over `SUBSTEPS` periods.
 
-    An FMI master hands on outputs only between its steps. So the sensors run in the first quarter
-    of a tick, the unit in the second and the actuators in the last. The loads then follow the
-    truth by one tick, as in our own plant, and not by three.
+    An FMI master hands on outputs only between its steps. So the sensors run in the first fifth
+    of a tick, the unit in the third and the actuators in the last. The loads then follow the
+    truth by one tick, as in our own plant, and not by three. The two idle fifths leave room for a
+    tool that needs a delay on each wire.
     """
     period_s, names = TICK_S / SUBSTEPS, [task.name for task in component.tasks]
 
     def delayed(number: int, task: Task) -> Task:
-        delay = SUBSTEPS - (number < names.index(MOVE)) if is_hardware else 1
+        delay = SUBSTEPS - (number < names.index(MOVE)) if is_hardware else 2
         clock = bind(operator.sub, TIME, delay * period_s).into(Intermediate.named(TIME.name))
         every = SUBSTEPS * task.every
         phase = (SUBSTEPS * task.phase + delay) % every

@@ -17,7 +17,7 @@ from cosim.scenario import Scenario
 from cosim.scenario.values import alternatives
 from cosim.simulation.flight_library import unit_library
 from cosim.studies.export.flight_code import ENTRIES, flight_code_files, summary_table
-from cosim.studies.export.hosted import for_any_master
+from cosim.studies.export.hosted import for_any_master, with_bodies
 from cosim.studies.export.imported_fmus import imported_part, warn_of_host_limits
 from cosim.studies.export.ssp import own_part, system_structure
 from cosim.studies.export.standalone import has_twin, native_twins
@@ -72,6 +72,7 @@ def export(
     platform: Literal["linux64", "win64", "darwin64", "all"] | None = None,
     standalone: bool = False,
     hosted: bool = False,
+    body: str | os.PathLike[str] | None = None,
     flight_code: bool = False,
     say: Say = None,
 ) -> Export | FlightCode:
@@ -89,7 +90,7 @@ def export(
     ):
         if value not in choices:
             raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')
-    loaded = load_scenario(scenario, set)
+    loaded, hosted = load_scenario(scenario, set), hosted or body is not None
     if flight_code:
         of_fmus = {"--fmi": str(fmi) != "2", "--build": build != "native", "--platform": platform}
         of_fmus |= {"--standalone": standalone, "--hosted": hosted}
@@ -101,6 +102,8 @@ def export(
     system = plan(loaded, hosted).system
     if hosted:
         system, standalone = for_any_master(system), True
+    if body is not None:
+        system = with_bodies(system, Path(body))
     targets = PLATFORMS[platform] if platform else (host_target(),)
     if build == "python" and platform == "all":
         targets = tuple(PYTHON_TARGETS)

@@ -2,10 +2,17 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
+
+import numpy as np
 
 from cosim.planning.system import Member, System
-from fmus.plant.hardware import staggered
-from orbit.errors import DataWarning
+from cosim.planning.user_fmus.description import Description
+from cosim.planning.user_fmus.fitting import Fitting
+from cosim.planning.wiring import wire_by_name
+from fmus.declaration import Component
+from fmus.plant.hardware import GIVEN, LOADS, STARTS, staggered, start_of
+from orbit.errors import DataWarning, InputError
 
 
 def for_any_master(system: System) -> System:
@@ -37,3 +44,40 @@ def for_any_master(system: System) -> System:
         for w in system.wires
     )
     return System(tuple(map(exported, kept)), tuple(wires))
+
+
+def with_bodies(system: System, file: Path) -> System:
+    """Add the user's FMU as `bodyN` for each satellite, and wire it by the names of its ports.
+
+    It is given those of `STARTS` that it has as parameters.
+    """
+    model = Component("body", file.name, system.tick_s, STARTS, LOADS, GIVEN)
+    bodies = []
+    for plant in system.of_role("plant"):
+        name, (first, mass, inertia) = f"body{plant.satellite}", start_of(plant.parameters)
+        if name in (member.name for member in system.members):
+            raise InputError(f"--body needs the name {name}.\nFix: rename that [[add]] table.")
+        values = zip(STARTS, (*first[:4], mass, inertia), strict=True)
+        starts = {each.name: tuple(np.ravel(value).tolist()) for each, value in values}
+        blank = Member(name, model, model.period_s, starts, satellite=plant.satellite)
+        needed = [port.name for port in GIVEN]
+        fitted = Fitting(blank, Description(file, name), {}, {}, needed, tick_s=system.tick_s)
+        if problems := [*fitted.problems, *(f"it lacks the input {p}" for p in fitted.unread)]:
+            listed = "".join(f"\n  - {problem}" for problem in problems)
+            raise InputError(
+                f"{file} does not fit as a body:{listed}\nFix: name its variables so, or connect "
+                "it with [[add]] and [[wire]] in the scenario."
+            )
+        if lacking := [each.name for each in STARTS if each.name not in fitted.member.parameters]:
+            warnings.warn(
+                f"{file} lacks these parameters, so it must find their values for each satellite "
+                f"itself: {', '.join(lacking)}.",
+                DataWarning,
+                stacklevel=2,
+            )
+        bodies.append(fitted.member)
+    ends = [dataclasses.replace(body, model=model) for body in bodies]
+    wires = wire_by_name([*system.of_role("plant"), *ends])
+    names = {body.name for body in bodies}
+    added = (wire for wire in wires if {wire.source, wire.target} & names)
+    return System((*system.members, *bodies), (*system.wires, *added))

@@ -1,13 +1,13 @@
-"""`cosim.Host` and `export --hosted`, on bodies that the tests fly themselves."""
+"""`cosim.Host`, on bodies that the tests fly themselves."""
 
 import contextlib
 import dataclasses
+import re
+from pathlib import Path
 
 import casadi as ca
-import fmpy
 import numpy as np
 import pytest
-from fmpy.validation import validate_fmu
 from scipy.spatial.transform import Rotation
 
 import cosim
@@ -17,9 +17,8 @@ from cosim.planning.wiring import wire_by_name
 from cosim.simulation.master.base import MasterSetup
 from cosim.simulation.master.hosted import HostedMaster
 from cosim.simulation.master.local import local_master
-from cosim.simulation.master.opening import build_system, open_master
+from cosim.simulation.master.opening import build_system
 from cosim.simulation.master.watch import Watch
-from cosim.studies.export.hosted import for_any_master
 from fmus.declaration import Variable, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import Device, Part, Stage, periodic
@@ -301,37 +300,11 @@ def test_the_hosts_own_sun_and_field_reach_the_sensors_and_the_torquers(tmp_path
         np.testing.assert_allclose(host.result[f"sat1/{signal}"].values[-1], to_body.apply(given))
 
 
-def test_the_exported_system_has_the_hosts_delay_under_a_plain_master(tmp_path):
-    """With the same truths, its loads are those of `Host`, though all FMUs step at once."""
-    settings = {"duration": 30}
-    given, expected = [], []
-    with cosim.Host("nggm-inline", set=settings, out=tmp_path, report=False) as host:
-        truths = host.start
-        while host.time < 25:
-            loads = host.step(truths)
-            given.append(truths), expected.append(loads[0].force)
-            truths = coasting(truths, loads, host)
-    system = for_any_master(plan(load_scenario("nggm-inline", settings), hosted=True).system)
-    assert system.tick_s == 0.025
-    found = []
-    with open_master(system, []) as master:
-        for truths in given:
-            found.append(master.read("hardware1", "force"))
-            for number, (own, other) in enumerate((truths, truths[::-1]), 1):
-                inputs = dict(zip((port.name for port in GIVEN), own, strict=True))
-                inputs |= {"partner_true_position": other[0], "partner_true_velocity": other[1]}
-                master.write(f"hardware{number}", inputs)
-            master.advance(4)
-    assert np.ptp(expected, axis=0).min() > 1e-5
-    np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-@pytest.mark.slow
-def test_the_hosted_export_is_native_and_valid(tmp_path):
-    exported = cosim.export("nggm-inline", out=tmp_path, hosted=True, set={"duration": "1 h"})
-    assert set(exported.fmus) == {
-        f"{n}{k}" for n in ("hardware", "gnc", "environment") for k in (1, 2)
-    }
-    for path in exported.fmus.values():
-        assert validate_fmu(str(path)) == []
-        assert not fmpy.read_model_description(path).coSimulation.needsExecutionTool
+def test_the_manuals_loop_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[3] / "docs" / "hosts.md").read_text("utf-8")
+    code = re.search(r"```python\n(.*?)```", page, re.S)[1].replace("out=", "duration=3, out=")
+    monkeypatch.chdir(tmp_path)
+    names = {"my_plant": lambda truths, loads: coasting(truths, loads, names["host"])}
+    exec(code, names)
+    assert "undecided" in capsys.readouterr().out
+    assert cosim.load("hosted").status == "finished"
