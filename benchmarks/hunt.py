@@ -24,6 +24,7 @@ from scipy.signal import welch
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.scenario import Key, Scenario
+from cosim.studies.analyse import find
 
 BASES = {
     "nggm-inline": (0.5, {}),
@@ -134,17 +135,19 @@ def broken_vehicle(run: cosim.Result, scenario: Scenario) -> Iterator[str]:
                 yield f"mode: {unit} was in {sorted(modes)}"
 
 
-def broken_loops(scenario: Scenario, folder: Path) -> Iterator[str]:
+def broken_loops(scenario: Scenario) -> Iterator[str]:
     """Take each loop's margins from its frequency response, with python-control."""
     for switch, open_loop in (("gnc.drag_free", False), ("gnc.formation", "off")):
         if scenario.get(switch) == open_loop:
             yield f"margins: {switch} opens a loop"
+    # Without spectral requirements there are no budgets to work out, which takes most of the time.
+    spectral = [each.name for each in plan(scenario).requirements if each.band]
     try:
-        loops = cosim.analyse(scenario, out=folder).loops
+        loops = find(load_scenario(scenario, {"verdict.without": spectral})).loops
     except (cosim.InputError, cosim.RunError) as error:
         yield f"margins: there is no linear model: {str(error).splitlines()[0]}"
         return
-    for loop in loops.values():
+    for loop in loops:
         data = control.frd(loop.response, 2 * np.pi * loop.frequency_hz)
         gains, phases, *_ = control.stability_margins(data, returnall=True)
         gain_db = np.abs(20 * np.log10(gains)).min(initial=np.inf)
@@ -176,7 +179,7 @@ def fly(base: str, name: str, value: object, folder: Path) -> dict[str, object]:
     broken = []
     if run.exit_status == 0 and run.passed:
         broken = [*broken_signals(run), *broken_vehicle(run, scenario)]
-        broken += broken_loops(scenario, folder / "analysis")
+        broken += broken_loops(scenario)
     notes = [*run.warnings, *{event.text for event in run.events if event.kind == "finding"}]
     return {"verdict": run.verdict, "why": why, "broken": broken, "notes": notes}
 
