@@ -52,6 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     spent: Counter = Counter()
     time_calls(Recorder, "push", "judging", spent)
+    time_calls(Recorder, "conclude", "judging", spent)
     time_calls(Store, "write", "judging", spent)
 
     def fly(days: float) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import argparse
 import collections
 import json
 import math
+import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -48,9 +49,20 @@ USUAL = {"spacecraft.propellant": 0.1, "environment.f107": 140.0, "environment.a
 SIGNALS = ("residual_acceleration", "angular_acceleration", "attitude_error", "formation_error")
 SIGNALS += ("thrust", "propellant", "mode", "force_demand", "torque_demand")
 SCIENCE_MODE = 2
+MOST_CPU_S = 30
+"""An unstable MPC solves its whole program at every tick, which would take many minutes a day."""
 MOST_TIME_AT_LIMIT = 0.01
 SPECTRUM_OVER = 1.1
 """SciPy's estimate scatters too, so it must be this far over the bound."""
+
+
+class TooSlowError(Exception):
+    """A flight has used up its CPU time."""
+
+
+def give_up(*_: object) -> None:
+    """End the flight whose timer has run out."""
+    raise TooSlowError
 
 
 def draw(seed: int, number: int) -> tuple[str, str, object]:
@@ -98,12 +110,12 @@ def broken_signals(run: cosim.Result) -> Iterator[str]:
             continue
         if verdict.name.endswith("science_mode"):
             continue  # `broken_vehicle` reads the mode.
-        signal = run.signal(verdict.signal, start=verdict.window_s[0])
-        values = signal.values.reshape(len(signal), -1)[:, verdict.element or 0]
+        rows = run.signal(verdict.signal, start=verdict.window_s[0])
+        values = rows.values.reshape(len(rows), -1)[:, verdict.element or 0]
         if verdict.band_hz is None:
             share = np.abs(values).max() / verdict.bound
         else:
-            rate = 1 / (signal.time[1] - signal.time[0])
+            rate = 1 / (rows.time[1] - rows.time[0])
             frequency, power = welch(values, rate, "hann", round(1e4 * rate), detrend="linear")
             edges = np.geomspace(*verdict.band_hz, 11 if verdict.band_hz[1] > 0.01 else 4)
             lines = np.histogram(frequency, edges)[0]
@@ -170,11 +182,16 @@ def fly(base: str, name: str, value: object, folder: Path) -> dict[str, object]:
             ports = [f"{m.name}/{port.name}" for m in outputs for port in m.model.outputs]
             wanted = [port for port in ports if port.partition("/")[2] in SIGNALS]
             recording = {"record.step": 0.1, "record.signals": wanted}
+        signal.setitimer(signal.ITIMER_PROF, MOST_CPU_S)
         run = cosim.run(scenario, set=recording, out=folder / "run", report=False)
     except cosim.InputError as error:
         return {"verdict": "refused", "why": [str(error).splitlines()[0]], "broken": []}
+    except TooSlowError:
+        return {"verdict": "given up", "why": [], "broken": []}
     except cosim.RunError as error:
         return {"verdict": "broke", "why": [str(error).splitlines()[0]], "broken": []}
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
     why = [name for name, verdict in run.verdicts.items() if verdict.verdict != "pass"]
     broken = []
     if run.exit_status == 0 and run.passed:
@@ -192,6 +209,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, default=Path("hunt.jsonl"))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    signal.signal(signal.SIGPROF, give_up)
     options.out.touch()
     rows = [json.loads(line) for line in options.out.read_text("utf-8").splitlines()]
     flown = {(row["seed"], row["number"]) for row in rows}
