@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 _RAISED = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _PREFIXES = {1: "k", 0: "", -1: "m", -2: "µ", -3: "n", -4: "p"}
@@ -90,3 +91,12 @@ def axis_titles(port: str, unit: str, size: int) -> list[str]:
     if size == 3:
         return ["roll", "pitch", "yaw"] if re.match(r"rad|N\.m", unit) else ["x", "y", "z"]
     return [str(k + 1) for k in range(size)] if size > 1 else [""]
+
+
+def anchor(requirement: str, part: Literal["chart", "row"] = "chart") -> str:
+    """Return the id of a requirement's chart or row in any report, as in `report.html#id`.
+
+    The chart's id leads to the row where no chart shows the requirement. A loop of an analysis
+    goes by its name. Ids need no quoting in a link, and no two names share one.
+    """
+    return f"{part}-" + re.sub(r"[^\w.]", lambda c: f"-{ord(c[0]):x}-", requirement, flags=re.ASCII)
