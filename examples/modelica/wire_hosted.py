@@ -75,7 +75,7 @@ lines = [
     "end HostedLoop;",
 ]
 Path("HostedLoop.mo").write_text("\n".join(lines) + "\n")
-shown = "hardware..(force|residual_acceleration|attitude_error).*"
+shown = "hardware..(force|residual|attitude).*"
 steps = [
     # Where the Modelica Standard Library is installed, loadModel(Modelica) does as well.
     'loadString("package Modelica package Blocks package Interfaces connector RealInput = input '
