@@ -86,3 +86,4 @@ def test_a_host_whose_attitude_never_moves_is_warned_while_it_flies(tmp_path):
             host.step(host.start)
     texts = [str(each.message) for each in caught]
     assert any(re.match("gnc1 doubts.*star tracker contradicts gyro", text) for text in texts)
+    assert host.result.warnings == texts
