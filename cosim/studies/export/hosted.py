@@ -58,7 +58,7 @@ def with_bodies(system: System, file: Path) -> System:
         if name in (member.name for member in system.members):
             raise InputError(f"--body needs the name {name}.\nFix: rename that [[add]] table.")
         values = zip(STARTS, (*first[:4], mass, inertia), strict=True)
-        starts = {each.name: tuple(np.ravel(value).tolist()) for each, value in values}
+        starts = {each.name: tuple(np.asarray(value).ravel().tolist()) for each, value in values}
         blank = Member(name, model, model.period_s, starts, satellite=plant.satellite)
         needed = [port.name for port in GIVEN]
         fitted = Fitting(blank, Description(file, name), {}, {}, needed, tick_s=system.tick_s)
