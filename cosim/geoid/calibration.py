@@ -19,7 +19,7 @@ _DERIVATIVES = np.array([[-1, 8, 0, -8, 1], [-1, 16, -30, 16, -1]])
 """The first and the second, to fourth order, but for a factor."""
 _FITTED_HZ = 0.01
 """Above this those differences are too coarse to fit a delay with."""
-_ROUNDS = 3
+_ROUNDS = 2
 """The weights come from what the fit leaves, and the fit from the weights."""
 
 
@@ -123,14 +123,21 @@ def calibration(
 
     The filter `band` confines the fit to the frequencies that it passes.
     """
-    # The first fit has no weights. Those of the raw errors would hide the very frequencies at which
-    # the scales show best, and later rounds would never regain them.
-    left = series
-    for count in range(_ROUNDS):
-        whitening = np.convolve(burg(left, order if count else 0), [1.0] if band is None else band)
+    passed = np.ones(1) if band is None else band
+
+    def fit_with(whitening: Array) -> Calibration:
+        whitening = np.convolve(whitening, passed)
         white = filtered(columns, whitening)
         sizes = np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
-        fit = Calibration(whitening, columns, np.linalg.pinv((white / sizes).T, 1e-7) / sizes)
+        return Calibration(whitening, columns, np.linalg.pinv((white / sizes).T, 1e-7) / sizes)
+
+    # Large scale errors would hide from their own weights, so a fit without weights goes first. It
+    # is kept only if it takes out most of the series; otherwise it may have fitted the noise.
+    left = fit_with(np.ones(1)).removed_from(series)
+    if np.std(filtered(left, passed)) > np.std(filtered(series, passed)) / 10:
+        left = series - series.mean()
+    for _ in range(_ROUNDS):
+        fit = fit_with(burg(left, order))
         left = fit.removed_from(series)
     return fit
 
