@@ -53,12 +53,20 @@ def time_steps(name: str, settings: dict) -> None:
 def against_daqp(name: str, cases: int) -> None:
     """Print how the flight solver and DAQP agree on random states and bounds."""
     plant = mpc.plant(name, 1.17e-4, ca.DM([153, 2690, 2650]))
-    qp = mpc.condense(plant, mpc.Weights())
-    axes, rng = qp.axes, np.random.default_rng(1)
+    qp = mpc.problem_of(plant, mpc.Weights())
+    axes, rng = plant.axes, np.random.default_rng(1)
+    # DAQP gets the problem with its states eliminated.
+    first, inputs = ca.SX.sym("first", 2 * axes), ca.SX.sym("inputs", axes * HORIZON)
+    path = plant.path(first, inputs)
+    cost = ca.sumsqr(inputs) + ca.sum2(qp.costs.T @ path[:, :-1] ** 2)
+    slope = ca.gradient(cost, inputs)
+    hessian, gradient, reach, free = (
+        ca.evalf(ca.jacobian(y, x)) for y in (slope, path[:, -1]) for x in (inputs, first)
+    )
     peer = ca.conic(
         "peer",
         "daqp",
-        {"h": qp.hessian.sparsity(), "a": qp.reach.sparsity()},
+        {"h": hessian.sparsity(), "a": reach.sparsity()},
         {"error_on_fail": False, "daqp": {"primal_tol": 1e-10}},
     )
     feasible = active = disputed = worst = 0
@@ -66,11 +74,11 @@ def against_daqp(name: str, cases: int) -> None:
         state = rng.normal(size=2 * axes) * np.repeat([20, 3], axes)
         drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, axes))
         lowest, highest = ((drift + sign * rng.uniform(0.4, 2, axes)).ravel() for sign in (-1, 1))
-        target = -qp.free @ state
+        target = -free @ state
         theirs = peer(
-            h=qp.hessian,
-            g=qp.gradient @ state,
-            a=qp.reach,
+            h=hessian,
+            g=gradient @ state,
+            a=reach,
             lba=target,
             uba=target,
             lbx=lowest,
@@ -78,7 +86,7 @@ def against_daqp(name: str, cases: int) -> None:
         )
         solved = bool(peer.stats()["success"])
         ours, planned = mpc.solve_problem(qp, state, lowest, highest, np.full(axes, np.inf), 100)
-        planned = bool(planned) and not mpc.out_of_reach(qp, state, lowest, highest)
+        planned = bool(planned) and not mpc.out_of_reach(plant, state, lowest, highest)
         disputed += planned != solved
         if planned and solved:
             feasible += 1

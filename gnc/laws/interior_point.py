@@ -1,77 +1,261 @@
-"""A primal-dual interior-point solver for a convex QP with equalities and finite bounds.
+"""A primal-dual interior-point solver for the MPC's problem, which keeps its structure.
 
-It takes a fixed number of Newton steps, so its time is bounded and both builds do the same
-arithmetic. CasADi's `qrqp`, which also generates C, gives up on one in ten feasible problems that
-have soft limits.
+Each Newton step is a Riccati recursion along the horizon, so its cost grows with the horizon and
+not with the cube of it. The number of steps is bounded, and so is the time. CasADi's `qrqp`, which
+also generates C, gives up on one in ten feasible problems that have soft limits.
 """
 
 import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
 from orbit.maths.symbols import Expr
 
-ITERATIONS = 30
-TO_THE_BOUNDARY = 0.995
+HORIZON = 20
+"""The horizon of prediction and of control, in steps."""
+MOST_ITERATIONS = 30
+TO_THE_BOUNDARY = 0.999
 LEAST_GAP = 1e-13
-"""Slack times multiplier is driven to this and no further, so that extra steps do no harm."""
+"""Slack times multiplier is driven to this and no further."""
+FIRST_GAP = 100.0
+LEAST_CENTRING = 0.003
+
+
+@dataclass(frozen=True)
+class Plant:
+    """x(k + 1) = transition x(k) + input r(k), with x the displacements and then their rates."""
+
+    stiffness: Expr
+    """Each axis's acceleration for a unit of its own displacement."""
+    coupling: Expr
+    """And for a unit of the other axis's rate, if there are two."""
+
+    @property
+    def axes(self) -> int:
+        """The number of inputs."""
+        return int(self.stiffness.shape[0])
+
+    @property
+    def transition(self) -> Expr:
+        """The state's matrix."""
+        one = ca.DM.eye(self.axes)
+        damping = ca.diag(self.coupling)[:, ::-1] if self.axes > 1 else 0
+        return ca.blockcat([[one, one], [ca.diag(self.stiffness), one + damping]])
+
+    @property
+    def input(self) -> Expr:
+        """The input's matrix."""
+        return ca.vertcat(ca.DM(self.axes, self.axes), ca.DM.eye(self.axes))
+
+    def step(self, state: Expr, residual: Expr) -> Expr:
+        """Return the next state."""
+        return self.transition @ state + self.input @ residual
+
+    def path(self, state: Expr, residuals: Expr) -> Expr:
+        """Return a column for the state after each step, given all the inputs in one column."""
+        states = [state]
+        for residual in ca.vertsplit(residuals, self.axes):
+            states.append(self.step(states[-1], residual))
+        return ca.horzcat(*states[1:])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise the sum of r' r + x' diag(costs) x over the horizon, and end with x = 0."""
+
+    plant: Plant
+    costs: Expr
 
 
 def minimise(
-    hessian: Expr, gradient: Expr, rows: Expr, target: Expr, lowest: Expr, highest: Expr
-) -> Expr:
-    """Minimise x' hessian x / 2 + gradient' x, with rows x = target and x within the bounds.
+    problem: Problem, state: Expr, lowest: Expr, highest: Expr, soft: Expr, excess_weight: Expr
+) -> tuple[Expr, Expr]:
+    """Return the best inputs within the bounds, step by step, and the state at which they end.
 
-    Where no x is feasible the result misses a constraint, so the caller must check it.
+    Each input has a copy that is held within plus and minus `soft`, and their squared distance
+    costs `excess_weight`. Where no inputs are feasible the result misses a constraint, so the
+    caller must check it.
     """
-    count, equalities = gradient.shape[0], target.shape[0]
-    x = ca.fmin(ca.fmax(0, lowest), highest)
-    slacks = ca.fmax(ca.vertcat(x - lowest, highest - x), 1)
-    start = ca.vertcat(x, ca.DM.zeros(equalities), slacks, 100 / slacks, 0.5)
-    steps = _newton_steps(hessian.sparsity().serialize(), rows.sparsity().serialize())
-    return steps(start, hessian, gradient, rows, target, lowest, highest)[:count]
+    plant = problem.plant
+    given = plant.stiffness, plant.coupling, problem.costs, lowest, highest, soft, excess_weight
+    return tuple(_solver(plant.axes)(state, ca.vertcat(*given)))
+
+
+class _Given(NamedTuple):
+    """What stays the same in all iterations. The bounds are the inputs' and then the copies'."""
+
+    problem: Problem
+    lowest: Expr
+    highest: Expr
+    tie: Expr
+
+
+class _Iterate(NamedTuple):
+    """A point on the way to the optimum, or a step from one."""
+
+    unknowns: Expr
+    """The inputs, and then their copies."""
+    path: Expr
+    prices: Expr
+    """The multipliers of the constraint on the end."""
+    slacks: Expr
+    multipliers: Expr
+    gap: Expr
+    """The product of slack and multiplier at which the next step aims."""
+    unfinished: Expr
 
 
 @functools.cache
-def _newton_steps(hessian_pattern: str, rows_pattern: str) -> ca.Function:
-    hessian = ca.MX.sym("hessian", ca.Sparsity.deserialize(hessian_pattern))
-    rows = ca.MX.sym("rows", ca.Sparsity.deserialize(rows_pattern))
-    equalities, count = rows.shape
-    gradient, lowest, highest = (ca.MX.sym(name, count) for name in ("gradient", "low", "high"))
-    target, iterate = (
-        ca.MX.sym("target", equalities),
-        ca.MX.sym("iterate", 5 * count + equalities + 1),
+def _solver(axes: int) -> ca.Function:
+    """Return the function for all plants of a size, so that its C is compiled once.
+
+    An iteration is several functions of scalars, so that few values are kept on the stack.
+    """
+    count, size = axes * HORIZON, 2 * axes
+    data = [ca.SX.sym("data", n) for n in (axes, axes, size, count, count, count, 1)]
+    problem, (lowest, highest, soft, weight) = Problem(Plant(*data[:2]), data[2]), data[3:]
+    given = _Given(problem, ca.vertcat(lowest, -soft), ca.vertcat(highest, soft), 2 * weight)
+    state, curvature, slope = (ca.SX.sym("x", n) for n in (size, count, count))
+    start = _start(given, state)
+    at, step = (_Iterate(*(ca.SX.sym("x", part.shape[0]) for part in start)) for _ in range(2))
+    solved = [ca.SX.sym("x", n) for n in (count, size * HORIZON, size)]
+    inputs = at.unknowns[:count]
+
+    def function(
+        name: str, groups: Sequence[Sequence[Expr]], result: Sequence[Expr]
+    ) -> ca.Function:
+        arguments = [ca.vertcat(*group) for group in groups]
+        return ca.Function(f"{name}_{axes}_axes", arguments, [ca.vertcat(*result)], {"cse": True})
+
+    begin = function("begin", [[state], data], start)
+    weigh = function("weigh", [at, data], _without_bounds(given, at))
+    changes = _riccati(problem, curvature, slope, at.path, at.prices)
+    solve = function("solve", [at, data, [curvature, slope]], changes)
+    direct = function("direct", [at, data, solved], _direction(given, at, *solved))
+    length, aim = ca.SX.sym("length"), ca.SX.sym("aim", 2)
+    moved = _Iterate(*(part + length * change for part, change in zip(at, step, strict=True)))
+    shorten = function("shorten", [at, step], [_length(at, step)])
+    assess = function("assess", [at, step, [length]], _next_aim(moved, length))
+    move = function("move", [at, step, [length], [aim]], [*moved[:-2], aim])
+    stay = function("stay", [at, data], at)
+    end = function("end", [[state], [inputs], data], [problem.plant.path(state, inputs)[:, -1]])
+
+    state, (latest, fixed) = ca.MX.sym("state", size), stay.mx_in()
+    direction = direct(latest, fixed, solve(latest, fixed, weigh(latest, fixed)))
+    taken = latest, direction, shorten(latest, direction)
+    newton = ca.Function(f"newton_{axes}_axes", [latest, fixed], [move(*taken, assess(*taken))])
+    iteration = ca.Function.if_else(f"iterate_{axes}_axes", newton, stay)
+    latest = begin(state, fixed)
+    for _ in range(MOST_ITERATIONS):
+        latest = iteration(latest[-1], latest, fixed)
+    results = [latest[:count], end(state, latest[:count], fixed)]
+    return ca.Function(f"minimise_{axes}_axes", [state, fixed], results)
+
+
+def _start(given: _Given, state: Expr) -> _Iterate:
+    unknowns = ca.fmin(ca.fmax(0, given.lowest), given.highest)
+    slacks = ca.fmax(ca.vertcat(unknowns - given.lowest, given.highest - unknowns), 1)
+    path = ca.vec(given.problem.plant.path(state, _halves(unknowns)[0]))
+    prices, gap = ca.DM.zeros(state.shape), ca.DM(FIRST_GAP / 2)
+    return _Iterate(unknowns, path, prices, slacks, FIRST_GAP / slacks, gap, ca.DM(1))
+
+
+def _halves(column: Expr) -> list[Expr]:
+    return list(ca.vertsplit(column, column.shape[0] // 2))
+
+
+def _barrier(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr]:
+    """Return each slack's error, and the stiffness and the pull with which its bound acts."""
+    error = ca.vertcat(at.unknowns - given.lowest, given.highest - at.unknowns) - at.slacks
+    stiffness = at.multipliers / at.slacks
+    return error, stiffness, at.gap / at.slacks - stiffness * error
+
+
+def _without_bounds(given: _Given, at: _Iterate) -> tuple[Expr, Expr]:
+    """Return the curvature and the slope of each input's cost, with its copy eliminated."""
+    stiff, pulled, _, _ = _eliminated(given, at)
+    return 2 + stiff, 2 * _halves(at.unknowns)[0] - pulled
+
+
+def _eliminated(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr, Expr]:
+    """Return each input's stiffness and pull, and a and b of its copy's step a (input step + b)."""
+    _, stiffness, pull = _barrier(given, at)
+    stiff, stiff_copy = _halves(operator.add(*_halves(stiffness)))
+    pulled, pulled_copy = _halves(operator.sub(*_halves(pull)))
+    stretch = given.tie * operator.sub(*_halves(at.unknowns))
+    share, on_copy = given.tie / (given.tie + stiff_copy), pulled_copy + stretch
+    return (
+        stiff + share * stiff_copy,
+        pulled - stretch + share * on_copy,
+        share,
+        on_copy / given.tie,
     )
-    ends = [count, count + equalities, 3 * count + equalities, 5 * count + equalities]
-    x, prices, slacks, multipliers, centring = ca.vertsplit(iterate, [0, *ends, ends[-1] + 1])
 
-    def net(both: Expr) -> Expr:
-        return both[:count] - both[count:]
 
-    gap = ca.fmax(centring * ca.dot(slacks, multipliers) / (2 * count), LEAST_GAP)
-    slack_error = ca.vertcat(x - lowest, highest - x) - slacks
-    stiffness = multipliers / slacks
-    pull = gap / slacks - stiffness * slack_error
-    curvature = hessian + ca.diag(stiffness[:count] + stiffness[count:])
-    downhill = net(pull) - hessian @ x - gradient - rows.T @ prices
-    solved = ca.solve(curvature, ca.densify(ca.horzcat(downhill, rows.T)), "ldl")
-    free_step, per_price = solved[:, 0], solved[:, 1:]
-    # The floor keeps the matrix regular when an infeasible problem leaves no variable free.
-    coupling = rows @ per_price + 1e-12 * ca.DM.eye(equalities)
-    price_step = ca.solve(coupling, rows @ (x + free_step) - target, "ldl")
-    x_step = free_step - per_price @ price_step
-    both_ways = ca.vertcat(x_step, -x_step)
-    slack_step, multiplier_step = (
-        both_ways + slack_error,
-        pull - stiffness * both_ways - multipliers,
-    )
+def _direction(given: _Given, at: _Iterate, inputs: Expr, path: Expr, prices: Expr) -> _Iterate:
+    """Return Newton's step for the whole iterate, given those of the inputs, path and prices."""
+    (error, stiffness, pull), (_, _, share, lead) = _barrier(given, at), _eliminated(given, at)
+    unknowns = ca.vertcat(inputs, share * (inputs + lead))
+    both_ways = ca.vertcat(unknowns, -unknowns)
+    multipliers = pull - stiffness * both_ways - at.multipliers
+    return _Iterate(unknowns, path, prices, both_ways + error, multipliers, 0, 0)
 
-    shrinking = ca.mmax(ca.vertcat(-slack_step / slacks, -multiplier_step / multipliers))
-    length = TO_THE_BOUNDARY / ca.fmax(shrinking, TO_THE_BOUNDARY)
-    step = ca.vertcat(x_step, price_step, slack_step, multiplier_step)
+
+def _length(at: _Iterate, step: _Iterate) -> Expr:
+    """Return the share of a step that keeps the slacks and multipliers positive."""
+    shrinking = -ca.mmin(ca.vertcat(step.slacks / at.slacks, step.multipliers / at.multipliers))
+    return TO_THE_BOUNDARY / ca.fmax(shrinking, TO_THE_BOUNDARY)
+
+
+def _next_aim(moved: _Iterate, length: Expr) -> tuple[Expr, Expr]:
+    """Return the gap at which to aim after a step, and 1 unless the solver has converged."""
+    reached = ca.dot(moved.slacks, moved.multipliers) / moved.slacks.shape[0]
     # After a short step the next one aims nearer the central path.
-    following = ca.vertcat(iterate[:-1] + length * step, ca.fmax(0.03, 0.5 * (1 - length) ** 2))
-    data = [hessian, gradient, rows, target, lowest, highest]
-    newton = ca.Function(f"newton_{count}", [iterate, *data], [following])
-    last = newton.fold(ITERATIONS)(iterate, *data)
-    return ca.Function(f"minimise_{count}", [iterate, *data], [last])
+    centring = ca.fmax(LEAST_CENTRING, 0.5 * (1 - length) ** 2)
+    return ca.fmax(centring * reached, LEAST_GAP), 1 - (reached < 2 * LEAST_GAP) * (length == 1)
+
+
+def _riccati(
+    problem: Problem, curvature: Expr, slope: Expr, path: Expr, prices: Expr
+) -> tuple[Expr, Expr, Expr]:
+    """Return the changes of inputs, path and the end's prices that solve a problem without bounds.
+
+    A change d of an input costs curvature d^2 / 2 + slope d. The cost from some step on, after a
+    change x of the state and p of the prices, is x' square x / 2 + x' (linear + priced p).
+    """
+    plant, weights = problem.plant, 2 * problem.costs
+    axes, size, transition = plant.axes, 2 * plant.axes, plant.transition
+    states = [ca.DM(size, 1), *ca.vertsplit(path, size)]
+    square, affine = ca.SX(size, size), ca.horzcat(prices, ca.DM.eye(size))
+    # The floor keeps the matrix regular when an infeasible problem leaves no input free.
+    miss, gramian, laws = states[-1], 1e-12 * ca.DM.eye(size), []
+    for k in reversed(range(HORIZON)):
+        own = slice(k * axes, (k + 1) * axes)
+        by_state, by_price = square[axes:, :] @ transition, affine[axes:, 1:]
+        fixed = affine[axes:, 0] + slope[own]
+        inverse = _inverse(square[axes:, axes:] + ca.diag(curvature[own]))
+        feedback, offset, pricing = inverse @ by_state, inverse @ fixed, inverse @ by_price
+        laws.append((feedback, offset, pricing))
+        miss, gramian = miss - by_price.T @ offset, gramian + by_price.T @ pricing
+        square = transition.T @ (square @ transition) - by_state.T @ feedback + ca.diag(weights)
+        square = ca.triu2symm(ca.triu(square))
+        affine = transition.T @ affine - by_state.T @ ca.horzcat(offset, pricing)
+        affine[:, 0] += weights * states[k]
+    price_step = ca.ldl_solve(miss, *ca.ldl(ca.triu2symm(ca.triu(gramian)), False))
+    inputs, changes = [], [ca.DM(size, 1)]
+    for feedback, offset, pricing in reversed(laws):
+        inputs.append(-(feedback @ changes[-1] + offset + pricing @ price_step))
+        changes.append(plant.step(changes[-1], inputs[-1]))
+    return ca.vertcat(*inputs), ca.vertcat(*changes[1:]), price_step
+
+
+def _inverse(matrix: Expr) -> Expr:
+    """Invert a symmetric matrix of one or two rows."""
+    if matrix.is_scalar():
+        return 1 / matrix
+    first, mixed, last = matrix[0, 0], matrix[0, 1], matrix[1, 1]
+    return ca.blockcat([[last, -mixed], [-mixed, first]]) / (first * last - mixed * mixed)

@@ -18,26 +18,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import casadi as ca
-import numpy as np
 
-from gnc.laws import interior_point
 from gnc.laws.drag_free import DragFree, LawInputs
+from gnc.laws.interior_point import HORIZON, Plant, Problem, minimise
 from orbit.maths.symbols import Expr, clip, quantity, switch
 
 AXES = {"orbit_plane": (0, 2), "out_of_plane": (1,), "roll_yaw": (3, 5), "pitch": (4,)}
 """Each plant's places among the six accelerations, linear then angular."""
-
-
-@dataclass(frozen=True)
-class Plant:
-    """x(k + 1) = transition x(k) + input r(k)."""
-
-    transition: Expr
-    input: Expr
-
-    def step(self, state: Expr, residual: Expr) -> Expr:
-        """Return the next state."""
-        return self.transition @ state + self.input @ residual
 
 
 def couplings(orbit_rate: Expr, inertia: Expr) -> tuple[Expr, Expr]:
@@ -58,20 +45,19 @@ def couplings(orbit_rate: Expr, inertia: Expr) -> tuple[Expr, Expr]:
 def plant(name: str, turn_per_step: Expr, inertia: Expr) -> Plant:
     """Return one plant, given the orbit's angle in a step, discretised like the embedded model."""
     axes = list(AXES[name])
-    stiffness, damping = (matrix[axes, axes] for matrix in couplings(turn_per_step, inertia))
-    one = ca.DM.eye(len(axes))
+    stiffness, damping = couplings(turn_per_step, inertia)
     return Plant(
-        ca.blockcat([[one, one], [stiffness, one + damping]]),
-        ca.vertcat(ca.DM(len(axes), len(axes)), one),
+        ca.vertcat(*(stiffness[axis, axis] for axis in axes)),
+        ca.vertcat(*(damping[axis, other] for axis, other in zip(axes, axes[::-1], strict=True))),
     )
 
 
-HORIZON = 20
-"""The horizon of prediction and of control, in steps."""
 UNIT = 1e-6
 """The solver's unit in m/s^2 or rad/s^2. It keeps numbers near 1, where the tolerances apply."""
 TOLERANCE = 1e-6
 """A plan that misses a constraint by more than this is not flown."""
+_FAR = 1e6
+"""A bound that no plan from a unit state comes near."""
 
 
 @dataclass(frozen=True)
@@ -98,90 +84,49 @@ class Weights:
     )
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise r' hessian r / 2 + (gradient x)' r, subject to reach r + free x = 0."""
-
-    hessian: Expr
-    gradient: Expr
-    reach: Expr
-    free: Expr
-
-    @property
-    def axes(self) -> int:
-        """The number of the plant's inputs."""
-        return int(self.reach.shape[1]) // HORIZON
-
-
-def condense(plant: Plant, weights: Weights) -> Problem:
-    """Eliminate the states: eq. (23), (25) and (26)."""
-    respond, weigh = _condensers(plant.input.shape[1])
-    omega, pulse, reach, free = respond(plant.transition, plant.input)
-    hessian, gradient = weigh(omega, pulse, weights.position_weight, weights.rate_weight)
-    return Problem(hessian, gradient, reach, free)
-
-
-@functools.cache
-def _condensers(axes: int) -> tuple[ca.Function, ca.Function]:
-    """Return functions for all plants of a size, so that their C is compiled once.
-
-    The first gives the responses. The second, costlier one is left out where no cost is needed.
-    """
-    size = 2 * axes
-    transition, pushed = ca.MX.sym("A", size, size), ca.MX.sym("B", size, axes)
-    power, first = ca.MX.sym("power", size, size), ca.DM(np.eye(size))
-    later = ca.Function("raise_power", [power, transition], [power @ transition.T])
-    powers = ca.horzcat(first, later.mapaccum(HORIZON, {"base": -1})(first, transition)).T
-    omega = powers[:-size, :]
-    pulse = omega @ pushed
-    places = np.arange(pulse.numel()).reshape(axes, -1).T
-    reach = _gathered(pulse, np.hstack(np.split(places, HORIZON)[::-1]))
-    respond = ca.Function(
-        f"respond_{axes}_axes", [transition, pushed], [omega, pulse, reach, powers[-size:, :]]
-    )
-
-    omega, pulse = ca.MX.sym("omega", *omega.shape), ca.MX.sym("pulse", *pulse.shape)
-    position_weight, rate_weight = ca.MX.sym("position"), ca.MX.sym("rate")
-    # Gamma repeats the pulse response, a step later in each block of columns.
-    padded = np.vstack([np.zeros_like(places), places + 1])
-    shifted = [padded[size * (HORIZON - 1 - k) :][: len(places)] for k in range(HORIZON)]
-    gamma = _gathered(ca.vertcat(0, ca.vec(pulse)), np.hstack(shifted))
-    each = ca.vertcat(ca.repmat(position_weight, axes), ca.repmat(rate_weight, axes))
-    weighted = gamma.T @ ca.diag(ca.repmat(each, HORIZON))
-    hessian = 2 * (weighted @ gamma + ca.DM.eye(axes * HORIZON))
-    return respond, ca.Function(
-        f"weigh_{axes}_axes",
-        [omega, pulse, position_weight, rate_weight],
-        [hessian, 2 * weighted @ omega],
-    )
-
-
-def _gathered(source: Expr, places: np.ndarray) -> Expr:
-    return source[places.ravel("F").tolist()].reshape(places.shape)
+def problem_of(plant: Plant, weights: Weights) -> Problem:
+    """Return the problem of eq. (23) to (26), with the states kept and not eliminated."""
+    each = weights.position_weight, weights.rate_weight
+    return Problem(plant, ca.vertcat(*(ca.repmat(weight, plant.axes) for weight in each)))
 
 
 def unconstrained_gain(problem: Problem) -> Expr:
     """Return K, for which r = K x is the optimum whenever it keeps within the bounds."""
-    size = problem.reach.shape[0]
-    optimality = ca.blockcat(
-        [[problem.hessian, problem.reach.T], [problem.reach, ca.DM(size, size)]]
-    )
-    solution = ca.solve(ca.densify(optimality), -ca.vertcat(problem.gradient, problem.free), "qr")
-    return solution[:-size, :]
+    far = ca.DM.ones(problem.plant.axes * HORIZON) * _FAR
+    states = ca.horzsplit(ca.densify(ca.DM.eye(2 * problem.plant.axes)))
+    return ca.horzcat(*(minimise(problem, state, -far, far, far, 1)[0] for state in states))
 
 
-def out_of_reach(problem: Problem, state: Expr, lowest: Expr, highest: Expr) -> Expr:
+def out_of_reach(plant: Plant, state: Expr, lowest: Expr, highest: Expr) -> Expr:
     """Return 1 if no residuals within the bounds can bring the state to zero.
 
     The states in reach form a zonotope, and this looks for a plane that separates the target from
     it. The planes tried are the faces of each axis's double integrator, so a 1 is a proof, and a 0
-    is wrong only by the weak couplings. It costs a hundredth of a solve.
+    is wrong only by the weak couplings. It costs about one of the solver's iterations.
     """
-    one = ca.DM.eye(problem.axes)
-    normals = ca.vertcat(*(ca.horzcat(one, -steps_left * one) for steps_left in range(HORIZON)))
-    effects = normals @ problem.reach
-    distance = ca.fabs(normals @ (problem.free @ state) + effects @ (highest + lowest) / 2)
-    return ca.mmax(distance - ca.fabs(effects) @ (highest - lowest) / 2) > 0
+    zonotope, faces = _screens(plant.axes)
+    reach = zonotope(plant.stiffness, plant.coupling, state, lowest, highest)
+    return ca.mmax(faces(ca.DM(range(HORIZON)).T, reach)) > 0
+
+
+@functools.cache
+def _screens(axes: int) -> tuple[ca.Function, ca.Function]:
+    """Return the zonotope's centre and generators, and how far zero lies beyond each face."""
+    plant, state = Plant(ca.SX.sym("k", axes), ca.SX.sym("c", axes)), ca.SX.sym("x", 2 * axes)
+    lowest, highest = ca.SX.sym("lowest", axes * HORIZON), ca.SX.sym("highest", axes * HORIZON)
+    pulses = [plant.input]
+    for _ in range(HORIZON - 1):
+        pulses.insert(0, plant.transition @ pulses[0])
+    centre = plant.path(state, (highest + lowest) / 2)[:, -1]
+    reach = ca.densify(ca.horzcat(centre, ca.horzcat(*pulses) @ ca.diag((highest - lowest) / 2)))
+    given = [plant.stiffness, plant.coupling, state, lowest, highest]
+    zonotope = ca.Function(f"zonotope_{axes}_axes", given, [reach])
+
+    steps_left, reach = ca.SX.sym("steps_left"), ca.SX.sym("reach", *reach.shape)
+    along = ca.fabs(reach[:axes, :] - steps_left * reach[axes:, :])
+    beyond = along[:, 0] - ca.sum2(along[:, 1:])
+    face = ca.Function(f"face_{axes}_axes", [steps_left, reach], [beyond])
+    return zonotope, face.map(HORIZON, [False, True], [False])
 
 
 def solve_problem(
@@ -189,24 +134,11 @@ def solve_problem(
 ) -> tuple[Expr, Expr]:
     """Return the optimal residuals, and 1 if they meet the bounds and the terminal constraint.
 
-    `soft` has each axis's output limit, or infinity. Each residual gets a copy that is held within
-    it, and their distance has a cost. So all inequalities are plain bounds.
+    `soft` has each axis's output limit, or infinity.
     """
-    count = problem.axes * HORIZON
-    tie = 2 * excess_weight * ca.DM.eye(count)
-    target = -problem.free @ state
     limits = ca.fmin(ca.repmat(soft, HORIZON), 1 + ca.fmax(ca.fabs(lowest), ca.fabs(highest)))
-    residuals = interior_point.minimise(
-        ca.blockcat([[problem.hessian + tie, -tie], [-tie, tie]]),
-        ca.vertcat(problem.gradient @ state, ca.DM.zeros(count)),
-        ca.horzcat(problem.reach, ca.DM(2 * problem.axes, count)),
-        target,
-        ca.vertcat(lowest, -limits),
-        ca.vertcat(highest, limits),
-    )[:count]
-    misses = ca.vertcat(
-        ca.fabs(problem.reach @ residuals - target), lowest - residuals, residuals - highest
-    )
+    residuals, end = minimise(problem, state, lowest, highest, limits, excess_weight)
+    misses = ca.vertcat(ca.fabs(end), lowest - residuals, residuals - highest)
     return residuals, ca.sum1(misses <= TOLERANCE) == misses.shape[0]
 
 
@@ -267,7 +199,7 @@ def plan_freely(plans: Plans, inputs: LawInputs, loops: DragFree, model: MpcMode
 
 def screen(name: str, state: Expr, inputs: LawInputs, loops: DragFree, model: MpcModel) -> Expr:
     """Return 1 unless the plant is proven to have no feasible plan."""
-    return 1 - out_of_reach(_problem(model, name), state, *_bounds(inputs, loops, name))
+    return 1 - out_of_reach(_plant(model, name), state, *_bounds(inputs, loops, name))
 
 
 def solve(
@@ -305,7 +237,7 @@ def _plant(model: MpcModel, name: str) -> Plant:
 
 
 def _problem(model: MpcModel, name: str) -> Problem:
-    return condense(_plant(model, name), model.weights)
+    return problem_of(_plant(model, name), model.weights)
 
 
 def _bounds(inputs: LawInputs, loops: DragFree, name: str) -> tuple[Expr, Expr]:

@@ -49,31 +49,37 @@ def casadi_code(functions: Sequence[ca.Function], own_maths: bool = False) -> st
         generator.dump(),
         flags=re.MULTILINE,
     )
+    code = _SCALAR_FUNCTION.sub(lambda match: _without_null_checks(match, own_maths), code)
     if not own_maths:
-        return re.sub(_SCALAR_FUNCTION, _without_null_checks, code)
+        return code
     code = _LIBRARY_CALL.sub(r"fp_\1(", code.replace("#include <math.h>\n", ""))
     code = re.sub(r"\bINFINITY\b", "FP_INFINITY", re.sub(r"\bNAN\b", "(INFINITY * 0.0)", code))
     return _FREESTANDING.format(code=code)
 
 
-def _without_null_checks(match: re.Match[str]) -> str:
+def _without_null_checks(match: re.Match[str], in_place: bool) -> str:
     """Check each pointer of an inner function once, so that the compiler can use vectors.
 
-    The results go through a local array, which cannot overlap an argument.
+    The results go through a local array, which cannot overlap an argument. Flight code spares
+    its stack, and writes a single result `in_place`.
     """
     head, body = match[1], match[2]
     reads = dict(
         sorted((k, int(i)) for k, i in re.findall(r"arg\[(\d+)\]\? arg\[\d+\]\[(\d+)\]", body))
     )
     writes = dict(sorted((k, int(i)) for k, i in re.findall(r"!=0\) res\[(\d+)\]\[(\d+)\]", body)))
-    if not reads or not writes:
+    if not reads or not writes or (in_place and len(writes) > 1):
         return match[0]
     body = re.sub(r"arg\[(\d+)\]\? arg\[\d+\](\[\d+\]) : 0", r"in\1\2", body)
     body = re.sub(r"if \(res\[(\d+)\]!=0\) res\[\d+\]", r"out\1", body)
     opening = [
         f"  static const casadi_real absent[{max(reads.values()) + 1}] = {{0}};\n",
         *(f"  const casadi_real* in{k} = arg[{k}] ? arg[{k}] : absent;\n" for k in reads),
-        *(f"  casadi_real out{k}[{last + 1}];\n" for k, last in writes.items()),
     ]
+    if in_place:
+        (k,) = writes
+        opening.append(f"  casadi_real* out{k} = res[{k}];\n  if (!out{k}) return 0;\n")
+        return "".join([head, *opening, body])
+    opening += [f"  casadi_real out{k}[{last + 1}];\n" for k, last in writes.items()]
     ending = [f"  if (res[{k}]) memcpy(res[{k}], out{k}, sizeof out{k});\n" for k in writes]
     return "".join([head, *opening, body, *ending])

@@ -80,14 +80,14 @@ def feasible(plant, state, lowest, highest):
 @pytest.mark.parametrize("name", mpc.AXES)
 def test_random_constrained_cases_match_an_independent_solver(name, soft):
     plant = mpc.plant(name, 1.17e-4, INERTIA)
-    qp, rng = mpc.condense(plant, WEIGHTS), np.random.default_rng(5)
-    limits, counts = np.full(qp.axes, soft), {"free": 0, "bounded": 0, "infeasible": 0}
+    qp, rng = mpc.problem_of(plant, WEIGHTS), np.random.default_rng(5)
+    limits, counts = np.full(plant.axes, soft), {"free": 0, "bounded": 0, "infeasible": 0}
     for _ in range(40):
-        state = rng.normal(size=2 * qp.axes) * np.repeat([25, 4], qp.axes)
-        drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, qp.axes))
-        lowest, highest = ((drift + s * rng.uniform(0.4, 2, qp.axes)).ravel() for s in (-1, 1))
+        state = rng.normal(size=2 * plant.axes) * np.repeat([25, 4], plant.axes)
+        drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, plant.axes))
+        lowest, highest = ((drift + s * rng.uniform(0.4, 2, plant.axes)).ravel() for s in (-1, 1))
         possible = feasible(plant, state, lowest, highest)
-        assert bool(mpc.out_of_reach(qp, state, lowest, highest)) != possible
+        assert bool(mpc.out_of_reach(plant, state, lowest, highest)) != possible
         ours, planned = mpc.solve_problem(qp, state, lowest, highest, limits, WEIGHTS.excess_weight)
         assert bool(planned) == possible
         if not possible:
@@ -104,7 +104,7 @@ def test_random_constrained_cases_match_an_independent_solver(name, soft):
 
 
 def test_the_plan_saves_ahead_for_a_limit_that_it_sees_coming():
-    qp = mpc.condense(mpc.plant("out_of_plane", 0, INERTIA), WEIGHTS)
+    qp = mpc.problem_of(mpc.plant("out_of_plane", 0, INERTIA), WEIGHTS)
     # Drag that grows beyond the thruster's reach in the horizon's last steps.
     highest = 0.85 - 0.05 * np.arange(HORIZON)
     plan, planned = mpc.solve_problem(qp, np.zeros(2), highest - 20, highest, [np.inf], 1)

@@ -20,21 +20,24 @@ from tests.cosim.simulation.targets.test_link import QUICK, assert_same_bits, at
 
 pytestmark = pytest.mark.slow
 OUTAGE = {"kind": "outage", "target": "sat1.star_tracker", "start": 20, "duration": 20}
-TUMBLE = {"spacecraft.start_attitude": [2, 1, -1.5], "spacecraft.start_rate": [0.01, 0.01, 0.009]}
-FAILURE = {"kind": "off", "target": "sat1.thruster1", "start": 5}
-STORM = {"kind": "storm", "start": 100, "factor": 4, "wind_factor": 1, "ramp": 5, "duration": 30}
-EARLY = {"gnc.calibration_start": 20, "gnc.science_start": 60, "monitors.calibration_time": 20}
+TUMBLE = {
+    "spacecraft.start_attitude": ["2 rad", "1 rad", "-1.5 rad"],
+    "spacecraft.start_rate": ["0.6 deg/s", "0.6 deg/s", "0.53 deg/s"],
+}
+FAILURE = {"kind": "off", "target": "sat1.thruster1", "start": 1000}
+STORM = {"kind": "storm", "start": 450, "factor": 4, "wind_factor": 3, "ramp": 20, "duration": 60}
+EARLY = {"gnc.calibration_start": 200, "gnc.science_start": 400, "monitors.calibration_time": 150}
 FLIGHTS = {
     "nominal": ("nggm-inline", 60, {}),
     "tumble": ("nggm-inline", 60, TUMBLE),
     "outage": ("nggm-inline", 60, {"fault": [OUTAGE]}),
     "thruster failure and a user's law": (
         EXAMPLES / "twelve-thrusters.toml",
-        250,
+        1100,
         {"fault": [FAILURE], "law": [{"slot": "pointing", "file": str(EXAMPLES / "laws/pid.py")}]},
     ),
     **{
-        f"goce, {name}": ("goce", 150, EARLY | {"gnc.controller": name, "fault": [STORM]})
+        f"goce, {name}": ("goce", 520, EARLY | {"gnc.controller": name, "fault": [STORM]})
         for name in ("emc", "hinf", "mpc")
     },
 }
@@ -52,7 +55,7 @@ KNOWN_UNIT = r"""
 #include "gnc.h"
 #define APART static __attribute__((noinline))
 APART int deep(int n) { volatile int k = n; return n ? deep(n - 1) + k : 0; }
-APART void wide(void) { volatile char a[20000]; a[0] = a[19999] = 1; }
+APART void wide(void) { volatile char a[20000]; for (int k = 0; k < 20000; k++) a[k] = 1; }
 void gnc_init(gnc_state_t *s, const gnc_parameters_t *p) { s->outputs.y = deep((int)p->p); wide(); }
 void gnc_step(gnc_state_t *s, const gnc_parameters_t *p, const gnc_inputs_t *i, gnc_outputs_t *o) {
     if (i->x < 0) __builtin_trap();
@@ -121,10 +124,13 @@ def test_every_processor_flies_the_same_bits(tmp_path, monkeypatch, flight):
     native = fly(tmp_path / "native", **options)
     if "failure" in flight:
         assert any("is isolated" in event.text for event in native.events)
+    if "goce" in flight:
+        assert native.figures["gnc1.overloaded_time"].value > 0
     for target in "host", *BOARDS:
         result = fly(tmp_path / target, target, **options)
         assert_same_bits(result, native)
-        print(target, {n: f.value for n, f in result.figures.items() if n.startswith("gnc1.")})
+        if target in BOARDS:
+            assert result.verdicts["gnc1.processor_load"].verdict == "pass"
     flush_subnormals(monkeypatch)
     assert_same_bits(fly(tmp_path / "flushed", "cortex-m7", **options), native)
     assert not servers()
