@@ -26,6 +26,7 @@ SLOW = [
         "survival",
         "flight-code",
         "science",
+        "targets",
     )
 ]
 

@@ -3,10 +3,12 @@
 import contextlib
 import itertools
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -247,3 +249,15 @@ def test_a_missing_program_is_named_with_its_package(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(InputError, match="install qemu-system-sparc binutils-sparc64-linux-gnu"):
         fly(tmp_path, "leon3")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs cc")
+def test_the_manuals_command_builds_the_exported_server(tmp_path, native):
+    page = (Path(__file__).parents[4] / "docs" / "targets.md").read_text("utf-8")
+    (command,) = (line for line in page.splitlines() if line.startswith("cc "))
+    cosim.export("nggm-inline", out=tmp_path / "code", flight_code=True, set={"duration": 30})
+    strict = f"{command} -Wall -Wextra -pedantic -Werror"
+    subprocess.run(strict, shell=True, cwd=tmp_path / "code", check=True)
+    with listening(tmp_path / "code" / "gnc_server") as (_, address):
+        assert_same_bits(fly(tmp_path / "run", address), native)
