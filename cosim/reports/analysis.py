@@ -78,8 +78,14 @@ class Analysis(Reported):
         return list(analysis_charts(closed, [*self.budgets.values()], *self._limits))
 
     def page_content(self) -> dict[str, object]:
-        """Return the tables and the remarks."""
-        return {"passed": self.passed, "remarks": list(self._remarks()), "tables": self._tables()}
+        """Return the tables, the remarks, and the loop and the budget that are tightest."""
+        loops = self.loops.values()
+        return {
+            "remarks": list(self._remarks()),
+            "tables": self._tables(),
+            "weakest": max(loops, key=lambda loop: loop.demand(*self._limits), default=None),
+            "budget": min(self.budgets.values(), key=lambda each: each.margin, default=None),
+        }
 
     def to_pandas(self, requirement: str | None = None) -> "pandas.DataFrame":
         """Return a row for each loop, or a requirement's budget with a row for each frequency."""

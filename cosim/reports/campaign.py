@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.reports.charts import BOUND, Chart, colour, faint, plain
+from cosim.reports.charts import BOUND, Chart, colour, faint, plain, shortened
 from cosim.reports.labels import unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import CampaignSummary, RequirementSpread, Spread, StoredBatch
 from cosim.results.formats import CAMPAIGN
-from cosim.results.table import aligned, changes, strictness
+from cosim.results.table import aligned, changes, least_of_numbered, strictness
 from cosim.verdicts.stream import Array
 
 _TIGHTEST = 6
@@ -106,11 +106,14 @@ def _row(entry: RequirementSpread) -> tuple[str, str, str, str, str, str, str, s
 
 
 def _figure_rows(summary: CampaignSummary) -> Iterator[tuple[str, ...]]:
-    for entry in summary["figures"]:
-        if entry["lowest"] and entry["percentiles"] and entry["highest"]:
-            values = entry["lowest"]["value"], entry["percentiles"]["50"], entry["highest"]["value"]
+    entries = {entry["name"]: entry for entry in summary["figures"]}
+    lowest = {name: entry["lowest"]["value"] for name, entry in entries.items() if entry["lowest"]}
+    for name in least_of_numbered(lowest).values():
+        entry = entries[name]
+        if entry["percentiles"] and entry["highest"]:
+            values = lowest[name], entry["percentiles"]["50"], entry["highest"]["value"]
             unit = "" if entry["unit"] == "1" else entry["unit"]
-            yield entry["name"], *(f"{value:.3g}" for value in values), unit, _drivers(entry)
+            yield name, *(f"{value:.3g}" for value in values), unit, _drivers(entry)
 
 
 def _drivers(entry: Spread) -> str:
@@ -146,6 +149,7 @@ def _spread_chart(shares: Mapping[str, Array], runs: Sequence[str]) -> Iterator[
         return
     caption = "A dot for each run. Left of the line is within the bound."
     chart = Chart("spread", "Every requirement", caption, row_height_px=22 * len(shares) + 20)
+    chart.requirements = list(shares)
     for row, (name, share) in enumerate(shares.items()):
         drawn = _extremes_first(share)
         # Steps of the golden ratio part the dots evenly, and the same way every time.
@@ -157,27 +161,24 @@ def _spread_chart(shares: Mapping[str, Array], runs: Sequence[str]) -> Iterator[
     every = np.concatenate([[1.0], *shares.values()])
     reach = np.log10(every[every > 0])
     shown = [float(reach.min()) - 0.1, float(reach.max()) + 0.1]
-    chart.x_axis(0, _SHARE, type="log", range=shown, tickformat="~g", nticks=8, hoverformat=".3g")
+    chart.x_axis(
+        0, _SHARE, type="log", range=shown, exponentformat="power", nticks=4, hoverformat=".3g"
+    )
     chart.y_axis(
         0,
         tickvals=list(range(len(shares))),
-        ticktext=list(map(plain, shares)),
+        ticktext=[shortened(name) for name in shares],
         range=edges,
         automargin=True,
     )
     yield chart
 
 
-def _panels(name: str, title: str, caption: str, count: int) -> Chart:
-    columns = min(count, 3)
-    return Chart(name, title, caption, -(-count // columns), columns, 210, 84, column_gap=0.07)
-
-
 def _histogram_chart(names: Sequence[str], shares: Mapping[str, Array]) -> Iterator[Chart]:
     if not names:
         return
     caption = "The requirements whose worst run comes nearest to the bound, or furthest past it."
-    chart = _panels("distributions", "The tightest requirements", caption, len(names))
+    chart = Chart("distributions", "The tightest requirements", caption, len(names), 3, 210)
     for panel, name in enumerate(names):
         share = shares[name][np.isfinite(shares[name])]
         counts, edges = np.histogram(share, bins=int(np.clip(np.sqrt(len(share)) * 2, 5, 40)))
@@ -202,7 +203,7 @@ def _driver_chart(
     if not entries:
         return
     caption = "The tightest requirements that have a driver, each against its strongest one."
-    chart = _panels("drivers", "What drives the margins", caption, len(entries))
+    chart = Chart("drivers", "What drives the margins", caption, len(entries), 3, 210)
     for panel, entry in enumerate(entries):
         driver, share = entry["drivers"][0], shares[entry["name"]]
         drawn = _extremes_first(share)
@@ -215,7 +216,6 @@ def _driver_chart(
         chart.add(panel, entry["name"], x=x, y=share[drawn], hovertext=hover, **_dots(share[drawn]))
         chart.heading(panel, f"{entry['name']}, correlation {driver['correlation']:+.2f}")
         unit = unit_text(units.get(driver["parameter"]) or "1")
-        label = driver["parameter"] + (f" ({unit})" if unit else "")
-        chart.x_axis(panel, label, exponentformat="power")
+        chart.x_axis(panel, driver["parameter"], unit, exponentformat="power")
         chart.y_axis(panel, _SHARE)
     yield chart

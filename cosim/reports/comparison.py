@@ -2,16 +2,13 @@
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypedDict
 
-import numpy as np
-
 from cosim.reports import sources
-from cosim.reports.charts import BOUND, Chart, colour, plain, timelines
-from cosim.reports.charts.spectra import LOG_AXIS, spectrum_charts
-from cosim.reports.labels import time_unit
-from cosim.reports.result import Reported, Result
+from cosim.reports.charts import Chart, timelines
+from cosim.reports.charts.spectra import spectrum_charts
+from cosim.reports.result import Reported, Result, margin_chart, tightest
 from cosim.results.formats import COMPARISON, Status, worst_of
 from cosim.results.stored import StoredRun, Summary
 from cosim.results.table import aligned, html_table, strictness
@@ -87,22 +84,14 @@ class Comparison(Reported):
     def charts(self) -> list[Chart]:
         """Overlay every output that any of the runs is judged on, then thrust and propellant."""
         runs = self.runs
-        charts: dict[str, Chart] = {}
-        drawn: set[tuple[str, str]] = set()
-        for label, run in runs.items():
-            # Charts draw the first run's outputs, so each run that has others is first in turn.
-            judged = {(v.signal, v.kind) for v in run.verdicts.values() if v.signal in run}
-            if judged - drawn:
-                drawn |= judged
-                led = {label: run, **runs}
-                for chart in (*spectrum_charts(led), *timelines.bounded_charts(led)):
-                    charts.setdefault(chart.name, chart)
         # Runs of other lengths would lie outside a shared time axis.
         groups = [runs] if self._alike else [{label: run} for label, run in runs.items()]
         thrust = [chart for group in groups for chart in timelines.thrust_chart(group)]
         for number, chart in enumerate(thrust[1:], 2):
             chart.name += f"_{number}"
-        return [*_margin_chart(runs), *charts.values(), *thrust, *_propellant_chart(runs)]
+        charts = [*spectrum_charts(runs), *timelines.bounded_charts(runs), *thrust]
+        charts += timelines.effort_charts(runs, "propellant")
+        return [*margin_chart(runs, charts), *charts]
 
     def page_content(self) -> dict[str, object]:
         """Return the rows of the tables. The scenario on the page is that of the first run."""
@@ -110,6 +99,7 @@ class Comparison(Reported):
         return {
             "runs": self.runs,
             "first": first,
+            "tightest": tightest(self.runs),
             "alike": self._alike,
             "requirements": {name: found[0] for name, found in self._requirements().items()},
             "figures": self._figure_rows,
@@ -180,38 +170,3 @@ def _stated(run: StoredRun) -> dict[str, str]:
         if isinstance(value, list) and value and isinstance(value[0], dict):
             table[name] = {str(number): row for number, row in enumerate(value, 1)}
     return {name: str(value) for name, value in flatten(table).items() if name != "format_version"}
-
-
-def _margin_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
-    margins = {
-        label: {n: v.margin for n, v in run.verdicts.items() if v.margin and np.isfinite(v.margin)}
-        for label, run in runs.items()
-    }
-    if not (names := list(dict.fromkeys(name for each in margins.values() for name in each))):
-        return
-    caption = "The bound over the value. A requirement is met to the right of the line."
-    chart = Chart("margins", "Margins", caption, row_height_px=18 * len(names) + 30)
-    for index, (label, each) in enumerate(margins.items()):
-        rows, values = [names.index(name) for name in each], np.array(list(each.values()))
-        marker = {"color": colour(index), "size": 8, "symbol": index % 6, "opacity": 0.8}
-        chart.add(0, label, x=values, y=rows, mode="markers", marker=marker)
-    ends = [len(names) - 0.5, -0.5]
-    chart.line(0, "bound", [1, 1], ends, BOUND, 2)
-    chart.x_axis(0, "Margin", **LOG_AXIS)
-    ticks = {"tickvals": list(range(len(names))), "ticktext": list(map(plain, names))}
-    chart.y_axis(0, None, range=ends, automargin=True, **ticks)
-    yield chart
-
-
-def _propellant_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
-    chart = Chart("propellant", "Propellant", "Used since each run's own start.")
-    seconds, unit = time_unit(max(run.summary["simulated_s"] for run in runs.values()) or 1.0)
-    for index, (label, run) in enumerate(runs.items()):
-        signals = sources.signals_of(run, "propellant")
-        for signal, dash in zip(signals, ("solid", "dash"), strict=False):
-            used, name = run.envelope(signal), sources.curve_label(label, signal, signals)
-            chart.line(0, name, used.time / seconds, used.maximum[:, 0], colour(index), dash=dash)
-    chart.x_axis(0, f"Time ({unit})")
-    chart.y_axis(0, "kg", exponentformat="power")
-    if chart.traces:
-        yield chart

@@ -65,18 +65,24 @@ def quantity_text(value: float | None, unit: str) -> str:
     return f"{number_text(value * scale)} {shown}".strip()
 
 
-def time_unit(span_s: float) -> tuple[float, str]:
-    """Return the seconds in, and the name of, the unit that suits a span of time."""
-    for seconds, name, least in ((31557600, "years", 2), (86400, "days", 4), (3600, "h", 2)):
-        if span_s >= least * seconds:
-            return seconds, name
-    return (60, "min") if span_s >= 300 else (1, "s")
+def clock(span_s: float) -> tuple[float, str]:
+    """Return the seconds in, and the name of, the one unit in which a page tells the time."""
+    return (86400, "days") if span_s >= 4 * 86400 else (1, "s")
+
+
+def time_text(time_s: float, span_s: float) -> str:
+    """Give a time since the epoch, on the clock of a run that lasts `span_s`."""
+    seconds, unit = clock(span_s)
+    return f"{time_s / seconds:,.7g} {unit}"
 
 
 def duration_text(span_s: float) -> str:
     """State a span of time in the unit that suits it."""
-    seconds, name = time_unit(span_s)
-    return f"{span_s / seconds:.4g} {name}"
+    units = ((31557600, "years", 2), (86400, "days", 4), (3600, "h", 2), (60, "min", 5))
+    for seconds, name, least in units:
+        if span_s >= least * seconds:
+            return f"{span_s / seconds:.4g} {name}"
+    return f"{span_s:.4g} s"
 
 
 def port_title(port: str) -> str:

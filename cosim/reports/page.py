@@ -37,10 +37,22 @@ def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: 
         "quantity": labels.quantity_text,
         "unit": labels.unit_text,
         "duration": labels.duration_text,
+        "time": labels.time_text,
+        "anchor": labels.anchor,
         "bar": _bar_percent,
         "changes": changes,
     }
-    figures = {chart.name: {"data": chart.traces, "layout": chart.layout} for chart in charts}
+    environment.globals["charted"] = {
+        name: chart.name for chart in reversed(charts) for name in chart.requirements
+    }
+    figures = {
+        chart.name: {
+            "data": chart.data(),
+            "layout": chart.layout,
+            "grids": [chart.grid(columns + 1) for columns in range(chart.columns)],
+        }
+        for chart in charts
+    }
     # No "<" is left that could end the script element.
     data = json.dumps(figures, default=_typed_array, separators=(",", ":")).replace("<", "\\u003c")
     page = environment.get_template(template).render(charts=charts, chart_data=data, **content)

@@ -101,7 +101,10 @@ class Science(Reported):
 
     def page_content(self) -> dict[str, object]:
         """Return the table and the sentences that the command prints."""
-        return {"rows": self._rows(), "remarks": list(self._remarks()), "caveat": CAVEAT}
+        errors = self.summary["sources"]
+        largest = _title(max(errors, key=lambda name: float(np.linalg.norm(errors[name]))))
+        remarks = list(self._remarks())
+        return {"rows": self._rows(), "remarks": remarks, "caveat": CAVEAT, "largest": largest}
 
     def __repr__(self) -> str:
         headline, *remarks = (textwrap.fill(printable(x), 100) for x in (*self._remarks(), CAVEAT))
@@ -176,7 +179,9 @@ class Science(Reported):
             chart.line(0, _title(name), degrees, errors, *style)
         least = np.log10(max(min(self.summary["geoid_error_m"]), 1e-12)) - _SHOWN_DECADES
         chart.x_axis(0, "Degree")
-        chart.y_axis(0, "m", **LOG_AXIS, range=[least, np.log10(max(*signal, *outlook)) + 0.3])
+        chart.y_axis(
+            0, "Geoid error", "m", **LOG_AXIS, range=[least, np.log10(max(*signal, *outlook)) + 0.3]
+        )
         return chart
 
 
@@ -193,8 +198,8 @@ def _spectra_chart(number: int, pair: PairEntry) -> Chart:
         chart.line(0, _title(name), pair["frequency_hz"], pair["error_asd"][name], colour(k))
     chart.line(0, "Total", pair["frequency_hz"], total, "black", 2.5)
     span = np.log10(np.maximum([min(total), max(total)], 1e-16)) + np.array([-_SHOWN_DECADES, 0.3])
-    chart.x_axis(0, "Frequency (Hz)", **LOG_AXIS)
-    chart.y_axis(0, "m/s²/√Hz", **LOG_AXIS, range=span.tolist())
+    chart.x_axis(0, "Frequency", "Hz", **LOG_AXIS, nticks=4)
+    chart.y_axis(0, "ASD", "m/s²/√Hz", **LOG_AXIS, range=span.tolist())
     return chart
 
 
@@ -211,9 +216,10 @@ def _solution_charts(solution: Solution) -> Iterator[Chart]:
     chart = Chart("map", "Map of the error", "The recovered geoid less the flown one.", 1, 1, 440)
     scale = {"colorscale": "RdBu", "zmid": 0, "colorbar": {"title": {"text": "µm"}}}
     cells = {"x": longitudes, "y": latitudes, "z": np.round(heights, 3).tolist()}
-    chart.add(0, "error", type="heatmap", showlegend=False, **cells, **scale)
-    chart.x_axis(0, "Longitude (deg)", dtick=60)
-    chart.y_axis(0, "Latitude (deg)", dtick=30)
+    hover = {"hovertemplate": "%{y}° N, %{x}° E: %{z} µm<extra></extra>"}
+    chart.add(0, "error", type="heatmap", showlegend=False, **cells, **scale, **hover)
+    chart.x_axis(0, "Longitude", "deg")
+    chart.y_axis(0, "Latitude", "deg")
     yield chart
     caption = "A tone, which a spectrum spreads over its bin, strikes one order or a few."
     chart = Chart("orders", "Largest error of each order", caption, row_height_px=240)

@@ -2,7 +2,8 @@
 
 import functools
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,40 @@ from cosim.results.stored import StoredRun
 from cosim.scenario.files import MAX_BYTES
 from cosim.scenario.units import to_unit
 from cosim.verdicts import Verdict
+from cosim.verdicts.observations import Event
 from orbit.errors import InputError
 from orbit.readers.text import read_text
 
+_OF_THE_PAIR = "formation_error"
 _parsed = functools.lru_cache(maxsize=4)(tomllib.loads)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One signal of one run, under the label that a chart gives it."""
+
+    label: str
+    result: StoredRun
+    signal: str
+
+    def verdicts(self, *kinds: str) -> list[Verdict]:
+        """Return those on the signal, of these kinds or else of all."""
+        found = (v for v in self.result.verdicts.values() if v.signal == self.signal)
+        return [verdict for verdict in found if not kinds or verdict.kind in kinds]
+
+    def bounds(self, kind: str) -> frozenset[tuple[object, ...]]:
+        """Return what two signals must share if one drawn bound is to stand for both."""
+        return frozenset((v.element, v.band_hz, v.curve or v.bound) for v in self.verdicts(kind))
+
+    def events(self, *kinds: str) -> list[Event]:
+        """Return those of the signal's own satellite, and those that belong to none."""
+        satellites = {m["name"]: m["satellite"] for m in self.result.summary["system"]["members"]}
+        own = None if port_of(self.signal) == _OF_THE_PAIR else satellites[member_of(self.signal)]
+        return [
+            event
+            for event in self.result.events
+            if event.kind in kinds and (not own or satellites.get(event.member) in (own, None))
+        ]
 
 
 def scenario_text(folder: Path) -> str:
@@ -49,9 +80,20 @@ def settings(result: StoredRun, table: str, unit: str, *names: str) -> list[floa
     return [to_unit(x, unit) for v in values for x in (v if isinstance(v, list) else [v])]
 
 
-def signals_of(result: StoredRun, port: str) -> list[str]:
-    """Return the signals with an envelope that are this output of any member."""
-    return [name for name in result.digested if port_of(name) == port]
+def of_port(runs: Mapping[str, StoredRun], port: str, *kinds: str) -> list[Source]:
+    """Return an output of every member of every run, if it has an envelope.
+
+    If `kinds` are given, return only signals that some run holds to such a requirement.
+    """
+    judged = {v.signal for run in runs.values() for v in run.verdicts.values() if v.kind in kinds}
+    found = []
+    for run, result in runs.items():
+        signals = [s for s in result.digested if port_of(s) == port and (s in judged or not kinds)]
+        for signal in signals:
+            owner = "the pair" if port == _OF_THE_PAIR else member_of(signal)
+            label = run if run and len(signals) == 1 else f"{run} {owner}".strip()
+            found.append(Source(label, result, signal))
+    return found
 
 
 def recorded(result: StoredRun, role: Role, port: str, satellite: int = 1) -> str:
@@ -66,13 +108,6 @@ def step_of(result: StoredRun, signal: str) -> float:
     return max(result.summary["record_step_s"], periods[member_of(signal)])
 
 
-def curve_label(run: str, signal: str, among: Sequence[str]) -> str:
-    """Name a curve by its run in a comparison, and by its member where that tells it apart."""
-    if port_of(signal) == "formation_error":
-        return run or "the pair"
-    return run if run and len(among) == 1 else f"{run} {member_of(signal)}".strip()
-
-
 def member_of(signal: str) -> str:
     """Return `sat1` for `sat1/thrust`."""
     return signal.partition("/")[0]
@@ -83,20 +118,12 @@ def port_of(signal: str) -> str:
     return signal.partition("/")[2]
 
 
-def verdicts_on(
-    result: StoredRun, signal: str, element: int, kinds: Iterable[str]
-) -> list[Verdict]:
-    """Return the verdicts of these kinds on one element of a signal."""
-    return [
-        verdict
-        for verdict in result.verdicts.values()
-        if verdict.signal == signal and verdict.kind in kinds and verdict.element in (element, None)
-    ]
-
-
-def judged_ports(result: StoredRun, kinds: Iterable[str]) -> list[str]:
+def judged_ports(runs: Iterable[StoredRun], *kinds: str) -> list[str]:
     """Return the outputs that have a requirement of these kinds, in the table's order."""
-    verdicts = [
-        v for v in result.verdicts.values() if v.kind in kinds and v.signal in result.digested
-    ]
-    return list(dict.fromkeys(port_of(verdict.signal) for verdict in verdicts))
+    ports = (
+        port_of(verdict.signal)
+        for run in runs
+        for verdict in run.verdicts.values()
+        if verdict.kind in kinds and verdict.signal in run.digested
+    )
+    return list(dict.fromkeys(ports))

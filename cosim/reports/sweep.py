@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import html
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosim.geoid.pairs import FIGURE
-from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
+from cosim.reports.charts import BOUND, COLOURS, Chart, colour, grouped, plain, shortened
 from cosim.reports.labels import number_text, unit_text
 from cosim.reports.result import Reported
 from cosim.results.batch import Limit, Margins, Point, StoredBatch, SweepSummary, VariedKey
@@ -21,14 +21,10 @@ from cosim.verdicts.requirement import Outcome
 if TYPE_CHECKING:
     import xarray
 
-Item = TypeVar("Item")
-Label = TypeVar("Label", bound=Hashable)
-
 _MOST_PRINTED_ROWS = 60
 _MOST_PRINTED_LIMITS = 30
-_MOST_LINES = 8
 _MOST_ROWS = 500
-_MARGIN = "Margin: bound over value"
+_OUTLINES = ("circle-open", "square-open", "diamond-open", "triangle-up-open", "star-open")
 _MARKS = {
     "pass": {"symbol": "circle", "color": "#1a7f4b"},
     "undecided": {"symbol": "diamond", "color": "#8a6100"},
@@ -79,8 +75,31 @@ class Sweep(StoredBatch, Reported):
         return charts
 
     def page_content(self) -> dict[str, object]:
-        """Return the runs that the page lists."""
-        return {"points": self._in_order()[:_MOST_ROWS], "geoid": self._geoid_errors()}
+        """Return the runs that the page lists, and the requirements, the tightest first."""
+        points = self.summary["points"]
+        requirements: list[dict[str, Any]] = []
+        for entry in self.summary["requirements"]:
+            pairs = zip(entry["margins"], points, strict=True)
+            found = [(margin, point["run"]) for margin, point in pairs if margin is not None]
+            margin, run = min(found, default=(None, None))
+            over = sum(each < 1 for each, _ in found)
+            requirements.append({"name": entry["name"], "margin": margin, "run": run, "over": over})
+        return {
+            "points": self._in_order()[:_MOST_ROWS],
+            "requirements": sorted(requirements, key=lambda e: (e["run"] is None, e["margin"])),
+            "broken": self._broken,
+            "geoid": self._geoid_errors(),
+        }
+
+    @functools.cached_property
+    def _broken(self) -> dict[int, list[str]]:
+        """The requirements that are over their bounds, in each run."""
+        broken: dict[int, list[str]] = {point["run"]: [] for point in self.summary["points"]}
+        for entry in self.summary["requirements"]:
+            for names, margin in zip(broken.values(), entry["margins"], strict=True):
+                if margin is not None and margin < 1:
+                    names.append(entry["name"])
+        return broken
 
     def _geoid_errors(self) -> dict[int, float]:
         """Return the figure of the science, for each run that has it."""
@@ -110,6 +129,8 @@ class Sweep(StoredBatch, Reported):
         for point in self._in_order()[:_MOST_PRINTED_ROWS]:
             labels = (printable(label)[:60] for label in point["labels"])
             why = printable(point["cause"] or point["requirement"] or "-").partition(" Fix: ")[0]
+            if (count := len(self._broken[point["run"]])) > 1 and not point["cause"]:
+                why = f"{why[:70]} (of {count} over the bound)"
             margin = number_text(point["margin"]).replace("–", "-")
             error = [
                 f"{geoid[point['run']]:.3g}" if point["run"] in geoid else "-" for _ in science
@@ -138,13 +159,6 @@ class Sweep(StoredBatch, Reported):
         yield f"Results are in {self.folder}"
 
 
-def _grouped(items: Iterable[Item], by: Callable[[Item], Label]) -> dict[Label, list[Item]]:
-    groups: dict[Label, list[Item]] = {}
-    for item in items:
-        groups.setdefault(by(item), []).append(item)
-    return groups
-
-
 def _places(points: Iterable[Point], k: int) -> list[Any]:
     """Return where the points lie along a key: numbers, or texts in their given order."""
     return [plain(x) if isinstance(x := point["shown"][k], str) else x for point in points]
@@ -160,13 +174,13 @@ def _key_axis(keys: Sequence[VariedKey], points: Sequence[Point], k: int) -> dic
     if isinstance(places[0], str):
         return {"label": keys[k]["name"], "type": "category", "categoryarray": places}
     wide = max(places) > 20 * min(places) > 0
-    label = keys[k]["name"] + (f" ({unit})" if unit else "")
-    return {"label": label, "type": "log" if wide else "linear", "exponentformat": "power"}
+    scale = {"type": "log", "nticks": 4} if wide else {"type": "linear"}
+    return {"label": keys[k]["name"], "unit": unit, "exponentformat": "power", **scale}
 
 
 def _marks(chart: Chart, points: Sequence[Point], k: int, y: Callable) -> None:
     """Mark each run with its verdict, at the height that `y` gives a list of runs."""
-    for kind, alike in _grouped(points, _kind).items():
+    for kind, alike in grouped(points, _kind).items():
         hover = [
             plain(f"run {p['run']}: {', '.join(p['labels'])[:80]}")
             + "<br>"
@@ -177,6 +191,16 @@ def _marks(chart: Chart, points: Sequence[Point], k: int, y: Callable) -> None:
         chart.add(0, kind, x=_places(alike, k), y=y(alike), hovertext=hover, **marks)
 
 
+def _outlines(chart: Chart, series: dict[str, Sequence[Point]], k: int, y: Callable) -> None:
+    """Give each series of runs its own outline, if there are few enough to tell apart."""
+    for number, (label, alike) in enumerate(series.items() if len(series) <= len(COLOURS) else ()):
+        shape = {"symbol": _OUTLINES[number % len(_OUTLINES)], "line": {"width": 1.6}}
+        marker = {"color": colour(number), "size": 14, **shape}
+        chart.add(
+            0, label or "limit", x=_places(alike, k), y=y(alike), mode="markers", marker=marker
+        )
+
+
 def _kind(point: Point) -> str:
     return "refused or broke" if point["cause"] else point["verdict"]
 
@@ -184,19 +208,20 @@ def _kind(point: Point) -> str:
 def _margins_chart(
     keys: Sequence[VariedKey], points: Sequence[Point], requirements: Sequence[Margins], k: int
 ) -> Chart:
+    """Draw each run as a point. A line between two would cross the bound where nothing flew."""
     caption = (
-        "The tightest requirements, each for its worst satellite and axis."
+        "Each kind of requirement, for its worst satellite and axis."
         if len(keys) == 1
-        else "The tightest requirement of each run. A line joins runs that differ in this key."
-    ) + " Above the dashed line is within the bound. A run with no margin is drawn on that line."
+        else "The tightest requirement of each run."
+    ) + (
+        " Above the dashed line is within the bound, and a run with no margin is drawn on it."
+        " Nothing is known between the runs; --find searches for a limit."
+    )
     name = keys[k]["name"]
     chart = Chart(name, f"Margin against {name}", caption, row_height_px=340)
-    lines = _families(points, requirements) if len(keys) == 1 else _slices(keys, points, k)
-    for number, (label, line) in enumerate(lines.items()):
-        line, named = _along(line, k), len(lines) <= _MOST_LINES
-        style = {"color": colour(number) if named else faint(CONTRAST, 0.4), "width": 1.6}
-        trace = {"x": _places(line, k), "y": [point["margin"] for point in line], "line": style}
-        chart.add(0, label, mode="lines", showlegend=named, **trace)
+    chart.requirements = [entry["name"] for entry in requirements]
+    series = _families(points, requirements) if len(keys) == 1 else _slices(keys, points, k)
+    _outlines(chart, series, k, lambda alike: [point["margin"] for point in alike])
     ends = _places(_along(points, k), k)
     dashed = {"color": BOUND, "width": 2, "dash": "dash"}
     chart.add(0, "bound", mode="lines", x=[ends[0], ends[-1]], y=[1, 1], line=dashed)
@@ -204,7 +229,8 @@ def _margins_chart(
     chart.x_axis(0, **_key_axis(keys, points, k))
     tightest = np.log10([1, *(point["margin"] for point in points if point["margin"])])
     shown = [float(tightest.min()) - 0.15, float(tightest.max()) + (len(keys) == 1) + 0.15]
-    chart.y_axis(0, _MARGIN, type="log", range=shown, tickformat="~g", nticks=8)
+    ticks = {"tickformat": "~g", "hoverformat": ".3g", "nticks": 8}
+    chart.y_axis(0, "Margin", "", type="log", range=shown, **ticks)
     return chart
 
 
@@ -213,13 +239,13 @@ def _families(
 ) -> dict[str, Sequence[Point]]:
     """Return the runs with the margins of each of the tightest kinds of requirement."""
     lines: dict[str, list[Point]] = {}
-    for name, alike in _grouped(requirements, _family).items():
+    for name, alike in grouped(requirements, _family).items():
         columns = zip(*(entry["margins"] for entry in alike), strict=True)
         least = [min(filter(None, margins), default=None) for margins in columns]
         if any(least):
             lines[name] = [{**p, "margin": m} for p, m in zip(points, least, strict=True)]
     order = sorted(lines, key=lambda name: min(p["margin"] for p in lines[name] if p["margin"]))
-    return {name: lines[name] for name in order[:_MOST_LINES]}
+    return {name: lines[name] for name in order[: len(COLOURS)]}
 
 
 def _family(requirement: Margins) -> str:
@@ -236,7 +262,7 @@ def _slices(
         pairs = enumerate(zip(keys, point["labels"], strict=True))
         return ", ".join(f"{key['name']} = {label[:40]}" for n, (key, label) in pairs if n != k)
 
-    return dict(_grouped(points, others))
+    return dict(grouped(points, others))
 
 
 def _map_chart(keys: Sequence[VariedKey], points: Sequence[Point]) -> Chart:
@@ -244,7 +270,7 @@ def _map_chart(keys: Sequence[VariedKey], points: Sequence[Point]) -> Chart:
     caption += " Each cell shows its worst run over the further keys." if len(keys) > 2 else ""
     chart = Chart("map", "Map of the margin", caption, row_height_px=420)
     badness = list(_MARKS)
-    cells = _grouped(points, lambda point: tuple(point["values"][:2])).values()
+    cells = grouped(points, lambda point: tuple(point["values"][:2])).values()
     worst = [max(c, key=lambda p: (badness.index(_kind(p)), -(p["margin"] or 0))) for c in cells]
     # Each value gets a cell of the same size, however the values are spaced.
     columns, rows = (list(dict.fromkeys(p["labels"][k] for p in _along(points, k))) for k in (0, 1))
@@ -266,9 +292,9 @@ def _map_chart(keys: Sequence[VariedKey], points: Sequence[Point]) -> Chart:
         (chart.x_axis, chart.y_axis), keys, (columns, rows), strict=False
     ):
         named = list(range(0, len(labels), -(-len(labels) // 12)))
-        texts = {"tickvals": named, "ticktext": [plain(labels[n][:30]) for n in named]}
+        texts = {"tickvals": named, "ticktext": [shortened(labels[n], 18) for n in named]}
         span = [-0.5, len(labels) - 0.5]
-        set_axis(0, key["name"], **texts, range=span, showgrid=False, automargin=True)
+        set_axis(0, key["name"], "", **texts, range=span, showgrid=False, automargin=True)
     return chart
 
 
@@ -282,10 +308,7 @@ def _limits_chart(
     caption = "The runs on either side of each limit. Where both ends agree, there is none."
     chart = Chart("limits", f"The limit of {keys[-1]['name']}", caption, row_height_px=340)
     nearest: list[Point] = [{**sides[0], "labels": sides[0]["labels"][:-1]} for sides in found]
-    for number, (label, line) in enumerate(_slices(keys[:-1], nearest, 0).items()):
-        line = _along(line, 0)
-        trace = {"x": _places(line, 0), "y": _places(line, -1), "line": {"color": colour(number)}}
-        chart.add(0, label or "limit", mode="lines", **trace)
+    _outlines(chart, _slices(keys[:-1], nearest, 0), 0, lambda alike: _places(alike, -1))
     _marks(chart, [side for sides in found for side in sides], 0, lambda a: _places(a, -1))
     chart.x_axis(0, **_key_axis(keys, points, 0))
     chart.y_axis(0, **_key_axis(keys, nearest, len(keys) - 1))

@@ -4,7 +4,7 @@ import html
 import math
 import re
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -73,6 +73,16 @@ def verdict_rows(result: StoredRun) -> list[Row]:
     ]
 
 
+def least_of_numbered(values: Mapping[str, float]) -> dict[str, str]:
+    """Fold figures such as `sat1.headroom.1` to `.8` into one title, which names the least."""
+    least: dict[str, str] = {}
+    for name, value in values.items():
+        title = re.sub(r"\.\d+$", "", name)
+        if title not in least or value < values[least[title]]:
+            least[title] = name
+    return least
+
+
 def changes(summary: JudgedSummary) -> list[str]:
     """Say which of the mission's requirements a run or a campaign was not held to."""
     lists = {"Left out": summary["left_out"], "Replaced by the scenario's own": summary["replaced"]}
@@ -102,7 +112,7 @@ def print_result(result: StoredRun) -> None:
 
 
 def as_text(result: StoredRun) -> str:
-    """Return the heading, the verdicts, the figures, and notes on failures and events."""
+    """Return the heading, the verdicts, the figures and the notes, with failures last."""
     tables = [aligned(table) for table in _tables(result)]
     blocks = [[_heading(result)], *tables, *_notes(result)]
     lines = ("\n".join(map(_printable, block)) for block in blocks if block)
@@ -143,16 +153,18 @@ def _tables(result: StoredRun) -> list[list[tuple[str, ...]]]:
 
 
 def _figure_rows(result: StoredRun) -> list[tuple[str, ...]]:
-    """Give the same figure of each satellite one row."""
+    """Give the same figure of each satellite one row, and that of each thruster too."""
+    values = {name: each.value for name, each in result.figures.items() if each.value is not None}
     groups: dict[tuple[str, str, str], dict[str, str]] = {}
-    for figure in result.figures.values():
-        owner, dot, title = figure.name.partition(".")
-        if figure.value is not None:
-            key = (dot + title, figure.unit, figure.description)
-            groups.setdefault(key, {})[owner] = _number(figure.value)
+    for folded, name in least_of_numbered(values).items():
+        figure, number = result.figures[name], name.removeprefix(folded)[1:]
+        owner, dot, title = folded.partition(".")
+        meaning = figure.description.removesuffix(number) + "(N), the least of all" * bool(number)
+        text = _number(values[name]) + f" ({number})" * bool(number)
+        groups.setdefault((dot + title, figure.unit, meaning), {})[owner] = text
     return [
-        (",".join(values) + title, " ".join(values.values()), _unit(unit), description)
-        for (title, unit, description), values in groups.items()
+        (",".join(texts) + title, " ".join(texts.values()), _unit(unit), meaning)
+        for (title, unit, meaning), texts in groups.items()
     ]
 
 
@@ -176,11 +188,6 @@ def _verdict_rows(result: StoredRun) -> list[tuple[str, ...]]:
 
 def _notes(result: StoredRun) -> Iterator[list[str]]:
     verdicts = list(result.verdicts.values())
-    failed = sorted((v for v in verdicts if v.verdict == "fail"), key=lambda v: v.tone is None)
-    lengths = " or ".join(f"{s:g}" for s in sorted({v.segment_s or 0 for v in failed if v.tone}))
-    yield _some([str(verdict) for verdict in failed]) + (
-        [f"A tone is judged in its own line, with segments of {lengths} s."] if lengths else []
-    )
     yield _some([str(v) for v in verdicts if v.verdict == "undecided" and _too_close(result, v)])
     yield _mode_lines(result.events) + [
         line
@@ -207,6 +214,11 @@ def _notes(result: StoredRun) -> Iterator[list[str]]:
     if (folder / REPORT).is_file():
         closing.append(f"Report: {current(folder / REPORT)}")
     yield closing
+    failed = sorted((v for v in verdicts if v.verdict == "fail"), key=lambda v: v.tone is None)
+    lengths = " or ".join(f"{s:g}" for s in sorted({v.segment_s or 0 for v in failed if v.tone}))
+    yield _some([str(verdict) for verdict in failed]) + (
+        [f"A tone is judged in its own line, with segments of {lengths} s."] if lengths else []
+    )
 
 
 def _too_close(result: StoredRun, verdict: Verdict) -> bool:

@@ -1,9 +1,10 @@
 """Charts as the plain data that plotly.js draws, since plotly's Python classes load slowly."""
 
 import html
-from collections.abc import Iterable
+import textwrap
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +14,47 @@ from cosim.results.stored import UnknownNameError
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c6d31", "#333333")
-"""Okabe and Ito's first five, which colour-blind readers can tell apart, and three darker ones."""
+Item = TypeVar("Item")
+Label = TypeVar("Label", bound=Hashable)
+
+COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c6d31", "#333333"),
+    *("#9acd32", "#e7298a", "#00ced1", "#d55e00", "#000080", "#b39ddb", "#005a32", "#f0d020"),
+)
+"""The first five are Okabe and Ito's, which colour-blind readers can tell apart."""
 BOUND = "#c1121f"
 CONTRAST = "#7a7f87"
 _GRID = "#e6e8eb"
-_ROW_GAP_PX = 34
-_MARGINS_PX = {"l": 72, "r": 20, "t": 62, "b": 52}
+_MARGINS_PX = {"l": 72, "r": 24, "t": 36, "b": 56}
+_LEGEND_ROW_PX = 30
+_COLUMN_GAP = 0.26
+"""As a share of a column's width. It holds the numbers and the title of an axis."""
+_LINE_LENGTH = 36
+"""The characters that fit over a panel on a phone."""
 
 
 def plain(text: object) -> str:
     """Return text that plotly, which reads a subset of HTML in labels, shows as it is."""
     return html.escape(str(text), quote=False)
+
+
+def wrapped(text: str, most_lines: int | None = None) -> str:
+    """Return plain text in lines that are short enough for the narrowest chart."""
+    lines = textwrap.wrap(text, _LINE_LENGTH, max_lines=most_lines, placeholder=" …")
+    return "<br>".join(map(plain, lines))
+
+
+def shortened(text: str, most: int = 28) -> str:
+    """Return plain text that is short enough to stand beside an axis."""
+    return plain(text if len(text) <= most else f"{text[: most - 1]}…")
+
+
+def grouped(items: Iterable[Item], by: Callable[[Item], Label]) -> dict[Label, list[Item]]:
+    """Gather the items for which `by` gives the same label, in their order."""
+    groups: dict[Label, list[Item]] = {}
+    for item in items:
+        groups.setdefault(by(item), []).append(item)
+    return groups
 
 
 def colour(index: int) -> str:
@@ -48,68 +78,97 @@ class Chart:
     name: str
     title: str
     caption: str
-    rows: int = 1
+    panels: int = 1
     columns: int = 1
+    """At most. A narrow page has fewer, so each panel labels its own axes."""
     row_height_px: int = 300
-    row_gap_px: int = _ROW_GAP_PX
-    column_gap: float = 0.025
-    """As a share of the width."""
+    shared_x: bool = False
+    """Whether the panels stand close, over one horizontal axis that only the last one labels."""
+    requirements: list[str] = field(default_factory=list)
+    """Those whose rows link here, unless an earlier chart has them."""
     traces: list[dict[str, Any]] = field(default_factory=list)
     layout: dict[str, Any] = field(default_factory=dict)
+    _hovers: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        inner = self.rows * (self.row_height_px + self.row_gap_px) - self.row_gap_px
+        self.columns = min(self.columns, self.panels)
+        height, domains = self.grid(self.columns)
+        above = 1 + _MARGINS_PX["t"] / (height - _MARGINS_PX["t"] - _MARGINS_PX["b"])
         self.layout |= {
-            "height": inner + _MARGINS_PX["t"] + _MARGINS_PX["b"],
-            "margin": _MARGINS_PX,
+            "height": height + _LEGEND_ROW_PX,
+            "margin": _MARGINS_PX | {"t": _MARGINS_PX["t"] + _LEGEND_ROW_PX},
             "font": {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "size": 12},
             "plot_bgcolor": "white",
-            "legend": {"orientation": "h", "x": 0, "y": 1 + 24 / inner, "yanchor": "bottom"},
+            "legend": {"orientation": "h", "tracegroupgap": 0, "y": above, "yanchor": "bottom"},
+            "modebar": {"orientation": "v"},
             "hovermode": "closest",
             "hoverlabel": {"namelength": -1},
             "shapes": [],
             "annotations": [],
         }
-        gap = self.column_gap
-        width = (1 + gap) / self.columns
-        for panel in range(self.rows * self.columns):
-            row, column = divmod(panel, self.columns)
-            top = 1 - row * (self.row_height_px + self.row_gap_px) / inner
+        frame = {"gridcolor": _GRID, "linecolor": "#9aa0a8", "mirror": True, "zeroline": False}
+        self.layout |= {axis: frame | {"domain": domain} for axis, domain in domains.items()}
+        for panel in range(self.panels):
             x, y = axis_names(panel)
-            frame = {"gridcolor": _GRID, "linecolor": "#9aa0a8", "mirror": True, "zeroline": False}
-            self.layout[f"xaxis{x[1:]}"] = frame | {
-                "domain": [column * width, min(1.0, (column + 1) * width - gap)],
-                "anchor": y,
-            }
-            self.layout[f"yaxis{y[1:]}"] = frame | {
-                "domain": [max(0.0, top - self.row_height_px / inner), top],
-                "anchor": x,
-            }
+            # The ticks keep the first number clear of that in the corner above it.
+            self.x_axis(panel, anchor=y, ticks="outside", ticklen=7, tickcolor=_GRID)
+            self.y_axis(panel, anchor=x)
+            if self.shared_x and panel < self.panels - 1:
+                self.x_axis(panel, matches=axis_names(self.panels - 1)[0], showticklabels=False)
 
-    def x_axis(self, panel: int, label: str | None = None, **settings: object) -> None:
-        """Label and adjust a panel's horizontal axis."""
-        self._axis(axis_names(panel)[0], label, settings)
+    def grid(self, columns: int) -> tuple[int, dict[str, list[float]]]:
+        """Return the height without the legend, and each axis's share of the plotting area."""
+        pitch = self.row_height_px + (40 if self.shared_x else 92)
+        inner = (self.panels - 1) // columns * pitch + self.row_height_px
+        gap = _COLUMN_GAP / columns
+        width = (1 + gap) / columns
+        domains = {}
+        for panel in range(self.panels):
+            row, column = divmod(panel, columns)
+            top, number = 1 - row * pitch / inner, axis_names(panel)[0][1:]
+            domains[f"xaxis{number}"] = [column * width, min(1.0, (column + 1) * width - gap)]
+            domains[f"yaxis{number}"] = [max(0.0, top - self.row_height_px / inner), top]
+        return inner + _MARGINS_PX["t"] + _MARGINS_PX["b"], domains
 
-    def y_axis(self, panel: int, label: str | None = None, **settings: object) -> None:
+    def data(self) -> list[dict[str, Any]]:
+        """Return the traces. Those that say nothing else on hover give their values with units."""
+
+        def hover(trace: dict[str, Any]) -> dict[str, str]:
+            lines = [self._hovers.get(trace[f"{a}axis"], f"%{{{a}}}") for a in "xy"]
+            lines += ["%{hovertext}"] * ("hovertext" in trace)
+            return {} if "hoverinfo" in trace else {"hovertemplate": "<br>".join(lines)}
+
+        return [hover(trace) | trace for trace in self.traces]
+
+    def x_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
+        """Label and adjust a panel's horizontal axis. A fixed `dtick` would not follow a zoom."""
+        titled = not self.shared_x or panel == self.panels - 1
+        self._axis(axis_names(panel)[0], label, unit, settings, titled)
+
+    def y_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
         """Label and adjust a panel's vertical axis."""
-        self._axis(axis_names(panel)[1], label, settings)
+        self._axis(axis_names(panel)[1], label, unit, settings, titled=True)
 
-    def _axis(self, axis: str, label: str | None, settings: dict[str, object]) -> None:
-        if label is not None:
-            settings["title"] = {"text": plain(label), "standoff": 8, "font": {"size": 12}}
+    def _axis(
+        self, axis: str, label: str, unit: str, settings: dict[str, object], titled: bool
+    ) -> None:
+        if title := f"{label} ({unit})" if label and unit else label or unit:
+            self._hovers[axis] = plain(f"{label} %{{{axis[0]}}} {unit}".strip())
+            if titled:
+                settings["title"] = {"text": wrapped(title), "standoff": 8, "font": {"size": 12}}
         self.layout[f"{axis[0]}axis{axis[1:]}"].update(settings)
 
     def heading(self, panel: int, text: str) -> None:
         """Write above a panel."""
         x, y = axis_names(panel)
         place = {"xref": f"{x} domain", "yref": f"{y} domain", "x": 0, "y": 1}
-        style = {"xanchor": "left", "yanchor": "bottom", "showarrow": False}
-        self.layout["annotations"].append({"text": f"<b>{plain(text)}</b>", **place, **style})
+        style = {"xanchor": "left", "yanchor": "bottom", "showarrow": False, "align": "left"}
+        self.layout["annotations"].append({"text": f"<b>{wrapped(text, 2)}</b>", **place, **style})
 
     def add(self, panel: int, label: str, **trace: object) -> None:
         """Add a trace. Those with one label share one entry of the legend."""
         x, y = axis_names(panel)
-        name = plain(label)
+        name = wrapped(label)
         listed = any(other["name"] == name and other["showlegend"] for other in self.traces)
         common = {"type": "scatter", "name": name, "legendgroup": name, "showlegend": not listed}
         self.traces.append({**common, "xaxis": x, "yaxis": y, **trace})
@@ -134,7 +193,7 @@ class Chart:
     def span(self, panel: int, start: float, end: float, label: str, fill: str) -> None:
         """Shade an interval of the horizontal axis."""
         x, y = axis_names(panel)
-        name = plain(label)
+        name = wrapped(label)
         listed = any(shape["name"] == name for shape in self.layout["shapes"])
         self.layout["shapes"].append(
             {"type": "rect", "xref": x, "yref": f"{y} domain", "x0": start, "x1": end}
@@ -164,8 +223,9 @@ def as_figures(charts: Iterable[Chart], name: str | None = None) -> "Figure | di
             f"Fix: {known}. A run draws only what it judged, or recorded by record.signals."
         )
     chart = by_name[name]
-    return Figure(chart.traces, chart.layout).update_layout(
-        title={"text": plain(chart.title), "y": 0.98, "yanchor": "top"},
-        margin_t=chart.layout["margin"]["t"] + 30,
-        height=chart.layout["height"] + 30,
+    height = chart.layout["height"] + 40
+    return Figure(chart.data(), chart.layout).update_layout(
+        title={"text": plain(chart.title), "y": 1 - 10 / height, "yanchor": "top"},
+        margin_t=chart.layout["margin"]["t"] + 40,
+        height=height,
     )

@@ -2,20 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cosim.reports.charts import BOUND, CONTRAST, Chart, colour
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, grouped, plain
+from cosim.reports.charts.spectra import LOG_AXIS
 from cosim.reports.labels import unit_text
 from cosim.results.analysis import Budget, Loop
 from cosim.verdicts.stream import Array
 
-Item = TypeVar("Item")
 SHOWN_DB = 70.0
 _DASHES = ("solid", "dash", "dot")
-_LOG = {"type": "log", "exponentformat": "power", "dtick": 1}
 _TITLES = {"drag_free": "Drag-free", "pointing": "Pointing", "formation": "Formation"}
 
 
@@ -23,24 +21,17 @@ def analysis_charts(
     loops: Iterable[Loop], budgets: Sequence[Budget], phase_deg: float, gain_db: float
 ) -> Iterator[Chart]:
     """Yield two charts for each kind of loop, and one for each group of requirements."""
-    for kind, alike in _grouped(loops, lambda loop: loop.slot).items():
+    for kind, alike in grouped(loops, lambda loop: loop.slot).items():
         yield _bode(kind, alike)
         yield _nichols(kind, alike, phase_deg, gain_db)
     keys = list(dict.fromkeys(key for budget in budgets for key in budget.sources))
     taken: set[str] = set()
-    for title, group in _grouped(budgets, _title).items():
+    for title, group in grouped(budgets, _title).items():
         name = re.sub(r"\W+", "_", title, flags=re.ASCII).strip("_") + "_budget"
         while name in taken:
             name += "_"
         taken.add(name)
         yield _budgets(name, title, group, keys)
-
-
-def _grouped(items: Iterable[Item], key: Callable[[Item], str]) -> dict[str, list[Item]]:
-    groups: dict[str, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return groups
 
 
 def _title(budget: Budget) -> str:
@@ -65,7 +56,8 @@ def _curves(loops: Sequence[Loop]) -> Iterator[tuple[str, Array, Array, Array, s
 
 def _bode(kind: str, loops: Sequence[Loop]) -> Chart:
     caption = "Each loop broken at its command, with the others closed. A dot marks the crossover."
-    chart = Chart(f"{kind}_bode", f"{_TITLES[kind]} loops: Bode", caption, 2, row_height_px=240)
+    chart = Chart(f"{kind}_bode", f"{_TITLES[kind]} loops: Bode", caption, 2, 1, 240, shared_x=True)
+    chart.requirements = [loop.name for loop in loops]
     for loop, (name, frequency, gain, phase, shade, dash) in zip(
         loops, _curves(loops), strict=True
     ):
@@ -75,15 +67,13 @@ def _bode(kind: str, loops: Sequence[Loop]) -> Chart:
                 level = np.interp(loop.crossover_hz, frequency, values)
                 chart.line(panel, name, [loop.crossover_hz], [level], shade)
     for panel, level in enumerate((0, -180)):
-        chart.x_axis(
-            panel, "Frequency, Hz" if panel else None, matches="x2" if not panel else None, **_LOG
-        )
+        chart.x_axis(panel, "Frequency", "Hz", **LOG_AXIS)
         chart.layout["shapes"].append(
             {"type": "line", "xref": "paper", "yref": f"y{panel + 1}".removesuffix("1"), "name": ""}
             | {"x0": 0, "x1": 1, "y0": level, "y1": level, "line": {"color": CONTRAST, "width": 1}}
         )
-    chart.y_axis(0, "Gain, dB", range=[-50, SHOWN_DB])
-    chart.y_axis(1, "Phase, deg", range=[-400, 20], dtick=90)
+    chart.y_axis(0, "Gain", "dB", hoverformat=".1f", range=[-50, SHOWN_DB])
+    chart.y_axis(1, "Phase", "deg", hoverformat=".1f", range=[-400, 20])
     return chart
 
 
@@ -97,18 +87,18 @@ def _nichols(kind: str, loops: Sequence[Loop], phase_deg: float, gain_db: float)
         )
     chart.line(0, "least margins", [-180 - phase_deg, -180 + phase_deg], [0, 0], BOUND, 3)
     chart.line(0, "least margins", [-180, -180], [-gain_db, gain_db], BOUND, 3)
-    chart.x_axis(0, "Phase, deg", range=[-360, 0], dtick=45)
-    chart.y_axis(0, "Gain, dB", range=[-40, 40])
+    chart.x_axis(0, "Phase", "deg", hoverformat=".1f", range=[-360, 0])
+    chart.y_axis(0, "Gain", "dB", hoverformat=".1f", range=[-40, 40])
     return chart
 
 
 def _budgets(name: str, title: str, budgets: Sequence[Budget], keys: list[str]) -> Chart:
     columns = min(len({budget.requirement.split(".")[-1] for budget in budgets}), 3)
     caption = "The sources add in power to the total, in the bins that a verdict judges."
-    rows = math.ceil(len(budgets) / columns)
-    chart = Chart(name, f"Budget: {title}", caption, rows, columns, 260, 60, 0.06)
+    chart = Chart(name, f"Budget: {title}", caption, len(budgets), columns, 260)
+    chart.requirements = [budget.requirement for budget in budgets]
     for panel, budget in enumerate(budgets):
-        frequency = budget.frequency_hz
+        frequency, unit = budget.frequency_hz, unit_text(budget.unit)
         floor = max(budget.total.min() / 30, budget.total.max() / 1e5, 1e-300)
         chart.line(panel, "bound", frequency, budget.bound, BOUND, 2)
         chart.line(panel, "total", frequency, budget.total, "#000000", 2.4)
@@ -116,7 +106,8 @@ def _budgets(name: str, title: str, budgets: Sequence[Budget], keys: list[str]) 
             if density.max() > floor:
                 place = keys.index(key)
                 share = 100 * (density / np.maximum(budget.total, 1e-300)) ** 2
-                hover = {"customdata": share, "hovertemplate": "%{y:.3g}: %{customdata:.0f} %"}
+                text = "%{x} Hz, %{y} " + plain(unit) + ": %{customdata:.0f} % of the power"
+                hover = {"customdata": share, "hovertemplate": text}
                 chart.line(
                     panel,
                     key,
@@ -129,10 +120,6 @@ def _budgets(name: str, title: str, budgets: Sequence[Budget], keys: list[str]) 
                 )
         top = 2 * max(budget.bound.max(), budget.total.max())
         chart.heading(panel, budget.requirement)
-        chart.x_axis(
-            panel, "Frequency, Hz" if panel >= len(budgets) - columns else None, type="log"
-        )
-        label = unit_text(budget.unit) if panel % columns == 0 else None
-        chart.y_axis(panel, label, range=[math.log10(floor), math.log10(top)], **_LOG)
-    chart.layout["margin"] = chart.layout["margin"] | {"t": 90}
+        chart.x_axis(panel, "Frequency", "Hz", **LOG_AXIS, nticks=4)
+        chart.y_axis(panel, "ASD", unit, range=[math.log10(floor), math.log10(top)], **LOG_AXIS)
     return chart

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.reports import sources
 from cosim.reports.charts import CONTRAST, Chart, colour, faint
-from cosim.reports.labels import duration_text, prefixed
+from cosim.reports.labels import clock, duration_text, prefixed
 from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
 from cosim.verdicts.stream import Array
@@ -23,7 +23,7 @@ _LONGEST_GAP_S = 60.0
 """Dots further apart than this line up into false tracks."""
 _LONGEST_ARC_S = 6000.0
 _VIEWS = (("From the zenith", 0, 1), ("From the side", 0, 2), ("From ahead", 1, 2))
-_AXIS_TITLES = ("x, forward (m)", "y, orbit normal (m)", "z, zenith (m)")
+_AXIS_TITLES = ("x, forward", "y, orbit normal", "z, zenith")
 
 
 def ground_track_chart(result: StoredRun) -> Iterator[Chart]:
@@ -50,14 +50,15 @@ def ground_track_chart(result: StoredRun) -> Iterator[Chart]:
     x, y, z = np.einsum("nij,nj->in", rotation, points)
     longitude, latitude = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
     chart = Chart("ground_track", "Ground track", caption, row_height_px=440)
-    hover = "%{y:.1f}° N, %{x:.1f}° E at %{customdata:.0f} s<extra></extra>"
-    dots = {"x": longitude, "y": latitude, "customdata": time, "mode": "markers"}
+    seconds, unit = clock(result.summary["simulated_s"])
+    hover = "%{y:.1f}° N, %{x:.1f}° E at %{customdata:,.5~r} " + unit + "<extra></extra>"
+    dots = {"x": longitude, "y": latitude, "customdata": time / seconds, "mode": "markers"}
     chart.add(0, "track", **dots, marker=marker, hovertemplate=hover, showlegend=False)
     star = {"symbol": "star", "size": 13, "color": colour(1), "line": {"width": 1}}
     chart.add(0, "start", x=longitude[:1], y=latitude[:1], mode="markers", marker=star)
     chart.layout["showlegend"] = True
-    chart.x_axis(0, "Longitude (°E)", range=[-180, 180], dtick=30)
-    chart.y_axis(0, "Latitude (°N)", range=[-92, 92], dtick=30)
+    chart.x_axis(0, "Longitude", "°E", range=[-180, 180])
+    chart.y_axis(0, "Latitude", "°N", range=[-92, 92])
     yield chart
 
 
@@ -112,7 +113,7 @@ def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
         "Nominal places in body axes. Each arrow is a thruster's force, against its plume; one "
         "that points along the view is short."
     )
-    chart = Chart("layout", "Layout", caption, columns=3, column_gap=0.07)
+    chart = Chart("layout", "Layout", caption, 3, 3)
     _draw_panels(chart, result)
     names = [str(k + 1) for k in range(len(places))]
     if ion := sources.settings(result, "ion_thruster", "m", "position"):
@@ -125,8 +126,8 @@ def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
     ]
     for panel, (title, across, up) in enumerate(_VIEWS):
         chart.heading(panel, title)
-        chart.x_axis(panel, _AXIS_TITLES[across])
-        chart.y_axis(panel, _AXIS_TITLES[up], scaleanchor=f"x{panel + 1 if panel else ''}")
+        chart.x_axis(panel, _AXIS_TITLES[across], "m")
+        chart.y_axis(panel, _AXIS_TITLES[up], "m", scaleanchor=f"x{panel + 1 if panel else ''}")
         arrows = np.stack([places, tips, np.nan * tips], axis=1).reshape(-1, 3)
         heads = {"symbol": "arrow", "angleref": "previous", "size": [0, 9, 0] * len(places)}
         style = {"mode": "lines+markers", "line": {"color": colour(0), "width": 1.5}}
@@ -181,7 +182,7 @@ def _authority_chart(found: Authority) -> Chart:
         "The most that the micro-thrusters give on each axis with nothing on the others, all lit "
         f"and within their limits. {survival_text(found)}"
     )
-    chart = Chart("authority", "Control authority", caption, 1, 2, 200, column_gap=0.07)
+    chart = Chart("authority", "Control authority", caption, 2, 2, 200)
     cases = {"all thrusters": found.reach}
     if found.spares:
         left = found.without[np.array(found.spares) - 1]
@@ -189,7 +190,7 @@ def _authority_chart(found: Authority) -> Chart:
     for panel, unit in enumerate(("N", "N.m")):
         axes = slice(3 * panel, 3 * panel + 3)
         scale, shown = prefixed(unit, float(np.abs(found.reach[:, axes]).max()))
-        chart.x_axis(panel, f"{'Torque' if panel else 'Force'} ({shown})", zeroline=True)
+        chart.x_axis(panel, "Torque" if panel else "Force", shown, zeroline=True)
         chart.y_axis(panel, autorange="reversed")
         for k, (label, reach) in enumerate(cases.items()):
             low, high = scale * reach[:, axes]

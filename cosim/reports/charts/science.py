@@ -123,11 +123,11 @@ def science_chart(result: StoredRun) -> Iterator[Chart]:
             density = noise * (2 * np.pi * frequency) ** 2
             chart.line(0, "laser noise", frequency, density, colour(2), dash="dot")
     residual = f"{result.members('plant')[0]}/residual_acceleration"
-    for verdict in sources.verdicts_on(result, residual, 0, ["spectrum"])[:1]:
+    for verdict in sources.Source("", result, residual).verdicts("spectrum")[:1]:
         assert verdict.band_hz is not None
         chart.span(0, *verdict.band_hz, "measurement band", BAND_FILL)
-    chart.y_axis(0, "ASD of range acceleration (m/s²/√Hz)")
-    fit_decades(chart, range(1), most_decades=11)
+    chart.y_axis(0, "ASD", "m/s²/√Hz")
+    fit_decades(chart, most_decades=11)
     yield chart
 
 

@@ -2,14 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from cosim.planning import catalogue
 from cosim.reports import sources
-from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, grouped
 from cosim.reports.labels import axis_titles, port_title, unit_text
+from cosim.reports.sources import Source
 from cosim.results.series import Spectrum
 from cosim.results.stored import StoredRun
 from cosim.scenario.units import BadValue
@@ -33,16 +34,12 @@ _NOISE_CAPTION = (
 
 def spectrum_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
     """Yield a chart for each output with a spectral requirement, overlaying the labelled runs."""
-    first = next(iter(runs.values()))
-    judged = {verdict.signal for verdict in first.verdicts.values() if verdict.band_hz}
-    for port in sources.judged_ports(first, ["spectrum"]):
-        signals = [signal for signal in sources.signals_of(first, port) if signal in judged]
-        curves = {
-            sources.curve_label(label, signal, signals): (result, spectrum)
-            for label, result in runs.items()
-            for signal in signals
-            if (spectrum := spectrum_of(result, signal))
-        }
+    for port in sources.judged_ports(runs.values(), "spectrum"):
+        curves = [
+            (source, spectrum)
+            for source in sources.of_port(runs, port, "spectrum")
+            if (spectrum := spectrum_of(source.result, source.signal))
+        ]
         if curves:
             yield _chart(port, curves)
 
@@ -70,62 +67,64 @@ def thin_spectrum(frequency: Array, density: Array, per_decade: int = 80) -> tup
     return frequency[kept], density[kept]
 
 
-def fit_decades(chart: Chart, panels: range, most_decades: int = 8) -> None:
+def fit_decades(chart: Chart, most_decades: int = 8) -> None:
     """Give log-log panels one scale: whole decades up, the data's own range across."""
     x, y = (np.concatenate([trace[axis] for trace in chart.traces]) for axis in "xy")
     top = math.ceil(np.log10(1.3 * y.max()))
     bottom = max(math.floor(np.log10(y.min())), top - most_decades)
     across = [float(np.log10(x.min())), float(np.log10(x.max()))]
     # About a tick a decade, until the reader zooms in.
-    for panel in panels:
-        chart.x_axis(
-            panel,
-            "Frequency (Hz)",
-            **LOG_AXIS,
-            range=across,
-            nticks=math.ceil(across[1] - across[0]),
-        )
+    for panel in range(chart.panels):
+        ticks = math.ceil(across[1] - across[0])
+        chart.x_axis(panel, "Frequency", "Hz", **LOG_AXIS, range=across, nticks=ticks)
         chart.y_axis(panel, **LOG_AXIS, range=[bottom, top], nticks=top - bottom + 1)
         if panel:
             chart.x_axis(panel, matches="x")
-            chart.y_axis(panel, matches="y", showticklabels=panel % chart.columns == 0)
+            chart.y_axis(panel, matches="y")
 
 
-def _chart(port: str, curves: Mapping[str, tuple[StoredRun, Spectrum]]) -> Chart:
-    first, example = next(iter(curves.values()))
-    size = example.asd.shape[1]
-    settled = first.summary["simulated_s"] > first.summary["settled_s"]
+def _chart(port: str, curves: Sequence[tuple[Source, Spectrum]]) -> Chart:
+    """Overlay only spectra with the same bounds, so that none is shown under another's."""
+    summary = curves[0][0].result.summary
     caption = (
         "True values after settling. Dots are the bins that the verdict holds to the bound."
-        if settled
+        if summary["simulated_s"] > summary["settled_s"]
         else "True values of the whole run, start-up included: it ended before it had settled."
     )
-    columns = min(size, 3)
+    groups = grouped(curves, lambda curve: (curve[1].asd.shape[1], curve[0].bounds("spectrum")))
+    sizes = [size for size, _ in groups]
     title = f"{port_title(port)}: spectrum"
-    chart = Chart(f"{port}_spectrum", title, caption, -(-size // columns), columns, row_gap_px=70)
+    chart = Chart(f"{port}_spectrum", title, caption, sum(sizes), min(max(sizes), 3))
+    chart.requirements = [v.name for source, _ in curves for v in source.verdicts("spectrum")]
+    shades = {source: colour(k) for k, (source, _) in enumerate(curves)}
     contrast_port, contrast_label = _CONTRASTS.get(port, ("", ""))
-    contrast = spectrum_of(first, f"{sources.member_of(example.name)}/{contrast_port}")
-    for element, axis in enumerate(axis_titles(port, example.unit, size)):
-        bounds = {}
-        for index, (label, (result, spectrum)) in enumerate(curves.items()):
-            points = thin_spectrum(spectrum.frequency, spectrum.asd[:, element])
-            chart.line(element, label, *points, colour(index))
-            for verdict in sources.verdicts_on(result, spectrum.name, element, ["spectrum"]):
-                bounds[verdict.band_hz, verdict.curve or verdict.bound] = verdict
-                _draw_bins(chart, element, label, result.judged(verdict.name), colour(index))
-                if verdict.element == element:
-                    _draw_tone(chart, element, verdict)
-        chart.heading(element, axis if bounds else f"{axis} (no spectral bound)")
-        if contrast:
-            points = thin_spectrum(contrast.frequency, contrast.asd[:, element])
-            chart.line(element, contrast_label, *points, CONTRAST, legendrank=1001)
-        for verdict in bounds.values():
-            # Among adjoining bands, the one with the lowest bound is the measurement band.
-            lowest = verdict.bound == min(other.bound for other in bounds.values())
-            _draw_bound(chart, element, verdict, shade=lowest)
-        if element % columns == 0:
-            chart.y_axis(element, f"ASD ({unit_text(example.unit)})")
-    fit_decades(chart, range(size))
+    for number, alike in enumerate(groups.values()):
+        first, example = alike[0]
+        whose = f": {', '.join(source.label for source, _ in alike)}" * (len(groups) > 1)
+        contrast = spectrum_of(first.result, f"{sources.member_of(first.signal)}/{contrast_port}")
+        for element, axis in enumerate(axis_titles(port, example.unit, sizes[number])):
+            panel, bounds = sum(sizes[:number]) + element, {}
+            for source, spectrum in alike:
+                label, shade = source.label, shades[source]
+                points = thin_spectrum(spectrum.frequency, spectrum.asd[:, element])
+                chart.line(panel, label, *points, shade)
+                for verdict in source.verdicts("spectrum"):
+                    if verdict.element in (element, None):
+                        bounds[verdict.band_hz, verdict.curve or verdict.bound] = verdict
+                        _draw_bins(chart, panel, label, source.result.judged(verdict.name), shade)
+                    if verdict.element == element:
+                        _draw_tone(chart, panel, verdict)
+            heading = (axis + whose).lstrip(": ")
+            chart.heading(panel, heading if bounds else f"{heading} (no spectral bound)")
+            if contrast:
+                points = thin_spectrum(contrast.frequency, contrast.asd[:, element])
+                chart.line(panel, contrast_label, *points, CONTRAST, legendrank=1001)
+            for verdict in bounds.values():
+                # Among adjoining bands, the one with the lowest bound is the measurement band.
+                lowest = verdict.bound == min(other.bound for other in bounds.values())
+                _draw_bound(chart, panel, verdict, shade=lowest)
+            chart.y_axis(panel, "ASD", unit_text(example.unit))
+    fit_decades(chart)
     return chart
 
 
@@ -175,8 +174,7 @@ def noise_chart(result: StoredRun) -> Iterator[Chart]:
     stated = {name: curves for name in known if (curves := stated_curves(result, name))}
     if not stated:
         return
-    columns, rows = min(len(stated), 3), -(-len(stated) // 3)
-    chart = Chart("noise_curves", "Noise curves", _NOISE_CAPTION, rows, columns, 240, 80, 0.08)
+    chart = Chart("noise_curves", "Noise curves", _NOISE_CAPTION, len(stated), 3, 240)
     tick_s = next(
         m["period_s"] for m in result.summary["system"]["members"] if m["role"] == "plant"
     )
@@ -191,9 +189,6 @@ def noise_chart(result: StoredRun) -> Iterator[Chart]:
             )
             chart.line(panel, f"flown{whose}", frequency, flown, colour(k))
         chart.heading(panel, name)
-        chart.x_axis(panel, "Frequency (Hz)", **LOG_AXIS, dtick=1)
-        chart.y_axis(panel, f"ASD ({unit_text(known[name].key.unit)})", **LOG_AXIS)
-    for panel in range(len(stated), rows * columns):
-        chart.x_axis(panel, visible=False)
-        chart.y_axis(panel, visible=False)
+        chart.x_axis(panel, "Frequency", "Hz", **LOG_AXIS, nticks=6)
+        chart.y_axis(panel, "ASD", unit_text(known[name].key.unit), **LOG_AXIS)
     yield chart

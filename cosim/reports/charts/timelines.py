@@ -7,17 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.reports import sources
-from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, plain
-from cosim.reports.labels import axis_titles, port_title, prefixed, time_unit
-from cosim.results.series import Envelope
+from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, grouped, plain
+from cosim.reports.labels import axis_titles, clock, port_title, prefixed, quantity_text, time_text
+from cosim.reports.sources import Source
 from cosim.results.stored import StoredRun
 from cosim.verdicts.stream import Array
 
 _MOST_BUCKETS = 1000
+_ROWS_READ_AT_ONCE = 100_000
+_MOST_THRUSTERS_IN_A_PANEL = 8
+_FARTHEST_LIMIT = 4
+"""A limit that is more times the signal's size is left off the scale, which it would flatten."""
+_JUDGED = ("peak", "mean", "rms", "spectrum")
 _SPANS = {
     "settling": "rgba(120,120,120,0.13)",
-    "fault": "rgba(193,18,31,0.16)",
-    "finding": "rgba(106,61,154,0.13)",
+    "fault": "rgba(193,18,31,0.12)",
+    "finding": "rgba(106,61,154,0.09)",
 }
 _MOST_SPANS = 100
 _SCALE_NOTE = "The scale leaves out the start-up; double-click to see all."
@@ -46,13 +51,34 @@ _ESTIMATES = (
 
 
 @dataclass(frozen=True)
+class Extremes:
+    """A signal's least and greatest values, and their times, by side, bucket and element."""
+
+    source: Source
+    unit: str
+    time: Array
+    value: Array
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return int(self.value.shape[2])
+
+
+@dataclass(frozen=True)
 class Band:
     """One element of a signal, as a curve of a panel."""
 
     label: str
     shade: str
-    envelope: Envelope
+    extremes: Extremes
     element: int
+
+    def sides(self) -> tuple[Array, Array]:
+        """Return the times and the values, with a row for the least and one for the greatest."""
+        time, value = self.extremes.time[..., self.element], self.extremes.value[..., self.element]
+        filled = ~np.isnan(value[0])  # Plotly cannot fill a band that has gaps.
+        return time[:, filled], value[:, filled]
 
 
 @dataclass(frozen=True)
@@ -65,147 +91,179 @@ class Panel:
     limit_label: str = "bound"
 
 
+def extremes_of(source: Source) -> Extremes:
+    """Place each extreme of a signal's envelope at the time when it occurred.
+
+    A peak that a verdict names has its exact time. Any other has that of the recorded row that
+    stands out in its bucket, or else the bucket's end, so that it does not precede its cause.
+    """
+    result, signal = source.result, source.signal
+    envelope, end_s = result.envelope(signal), result.summary["simulated_s"]
+    starts, *sides = merge_buckets(envelope.time, envelope.minimum, envelope.maximum, _MOST_BUCKETS)
+    value = np.stack(sides)
+    ends = starts if np.array_equal(value[0], value[1]) else np.append(starts, end_s)[1:]
+    time = np.zeros_like(value) + ends[:, None]
+    if signal in result and ends is not starts:
+        parts = 1 + int(end_s / (step_s := sources.step_of(result, signal)) / _ROWS_READ_AT_ONCE)
+        for part in np.array_split(np.arange(len(starts)), min(parts, len(starts))):
+            if len(rows := result.signal(signal, starts[part[0]], ends[part[-1]] + step_s)):
+                edges = np.searchsorted(rows.time, [starts[part], ends[part]])
+                first, last = edges.clip(max=len(rows) - 1)[..., None]
+                within = np.minimum(first + np.arange((last - first).max() + 1), last)
+                values = rows.values.reshape(len(rows), -1)[within]
+                picks = np.fmin(values, np.inf).argmin(1), np.fmax(values, -np.inf).argmax(1)
+                found = rows.time[first + np.stack(picks)]
+                time[:, part] = found.clip(starts[part, None], ends[part, None])
+    for verdict in source.verdicts("peak"):
+        if verdict.worst_time_s is not None:
+            bucket = np.searchsorted(starts, verdict.worst_time_s, side="right") - 1
+            time[:, bucket][np.abs(value[:, bucket]) == verdict.value] = verdict.worst_time_s
+    return Extremes(source, envelope.unit, time, value)
+
+
+def merge_buckets(time: Array, low: Array, high: Array, most: int) -> tuple[Array, Array, Array]:
+    """Join neighbouring min-max buckets until there are at most `most`. Times are their starts."""
+    starts = np.arange(0, len(time), max(1, -(-len(time) // most)))
+    if len(starts) == len(time):
+        return time, low, high
+    return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+
+
 def bounded_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
     """Yield a chart for each judged output, inside its peak bounds where it has them."""
-    first = next(iter(runs.values()))
-    judged = {verdict.signal for verdict in first.verdicts.values()}
-    for port in sources.judged_ports(first, ["peak", "rms", "spectrum"]):
+    for port in sources.judged_ports(runs.values(), *_JUDGED):
         if port not in ("thrust", "mode"):  # These have charts of their own.
-            yield _port_chart(runs, [s for s in sources.signals_of(first, port) if s in judged])
+            yield _port_chart(port, sources.of_port(runs, port, *_JUDGED))
 
 
-def effort_charts(result: StoredRun) -> Iterator[Chart]:
-    """Yield what the control asks for and delivers, unless a requirement has it drawn already."""
-    judged = sources.judged_ports(result, ["peak", "rms", "spectrum"])
-    for port in ("net_thrust", "formation_command", "force_command", "torque_command"):
-        if port not in judged and (signals := sources.signals_of(result, port)):
-            yield _port_chart({"": result}, signals)
+def effort_charts(runs: Mapping[str, StoredRun], *ports: str) -> Iterator[Chart]:
+    """Yield what the control asks for and uses, unless a requirement has it drawn already."""
+    judged = sources.judged_ports(runs.values(), *_JUDGED)
+    for port in ports:
+        if port not in judged and (found := sources.of_port(runs, port)):
+            yield _port_chart(port, found)
 
 
-def _port_chart(runs: Mapping[str, StoredRun], signals: Sequence[str]) -> Chart:
-    first, port = next(iter(runs.values())), sources.port_of(signals[0])
-    found = [
-        (sources.curve_label(label, signal, signals), result, result.envelope(signal))
-        for label, result in runs.items()
-        for signal in signals
-        if signal in result.digested
-    ]
-    size = found[0][2].minimum.shape[1]
-    found = [curve for curve in found if curve[2].minimum.shape[1] == size]
-    panels = []
-    for element, axis in enumerate(axis_titles(port, found[0][2].unit, size)):
-        bands = [Band(label, colour(k), e, element) for k, (label, _, e) in enumerate(found)]
-        bounds = {
-            verdict.bound
-            for _, result, envelope in found
-            for verdict in sources.verdicts_on(result, envelope.name, element, ["peak"])
-        }
-        panels.append(Panel(axis, bands, [side * b for b in sorted(bounds) for side in (-1, 1)]))
-    description = first.digested[signals[0]].rstrip(".")
-    return timeline(runs, port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
+def _port_chart(port: str, found: Sequence[Source]) -> Chart:
+    """Overlay only signals with the same bounds and faults, so that none is shown another's."""
+
+    def setting(curve: tuple[int, Extremes]) -> tuple[object, ...]:
+        source, size = curve[1].source, curve[1].size
+        faults = tuple((e.time_s, e.end_s, e.text) for e in source.events("fault"))
+        return size, source.bounds("peak"), faults, source.result.summary["settled_s"]
+
+    panels, groups = [], grouped(enumerate(map(extremes_of, found)), setting).values()
+    for alike in groups:
+        first = alike[0][1]
+        peaks = first.source.verdicts("peak")
+        whose = ", ".join(each.source.label for _, each in alike) if len(groups) > 1 else ""
+        for element, axis in enumerate(axis_titles(port, first.unit, first.size)):
+            bands = [Band(each.source.label, colour(k), each, element) for k, each in alike]
+            bounds = {v.bound for v in peaks if v.element in (element, None)}
+            limits = [side * bound for bound in sorted(bounds) for side in (-1, 1)]
+            panels.append(Panel(": ".join(filter(None, (axis, whose))), bands, limits))
+    description = found[0].result.digested[found[0].signal].rstrip(".")
+    return timeline(port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
 
 
 def thrust_chart(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:
-    """Yield the thrust of each thruster between its limits, a row for each satellite and run."""
+    """Yield the thrust of each thruster between its limits, in rows for each satellite and run."""
     panels = []
-    for label, result in runs.items():
-        for signal in (signals := sources.signals_of(result, "thrust")):
-            envelope = result.envelope(signal)
-            heading = sources.curve_label(label, signal, signals)
-            size = envelope.minimum.shape[1]
-            bands = [Band(f"thruster {k + 1}", colour(k), envelope, k) for k in range(size)]
-            limits = sources.settings(result, "thrusters", "N", "minimum", "maximum")
-            ion_limits = sources.settings(result, "ion_thruster", "N", "minimum", "maximum")
-            if micro := bands[:-1] if ion_limits else bands:
-                panels.append(Panel(heading, micro, limits, "limits"))
-            if ion_limits:
-                ion = Band("ion thruster", CONTRAST, envelope, size - 1)
-                panels.append(Panel(f"{heading}, ion thruster", [ion], ion_limits, "limits"))
+    for source in sources.of_port(runs, "thrust"):
+        thrust = extremes_of(source)
+        limits = sources.settings(source.result, "thrusters", "N", "minimum", "maximum")
+        ion_limits = sources.settings(source.result, "ion_thruster", "N", "minimum", "maximum")
+        count = thrust.size - bool(ion_limits)
+        rows = -(-count // _MOST_THRUSTERS_IN_A_PANEL)
+        for some in np.array_split(range(count), rows) if count else ():
+            which = f", thrusters {some[0] + 1} to {some[-1] + 1}" * (rows > 1)
+            bands = [Band(f"thruster {k + 1}", colour(k), thrust, k) for k in some]
+            panels.append(Panel(source.label + which, bands, limits, "limit"))
+        if ion_limits:
+            ion = Band("ion thruster", CONTRAST, thrust, count)
+            panels.append(Panel(f"{source.label}, ion thruster", [ion], ion_limits, "limit"))
     if panels:
         caption = "True thrust of each thruster. Double-click one in the legend to see it alone."
-        yield timeline(runs, "thrust", "Thrust", caption, panels)
+        yield timeline("thrust", "Thrust", caption, panels)
 
 
 def estimate_charts(result: StoredRun) -> Iterator[Chart]:
     """Yield what the first satellite's flight software believes, over the truth."""
     for port, true_ports, title, caption in _ESTIMATES:
-        estimate = sources.recorded(result, "gnc", port)
-        parts = [sources.recorded(result, "plant", true_port) for true_port in true_ports]
-        if estimate and all(parts):
-            truth = functools.reduce(_plus, map(result.envelope, parts))
+        signals = [sources.recorded(result, "gnc", port)]
+        signals += (sources.recorded(result, "plant", true_port) for true_port in true_ports)
+        if all(signals):
+            estimate, *parts = (
+                extremes_of(Source(sources.member_of(signal), result, signal)) for signal in signals
+            )
+            truth = functools.reduce(_plus, parts)
             curves = (
-                (
-                    f"estimated by {sources.member_of(estimate)}",
-                    colour(1),
-                    result.envelope(estimate),
-                ),
-                (f"true, in {sources.member_of(parts[0])}", colour(0), truth),
+                (f"estimated by {estimate.source.label}", colour(1), estimate),
+                (f"true, in {truth.source.label}", colour(0), truth),
             )
             panels = [
                 Panel(axis, [Band(*curve, element) for curve in curves])
                 for element, axis in enumerate(axis_titles(port, truth.unit, 3))
             ]
-            yield timeline({"": result}, port, title, caption, panels)
+            yield timeline(port, title, caption, panels)
 
 
-def _plus(fast: Envelope, slow: Envelope) -> Envelope:
+def _plus(fast: Extremes, slow: Extremes) -> Extremes:
     """Add a signal that hardly moves within a bucket."""
-    middles = (slow.minimum + slow.maximum).T / 2
-    offset = np.column_stack([np.interp(fast.time, slow.time, middle) for middle in middles])
-    return replace(fast, minimum=fast.minimum + offset, maximum=fast.maximum + offset)
+    times, middles = slow.time.mean(axis=0).T, slow.value.mean(axis=0).T
+    offsets = [np.interp(fast.time[..., k], times[k], middles[k]) for k in range(fast.size)]
+    return replace(fast, value=fast.value + np.stack(offsets, axis=-1))
 
 
-def timeline(
-    runs: Mapping[str, StoredRun], name: str, title: str, caption: str, panels: list[Panel]
-) -> Chart:
-    """Stack panels over one time axis, with the faults and findings of the first run marked.
+def timeline(name: str, title: str, caption: str, panels: list[Panel]) -> Chart:
+    """Stack panels over one time axis, each marked with the faults and findings of its signals.
 
     A comparison opens on the settled part, which is where controllers differ.
     """
-    result = next(iter(runs.values()))
-    end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
-    settled_s = settled_s if settled_s < end_s else 0.0
-    shown_from_s = settled_s if len(runs) > 1 else 0.0
-    scaled_from_s = max(shown_from_s, min(settled_s, end_s / 4))
-    chart = Chart(name, title, caption, len(panels), row_height_px=130 if panels[2:] else 200)
-    seconds = time_axis(chart, result, shown_from_s)
-    ranges = [_range(panel, scaled_from_s) for panel in panels]
+    shown = [band.extremes.source for panel in panels for band in panel.bands]
+    runs = {source.result for source in shown}
+    end_s = max(run.summary["simulated_s"] for run in runs)
+    faults = [event.time_s for source in shown for event in source.events("fault")]
+    start_s = min(*map(_settled_s, runs), *faults) if len(runs) > 1 else 0.0
+    height = 130 if panels[2:] else 200
+    chart = Chart(name, title, caption, len(panels), row_height_px=height, shared_x=True)
+    chart.requirements = [verdict.name for source in shown for verdict in source.verdicts()]
+    seconds = time_axis(chart, start_s, end_s)
+    ranges = [_range(panel, start_s) for panel in panels]
     for row, panel in enumerate(panels):
         # A signal that stays at zero borrows a neighbour's scale.
         low, high = next((each for each in (ranges[row], *ranges) if any(each)), ranges[row])
-        scale, unit = prefixed(panel.bands[0].envelope.unit, max(-low, high))
+        own_unit = panel.bands[0].extremes.unit
+        scale, unit = prefixed(own_unit, max(-low, high))
         margin = 0.08 * (high - low) or 1.0
-        chart.heading(row, panel.heading)
-        shown = [(low - margin) * scale, (high + margin) * scale]
-        chart.y_axis(row, unit, range=shown, exponentformat="power", hoverformat=".4g")
+        beyond = [quantity_text(limit, own_unit) for limit in panel.limits if limit > high]
+        note = f" ({panel.limit_label} {beyond[0]}, off the scale)" if beyond else ""
+        chart.heading(row, (panel.heading + note).strip())
+        reach = [(low - margin) * scale, (high + margin) * scale]
+        chart.y_axis(row, unit=unit, range=reach, exponentformat="power", hoverformat=".4g")
         for band in panel.bands:
-            time, least, greatest = _buckets(band)
-            time, least, greatest = time / seconds, least * scale, greatest * scale
-            stroke = faint(band.shade, 0.8)
-            chart.line(row, band.label, time, least, stroke, 1)
-            if not np.array_equal(least, greatest):
+            time, value = band.sides()
+            time, value, stroke = time / seconds, value * scale, faint(band.shade, 0.8)
+            chart.line(row, band.label, time[0], value[0], stroke, 1)
+            if not np.array_equal(*value):
                 fill = faint(band.shade, 0.4)
                 chart.line(
-                    row, band.label, time, greatest, stroke, 1, fill="tonexty", fillcolor=fill
+                    row, band.label, time[1], value[1], stroke, 1, fill="tonexty", fillcolor=fill
                 )
         for limit in panel.limits:
             ends = [0, end_s / seconds]
             level = [limit * scale] * 2
             chart.line(row, panel.limit_label, ends, level, BOUND, 1.8, "dash", legendrank=1002)
-        _mark_spans(chart, row, result, seconds)
+        _mark_spans(chart, row, panel, seconds)
     return chart
 
 
-def time_axis(chart: Chart, result: StoredRun, start_s: float = 0.0) -> float:
-    """Share one time axis between a chart's rows, and return the seconds in its unit."""
-    end_s = result.summary["simulated_s"] or 1.0
-    seconds, unit = time_unit(end_s)
-    for row in range(chart.rows):
-        last = row == chart.rows - 1
-        label = f"Time ({unit}) since {result.summary['epoch'][:19]} UTC" if last else None
-        chart.x_axis(row, label, range=[start_s / seconds, end_s / seconds], showticklabels=last)
-        if row:
-            chart.x_axis(row, matches="x")
+def time_axis(chart: Chart, start_s: float, end_s: float) -> float:
+    """Give every panel the page's clock, and return the seconds in its unit."""
+    seconds, unit = clock(end_s)
+    reach = [start_s / seconds, (end_s or 1.0) / seconds]
+    for panel in range(chart.panels):
+        chart.x_axis(panel, "Time", unit, range=reach, tickformat=",.7~r")
     return seconds
 
 
@@ -232,7 +290,9 @@ def event_chart(result: StoredRun) -> Iterator[Chart]:
         "Hover over a bar for its times, and for why a mode was entered.",
     )
     chart = Chart("events", title, caption, row_height_px=34 * len(lanes) + 10)
-    seconds = time_axis(chart, result)
+    modes = sources.of_port({"": result}, "mode")
+    chart.requirements = [verdict.name for source in modes for verdict in source.verdicts()]
+    seconds = time_axis(chart, 0.0, end_s)
     chart.layout["barmode"] = "overlay"
     chart.y_axis(0, categoryarray=[plain(lane) for lane in lanes[::-1]], automargin=True)
     for index, ((kind, text), spells) in enumerate(bars.items()):
@@ -245,7 +305,10 @@ def event_chart(result: StoredRun) -> Iterator[Chart]:
             y=[plain(lane) for lane, *_ in spells],
             base=[start / seconds for _, start, *_ in spells],
             x=[(until - start) / seconds for _, start, until, _ in spells],
-            hovertext=[f"{start:.10g} s to {until:.10g} s{why}" for _, start, until, why in spells],
+            hovertext=[
+                f"{time_text(start, end_s)} to {time_text(until, end_s)}{why}"
+                for _, start, until, why in spells
+            ],
             hoverinfo="text+name",
             # The outline keeps a one-minute fault visible in a ten-year run.
             marker={"color": shade, "line": {"color": shade, "width": 1.5}},
@@ -253,41 +316,39 @@ def event_chart(result: StoredRun) -> Iterator[Chart]:
     yield chart
 
 
-def merge_buckets(time: Array, low: Array, high: Array, most: int) -> tuple[Array, Array, Array]:
-    """Join neighbouring min-max buckets until there are at most `most`."""
-    starts = np.arange(0, len(time), max(1, -(-len(time) // most)))
-    if len(starts) == len(time):
-        return time, low, high
-    counts = np.diff(starts, append=len(time))
-    middle = np.add.reduceat(time, starts) / counts
-    return middle, np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+def _settled_s(result: StoredRun) -> float:
+    """Return when a run had settled, or zero if it ended before that."""
+    settled_s = result.summary["settled_s"]
+    return settled_s if settled_s < result.summary["simulated_s"] else 0.0
 
 
-def _buckets(band: Band) -> tuple[Array, Array, Array]:
-    envelope, element = band.envelope, band.element
-    filled = ~np.isnan(envelope.minimum[:, element])  # Plotly cannot fill a band that has gaps.
-    extremes = envelope.minimum[filled, element], envelope.maximum[filled, element]
-    return merge_buckets(envelope.time[filled], *extremes, _MOST_BUCKETS)
-
-
-def _range(panel: Panel, since_s: float) -> tuple[float, float]:
-    values = [np.array([0.0, *panel.limits])]
+def _range(panel: Panel, start_s: float) -> tuple[float, float]:
+    """Return the span of zero, of the values after the start-up, and of the limits near them."""
+    values = [np.zeros(1)]
     for band in panel.bands:
-        time, low, high = _buckets(band)
-        rows = time >= since_s
-        values += [low[rows], high[rows]]
+        (time, value), result = band.sides(), band.extremes.source.result
+        since_s = max(start_s, min(_settled_s(result), result.summary["simulated_s"] / 4))
+        values.append(value[(time >= since_s) & (np.abs(value) < 1e30)])
     joined = np.concatenate(values)
-    finite = joined[np.abs(joined) < 1e30]
-    return float(finite.min()), float(finite.max())
+    farthest = _FARTHEST_LIMIT * np.abs(joined).max() or np.inf
+    joined = np.append(joined, [limit for limit in panel.limits if abs(limit) <= farthest])
+    return float(joined.min()), float(joined.max())
 
 
-def _mark_spans(chart: Chart, row: int, result: StoredRun, seconds: float) -> None:
-    end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
-    spans = [("settling", 0.0, settled_s)] if 0.002 * end_s < settled_s < end_s else []
-    spans += [
-        (event.kind, event.time_s, end_s if event.end_s is None else event.end_s)
-        for event in result.events
-        if event.kind != "mode"
-    ]
-    for kind, start, end in spans[:_MOST_SPANS]:
-        chart.span(row, start / seconds, end / seconds, kind, _SPANS[kind])
+def _mark_spans(chart: Chart, row: int, panel: Panel, seconds: float) -> None:
+    """Shade the settling, faults and findings. Name the owners of any that not all curves have."""
+    shown = dict.fromkeys(band.extremes.source for band in panel.bands)
+    owners: dict[tuple[str, float, float], dict[str, None]] = {}
+    for source in shown:
+        end_s, settled_s = source.result.summary["simulated_s"], _settled_s(source.result)
+        spans = [("settling", 0.0, settled_s)] if settled_s > 0.002 * end_s else []
+        spans += [
+            (event.kind, event.time_s, end_s if event.end_s is None else event.end_s)
+            for kind in ("fault", "finding")
+            for event in source.events(kind)
+        ]
+        for span in spans[: _MOST_SPANS // len(shown)]:
+            owners.setdefault(span, {})[source.label] = None
+    for (kind, start, end), labels in owners.items():
+        label = kind if len(labels) == len(shown) else f"{kind} of {', '.join(labels)}"
+        chart.span(row, start / seconds, end / seconds, label, _SPANS[kind])

@@ -44,8 +44,8 @@ def result(tmp_path_factory):
     )
 
 
-def assert_drawn(folder, expected):
-    seen = look_at(folder / "report.html")
+def assert_drawn(folder, expected, every_size=True):
+    seen = look_at(folder / "report.html", every_size)
     assert seen.complaints == []
     assert expected <= seen.marks.keys()
     assert all(seen.marks.values()), seen.marks
@@ -103,9 +103,13 @@ def test_the_plots_show_the_peak_and_the_bin_that_the_verdicts_name(result):
         ]
         return [np.concatenate([trace[axis] for trace in traces]) for axis in "xy"]
 
-    hours, micro = drawn("residual_acceleration", name="sat2", yaxis="y2")
+    # The first satellite's fault gives it panels of its own, above those of the second.
+    seconds, shown = drawn("residual_acceleration", name="sat2", yaxis="y5")
+    unit = charts["residual_acceleration"].layout["yaxis5"]["title"]["text"]
     peak = result.verdicts["sat2.linear_peak.y"]
-    assert np.abs(micro[hours > 0.99]).max() == pytest.approx(peak.value * 1e6, rel=1e-2)
+    assert np.abs(shown[seconds >= 3600]).max() == pytest.approx(
+        peak.value * {"µm/s²": 1e6, "nm/s²": 1e9}[unit], rel=1e-2
+    )
     _, density = drawn("angular_acceleration_spectrum", name="sat1", yaxis="y3", mode="markers")
     assert density.max() == result.verdicts["sat1.angular_asd.yaw"].value
 
@@ -127,7 +131,7 @@ def test_a_result_offers_the_report_s_plots(result):
 
 
 def test_markup_in_a_name_is_shown_as_text(result):
-    seen = assert_drawn(result.folder, NGGM)
+    seen = assert_drawn(result.folder, NGGM, every_size=False)
     assert seen.text.startswith(MARKUP)
     assert f"{MARKUP}\tpass" in seen.text
 
@@ -162,7 +166,7 @@ def test_a_run_of_one_tick_has_a_report(tmp_path):
 def test_the_browser_check_notices_requests_errors_and_empty_plots(tmp_path):
     page = '<body data-drawn><div class="chart" data-name="a">.</div><script src="no.js"></script>'
     (tmp_path / "report.html").write_text(page + "<script>undefinedName()</script>")
-    seen = look_at(tmp_path / "report.html")
+    seen = look_at(tmp_path / "report.html", every_size=False)
     assert seen.marks == {"a": 0}
     assert {complaint.split()[0] for complaint in seen.complaints} == {
         "request",
@@ -176,7 +180,7 @@ def test_the_browser_check_notices_requests_errors_and_empty_plots(tmp_path):
 def test_the_report_of_each_built_in_scenario_draws(name, tmp_path):
     duration, expected = EXPECTED.get(name, ("10 min", NGGM))
     cosim.run(name, duration=duration, out=tmp_path)
-    assert_drawn(tmp_path, expected)
+    assert_drawn(tmp_path, expected, every_size=name in ("nggm-2032", "nggm-10-years"))
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import cosim
 from cosim import cli
 from cosim.planning.planner import load_scenario
-from tests.cosim.reports.browser import look_at
+from tests.cosim.reports.browser import look_at, opened
 
 MARKUP = '<img src=x onerror="alert(1)">'
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -221,3 +221,22 @@ def test_the_manuals_python_control_example(analysis, pytestconfig):
     assert found["phase"] == pytest.approx(loop.phase_margin_deg, abs=0.1)
     assert 20 * np.log10(found["gain"]) == pytest.approx(loop.gain_margin_db[1], abs=0.1)
     assert 20 * np.log10(found["slow_gain"]) == pytest.approx(5.6, abs=0.05)
+
+
+@pytest.mark.slow
+def test_zoomed_bode_and_nichols_charts_keep_their_numbers(analysis):
+    zoom = """async ([name, ranges]) => {
+        const chart = document.querySelector(`#${name} .chart`);
+        await Plotly.relayout(chart, ranges);
+        return Object.keys(ranges).map(
+            key => chart.querySelectorAll(`.${key.replace(/axis|.range/g, "")}tick`).length);
+    }"""
+    zooms = {
+        "drag_free_bode": {"xaxis2.range": [-0.6, -0.3], "yaxis2.range": [-170, -130]},
+        "drag_free_nichols": {"xaxis.range": [-170, -140], "yaxis.range": [1, 4]},
+    }
+    with opened(analysis.folder / "report.html") as (page, _):
+        for name, ranges in zooms.items():
+            assert min(page.evaluate(zoom, [name, ranges])) >= 3
+        tightest = min(analysis.budgets.values(), key=lambda budget: budget.margin)
+        assert tightest.requirement in page.inner_text(".tightest >> nth=0")

@@ -87,6 +87,19 @@ def test_a_grid_has_a_row_for_each_point_even_if_it_is_refused_or_breaks(flown, 
     assert set(result.plot()) == {"map", "duration", "toy.breaks_at"}
 
 
+def test_no_line_suggests_a_limit_and_every_broken_requirement_is_counted(flown):
+    rows = [
+        {"name": f"under {bound}", "signal": "sat1/ramp", "kind": "peak", "bound": bound}
+        for bound in (50, 70, 100)
+    ]
+    result = cosim.sweep("toy.toml", vary={"duration": [40, 80]}, set={"requirement": rows})
+    assert [t.name for t in result.plot("duration").data if "lines" in t.mode] == ["bound"]
+    assert "under 50 (of 2 over the bound)" in repr(result)
+    page = (result.folder / "report.html").read_text("utf-8")
+    assert "2 of 4 requirements" in page and "under 50, under 70</details>" in page
+    assert ">under 50</a>, with a margin of 0.625× in run 2." in page
+
+
 def test_find_brackets_the_limit_and_plain_runs_confirm_it(flown, capsys):
     assert sweep("--find", "duration=0.5..3min") == 0
     (limit,) = json.loads(Path("out/sweep.json").read_text())["limits"]
