@@ -66,14 +66,15 @@ def test_an_fmu_is_terminated_unless_it_erred(tmp_path, capfd, fmi, kind, how, c
     )
     with pytest.raises(RunError, match=cause):
         fly(tmp_path / "run", {"a": {"file": file, "parameters": {"how": how}}})
-    assert capfd.readouterr().out.count("terminated") == terminated
+    # A worker that is spawned, and not forked, sends what the FMU prints to the error stream.
+    assert "".join(capfd.readouterr()).count("terminated") == terminated
 
 
 def test_an_fmu_is_terminated_when_the_run_is_interrupted(tmp_path, capfd):
     file = small_fmu(tmp_path / "a.fmu", 2, [V("y")], terminate='puts("terminated")')
     with pytest.raises(KeyboardInterrupt), open_master(planned({"a": {"file": file}}), []):
         raise KeyboardInterrupt
-    assert "terminated" in capfd.readouterr().out
+    assert "terminated" in "".join(capfd.readouterr())
 
 
 def test_an_early_return_that_was_not_allowed_breaks_the_run(tmp_path):
