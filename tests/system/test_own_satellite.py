@@ -26,9 +26,7 @@ BINS_HZ = np.r_[np.geomspace(1e-3, 1e-2, 6), np.geomspace(1e-2, 0.1, 21)[1:]]
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_nggm_2032_passes_every_requirement(dragfree_run, seed):
-    # The published noise nearly fills the bound on relative acceleration. On two of these seeds,
-    # one day's estimate scatters too much to decide it.
-    run = dragfree_run("nggm-2032", seed=seed, duration="3 d" if seed in (3, 5) else None)
+    run = dragfree_run("nggm-2032", seed=seed)
     assert len(run.verdicts) >= 40
     run.assert_passes()
 
