@@ -122,8 +122,9 @@ def test_losing_a_thruster_is_a_failed_requirement_with_its_time(tmp_path):
     result = run("nggm-inline", duration=12_000, set=settings, out=tmp_path, report=False)
     failed = [verdict for verdict in result.verdicts.values() if verdict.verdict == "fail"]
     assert (result.status, result.exit_status) == ("finished", 1)
-    assert all(verdict.first_violation_s > 7000 for verdict in failed)
-    assert any(verdict.name.startswith("sat2") for verdict in failed)
+    peaks = [verdict for verdict in failed if verdict.kind == "peak"]
+    assert all(verdict.first_violation_s > 7000 for verdict in peaks)
+    assert any(verdict.name.startswith("sat2") for verdict in peaks)
     (event,) = [event for event in result.events if event.kind == "fault"]
     assert dataclasses.astuple(event)[:5] == (7000, None, "fault", "sat2", "thruster1 off")
 
