@@ -6,6 +6,7 @@ from .reports.comparison import Comparison as Comparison
 from .reports.result import Result as Result
 from .reports.science import Science as Science
 from .reports.sweep import Sweep as Sweep
+from .reports.verification import Verification as Verification
 from .studies.analyse import analyse as analyse
 from .studies.basilisk import BasiliskHost as BasiliskHost
 from .studies.campaign import campaign as campaign
@@ -27,6 +28,7 @@ from .studies.science import science as science
 from .studies.sweep import sweep as sweep
 from .studies.tune.api import Tuning as Tuning
 from .studies.tune.api import tune as tune
+from .studies.verify import verify as verify
 
 DataWarning = orbit.errors.DataWarning
 InputError = orbit.errors.InputError

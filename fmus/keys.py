@@ -8,7 +8,17 @@ from typing import Any, Literal, TypeAlias
 from fmus.declaration import Component, Group, Variable
 
 Kind: TypeAlias = Literal[
-    "quantity", "whole", "flag", "choice", "text", "path", "epoch", "curve", "tables", "raw"
+    "quantity",
+    "whole",
+    "flag",
+    "choice",
+    "text",
+    "texts",
+    "path",
+    "epoch",
+    "curve",
+    "tables",
+    "raw",
 ]
 
 
@@ -17,8 +27,9 @@ class Key:
     """One setting of a scenario. Its kind decides what `scenario[name]` gives.
 
     quantity: a float in `unit`, or a tuple of them if the default is a tuple. whole: an int.
-    flag: a bool. choice: one of `choices`. text: a str. path: the absolute Path of a file that
-    exists. epoch: an Epoch. curve: a Curve in `unit`, or a tuple of them if it has `axes`.
+    flag: a bool. choice: one of `choices`. text: a str. texts: a dict of str by str.
+    path: the absolute Path of a file that exists. epoch: an Epoch. curve: a Curve in `unit`, or a
+    tuple of them if it has `axes`.
     tables: for `[[name]]`, a tuple with a dict of `fields` for each table. raw: whatever TOML
     held, for the key's owner to check. A key that has no default and is not given is None.
     """

@@ -23,6 +23,7 @@ _KINDS = {
     "epoch": "date",
     "tables": "tables",
     "raw": "table",
+    "texts": "table",
 }
 _LONGEST_LIST = 9
 

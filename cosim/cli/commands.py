@@ -352,6 +352,22 @@ def compare(
 
 
 @command
+def verify(
+    folders: Annotated[
+        list[Path], argument("DIR...", "Stored runs, judged data, campaigns, sweeps and analyses.")
+    ],
+    requirements: Annotated[
+        Path | None, option("FILE.csv", "Your list, with the columns id, description and parent.")
+    ] = None,
+    out: OutOption = None,
+) -> int:
+    """Write the matrix of which requirement is verified by what. Exits with 0 only if all are."""
+    matrix = cosim.verify(folders, requirements=requirements, out=out)
+    print(f"{matrix}\nThe report and matrix.csv are in {matrix.folder}")
+    return matrix.exit_status
+
+
+@command
 def export(
     scenario: ScenarioArgument,
     out: Annotated[Path, option("DIR", "Folder for the FMUs and system.ssp, or the C.")],

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from cosim.planning.system import System
 from cosim.verdicts import Observation, Requirement
 from cosim.verdicts.observations import Event
+from cosim.verdicts.requirement import Identity
 from orbit.time.timescales import Epoch
 
 
@@ -29,6 +30,7 @@ class Plan:
     """The signals to store, if not the usual ones."""
     unjudged: tuple[str, ...] = ()
     """The names of the mission's requirements that this fidelity cannot judge."""
+    ids: tuple[Identity, ...] = ()
 
 
 def stability_name(owner: str, slot: str) -> str:

@@ -8,10 +8,11 @@ from typing import Any
 
 from cosim.geoid.pairs import geoid_figure
 from cosim.planning import catalogue
+from cosim.planning.ids import identities
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.laws.tables import law_member_name
 from cosim.planning.plan import Plan, stability_name
-from cosim.planning.processor import meters_of
+from cosim.planning.processor import load_name, meters_of
 from cosim.planning.requirements import recorded_signals, with_own_requirements
 from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
@@ -109,6 +110,8 @@ def plan(scenario: Scenario, hosted: bool = False, emulated: bool = False) -> Pl
     requirements, left_out, replaced = with_own_requirements(
         scenario, system, (*of_mission, *operating_state(mission, scenario, system), *stability)
     )
+    names = [*(each.name for each in requirements), *left_out, *mission.unjudged]
+    ids = identities(scenario, system, names, [*map(load_name, system.of_role("gnc")[:1])])
     return Plan(
         system,
         requirements,
@@ -120,6 +123,7 @@ def plan(scenario: Scenario, hosted: bool = False, emulated: bool = False) -> Pl
         replaced,
         recorded_signals(scenario, system, requirements),
         mission.unjudged,
+        tuple(ids),
     )
 
 

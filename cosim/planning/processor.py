@@ -74,6 +74,11 @@ _METERS = Component(
 )
 
 
+def load_name(unit: Member) -> str:
+    """Name the requirement on the load of a GNC unit's processor."""
+    return f"{unit.name}.processor_load"
+
+
 def meters_of(system: System, scenario: Scenario) -> tuple[Member, Requirement, list[Figure]]:
     """Return the member that measures the first GNC unit's processor, its bound and figures."""
     unit = system.member("gnc", 1)
@@ -86,7 +91,7 @@ def meters_of(system: System, scenario: Scenario) -> tuple[Member, Requirement, 
     member = Member(name, _METERS, unit.period_s, timing, None, "processor", unit.satellite)
     limit = scenario["processor.load"]
     load = Requirement(
-        f"{unit.name}.processor_load", name, "load", None, "peak", limit, "1", None, (0.0, None), 0
+        load_name(unit), name, "load", None, "peak", limit, "1", None, (0.0, None), 0
     )
     mean, peak = f"{unit.name}.instructions_mean", f"{unit.name}.instructions_peak"
     estimate = (

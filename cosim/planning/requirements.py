@@ -39,6 +39,11 @@ KEYS = (
         "raw",
     ),
     Key(
+        "verdict.ids",
+        'Ids of your requirement list, by name or pattern, as { "sat?.linear_asd" = "AOCS-010" }',
+        "texts",
+    ),
+    Key(
         "requirement",
         "A bound of your own on any output, judged beside the mission's",
         "tables",
@@ -73,6 +78,9 @@ KEYS = (
             ),
             Key("start", "Since the epoch; if not given, verdict.settle", unit="s", minimum=0),
             Key("end", "Since the epoch; if not given, the end of the run", unit="s", minimum=0),
+            Key("id", "Its id in your requirement list, for dragfree verify", "text"),
+            Key("description", "Its wording there", "text"),
+            Key("parent", "The id of the requirement that it serves", "text"),
         ),
     ),
 )

@@ -193,14 +193,15 @@ class Budget:
     """By scenario key, the strongest at the worst frequency first."""
 
     @property
-    def _worst(self) -> int:
+    def worst_bin(self) -> int:
+        """The index of the frequency at which the margin is least."""
         return int(np.argmax(self.total / self.bound))
 
     @property
     def margin(self) -> float:
         """The least ratio of bound to total: above 1 is within the bound."""
-        total = self.total[self._worst]
-        return float(self.bound[self._worst] / total) if total else math.inf
+        total = self.total[self.worst_bin]
+        return float(self.bound[self.worst_bin] / total) if total else math.inf
 
     @property
     def standing(self) -> str:
@@ -210,13 +211,13 @@ class Budget:
     @property
     def worst_frequency_hz(self) -> float:
         """Where the margin is least."""
-        return float(self.frequency_hz[self._worst])
+        return float(self.frequency_hz[self.worst_bin])
 
     @property
     def shares(self) -> dict[str, float]:
         """Each source's share of the power where the margin is least."""
-        total = self.total[self._worst] or 1.0
-        return {key: float(asd[self._worst] / total) ** 2 for key, asd in self.sources.items()}
+        total = self.total[self.worst_bin] or 1.0
+        return {key: float(asd[self.worst_bin] / total) ** 2 for key, asd in self.sources.items()}
 
     @property
     def leader(self) -> str | None:

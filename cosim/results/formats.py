@@ -28,6 +28,8 @@ ANALYSIS = "analysis.json"
 LINEAR = "linear.mat"
 SCIENCE = "science.json"
 RECOVERED = "recovered.gfc"
+MATRIX = "matrix.json"
+MATRIX_CSV = "matrix.csv"
 RUN_SCENARIOS = "scenarios"
 LOCK = ".dragfree.lock"
 
@@ -48,6 +50,8 @@ RESULT_FILES = tuple(
             LINEAR,
             SCIENCE,
             RECOVERED,
+            MATRIX,
+            MATRIX_CSV,
         ]
     )
 )

@@ -48,7 +48,7 @@ from cosim.results.series import (
 )
 from cosim.scenario.names import find_signal
 from cosim.verdicts.observations import Event, Measured
-from cosim.verdicts.requirement import Outcome, Tone, Verdict
+from cosim.verdicts.requirement import Identity, Outcome, Tone, Verdict
 from fmus.toolchain.cache import NO_LOCKS
 from orbit.errors import InputError
 
@@ -92,6 +92,8 @@ class Summary(TypedDict):
     name: str
     warnings: list[str]
     versions: dict[str, str]
+    ids: NotRequired[list[Identity]]
+    """The ids that the scenario gave its requirements, for `cosim.verify`."""
 
 
 class MemberEntry(TypedDict):

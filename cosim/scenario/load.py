@@ -187,7 +187,9 @@ class _Reader:
             }
             self.settings[key.name] = (earlier if isinstance(earlier, dict) else {}) | entries
         else:
-            self.settings[key.name] = self._value(layer, key, key.name, key.name, value)
+            read = self._value(layer, key, key.name, key.name, value)
+            adds = key.kind == "texts" and read and self.settings[key.name]
+            self.settings[key.name] = self.settings[key.name] | read if adds else read
         if layer.label or not layer.stem:
             self.origins[key.name] = layer.where(key.name)
             self.folders[key.name] = layer.folder

@@ -26,7 +26,7 @@ def template(scenario: Scenario, base: str) -> str:
         if key.kind == "tables":
             lists += ["", *_comment(describe(key)), f"# [[{name}]]"]
             lists += [f"#{_line(f.name, f, f.default)}  # {describe(f)}" for f in key.fields]
-        elif key.kind == "raw":
+        elif key.kind in ("raw", "texts"):
             lists += ["", *_comment(describe(key)), f"# [{name}]"]
             stated = scenario[name] if isinstance(scenario[name], Mapping) else {}
             lists += [f"# {line}" for line in assignments(stated)]

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
-from cosim.scenario.toml_text import plain
+from cosim.scenario.toml_text import from_toml_text, plain
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
@@ -78,6 +78,8 @@ def read_value(key: Key, value: object, folder: Path) -> Any:
             return _choice(key, value)
         case "text":
             return _text(value)
+        case "texts":
+            return _texts(from_toml_text(value))
         case "path":
             return _path(key, value, folder)
         case "epoch":
@@ -280,6 +282,21 @@ def _text(value: object) -> str:
         joined = quoted(", ".join(map(str, value)))
         raise BadValue("which is not text", f"write it in quotes: {joined}")
     return str(value) if isinstance(value, Path) else printable(str(value))
+
+
+def _texts(table: object) -> dict[str, str]:
+    """Read a table of texts. TOML splits a name that is not in quotes at its dots."""
+    if not isinstance(table, Mapping):
+        raise BadValue("which is no table", 'write it like { "name" = "text" }')
+    texts: dict[str, str] = {}
+    for name, entry in table.items():
+        if isinstance(entry, Mapping):
+            texts |= {f"{name}.{inner}": text for inner, text in _texts(entry).items()}
+        elif isinstance(entry, str) and entry.strip():
+            texts[printable(str(name))] = printable(entry)
+        else:
+            raise BadValue(f"in which {quoted(name)} has no text", "write that in quotes")
+    return texts
 
 
 def locate(text: str, folder: Path) -> Path:

@@ -92,9 +92,8 @@ def borrowed_survey(scenario: Scenario, say: Say, brief: bool) -> Survey:
         for name, key in scenario.declared.items()
         if any(fnmatch.fnmatchcase(name, pattern) for pattern in _UNSETTLING)
     }
-    if found := _fly(
-        changed(scenario, {**defaults, "requirement": (), "verdict.without": ()}), say, brief
-    ):
+    defaults |= {"requirement": (), "verdict.without": (), "verdict.ids": None}
+    if found := _fly(changed(scenario, defaults), say, brief):
         return Survey(found.points, borrowed=True)
     raise RunError(
         f"{scenario.name} does not hold science mode within its thrusters' reach, not even with "

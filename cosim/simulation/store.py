@@ -177,6 +177,7 @@ class Store:
             "left_out": list(plan.left_out),
             "replaced": list(plan.replaced),
             "unjudged": list(plan.unjudged),
+            "ids": list(plan.ids),
             "figures": [dataclasses.asdict(figure) for figure in findings.figures],
             "events": [_dated(event, plan.epoch) for event in findings.events],
             "system": _wiring(plan.system),

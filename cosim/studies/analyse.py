@@ -24,6 +24,7 @@ from cosim.scenario import Scenario
 from cosim.simulation.operating_points import Survey, healthy_plan, replayer, survey
 from cosim.simulation.stability import margin_limits
 from cosim.studies.run import resolve
+from cosim.verdicts.requirement import Identity
 from fmus.toolchain.build import Say
 from orbit.errors import gathering_warnings
 
@@ -40,6 +41,7 @@ class Analysed:
     model: Model
     is_whole: bool
     """False if the design left science mode, or if some loop that matters has no model."""
+    ids: tuple[Identity, ...]
 
 
 def analyse(
@@ -92,6 +94,7 @@ def summary_of(scenario: Scenario, found: Analysed, warned: list[str]) -> Analys
         **new_summary(scenario.name, warned),
         "verdict": "fail" if failed else "pass" if found.is_whole else "undecided",
         "limits": {"phase_margin_deg": phase_deg, "gain_margin_db": gain_db},
+        "ids": list(found.ids),
         "notes": found.notes,
         "loops": [loop.written() for loop in found.loops],
         "plants": [],
@@ -124,7 +127,8 @@ def find(scenario: Scenario, say: Say = None, flown: Survey | None = None) -> An
         if loop.closed or stability_name(loop.owner, loop.slot) not in plan.left_out
     ]
     lacking = orbital_laws(system) and stability_name("", "formation") not in plan.left_out
-    return Analysed(loops, budgets, notes, powers, flown, first, not (flown.borrowed or lacking))
+    is_whole = not (flown.borrowed or lacking)
+    return Analysed(loops, budgets, notes, powers, flown, first, is_whole, plan.ids)
 
 
 def _notes(scenario: Scenario, plan: Plan, flown: Survey, lineariser: Lineariser) -> Iterator[str]:

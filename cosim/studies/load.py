@@ -12,19 +12,28 @@ from cosim.reports.comparison import Comparison
 from cosim.reports.result import Reported, Result
 from cosim.reports.science import Science
 from cosim.reports.sweep import Sweep
+from cosim.reports.verification import Verification
 from cosim.results.files import StorageError
 from cosim.results.stored import no_results
 from orbit.errors import InputError
 
-KINDS: tuple[type[Reported], ...] = (Analysis, Science, Campaign, Sweep, Comparison, Result)
+KINDS: tuple[type[Reported], ...] = (
+    Analysis,
+    Science,
+    Campaign,
+    Sweep,
+    Comparison,
+    Verification,
+    Result,
+)
 """A folder is of the first kind whose summary it has. List a new kind of result here."""
 
 
 def load(folder: str | os.PathLike[str], *, strict: bool = True) -> Any:
     """Open the folder that a command wrote, and return what that command's function returned.
 
-    That is a `Result`, `Campaign`, `Sweep`, `Analysis`, `Science`, `Comparison` or `Export`.
-    `strict` is as in `cosim.run`.
+    That is a `Result`, `Campaign`, `Sweep`, `Analysis`, `Science`, `Comparison`, `Verification` or
+    `Export`. `strict` is as in `cosim.run`.
     """
     folder = Path(folder).expanduser()
     for kind in KINDS:

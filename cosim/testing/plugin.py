@@ -1,5 +1,6 @@
 """The pytest plugin. pytest imports it at every start, so the simulator is imported on use."""
 
+import json
 from collections.abc import Generator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,11 +10,13 @@ import pytest
 if TYPE_CHECKING:
     from cosim.testing.runs import SharedRuns
 
+CHECKED, ID = "dragfree.checked", "dragfree.id"
+"""The properties of a test that carry its evidence to the verification matrix."""
 _RUNNING = pytest.StashKey[pytest.Item]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    """Add `--dragfree-out` and `--dragfree-strict`."""
+    """Add the options that start with `--dragfree`."""
     group = parser.getgroup("dragfree")
     group.addoption(
         "--dragfree-strict",
@@ -25,12 +28,35 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         metavar="DIR",
         help="keep the runs of dragfree_run in a new folder under DIR, not in a temporary one",
     )
+    group.addoption(
+        "--dragfree-matrix",
+        metavar="DIR",
+        help="write the suite's verification matrix to DIR, and fail unless all of it is verified",
+    )
+    group.addoption(
+        "--dragfree-requirements", metavar="FILE.csv", help="the requirement list of that matrix"
+    )
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """Declare the mark `dragfree_id`, and start the matrix if one is asked for."""
+    meaning = "the outcome of this test is evidence for these ids of the requirement list"
+    config.addinivalue_line("markers", f"dragfree_id(*ids): {meaning}")
+    out, requirements = _path(config, "dragfree_matrix"), _path(config, "dragfree_requirements")
+    if requirements and not out:
+        raise pytest.UsageError("--dragfree-requirements needs --dragfree-matrix DIR.")
+    if out and not hasattr(config, "workerinput"):
+        from cosim.testing.matrix import SuiteMatrix
+
+        config.pluginmanager.register(SuiteMatrix(config, out, requirements))
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object]:
     """Note the test that is running, so that a run shared by many reports to the right one."""
     item.config.stash[_RUNNING] = item
+    marks = item.iter_markers("dragfree_id")
+    item.user_properties += [(ID, str(given)) for mark in marks for given in mark.args]
     return (yield)
 
 
@@ -50,8 +76,17 @@ def dragfree_run(
         if (name, value) not in properties:
             properties.append((name, value))
 
+    def witness(run: Path, requirements: list[str]) -> None:
+        if pytestconfig.getoption("dragfree_matrix"):
+            record(CHECKED, json.dumps([str(run), requirements]))
+
     folder = _session_folder(pytestconfig, tmp_path_factory)
-    return SharedRuns(folder, record, pytestconfig.getoption("dragfree_strict"))
+    return SharedRuns(folder, record, pytestconfig.getoption("dragfree_strict"), witness)
+
+
+def _path(config: pytest.Config, option: str) -> Path | None:
+    given = config.getoption(option)
+    return config.invocation_params.dir / Path(given).expanduser() if given else None
 
 
 def _session_folder(config: pytest.Config, tmp_path_factory: pytest.TempPathFactory) -> Path:
@@ -60,9 +95,8 @@ def _session_folder(config: pytest.Config, tmp_path_factory: pytest.TempPathFact
 
     worker = getattr(config, "workerinput", None)
     session = worker["testrunuid"] if worker else uuid.uuid4().hex
-    if kept := config.getoption("dragfree_out"):
-        parent = config.invocation_params.dir / Path(kept).expanduser()
-    else:
+    # A matrix links to its runs, so they must outlast pytest's temporary folder.
+    if not (parent := _path(config, "dragfree_out") or _path(config, "dragfree_matrix")):
         parent = tmp_path_factory.getbasetemp()
         if worker and parent.name.startswith("popen-"):
             parent = parent.parent

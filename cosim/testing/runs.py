@@ -38,6 +38,8 @@ __tracebackhide__ = True
 
 Record: TypeAlias = Callable[[str, str], None]
 """Attaches a name and a value to the running test, for its JUnit XML."""
+Witness: TypeAlias = Callable[[Path, list[str]], None]
+"""Is told the run and the requirements that `assert_passes` checks."""
 Quantity: TypeAlias = float | str
 """A number in SI units, or text with a unit."""
 FlyAgain: TypeAlias = Callable[[Mapping[str, object]], Result]
@@ -56,9 +58,9 @@ class CheckedRun(Result):
     Where the stored rows cannot decide, the run is flown again to record every value of the signal.
     """
 
-    def __init__(self, folder: Path, record: Record, fly_again: FlyAgain) -> None:
+    def __init__(self, folder: Path, record: Record, fly_again: FlyAgain, witness: Witness) -> None:
         super().__init__(folder)
-        self._record_property, self._fly_again = record, fly_again
+        self._record_property, self._fly_again, self._witness = record, fly_again, witness
 
     def _record(self, name: str, value: str) -> None:
         # A fixture may hand this run to tests that never called `dragfree_run` themselves.
@@ -68,6 +70,7 @@ class CheckedRun(Result):
     def assert_passes(self, *names: str) -> None:
         """Assert that these requirements, or all, are `pass`. A name may hold `*`."""
         verdicts = {v.name: v for name in names or ("*",) for v in self._matching(name)}
+        self._witness(self.folder, list(verdicts))
         if others := [v for v in verdicts.values() if v.verdict != "pass"]:
             self._fail(
                 f"{len(others)} of {len(verdicts)} requirements did not pass:",
@@ -209,8 +212,10 @@ class CheckedRun(Result):
 class SharedRuns:
     """Call it like `cosim.run`. Calls that resolve to the same scenario share one run."""
 
-    def __init__(self, folder: Path, record: Record, strict: bool = False) -> None:
-        self._folder, self._record, self._strict = folder, record, strict
+    def __init__(
+        self, folder: Path, record: Record, strict: bool = False, witness: Witness = lambda *_: None
+    ) -> None:
+        self._folder, self._record, self._strict, self._witness = folder, record, strict, witness
 
     def __call__(
         self,
@@ -234,7 +239,7 @@ class SharedRuns:
             return Result(self._flown(resolve(resolved, set=recording), build, master, replace))
 
         folder = self._flown(resolved, build, master, replace)
-        checked = CheckedRun(folder, self._record, fly_again)
+        checked = CheckedRun(folder, self._record, fly_again, self._witness)
         self._record("dragfree.folder", str(folder))
         if checked.status == "broken":
             raise RunError(f"{checked.summary['cause']}\nThe signals so far are in {folder}")

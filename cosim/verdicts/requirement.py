@@ -3,7 +3,7 @@
 import fnmatch
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -76,6 +76,15 @@ class Requirement:
         if self.curve is None:
             return np.full(np.shape(frequency_hz), self.bound)
         return self.curve(frequency_hz)
+
+
+class Identity(TypedDict):
+    """What the user's own requirement list calls a requirement. A text may be empty."""
+
+    requirement: str
+    id: str
+    description: str
+    parent: str
 
 
 def is_named(name: str, pattern: str) -> bool:

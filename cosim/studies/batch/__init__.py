@@ -232,6 +232,7 @@ class Batch(abc.ABC):
             "left_out": list(self.plan.left_out),
             "replaced": list(self.plan.replaced),
             "unjudged": list(self.plan.unjudged),
+            "ids": list(self.plan.ids),
             "requested": self.requested,
             "runs": len(outcomes),
             "passed": verdicts.count("pass"),

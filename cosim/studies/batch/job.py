@@ -37,7 +37,9 @@ class Outcome:
 
     run: int
     verdict: requirement.Outcome
-    requirements: Mapping[str, tuple[float | None, float, str]] = field(default_factory=dict)
+    requirements: Mapping[str, tuple[float | None, float, requirement.Outcome]] = field(
+        default_factory=dict
+    )
     """The value, bound and verdict of each."""
     cause: str = ""
     warnings: tuple[str, ...] = ()

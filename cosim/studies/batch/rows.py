@@ -54,17 +54,17 @@ def as_csv(rows: Sequence[Row], columns: Mapping[str, str]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     header = ["run", "seed", "verdict", *drawn, *columns.values(), "findings", "cause"]
     header += [f"{name} (figure)" if name in header else name for name in figures]
-    writer.writerow(map(_cell, header))
+    writer.writerow(map(csv_cell, header))
     for row in rows:
         outcome = row.outcome
         values = [outcome.requirements.get(name, (None,))[0] for name in columns]
         cells = [outcome.run, row.seed, outcome.verdict, *map(row.drawn.get, drawn), *values]
         cells += [outcome.findings, outcome.cause, *map(outcome.figures.get, figures)]
-        writer.writerow(map(_cell, cells))
+        writer.writerow(map(csv_cell, cells))
     return text.getvalue()
 
 
-def _cell(value: object) -> object:
+def csv_cell(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula, even one that splits at semicolons."""
     if not isinstance(value, str):
         return value
@@ -75,7 +75,8 @@ def _cell(value: object) -> object:
 class Journal:
     """A line of JSON for each run, after one that says what the runs depend on."""
 
-    def __init__(self, folder: Path, inputs: dict[str, str]) -> None:
+    def __init__(self, folder: Path, inputs: dict[str, str] | None = None) -> None:
+        """Read the runs so far. To add more, give the `inputs`, which must not have changed."""
         self.path = current(folder / JOURNAL)
         self.first_versions = package_versions()
         """Of the packages with which the batch began."""
@@ -99,10 +100,11 @@ class Journal:
         if not first:
             self.outcomes[entry["run"]] = Outcome(**entry)
             return
-        header, now = migrations.journal_header(entry), self._inputs.values()
+        header = migrations.journal_header(entry)
         check_version(self.path, header["format_version"])
         self.first_versions = header["versions"]
         # Files are known by their content, so that the folder may move.
+        now = (header["inputs"] if self._inputs is None else self._inputs).values()
         if changed := [name for name, was in header["inputs"].items() if was not in now]:
             raise InputError(
                 f"{', '.join(changed)} changed since the runs in {self.path.parent} began, so "
