@@ -377,7 +377,7 @@ class _Window:
         member, port = self._signal.split("/")
         unit, segment_s = density_unit(self.unit), shortest_segment((low, high))
         requirement = Requirement(
-            self.name, member, port, None, "spectrum", bound, unit, (low, high)
+            self.name, member, port, None, "spectrum", bound, unit, (low, high), minimum_s=0
         )
         welch = estimate_of(self.values, step_s, segment_s, decimation_for(step_s, high))
         verdict = SpectrumJudge(requirement, welch, segment_s, self.start).verdict(

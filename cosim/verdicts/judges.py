@@ -135,12 +135,14 @@ class SpectrumJudge:
     def verdict(self, progress: Progress) -> Verdict:
         """Hold the worst bin and the worst tone to the bound, with room for their scatter."""
         requirement, end = self.requirement, self.window[1]
-        needed_s = max(self._needed_s, end or 0.0)
+        estimated_s = max(self._needed_s, end or 0.0)
+        # A high band is soon estimated, but what it holds changes around the orbit.
+        needed_s = max(estimated_s, self.window[0] + requirement.minimum_s * (end is None))
         found = replace(unjudged(requirement, self.window), segment_s=self._segment_s)
         if (bins := self.bins()) is None:
             return _unfinished(found, progress, needed_s)
         frequency, density = bins
-        long_enough = _reached(progress, needed_s)
+        long_enough = _reached(progress, estimated_s)
         ratios = density / requirement.bound_at(frequency)[:, np.newaxis]
         limits = [self._limit(lines, long_enough) for lines in self._lines_in_bins(frequency)]
         failed = ~(ratios <= np.array(limits)[:, np.newaxis])
@@ -165,7 +167,7 @@ class SpectrumJudge:
         )
         if found.verdict == "fail":
             return found
-        if not long_enough or not _window_closed(progress, end):
+        if not _reached(progress, needed_s) or not _window_closed(progress, end):
             return _unfinished(found, progress, needed_s)
         if ratio >= PASS_BELOW:
             return replace(found, reason=doubt)

@@ -55,7 +55,7 @@ class Requirement:
     window: tuple[float | None, float | None] = (None, None)
     """In seconds since the epoch. None is the settling time or the end of the run."""
     minimum_s: float = ONE_ORBIT_S
-    """How much of an open-ended window a peak, mean or RMS bound must see before it can pass."""
+    """How much of an open-ended window a bound must see before it can pass."""
     segment_s: float | None = None
     """Length of Welch's segments. None is 10,000 s, or ten periods of the band's lower edge."""
     curve: Curve | None = None

@@ -29,6 +29,7 @@ kind = "spectrum"
 bound = "2 nm/s2/sqrt(Hz)"
 band = ["500 mHz", "5 Hz"]
 start = 0
+end = "10 min"
 """
 CURVE = [[0.5, 2e-9], [5, 3e-9]]
 ON_A_CURVE = {"kind": "spectrum", "bound": None, "curve": CURVE}
@@ -155,6 +156,15 @@ def test_a_curve_of_the_signals_quantity_is_converted_and_reloads_exactly(signal
         for each in (scenario, load_scenario(scenario, {"seed": 2}))
     )
     assert own.curve.values == again.curve.values == pytest.approx([expected] * 2, rel=1e-12)
+
+
+def test_a_high_band_needs_an_orbit_too_unless_its_window_has_an_end(toy, tmp_path):
+    row = {"signal": "sat1/residual_acceleration.x", "kind": "spectrum", "bound": 1e-8}
+    row |= {"band": [1, 4], "start": 0}
+    rows = [row | {"name": "open"}, row | {"name": "closed", "end": 600}]
+    verdicts = run(toy, set={"requirement": rows}, out=tmp_path / "a", report=False).verdicts
+    assert (verdicts["open"].verdict, verdicts["open"].needed_s) == ("undecided", 5500)
+    assert verdicts["closed"].verdict == "pass"
 
 
 @pytest.mark.parametrize("kind", ["peak", "rms"])
