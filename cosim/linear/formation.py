@@ -5,7 +5,7 @@ difference of large turning terms. In axes that turn with the orbit, the equatio
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import linalg
@@ -15,8 +15,10 @@ from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, SENSED, Part
 from cosim.linear.periodic import Array, Periodic, Tape
 from cosim.planning.system import Member
 from fmus.declaration import Variable
-from fmus.onboard.formation import EACH_ORBIT, STATES, STEERING
+from fmus.onboard.formation import EACH_ORBIT, STATES, STEERING, TUNING
 from fmus.ports import NOMINAL
+from gnc.formation.laws import command_matrix
+from gnc.formation.triangle import Nominal
 
 LOOPS = tuple(f"formation.{name}" for name in ("altitude", "mean_radial", "distance", "radial"))
 """The loop of each command: mean forward, mean up, differential forward and differential up."""
@@ -75,6 +77,28 @@ def formation_model(units: Sequence[Member], gains: Array, opened: bool = False)
                 tape.assign(part.at(STATES.window.mean.name), np.eye(3), mean)
     source, sink = (GIVEN, SENSED) if opened else (INJECTED, COMMANDED)
     return tape.lift(lambda name: name.startswith(source), lambda name: name.startswith(sink))
+
+
+def overpowered(unit: Member, flown: Mapping[str, Array]) -> list[str]:
+    """Name the loops whose command is at its limit, and must stay there to cancel the disturbance.
+
+    Such a loop is open, though a formation takes days to drift out of its bounds. `flown` has the
+    unit's states, among them its estimate of that disturbance.
+    """
+    part = Part(unit, Tape())
+    nominal = Nominal(**{key: part.value(v.name) for key, v in vars(NOMINAL).items()})
+    effect = np.array(command_matrix(nominal))
+    height, altitude, _ = flown[STATES.prediction.disturbance.name]
+    channels = (
+        (0, altitude / effect[1, 0], TUNING.variables.mean_limit),
+        (2, height / effect[0, 2], TUNING.variables.differential_limit),
+    )
+    command = np.abs(flown[STATES.ramp.end.name])
+    return [
+        LOOPS[k]
+        for k, needed, limit in channels
+        if command[k] == part.value(limit.name)[0] < abs(needed)
+    ]
 
 
 def _steering(unit: Part, written: Variable, read: Variable) -> Array:

@@ -1,5 +1,6 @@
 """The linear model of a plan at one operating point: its loops, and the noise in its signals."""
 
+import dataclasses
 import operator
 from collections.abc import Mapping, Sequence
 
@@ -107,8 +108,15 @@ class Model:
         closed = self.formation()
         if closed and not closed.is_finite:
             raise _not_finite("the formation")
-        loops = loops_of(closed.triangular(), formation.RESOLVED_DB) if closed else []
-        return [loop for loop in loops if loop.closed or loop.name not in formation.OPTIONAL]
+        if not closed:
+            return []
+        leader = self.system.member("gnc", 1)
+        held = formation.overpowered(leader, self.point.values[leader.name])
+        return [
+            dataclasses.replace(loop, closed=False) if loop.name in held else loop
+            for loop in loops_of(closed.triangular(), formation.RESOLVED_DB)
+            if loop.closed or loop.name not in formation.OPTIONAL
+        ]
 
     def _following(self, unit: Member, closed: Periodic) -> Array:
         """Return a satellite's true acceleration over its formation command, forward and up."""

@@ -132,7 +132,7 @@ class Loop(Response):
     """One loop, broken at its command with the others closed. None stands for no such margin."""
 
     closed: bool
-    """False if the gain nowhere reaches 1, as with a law that is switched off."""
+    """False if the gain nowhere reaches 1, or if a steady disturbance holds it at a limit."""
     stable: bool
     crossover_hz: float | None
     """Of the crossover with the least phase margin."""

@@ -154,7 +154,8 @@ def _judged(found: Verdict, loops: Sequence[Loop], limits: tuple[float, float]) 
         return dataclasses.replace(found, value=LOST, verdict="fail", reason="no loop is closed")
     worst = max(loops, key=lambda loop: (not loop.closed, loop.demand(*limits)))
     if not worst.closed:
-        state = "is open: its gain nowhere reaches 1"
+        held = "the disturbance needs more than the limit of its command"
+        state = f"is open: {held if worst.crossover_hz else 'its gain nowhere reaches 1'}"
     elif not worst.stable:
         state = "is unstable"
     else:

@@ -15,8 +15,8 @@ from gnc.signals import Gnss
 
 _LAW_NUMBERS = ", ".join(f"{number} {law}" for number, law in enumerate(LAWS))
 _LAW = Variable("formation_law", "1", _LAW_NUMBERS, 1.0, 0, len(LAWS) - 1)
-_TUNING = Group("formation_control", FormationTuning())
-PARAMETERS = (_LAW, *vars(ports.NOMINAL).values(), _TUNING)
+TUNING = Group("formation_control", FormationTuning())
+PARAMETERS = (_LAW, *vars(ports.NOMINAL).values(), TUNING)
 
 PAIR = Group("pair", Pair()).variables
 STATES = control.FormationStates(
@@ -54,9 +54,7 @@ def control_tasks(period_s: float, every: int, lead_s: float = 0.0) -> tuple[Tas
     `formation_acceleration` is aimed for the instant `lead_s` after the start of the period.
     """
     step_s, states = period_s * every, STATES
-    known = control.FormationParameters(
-        _LAW, ports.NOMINAL, _TUNING.variables, ports.LEADER, step_s
-    )
+    known = control.FormationParameters(_LAW, ports.NOMINAL, TUNING.variables, ports.LEADER, step_s)
     spec = slots.SlotSpec(
         "formation", _ERROR, _COMMAND, step_s, step_parameter=ports.NOMINAL.period.name
     )

@@ -145,3 +145,18 @@ def test_a_loop_that_fails_in_our_air_fails_in_a_smooth_file_too(fly, reference_
     slow = {"gnc.drag_free_speed": 0.03, "turbulence.density": 1.2}
     smooth = {"environment.density_file": reference_data / "failing" / "density_smooth.csv"}
     assert fly(slow | smooth).verdicts["sat1.linear_asd.x"].verdict == "fail"
+
+
+@pytest.mark.parametrize(
+    ("settings", "loop"),
+    [
+        ({"accelerometer.linear_bias": [5e-7, 0, 0]}, "distance"),
+        ({"formation_control.differential_limit": 1e-8}, "distance"),
+        ({"formation_control.mean_limit": 1e-9}, "altitude"),
+    ],
+)
+def test_a_formation_command_that_stays_at_its_limit_is_an_open_loop(fly, settings, loop):
+    verdicts = fly(MISSION | {"duration": "1 d"} | settings).verdicts
+    assert verdicts["formation.distance"].verdict == "pass"
+    assert verdicts["formation.stability"].verdict == "fail"
+    assert f"formation.{loop} is open" in verdicts["formation.stability"].reason
