@@ -38,7 +38,7 @@ def test_an_empty_tank_stops_the_thrusters_and_fails(fly, scenario, settings):
     assert (result.verdicts["sat1.tank"].verdict, result.exit_status) == ("fail", 1)
     assert spent.values.max() == pytest.approx(1e-3, rel=5e-3)
     assert thrust.values[-1].max() < 1e-12
-    last_burn = thrust.time[thrust.values.sum(axis=1) > 1e-5][-1]
+    last_burn = thrust.time[thrust.values.reshape(len(thrust), -1).sum(axis=1) > 1e-5][-1]
     assert result.figures["sat1.tank_days"].value * 86400 == pytest.approx(last_burn, abs=21)
 
 

@@ -16,6 +16,7 @@ from cosim.planning.planner import load_scenario, plan
 from cosim.studies.verify.listing import read_list
 from fmus.toolchain.cache import cache_root
 from tests.cosim import toy_mission
+from tests.cosim.reports.browser import look_at
 
 pytest_plugins = ["pytester"]
 
@@ -248,6 +249,10 @@ def test_a_matrix_over_every_kind_of_evidence():
     summary = campaign.folder / "campaign.json"
     summary.write_text(json.dumps(campaign.summary | {"requested": 3}))
     assert verified("campaign").verdicts["A"] == "undecided"
+
+    seen = look_at(matrix.folder / "report.html")
+    assert not seen.complaints
+    assert "Not verified: B, E" in seen.text
 
 
 SUITE = """
