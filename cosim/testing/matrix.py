@@ -18,7 +18,7 @@ from cosim.results.formats import worst_of
 from cosim.studies.verify import write_matrix
 from cosim.studies.verify.evidence import Finding, Source, sources_in
 from cosim.studies.verify.listing import read_list
-from cosim.testing.plugin import CHECKED, ID
+from cosim.testing import CHECKED, ID
 from cosim.verdicts.requirement import Identity, Outcome
 from orbit.errors import InputError, RunError
 

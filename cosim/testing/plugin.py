@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import pytest
 
+from cosim.testing import CHECKED, ID
+
 if TYPE_CHECKING:
     from cosim.testing.runs import SharedRuns
 
-CHECKED, ID = "dragfree.checked", "dragfree.id"
-"""The properties of a test that carry its evidence to the verification matrix."""
 _RUNNING = pytest.StashKey[pytest.Item]()
 
 
