@@ -89,6 +89,8 @@ class Panel:
     bands: list[Band]
     limits: Sequence[float] = ()
     limit_label: str = "bound"
+    owners: str = ""
+    """Whose curves these are, where other panels have others'."""
 
 
 def extremes_of(source: Source) -> Extremes:
@@ -161,7 +163,7 @@ def _port_chart(port: str, found: Sequence[Source]) -> Chart:
             bands = [Band(each.source.label, colour(k), each, element) for k, each in alike]
             bounds = {v.bound for v in peaks if v.element in (element, None)}
             limits = [side * bound for bound in sorted(bounds) for side in (-1, 1)]
-            panels.append(Panel(": ".join(filter(None, (axis, whose))), bands, limits))
+            panels.append(Panel(axis, bands, limits, owners=whose))
     description = found[0].result.digested[found[0].signal].rstrip(".")
     return timeline(port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
 
@@ -237,8 +239,8 @@ def timeline(name: str, title: str, caption: str, panels: list[Panel]) -> Chart:
         scale, unit = prefixed(own_unit, max(-low, high))
         margin = 0.08 * (high - low) or 1.0
         beyond = [quantity_text(limit, own_unit) for limit in panel.limits if limit > high]
-        note = f" ({panel.limit_label} {beyond[0]}, off the scale)" if beyond else ""
-        chart.heading(row, (panel.heading + note).strip())
+        note = f" ({panel.limit_label} {beyond[0]} off scale)" if beyond else ""
+        chart.heading(row, f"{panel.heading}{note}: {panel.owners}".strip(": "))
         reach = [(low - margin) * scale, (high + margin) * scale]
         chart.y_axis(row, unit=unit, range=reach, exponentformat="power", hoverformat=".4g")
         for band in panel.bands:

@@ -10,6 +10,7 @@ import cosim
 from cosim.reports.charts.timelines import extremes_of
 from cosim.reports.labels import anchor
 from cosim.reports.sources import Source
+from orbit.errors import DataWarning
 from tests.cosim import toy_mission
 from tests.cosim.reports.browser import flaws_on_a_phone, flaws_on_paper, look_at, opened
 
@@ -155,7 +156,8 @@ def test_the_page_of_judged_data_is_whole_at_every_size(tmp_path):
     time = np.arange(30_000.0)
     noise = np.random.default_rng(1).normal(0, 1e-9, len(time))
     frame = pd.DataFrame({"time": time, "sat1/residual_acceleration[1]": noise})
-    result = cosim.judge("nggm-inline", frame, set={"verdict.settle": 0}, out=tmp_path)
+    with pytest.warns(DataWarning, match="cannot show"):
+        result = cosim.judge("nggm-inline", frame, set={"verdict.settle": 0}, out=tmp_path)
     seen = look_at(result.folder / "report.html")
     assert seen.complaints == []
     assert seen.marks["residual_acceleration"]
