@@ -194,10 +194,11 @@ def _authority_chart(found: Authority) -> Chart:
         chart.y_axis(panel, autorange="reversed")
         for k, (label, reach) in enumerate(cases.items()):
             low, high = scale * reach[:, axes]
-            texts = [f"{a:.3g} to {b:+.3g} {shown}" for a, b in zip(low, high, strict=True)]
+            texts = [f"{a:.3g} to {b:+.3g}" for a, b in zip(low, high, strict=True)]
             bars = {"type": "bar", "orientation": "h", "base": low.tolist(), "x": high - low}
-            style = {"marker": {"color": colour(k)}, "hoverinfo": "skip"}
-            chart.add(panel, label, **bars, y=AXES[axes], text=texts, **style)
+            style = {"marker": {"color": colour(k)}, "hovertemplate": "%{text} " + shown}
+            inside = {"textposition": "inside", "insidetextanchor": "middle", "textangle": 0}
+            chart.add(panel, label, **bars, y=AXES[axes], text=texts, **style, **inside)
     return chart
 
 

@@ -31,6 +31,8 @@ _FLAWS = """({width, height}) => {
         if (height && box(chart.parentElement).height > height) say('is taller than the paper');
         if (panels.some(panel => panel.width < 130 || panel.height < 25)) say('is squeezed');
         if (all(chart, '.scrollbar').some(bar => box(bar).height)) say('has a legend that scrolls');
+        const within = b => panels.some(p => b.left >= p.left - 1 && b.right <= p.right + 1);
+        if (!all(chart, '.bartext').map(box).every(within)) say('clips the text of a bar');
         const texts = all(chart, '.main-svg text').filter(text => !text.closest('.trace'))
             .map(text => [text.textContent, box(text)]).filter(([words, b]) => words && b.width);
         texts.forEach(([words, b], k) => {

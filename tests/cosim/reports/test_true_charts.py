@@ -168,6 +168,7 @@ def test_the_browser_check_notices_a_page_that_does_not_adapt(monkeypatch, tmp_p
     (tmp_path / "toy.toml").write_text(toy_mission.install(monkeypatch))
     report = cosim.run(tmp_path / "toy.toml", out=tmp_path / "run").folder / "report.html"
     page = report.read_text("utf-8").replace('addEventListener("beforeprint"', "void (0")
+    page = page.replace("zoom: var(--fit)", "")
     report.write_text(page.replace("LEAST_COLUMN_PX = 330", "LEAST_COLUMN_PX = 1"), "utf-8")
     with opened(report) as (page, _):
         paper, phone = (" ".join(flaws(page)) for flaws in (flaws_on_paper, flaws_on_a_phone))
