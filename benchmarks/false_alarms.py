@@ -1,4 +1,4 @@
-"""How often `input_status` names a slip where there is none: the figures of docs/gnc.md.
+"""How often `input_status` names a slip where there is none: the figures of docs/validation.md.
 
     python benchmarks/false_alarms.py [healthy] [tumbles] [faults] [goce] [--runs N]
 

@@ -1,4 +1,4 @@
-"""Measure formation control and mission mode: the figures of docs/formation.md.
+"""Measure formation control and mission mode: the figures of docs/validation.md.
 
 python benchmarks/formation.py [STUDY]...
 """

@@ -1,4 +1,4 @@
-"""GOCE's figures in docs/goce.md: Table 3, the mode switches, the torque budget and a drag surge.
+"""GOCE's figures for docs/validation.md: Table 3, mode switches, torques and a drag surge.
 
 python benchmarks/goce.py [spectra] [switches] [torques] [surge] [--seeds 3]
 """

@@ -1,4 +1,4 @@
-"""The figures of `goce-flown` in docs/goce.md: ten days on several seeds, and xenon against flight.
+"""`goce-flown` for docs/validation.md: ten days on several seeds, and xenon against flight.
 
 python benchmarks/goce_flown.py [seeds] [xenon]
 """

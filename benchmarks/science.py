@@ -1,4 +1,4 @@
-"""The figures of docs/science.md.
+"""The figures of docs/validation.md#the-geoid.
 
     python benchmarks/science.py trades|solution|closed-loop|cost
 

@@ -1,4 +1,4 @@
-"""Tumbles, outages and random faults: the figures of docs/survival.md.
+"""Tumbles, outages and random faults: the figures of docs/validation.md.
 
 python benchmarks/survival.py tumbles|outages|faults|cost [--size N] [--first K] [--set KEY=VALUE]
 

@@ -1,4 +1,4 @@
-"""The figures of docs/targets.md: what the GNC units need on the emulated processors.
+"""The figures of docs/performance.md: what the GNC units need on the emulated processors.
 
 python benchmarks/targets.py [--targets leon3 cortex-m7 riscv64] [--only mpc]
 """

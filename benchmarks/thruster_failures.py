@@ -1,4 +1,4 @@
-"""Fail each thruster in turn, and fly without failures: the figures of docs/thrusters.md.
+"""Fail each thruster in turn, and fly without failures: the figures of docs/validation.md.
 
 python benchmarks/thruster_failures.py [STUDY]... [--layouts SEED...] [--days N]
 """

@@ -1,4 +1,4 @@
-"""Fly random thruster layouts: the figures of docs/thrusters.md.
+"""Fly random thruster layouts: the figures of docs/validation.md.
 
 python benchmarks/thruster_layouts.py [STUDY]... [--layouts N]
 """

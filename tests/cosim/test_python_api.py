@@ -1,6 +1,5 @@
 """The product from Python: the manual's page, and conversions that keep values and units."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 
 import cosim
 from tests.cosim import toy_mission
+from tests.manual import Excerpt
 
 ROOT = Path(__file__).parents[2]
 
@@ -84,12 +84,8 @@ def test_bad_arguments_are_refused(call, message):
 
 @pytest.mark.slow
 def test_the_page_s_examples_run():
-    names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S
-    ):
-        exec(code, names)
-    spread = names["spread"]
+    assert not Excerpt("results", "pandas and xarray").run_python()["thrust"].empty
+    spread = Excerpt("campaigns", "From Python").run_python()["spread"]
     assert spread.to_pandas().attrs["units"]["sat1.propellant"] == "kg"
     assert spread.to_xarray()["seed"].values.tolist() == [run.seed for run in spread.runs]
     assert "0 of 2 runs pass" in spread._repr_html_()

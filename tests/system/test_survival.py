@@ -37,7 +37,7 @@ def test_from_a_tumble_of_a_degree_a_second_every_requirement_is_met(dragfree_ru
         ("calibration", "attitude acquired"),
         ("science", "bias calibrated"),
     ]
-    # No thrusts give more torque than each axis's reach at once: 9.4 mN m (docs/thrusters.md).
+    # No thrusts give more torque than each axis's reach at once: 9.4 mN m.
     momentum = np.linalg.norm(np.radians([0.6, 0.6, 0.53]) * [220, 800, 910])
     damped_s = next(event.time_s for event in run.events if event.text == "slewing")
     assert 1 < damped_s / (momentum / np.linalg.norm([2.95e-3, 4.06e-3, 7.96e-3])) < 3

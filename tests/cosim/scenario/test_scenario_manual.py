@@ -8,19 +8,11 @@ import h5py
 
 import cosim
 from cosim import cli
-
-DOCS = Path(__file__).resolve().parents[3] / "docs"
-PAGE = (DOCS / "scenarios.md").read_text("utf-8")
-
-
-def save_the_files_shown():
-    for name, text in re.findall(r"as `(\S+\.toml)`:\n\n```toml\n(.*?)```", PAGE, re.S):
-        Path(name).write_text(text, "utf-8")
+from tests.manual import Excerpt
 
 
 def commands_of(page):
-    lines = "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).splitlines()
-    return [shlex.split(line)[1:] for line in lines]
+    return [shlex.split(line)[1:] for line in "".join(page.blocks("sh")).splitlines()]
 
 
 def stored_bytes(folder):
@@ -30,11 +22,7 @@ def stored_bytes(folder):
 
 def test_the_page_s_commands_work_and_the_repeat_is_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save_the_files_shown()
-    commands = commands_of(PAGE)
-    assert len(commands) >= 5
-    for command in commands:
-        assert cli.main(command) == 0, command
+    Excerpt("scenarios", "Change a scenario").run_commands()
 
     radius = (cosim.load("low")["orbit1/position"].values ** 2).sum(axis=1) ** 0.5
     assert abs(radius.mean() - 6378e3 - 325e3) < 10e3
@@ -45,8 +33,9 @@ def test_the_page_s_commands_work_and_the_repeat_is_bit_for_bit(tmp_path, monkey
 
 def test_the_errors_shown_are_those_printed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    save_the_files_shown()
-    [(command, printed)] = re.findall(r"```console\n\$ (.*?)\n(.*?)```", PAGE, re.S)
+    page = Excerpt("scenarios", "Errors")
+    page.save_files()
+    [(command, printed)] = re.findall(r"```console\n\$ (.*?)\n(.*?)```", page.text, re.S)
     assert cli.main(shlex.split(command)[1:]) == 2
     assert capsys.readouterr().err == printed
 
@@ -64,11 +53,11 @@ def test_piped_output_is_plain_in_a_folder_with_spaces_and_accents(tmp_path):
 
 def test_the_report_page_s_commands_and_example_work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (DOCS / "results.md").read_text("utf-8").split("\n## The report\n")[1]
+    page = Excerpt("results", "The report")
     run, report = commands_of(page)
     assert cli.main(run) == 0
     assert not Path("short/report.html").exists()
     assert cli.main(report) == 0
     assert Path("short/report.html").exists()
-    exec(*re.findall(r"```python\n(.*?)```", page, re.S), {})
+    page.run_python()
     assert "uncompensated drag" in Path("spectrum.html").read_text("utf-8")

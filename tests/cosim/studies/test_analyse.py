@@ -11,6 +11,7 @@ import cosim
 from cosim import cli
 from cosim.planning.planner import load_scenario
 from tests.cosim.reports.browser import look_at, opened
+from tests.manual import Excerpt
 
 MARKUP = '<img src=x onerror="alert(1)">'
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -212,10 +213,9 @@ def test_a_whole_unit_of_the_users_is_refused_with_the_way_out(tmp_path, pytestc
     assert not any(tmp_path.iterdir())
 
 
-def test_the_manuals_python_control_example(analysis, pytestconfig):
+def test_the_manuals_python_control_example(analysis):
     pytest.importorskip("control")
-    page = (pytestconfig.rootpath / "docs" / "analysis.md").read_text("utf-8")
-    code, found = page.split("```python\n")[1].split("```")[0], {}
+    [code], found = Excerpt("analysis", "Design a law on the plant").blocks("python"), {}
     exec(code.replace('"analysis"', repr(str(analysis.folder))), found)
     loop = analysis.loops["sat1.pointing.pitch"]
     assert found["phase"] == pytest.approx(loop.phase_margin_deg, abs=0.1)

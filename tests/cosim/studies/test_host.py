@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import re
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -25,6 +23,7 @@ from fmus.devices.device import Device, Part, Stage, periodic
 from fmus.plant.hardware import GIVEN
 from fmus.plant.satellite import Body, satellite
 from orbit.spacecraft.thrusters import Firing
+from tests.manual import Excerpt
 
 GM, TICK = 3.986004415e14, 0.1
 QUIET = {
@@ -301,8 +300,8 @@ def test_the_hosts_own_sun_and_field_reach_the_sensors_and_the_torquers(tmp_path
 
 
 def test_the_manuals_loop_runs(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[3] / "docs" / "hosts.md").read_text("utf-8")
-    code = re.search(r"```python\n(.*?)```", page, re.S)[1].replace("out=", "duration=3, out=")
+    [code] = Excerpt("simulators", "From Python").blocks("python")
+    code = code.replace("out=", "duration=3, out=")
     monkeypatch.chdir(tmp_path)
     names = {"my_plant": lambda truths, loads: coasting(truths, loads, names["host"])}
     exec(code, names)

@@ -1,8 +1,6 @@
 """`cosim.judge`, against runs, noise of known density, and orbits in closed form."""
 
-import re
 import warnings
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import cosim
 from cosim.cli import main
+from tests.manual import Excerpt
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.DataWarning")
 
@@ -398,8 +397,7 @@ def test_a_played_file_is_judged_on_its_own_rows(tmp_path):
 
 
 def test_the_manuals_example_works_and_its_report_is_drawn(tmp_path, monkeypatch):
-    page, example = (Path(__file__).parents[3] / "docs" / "judge.md").read_text("utf-8"), {}
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], example)
+    example = Excerpt("verification", "Judge data from anywhere").run_python()
     assert level(example["result"]) == pytest.approx(2e-9 * np.sqrt(2), rel=0.02, abs=0)
     assert "residual_acceleration_spectrum" in example["result"].plot()

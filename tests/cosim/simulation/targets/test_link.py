@@ -8,7 +8,6 @@ import signal
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -24,6 +23,7 @@ from cosim.simulation.targets import link, programs
 from cosim.simulation.targets.lines import ChildLine
 from orbit.errors import InputError, RunError
 from tests.cosim.planning.laws.law_files import linear_fmu, pid
+from tests.manual import Excerpt
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and terminals")
 QUICK = {"record.step": 0.1, "record.signals": ["gnc1/*", "sat1/*"]}
@@ -254,8 +254,8 @@ def test_a_missing_program_is_named_with_its_package(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs cc")
 def test_the_manuals_command_builds_the_exported_server(tmp_path, native):
-    page = (Path(__file__).parents[4] / "docs" / "targets.md").read_text("utf-8")
-    (command,) = (line for line in page.splitlines() if line.startswith("cc "))
+    [session] = Excerpt("flight-code", "Your board").blocks("console")
+    (command,) = (line[2:] for line in session.splitlines() if line.startswith("$ cc "))
     cosim.export("nggm-inline", out=tmp_path / "code", flight_code=True, set={"duration": 30})
     strict = f"{command} -Wall -Wextra -pedantic -Werror"
     subprocess.run(strict, shell=True, cwd=tmp_path / "code", check=True)

@@ -20,6 +20,7 @@ from fmus.toolchain.native.library import FLIGHT_FLAGS
 from gnc import signals
 from orbit.errors import InputError
 from tests.cosim.planning.laws.law_files import EXAMPLES, INTEGRATOR, linear_fmu, pid, save
+from tests.manual import Excerpt
 
 STRICT = "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wshadow"
 ODD_LAW = '''"""A law */ with /* odd ??/ words."""
@@ -112,8 +113,7 @@ def test_it_compiles_without_a_warning_and_needs_no_library_or_global(copy, comp
 
 @pytest.mark.slow
 def test_the_manuals_caller_compiles(copy):
-    page = (EXAMPLES.parent / "docs/flight-code.md").read_text("utf-8")
-    (copy / "caller.c").write_text(re.search(r"```c\n(.*?)```", page, re.DOTALL)[1])
+    (copy / "caller.c").write_text(Excerpt("flight-code", "Call it").blocks("c")[0])
     needs("cc")
     assert run("cc", *STRICT, "-Iinclude", "-c", "caller.c", cwd=copy) == (0, "")
 
