@@ -27,6 +27,7 @@ SLOW = [
     ("analysis", "Tuning"),
     ("flight-code", "Export the library"),
     ("flight-code", "Fly it on a processor"),
+    ("verification", "The verification matrix"),
     ("science",),
     ("gnc", "Outages and tumbles"),
     ("gnc", "Allocation"),
