@@ -203,8 +203,8 @@ def test_a_unit_that_understates_its_demand_is_judged_on_its_commands(tmp_path):
 
 @pytest.mark.parametrize(("days_off", "outcome"), [(0, "pass"), (2, "fail")])
 def test_roll_is_judged_by_the_true_sun(tmp_path, monkeypatch, days_off, outcome):
-    def plan_with_a_wrong_calendar(scenario, plan=planner.plan):
-        planned = plan(scenario)
+    def plan_with_a_wrong_calendar(scenario, plan=planner.plan, **options):
+        planned = plan(scenario, **options)
         members = [
             dataclasses.replace(m, parameters=m.parameters | {"epoch_day": day + days_off})
             if m.name == "gnc1" and (day := m.parameters["epoch_day"])

@@ -41,8 +41,10 @@ def test_mission_mode_follows_the_full_simulation_for_a_day(dragfree_run, shape)
     assert fast.verdicts.keys() >= {f"formation.{name}" for name in (*AXES, "stability")}
     for sat in ("sat1", "sat2"):
         bias = fast[f"{sat}/linear_bias"].values
-        assert np.ptp(bias, axis=0).min() > 1e-12
-        np.testing.assert_allclose(full[f"{sat}/linear_bias"].values[::20], bias, rtol=1e-12)
+        # Both have the same draws. The full plant glides to the next, where mission mode steps.
+        step = np.abs(np.diff(bias, axis=0)).max()
+        assert np.ptp(bias, axis=0).min() > max(1e-12, 50 * step)
+        np.testing.assert_allclose(full[f"{sat}/linear_bias"].values[::20], bias, 0, 1.01 * step)
         for figure in ("net_thrust_mean", "thrust_sum_mean", "propellant"):
             name = f"{sat}.{figure}"
             assert fast.figures[name].value == pytest.approx(full.figures[name].value, rel=0.05)

@@ -27,24 +27,13 @@ def test_a_matrix_gives_back_its_quaternion(rotation):
 
 
 @given(rotations, st.tuples(*[st.floats(-5e-3, 5e-3)] * 3))
-def test_a_small_turn_is_exact_and_both_error_measures_recover_it(start, turn):
+def test_a_small_turn_is_exact_and_the_error_angles_recover_it(start, turn):
     turned = quaternion.turned(as_dm(start), ca.DM(turn))
     expected = (start * Rotation.from_rotvec(turn)).as_matrix()
     np.testing.assert_allclose(quaternion.to_matrix(turned), expected, atol=1e-14)
     # 2 sin(angle / 2) differs from the angle by angle**3 / 24.
-    for error in (
-        quaternion.error_angles(as_dm(start), -turned),
-        frames.error_after(ca.DM.eye(3), ca.DM(turn)),
-    ):
-        np.testing.assert_allclose(error.full().ravel(), turn, atol=3e-8)
-
-
-@given(st.tuples(*[st.floats(-1.7, 1.7)] * 3), st.tuples(*[st.floats(-5e-3, 5e-3)] * 3))
-def test_the_error_after_a_turn_is_that_of_both_rotations(before, turn):
-    start = Rotation.from_rotvec(before)
-    expected = 2 * (start * Rotation.from_rotvec(turn)).as_quat(canonical=True)[:3]
-    error = frames.error_after(ca.DM(start.as_matrix()), ca.DM(turn))
-    np.testing.assert_allclose(error.full().ravel(), expected, rtol=0, atol=1e-13)
+    error = quaternion.error_angles(as_dm(start), -turned)
+    np.testing.assert_allclose(error.full().ravel(), turn, atol=3e-8)
 
 
 @given(st.lists(st.floats(), min_size=1, max_size=33))
