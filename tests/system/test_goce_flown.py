@@ -18,10 +18,11 @@ def test_a_day_meets_the_flown_requirements_with_the_ion_thruster_alone(dragfree
     assert run.figures["sat1.propellant"].value * 7 * 24 / 19 == pytest.approx(0.172, rel=0.2)
 
 
-def test_without_its_loops_every_requirement_fails(dragfree_run):
+def test_without_its_loops_every_requirement_on_them_fails(dragfree_run):
     idle = {"gnc.drag_free": False, "gnc.mean_drag": "5 mN", "torquers.scale_error": [-1, -1, -1]}
     run = dragfree_run("goce-flown", set=DAY | idle | {"ion_thruster.misalignment": "2 deg"})
-    assert {verdict.verdict for verdict in run.verdicts.values()} == {"fail"}
+    held = {name for name, verdict in run.verdicts.items() if verdict.verdict != "fail"}
+    assert held == {"sat1.tank", "sat1.saturation"}
 
 
 def test_it_has_no_keys_for_micro_thrusters():

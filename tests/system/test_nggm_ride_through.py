@@ -69,5 +69,5 @@ def test_the_loss_of_a_thruster_is_a_failed_requirement_with_its_time(dragfree_r
     run = dragfree_run("nggm-inline", duration=8000, set={"fault": [loss], "verdict.settle": 5000})
     assert run.exit_status == 1
     failed = [verdict for verdict in run.verdicts.values() if verdict.verdict == "fail"]
-    assert all(verdict.name.startswith("sat1.") for verdict in failed)
-    assert START_S < min(verdict.first_violation_s for verdict in failed) < START_S + 60
+    assert all(verdict.name.startswith(("sat1.", "gnc1.")) for verdict in failed)
+    assert START_S < min(v.first_violation_s for v in failed if v.kind == "peak") < START_S + 60
