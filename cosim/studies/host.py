@@ -244,6 +244,9 @@ class Host:
 
     def _check_truth(self) -> None:
         for number, row in enumerate(self.truth):
+            if not row.any():
+                fix = "fill each row of host.truth before advance(), at first from host.start"
+                raise self._refusal(f"truths[{number}] is all zeros.\nFix: {fix}.")
             for name, value, limits in zip(
                 Truth._fields, np.split(row, _FIELDS), RANGES, strict=True
             ):
@@ -267,7 +270,10 @@ class Host:
         assert stack is not None
         if self._master is None:
             # Nothing was flown, so the claim takes back what it wrote.
-            nothing = InputError("The host took no step.\nFix: call step inside its `with` block.")
+            nothing = InputError(
+                "The host took no step.\nFix: call step inside its `with` block, and mend "
+                "whatever that call refuses."
+            )
             error = error or nothing
             stack.__exit__(type(error), error, None)
             if error is nothing:

@@ -83,10 +83,10 @@ FORMATION_BOUNDS = {"distance": 0.05, "radial": 0.02, "lateral": 0.01}
 
 # Name, description, port, statistic, unit, and how a vector becomes one number.
 _THRUST_FIGURES: tuple[tuple[Any, ...], ...] = (
-    ("net_thrust_peak", "Net force of the thrusters, peak", "net_thrust", "peak", "N", "norm"),
-    ("net_thrust_mean", "Net force of the thrusters, mean", "net_thrust", "mean", "N", "norm"),
-    ("thrust_sum_peak", "Sum over the thrusters, peak", "thrust", "peak", "N", "sum"),
-    ("thrust_sum_mean", "Sum over the thrusters, mean", "thrust", "mean", "N", "sum"),
+    ("net_thrust_peak", "Net thrust, peak once settled", "net_thrust", "peak", "N", "norm"),
+    ("net_thrust_mean", "Net thrust, mean of the run", "net_thrust", "mean", "N", "norm"),
+    ("thrust_sum_peak", "Summed thrust, peak once settled", "thrust", "peak", "N", "sum"),
+    ("thrust_sum_mean", "Summed thrust, mean of the run", "thrust", "mean", "N", "sum"),
     ("propellant", "Propellant used", "propellant", "final", "kg", 0),
 )
 

@@ -124,7 +124,8 @@ def member_lines(slots: Iterable[Slot], members: Mapping[str, str]) -> list[str]
     for variable in (slot.variable for slot in slots):
         size = f"[{variable.size}]" * (variable.size > 1)
         meanings = ", ".join(f"{value} {label}" for value, label in variable.labels)
-        text = f"[{variable.unit}] {variable.description}" + f" ({meanings})" * bool(meanings)
+        text = f"[{variable.unit}] {variable.description}"
+        text += f" ({meanings})" * (meanings not in text)
         note, member = comment(text, "    "), f"    double {members[variable.name]}{size};"
         lines += [note, member] if "\n" in note else [f"{member} {note.lstrip()}"]
     return lines
