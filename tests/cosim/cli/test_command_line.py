@@ -118,7 +118,9 @@ def test_a_new_file_equals_its_base_with_every_key_commented_out_or_in(name):
 
     keys = Path("mine.toml").read_text("utf-8").partition("\n# [")[0]
     uncommented, count = re.subn(r"^# (\w+ = )", r"\1", keys, flags=re.M)
-    assert count == sum(key.kind not in ("tables", "raw") for key in base.declared.values())
+    assert count == sum(
+        key.kind not in ("tables", "texts", "raw") for key in base.declared.values()
+    )
     Path("mine.toml").write_text(uncommented, "utf-8")
     assert dict(load_scenario("mine.toml")) == expected
 
