@@ -66,7 +66,9 @@ def _rows(path: Path) -> Iterator[tuple[Place, dict[str, str]]]:
                 cause = f"the row has {len(cells)} fields and the header {len(headings)}"
                 raise place.error(cause, f"put a text that has {mark!r} in it in quotation marks")
             named = dict(zip(headings, cells + [""] * len(headings), strict=False))
-            is_aside = not cells or cells[0].startswith("# ") or _meanings(cells) == headings
+            is_aside = (
+                not cells or cells[0].startswith(("# ", "```")) or _meanings(cells) == headings
+            )
             if not is_aside and any(map(str.strip, cells)):
                 yield place, named
             place = Place(path, top + 2 + rows.line_num)
