@@ -4,7 +4,6 @@ To add one, write a function here and mark it with `@command`. `--help` imports 
 nothing heavy is imported at its top; `cosim` loads each of its functions on first use.
 """
 
-import os
 import shlex
 import tomllib
 from collections.abc import Callable
@@ -64,7 +63,7 @@ def new(
 ) -> None:
     """Write a scenario file with every key explained."""
     from cosim.planning.planner import load_scenario
-    from cosim.scenario.files import BUILT_IN_FOLDER, find_scenario
+    from cosim.scenario.files import BUILT_IN_FOLDER, find_scenario, path_from
     from cosim.scenario.template import template
 
     scenario = load_scenario(base)
@@ -73,12 +72,8 @@ def new(
     if not file.suffix:
         file = file.with_suffix(".toml")
     source = find_scenario(base, Path.cwd())
-    if source.parent == BUILT_IN_FOLDER:
-        base = source.stem
-    elif source.drive == file.resolve().drive:
-        base = Path(os.path.relpath(source, file.resolve().parent)).as_posix()
-    else:
-        base = source.as_posix()
+    is_built_in = source.parent == BUILT_IN_FOLDER
+    base = source.stem if is_built_in else path_from(file.resolve().parent, source)
     text = template(scenario, base)
     if file.exists():
         raise InputError(f"{file} exists already.\nFix: choose another name, or delete it first.")

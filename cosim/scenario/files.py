@@ -1,5 +1,6 @@
 """Scenario files: the built-in ones, TOML with line numbers, and chains of `base`."""
 
+import os
 import re
 import tomllib
 from dataclasses import dataclass, field
@@ -201,3 +202,11 @@ def _line_numbers(lines: list[str]) -> dict[str, int]:
         elif assignment := _ASSIGNMENT.fullmatch(line):
             numbers.setdefault(prefix + dotted(assignment[1]), number)
     return numbers
+
+
+def path_from(folder: Path, target: Path) -> str:
+    """Return the way from a folder to a target. One on another drive keeps its whole path."""
+    try:
+        return Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:
+        return target.as_posix()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.migrations import FORMAT_VERSION
-from cosim.scenario.files import BUILT_IN_LABEL
+from cosim.scenario.files import BUILT_IN_LABEL, path_from
 from cosim.scenario.keys import DEFAULT_EPOCH
 from cosim.scenario.names import KeyPath, find_key, flatten
 from cosim.scenario.toml_text import assignments, toml_text
@@ -96,7 +96,7 @@ class Scenario(Mapping[str, Any]):
         def named(path: Path) -> object:
             if path in self.hashes:
                 return {"path": str(path), "sha256": self.hashes[path]}
-            return Path(os.path.relpath(path, folder.resolve())).as_posix() if folder else path
+            return path_from(folder, path) if folder else path
 
         sections: dict[str, list[str]] = {"": [f"format_version = {FORMAT_VERSION}"]}
         lists = []

@@ -16,7 +16,7 @@ from cosim.results.folder import claimed
 from cosim.results.formats import COMPARISON, RESULT_FILES, SUMMARY
 from cosim.results.stored import StoredRun, new_summary
 from cosim.scenario import Scenario
-from cosim.scenario.files import BUILT_IN_FOLDER
+from cosim.scenario.files import BUILT_IN_FOLDER, path_from
 from cosim.scenario.values import alternatives, printable
 from cosim.simulation.master.opening import open_master
 from cosim.studies.run import resolve, run
@@ -156,10 +156,7 @@ def _start_s(result: StoredRun) -> float:
 
 
 def _column(label: str, result: StoredRun, folder: Path) -> ComparedRun:
-    try:
-        path = Path(os.path.relpath(result.folder.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # on another drive
-        path = str(result.folder)
+    path = path_from(folder, result.folder.resolve())
     figures = [figure for figure in _effort(result) if np.isfinite(figure["value"])]
     return ComparedRun(name=label, folder=path, figures=figures)
 

@@ -15,6 +15,7 @@ from cosim.results.files import storing, write_durably, write_summary
 from cosim.results.folder import claimed
 from cosim.results.formats import MATRIX, MATRIX_CSV, REPORT, current
 from cosim.results.stored import Stored, new_summary
+from cosim.scenario.files import path_from
 from cosim.scenario.values import printable
 from cosim.studies.batch.rows import csv_cell
 from cosim.studies.verify.evidence import Finding, Source, sources_in
@@ -104,9 +105,8 @@ def _page(source: Source, out: Path) -> str:
     """Return the link to a source's report, if it has one."""
     if source.folder is None or not (page := current(source.folder / REPORT)).is_file():
         return ""
-    if page.drive != out.resolve().drive:
-        return page.as_uri()
-    return urllib.parse.quote(os.fsencode(Path(os.path.relpath(page, out.resolve())).as_posix()))
+    way = path_from(out, page)
+    return page.as_uri() if Path(way).is_absolute() else urllib.parse.quote(os.fsencode(way))
 
 
 def _row(finding: Finding, source: Source, link: str) -> Evidence:
