@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from types import FrameType
 
 import numpy as np
@@ -26,7 +27,9 @@ from cosim.simulation.recorder import Findings, Recorder
 from cosim.simulation.stability import StabilityJudge
 from cosim.simulation.store import Ending, RunOptions, Store
 from cosim.simulation.targets.link import prepare_target
+from cosim.verdicts import Verdict
 from cosim.verdicts.judges import Progress
+from cosim.verdicts.observations import Measured
 from cosim.verdicts.stream import Clock, exact
 from orbit.errors import DataWarning, InputError
 
@@ -73,7 +76,7 @@ def simulate(
             )
             if store:
                 until_stored.enter_context(store.ending_with(ending))
-            findings = _conclude(plan, recorder, margins, ending, options)
+            findings = conclude(plan, recorder, ending, partial(margins.conclude, say=options.say))
             findings.figures.extend(pacer.conclude() if pacer else ())
             if store:
                 store.write(plan, findings)
@@ -87,13 +90,16 @@ def simulate(
         return simulate(plan, scenario, store, options)
 
 
-def _conclude(
-    plan: Plan, recorder: Recorder, margins: StabilityJudge, ending: Ending, options: RunOptions
+def conclude(
+    plan: Plan,
+    recorder: Recorder,
+    ending: Ending,
+    margins: Callable[[Progress], tuple[list[Verdict], list[Measured]]],
 ) -> Findings:
-    """Give every verdict of a run that has ended."""
+    """Give every verdict of a run that has ended. `margins` gives those on stability."""
     progress = Progress(ending.time_s, ending.status == "finished")
     findings = recorder.conclude(progress, (*plan.events, *ending.logged))
-    verdicts, figures = margins.conclude(progress, options.say)
+    verdicts, figures = margins(progress)
     by_name = {verdict.name: verdict for verdict in (*findings.verdicts, *verdicts)}
     return dataclasses.replace(
         findings,

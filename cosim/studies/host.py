@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -23,11 +24,13 @@ from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster
 from cosim.simulation.master.local import local_master
 from cosim.simulation.master.opening import build_system
 from cosim.simulation.master.watch import Watch
-from cosim.simulation.recorder import Findings, Recorder
-from cosim.simulation.simulate import simulate
+from cosim.simulation.recorder import Recorder
+from cosim.simulation.simulate import conclude, simulate
 from cosim.simulation.store import Ending, RunOptions, Store, record_step_s
 from cosim.studies.run import resolve
+from cosim.verdicts import Verdict
 from cosim.verdicts.judges import Progress
+from cosim.verdicts.observations import Measured
 from cosim.verdicts.stream import Clock, exact
 from fmus.plant.hardware import GIVEN, start_of
 from fmus.ports import TICK_S
@@ -294,24 +297,12 @@ class Host:
             cause = cause or self._cause or next(missed, None)
             ending = Ending("broken" if cause else "finished", time_s, (), cause)
             with self._store.ending_with(ending), gathering_warnings(self._warned):
-                self._store.write(self._plan, self._judged(ending))
+                margins = partial(_margins, self._store.claim.scenario)
+                self._store.write(self._plan, conclude(self._plan, self._recorder, ending, margins))
             self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
         self.result = Result(self._store.claim.folder, self._strict)
         if self._report:
             self.result.write_report()
-
-    def _judged(self, ending: Ending) -> Findings:
-        progress = Progress(ending.time_s, ending.status == "finished")
-        found = self._recorder.conclude(progress, self._plan.events)
-        margins = _margins(self._store.claim.scenario, ending.time_s if progress.complete else 0)
-        by_name = {verdict.name: verdict for verdict in (*found.verdicts, *margins.verdicts)}
-        return dataclasses.replace(
-            found,
-            verdicts=[by_name[each.name] for each in self._plan.requirements],
-            figures=[*found.figures, *margins.figures],
-            status=ending.status,
-            cause=ending.cause,
-        )
 
 
 def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
@@ -335,17 +326,19 @@ def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
         yield "rate", "does not follow its angular_acceleration. Does that include all the torques"
 
 
-def _margins(scenario: Scenario, flown_s: float) -> Findings:
+def _margins(scenario: Scenario, progress: Progress) -> tuple[list[Verdict], list[Measured]]:
     """Judge the loops on our own body, flown until it has settled, as the host's is hidden."""
+    flown_s = progress.time_s if progress.complete else 0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         needed_s = flown_s if scenario["fault"] else scenario["verdict.settle"] + 1200
         span_s = min(flown_s, needed_s) if flown_s >= scenario["verdict.settle"] else TICK_S
         plan = planner.plan(scenario)
     stability = tuple(each for each in plan.requirements if each.kind == "stability")
     plan = dataclasses.replace(plan, requirements=stability, observations=())
-    return simulate(
+    found = simulate(
         plan, dataclasses.replace(scenario, settings={**scenario, "duration": max(span_s, TICK_S)})
     )
+    return found.verdicts, found.figures
 
 
 def _started_from(system: System, truth: NDArray[np.float64]) -> System:
