@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from cosim.planning.requirements import own_requirement
+from cosim.planning.requirements import names_matching, own_requirement
 from cosim.planning.system import System
 from cosim.scenario import Scenario
-from cosim.scenario.values import nearest, quoted
-from cosim.verdicts.requirement import Identity, is_named
+from cosim.verdicts.requirement import Identity
 
 
 def identities(
@@ -17,17 +16,10 @@ def identities(
     `names` has the requirements that are not judged too, so that their ids stay unverified. Those
     `on_request` depend on an option of the run, and count only for a pattern that fits no other.
     """
+    known = dict.fromkeys([*names, *on_request])
     for pattern, given in (scenario["verdict.ids"] or {}).items():
-        usual, others = (
-            [name for name in group if is_named(name.casefold(), pattern.casefold())]
-            for group in (names, on_request)
-        )
-        if not usual and not others:
-            guess = nearest(pattern, names)
-            fix = f'perhaps you mean "{guess}"' if guess else "correct or remove it"
-            cause = f"has {quoted(pattern)}, which matches no requirement"
-            raise scenario.error("verdict.ids", cause, fix)
-        for name in usual or others:
+        found = names_matching(scenario, "verdict.ids", pattern, known, "requirement")
+        for name in [each for each in found if each in names] or found:
             yield Identity(requirement=name, id=given, description="", parent="")
     for number, row in enumerate(scenario["requirement"], 1):
         if row["id"] or row["description"] or row["parent"]:

@@ -152,14 +152,24 @@ def _chosen_names(
     if not isinstance(patterns, list | tuple) or not all(isinstance(p, str) for p in patterns):
         example = f'write it like ["{next(iter(known), "name")}"]'
         raise scenario.error(key, f"is {quoted(patterns)}, which is no list of names", example)
-    chosen = set()
-    for pattern in patterns:
-        if not (found := {name for name in known if is_named(spelt(name), spelt(pattern.strip()))}):
-            guess = nearest(pattern, known)
-            fix = f'perhaps you mean "{guess}"' if guess else "correct or remove it"
-            raise scenario.error(key, f"has {quoted(pattern)}, which matches no {kind}", fix)
-        chosen |= found
+    chosen = {n for p in patterns for n in names_matching(scenario, key, p, known, kind, spelt)}
     return [name for name in known if name in chosen]
+
+
+def names_matching(
+    scenario: Scenario,
+    key: str,
+    pattern: str,
+    known: Collection[str],
+    kind: str,
+    spelt: Callable[[str], str] = str.casefold,
+) -> list[str]:
+    """Return the known names that one pattern of a key fits, or refuse it if there are none."""
+    if found := [name for name in known if is_named(spelt(name), spelt(pattern.strip()))]:
+        return found
+    guess = nearest(pattern, known)
+    fix = f'perhaps you mean "{guess}"' if guess else "correct or remove it"
+    raise scenario.error(key, f"has {quoted(pattern)}, which matches no {kind}", fix)
 
 
 class _Signal(NamedTuple):

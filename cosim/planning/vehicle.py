@@ -27,8 +27,8 @@ from fmus.plant.satellite import satellite
 from fmus.ports import MISSION_PERIOD_S, TICK_S
 from gnc.formation.laws import LAWS
 from gnc.signals import SCIENCE
+from orbit.time.timescales import DAY_S
 
-_DAY_S = 86400.0
 _MOST_TIME_AT_LIMIT = 0.01
 """A saturated loop is open. The papers give no bound, so this share of the time is assumed."""
 
@@ -130,9 +130,9 @@ def thrust_budget(scenario: Scenario, vehicle: Vehicle, plant: Member) -> Iterat
     if tank := scenario.get("spacecraft.propellant"):
         yield Finding("spacecraft.propellant is used up", sat, "propellant", tank)
         name, text = f"{sat}.tank_days", "Time that the tank lasts, at this run's mean flow"
-        yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / _DAY_S, level=tank)
+        yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / DAY_S, level=tank)
     name, text = f"{sat}.propellant_per_day", "Propellant used in a day, over the whole run"
-    yield Figure(name, text, sat, "propellant", "rate", "kg", scale=_DAY_S)
+    yield Figure(name, text, sat, "propellant", "rate", "kg", scale=DAY_S)
     # Mission mode has no commands to watch, but tells when it cannot meet the demand.
     name, text = f"{sat}.time_at_limit", "Share of the time with a thruster at a limit"
     for port in [port.name for port in plant.model.outputs if port.kind == "saturation"]:

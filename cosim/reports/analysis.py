@@ -60,7 +60,7 @@ class Analysis(Reported):
             self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
             self.plants = {entry["name"]: Plant.read(entry) for entry in summary["plants"]}
             self.budgets = {each["requirement"]: Budget.read(each) for each in summary["budgets"]}
-            self._limits = (
+            self.limits = (
                 summary["limits"]["phase_margin_deg"],
                 summary["limits"]["gain_margin_db"],
             )
@@ -75,7 +75,7 @@ class Analysis(Reported):
     def charts(self) -> list[Chart]:
         """Return the charts of the loops and of the budgets."""
         closed = [loop for loop in self.loops.values() if loop.closed]
-        return list(analysis_charts(closed, [*self.budgets.values()], *self._limits))
+        return list(analysis_charts(closed, [*self.budgets.values()], *self.limits))
 
     def page_content(self) -> dict[str, object]:
         """Return the tables, the remarks, and the loop and the budget that are tightest."""
@@ -83,7 +83,7 @@ class Analysis(Reported):
         return {
             "remarks": list(self._remarks()),
             "tables": self._tables(),
-            "weakest": max(loops, key=lambda loop: loop.demand(*self._limits), default=None),
+            "weakest": max(loops, key=lambda loop: loop.demand(*self.limits), default=None),
             "budget": min(self.budgets.values(), key=lambda each: each.margin, default=None),
         }
 
@@ -132,13 +132,13 @@ class Analysis(Reported):
             loop.name,
             "none" if loop.crossover_hz is None else _number(loop.crossover_hz),
             *(margins if loop.closed and loop.stable else (_defect(loop), "-", "-", "-")),
-            "pass" if loop.meets(*self._limits) else "fail",
+            "pass" if loop.meets(*self.limits) else "fail",
         )
 
     def _remarks(self) -> Iterator[str]:
         yield from self.notes
-        limits = "{:g} deg and {:g} dB".format(*self._limits)
-        failed = (loop for loop in self.loops.values() if not loop.meets(*self._limits))
+        limits = "{:g} deg and {:g} dB".format(*self.limits)
+        failed = (loop for loop in self.loops.values() if not loop.meets(*self.limits))
         counts = Counter(_defect(loop) or f"short of {limits}" for loop in failed)
         if counts:
             found = ", ".join(f"{count} {what}" for what, count in counts.items())

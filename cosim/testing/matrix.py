@@ -72,7 +72,7 @@ class SuiteMatrix:
     def _runs(self) -> Iterator[Source]:
         for folder, names in sorted(self._checked.items()):
             cosim.report(folder)
-            for source in sources_in(folder, Path(folder).name):
+            for source in sources_in(cosim.load(folder), Path(folder).name):
                 checked = [each for each in source.findings if each.requirement in names]
                 yield dataclasses.replace(source, findings=checked)
 

@@ -18,6 +18,7 @@ from cosim.results.stored import Stored, new_summary
 from cosim.scenario.files import path_from
 from cosim.scenario.values import printable
 from cosim.studies.batch.rows import csv_cell
+from cosim.studies.load import load
 from cosim.studies.verify.evidence import Finding, Source, sources_in
 from cosim.studies.verify.listing import Listed, as_id, read_list
 from orbit.errors import InputError
@@ -41,7 +42,7 @@ def verify(
         raise InputError("There is no evidence.\nFix: name the folders of runs or studies.")
     listed = {} if requirements is None else read_list(requirements)
     paths = (each.folder if isinstance(each, Stored) else Path(each) for each in given)
-    sources = [source for path in paths for source in sources_in(path, printable(str(path)))]
+    sources = [source for path in paths for source in sources_in(load(path), printable(str(path)))]
     with claimed(out, "verify") as claim:
         return write_matrix(claim.folder, list({s.folder: s for s in sources}.values()), listed)
 

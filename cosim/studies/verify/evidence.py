@@ -1,6 +1,5 @@
 """What each kind of stored result shows of each requirement. Only summaries are read."""
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +13,6 @@ from cosim.results.batch import StoredBatch
 from cosim.results.formats import FROM_DATA, JOURNAL, WORST_FIRST, damaged, worst_of
 from cosim.results.stored import StoredRun
 from cosim.studies.batch.rows import Journal
-from cosim.studies.load import load
 from cosim.verdicts.requirement import Identity, Outcome
 from orbit.errors import InputError
 
@@ -45,12 +43,11 @@ class Source:
     findings: list[Finding]
 
 
-def sources_in(folder: str | os.PathLike[str], label: str) -> Iterator[Source]:
-    """Yield the source that a folder is. A comparison gives one for each of its runs."""
-    stored = load(folder)
+def sources_in(stored: object, label: str) -> Iterator[Source]:
+    """Yield the source that a loaded folder is. A comparison gives one for each of its runs."""
     if isinstance(stored, Comparison):
         for name, run in stored.runs.items():
-            yield from sources_in(run.folder, f"{label}: {name}")
+            yield from sources_in(run, f"{label}: {name}")
         return
     if isinstance(stored, StoredRun):
         method, findings, is_whole = _of_run(stored)
@@ -60,7 +57,7 @@ def sources_in(folder: str | os.PathLike[str], label: str) -> Iterator[Source]:
         method, findings, is_whole = "analysis", _of_analysis(stored), stored.verdict != "undecided"
     else:
         raise InputError(
-            f"{folder} holds no verdicts.\n"
+            f"{label} holds no verdicts.\n"
             "Fix: name the folders of runs, judged data, campaigns, sweeps or analyses."
         )
     if not is_whole:
@@ -112,13 +109,12 @@ def _worst_first(measured: tuple[float | None, float, Outcome]) -> tuple[int, fl
 
 def _of_analysis(analysis: Analysis) -> list[Finding]:
     """A slot's stability goes by its worst loop, as in a run."""
-    limits = [analysis.summary["limits"][key] for key in ("phase_margin_deg", "gain_margin_db")]
     slots: dict[str, list[Loop]] = {}
     for loop in analysis.loops.values():
         slots.setdefault(stability_name(loop.owner, loop.slot), []).append(loop)
     findings = []
     for name, loops in slots.items():
-        demand, worst = max((loop.demand(*limits), loop.name) for loop in loops)
+        demand, worst = max((loop.demand(*analysis.limits), loop.name) for loop in loops)
         findings.append(Finding(name, "pass" if demand <= 1 else "fail", demand, 1.0, "1", worst))
     for name, budget in analysis.budgets.items():
         value, bound = (float(asd[budget.worst_bin]) for asd in (budget.total, budget.bound))

@@ -150,7 +150,15 @@ def test_the_list_reads_the_same_however_it_was_saved(delimiter, encoding, untid
         rows = [("", " ID ", "Owner", "Parent ID", "Description", "")] + [
             ("", f"{name}\u00a0", "AOCS", parent, text, "") for name, text, parent in rows[1:]
         ]
-        rows = [("Requirements, issue 2",), (), *rows[:2], ("",) * 6, *rows[2:], rows[0], ("```",)]
+        rows = [
+            ("Requirements, revision B",),
+            (),
+            *rows[:2],
+            ("",) * 6,
+            *rows[2:],
+            rows[0],
+            ("```",),
+        ]
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, quoting=int(untidy)).writerows(rows)
     Path("list.csv").write_bytes(text.getvalue().encode(encoding))
