@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim.planning.system import Member, Probe, System
-from cosim.simulation.recorder import MAX_BUCKETS, Envelope, Recorder, default_step_s
+from cosim.simulation.envelope import MAX_BUCKETS, Envelope
+from cosim.simulation.recorder import Recorder, default_step_s
 from cosim.simulation.signal_file import SignalFile, Track
 from cosim.verdicts import Requirement
 from cosim.verdicts.judges import Progress

@@ -151,7 +151,7 @@ def test_the_list_reads_the_same_however_it_was_saved(delimiter, encoding, untid
             ("", f"{name}\u00a0", "AOCS", parent, text, "") for name, text, parent in rows[1:]
         ]
         rows = [
-            ("Requirements, revision B",),
+            ("Requirements, draft",),
             (),
             *rows[:2],
             ("",) * 6,
