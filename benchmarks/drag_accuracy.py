@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 from scipy.signal import welch
 from skyfield.api import wgs84
@@ -19,7 +20,7 @@ from orbit.environment.atmosphere import (
     Wind,
     air_velocity_itrs,
     log_density,
-    measured_velocity_itrs,
+    measured_velocity,
 )
 from orbit.environment.measured_air import read_density
 from orbit.environment.space_weather import packaged_weather
@@ -117,15 +118,16 @@ def short_term(folder: Path) -> None:
     place = [table.numbers(name) for name in ("latitude_deg", "longitude_deg", "altitude_m")]
     position = wgs84.latlon(*place).itrs_xyz.m
     sun = np.einsum("nij,nj->in", itrs_from_gcrs(epoch, seconds), almanac(epoch, seconds)[:, SUN])
-    still = np.array(measured_velocity_itrs(position, 0.0, 0.0))
-    across = np.cross(position, np.gradient(position, seconds, axis=1), axis=0)
-    flown, model = (
-        ((np.array(air) - still) * across).sum(axis=0) / np.linalg.norm(across, axis=0)
-        for air in (
-            measured_velocity_itrs(position, *values.T[1:]),
-            air_velocity_itrs(position, sun, Wind()),
+    across = np.cross(position, np.gradient(position, seconds, axis=1), axis=0).T
+    winds = []
+    for at, to_sun, (_, east, north) in zip(position.T, sun.T, values, strict=True):
+        at, pole = ca.DM(at), ca.DM([0, 0, 1])
+        both = (
+            measured_velocity(at, pole, east, north),
+            air_velocity_itrs(at, ca.DM(to_sun), Wind()),
         )
-    )
+        winds.append((ca.horzcat(*both) - measured_velocity(at, pole, 0, 0)).full())
+    flown, model = np.einsum("njk,nj->kn", winds, across) / np.linalg.norm(across, axis=1)
     print(
         f"crosswind, RMS: flown {np.sqrt(np.mean(flown**2)):.0f} m/s, ours "
         f"{np.sqrt(np.mean(model**2)):.0f} m/s, correlation {np.corrcoef(flown, model)[0, 1]:.2f}"

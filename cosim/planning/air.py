@@ -8,17 +8,12 @@ import numpy as np
 from cosim.planning.system import Member
 from cosim.scenario import Key, Scenario
 from fmus.devices.device import Values
-from fmus.plant.environment import (
-    AP_LIMITS,
-    F107_LIMITS,
-    PERIOD_S,
-    SCALE_LIMITS,
-    environment_component,
-)
+from fmus.plant.environment import PERIOD_S, environment_component
 from fmus.plant.satellite import HIGH_PASS
 from orbit.environment.geomagnetism import FieldModel, igrf
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import packaged_weather, read_space_weather
+from orbit.environment.surroundings import AP_LIMITS, F107_LIMITS, SCALE_LIMITS
 from orbit.errors import DataWarning
 from orbit.time.timescales import Epoch
 
@@ -65,7 +60,7 @@ KEYS = (
     ),
 )
 
-_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 21600.0}
+_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 43200.0}
 
 
 def environment_member(

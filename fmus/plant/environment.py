@@ -1,9 +1,8 @@
 """The `environment` FMU: density, wind, geomagnetic field and sunlight along one orbit."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,62 +17,34 @@ from fmus.declaration import (
     component_factory,
     zeros,
 )
+from fmus.plant.ephemeris import Player, epoch_of
+from fmus.plant.orbit import START
 from fmus.ports import EPOCH, PATH, SURROUNDINGS
 from orbit.environment.atmosphere import Wind
 from orbit.environment.geomagnetism import FieldModel, igrf
+from orbit.environment.look_ahead import SEED_SIZE, Stretch, first_seed
 from orbit.environment.measured_air import MeasuredAir
-from orbit.environment.space_weather import TYPICAL_AP, TYPICAL_F107, SpaceWeather, packaged_weather
-from orbit.environment.surroundings import CHANNELS, Grid, Join, Models, look_ahead
+from orbit.environment.space_weather import SpaceWeather, packaged_weather
+from orbit.environment.surroundings import Models, Settings
 from orbit.errors import RunError
+from orbit.maths import Array
 from orbit.maths.loops import Looping, interpreted
 from orbit.maths.path import has_strayed, path_covers, path_state
-from orbit.time.timescales import Epoch
+
+Values: TypeAlias = Mapping[str, Array]
 
 PERIOD_S = 10.0
-F107_LIMITS = (50.0, 400.0)
-AP_LIMITS = (0.0, 400.0)
-SCALE_LIMITS = (0.0, 1000.0)
-
-_CHECK_EVERY_S = 120.0
-"""A stretch ends early if the satellite is then far from its prediction."""
-_ALWAYS = (-math.inf, math.inf)
-
-_PARAMETERS = (
-    *EPOCH,
-    Variable("start_position", "m", "Position at the start, GCRS", PATH[1].starts[:3]),
-    Variable("start_velocity", "m/s", "Velocity at the start, GCRS", PATH[1].starts[3:6]),
-    Variable("fix_f107", "1", "1 uses `f107` in place of the space weather", 0.0, 0.0, 1.0),
-    Variable("f107", "1", "F10.7 and its mean, in solar flux units", TYPICAL_F107, *F107_LIMITS),
-    Variable("fix_ap", "1", "1 uses `ap` in place of the space weather", 0.0, 0.0, 1.0),
-    Variable("ap", "1", "Daily geomagnetic index Ap", TYPICAL_AP, *AP_LIMITS),
-    Variable("with_ap_history", "1", "1 uses the 3-hourly ap where it is known", 0.0, 0.0, 1.0),
-    Variable("density_scale", "1", "Multiplies the density", 1.0, *SCALE_LIMITS),
-    Group("wind", Wind()),
-    Variable("with_field", "1", "0 leaves the geomagnetic field out", 1.0, 0.0, 1.0),
-    Variable("with_sunlight", "1", "0 leaves the radiation pressure out", 1.0, 0.0, 1.0),
-    Variable("node_spacing", "s", "Time between evaluations of the models", 60.0, 1.0, 900.0),
-    Variable("horizon", "s", "How far ahead the orbit is predicted at once", 3600.0, 1.0, 86400.0),
-)
-_SAMPLES = (
+SETTINGS, WIND = Group("", Settings()), Group("wind", Wind())
+_OUTPUTS = (
+    *SURROUNDINGS,
     Variable("density", "kg/m3", "Air density, without its short-term part", record="sample"),
     Variable("air_velocity", "m/s", "Wind with co-rotation, GCRS", zeros(3), record="sample"),
     Variable("magnetic_field", "T", "Geomagnetic field, GCRS", zeros(3), record="sample"),
     Variable("sunlight", "1", "Visible part of the Sun's disc", record="sample"),
 )
 _EXPECTED = Variable("expected_position", "m", "Prediction to check next, GCRS, or 0", zeros(3))
-_STATES = (
-    _EXPECTED,
-    WAKE,
-    Variable("stretch_times", "s", "Start of the stretch, and time of its anchor", zeros(2)),
-    Variable("anchor_position", "m", "Position that the prediction starts from, GCRS", zeros(3)),
-    Variable("anchor_velocity", "m/s", "Velocity that it starts from, GCRS", zeros(3)),
-    Variable(
-        "join",
-        "1",
-        "Steps to fade in, then the values and slopes with which the last stretch ended",
-        zeros(1 + 2 * CHANNELS),
-    ),
-)
+_SEED = Variable("stretch", "1", "What the stretch that is played follows from", zeros(SEED_SIZE))
+_SCALARS = (*EPOCH, *SETTINGS, *WIND)
 
 
 @component_factory
@@ -87,11 +58,15 @@ def environment_component(
         name="environment",
         description="NRLMSISE-00 density, wind, geomagnetic field and sunlight along one orbit",
         period_s=PERIOD_S,
-        parameters=_PARAMETERS,
+        parameters=(*EPOCH, *START, SETTINGS, WIND),
         inputs=PATH,
-        outputs=(*SURROUNDINGS, *_SAMPLES),
-        states=_STATES,
-        behaviour=lambda: _Environment(*_data(space_weather, field_model, measured_air)),
+        outputs=_OUTPUTS,
+        states=(_EXPECTED, WAKE, _SEED),
+        behaviour=lambda: _Environment(
+            SpaceWeather.from_bytes(space_weather) if space_weather else packaged_weather(),
+            FieldModel.from_bytes(field_model) if field_model else igrf(),
+            MeasuredAir.from_bytes(measured_air) if measured_air else None,
+        ),
         watch=(
             Task("check_path", bind(has_strayed, PATH[0], PATH[1], _EXPECTED, TIME).into(WAKE)),
         ),
@@ -99,165 +74,52 @@ def environment_component(
     )
 
 
-def models_of(component: Component, parameters: Mapping[str, Any]) -> tuple[Models, FieldModel]:
-    """Return what such an FMU computes with, given these parameters, and its field in any case."""
-    entries = (entry if isinstance(entry, Group) else [entry] for entry in _PARAMETERS)
-    values: dict[str, Any] = {v.name: v.start for variables in entries for v in variables} | dict(
-        parameters
-    )
-    options: Any = component.recipe.options if component.recipe else {}
-    weather, field, measured = _data(**options)
-    return _models(lambda name: float(values[name]), weather, field, measured), field
+def models_of(component: Component, parameters: Mapping[str, object]) -> Models:
+    """Return what such an FMU computes with, given these parameters."""
+    behaviour = component.behaviour and component.behaviour()
+    assert isinstance(behaviour, _Environment)
+    return behaviour.models({v.name: np.array(parameters.get(v.name, v.start)) for v in _SCALARS})
 
 
-def _data(
-    space_weather: bytes | None = None,
-    field_model: bytes | None = None,
-    measured_air: bytes | None = None,
-) -> tuple[SpaceWeather, FieldModel, MeasuredAir | None]:
-    return (
-        SpaceWeather.from_bytes(space_weather) if space_weather else packaged_weather(),
-        FieldModel.from_bytes(field_model) if field_model else igrf(),
-        MeasuredAir.from_bytes(measured_air) if measured_air else None,
-    )
+class _Environment(Player):
+    """Plays a stretch until it ends, or until the satellite is far from its prediction."""
 
-
-class _Environment:
-    """Publishes the rows of a stretch, which is a function of the declared variables alone."""
+    played = (*_OUTPUTS, _EXPECTED)
 
     def __init__(
         self, weather: SpaceWeather, field: FieldModel, measured: MeasuredAir | None
     ) -> None:
-        self._weather, self._field, self._measured = weather, field, measured
-        self._key = b""
+        self._data, self._key = (weather, field, measured), b""
         self.looping: Looping = interpreted
 
-    def start(self, time: float, values: Mapping[str, Any]) -> None:
-        values["stretch_times"][:] = time
-        values["anchor_position"][:] = values["start_position"]
-        values["anchor_velocity"][:] = values["start_velocity"]
-        values["join"][:] = 0.0
-        self._look_ahead(values)
-        # Unused without steps to fade in, but it tells the states of unlike runs apart.
-        values["join"][1:] = np.r_[self._stretch.value[0], self._stretch.slope[0]]
-        self._key = _state_key(values)
+    def models(self, values: Values) -> Models:
+        settings, wind = ([values[v.name].item() for v in group] for group in (SETTINGS, WIND))
+        return Models(epoch_of(values), Settings(*settings), Wind(*wind), *self._data)
+
+    def start(self, time: float, values: Values) -> None:
+        values[_SEED.name][:] = first_seed(time, [x for v in START for x in values[v.name]])
         self._publish(0, values)
 
-    def step(self, time: float, values: Mapping[str, Any]) -> None:
-        if _state_key(values) != self._key:  # The host has restored another state.
-            self._look_ahead(values)
-        row = round((time - self._start) / self._period)
-        path = values["path_interval"].tolist(), values["path_polynomial"].tolist()
-        if row + 1 >= self._steps or has_strayed(*path, self._expected[row].tolist(), time, math):
-            self._anchor(row + 1, time, *path, values)
-            row = -1
-        self._publish(row + 1, values)
+    def step(self, time: float, values: Values) -> None:
+        stretch, expected = self._stretch_of(values), values[_EXPECTED.name].tolist()
+        row = round((time - stretch.start_s) / values["period"].item()) + 1
+        interval, cubic = (values[port.name].tolist() for port in PATH)
+        if row >= len(stretch.rows) or has_strayed(interval, cubic, expected, time, math):
+            state = path_state(interval, cubic, time) if path_covers(interval, time) else None
+            values[_SEED.name][:], row = stretch.seed_from(row, time, state), 0
+        self._publish(row, values)
 
-    def ahead(self) -> dict[str, Any]:
-        return {name: table[self._row : self._usable.stop] for name, table in self._tables}
-
-    def _publish(self, row: int, values: Mapping[str, Any]) -> None:
-        if row not in self._usable:
+    def _publish(self, row: int, values: Values) -> None:
+        stretch = self._stretch_of(values)
+        if row not in stretch.usable:
             raise RunError("the time is outside the measured density that this FMU carries")
-        self._row = row
-        for name, table in self._tables:
-            values[name][...] = table[row]
+        self.play(stretch.rows[row : stretch.usable.stop], values)
 
-    def _anchor(
-        self,
-        row: int,
-        time: float,
-        interval: list[float],
-        cubic: list[float],
-        values: Mapping[str, Any],
-    ) -> None:
-        """Start a new stretch at this row of the present one."""
-        if path_covers(interval, time):
-            anchor_time, state = time, path_state(interval, cubic, time)
-        else:  # With no orbit connected, the prediction goes on by itself.
-            node = row // self._grid.steps_per_node
-            anchor_time = self._start + node * self._grid.steps_per_node * self._period
-            state = self._stretch.track[node].tolist()
-        values["stretch_times"][:] = time + self._period, anchor_time
-        values["anchor_position"][:], values["anchor_velocity"][:] = state[:3], state[3:]
-        join = values["join"]
-        join[0] = math.ceil(row / 4)
-        join[1 : 1 + CHANNELS] = self._stretch.value[row]
-        join[1 + CHANNELS :] = self._stretch.slope[row]
-        self._look_ahead(values)
-
-    def _look_ahead(self, values: Mapping[str, Any]) -> None:
-        def scalar(name: str) -> float:
-            return float(values[name][0])
-
-        models = _models(scalar, self._weather, self._field, self._measured, self.looping)
-        self._period = scalar("period")
-        self._grid = grid = Grid.nearest(self._period, scalar("node_spacing"), scalar("horizon"))
-        self._steps, per_node = grid.steps, grid.steps_per_node
-        self._start, anchor_time = values["stretch_times"].tolist()
-        anchor = np.concatenate([values["anchor_position"], values["anchor_velocity"]])
-        fade_steps, ends = int(values["join"][0]), values["join"][1:]
-        join = Join(ends[:CHANNELS], ends[CHANNELS:], fade_steps) if fade_steps else None
-        self._stretch = stretch = look_ahead(models, grid, self._start, anchor_time, anchor, join)
-        nodes = math.ceil(_CHECK_EVERY_S / (per_node * self._period))
-        self._expected = np.zeros((grid.steps, 3))
-        self._expected[nodes * per_node :: nodes * per_node] = stretch.track[
-            nodes : grid.nodes : nodes, :3
-        ]
-        intervals = np.full((grid.steps, 2), self._period)
-        intervals[:, 0] = self._start + self._period * np.arange(grid.steps)
-        first_s, last_s = self._measured.usable_s(models.epoch) if self._measured else _ALWAYS
-        # A host may step a slow FMU past the end, and publishing is a period after that.
-        self._usable = range(
-            *intervals[:, 0].searchsorted([first_s - 1e-3, last_s + 2 * self._period + 1e-6])
-        )
-        self._tables = [
-            ("environment_interval", intervals),
-            (_EXPECTED.name, self._expected),
-            ("density_polynomial", stretch.density),
-            ("density", stretch.density[:, :1]),
-            ("wind_polynomial", stretch.wind),
-            ("air_velocity", stretch.wind[:, :3]),
-        ]
-        if models.field:
-            self._tables += [
-                ("magnetic_field_polynomial", stretch.field),
-                ("magnetic_field", stretch.field[:, :3]),
-            ]
-        if models.sunlight:
-            self._tables += [
-                ("solar_pressure_polynomial", stretch.pressure),
-                ("sunlight", stretch.sunlight),
-            ]
-        self._key = _state_key(values)
-
-
-def _models(
-    scalar: Callable[[str], float],
-    weather: SpaceWeather,
-    field: FieldModel,
-    measured: MeasuredAir | None,
-    looping: Looping = interpreted,
-) -> Models:
-    return Models(
-        Epoch(int(scalar("epoch_day")), scalar("epoch_second")),
-        weather,
-        Wind(*(scalar(f"wind.{part.name}") for part in dataclasses.fields(Wind))),
-        field if scalar("with_field") else None,
-        bool(scalar("with_sunlight")),
-        scalar("f107") if scalar("fix_f107") else None,
-        scalar("ap") if scalar("fix_ap") else None,
-        bool(scalar("with_ap_history")),
-        scalar("density_scale"),
-        measured,
-        looping,
-    )
-
-
-def _state_key(values: Mapping[str, Any]) -> bytes:
-    return (
-        values["stretch_times"].tobytes()
-        + values["anchor_position"].tobytes()
-        + values["anchor_velocity"].tobytes()
-        + values["join"].tobytes()
-    )
+    def _stretch_of(self, values: Values) -> Stretch:
+        """Return the stretch that the variables stand for. The host may have restored others."""
+        period, seed = values["period"], values[_SEED.name]
+        key = b"".join([period.data, seed.data, *(values[v.name].data for v in _SCALARS)])
+        if key != self._key:
+            self._stretch = Stretch(self.models(values), period.item(), seed, self.looping)
+            self._key = key
+        return self._stretch

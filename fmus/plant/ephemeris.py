@@ -1,12 +1,13 @@
 """The `ephemeris` FMU: the Earth's orientation and the places of Sun and Moon."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from fmus.declaration import Component, Variable, component_factory, zeros
 from fmus.ports import EPOCH
+from orbit.maths import Array
 from orbit.time.almanac import ANGLES, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN, almanac
 from orbit.time.timescales import Epoch
 
@@ -43,44 +44,53 @@ def ephemeris_component() -> Component:
     )
 
 
-class _Ephemeris:
+def epoch_of(values: Mapping[str, Array]) -> Epoch:
+    """Return the epoch that an FMU's variables hold."""
+    day, second = (values[variable.name].item() for variable in EPOCH)
+    return Epoch(int(day), second)
+
+
+class Player:
+    """The part of a `Foreseeing` behaviour that plays rows of the variables `played`."""
+
+    played: tuple[Variable, ...]
+
+    def play(self, rows: Array, values: Mapping[str, Array]) -> None:
+        """Publish the first row, and keep all for `ahead`."""
+        self._ahead = {}
+        for variable in self.played:
+            view = values[variable.name]
+            self._ahead[variable.name], rows = rows[:, : view.size], rows[:, view.size :]
+            view[:] = self._ahead[variable.name][0]
+
+    def ahead(self) -> dict[str, Array]:
+        """Return the rows that are left."""
+        return self._ahead
+
+
+class _Ephemeris(Player):
     """Publishes cubics from a batch that depends on the parameters and the time alone."""
 
-    def __init__(self) -> None:
-        self._key: tuple[float, ...] = ()
+    played = EPHEMERIS
 
-    def start(self, time: float, values: Mapping[str, Any]) -> None:
-        self._publish(time, 0, values)
-
-    def step(self, time: float, values: Mapping[str, Any]) -> None:
-        self._publish(time, 1, values)
-
-    def ahead(self) -> dict[str, Any]:
-        tables = zip(EPHEMERIS, self._tables, strict=True)
-        return {port.name: table[self._row :] for port, table in tables}
-
-    def _publish(self, time: float, ahead: int, values: Mapping[str, Any]) -> None:
-        period, day, second = (values[n].item() for n in ("period", "epoch_day", "epoch_second"))
+    def start(self, time: float, values: Mapping[str, Array], ahead: int = 0) -> None:
+        period = values["period"].item()
         count = round(time / period)
+        batch, row = divmod(count + ahead, _BATCH)
         offset = round(time - count * period, 6)
-        batch, self._row = divmod(count + ahead, _BATCH)
-        key = (period, day, second, offset, batch)
-        if key != self._key:
-            starts = offset + period * (batch * _BATCH + np.arange(_BATCH))
-            self._key, self._tables = key, _tables(Epoch(int(day), second), starts, period)
-        for port, table in zip(EPHEMERIS, self._tables, strict=True):
-            values[port.name][...] = table[self._row]
+        self.play(_rows(epoch_of(values), period, offset, batch)[row:], values)
+
+    def step(self, time: float, values: Mapping[str, Array]) -> None:
+        self.start(time, values, ahead=1)
 
 
-def _tables(epoch: Epoch, starts: Any, period: float) -> list[Any]:
-    """Return, for each port, its value in each of the periods that begin at `starts`."""
+@functools.lru_cache(maxsize=4)
+def _rows(epoch: Epoch, period: float, offset: float, batch: int) -> Array:
+    starts = offset + period * (batch * _BATCH + np.arange(_BATCH))
     times = starts[:, None] + period * FRACTIONS
     samples = almanac(epoch, times.ravel()).reshape(*times.shape, -1)
     first = samples[:, :1]
     cubics = np.concatenate([first, CUBIC_FROM_CHANGES @ (samples[:, 1:] - first)], axis=1)
     cubics[:, 0, ROTATION] %= 2 * np.pi
-    intervals = np.column_stack([starts, np.full_like(starts, period)])
-    return [
-        intervals,
-        *(cubics[..., part].reshape(len(starts), -1) for part in (ANGLES, SUN, MOON)),
-    ]
+    parts = (cubics[..., part].reshape(_BATCH, -1) for part in (ANGLES, SUN, MOON))
+    return np.column_stack([starts, np.full(_BATCH, period), *parts])

@@ -1,5 +1,7 @@
 """The `orbit` FMU: one satellite's centre of mass, under gravity and the spacecraft's delta-v."""
 
+from functools import partial
+
 from fmus.declaration import (
     PERIOD,
     TIME,
@@ -18,13 +20,12 @@ from orbit.gravity.limits import REENTRY_HEIGHT_M
 from orbit.maths.path import Path, Point
 from orbit.motion import stepping
 from orbit.motion.integrator import node_spacing_for
-from orbit.motion.stepping import NODES_PER_PERIOD
 
 PERIOD_S = 1.0
 DEFAULT_DEGREE = 32
 
 _POSITION, _VELOCITY = PATH[1].starts[:3], PATH[1].starts[3:6]
-_START = Point(
+START = Point(
     Variable("start_position", "m", "Position at the start, GCRS", _POSITION),
     Variable("start_velocity", "m/s", "Velocity at the start, GCRS", _VELOCITY),
 )
@@ -58,33 +59,25 @@ def orbit_component(degree: int = DEFAULT_DEGREE, field: bytes | None = None) ->
     spacing = Variable(
         "node_spacing", "s", "Time between gravity evaluations", spacing_s, 0.1, 60.0
     )
-    stepper, done = stepping.Stepper(model), _PROGRESS.variables
-    clock, sky = stepping.Clock(TIME, PERIOD, spacing), stepping.Sky(*EPHEMERIS, *EPOCH, *_FORCES)
-    begin = bind(stepper.begin, done, _START, DELTA_V, clock, sky).into(done)
-    node = bind(stepper.node, done, clock, sky).into(done)
+    done, clock = _PROGRESS.variables, stepping.Clock(TIME, PERIOD, spacing)
+    sky = stepping.Sky(*EPHEMERIS, *EPOCH, *_FORCES)
+    first_path = bind(partial(stepping.first_path, model), START, clock)
+    begin = bind(partial(stepping.begin, model), done, START, DELTA_V, clock, sky).into(done)
+    take_delta_v = bind(stepping.take_delta_v, done, DELTA_V, EXCESS, clock).into(done)
+    node = bind(partial(stepping.node, model), done, clock, sky).into(done)
     return Component(
         name="orbit",
         description=f"Centre of mass under gravity to degree {model.degree}, Sun, Moon and tides",
         period_s=PERIOD_S,
-        parameters=(*EPOCH, *_START, *_FORCES, spacing),
+        parameters=(*EPOCH, *START, *_FORCES, spacing),
         inputs=(*EPHEMERIS, DELTA_V, EXCESS),
         outputs=(*_OUT.path, *_OUT.state, _OUT.gravity, _OUT.reentered),
         states=(_PROGRESS,),
-        start=(
-            Task(
-                "first_path",
-                bind(stepper.first_path, _START, clock).into(_OUT._replace(reentered=None)),
-            ),
-        ),
+        start=(Task("first_path", first_path.into(_OUT._replace(reentered=None))),),
         tasks=(
             Task("begin", begin, when="starting", loops=True),
-            Task(
-                "take_delta_v", bind(stepping.take_delta_v, done, DELTA_V, EXCESS, clock).into(done)
-            ),
-            *(
-                Task(f"node_{k + 1}", node, when="node_due", loops=True)
-                for k in range(NODES_PER_PERIOD)
-            ),
+            Task("take_delta_v", take_delta_v),
+            Task("node", node, when="node_due", loops=True, repeats=stepping.NODES_PER_PERIOD),
             Task("publish", bind(stepping.publish, done, _OUT.path, clock).into((done, _OUT))),
         ),
         fixed_period=False,

@@ -1,20 +1,21 @@
-"""Air density from NRLMSISE-00, and a parametric wind. Vectors have the shape (3, points)."""
+"""Air density from NRLMSISE-00, and a parametric wind. Positions have the shape (3, points)."""
 
 import functools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from orbit.environment.space_weather import SpaceWeather
+from orbit.environment.space_weather import SpaceWeather, faded
 from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
-from orbit.maths.frames import dot
-from orbit.maths.symbols import quantity
+from orbit.maths.frames import unit
+from orbit.maths.symbols import Expr, quantity
 from orbit.time.almanac import EARTH_RATE
 from orbit.time.timescales import DAY_S
 
@@ -24,7 +25,6 @@ DailyIndices: TypeAlias = Callable[[NDArray[np.int64]], Array]
 CROSSFADE_S = 4 * 3600.0
 """One day's atmosphere gives way to the next over this time, centred on UTC midnight."""
 
-_LOWEST_ALTITUDE = 50e3
 _MJD_OF_1970 = 40587
 _GEOMAGNETIC_POLE_ITRS = (0.048, -0.154, 0.987)
 _POLAR_CAP_SQUARED = float(np.sin(np.radians(20.0)) ** 2)
@@ -78,49 +78,39 @@ def log_density(
     run for both days and faded from one to the other; elsewhere this is the plain model.
     On the days for which `storms` has 3-hourly ap, they take the place of the daily Ap.
     """
-    longitude, latitude, altitude = geodetic(position_itrs)
-    # pymsis drops fractions of a second. Moving east by as much keeps the local time exact.
-    whole, fraction = np.divmod(seconds, 1.0)
-    inputs = np.array(
-        [
-            whole % DAY_S,
-            np.degrees(longitude) + fraction * (360 / DAY_S),
-            np.degrees(latitude),
-            np.maximum(altitude, _LOWEST_ALTITUDE) / 1e3,
-        ]
-    )
     later, since_fade = np.divmod(seconds + CROSSFADE_S / 2, DAY_S)
-    days = day + later.astype(np.int64)
-    fading = np.flatnonzero(since_fade < CROSSFADE_S)
-    both_days, inputs = np.append(days, days[fading] - 1), np.hstack([inputs, inputs[:, fading]])
-    stormy = storms.has_history(both_days) if storms else np.zeros(len(both_days), dtype=bool)
-    both = np.empty(len(both_days))
+    fading, count = np.flatnonzero(since_fade < CROSSFADE_S), len(seconds)
+    days = day + np.append(later, later[fading] - 1).astype(np.int64)
+    points = np.vstack([seconds, position_itrs])
+    points = np.hstack([points, points[:, fading]])
+    stormy = storms.has_history(days) if storms else np.zeros(len(days), dtype=bool)
+    result = np.empty(len(days))
     if storms and stormy.any():
-        history = storms.ap_history(day, np.append(seconds, seconds[fading])[stormy])
-        both[stormy] = _nrlmsise00(both_days[stormy], inputs[:, stormy], indices, history)
+        history = storms.ap_history(day, points[0, stormy])
+        result[stormy] = _nrlmsise00(days[stormy], points[:, stormy], indices, history)
     if not stormy.all():
-        both[~stormy] = _nrlmsise00(both_days[~stormy], inputs[:, ~stormy], indices)
-    result, earlier = both[: len(days)], both[len(days) :]
-    done = since_fade[fading] / CROSSFADE_S
-    result[fading] = earlier + (result[fading] - earlier) * done**3 * (10 + done * (6 * done - 15))
-    return result
+        result[~stormy] = _nrlmsise00(days[~stormy], points[:, ~stormy], indices)
+    result[fading] = faded(result[count:], result[fading], since_fade[fading] / CROSSFADE_S)
+    return result[:count]
 
 
 def _nrlmsise00(
-    days: NDArray[np.int64], inputs: Array, indices: DailyIndices, history: Array | None = None
+    days: NDArray[np.int64], points: Array, indices: DailyIndices, history: Array | None = None
 ) -> Array:
+    """Run the model with these days' numbers and indices, at the points' seconds and positions."""
     pymsis = _pymsis()
-    second, *place = inputs
-    dates = ((days - _MJD_OF_1970) * 86400 + second.astype(np.int64)).astype("datetime64[s]")
+    longitude, latitude, altitude = geodetic(points[1:])
+    whole, fraction = np.divmod(points[0], 1.0)
+    dates = ((days - _MJD_OF_1970) * 86400 + whole.astype(int) % 86400).astype("datetime64[s]")
+    # pymsis drops fractions of a second. Moving east by as much keeps the local time exact.
+    east, km = np.degrees(longitude) + fraction * (360 / DAY_S), np.maximum(altitude / 1e3, 50)
     f107, f107_mean, ap = indices(days)
     # In extreme storms the model gives negative densities near 115 km.
     aps = ap[:, None] if history is None else np.column_stack([ap, history])
-    aps = np.minimum(aps, np.interp(place[2], (125.0, 150.0), (150.0, 400.0))[:, None])
-    mode = 1 if history is None else -1
+    aps = np.minimum(aps, np.interp(km, (125.0, 150.0), (150.0, 400.0))[:, None])
+    given = dates, east, np.degrees(latitude), km, f107, f107_mean, aps
     # Version 0 is NRLMSISE-00; the later ones are not licensed for commercial use.
-    output = pymsis.calculate(
-        dates, *place, f107, f107_mean, aps, version=0, geomagnetic_activity=mode
-    )
+    output = pymsis.calculate(*given, version=0, geomagnetic_activity=1 if history is None else -1)
     return np.log(output[:, pymsis.Variable.MASS_DENSITY].astype(float))
 
 
@@ -134,32 +124,19 @@ def _pymsis() -> ModuleType:
     return pymsis
 
 
-def air_velocity_itrs(position: Any, sun: Any, wind: Wind, maths: Any = np) -> list[Any]:
-    """Return the inertial velocity of the air, co-rotation included, in ITRS axes, m/s.
-
-    Vectors are three components in ITRS. `maths` is NumPy for arrays, or CasADi for symbols.
-    """
-    up, (x, y, z) = _unit(position, maths), _unit(sun, maths)
-    cos, sin = maths.cos(wind.lag), maths.sin(wind.lag)
-    source = cos * x - sin * y, sin * x + cos * y, z
-    from_pole_squared = 1 - dot(_GEOMAGNETIC_POLE_ITRS, up) ** 2
-    speed = wind.speed + wind.polar_speed * maths.exp(-from_pole_squared / _POLAR_CAP_SQUARED)
-    overhead = dot(source, up)
-    return _with_rotation(position, [speed * (up[k] * overhead - source[k]) for k in range(3)])
+def air_velocity_itrs(position: Expr, sun: Expr, wind: Wind) -> Expr:
+    """Return the inertial velocity of the air, co-rotation included, in m/s. All is in ITRS."""
+    up, (x, y, z) = unit(position), ca.vertsplit(unit(sun))
+    cos, sin = ca.cos(wind.lag), ca.sin(wind.lag)
+    source = ca.vertcat(cos * x - sin * y, sin * x + cos * y, z)
+    from_pole_squared = 1 - ca.dot(ca.DM(_GEOMAGNETIC_POLE_ITRS), up) ** 2
+    speed = wind.speed + wind.polar_speed * ca.exp(-from_pole_squared / _POLAR_CAP_SQUARED)
+    turning = ca.cross(ca.DM([0, 0, EARTH_RATE]), position)
+    return turning + speed * (up * ca.dot(source, up) - source)
 
 
-def measured_velocity_itrs(position: Any, east: Any, north: Any, maths: Any = np) -> list[Any]:
-    """Return the same for a given horizontal wind."""
-    x, y, z = _unit(position, maths)
-    axial = maths.sqrt(x * x + y * y + 1e-12)  # At a pole there is no east, and no wind.
-    wind = (-east * y - north * z * x) / axial, (east * x - north * z * y) / axial, north * axial
-    return _with_rotation(position, wind)
-
-
-def _unit(vector: Any, maths: Any) -> list[Any]:
-    length = maths.sqrt(dot(vector, vector))
-    return [vector[k] / length for k in range(3)]
-
-
-def _with_rotation(position: Any, wind: Any) -> list[Any]:
-    return [wind[0] - EARTH_RATE * position[1], wind[1] + EARTH_RATE * position[0], wind[2]]
+def measured_velocity(position: Expr, pole: Expr, east: Expr, north: Expr) -> Expr:
+    """Return the same for a given horizontal wind, in any axes in which the `pole` is given."""
+    turning = ca.cross(pole, position)
+    eastward = turning / ca.sqrt(ca.sumsqr(turning) + 50)  # At a pole there is no east.
+    return EARTH_RATE * turning + east * eastward + north * ca.cross(unit(position), eastward)

@@ -3,6 +3,7 @@
 Equation and table numbers are those of the IERS Conventions (2010), chapter 6.
 """
 
+import functools
 import math
 
 import casadi as ca
@@ -24,6 +25,7 @@ _K1_CORRECTION = 470.9e-12 - 30.2e-12j
 """What the resonance of the core does to the K1 tide, in and out of phase; Table 6.5a."""
 
 
+@functools.lru_cache(maxsize=2)
 def gravity_function(field: GravityField) -> ca.Function:
     """Return `acceleration(position, sky)`, in m/s^2 and m, GCRS.
 

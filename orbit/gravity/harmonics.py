@@ -1,16 +1,20 @@
-"""The acceleration of a spherical-harmonic field, as a CasADi function that compiles quickly.
+"""The acceleration of a spherical-harmonic field, as CasADi loops that compile quickly.
 
-Each component of the acceleration is itself a series in the solid harmonics one degree higher
-(Cunningham, 1970), so its weights are worked out once. With p = position R / r^2, the harmonic of
-order m and degree m + k is (R / r) (p_x + i p_y)^m B_k times a constant, where
+With p = position R / r^2 and z = p_x + i p_y, the harmonic of order m and degree n = m + k is
+(R / r) z^m B_k times a constant, where
 
-    B_0 = 1,  B_(k+1) = 2 p_z B_k - |p|^2 4 (n^2 - m^2) / (4 n^2 - 1) B_(k-1),  n = m + k.
+    B_0 = 1,  B_(k+1) = 2 p_z B_k - |p|^2 4 (n^2 - m^2) / (4 n^2 - 1) B_(k-1).
 
-Nothing divides by the distance from the axis, so the poles are ordinary points. One short kernel
-advances four orders side by side, as a compiler's vectors take them, by a few degrees. It runs in a
-loop over all orders, which are independent, and reads its weights in the order in which they lie.
-The code is nearly as small for degree 360 as for 32.
+The derivative of B_k by p_z is 2 k times B_(k-1) of the next order. So the gradient takes three
+complex sums over all terms, as in Pines's method: one for each of x and y, the axis and the radius.
+The poles are ordinary points.
+
+One kernel adds a square tile of orders and degrees, with the orders side by side as a compiler's
+vectors take them. The code is therefore nearly as small for degree 360 as for 32.
 """
+
+import functools
+import itertools
 
 import casadi as ca
 import numpy as np
@@ -19,95 +23,104 @@ from orbit.gravity.field import GravityField
 from orbit.maths import Array
 from orbit.maths.symbols import Expr
 
+_TILE = 8
 _SUMS = 6
-"""For each order: the factors of the real part for x, y and z, then those of the imaginary."""
-_COLUMN = 2 + _SUMS
-_LANES = 4
+"""Real and imaginary part of the terms times m, of the next order's, and of those times n+m+1."""
+_OFF_AXIS = 1e-100
+"""Added to z, by which two sums are divided. Each of their terms has it as a factor."""
 
 
-def harmonic_acceleration(field: GravityField, position_itrs: Expr) -> Expr:
-    """Return the acceleration beyond the central term, in m/s^2, ITRS, for an MX position in m."""
-    if field.degree == 0:
-        return ca.MX.zeros(3)
-    size = -(-(field.degree + 2) // _LANES) * _LANES
-    table = _table(field, size)
-    deepest = 8 if field.degree < 64 else 12
-    depths = {first: min(deepest, size - first) for first in range(0, size, deepest)}
-    kernels = {d: (_advance_kernel(d), _gather_kernel(d)) for d in sorted(set(depths.values()))}
+def harmonic_acceleration(field: GravityField, position_itrs: Expr, table: Expr = None) -> Expr:
+    """Return the acceleration beyond the central term, in m/s^2, ITRS, for an MX position in m.
 
-    closeness = field.radius / ca.sumsqr(position_itrs)
-    scaled = closeness * position_itrs
-    recursion = ca.vertcat(2 * scaled[2], field.radius * closeness)
-    first_group = np.repeat(np.eye(_COLUMN)[:, 1:2], _LANES, axis=0)
-    columns = ca.MX(ca.DM(np.tile(first_group, size // _LANES)))
-    total = ca.MX.zeros(_SUMS)
-    for first, depth in depths.items():
-        advance, gather = kernels[depth]
-        groups = (size - first) // _LANES
-        weights = table[: size - first, first : first + depth].reshape(groups, _LANES, -1)
-        each_group = advance.map(groups, [False, False, True], [False])
-        columns = each_group(columns, ca.DM(weights.T.reshape(-1, groups)), recursion)
+    An MX `table`, which takes the values of `weights`, stands in for the field's coefficients.
+    """
+    prepare, add_tile, gather, finish = _kernels()
+    layers = -(-field.degree // _TILE)
+    sizes = [add_tile.numel_in(0) * (layers + 1)]
+    sizes += [add_tile.numel_in(1) * count for count in range(layers, 0, -1)]
+    table = ca.DM(weights(field)) if table is None else table
+    first, *tiles = ca.vertsplit(table, [0, *itertools.accumulate(sizes)])
+
+    recursion, power = prepare(position_itrs, field.radius)
+    groups, total = ca.reshape(first, -1, layers + 1), ca.DM.zeros(_TILE * _SUMS)
+    for count, layer in zip(range(layers, 0, -1), tiles, strict=True):
         # The highest orders have the fewest degrees, so they finish first, as Horner needs.
-        unfinished = groups - depth // _LANES
-        total = gather(total, columns[:, unfinished:], scaled[:2])
-        columns = columns[:, :unfinished]
-    return field.gm / field.radius**2 * ca.sqrt(recursion[1]) * total[:3]
+        total = gather(total, groups[:, count], power)
+        groups = add_tile.map(count)(groups[:, :count], ca.reshape(layer, -1, count), recursion)
+    return finish(gather(total, groups, power), position_itrs, field.radius, field.gm)
 
 
-def _advance_kernel(depth: int) -> ca.Function:
-    """Add `depth` more degrees to the sums of a group of orders, one in each row."""
-    group, recursion = ca.SX.sym("group", _LANES, _COLUMN), ca.SX.sym("recursion", 2)
-    weights = ca.SX.sym("weights", _LANES, (1 + _SUMS) * depth)
-    before, current, *sums = ca.horzsplit(group)
-    for degree in ca.horzsplit(weights, 1 + _SUMS):
-        factor, *terms = ca.horzsplit(degree)
-        sums = [total + current * term for total, term in zip(sums, terms, strict=True)]
-        before, current = current, recursion[0] * current - recursion[1] * factor * before
-    inputs = [ca.vec(group), ca.vec(weights), recursion]
-    return ca.Function("advance_orders", inputs, [ca.vertcat(before, current, *sums)])
-
-
-def _gather_kernel(count: int) -> ca.Function:
-    """Take `count` lower orders into Horner's scheme in p_x + i p_y."""
-    total, p = ca.SX.sym("total", _SUMS), ca.SX.sym("p", 2)
-    groups = ca.SX.sym("groups", _LANES * _COLUMN, count // _LANES)
-    real, imaginary = total[:3], total[3:]
-    for m in reversed(range(count)):
-        column = groups[m % _LANES :: _LANES, m // _LANES]
-        real, imaginary = (
-            p[0] * real + p[1] * imaginary + column[2:5],
-            p[0] * imaginary - p[1] * real + column[5:],
-        )
-    return ca.Function("gather_orders", [total, groups, p], [ca.vertcat(real, imaginary)])
-
-
-def _table(field: GravityField, size: int) -> Array:
-    """Return, for each order m and each k, the recursion's factor and the six weights of B_k."""
-    weights = np.zeros((2 * size, size, _SUMS))
-    weights[: field.degree + 2, : field.degree + 2] = _gradient_weights(field)
-    m, k = np.mgrid[:size, :size].astype(float)
+def weights(field: GravityField) -> Array:
+    """Return all that the kernels read, in their order: the terms of B_0, and then each tile."""
+    layers = -(-field.degree // _TILE)
+    m, k = np.mgrid[: (layers + 1) * _TILE, : layers * _TILE + 2]
     n = m + k
     factor = 4 * (n**2 - m**2) / (4 * n**2 - 1)
-
-    growth = np.empty((size, size))
+    growth = np.ones(n.shape)
     growth[:, 1:] = factor[:, 1:] ** -0.5
-    orders = np.arange(2, size)
-    growth[:, 0] = np.cumprod([1.0, np.sqrt(3.0), *np.sqrt((2 * orders + 1) / (2 * orders))])
-    normalised = weights[n.astype(int), m.astype(int)] * np.cumprod(growth, axis=1)[..., None]
-    return np.concatenate([factor[..., None], normalised], axis=2)
+    growth[1:, 0] = np.cumprod(np.sqrt((1 + 0.5 / m[1:, 0]) * (1 + (m[1:, 0] == 1))))
+    known = (n > 0) & (n <= field.degree)
+    terms = np.zeros(n.shape, complex)
+    terms[known] = (field.cosine - 1j * field.sine)[n[known], m[known]]
+    terms *= growth.cumprod(axis=1)
+    terms[0] = terms[0].real
+    axial = np.roll(2 * k * terms, (1, -1), axis=(0, 1))
+
+    sums = [x[:, 0] for x in (m * terms, axial, (n + m + 1) * terms)]
+    first = [0 * m[:, 0], 1 + 0 * m[:, 0], *(part for x in sums for part in (x.real, x.imag))]
+    steps = np.stack([np.roll(factor, 1, 1), terms.real, terms.imag, axial.real, axial.imag], -1)
+    blocks = [np.transpose(first)]
+    for last in range(_TILE, layers * _TILE + 1, _TILE):
+        orders = len(m) - last
+        tiles = steps[:orders, last + 1 - _TILE : last + 1].reshape(orders, -1)
+        blocks.append(np.column_stack([m[:orders, 0], (n + m + 1)[:orders, last], tiles]))
+    return np.concatenate([x.reshape(-1, _TILE, x.shape[1]).mT.ravel() for x in blocks])
 
 
-def _gradient_weights(field: GravityField) -> Array:
-    """Return the weights of the normalised solid harmonics, [degree, order, sum]."""
-    n, m = (index[1:] for index in np.tril_indices(field.degree + 1))
-    c, s = field.cosine[n, m], np.where(m > 0, field.sine[n, m], 0.0)
-    ratio, zero = (2 * n + 1) / (2 * n + 3), np.zeros_like(c)
-    up = np.sqrt(ratio * (n + m + 1) * (n + m + 2) * np.where(m == 0, 2, 1)) / 2
-    level = np.sqrt(ratio * (n + m + 1) * (n - m + 1))
-    down = np.sqrt(ratio * (n - m + 1) * (n - m + 2) * np.where(m == 1, 2, 1)) / 2 * (m > 0)
+@functools.cache
+def _kernels() -> tuple[ca.Function, ...]:
+    """Return the four straight pieces of the code. A complex number is a row of two."""
+    position, radius, gm = ca.SX.sym("position", 3), ca.SX.sym("radius"), ca.SX.sym("gm")
+    square = ca.sumsqr(position)
+    p = radius / square * position
+    z = power = ca.horzcat(p[0] + _OFF_AXIS, p[1])
+    for _ in range(_TILE.bit_length() - 1):
+        power = _product(power, power)
+    results = [ca.vertcat(2 * p[2], radius**2 / square), power]
+    prepare = ca.Function("prepare_orders", [position, radius], results)
 
-    weights = np.zeros((field.degree + 2, field.degree + 2, _SUMS))
-    weights[n + 1, m + 1] += (up * [-c, s, zero, -s, -c, zero]).T
-    weights[n + 1, m] += (level * [zero, zero, -c, zero, zero, -s]).T
-    weights[n + 1, m - 1] += (down * [c, s, zero, s, -c, zero]).T
-    return weights
+    total, group = ca.SX.sym("total", _TILE, _SUMS), ca.SX.sym("group", _TILE, 2 + _SUMS)
+    power = ca.SX.sym("power", 1, 2)
+    higher = ca.horzcat(*(_product(each, power) for each in ca.horzsplit(total, 2)))
+    inputs = [ca.vec(total), ca.vec(group), power]
+    gather = ca.Function("gather_orders", inputs, [ca.vec(higher + group[:, 2:])])
+
+    sums = ca.SX.zeros(3, 2)
+    for lane in reversed(ca.vertsplit(total)):
+        sums = _product(sums, z) + ca.reshape(lane, 2, 3).T
+    lowered = _product(sums[:2, :], ca.horzcat(z[0], -z[1]) / ca.sumsqr(z))
+    along_axes = ca.vertcat(lowered[0, 0], -lowered[0, 1], lowered[1, 0])
+    pull = radius * along_axes - (sums[2, 0] + p[2] * lowered[1, 0]) * position
+    inputs = [ca.vec(total), position, radius, gm]
+    finish = ca.Function("finish_orders", inputs, [gm / (square * ca.sqrt(square)) * pull])
+    return prepare, _tile_kernel(group), gather, finish
+
+
+def _tile_kernel(group: Expr) -> ca.Function:
+    """Add the next degrees to a group of orders. Each row has two values of B, and the sums."""
+    recursion, tile = ca.SX.sym("recursion", 2), ca.SX.sym("tile", _TILE, 2 + 5 * _TILE)
+    before, current, across, axial, radial = ca.horzsplit(group, [0, 1, 2, 4, 6, 8])
+    plain = running = 0
+    for step in ca.horzsplit(tile[:, 2:], 5):
+        before, current = current, recursion[0] * current - recursion[1] * step[:, 0] * before
+        # A sum of the partial sums weighs each term by its distance from the tile's last degree.
+        running, plain = running + plain, plain + current * step[:, 1:3]
+        axial = axial + current * step[:, 3:]
+    sums = across + tile[:, 0] * plain, axial, radial + (tile[:, 1] * plain - running)
+    inputs = [ca.vec(group), ca.vec(tile), recursion]
+    return ca.Function("add_tile", inputs, [ca.veccat(before, current, *sums)])
+
+
+def _product(rows: Expr, z: Expr) -> Expr:
+    return ca.horzcat(rows[:, 0] * z[0] - rows[:, 1] * z[1], rows[:, 0] * z[1] + rows[:, 1] * z[0])

@@ -4,7 +4,8 @@ The prediction is good enough to evaluate the environment ahead of time.
 """
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,7 +14,7 @@ import numpy as np
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import dot
-from orbit.maths.loops import Looping, interpreted
+from orbit.maths.loops import interpreted
 from orbit.maths.symbols import Expr, polynomial_at, polynomial_rate_at
 
 J2_RADIUS_SQUARED = 1.0826262e-3 * 6378136.3**2
@@ -58,45 +59,44 @@ def centre_and_line(leader: Expr, own: Point, partner: Point) -> tuple[Point, Po
     return centre, Point(*((2 * leader - 1) * (a - b) for a, b in pairs))
 
 
-def predict(
-    state: Sequence[float],
-    pole: Sequence[float],
-    intervals: Sequence[float],
-    looping: Looping = interpreted,
-) -> Array:
-    """Return position and velocity after each of a series of intervals, shape (6, intervals).
-
-    The forces are the central one and J2 about the unit vector `pole`; the method is Nyström's of
-    fourth order.
-    """
-    spans = np.asarray(intervals, dtype=float)
-    if not spans.size:
-        return np.empty((6, 0))
-    counts = np.maximum(np.ceil(np.abs(spans) / _LONGEST_STEP_S), 1).astype(int)
-    steps = np.repeat(spans / counts, counts)
-    return looping(_step())(state, steps, pole)[np.cumsum(counts) - 1].T
+def oblate_gravity(
+    position: Expr, pole: Expr, gm: float = EARTH_GM, oblateness: float = J2_RADIUS_SQUARED
+) -> Expr:
+    """Return the central force and that of J2 about a unit vector. It stays finite underground."""
+    squared = ca.fmax(ca.sumsqr(position), _SMALLEST_RADIUS_SQUARED)
+    north = ca.dot(position, pole)
+    central = -gm / (squared * ca.sqrt(squared))
+    oblate = central * oblateness / squared
+    radial = central + oblate * (1.5 - 7.5 * north * north / squared)
+    return radial * position + 3 * oblate * north * pole
 
 
-@functools.cache
-def _step() -> ca.Function:
-    state, pole, h = ca.SX.sym("state", 6), ca.SX.sym("pole", 3), ca.SX.sym("h")
-
-    def gravity(position: Expr) -> Expr:
-        # A path through the Earth must stay finite.
-        squared = ca.fmax(dot(position, position), _SMALLEST_RADIUS_SQUARED)
-        north = dot(position, pole)
-        central = -EARTH_GM / (squared * ca.sqrt(squared))
-        oblate = central * J2_RADIUS_SQUARED / squared
-        radial = central + oblate * (1.5 - 7.5 * north * north / squared)
-        return radial * position + 3 * oblate * north * pole
-
-    position, velocity = state[:3], state[3:]
+def coast(start: Point, h: Expr, gravity: Callable[[Expr], Expr]) -> Point:
+    """Return the state `h` seconds later, by one step of Nyström's method of fourth order."""
+    position, velocity = start
     first = gravity(position)
     middle = gravity(position + h / 2 * velocity + h * h / 8 * first)
     last = gravity(position + h * (velocity + h / 2 * middle))
     moved = position + h * (velocity + h / 6 * (first + 2 * middle))
-    turned = velocity + h / 6 * (first + 4 * middle + last)
-    return ca.Function("predict", [state, h, pole], [ca.vertcat(moved, turned)])
+    return Point(moved, velocity + h / 6 * (first + 4 * middle + last))
+
+
+@functools.cache
+def coast_function(longest_s: float) -> ca.Function:
+    """Return `coast(state, seconds, pole)` under `oblate_gravity`, for spans up to this one."""
+    state, seconds, pole = ca.SX.sym("state", 6), ca.SX.sym("seconds"), ca.SX.sym("pole", 3)
+    point, steps = Point(state[:3], state[3:]), math.ceil(longest_s / _LONGEST_STEP_S)
+    for _ in range(steps):
+        point = coast(point, seconds / steps, lambda position: oblate_gravity(position, pole))
+    return ca.Function("coast", [state, seconds, pole], [ca.vertcat(*point)])
+
+
+def predict(state: Sequence[float], pole: Sequence[float], intervals: Sequence[float]) -> Array:
+    """Return the state under J2 after each of a series of intervals, shape (6, intervals)."""
+    spans = np.asarray(intervals, dtype=float)
+    counts = np.maximum(np.ceil(np.abs(spans) / _LONGEST_STEP_S), 1).astype(int)
+    steps = np.repeat(spans / counts, counts)
+    return interpreted(coast_function(_LONGEST_STEP_S))(state, steps, pole)[counts.cumsum() - 1].T
 
 
 def path_covers(interval: Expr, time: Expr) -> Expr:

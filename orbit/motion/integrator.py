@@ -1,18 +1,21 @@
-"""A twelfth-order Adams method for r'' = g(r, t), with one evaluation of g a node.
+"""A twelfth-order Adams method for r'' = g(r, t), in Nordsieck's form, on CasADi symbols.
 
 The accelerations at the last twelve nodes define a polynomial. Integrated twice, it predicts the
-position at the next node. Gravity is evaluated there, and the polynomial through the new value
-corrects the step. That same polynomial is the dense output, so the output is continuous in
-position and velocity. Everything is written on CasADi symbols.
+position at the next node. Gravity is evaluated there, once, and the polynomial through the new
+value corrects the step. That same polynomial is the dense output, so the output is continuous in
+position and velocity.
 """
 
 import functools
+import itertools
 import math
-from fractions import Fraction
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from orbit.gravity.field import GravityField
@@ -20,6 +23,7 @@ from orbit.gravity.forces import gravity_function, point_mass
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.loops import Looping, interpreted
+from orbit.maths.path import Point
 from orbit.maths.symbols import Expr
 from orbit.time.almanac import almanac
 from orbit.time.timescales import Epoch
@@ -33,8 +37,20 @@ class Arc(NamedTuple):
 
     position: Expr
     velocity: Expr
-    accelerations: Expr
-    """3 by `NODES`: at the newest node first, then at each earlier one."""
+    series: Expr
+    """The acceleration's coefficients, 3 by `NODES`, in spacings since the newest node."""
+
+    def at(self, spacings: Expr, spacing: Expr) -> tuple[Expr, Expr, Expr]:
+        """Return position, velocity and acceleration, with a column for each of a row of times."""
+        powers = ca.vertcat(*itertools.accumulate([spacings] * (NODES + 1), operator.mul))
+        order = np.arange(1.0, NODES + 1)
+        twice = self.series @ (powers[1:, :] * ca.DM(1 / (order * (order + 1))))
+        once = self.series @ (powers[:-1, :] * ca.DM(1 / order))
+        return (
+            self.position + spacing * (self.velocity @ spacings + spacing * twice),
+            self.velocity + spacing * once,
+            self.series[:, 0] + self.series[:, 1:] @ powers[:-2, :],
+        )
 
 
 def node_spacing_for(degree: int) -> float:
@@ -42,115 +58,59 @@ def node_spacing_for(degree: int) -> float:
     return min(15.0, 600.0 / max(degree, 1))
 
 
-def predict(arc: Arc, spacing: Expr) -> Expr:
-    """Return the position at the next node, at which to evaluate gravity."""
-    twice = arc.accelerations @ _weights(1, 2)
-    return arc.position + (spacing * arc.velocity + spacing**2 * twice)
-
-
-def correct(arc: Arc, spacing: Expr, predicted: Expr, gravity: Expr) -> Arc:
-    """Return the arc one node on, given the gravity at the predicted position."""
-
-    def advance(newest: Expr) -> Arc:
-        accelerations = ca.horzcat(newest, arc.accelerations[:, :-1])
-        velocity = arc.velocity - spacing * (accelerations @ _weights(-1, 1))
-        step = spacing * velocity - spacing**2 * (accelerations @ _weights(-1, 2))
-        return Arc(arc.position + step, velocity, accelerations)
-
+def advance(arc: Arc, spacing: Expr, gravity: Callable[[Expr], Expr]) -> Arc:
+    """Return the arc one node on, given gravity at that node's time as a function of position."""
+    position, velocity, _ = arc.at(ca.DM(1), spacing)
+    terms = ca.horzsplit(arc.series)
+    for lowest in range(NODES - 1):  # Taylor's shift by one spacing.
+        for power in reversed(range(lowest, NODES - 1)):
+            terms[power] = terms[power] + terms[power + 1]
+    # This polynomial is 1 at the new node, and 0 at the eleven before it.
+    newest = polynomial.polyfromroots(-np.arange(1, NODES)) / math.factorial(NODES - 1)
+    once, twice = (polynomial.polyint(newest, times, lbnd=-1)[0] for times in (1, 2))
+    miss = gravity(position) - terms[0]
     # Moving the central term to the corrected position makes the method as stable as if gravity
     # were evaluated a second time.
-    corrected = advance(gravity).position
-    return advance(gravity + (point_mass(EARTH_GM, corrected) - point_mass(EARTH_GM, predicted)))
+    corrected = position + spacing**2 * twice * miss
+    miss += point_mass(EARTH_GM, corrected) - point_mass(EARTH_GM, position)
+    series = ca.horzcat(*terms) + miss @ newest[None]
+    return Arc(position + spacing**2 * twice * miss, velocity + spacing * once * miss, series)
 
 
-def power_series(accelerations: Expr) -> Expr:
-    """Return the acceleration's coefficients, 3 by `NODES`, in spacings since the newest node."""
-    newest = accelerations[:, 0]
-    changes = accelerations[:, 1:] - ca.repmat(newest, 1, NODES - 1)
-    return ca.horzcat(newest, changes @ _basis_matrix()[1:, 1:])
-
-
-def dense_output(
-    position: Expr, velocity: Expr, series: Expr, spacing: Expr, since_node: Expr
-) -> tuple[Expr, Expr, Expr]:
-    """Return position, velocity and acceleration at a time, in s, at or before the newest node."""
-    powers = [1]
-    for _ in range(NODES - 1):
-        powers.append(powers[-1] * (since_node / spacing))
-    twice, once, acceleration = (
-        series @ ca.vertcat(*(p * (1 / math.perm(j + times, times)) for j, p in enumerate(powers)))
-        for times in (2, 1, 0)
-    )
-    return (
-        position + since_node * (velocity + since_node * twice),
-        velocity + since_node * once,
-        acceleration,
-    )
-
-
-def begin(
-    gravity: ca.Function,
-    skies: Expr,
-    position: Expr,
-    velocity: Expr,
-    spacing: Expr,
-    lead: Expr,
-) -> Arc:
+def begin(gravity: ca.Function, skies: Expr, start: Point, spacing: Expr, lead: Expr) -> Arc:
     """Return the arc through a state, with its newest node `lead` seconds after that state.
 
     The accelerations at the nodes come from Picard iteration. `skies` has the second argument of
     `gravity` for each node, newest first. Arguments are MX, and the lead is under 11 spacings.
     """
-    r, v, h, ahead = (ca.SX.sym(*name) for name in (("r", 3), ("v", 3), ("h",), ("lead",)))
-    g = ca.SX.sym("g", 3, NODES)
-    zero = ca.SX.zeros(3)
-    rise, gain, _ = dense_output(zero, zero, power_series(g), h, -ahead)
-    v_node = v - gain
-    r_node = r + ahead * v_node - rise
-    arguments = [g, r, v, h, ahead]
-    at_newest = ca.Function("arc_through_state", arguments, [r_node, v_node])
+    series, zero = ca.MX.sym("series", 3, NODES), ca.DM.zeros(3)
+    rise, gain, _ = Arc(zero, zero, series).at(-lead / spacing, spacing)
+    velocity = start.velocity - gain
+    arc = Arc(start.position + lead * velocity - rise, velocity, series)
+    differences = [gravity.map(NODES)(arc.at(-ca.DM(range(NODES)).T, spacing)[0], skies)]
+    for _ in range(NODES - 1):
+        differences.append(differences[-1][:, :-1] - differences[-1][:, 1:])
+    better = ca.horzcat(*(each[:, 0] for each in differences)) @ _newton_basis()
+    given = ca.symvar(ca.veccat(skies, *start, spacing, lead))
+    sweep = ca.Function("picard_sweep", [series, *given], [better, arc.position, arc.velocity])
 
-    given = [ca.MX.sym("given", symbol.sparsity()) for symbol in arguments]
-    sky = ca.MX.sym("sky", gravity.size1_in(1), NODES)
-    r_node, v_node = at_newest(*given)
-    twice = given[0] @ np.column_stack([_weights(-j, 2) for j in range(NODES)])
-    back = ca.DM(-np.arange(NODES)).T
-    track = ca.repmat(r_node, 1, NODES) + given[3] * v_node @ back + given[3] ** 2 * twice
-    sweep = ca.Function("picard_sweep", [*given, sky], [gravity.map(NODES)(track, sky)])
-
-    accelerations = ca.repmat(point_mass(EARTH_GM, position), 1, NODES)
-    fixed = position, velocity, spacing, lead
-    for _ in range(_START_SWEEPS):
-        accelerations = sweep(accelerations, *fixed, skies)
-    r_node, v_node = at_newest(accelerations, *fixed)
-    return Arc(r_node, v_node, accelerations)
+    better = point_mass(EARTH_GM, start.position) @ np.eye(1, NODES)
+    for _ in range(_START_SWEEPS + 1):
+        series = better
+        better, position, velocity = sweep(series, *given)
+    return Arc(position, velocity, series)
 
 
-@functools.cache
-def _basis() -> list[list[Fraction]]:
-    """Return the exact coefficients of Lagrange's polynomials for the nodes 0, -1, -2, ..."""
-    rows = []
-    for node in range(NODES):
-        row = [Fraction(1)]
-        for other in range(NODES):
-            if other != node:
-                pairs = zip([*row, Fraction(0)], [Fraction(0), *row], strict=True)
-                row = [(other * same + lower) / (other - node) for same, lower in pairs]
-        rows.append(row)
-    return rows
+def scalarised(*results: Expr) -> tuple[Expr, ...]:
+    """Return MX expressions as calls of straight code, which is quicker than MX's small loops."""
+    given = ca.symvar(ca.veccat(*results))
+    return tuple(ca.Function("straight", given, results).expand().call(given))
 
 
-def _basis_matrix() -> Array:
-    return np.array(_basis(), dtype=float)
-
-
-@functools.cache
-def _weights(end: int, times: int) -> Array:
-    """Return the weights that integrate the polynomial once or twice, from node 0 to `end`."""
-    integrals = [Fraction(end ** (j + times), math.perm(j + times, times)) for j in range(NODES)]
-    return np.array(
-        [float(sum(c * i for c, i in zip(row, integrals, strict=True))) for row in _basis()]
-    )
+def _newton_basis() -> Array:
+    """Return the coefficients of the polynomial that each backward difference multiplies."""
+    rows = [polynomial.polyfromroots(-np.arange(k)) / math.factorial(k) for k in range(NODES)]
+    return np.array([np.pad(row, (0, NODES - len(row))) for row in rows])
 
 
 class Coast:
@@ -178,7 +138,7 @@ class Coast:
         """Return the state that many seconds later, or earlier if they are negative."""
         if seconds == 0:
             return np.array(state, dtype=float)
-        nodes = int(np.ceil(abs(seconds) / node_spacing_for(self._degree)))
+        nodes = math.ceil(abs(seconds) / node_spacing_for(self._degree))
         return self.track(state, seconds / nodes, nodes)[-1]
 
     def acceleration(self, position: ArrayLike) -> Array:
@@ -186,8 +146,7 @@ class Coast:
         return self._gravity(np.asarray(position), self._skies(np.zeros(1))[0]).full().ravel()
 
     def _skies(self, seconds: Array) -> Array:
-        flags = np.tile(self._flags, (len(seconds), 1))
-        return np.hstack([almanac(self._epoch, seconds), flags])
+        return np.hstack([almanac(self._epoch, seconds), np.tile(self._flags, (len(seconds), 1))])
 
 
 @functools.lru_cache(maxsize=2)
@@ -197,10 +156,9 @@ def _functions(field: bytes) -> tuple[ca.Function, ca.Function, ca.Function]:
     spacing, sky = ca.MX.sym("spacing"), ca.MX.sym("sky", gravity.size1_in(1))
     packed = ca.MX.sym("arc", 3 * (2 + NODES))
     arc = Arc(*ca.horzsplit(ca.reshape(packed, 3, -1), [0, 1, 2, 2 + NODES]))
-    predicted = predict(arc, spacing)
-    following = ca.veccat(*correct(arc, spacing, predicted, gravity(predicted, sky)))
-    step = ca.Function("node", [packed, sky, spacing], [following])
+    following = ca.veccat(*advance(arc, spacing, lambda position: gravity(position, sky)))
+    step = ca.Function("node", [packed, sky, spacing], scalarised(following))
 
     state, skies = ca.MX.sym("state", 6), ca.MX.sym("skies", sky.numel(), NODES)
-    arc = begin(gravity, skies, state[:3], state[3:], spacing, 0.0)
+    arc = begin(gravity, skies, Point(state[:3], state[3:]), spacing, 0.0)
     return gravity, ca.Function("begin", [state, skies, spacing], [ca.veccat(*arc)]), step

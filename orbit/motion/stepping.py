@@ -5,19 +5,17 @@ interpolated and never extrapolated. Between nodes, the displacement due to `del
 beside the arc. At each node it is moved into the arc, so none of it is lost.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
 
 from orbit.gravity.field import GravityField
-from orbit.gravity.forces import gravity_function, point_mass
+from orbit.gravity.forces import gravity_function
 from orbit.gravity.limits import REENTRY_HEIGHT_M, height
-from orbit.maths.path import Path, Point, path_between
-from orbit.maths.symbols import Expr, polynomial_at, quantity
+from orbit.maths.path import Path, Point, coast, oblate_gravity, path_between
+from orbit.maths.symbols import Expr, quantity
 from orbit.motion import integrator
 from orbit.motion.integrator import NODES, Arc
 from orbit.time.almanac import EARTH_RATE, ROTATION, uniform_angle
@@ -37,8 +35,9 @@ class Progress:
     node_count: Expr = quantity(0, "1", "Number of the newest node")
     node_position: Expr = quantity(_ZERO, "m", "Position at the newest node")
     node_velocity: Expr = quantity(_ZERO, "m/s", "Velocity at the newest node")
-    node_gravity: Expr = quantity(_ZERO * NODES, "m/s2", "Gravity at the nodes, newest first")
-    gravity_series: Expr = quantity(_ZERO * NODES, "m/s2", "The polynomial through those values")
+    gravity_series: Expr = quantity(
+        _ZERO * NODES, "m/s2", "Polynomial through gravity at the nodes"
+    )
     delta_v_seen: Expr = quantity(_ZERO, "m/s", "The input as last sampled")
     excess_seen: Expr = quantity(_ZERO, "m", "The other input as last sampled")
     push: Expr = quantity(_ZERO, "m/s2", "Mean non-gravitational acceleration of the last period")
@@ -85,73 +84,49 @@ class Published(NamedTuple):
     reentered: Expr
 
 
-class Stepper:
-    """The steps that need the field. They share one function, so its table is compiled once."""
+def first_path(field: GravityField, start: Point, clock: Clock) -> Published:
+    """Foresee the first period under J2 alone, since the Earth's orientation is an input."""
+    j2 = -math.sqrt(5) * field.cosine[2, 0] if field.degree > 1 else 0.0
 
-    def __init__(self, field: GravityField) -> None:
-        self._field = field
+    def gravity(position: Expr) -> Expr:
+        return oblate_gravity(position, ca.DM([0, 0, 1]), field.gm, j2 * field.radius**2)
 
-    @functools.cached_property
-    def _gravity(self) -> ca.Function:
-        return gravity_function(self._field)
+    path = path_between(clock.time, clock.period, start, coast(start, clock.period, gravity))
+    return Published(path, start, gravity(start.position), 0)
 
-    def first_path(self, start: Point, clock: Clock) -> Published:
-        """Foresee the first period under J2 alone, since the Earth's orientation is an input."""
-        field = self._field
-        j2 = -math.sqrt(5) * field.cosine[2, 0] if field.degree > 1 else 0.0
 
-        def rate(state: Expr) -> Expr:
-            r, square = state[:3], ca.sumsqr(state[:3])
-            bulge = (
-                1.5 * j2 * field.radius**2 / square * (ca.DM([1, 1, 3]) - 5 * r[2] ** 2 / square)
-            )
-            return ca.vertcat(state[3:], point_mass(field.gm, r) * (1 + bulge))
+def begin(
+    field: GravityField, done: Progress, start: Point, delta_v: Expr, clock: Clock, sky: Sky
+) -> Progress:
+    """Lay the arc through the start state, with node zero at the end of this period."""
+    first_time = clock.time + clock.period
+    skies = _almanac_columns(sky, first_time - clock.spacing * ca.DM(range(NODES)).T)
+    arc = integrator.begin(gravity_function(field), skies, start, clock.spacing, clock.period)
+    return replace(
+        _with_arc(done, arc),
+        starting=0.0,
+        first_node_time=first_time,
+        delta_v_seen=delta_v,
+        ahead_position=arc.position,
+        ahead_velocity=arc.velocity,
+        ahead_gravity=arc.series[:, 0],
+    )
 
-        first, period = ca.vertcat(*start), clock.period
-        k1 = rate(first)
-        k2 = rate(first + period / 2 * k1)
-        k3 = rate(first + period / 2 * k2)
-        end = first + period / 6 * (k1 + 2 * k2 + 2 * k3 + rate(first + period * k3))
-        path = path_between(clock.time, period, start, Point(end[:3], end[3:]))
-        return Published(path, start, k1[3:], 0)
 
-    def begin(
-        self, done: Progress, start: Point, delta_v: Expr, clock: Clock, sky: Sky
-    ) -> Progress:
-        """Lay the arc through the start state, with node zero at the end of this period."""
-        times = [clock.time + clock.period - j * clock.spacing for j in range(NODES)]
-        skies = ca.horzcat(*(_scalarised(_almanac_row, sky, time) for time in times))
-        arc = integrator.begin(self._gravity, skies, *start, clock.spacing, clock.period)
-        return replace(
-            done,
-            starting=0.0,
-            first_node_time=times[0],
-            node_position=arc.position,
-            node_velocity=arc.velocity,
-            node_gravity=arc.accelerations,
-            delta_v_seen=delta_v,
-            ahead_position=arc.position,
-            ahead_velocity=arc.velocity,
-            ahead_gravity=arc.accelerations[:, 0],
-        )
+def node(field: GravityField, done: Progress, clock: Clock, sky: Sky) -> Progress:
+    """Move the displacement so far into the arc, and take the arc to the next node."""
+    time = _node_time(done, clock, 1)
 
-    def node(self, done: Progress, clock: Clock, sky: Sky) -> Progress:
-        """Predict, evaluate gravity at the node ahead, and correct."""
-        ahead = _scalarised(_predict, done, clock, sky)
-        gravity = self._gravity(*ca.vertsplit(ahead, [0, 3, ahead.numel()]))
-        bounds = [0, 1, 4, 7, 7 + 3 * NODES, 7 + 6 * NODES]
-        due, *arc, series = ca.vertsplit(_scalarised(_correct, done, clock, gravity), bounds)
-        return replace(
-            done,
-            node_due=due,
-            node_count=done.node_count + 1,
-            node_position=arc[0],
-            node_velocity=arc[1],
-            node_gravity=arc[2],
-            gravity_series=series,
-            pushed_position=_ZERO,
-            pushed_velocity=_ZERO,
-        )
+    def gravity(coasted: Expr) -> Expr:
+        pushed = coasted + done.push * (time - clock.time) ** 2 / 2
+        return gravity_function(field)(pushed, _almanac_columns(sky, time))
+
+    shift = done.pushed_position + done.pushed_velocity * (_node_time(done, clock) - clock.time)
+    series = ca.reshape(done.gravity_series, 3, NODES)
+    arc = Arc(done.node_position + shift, done.node_velocity + done.pushed_velocity, series)
+    arc = integrator.advance(arc, clock.spacing, gravity)
+    due, *parts = integrator.scalarised(_falls_short(clock, time), *arc)
+    return replace(_with_arc(done, Arc(*parts)), node_due=due, node_count=done.node_count + 1)
 
 
 def take_delta_v(done: Progress, delta_v: Expr, excess: Expr, clock: Clock) -> Progress:
@@ -181,11 +156,9 @@ def publish(done: Progress, path: Path, clock: Clock) -> tuple[Progress, Publish
     The delta-v of both periods is still unknown, so the last period's push is taken to go on.
     """
     span = 2 * clock.period
-    series = ca.reshape(done.gravity_series, 3, NODES)
+    arc = Arc(done.node_position, done.node_velocity, ca.reshape(done.gravity_series, 3, NODES))
     since_node = clock.time + span - _node_time(done, clock)
-    position, velocity, gravity = integrator.dense_output(
-        done.node_position, done.node_velocity, series, clock.spacing, since_node
-    )
+    position, velocity, gravity = arc.at(since_node / clock.spacing, clock.spacing)
     position += done.pushed_position + span * (done.pushed_velocity + span / 2 * done.push)
     velocity += done.pushed_velocity + span * done.push
     # The new path starts exactly where the old one ends, whatever has been learnt since.
@@ -204,23 +177,9 @@ def publish(done: Progress, path: Path, clock: Clock) -> tuple[Progress, Publish
     return done, published
 
 
-def _scalarised(function: Callable[..., Expr], *arguments: Progress | Clock | Sky | Expr) -> Expr:
-    """Call a function on MX values through SX, whose code is straight and quick."""
-    values: list[Expr] = []
-    symbols: list[Expr] = []
-
-    def symbolic(given: Expr) -> Expr:
-        if isinstance(given, Progress | tuple):
-            members = given if isinstance(given, tuple) else vars(given).values()
-            return type(given)(*map(symbolic, members))
-        values.append(given)
-        symbols.append(ca.SX.sym("argument", given.numel()))
-        return symbols[-1]
-
-    result = function(*map(symbolic, arguments))
-    read = [k for k, symbol in enumerate(symbols) if ca.depends_on(result, symbol)]
-    name, inputs = function.__name__.lstrip("_"), [symbols[k] for k in read]
-    return ca.Function(name, inputs, [result], {"cse": True})(*(values[k] for k in read))
+def _with_arc(done: Progress, arc: Arc) -> Progress:
+    done = replace(done, pushed_position=_ZERO, pushed_velocity=_ZERO, gravity_series=arc.series)
+    return replace(done, node_position=arc.position, node_velocity=arc.velocity)
 
 
 def _node_time(done: Progress, clock: Clock, further: int = 0) -> Expr:
@@ -231,32 +190,13 @@ def _falls_short(clock: Clock, node_time: Expr) -> Expr:
     return node_time < clock.time + (2 - 1e-5) * clock.period
 
 
-def _almanac_row(sky: Sky, time: Expr) -> Expr:
-    """Return the almanac's row and the flags. With no ephemeris, the Earth turns uniformly."""
+def _almanac_columns(sky: Sky, times: Expr) -> Expr:
+    """Return the almanac and the flags at a row of times. With no ephemeris, the turn is even."""
     connected = sky.interval[1] > 0
-    interval = ca.vertcat(sky.interval[0], sky.interval[1] + (1 - connected))
-    angles = polynomial_at(sky.earth_orientation, interval, time, 5)
-    uniform = uniform_angle(sky.epoch_day) + EARTH_RATE * (sky.epoch_second + time)
-    angles[ROTATION] = ca.if_else(connected, angles[ROTATION], uniform)
-    bodies = (polynomial_at(body, interval, time) for body in (sky.sun, sky.moon))
-    return ca.vertcat(angles, *bodies, connected * sky.with_sun_moon, connected * sky.with_tides)
-
-
-def _pushed_arc(done: Progress, clock: Clock) -> Arc:
-    """Return the arc with the displacement so far moved into it."""
-    shift = done.pushed_position + done.pushed_velocity * (_node_time(done, clock) - clock.time)
-    gravity = ca.reshape(done.node_gravity, 3, NODES)
-    return Arc(done.node_position + shift, done.node_velocity + done.pushed_velocity, gravity)
-
-
-def _predict(done: Progress, clock: Clock, sky: Sky) -> Expr:
-    time = _node_time(done, clock, 1)
-    coasted = integrator.predict(_pushed_arc(done, clock), clock.spacing)
-    return ca.vertcat(coasted + done.push * (time - clock.time) ** 2 / 2, _almanac_row(sky, time))
-
-
-def _correct(done: Progress, clock: Clock, gravity: Expr) -> Expr:
-    arc, spacing = _pushed_arc(done, clock), clock.spacing
-    arc = integrator.correct(arc, spacing, integrator.predict(arc, spacing), gravity)
-    series = integrator.power_series(arc.accelerations)
-    return ca.veccat(_falls_short(clock, _node_time(done, clock, 1)), *arc, series)
+    u = (times - sky.interval[0]) / (sky.interval[1] + (1 - connected))
+    cubics = (ca.reshape(each, -1, 4) for each in (sky.earth_orientation, sky.sun, sky.moon))
+    values = ca.vertcat(*cubics) @ ca.vertcat(ca.DM.ones(u.shape), u, u**2, u**3)
+    uniform = uniform_angle(sky.epoch_day) + EARTH_RATE * (sky.epoch_second + times)
+    values[ROTATION, :] = ca.if_else(connected, values[ROTATION, :], uniform)
+    flags = connected * ca.vertcat(sky.with_sun_moon, sky.with_tides)
+    return ca.vertcat(values, ca.repmat(flags, 1, u.numel()))

@@ -5,18 +5,19 @@ interpolated. The result is a function of time alone: it does not depend on what
 """
 
 import atexit
+import bisect
 import functools
 import warnings
-from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, NDArray
 
 from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
-from orbit.time.timescales import DAY_S, TT_MINUS_TAI_S, Epoch, leap_table
+from orbit.time.timescales import DAY_S, TT_MINUS_TAI_S, Epoch, leap_table, tai_minus_utc
 
 ANGLES, SUN, MOON = slice(0, 5), slice(5, 8), slice(8, 11)
 """The columns of `almanac`."""
@@ -28,7 +29,9 @@ FIRST_EPOCH = Epoch.parse("1973-01-02")
 LAST_EPOCH = Epoch.parse("2053-09-01")
 """DE421 ends a few weeks later."""
 
-MJD_ZERO_JD = 2400000.5
+_JD_OF_MJD = 2400000.5
+_COLUMNS = (7, 15), (58, 68), (18, 27), (37, 46), (97, 106), (116, 125)
+"""Of the day, UT1 - UTC, polar motion in arcseconds, and pole offsets in thousandths of them."""
 _ARCSECOND = np.pi / 648000
 _KERNEL_DAYS = (15020.0, 71180.0)
 _EXTRA_TURNS_PER_DAY = 0.00273781191135448
@@ -54,20 +57,16 @@ def almanac(epoch: Epoch, seconds: ArrayLike) -> Array:
     tt_s = epoch.tt_second + np.atleast_1d(np.asarray(seconds, dtype=float))
     cell, u = np.divmod(tt_s * (NODES_PER_DAY / DAY_S), 1.0)
     cubics = cell_cubics(cell.astype(int) + epoch.day * NODES_PER_DAY)
-    u = u[:, None]
-    values: Array
-    values = ((cubics[:, 3] * u + cubics[:, 2]) * u + cubics[:, 1]) * u + cubics[:, 0]
+    values: Array = polyval(u[:, None], cubics.transpose(1, 0, 2), tensor=False)
     values[:, ROTATION] += uniform_angle(epoch.day) + EARTH_RATE * tt_s
     return values
 
 
 def cell_cubics(cells: NDArray[np.int64]) -> Array:
     """Return the cubics of these cells of the grid, counted from MJD 0: (cells, 4, columns)."""
-    block, row = np.divmod(cells, _NODES_PER_BLOCK)
-    if (block == block[:1]).all() and block.size:
-        return _block_cubics(int(block[0]))[row]
-    numbers, which = np.unique(block, return_inverse=True)
-    return np.stack([_block_cubics(int(number)) for number in numbers])[which, row]
+    first, last = int(cells.min()) // _NODES_PER_BLOCK, int(cells.max()) // _NODES_PER_BLOCK
+    cubics = np.concatenate([_block_cubics(number) for number in range(first, last + 1)])
+    return cubics[cells - first * _NODES_PER_BLOCK]
 
 
 def check_span(epoch: Epoch, duration_s: float) -> None:
@@ -78,7 +77,7 @@ def check_span(epoch: Epoch, duration_s: float) -> None:
             f"{LAST_EPOCH.date}, the span of the Earth-orientation series and of DE421.\n"
             "Fix: choose an epoch and a duration within that span."
         )
-    last = Epoch(int(earth_orientation_series().day[-1]))
+    last = Epoch(last_orientation_day())
     if last.seconds_since(epoch) < duration_s:
         warnings.warn(
             f"The Earth-orientation data end on {last.date}. After that, UT1 - UTC and polar "
@@ -104,7 +103,7 @@ def _kernel() -> Any:
     return kernel
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=256)
 def _block_cubics(number: int) -> Array:
     """Return, for each cell of a block, the cubic through its four nearest nodes."""
     nodes = number * _NODES_PER_BLOCK + np.arange(-1, _NODES_PER_BLOCK + 2)
@@ -121,7 +120,7 @@ def _ask_skyfield(tt_mjd: Array) -> Array:
     from skyfield.framelib import itrs
 
     day, fraction = np.divmod(tt_mjd, 1.0)
-    time = timescale().tt_jd(day + MJD_ZERO_JD, fraction)
+    time = skyfield_time(day, fraction)
     # The time scale has no polar motion, so these are the axes of the terrestrial intermediate
     # frame. The angle is counted from where the shortest turn to the pole takes the GCRS x axis.
     x_axis, y_axis, pole = itrs.rotation_at(time)
@@ -131,74 +130,44 @@ def _ask_skyfield(tt_mjd: Array) -> Array:
     angle -= uniform_angle(day) + EARTH_RATE * DAY_S * fraction
     angle = (angle + np.pi) % (2 * np.pi) - np.pi
 
-    series = earth_orientation_series()
-    dx, dy, polar_x, polar_y = (
-        np.interp(tt_mjd, series.day, daily)
-        for daily in (*series.pole_offset, *series.polar_motion)
-    )
+    _, polar_x, polar_y, dx, dy = earth_orientation(tt_mjd)
     kernel = _kernel()
     sun, moon = ((kernel[body] - kernel["earth"]).at(time).position.m for body in ("sun", "moon"))
     return np.column_stack([x + dx, y + dy, angle, polar_x, polar_y, *sun, *moon])
 
 
-@dataclass(frozen=True)
-class EarthOrientationSeries:
-    """Daily values, measured and then predicted for about a year. Angles are in radians."""
-
-    day: Array
-    """The UTC day, as a modified Julian date."""
-    tt_minus_ut1_s: Array
-    """Unlike UT1 - UTC, this has no step at a leap second, so it can be interpolated."""
-    polar_motion: Array
-    """x and y, shape (2, days)."""
-    pole_offset: Array
-    """dX and dY from the IAU 2000A nutation, shape (2, days); zero where not yet known."""
-
-
 @functools.cache
-def earth_orientation_series() -> EarthOrientationSeries:
-    """Read the Bulletin A columns of `finals2000A.all`."""
-    # Skyfield's reader of this file leaves out the pole offsets.
+def _finals() -> list[bytes]:
+    """Return the lines of `finals2000A.all`, one a day, as far as UT1 is measured or predicted."""
     lines = (files("astropy_iers_data") / "data" / "finals2000A.all").read_bytes().splitlines()
-    table = np.array([line for line in lines if line[58:68].strip()], dtype="S125")
-    characters = table.view(np.uint8).reshape(len(table), -1)
-
-    def column(first: int, last: int) -> Array:
-        return _fixed_point(characters[:, first:last])
-
-    day = column(7, 15)
-    leap_days, offsets = map(np.array, leap_table())
-    tai_minus_utc = offsets[np.searchsorted(leap_days, day, side="right") - 1]
-    return EarthOrientationSeries(
-        day,
-        TT_MINUS_TAI_S + tai_minus_utc - column(58, 68),
-        np.array([column(18, 27), column(37, 46)]) * _ARCSECOND,
-        np.array([column(97, 106), column(116, 125)]) * _ARCSECOND / 1000,
-    )
+    return lines[: bisect.bisect(lines, False, key=lambda line: not line[58:68].strip())]
 
 
-def _fixed_point(text: NDArray[np.uint8]) -> Array:
-    """Read rows of characters whose decimal points are aligned; a blank one is 0.
+def last_orientation_day() -> int:
+    """Return the last day (MJD) of the Earth-orientation series."""
+    return FIRST_EPOCH.day + len(_finals()) - 1
 
-    One division of whole numbers rounds as `float` does, and much sooner.
+
+def earth_orientation(tt_mjd: Array) -> list[Array]:
+    """Return TT - UT1 in s, and in rad the polar motion x and y and the pole offsets dX and dY.
+
+    They are the columns of Bulletin A, held beyond its ends. Unlike UT1 - UTC, the first has no
+    step at a leap second. The offsets are from the IAU 2000A nutation, and zero where not known.
     """
-    (point,) = np.flatnonzero((text == ord(".")).any(axis=0))
-    digits = np.delete(text, point, axis=1) - np.uint8(ord("0"))
-    whole = np.einsum("rd,d", digits * (digits < 10), 10.0 ** np.arange(digits.shape[1])[::-1])
-    sign = np.where((text == ord("-")).any(axis=1), -1.0, 1.0)
-    return sign * whole / 10.0 ** (text.shape[1] - 1 - point)
+    reach = np.array([np.min(tt_mjd) - 1, np.max(tt_mjd) + 1], dtype=int) - FIRST_EPOCH.day
+    first, last = reach.clip(0, len(_finals()) - 1)
+    # Skyfield's reader of this file takes long, and leaves out the pole offsets.
+    lines = _finals()[first : last + 1]
+    day, ut1, *angles = np.array([[float(x[a:b].strip() or 0) for x in lines] for a, b in _COLUMNS])
+    ahead_s = TT_MINUS_TAI_S + np.array([tai_minus_utc(each) for each in day]) - ut1
+    daily = ahead_s, *(np.array(angles) * _ARCSECOND / [[1], [1], [1000], [1000]])
+    return [np.interp(tt_mjd, day + ahead_s / DAY_S, column) for column in daily]
 
 
-@functools.cache
-def timescale() -> Any:
-    """Return a skyfield `Timescale` whose UT1 follows the series and is held beyond its ends."""
+def skyfield_time(day: Array | int, fraction: Array) -> Any:
+    """Return a skyfield `Time` array from TT days (MJD) and fractions, so nanoseconds survive."""
     from skyfield.timelib import Timescale
 
-    series = earth_orientation_series()
-    tt = series.day + MJD_ZERO_JD + series.tt_minus_ut1_s / DAY_S
-    leap_days, offsets = map(np.array, leap_table())
-    return Timescale(
-        lambda jd: np.interp(jd, tt, series.tt_minus_ut1_s),
-        leap_days[1:] + MJD_ZERO_JD,
-        offsets[1:],
-    )
+    days, offsets = np.array(leap_table())[:, 1:]
+    scale = Timescale(lambda jd: earth_orientation(jd - _JD_OF_MJD)[0], days + _JD_OF_MJD, offsets)
+    return scale.tt_jd(np.zeros_like(fraction) + day + _JD_OF_MJD, fraction)

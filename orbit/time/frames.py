@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from orbit.maths import Array
 from orbit.maths.symbols import Expr
-from orbit.time.almanac import ANGLES, MJD_ZERO_JD, almanac, timescale
+from orbit.time.almanac import ANGLES, almanac, skyfield_time
 from orbit.time.timescales import DAY_S, Epoch
 
 Rotation: TypeAlias = Callable[[Epoch, ArrayLike], Array]
@@ -40,22 +40,21 @@ def turn_to_itrs(vector_gcrs: Any, angles: Any, maths: Any = np) -> tuple[Any, A
 
 
 def itrs_matrix(angles: Expr) -> Expr:
-    """Return ITRS-from-GCRS for five orientation angles that are SX or MX symbols."""
-    axes = ca.horzsplit(ca.SX.eye(3) if isinstance(angles, ca.SX) else ca.MX(ca.DM.eye(3).full()))
+    """Return ITRS-from-GCRS for five orientation angles that are SX symbols."""
+    axes = ca.horzsplit(ca.SX.eye(3))
     return ca.horzcat(*(ca.vertcat(*turn_to_itrs(axis, angles, ca)) for axis in axes))
 
 
 def itrs_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return the rotation to the Earth-fixed frame, with UT1 and polar motion."""
-    angles = almanac(epoch, seconds)[:, ANGLES].T[:, :, None]
-    return np.stack(turn_to_itrs(np.eye(3), angles), axis=1)
+    return _matrices(almanac(epoch, seconds)[:, ANGLES])
 
 
 def teme_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return the rotation to the frame of SGP4: true equator, mean equinox."""
     from skyfield.sgp4lib import TEME
 
-    return np.moveaxis(TEME.rotation_at(skyfield_time(epoch, seconds)), -1, 0)
+    return np.moveaxis(TEME.rotation_at(_time(epoch, seconds)), -1, 0)
 
 
 def eme2000_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
@@ -72,18 +71,17 @@ def gcrs_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
 
 def pef_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return the rotation to the frame that turns with the Earth, but without polar motion."""
-    angles = almanac(epoch, seconds)[:, ANGLES].T[:, :, None]
-    return np.stack(turn_to_itrs(np.eye(3), [*angles[:3], 0.0, 0.0]), axis=1)
+    return _matrices(almanac(epoch, seconds)[:, ANGLES] * [1, 1, 1, 0, 0])
 
 
 def true_of_date_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return the rotation to the true equator and equinox, IAU 2006/2000A."""
-    return np.moveaxis(skyfield_time(epoch, seconds).M, -1, 0)
+    return np.moveaxis(_time(epoch, seconds).M, -1, 0)
 
 
 def mean_of_date_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     """Return the rotation to the mean equator and equinox, IAU 2006."""
-    precession = np.moveaxis(skyfield_time(epoch, seconds).precession_matrix(), -1, 0)
+    precession = np.moveaxis(_time(epoch, seconds).precession_matrix(), -1, 0)
     return precession @ eme2000_from_gcrs(epoch, seconds)
 
 
@@ -92,10 +90,12 @@ def frozen(frame_from_gcrs: Rotation, at: Epoch) -> Rotation:
     return lambda _, seconds: frame_from_gcrs(at, np.zeros(np.size(seconds)))
 
 
-def skyfield_time(epoch: Epoch, seconds: ArrayLike) -> Any:
-    """Return the times as a skyfield `Time` array, split so that nanoseconds survive."""
-    fraction = (epoch.tt_second + np.atleast_1d(np.asarray(seconds, dtype=float))) / DAY_S
-    return timescale().tt_jd(np.full_like(fraction, epoch.day + MJD_ZERO_JD), fraction)
+def _matrices(angles: Array) -> Array:
+    return np.stack(turn_to_itrs(np.eye(3), angles.T[..., None]), axis=1)
+
+
+def _time(epoch: Epoch, seconds: ArrayLike) -> Any:
+    return skyfield_time(epoch.day, (epoch.tt_second + np.atleast_1d(seconds)) / DAY_S)
 
 
 def state_to_gcrs(

@@ -49,7 +49,7 @@ def native_twins(
     ]
     # The satellites of a pair fly in the same air, at nearly the same height.
     if air := next((member for member in members if member.role == "environment"), None):
-        models, field = models_of(air.model, air.parameters)
+        models = models_of(air.model, air.parameters)
         state = np.hstack([air.parameters["start_position"], air.parameters["start_velocity"]])
         layout = Layout.around(models, state, air.period_s)
         rates.append(layout.values_per_s)
@@ -57,7 +57,7 @@ def native_twins(
     if air:
         if say:
             say(f"Tabulating the air for {duration_s:g} s")
-        environment = standalone_environment(models, field, layout, duration_s, air.period_s)
+        environment = standalone_environment(models, layout, duration_s, air.period_s)
 
     def twin(member: Member) -> Twin:
         if member.role == "environment":

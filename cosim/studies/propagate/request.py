@@ -19,11 +19,12 @@ from cosim.planning.world import State, ephemeris_member, orbit_member
 from cosim.scenario import Scenario
 from cosim.scenario.units import BadValue, read_quantity
 from fmus.plant.cannonball import cannonball_component
-from fmus.plant.orbit import DEFAULT_DEGREE, NODES_PER_PERIOD
+from fmus.plant.orbit import DEFAULT_DEGREE
 from orbit.errors import InputError
 from orbit.gravity import limits
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, read_gravity
 from orbit.motion.integrator import node_spacing_for
+from orbit.motion.stepping import NODES_PER_PERIOD
 from orbit.spacecraft.body import Spacecraft
 from orbit.time.almanac import check_span
 from orbit.time.timescales import Epoch, iso_date

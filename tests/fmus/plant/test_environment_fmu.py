@@ -24,7 +24,7 @@ EPOCH = Epoch.parse("2022-09-20T18:00:00")
 CUBICS = ("density", "wind", "magnetic_field", "solar_pressure")
 # A storm begins at midnight, and the density nearly doubles.
 DAYS = [(100, 120, 5), (160, 120, 5), (160, 120, 120), (160, 120, 120)]
-WEATHER = SpaceWeather.from_rows(
+WEATHER = SpaceWeather(
     np.array(
         [(EPOCH.day - 1 + k, *day, False, *[np.nan] * 8) for k, day in enumerate(DAYS)], dtype=ROW
     ),

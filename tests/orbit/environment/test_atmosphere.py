@@ -40,7 +40,7 @@ def test_density_is_positive_at_the_limits_of_the_indices(indices):
 
 def test_density_is_positive_under_the_strongest_history():
     rows = np.array([(59000 + k, 400, 400, 400, False, *[400] * 8) for k in range(366)], dtype=ROW)
-    weather, generator = SpaceWeather.from_rows(rows, "test"), np.random.default_rng(1)
+    weather, generator = SpaceWeather(rows, "test"), np.random.default_rng(1)
     direction = generator.normal(size=(3, 10_000))
     position = (
         direction / np.linalg.norm(direction, axis=0) * generator.uniform(6.44e6, 7e6, 10_000)

@@ -1,5 +1,6 @@
 import datetime
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +8,14 @@ from hypothesis import strategies as st
 
 from orbit.environment.geomagnetism import REFERENCE_RADIUS, FieldModel, igrf
 from orbit.errors import DataWarning, InputError
+from orbit.gravity.harmonics import harmonic_acceleration
 from orbit.time.timescales import Epoch
+
+
+def field_itrs(model, day, positions):
+    position = ca.MX.sym("position", 3)
+    tesla = harmonic_acceleration(model.as_potential(day), position)
+    return ca.Function("field", [position], [tesla])(positions).full()
 
 
 def ppigrf_itrs(date, radius_km, colatitude_deg, longitude_deg):
@@ -35,7 +43,7 @@ def test_igrf_matches_ppigrf(date):
         sin * np.sin(np.radians(phi)),
         np.cos(np.radians(theta)),
     ]
-    field = igrf().field_itrs(Epoch.parse(date).day, radius * 1e3 * np.array(direction))
+    field = field_itrs(igrf(), Epoch.parse(date).day, radius * 1e3 * np.array(direction))
     expected = ppigrf_itrs(datetime.datetime.fromisoformat(date), radius, theta, phi)
     # The two place a date in its year differently by up to a day, which is 0.3 nT.
     np.testing.assert_allclose(field, expected, rtol=0, atol=0.3e-9)
@@ -43,7 +51,7 @@ def test_igrf_matches_ppigrf(date):
 
 @pytest.mark.parametrize(("z", "colatitude"), [(6723e3, 1e-6), (-6723e3, 180 - 1e-6)])
 def test_the_field_exactly_over_a_pole_is_the_limit_of_that_beside_it(z, colatitude):
-    field = igrf().field_itrs(59842, np.array([[0.0], [0.0], [z]]))
+    field = field_itrs(igrf(), 59842, np.array([[0.0], [0.0], [z]]))
     expected = ppigrf_itrs(datetime.datetime(2022, 9, 20), 6723.0, colatitude, 70.0)
     np.testing.assert_allclose(field[:, 0], expected, rtol=0, atol=0.3e-9)
 
@@ -54,7 +62,7 @@ def test_a_date_beyond_the_model_warns_and_holds_the_last_field():
         igrf().check(59842, late)
     position = np.array([[4e6], [3e6], [4.5e6]])
     np.testing.assert_array_equal(
-        igrf().field_itrs(late, position), igrf().field_itrs(end, position)
+        field_itrs(igrf(), late, position), field_itrs(igrf(), end, position)
     )
 
 
@@ -96,7 +104,7 @@ def read(tmp_path_factory):
 def test_a_users_dipole_gives_the_closed_form_field(read, form, g10, g11, h11):
     moment = 1e-9 * np.array([g11, h11 - 40, g10 + 20])  # Two years on.
     up = np.array([0.48, -0.6, 0.64])
-    field = read(form(g10, g11, h11)).field_itrs(59579.5, 2 * REFERENCE_RADIUS * up[:, None])
+    field = field_itrs(read(form(g10, g11, h11)), 59579.5, 2 * REFERENCE_RADIUS * up[:, None])
     np.testing.assert_allclose(field[:, 0], (3 * (moment @ up) * up - moment) / 8, atol=1e-16)
 
 
@@ -133,4 +141,4 @@ def test_damage_gives_a_refusal_or_a_finite_field(read, form, place, junk):
     except InputError as error:
         assert "model.txt" in str(error)
     else:
-        assert np.isfinite(model.field_itrs(59842, np.full((3, 1), 4e6))).all()
+        assert np.isfinite(field_itrs(model, 59842, np.full((3, 1), 4e6))).all()

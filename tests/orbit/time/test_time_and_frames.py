@@ -1,4 +1,5 @@
 import datetime
+from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from orbit.time.almanac import (
     SUN,
     almanac,
     check_span,
-    earth_orientation_series,
+    last_orientation_day,
 )
 from orbit.time.frames import itrs_from_gcrs, state_to_gcrs
 from orbit.time.timescales import Epoch
@@ -100,11 +101,14 @@ def test_a_point_on_the_ground_moves_as_skyfield_says():
 
 
 def test_beyond_the_series_its_last_values_stand_in_with_a_warning():
-    series = earth_orientation_series()
-    late = Epoch(int(series.day[-1]) + 1000)
+    late = Epoch(last_orientation_day() + 1000)
+    lines = (files("astropy_iers_data") / "data" / "finals2000A.all").read_text().splitlines()
+    last = [line for line in lines if line[58:68].strip()][-1]
+    assert float(last[7:15]) == last_orientation_day()
+    polar_motion = np.radians([float(last[18:27]) / 3600, float(last[37:46]) / 3600])
     with pytest.warns(DataWarning, match="keep their last values"):
         check_span(late, 60.0)
-    np.testing.assert_allclose(almanac(late, 0.0)[0, 3:5], series.polar_motion[:, -1], rtol=1e-12)
+    np.testing.assert_allclose(almanac(late, 0.0)[0, 3:5], polar_motion, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("epoch", "span"), [(Epoch.parse("1960-01-01"), 1), (LAST_EPOCH, 1)])
