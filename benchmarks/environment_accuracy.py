@@ -3,12 +3,11 @@
     python benchmarks/environment_accuracy.py [KEY=VALUE]...
 
 Flies `nggm-inline` for 24 h from noon, exactly over the poles, and evaluates the published cubics
-between their joins. The references use skyfield's own frames. Also prints the cost of a step.
+between their joins. The references use skyfield's own frames.
 """
 
 import datetime
 import sys
-import time
 
 import numpy as np
 import ppigrf
@@ -23,7 +22,6 @@ from skyfield.units import Distance
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
-from fmus.toolchain.machine import Machine
 from orbit.environment.atmosphere import CROSSFADE_S
 from orbit.environment.space_weather import AP_FADE_S, packaged_weather
 
@@ -102,19 +100,4 @@ miss = np.linalg.norm(1e9 * every_two_seconds(rows["field"])[some] - field, axis
 print(
     f"field against ppigrf: rms {np.sqrt(np.mean(miss**2)):.1f} nT, largest {miss.max():.1f} nT, "
     f"within 1 deg of a pole {miss[polar[some]].max():.1f} nT"
-)
-
-member = next(member for member in flight.system.members if member.name == "environment1")
-machine = Machine(member.model)
-for name, value in member.parameters.items():
-    machine[name] = value
-machine.initialize()
-paths = np.hstack([position, rows["velocity"], np.zeros((len(position), 6))])[::5]
-interval, path = machine.views["path_interval"], machine.views["path_polynomial"]
-started = time.process_time()
-for count, row in enumerate(paths):
-    interval[0], path[:] = 10.0 * count, row
-    machine.step()
-print(
-    f"CPU per step, batches included: {(time.process_time() - started) / len(paths) * 1e6:.1f} us"
 )

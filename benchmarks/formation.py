@@ -5,11 +5,8 @@ python benchmarks/formation.py [STUDY]...
 
 import argparse
 import itertools
-import resource
-import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,19 +75,6 @@ def signed(errors: dict[str, float]) -> Iterator[dict[str, float]]:
     """Yield the errors in every combination of signs."""
     for signs in itertools.product((1, -1), repeat=len(errors)):
         yield {name: s * size for s, (name, size) in zip(signs, errors.items(), strict=True)}
-
-
-def decade() -> None:
-    """The whole command for ten years, with its time and memory."""
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.monotonic()
-        command = [sys.executable, "-m", "cosim", "run", "nggm-10-years", "--out", folder]
-        subprocess.run(command, check=False)
-        used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    print(
-        f"{time.monotonic() - started:.0f} s of wall time, {used.ru_utime + used.ru_stime:.0f} s "
-        f"of CPU, {used.ru_maxrss / 1024:.0f} MB at peak"
-    )
 
 
 def years() -> None:
@@ -185,7 +169,7 @@ def weather() -> None:
 
 def main() -> None:
     """Run the studies that are named, or all of them."""
-    studies = {f.__name__: f for f in (decade, years, agreement, laws, capture, envelope, weather)}
+    studies = {f.__name__: f for f in (years, agreement, laws, capture, envelope, weather)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     names = parser.parse_args().studies or list(studies)

@@ -10,8 +10,9 @@ import fnmatch
 import runpy
 import statistics
 import tempfile
-import time
 from pathlib import Path
+
+from timing import timed
 
 import cosim
 
@@ -44,10 +45,8 @@ def started(host: cosim.BasiliskHost, attached: bool = True):
 
 def cpu_s(simulation, until_s: float) -> float:
     """Fly on, and return the CPU time of all threads."""
-    before = time.process_time()
     simulation.ConfigureStopTime(round(until_s * 1e9))
-    simulation.ExecuteSimulation()
-    return time.process_time() - before
+    return timed(simulation.ExecuteSimulation)[1]
 
 
 def rate(folder: Path, rounds: int) -> None:

@@ -1,36 +1,25 @@
-"""What `dragfree judge` and a played file cost, and how true white noise reads.
+"""What `dragfree judge` costs, and how true white noise reads.
 
-    python benchmarks/judging.py {memory,played,noise}
+    python benchmarks/judging.py {memory,noise}
 
-memory: CPU time and peak memory for one day and ten days of three axes at 10 Hz. It needs Linux.
-played: the CPU time of a day of nggm-inline with a played file, over that of a day without.
+memory: CPU time and peak memory for one day and ten days of three axes at 10 Hz.
 noise: the density that is read over the true one, with gaps and jittered stamps.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
+from timing import dragfree
 
 import cosim
 
 SIGNAL = "sat1/residual_acceleration"
 DAY_ROWS = 864_000
-MEASURE = """
-import re, sys, time, warnings, cosim
-warnings.simplefilter("ignore")
-result = cosim.judge("nggm-inline", sys.argv[1], out=sys.argv[2])
-assert result.verdicts["sat1.linear_asd.z"].verdict == "pass"
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
-print(f"{time.process_time():.1f} s and {peak:.0f} MB")
-"""
 rng = np.random.default_rng(0)
 
 
@@ -45,34 +34,8 @@ def memory(folder: Path) -> None:
             table.write(f"time,{SIGNAL}[1],{SIGNAL}[2],{SIGNAL}[3]\n")
             table.writelines(f"{k / 10}{cells[k % DAY_ROWS]}" for k in range(days * DAY_ROWS))
         for name in "data.h5", "data.csv":
-            command = [sys.executable, "-c", MEASURE, folder / name, folder / f"{days}{name}"]
-            print(f"{days} d, {name}: {subprocess.check_output(command, text=True)}", end="")
-
-
-def played(folder: Path) -> None:
-    """Play three axes at 1 Hz into an accelerometer. A day is three days less one, halved."""
-    settings = {}
-    for days in 1, 3:
-        rows = rng.normal(0, 1e-10, (days * 86_400 + 1, 3))
-        table = pd.DataFrame(rows, columns=[f"offset[{k}]" for k in (1, 2, 3)])
-        table.to_csv(path := folder / f"{days}.csv", index_label="time_s", float_format="%.6e")
-        wire = {"from": "bench.offset", "to": "sat1.fault_linear_offset"}
-        settings[days] = {"add": [{"name": "bench", "file": path}], "wire": [wire]}
-
-    def cost(days: int, plays: bool) -> float:
-        with tempfile.TemporaryDirectory() as out:
-            start, chosen = time.process_time(), settings[days] if plays else {}
-            cosim.run("nggm-inline", duration=days * 86_400, set=chosen, out=out, report=False)
-            return time.process_time() - start
-
-    least = {
-        (days, plays): np.inf for days in settings for plays in (False, True)
-    }  # The first round also builds.
-    for _ in range(4):
-        least = {case: min(best, cost(*case)) for case, best in least.items()}
-    plain, playing = (least[3, plays] - least[1, plays] for plays in (False, True))
-    print(f"A run of one day: {least[1, True] / least[1, False]:.2f}")
-    print(f"Each further day: {playing / plain:.2f}, of {plain / 2:.2f} s")
+            cost = dragfree("judge", "nggm-inline", folder / name)
+            print(f"{days} d, {name}: {cost.cpu_s:.1f} s and {cost.peak_mb:.0f} MB")
 
 
 def noise(folder: Path) -> None:
@@ -90,7 +53,7 @@ def noise(folder: Path) -> None:
         )
 
 
-STUDIES = {study.__name__: study for study in (memory, played, noise)}
+STUDIES = {study.__name__: study for study in (memory, noise)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("study", choices=STUDIES)
 warnings.simplefilter("ignore", cosim.DataWarning)

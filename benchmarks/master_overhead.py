@@ -3,14 +3,13 @@
 python benchmarks/master_overhead.py   (needs libcosimpy)
 """
 
-import statistics
 import tempfile
-import time
 from pathlib import Path
 
 from libcosimpy.CosimExecution import CosimExecution
 from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
 from libcosimpy.CosimObserver import CosimObserver
+from timing import in_turn, ratios, spread, timed
 
 from cosim.planning.system import Member, Probe, System, Wire
 from cosim.simulation.master.opening import open_master
@@ -19,7 +18,6 @@ from fmus.declaration import Component, Task, Variable, bind
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.compiler import host_target
 
-REPEATS = 7
 FMUS = 7
 CHUNK = 10_000
 
@@ -41,15 +39,12 @@ RING = System(
 
 
 def ours(master: str, chunks: int) -> float:
-    """Return the CPU seconds per step of one of dragfree's masters, with every output recorded."""
+    """Return the CPU µs per step of one of dragfree's masters, with every output recorded."""
     probes = [Probe(member.name, "y") for member in RING.members]
     with open_master(RING, probes, master=master) as opened:
-        started = time.process_time()
-        for _ in range(chunks):
-            opened.advance(CHUNK)
-        spent = time.process_time() - started
+        spent = sum(timed(opened.advance, CHUNK)[1] for _ in range(chunks))
         assert opened.read("c0", "y") == chunks * CHUNK
-    return spent / (chunks * CHUNK)
+    return 1e6 * spent / (chunks * CHUNK)
 
 
 def libcosim(ssp: Path, steps: int) -> float:
@@ -58,13 +53,11 @@ def libcosim(ssp: Path, steps: int) -> float:
     observer = CosimObserver.create_last_value()
     execution.add_observer(observer)
     execution.step(1)
-    started = time.process_time()
-    execution.step(steps)
-    spent = time.process_time() - started
+    spent = timed(execution.step, steps)[1]
     slave = execution.slave_index_from_instance_name("c0")
     output = next(v.reference for v in execution.slave_variables(slave) if v.name == b"y")
     assert observer.last_real_values(slave, [output]) == [steps + 1]
-    return spent / steps
+    return 1e6 * spent / steps
 
 
 def compare_masters() -> None:
@@ -78,13 +71,10 @@ def compare_masters() -> None:
             "plain FMPy loop": lambda: ours("fmpy", 1),
             "libcosim": lambda: libcosim(Path(folder, SSP_FILE), 5 * CHUNK),
         }
-        rounds = [[1e6 * trial() for trial in trials.values()] for _ in range(REPEATS)]
-    print(f"CPU per step of {FMUS} trivial FMUs, their own work included ({REPEATS} rounds)")
-    compiled = statistics.median(costs[0] for costs in rounds)
-    for name, costs in zip(trials, zip(*rounds, strict=True), strict=True):
-        median = statistics.median(costs)
-        spread = f"({min(costs):.3f} to {max(costs):.3f})"
-        print(f"  {name:16} {median:8.3f} µs {spread:22} {median / compiled:7.1f} times the first")
+        costs = in_turn(trials)
+    print(f"CPU per step of {FMUS} trivial FMUs, their own work included")
+    for name, values in costs.items():
+        print(f"{name:16} {spread(values)} µs, {spread(ratios(values, costs['compiled master']))}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The figures of docs/validation.md#the-geoid.
 
-    python benchmarks/science.py trades|solution|closed-loop|cost
+    python benchmarks/science.py trades|solution|closed-loop
 
 `solution` and `closed-loop` take a minute or two for each flight. Set OPENBLAS_NUM_THREADS=1, since
 idle threads count as CPU.
@@ -9,19 +9,12 @@ idle threads count as CPU.
 import argparse
 import resource
 import tempfile
-import time
-from collections import Counter
-from unittest.mock import patch
 
 import numpy as np
-from recording_cost import time_calls
+from timing import timed
 
 import cosim
-from cosim.geoid import lumped
-from cosim.planning import planner
 from cosim.reports.science import ScienceSummary
-from cosim.simulation.recorder import Recorder
-from cosim.simulation.store import Store
 
 TRADES = {
     "None": {},
@@ -62,10 +55,8 @@ def science(**options: object) -> ScienceSummary:
 
 def run(**options: object) -> tuple[cosim.Result, float]:
     """Return a run of nggm-inline, whose folder is gone, and its CPU time in s."""
-    before = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
-        result = cosim.run("nggm-inline", out=folder, report=False, **options)
-        return result, time.process_time() - before
+        return timed(cosim.run, "nggm-inline", out=folder, report=False, **options)
 
 
 def trades() -> None:
@@ -91,9 +82,8 @@ def describe(found: ScienceSummary) -> None:
 def solution() -> None:
     """Solve to degree 60 from 30 days, and compare the cost with that of a run of 30 days."""
     science(degree=2, days=1, solve=True)  # Builds and imports.
-    before = time.process_time()
-    describe(science(solve=True))
-    solved_s = time.process_time() - before
+    found, solved_s = timed(science, solve=True)
+    describe(found)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     run_s = run(duration="30 d")[1]
     print(f"{solved_s:.0f} s with its flight, {solved_s / run_s:.2f} times a run; {peak_mb:.0f} MB")
@@ -106,36 +96,8 @@ def closed_loop() -> None:
         describe(science(solve=True, set=field | settings))
 
 
-def cost() -> None:
-    """Print the share of a day's run that the figure takes, and the time of the quick method."""
-    spent: Counter = Counter()
-    for owner, name in ((Recorder, "push"), (Recorder, "conclude"), (Store, "write")):
-        time_calls(owner, name, "recording", spent)
-
-    def timed() -> tuple[float, float]:
-        spent.clear()
-        whole_s = run()[1]
-        return spent["recording"], whole_s
-
-    rounds = []
-    for _ in range(25):
-        rounds.append(timed())
-        with patch.object(planner, "geoid_figure", lambda *_: ()):
-            rounds[-1] += timed()
-    recording, whole, bare_recording, bare = np.transpose(rounds)
-    print(f"In the recorder, median: {np.median((recording - bare_recording) / whole):.1%}")
-    print(f"Of whole runs, quartiles: {np.round(np.percentile(whole / bare - 1, [25, 50, 75]), 3)}")
-    pair = lumped.Pair(6.72e6, 1.55, 2e5, 1.145e-3)
-    before = time.process_time()
-    spectrum = lumped.Spectrum(np.array([1e-3]), np.full((1, 6), 1e-11))
-    lumped.geoid_errors([(pair, spectrum)], 120, 30 * 86400)
-    print(
-        f"The quick method to degree 120, with five sources: {time.process_time() - before:.2f} s"
-    )
-
-
 if __name__ == "__main__":
-    studies = {f.__name__.replace("_", "-"): f for f in (trades, solution, closed_loop, cost)}
+    studies = {f.__name__.replace("_", "-"): f for f in (trades, solution, closed_loop)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     studies[parser.parse_args().study]()

@@ -1,16 +1,14 @@
 """Tumbles, outages and random faults: the figures of docs/validation.md.
 
-python benchmarks/survival.py tumbles|outages|faults|cost [--size N] [--first K] [--set KEY=VALUE]
+python benchmarks/survival.py tumbles|outages|faults [--size N] [--first K] [--set KEY=VALUE]
 
-`--size` is the number of tumbles or faults, of each outage's lengths, or of rounds of timing.
+`--size` is the number of tumbles or faults, or of each outage's lengths.
 """
 
 import argparse
 import dataclasses
 import math
-import statistics
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +24,6 @@ RANDOM_FAULT = Path(__file__).parents[1] / "examples" / "random-fault.toml"
 START_S, TWO_ORBITS_S, RECORD_S, DEADLINE_S = 8000, 10977, 55000, 12 * 3600
 SENSORS = ("star_tracker", "gnss", "link", "tilt", "accelerometer", "gyro", "sun_sensor")
 LENGTHS_S = (900, 10800, 1, 60)
-WITHOUT = {
-    "gnc.survival": False,
-    "accelerometer.linear_range": "none",
-    "accelerometer.angular_range": "none",
-}
 
 
 def flown(scenario: Any, settled_s: float, settings: dict[str, Any] | None = None) -> cosim.Result:
@@ -118,33 +111,9 @@ def faults(options: argparse.Namespace) -> None:
     print(f"{recovered} of {count} meet every requirement from two orbits after the fault")
 
 
-def compare_cpu(scenario: Any, off: dict[str, Any], on: dict[str, Any], rounds: int) -> None:
-    """Print the CPU time of a run with one set of settings, over that with the other."""
-
-    def cpu_s(settings: dict[str, Any]) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            start = time.process_time()
-            cosim.run(scenario, set=settings, out=folder, report=False)
-            return time.process_time() - start
-
-    def ratio(on_first: bool) -> float:
-        return cpu_s(on) / cpu_s(off) if on_first else 1 / (cpu_s(off) / cpu_s(on))
-
-    # The first round fills the cache. Neighbours in time share the machine's slow moments, and a
-    # drawn order keeps whatever recurs at the pace of the rounds from striking one side alone.
-    orders = np.random.default_rng(1).integers(2, size=rounds + 1)
-    ratios = [ratio(bool(order)) for order in orders][1:]
-    print(f"{statistics.median(ratios):.3f} times the CPU ({min(ratios):.2f} to {max(ratios):.2f})")
-
-
-def cost(options: argparse.Namespace) -> None:
-    """Time a day without faults, with and without the logic and its hardware."""
-    compare_cpu("nggm-inline", WITHOUT, {}, options.size or 9)
-
-
 def main() -> None:
     """Run one study."""
-    studies = {study.__name__: study for study in (tumbles, outages, faults, cost)}
+    studies = {study.__name__: study for study in (tumbles, outages, faults)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--size", type=int)

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from survival import WITHOUT, compare_cpu
 from thruster_layouts import LIMITS_N, NEEDED, drawn
 
 import cosim
@@ -103,14 +102,7 @@ def false_alarms(options: argparse.Namespace) -> None:
     print(f"{options.days} days of the pair: {wrong} isolations", flush=True)
 
 
-def cost(options: argparse.Namespace) -> None:
-    """Time a day without faults: the watch alone, with survival, and on the default thrusters."""
-    compare_cpu(EXAMPLE, {"monitors.thruster_failures": False}, WATCHING, options.rounds)
-    compare_cpu(EXAMPLE, WITHOUT, WATCHING, options.rounds)
-    compare_cpu("nggm-inline", {}, WATCHING, options.rounds)
-
-
-STUDIES = {"failures": failures, "false-alarms": false_alarms, "cost": cost}
+STUDIES = {"failures": failures, "false-alarms": false_alarms}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -118,7 +110,6 @@ if __name__ == "__main__":
     parser.add_argument("--layouts", type=int, nargs="+", default=[0, 8, 14, 20])
     parser.add_argument("--every", type=int, default=1, help="fail only every so many thrusters")
     parser.add_argument("--days", type=int, default=200)
-    parser.add_argument("--rounds", type=int, default=41, help="of timing")
     arguments = parser.parse_args()
     for study in arguments.studies:
         STUDIES[study](arguments)

@@ -5,7 +5,6 @@ python benchmarks/thruster_layouts.py [STUDY]... [--layouts N]
 
 import argparse
 import tempfile
-import time
 from typing import Any
 
 import numpy as np
@@ -45,22 +44,19 @@ def drawn(seed: int) -> dict[str, Any]:
 
 
 def verdicts(seeds: range) -> None:
-    """Print each layout's least margin over a day of nggm-inline, and its CPU time."""
+    """Print each layout's least margin over a day of nggm-inline."""
     passed = 0
     for seed in (0, *seeds):
         settings = drawn(seed) if seed else {}
         with tempfile.TemporaryDirectory() as folder:
-            cosim.run("nggm-inline", duration=1, set=settings, out=f"{folder}/a", report=False)
-            began = time.process_time()
             result = cosim.run(
-                "nggm-inline", seed=seed or 1, set=settings, out=f"{folder}/b", report=False
+                "nggm-inline", seed=seed or 1, set=settings, out=folder, report=False
             )
-            spent = time.process_time() - began
         worst = min(result.verdicts.values(), key=lambda verdict: verdict.margin or 0)
         name = f"layout {seed} of {len(settings['thrusters.positions'])}" if seed else "default"
         passed += bool(seed) and result.passed
         print(
-            f"{name}: {result.verdict}, {worst.margin:.2f} on {worst.name}, {spent:.1f} s",
+            f"{name}: {result.verdict}, {worst.margin:.2f} on {worst.name}",
             flush=True,
         )
     print(f"{passed} of {len(seeds)} pass")

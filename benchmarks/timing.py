@@ -73,18 +73,6 @@ def timed(call: Callable[..., T], *arguments: object, **options: object) -> tupl
     return result, time.process_time() - before
 
 
-def time_calls(owner: object, name: str, spent_s: list[float]) -> None:
-    """Have each call of a function or method add its CPU seconds to a list."""
-    function = getattr(owner, name)
-
-    def counted(*arguments: object, **options: object) -> object:
-        result, cpu_s = timed(function, *arguments, **options)
-        spent_s.append(cpu_s)
-        return result
-
-    setattr(owner, name, counted)
-
-
 def in_turn(cases: Mapping[str, Callable[[], T]], rounds: int = ROUNDS) -> dict[str, list[T]]:
     """Measure every case once in each round, and return the values by case."""
     values: dict[str, list[T]] = {name: [] for name in cases}
