@@ -129,6 +129,8 @@ BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
 POINTING_COMMAND = Variable(
     "pointing_command", "rad/s2", "Pointing command, without the frame's acceleration", zeros(3)
 )
+_MOST_UNROLLED = 400
+"""A law whose state takes more products than this runs as loops over its matrices."""
 _AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 _POINTING = SlotSpec(
     "pointing",
@@ -265,8 +267,8 @@ def _matrices(slot: Slot, law: Mapping[str, int]) -> UnitPart:
     state, running = _states(spec, n * answer.size // p)
     memory = user.LawState(state, _own(spec, "_count", 1, "Periods since the law's step"), running)
     step = bind(user.step_matrices, memory, answer, spec.signals, matrices).into((memory, answer))
-    tasks = (slot.timed(f"{spec.name}_law", step),)
-    return UnitPart(tasks, parameters=matrices, outputs=(answer,))
+    task = replace(slot.timed(f"{spec.name}_law", step), loops=n * state.size > _MOST_UNROLLED)
+    return UnitPart((task,), parameters=matrices, outputs=(answer,))
 
 
 def _traced(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
