@@ -17,7 +17,7 @@ from cosim.planning.system import Member
 from fmus.declaration import Variable
 from fmus.onboard.formation import EACH_ORBIT, STATES, STEERING, TUNING
 from fmus.ports import NOMINAL
-from gnc.formation.laws import command_matrix
+from gnc.formation.laws import PAPER, command_matrix
 from gnc.formation.triangle import Nominal
 
 LOOPS = tuple(f"formation.{name}" for name in ("altitude", "mean_radial", "distance", "radial"))
@@ -79,26 +79,30 @@ def formation_model(units: Sequence[Member], gains: Array, opened: bool = False)
     return tape.lift(lambda name: name.startswith(source), lambda name: name.startswith(sink))
 
 
-def overpowered(unit: Member, flown: Mapping[str, Array]) -> list[str]:
-    """Name the loops whose command is at its limit, and must stay there to cancel the disturbance.
+def overpowered(
+    unit: Member, flown: Mapping[str, Array], plants: Sequence[Mapping[str, Array]]
+) -> list[str]:
+    """Name the loops whose limit is too low to cancel the disturbance.
 
-    Such a loop is open, though a formation takes days to drift out of its bounds. `flown` has the
-    unit's states, among them its estimate of that disturbance.
+    Such a loop is open, though a formation takes days to drift out of its bounds. The true biases
+    of the `plants` show that at once. Any other cause shows in the unit's `flown` states, once its
+    command is at the limit and its slow estimate has passed it.
     """
-    part = Part(unit, Tape())
+    part, tuning = Part(unit, Tape()), TUNING.variables
     nominal = Nominal(**{key: part.value(v.name) for key, v in vars(NOMINAL).items()})
     effect = np.array(command_matrix(nominal))
-    height, altitude, _ = flown[STATES.prediction.disturbance.name]
-    channels = (
-        (0, altitude / effect[1, 0], TUNING.variables.mean_limit),
-        (2, height / effect[0, 2], TUNING.variables.differential_limit),
-    )
-    command = np.abs(flown[STATES.ramp.end.name])
-    return [
-        LOOPS[k]
-        for k, needed, limit in channels
-        if command[k] == part.value(limit.name)[0] < abs(needed)
-    ]
+    biases = [(p["linear_bias"] + p.get("fault_linear_offset", 0))[_IN_PLANE] for p in plants]
+    true = effect @ np.linalg.solve(_SHARES, np.concatenate(biases))
+    is_papers = part.value("formation_law")[0] == PAPER and "formation_answer" not in part.slots
+    is_limited = not is_papers or part.value(tuning.paper_limited.name)[0]
+    command, estimated = flown[STATES.ramp.end.name], flown[STATES.prediction.disturbance.name]
+    held = []
+    for loop, error, key in ((0, 1, tuning.mean_limit), (2, 0, tuning.differential_limit)):
+        limit = part.value(key.name)[0]
+        shown = (abs(command[loop]) == limit) * abs(estimated[error])
+        if max(is_limited * abs(true[error]), shown) > limit * effect[error, loop]:
+            held.append(LOOPS[loop])
+    return held
 
 
 def _steering(unit: Part, written: Variable, read: Variable) -> Array:

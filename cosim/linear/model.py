@@ -111,7 +111,8 @@ class Model:
         if not closed:
             return []
         leader = self.system.member("gnc", 1)
-        held = formation.overpowered(leader, self.point.values[leader.name])
+        plants = [self.point.values[plant.name] for plant in self.system.of_role("plant")]
+        held = formation.overpowered(leader, self.point.values[leader.name], plants)
         return [
             dataclasses.replace(loop, closed=False) if loop.name in held else loop
             for loop in loops_of(closed.triangular(), formation.RESOLVED_DB)

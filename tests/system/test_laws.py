@@ -46,6 +46,18 @@ def test_an_integrator_leaves_the_drag_times_its_sensitivity_on_the_satellite_th
         assert ours[band].mean() < 0.1 * residual[band].mean()
 
 
+@pytest.mark.slow
+def test_a_dense_law_of_the_greatest_size_answers_as_scipy_simulates_it():
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(200, 200)))[0]
+    a = turn * random.uniform(0.1, 0.95, 200) @ turn.T
+    b, c = random.normal(size=(200, 6)), 1e-3 * random.normal(size=(6, 200))
+    law = a, b, c, 0.2 * np.eye(6), 0.1
+    error, answer = fly({"drag_free": law}, 20, "gnc1/drag_free_error gnc1/drag_free_answer")
+    assert answer.any()
+    np.testing.assert_allclose(answer, signal.dlsim(law, error)[1], rtol=0, atol=1e-18)
+
+
 def test_an_integrator_recovers_from_saturation_at_once():
     storm = {"kind": "storm", "start": 100, "duration": 20, "factor": 30, "ramp": 1}
     names = "gnc1/saturated sat1/residual_acceleration"

@@ -151,6 +151,7 @@ def test_a_loop_that_fails_in_our_air_fails_in_a_smooth_file_too(fly, reference_
     ("settings", "loop"),
     [
         ({"accelerometer.linear_bias": [5e-7, 0, 0]}, "distance"),
+        ({"accelerometer.linear_bias": [3.6e-7, 0, 0]}, "distance"),
         ({"formation_control.differential_limit": 1e-8}, "distance"),
         ({"formation_control.mean_limit": 1e-9}, "altitude"),
     ],
@@ -160,3 +161,14 @@ def test_a_formation_command_that_stays_at_its_limit_is_an_open_loop(fly, settin
     assert verdicts["formation.distance"].verdict == "pass"
     assert verdicts["formation.stability"].verdict == "fail"
     assert f"formation.{loop} is open" in verdicts["formation.stability"].reason
+
+
+@pytest.mark.parametrize(("bias", "verdict"), [(1.8e-7, "pass"), (2.2e-7, "fail")])
+def test_a_common_bias_is_held_against_the_mean_limit_long_before_the_unit_sees_it(
+    fly, bias, verdict
+):
+    lasting = {"kind": "bias_jump", "start": 100, "linear": [bias, 0, 0]}
+    faults = [lasting | {"target": f"sat{n}.accelerometer"} for n in (1, 2)]
+    assert (
+        fly({"duration": "5 h", "fault": faults}).verdicts["formation.stability"].verdict == verdict
+    )
