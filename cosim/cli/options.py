@@ -1,83 +1,68 @@
-"""The arguments that several commands share."""
+"""The kinds of argument that a command takes, and the reading of `KEY=VALUE`."""
 
+import argparse
 import re
-import sys
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Annotated, Literal, TypeAlias
-
-import typer
-from typer.models import ArgumentInfo, OptionInfo
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 from orbit.errors import InputError
+
+Option: TypeAlias = Callable[[argparse.ArgumentParser], argparse.Action]
 
 _TABLES = re.compile(r"\[?\s*(\{.*\})[\s,]*\]?", re.DOTALL)
 
 
-def argument(metavar: str, text: str) -> ArgumentInfo:
-    """Declare a positional argument by its name in the usage line and its help."""
-    return typer.Argument(metavar=metavar, help=text, show_default=False)
+def option(name: str, metavar: str, text: str, **settings: Any) -> Option:
+    """Declare an option that has a value. Its name is that of the function's keyword."""
+    return lambda parser: parser.add_argument(name, metavar=metavar, help=text, **settings)
 
 
-def option(metavar: str, text: str) -> OptionInfo:
-    """Declare an option by the name of its value in the usage line and its help."""
-    return typer.Option(metavar=metavar, help=text)
+def flag(name: str, text: str) -> Option:
+    """Declare an option that sets its keyword to true, or with `--no-` to false."""
+    action, keyword = "store_true", None
+    if name.startswith("--no-"):
+        action, keyword = "store_false", name.removeprefix("--no-")
+    return lambda parser: parser.add_argument(name, action=action, dest=keyword, help=text)
 
 
-ScenarioArgument: TypeAlias = Annotated[
-    str, argument("SCENARIO", "A TOML file, or a name from `dragfree list`.")
-]
-SetOption: TypeAlias = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help='Change a key, as in --set "orbit.altitude=400 km". May be repeated.',
-    ),
-]
-OutOption: TypeAlias = Annotated[
-    Path | None, option("DIR", "Folder for the results. [default: a new one in runs/]")
-]
-BuildOption: TypeAlias = Annotated[
-    Literal["native", "python"],
-    typer.Option(case_sensitive=False, help="Compiled FMUs, or Python ones to debug."),
-]
-StrictOption: TypeAlias = Annotated[
-    bool,
-    typer.Option(help="Exit with 1 unless all is judged and passes, or only if something fails."),
-]
-DurationOption: TypeAlias = Annotated[
-    str | None, option("D", "Simulated time, such as 10min, 24h or 30d.")
-]
-SeedOption: TypeAlias = Annotated[int | None, option("N", "Seed of all noise.")]
-BatchOutOption: TypeAlias = Annotated[Path, option("DIR", "Folder for the results.")]
-BatchResumeOption: TypeAlias = Annotated[
-    bool, typer.Option("--resume", help="Fly only the runs that --out lacks.")
-]
-WorkersOption: TypeAlias = Annotated[
-    int | None,
-    typer.Option(
-        "--workers", metavar="N", min=1, max=1024, help="Local workers. [default: one per core]"
-    ),
-]
-SchedulerOption: TypeAlias = Annotated[
-    str | None, option("ADDRESS", "Use this Dask scheduler's workers.")
-]
+def choice(name: str, choices: str, text: str) -> Option:
+    """Declare an option whose value is one of `a|b`, in any letter case."""
+    return option(name, choices, text, choices=choices.split("|"), type=str.lower)
 
 
-def say(text: str) -> None:
-    """Print progress to standard error, in one write, since several threads may do so at once."""
-    sys.stderr.write(f"{text}\n")
+def argument(metavar: str, text: str, nargs: str | None = None) -> Option:
+    """Declare positional arguments. Together they are the function's own, in their order."""
+    action = "extend" if nargs == "+" else "append"
+    return option("arguments", metavar, text, nargs=nargs, action=action)
+
+
+def pairs(name: str, metavar: str, text: str, example: str, **settings: object) -> Option:
+    """Declare an option that may be repeated, and whose assignments add up to a dict."""
+    return option(name, metavar, text, action=_Assign, const=example, **settings)
+
+
+class _Assign(argparse.Action):
+    def __call__(
+        self, _: object, namespace: argparse.Namespace, value: object, option: object = None
+    ) -> None:
+        earlier = getattr(namespace, self.dest, {})
+        settings = parse_settings([str(value)], str(option), self.const, earlier)
+        if self.dest in ("vary", "find") and len(settings) == len(earlier):
+            raise InputError(f"{option} names a key twice.\nFix: give all its values at once.")
+        setattr(namespace, self.dest, settings)
 
 
 def parse_settings(
-    assignments: Iterable[str] | None, flag: str = "--set", example: str = "orbit.altitude=400km"
+    assignments: Iterable[str] | None,
+    flag: str = "--set",
+    example: str = "orbit.altitude=400km",
+    earlier: dict[str, str] | None = None,
 ) -> dict[str, str]:
     """Split each `KEY=VALUE`. The values stay text, for `load_scenario`.
 
     Of two values for one key the last wins, but tables such as `fault={...}` add up.
     """
-    settings: dict[str, str] = {}
+    settings = dict(earlier or {})
     for assignment in assignments or ():
         name, equals, value = (part.strip() for part in assignment.partition("="))
         if not equals or not name or not value:
@@ -88,17 +73,6 @@ def parse_settings(
         both = [_TABLES.fullmatch(text) for text in (settings.get(name, ""), value)]
         if both[0] and both[1] and "." not in name:
             value = f"[{both[0][1]}, {both[1][1]}]"
-        settings[name] = _unquoted(value)
+        is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"
+        settings[name] = value[1:-1] if is_quoted else value
     return settings
-
-
-def parse_grid(assignments: list[str] | None, flag: str, example: str) -> dict[str, str]:
-    """Split each `KEY=VALUES` of a sweep, in which no key may come twice."""
-    found = parse_settings(assignments, flag, example)
-    if len(found) < len(assignments or ()):
-        raise InputError(f"{flag} names a key twice.\nFix: give all its values at once.")
-    return found
-
-
-def _unquoted(value: str) -> str:
-    return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value

@@ -15,7 +15,6 @@ from cosim.verdicts.requirement import Verdict
 
 HEADER = ("Requirement", "Value", "Bound", "Unit", "Margin", "Verdict")
 FIGURE_HEADER = ("Figure", "Value", "Unit", "Meaning")
-COLOURS = {"pass": "green", "fail": "red", "undecided": "yellow"}
 MOST_LINES_OF_A_KIND = 12
 
 
@@ -97,18 +96,6 @@ def strictness(result: Stored) -> list[str]:
     if result.verdict == "undecided" and result.exit_status == 1:
         return ["Here undecided counts as failed. --no-strict, or strict=False, accepts it."]
     return []
-
-
-def print_result(result: StoredRun) -> None:
-    """Print the table to standard output, with colour on a terminal only."""
-    from rich.console import Console
-    from rich.text import Text
-
-    console = Console(highlight=False, soft_wrap=True)
-    text = Text(as_text(result).encode(console.encoding, "replace").decode(console.encoding))
-    for outcome, colour in COLOURS.items():
-        text.highlight_regex(rf"(?m)(?<=  ){outcome}$", f"bold {colour}")
-    console.print(text)
 
 
 def as_text(result: StoredRun) -> str:
@@ -197,7 +184,7 @@ def _notes(result: StoredRun) -> Iterator[list[str]]:
     yield changes(result.summary)
     yield _some([f"Warning: {text}" for text in result.warnings])
     counts = Counter[str](verdict.verdict for verdict in verdicts)
-    tally = ", ".join(f"{counts[word]} {word}" for word in COLOURS if counts[word])
+    tally = ", ".join(f"{counts[word]} {word}" for word in WORST_FIRST[::-1] if counts[word])
     closing = [f"{tally or 'The run has no requirement, so nothing is decided'}."]
     closing += strictness(result)
     if result.status == "finished" and (needed := [v.needed_s for v in verdicts if v.needed_s]):
@@ -244,12 +231,8 @@ def _mode_lines(events: list[Event]) -> list[str]:
 
 
 def _event_line(event: Event) -> str:
-    if event.kind == "finding":
-        span = f"from {event.date[:16]} to {(event.end_date or event.date)[:16]} UTC"
-    else:
-        end = "the end" if event.end_s is None else f"{event.end_s:.10g} s"
-        span = f"from {event.time_s:.10g} s to {end}"
-    return f"{event.member} {event.kind}: {event.text}, {span}"
+    end = "the end" if event.end_s is None else f"{event.end_s:.10g} s"
+    return f"{event.member} {event.kind}: {event.text}, from {event.time_s:.10g} s to {end}"
 
 
 def _some(lines: list[str]) -> list[str]:

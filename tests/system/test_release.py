@@ -19,10 +19,10 @@ from pathlib import Path
 import fmpy
 import numpy as np
 import pytest
-import typer.main
 
 import cosim
-from cosim.cli import application, main
+from cosim.cli import main
+from cosim.cli.commands import read_options
 from cosim.planning.planner import load_scenario, plan
 from cosim.scenario.names import flatten
 from fmus.declaration import Variable
@@ -114,12 +114,11 @@ def python(*arguments):
 
 
 def test_the_manuals_commands_are_still_understood(manual):
-    commands = typer.main.get_command(application()).commands
     lines = [line for p in manual.pages for b in manual.blocks(p, "sh") for line in b.splitlines()]
     called = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dragfree")]
     assert len(called) > 40
     for name, *words in called:
-        assert commands[name].make_context(name, words).args == []
+        assert read_options(name, words) or not words  # It exits on a word that it does not know.
 
 
 @pytest.mark.slow

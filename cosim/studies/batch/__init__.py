@@ -1,4 +1,4 @@
-"""The one way to fly many runs: on Dask workers, into a folder that can be resumed."""
+"""The one way to fly many runs: on workers, into a folder that can be resumed."""
 
 import abc
 import contextlib
@@ -26,6 +26,7 @@ from cosim.scenario import Scenario
 from cosim.scenario.values import file_hash
 from cosim.simulation.master.opening import build_system
 from cosim.simulation.simulate import Interrupted
+from cosim.studies.batch import cluster
 from cosim.studies.batch.job import Job, Outcome, pack
 from cosim.studies.batch.rows import Journal, Row, as_csv, requirement_columns
 from orbit.errors import DataWarning, InputError, gathering_warnings
@@ -147,8 +148,6 @@ class Batch(abc.ABC):
                 self.rows |= {run: self.row(done[run]) for run in runs if run in done}
                 if not (todo := [run for run in runs if run not in done]):
                     continue
-                from cosim.studies.batch import cluster
-
                 if client is None:
                     count = 0 if scheduler is not None else self._prepare(workers, len(runs))
                     client = cleanup.enter_context(cluster.connect(count, scheduler))
@@ -174,10 +173,12 @@ class Batch(abc.ABC):
 
     def _prepare(self, workers: int | None, runs: int) -> int:
         """Build once for all local workers, and return how many to start for rounds of `runs`."""
-        from dask.system import CPU_COUNT
+        if workers is None:
+            from dask.system import CPU_COUNT  # It knows a container's quota too.
 
+            workers = CPU_COUNT
         left = self.requested - len(self.rows)
-        count = min(workers or CPU_COUNT, runs, left)
+        count = min(workers, runs, left)
         build_system(self.plan.system, say=self._say)
         self._say(f"Starting {count} worker{'s' * (count > 1)} for {left} runs")
         return count

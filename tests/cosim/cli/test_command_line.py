@@ -1,12 +1,15 @@
+import argparse
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import typer
 
+import cosim
 from cosim import cli
+from cosim.cli.commands import COMMANDS, read_options
 from cosim.cli.options import parse_settings
 from cosim.planning.planner import load_scenario
 from cosim.scenario.files import built_in_scenarios
@@ -96,17 +99,34 @@ def test_help_and_list_import_nothing_heavy(argument):
     command = [sys.executable, "-X", "importtime", "-m", "cosim", argument]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
-    assert "typer" in imported
+    assert "argparse" in imported
     assert not imported & {"numpy", "casadi", "pint", "fmpy", "h5py", "dask", "plotly", "jinja2"}
 
 
-def test_every_command_and_option_has_help():
-    commands = typer.main.get_command(cli.application()).commands
-    assert {"list", "new", "run", "report"} <= commands.keys()
-    for name, command in commands.items():
-        assert command.help, name
-        for parameter in command.params:
-            assert parameter.help, f"{name} {parameter.name}"
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_option_has_help_and_is_a_keyword_of_its_function(name, capsys):
+    assert (cli.main([name, "--help"]), cli.main(["--help"])) == (0, 0)
+    printed, parser, command = capsys.readouterr().out, argparse.ArgumentParser(), COMMANDS[name]
+    keywords = inspect.signature(command.function or getattr(cosim, name)).parameters
+    assert f"\n    {name}" in printed
+    for action in (add_to(parser) for add_to in command.options):
+        assert action.help.split()[0] in printed
+        assert action.dest in keywords or not action.option_strings
+
+
+def test_options_and_arguments_may_come_in_any_order_and_values_may_be_negative():
+    words = ["--no-strict", "s.toml", "a.csv", "--set", "x=-1", "b.csv", "--column=time=t"]
+    assert read_options("judge", words) == {
+        **{"arguments": ["s.toml", "a.csv", "b.csv"], "strict": False},
+        **{"set": {"x": "-1"}, "columns": {"time": "t"}},
+    }
+    words = ["--state", "-7e6,0,0", "--duration", "1h", "--out", "o.csv"]
+    assert read_options("propagate", words) == {
+        "state": "-7e6,0,0",
+        "duration": "1h",
+        "out": "o.csv",
+    }
+    assert cli.main(["runn"]) == cli.main(["run"]) == cli.main(["run", "goce", "--dur=1"]) == 2
 
 
 @pytest.mark.parametrize("name", built_in_scenarios())

@@ -9,7 +9,6 @@ import pytest
 
 from cosim.results.formats import FORMAT_VERSION
 from cosim.results.series import Signal
-from cosim.results.table import print_result
 from cosim.studies.load import load
 from orbit.errors import InputError
 
@@ -86,7 +85,7 @@ def test_mat_reads_back_exactly(folder, tmp_path):
 def test_piped_output_is_plain_and_names_stay_text(folder, capsys, monkeypatch):
     monkeypatch.delenv("FORCE_COLOR", raising=False)
     edit_summary(folder, name="[red]<i>\x1b[2J")
-    print_result(load(folder))
+    print(load(folder))
     printed = capsys.readouterr().out
     assert printed.startswith("[red]<i>")
     assert "\x1b" not in printed

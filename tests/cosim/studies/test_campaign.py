@@ -5,6 +5,7 @@ import csv
 import json
 import os
 import shlex
+import signal
 import socket
 import subprocess
 import sys
@@ -77,7 +78,7 @@ def on_one_worker(scenario, tmp_path_factory):
     out = tmp_path_factory.mktemp("one worker")
     with campaign(scenario, out, "--workers", 1) as process:
         until(process, "[1/4]")
-        assert {address for _, address in listeners(process)} == {"127.0.0.1"}
+        assert process.children() and not listeners(process)
         printed, _ = finish(process)
     return out, printed
 
@@ -138,7 +139,7 @@ def test_a_scheduler_that_does_not_answer_exits_2(scenario, tmp_path, capsys, mo
 def test_two_workers_give_the_same_rows_though_one_is_killed(scenario, on_one_worker, tmp_path):
     with campaign(scenario, tmp_path, "--workers", 2, runs=6) as process:
         until(process, "[1/6]")
-        next(owner for owner, _ in listeners(process) if owner.pid != process.pid).kill()
+        process.children()[0].kill()
         finish(process)
     assert rows(tmp_path)[:4] == rows(on_one_worker[0])
     assert [(row["run"], row["cause"]) for row in rows(tmp_path)[4:]] == [("5", ""), ("6", "")]
@@ -152,6 +153,19 @@ def test_a_killed_campaign_repeats_no_finished_run(scenario, on_one_worker, tmp_
         _, said = finish(process)
     assert "run 1:" not in said and "run 2:" not in said and "run 4:" in said
     assert (tmp_path / "runs.csv").read_bytes() == (on_one_worker[0] / "runs.csv").read_bytes()
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_workers_without_waiting_for_their_runs(scenario, tmp_path):
+    with campaign(scenario, tmp_path, "--workers", 1, "--duration", "100d") as process:
+        until(process, "Starting 1 worker")
+        while not (workers := process.children()) or sum(workers[0].cpu_times()[:2]) < 2:
+            time.sleep(0.1)
+        for member in (process, *workers):
+            member.send_signal(signal.SIGINT)
+        _, said = process.communicate(timeout=60)
+        assert (process.returncode, "Traceback" in said) == (130, False)
+        assert "--resume flies the rest" in said and not workers[0].is_running()
 
 
 @pytest.mark.slow
@@ -194,8 +208,6 @@ def test_a_separate_cluster_on_an_empty_cache_gives_the_same_rows(
             time.sleep(0.2)
             with contextlib.suppress(OSError, ValueError):
                 address = json.loads(contact[1].read_text())["address"]
-        with cluster.connect(0, address) as client:
-            client.wait_for_workers(1, timeout=120)
         with campaign(scenario, tmp_path / "out", "--scheduler", address) as process:
             finish(process)
     assert rows(tmp_path / "out") == rows(on_one_worker[0])

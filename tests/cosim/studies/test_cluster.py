@@ -35,7 +35,8 @@ def meet(job, _scratch):
 
 @contextlib.contextmanager
 def flying(monkeypatch, tmp_path, **options):
-    monkeypatch.setattr(cluster, "fly", meet)
+    monkeypatch.setattr(processes, "fly", meet)
+    monkeypatch.setattr(cluster, "_OF_THIS_DASK_WORKER", processes.Processes())
     monkeypatch.syspath_prepend(Path(__file__).parents[3])
     options |= {"processes": False, "local_directory": tmp_path / "scratch", **LOOPBACK}
     try:
@@ -45,8 +46,8 @@ def flying(monkeypatch, tmp_path, **options):
         ):
             yield theirs, lambda jobs: {o.run: o for o in cluster.outcomes(client, jobs, print)}
     finally:
-        while not processes._idle.empty():
-            with processes._idle.get() as process:
+        while not (idle := cluster._OF_THIS_DASK_WORKER._idle).empty():
+            with idle.get() as process:
                 assert process.poll() is None
             assert process.returncode == 0  # It ends by itself when its worker's pipe closes.
 
