@@ -11,6 +11,7 @@ from fmus.devices.device import Values
 from fmus.plant.environment import PERIOD_S, environment_component
 from fmus.plant.satellite import HIGH_PASS
 from orbit.environment.geomagnetism import FieldModel, igrf
+from orbit.environment.look_ahead import HARMONICS_DEGREE
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import packaged_weather, read_space_weather
 from orbit.environment.surroundings import AP_LIMITS, F107_LIMITS, SCALE_LIMITS
@@ -60,7 +61,8 @@ KEYS = (
     ),
 )
 
-_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 43200.0}
+_FAR_AHEAD = {"with_harmonics": 1.0, "horizon": 21600.0}
+_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 86400.0}
 
 
 def environment_member(
@@ -79,6 +81,7 @@ def environment_member(
     and the sunlight, and evaluates the air on coarser nodes.
     """
     days = epoch.day, epoch.plus(scenario["duration"] - 1e-3).day
+    degree = scenario["environment.gravity_degree"]
     parameters: dict[str, float | Sequence[float]] = {
         "epoch_day": epoch.day,
         "epoch_second": epoch.second,
@@ -86,6 +89,7 @@ def environment_member(
         "start_velocity": tuple(map(float, velocity)),
         "with_ap_history": float(scenario["environment.ap_history"]),
         "density_scale": scenario["environment.density_scale"],
+        **(_FAR_AHEAD if degree >= HARMONICS_DEGREE else {}),
         **(_DRAG_ONLY if drag_only else {}),
     }
     for index in ("f107", "ap"):

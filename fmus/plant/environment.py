@@ -1,6 +1,5 @@
 """The `environment` FMU: density, wind, geomagnetic field and sunlight along one orbit."""
 
-import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -22,14 +21,14 @@ from fmus.plant.orbit import START
 from fmus.ports import EPOCH, PATH, SURROUNDINGS
 from orbit.environment.atmosphere import Wind
 from orbit.environment.geomagnetism import FieldModel, igrf
-from orbit.environment.look_ahead import SEED_SIZE, Stretch, first_seed
+from orbit.environment.look_ahead import SEED_SIZE, Stretch, first_seed, has_strayed
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import SpaceWeather, packaged_weather
 from orbit.environment.surroundings import Models, Settings
 from orbit.errors import RunError
 from orbit.maths import Array
 from orbit.maths.loops import Looping, interpreted
-from orbit.maths.path import has_strayed, path_covers, path_state
+from orbit.maths.path import Path, path_covers
 
 Values: TypeAlias = Mapping[str, Array]
 
@@ -54,6 +53,7 @@ def environment_component(
     measured_air: bytes | None = None,
 ) -> Component:
     """Declare the FMU. The options, each from its class's `to_bytes`, replace the packaged data."""
+    check = bind(has_strayed, Path(*PATH), _EXPECTED, SETTINGS.variables.with_field, TIME)
     return Component(
         name="environment",
         description="NRLMSISE-00 density, wind, geomagnetic field and sunlight along one orbit",
@@ -67,9 +67,7 @@ def environment_component(
             FieldModel.from_bytes(field_model) if field_model else igrf(),
             MeasuredAir.from_bytes(measured_air) if measured_air else None,
         ),
-        watch=(
-            Task("check_path", bind(has_strayed, PATH[0], PATH[1], _EXPECTED, TIME).into(WAKE)),
-        ),
+        watch=(Task("check_path", check.into(WAKE)),),
         fixed_period=False,
     )
 
@@ -101,11 +99,14 @@ class _Environment(Player):
         self._publish(0, values)
 
     def step(self, time: float, values: Values) -> None:
-        stretch, expected = self._stretch_of(values), values[_EXPECTED.name].tolist()
+        stretch, expected = self._stretch_of(values), values[_EXPECTED.name]
         row = round((time - stretch.start_s) / values["period"].item()) + 1
-        interval, cubic = (values[port.name].tolist() for port in PATH)
-        if row >= len(stretch.rows) or has_strayed(interval, cubic, expected, time, math):
-            state = path_state(interval, cubic, time) if path_covers(interval, time) else None
+        path, with_field = Path(*(values[port.name] for port in PATH)), values["with_field"].item()
+        is_given = path_covers(path.interval.tolist(), time)
+        if row >= len(stretch.rows) or (
+            is_given and expected.any() and has_strayed(path, expected, with_field, time)
+        ):
+            state = np.concatenate(path.at(time)).tolist() if is_given else None
             values[_SEED.name][:], row = stretch.seed_from(row, time, state), 0
         self._publish(row, values)
 

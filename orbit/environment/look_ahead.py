@@ -2,10 +2,10 @@
 
 The models run once per stretch, on coarse nodes. The channels and their slopes are interpolated to
 the ends of the periods, where neighbouring cubics share them. A stretch starts with the value and
-slope with which the last one ended, and fades into its own.
+slope with which the last one ended, and fades into its own. It ends early where the satellite
+leaves the prediction, so the error is bounded whatever forces act.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -17,24 +17,45 @@ from numpy.polynomial import polynomial
 from orbit.environment.atmosphere import measured_velocity
 from orbit.environment.geomagnetism import FieldModel
 from orbit.environment.surroundings import CHANNELS, WIND, Models, channels, outputs
-from orbit.gravity.harmonics import weights
+from orbit.gravity.field import egm2008
+from orbit.gravity.harmonics import harmonic_acceleration, weights
 from orbit.maths import Array
+from orbit.maths.frames import dot
 from orbit.maths.loops import Looping, interpreted
-from orbit.maths.path import coast_function
+from orbit.maths.path import Path, coast_function, path_covers
+from orbit.maths.symbols import Expr
 from orbit.time.almanac import MOON, almanac
 from orbit.time.frames import itrs_from_gcrs
 
 SEED_SIZE = 9 + 2 * CHANNELS
 _STENCIL = np.arange(-3, 5)
 """The nodes, counted from the one just passed, through which a polynomial is laid."""
+HARMONICS_DEGREE = 8
+"""Of the prediction's gravity. It misses the height of a low orbit by about 130 m in a day."""
 _CHECK_EVERY_S = 120.0
+_HEIGHT_TOLERANCE_M = 150.0
+"""About 0.3 % of the density."""
+_DISTANCE_TOLERANCE_M, _FIELD_TOLERANCE_M = 20e3, 700.0
+"""The second holds where the field is wanted, which changes by some 10 nT over it."""
+
+
+def has_strayed(path: Path, expected: Expr, with_field: Expr, time: Expr) -> Expr:
+    """Return other than 0 if the path is too far from its prediction, for symbols or arrays.
+
+    An `expected` position of zero asks for no check.
+    """
+    actual, square = path.at(time).position, dot(expected, expected)
+    distance = dot(actual - expected, actual - expected)
+    far = (dot(actual, actual) - square) ** 2 > 4 * square * _HEIGHT_TOLERANCE_M**2
+    far += (distance > _DISTANCE_TOLERANCE_M**2) + with_field * (distance > _FIELD_TOLERANCE_M**2)
+    return (square > 0) * path_covers(path.interval, time) * far
 
 
 def first_seed(time: float, state: Sequence[float]) -> Array:
     """Return what a stretch follows from, for one that starts from a GCRS state.
 
-    A seed has the stretch's start, a time and the state then, the periods over which to fade in,
-    and the channels and their slopes with which the last stretch ended.
+    A seed has the stretch's start, a time and the state then, the periods that the last stretch
+    lasted, and the channels and their slopes with which that ended.
     """
     return np.array([time, time, *state, 0, *np.zeros(2 * CHANNELS)])
 
@@ -49,11 +70,13 @@ class Stretch:
         settings, measured = models.settings, models.measured
         self.start_s, self._period_s = float(seed[0]), period_s
         self._per_node = per_node = max(1, round(settings.node_spacing / period_s))
-        count = max(1, round(settings.horizon / period_s / per_node))
+        # After a stretch that ended early, most of a long one would be wasted too.
+        periods = min(settings.horizon / period_s, 2 * seed[8] or math.inf)
+        count = max(1, round(periods / per_node))
         times = self.start_s + period_s * np.arange(count * per_node + 1)
         nodes = _nodes(models, per_node * period_s, count, seed, looping)
         self._track = nodes[-_STENCIL[0] :, :6]
-        self._ends = ends = _interpolated(nodes[:, 6:-3], per_node)
+        self._ends = ends = _interpolated(nodes[:, -CHANNELS:], per_node)
         self.usable = range(len(times) - 1)
         if measured:
             air = np.stack(measured.at(models.epoch, times, period_s), axis=1)
@@ -66,7 +89,7 @@ class Stretch:
             # A host may step a slow FMU past the end, and publishing is a period after that.
             bounds = first_s - 1e-3, last_s + 2 * period_s + 1e-6
             self.usable = range(*times[:-1].searchsorted(bounds))
-        if fading := min(int(seed[8]), len(ends) - 1):
+        if fading := min(math.ceil(seed[8] / 4), len(ends) - 1):
             ends[:fading] += _fade_shapes(fading) @ (seed[9:].reshape(2, -1) - ends[0])
 
         flat = ends.reshape(len(ends), -1)
@@ -83,22 +106,23 @@ class Stretch:
         node, rest = divmod(row, self._per_node)
         start_s = time + self._period_s
         anchor = [time, *state] if state else [start_s - rest * self._period_s, *self._track[node]]
-        return np.concatenate([[start_s, *anchor, math.ceil(row / 4)], self._ends[row].ravel()])
+        return np.concatenate([[start_s, *anchor, row], self._ends[row].ravel()])
 
 
 def _nodes(models: Models, spacing_s: float, count: int, seed: Array, looping: Looping) -> Array:
-    """Return the state, the channels and the ITRS position at each node that a stencil needs."""
+    """Return the results of `_node_function` for each node that a stencil needs."""
     back = -_STENCIL[0]
-    # The prediction goes back from the start to the first node, and then forward.
-    times = seed[0] + spacing_s * (np.abs(np.arange(-back, count + len(_STENCIL))) - back)
-    hops = times - np.append(seed[1], times[:-1])
+    # The prediction goes from the seed's state to the start, back to the first node, and forward.
+    numbers = np.abs(np.arange(-back, count + len(_STENCIL))) - back
+    times = np.append(seed[1], seed[0] + spacing_s * numbers)
     field = models.field if models.settings.with_field else None
-    table = _field_table(field, models.epoch.plus(seed[0]).day + 0.5)
-    fixed = np.append(dataclasses.astuple(models.wind), table)
-    given = np.concatenate([hops[:, None], almanac(models.epoch, times)], axis=1)
-    nodes = looping(_node_function(spacing_s, field))(seed[2:8], given, fixed)[back:]
+    table = _field_table(field, models.epoch.plus(seed[0] + spacing_s * count / 2).day + 0.5)
+    given = np.column_stack([np.diff(times, prepend=seed[1]), almanac(models.epoch, times)])
+    fixed = np.concatenate([[*vars(models.wind).values(), models.settings.with_harmonics], table])
+    nodes = looping(_node_function(spacing_s, field))([*seed[2:8], 0, 0, 0], given, fixed)
+    nodes, times = nodes[back + 1 :], times[back + 1 :]
     if not models.measured:
-        nodes[:, 6] = models.log_density(times[back:], nodes[:, -3:].T)
+        nodes[:, -CHANNELS] = models.log_density(times, nodes[:, 9:12].T)
     return nodes
 
 
@@ -109,13 +133,25 @@ def _field_table(field: FieldModel | None, day: float) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _node_function(spacing_s: float, field: FieldModel | None) -> ca.Function:
-    """Return a row of `_nodes` from the last state, a hop and the almanac, the wind and a table."""
-    state, row = ca.MX.sym("state", 6), ca.MX.sym("row", 1 + MOON.stop)
-    fixed = ca.MX.sym("fixed", 3 + len(_field_table(field, 0.0)))
-    moved = coast_function(spacing_s)(state, row[0], ca.vertcat(row[1:3], 1))
+    """Return the state, the pull beyond J2, the ITRS position and the channels after a hop.
+
+    A row has the hop and the almanac. The wind, `with_harmonics` and the field's table are fixed.
+    The hop coasts under J2, and takes half of the other pull's impulse at each of its ends.
+    """
+    carried, row = ca.MX.sym("carried", 9), ca.MX.sym("row", 1 + MOON.stop)
+    fixed = ca.MX.sym("fixed", 4 + len(_field_table(field, 0.0)))
+    (state, pull), (hop, sky) = ca.vertsplit(carried, [0, 6, 9]), (row[0], row[1:])
+    state[3:] += hop / 2 * pull
+    state = coast_function(spacing_s)(state, hop, ca.vertcat(sky[:2], 1))
     series = field.as_potential(0.0) if field else None
-    values, position_itrs, _ = channels(moved[:3], row[1:], fixed[:3], series, fixed[3:, 0])
-    return ca.Function("at_node", [state, row, fixed], [ca.vertcat(moved, values, position_itrs)])
+    values, position_itrs, turn = channels(state[:3], sky, fixed[:3], series, fixed[4:, 0])
+    earth = egm2008(HARMONICS_DEGREE)
+    earth.cosine[2, 0] = 0.0
+    above_ground = position_itrs * ca.fmax(earth.radius / ca.norm_2(position_itrs), 1)
+    pull = fixed[3] * turn.T @ harmonic_acceleration(earth, above_ground)
+    state[3:] += hop / 2 * pull
+    result = ca.vertcat(state, pull, position_itrs, values)
+    return ca.Function("at_node", [carried, row, fixed], [result])
 
 
 @functools.cache

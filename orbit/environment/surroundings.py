@@ -38,19 +38,16 @@ class Settings:
     """The FMU's own parameters."""
 
     fix_f107: Expr = quantity(0, "1", "1 uses `f107` in place of the space weather", 0.0, 1.0)
-    f107: Expr = quantity(
-        TYPICAL_F107, "1", "F10.7 and its mean, in solar flux units", *F107_LIMITS
-    )
+    f107: Expr = quantity(TYPICAL_F107, "1", "F10.7 and its mean, in sfu", *F107_LIMITS)
     fix_ap: Expr = quantity(0, "1", "1 uses `ap` in place of the space weather", 0.0, 1.0)
     ap: Expr = quantity(TYPICAL_AP, "1", "Daily geomagnetic index Ap", *AP_LIMITS)
     with_ap_history: Expr = quantity(0, "1", "1 uses the 3-hourly ap where it is known", 0.0, 1.0)
     density_scale: Expr = quantity(1, "1", "Multiplies the density", *SCALE_LIMITS)
     with_field: Expr = quantity(1, "1", "0 leaves the geomagnetic field out", 0.0, 1.0)
     with_sunlight: Expr = quantity(1, "1", "0 leaves the radiation pressure out", 0.0, 1.0)
+    with_harmonics: Expr = quantity(0, "1", "1 predicts under degree 8, and 0 under J2", 0.0, 1.0)
     node_spacing: Expr = quantity(60, "s", "Time between evaluations of the models", 1.0, 900.0)
-    horizon: Expr = quantity(
-        3600, "s", "How far ahead the orbit is predicted at once", 1.0, 86400.0
-    )
+    horizon: Expr = quantity(3600, "s", "How far ahead the orbit is predicted", 1.0, 86400.0)
 
     @property
     def factors(self) -> tuple[Expr, Expr, Expr]:

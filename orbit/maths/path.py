@@ -13,16 +13,12 @@ import numpy as np
 
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
-from orbit.maths.frames import dot
 from orbit.maths.loops import interpreted
 from orbit.maths.symbols import Expr, polynomial_at, polynomial_rate_at
 
 J2_RADIUS_SQUARED = 1.0826262e-3 * 6378136.3**2
 _LONGEST_STEP_S = 75.0
 _SMALLEST_RADIUS_SQUARED = 6.0e6**2
-_HEIGHT_TOLERANCE_M = 500.0
-"""About 1 % of the density."""
-_DISTANCE_TOLERANCE_M = 20e3
 
 
 class Point(NamedTuple):
@@ -103,26 +99,3 @@ def path_covers(interval: Expr, time: Expr) -> Expr:
     """Return 1 if the time lies in a path's interval, which is its start and length, else 0."""
     since, length = time - interval[0], interval[1]
     return (length > 0) * (since >= -1e-6 * length) * (since <= (1 + 1e-6) * length)
-
-
-def path_state(interval: Expr, cubic: Expr, time: Expr) -> list[Expr]:
-    """Return the position and velocity on a path. One of no length is taken to last a second."""
-    length = interval[1] + (interval[1] == 0)
-    u = (time - interval[0]) / length
-    axes = [[cubic[3 * power + axis] for power in range(4)] for axis in range(3)]
-    return [a + u * (b + u * (c + u * d)) for a, b, c, d in axes] + [
-        (b + u * (2 * c + 3 * u * d)) / length for _, b, c, d in axes
-    ]
-
-
-def has_strayed(interval: Expr, cubic: Expr, expected: Expr, time: Expr, maths: Expr = ca) -> Expr:
-    """Return other than 0 if the path has left its prediction, as under heavy drag.
-
-    An `expected` position of zero asks for no check. `maths` supplies `sqrt`.
-    """
-    actual = path_state(interval, cubic, time)
-    miss = [actual[axis] - expected[axis] for axis in range(3)]
-    radius = maths.sqrt(dot(expected, expected))
-    height = maths.fabs(maths.sqrt(dot(actual, actual)) - radius)
-    far = (height > _HEIGHT_TOLERANCE_M) + (dot(miss, miss) > _DISTANCE_TOLERANCE_M**2)
-    return (radius > 0) * path_covers(interval, time) * far

@@ -196,7 +196,7 @@ def prepare(
     notes = {"forces": ",".join(forces), "gravity_model": field_name, "degree": str(degree)}
     if surface_forces:
         weather = Path(space_weather) if space_weather else None
-        members += _surface_members(epoch, state, duration_s, period_s, body, weather)
+        members += _surface_members(epoch, state, duration_s, period_s, body, weather, degree)
         notes |= {name: f"{value:g}" for name, value in body.items()}
     if "drag" in forces:
         notes["space_weather"] = Path(space_weather or "packaged").name
@@ -211,10 +211,12 @@ def _surface_members(
     period_s: float,
     body: dict[str, float],
     space_weather: Path | None,
+    degree: int,
 ) -> list[Member]:
     keys = {key.name: key for key in air.KEYS}
     settings = {name: key.default for name, key in keys.items()}
     settings |= {"duration": duration_s, "environment.space_weather": space_weather}
+    settings["environment.gravity_degree"] = degree
     if "drag_coefficient" not in body:
         # The density goes unused, so the span of the space weather does not matter.
         settings |= {"environment.f107": 150.0, "environment.ap": 15.0}

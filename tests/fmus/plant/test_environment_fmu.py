@@ -17,6 +17,8 @@ from skyfield.units import Distance
 from fmus.plant.environment import environment_component
 from fmus.toolchain.machine import Machine
 from orbit.environment.space_weather import ROW, SpaceWeather
+from orbit.gravity.field import egm2008
+from orbit.motion.integrator import Coast
 from orbit.time.almanac import SUN, almanac
 from orbit.time.timescales import Epoch
 
@@ -206,6 +208,28 @@ def test_midnight_and_the_joins_add_no_lines_to_the_science_band():
     assert ours[band].max() < 1e-3
     # 1e-4 of a drag of 1e-5 m/s2 is a tenth of the requirement, before any rejection.
     assert ours[(frequency > 0.01) & (frequency <= 0.1)].max() < 1e-4
+
+
+def test_an_orbit_in_the_real_field_is_foreseen_for_hours_and_leaves_no_lines():
+    times = np.arange(0, 12 * 3600, 60.0)
+    states = Coast(egm2008(32), EPOCH).track([6723137, 0, 0, 0, 134.4, 7698.7], 15.0, 2879)[::4]
+    settings = {"fix_f107": 1, "f107": 150, "fix_ap": 1, "ap": 15, "period": 60}
+    far = started(states[0, :3], states[0, 3:], with_harmonics=1, horizon=21600, **settings)
+    density, starts = [], set()
+    for state in states:
+        density.append(far["density"][0])
+        starts.add(far["stretch"][0])
+        step(far, state[:3], state[3:])
+    time = located(times)[0]
+    place = wgs84.geographic_position_of(Geocentric(Distance(m=states[:, :3].T).au, t=time))
+    where = place.longitude.degrees, place.latitude.degrees, place.elevation.km
+    dates = np.datetime64("2022-09-20T18:00:00") + times.astype("timedelta64[s]")
+    indices = np.full(len(times), 150), np.full(len(times), 150), np.full((len(times), 7), 15)
+    ratio = density / pymsis.calculate(dates, *where, *indices, version=0)[:, 0]
+    assert starts == {0, 21600}
+    assert np.abs(ratio[np.abs(times - 6 * 3600) > 2 * 3600] - 1).max() < 2e-3
+    frequency, power = periodogram(density / np.mean(density), 1 / 60, "blackmanharris")
+    assert np.sqrt(power[frequency > 3e-3].max()) < 1e-3
 
 
 def test_a_satellite_that_leaves_the_prediction_is_followed():
