@@ -48,7 +48,7 @@ class Variable:
     @property
     def size(self) -> int:
         """The number of elements."""
-        return len(self.starts)
+        return len(self.start) if isinstance(self.start, tuple) else 1
 
 
 TIME = Variable("time", "s", "The start of the period, since the epoch")
@@ -186,10 +186,10 @@ class Foreseeing(Behaviour, Protocol):
     If it has the attribute `looping`, the native build puts its own `Looping` there.
     """
 
-    def ahead(self) -> Mapping[str, Any]:
-        """Return (rows, size) tables by name: the values now, and after each coming period.
+    def ahead(self) -> Any:
+        """Return a (rows, width) array of the values now, and after each coming period.
 
-        A variable that is not named keeps its value.
+        Its columns are the outputs and then the states, as declared. The rest keep their values.
         """
 
 

@@ -307,10 +307,10 @@ def _placed_without_errors(
     """Return `place` of the arguments, from the cache: it flies a hundred orbits."""
 
     def fill(folder: Path) -> None:
-        from fmus.toolchain.native.loops import quickest
+        from fmus.toolchain.native.loops import compiled
 
         start = dataclasses.asdict(
-            place(field, epoch, origin, formation, sun_moon, tides, quickest)
+            place(field, epoch, origin, formation, sun_moon, tides, compiled)
         )
         (folder / "start.json").write_text(json.dumps(start), "ascii")
 

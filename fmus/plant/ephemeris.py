@@ -57,13 +57,12 @@ class Player:
 
     def play(self, rows: Array, values: Mapping[str, Array]) -> None:
         """Publish the first row, and keep all for `ahead`."""
-        self._ahead = {}
+        self._ahead, row = rows, rows[0]
         for variable in self.played:
             view = values[variable.name]
-            self._ahead[variable.name], rows = rows[:, : view.size], rows[:, view.size :]
-            view[:] = self._ahead[variable.name][0]
+            view[:], row = row[: view.size], row[view.size :]
 
-    def ahead(self) -> dict[str, Array]:
+    def ahead(self) -> Array:
         """Return the rows that are left."""
         return self._ahead
 

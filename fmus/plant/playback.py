@@ -71,8 +71,8 @@ class _Player:
         # What is written now shows at the end of the period.
         self._publish(time, 1, values)
 
-    def ahead(self) -> dict[str, Array]:
-        return {name: table[self._row :] for name, table in self._tables.items()}
+    def ahead(self) -> Array:
+        return self._levels[self._row :]
 
     def _publish(self, time: float, ahead: int, values: Mapping[str, Any]) -> None:
         period = values["period"].item()
@@ -84,6 +84,7 @@ class _Player:
             self._key = period, offset, batch
             times = (offset + period * periods).round(9)
             levels = np.array([np.interp(times, self._times, column) for column in self._columns])
-            self._tables = _by_port(self._ports, levels.T)
+            self._levels = levels.T.copy()
+            self._tables = _by_port(self._ports, self._levels)
         for name, table in self._tables.items():
             values[name][...] = table[self._row]

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmus.declaration import Component, Recipe
 from fmus.toolchain.compiler import Target
-from fmus.toolchain.layout import Slot, lay_out, start_values
+from fmus.toolchain.layout import Slot, lay_out, role_span, start_values
+from orbit.maths import Array
 
 Build: TypeAlias = Literal["native", "python"]
 
@@ -28,7 +28,7 @@ class Blueprint:
     fmi: int = 2
     starts: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
     """Start values that replace the declared ones, by variable name."""
-    table: NDArray[np.float64] | None = None
+    table: Array | None = None
     """Outputs to replay in place of any equations: a row for each period boundary from time 0."""
     note: str = ""
     """Text for the description, such as the scenario that the start values come from."""
@@ -56,13 +56,18 @@ class Blueprint:
         """The period that a new instance has."""
         return float(self.start_values[self.slots["period"].offset])
 
-    @functools.cached_property
+    @property
+    def in_vectors(self) -> bool:
+        """Whether every target has vectors of four reals."""
+        return all(target.cpu != "baseline" for target in self.targets)
+
+    @property
     def slots(self) -> dict[str, Slot]:
         """The component's layout."""
         return lay_out(self.component)
 
     @functools.cached_property
-    def start_values(self) -> NDArray[np.float64]:
+    def start_values(self) -> Array:
         """The flat array as a new instance has it."""
         values = start_values(self.slots)
         for name, value in self.starts.items():
@@ -98,18 +103,3 @@ def declare(recipe: Recipe) -> Component:
     """Repeat the call that declared a component."""
     module, function = recipe.factory.split(":")
     return getattr(importlib.import_module(module), function)(**recipe.options)
-
-
-def role_span(slots: Mapping[str, Slot], role: str) -> slice:
-    """Return the part of the flat array that holds all variables of one role."""
-    order = ("parameter", "input", "output", "state")
-    before = order[: order.index(role)]
-    first = sum(slot.variable.size for slot in slots.values() if slot.role in before)
-    return slice(first, first + sum(s.variable.size for s in slots.values() if s.role == role))
-
-
-def limits(component: Component, slot: Slot) -> tuple[float, float]:
-    """Return the least and the greatest value that a host may give a variable."""
-    if slot.variable.name == "period" and component.fixed_period:
-        return component.period_s * (1 - 1e-12), component.period_s * (1 + 1e-12)
-    return slot.variable.minimum, slot.variable.maximum

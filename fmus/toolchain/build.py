@@ -18,19 +18,11 @@ from pathlib import Path
 from typing import TypeAlias
 
 from fmus.declaration import Component, Recipe
-from fmus.toolchain.blueprint import Blueprint, Build, declare
+from fmus.toolchain import compiler, description
+from fmus.toolchain.blueprint import Blueprint, declare
 from fmus.toolchain.cache import cached_folder, digest, whole_folder
-from fmus.toolchain.compiler import (
-    LINUX,
-    WINDOWS,
-    compile_library,
-    host_target,
-    package_folder,
-    tuned_target,
-    units_of,
-    universal_binary,
-)
-from fmus.toolchain.description import build_description, datasheet, model_description, scalar_names
+from fmus.toolchain.compiler import LINUX, WINDOWS, host_target, package_folder, tuned_target
+from fmus.toolchain.layout import role_span
 from orbit.errors import InputError
 
 Say: TypeAlias = Callable[[str], None] | None
@@ -67,22 +59,22 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
     if build not in ("native", "python"):
         raise InputError(f'The build "{build}" is unknown.\nFix: use "native" or "python".')
     plays_rows = build == "native" and component.watch is not None
-    if component.behaviour and (plays_rows or host_target() not in PYTHON_TARGETS):
+    bridged = component.behaviour and (plays_rows or host_target() not in PYTHON_TARGETS)
+    if not bridged and (component.behaviour or build == "python"):
+        blueprint = Blueprint(component, component.name, "python", (host_target(),), for_run=True)
+        return at_plain_path(_recall(blueprint, say) or build_blueprint(blueprint, say))
+    # The note gives each behaviour a library of its own to attach to.
+    identity = _parts(component.recipe) if component.recipe else [id(component)]
+    note = f"Behaviour {digest(*identity)}." if bridged else ""
+    blueprint = Blueprint(
+        component, component.name, "native", (tuned_target(),), note=note, for_run=True
+    )
+    folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
+    if bridged:
         from fmus.toolchain.native.bridge import attach
 
-        # The note gives each behaviour a library of its own to attach to.
-        identity = _parts(component.recipe) if component.recipe else [id(component)]
-        note = f"Behaviour {digest(*identity)}."
-        blueprint = Blueprint(
-            component, component.name, "native", (tuned_target(),), note=note, for_run=True
-        )
-        attach(component, folder := _recall(blueprint, say) or build_blueprint(blueprint, say))
-        return folder
-    kind: Build = "python" if component.behaviour or build == "python" else "native"
-    target = host_target() if kind == "python" else tuned_target()
-    blueprint = Blueprint(component, component.name, kind, (target,), for_run=True)
-    folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
-    return at_plain_path(folder) if kind == "python" else folder
+        attach(component, folder)
+    return folder
 
 
 def is_native(fmu_folder: Path) -> bool:
@@ -94,29 +86,21 @@ def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
     """Return the folder of an FMU. Its GUID and its folder's name are a hash of its content."""
     native = blueprint.build == "native"
     with _TRACING:
-        if native:
-            from fmus.toolchain.native.codegen import shell_sources
-
-            sources = shell_sources(blueprint)
-            files = {f"sources/{name}": text.encode() for name, text in sources.items()}
-        else:
-            files = _python_resources(blueprint)
-        files["documentation/index.html"] = datasheet(blueprint)
-    table = b"" if blueprint.table is None else blueprint.table.tobytes()
-    content = digest(
-        sorted(files.items()),
-        model_description(blueprint, ""),
-        blueprint.start_values.tobytes(),
-        table,
-    )
-    token = f"{{{uuid.UUID(content)}}}"
+        files = _native_files(blueprint) if native else _python_files(blueprint)
+        files["documentation/index.html"] = description.datasheet(blueprint)
+    content = digest(*files, *files.values())
 
     def fill(folder: Path) -> None:
-        if native:
-            rest = _native_files(blueprint, token, sources, say)
-        else:
-            rest = _python_files(blueprint, token)
-        for name, data in (files | rest).items():
+        token = f"{{{uuid.UUID(content)}}}".encode()
+        for name in files.keys() & {"modelDescription.xml", "sources/start.c"}:
+            files[name] = files[name].replace(description.NO_TOKEN.encode(), token, 1)
+        images: dict[str, list[bytes]] = {}
+        for target in blueprint.targets:
+            platform = target.fmi2_folder if blueprint.fmi == 2 else target.fmi3_folder
+            name = f"binaries/{platform}/{blueprint.identifier}{target.suffix}"
+            images.setdefault(name, []).append(_binary(blueprint, files, target, say).read_bytes())
+        binaries = {name: compiler.universal_binary(parts) for name, parts in images.items()}
+        for name, data in (files | binaries).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(data)
 
@@ -157,33 +141,18 @@ def _plain_name(folder: Path) -> Path | None:
     return next((n for n in names if re.fullmatch("file:///([^%]|%20)*", n.as_uri())), None)
 
 
-def _native_files(
-    blueprint: Blueprint, token: str, shell: Mapping[str, str], say: Say
-) -> dict[str, bytes]:
-    from fmus.toolchain.native.codegen import prefix_header, start_source
+def _native_files(blueprint: Blueprint) -> dict[str, bytes]:
+    from fmus.toolchain.native.codegen import native_sources
 
-    sources = {**shell, "start.c": start_source(blueprint, token)}
-    units = units_of(sources)
-    made = {
-        "sources/start.c": sources["start.c"].encode(),
-        "sources/prefix.h": prefix_header(blueprint, sources["start.c"]).encode(),
-        "modelDescription.xml": model_description(blueprint, token, units),
-    }
+    sources = native_sources(blueprint)
+    units = compiler.units_of(sources)
+    files = {f"sources/{name}": text.encode() for name, text in sources.items()}
     if blueprint.fmi == 3:
-        made["sources/buildDescription.xml"] = build_description(blueprint, units)
-    libraries: dict[str, list[Path]] = {}
-    for target in blueprint.targets:
-        if say:
-            say(f"Compiling {blueprint.name} for {target.fmi3_folder}; the result is cached")
-        folder = target.fmi2_folder if blueprint.fmi == 2 else target.fmi3_folder
-        name = f"binaries/{folder}/{blueprint.identifier}{target.suffix}"
-        libraries.setdefault(name, []).append(compile_library(sources, target))
-    for name, paths in libraries.items():
-        made[name] = paths[0].read_bytes() if len(paths) == 1 else universal_binary(paths)
-    return made
+        files["sources/buildDescription.xml"] = description.build_description(blueprint, units)
+    return files | {"modelDescription.xml": description.model_description(blueprint, units)}
 
 
-def _python_resources(blueprint: Blueprint) -> dict[str, bytes]:
+def _python_files(blueprint: Blueprint) -> dict[str, bytes]:
     from fmus.toolchain.slave import RECIPE_FILE
 
     recipe = blueprint.component.recipe
@@ -195,11 +164,13 @@ def _python_resources(blueprint: Blueprint) -> dict[str, bytes]:
         "factory": recipe.factory,
         "options": {name: value for name, value in recipe.options.items() if name not in blobs},
         "blobs": list(blobs),
-        "names": scalar_names(blueprint.slots),
+        "names": description.scalar_names(blueprint.slots),
+        "ports": role_span(blueprint.slots, "state").start,
         "start_values": blueprint.start_values.tolist(),
         "calculated": sorted(blueprint.calculated),
     }
     return {
+        "modelDescription.xml": description.model_description(blueprint),
         f"resources/{RECIPE_FILE}": json.dumps(saved).encode(),
         f"resources/{_SCRIPT_MODULE}.py": _SCRIPT.encode(),
         "resources/slavemodule.txt": _SCRIPT_MODULE.encode(),
@@ -207,18 +178,25 @@ def _python_resources(blueprint: Blueprint) -> dict[str, bytes]:
     }
 
 
-def _python_files(blueprint: Blueprint, token: str) -> dict[str, bytes]:
-    made = {"modelDescription.xml": model_description(blueprint, token)}
-    binaries = package_folder("pythonfmu") / "resources" / "binaries"
-    for target in blueprint.targets:
+def _binary(
+    blueprint: Blueprint, files: Mapping[str, bytes], target: compiler.Target, say: Say
+) -> Path:
+    if blueprint.build == "python":
         if target not in PYTHON_TARGETS:
             raise InputError(
                 f"{blueprint.name} cannot be a Python FMU: pythonfmu has no binary for "
                 f"{target.fmi3_folder}.\nFix: use --build native."
             )
-        name = f"binaries/{target.fmi2_folder}/{blueprint.identifier}{target.suffix}"
-        made[name] = (binaries / target.fmi2_folder / PYTHON_TARGETS[target]).read_bytes()
-    return made
+        binaries = package_folder("pythonfmu") / "resources" / "binaries"
+        return binaries / target.fmi2_folder / PYTHON_TARGETS[target]
+    if say:
+        say(f"Compiling {blueprint.name} for {target.fmi3_folder}; the result is cached")
+    code = (name for name in files if name.endswith((".c", ".h")))
+    sources = {name.removeprefix("sources/"): files[name].decode() for name in code}
+    sources["prefix.h"] = ""  # A shared library has plain names, and two units share their objects.
+    # Only the code that CasADi writes is left for the compiler to pack, which takes it long.
+    packed = blueprint.in_vectors and not any(task.loops for task in blueprint.component.tasks)
+    return compiler.compile_library(sources, target, ["-fno-slp-vectorize"] * packed)
 
 
 def equations_key(component: Component) -> str | None:

@@ -12,6 +12,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from fmus.toolchain.cache import cached_folder, digest, tool_folder
 from orbit.errors import RunError
 
@@ -28,11 +30,13 @@ class Target:
     fmi3_folder: str
     suffix: str
     cpu: str = "baseline"
-    defines: tuple[str, ...] = ()
+    linking: tuple[str, ...] = ()
 
 
-LINUX = Target("x86_64-linux-gnu.2.17", "linux64", "x86_64-linux", ".so")
-LINUX_ARM = Target("aarch64-linux-gnu.2.17", "linux64", "aarch64-linux", ".so")
+# Our C needs nothing of the compiler's own runtime on Linux, which takes 4 s to build.
+_NO_RUNTIME = ("-rtlib=none",)
+LINUX = Target("x86_64-linux-gnu.2.17", "linux64", "x86_64-linux", ".so", linking=_NO_RUNTIME)
+LINUX_ARM = replace(LINUX, triple="aarch64-linux-gnu.2.17", fmi3_folder="aarch64-linux")
 WINDOWS = Target("x86_64-windows-gnu", "win64", "x86_64-windows", ".dll")
 MACOS = Target("x86_64-macos.11.0", "darwin64", "x86_64-darwin", ".dylib")
 MACOS_ARM = Target("aarch64-macos.11.0", "darwin64", "aarch64-darwin", ".dylib")
@@ -50,15 +54,18 @@ def host_target() -> Target:
 
 @functools.cache
 def tuned_target() -> Target:
-    """Return the host's target with the vectors that it has: the same bits, sooner, here only."""
-    import numpy as np
+    """Return the target for this machine's Python: the same bits, sooner, here only.
 
+    It has the processor's vectors. On Linux it uses the C library that Python has loaded.
+    """
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
     here = {*extensions.get("baseline", ()), *extensions.get("found", ())}
     # NumPy names the levels since 2.4, and their parts before.
-    wide = "X86_V3" in here or here >= {"AVX2", "FMA3", "F16C"}
-    defines = ("-DWORDS_IN_AVX512",) if here & {"X86_V4", "AVX512_SKX"} else ()
-    return replace(host_target(), cpu="x86_64_v3", defines=defines) if wide else host_target()
+    if here & {"X86_V4", "AVX512_SKX"}:
+        cpu = "x86_64_v4"
+    else:
+        cpu = "x86_64_v3" if "X86_V3" in here or here >= {"AVX2", "FMA3", "F16C"} else "baseline"
+    return replace(host_target(), cpu=cpu, linking=("-nostdlib",) * (sys.platform == "linux"))
 
 
 def units_of(sources: Mapping[str, str]) -> list[str]:
@@ -66,33 +73,37 @@ def units_of(sources: Mapping[str, str]) -> list[str]:
     return sorted(name for name in sources if name.endswith(".c") and "/" not in name)
 
 
-def compile_library(sources: Mapping[str, str], target: Target | None = None) -> Path:
+def compile_library(
+    sources: Mapping[str, str], target: Target | None = None, flags: Sequence[str] = ()
+) -> Path:
     """Return the cached shared library made of the `.c` files in `sources`, texts by file name.
 
     The FMI headers are on the include path, and symbols are hidden unless marked for export.
     The default target is the tuned one.
     """
-    chosen = target or tuned_target()
-    units = units_of(sources)
+    chosen, units = target or tuned_target(), units_of(sources)
     headers = {name: text for name, text in sources.items() if name not in units}
-    objects = [_compile_object(name, {**headers, name: sources[name]}, chosen) for name in units]
+    options = ["-target", chosen.triple, f"-mcpu={chosen.cpu}", *FLAGS, *flags]
+    objects = [_compile_object(name, {**headers, name: sources[name]}, options) for name in units]
     library = f"library{chosen.suffix}"
 
     def link(folder: Path) -> None:
         # The C runtime is built once per target, so the link stays on the baseline processor.
-        arguments = ["-target", chosen.triple, "-O2", "-shared", "-s", *map(str, objects)]
-        zig_cc([*arguments, "-o", library], folder)
+        arguments = ["-target", chosen.triple, "-O2", "-shared", "-s", *chosen.linking]
+        zig_cc([*arguments, *map(str, objects), "-o", library], folder)
 
-    return cached_folder("libraries", digest([o.parent.name for o in objects]), link) / library
+    key = digest([unit.parent.name for unit in objects], chosen.linking)
+    return cached_folder("libraries", key, link) / library
 
 
-def universal_binary(libraries: Sequence[Path]) -> bytes:
-    """Join macOS libraries for several processors into one file, as Apple's `lipo` does."""
+def universal_binary(images: Sequence[bytes]) -> bytes:
+    """Join macOS libraries for several processors, as Apple's `lipo` does. One stays as it is."""
+    if len(images) == 1:
+        return images[0]
     alignment_bits = 14
     page = 1 << alignment_bits
-    header, body = struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
-    for library in libraries:
-        image = library.read_bytes()
+    header, body = struct.pack(">II", 0xCAFEBABE, len(images)), b""
+    for image in images:
         cpu_type, cpu_subtype = struct.unpack_from("<II", image, 4)
         body += bytes(-len(body) % page)
         header += struct.pack(
@@ -115,18 +126,17 @@ def zig() -> Path:
     return package_folder("ziglang") / ("zig.exe" if sys.platform == "win32" else "zig")
 
 
-def _compile_object(name: str, files: Mapping[str, str], target: Target) -> Path:
+def _compile_object(name: str, files: Mapping[str, str], options: list[str]) -> Path:
     def compile_into(folder: Path) -> None:
         for file, text in files.items():
             (folder / file).parent.mkdir(exist_ok=True)
             (folder / file).write_text(text, encoding="utf-8")
-        arguments = ["-target", target.triple, f"-mcpu={target.cpu}", *target.defines, *FLAGS]
         include = package_folder("fmpy") / "c-code"
-        zig_cc([*arguments, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
+        zig_cc([*options, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
         for file in files:
             (folder / file).unlink()
 
-    key = digest(name, sorted(files.items()), target, FLAGS, zig().stat().st_size)
+    key = digest(name, sorted(files.items()), options, zig().stat().st_size)
     return cached_folder("objects", key, compile_into) / "unit.o"
 
 

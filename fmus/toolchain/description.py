@@ -10,6 +10,8 @@ from fmus.declaration import Variable
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.layout import Slot
 
+NO_TOKEN = "{GUID}"
+"""Holds the GUID's place until all that goes into an FMU is known."""
 _KINDS = {
     "parameter": {"causality": "parameter", "variability": "fixed"},
     "input": {"causality": "input", "variability": "continuous"},
@@ -102,15 +104,15 @@ def xml_bytes(root: Element) -> bytes:
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n'.encode()
 
 
-def model_description(blueprint: Blueprint, token: str, sources: Sequence[str] = ()) -> bytes:
-    """Describe an FMU. `token` is its GUID, and `sources` the C files that rebuild it."""
+def model_description(blueprint: Blueprint, sources: Sequence[str] = ()) -> bytes:
+    """Describe an FMU. `sources` are the C files that rebuild it."""
     fmi2 = blueprint.fmi == 2
     root = Element(
         "fmiModelDescription",
         {
             "fmiVersion": f"{blueprint.fmi}.0",
             "modelName": blueprint.identifier,
-            "guid" if fmi2 else "instantiationToken": token,
+            "guid" if fmi2 else "instantiationToken": NO_TOKEN,
             "description": blueprint.description,
             "generationTool": "dragfree",
             "variableNamingConvention": "structured",

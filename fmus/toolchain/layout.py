@@ -1,29 +1,27 @@
 """Where each variable of a component lies in the FMU's one flat array of reals."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmus.declaration import PERIOD, Component, Group, Variable
+from orbit.maths import Array
 
 Role: TypeAlias = Literal["parameter", "input", "output", "state"]
+ROLES: tuple[Role, ...] = get_args(Role)
+_SEED = Variable("seed", "1", "Whole number that seeds the noise", 1.0, 0.0, 2.0**53)
 
 
-@dataclass(frozen=True)
-class Slot:
-    """A variable's place. Element k has the value reference `offset + k`."""
+class Slot(NamedTuple):
+    """A variable's part of the flat array. Element k has the value reference `offset + k`."""
 
     variable: Variable
     role: Role
     offset: int
-
-    @property
-    def span(self) -> slice:
-        """The variable's part of the flat array."""
-        return slice(self.offset, self.offset + self.variable.size)
+    span: slice
 
 
 def flatten(entries: Iterable[Variable | Group]) -> list[Variable]:
@@ -31,29 +29,33 @@ def flatten(entries: Iterable[Variable | Group]) -> list[Variable]:
     return [v for entry in entries for v in (entry if isinstance(entry, Group) else [entry])]
 
 
+@functools.lru_cache(maxsize=64)
 def lay_out(component: Component) -> dict[str, Slot]:
     """Place the parameters, inputs, outputs and states, in that order, by name."""
-    common = (
-        replace(PERIOD, start=component.period_s),
-        Variable("seed", "1", "Whole number that seeds the noise", 1.0, 0.0, 2.0**53),
-    )
-    sections: dict[Role, Iterable[Variable | Group]] = {
-        "parameter": (*common, *component.parameters),
-        "input": component.inputs,
-        "output": component.outputs,
-        "state": component.states,
-    }
+    period_s = component.period_s
+    period = replace(PERIOD, start=period_s)
+    if component.fixed_period:
+        period = replace(period, minimum=period_s * (1 - 1e-12), maximum=period_s * (1 + 1e-12))
+    parameters = period, _SEED, *component.parameters
+    sections = parameters, component.inputs, component.outputs, component.states
     slots: dict[str, Slot] = {}
     offset = 0
-    for role, entries in sections.items():
+    for role, entries in zip(ROLES, sections, strict=True):
         for variable in flatten(entries):
             if variable.name in slots:
                 raise ValueError(f"{component.name} declares {variable.name} twice")
-            slots[variable.name] = Slot(variable, role, offset)
-            offset += variable.size
+            span = slice(offset, offset + variable.size)
+            slots[variable.name], offset = Slot(variable, role, offset, span), span.stop
     return slots
 
 
-def start_values(slots: dict[str, Slot]) -> NDArray[np.float64]:
+def role_span(slots: Mapping[str, Slot], role: Role) -> slice:
+    """Return the part of the flat array that holds all variables of one role."""
+    before = ROLES[: ROLES.index(role)]
+    first = sum(slot.variable.size for slot in slots.values() if slot.role in before)
+    return slice(first, first + sum(s.variable.size for s in slots.values() if s.role == role))
+
+
+def start_values(slots: Mapping[str, Slot]) -> Array:
     """Return the flat array as it is before any parameter is set."""
     return np.array([x for slot in slots.values() for x in slot.variable.starts], dtype=float)

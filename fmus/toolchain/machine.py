@@ -1,12 +1,13 @@
 """Run a component in plain Python, with no FMU around it."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fmus.declaration import Component, Task
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.noise import Stream
 from orbit.errors import InputError, RunError
+from orbit.maths import Array
 
 FAILURE = "failure"
 """An FMU stops its host when the output of this name is not zero; its description says why."""
@@ -41,7 +42,7 @@ class Machine:
         self._tasks = [_BoundTask(self, task) for task in component.tasks]
         self._initialized = False
 
-    def __getitem__(self, name: str) -> NDArray[np.float64]:
+    def __getitem__(self, name: str) -> Array:
         return self.views[name].copy()
 
     def __setitem__(self, name: str, value: ArrayLike) -> None:
@@ -83,7 +84,7 @@ class Machine:
         if not self._initialized:
             raise RuntimeError(f"initialize {self.component.name} before stepping it")
         for _ in range(periods):
-            time = self.count * self.period + self.origin
+            time = self.time
             if self.behaviour:
                 self.behaviour.step(time, self.views)
             for task in self._tasks:
@@ -109,11 +110,10 @@ class _BoundTask:
         self._writes = np.array(traced.writes, dtype=np.intp)
         self._time, self._noise = np.zeros(1), np.zeros(task.noise)
         self._result = np.zeros(len(traced.writes))
-        self._function = traced.function
-        if machine.component.flies:
-            self._function = with_own_maths(traced.function)
-        self._buffer, self._evaluate = self._function.buffer()
-        for index, array in enumerate((self._values, self._time, self._noise)):
+        function = with_own_maths(traced.compact) if machine.component.flies else traced.compact
+        self._buffer, self._evaluate = function.buffer()
+        variables = (self._values[slot.span] for slot in traced.reads)
+        for index, array in enumerate((self._time, self._noise, *variables)):
             self._buffer.set_arg(index, array.data)
         self._buffer.set_res(0, self._result.data)
 

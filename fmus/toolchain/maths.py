@@ -275,6 +275,7 @@ def as_written() -> Iterator[None]:
         ca.GlobalOptions.setSimplificationOnTheFly(True)
 
 
+@functools.cache
 def traced_definition(name: str) -> ca.Function:
     """Return one of `DEFINITIONS` as a function of scalars."""
     definition = DEFINITIONS[name]
@@ -283,6 +284,7 @@ def traced_definition(name: str) -> ca.Function:
         return ca.Function(name, arguments, [definition(*arguments)], {"never_inline": True})
 
 
+@functools.lru_cache(maxsize=1024)
 def with_own_maths(function: ca.Function) -> ca.Function:
     """Return a function that calls `DEFINITIONS` in place of the C library, and is else the same.
 
@@ -293,7 +295,7 @@ def with_own_maths(function: ca.Function) -> ca.Function:
     codes = [function.instruction_id(k) for k in range(function.n_instructions())]
     if ca.OP_CALL in codes or NAMES.keys().isdisjoint(codes):
         return function
-    own = {code: _called(NAMES[code]) for code in NAMES.keys() & codes}
+    own = {code: with_own_maths(traced_definition(NAMES[code])) for code in NAMES.keys() & codes}
     arguments, work = function.sx_in(), dict[int, Expr]()
     results = [ca.SX(function.sparsity_out(k)) for k in range(function.n_out())]
     with as_written():
@@ -309,8 +311,3 @@ def with_own_maths(function: ca.Function) -> ca.Function:
                 same = functools.partial(ca.SX.unary if len(reads) == 1 else ca.SX.binary, code)
                 work[writes[0]] = own.get(code, same)(*(work[read] for read in reads))
     return ca.Function(function.name(), arguments, results, {"never_inline": True})
-
-
-@functools.cache
-def _called(name: str) -> ca.Function:
-    return with_own_maths(traced_definition(name))

@@ -9,18 +9,21 @@ of taking the next one. So a stream's whole state is a count, and NumPy can draw
 import functools
 import hashlib
 import math
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from orbit.maths import Array
 
 LAYERS = 256
 TAIL_START = 3.6541528853610088
 """Where the base layer ends, such that 256 layers of equal area close at the top."""
 
 _GAMMA = 0x9E3779B97F4A7C15
-_MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _MASK = 2**64 - 1
 _BLOCK = 4096
+_Words = TypeVar("_Words", int, NDArray[np.integer])
 
 
 @functools.cache
@@ -49,7 +52,7 @@ class Stream:
         self._block = np.empty(0)
         self._block_start = 0
 
-    def draw(self, count: int) -> NDArray[np.float64]:
+    def draw(self, count: int) -> Array:
         """Return the next `count` draws, as a view that must not be changed."""
         first = self.drawn - self._block_start
         if first < 0 or first + count > self._block.size:
@@ -63,19 +66,15 @@ def _bell(x: float) -> float:
     return math.exp(-0.5 * x * x)
 
 
-def _scramble(word: int) -> int:
+def _scramble(word: _Words) -> _Words:
     word = (word + _GAMMA) & _MASK
-    word = ((word ^ (word >> 30)) * _MIXERS[0]) & _MASK
-    word = ((word ^ (word >> 27)) * _MIXERS[1]) & _MASK
+    word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
+    word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
     return word ^ (word >> 31)
 
 
-def _normals(key: int, first: int, count: int) -> NDArray[np.float64]:
-    words = np.arange(first + 1, first + count + 1, dtype=np.uint64) * np.uint64(_GAMMA)
-    words += np.uint64(key)
-    words = (words ^ (words >> 30)) * np.uint64(_MIXERS[0])
-    words = (words ^ (words >> 27)) * np.uint64(_MIXERS[1])
-    words ^= words >> 31
+def _normals(key: int, first: int, count: int) -> Array:
+    words = _scramble(np.arange(first, first + count, dtype=np.uint64) * _GAMMA + np.uint64(key))
     edges = np.array(ziggurat()[0])
     layers = (words % LAYERS).astype(np.intp)
     draws = (words.view(np.int64) >> 11) * 2.0**-52 * edges[layers]

@@ -13,18 +13,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from pythonfmu import Fmi2Slave
 from pythonfmu.enums import Fmi2Status
 
 from cosim.migrations import python_fmu
 from fmus.declaration import Component, Recipe, Variable
-from fmus.toolchain.blueprint import declare, limits, role_span
+from fmus.toolchain.blueprint import declare
 from fmus.toolchain.cache import digest
 from fmus.toolchain.description import scalar_names
-from fmus.toolchain.layout import lay_out
+from fmus.toolchain.layout import lay_out, role_span
 from fmus.toolchain.machine import FAILURE, GRID_TOLERANCE, Machine, describe_error
 from orbit.errors import InputError
+from orbit.maths import Array
 
 RECIPE_FILE = "component.json"
 STEP_TOLERANCE = 1e-3
@@ -35,12 +35,12 @@ def _declared(saved: Mapping[str, Any]) -> Component:
     """Declare an FMU's component, with an unread input for each variable that it has retired."""
     component = declare(Recipe(saved["factory"], saved["options"]))
     today = set(scalar_names(lay_out(component)))
-    lacking = [name for name in saved["names"] if name not in today]
-    if lacking and not saved.get("has_retired_variables"):
+    if lacking := [name for name in saved["names"][: saved.get("ports", 0)] if name not in today]:
         raise InputError(
             f"this dragfree lacks the FMU's variable {lacking[0]}; install a newer one"
         )
-    return component.extended(inputs=tuple(Variable(name, "1", "Retired") for name in lacking))
+    retired = (Variable(f"retired {n}", "1", "") for n in saved["names"] if n not in today)
+    return component.extended(inputs=tuple(retired))
 
 
 class ComponentSlave(Fmi2Slave):
@@ -50,7 +50,7 @@ class ComponentSlave(Fmi2Slave):
         super().__init__(**options)
         self._failed = self._running = self._started = False
         self._start_time, self._stop_time = 0.0, np.inf
-        self._held: NDArray[np.float64] | None = None
+        self._held: Array | None = None
         # A host sets and gets the same variables at every step, so their indices are kept.
         self._input_references: list[int] = []
         self._output_references: list[int] = []
@@ -72,10 +72,12 @@ class ComponentSlave(Fmi2Slave):
         )
         # Value references go by the names that they had, so that an FMU outlives changes of its
         # component. The names cannot come from its XML, which some hosts do not unpack.
-        today = {name: index for index, name in enumerate(scalar_names(machine.slots))}
+        today = {n.removeprefix("retired "): k for k, n in enumerate(scalar_names(machine.slots))}
         self._places = np.array([today[name] for name in saved["names"]], dtype=np.intp)
         self._values = machine.values
-        self._values[self._places] = saved["start_values"]
+        # States start as they do today, since a name may have a new meaning.
+        ports = self._places < role_span(machine.slots, "state").start
+        self._values[self._places[ports]] = np.compress(ports, saved["start_values"])
         self._start_values = self._values.copy()
         given = np.delete(self._places, saved["calculated"])
         self._calculated = np.delete(np.arange(self._values.size), given)
@@ -181,7 +183,7 @@ class ComponentSlave(Fmi2Slave):
 
     def _set_checked(self, index: int, value: float) -> None:
         slot = self._owners[index]
-        name, (low, high) = slot.variable.name, limits(self._machine.component, slot)
+        name, low, high = slot.variable.name, slot.variable.minimum, slot.variable.maximum
         if slot.role == "input" or self._values[index] == value:
             self._values[index] = value
         elif index in self._calculated:

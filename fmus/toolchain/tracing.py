@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,55 +10,73 @@ import casadi as ca
 
 from fmus.declaration import NOISE, TIME, Component, Intermediate, Task, Variable
 from fmus.toolchain.layout import Slot, lay_out
+from orbit.maths.symbols import Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TracedTask:
-    """`function(values, time, noise)` returns the new values for the indices `writes`."""
+    """`compact(time, noise, *variables)` returns the new values for the indices `writes`."""
 
-    function: ca.Function
+    compact: ca.Function
+    reads: tuple[Slot, ...]
+    """Those variables: only the ones that the task is given."""
     writes: tuple[int, ...]
+    size: int
+    """That of the FMU's flat array."""
+
+    @functools.cached_property
+    def function(self) -> ca.Function:
+        """The same as `function(values, time, noise)`, of the whole flat array."""
+        kind = ca.SX if self.compact.is_a("SXFunction") else ca.MX
+        values, time = kind.sym("values", self.size), kind.sym("time")
+        noise = kind.sym("noise", self.compact.numel_in(1))
+        given = [time, noise, *(values[slot.span] for slot in self.reads)]
+        results = self.compact.call(given, True, False)
+        return ca.Function(self.compact.name(), [values, time, noise], results)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=1024)
 def trace(component: Component, task: Task) -> TracedTask:
     """Call the task on symbols, and keep the elements that it changes."""
-    slots = lay_out(component)
-    kind = ca.MX if task.loops else ca.SX
-    values = kind.sym("values", sum(slot.variable.size for slot in slots.values()))
+    slots, kind = lay_out(component), ca.MX if task.loops else ca.SX
     time, noise = kind.sym("time"), kind.sym("noise", task.noise)
-    symbols = {name: values[slot.span] for name, slot in slots.items()}
-    symbols[TIME.name] = time
-    changes: dict[int, Any] = {}
+    known, read, changes = {TIME.name: time}, dict[str, Expr](), dict[int, Expr]()
+
+    def symbol(name: str) -> Expr:
+        if name not in known:
+            if name not in slots:
+                raise ValueError(f"a task reads {name}, which its FMU does not declare")
+            known[name] = read[name] = kind.sym(name, slots[name].variable.size)
+        return known[name]
+
     for step in (*task.earlier, task.step):
-        symbols[NOISE.name] = noise[step.first_draw : step.last_draw] if task.noise else noise
-        keywords = {name: _on_symbols(given, symbols) for name, given in step.keywords.items()}
-        returned = step.function(*_on_symbols(step.positional, symbols), **keywords)
+        known[NOISE.name] = noise[step.first_draw : step.last_draw] if task.noise else noise
+        keywords = {name: _on_symbols(given, symbol) for name, given in step.keywords.items()}
+        returned = step.function(*_on_symbols(step.positional, symbol), **keywords)
         for target, value in _by_target(step.targets, returned):
             if isinstance(target, Intermediate):
-                symbols[target.name] = value
-            elif value is not symbols.get(target.name):
+                known[target.name] = value
+            elif value is not known.get(target.name):
                 slot = _writable_slot(slots, target.name, task)
-                symbols[target.name] = changes[slot.offset] = _as_column(kind, value, slot, task)
+                known[target.name] = changes[slot.offset] = _as_column(kind, value, slot, task)
     ordered = sorted(changes.items())
     writes = tuple(offset + k for offset, value in ordered for k in range(value.numel()))
-    result = ca.vertcat(*(value for _, value in ordered))
-    function = ca.Function(task.name, [values, time, noise], [result], {"cse": not task.loops})
-    return TracedTask(function, writes)
+    inputs, result = [time, noise, *read.values()], ca.vertcat(*(value for _, value in ordered))
+    compact = ca.Function(task.name, inputs, [result], {"cse": not task.loops})
+    size = next(reversed(slots.values())).span.stop
+    return TracedTask(compact, tuple(slots[name] for name in read), writes, size)
 
 
-def _on_symbols(given: Any, symbols: Mapping[str, Any]) -> Any:
+def _on_symbols(given: Any, symbol: Callable[[str], Expr]) -> Any:
     """Put its symbol in the place of each variable in an argument."""
     if isinstance(given, Variable):
-        if given.name not in symbols:
-            raise ValueError(f"a task reads {given.name}, which its FMU does not declare")
-        return symbols[given.name]
+        return symbol(given.name)
     if isinstance(given, tuple):
-        members = [_on_symbols(member, symbols) for member in given]
+        members = [_on_symbols(member, symbol) for member in given]
         return type(given)(*members) if hasattr(given, "_fields") else tuple(members)
     if dataclasses.is_dataclass(given) and not isinstance(given, type):
         fields = {f.name: getattr(given, f.name) for f in dataclasses.fields(given)}
-        return dataclasses.replace(given, **{k: _on_symbols(v, symbols) for k, v in fields.items()})
+        return dataclasses.replace(given, **{k: _on_symbols(v, symbol) for k, v in fields.items()})
     return given
 
 

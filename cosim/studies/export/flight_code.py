@@ -17,8 +17,9 @@ from cosim.simulation.targets.programs import server_files
 from cosim.studies.export import vectors
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import Role, lay_out
-from fmus.toolchain.native.library import FLIGHT_FLAGS, Library, member_names
+from fmus.toolchain.native.library import FLIGHT_FLAGS, Library
 from fmus.toolchain.native.resources import PROCESSORS, Resources, resources_of
+from fmus.toolchain.native.unit import member_names
 from orbit.errors import DataWarning
 
 ENTRIES = ("include", "src", "test", "link", "interface.csv", "README.md")

@@ -6,21 +6,21 @@ the process that attached it, so it serves a run but cannot be exported.
 """
 
 import ctypes
+import functools
 import threading
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fmus.declaration import Behaviour, Component, Foreseeing
-from fmus.toolchain.blueprint import role_span
-from fmus.toolchain.layout import lay_out, start_values
+from fmus.declaration import Component, Foreseeing
+from fmus.toolchain.layout import lay_out, role_span
 from fmus.toolchain.machine import describe_error
 from fmus.toolchain.native.loops import compiled
+from orbit.maths import Array
 
-_STEPPING, _STARTING, _LEAVING = range(3)
+_STARTING, _LEAVING = 1, 2
+"""The shell's calls beside a step."""
 
 
 class _Ahead(ctypes.Structure):
@@ -28,89 +28,70 @@ class _Ahead(ctypes.Structure):
 
 
 _Callback = ctypes.CFUNCTYPE(
-    ctypes.c_void_p, ctypes.c_void_p, ctypes.c_double, ctypes.c_int, ctypes.POINTER(_Ahead)
+    ctypes.c_void_p, ctypes.c_void_p, ctypes.c_double, ctypes.c_int, ctypes.c_void_p
 )
 
 
-@dataclass
 class _Instance:
-    behaviour: Behaviour
-    values: NDArray[np.float64]
-    views: dict[str, Any]
-    time: float
-    rows: NDArray[np.float64] | None = None
+    """A behaviour that works on the values of one instance of the FMU, in place."""
+
+    rows: Array
     """The rows that the shell is playing, which must stay alive until it asks for more."""
 
+    def __init__(self, component: Component, address: int, time: float) -> None:
+        assert component.behaviour
+        slots, self.time, self.behaviour = lay_out(component), time, component.behaviour()
+        reals = ctypes.c_double * role_span(slots, "state").stop
+        values = np.ctypeslib.as_array(reals.from_address(address))
+        self.views = {name: values[slot.span] for name, slot in slots.items()}
+        if component.watch is not None and hasattr(self.behaviour, "looping"):
+            self.behaviour.looping = compiled
+        self.behaviour.start(time, self.views)
 
-class _Bridge:
-    """Keeps a behaviour for each instance, which it knows by the address of its values."""
-
-    def __init__(self, component: Component, library: Path) -> None:
-        self._component = component
-        self._slots = lay_out(component)
-        self._size = start_values(self._slots).size
-        self._first_output = role_span(self._slots, "output").start
-        self._instances: dict[int, _Instance] = {}
-        self._cause = ctypes.create_string_buffer(1)
-        self._callback = _Callback(self._call)
-        self._library = ctypes.CDLL(str(library))
-        self._library.attach_behaviour(self._callback)
-
-    def _call(self, address: int, time: float, call: int, ahead: Any) -> int | None:
-        try:
-            if call == _LEAVING:
-                self._instances.pop(address, None)
-                return None
-            if call == _STARTING:
-                self._instances[address] = self._new_instance(address, time)
-            instance = self._instances[address]
-            if call == _STARTING:
-                instance.behaviour.start(time, instance.views)
-            else:
-                self._step(instance, time)
-            if self._component.watch is not None:
-                instance.rows = rows = self._rows_ahead(instance)
-                ahead[0] = _Ahead(rows.ctypes.data, *rows.shape)
-        except BaseException as error:  # Nothing may unwind through the C frames.
-            self._cause = ctypes.create_string_buffer(
-                describe_error(error).encode(errors="replace")
-            )
-            return ctypes.addressof(self._cause)
-        return None
-
-    def _new_instance(self, address: int, time: float) -> _Instance:
-        assert self._component.behaviour
-        values = np.ctypeslib.as_array((ctypes.c_double * self._size).from_address(address))
-        views = {name: values[slot.span] for name, slot in self._slots.items()}
-        behaviour = self._component.behaviour()
-        if self._component.watch is not None and hasattr(behaviour, "looping"):
-            behaviour.looping = compiled
-        return _Instance(behaviour, values, views, time)
-
-    def _step(self, instance: _Instance, time: float) -> None:
-        period = instance.views["period"][0]
-        if abs(time - instance.time) > period / 2 and hasattr(instance.behaviour, "restore"):
+    def step(self, time: float) -> None:
+        period = self.views["period"][0]
+        if abs(time - self.time) > period / 2 and hasattr(self.behaviour, "restore"):
             raise RuntimeError("its Python state cannot be restored on this platform")
-        instance.behaviour.step(time, instance.views)
-        instance.time = time + period
+        self.behaviour.step(time, self.views)
+        self.time = time + period
 
-    def _rows_ahead(self, instance: _Instance) -> NDArray[np.float64]:
-        tables, first = cast(Foreseeing, instance.behaviour).ahead(), self._first_output
-        spans = [self._slots[name].span for name in tables]
-        now = instance.values[first : max(span.stop for span in spans)]
-        rows = np.empty((min(map(len, tables.values())), now.size))
-        rows[:] = now
-        for span, table in zip(spans, tables.values(), strict=True):
-            rows[:, span.start - first : span.stop - first] = table[: len(rows)]
-        return rows
+    def foresee(self, ahead: _Ahead) -> None:
+        self.rows = rows = np.ascontiguousarray(cast(Foreseeing, self.behaviour).ahead(), float)
+        ahead.row, ahead.count, ahead.width = rows.ctypes.data, *rows.shape
 
 
-_bridges: dict[Path, _Bridge] = {}
-_attaching = threading.Lock()
+def _answer(
+    component: Component,
+    instances: dict[int, _Instance],
+    address: int,
+    time: float,
+    call: int,
+    ahead: int,
+) -> int | None:
+    """Serve the instance whose values lie at an address. Return the cause of a failure."""
+    try:
+        if call == _LEAVING:
+            instances.pop(address, None)
+            return None
+        if call == _STARTING:
+            instances[address] = _Instance(component, address, time)
+        else:
+            instances[address].step(time)
+        if component.watch is not None:
+            instances[address].foresee(_Ahead.from_address(ahead))
+    except BaseException as error:  # Nothing may unwind through the C frames.
+        _last.cause = ctypes.create_string_buffer(describe_error(error).encode(errors="replace"))
+        return ctypes.addressof(_last.cause)
+    return None
+
+
+_last = threading.local()
+_callbacks: dict[Path, object] = {}
 
 
 def attach(component: Component, fmu_folder: Path) -> None:
     """Give the FMU's library the component's behaviour, for the life of this process."""
-    with _attaching:
-        if fmu_folder not in _bridges:
-            _bridges[fmu_folder] = _Bridge(component, next(fmu_folder.glob("binaries/*/*")))
+    callback = _callbacks.setdefault(
+        fmu_folder, _Callback(functools.partial(_answer, component, {}))
+    )
+    ctypes.CDLL(str(next(fmu_folder.glob("binaries/*/*")))).attach_behaviour(callback)

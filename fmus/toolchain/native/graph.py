@@ -1,17 +1,18 @@
 """A task's scalar operations as a graph, from which its C is printed, plain or in vectors."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
 
 from fmus.toolchain.maths import NAMES
+from fmus.toolchain.tracing import TracedTask
 
-CONSTANT, LOAD, STORE = "constant", "load", "store"
-VALUES, TIME, NOISE, FOLDED = (f"arg[{k}]" for k in range(4))
-"""The arrays that a task reads. The last has what was worked out once, from parameters."""
+CONSTANT, LOAD, STORE, UNKNOWN = "constant", "load", "store", "unknown"
+VALUES, TIME, NOISE, FOLDED = "values", "(&now)", "noise", "derived"
+"""The arrays that a task reads, as C. The last has what was worked out once, from parameters."""
 COMMUTING = ("+", "*", "==", "!=", "&&", "||")
 LIMITS = {"fmax": "at_least", "fmin": "at_most"}
 """One instruction does these, where the second operand is no NaN."""
@@ -29,8 +30,6 @@ _OPERATIONS = NAMES | {
     ca.OP_OR: "||",
     ca.OP_NOT: "!",
     ca.OP_NEG: "negative",
-    ca.OP_TWICE: "2 *",
-    ca.OP_INV: "1 /",
     ca.OP_SQ: "square",
     ca.OP_SQRT: "sqrt",
     ca.OP_FABS: "fabs",
@@ -40,7 +39,7 @@ _OPERATIONS = NAMES | {
     ca.OP_FMIN: "fmin",
     ca.OP_IF_ELSE_ZERO: "or_zero",
 }
-_ENDS = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
+_WITH_CONSTANT = {ca.OP_TWICE: ("*", "2.0"), ca.OP_INV: ("/", "1.0")}
 
 
 class Node(NamedTuple):
@@ -55,12 +54,9 @@ class Node(NamedTuple):
     place: int = 0
 
 
-def is_scalar(function: ca.Function) -> bool:
-    """Tell whether a function is a graph of scalars, with no loop and no call of another."""
-    return function.is_a("SXFunction") and all(
-        code in _OPERATIONS or code in _ENDS
-        for code in map(function.instruction_id, range(function.n_instructions()))
-    )
+def arrays_read(task: TracedTask) -> list[tuple[str, int]]:
+    """Return the array and the first place of each argument of a task."""
+    return [(TIME, 0), (NOISE, 0), *((VALUES, slot.offset) for slot in task.reads)]
 
 
 class Graph:
@@ -70,10 +66,11 @@ class Graph:
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
 
-    def add(self, function: ca.Function) -> list[int]:
+    def add(self, function: ca.Function, inputs: Sequence[tuple[str, int]]) -> list[int]:
         """Add a function's operations, and return the node of each element of its one result.
 
-        What is no scalar operation becomes a node that equals no other.
+        `inputs` has the array and the first place of each argument. What is no scalar operation
+        becomes an `UNKNOWN` node, which equals no other.
         """
         work: dict[int, int] = {}
         results = [0] * function.nnz_out(0)
@@ -84,19 +81,24 @@ class Graph:
                 results[writes[1]] = work[reads[0]]
                 continue
             if code == ca.OP_INPUT:
-                node = Node(LOAD, (), f"arg[{reads[0]}]", reads[1])
+                array, first = inputs[reads[0]]
+                node = Node(LOAD, (), array, first + reads[1])
             elif code == ca.OP_CONST:
                 node = Node(CONSTANT, (), repr(function.instruction_constant(k)))
             elif code in _OPERATIONS:
                 node = self._as_choice(Node(_OPERATIONS[code], tuple(work[read] for read in reads)))
+            elif code in _WITH_CONSTANT:
+                operation, first_operand = _WITH_CONSTANT[code]
+                constant = self._number(Node(CONSTANT, (), first_operand))
+                node = Node(operation, (constant, work[reads[0]]))
             else:
-                node = Node("unknown", place=len(self.nodes))
+                node = Node(UNKNOWN, place=len(self.nodes))
             work.update(dict.fromkeys(writes, self._number(node)))
         return results
 
     def _number(self, node: Node) -> int:
-        either_way = node.operation in COMMUTING
-        key = node._replace(operands=tuple(sorted(node.operands))) if either_way else node
+        swapped = node.operation in COMMUTING and node.operands[0] > node.operands[1]
+        key = Node(node.operation, node.operands[::-1]) if swapped else node
         if key not in self._numbers:
             self._numbers[key] = len(self.nodes)
             self.nodes.append(node)
@@ -128,10 +130,10 @@ class Program:
                 needed.update(self.nodes[number].operands)
         return sorted(needed)
 
-    def folded(self, fixed: Collection[int], first: int) -> tuple["Program", "Program"]:
+    def folded(self, fixed: Collection[int]) -> tuple["Program", "Program"]:
         """Split off all that depends only on the `fixed` places of `VALUES`.
 
-        Return the rest, and the program that stores those parts in `FOLDED`, from `first` on.
+        Return the rest, and the program that stores those parts in `FOLDED`.
         """
         nodes, steady, wanted = list(self.nodes), set[int](), set(self.stores.values())
         for number in self.needed():
@@ -142,10 +144,19 @@ class Program:
                 steady.add(number)
             else:
                 wanted.update(node.operands)
-        parts = dict(enumerate((n for n in sorted(wanted & steady) if nodes[n].operands), first))
+        parts = dict(enumerate(n for n in sorted(wanted & steady) if nodes[n].operands))
         for place, number in parts.items():
             nodes[number] = Node(LOAD, (), FOLDED, place)
         return replace(self, nodes=nodes), Program(self.nodes, parts, FOLDED)
+
+    def also_storing(self, leaves: Sequence[Node]) -> "Program":
+        """Store these constants and loads in the next places. A load may be of an earlier store."""
+        numbers = (
+            self.stores[leaf.place] if leaf.name == self.target else number
+            for number, leaf in enumerate(leaves, len(self.nodes))
+        )
+        stores = {**self.stores, **dict(enumerate(numbers, len(self.stores)))}
+        return Program([*self.nodes, *leaves], stores, self.target)
 
     def with_plain_limits(self, parameters: int) -> "Program":
         """Spare the test for NaN where a limit is a constant, or follows from parameters alone.
@@ -163,7 +174,3 @@ class Program:
                     if fixed or literal or operation in LIMITS.values():
                         nodes[number] = Node(LIMITS[node.operation], (value, limit))
         return replace(self, nodes=nodes)
-
-    def operations(self) -> Iterable[str]:
-        """Return the operation of each node that is needed."""
-        return (self.nodes[number].operation for number in self.needed())

@@ -1,7 +1,7 @@
 """The C of functions that keep loops, solvers or tables, which CasADi itself writes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import casadi as ca
 
@@ -31,22 +31,22 @@ _SCALAR_FUNCTION = re.compile(
     re.MULTILINE,
 )
 """The head and the statements of a function of scalars that others call."""
+_DENSE_PRODUCT = re.compile(r"(for \(j=0; j<nrow_x; .*)(\s+)(for \(k=0; k<ncol_x; .*)")
+"""With these two loops swapped, each sum keeps its order, and a whole column is added at once."""
 
 
-def casadi_code(functions: Sequence[ca.Function], own_maths: bool = False) -> str:
-    """Return CasADi's code, with nothing visible outside.
+def casadi_code(functions: Iterable[ca.Function], own_maths: bool = False) -> str:
+    """Return CasADi's code, with nothing visible outside, and with `int` for its integers.
 
-    With `own_maths` it calls those of `maths.h` in place of the C library, and its integers are
-    `int`.
+    With `own_maths` it calls those of `maths.h` in place of the C library.
     """
-    options = {"with_export": False, "casadi_int": "int" if own_maths else "long long int"}
-    generator = ca.CodeGenerator("model", options)
+    generator = ca.CodeGenerator("loops", {"with_export": False, "casadi_int": "int"})
     for function in functions:
         generator.add(function)
     code = re.sub(
         r"^(?=(?:const )?(?:void|int|char|casadi_real|casadi_int)\*? \w+\()",
         "static ",
-        generator.dump(),
+        _DENSE_PRODUCT.sub(r"\3\2\1", generator.dump()),
         flags=re.MULTILINE,
     )
     code = _SCALAR_FUNCTION.sub(lambda match: _without_null_checks(match, own_maths), code)

@@ -6,11 +6,10 @@ import functools
 import casadi as ca
 from numpy.typing import ArrayLike
 
-from fmus.toolchain.cache import cache_root
 from fmus.toolchain.compiler import compile_library
 from fmus.toolchain.native.looping import casadi_code
 from orbit.maths import Array
-from orbit.maths.loops import Loop, interpreted, loop_arrays
+from orbit.maths.loops import Loop, loop_arrays
 
 _SOURCE = """#include <string.h>
 {equations}
@@ -22,7 +21,7 @@ __attribute__((visibility("default")))
 void loop(long long count, const double *carried, const double *row, const double *fixed,
           double *result) {{
     double reals[{reals} + 1];
-    long long integers[{integers} + 1];
+    int integers[{integers} + 1];
     for (; count--; carried = result, row += {row_size}, result += {result_size}) {{
         const double *arg[{arguments}] = {{carried, row, fixed}};
         double *res[{results}] = {{result}};
@@ -30,11 +29,6 @@ void loop(long long count, const double *carried, const double *row, const doubl
     }}
 }}
 """
-
-
-def quickest(function: ca.Function) -> Loop:
-    """Compile a loop that runs once, unless the compiler has yet to build its own runtime."""
-    return (compiled if (cache_root() / "libraries").is_dir() else interpreted)(function)
 
 
 @functools.lru_cache(maxsize=8)

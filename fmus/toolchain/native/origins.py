@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from fmus.declaration import Component
+from fmus.declaration import Component, Task
+from fmus.toolchain.native.graph import Graph, arrays_read
 from fmus.toolchain.native.printer import Label
-from fmus.toolchain.native.steps import Step
 from fmus.toolchain.tracing import trace
 
 _CITATION = re.compile(r"\b[Ee]qs?\. ?\(|\(\d{4}\)")
@@ -25,9 +25,9 @@ class Origin(NamedTuple):
     sources: list[str]
 
 
-def origin_of(component: Component, step: Step) -> Origin:
-    """Trace a task again, and look at each function's variables as it returns."""
-    bound = [binding.function for binding in (*step.task.earlier, step.task.step)]
+def origin_of(component: Component, task: Task, graph: Graph | None) -> Origin:
+    """Trace a task again, and find each function's variables in its graph as it returns."""
+    bound = [binding.function for binding in (*task.earlier, task.step)]
     packages = {"gnc", "orbit", *(str(f.__module__).partition(".")[0] for f in bound)} - {"fmus"}
     found: list[tuple[Label, ca.SX]] = []
     cited: list[str] = []
@@ -49,15 +49,15 @@ def origin_of(component: Component, step: Step) -> Origin:
     profiler = sys.getprofile()
     sys.setprofile(watch)
     try:
-        inputs = trace.__wrapped__(component, step.task).function
+        traced = trace.__wrapped__(component, task)
     finally:
         sys.setprofile(profiler)
     sources = list(dict.fromkeys([*map(source_of, bound), *cited]))
-    if not step.program or not found:
+    if not graph or not found:
         return Origin([], sources)
     everything = ca.vertcat(*(ca.densify(ca.vec(value)) for _, value in found))
-    options = {"allow_free": True}
-    nodes = iter(step.graph.add(ca.Function("named", inputs.sx_in(), [everything], options)))
+    named = ca.Function("named", traced.compact.sx_in(), [everything], {"allow_free": True})
+    nodes = iter(graph.add(named, arrays_read(traced)))
     labels = [label._replace(nodes=[next(nodes) for _ in range(x.numel())]) for label, x in found]
     return Origin(labels[::-1], sources)
 

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 from typing import TypeAlias
 
-from fmus.toolchain.native.graph import CONSTANT, LOAD, STORE, Node
+from fmus.toolchain.native.graph import LOAD, STORE, Node
 
 LANES = 4
 SUM = "+"
@@ -24,9 +24,15 @@ class Packing:
     """Grows packs from groups of stores towards the loads, and undoes those that do not pay."""
 
     def __init__(
-        self, nodes: Sequence[Node], stores: Iterable[Group], packable: Collection[str]
+        self,
+        nodes: Sequence[Node],
+        stores: Iterable[Group],
+        packable: Collection[str],
+        fixed: set[int],
     ) -> None:
         self.nodes, self._packable = nodes, {*packable, STORE}
+        self.fixed = fixed
+        """The constants, and the loads that no period changes. Any four can be one vector."""
         self.pack_of: dict[int, Group] = {}
         self.operands: dict[Group, list[Group]] = {}
         """For each pack, the vectors that it reads."""
@@ -51,6 +57,8 @@ class Packing:
 
     def window(self, group: Group) -> Node | None:
         """Return the first of these loads, if one vector from there on holds them all."""
+        if self.nodes[group[0]].operation != LOAD:
+            return None
         loads = [self.nodes[number] for number in group]
         first = min(loads, key=lambda load: load.place)
         near = (
@@ -126,7 +134,7 @@ class Packing:
         first, second = self.nodes[one], self.nodes[other]
         if one == other:  # So that each product of a matrix and a vector takes whole columns.
             return 12
-        if self.window((one, other)) or other in self.pack_of.get(one, ()):
+        if {one, other} <= self.fixed or self.window((one, other)) or other in self.unit_of(one):
             return 8
         if first.operation != second.operation:
             return 0
@@ -162,11 +170,10 @@ class Packing:
         return len(taken_out) + sum(map(self._cost_to_gather, vectors))
 
     def _cost_to_gather(self, group: Group) -> float:
-        nodes, packs = [self.nodes[n] for n in group], {self.pack_of.get(n) for n in group}
-        if all(node.operation == CONSTANT for node in nodes):
+        if (pack := self.pack_of.get(group[0])) and set(group).issubset(pack):
+            return pack[: len(group)] != group
+        if self.fixed.issuperset(group):
             return 0
         if first := self.window(group):
-            return any(node.place != first.place + lane for lane, node in enumerate(nodes))
-        if len(packs) == 1 and (pack := packs.pop()):
-            return pack[: len(group)] != group
+            return any(self.nodes[n].place != first.place + lane for lane, n in enumerate(group))
         return max(len(set(group)) - 1, 1) + sum(n in self.pack_of for n in set(group)) / 2

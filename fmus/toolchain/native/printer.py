@@ -4,6 +4,7 @@ A value keeps the name that it has in the Python, and like statements on neighbo
 become a loop. No operation is changed or regrouped, so the bits are those of the graph.
 """
 
+import functools
 import itertools
 import math
 import re
@@ -115,15 +116,11 @@ def comment(text: str, indent: str = "") -> str:
     return f"{indent}/* {body} */"
 
 
-def scalar_form(operation: str) -> str:
+@functools.cache
+def scalar_form(operation: str, count: int) -> str:
     """Return one operation as C, with `{0}` and so on for its operands, and all of type double."""
-    count = 3 if operation == "choose" else 1 + (operation in _LEVELS or operation in _BINARY)
     operands = [_Text(f"{{{k}}}") for k in range(count)]
     return _as_number(_apply(operation, operands)).form
-
-
-_BINARY = {"or_zero", "fmax", "fmin", "at_least", "at_most"}
-_BINARY |= {"atan2", "pow", "hypot", "remainder", "fmod", "copysign"}
 
 
 def statements(
@@ -416,8 +413,6 @@ def _apply(operation: str, operands: Sequence[_Text]) -> _Text:
     if operation == "!" and not _is_truth(operands[0]):
         return _apply("==", [operands[0], _Text("0.0")])
     parts = [(_as_truth if k < conditions else _as_number)(o) for k, o in enumerate(operands)]
-    if operation in ("2 *", "1 /"):
-        return _apply(operation[-1], [_Text(f"{operation[0]}.0"), *parts])
     if level := _LEVELS.get(operation):
         left = parts[0].form if parts[0].level == level else _closed(parts[0])
         return _Text(f"{left} {operation} {_closed(parts[1])}", leaves, level)

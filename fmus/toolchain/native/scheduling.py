@@ -15,7 +15,7 @@ _CYCLES_PER_OPERATION = 2 / 3
 _LOOK_AHEAD_CYCLES = 10
 """Both were tuned on an AMD EPYC. An order that is more eager runs out of registers."""
 _CHANGE_LANES_CYCLES = 3
-_READ = re.compile(r"LOAD\(arg\[0\] \+ (\d+)\)|arg\[0\]\[(\d+)\]")
+_READ = re.compile(r"LOAD\(values \+ (\d+)\)|values\[(\d+)\]")
 _PATIENCE = 25
 """A store may wait for this many statements, if that lets it be a whole vector."""
 
@@ -52,7 +52,7 @@ def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
 def with_stores(packing: Packing, units: Sequence[Group], lines: Sequence[str]) -> Iterator[str]:
     """Yield each unit's line, and each store as soon as nothing is left to read the old value.
 
-    The line of a store only names its value. `res[0]` is the same array as `arg[0]`.
+    The line of a store only names its value.
     """
     last_read = _last_reads(lines)
     stores, due = {}, {}
@@ -68,8 +68,8 @@ def with_stores(packing: Packing, units: Sequence[Group], lines: Sequence[str]) 
             free = max(due[place], last_read[beyond])
             if free - min(due[place], due[beyond]) < _PATIENCE:
                 count, due[place], due[beyond] = LANES, free, max(free, due[beyond])
-        vector = f"STORE(res[0] + {place}, {count}, v{unit[0]})"
-        after[due[place]].append(vector if count > 1 else f"res[0][{place}] = s{unit[0]}")
+        vector = f"STORE(values + {place}, {count}, v{unit[0]})"
+        after[due[place]].append(vector if count > 1 else f"values[{place}] = s{unit[0]}")
     for k, line in enumerate(lines):
         yield from (line, *after[k])
 

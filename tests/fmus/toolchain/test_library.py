@@ -9,9 +9,10 @@ import pytest
 from fmus.onboard.goce import goce_gnc_component
 from fmus.onboard.goce_flown import goce_flown_component
 from fmus.onboard.nggm import nggm_gnc_component
-from fmus.toolchain.blueprint import Blueprint, role_span
+from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.build import build_blueprint, build_fmu
 from fmus.toolchain.compiler import compile_library, host_target
+from fmus.toolchain.layout import role_span
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.native.library import flight_library
 from tests.fmus.hosting import Hosted

@@ -35,7 +35,8 @@ def flown(kind, steps=30, **values):
 
 @functools.cache
 def library(kind):
-    return lief.parse(next(toy_fmu(kind).glob("binaries/*/*")))
+    exported = Blueprint(toy(), "toy", "native", (host_target(),), 3 if kind == "fmi3" else 2)
+    return lief.parse(next(build_blueprint(exported).glob("binaries/*/*")))
 
 
 @every_build

@@ -14,7 +14,7 @@ from fmus.toolchain.machine import Machine
 from fmus.toolchain.noise import Stream
 from tests.fmus.hosting import Hosted
 
-pytestmark = pytest.mark.skipif(tuned_target() == host_target(), reason="needs AVX2")
+pytestmark = pytest.mark.skipif(tuned_target().cpu == "baseline", reason="needs AVX2")
 
 SIZES = (1, 2, 3, 3, 4, 5, 6, 8)
 RULES = (
@@ -90,6 +90,16 @@ def test_vectors_change_no_value_even_of_nan_and_infinity(seed):
     assert 0.3 < np.mean(finite) < 1
 
 
+def test_start_tasks_and_what_follows_from_parameters_fuse_no_product_with_a_sum():
+    # The product rounds to 1, so the sum is 0. Fused, it would be -2**-60.
+    terms = Variable("terms", "1", "Given", (1 + 2**-30, 1 - 2**-30, -1.0))
+    results = first, second = tuple(Variable(name, "1", "Sum", 7.0) for name in "ab")
+    step = bind(lambda x: x[0] * x[1] + x[2], terms)
+    start, tasks = (Task("a", step.into(first)),), (Task("b", step.into(second)),)
+    component = Component("f", "Sums", 0.1, (terms,), (), results, start=start, tasks=tasks)
+    assert Hosted(built(component, tuned_target())).start().step().outputs() == [0, 0]
+
+
 def test_states_that_take_each_others_places_read_the_old_values():
     queue = Variable("queue", "1", "Turns", tuple(map(float, range(8))))
     left, right = (
@@ -113,7 +123,7 @@ def test_a_state_that_was_saved_on_another_processor_goes_on():
 
 
 @pytest.mark.parametrize(
-    "target", [tuned_target(), dataclasses.replace(tuned_target(), defines=()), host_target()]
+    "target", [tuned_target(), dataclasses.replace(tuned_target(), cpu="x86_64_v3"), host_target()]
 )
 def test_draws_made_ahead_are_the_streams_also_after_going_back(target):
     ports = [Variable(f"n{count}", "1", "Draws", zeros(count)) for count in (1, 23, 64, 201)]

@@ -1,10 +1,12 @@
 /* Standard normal draws: SplitMix64 through a ziggurat. fmus/toolchain/noise.py gives the same stream. */
 
-#include "ziggurat.h"
-
 #define GAMMA 0x9E3779B97F4A7C15u
 
-typedef uint64_t Stream;
+/* Draws are made ahead, which is quicker. Vectors of four reach beyond the last. */
+typedef struct {
+    uint64_t position, used;
+    double shelf[SHELF + 3];
+} Stream;
 
 #define MIX(word)                                       \
     word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9u, \
@@ -24,8 +26,9 @@ INLINE double abscissa(uint64_t word) {
     return (double)((int64_t)word >> 11) * 0x1p-52 * layer_edges[word & 255];
 }
 
-static Stream open_stream(double seed, uint64_t name_hash) {
-    return scramble(scramble((uint64_t)(int64_t)seed) ^ name_hash);
+static void open_stream(Stream *stream, double seed, uint64_t name_hash) {
+    stream->position = scramble(scramble((uint64_t)(int64_t)seed) ^ name_hash);
+    stream->used = SHELF;
 }
 
 static double tail_draw(uint64_t word) {
@@ -50,13 +53,6 @@ RARE double edge_draw(uint64_t word) {
     }
 }
 
-/* AVX-512 multiplies and converts 64-bit words. The equations are no quicker with it. */
-#ifdef WORDS_IN_AVX512
-#define DRAWING __attribute__((target("avx512dq,avx512vl")))
-#else
-#define DRAWING
-#endif
-
 #if defined(__clang__) && defined(__AVX2__)
 typedef uint64_t FourWords __attribute__((ext_vector_type(4)));
 typedef int64_t FourSigned __attribute__((ext_vector_type(4)));
@@ -64,12 +60,12 @@ typedef double FourReals __attribute__((ext_vector_type(4)));
 typedef double TwoReals __attribute__((ext_vector_type(2), aligned(8), may_alias));
 
 /* Up to 64 draws, four at a time, so `draws` must have room for three more. */
-DRAWING INLINE void draw_some(Stream position, double *draws, int count) {
+INLINE void draw_some(uint64_t position, double *draws, int count) {
     FourWords words[16], next = position + (FourWords){1, 2, 3, 4} * GAMMA;
     for (int k = 0; 4 * k < count; k++, next += 4 * GAMMA) words[k] = next, MIX(words[k]);
     uint64_t outside = 0;
     for (int k = 0; 4 * k < count; k++) {
-#ifdef WORDS_IN_AVX512
+#ifdef __AVX512DQ__
         FourReals across = __builtin_convertvector((FourSigned)words[k] >> 11, FourReals) * 0x1p-52;
 #else
         /* AVX2 converts no 64-bit integer, so its halves are laid into the fractions of reals. */
@@ -92,7 +88,7 @@ DRAWING INLINE void draw_some(Stream position, double *draws, int count) {
     }
 }
 #else
-INLINE void draw_some(Stream position, double *draws, int count) {
+INLINE void draw_some(uint64_t position, double *draws, int count) {
     for (int k = 0; k < count; k++, position += GAMMA) {
         uint64_t word = scramble(position);
         double x = abscissa(word);
@@ -101,25 +97,16 @@ INLINE void draw_some(Stream position, double *draws, int count) {
 }
 #endif
 
-DRAWING static void draw_normals(Stream position, double *draws, int count) {
-    for (; count > 64; count -= 64, draws += 64, position += 64 * GAMMA)
-        draw_some(position, draws, 64);
-    draw_some(position, draws, count);
+static void restock(Stream *stream, int count) {
+    for (int k = 0; k < count; k += 64)
+        draw_some(stream->position + k * GAMMA, stream->shelf + k, count - k < 64 ? count - k : 64);
+    stream->position += count * GAMMA;
+    stream->used = 0;
 }
 
-/* Draws that are made ahead, which is quicker. No saved state needs them. */
-typedef struct {
-    Stream position;
-    int left;
-} Stock;
-
-/* Return a stream's next `count` draws. `shelf` holds those of so many `periods`. */
-INLINE const double *next_normals(Stream *stream, Stock *stock, double *shelf, int count,
-                                  int periods) {
-    if (!stock->left || stock->position != *stream) {
-        draw_normals(*stream, shelf, count * periods);
-        stock->left = periods;
-    }
-    stock->position = *stream += count * GAMMA;
-    return shelf + (periods - stock->left--) * count;
+/* Return a stream's next draws. Each call must ask for as many. */
+INLINE const double *next_normals(Stream *stream, unsigned count) {
+    if (stream->used > SHELF - count) restock(stream, SHELF / count * count);
+    stream->used += count;
+    return stream->shelf + stream->used - count;
 }
