@@ -169,6 +169,4 @@ def test_a_common_bias_is_held_against_the_mean_limit_long_before_the_unit_sees_
 ):
     lasting = {"kind": "bias_jump", "start": 100, "linear": [bias, 0, 0]}
     faults = [lasting | {"target": f"sat{n}.accelerometer"} for n in (1, 2)]
-    assert (
-        fly({"duration": "5 h", "fault": faults}).verdicts["formation.stability"].verdict == verdict
-    )
+    assert fly({"fault": faults}).verdicts["formation.stability"].verdict == verdict
