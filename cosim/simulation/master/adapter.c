@@ -73,7 +73,7 @@ typedef struct {
     double time_s, step_s, next_event_s; /* All of the solver that later periods depend on. */
     double warned_s; /* When a call first returned the status warning; negative until then. */
     const char *trouble; /* Why the adapter itself stopped, as a format of Python's. */
-    const void *troubled_element;
+    const void *troubled_cell;
     double troubled_value;
 } Fmu;
 
@@ -186,7 +186,7 @@ static int set_in_event(Fmu *fmu, const Ports *ports) {
 static int set(Fmu *fmu, const Ports *ports, const double *values) {
     for (int64_t k = 0; k < ports->count; k++)
         if (!store(ports->elements + k, values[k])) {
-            fmu->troubled_element = ports->elements + k;
+            fmu->troubled_cell = ports->elements[k].cell;
             fmu->troubled_value = values[k];
             return trouble(fmu, "{variable} cannot hold the value {value:.10g} that it is given");
         }
@@ -259,3 +259,14 @@ EXPORT int adapter_step(Fmu *fmu, double start_s, double period_s, int unused) {
 
 /* Finish the event with which a Model Exchange FMU leaves initialisation. */
 EXPORT int adapter_settle(Fmu *fmu) { return leave(fmu, settle(enter(fmu))); }
+
+/* The same for a member with no FMU, whose value references number the reals of an array. */
+EXPORT int array_set(double *array, const uint32_t *references, size_t count, const double *values) {
+    for (size_t k = 0; k < count; k++) array[references[k]] = values[k];
+    return OK;
+}
+
+EXPORT int array_get(const double *array, const uint32_t *references, size_t count, double *values) {
+    for (size_t k = 0; k < count; k++) values[k] = array[references[k]];
+    return OK;
+}

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import re
+from ctypes import c_double, c_int, c_void_p
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,17 +11,21 @@ import numpy as np
 
 from fmus.toolchain.compiler import compile_library
 
+MOVE = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, ctypes.c_size_t, c_void_p)
+DO_STEP = ctypes.CFUNCTYPE(c_int, c_void_p, c_double, c_double, c_int)
+"""The prototypes of FMI 2's SetReal and GetReal, and of its DoStep."""
 _FOLDER = Path(__file__).parent
 
 
 @functools.cache
-def library(name: str) -> ctypes.CDLL:
-    """Load a C file with the headers that it includes, compiling it if the cache lacks it.
+def library(name: str, printed: str = "") -> ctypes.CDLL:
+    """Load a C file, compiling it if the cache lacks it. Its one header may be `printed` for it.
 
     A CDLL releases the GIL, which a Python FMU takes back for the length of its own calls.
     """
-    headers = re.findall(r'#include "(.+)"', (_FOLDER / name).read_text("utf-8"))
-    sources = {file: (_FOLDER / file).read_text("utf-8") for file in (name, *headers)}
+    text = (_FOLDER / name).read_text("utf-8")
+    (header,) = re.findall(r'#include "(.+)"', text)
+    sources = {name: text, header: printed or (_FOLDER / header).read_text("utf-8")}
     return ctypes.CDLL(str(compile_library(sources)))
 
 
@@ -30,12 +35,12 @@ def structures(name: str) -> SimpleNamespace:
     A member is an `int64_t`, a `double`, a pointer, an earlier structure, or an array of these.
     """
     code = re.sub(r"(?s)/\*.*?\*/|const |volatile ", "", (_FOLDER / name).read_text("utf-8"))
-    types = SimpleNamespace(int64_t=ctypes.c_int64, double=ctypes.c_double)
+    types = SimpleNamespace(int64_t=ctypes.c_int64, double=c_double)
     for body, structure in re.findall(r"typedef struct \{([^}]*)\} (\w+);", code):
         fields = []
         for base, declarators in re.findall(r"(\w+) ([^;]+);", body):
             for star, field, count in re.findall(r"(\*?)(\w+)(?:\[(\d+)\])?", declarators):
-                kind = ctypes.c_void_p if star else getattr(types, base)
+                kind = c_void_p if star else getattr(types, base)
                 fields.append((field, kind * int(count) if count else kind))
         members = {"_fields_": fields, "__slots__": ()}
         setattr(types, structure, type(structure, (ctypes.Structure,), members))
@@ -56,6 +61,6 @@ class Pinned:
         return block.ctypes.data if isinstance(block, np.ndarray) else ctypes.addressof(block)
 
 
-def address_of(function: "ctypes._NamedFuncPointer") -> int:
-    """Return where a function of a loaded library is."""
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+def address_of(pointer: object) -> int:
+    """Return where a function of a library or a ctypes pointer points. A number is itself."""
+    return ctypes.cast(pointer, c_void_p).value or 0  # type: ignore[arg-type]

@@ -1,167 +1,151 @@
-"""The default master: it lays the work out by rate, and hands it to the loop in tick_loop.c."""
+"""The default master: it prints the work of a tick as straight C, for the loop in tick_loop.c.
+
+The text holds the system's structure alone. Rates, factors and addresses are data, so that a
+change of numbers compiles nothing.
+"""
 
 import ctypes
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from ctypes import Structure
+import functools
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cosim.planning.system import Probe, Wire
+from cosim.planning.system import Wire
 from cosim.simulation.master.base import MASTER, Master
-from cosim.simulation.master.bus import Signal, positions
-from cosim.simulation.master.c_code import Pinned, library, structures
-from cosim.simulation.master.instance import Access, Action, Instance, Refused
+from cosim.simulation.master.bus import Places
+from cosim.simulation.master.c_code import Pinned, address_of, library, structures
+from cosim.simulation.master.instance import Action, Breakdown, Instance
+from orbit.maths import Array
 
-_WIDEST = 4
-"""The most elements that one `Record` of the loop copies."""
 _C = structures("tick_loop.c")
 
 
 class CompiledMaster(Master):
     """Moves a signal only when it can have changed, in one call for each member and rate."""
 
+    late: Collection[str] = ()
+    """Members that get their inputs of each tick only after the others have stepped."""
+    given: Sequence[tuple[str, Sequence[str], Array]] = ()
+    """A late member, some of its inputs, and the array that these are set from in each tick."""
+
     def _prepare(self) -> None:
-        self._loop, self._pin = library("tick_loop.c"), Pinned()
-        self._records: list[tuple[Structure, Probe, int]] = []
-        self._steps: dict[str, Structure] = {}
-        periods = {m.name: self.system.ticks_per_period(m) for m in self.system.members}
-
-        wires: dict[int, dict[str, list[Wire]]] = defaultdict(lambda: defaultdict(list))
-        for wire in sorted(self.system.wires, key=lambda wire: self._bus.source(wire).span.start):
-            period, changes = periods[wire.target], self._bus.source(wire).every
-            # A user's FMU gets all its inputs at once, as some may share an array.
-            skips = changes % period == 0 and not self._instances[wire.target].member.user_fmu
-            wires[changes if skips else period][wire.target].append(wire)
-
-        everies = {*wires, *periods.values(), *(probe.every for probe in self._probed)}
-        everies |= {signal.every for signal in self._bus.signals.values()}
-        rates = [r for every in sorted(everies) for r in self._rates(every, wires[every], periods)]
+        self._calls: list[ctypes.Structure] = []
+        self._callees: list[tuple[Instance, Action, object]] = []
+        bus, pin = self._bus, Pinned()
+        fetched = (signal.every for signal in bus.signals.values())
+        everies = sorted({*self._periods.values(), *fetched, *(t.every for t in bus.tables)})
+        self._loop = library("tick_loop.c", "\n".join(self._tick(everies)))
+        self._table = (_C.Call * len(self._calls))(*self._calls)
+        self._next_rows, self._pin = np.zeros(len(bus.tables), np.uintp), pin
         self._program = _C.Program(
-            self._pin(rates),
-            len(rates),
-            self._bus.values.ctypes.data,
-            self.system.tick_s,
-            ctypes.addressof(self._watch),
-            profile=self._profiling,
+            calls=pin(self._table),
+            rates=pin([_C.Rate(every) for every in everies]),
+            rate_count=len(everies),
+            bus=pin(bus.values),
+            rows=pin(self._next_rows),
+            tick=ctypes.addressof(self._watch),
+            tick_s=self.system.tick_s,
+            profile=self._setup.profile,
+        )
+        self._run_ticks = functools.partial(self._loop.run_ticks, ctypes.pointer(self._program))
+
+    def _tick(self, everies: list[int]) -> Iterator[str]:
+        """Yield the C of a tick. A member steps before its slower outputs are read."""
+        early = [name for name in self._instances if name not in self.late]
+        for rate, every in enumerate(everies):
+            yield f"if (rates[{rate}].phase == 0) {{"
+            for number, table in enumerate(self._bus.tables):
+                if table.every == every:
+                    yield f"to = next_row(rows + {number}, {table.places.size});"
+                    yield from _gathers(table.places)
+            yield "}"
+        yield "++*p->tick;"
+        for rate, every in enumerate(everies):
+            yield f"if (rates[{rate}].phase == 0) {{"
+            yield from self._sets(every, early if every == 1 else self._instances)
+            yield "}"
+        for rate, every in enumerate(everies):
+            yield f"if (ends(rates + {rate})) {{"
+            yield from self._steps(rate, every, early)
+            if every == 1:
+                yield from self._sets(every, self.late)
+                yield from (self._move(name, "set", *given) for name, *given in self.given)
+            yield from self._steps(rate, every, self.late)
+            yield from self._checks(every)
+            yield "}"
+
+    def _sets(self, every: int, members: Collection[str]) -> Iterator[str]:
+        for name in members:
+            if wires := [wire for wire in self._bus.feeds[name] if self._set_every(wire) == every]:
+                places, values = self._bus.carried(wires)
+                yield f"to = calls[{len(self._calls)}].values;"
+                yield from _gathers(places)
+                if len(values) > 1:
+                    yield f"convert(to, {places.size});"
+                yield self._move(name, "set", [wire.input for wire in wires], values)
+
+    def _set_every(self, wire: Wire) -> int:
+        period, changes = self._periods[wire.target], self._bus.source(wire).every
+        # A user's FMU gets all its inputs at once, as some may share an array.
+        skips = changes % period == 0 and not self._instances[wire.target].member.user_fmu
+        return changes if skips else period
+
+    def _steps(self, rate: int, every: int, members: Collection[str]) -> Iterator[str]:
+        for name in members:
+            if self._periods[name] == every:
+                yield f"STEP({self._add(name, 'step', self._instances[name].handle)}, {rate});"
+            if own := [signal for signal in self._bus.outputs(name) if signal.every == every]:
+                stretch = self._bus.values[own[0].span.start :]
+                yield self._move(name, "get", [signal.variable.name for signal in own], stretch)
+
+    def _checks(self, every: int) -> Iterator[str]:
+        if spans := [signal.span for signal in self._bus.signals.values() if signal.every == every]:
+            first, count = spans[0].start, spans[-1].stop - spans[0].start
+            yield f"healthy &= all_finite(bus + {first}, {count});"
+        for signal in self._bus.failures:
+            if signal.every == every:
+                yield f"healthy &= bus[{signal.span.start}] == 0;"
+
+    def _move(self, member: str, action: Action, ports: Sequence[str], values: Array) -> str:
+        return (
+            f"MOVE({self._add(member, action, *self._instances[member].arguments(ports, values))});"
         )
 
-    def _rates(
-        self, every: int, wires: Mapping[str, Sequence[Wire]], periods: Mapping[str, int]
-    ) -> list[Structure]:
-        rate = self._rate(every, wires, periods, self._instances)
-        rate.records = self._lay_out_records(every)
-        return [rate]
+    def _add(self, member: str, action: Action, *arguments: object) -> int:
+        """Enter a call in the table, and return its number."""
+        instance = self._instances[member]
+        words = map(address_of, (instance.functions[action], *arguments))
+        self._calls.append(_C.Call(*words, period_s=instance.member.period_s))
+        self._callees.append((instance, action, arguments))
+        return len(self._calls) - 1
 
-    def _rate(
-        self,
-        every: int,
-        wires: Mapping[str, Sequence[Wire]],
-        periods: Mapping[str, int],
-        members: Collection[str],
-        more_sets: Sequence[Structure] = (),
-    ) -> Structure:
-        """Lay out the calls of these members that are due once in `every` ticks."""
-        chosen = {name: instance for name, instance in self._instances.items() if name in members}
-        due = [instance for name, instance in chosen.items() if periods[name] == every]
-        calls = [(self._call(i, "step", i.handle), i.member.period_s) for i in due]
-        steps = (_C.Step * len(due))(*calls)
-        self._steps.update(zip((instance.name for instance in due), steps, strict=True))
+    def begin_rows(self, ticks: int) -> None:
+        """Make room for the rows of so many ticks."""
+        super().begin_rows(ticks)
+        self._next_rows[:] = self._buffers.addresses
 
-        sets = [self._set(chosen[name], ends) for name, ends in wires.items() if name in chosen]
-        sets += more_sets
-        signals = [signal for signal in self._bus.signals.values() if signal.every == every]
-        gets = [
-            self._get(instance, own)
-            for name, instance in chosen.items()
-            if (own := [signal for signal in signals if signal.member == name])
-        ]
-        failures = positions([signal for signal in self._bus.failures if signal.every == every])
-        return _C.Rate(
-            every=every,
-            sets=self._pin(sets),
-            set_count=len(sets),
-            steps=self._pin(steps),
-            step_count=len(steps),
-            gets=self._pin(gets),
-            get_count=len(gets),
-            failures=self._pin(failures),
-            failure_count=failures.size,
-            first=signals[0].span.start if signals else 0,
-            last=signals[-1].span.stop if signals else 0,
-        )
+    def _run(self, ticks: int) -> None:
+        self._program.status = 0
+        self._run_ticks(ctypes.c_int64(ticks))
 
-    def _lay_out_records(self, every: int) -> tuple[int, ...]:
-        """Cut the probes of a rate into pieces, and return where those of each width start."""
-        pieces = [
-            (min(signal.variable.size - first, _WIDEST), probe, first)
-            for probe, signal in self._probed.items()
-            if probe.every == every
-            for first in range(0, signal.variable.size, _WIDEST)
-        ]
-        pieces.sort(key=lambda piece: piece[0])
-        records = (_C.Record * len(pieces))()
-        for record, (_, probe, first) in zip(records, pieces, strict=True):
-            signal = self._probed[probe]
-            record.signal = self._on_bus(signal.span.start + first)
-            record.stride = signal.variable.size
-            self._records.append((record, probe, first))
-        starts = np.searchsorted([piece[0] for piece in pieces], range(1, _WIDEST + 2)).tolist()
-        return tuple(self._pin(records) + ctypes.sizeof(_C.Record) * k for k in starts)
-
-    def _set(self, instance: Instance, wires: Sequence[Wire]) -> Structure:
-        access = instance.access(wire.input for wire in wires)
-        transfer = self._transfer(instance, "set", access)
-        places, scales = self._bus.carried(wires)
-        if scales is None and np.all(np.diff(places) == 1):
-            transfer.values = self._on_bus(int(places[0]))
-            return transfer
-        transfer.values, transfer.place = (
-            self._pin(np.zeros(places.size)),
-            self._pin(places),
-        )
-        transfer.count = places.size
-        if scales is not None:
-            transfer.factor, transfer.offset = (self._pin(row.copy()) for row in scales)
-        return transfer
-
-    def _get(self, instance: Instance, signals: Sequence[Signal]) -> Structure:
-        access = instance.access(signal.variable.name for signal in signals)
-        transfer = self._transfer(instance, "get", access)
-        transfer.values = self._on_bus(signals[0].span.start)
-        return transfer
-
-    def _transfer(self, instance: Instance, action: Action, access: Access) -> Structure:
-        call = self._call(instance, action, access.handle)
-        return _C.Transfer(call, self._pin(access.references), access.references.size)
-
-    def _call(self, instance: Instance, action: Action, handle: int) -> Structure:
-        return _C.Call(instance.address(action), handle, list(self._instances).index(instance.name))
-
-    def _on_bus(self, position: int) -> int:
-        return self._bus.values[position:].ctypes.data
-
-    def _run(self, ticks: int) -> Refused | None:
-        self._rewind()
-        self._loop.run_ticks(ctypes.byref(self._program), ctypes.c_int64(ticks))
-        return self._refusal()
-
-    def _rewind(self) -> None:
-        for record, probe, first in self._records:
-            record.row = self.buffers[probe].ctypes.data + 8 * first
-
-    def _refusal(self) -> Refused | None:
-        program = self._program
-        if program.refusing_member < 0:
+    def _refusal(self) -> Breakdown | None:
+        if not self._program.status:
             return None
-        return Refused(list(self._instances.values())[program.refusing_member], program.status)
+        return self._callees[self._program.refused_call][0].breakdown(self._program.status)
 
     def _elapsed_s(self) -> dict[str, float]:
         # Each timed step holds one reading of the clock, and leaves another to the master.
         self._loop.clock_cost_ns.restype = ctypes.c_double
         clock_s = 1e-9 * self._loop.clock_cost_ns()
-        steps = {name: self._steps[name] for name in self._instances}
-        seconds = {name: 1e-9 * s.elapsed_ns - clock_s * s.timed_calls for name, s in steps.items()}
-        readings = 2 * sum(step.timed_calls for step in steps.values())
-        seconds[MASTER] = self._wall_s - sum(seconds.values()) - clock_s * readings
-        return {name: max(elapsed, 0.0) for name, elapsed in seconds.items()}
+        seconds = dict.fromkeys(self._instances, 0.0) | {MASTER: self._wall_s}
+        for call, (instance, *_) in zip(self._table, self._callees, strict=True):
+            seconds[instance.name] += 1e-9 * call.elapsed_ns - clock_s * call.timed_calls
+            seconds[MASTER] -= 1e-9 * call.elapsed_ns + clock_s * call.timed_calls
+        return seconds
+
+
+def _gathers(places: Places) -> Iterator[str]:
+    """Yield the C that copies these places of the bus to `to`, a line for each run of them."""
+    firsts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+    for first, count in zip(firsts, np.diff(firsts, append=places.size), strict=True):
+        yield f"GATHER({first}, {places[first]}, {count});"

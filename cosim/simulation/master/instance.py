@@ -2,137 +2,146 @@
 
 import contextlib
 import ctypes
-import functools
-import itertools
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypeAlias
+from xml.etree import ElementTree
 
 import fmpy
 import numpy as np
 from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
-from fmpy.model_description import ModelDescription, read_model_description
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cosim.planning.system import Member
-from cosim.planning.user_fmus.archive import read_description
-from cosim.simulation.master.c_code import address_of
+from cosim.simulation.master.bus import Places, Rows, places_of
+from cosim.verdicts.observations import Event
 from fmus.toolchain.layout import lay_out
 from orbit.errors import RunError
+from orbit.maths import Array
 
 Action: TypeAlias = Literal["set", "step", "get"]
 
-WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
+OK, WARNING, DISCARD, ERROR, FATAL = range(5)
 STATUS_NAMES = {WARNING: "warning", DISCARD: "discard", ERROR: "error", FATAL: "fatal"}
 KEPT_MESSAGES = 20
 MOST_CHARACTERS = 4000
 
-_logs: weakref.WeakValueDictionary[int, "FmuLog"] = weakref.WeakValueDictionary()
-_handles = itertools.count(1)
+_loaded: weakref.WeakValueDictionary[int, "Instance"] = weakref.WeakValueDictionary()
 
 
-class FmuLog:
-    """The last messages of one instance."""
+class Breakdown(RunError):
+    """A member failed at `time_s`."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.listener: Callable[[int, str], None] | None = None
-        self.messages: deque[str] = deque(maxlen=KEPT_MESSAGES)
-
-    def add(self, status: int, message: bytes | None) -> None:
-        """Keep a message, without the control characters that could steer a terminal."""
-        text = (message or b"").decode(errors="replace").rstrip()[:MOST_CHARACTERS]
-        self.messages.append("".join(c if c.isprintable() or c == "\n" else " " for c in text))
-        if self.listener:
-            self.listener(status, self.messages[-1])
-
-    def fmi2_callbacks(self) -> fmi2.fmi2CallbackFunctions:
-        """Return FMI 2 callbacks that log here."""
-        handle = next(_handles)
-        _logs[handle] = self
-        callbacks = fmi2.fmi2CallbackFunctions(
-            logger=_fmi2_logger,
-            allocateMemory=fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc),
-            freeMemory=fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free),
-            componentEnvironment=handle,
-        )
-        # ctypes cannot take printf arguments. FMPy's proxy formats them, where it has a binary.
-        with contextlib.suppress(OSError):
-            from fmpy.logging import addLoggerProxy
-
-            addLoggerProxy(ctypes.byref(callbacks))
-        return callbacks
+    def __init__(self, member: str, time_s: float, cause: str) -> None:
+        super().__init__(member, time_s, cause)
+        self.member, self.time_s, self.cause = member, time_s, cause
+        self.rows: Rows = {}
+        """The chunk's rows from before that time."""
+        self.events: Sequence[Event] = ()
+        """What users' FMUs had logged."""
 
     def __str__(self) -> str:
-        lines = [line for message in self.messages for line in message.splitlines()]
-        return "".join(f"\n  {line}" for line in lines)
+        return f"{self.member} broke the run at t = {self.time_s:.10g} s: {self.cause}"
 
 
-def _dispatch(handle: int, instance: bytes, status: int, category: bytes, message: bytes) -> None:
-    # The proxy has one target for the whole process, so other users of FMPy arrive here too.
-    # Some FMUs pass no environment, but their name.
-    named = (log for log in _logs.values() if log.listener and log.name.encode() == instance)
-    if log := _logs.get(handle) or next(named, None):
-        log.add(status, message)
-    else:
-        fmpy.fmi1.printLogMessage(handle, instance, status, category, message)
+class Watch(ctypes.Structure):
+    """How far a master has come, in memory that can outlive its process. adapter.c mirrors it.
 
+    `tick` counts the ticks that have begun, whose rows are all recorded. `calls` is odd while the
+    code of a user's FMU runs, and `member` numbers the last one called. `message` is the last that
+    any of them logged, and `speaker` numbers its member.
+    """
 
-_fmi2_logger = fmi2.fmi2CallbackLoggerTYPE(_dispatch)
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("tick", "calls", "member", "speaker")),
+        ("tick_s", ctypes.c_double),
+        ("message", ctypes.c_char * 480),
+    )
 
-
-@dataclass(frozen=True)
-class Access:
-    """The first arguments of the call that sets or gets some ports, which hold `size` reals."""
-
-    handle: int
-    references: NDArray[np.uint32]
-    size: int
+    @property
+    def time_s(self) -> float:
+        """The end of the last tick that has begun."""
+        return self.tick * self.tick_s
 
 
 class Instance:
     """The FMU of one of our own components, addressed by the member's port names."""
 
     fmu: fmi2.FMU2Slave | fmi2.FMU2Model | fmi3.FMU3Slave | fmi3.FMU3Model
+    functions: Mapping[Action, "ctypes._CFuncPtr"]
+    """Each is called as FMI 2's SetReal, DoStep or GetReal is."""
+    handle: int
+    """The first argument of the function that steps."""
+    can_save_state = True
 
-    def __init__(self, member: Member, folder: Path) -> None:
-        self.member = member
-        self.name = member.name
-        self.log = FmuLog(member.name)
-        written_ns = (folder / "modelDescription.xml").stat().st_mtime_ns
-        self._description = _described(folder, written_ns, bool(member.user_fmu))
-        self._interface = self._description.coSimulation
+    def __init__(self, member: Member, watch: Watch) -> None:
+        self.member, self.name, self._watch = member, member.name, watch
+        self._slots = lay_out(member.model)
+        self._messages: deque[str] = deque(maxlen=KEPT_MESSAGES)
         self._running = self._fatal = False
-        self._load(folder)
 
-    def _load(self, folder: Path) -> None:
-        self._slots = lay_out(self.member.model)
+    def load(self, folder: Path) -> None:
+        """Load the library of an unpacked FMU, and instantiate it."""
+        # FMPy needs two attributes of the description, and they come before all its variables.
+        with (folder / "modelDescription.xml").open("rb") as file:
+            elements = (element for _, element in ElementTree.iterparse(file, ["start"]))
+            guid = next(elements).attrib["guid"]
+            interface = next(element for element in elements if element.tag == "CoSimulation")
         try:
-            self._load_library(fmi2.FMU2Slave, folder)
-            self.fmu.instantiate(loggingOn=True, callbacks=self.log.fmi2_callbacks())
+            self._load_library(fmi2.FMU2Slave, folder, guid, interface.attrib["modelIdentifier"])
+            self._instantiate_fmi2()
         except Exception as error:  # FMPy raises plain Exception
             raise RunError(f"{self.name} did not load: {error}{self.log}") from error
+        dll, self.handle = self.fmu.dll, self.fmu.component
+        self.functions = {"set": dll.fmi2SetReal, "step": dll.fmi2DoStep, "get": dll.fmi2GetReal}
 
-    def _load_library(self, kind: type, folder: Path, library: Path | None = None) -> None:
+    def _load_library(
+        self, kind: type, folder: Path, guid: str, identifier: str, library: str | None = None
+    ) -> None:
         # FMPy enters the library's folder, and stays there if the library does not load.
         with contextlib.chdir("."):
             self.fmu = kind(
-                guid=self._description.guid,
-                modelIdentifier=self._interface.modelIdentifier,
+                guid=guid,
+                modelIdentifier=identifier,
                 unzipDirectory=str(folder),
                 instanceName=self.name,
-                libraryPath=library and str(library),
+                libraryPath=library,
             )
+
+    def _instantiate_fmi2(self) -> None:
+        _loaded[id(self)] = self
+        callbacks = fmi2.fmi2CallbackFunctions(
+            logger=_fmi2_logger,
+            allocateMemory=fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc),
+            freeMemory=fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free),
+            componentEnvironment=id(self),
+        )
+        # ctypes cannot take printf arguments. FMPy's proxy formats them, where it has a binary.
+        with contextlib.suppress(OSError):
+            from fmpy.logging import addLoggerProxy
+
+            addLoggerProxy(ctypes.byref(callbacks))
+        self.fmu.instantiate(loggingOn=True, callbacks=callbacks)
+
+    def hear(self, status: int, message: bytes | None) -> None:
+        """Keep a message, without the control characters that could steer a terminal."""
+        text = (message or b"").decode(errors="replace").rstrip()[:MOST_CHARACTERS]
+        self._messages.append("".join(c if c.isprintable() or c == "\n" else " " for c in text))
+
+    @property
+    def log(self) -> str:
+        """The last messages, as a sentence to add to a cause; empty if there are none."""
+        lines = "".join(f"\n  {line}" for text in self._messages for line in text.splitlines())
+        return lines and f". Its log:{lines}"
 
     def enter_initialization(self) -> None:
         """Set the parameters, and begin to initialise at time zero."""
-        own = self.member.period_s == self.member.model.period_s
-        self.write_ports(
-            ({} if own else {"period": self.member.period_s}) | {**self.member.parameters}
+        is_own = self.member.period_s == self.member.model.period_s
+        self.write(
+            ({} if is_own else {"period": self.member.period_s}) | {**self.member.parameters}
         )
         self.fmu.setupExperiment(startTime=0.0)
         self.fmu.enterInitializationMode()
@@ -142,63 +151,65 @@ class Instance:
         self.fmu.exitInitializationMode()
         self._running = True
 
-    def write_ports(self, values: Mapping[str, ArrayLike]) -> None:
+    def _locate(self, ports: Collection[str]) -> tuple[int, Places]:
+        """Return the handle and the value references by which a call names these ports."""
+        return self.handle, places_of(self._slots[port].span for port in ports)
+
+    def arguments(self, ports: Collection[str], values: Array) -> tuple[object, ...]:
+        """Return those of the call that sets or gets ports, which lie in turn in `values`."""
+        handle, references = self._locate(ports)
+        listed = references.astype(np.uint32).ctypes.data_as(ctypes.POINTER(ctypes.c_uint))
+        return (
+            handle,
+            listed,
+            references.size,
+            values.ctypes.data_as(ctypes.POINTER(ctypes.c_double)),
+        )
+
+    def call(self, action: Action, *arguments: object) -> None:
+        """Call one of `functions`, and raise `Breakdown` for a status worse than a warning."""
+        if (status := self.functions[action](*arguments)) not in (OK, WARNING):
+            raise self.breakdown(status)
+
+    def write(self, values: Mapping[str, ArrayLike]) -> None:
         """Set inputs or parameters by name."""
-        columns = {name: np.ravel(value).astype(float) for name, value in values.items()}
+        columns = {name: np.ravel(value) for name, value in values.items()}
         for name, column in columns.items():
-            if column.size != self._size(name):
+            if name not in self._slots or column.size != self._slots[name].variable.size:
                 raise ValueError(f"{self.name} has no variable {name} of size {column.size}")
         if columns:
-            self.write(self.access(columns), np.concatenate(list(columns.values())))
+            self.call("set", *self.arguments(columns, np.hstack([*columns.values()], dtype=float)))
 
-    def _size(self, port: str) -> int:
-        return self._slots[port].variable.size if port in self._slots else 0
-
-    def access(self, ports: Iterable[str]) -> Access:
-        """Prepare to read or write these ports, one after the other, in one call."""
-        spans = [self._slots[port].span for port in ports]
-        references = [k for span in spans for k in range(span.start, span.stop)]
-        return Access(self.handle, np.array(references, np.uint32), len(references))
-
-    def write(self, access: Access, values: NDArray[np.float64]) -> None:
-        """Set ports."""
-        self.fmu.setReal(access.references.tolist(), values.tolist())
-
-    def read(self, access: Access) -> NDArray[np.float64]:
-        """Get ports."""
-        return np.array(self.fmu.getReal(access.references.tolist()))
+    def read(self, *ports: str) -> Array:
+        """Get variables, one after the other."""
+        values = np.empty(sum(self._slots[port].variable.size for port in ports))
+        self.call("get", *self.arguments(ports, values))
+        return values
 
     def step(self, time_s: float) -> None:
         """Advance over the period that starts at this time."""
-        self.fmu.doStep(time_s, self.member.period_s)
-
-    @property
-    def handle(self) -> int:
-        """The first argument of the function that steps."""
-        return self.fmu.component
-
-    def address(self, action: Action) -> int:
-        """Return the address of a function that is called as FMI 2's for reals is."""
-        name = {"set": "fmi2SetReal", "step": "fmi2DoStep", "get": "fmi2GetReal"}[action]
-        return address_of(getattr(self.fmu.dll, name))
+        self.call("step", self.handle, time_s, self.member.period_s, 1)
 
     def report_silent_warning(self) -> None:
         """Do nothing: our own FMUs never return the status warning."""
 
-    def note_failure(self, status: int) -> str:
-        """Remember that a call returned this status, and return the cause for the user."""
+    @contextlib.contextmanager
+    def calling(self) -> Iterator[None]:
+        """Turn a refusal of one of FMPy's calls into a `Breakdown`."""
+        try:
+            yield
+        except FMICallException as error:
+            raise self.breakdown(error.status) from None
+
+    def breakdown(self, status: int) -> Breakdown:
+        """Remember that a call returned this status, and return the error for the user."""
         self._running &= status == DISCARD
         self._fatal |= status == FATAL
-        return self._cause(status)
+        returned = f"the FMU returned the status {STATUS_NAMES.get(status, status)}"
+        return Breakdown(self.name, self._watch.time_s, self._cause(returned))
 
-    def _cause(self, status: int) -> str:
-        own_words = "; ".join(dict.fromkeys(self.log.messages))
-        return own_words or f"the FMU returned the status {STATUS_NAMES.get(status, status)}"
-
-    @property
-    def can_save_state(self) -> bool:
-        """Whether the FMU declares that it can serialise its state."""
-        return bool(self._interface.canGetAndSetFMUstate and self._interface.canSerializeFMUstate)
+    def _cause(self, returned: str) -> str:
+        return "; ".join(dict.fromkeys(self._messages)) or returned
 
     def save_state(self) -> bytes:
         """Return the FMU's serialised state."""
@@ -216,10 +227,8 @@ class Instance:
     def close(self) -> None:
         """Terminate and free the instance. An error rules out the first, and fatal both."""
         if self._running:
-            try:
+            with contextlib.suppress(Breakdown), self.calling():
                 self.fmu.terminate()
-            except FMICallException as error:
-                self.note_failure(error.status)
         if not self._fatal:
             self._free()
 
@@ -227,24 +236,12 @@ class Instance:
         self.fmu.freeInstance()
 
 
-class Refused(Exception):
-    """An FMI call returned a status worse than a warning."""
-
-    def __init__(self, instance: Instance, status: int) -> None:
-        self.instance, self.status = instance, status
-
-
-@contextlib.contextmanager
-def calling(instance: Instance) -> Iterator[Instance]:
-    """Name the instance in any refusal of the calls within."""
-    try:
-        yield instance
-    except FMICallException as error:
-        raise Refused(instance, error.status) from None
-
-
-@functools.lru_cache(maxsize=16)
-def _described(folder: Path, _written_ns: int, is_users: bool) -> ModelDescription:
-    """Parse once for a pair, and for all the runs of a campaign's worker."""
-    # Ours are checked by the tests, and a user's was when it was unpacked.
-    return read_description(folder) if is_users else read_model_description(folder, validate=False)
+@fmi2.fmi2CallbackLoggerTYPE
+def _fmi2_logger(handle: int, name: bytes, status: int, category: bytes, message: bytes) -> None:
+    # The proxy has one target for the whole process, so other users of FMPy arrive here too.
+    # Some FMUs pass no environment, but their name.
+    named = (i for i in _loaded.values() if i.member.user_fmu and i.name.encode() == name)
+    if instance := _loaded.get(handle) or next(named, None):
+        instance.hear(status, message)
+    else:
+        fmpy.fmi1.printLogMessage(handle, name, status, category, message)

@@ -1,19 +1,20 @@
 """Build a system's FMUs and open a master on them, in another process if any is a user's."""
 
-import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeAlias
 
 from cosim.planning.system import DEFAULT_TIMEOUT_S, Probe, System
 from cosim.simulation.master.base import Master, MasterSetup
+from cosim.simulation.master.bus import Bus
 from cosim.simulation.master.c_code import library
+from cosim.simulation.master.compiled import CompiledMaster
 from cosim.simulation.master.libraries import loadable_folders
-from cosim.simulation.master.local import MASTERS, local_master
+from cosim.simulation.master.reference import ReferenceMaster
 from cosim.simulation.master.supervisor import SupervisedMaster, supervised_master
-from cosim.simulation.master.watch import Watch
 from cosim.simulation.targets.link import Target
 from cosim.verdicts import kernels
 from fmus.toolchain.blueprint import Build
@@ -21,9 +22,9 @@ from fmus.toolchain.build import Say, build_fmu
 from orbit.errors import InputError
 
 OpenMaster: TypeAlias = Master | SupervisedMaster
+MASTERS: dict[str, type[Master]] = {"compiled": CompiledMaster, "fmpy": ReferenceMaster}
 
 
-@contextlib.contextmanager
 def open_master(
     system: System,
     probes: Sequence[Probe],
@@ -33,8 +34,8 @@ def open_master(
     profile: bool = False,
     timeout_s: float = DEFAULT_TIMEOUT_S,
     target: Target | None = None,
-) -> Iterator[OpenMaster]:
-    """Yield a master at time zero. `say` hears of each FMU that has to be built first.
+) -> AbstractContextManager[OpenMaster]:
+    """Give a `with` block a master at time zero. `say` hears of each FMU that has to be built.
 
     `timeout_s` is the wall time that one call of a user's FMU may take.
     """
@@ -42,33 +43,23 @@ def open_master(
         raise InputError(f"There is no master {master!r}.\nFix: use {' or '.join(MASTERS)}.")
     here = [m for m in system.members if m.role != "processor"]
     here = [m for m in here if not (target and m.name == target.unit)]
-    folders = build_system(System(tuple(here), ()), build, say, with_tick_loop=master == "compiled")
-    setup = MasterSetup(system, tuple(probes), folders, master, profile, target)
+    folders = build_system(System(tuple(here), ()), build, say)
+    setup = MasterSetup(system, Bus(system, probes), folders, profile, target)
     if any(member.user_fmu for member in system.members):
-        with supervised_master(setup, timeout_s, say) as remote:
-            yield remote
-    else:
-        with local_master(setup, Watch()) as local:
-            yield local
+        return supervised_master(MASTERS[master], setup, timeout_s, say)
+    return MASTERS[master](setup).opened()
 
 
-def build_system(
-    system: System,
-    build: Build = "native",
-    say: Say = None,
-    with_tick_loop: bool = True,
-) -> dict[str, Path]:
+def build_system(system: System, build: Build = "native", say: Say = None) -> dict[str, Path]:
     """Return each member's unpacked FMU. What the cache lacks is built in parallel."""
     components = dict.fromkeys(m.model for m in system.members if m.user_fmu is None)
     pool = ThreadPoolExecutor(max(2, os.cpu_count() or 1))
     try:
-        loops = [pool.submit(kernels.library)]
-        loops += [pool.submit(library, "tick_loop.c")] if with_tick_loop else []
+        loops = pool.submit(kernels.library)
         jobs = {c: pool.submit(build_fmu, c, build=build, say=say) for c in components}
         if users := loadable_folders(system.members, say):
             library("adapter.c")
-        for loop in loops:
-            loop.result()
+        loops.result()
         return {m.name: users.get(m.name) or jobs[m.model].result() for m in system.members}
     finally:
         pool.shutdown(cancel_futures=True)

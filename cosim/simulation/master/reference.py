@@ -1,13 +1,12 @@
-"""The reference master: a plain loop of FMPy calls, which trusts no `Variable.every`."""
+"""The reference master: a plain loop in Python, which trusts no `Variable.every`."""
 
 import time
 
 import numpy as np
-from fmpy.fmi1 import FMICallException
 
 from cosim.simulation.master.base import MASTER, Master
-from cosim.simulation.master.bus import positions
-from cosim.simulation.master.instance import Refused
+from cosim.simulation.master.bus import places_of
+from cosim.simulation.master.instance import Breakdown
 
 
 class ReferenceMaster(Master):
@@ -15,48 +14,53 @@ class ReferenceMaster(Master):
 
     def _prepare(self) -> None:
         self._seconds = dict.fromkeys(self._instances, 0.0)
+        self._refused: Breakdown | None = None
         self._inputs, self._outputs = [], []
         for name, instance in self._instances.items():
-            period = self.system.ticks_per_period(instance.member)
-            wires = [wire for wire in self.system.wires if wire.target == name]
-            fed = instance.access(wire.input for wire in wires)
-            self._inputs.append((instance, period, fed, *self._bus.carried(wires)))
+            period, wires = self._periods[name], self._bus.feeds[name]
+            sources, fed = self._bus.carried(wires)
+            setting = instance.arguments([wire.input for wire in wires], fed)
+            self._inputs.append((instance, period, setting, sources, fed))
             signals = self._bus.outputs(name)
-            access = instance.access(signal.variable.name for signal in signals)
+            places = places_of(signal.span for signal in signals)
+            found = np.zeros(places.size)
+            getting = instance.arguments([signal.variable.name for signal in signals], found)
             wanted_every = np.array([s.wanted_every for s in signals for _ in s.variable.starts])
-            self._outputs.append((instance, period, access, positions(signals), wanted_every))
+            self._outputs.append((instance, period, getting, places, found, wanted_every))
 
-    def _run(self, ticks: int) -> Refused | None:
-        first, refusal = self.tick, None
-        while self.tick < first + ticks and refusal is None and self._healthy():
-            for probe, signal in self._probed.items():
-                if self.tick % probe.every == 0:
-                    row = (self.tick - first) // probe.every
-                    self.buffers[probe][row] = self._bus.values[signal.span]
+    def _run(self, ticks: int) -> None:
+        first, bus, self._refused = self.tick, self._bus.values, None
+        tables = list(zip(self._bus.tables, self._buffers.arrays, strict=True))
+        for tick in range(first, first + ticks):
+            for (every, places), rows in tables:
+                if tick % every == 0:
+                    rows[(tick - first) // every] = bus[places]
             self._watch.tick += 1
-            refusal = self._exchange(self.tick - 1)
-        return refusal
+            try:
+                self._exchange(tick)
+            except Breakdown as breakdown:
+                self._refused = breakdown
+            if self._refused or not self._bus.is_healthy():
+                return
 
-    def _exchange(self, tick: int) -> Refused | None:
-        bus, tick_s = self._bus.values, self.system.tick_s
-        try:
-            for instance, period, access, sources, scales in self._inputs:
-                if tick % period == 0 and sources.size:
-                    values = (
-                        bus[sources] if scales is None else bus[sources] * scales[0] + scales[1]
-                    )
-                    instance.write(access, values)
-            for instance, period, access, places, wanted_every in self._outputs:
-                if (tick + 1) % period == 0:
-                    started = time.perf_counter()
-                    instance.step((tick + 1 - period) * tick_s)
-                    self._seconds[instance.name] += time.perf_counter() - started
-                    if places.size:
-                        wanted = (tick + 1) % wanted_every == 0
-                        bus[places[wanted]] = instance.read(access)[wanted]
-        except FMICallException as error:
-            return Refused(instance, error.status)
-        return None
+    def _exchange(self, tick: int) -> None:
+        bus, tick_s = self._bus.values, self._watch.tick_s
+        for instance, period, setting, sources, fed in self._inputs:
+            if tick % period == 0 and sources.size:
+                fed[0] = bus[sources] if len(fed) == 1 else bus[sources] * fed[1] + fed[2]
+                instance.call("set", *setting)
+        for instance, period, getting, places, found, wanted_every in self._outputs:
+            if (tick + 1) % period == 0:
+                started = time.perf_counter()
+                instance.step((tick + 1 - period) * tick_s)
+                self._seconds[instance.name] += time.perf_counter() - started
+                if places.size:
+                    instance.call("get", *getting)
+                    wanted = (tick + 1) % wanted_every == 0
+                    bus[places[wanted]] = found[wanted]
+
+    def _refusal(self) -> Breakdown | None:
+        return self._refused
 
     def _elapsed_s(self) -> dict[str, float]:
         return self._seconds | {MASTER: self._wall_s - sum(self._seconds.values())}

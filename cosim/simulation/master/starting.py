@@ -8,70 +8,75 @@ import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim.planning.system import System, Wire
-from cosim.simulation.master.bus import Bus, positions
-from cosim.simulation.master.instance import Instance, calling
+from cosim.planning.system import Wire
+from cosim.simulation.master.bus import Bus, places_of
+from cosim.simulation.master.instance import Instance
 from cosim.simulation.master.user_instance import UserInstance
 from orbit.errors import DataWarning, InputError
+from orbit.maths import Array
 
 TOLERANCE = 1e-9
 """Of the values around a loop, relative."""
 
 
-def start(system: System, instances: Mapping[str, Instance], bus: Bus) -> None:
+def start(instances: Mapping[str, Instance], bus: Bus) -> None:
     """Leave every instance ready to step, with its initial outputs on the bus."""
     users = {name: i for name, i in sorted(instances.items()) if isinstance(i, UserInstance)}
-    for name, instance in instances.items():
-        if name not in users:
-            with calling(instance):
-                instance.enter_initialization()
+    for instance in instances.values():
+        if instance.name not in users:
+            _begin(instance)
             _finish(instance, bus)
-    wires = sorted((w for w in system.wires if w.target in users), key=_spelt)
+    wires = sorted((wire for name in users for wire in bus.feeds[name]), key=_spelt)
     for group in _groups(list(users), wires):
-        for name in group:
-            with calling(users[name]) as instance:
-                instance.enter_initialization()
-        fed = [wire for wire in wires if wire.target in group]
-        for wire in fed:
-            if wire.source not in group:
-                _feed(users, wire, bus.values[bus.source(wire).span])
-        loop = _in_order([wire for wire in fed if wire.source in group], users)
-        given = _solve(loop, users)
-        for name in dict.fromkeys([*(wire.source for wire in loop), *group]):
-            # Some FMUs compute their outputs only as they leave initialisation.
-            _finish(users[name], bus)
-            group.remove(name)
-            for wire in loop:
-                if wire.source == name and wire.target in group:
-                    given[wire] = bus.values[bus.source(wire).span].copy()
-                    _feed(users, wire, given[wire])
-        if late := [w for w in loop if not _agree(given[w], bus.values[bus.source(w).span])]:
-            message = (
-                f"The initial values are not consistent around the loop through {_listed(late)}: "
-                "an output changed as its FMU left initialisation."
-            )
-            warnings.warn(message, DataWarning, stacklevel=2)
+        _start_together({name: users[name] for name in group}, wires, bus)
+
+
+def _begin(instance: Instance) -> None:
+    with instance.calling():
+        instance.enter_initialization()
 
 
 def _finish(instance: Instance, bus: Bus) -> None:
-    with calling(instance):
+    with instance.calling():
         instance.exit_initialization()
-        if signals := bus.outputs(instance.name):
-            access = instance.access(signal.variable.name for signal in signals)
-            bus.values[positions(signals)] = instance.read(access)
+    if signals := bus.outputs(instance.name):
+        found = instance.read(*(signal.variable.name for signal in signals))
+        bus.values[places_of(signal.span for signal in signals)] = found
 
 
-def _groups(names: list[str], wires: Sequence[Wire]) -> list[list[str]]:
+def _groups(names: list[str], wires: Sequence[Wire]) -> list[tuple[str, ...]]:
     """Return the members that feed each other in a circle, or stand alone, upstream ones first."""
     upstream = {name: {name} for name in names}
     for _ in names:
         for wire in wires:
             upstream[wire.target] |= upstream.get(wire.source, set())
     ordered = sorted(names, key=lambda name: len(upstream[name]))
-    groups = [tuple(n for n in names if upstream[n] == upstream[name]) for name in ordered]
-    return [list(group) for group in dict.fromkeys(groups)]
+    groups = (tuple(n for n in names if upstream[n] == upstream[name]) for name in ordered)
+    return list(dict.fromkeys(groups))
+
+
+def _start_together(group: dict[str, UserInstance], wires: Sequence[Wire], bus: Bus) -> None:
+    for instance in group.values():
+        _begin(instance)
+    for wire in wires:
+        if wire.target in group and wire.source not in group:
+            _feed(group, wire, bus.values[bus.source(wire).span])
+    loop = _in_order([w for w in wires if w.target in group and w.source in group], group)
+    given = _solve(loop, group)
+    for name in dict.fromkeys([*(wire.source for wire in loop), *group]):
+        # Some FMUs compute their outputs only as they leave initialisation.
+        _finish(group.pop(name), bus)
+        for wire in loop:
+            if wire.source == name and wire.target in group:
+                given[wire] = bus.values[bus.source(wire).span].copy()
+                _feed(group, wire, given[wire])
+    if late := [w for w in loop if not _agree(given[w], bus.values[bus.source(w).span])]:
+        message = (
+            f"The initial values are not consistent around the loop through {_spelt(*late)}: "
+            "an output changed as its FMU left initialisation."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _in_order(wires: list[Wire], users: Mapping[str, UserInstance]) -> list[Wire]:
@@ -88,23 +93,23 @@ def _in_order(wires: list[Wire], users: Mapping[str, UserInstance]) -> list[Wire
     return ordered
 
 
-def _solve(loop: list[Wire], users: Mapping[str, UserInstance]) -> dict[Wire, NDArray[np.float64]]:
+def _solve(loop: list[Wire], users: Mapping[str, UserInstance]) -> dict[Wire, Array]:
     """Give the inputs in a loop the values that their sources then have, and return these."""
-    given: dict[Wire, NDArray[np.float64]] = {}
+    given: dict[Wire, Array] = {}
     for _ in range(len(loop) + 1):
         for wire in loop:
-            given[wire] = _output(users, wire)
+            given[wire] = users[wire.source].read(wire.output)
             _feed(users, wire, given[wire])
-        if all(np.array_equal(given[wire], _output(users, wire)) for wire in loop):
+        if all(np.array_equal(given[wire], users[wire.source].read(wire.output)) for wire in loop):
             return given
     from scipy.optimize import root
 
     ends = np.cumsum([given[wire].size for wire in loop])[:-1]
 
-    def outputs(inputs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def outputs(inputs: Array) -> Array:
         for wire, values in zip(loop, np.split(inputs, ends), strict=True):
             _feed(users, wire, values)
-        return np.concatenate([_output(users, wire) for wire in loop])
+        return np.concatenate([users[wire.source].read(wire.output) for wire in loop])
 
     guess = np.concatenate([given[wire] for wire in loop])
     for first in (np.where(np.isfinite(guess), guess, 1.0), np.zeros(guess.size)):
@@ -114,28 +119,18 @@ def _solve(loop: list[Wire], users: Mapping[str, UserInstance]) -> dict[Wire, ND
         if near and _agree(found, outputs(found)):
             return dict(zip(loop, np.split(found, ends), strict=True))
     raise InputError(
-        f"No initial values were found that hold around the algebraic loop {_listed(loop)}.\n"
+        f"No initial values were found that hold around the algebraic loop {_spelt(*loop)}.\n"
         "Fix: give one of these outputs a start value or a delay in its model, or remove a wire."
     )
 
 
-def _agree(given: NDArray[np.float64], found: NDArray[np.float64]) -> bool:
+def _agree(given: Array, found: Array) -> bool:
     return np.allclose(given, found, TOLERANCE, 1e-6 * TOLERANCE * np.abs(given).max())
 
 
-def _output(users: Mapping[str, UserInstance], wire: Wire) -> NDArray[np.float64]:
-    with calling(users[wire.source]) as source:
-        return source.read(source.access([wire.output]))
+def _feed(users: Mapping[str, UserInstance], wire: Wire, values: Array) -> None:
+    users[wire.target].write({wire.input: values * wire.factor + wire.offset})
 
 
-def _feed(users: Mapping[str, UserInstance], wire: Wire, values: NDArray[np.float64]) -> None:
-    with calling(users[wire.target]) as target:
-        target.write_ports({wire.input: values * wire.factor + wire.offset})
-
-
-def _spelt(wire: Wire) -> str:
-    return f"{wire.source}.{wire.output} -> {wire.target}.{wire.input}"
-
-
-def _listed(wires: Sequence[Wire]) -> str:
-    return ", ".join(map(_spelt, wires))
+def _spelt(*wires: Wire) -> str:
+    return ", ".join(f"{w.source}.{w.output} -> {w.target}.{w.input}" for w in wires)

@@ -18,22 +18,22 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cosim.planning.system import Member
 from cosim.simulation.master import worker
-from cosim.simulation.master.base import Breakdown, MasterSetup
-from cosim.simulation.master.instance import STATUS_NAMES
-from cosim.simulation.master.watch import SHARED_TICKS, Rows, rows_between, shared
+from cosim.simulation.master.base import Master, MasterSetup
+from cosim.simulation.master.bus import Buffers, Rows
+from cosim.simulation.master.instance import STATUS_NAMES, Breakdown
 from cosim.verdicts.observations import Event
 from fmus.toolchain.build import Say, is_native
 from fmus.toolchain.layout import flatten
 from orbit.errors import DataWarning
+from orbit.maths import Array
 
 POLL_S = 0.05
 PATIENCE_S = 3.0
@@ -93,9 +93,7 @@ class WorkerProcess:
         return self._spawned.pid, self._spawned.stdin, self._spawned.stdout
 
     def _listen(self, replies: IO[bytes]) -> None:
-        with replies, contextlib.suppress(EOFError, pickle.UnpicklingError, OSError):
-            while True:
-                self._inbox.put(pickle.load(replies))
+        worker.relay(replies, self._inbox)
         self._inbox.put(None)
 
     @property
@@ -111,7 +109,7 @@ class WorkerProcess:
             self._status = os.waitstatus_to_exitcode(status) if pid else None
         return self._status is None
 
-    def send(self, request: worker.Request) -> None:
+    def send(self, request: object) -> None:
         """Send a request. If the process has ended, `receive` tells."""
         with contextlib.suppress(OSError, ValueError):
             self._requests.write(pickle.dumps(request))
@@ -170,42 +168,54 @@ class Abandoned(Breakdown):
 class SupervisedMaster:
     """Has the methods of `Master`. An FMU that exits, crashes or hangs raises `Breakdown`."""
 
-    def __init__(self, setup: MasterSetup, shared_file: Path, timeout_s: float, say: Say) -> None:
-        self.system, self.tick = setup.system, 0
-        self.stop = threading.Event()
+    def __init__(self, setup: MasterSetup, folder: Path, timeout_s: float, say: Say) -> None:
+        self.system, self.stop = setup.system, threading.Event()
         self.can_save_state = False
         self._timeout_s, self._say = timeout_s, say
         self._messages: dict[tuple[str, int, str], list[float]] = {}
         """The first time, the last time and the count of each."""
-        self._watch, self._buffers = shared(shared_file, setup.sizes)
-        self._watch.member = self._watch.speaker = -1
+        self._buffers, (self._watch, self._shared) = (
+            Buffers(setup.bus),
+            worker.shared(folder, setup.bus),
+        )
+        self._watch.member, self._watch.speaker, self._watch.tick_s = -1, -1, self.system.tick_s
         self._process, self._is_idle = WorkerProcess(), True
 
-    def open(self, setup: MasterSetup, shared_file: Path) -> None:
+    def open(self, kind: type[Master], setup: MasterSetup, folder: Path) -> None:
         """Load and initialise the FMUs."""
         members = setup.system.members
         in_python = [m for m in members if m.model.behaviour and not m.user_fmu]
         bridged = [m.model.recipe for m in in_python if is_native(setup.folders[m.name])]
         bare = dataclasses.replace(setup.system, members=tuple(map(_without_code, members)))
         setup = dataclasses.replace(setup, system=bare)
-        self.can_save_state = self._ask("open", setup, shared_file, [*filter(None, bridged)])
+        self.can_save_state = self._ask("open", kind, setup, folder, [*filter(None, bridged)])
+
+    @property
+    def tick(self) -> int:
+        """The ticks since time zero."""
+        return self._watch.tick
 
     def advance(self, ticks: int) -> Rows:
         """Run some ticks, and return each probe's rows. The next call overwrites the arrays."""
-        parts: list[Rows] = []
-        while True:
-            first, count = self.tick, min(ticks, SHARED_TICKS)
-            try:
-                self._ask("advance", count)
-            except Breakdown as breakdown:
-                breakdown.rows = _joined([*parts, rows_between(self._buffers, first, self.tick)])
-                raise
-            rows, ticks = rows_between(self._buffers, first, self.tick), ticks - count
-            if not ticks:
-                return _joined([*parts, rows]) if parts else rows
-            parts.append(_joined([rows]))
+        self._buffers.begin(self.tick, ticks)
+        try:
+            for done in range(0, max(ticks, 1), self._shared.capacity):
+                self._fetch(min(ticks - done, self._shared.capacity))
+        except Breakdown as breakdown:
+            breakdown.rows = self._buffers.rows(self.tick)
+            raise
+        return self._buffers.rows(self.tick)
 
-    def read(self, member: str, port: str) -> NDArray[np.float64]:
+    def _fetch(self, ticks: int) -> None:
+        self._shared.begin(first := self.tick, ticks)
+        try:
+            self._ask("advance", ticks)
+        finally:
+            both = (buffers.between(first, self.tick) for buffers in (self._buffers, self._shared))
+            for kept, flown in zip(*both, strict=True):
+                kept[:] = flown
+
+    def read(self, member: str, port: str) -> Array:
         """Return an output as it is published now."""
         return self._ask("read", member, port)
 
@@ -247,21 +257,18 @@ class SupervisedMaster:
     def _ask(self, method: str, *arguments: object) -> Any:
         self._is_idle = False
         self._process.send((method, arguments))
-        try:
-            for kind, content in self._replies():
-                self._is_idle = kind in ("result", "error")
-                if kind == "message":
-                    self._note(*content)
-                elif kind == "warning":
-                    warnings.warn(content, DataWarning, stacklevel=3)
-                elif kind == "result":
-                    return content
-                else:
-                    if isinstance(content, Breakdown):
-                        content.events = self.events()
-                    raise content
-        finally:
-            self.tick = self._watch.tick
+        replies = self._replies()
+        while (reply := next(replies))[0] not in ("result", "error"):
+            if reply[0] == "message":
+                self._note(*reply[1])
+            else:
+                warnings.warn(reply[1], DataWarning, stacklevel=3)
+        self._is_idle, (kind, content) = True, reply
+        if isinstance(content, Breakdown):
+            content.events = self.events()
+        if kind == "error":
+            raise content
+        return content
 
     def _replies(self) -> Iterator[tuple[str, Any]]:
         """Yield what the worker sends, and a breakdown if it dies, hangs or holds up a stop."""
@@ -291,7 +298,7 @@ class SupervisedMaster:
                 told = True
                 self._say(
                     f"{self._suspect()} has not returned for {NOTICE_S:g} s, at t = "
-                    f"{self._watch.tick * self.system.tick_s:.10g} s. Ctrl-C stops the run, and so "
+                    f"{self._watch.time_s:.10g} s. Ctrl-C stops the run, and so "
                     f"does supervision.timeout, after {self._timeout_s:g} s."
                 )
 
@@ -307,7 +314,7 @@ class SupervisedMaster:
             cause = f"the process {ending} outside a user's FMU, and this one was called last"
         if watch.speaker == watch.member >= 0:
             cause += f". Its last message: {watch.message.decode(errors='ignore')}"
-        return kind(self._suspect(), watch.tick * self.system.tick_s, cause, {})
+        return kind(self._suspect(), watch.time_s, cause)
 
     def _note(self, member: str, time_s: float, status: int, text: str) -> None:
         time_s = round(time_s, 6)
@@ -326,10 +333,6 @@ def _worded(status: int, text: str, count: int) -> str:
     return f"logged [{STATUS_NAMES.get(status, status)}{times}] {' '.join(text.split())}"
 
 
-def _joined(parts: Sequence[Rows]) -> Rows:
-    return {probe: np.concatenate([part[probe] for part in parts]) for probe in parts[0]}
-
-
 def _without_code(member: Member) -> Member:
     """Return the member with only what a master needs, which can be pickled."""
     model = member.model
@@ -339,20 +342,17 @@ def _without_code(member: Member) -> Member:
 
 
 @contextlib.contextmanager
-def supervised_master(setup: MasterSetup, timeout_s: float, say: Say) -> Iterator[SupervisedMaster]:
+def supervised_master(
+    kind: type[Master], setup: MasterSetup, timeout_s: float, say: Say
+) -> Iterator[SupervisedMaster]:
     """Yield a master at time zero, whose FMUs are in another process."""
-    with contextlib.ExitStack() as cleanup:
+    folder = Path(tempfile.mkdtemp(prefix="dragfree-"))
+    try:
+        with contextlib.closing(SupervisedMaster(setup, folder, timeout_s, say)) as master:
+            master.open(kind, setup, folder)
+            # Both processes have the files mapped, so even a kill now leaves nothing behind.
+            shutil.rmtree(folder, ignore_errors=True)
+            yield master
+    finally:
         # Windows may refuse to delete a mapped file, and TemporaryDirectory can raise even then.
-        scratch = tempfile.mkdtemp(prefix="dragfree-")
-        cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
-        shared_file = Path(scratch, "rows")
-        opened = SupervisedMaster(setup, shared_file, timeout_s, say)
-        try:
-            opened.open(setup, shared_file)
-            if os.name == "posix":
-                # Both processes have it mapped, so even a kill now leaves nothing behind.
-                shared_file.unlink()
-                Path(scratch).rmdir()
-            yield opened
-        finally:
-            opened.close()
+        shutil.rmtree(folder, ignore_errors=True)

@@ -12,11 +12,7 @@ import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe, System
 from cosim.planning.wiring import wire_by_name
-from cosim.simulation.master.base import MasterSetup
-from cosim.simulation.master.hosted import HostedMaster
-from cosim.simulation.master.local import local_master
-from cosim.simulation.master.opening import build_system
-from cosim.simulation.master.watch import Watch
+from cosim.simulation.master.hosted import hosted_master
 from fmus.declaration import Variable, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import Device, Part, Stage, periodic
@@ -72,9 +68,7 @@ def our_own_body(name, settings):
         "angular_acceleration",
     )
     probes = tuple(Probe(plant.name, port) for plant in plants for port in ports)
-    setup = MasterSetup(system, probes, build_system(system), "compiled", False)
-    with local_master(setup, Watch(), kind=HostedMaster) as master:
-        master.feed(wrenches := np.zeros((len(plants), 19)))
+    with hosted_master(system, probes, wrenches := np.zeros((len(plants), 19))) as master:
         truths = [cosim.Truth(*(master.published(p.name, port) for port in ports)) for p in plants]
 
         def fly(loads):

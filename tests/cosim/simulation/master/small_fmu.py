@@ -16,10 +16,10 @@ import pytest
 
 import cosim
 from cosim.planning.planner import load_scenario, plan
+from cosim.simulation.master.instance import Watch
 from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.opening import open_master
 from cosim.simulation.master.user_instance import UserInstance
-from cosim.simulation.master.watch import Watch
 from fmus.toolchain.cache import cached_folder, digest
 from fmus.toolchain.compiler import host_target, package_folder, zig_cc
 
@@ -236,16 +236,17 @@ def alone(member, outputs, inputs, period_s=0.1, **settings):
     given = {**member.user_fmu.settings, **{name: [value] for name, value in settings.items()}}
     fmu = dataclasses.replace(member.user_fmu, settings=given)
     member = dataclasses.replace(member, period_s=period_s, user_fmu=fmu)
-    instance = UserInstance(member, loadable_folders([member], None)["a"], 0, Watch(), None)
+    instance = UserInstance(member, Watch(), 0, None)
+    instance.load(loadable_folders([member], None)["a"])
     try:
         instance.enter_initialization()
         instance.exit_initialization()
         rows = []
         for count, value in enumerate(inputs):
             if "u" in fmu.bindings:
-                instance.write(instance.access(["u"]), np.array([value]))
+                instance.write({"u": value})
             instance.step(count * period_s)
-            rows.append(instance.read(instance.access(outputs)))
+            rows.append(instance.read(*outputs))
     finally:
         instance.close()
     return np.array(rows)
