@@ -19,11 +19,8 @@ from cosim.planning.system import Member, Probe, System
 from cosim.reports.result import Result
 from cosim.results.folder import claimed
 from cosim.scenario import Scenario
-from cosim.simulation.master.base import Breakdown, MasterSetup
-from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster
-from cosim.simulation.master.local import local_master
-from cosim.simulation.master.opening import build_system
-from cosim.simulation.master.watch import Watch
+from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster, hosted_master
 from cosim.simulation.recorder import Recorder
 from cosim.simulation.simulate import conclude, simulate
 from cosim.simulation.store import Ending, RunOptions, Store, record_step_s
@@ -201,11 +198,7 @@ class Host:
         self._store.open(plan, self._recorder, RunOptions(say=self._say))
         loads = [[Probe(plant.name, port) for port in Loads._fields] for plant in self._plants]
         probes = dict.fromkeys((*self._recorder.streams, *(p for own in loads for p in own)))
-        folders = build_system(plan.system, say=self._say)
-        setup = MasterSetup(plan.system, tuple(probes), folders, "compiled", False)
-        master = stack.enter_context(local_master(setup, Watch(), kind=HostedMaster))
-        assert isinstance(master, HostedMaster)
-        master.feed(self.truth)
+        master = stack.enter_context(hosted_master(plan.system, [*probes], self.truth, self._say))
         with self._store.writing():
             self._store.prepare()
         self.loads[:] = [Loads(*(master.published(p.member, p.port) for p in own)) for own in loads]
