@@ -62,8 +62,9 @@ class Bus:
         self.signals: dict[tuple[str, str], Signal] = {}
         self.failures: list[Signal] = []
         size = 0
-        for member, port, *rates in sorted(found, key=lambda entry: entry[-1]):
-            signal = Signal(member.name, port, *rates, span=slice(size, size := size + port.size))
+        for member, port, wanted_every, every in sorted(found, key=lambda entry: entry[-1]):
+            span = slice(size, size := size + port.size)
+            signal = Signal(member.name, port, wanted_every, every, span)
             self.signals[member.name, port.name] = signal
             self.failures += [signal] * _is_failure(member, port)
         self.values = np.zeros(size)

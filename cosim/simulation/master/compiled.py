@@ -69,7 +69,8 @@ class CompiledMaster(Master):
             yield from self._steps(rate, every, early)
             if every == 1:
                 yield from self._sets(every, self.late)
-                yield from (self._move(name, "set", *given) for name, *given in self.given)
+                for name, ports, values in self.given:
+                    yield self._move(name, "set", ports, values)
             yield from self._steps(rate, every, self.late)
             yield from self._checks(every)
             yield "}"

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import weakref
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypeAlias
 from xml.etree import ElementTree
@@ -71,7 +71,7 @@ class Instance:
     """The FMU of one of our own components, addressed by the member's port names."""
 
     fmu: fmi2.FMU2Slave | fmi2.FMU2Model | fmi3.FMU3Slave | fmi3.FMU3Model
-    functions: Mapping[Action, "ctypes._CFuncPtr"]
+    functions: Mapping[Action, Callable[..., int]]
     """Each is called as FMI 2's SetReal, DoStep or GetReal is."""
     handle: int
     """The first argument of the function that steps."""
