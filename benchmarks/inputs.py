@@ -55,3 +55,24 @@ def densities(folder: Path, rows: int) -> Path:
     path, table = folder / "densities.csv", pd.DataFrame({"utc": stamps, "density_kg_m3": values})
     table.to_csv(path, index=False, float_format="%.5e")
     return path
+
+
+def faults(folder: Path, count: int) -> Path:
+    """Return a scenario with mild faults of every kind and target, spread over its first day."""
+    sensors = "star_tracker", "gnss", "tilt", "link", "gyro", "sun_sensor", "accelerometer"
+    rows = []
+    for k in range(count):
+        sat, turn = f"sat{1 + k % 2}", k // 2
+        thruster = {"target": f"{sat}.thruster{1 + turn % 8}"}
+        offset = {"target": f"{sat}.accelerometer", "linear": [1e-9, 0, -1e-9]}
+        row = (
+            {"kind": "outage", "target": f"{sat}.{sensors[turn // 7 % 7]}", "duration": 1},
+            {"kind": "degraded", **thruster, "factor": 0.99, "duration": 300},
+            {"kind": "spike", **offset},
+            {"kind": "stuck", **thruster, "duration": 0.5},
+            {"kind": "bias_jump", **offset, "angular": [0, 1e-10, 0], "duration": 200},
+            {"kind": "storm", "factor": 1.1, "wind_factor": 1.1, "duration": 400},
+            {"kind": "off", **thruster, "duration": 0.1},
+        )[turn % 7]
+        rows.append(row | {"start": 30 + 86_000 * k // count})
+    return scenario(folder / f"faults{count}.toml", fault=rows)

@@ -11,7 +11,7 @@ from cosim.planning import catalogue
 from cosim.planning.missions import nggm
 from fmus.declaration import NOISE, Group, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import Device, NoiseCurve, Part, Stage, at_fix, fix_output, outage
+from fmus.devices.device import Device, NoiseCurve, Part, at_fix, fix_output, outage
 from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, quantity
 from orbit.spacecraft.body import Motion
@@ -48,7 +48,7 @@ class HorizonSensor(Device):
         return Part(
             parameters=(settings,),
             outputs=ports,
-            tasks={Stage.READ: (task,)},
+            tasks=(task,),
             faults=(silent,),
             curves=(NoiseCurve("horizon_sensor.noise", "ASD of the noise", *ports),),
         )

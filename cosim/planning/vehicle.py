@@ -169,7 +169,7 @@ def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator
         yield member("unloading", "unloading", unloading_component(), {})
     if entries := [entry for fault in vehicle.faults for entry in fault.entries()]:
         ports = [each.port for each in _inputs(mission, vehicle.devices)]
-        yield member("faults", "faults", *fault_player(ports, entries))
+        yield member("faults", "faults", *fault_player(ports, entries, 1200))
 
 
 def _told(scenario: Scenario, world: World) -> Values:

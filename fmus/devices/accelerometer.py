@@ -3,20 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
-from fmus.devices import truth
-from fmus.devices.device import (
-    Device,
-    FaultInput,
-    NoiseCurve,
-    Part,
-    Settings,
-    Stage,
-    Values,
-    at_fix,
-    outage,
-    periodic,
-)
+from fmus.declaration import NOISE, TIME, Group, Intermediate, Task, Variable, bind, zeros
+from fmus.devices import device, truth
+from fmus.devices.device import MOVE, Device, FaultInput, NoiseCurve, Part, Stage, periodic
 from fmus.devices.thrusters import LAG
 from fmus.keys import Key, variable_keys
 from fmus.ports import LEADER, TICK_S, TICKS_PER_FIX, of_partner
@@ -31,68 +20,43 @@ BIASES = (
     truth.sampled("linear_bias", "m/s2", "True accelerometer bias", TICKS_PER_FIX),
     truth.sampled("angular_bias", "rad/s2", "True accelerometer bias", TICKS_PER_FIX),
 )
+_WHOLE = "All its error, once bias, scales, axes and delay are known exactly"
+_RELATIVE = "The leader's error less the trailer's; x is along the line between them"
 ERRORS = model.Errors(
     Variable("accelerometer_noise", "m/s2", "Noise, drift and faults in the reading", zeros(3)),
-    Variable(
-        "accelerometer_error",
-        "m/s2",
-        "All its error, once bias, scales, axes and delay are known exactly",
-        zeros(3),
-        optional=True,
-    ),
-    Variable(
-        "relative_acceleration_error",
-        "m/s2",
-        "The leader's error less the trailer's; x is along the line between them",
-        zeros(3),
-    ),
+    Variable("accelerometer_error", "m/s2", _WHOLE, zeros(3), optional=True),
+    Variable("relative_acceleration_error", "m/s2", _RELATIVE, zeros(3)),
 )
 _RESPONSE = model.Response(
     Variable("noiseless_reading", "m/s2", "The reading without bias, noise or faults", zeros(3)),
     Variable("accelerometer_quadratic", "m/s2", "The quadratic term in the reading", zeros(3)),
     Variable("coupled_reading", "m/s2", "From the offset, and from thrust's ripple", zeros(3)),
 )
-SETTINGS = Group("accelerometer", model.Accelerometer())
-MOUNTING = Group("accelerometer", model.Mounting())
-DRIFT, SEAT = Group("drift", model.Drift()), Group("seat", model.Seat())
-LINEAR_CURVE = NoiseCurve(
-    "accelerometer.linear_noise", "ASD of the linear noise", PORTS.linear, PORTS.valid
+_FAULTS = model.Faults(
+    Variable("fault_linear_offset", "m/s2", "Added to the linear accelerometer", zeros(3)),
+    Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3)),
+    device.outage("accelerometer").port,
 )
-_ANGULAR_CURVE = NoiseCurve(
-    "accelerometer.angular_noise", "ASD of the angular noise", PORTS.angular, PORTS.valid
+SETTINGS, DRIFT = Group("accelerometer", model.Accelerometer()), Group("drift", model.Drift())
+LINEAR_CURVE, _ANGULAR_CURVE = (
+    NoiseCurve(f"accelerometer.{kind}_noise", f"ASD of the {kind} noise", port, PORTS.valid)
+    for kind, port in (("linear", PORTS.linear), ("angular", PORTS.angular))
 )
-_FAULTS = (
-    FaultInput(
-        "accelerometer",
-        "linear",
-        Variable("fault_linear_offset", "m/s2", "Added to the linear accelerometer", zeros(3)),
-    ),
-    FaultInput(
-        "accelerometer",
-        "angular",
-        Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3)),
-    ),
-    outage("accelerometer", TICK_S),
-)
-
-_mounting = MOUNTING.variables
-SEAT_KEYS = variable_keys((_mounting.misalignment, _mounting.offset))
-_RANGE_KEYS = tuple(
-    replace(key, default=None, optional=True)
-    for key in variable_keys((_mounting.linear_range, _mounting.angular_range))
-)
-MOUNT = Task(
-    "mount_accelerometer",
-    bind(model.mount, _mounting, truth.SPACECRAFT.variables, NOISE).into(SEAT.variables),
-    noise=3,
-)
+_MOUNTING = Group("accelerometer", model.Mounting())
+_KEYS = variable_keys(_MOUNTING)
+SEAT_KEYS = _KEYS[:2]
+_RANGE_KEYS = tuple(replace(key, default=None, optional=True) for key in _KEYS[2:])
+_tilt, _tilted = device.drawn("mount_accelerometer", "accelerometer_mounting", 3)
+SEAT = model.Seat(_MOUNTING.variables, truth.SPACECRAFT.variables, _tilt)
+MOUNTED = _tilted + Part((_MOUNTING,))
 
 
-def drift_task(period_s: float) -> Task:
-    """Return the task that drifts the bias, for an FMU whose period divides the draw interval."""
+def drifting(period_s: float) -> Part:
+    """Declare the keys and the bias's drift, for an FMU whose period divides the draw interval."""
     step = bind(model.step_drift, DRIFT.variables, SETTINGS.variables, NOISE).into(DRIFT.variables)
-    every = round(model.DRIFT_DRAW_S / period_s)
-    return replace(periodic("drift", step, ("accelerometer.drift", 3), every=every), phase=0)
+    every, sources = round(model.DRIFT_DRAW_S / period_s), ("accelerometer.drift",) * 3
+    task = Task("drift", step, every, noise=3, sources=sources)
+    return Part((SETTINGS,), states=(DRIFT,), tasks=((Stage.PREPARE, task),))
 
 
 @dataclass(frozen=True)
@@ -112,7 +76,7 @@ class Accelerometer(Device):
         """Return its keys, with those of the mounting that it has only if they are given."""
         return *SEAT_KEYS, *_RANGE_KEYS, *super().scenario_keys()
 
-    def configure(self, settings: Settings) -> tuple[Device, Values]:
+    def configure(self, settings: device.Settings) -> tuple[Device, device.Values]:
         """Add the mounting model if a mounting error or an offset is set."""
         moving = *(key.name for key in SEAT_KEYS), "spacecraft.centre_of_mass_error"
         ranged = any(settings.get(key.name) for key in _RANGE_KEYS)
@@ -120,55 +84,47 @@ class Accelerometer(Device):
 
     def declare(self) -> Part:
         """Measure in every tick, and renew the bias once a second."""
-        instrument = Group("instrument", model.Instrument())
-        state, sensor = instrument.variables, SETTINGS.variables
-        build = bind(model.build_instrument, state, sensor, LAG, NOISE, TICK_S).into(state)
-        bias = bind(model.gliding_bias, sensor, DRIFT.variables, LEADER, TIME).into(BIASES)
-        read = bind(
-            model.read,
-            state,
-            sensor,
-            SEAT.variables if self.mounted else None,
-            truth.ACCELERATIONS,
-            truth.EXPOSURE.spin,
-            BIASES,
-            model.Faults(*(fault.port for fault in _FAULTS)),
-            NOISE,
-            TICK_S,
-            self.smooth,
+        instrument, sensed = Group("instrument", model.Instrument()), Intermediate.named("sensed")
+        state, sensor, seat = (
+            instrument.variables,
+            SETTINGS.variables,
+            SEAT if self.mounted else None,
         )
-        noise = ((LINEAR_CURVE.formula, 3), (_ANGULAR_CURVE.formula, 3)) * 2
-        saturate = Task("saturate", bind(model.saturate, PORTS, _mounting).into(PORTS))
-        limited = self.mounted or self.ranged
-        (partner,) = of_partner((ERRORS.whole,))
-        compare = bind(
-            model.compare, PORTS.linear, _RESPONSE, sensor, LEADER, (ERRORS.whole, partner)
-        )
-        last = [saturate] * limited + [Task("saturate", compare.into(ERRORS))] * self.paired
         response = _RESPONSE if self.paired else model.Response(None, None, None)
-        part = Part(
-            parameters=(SETTINGS, MOUNTING) if limited else (SETTINGS,),
+        build = bind(model.build, state, sensor, LAG, NOISE).into(state)
+        bias = bind(model.bias, sensor, DRIFT.variables, LEADER, TIME).into(BIASES)
+        respond = bind(model.respond, state, LAG, seat, truth.ACCELERATIONS, self.smooth)
+        read = bind(model.read, state, sensor, sensed, BIASES, _FAULTS, NOISE)
+        noise = ((LINEAR_CURVE.formula, 3), (_ANGULAR_CURVE.formula, 3)) * 2
+        effects: tuple[device.Effect, ...] = "linear", "angular", "outage"
+        part = drifting(TICK_S) + Part(
             outputs=(*PORTS, *BIASES),
-            states=(instrument, DRIFT, SEAT) if self.mounted else (instrument, DRIFT),
-            start=(
-                Task(truth.ASSEMBLE, build, noise=6),
-                Task("first_bias", bias),
-                *([MOUNT] if self.mounted else []),
+            states=(instrument,),
+            start=(Task(device.ASSEMBLE, build, noise=6), Task("first_bias", bias)),
+            tasks=(
+                periodic(Stage.SENSE, MOVE, respond.into((state, sensed, response.coupling))),
+                periodic(
+                    Stage.SENSE,
+                    MOVE,
+                    read.into((state, PORTS, response._replace(coupling=None))),
+                    *noise,
+                ),
+                device.at_fix("renew_bias", bias),
             ),
-            tasks={
-                Stage.PREPARE: (drift_task(TICK_S),),
-                Stage.SENSE: (periodic(truth.MOVE, read.into((state, PORTS, response)), *noise),),
-                Stage.READ: (at_fix("renew_bias", bias),),
-                Stage.SATURATE: tuple(last),
-            },
-            faults=_FAULTS,
+            faults=tuple(
+                FaultInput("accelerometer", *each) for each in zip(effects, _FAULTS, strict=True)
+            ),
             curves=(LINEAR_CURVE, _ANGULAR_CURVE),
         )
-        if not self.paired:
-            return part
-        return replace(
-            part,
-            inputs=(partner,),
-            outputs=(*part.outputs, *ERRORS, _RESPONSE.quadratic),
-            states=(*part.states, _RESPONSE.noiseless, _RESPONSE.coupling),
-        )
+        if self.mounted or self.ranged:
+            saturate = bind(model.saturate, PORTS, _MOUNTING.variables).into(PORTS)
+            part += MOUNTED + Part(tasks=(periodic(Stage.SATURATE, "saturate", saturate),))
+        return part + _true_errors() if self.paired else part
+
+
+def _true_errors() -> Part:
+    (partner,), (noiseless, quadratic, coupling) = of_partner((ERRORS.whole,)), _RESPONSE
+    last = ERRORS.whole, partner
+    compare = bind(model.compare, PORTS.linear, _RESPONSE, SETTINGS.variables, LEADER, last)
+    task = periodic(Stage.SATURATE, "saturate", compare.into(ERRORS))
+    return Part((), (partner,), (*ERRORS, quadratic), (noiseless, coupling), tasks=(task,))

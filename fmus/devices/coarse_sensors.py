@@ -5,9 +5,9 @@ Their ports are optional: a user's FMU at either end of the wire may lack them.
 
 from functools import partial
 
-from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
+from fmus.declaration import Group, Variable, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, at_fix, fix_output, outage
+from fmus.devices.device import Device, Part, at_fix, drawn, fix_output, outage
 from orbit.spacecraft import navigation
 
 _output = partial(fix_output, optional=True)
@@ -29,17 +29,14 @@ class Gyro(Device):
 
     def declare(self) -> Part:
         """Draw the errors at the start, and read the rate once a second."""
-        errors, silent = Group("gyro_errors", navigation.GyroErrors()), outage("gyro")
-        gyro, built, rate = GYRO.variables, errors.variables, truth.TRUTH.angular_rate
-        read = bind(navigation.read_gyro, gyro, built, rate, NOISE, silent.port)
-        noise = ("gyro.noise", 3), ("gyro.drift", 3)
-        return Part(
-            parameters=(GYRO,),
-            outputs=GYRO_PORTS,
-            states=(errors,),
-            start=(Task(_BUILD, bind(navigation.build_gyro, gyro, NOISE).into(built), noise=9),),
-            tasks={Stage.READ: (at_fix("read_gyro", read.into((built.bias, GYRO_PORTS)), *noise),)},
-            faults=(silent,),
+        (flaws, built), silent = drawn(_BUILD, "gyro_flaws", 9), outage("gyro")
+        walk = Variable("gyro_walk", "rad/s", "Random walk of the bias", zeros(3))
+        read = bind(navigation.read_gyro, GYRO.variables, flaws, walk, truth.seen(silent))
+        task = at_fix(
+            "read_gyro", read.into((walk, GYRO_PORTS)), ("gyro.noise", 3), ("gyro.drift", 3)
+        )
+        return built + Part(
+            (GYRO,), outputs=GYRO_PORTS, states=(walk,), tasks=(task,), faults=(silent,)
         )
 
 
@@ -48,15 +45,9 @@ class SunSensor(Device):
 
     def declare(self) -> Part:
         """Draw the misalignment at the start, and read the Sun's direction once a second."""
-        silent = outage("sun_sensor")
-        mounting = Variable("sun_sensor_mounting", "1", "Misalignment, in deviations", zeros(3))
-        seen = truth.MOTION.variables, truth.AROUND, TIME, NOISE, silent.port
-        read = bind(navigation.read_sun, SUN_SENSOR.variables, mounting, *seen).into(SUN_PORTS)
-        return Part(
-            parameters=(SUN_SENSOR,),
-            outputs=SUN_PORTS,
-            states=(mounting,),
-            start=(Task(_BUILD, bind(navigation.copy, NOISE).into(mounting), noise=3),),
-            tasks={Stage.READ: (at_fix("read_sun", read, ("sun_sensor.noise", 3)),)},
-            faults=(silent,),
+        (mounting, mounted), silent = drawn(_BUILD, "sun_sensor_mounting", 3), outage("sun_sensor")
+        read = bind(
+            navigation.read_sun, SUN_SENSOR.variables, mounting, truth.AROUND, truth.seen(silent)
         )
+        task = at_fix("read_sun", read.into(SUN_PORTS), ("sun_sensor.noise", 3))
+        return mounted + Part((SUN_SENSOR,), outputs=SUN_PORTS, tasks=(task,), faults=(silent,))

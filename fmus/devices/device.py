@@ -3,22 +3,26 @@
 import enum
 import functools
 import json
+import operator
 import pkgutil
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
-from fmus.declaration import Binding, Component, Group, Task, Variable
+from fmus.declaration import NOISE, Binding, Component, Group, Task, Variable, bind, zeros
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICK_S, TICKS_PER_FIX
 from fmus.toolchain.layout import flatten
 from orbit.errors import DataWarning, InputError
 from orbit.maths.symbols import Expr
+from orbit.spacecraft.navigation import copy
 
 Values: TypeAlias = Mapping[str, float | Sequence[float]]
 """Values of an FMU's parameters, by name."""
 Effect: TypeAlias = Literal["thrust", "stuck", "linear", "angular", "outage", "density", "wind"]
+MOVE, ASSEMBLE = "move", "assemble"
+"""The task of each tick in which the loads act, and the one that draws the build errors."""
 
 
 class Stage(enum.IntEnum):
@@ -74,7 +78,7 @@ class NoiseCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """What a device adds to the FMU.
+    """What a device adds to the FMU. Parts add up.
 
     Tasks of one name, from any devices, are compiled as one function in the place of the last.
     They share its random stream, and take their draws in the order in which the devices are fitted.
@@ -85,9 +89,12 @@ class Part:
     outputs: tuple[Variable, ...] = ()
     states: tuple[Variable | Group, ...] = ()
     start: tuple[Task, ...] = ()
-    tasks: Mapping[Stage, tuple[Task, ...]] = field(default_factory=dict)
+    tasks: tuple[tuple[Stage, Task], ...] = ()
     faults: tuple[FaultInput, ...] = ()
     curves: tuple[NoiseCurve, ...] = ()
+
+    def __add__(self, other: "Part") -> "Part":
+        return Part(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 class Settings(Protocol):
@@ -136,19 +143,29 @@ class Device:
         return self, {}
 
 
-def periodic(name: str, step: Binding[Any], *noise: tuple[str, int], every: int = 1) -> Task:
+def periodic(
+    stage: Stage, name: str, step: Binding[Any], *noise: tuple[str, int], every: int = 1
+) -> tuple[Stage, Task]:
     """Return a task that runs in the last of `every` ticks.
 
     `noise` gives, for each key that sets the size of a noise, its count of normal draws.
     """
     sources = tuple(key for key, count in noise for _ in range(count))
-    return Task(name, step, every, every - 1, noise=len(sources), sources=sources)
+    return stage, Task(name, step, every, every - 1, noise=len(sources), sources=sources)
 
 
-at_fix = functools.partial(periodic, every=TICKS_PER_FIX)
+at_fix = functools.partial(periodic, Stage.READ, every=TICKS_PER_FIX)
 """A task that delivers once a second, at the same instant as the GNSS fix."""
 fix_output = functools.partial(Variable, every=TICKS_PER_FIX)
 """An output of such a task."""
+
+
+def drawn(task: str, name: str, count: int) -> tuple[Variable, Part]:
+    """Return a state that holds normal draws, and the part whose start task makes them."""
+    flaws = Variable(name, "1", "Errors as built, in standard deviations", zeros(count))
+    return flaws, Part(
+        states=(flaws,), start=(Task(task, bind(copy, NOISE).into(flaws), noise=count),)
+    )
 
 
 def outage(sensor: str, shortest_s: float = TICKS_PER_FIX * TICK_S) -> FaultInput:
@@ -178,20 +195,18 @@ def unlisted(text: str) -> list[Device]:
     return [pkgutil.resolve_name(name)(**options) for name, options in json.loads(text)]
 
 
-def assemble(name: str, description: str, period_s: float, parts: Sequence[Part]) -> Component:
-    """Join the parts into one FMU. An input that several of them read is declared once."""
-    inputs = (port for p in parts for port in (*p.inputs, *(fault.port for fault in p.faults)))
-    staged = ((stage, t) for p in parts for stage, tasks in p.tasks.items() for t in tasks)
+def assemble(name: str, description: str, period_s: float, whole: Part) -> Component:
+    """Make an FMU of the sum of its parts. An input that several of them read is declared once."""
     return Component(
         name,
         description,
         period_s,
-        parameters=tuple(entry for part in parts for entry in part.parameters),
-        inputs=tuple(dict.fromkeys(inputs)),
-        outputs=tuple(port for part in parts for port in part.outputs),
-        states=tuple(entry for part in parts for entry in part.states),
-        start=tuple(_merged((0, task) for part in parts for task in part.start)),
-        tasks=tuple(_merged(staged)),
+        parameters=whole.parameters,
+        inputs=tuple(dict.fromkeys((*whole.inputs, *(fault.port for fault in whole.faults)))),
+        outputs=whole.outputs,
+        states=whole.states,
+        start=tuple(_merged((0, task) for task in whole.start)),
+        tasks=tuple(_merged(whole.tasks)),
     )
 
 

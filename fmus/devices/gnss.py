@@ -5,8 +5,7 @@ from dataclasses import replace
 from fmus import ports
 from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, at_fix, fix_output, outage, periodic
-from orbit.maths.path import Point
+from fmus.devices.device import Device, Part, Stage, at_fix, fix_output, outage
 from orbit.spacecraft import navigation
 
 PORTS = navigation.Fix(
@@ -22,17 +21,24 @@ LINK_PORTS = navigation.Fix(
     fix_output("link_valid", "1", "1 while the link delivers a valid fix", kind="flag"),
 )
 SETTINGS = Group("gnss", navigation.Gnss())
-SHARED_SEED = Variable("shared_seed", "1", "Seeds the GNSS error that a pair shares", 1.0, 0.0)
-SHARED_DRAWS = Variable(
-    "shared_draws", "1", "GNSS error common to the pair", zeros(6), kind="noise"
-)
+SHARED_DRAWS = Variable("shared_draws", "1", "Error common to the pair", zeros(6), kind="noise")
 
 
-def shared_error_task(every: int) -> Task:
-    """Return the task that draws the common error. Both satellites seed its stream alike."""
-    step = bind(navigation.copy, NOISE).into(SHARED_DRAWS)
-    noise = ("gnss.position_noise", 3), ("gnss.velocity_noise", 3)
-    return replace(periodic("draw_shared_error", step, *noise, every=every), seed=SHARED_SEED.name)
+def receiver(fix: navigation.Fix, stage: Stage, every: int) -> Part:
+    """Declare the first fix, and the draw of the error whose stream both satellites seed alike."""
+    seed = Variable("shared_seed", "1", "Seeds the GNSS error that a pair shares", 1.0, 0.0)
+    step, noise = (
+        bind(navigation.copy, NOISE).into(SHARED_DRAWS),
+        (("gnss.position_noise", 3), ("gnss.velocity_noise", 3)),
+    )
+    _, task = at_fix("draw_shared_error", step, *noise, every=every)
+    return Part(
+        parameters=(seed, SETTINGS),
+        outputs=fix,
+        states=(SHARED_DRAWS,),
+        start=(Task("first_fix", bind(navigation.fix_at_start, truth.START, TIME).into(fix)),),
+        tasks=((stage, replace(task, seed=seed.name)),),
+    )
 
 
 class Gnss(Device):
@@ -40,28 +46,11 @@ class Gnss(Device):
 
     def declare(self) -> Part:
         """Deliver a fix once a second."""
-        motion, silent = truth.MOTION.variables, outage("gnss")
-        true = Point(motion.position, motion.velocity)
-        read = bind(
-            navigation.receive,
-            PORTS,
-            SETTINGS.variables,
-            TIME,
-            ports.TICK_S,
-            true,
-            silent.port,
-            (SHARED_DRAWS, NOISE),
-        )
+        silent = outage("gnss")
+        read = bind(navigation.receive, PORTS, SETTINGS.variables, SHARED_DRAWS, truth.seen(silent))
         noise = ("gnss.differential_position_noise", 3), ("gnss.differential_velocity_noise", 3)
-        shared = shared_error_task(ports.TICKS_PER_FIX)
-        return Part(
-            parameters=(SHARED_SEED, SETTINGS),
-            outputs=PORTS,
-            states=(SHARED_DRAWS,),
-            start=(Task("first_fix", bind(navigation.fix_at_start, true, TIME).into(PORTS)),),
-            tasks={Stage.READ: (shared, at_fix("navigate", read.into(PORTS), *noise))},
-            faults=(silent,),
-        )
+        own = Part(tasks=(at_fix("navigate", read.into(PORTS), *noise),), faults=(silent,))
+        return receiver(PORTS, Stage.READ, ports.TICKS_PER_FIX) + own
 
 
 class Link(Device):
@@ -73,14 +62,10 @@ class Link(Device):
         sent = navigation.Fix(*ports.of_partner(PORTS))
         queue = zeros(navigation.FIX_SIZE * (navigation.LONGEST_LINK_DELAY - 1))
         held = LINK_PORTS, Variable("in_transit", "1", "Fixes on their way over the link", queue)
-        first = bind(navigation.link_at_start, truth.PARTNER_START, TIME).into(held)
-        relay = bind(navigation.relay, *held, link.variables, sent, silent.port).into(held)
-        return Part(
-            parameters=(link,),
-            inputs=sent,
-            outputs=LINK_PORTS,
-            states=held[1:],
-            start=(Task("first_link", first),),
-            tasks={Stage.READ: (at_fix("relay", relay),)},
-            faults=(silent,),
+        first = Task(
+            "first_link", bind(navigation.link_at_start, truth.PARTNER_START, TIME).into(held)
         )
+        relay = at_fix(
+            "relay", bind(navigation.relay, *held, link.variables, sent, silent.port).into(held)
+        )
+        return Part((link,), sent, LINK_PORTS, held[1:], (first,), (relay,), (silent,))

@@ -2,7 +2,7 @@
 
 from fmus.declaration import NOISE, TIME, Group, bind
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, at_fix, periodic
+from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, periodic
 from fmus.keys import Key
 from fmus.ports import TICKS_PER_FIX
 from orbit.spacecraft import magnetics
@@ -24,8 +24,7 @@ class Torquers(Device):
         """Add the commanded dipole to the body's own, in every tick."""
         torquers, dipole = Group("torquers", magnetics.Torquers()), truth.EXPOSURE.dipole
         step = bind(magnetics.energise, DIPOLE_COMMAND, torquers.variables, dipole).into(dipole)
-        tasks = {Stage.EXPOSE: (periodic(truth.MOVE, step),)}
-        return Part(parameters=(torquers,), inputs=(DIPOLE_COMMAND,), tasks=tasks)
+        return Part((torquers,), (DIPOLE_COMMAND,), tasks=(periodic(Stage.EXPOSE, MOVE, step),))
 
 
 class Magnetometer(Device):
@@ -37,4 +36,4 @@ class Magnetometer(Device):
         seen = truth.MOTION.variables.attitude, truth.AROUND, TIME, NOISE
         read = bind(magnetics.read_magnetometer, sensor.variables, *seen).into(FIELD)
         task = at_fix("read_magnetometer", read, ("magnetometer.noise", 3))
-        return Part(parameters=(sensor,), outputs=(FIELD,), tasks={Stage.READ: (task,)})
+        return Part((sensor,), outputs=(FIELD,), tasks=(task,))

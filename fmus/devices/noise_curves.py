@@ -3,25 +3,18 @@
 import functools
 import json
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
-from fmus.devices.device import (
-    Device,
-    NoiseCurve,
-    Part,
-    Settings,
-    Stage,
-    Values,
-    periodic,
-    warn_if_idle,
-)
+from fmus.declaration import NOISE, Group, Task, Variable, bind, zeros
+from fmus.devices import device
+from fmus.devices.device import Device, NoiseCurve, Part, Settings, Stage, Values, periodic
+from fmus.ports import TICK_S
 from fmus.toolchain.cache import cached_folder, digest
 from orbit.errors import DataWarning
+from orbit.maths import Array
 from orbit.readers.curve import Curve
 from orbit.spacecraft import shaping
 
@@ -31,72 +24,76 @@ LARGEST_MISFIT = 0.1
 _BINS_PER_DECADE = 10
 
 
-def parts_of(device: Device) -> Iterator[Part]:
-    """Yield a device's own part, and one for each of its curves that is flown."""
-    yield (part := device.declare())
-    for curve in part.curves:
-        if curve.formula in device.curves.split():
-            yield from curve_parts(curve, device.lines, to_output=curve.signal in part.outputs)
+def flown(devices: str) -> tuple[Part, tuple[str, ...]]:
+    """Return the sum of a JSON list of devices and their curves, and the modules they come from."""
+    whole, fitted = Part(), device.unlisted(devices)
+    for each in fitted:
+        whole += (part := each.declare())
+        for curve in (curve for curve in part.curves if curve.formula in each.curves.split()):
+            whole += curve_part(curve, each.lines, TICK_S, to_output=curve.signal in part.outputs)
+    return whole, tuple(type(each).__module__ for each in fitted)
 
 
-def curve_parts(curve: NoiseCurve, lines: int, to_output: bool) -> Iterator[Part]:
+def curve_part(curve: NoiseCurve, lines: int, period_s: float, to_output: bool) -> Part:
     """Declare the tasks that add a curve's noise to an output, or write it to a new state."""
     name, signal, size = _filter_name(curve), curve.signal, curve.signal.size
-    shaper = Group(name, shaping.Shaper(zeros(size), shaping.Shaper().sections * size))
-    at_rest = zeros(2 * shaping.SECTIONS * size)
-    memory = Variable(f"{name}_memory", "1", "State of the noise filters", at_rest, kind="noise")
-    step = bind(
-        shaping.add_noise, signal if to_output else 0, curve.valid, memory, shaper.variables, NOISE
-    )
-    task = periodic(name, step.into((signal, memory)), (curve.key.name, size), every=signal.every)
     stage = Stage.ADD_NOISE if to_output else Stage.PREPARE
-    states = (memory,) if to_output else (memory, signal)
-    yield Part(parameters=(shaper,), states=states, tasks={stage: (task,)})
-    if lines:
-        table = Group(f"{name}_lines", shaping.Lines(zeros(lines), zeros(lines * size)))
-        text = "Cosine and sine parts of the lines"
-        parts = Variable(f"{name}_phasors", "1", text, zeros(2 * lines * size))
-        draw = bind(shaping.draw_phases, table.variables, NOISE).into(parts)
-        add = bind(shaping.add_lines, signal, curve.valid, table.variables, parts, TIME)
-        yield Part(
-            parameters=(table,),
-            states=(parts,),
-            start=(Task(f"{name}_phases", draw, noise=lines * size),),
-            tasks={stage: (periodic(name, add.into(signal), every=signal.every),)},
-        )
+    task = functools.partial(periodic, stage, name, every=signal.every)
+    shaper = Group(name, shaping.Shaper(zeros(size), shaping.Shaper().sections * size))
+    memory = tuple(
+        Variable(f"{name}_memory{k}", "1", "State of the noise filters", zeros(size), kind="noise")
+        for k in range(2 * shaping.SECTIONS)
+    )
+    before, states = (signal, memory) if to_output else (0, (*memory, signal))
+    step = bind(shaping.add_noise, before, curve.valid, memory, shaper.variables, NOISE)
+    part = Part(
+        (shaper,), states=states, tasks=(task(step.into((signal, memory)), (curve.key.name, size)),)
+    )
+    if not lines:
+        return part
+    table = Group(f"{name}_lines", shaping.Lines(zeros(lines), zeros(lines * size)))
+    parts = Variable(f"{name}_phasors", "1", "Cosine and sine parts", zeros(2 * lines * size))
+    waves = Variable(f"{name}_waves", "1", "Cosines and sines", (1.0,) * lines + zeros(lines))
+    draw = Task(
+        f"{name}_phases",
+        bind(shaping.draw_phases, table.variables, NOISE).into(parts),
+        noise=lines * size,
+    )
+    add = bind(shaping.add_lines, signal, curve.valid, parts, waves).into(signal)
+    turn = bind(shaping.turn_waves, waves, table.variables, period_s * signal.every).into(waves)
+    return part + Part(
+        (table,), states=(parts, waves), start=(draw,), tasks=(task(add), task(turn))
+    )
 
 
-def with_curves(device: Device, settings: Settings, period_s: float) -> tuple[Device, Values]:
+def with_curves(bare: Device, settings: Settings, period_s: float) -> tuple[Device, Values]:
     """Fit filters to the scenario's curves for a device, and silence the formulas they replace."""
-    stated = [curve for curve in device.declare().curves if settings.get(curve.key.name)]
-    parameters: dict[str, float | tuple[float, ...]] = {}
-    flown: dict[str, list[shaping.Filter]] = {}
-    for curve in stated:
-        key, count, step_s = curve.key.name, curve.signal.size, period_s * curve.signal.every
-        if len(settings[key]) not in (1, count):
-            cause = f"has {len(settings[key])} curves for {count} {curve.each}s"
-            raise settings.error(key, cause, "give one curve for all, or one for each")
-        for each in dict.fromkeys(settings[key]):
-            _warn_of_misfit(key, each, step_s)
-        warn_if_idle(settings, f"beside {key}", curve.formula)
-        filters = [fitted(each, step_s) for each in settings[key]] * (count // len(settings[key]))
-        flown[_filter_name(curve)] = filters
-        parameters |= {
-            curve.formula: 0.0,
-            f"{_filter_name(curve)}.gain": tuple(each.gain for each in filters),
-            f"{_filter_name(curve)}.sections": sum((each.sections for each in filters), ()),
-        }
-    found = {name: sorted({f for each in flown[name] for f, _ in each.lines}) for name in flown}
+    stated = [curve for curve in bare.declare().curves if settings.get(curve.key.name)]
+    filters = {_filter_name(curve): _filters(curve, settings, period_s) for curve in stated}
+    found = {name: sorted({f for each in filters[name] for f, _ in each.lines}) for name in filters}
     lines = max(map(len, found.values()), default=0)
-    for name, filters in flown.items() if lines else ():
-        frequencies = (*found[name], *zeros(lines - len(found[name])))
-        sizes = [dict(each.lines) for each in filters]
-        parameters[f"{name}_lines.frequency"] = frequencies
-        parameters[f"{name}_lines.amplitude"] = tuple(
-            s.get(f, 0.0) for f in frequencies for s in sizes
-        )
-    formulas = " ".join(curve.formula for curve in stated)
-    return replace(device, curves=formulas, lines=lines), parameters
+    values: dict[str, float | tuple[float, ...]] = {curve.formula: 0.0 for curve in stated}
+    for name, channels in filters.items():
+        values[f"{name}.gain"] = tuple(each.gain for each in channels)
+        values[f"{name}.sections"] = sum((each.sections for each in channels), ())
+        if lines:
+            values[f"{name}_lines.frequency"] = frequencies = (*found[name], *zeros(lines))[:lines]
+            sizes = [dict(each.lines) for each in channels]
+            values[f"{name}_lines.amplitude"] = tuple(
+                s.get(f, 0.0) for f in frequencies for s in sizes
+            )
+    return replace(bare, curves=" ".join(curve.formula for curve in stated), lines=lines), values
+
+
+def _filters(curve: NoiseCurve, settings: Settings, period_s: float) -> list[shaping.Filter]:
+    key, count, step_s = curve.key.name, curve.signal.size, period_s * curve.signal.every
+    if len(given := settings[key]) not in (1, count):
+        cause = f"has {len(given)} curves for {count} {curve.each}s"
+        raise settings.error(key, cause, "give one curve for all, or one for each")
+    for each in dict.fromkeys(given):
+        _warn_of_misfit(key, each, step_s)
+    device.warn_if_idle(settings, f"beside {key}", curve.formula)
+    return [fitted(each, step_s) for each in given] * (count // len(given))
 
 
 def _filter_name(curve: NoiseCurve) -> str:
@@ -111,34 +108,31 @@ def fitted(curve: Curve, step_s: float) -> shaping.Filter:
         found = shaping.fit(curve, np.array(curve.frequencies), step_s)
         (folder / "filter.json").write_text(json.dumps(found), "ascii")
 
-    key = digest(curve, step_s, Path(shaping.__file__).read_bytes())
-    gain, sections, lines = json.loads(
-        (cached_folder("filters", key, fill) / "filter.json").read_text("ascii")
+    folder = cached_folder(
+        "filters", digest(curve, step_s, Path(shaping.__file__).read_bytes()), fill
     )
+    gain, sections, lines = json.loads((folder / "filter.json").read_text("ascii"))
     return shaping.Filter(gain, tuple(sections), tuple(map(tuple, lines)))
 
 
-def frequencies_for(curve: Curve, step_s: float) -> shaping.Array:
+def frequencies_for(curve: Curve, step_s: float) -> Array:
     """Return frequencies in Hz, up to the end of the fit, that show all of a curve's corners."""
-    lowest_hz, highest = shaping.LOWEST_HZ, shaping.HIGHEST_SHARE / step_s
-    corners = [f for f in curve.frequencies if lowest_hz < f < highest]
-    return np.union1d(np.geomspace(lowest_hz, highest, 1000), corners[:: len(corners) // 2000 + 1])
+    return shaping.fitted_frequencies(np.array(curve.frequencies), step_s, 1000)
 
 
 def _warn_of_misfit(key: str, curve: Curve, step_s: float) -> None:
     found, highest = fitted(curve, step_s), shaping.HIGHEST_SHARE / step_s
     fine = shaping.fine_frequencies(np.array(curve.frequencies), WATCHED_FROM_HZ, highest)
     count = round(_BINS_PER_DECADE * np.log10(highest / WATCHED_FROM_HZ))
-    edges = fine[np.searchsorted(fine, np.geomspace(fine[0], fine[-1], count + 1)[:-1])]
-    edges = np.append(edges, fine[-1])
+    firsts = np.searchsorted(fine, np.geomspace(fine[0], fine[-1], count + 1)[:-1])
+    edges = np.append(fine[firsts], fine[-1])
     broad = functools.partial(found._replace(lines=()).density, step_s=step_s)
-    flown, wanted = (
-        np.add.reduceat(shaping.power_between(each, fine), np.searchsorted(fine, edges[:-1]))
-        for each in (broad, curve)
+    power, wanted = (
+        np.add.reduceat(shaping.power_between(f, fine), firsts) for f in (broad, curve)
     )
     for centre, amplitude in found.lines:
-        flown += np.histogram(centre, edges)[0] * amplitude**2 / 2
-    frequency, ratio = np.sqrt(edges[1:] * edges[:-1]), np.sqrt(flown / wanted)
+        power += np.histogram(centre, edges)[0] * amplitude**2 / 2
+    frequency, ratio = np.sqrt(edges[1:] * edges[:-1]), np.sqrt(power / wanted)
     parted = frequency[np.abs(ratio - 1) > LARGEST_MISFIT]
     if parted.size:
         worst = np.argmax(np.abs(np.log(ratio)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmus.declaration import TIME, Group, Task, bind
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Settings, Stage, Values, periodic, warn_if_idle
+from fmus.devices.device import MOVE, Device, Part, Settings, Stage, Values, warn_if_idle
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICKS_PER_FIX
 from orbit.spacecraft import panels
@@ -65,17 +65,10 @@ class Panels(Device):
     def declare(self) -> Part:
         """Evaluate the loads once a second, and apply them in every tick."""
         held, exposure = Group("panel_loads", panels.Loads()), truth.EXPOSURE
-        loads, wind_factor = held.variables, truth.STORM[1].port
-        world = truth.MOTION.variables, truth.AROUND, truth.GUSTS.variables.value, wind_factor
-        evaluate = bind(panels.evaluate, self.surface, loads, *world, TIME).into(loads)
+        loads, motion = held.variables, truth.MOTION.variables
+        evaluate = bind(panels.evaluate, self.surface, loads, motion, truth.WEATHER, TIME)
         press = bind(panels.press, loads, exposure.density, TIME)
-        return Part(
-            parameters=self.groups,
-            states=(held,),
-            tasks={
-                Stage.PREPARE: (Task("load_panels", evaluate, TICKS_PER_FIX, loops=self.loops),),
-                Stage.EXPOSE: (
-                    periodic(truth.MOVE, press.into((exposure.drag, exposure.surface))),
-                ),
-            },
-        )
+        renew = Task("load_panels", evaluate.into(loads), TICKS_PER_FIX, loops=self.loops)
+        apply = Task(MOVE, press.into((exposure.drag, exposure.surface)))
+        tasks = (Stage.PREPARE, renew), (Stage.EXPOSE, apply)
+        return Part(self.groups, states=(held,), tasks=tasks)

@@ -7,44 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmus.declaration import NOISE, Group, Task, Variable, bind, zeros
-from fmus.devices import truth
-from fmus.devices.device import (
-    Device,
-    FaultInput,
-    NoiseCurve,
-    Part,
-    Settings,
-    Stage,
-    Values,
-    periodic,
-)
+from fmus.devices import device, truth
+from fmus.devices.device import Device, FaultInput, NoiseCurve, Part, Settings, Stage, periodic
 from fmus.keys import Key, variable_keys
-from fmus.ports import TICK_S
 from gnc.allocation.authority import AXES, Authority, Floats, authority, wrench_matrix
 from orbit.spacecraft import thrusters as model
 
 _usual = Group("thrusters", model.Thrusters()).variables
 LAG = _usual.lag
-LAYOUT_KEYS = tuple(
-    replace(key, each=each)
-    for variables, each in (
-        ((_usual.positions, _usual.directions), 3),
-        ((_usual.minimum, _usual.maximum), 1),
-    )
-    for key in variable_keys(variables)
-)
+_LAYOUT = {_usual.positions: 3, _usual.directions: 3, _usual.minimum: 1, _usual.maximum: 1}
+LAYOUT_KEYS = tuple(replace(*variable_keys([v]), each=each) for v, each in _LAYOUT.items())
 """The keys whose length follows the count of thrusters."""
 _POSITIONS, _DIRECTIONS, _MINIMUM, _MAXIMUM = (key.name for key in LAYOUT_KEYS)
-_SHARED = (LAG, _usual.scale_error, _usual.noise_corner, _usual.drift_corner)
-"""With the specific impulse, what an ion thruster takes from the micro-thrusters' keys."""
+_SHARED = LAG, _usual.scale_error, _usual.noise_corner, _usual.drift_corner, _usual.specific_impulse
+"""What an ion thruster takes from the micro-thrusters' keys."""
 _ION = Group("ion_thruster", model.IonThruster())
-AT_LIMIT = Variable(
-    "at_limit",
-    "1",
-    "1 while a thruster is asked for its maximum, or the ion thruster for its minimum",
-    record="mean",
-    kind="saturation",
-)
+_ERRORS, _ION_ERRORS = (Group(kind, model.BuildErrors()) for kind in ("thrusters", _ION.name))
+_LIMITED = "1 while a thruster is asked for its maximum, or the ion thruster for its minimum"
+AT_LIMIT = Variable("at_limit", "1", _LIMITED, record="mean", kind="saturation")
 
 
 def command_port(count: int) -> Variable:
@@ -74,10 +54,9 @@ class Thrusters(Device):
         """Return its keys. An ion thruster that flies alone has no layout."""
         if self.count:
             return *LAYOUT_KEYS, *super().scenario_keys()
-        errors = Group(_ION.name, model.BuildErrors())
-        return variable_keys((*_SHARED, _usual.specific_impulse, *_ION, *errors))
+        return variable_keys((*_SHARED, *_ION, *_ION_ERRORS))
 
-    def configure(self, settings: Settings) -> tuple[Device, Values]:
+    def configure(self, settings: Settings) -> tuple[Device, device.Values]:
         """Check the limits and the layout, and take its size."""
         if self.ion:
             _check_limits(settings, _ION.variables.minimum.name, _ION.variables.maximum.name, 1)
@@ -96,78 +75,67 @@ class Thrusters(Device):
 
     def declare(self) -> Part:
         """Fire in every tick, before the body accelerates."""
-        size = self.count + self.ion
+        size, each = self.count + self.ion, zeros(self.count + self.ion)
         micro = Group("thrusters", model.sized_thrusters(max(self.count, 1), self.own_limits))
-        kinds = {micro: micro.variables.positions.size} | ({_ION: 3} if self.ion else {})
-        errors, flaws, misplace = zip(
-            *(_build_errors(k.name, n) for k, n in kinds.items()), strict=True
+        groups = (micro, _ERRORS, _ION, _ION_ERRORS) if self.ion else (micro, _ERRORS)
+        craft, ion = (
+            truth.SPACECRAFT.variables,
+            (_ION.variables, _ION_ERRORS.variables) if self.ion else (),
         )
-        ion = (_ION.variables, flaws[1]) if self.ion else ()
-        fitted = model.Assembly(size, truth.SPACECRAFT.variables, micro.variables, flaws[0], *ion)
-        healthy = "Delivered over healthy thrust"
-        faults = model.Faults(
-            Variable("fault_thrust_factor", "1", healthy, (1.0,) * size),
-            Variable("fault_thrust_stuck", "1", "1 holds a thruster's last command", zeros(size)),
+        fitted = model.Assembly(craft, self.count, micro.variables, _ERRORS.variables, *ion)
+        kinds = {micro.name: micro.variables.positions.size} | ({_ION.name: 3} if self.ion else {})
+        places = (
+            device.drawn(f"misplace_{kind}", f"{kind}_shifts", n) for kind, n in kinds.items()
         )
-        text = "Of each micro-thruster, from its curve"
-        shaped = Variable("thrust_noise", "N", text, zeros(self.count))
+        shifts, misplaced = zip(*places, strict=True)
+        asked = model.Command(
+            command_port(size),
+            Variable("fault_thrust_factor", "1", "Delivered over healthy thrust", (1.0,) * size),
+            Variable("fault_thrust_stuck", "1", "1 holds a thruster's last command", each),
+        )
+        shaped = Variable("thrust_noise", "N", "Of each one, from its curve", zeros(self.count))
         curve = NoiseCurve("thrusters.noise", "ASD of a thruster's noise", shaped, each="thruster")
-        propulsion = Group("propulsion", model.idle_propulsion(size))
-        state, command, usage = propulsion.variables, command_port(size), usage_ports(size)
-        build = bind(model.build_propulsion, state, fitted, NOISE, TICK_S).into(state)
-        extra = shaped if self.curves else None
-        fire = bind(
-            model.fire, state, fitted, command, faults, usage.propellant, extra, NOISE, TICK_S
-        ).into((state, truth.FIRING, usage))
+        propulsion = Group("propulsion", model.Propulsion(each * 6, each, each, each, each))
+        state, usage, extra = propulsion.variables, usage_ports(size), shaped if self.curves else 0
+        build = bind(model.build, fitted, shifts, NOISE).into((state.matrix, state.scale))
+        fire = bind(model.fire, state, fitted, asked, usage.propellant, extra, NOISE)
         noise = (curve.formula, self.count), ("ion_thruster.noise", self.ion)
-        watch = Task("watch_limits", bind(model.at_limit, fitted, command).into(AT_LIMIT))
-        return Part(
-            parameters=(*kinds, *errors),
-            inputs=(command,),
+        watch = bind(model.at_limit, fitted, asked.thrust).into(AT_LIMIT)
+        return sum(misplaced, Part()) + Part(
+            parameters=groups,
+            inputs=(asked.thrust,),
             outputs=(*usage, AT_LIMIT),
-            states=(propulsion, *(each.shifts for each in flaws)),
-            start=(*misplace, Task(truth.ASSEMBLE, build, noise=4 * size)),
-            tasks={Stage.LOAD: (periodic(truth.MOVE, fire, *noise),), Stage.SATURATE: (watch,)},
+            states=(propulsion,),
+            start=(Task(device.ASSEMBLE, build, noise=4 * size),),
+            tasks=(
+                periodic(Stage.LOAD, device.MOVE, fire.into((state, truth.FIRING, usage)), *noise),
+                periodic(Stage.SATURATE, "watch_limits", watch),
+            ),
             faults=(
-                FaultInput("thruster", "thrust", faults.factor),
-                FaultInput("thruster", "stuck", faults.stuck),
+                FaultInput("thruster", "thrust", asked.factor),
+                FaultInput("thruster", "stuck", asked.stuck),
             ),
             curves=(curve,),
         )
 
 
-def _build_errors(kind: str, size: int) -> tuple[Group, model.Flaws, Task]:
-    """Return the error keys of a kind of thruster, and the task that draws its `size` places."""
-    errors = Group(kind, model.BuildErrors())
-    shifts = Variable(f"{kind}_shifts", "m", "True less nominal places", zeros(size))
-    step = bind(model.misplace, errors.variables, NOISE).into(shifts)
-    return errors, model.Flaws(errors.variables, shifts), Task(f"misplace_{kind}", step, noise=size)
-
-
 def _count(settings: Settings) -> int:
-    count, pointed = (len(settings[key]) // 3 for key in (_POSITIONS, _DIRECTIONS))
-    if count != pointed:
-        blamed, other = (_POSITIONS, _DIRECTIONS)
-        if settings.given(_DIRECTIONS):
-            blamed, other, count, pointed = other, blamed, pointed, count
-        raise settings.error(
-            blamed,
-            f"has {count} thrusters, but {other} has {pointed}",
-            "give each thruster a row in both",
-        )
+    blamed, other = (
+        (_DIRECTIONS, _POSITIONS) if settings.given(_DIRECTIONS) else (_POSITIONS, _DIRECTIONS)
+    )
+    count, others = len(settings[blamed]) // 3, len(settings[other]) // 3
+    if count != others:
+        cause = f"has {count} thrusters, but {other} has {others}"
+        raise settings.error(blamed, cause, "give each thruster a row in both")
     if count not in model.COUNTS:
         why = ": six axes need seven that push one way" * (count < model.COUNTS[0])
-        raise settings.error(
-            _POSITIONS,
-            f"has {count} thrusters",
-            f"give {model.COUNTS[0]} to {model.COUNTS[-1]}{why}",
-        )
+        fix = f"give {model.COUNTS[0]} to {model.COUNTS[-1]}{why}"
+        raise settings.error(_POSITIONS, f"has {count} thrusters", fix)
     lengths = np.linalg.norm(np.reshape(settings[_DIRECTIONS], (-1, 3)), axis=1)
     if lengths.min() < 1e-6:
+        cause = f"has a direction of zero length, for thruster {lengths.argmin() + 1}"
         raise settings.error(
-            _DIRECTIONS,
-            f"has a direction of zero length, for thruster {lengths.argmin() + 1}",
-            "give the direction of its force, such as [1, 0, 0]",
+            _DIRECTIONS, cause, "give the direction of its force, such as [1, 0, 0]"
         )
     return count
 
@@ -175,10 +143,9 @@ def _count(settings: Settings) -> int:
 def _check_limits(settings: Settings, minimum: str, maximum: str, count: int) -> None:
     for key in (minimum, maximum):
         if isinstance(settings[key], tuple) and len(settings[key]) != count:
+            cause = f"is a list of {len(settings[key])}, but there are {count} thrusters"
             raise settings.error(
-                key,
-                f"is a list of {len(settings[key])}, but there are {count} thrusters",
-                "give one value for each, or one without brackets for all",
+                key, cause, "give one value for each, or one without brackets for all"
             )
     least, most = np.broadcast_arrays(*np.atleast_1d(settings[minimum], settings[maximum]))
     for k in np.flatnonzero(most <= least):

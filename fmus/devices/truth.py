@@ -1,18 +1,15 @@
 """What devices read of the body, and the variables through which they act on it."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmus import ports
-from fmus.declaration import Group, Intermediate, Variable, zeros
+from fmus.declaration import NOISE, TIME, Group, Intermediate, Variable, zeros
 from fmus.devices.device import FaultInput, Settings
+from orbit.maths import Array
 from orbit.maths.frames import inertia_matrix
 from orbit.maths.path import Path, Point
-from orbit.spacecraft import body, flight, surroundings
+from orbit.spacecraft import body, flight, navigation, surroundings
 from orbit.spacecraft.thrusters import Firing
-
-MOVE, ASSEMBLE = "move", "assemble"
-"""The task of each tick in which the loads act, and the one that draws the build errors."""
 
 SPACECRAFT = Group("spacecraft", body.Spacecraft())
 MOTION = Group("motion", body.Motion())
@@ -20,18 +17,10 @@ GUSTS = Group("gusts", surroundings.Gusts())
 AROUND = surroundings.Surroundings(*ports.SURROUNDINGS)
 PATH, PARTNER_PATH = Path(*ports.PATH), Path(*ports.of_partner(ports.PATH))
 PROPELLANT = Variable("propellant", "kg", "Propellant used since the start", record="sample")
-STORM = (
-    FaultInput(
-        "environment",
-        "density",
-        Variable("fault_density_factor", "1", "Multiplies the air density", 1.0),
-    ),
-    FaultInput(
-        "environment",
-        "wind",
-        Variable("fault_wind_factor", "1", "Multiplies the short-term wind", 1.0),
-    ),
-)
+_DENSITY = Variable("fault_density_factor", "1", "Multiplies the air density", 1.0)
+_WIND = Variable("fault_wind_factor", "1", "Multiplies the short-term wind", 1.0)
+STORM = FaultInput("environment", "density", _DENSITY), FaultInput("environment", "wind", _WIND)
+WEATHER = surroundings.Weather(AROUND, GUSTS.variables.value, _DENSITY, _WIND)
 
 
 def _start_state(prefix: str, whose: str, along_m: float) -> Point:
@@ -64,27 +53,26 @@ TRUTH = flight.Truth(
 )
 
 # The steps of `MOVE` hand these on. A device may rewrite each in the stage that sets it.
-EXPOSURE = flight.Exposure(
-    body.Spin(*map(Intermediate.named, body.Spin._fields)),
-    *map(Intermediate.named, flight.Exposure._fields[1:]),
-)
+SPIN = body.Spin(*map(Intermediate.named, body.Spin._fields))
+EXPOSURE = flight.Exposure(SPIN, *map(Intermediate.named, flight.Exposure._fields[1:]))
 LOADS = Intermediate.named("loads")
 FIRING = Firing(*(Intermediate.named(f"firing.{name}") for name in Firing._fields))
-ACCELERATIONS = body.Accelerations(*map(Intermediate.named, body.Accelerations._fields))
+_RIGID, _HUB, _TRANSIENT = map(Intermediate.named, ("rigid", "hub", "transient"))
+ACCELERATIONS = body.Accelerations(_RIGID, _HUB, _TRANSIENT, SPIN)
 
 
-def mass_matrix(settings: Settings) -> NDArray[np.float64]:
+def seen(outage: FaultInput | None = None) -> navigation.Seen:
+    """Return what a sensor is given once a second, with the input that silences it."""
+    silenced = outage.port if outage else 0
+    return navigation.Seen(MOTION.variables, TRUTH.angular_rate, TIME, NOISE, silenced)
+
+
+def mass_matrix(settings: Settings) -> Array:
     """Return the true 6 x 6 mass matrix, or refuse mass properties that cannot be flown."""
-    moments, products = (
-        np.array(settings[f"spacecraft.inertia{end}"]) for end in ("", "_products")
-    )
-    errors = (
-        np.array(settings["spacecraft.inertia_error"]),
-        settings["spacecraft.inertia_products_error"],
-    )
-    nominal = inertia_matrix(moments, products).full()
-    true = inertia_matrix(moments * (1 + errors[0]), products + errors[1]).full()
-    erring = "inertia_products_error" if any(errors[1]) else "inertia_error"
+    craft = body.Spacecraft(*(np.array(settings[each.name]) for each in SPACECRAFT))
+    nominal = inertia_matrix(craft.inertia, craft.inertia_products).full()
+    true, mass = body.true_inertia_matrix(craft).full(), float(body.true_mass(craft))
+    erring = "inertia_products_error" if craft.inertia_products_error.any() else "inertia_error"
     for name, matrix in (("inertia_products", nominal), (erring, true)):
         least, _, most = np.linalg.eigvalsh(matrix)
         if least <= 1e-9 * most:
@@ -94,11 +82,9 @@ def mass_matrix(settings: Settings) -> NDArray[np.float64]:
                 f"its least principal moment is {least:.4g} kg m2",
                 "check the entries xy, xz and yz; each is well below the two moments that it joins",
             )
-    mass = settings["spacecraft.mass"] * (1 + settings["spacecraft.mass_error"])
-    if settings["spacecraft.propellant"] >= mass:
+    if craft.propellant >= mass:
+        cause = f"is {craft.propellant:g} kg, but the whole satellite has {mass:g} kg"
         raise settings.error(
-            "spacecraft.propellant",
-            f"is {settings['spacecraft.propellant']:g} kg, but the whole satellite has {mass:g} kg",
-            "lower it, or include it in spacecraft.mass",
+            "spacecraft.propellant", cause, "lower it, or include it in spacecraft.mass"
         )
     return np.block([[mass * np.eye(3), np.zeros((3, 3))], [np.zeros((3, 3)), true]])

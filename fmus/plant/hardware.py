@@ -4,12 +4,10 @@ A period takes the truth at its end, and gives the loads to hold over the period
 """
 
 import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import casadi as ca
-import numpy as np
-from numpy.typing import NDArray
 
 from fmus import ports
 from fmus.declaration import (
@@ -23,11 +21,23 @@ from fmus.declaration import (
     zeros,
 )
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, assemble, at_fix, listed, periodic, unlisted
-from fmus.devices.truth import EXPOSURE, MOTION, MOVE, SPACECRAFT, TRUTH
-from fmus.plant.satellite import Body, body_of, parts_on
+from fmus.devices.device import (
+    MOVE,
+    Device,
+    Part,
+    Stage,
+    Values,
+    assemble,
+    at_fix,
+    listed,
+    periodic,
+)
+from fmus.devices.noise_curves import flown
+from fmus.devices.truth import EXPOSURE, FIRING, MOTION, SPACECRAFT, TRUTH
+from fmus.plant.satellite import Body
 from fmus.ports import LEADER, TICK_S
 from fmus.toolchain.machine import FAILURE
+from orbit.maths import Array
 from orbit.maths.path import Path, Point
 from orbit.spacecraft import body, flight, hosted
 from orbit.spacecraft.navigation import copy
@@ -62,11 +72,8 @@ STARTS = (
 """What a body needs to start as our own does."""
 _OUTPUTS = TRUTH._replace(drag_acceleration=None, angular_disturbance=None)
 _STARTED = Variable("started", "1", "1 once the actuators have run", kind="flag")
-_IMPLAUSIBLE = Variable(
-    FAILURE,
-    "1",
-    "a true_* input is not finite or not plausible: check metres, unit length, and no gravity",
-)
+_SLIP = "a true_* input is not finite or not plausible: check metres, unit length, and no gravity"
+_IMPLAUSIBLE = Variable(FAILURE, "1", _SLIP)
 
 
 @dataclass(frozen=True)
@@ -75,100 +82,76 @@ class HostedBody(Body):
 
     def declare(self) -> Part:
         """Give out the loads, and then take in the truth."""
-        motion, craft = MOTION.variables, SPACECRAFT.variables
-        text = "The thrusters' transient and its mean share, in the {} tick"
-        fired, firing = (Variable(n, "1", text.format(n), zeros(7)) for n in ("last", "next"))
-        partner, first = (PARTNER, truth.PARTNER_START) if self.paired else (None, None)
-        rate, error = TRUTH.angular_rate, TRUTH.attitude_error
-        place = bind(flight.place, motion, craft, LEADER, truth.START, first)
-        starts = STARTS[2:]
-        wrench, *transient = truth.FIRING
-        end = Intermediate.named("end")
-        acting = (
-            bind(copy, (firing, 1)).into((fired, _STARTED)),
-            bind(ca.vertcat, *transient).into(firing),
-            bind(hosted.apply, wrench, EXPOSURE.dipole, motion.attitude, truth.AROUND, TIME).into(
-                LOADS
-            ),
+        motion, craft, partner = (
+            MOTION.variables,
+            SPACECRAFT.variables,
+            PARTNER if self.paired else None,
         )
-        take = bind(hosted.take_truth, motion, craft, GIVEN, partner, LEADER, fired, TICK_S)
-        moving = (
-            take.into((motion, _OUTPUTS, truth.ACCELERATIONS, EXPOSURE.spin)),
-            bind(hosted.is_implausible, GIVEN).into(_IMPLAUSIBLE),
+        text = "The thrusters' transient in the {} tick"
+        fired, firing = (Variable(n, "1", text.format(n), zeros(6)) for n in ("last", "next"))
+        shift = bind(copy, (firing, FIRING.transient, 1)).into((fired, firing, _STARTED))
+        apply = bind(
+            hosted.apply, FIRING.wrench, EXPOSURE.dipole, motion.attitude, truth.AROUND, TIME
         )
+        take = bind(hosted.take_truth, motion, craft, GIVEN, partner, LEADER, fired)
         path = Path(*(replace(port, every=ports.TICKS_PER_FIX) for port in truth.PATH))
-        ends = [(Point(*GIVEN[:2]), path), *[(PARTNER, truth.PARTNER_PATH)] * self.paired]
-        once_a_second = (
-            bind(operator.add, TIME, TICK_S).into(end),
-            *(bind(hosted.straight_path, point, end).into(target) for point, target in ends),
-            bind(body.response, craft, truth.PROPELLANT).into(motion.response),
-        )
-        return Part(
-            parameters=(LEADER, *truth.START, *(first or ()), SPACECRAFT),
+        paths = {path: Point(*GIVEN[:2])} | ({truth.PARTNER_PATH: partner} if partner else {})
+        follow = (bind(hosted.straight_path, end, TIME).into(each) for each, end in paths.items())
+        starts = bind(hosted.start, motion, TRUTH.angular_rate, craft).into(STARTS[2:])
+        first_path = bind(hosted.straight_path, truth.START, TIME, 0).into(path)
+        hosting = Part(
             inputs=(*GIVEN, *(partner or ()), *truth.AROUND),
-            outputs=(*LOADS, *filter(None, _OUTPUTS), *path, *starts, _IMPLAUSIBLE),
+            outputs=(*LOADS, *filter(None, _OUTPUTS), *path, *STARTS[2:], _IMPLAUSIBLE),
             states=(
-                MOTION,
                 fired,
                 firing,
                 _STARTED,
                 ports.DELTA_V,
                 *(truth.PARTNER_PATH if partner else ()),
             ),
-            start=(
-                Task("place", place.into((motion, rate, error))),
-                Task("place", bind(copy, (motion.attitude, rate)).into(starts[:2])),
-                Task("place", bind(body.true_mass, craft).into(starts[2])),
-                Task("place", bind(body.true_inertia_matrix, craft).into(starts[3])),
-                Task("place", bind(hosted.straight_path, truth.START, TIME).into(path)),
+            tasks=(
+                periodic(Stage.EXPOSE, MOVE, bind(ca.DM.zeros, 3).into(EXPOSURE.dipole)),
+                periodic(Stage.ACCELERATE, MOVE, shift),
+                periodic(Stage.ACCELERATE, MOVE, apply.into(LOADS)),
+                periodic(Stage.MOVE, MOVE, take.into((motion, _OUTPUTS, truth.ACCELERATIONS))),
+                periodic(Stage.MOVE, MOVE, bind(hosted.is_implausible, GIVEN).into(_IMPLAUSIBLE)),
+                *(at_fix("follow_path", step) for step in follow),
             ),
-            tasks={
-                Stage.EXPOSE: (periodic(MOVE, bind(ca.DM.zeros, 3).into(EXPOSURE.dipole)),),
-                Stage.ACCELERATE: tuple(periodic(MOVE, step) for step in acting),
-                Stage.MOVE: tuple(periodic(MOVE, step) for step in moving),
-                Stage.READ: tuple(at_fix("follow_path", step) for step in once_a_second),
-            },
         )
+        placed = self.placed(_OUTPUTS._replace(angular_acceleration=None))
+        return hosting + placed + Part(start=(Task("place", starts), Task("place", first_path)))
 
 
-def start_of(
-    parameters: Mapping[str, float | Sequence[float]],
-) -> tuple[hosted.Truth, float, NDArray[np.float64]]:
+def start_of(parameters: Values) -> tuple[hosted.Truth, float, Array]:
     """Return the first truth, the mass and the inertia matrix that these parameters give."""
     values = {name: ca.DM(value) for name, value in parameters.items()}
-    craft = body.Spacecraft(*(values[f"spacecraft.{f.name}"] for f in fields(body.Spacecraft)))
+    craft = body.Spacecraft(*(values[each.name] for each in SPACECRAFT))
     own, partner = (
-        Point(*(values.get(each.name) for each in start))
-        for start in (truth.START, truth.PARTNER_START)
+        Point(*(values.get(v.name) for v in each)) for each in (truth.START, truth.PARTNER_START)
     )
     paired = partner if partner.position is not None else None
-    motion, rate, _ = flight.place(body.Motion(), craft, values[LEADER.name], own, paired)
-    state = *own, motion.attitude, rate, ca.DM.zeros(3), ca.DM.zeros(3)
-    first = hosted.Truth(*(each.full().ravel() for each in state))
-    return first, float(body.true_mass(craft)), body.true_inertia_matrix(craft).full()
+    motion, true = flight.place(body.Motion(), craft, values[LEADER.name], own, paired)
+    attitude, rate, mass, inertia = hosted.start(motion, true.angular_rate, craft)
+    state = *own, attitude, rate, ca.DM.zeros(3), ca.DM.zeros(3)
+    return hosted.Truth(*(each.full().ravel() for each in state)), float(mass), inertia.full()
 
 
 def hardware(devices: Sequence[Device]) -> Component:
     """Declare the FMU from a satellite's `Body` and the devices on it, but for its structure."""
-    hull, fitted = body_of(devices), [d for d in devices[1:] if not d.is_structure]
-    return hardware_component(devices=listed([HostedBody(hull.paired, hull.sun_tracking), *fitted]))
+    fitted = (HostedBody(d.paired, d.sun_tracking) if isinstance(d, Body) else d for d in devices)
+    return hardware_component(devices=listed(d for d in fitted if not d.is_structure))
 
 
 @component_factory
 def hardware_component(*, devices: str) -> Component:
     """Declare the FMU from the JSON list of its devices."""
-
-    def split(stage: Stage, task: Task) -> Task:
-        return replace(task, name=ACTUATE) if task.name == MOVE and stage < Stage.MOVE else task
-
-    fitted = unlisted(devices)
-    parts = [
-        replace(part, tasks={s: tuple(split(s, t) for t in ts) for s, ts in part.tasks.items()})
-        for part in parts_on(fitted)
-    ]
+    whole, modules = flown(devices)
+    tasks = tuple(
+        (stage, replace(task, name=ACTUATE) if task.name == MOVE and stage < Stage.MOVE else task)
+        for stage, task in whole.tasks
+    )
     text = "A satellite's sensors and actuators with their errors: truth in, loads out"
-    modules = tuple(type(device).__module__ for device in fitted)
-    return replace(assemble("hardware", text, TICK_S, parts), modules=modules)
+    return replace(assemble("hardware", text, TICK_S, replace(whole, tasks=tasks)), modules=modules)
 
 
 @component_factory
@@ -178,14 +161,10 @@ def hosted_orbit_component() -> Component:
         truth.sampled("position", "m", "Centre of mass, GCRS", ports.TICKS_PER_FIX),
         truth.sampled("velocity", "m/s", "Its velocity, GCRS", ports.TICKS_PER_FIX),
     )
-    part = Part(
-        parameters=truth.START,
-        inputs=GIVEN[:2],
-        outputs=outputs,
-        start=(Task("begin", bind(copy, truth.START).into(outputs)),),
-        tasks={Stage.READ: (at_fix("publish", bind(copy, GIVEN[:2]).into(outputs)),)},
-    )
-    return assemble("hosted_orbit", "The orbit that the host flies", TICK_S, [part])
+    begin = Task("begin", bind(copy, truth.START).into(outputs))
+    publish = at_fix("publish", bind(copy, GIVEN[:2]).into(outputs))
+    part = Part(truth.START, GIVEN[:2], outputs, start=(begin,), tasks=(publish,))
+    return assemble("hosted_orbit", "The orbit that the host flies", TICK_S, part)
 
 
 def staggered(component: Component, is_hardware: bool) -> Component:

@@ -16,26 +16,29 @@ from fmus.declaration import (
     component_factory,
     zeros,
 )
-from fmus.devices import accelerometer, gnss
+from fmus.devices import accelerometer, gnss, truth
 from fmus.devices.accelerometer import DRIFT, SEAT, Accelerometer
-from fmus.devices.device import Device, Part, Stage, assemble
-from fmus.devices.noise_curves import curve_parts
+from fmus.devices.device import ASSEMBLE, Device, Part, Stage, assemble, drawn
+from fmus.devices.noise_curves import curve_part
 from fmus.devices.panels import Panels
 from fmus.devices.thrusters import LAYOUT_KEYS, Thrusters, usage_ports
-from fmus.devices.truth import GUSTS, PARTNER_PATH, PARTNER_START, PATH, SPACECRAFT, START, TRUTH
+from fmus.devices.truth import GUSTS, PARTNER_PATH, PATH, SPACECRAFT, TRUTH
 from fmus.keys import Key, parameter_keys
-from fmus.plant.satellite import GUST_DRAWS, TURBULENCE, Body, formation_truth, gust_draws
+from fmus.plant.satellite import Body, formation_truth, turbulence
 from gnc.allocation.dispatch import design_allocator, fire
 from gnc.nggm.tuning import Tuning
 from orbit.spacecraft import settled
-from orbit.spacecraft.navigation import Fix, fix_at_start
-from orbit.spacecraft.surroundings import Surroundings
+from orbit.spacecraft.accelerometer import bias
+from orbit.spacecraft.navigation import Fix
+from orbit.spacecraft.settled import PERIOD_S
+from orbit.spacecraft.surroundings import Surroundings, Weather
 from orbit.spacecraft.thrusters import sized_thrusters
 
-PERIOD_S = ports.MISSION_PERIOD_S
 _UNMET = Variable(
     "angular_shortfall", "rad/s2", "Angular acceleration that the thrusters fail to give", zeros(3)
 )
+_SHAPED = Variable("sensor_noise", "m/s2", "Of the accelerometer, from its curve", zeros(3))
+_APPLIED = Variable("applied", "1", "Linear and angular acceleration of the thrusts", zeros(6))
 
 
 def settled_keys() -> tuple[Key, ...]:
@@ -72,95 +75,70 @@ def mission_satellite_component(
     measured_air: bool = False,
 ) -> Component:
     """Declare the drag-free satellite, with options, parameters and outputs of the full one."""
-    shape = Panels(panels) if panels else None
-    shaped = Variable("sensor_noise", "m/s2", "Of the accelerometer, from its curve", zeros(3))
-    tuning, loops = (
-        dispatch.known_part("gnc", Tuning(), "drag_free"),
+    shape, sensor = Panels(panels) if panels else None, accelerometer.SETTINGS.variables
+    micro, loops = (
+        Group("thrusters", sized_thrusters(thrusters, own_limits)),
         Group("loops", settled.Loops()),
     )
-    axes = Variable("body_axes", "1", "GCRS-from-body matrix, by column", zeros(9))
-    usage, bias = usage_ports(thrusters), replace(accelerometer.BIASES[0], every=1)
-    residual, drag = TRUTH.residual_acceleration, TRUTH.drag_acceleration
-    truth = settled.Truth(
-        residual, drag, usage.thrust, usage.net_thrust, bias, usage.propellant, _UNMET
-    )
-    state = settled.State(
-        loops.variables, GUSTS.variables, axes, DRIFT.variables, ports.DELTA_V, truth
-    )
+    (flaws, built), seat = drawn(ASSEMBLE, "flaws", 6), SEAT if mounted else None
+    fitted = micro.variables, sensor, flaws, seat, shape.surface if shape else None
+    hardware = settled.Hardware(ports.LEADER, SPACECRAFT.variables, *fitted)
+    (thrust, net, spent), offset = usage_ports(thrusters), replace(accelerometer.BIASES[0], every=1)
+    drag, tuning = TRUTH.drag_acceleration, dispatch.known_part("gnc", Tuning(), "drag_free")
+    true = settled.Truth(TRUTH.residual_acceleration, drag, thrust, net, offset, spent, _UNMET)
     air, fix = ports.SURROUNDINGS[:3], Fix(*ports.every_period(gnss.PORTS))
-    given = settled.Inputs(
-        ports.FORMATION_ACCELERATION,
-        tuning.variables.drag_free,
-        Surroundings(*air),
-        PATH,
-        PARTNER_PATH,
-        shape.surface if shape else None,
-        shaped if curves else 0,
-    )
+    world = Weather(Surroundings(*air), GUSTS.variables.value), (PATH, PARTNER_PATH)
+    command, shaped = ports.FORMATION_ACCELERATION, _SHAPED if curves else 0
+    given = settled.Inputs(command, tuning.variables.drag_free, *world, shaped)
+
     allocation = dispatch.Allocation(thrusters, own_limits)
-    micro = Group("thrusters", sized_thrusters(thrusters, own_limits))
-    groups = SPACECRAFT, TURBULENCE, micro, accelerometer.SETTINGS
-    sensor, seat = accelerometer.SETTINGS.variables, SEAT.variables if mounted else None
-    body = SPACECRAFT.variables, TURBULENCE.variables
-    hardware = settled.Hardware(ports.LEADER, *body, micro.variables, sensor, seat)
     # At 10 Hz the loops dither the quantised commands, whose mean over a period is then smooth.
     actuators = allocation.actuators._replace(quantum=1e-15)
-    places, mass, inertia = built = (
+    places, mass, inertia = weighed = (
         Variable("true_positions", "m", "Of the thrusters", zeros(3 * thrusters)),
         Variable("true_mass", "kg", "At the start"),
         Variable("true_inertia", "kg.m2", "The matrix", zeros(9)),
     )
-    applied = Variable("applied", "1", "Linear and angular acceleration of the thrusts", zeros(6))
-    build = bind(settled.assemble, state, hardware, NOISE, PERIOD_S).into(state)
     directions, closed_form = micro.variables.directions, allocation.closed_form
     design = bind(design_allocator, places, directions, mass, inertia, closed_form)
-    push = bind(settled.push, state, hardware, truth.thrust, applied, dispatch.DEMAND, PERIOD_S)
-    cancel = bind(settled.demand, state, hardware, given, TIME, (GUST_DRAWS, NOISE), PERIOD_S)
-    navigate = bind(
-        settled.navigate, gnss.SETTINGS.variables, PATH, TIME, gnss.SHARED_DRAWS, NOISE, PERIOD_S
+    renew = Task("bias", bind(bias, sensor, DRIFT.variables, ports.LEADER).into((offset, None)))
+    cancel = bind(settled.demand, loops.variables, true, hardware, given, TIME, NOISE)
+    push = bind(
+        settled.push, true, ports.DELTA_V, loops.variables, hardware, _APPLIED, dispatch.DEMAND
     )
+    navigate = bind(settled.navigate, gnss.SETTINGS.variables, PATH, TIME, gnss.SHARED_DRAWS, NOISE)
     looped = bool(shape and shape.loops)
-    core = Part(
-        parameters=(
-            ports.LEADER,
-            gnss.SHARED_SEED,
-            *START,
-            *PARTNER_START,
-            *groups,
-            gnss.SETTINGS,
-            tuning,
+    tasks = (
+        renew,
+        Task(
+            "cancel", cancel.into((loops.variables, drag, dispatch.DEMAND)), noise=3, loops=looped
         ),
-        inputs=(given.command, *PATH, *PARTNER_PATH, *air),
-        outputs=(ports.DELTA_V, *fix, *truth, dispatch.SATURATED),
-        states=(*allocation.states, loops, GUSTS, axes, DRIFT, gnss.SHARED_DRAWS, *built, applied),
+        *allocation.tasks,
+        Task("fire", bind(fire, actuators, allocation.shares).into((thrust, _APPLIED))),
+        Task("push", push.into((true, ports.DELTA_V))),
+        Task("navigate", navigate.into(fix), noise=6),
+    )
+    whole = Part(
+        (ports.LEADER, *truth.START, *truth.PARTNER_START, SPACECRAFT), outputs=(ports.DELTA_V,)
+    )
+    whole += turbulence("cancel", PERIOD_S, measured_air) + Part((micro,)) + built
+    whole += accelerometer.drifting(PERIOD_S) + gnss.receiver(fix, Stage.PREPARE, every=1)
+    whole += Part(
+        parameters=(tuning, *(shape.groups if shape else ())),
+        inputs=(command, *PATH, *PARTNER_PATH, *air),
+        outputs=(*true, dispatch.SATURATED),
+        states=(*allocation.states, loops, *weighed, _APPLIED),
         start=(
-            Task("assemble", build, noise=6),
-            Task("weigh", bind(settled.weigh, hardware).into(built)),
+            renew,
+            Task("weigh", bind(settled.weigh, hardware).into(weighed)),
             Task("design_allocator", design.into(actuators.allocator)),
             allocation.start[1],
-            Task("fix_at_start", bind(fix_at_start, START, TIME).into(fix)),
         ),
-        tasks={
-            Stage.MOVE: (
-                accelerometer.drift_task(PERIOD_S),
-                Task("cancel", cancel.into((state, dispatch.DEMAND)), noise=3, loops=looped),
-                *allocation.tasks,
-                Task(
-                    "fire", bind(fire, actuators, allocation.shares).into((truth.thrust, applied))
-                ),
-                Task("push", push.into(state)),
-                gnss.shared_error_task(every=1),
-                Task("navigate", navigate.into(fix), noise=6),
-            )
-        },
+        tasks=tuple((Stage.MOVE, task) for task in tasks),
     )
-    parts = [gust_draws("cancel", PERIOD_S, measured_air), core, formation_truth(PERIOD_S, every=1)]
-    if shape:
-        parts.append(Part(shape.groups))
-    if mounted:
-        parts.append(Part((accelerometer.MOUNTING,), states=(SEAT,), start=(accelerometer.MOUNT,)))
+    whole += formation_truth(PERIOD_S, every=1) + (accelerometer.MOUNTED if mounted else Part())
     if curves:
-        curve = accelerometer.LINEAR_CURVE._replace(signal=shaped, valid=1)
-        parts += curve_parts(curve, lines, to_output=False)
+        curve = accelerometer.LINEAR_CURVE._replace(signal=_SHAPED, valid=1)
+        whole += curve_part(curve, lines, PERIOD_S, to_output=False)
     description = "Drag-free satellite by its residual: bias, drift, noise and thrust limits"
-    return assemble("mission_sat", description, PERIOD_S, parts)
+    return assemble("mission_sat", description, PERIOD_S, whole)

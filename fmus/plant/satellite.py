@@ -1,7 +1,7 @@
 """The `sat` FMU: one satellite's rigid body, with devices fitted to it."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,21 +19,10 @@ from fmus.declaration import (
     component_factory,
     zeros,
 )
-from fmus.devices import truth
-from fmus.devices.device import (
-    Device,
-    Part,
-    Settings,
-    Stage,
-    Values,
-    assemble,
-    at_fix,
-    listed,
-    periodic,
-    unlisted,
-)
-from fmus.devices.noise_curves import parts_of
-from fmus.devices.truth import GUSTS, MOTION, MOVE, SPACECRAFT, TRUTH
+from fmus.devices import device, truth
+from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, periodic
+from fmus.devices.noise_curves import flown
+from fmus.devices.truth import ACCELERATIONS, EXPOSURE, GUSTS, LOADS, MOTION, SPACECRAFT, TRUTH
 from fmus.plant.ephemeris import EPHEMERIS
 from fmus.ports import LEADER, TICK_S
 from gnc.formation.triangle import Survey, empty_mean, survey, survey_paths
@@ -41,24 +30,9 @@ from gnc.nggm.tuning import Tuning
 from orbit.errors import DataWarning
 from orbit.maths.frames import inertia_matrix
 from orbit.spacecraft import body, flight, surroundings
-from orbit.spacecraft.navigation import copy
 
-TURBULENCE = Group("turbulence", surroundings.Turbulence())
 HIGH_PASS = Group("unresolved_air", surroundings.HighPass())
-GUST_DRAWS = Intermediate.named("gust_draws")
 _LARGE_ERROR = Variable("large_error", "1", "1 while the attitude error is large", kind="flag")
-
-
-def gust_draws(task: str, period_s: float, measured_air: bool) -> Part:
-    """Begin a task by drawing `GUST_DRAWS`. Beside measured air, their slow part is taken out."""
-    noise = ("turbulence.density", 1), ("turbulence.wind", 2)
-    if not measured_air:
-        step = bind(copy, NOISE).into(GUST_DRAWS)
-        return Part(tasks={Stage.PREPARE: (periodic(task, step, *noise),)})
-    memory = Variable("unresolved_memory", "1", "State of the high-pass", zeros(6), kind="noise")
-    cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s)
-    tasks = {Stage.PREPARE: (periodic(task, cut.into((memory, GUST_DRAWS)), *noise),)}
-    return Part(parameters=(HIGH_PASS,), states=(memory,), tasks=tasks)
 
 
 @dataclass(frozen=True)
@@ -74,12 +48,10 @@ class Body(Device):
     load_point: float = 0.5
     """The share of a tick after which the loads are taken."""
 
-    def configure(self, settings: Settings) -> tuple[Device, Values]:
+    def configure(self, settings: device.Settings) -> tuple[Device, device.Values]:
         """Refuse mass properties that cannot be flown, and warn of those that no body has."""
-        nominal = inertia_matrix(
-            *(settings[f"spacecraft.inertia{end}"] for end in ("", "_products"))
-        )
-        least, middle, most = np.linalg.eigvalsh(nominal.full())
+        stated = settings["spacecraft.inertia"], settings["spacecraft.inertia_products"]
+        least, middle, most = np.linalg.eigvalsh(inertia_matrix(*stated).full())
         if most > (least + middle) * (1 + 1e-9):
             warnings.warn(
                 f"No body has this spacecraft.inertia: its largest principal moment, {most:.6g} "
@@ -92,88 +64,76 @@ class Body(Device):
         return replace(self, sun_tracking=bool(tracking), measured_air=bool(file)), {}
 
     def declare(self) -> Part:
-        """Move in every tick, and renew the mass once a second."""
-        motion, gusts, craft = MOTION.variables, GUSTS.variables, SPACECRAFT.variables
-        around, exposure, loads = truth.AROUND, truth.EXPOSURE, truth.LOADS
-        partner = truth.PARTNER_START if self.paired else None
-        paths = truth.PATH, truth.PARTNER_PATH if self.paired else None
-        world = truth.PATH, around, flight.Storm(*(fault.port for fault in truth.STORM))
-        state, acting = (motion, TRUTH, ports.DELTA_V), (truth.ACCELERATIONS, loads, exposure)
-        place = bind(flight.place, motion, craft, LEADER, truth.START, partner)
-        free = bind(body.free_acceleration, craft, TRUTH.angular_rate)
-        calm = bind(surroundings.start_gusts, gusts, TURBULENCE.variables, TICK_S)
-        expose = bind(
-            flight.expose,
-            gusts,
-            motion,
-            TRUTH,
-            craft,
-            world,
-            TIME,
-            GUST_DRAWS,
-            TICK_S,
-            self.load_point,
-        )
-        load = bind(flight.load, craft, exposure)
-        accelerate = bind(flight.accelerate, motion, craft, loads, truth.FIRING)
-        advance = bind(flight.advance, state, craft, acting, LEADER, paths, TIME, TICK_S)
-        weigh = bind(body.response, craft, truth.PROPELLANT)
-        tumble = bind(flight.tumble, motion, TRUTH, craft, TICK_S).into(
-            (motion.attitude, TRUTH.angular_rate, TRUTH.attitude_error)
-        )
-        return Part(
-            parameters=(LEADER, *truth.START, *(partner or ()), SPACECRAFT, TURBULENCE),
-            inputs=(*truth.PATH, *(paths[1] or ()), *around),
+        """Move in every tick."""
+        motion, craft = MOTION.variables, SPACECRAFT.variables
+        state = flight.State(motion, TRUTH, ports.DELTA_V)
+        course = flight.Course(LEADER, truth.PATH, truth.PARTNER_PATH if self.paired else None)
+        expose = bind(flight.expose, state, craft, course, truth.WEATHER, TIME, self.load_point)
+        accelerate = bind(flight.accelerate, motion, craft, LOADS, truth.FIRING, truth.SPIN)
+        advance = bind(flight.advance, state, craft, ACCELERATIONS, LOADS, EXPOSURE)
+        tumble = bind(flight.tumble, motion, TRUTH, craft).into((motion, TRUTH))
+        moving = Part(
+            inputs=(*truth.PATH, *(course.partner_path or ()), *truth.AROUND),
             outputs=(ports.DELTA_V, *TRUTH),
-            states=(MOTION, GUSTS, _LARGE_ERROR),
-            start=(
-                Task("place", place.into((motion, TRUTH.angular_rate, TRUTH.attitude_error))),
-                Task("place", free.into(TRUTH.angular_acceleration)),
-                Task("start_gusts", calm.into(gusts)),
+            states=(_LARGE_ERROR,),
+            tasks=(
+                periodic(Stage.EXPOSE, MOVE, expose.into((motion, EXPOSURE))),
+                periodic(Stage.LOAD, MOVE, bind(flight.load, craft, EXPOSURE).into(LOADS)),
+                periodic(Stage.ACCELERATE, MOVE, accelerate.into(ACCELERATIONS)),
+                periodic(Stage.MOVE, MOVE, advance.into((state, _LARGE_ERROR))),
+                (Stage.READ, Task("large_error", tumble, when=_LARGE_ERROR.name)),
             ),
-            tasks={
-                Stage.EXPOSE: (periodic(MOVE, expose.into((gusts, exposure))),),
-                Stage.LOAD: (periodic(MOVE, load.into(loads)),),
-                Stage.ACCELERATE: (periodic(MOVE, accelerate.into(truth.ACCELERATIONS)),),
-                Stage.MOVE: (periodic(MOVE, advance.into((state, _LARGE_ERROR))),),
-                Stage.READ: (
-                    Task("large_error", tumble, when=_LARGE_ERROR.name),
-                    at_fix("weigh", weigh.into(motion.response)),
-                ),
-            },
             faults=truth.STORM,
         )
+        return moving + self.placed(TRUTH) + turbulence(MOVE, TICK_S, self.measured_air)
+
+    def placed(self, outputs: flight.Truth) -> Part:
+        """Declare what a host's body needs too: the start, the mass, and the intended attitude."""
+        motion, craft = MOTION.variables, SPACECRAFT.variables
+        partner = truth.PARTNER_START if self.paired else None
+        place = bind(flight.place, motion, craft, LEADER, truth.START, partner)
+        weigh = bind(body.inverse_mass, craft, truth.PROPELLANT).into(motion.inverse_mass)
+        part = Part(
+            parameters=(LEADER, *truth.START, *(partner or ()), SPACECRAFT),
+            states=(MOTION,),
+            start=(Task("place", place.into((motion, outputs))),),
+            tasks=(at_fix("weigh", weigh),),
+        )
+        if self.paired:
+            part += formation_truth(TICK_S, ports.TICKS_PER_FIX)
+        return part + _true_roll() if self.sun_tracking else part
 
 
 def satellite(devices: Iterable[Device]) -> Component:
     """Declare a satellite from its `Body` and the devices on it, of which one is `Thrusters`."""
-    return satellite_component(devices=listed(devices))
+    return satellite_component(devices=device.listed(devices))
 
 
 @component_factory
 def satellite_component(*, devices: str) -> Component:
     """Declare a satellite from the JSON list of its devices."""
-    fitted = unlisted(devices)
-    parts = [gust_draws(MOVE, TICK_S, body_of(fitted).measured_air), *parts_on(fitted)]
-    plant = assemble("sat", "Rigid satellite with its loads, thrusters and sensors", TICK_S, parts)
-    return replace(plant, modules=tuple(type(device).__module__ for device in fitted))
+    whole, modules = flown(devices)
+    text = "Rigid satellite with its loads, thrusters and sensors"
+    return replace(device.assemble("sat", text, TICK_S, whole), modules=modules)
 
 
-def body_of(devices: Sequence[Device]) -> Body:
-    """Return the first device."""
-    if not isinstance(devices[0], Body):
-        raise TypeError("a satellite's first device must be its Body")
-    return devices[0]
-
-
-def parts_on(devices: Sequence[Device]) -> list[Part]:
-    """Return the devices' parts, and those that state the truth about a pair and its roll."""
-    hull, parts = body_of(devices), [part for device in devices for part in parts_of(device)]
-    if hull.paired:
-        parts.append(formation_truth(TICK_S, ports.TICKS_PER_FIX))
-    if hull.sun_tracking:
-        parts.append(_true_roll())
-    return parts
+def turbulence(task: str, period_s: float, measured_air: bool) -> Part:
+    """Begin a task by advancing the gusts. Beside measured air, their slow part is taken out."""
+    settings, gusts = Group("turbulence", surroundings.Turbulence()), GUSTS.variables
+    noise = ("turbulence.density", 1), ("turbulence.wind", 2)
+    part, draws = (
+        Part((settings,), states=(GUSTS,)),
+        Intermediate.named("gust_draws") if measured_air else NOISE,
+    )
+    blow = bind(surroundings.step_gusts, gusts, settings.variables, draws, period_s).into(gusts)
+    if not measured_air:
+        return part + Part(tasks=(periodic(Stage.PREPARE, task, blow, *noise),))
+    memory = Variable("unresolved_memory", "1", "State of the high-pass", zeros(6), kind="noise")
+    cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s).into(
+        (memory, draws)
+    )
+    tasks = periodic(Stage.PREPARE, task, cut, *noise), periodic(Stage.PREPARE, task, blow)
+    return part + Part((HIGH_PASS,), states=(memory,), tasks=tasks)
 
 
 def formation_truth(period_s: float, every: int) -> Part:
@@ -183,7 +143,7 @@ def formation_truth(period_s: float, every: int) -> Part:
     height = "True, of the leader over the trailer"
     result = Survey(
         radius.variables,
-        Variable("formation_error", "m", errors, zeros(3), record="sample", every=every),
+        truth.sampled("formation_error", "m", errors, every),
         Variable("height_difference", "m", height, record="sample", every=every),
     )
     common = result, ports.NOMINAL, LEADER
@@ -194,7 +154,7 @@ def formation_truth(period_s: float, every: int) -> Part:
         outputs=(result.errors, result.height_difference),
         states=(radius,),
         start=(Task("survey_start", first.into(result)),),
-        tasks={Stage.READ: (periodic("survey_formation", later.into(result), every=every),)},
+        tasks=(at_fix("survey_formation", later.into(result), every=every),),
     )
 
 
@@ -203,5 +163,6 @@ def _true_roll() -> Part:
     interval, _, sun, _ = EPHEMERIS
     motion, limit = MOTION.variables, Group("gnc", Tuning()).variables.sun_roll_limit
     face = bind(flight.face_sun, motion, interval, sun, limit, TIME).into(motion.roll)
-    inputs = replace(interval, start=(0.0, 1.0)), sun
-    return Part((limit,), inputs, tasks={Stage.READ: (at_fix("face_sun", face),)})
+    return Part(
+        (limit,), (replace(interval, start=(0.0, 1.0)), sun), tasks=(at_fix("face_sun", face),)
+    )

@@ -5,20 +5,22 @@ The noise is the bowl of Canuto, Molano and Massotti (2010), eq. (11) and (12).
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 
-from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.symbols import Expr, clip, exponential, quantity
 from orbit.spacecraft import body, noise
+from orbit.spacecraft.body import TICK_S, Accelerations
+from orbit.spacecraft.thrusters import lag_shares
 
 SIX = (0,) * 6
 DRIFT_DRAW_S = 60.0
 """The slow drift advances at this interval in every fidelity, so that one seed gives one drift."""
 BOWL_LEVELS_OFF_HZ = 1e-7
 UNLIMITED = 1e30
+Pair: TypeAlias = tuple[Expr, Expr]
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,16 @@ class Accelerometer:
 
 
 @dataclass(frozen=True)
+class Mounting:
+    """The accelerometer's tilt, place and range. The flight software is told none of them."""
+
+    misalignment: Expr = quantity(0, "rad", "Standard deviation of its axes, per axis", 0, 0.3)
+    offset: Expr = quantity((0, 0, 0), "m", "From the nominal centre of mass", -10, 10)
+    linear_range: Expr = quantity(UNLIMITED, "m/s2", "The reading saturates at this", 1e-12)
+    angular_range: Expr = quantity(UNLIMITED, "rad/s2", "The reading saturates at this", 1e-12)
+
+
+@dataclass(frozen=True)
 class Drift:
     """Two first-order filters in series, which keep the drift out of the science band."""
 
@@ -63,19 +75,44 @@ class Instrument:
 
     scale: Expr = quantity(SIX, "1", "Measured over true acceleration")
     transition: Expr = quantity((0,) * 10, "1", "One step of the filter, 2 x 5 by column")
-    remaining: Expr = quantity(0, "1", "Share of the thrusters' transient that outlasts a step")
     ripple: Expr = quantity(0, "1", "Share of a steady transient that aliases into the reading")
-    last_input: Expr = quantity(
-        SIX, "1", "Acceleration at the end of the last step, but for its slope"
-    )
-    poles: Expr = quantity((0, 0), "1", "Eigenvalues of the noise's rise and levelling")
-    rim: Expr = quantity(0, "1", "Weight of the second difference in the noise")
     taps: Expr = quantity((1, 0, 0), "1", "Weights of the last three samples in the delay")
+    last_input: Expr = quantity(SIX, "1", "Acceleration at the last step's end, but for its slope")
     filtered: Expr = quantity(SIX, "1", "Output of the filter")
     filtered_rate: Expr = quantity(SIX, "1", "Its derivative over the corner frequency")
     earlier: Expr = quantity(SIX, "1", "Output of the filter one step before")
     noise_memory: Expr = quantity(SIX, "1", "State of the 1/f noise", kind="noise")
     rim_draws: Expr = quantity(SIX * 2, "1", "The last two draws of the f^2 noise", kind="noise")
+
+
+class Seat(NamedTuple):
+    """The mounting as built. `tilt` is its misalignment in standard deviations."""
+
+    mounting: Mounting
+    craft: body.Spacecraft
+    tilt: Expr
+
+    @property
+    def axes(self) -> Expr:
+        """The body-from-accelerometer matrix."""
+        return body.turned_axes(self.mounting.misalignment * self.tilt)
+
+    def swing(self, angular: Expr, spin: body.Spin | None = None) -> Expr:
+        """Return what the seat feels beyond the centre of mass, in m/s^2 and body axes.
+
+        A `spin` adds the centripetal acceleration, less the gravity gradient's pull.
+        """
+        arm = body.from_centre_of_mass(self.craft, self.mounting.offset)
+        if spin is None:
+            return ca.cross(angular, arm)
+        squared = ca.sumsqr(spin.position)
+        stretched = 3 * ca.dot(arm, spin.position) / squared * spin.position - arm
+        tidal = EARTH_GM / (squared * ca.sqrt(squared)) * stretched
+        return ca.cross(angular, arm) + (ca.cross(spin.rate, ca.cross(spin.rate, arm)) - tidal)
+
+    def felt(self, six: Expr, spin: body.Spin | None = None) -> Expr:
+        """Return six accelerations of the centre of mass as they are at the seat, in its axes."""
+        return ca.vec(self.axes.T @ ca.horzcat(six[:3] + self.swing(six[3:], spin), six[3:]))
 
 
 class Reading(NamedTuple):
@@ -124,128 +161,82 @@ def step_drift(drift: Drift, sensor: Accelerometer, draws: Expr) -> Drift:
     )
 
 
-def bias(sensor: Accelerometer, drift: Drift, leader: Expr) -> tuple[Expr, Expr]:
-    """Return the true linear and angular bias of satellite 1 (`leader` 1) or 2 (`leader` 0)."""
-    sign = 2 * leader - 1
-    return sign * sensor.linear_bias + drift.value, sign * sensor.angular_bias
+def bias(sensor: Accelerometer, drift: Drift, leader: Expr, time: Expr = 0) -> Pair:
+    """Return the true linear and angular bias of satellite 1 (`leader` 1) or 2 (`leader` 0).
+
+    With the time, the drift glides towards its next draw, as steps would put a tone into the band.
+    """
+    sign, ahead = 2 * leader - 1, step_drift(drift, sensor, 0).value
+    drifted = drift.value + ca.fmod(time, DRIFT_DRAW_S) / DRIFT_DRAW_S * (ahead - drift.value)
+    return sign * sensor.linear_bias + drifted, sign * sensor.angular_bias
 
 
-def gliding_bias(
-    sensor: Accelerometer, drift: Drift, leader: Expr, time: Expr
-) -> tuple[Expr, Expr]:
-    """Return `bias` on its way to the next draw's, as steps would put a tone into the band."""
-    ahead = step_drift(drift, sensor, 0).value
-    share = ca.fmod(time, DRIFT_DRAW_S) / DRIFT_DRAW_S
-    return bias(sensor, replace(drift, value=drift.value + share * (ahead - drift.value)), leader)
+def floor_noise(memory: Expr, sensor: Accelerometer, draws: Expr, step_s: float) -> Pair:
+    """Return the next memory, and normal draws with the bowl's rise towards low frequencies."""
+    poles = (noise.pole(corner, step_s) for corner in (sensor.noise_corners[0], BOWL_LEVELS_OFF_HZ))
+    return noise.drifting(memory, draws, *poles)
 
 
-def build_instrument(
-    state: Instrument, sensor: Accelerometer, thrust_lag_s: Expr, draws: Expr, step_s: float
-) -> Instrument:
-    """Draw the six scale errors, and discretise the filter for the input that `measure` takes."""
+def build(state: Instrument, sensor: Accelerometer, lag_s: Expr, draws: Expr) -> Instrument:
+    """Draw the six scale errors, and discretise the filter for the thrusters' lag."""
     corner = 2 * math.pi * sensor.filter_corner
     # States: output, its scaled rate, and the input's ramp, decaying part and rise in a step.
     dynamics = ca.blockcat(
         [
             [0, corner, 0, 0, 0],
             [-corner, -2 * sensor.filter_damping * corner, corner, corner, 0],
-            [0, 0, 0, 0, 1 / step_s],
-            [0, 0, 0, -1 / thrust_lag_s, 0],
+            [0, 0, 0, 0, 1 / TICK_S],
+            [0, 0, 0, -1 / lag_s, 0],
             [0, 0, 0, 0, 0],
         ]
     )
-    transition, remaining = exponential(dynamics * step_s)[:2, :], ca.exp(-step_s / thrust_lag_s)
+    transition = exponential(dynamics * TICK_S)[:2, :]
     transition[:, 4] -= transition[:, 2] / 2  # The ramp passes its mean in the middle of the step.
     # A rising thrust reads as a smooth ramp of the same means would, but for this.
     steady = ca.solve(ca.DM.eye(2) - transition[:, :2], transition[:, 3:])[0, :]
-    ripple = steady[0] + (1 - remaining) * (steady[1] - thrust_lag_s / step_s)
-    extra_steps = sensor.delay / step_s - 1
-    return replace(
-        state,
-        scale=1 + sensor.scale_error * draws,
-        transition=ca.vec(transition),
-        remaining=remaining,
-        ripple=ripple,
-        poles=noise.pole(ca.vertcat(sensor.noise_corners[0], BOWL_LEVELS_OFF_HZ), step_s),
-        rim=1 / (2 * math.pi * sensor.noise_corners[1] * step_s) ** 2,
-        taps=clip(1 - ca.fabs(extra_steps - ca.DM([0, 1, 2])), 0, 1),
-    )
+    ripple = steady[0] + (1 - lag_shares(lag_s)[0]) * (steady[1] - lag_s / TICK_S)
+    taps = clip(1 - ca.fabs(sensor.delay / TICK_S - ca.DM([1, 2, 3])), 0, 1)
+    scale = 1 + sensor.scale_error * draws
+    return replace(state, scale=scale, transition=transition, ripple=ripple, taps=taps)
 
 
-def measure(
-    state: Instrument,
-    sensor: Accelerometer,
-    settled: Expr,
-    transient: Expr,
-    draws: Expr,
-    step_s: float,
-    smooth: bool,
+def respond(
+    state: Instrument, lag_s: Expr, seat: Seat | None, motion: Accelerations, smooth: bool
 ) -> tuple[Instrument, Expr, Expr]:
-    """Return the linear response to a step of settled + transient * exp(-t / lag), and the noise.
+    """Return the linear response to a tick of the hub's accelerations, and its `coupling`.
 
-    Thrust is continuous, so any jump between steps is that of loads which are held for a step but
+    Thrust is continuous, so any jump between ticks is that of loads which are held for a tick but
     really change smoothly. If `smooth` they go in as a ramp, as their staircase would alias.
-    It takes twelve normal draws. The noise joins after the filter.
     """
+    (at_end, on_average), transient = lag_shares(lag_s), motion.transient
+    settled, coupling = motion.hub - on_average * transient, state.ripple * transient[:3]
+    if seat is not None:
+        settled, transient = seat.felt(settled, motion.spin), seat.felt(transient)
+        coupling += seat.swing(motion.hub[3:], motion.spin)
     rise = smooth * (settled + transient - state.last_input)
     inputs = ca.horzcat(state.filtered, state.filtered_rate, settled, transient, rise)
-    advanced = inputs @ ca.reshape(state.transition, 2, 5).T
-    delayed = ca.horzcat(advanced[:, 0], state.filtered, state.earlier) @ state.taps
+    filtered, rate = ca.horzsplit(inputs @ ca.reshape(state.transition, 2, 5).T)
+    delayed = ca.horzcat(filtered, state.filtered, state.earlier) @ state.taps
+    state = replace(state, filtered=filtered, filtered_rate=rate, earlier=state.filtered)
+    return replace(state, last_input=settled + at_end * transient), state.scale * delayed, coupling
 
-    memory, floor = noise.drifting(state.noise_memory, draws[:6], state.poles[0], state.poles[1])
+
+def read(
+    state: Instrument, sensor: Accelerometer, sensed: Expr, bias: Pair, faults: Faults, draws: Expr
+) -> tuple[Instrument, Reading, Response]:
+    """Add the errors to the linear response, with twelve normal draws."""
+    memory, floor = floor_noise(state.noise_memory, sensor, draws[:6], TICK_S)
     last, before_last = state.rim_draws[:6], state.rim_draws[6:]
-    rim = state.rim * (draws[6:] - 2 * last + before_last)
+    weight = (2 * math.pi * sensor.noise_corners[1] * TICK_S) ** 2
+    rim = 2 / (2 * weight) * (draws[6:] - 2 * last + before_last)
     density = ca.vertcat(ca.repmat(sensor.linear_noise, 3), ca.repmat(sensor.angular_noise, 3))
-    state = replace(
-        state,
-        filtered=advanced[:, 0],
-        filtered_rate=advanced[:, 1],
-        earlier=state.filtered,
-        last_input=settled + state.remaining * transient,
-        noise_memory=memory,
-        rim_draws=ca.vertcat(draws[6:], last),
-    )
-    return state, state.scale * delayed, noise.white_sigma(density, step_s) * (floor + rim)
-
-
-@dataclass(frozen=True)
-class Mounting:
-    """The accelerometer's tilt, place and range. The flight software is told none of them."""
-
-    misalignment: Expr = quantity(0, "rad", "Standard deviation of its axes, per axis", 0, 0.3)
-    offset: Expr = quantity((0, 0, 0), "m", "From the nominal centre of mass", -10, 10)
-    linear_range: Expr = quantity(UNLIMITED, "m/s2", "The reading saturates at this", 1e-12)
-    angular_range: Expr = quantity(UNLIMITED, "rad/s2", "The reading saturates at this", 1e-12)
-
-
-@dataclass(frozen=True)
-class Seat:
-    """The mounting as built."""
-
-    axes: Expr = quantity((0,) * 9, "1", "Body-from-accelerometer matrix, by column")
-    arm: Expr = quantity((0, 0, 0), "m", "From the true centre of mass")
-
-
-def mount(mounting: Mounting, craft: body.Spacecraft, draws: Expr) -> Seat:
-    """Draw the misalignment from three normal draws."""
-    axes = quaternion.to_matrix(quaternion.from_rotation(mounting.misalignment * draws))
-    return Seat(ca.vec(axes), body.from_centre_of_mass(craft, mounting.offset))
-
-
-def carried(seat: Seat, spin: body.Spin) -> Expr:
-    """Return the centripetal acceleration of the seat, less the gravity gradient's pull there."""
-    squared = ca.sumsqr(spin.position)
-    stretched = 3 * ca.dot(seat.arm, spin.position) / squared * spin.position - seat.arm
-    tidal = EARTH_GM / (squared * ca.sqrt(squared)) * stretched
-    return ca.cross(spin.rate, ca.cross(spin.rate, seat.arm)) - tidal
-
-
-def at_seat(seat: Seat, acceleration: Expr, spin: body.Spin | None = None) -> Expr:
-    """Return six accelerations of the centre of mass as they are at the seat, in its axes."""
-    linear = acceleration[:3] + ca.cross(acceleration[3:], seat.arm)
-    if spin is not None:
-        linear += carried(seat, spin)
-    return ca.vec(ca.reshape(seat.axes, 3, 3).T @ ca.horzcat(linear, acceleration[3:]))
+    noisy = noise.white_sigma(density, TICK_S) * (floor + rim)
+    quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - faults.outage
+    response = Response(sensed[:3] + quadratic, quadratic, None)
+    linear = response.noiseless + noisy[:3] + bias[0] + faults.linear_offset
+    angular = sensed[3:] + noisy[3:] + bias[1] + faults.angular_offset
+    state = replace(state, noise_memory=memory, rim_draws=ca.vertcat(draws[6:], last))
+    return state, Reading(valid * linear, valid * angular, valid), response
 
 
 def saturate(reading: Reading, mounting: Mounting) -> Reading:
@@ -256,34 +247,8 @@ def saturate(reading: Reading, mounting: Mounting) -> Reading:
     )
 
 
-def read(
-    state: Instrument,
-    sensor: Accelerometer,
-    seat: Seat | None,
-    motion: body.Accelerations,
-    spin: body.Spin,
-    bias: tuple[Expr, Expr],
-    faults: Faults,
-    draws: Expr,
-    step_s: float,
-    smooth: bool,
-) -> tuple[Instrument, Reading, Response]:
-    """Measure the hub's accelerations over one tick, with twelve normal draws."""
-    settled, transient = motion.hub - motion.transient_share * motion.transient, motion.transient
-    coupling = state.ripple * transient[:3]
-    if seat is not None:
-        settled, transient = at_seat(seat, settled, spin), at_seat(seat, transient)
-        coupling += ca.cross(motion.hub[3:], seat.arm) + carried(seat, spin)
-    state, sensed, noisy = measure(state, sensor, settled, transient, draws, step_s, smooth)
-    quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - faults.outage
-    response = Response(sensed[:3] + quadratic, quadratic, coupling)
-    linear = response.noiseless + noisy[:3] + bias[0] + faults.linear_offset
-    angular = sensed[3:] + noisy[3:] + bias[1] + faults.angular_offset
-    return state, Reading(valid * linear, valid * angular, valid), response
-
-
 def compare(
-    linear: Expr, response: Response, sensor: Accelerometer, leader: Expr, errors: tuple[Expr, Expr]
+    linear: Expr, response: Response, sensor: Accelerometer, leader: Expr, errors: Pair
 ) -> Errors:
     """Return the errors of a reading. `errors` are the last tick's, of this one and its partner."""
     sign = 2 * leader - 1

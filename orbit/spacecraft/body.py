@@ -1,13 +1,20 @@
-"""The rigid body and the loads that its surroundings put on it."""
+"""The rigid body and the loads that its surroundings put on it.
+
+A wrench is a force in N and a torque in N m, in body axes.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
 
+from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import inertia_matrix, unit
 from orbit.maths.symbols import Expr, quantity
+
+TICK_S = 0.1
+"""The period of the plant and of the drag-free loops."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class Motion:
     velocity: Expr = quantity((0, 0, 0), "m/s", "GCRS")
     forward: Expr = quantity((0, 0, 0), "1", "Trailer-to-leader line, or velocity, GCRS")
     roll: Expr = quantity((1, 0), "1", "Cosine and sine of the roll reference")
-    response: Expr = quantity((0,) * 6, "1", "Diagonal of the inverse of mass and inertia")
+    inverse_mass: Expr = quantity(0, "1/kg", "At the last whole second")
 
 
 class Spin(NamedTuple):
@@ -58,7 +65,7 @@ class Spin(NamedTuple):
 
 
 class Accelerations(NamedTuple):
-    """Linear and angular accelerations over one tick, in body axes."""
+    """Linear and angular accelerations over one tick, in body axes, and the spin in its middle."""
 
     rigid: Expr
     """The mean that a rigid satellite would have. Its linear part moves the centre of mass."""
@@ -66,13 +73,17 @@ class Accelerations(NamedTuple):
     """The mean of the hub, which carries the sensors. Flexible modes make it differ."""
     transient: Expr
     """The value at the tick's start, less the one to which the thrusters' lag decays."""
-    transient_share: Expr
-    """The mean of that decay over the tick, as a share of its start."""
+    spin: Spin
 
 
 def true_mass(craft: Spacecraft, spent: Expr = 0) -> Expr:
     """Return the mass in kg, once this much propellant is spent."""
     return craft.mass * (1 + craft.mass_error) - ca.fmin(spent, craft.propellant)
+
+
+def inverse_mass(craft: Spacecraft, spent: Expr = 0) -> Expr:
+    """Return its inverse."""
+    return 1 / true_mass(craft, spent)
 
 
 def has_propellant(craft: Spacecraft, spent: Expr) -> Expr:
@@ -87,20 +98,9 @@ def true_inertia_matrix(craft: Spacecraft) -> Expr:
 
 
 def inverse_inertia(craft: Spacecraft) -> Expr:
-    """Return that matrix's inverse, whose diagonal is exact where the products are zero."""
-    m = true_inertia_matrix(craft)
-    determinant = ca.dot(m[:, 0], ca.cross(m[:, 1], m[:, 2]))
-    diagonal, products = [], []
-    for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-        coupled = m[i, j] ** 2 * m[k, k] + m[i, k] ** 2 * m[j, j] - 2 * m[i, j] * m[i, k] * m[j, k]
-        diagonal.append(1 / (m[i, i] - coupled / (m[j, j] * m[k, k] - m[j, k] ** 2)))
-        products.append((m[i, j] * m[i, k] - m[i, i] * m[j, k]) / determinant)
-    return inertia_matrix(diagonal, products[::-1])
-
-
-def response(craft: Spacecraft, spent: Expr) -> Expr:
-    """Return `Motion.response` once this much propellant is spent."""
-    return ca.vertcat(ca.repmat(1 / true_mass(craft, spent), 3), ca.diag(inverse_inertia(craft)))
+    """Return that matrix's inverse, as its adjugate over its determinant."""
+    x, y, z = ca.horzsplit(true_inertia_matrix(craft))
+    return ca.horzcat(ca.cross(y, z), ca.cross(z, x), ca.cross(x, y)) / ca.dot(x, ca.cross(y, z))
 
 
 def from_centre_of_mass(craft: Spacecraft, places: Expr) -> Expr:
@@ -108,11 +108,14 @@ def from_centre_of_mass(craft: Spacecraft, places: Expr) -> Expr:
     return places - ca.repmat(craft.centre_of_mass_error, places.shape[0] // 3)
 
 
+def turned_axes(rotation: Expr) -> Expr:
+    """Return the body-from-device matrix of a device that is turned by this vector, in rad."""
+    return quaternion.to_matrix(quaternion.from_rotation(ca.vec(rotation)))
+
+
 def accelerated(craft: Spacecraft, motion: Motion, wrench: Expr) -> Expr:
-    """Return the linear and angular acceleration due to a force and a torque."""
-    inverse = inverse_inertia(craft)
-    across = (inverse - ca.diag(ca.diag(inverse))) @ wrench[3:]
-    return motion.response * wrench + ca.vertcat(0, 0, 0, across)
+    """Return the linear and angular acceleration due to a wrench."""
+    return ca.vertcat(motion.inverse_mass * wrench[:3], inverse_inertia(craft) @ wrench[3:])
 
 
 def drag_force(craft: Spacecraft, density: Expr, airspeed_body: Expr) -> Expr:
@@ -132,6 +135,11 @@ def solar_force(craft: Spacecraft, pressure_body: Expr) -> Expr:
     return craft.reflectivity * ca.dot(craft.area, ca.fabs(pressure_body)) * unit(pressure_body)
 
 
+def box_wrench(craft: Spacecraft, force: Expr) -> Expr:
+    """Return a force on the box, with its torque about the nominal centre of mass."""
+    return ca.vertcat(force, ca.cross(craft.centre_of_pressure, force))
+
+
 def gravity_gradient_torque(inertia: Expr, position_body: Expr) -> Expr:
     """Return the torque in N m of a point-mass Earth, at a geocentric position in m."""
     radius_squared = ca.sumsqr(position_body)
@@ -139,55 +147,32 @@ def gravity_gradient_torque(inertia: Expr, position_body: Expr) -> Expr:
     return strength * ca.cross(position_body, inertia @ position_body)
 
 
-def box_wrench(craft: Spacecraft, force: Expr) -> Expr:
-    """Return a force on the box, with its torque about the nominal centre of mass."""
-    return ca.vertcat(force, ca.cross(craft.centre_of_pressure, force))
-
-
-def external_torque(
-    craft: Spacecraft, surface: Expr, magnetic_field_body: Expr, position_body: Expr
-) -> Expr:
-    """Return the sum in N m of the surface, magnetic and gravity-gradient torques.
-
-    `surface` is a force, and its torque about the nominal centre of mass.
-    """
-    gradient = gravity_gradient_torque(true_inertia_matrix(craft), position_body)
-    fields = ca.cross(craft.dipole, magnetic_field_body) + gradient
-    return fields + (surface[3:] - ca.cross(craft.centre_of_mass_error, surface[:3]))
-
-
 def gyroscopic_torque(inertia: Expr, rate_body: Expr) -> Expr:
     """Return the term of Euler's equations that moves to the side of the torques, N m."""
     return -ca.cross(rate_body, inertia @ rate_body)
 
 
-def free_acceleration(craft: Spacecraft, rate_body: Expr) -> Expr:
-    """Return the angular acceleration in rad/s^2 under no torque."""
-    return inverse_inertia(craft) @ gyroscopic_torque(true_inertia_matrix(craft), rate_body)
+def free_torque(craft: Spacecraft, surface: Expr, spin: Spin) -> Expr:
+    """Return the sum in N m of the surface, gravity-gradient and gyroscopic torques.
 
-
-def rotate(rate_body: Expr, acceleration_body: Expr, step_s: float) -> tuple[Expr, Expr]:
-    """Return the turn in rad over a step with this mean angular acceleration, and the rate then.
-
-    Colangelo et al. (2016), eq. (12), by the midpoint rule.
+    `surface` is a wrench about the nominal centre of mass.
     """
-    turn = rate_body * step_s + acceleration_body * (step_s**2 / 2)
-    return turn, rate_body + acceleration_body * step_s
+    inertia = true_inertia_matrix(craft)
+    steady = gravity_gradient_torque(inertia, spin.position) + gyroscopic_torque(inertia, spin.rate)
+    return steady + (surface[3:] - ca.cross(craft.centre_of_mass_error, surface[:3]))
 
 
-def rotation_remainder(
-    craft: Spacecraft, rate_body: Expr, acceleration_body: Expr, step_s: float
-) -> tuple[Expr, Expr]:
-    """Return the turn in rad and the rate in rad/s that a step of `rotate` left out.
+def rotation_remainder(craft: Spacecraft, rate: Expr, acceleration: Expr) -> tuple[Expr, Expr]:
+    """Return the turn in rad and the rate in rad/s that a tick of the midpoint rule left out.
 
-    They are the terms in the step's cube: coning, and the curve of the rate under the gyroscopic
-    torque. That torque was taken at a rate which came from the acceleration of the step before.
+    They are the terms in the tick's cube: coning, and the curve of the rate under the gyroscopic
+    torque. That torque was taken at a rate which came from the acceleration of the tick before.
     """
     inertia, inverse = true_inertia_matrix(craft), inverse_inertia(craft)
 
     def coupled(one: Expr, other: Expr) -> Expr:
         return -inverse @ (ca.cross(one, inertia @ other) + ca.cross(other, inertia @ one))
 
-    jerk, weight = coupled(rate_body, acceleration_body), step_s**3 / 12
-    bend = 5 * coupled(rate_body, jerk) + coupled(acceleration_body, acceleration_body) / 2
-    return weight * (ca.cross(rate_body, acceleration_body) - jerk), weight * bend
+    jerk, weight = coupled(rate, acceleration), TICK_S**3 / 12
+    bend = 5 * coupled(rate, jerk) + coupled(acceleration, acceleration) / 2
+    return weight * (ca.cross(rate, acceleration) - jerk), weight * bend

@@ -14,6 +14,7 @@ import casadi as ca
 
 from orbit.maths.symbols import Expr, exponential, quantity
 from orbit.spacecraft import body
+from orbit.spacecraft.body import TICK_S, Motion, Spacecraft
 
 
 @dataclass(frozen=True)
@@ -42,22 +43,17 @@ def sized_modes(count: int) -> tuple[Modes, Vibration]:
     return modes, Vibration(rest * 6 * count, rest, rest)
 
 
-def discretise(state: Vibration, modes: Modes, craft: body.Spacecraft, step_s: float) -> Vibration:
-    """Solve the modes of the free satellite exactly, for a wrench that is held over a step."""
-    count, coupling = modes.frequency.shape[0], _coupling(modes)
+def discretise(modes: Modes, craft: Spacecraft) -> Expr:
+    """Return the `transition`: the free satellite's exact answer to a wrench held over a tick."""
+    count, coupling = modes.frequency.shape[0], ca.reshape(modes.coupling, 6, -1).T
     inverse = ca.diagcat(ca.DM.eye(3) / body.true_mass(craft), body.inverse_inertia(craft))
     symbols = ca.SX.sym("mass", count, count)
     invert = ca.Function("invert", [symbols], [ca.solve(symbols, ca.SX.eye(count))])
     light = invert(ca.DM.eye(count) - coupling @ inverse @ coupling.T)
     omega, nothing = ca.diag(2 * math.pi * modes.frequency), ca.DM(count, count)
-    dynamics = ca.blockcat(
-        [
-            [nothing, omega, nothing],
-            [-light @ omega, -2 * light @ omega @ ca.diag(modes.damping), -light],
-            [nothing, nothing, nothing],
-        ]
-    )
-    return replace(state, transition=ca.vec(exponential(dynamics * step_s)[: 2 * count, :]))
+    pulled = [-light @ omega, -2 * light @ omega @ ca.diag(modes.damping), -light]
+    dynamics = ca.blockcat([[nothing, omega, nothing], pulled, [nothing] * 3])
+    return exponential(dynamics * TICK_S)[: 2 * count, :]
 
 
 def precess(loads: Expr, state: Vibration, rate: Expr) -> Expr:
@@ -66,23 +62,13 @@ def precess(loads: Expr, state: Vibration, rate: Expr) -> Expr:
 
 
 def vibrate(
-    state: Vibration,
-    modes: Modes,
-    craft: body.Spacecraft,
-    motion: body.Motion,
-    rigid: Expr,
-    step_s: float,
+    state: Vibration, modes: Modes, craft: Spacecraft, motion: Motion, rigid: Expr
 ) -> tuple[Vibration, Expr]:
     """Advance under the six accelerations that a rigid satellite would have; return the hub's."""
-    count, coupling = modes.frequency.shape[0], _coupling(modes)
+    count, coupling = modes.frequency.shape[0], ca.reshape(modes.coupling, 6, -1).T
     before = ca.vertcat(state.deflection, state.speed, coupling @ rigid)
-    after = ca.reshape(state.transition, 2 * count, 3 * count) @ before
-    deflection, speed = after[:count], after[count:]
+    deflection, speed = ca.vertsplit(ca.reshape(state.transition, 2 * count, -1) @ before, count)
     gained = speed - state.speed
     momentum = coupling[:, 3:].T @ (speed + gained / 2)
     state = replace(state, deflection=deflection, speed=speed, momentum=momentum)
-    return state, rigid + body.accelerated(craft, motion, coupling.T @ gained * (-1 / step_s))
-
-
-def _coupling(modes: Modes) -> Expr:
-    return ca.reshape(modes.coupling, 6, -1).T
+    return state, rigid + body.accelerated(craft, motion, coupling.T @ gained * (-1 / TICK_S))

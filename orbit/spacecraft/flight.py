@@ -1,7 +1,6 @@
 """The rigid body's flight through one tick, in the steps between which its devices act.
 
-The equations are (12) and (13) of Colangelo et al. (2016). A wrench is a force in N and a torque
-in N m, in body axes.
+The equations are (12) and (13) of Colangelo et al. (2016), by the midpoint rule.
 """
 
 from dataclasses import replace
@@ -14,8 +13,8 @@ from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import Path, Point, centre_and_line
 from orbit.maths.symbols import Expr, clip, polynomial_at
 from orbit.spacecraft import body
-from orbit.spacecraft.body import Accelerations, Motion, Spacecraft, Spin
-from orbit.spacecraft.surroundings import Gusts, Surroundings, step_gusts
+from orbit.spacecraft.body import TICK_S, Accelerations, Motion, Spacecraft, Spin
+from orbit.spacecraft.surroundings import Weather
 from orbit.spacecraft.thrusters import Firing
 
 _SMALL_ERROR_TRACE = 2.997
@@ -33,11 +32,20 @@ class Truth(NamedTuple):
     angular_rate: Expr
 
 
-class Storm(NamedTuple):
-    """Factors on the density and on the short-term wind. Both are 1 in calm weather."""
+class State(NamedTuple):
+    """What a tick hands to the next. The delta-v is in GCRS."""
 
-    density: Expr
-    wind: Expr
+    motion: Motion
+    truth: Truth
+    delta_v: Expr
+
+
+class Course(NamedTuple):
+    """Whether a satellite leads, as 1 or 0; its path; and that of its partner, if it has one."""
+
+    leader: Expr
+    path: Path
+    partner_path: Path | None
 
 
 class Exposure(NamedTuple):
@@ -50,135 +58,109 @@ class Exposure(NamedTuple):
     surface: Expr
     """The wrench of air and light, about the nominal centre of mass."""
     dipole: Expr
-    """The magnetic dipole, in A m^2."""
+    """The magnetic dipole in A m^2, and then the field in T."""
     magnetic_field: Expr
-    """In T."""
     body_from_gcrs: Expr
     turn: Expr
     """Since the tick's start, in rad."""
 
 
+def moved(motion: Motion, leader: Expr, own: Point, partner: Point | None) -> Motion:
+    """Return the motion with this state of the centre of mass."""
+    forward = centre_and_line(leader, own, partner)[1].position if partner else own.velocity
+    return replace(motion, position=own.position, velocity=own.velocity, forward=forward)
+
+
 def place(
     motion: Motion, craft: Spacecraft, leader: Expr, start: Point, partner: Point | None
-) -> tuple[Motion, Expr, Expr]:
-    """Start on the orbital frame, but for the scenario's errors of attitude and rate.
-
-    Return the angular rate and the attitude error too.
-    """
-    if partner is None:
-        gravity = -EARTH_GM * start.position / ca.norm_2(start.position) ** 3
-        centre, forward = start, Point(start.velocity, gravity)
-    else:
-        centre, forward = centre_and_line(leader, start, partner)
+) -> tuple[Motion, Truth]:
+    """Start on the orbital frame, but for the scenario's errors of attitude and rate."""
+    gravity = -EARTH_GM * start.position / ca.norm_2(start.position) ** 3
+    alone = start, Point(start.velocity, gravity)
+    centre, forward = centre_and_line(leader, start, partner) if partner else alone
     frame = quaternion.from_matrix(frames.orbital_frame(centre.position, forward.position))
-    frame_from_body = quaternion.from_rotation(craft.start_attitude)
-    rate = quaternion.to_matrix(frame_from_body).T @ frames.orbital_frame_rate(*centre, *forward)
-    motion = replace(
-        motion,
-        attitude=quaternion.product(frame, frame_from_body),
-        position=start.position,
-        velocity=start.velocity,
-        forward=forward.position,
-        response=body.response(craft, 0),
-    )
-    return motion, rate + craft.start_rate, quaternion.to_rotation(frame_from_body)
+    error = quaternion.from_rotation(craft.start_attitude)
+    rate = quaternion.to_matrix(error).T @ frames.orbital_frame_rate(*centre, *forward)
+    rate += craft.start_rate
+    attitude, inertia = quaternion.product(frame, error), body.true_inertia_matrix(craft)
+    motion = replace(motion, attitude=attitude, inverse_mass=body.inverse_mass(craft))
+    free, none = body.inverse_inertia(craft) @ body.gyroscopic_torque(inertia, rate), ca.DM.zeros(3)
+    truth = Truth(none, free, quaternion.to_rotation(error), none, none, rate)
+    return moved(motion, leader, start, partner), truth
 
 
 def expose(
-    gusts: Gusts,
-    motion: Motion,
-    truth: Truth,
-    craft: Spacecraft,
-    world: tuple[Path, Surroundings, Storm],
-    time: Expr,
-    draws: Expr,
-    step_s: float,
-    share: float,
-) -> tuple[Gusts, Exposure]:
-    """Advance the turbulence with three normal draws, and put air and light on the box.
+    state: State, craft: Spacecraft, course: Course, weather: Weather, time: Expr, share: float
+) -> tuple[Motion, Exposure]:
+    """Move along the path to the end of the tick, and put air and light on the box.
 
-    The body is taken as it is after this share of the tick.
+    For those loads the body is taken as it is after this share of the tick.
     """
-    (path, around, storm), gusts = world, step_gusts(gusts, draws)
-    middle, end = time + share * step_s, path.at(time + step_s)
+    (motion, truth, _), around, middle = state, weather.around, time + share * TICK_S
+    partner = course.partner_path and course.partner_path.at(time + TICK_S)
+    end = moved(motion, course.leader, course.path.at(time + TICK_S), partner)
+    position = motion.position + share * (end.position - motion.position)
+    velocity = motion.velocity + share * (end.velocity - motion.velocity)
     # The quaternion of the turn until then, to second order.
-    turn = truth.angular_rate * (share * step_s)
+    turn = truth.angular_rate * (share * TICK_S)
     turned = ca.vertcat(1 - ca.sumsqr(turn) * (1 / 8), turn * 0.5)
     body_from_gcrs = quaternion.to_matrix(quaternion.product(motion.attitude, turned)).T
-    density = ca.fmax(around.at(around.density, middle) * (1 + gusts.value[0]) * storm.density, 0)
-    velocity = motion.velocity + share * (end.velocity - motion.velocity)
-    airspeed = body_from_gcrs @ (velocity - around.at(around.wind, middle))
-    drag = body.drag_force(craft, density, airspeed - ca.vertcat(0, storm.wind * gusts.value[1:]))
+    density = weather.density(middle)
+    drag = body.drag_force(craft, density, weather.airspeed(body_from_gcrs, velocity, middle))
     light = body.solar_force(craft, body_from_gcrs @ around.at(around.solar_pressure, middle))
-    rate = truth.angular_rate + truth.angular_acceleration * (step_s / 2)
-    spin = Spin(rate, body_from_gcrs @ (motion.position + share * (end.position - motion.position)))
-    surface = body.box_wrench(craft, drag + light)
+    rate = truth.angular_rate + truth.angular_acceleration * (TICK_S / 2)
+    spin, surface = Spin(rate, body_from_gcrs @ position), body.box_wrench(craft, drag + light)
     field = body_from_gcrs @ around.at(around.magnetic_field, middle)
-    return gusts, Exposure(spin, density, drag, surface, craft.dipole, field, body_from_gcrs, turn)
+    return end, Exposure(spin, density, drag, surface, craft.dipole, field, body_from_gcrs, turn)
 
 
 def load(craft: Spacecraft, exposure: Exposure) -> Expr:
     """Return the wrench of all but the thrusters, with the gyroscopic torque."""
-    magnetised, field = replace(craft, dipole=exposure.dipole), exposure.magnetic_field
-    torque = body.external_torque(magnetised, exposure.surface, field, exposure.spin.position)
-    torque += body.gyroscopic_torque(body.true_inertia_matrix(craft), exposure.spin.rate)
-    return ca.vertcat(exposure.surface[:3], torque)
+    magnetic = ca.cross(exposure.dipole, exposure.magnetic_field)
+    torque = body.free_torque(craft, exposure.surface, exposure.spin)
+    return ca.vertcat(exposure.surface[:3], magnetic + torque)
 
 
-def accelerate(motion: Motion, craft: Spacecraft, loads: Expr, firing: Firing) -> Accelerations:
+def accelerate(
+    motion: Motion, craft: Spacecraft, loads: Expr, firing: Firing, spin: Spin
+) -> Accelerations:
     """Return what the loads and the thrusters do to a rigid satellite."""
     rigid = body.accelerated(craft, motion, loads + firing.wrench)
-    transient = body.accelerated(craft, motion, firing.transient)
-    return Accelerations(rigid, rigid, transient, firing.transient_share)
+    return Accelerations(rigid, rigid, body.accelerated(craft, motion, firing.transient), spin)
 
 
 def advance(
-    state: tuple[Motion, Truth, Expr],
-    craft: Spacecraft,
-    acting: tuple[Accelerations, Expr, Exposure],
-    leader: Expr,
-    paths: tuple[Path, Path | None],
-    time: Expr,
-    step_s: float,
-) -> tuple[tuple[Motion, Truth, Expr], Expr]:
-    """Turn the body, and move it along its path to the end of the tick.
+    state: State, craft: Spacecraft, mean: Accelerations, loads: Expr, exposure: Exposure
+) -> tuple[State, Expr]:
+    """Turn the body to the end of the tick.
 
-    `state` ends with the delta-v in GCRS. The loads are the second of `acting`.
     The attitude error holds for small angles. A 1 follows where `tumble` must follow the step.
     """
-    (motion, truth, delta_v), (mean, loads, exposure) = state, acting
-    turn, rate = body.rotate(truth.angular_rate, mean.hub[3:], step_s)
-    own = paths[0].at(time + step_s)
-    forward = own.velocity
-    if paths[1] is not None:
-        forward = centre_and_line(leader, own, paths[1].at(time + step_s))[1].position
-    motion = replace(motion, position=own.position, velocity=own.velocity, forward=forward)
+    (motion, truth, delta_v), angular = state, mean.hub[3:]
+    turn = truth.angular_rate * TICK_S + angular * (TICK_S**2 / 2)
     frame_from_body = _intended(motion, exposure.body_from_gcrs).T
     truth = Truth(
         residual_acceleration=mean.hub[:3],
-        angular_acceleration=mean.hub[3:],
+        angular_acceleration=angular,
         attitude_error=_small_error(frame_from_body, turn - exposure.turn),
-        drag_acceleration=motion.response[:3] * exposure.drag,
+        drag_acceleration=motion.inverse_mass * exposure.drag,
         angular_disturbance=body.accelerated(craft, motion, loads)[3:],
-        angular_rate=rate,
+        angular_rate=truth.angular_rate + angular * TICK_S,
     )
     motion = replace(motion, attitude=quaternion.turned(motion.attitude, turn))
-    delta_v += exposure.body_from_gcrs.T @ mean.rigid[:3] * step_s
-    return (motion, truth, delta_v), ca.trace(frame_from_body) < _SMALL_ERROR_TRACE
+    delta_v += exposure.body_from_gcrs.T @ mean.rigid[:3] * TICK_S
+    return State(motion, truth, delta_v), ca.trace(frame_from_body) < _SMALL_ERROR_TRACE
 
 
-def tumble(
-    motion: Motion, truth: Truth, craft: Spacecraft, step_s: float
-) -> tuple[Expr, Expr, Expr]:
-    """Return the attitude, rate and attitude error of a body that is far from its frame.
+def tumble(motion: Motion, truth: Truth, craft: Spacecraft) -> tuple[Motion, Truth]:
+    """Correct the attitude, rate and attitude error of a body that is far from its frame.
 
     Only such a body can turn fast enough for the midpoint rule's remainder to matter.
     """
-    turn, gain = body.rotation_remainder(
-        craft, truth.angular_rate, truth.angular_acceleration, step_s
-    )
+    turn, gain = body.rotation_remainder(craft, truth.angular_rate, truth.angular_acceleration)
     motion = replace(motion, attitude=quaternion.turned(motion.attitude, turn))
-    return motion.attitude, truth.angular_rate + gain, large_error(motion)
+    rate = truth.angular_rate + gain
+    return motion, truth._replace(angular_rate=rate, attitude_error=large_error(motion))
 
 
 def large_error(motion: Motion) -> Expr:
@@ -199,21 +181,23 @@ def face_sun(motion: Motion, interval: Expr, sun: Expr, limit: Expr, time: Expr)
 
 
 def _small_error(frame_from_body: Expr, turn: Expr) -> Expr:
-    """Return `large_error` once the body has made a small turn, with no arc tangent.
+    """Return `large_error` once the body has made a small turn, with no root or arc tangent.
 
-    The matrix is that before the turn, so that its root need not wait for the step's torques.
+    The matrix is that before the turn, so that it need not wait for the tick's torques. Neither
+    quaternion has unit length, since only the tangent of half the angle is taken from them.
     """
     r = frame_from_body
-    skew = ca.vertcat(r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
-    root = ca.sqrt(ca.fmax(1 + ca.trace(r), 1e-24))
-    doubled = ca.vertcat(root, skew / root)
-    chord = quaternion.product(doubled, quaternion.from_small_rotation(turn))[1:]
-    squared = ca.sumsqr(chord)
-    return chord * (1 + squared * (1 / 24 + squared * (3 / 640)))
+    before = ca.vertcat(1 + ca.trace(r), r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1])
+    after = quaternion.product(before, ca.vertcat(2 - ca.sumsqr(turn) * (1 / 6), turn))
+    tangent = after[1:] / after[0]
+    squared = ca.sumsqr(tangent)
+    return tangent * (2 - squared * (2 / 3 - squared * (2 / 5)))
 
 
 def _intended(motion: Motion, body_from_gcrs: Expr) -> Expr:
     """Return the body-from-intended matrix."""
     # Both satellites and their midpoint span the same plane with the line between them.
-    frame = frames.orbital_frame(body_from_gcrs @ motion.position, body_from_gcrs @ motion.forward)
-    return frame @ frames.roll_matrix(motion.roll[0], motion.roll[1])
+    frame = frames.orbital_frame(motion.position, motion.forward)
+    forward, normal = ca.horzsplit(body_from_gcrs @ frame[:, :2])
+    unrolled = ca.horzcat(forward, normal, ca.cross(forward, normal))
+    return unrolled @ frames.roll_matrix(motion.roll[0], motion.roll[1])

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import casadi as ca
 
 from orbit.maths import quaternion
-from orbit.maths.path import Path, Point, centre_and_line
+from orbit.maths.path import Path, Point
 from orbit.maths.symbols import Expr
 from orbit.spacecraft import body, flight
-from orbit.spacecraft.body import Accelerations, Motion, Spacecraft, Spin
+from orbit.spacecraft.body import TICK_S, Accelerations, Motion, Spacecraft, Spin
 from orbit.spacecraft.surroundings import Surroundings
 
 
@@ -65,9 +65,14 @@ def is_implausible(truth: Truth) -> Expr:
     return ca.sum1(ca.logic_and(squares >= least, squares <= most)) < len(RANGES)
 
 
-def straight_path(point: Point, time: Expr) -> Path:
-    """Return a path that has this state at `time`."""
-    return Path(ca.vertcat(time, 1), ca.vertcat(*point, ca.DM.zeros(6)))
+def straight_path(point: Point, time: Expr, ahead_s: float = TICK_S) -> Path:
+    """Return a path that has this state `ahead_s` after `time`."""
+    return Path(ca.vertcat(time + ahead_s, 1), ca.vertcat(*point, ca.DM.zeros(6)))
+
+
+def start(motion: Motion, rate: Expr, craft: Spacecraft) -> tuple[Expr, ...]:
+    """Return the attitude, rate, mass and inertia matrix with which the host's body starts."""
+    return motion.attitude, rate, body.true_mass(craft), body.true_inertia_matrix(craft)
 
 
 def take_truth(
@@ -77,22 +82,20 @@ def take_truth(
     partner: Point | None,
     leader: Expr,
     fired: Expr,
-    step_s: float,
-) -> tuple[Motion, flight.Truth, Accelerations, Spin]:
+) -> tuple[Motion, flight.Truth, Accelerations]:
     """Return what the sensors need of the host's truth.
 
-    The host holds each wrench over a tick. `fired` has the thrusters' transient within the tick,
-    and then its mean share, so that the accelerometer sees their lag as it does in our own plant.
+    The host holds each wrench over a tick. `fired` is the thrusters' transient within the tick, so
+    that the accelerometer sees their lag as it does in our own plant.
     """
     own = Point(truth.position, truth.velocity)
-    forward = own.velocity if partner is None else centre_and_line(leader, own, partner)[1].position
-    motion = replace(motion, attitude=truth.attitude, forward=forward, **own._asdict())
+    motion = flight.moved(replace(motion, attitude=truth.attitude), leader, own, partner)
     linear, angular = truth.acceleration, truth.angular_acceleration
     outputs = flight.Truth(linear, angular, flight.large_error(motion), None, None, truth.rate)
-    mean, transient = ca.vertcat(linear, angular), body.accelerated(craft, motion, fired[:6])
+    mean, transient = ca.vertcat(linear, angular), body.accelerated(craft, motion, fired)
     place = quaternion.to_matrix(truth.attitude).T @ truth.position
-    spin = Spin(truth.rate - angular * (step_s / 2), place)
-    return motion, outputs, Accelerations(mean, mean, transient, fired[6]), spin
+    spin = Spin(truth.rate - angular * (TICK_S / 2), place)
+    return motion, outputs, Accelerations(mean, mean, transient, spin)
 
 
 def apply(

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import casadi as ca
-
 from orbit.maths import quaternion
 from orbit.maths.symbols import Expr, clip, quantity
+from orbit.spacecraft.body import turned_axes
 from orbit.spacecraft.surroundings import Surroundings
 
 
@@ -32,7 +31,7 @@ class Magnetometer:
 def energise(command: Expr, torquers: Torquers, residual: Expr) -> Expr:
     """Return the whole satellite's dipole, in A m^2 and body axes."""
     own = clip(command, -torquers.maximum, torquers.maximum) * (1 + torquers.scale_error)
-    return residual + _matrix(torquers.misalignment) @ own
+    return residual + turned_axes(torquers.misalignment) @ own
 
 
 def read_magnetometer(
@@ -40,8 +39,4 @@ def read_magnetometer(
 ) -> Expr:
     """Return the measured field in T, in body axes."""
     field = quaternion.to_matrix(gcrs_from_body).T @ around.at(around.magnetic_field, time)
-    return _matrix(sensor.misalignment).T @ field + sensor.bias + sensor.noise * draws
-
-
-def _matrix(rotation: Expr) -> Expr:
-    return quaternion.to_matrix(quaternion.from_rotation(ca.vec(rotation)))
+    return turned_axes(sensor.misalignment).T @ field + sensor.bias + sensor.noise * draws

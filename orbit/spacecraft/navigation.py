@@ -1,6 +1,10 @@
-"""The sensors that deliver once a second, and the link that carries the partner's fix."""
+"""The sensors that deliver once a second, and the link that carries the partner's fix.
+
+A `mounting` is a misalignment in standard deviations. An `outage` of 1 silences a sensor.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ from orbit.maths.frames import unit
 from orbit.maths.path import Point
 from orbit.maths.symbols import Expr, clip, quantity
 from orbit.spacecraft import noise
-from orbit.spacecraft.body import Motion
+from orbit.spacecraft.body import TICK_S, Motion
 from orbit.spacecraft.surroundings import Surroundings
 
 FIX_S = 1.0
@@ -65,14 +69,6 @@ class Pushes:
     summed: Expr = quantity((0, 0, 0), "m/s", "The delta-v at the end of each tick since")
 
 
-class Ranged(NamedTuple):
-    """In m: the laser's reading, the true distance, and the error that the pointing makes."""
-
-    measured: Expr
-    true: Expr
-    pointing_error: Expr
-
-
 @dataclass(frozen=True)
 class Gnss:
     """White errors per axis. The two receivers share most of theirs, so the difference is fine."""
@@ -119,15 +115,6 @@ class SunSensor:
     )
 
 
-@dataclass(frozen=True)
-class GyroErrors:
-    """The errors that were drawn for one gyro."""
-
-    bias: Expr = quantity((0, 0, 0), "rad/s", "True bias")
-    scale: Expr = quantity((0, 0, 0), "1", "Measured over true rate")
-    turn: Expr = quantity((0, 0, 0), "rad", "Turn of the gyro's axes")
-
-
 class Fix(NamedTuple):
     """A GNSS receiver's output, in GCRS."""
 
@@ -144,9 +131,18 @@ class Sample(NamedTuple):
     valid: Expr
 
 
-def fix_at_start(start: Point, time: Expr) -> Fix:
-    """Return what a receiver shows until its first fix: the start state, marked invalid."""
-    return Fix(time, start.position, start.velocity, 0)
+class Seen(NamedTuple):
+    """What each of these sensors is given: the truth at the end of a tick that starts at `time`."""
+
+    motion: Motion
+    rate: Expr
+    time: Expr
+    draws: Expr
+    outage: Expr = 0
+
+    def in_body(self, vector_gcrs: Expr) -> Expr:
+        """Return a vector in body axes."""
+        return quaternion.to_matrix(self.motion.attitude).T @ vector_gcrs
 
 
 def copy(value: Expr) -> Expr:
@@ -154,19 +150,17 @@ def copy(value: Expr) -> Expr:
     return value
 
 
-def read_star_tracker(
-    held: Sample,
-    tracker: StarTracker,
-    attitude: Expr,
-    rate: Expr,
-    mounting: Expr,
-    outage: Expr,
-    draws: Expr,
-) -> Sample:
-    """Measure the GCRS-from-body quaternion. `mounting` is in standard deviations."""
-    blind = ca.fmax(outage, ca.sumsqr(rate) > tracker.rate_limit**2)
-    error = tracker.misalignment * mounting + tracker.noise * draws
-    return Sample(ca.if_else(blind, held.value, quaternion.turned(attitude, error)), 1 - blind)
+def read_star_tracker(held: Sample, tracker: StarTracker, mounting: Expr, seen: Seen) -> Sample:
+    """Measure the GCRS-from-body quaternion."""
+    blind = ca.fmax(seen.outage, ca.sumsqr(seen.rate) > tracker.rate_limit**2)
+    error = tracker.misalignment * mounting + tracker.noise * seen.draws
+    measured = quaternion.turned(seen.motion.attitude, error)
+    return Sample(ca.if_else(blind, held.value, measured), 1 - blind)
+
+
+def fix_at_start(start: Point, time: Expr) -> Fix:
+    """Return what a receiver shows until its first fix: the start state, marked invalid."""
+    return Fix(time, start.position, start.velocity, 0)
 
 
 def read_gnss(gnss: Gnss, time: Expr, true: Point, shared_draws: Expr, own_draws: Expr) -> Fix:
@@ -178,93 +172,17 @@ def read_gnss(gnss: Gnss, time: Expr, true: Point, shared_draws: Expr, own_draws
     return Fix(time, position, velocity + gnss.differential_velocity_noise * own[3:], 1)
 
 
-def receive(
-    held: Fix,
-    gnss: Gnss,
-    time: Expr,
-    step_s: float,
-    true: Point,
-    outage: Expr,
-    draws: tuple[Expr, Expr],
-) -> Fix:
-    """Return the fix at the end of the tick that starts at `time`, from shared and own draws."""
-    return interrupt(outage, held, read_gnss(gnss, time + step_s, true, *draws))
+def receive(held: Fix, gnss: Gnss, shared_draws: Expr, seen: Seen) -> Fix:
+    """Return the fix at the end of the tick."""
+    true = Point(seen.motion.position, seen.motion.velocity)
+    fresh = read_gnss(gnss, seen.time + TICK_S, true, shared_draws, seen.draws)
+    return interrupt(seen.outage, held, fresh)
 
 
 def interrupt(outage: Expr, held: Fix, fresh: Fix) -> Fix:
     """Return the fresh fix, or during an outage the held one, marked invalid."""
     pairs = zip(held._replace(valid=0), fresh, strict=True)
     return Fix(*(ca.if_else(outage, old, new) for old, new in pairs))
-
-
-def read_tilt(
-    held: Sample,
-    sensor: TiltSensor,
-    beam_half_angle: Expr,
-    motion: Motion,
-    partner_error: Expr,
-    outage: Expr,
-    draws: Expr,
-) -> Sample:
-    """Measure pitch and yaw from the trailer-to-leader line, in rad.
-
-    The sensor needs the partner's beam. That lies along the partner's x axis, and so follows from
-    its true attitude error.
-    """
-    line = unit(quaternion.to_matrix(motion.attitude).T @ motion.forward)
-    tilt = ca.vertcat(line[2], -line[1])
-    in_view = ca.logic_and(line[0] > 0, ca.sumsqr(tilt) < sensor.field_of_view**2)
-    astray = ca.fmin(ca.sumsqr(partner_error[1:]), math.pi**2) > beam_half_angle**2
-    valid = in_view * (1 - astray) * (1 - outage)
-    tilt += noise.white_sigma(sensor.noise, FIX_S) * draws
-    return Sample(ca.if_else(valid, tilt, held.value), valid)
-
-
-def at_start(motion: Motion) -> tuple[Expr, Expr]:
-    """Return the distance in m and the attitude with which a satellite of a pair starts."""
-    return ca.norm_2(motion.forward), motion.attitude
-
-
-def read_range(
-    laser: LaserRanging,
-    line: Expr,
-    leader: Expr,
-    corrections: tuple[Expr, Expr],
-    attitude_errors: tuple[Expr, Expr],
-    draw: Expr,
-) -> Ranged:
-    """Measure the length of the line from the trailer's path to the leader's.
-
-    The `corrections` of `correct_path`, like the errors, are this satellite's and its partner's.
-    """
-    true = ca.norm_2(line + (2 * leader - 1) * (corrections[0] - corrections[1]))
-    pointing = laser.tilt_to_length * ca.sum1((attitude_errors[0] + attitude_errors[1])[1:])
-    return Ranged(true + (pointing + noise.white_sigma(laser.noise, FIX_S) * draw), true, pointing)
-
-
-def compare_range(measured: Expr, true: Expr, motion: Motion) -> tuple[Expr, Expr]:
-    """Return the error of a range in m, and the true attitude at its time."""
-    return measured - true, motion.attitude
-
-
-def sum_delta_v(pushes: Pushes, delta_v: Expr) -> Expr:
-    """Return `summed` with the tick that has just ended."""
-    return pushes.summed + delta_v
-
-
-def correct_path(
-    pushes: Pushes, delta_v: Expr, excess: Expr, step_s: float
-) -> tuple[Pushes, Expr, Expr]:
-    """At a whole second, return two displacements in m that the laser would otherwise miss.
-
-    `orbit` foresees its path for two seconds, as if the push stayed as it was. The first is what it
-    will add to the end of the next second's path, once it knows how the push has changed. It also
-    takes each second's push as even. The second is the sum of what the real ticks add to that.
-    """
-    gained = delta_v - pushes.delta_v
-    by_ticks = step_s * (pushes.summed - gained / 2)
-    excess += by_ticks - FIX_S * (pushes.delta_v + gained / 2)
-    return Pushes(delta_v, gained, 0 * gained), 2 * FIX_S * (gained - pushes.gained), excess
 
 
 def link_at_start(partner: Point, time: Expr) -> tuple[Fix, Expr]:
@@ -283,44 +201,84 @@ def relay(held: Fix, in_transit: Expr, link: Link, sent: Fix, outage: Expr) -> t
     return interrupt(outage, held, fresh), ca.vertcat(*queue[:-1])
 
 
-def build_gyro(gyro: Gyro, draws: Expr) -> GyroErrors:
-    """Draw a gyro's errors from nine normal draws."""
-    return GyroErrors(
-        gyro.bias * draws[:3], 1 + gyro.scale_error * draws[3:6], gyro.misalignment * draws[6:]
-    )
-
-
-def read_gyro(
-    gyro: Gyro, errors: GyroErrors, rate: Expr, draws: Expr, outage: Expr = 0
-) -> tuple[Expr, Sample]:
-    """Return the bias a second on, and the measured inertial rate in rad/s and body axes."""
-    bias = errors.bias + gyro.drift * math.sqrt(FIX_S / 3600) * draws[3:]
-    sensed = errors.scale * _in_turned_axes(rate, errors.turn)
-    reading = clip(sensed + bias + gyro.noise * draws[:3], -gyro.range, gyro.range)
-    return bias, Sample((1 - outage) * reading, 1 - outage)
-
-
-def read_sun(
-    sensor: SunSensor,
-    mounting: Expr,
-    motion: Motion,
-    around: Surroundings,
-    time: Expr,
-    draws: Expr,
-    outage: Expr = 0,
+def read_tilt(
+    held: Sample, sensor: TiltSensor, laser: LaserRanging, partner_error: Expr, seen: Seen
 ) -> Sample:
-    """Return the unit vector to the Sun in body axes, or zero in the Earth's shadow.
+    """Measure pitch and yaw from the trailer-to-leader line, in rad.
 
-    `mounting` is in standard deviations.
+    The sensor needs the partner's beam. That lies along the partner's x axis, and so follows from
+    its true attitude error.
     """
-    pressure = around.at(around.solar_pressure, time)
-    sun, up = -unit(pressure), unit(motion.position)
-    light = sun - sensor.albedo * ca.fmax(ca.dot(sun, up), 0) * up
-    turn = sensor.misalignment * mounting
-    seen = _in_turned_axes(quaternion.to_matrix(motion.attitude).T @ light, turn)
-    lit = (1 - outage) * (ca.sumsqr(pressure) > HALF_SUNLIGHT_PA**2)
-    return Sample(lit * unit(seen + sensor.noise * draws), lit)
+    line = unit(seen.in_body(seen.motion.forward))
+    tilt = ca.vertcat(line[2], -line[1])
+    in_view = ca.logic_and(line[0] > 0, ca.sumsqr(tilt) < sensor.field_of_view**2)
+    astray = ca.fmin(ca.sumsqr(partner_error[1:]), math.pi**2) > laser.beam_half_angle**2
+    valid = in_view * (1 - astray) * (1 - seen.outage)
+    tilt += noise.white_sigma(sensor.noise, FIX_S) * seen.draws
+    return Sample(ca.if_else(valid, tilt, held.value), valid)
 
 
-def _in_turned_axes(vector: Expr, small_turn: Expr) -> Expr:
-    return vector - ca.cross(small_turn, vector)
+def at_start(motion: Motion) -> tuple[Expr, Expr]:
+    """Return the distance in m and the attitude with which a satellite of a pair starts."""
+    return ca.norm_2(motion.forward), motion.attitude
+
+
+def read_range(
+    laser: LaserRanging,
+    leader: Expr,
+    own: Sequence[Expr],
+    partner: Sequence[Expr],
+    seen: Seen,
+) -> tuple[Expr, Expr, Expr]:
+    """Return in m the laser's reading, the true distance, and the error that the pointing makes.
+
+    Each satellite gives its correction from `correct_path`, and its attitude error.
+    """
+    true = ca.norm_2(seen.motion.forward + (2 * leader - 1) * (own[0] - partner[0]))
+    pointing = laser.tilt_to_length * ca.sum1((own[1] + partner[1])[1:])
+    return true + (pointing + noise.white_sigma(laser.noise, FIX_S) * seen.draws), true, pointing
+
+
+def compare_range(measured: Expr, true: Expr, motion: Motion) -> tuple[Expr, Expr]:
+    """Return the error of a range in m, and the true attitude at its time."""
+    return measured - true, motion.attitude
+
+
+def sum_delta_v(pushes: Pushes, delta_v: Expr) -> Expr:
+    """Return `summed` with the tick that has just ended."""
+    return pushes.summed + delta_v
+
+
+def correct_path(pushes: Pushes, delta_v: Expr, excess: Expr) -> tuple[Pushes, Expr, Expr]:
+    """At a whole second, return two displacements in m that the laser would otherwise miss.
+
+    `orbit` foresees its path for two seconds, as if the push stayed as it was. The first is what it
+    will add to the end of the next second's path, once it knows how the push has changed. It also
+    takes each second's push as even. The second is the sum of what the real ticks add to that.
+    """
+    gained = delta_v - pushes.delta_v
+    excess += TICK_S * (pushes.summed - gained / 2) - FIX_S * (pushes.delta_v + gained / 2)
+    return Pushes(delta_v, gained, 0 * gained), 2 * FIX_S * (gained - pushes.gained), excess
+
+
+def read_gyro(gyro: Gyro, flaws: Expr, walk: Expr, seen: Seen) -> tuple[Expr, Sample]:
+    """Return the random walk of the bias a second on, and the measured rate in rad/s.
+
+    `flaws` are the biases, the scale errors and the mounting, in standard deviations.
+    """
+    bias, scale, mounting = ca.vertsplit(flaws, 3)
+    walk += gyro.drift * math.sqrt(FIX_S / 3600) * seen.draws[3:]
+    turned = seen.rate - ca.cross(gyro.misalignment * mounting, seen.rate)
+    errors = gyro.bias * bias + walk + gyro.noise * seen.draws[:3]
+    reading = clip((1 + gyro.scale_error * scale) * turned + errors, -gyro.range, gyro.range)
+    return walk, Sample((1 - seen.outage) * reading, 1 - seen.outage)
+
+
+def read_sun(sensor: SunSensor, mounting: Expr, around: Surroundings, seen: Seen) -> Sample:
+    """Return the unit vector to the Sun in body axes, or zero in the Earth's shadow."""
+    pressure = around.at(around.solar_pressure, seen.time)
+    sun, up = -unit(pressure), unit(seen.motion.position)
+    light = seen.in_body(sun - sensor.albedo * ca.fmax(ca.dot(sun, up), 0) * up)
+    light -= ca.cross(sensor.misalignment * mounting, light)
+    lit = (1 - seen.outage) * (ca.sumsqr(pressure) > HALF_SUNLIGHT_PA**2)
+    return Sample(lit * unit(light + sensor.noise * seen.draws), lit)

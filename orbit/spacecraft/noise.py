@@ -17,14 +17,13 @@ def pole(corner_hz: Expr, step_s: float) -> Expr:
     return ca.exp(-2 * math.pi * corner_hz * step_s)
 
 
-def drifting(memory: Expr, draw: Expr, rise_pole: Expr, level_pole: Expr) -> tuple[Expr, Expr]:
+def drifting(memory: Expr, draw: Expr, rise: Expr, level: Expr) -> tuple[Expr, Expr]:
     """Return the next memory and a sample with an ASD of sqrt(1 + (f_rise / f)^2) times white.
 
-    The rise levels off below the corner of `level_pole`, so that the variance stays bounded.
-    One draw serves both parts: the filter is the spectral factor of their sum.
+    `rise` is the pole of that corner. Below the one of `level` the rise stops, so that the variance
+    stays bounded. One draw serves both parts: the filter is the spectral factor of their sum.
     """
-    gain = (1 + level_pole) / (1 + rise_pole)
-    return level_pole * memory + draw, gain * (draw + (level_pole - rise_pole) * memory)
+    return level * memory + draw, (1 + level) / (1 + rise) * (draw + (level - rise) * memory)
 
 
 def low_pass(state: Expr, value: Expr, eigenvalue: Expr) -> Expr:

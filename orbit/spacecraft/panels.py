@@ -15,7 +15,7 @@ from orbit.maths.earth import EQUATORIAL_RADIUS_M
 from orbit.maths.frames import orbital_frame, unit
 from orbit.maths.symbols import Expr, quantity
 from orbit.spacecraft.body import Motion
-from orbit.spacecraft.surroundings import Surroundings
+from orbit.spacecraft.surroundings import Weather
 
 STEP_S = 1.0
 """The time between evaluations."""
@@ -126,19 +126,10 @@ def light_wrench(surface: Surface, sun_body: Expr, position_body: Expr, forward_
     return _summed(force, surface.panels, ways, visible, ca.vertcat(heat, 0))
 
 
-def evaluate(
-    surface: Surface,
-    loads: Loads,
-    motion: Motion,
-    around: Surroundings,
-    gusts: Expr,
-    wind_factor: Expr,
-    time: Expr,
-) -> Loads:
+def evaluate(surface: Surface, loads: Loads, motion: Motion, weather: Weather, time: Expr) -> Loads:
     """Evaluate the wrenches, which the ticks of the next `STEP_S` will then approach."""
-    body_from_gcrs = quaternion.to_matrix(motion.attitude).T
-    airspeed = body_from_gcrs @ (motion.velocity - around.at(around.wind, time))
-    air = air_wrench(surface, airspeed - ca.vertcat(0, wind_factor * gusts[1:]))
+    body_from_gcrs, around = quaternion.to_matrix(motion.attitude).T, weather.around
+    air = air_wrench(surface, weather.airspeed(body_from_gcrs, motion.velocity, time))
     vectors = around.at(around.solar_pressure, time), motion.position, motion.velocity
     light = light_wrench(surface, *(body_from_gcrs @ vector for vector in vectors))
     changes = loads.known * (air - loads.air), loads.known * (light - loads.light)

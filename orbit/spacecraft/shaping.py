@@ -7,15 +7,14 @@ as that of narrow lines.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
+from orbit.maths import Array
 from orbit.maths.symbols import Expr, quantity
 
-Array: TypeAlias = NDArray[np.float64]
 SECTIONS = 6
 """The same for every curve, so that a curve's values compile nothing."""
 LOWEST_HZ = 1e-5
@@ -72,18 +71,19 @@ class Filter(NamedTuple):
 
 
 def add_noise(
-    signal: Expr, valid: Expr, memory: Expr, shaper: Shaper, draws: Expr
-) -> tuple[Expr, Expr]:
-    """Return the signal with one more sample of noise where it is valid, and the next memory."""
-    channels = draws.shape[0]
-    sections, held = ca.reshape(shaper.sections, -1, channels).T, ca.reshape(memory, channels, -1)
+    signal: Expr, valid: Expr, memory: tuple[Expr, ...], shaper: Shaper, draws: Expr
+) -> tuple[Expr, tuple[Expr, ...]]:
+    """Return the signal with one more sample of noise where it is valid, and the next memory.
+
+    The memory has two vectors for each section, with an element for each channel.
+    """
+    sections = ca.horzsplit(ca.reshape(shaper.sections, -1, draws.shape[0]).T, 4)
     value, following = shaper.gain * draws, []
-    for k in range(SECTIONS):
-        b1, b2, a1, a2 = ca.horzsplit(sections[:, 4 * k : 4 * k + 4])
-        result = value + held[:, 2 * k]
-        following += [b1 * value - a1 * result + held[:, 2 * k + 1], b2 * value - a2 * result]
+    for section, first, second in zip(sections, memory[::2], memory[1::2], strict=True):
+        (b1, b2, a1, a2), result = ca.horzsplit(section), value + first
+        following += [b1 * value - a1 * result + second, b2 * value - a2 * result]
         value = result
-    return signal + valid * value, ca.vertcat(*following)
+    return signal + valid * value, tuple(following)
 
 
 def draw_phases(lines: Lines, draws: Expr) -> Expr:
@@ -93,11 +93,16 @@ def draw_phases(lines: Lines, draws: Expr) -> Expr:
     return ca.vertcat(lines.amplitude * ca.cos(phase), lines.amplitude * ca.sin(phase))
 
 
-def add_lines(signal: Expr, valid: Expr, lines: Lines, parts: Expr, time: Expr) -> Expr:
+def add_lines(signal: Expr, valid: Expr, parts: Expr, waves: Expr) -> Expr:
     """Return the signal with its lines added where it is valid."""
-    angle = 2 * math.pi * lines.frequency * time
-    waves = ca.vertcat(ca.cos(angle), ca.sin(angle))
     return signal + valid * (ca.reshape(parts, -1, waves.shape[0]) @ waves)
+
+
+def turn_waves(waves: Expr, lines: Lines, step_s: float) -> Expr:
+    """Return the lines' cosines and then their sines a step later, with no sine in each step."""
+    angle = 2 * math.pi * step_s * lines.frequency
+    (cos, sin), by_cos, by_sin = ca.vertsplit_n(waves, 2), ca.cos(angle), ca.sin(angle)
+    return ca.vertcat(by_cos * cos - by_sin * sin, by_cos * sin + by_sin * cos)
 
 
 def power_between(density: Callable[[Array], Array], frequency_hz: Array) -> Array:
@@ -151,9 +156,11 @@ def _without_lines(curve: Callable[[Array], Array], step_s: float) -> Callable[[
     return lambda frequency: np.exp(np.interp(np.log(frequency), logs, np.log(smooth) / 2))
 
 
-def fitted_frequencies(step_s: float) -> Array:
-    """Return the frequencies in Hz at which a filter with this step is fitted."""
-    return np.geomspace(LOWEST_HZ, HIGHEST_SHARE / step_s, _POINTS)
+def fitted_frequencies(corners_hz: Array, step_s: float, count: int) -> Array:
+    """Return a grid in Hz over the range of a fit, with at most as many of a curve's corners."""
+    grid = np.geomspace(LOWEST_HZ, HIGHEST_SHARE / step_s, count)
+    corners = corners_hz[(corners_hz > grid[0]) & (corners_hz < grid[-1])]
+    return np.union1d(grid, corners[:: len(corners) // count + 1])
 
 
 def _fit_filter(curve: Callable[[Array], Array], corners_hz: Array, step_s: float) -> Filter:
@@ -163,12 +170,9 @@ def _fit_filter(curve: Callable[[Array], Array], corners_hz: Array, step_s: floa
     frequency and its damping. They are fitted on the warped frequencies of Tustin's rule, so
     the fit holds for the discrete filter. Sections are added one by one where they help most.
     """
-    grid = fitted_frequencies(step_s)
-    corners = corners_hz[(corners_hz > grid[0]) & (corners_hz < grid[-1])]
-    frequency = np.union1d(grid, corners[:: len(corners) // _POINTS + 1])
+    frequency = fitted_frequencies(corners_hz, step_s, _POINTS)
     problem = _Problem(np.log(np.tan(np.pi * step_s * frequency)), np.log(curve(frequency)))
     problem.weights[(frequency < _CAREFUL_HZ[0]) | (frequency > _CAREFUL_HZ[1])] = 0.4
-
     refined = problem.refined
 
     def grown(fewer: Array) -> Array:

@@ -1,7 +1,7 @@
 """The air, field and light about a satellite, with the air's turbulence."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -27,6 +27,25 @@ class Surroundings(NamedTuple):
     def at(self, cubic: Expr, time: Expr) -> Expr:
         """Evaluate one of them."""
         return polynomial_at(cubic, self.interval, time, cubic.shape[0] // 4)
+
+
+class Weather(NamedTuple):
+    """The surroundings with `Gusts.value`, and a storm's factors on density and gusts of wind."""
+
+    around: Surroundings
+    gusts: Expr
+    density_factor: Expr = 1
+    wind_factor: Expr = 1
+
+    def density(self, time: Expr) -> Expr:
+        """Return the density of the air in kg/m^3."""
+        smooth = self.around.at(self.around.density, time)
+        return ca.fmax(smooth * (1 + self.gusts[0]) * self.density_factor, 0)
+
+    def airspeed(self, body_from_gcrs: Expr, velocity: Expr, time: Expr) -> Expr:
+        """Return a velocity in GCRS as one through the air, in m/s and body axes."""
+        steady = body_from_gcrs @ (velocity - self.around.at(self.around.wind, time))
+        return steady - ca.vertcat(0, self.wind_factor * self.gusts[1:])
 
 
 @dataclass(frozen=True)
@@ -67,8 +86,6 @@ class Turbulence:
 class Gusts:
     """Each vector is (relative density, y wind, z wind)."""
 
-    sigma: Expr = quantity((0, 0, 0), "1", "Standard deviation of the white source")
-    poles: Expr = quantity((0, 0), "1", "Eigenvalues of the two filters")
     slow: Expr = quantity((0, 0, 0), "1", "Output of the first filter")
     value: Expr = quantity((0, 0, 0), "1", "Output of the second filter")
 
@@ -80,17 +97,6 @@ class HighPass:
     corners: Expr = quantity((1e-7,) * 3, "Hz", "For the density, the y wind and the z wind", 1e-7)
 
 
-def start_gusts(gusts: Gusts, turbulence: Turbulence, step_s: float) -> Gusts:
-    """Scale the source so that the ASD has the stated level at 5 mHz."""
-    shape = ca.sqrt(1 + (LEVEL_HZ / turbulence.corners) ** 2)
-    plateau = ca.vertcat(turbulence.density, turbulence.wind) * shape[0] * shape[1]
-    return replace(
-        gusts,
-        sigma=noise.white_sigma(plateau, step_s),
-        poles=noise.pole(turbulence.corners, step_s),
-    )
-
-
 def high_pass(memory: Expr, setting: HighPass, draws: Expr, step_s: float) -> tuple[Expr, Expr]:
     """Put three draws through second-order Butterworth filters. Return their memory first."""
     warped = ca.tan(math.pi * ca.fmin(setting.corners * step_s, 0.49))
@@ -100,7 +106,10 @@ def high_pass(memory: Expr, setting: HighPass, draws: Expr, step_s: float) -> tu
     return ca.vertcat(middle + warped * high, low + 2 * warped * middle), high
 
 
-def step_gusts(gusts: Gusts, draws: Expr) -> Gusts:
-    """Advance by one step with three normal draws."""
-    slow = noise.low_pass(gusts.slow, gusts.sigma * draws, gusts.poles[0])
-    return replace(gusts, slow=slow, value=noise.low_pass(gusts.value, slow, gusts.poles[1]))
+def step_gusts(gusts: Gusts, turbulence: Turbulence, draws: Expr, step_s: float) -> Gusts:
+    """Advance by one step with three normal draws, scaled to give the stated level at 5 mHz."""
+    shape = ca.sqrt(1 + (LEVEL_HZ / turbulence.corners) ** 2)
+    plateau = ca.vertcat(turbulence.density, turbulence.wind) * shape[0] * shape[1]
+    poles = noise.pole(turbulence.corners, step_s)
+    slow = noise.low_pass(gusts.slow, noise.white_sigma(plateau, step_s) * draws, poles[0])
+    return Gusts(slow, noise.low_pass(gusts.value, slow, poles[1]))

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import casadi as ca
 
-from orbit.maths import quaternion
 from orbit.maths.frames import force_and_torque_matrix
 from orbit.maths.symbols import Expr, clip, largest, quantise, quantity
 from orbit.spacecraft import body, noise
+from orbit.spacecraft.body import TICK_S
 
 STANDARD_GRAVITY = 9.80665
 COUNTS = range(7, 33)
@@ -63,9 +63,6 @@ class IonThruster:
     idle_flow: Expr = quantity(0, "kg/s", "Propellant that it uses whatever the thrust", 0)
 
 
-Kind = TypeVar("Kind", Thrusters, IonThruster)
-
-
 @dataclass(frozen=True)
 class BuildErrors:
     """How thrusters differ from what the flight software is told, beside scale and direction."""
@@ -82,10 +79,6 @@ class Propulsion:
 
     matrix: Expr = quantity(0, "1", "True force and torque of unit thrusts, by column")
     scale: Expr = quantity(0, "1", "True over commanded thrust")
-    poles: Expr = quantity((0, 0), "1", "Eigenvalues of the noise's rise and levelling")
-    lag_shares: Expr = quantity(
-        (0, 0), "1", "Share of a step still missing: at the end, on average"
-    )
     noise_memory: Expr = quantity(0, "1", "State of the noise filter", kind="noise")
     command: Expr = quantity(0, "N", "Last accepted command")
     thrust: Expr = quantity(0, "N", "Thrust at the end of the last step")
@@ -93,14 +86,10 @@ class Propulsion:
 
 
 class Firing(NamedTuple):
-    """What the thrusters did during one tick. A wrench is in N and N m, in body axes."""
+    """The thrusters' mean wrench over a tick, and that at its start less the one it decays to."""
 
     wrench: Expr
-    """The mean over the tick."""
     transient: Expr
-    """The wrench at the start of the tick, less the one that it decays to."""
-    transient_share: Expr
-    """The mean of that decay over the tick, as a share of its start."""
 
 
 class Usage(NamedTuple):
@@ -111,43 +100,34 @@ class Usage(NamedTuple):
     propellant: Expr
 
 
-class Faults(NamedTuple):
-    """For each thruster: delivered over healthy thrust, and 1 if it holds its last command."""
+class Command(NamedTuple):
+    """For each thruster: N; delivered over healthy thrust; and 1 if it holds its last command."""
 
+    thrust: Expr
     factor: Expr
     stuck: Expr
 
 
-class Flaws(NamedTuple):
-    """The build errors of one kind of thruster, and the shifts in m that were drawn for it."""
-
-    errors: BuildErrors
-    shifts: Expr
-
-
 class Assembly(NamedTuple):
-    """All the thrusters of a satellite: `size` of them, of which an ion thruster is the last."""
+    """All the thrusters of a satellite: `micros` micro-thrusters, and perhaps an ion thruster."""
 
-    size: int
     craft: body.Spacecraft
+    micros: int
     micro: Thrusters
-    flaws: Flaws
+    micro_errors: BuildErrors
     ion: IonThruster | None = None
-    ion_flaws: Flaws | None = None
-
-    def as_built(self) -> "Assembly":
-        """Return the thrusters with their true limits, and places from the true centre of mass."""
-        places = body.from_centre_of_mass(self.craft, self.micro.positions + self.flaws.shifts)
-        micro, ion = replace(_with_true_limits(self.micro, self.flaws), positions=places), self.ion
-        if ion and self.ion_flaws:
-            place = body.from_centre_of_mass(self.craft, ion.position + self.ion_flaws.shifts)
-            ion = replace(_with_true_limits(ion, self.ion_flaws), position=place)
-        return self._replace(micro=micro, ion=ion)
+    ion_errors: BuildErrors | None = None
 
     def each(self, name: str) -> Expr:
-        """Return a setting that both kinds have, with one element for each thruster."""
-        micro = ca.DM.ones(self.size - bool(self.ion)) * getattr(self.micro, name)
-        return ca.vertcat(micro, getattr(self.ion, name)) if self.ion else micro
+        """Return a setting or an error that both kinds have, with one element for each thruster."""
+        errors = self.micro_errors, self.ion_errors
+        micro, ion = (self.micro, self.ion) if hasattr(self.micro, name) else errors
+        first = ca.DM.ones(self.micros) * getattr(micro, name)
+        return ca.vertcat(first, getattr(ion, name)) if ion else first
+
+    def true(self, limit: str) -> Expr:
+        """Return each thruster's minimum, maximum or quantum as it was built."""
+        return self.each(limit) * (1 + self.each(f"{limit}_error"))
 
 
 def sized_thrusters(count: int, own_limits: bool = False) -> Thrusters:
@@ -160,107 +140,74 @@ def sized_thrusters(count: int, own_limits: bool = False) -> Thrusters:
     return sized
 
 
-def misplace(errors: BuildErrors, draws: Expr) -> Expr:
-    """Return the true less the nominal x, y, z of each thruster, in m."""
-    return errors.position_error * draws
+def lag_shares(lag_s: Expr) -> tuple[Expr, Expr]:
+    """Return the share of a step in thrust that is missing at a tick's end, and on its average."""
+    remaining = ca.exp(-TICK_S / lag_s)
+    return remaining, (1 - remaining) * lag_s / TICK_S
 
 
-def idle_propulsion(count: int) -> Propulsion:
-    """Return the record of start values for `count` thrusters."""
-    each = (0.0,) * count
-    return Propulsion(matrix=each * 6, scale=each, noise_memory=each, command=each, thrust=each)
+def build(fitted: Assembly, shifts: tuple[Expr, ...], draws: Expr) -> tuple[Expr, Expr]:
+    """Return the `matrix` and the `scale`, from four normal draws for each thruster.
 
-
-def build_propulsion(
-    state: Propulsion, nominal: Assembly, draws: Expr, step_s: float
-) -> Propulsion:
-    """Give each thruster its scale and alignment errors, from four normal draws each."""
-    built = nominal.as_built()
-    micro, count = built.micro, built.size - bool(built.ion)
-    positions = ca.reshape(micro.positions, 3, -1)[:, :count]
-    directions = ca.reshape(micro.directions, 3, -1)[:, :count]
-    if built.ion:
-        positions = ca.horzcat(positions, built.ion.position)
-        directions = ca.horzcat(directions, ca.DM([1, 0, 0]))
-    errors, misalignment = ca.reshape(draws, 4, built.size), built.each("misalignment")
+    `shifts` are the draws for the places of the micro-thrusters, and of the ion thruster.
+    """
+    micro, size, errors = fitted.micro, 3 * fitted.micros, ca.reshape(draws, 4, -1)
+    places = (micro.positions + fitted.micro_errors.position_error * shifts[0])[:size]
+    directions = micro.directions[:size]
+    if fitted.ion and fitted.ion_errors:
+        place = fitted.ion.position + fitted.ion_errors.position_error * shifts[1]
+        places, directions = ca.vertcat(places, place), ca.vertcat(directions, 1, 0, 0)
     tilted = [
-        quaternion.to_matrix(quaternion.from_rotation(misalignment[k] * errors[1:, k]))
-        @ directions[:, k]
-        for k in range(built.size)
+        body.turned_axes(fitted.each("misalignment")[k] * errors[1:, k]) @ direction
+        for k, direction in enumerate(ca.vertsplit(directions, 3))
     ]
-    remaining = ca.exp(-step_s / micro.lag)
-    return replace(
-        state,
-        matrix=ca.vec(force_and_torque_matrix(positions, ca.horzcat(*tilted))),
-        scale=1 + micro.scale_error * errors[0, :].T,
-        poles=noise.pole(ca.vertcat(micro.noise_corner, micro.drift_corner), step_s),
-        lag_shares=ca.vertcat(remaining, (1 - remaining) * micro.lag / step_s),
-    )
+    arms = ca.reshape(body.from_centre_of_mass(fitted.craft, places), 3, -1)
+    return force_and_torque_matrix(arms, ca.horzcat(*tilted)), 1 + micro.scale_error * errors[0, :]
 
 
 def fire(
-    state: Propulsion,
-    nominal: Assembly,
-    command: Expr,
-    faults: Faults,
-    spent: Expr,
-    curve_noise: Expr,
-    draws: Expr,
-    step_s: float,
+    state: Propulsion, fitted: Assembly, asked: Command, spent: Expr, shaped: Expr, draws: Expr
 ) -> tuple[Propulsion, Firing, Usage]:
-    """Hold a command in N for one tick. A command of zero or less turns a thruster off.
+    """Hold a command for one tick. A command of zero or less turns a thruster off.
 
-    All stop once `spent`, the propellant used so far in kg, has emptied the tank. `curve_noise`,
-    in N, joins each lit micro-thruster unless it is None. The lag is solved exactly.
+    All stop once `spent`, the propellant used so far in kg, has emptied the tank. The `shaped`
+    noise of a curve, in N, joins each lit micro-thruster. The lag is solved exactly.
     """
-    each, command = nominal.as_built().each, ca.if_else(faults.stuck, state.command, command)
-    level = clip(quantise(command, each("quantum")), each("minimum"), each("maximum"))
-    memory, ripple = noise.drifting(state.noise_memory, draws, state.poles[0], state.poles[1])
-    noisy = state.scale * level + noise.white_sigma(each("noise"), step_s) * ripple
-    if curve_noise is not None:
-        noisy += ca.vertcat(curve_noise, 0) if nominal.ion else curve_noise
-    fuelled = body.has_propellant(nominal.craft, spent)
-    target = (command > 0) * (fuelled * faults.factor) * ca.fmax(noisy, 0)
-    target_wrench = ca.reshape(state.matrix, 6, nominal.size) @ target
+    command, micro, true = (
+        ca.if_else(asked.stuck, state.command, asked.thrust),
+        fitted.micro,
+        fitted.true,
+    )
+    level = clip(quantise(command, true("quantum")), true("minimum"), true("maximum"))
+    poles = (noise.pole(corner, TICK_S) for corner in (micro.noise_corner, micro.drift_corner))
+    memory, ripple = noise.drifting(state.noise_memory, draws, *poles)
+    noisy = state.scale * level + noise.white_sigma(fitted.each("noise"), TICK_S) * ripple
+    noisy[: fitted.micros, 0] += shaped
+    fuelled = body.has_propellant(fitted.craft, spent)
+    target = (command > 0) * (fuelled * asked.factor) * ca.fmax(noisy, 0)
+    target_wrench = ca.reshape(state.matrix, 6, -1) @ target
 
-    at_end, on_average = state.lag_shares[0], state.lag_shares[1]
+    at_end, on_average = lag_shares(micro.lag)
     behind, transient = state.thrust - target, state.wrench - target_wrench
     thrust, wrench = target + on_average * behind, target_wrench + on_average * transient
-    flow = propellant_flow(nominal.micro, thrust)
-    if nominal.ion:
-        flow += fuelled * nominal.ion.idle_flow
+    flow = propellant_flow(micro, thrust) + (fuelled * fitted.ion.idle_flow if fitted.ion else 0)
+    state = replace(state, noise_memory=memory, command=command)
     state = replace(
-        state,
-        noise_memory=memory,
-        command=command,
-        thrust=target + at_end * behind,
-        wrench=target_wrench + at_end * transient,
+        state, thrust=target + at_end * behind, wrench=target_wrench + at_end * transient
     )
-    usage = Usage(thrust, wrench[:3], spent + flow * step_s)
-    return state, Firing(wrench, transient, on_average), usage
+    return state, Firing(wrench, transient), Usage(thrust, wrench[:3], spent + flow * TICK_S)
 
 
-def at_limit(nominal: Assembly, command: Expr) -> Expr:
+def at_limit(fitted: Assembly, command: Expr) -> Expr:
     """Return 1 if a thruster is asked for all that it has, or the ion thruster for its least.
 
     Some micro-thruster idles at its least at all times, so that is no limit.
     """
-    most = (kind.each("maximum") - kind.each("quantum") for kind in (nominal, nominal.as_built()))
-    over = largest(command - ca.fmin(*most)) > 0
-    if nominal.ion is None:
-        return over
-    return ca.logic_or(over, command[-1] < nominal.ion.minimum + nominal.ion.quantum)
+    most = (limit("maximum") - limit("quantum") for limit in (fitted.each, fitted.true))
+    over, ion = largest(command - ca.fmin(*most)) > 0, fitted.ion
+    return ca.logic_or(over, command[-1] < ion.minimum + ion.quantum) if ion else over
 
 
 def propellant_flow(thrusters: Thrusters, thrust: Expr) -> Expr:
     """Return the mass flow in kg/s of these thrusts in N."""
-    return ca.sum1(thrust) / (STANDARD_GRAVITY * thrusters.specific_impulse)
-
-
-def _with_true_limits(nominal: Kind, flaws: Flaws) -> Kind:
-    return replace(
-        nominal,
-        minimum=nominal.minimum * (1 + flaws.errors.minimum_error),
-        maximum=nominal.maximum * (1 + flaws.errors.maximum_error),
-        quantum=nominal.quantum * (1 + flaws.errors.quantum_error),
-    )
+    return ca.sum1(thrust) * (1 / STANDARD_GRAVITY / thrusters.specific_impulse)

@@ -8,6 +8,7 @@ from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
 from cosim.studies.run import run
+from fmus.devices import truth
 from fmus.devices.accelerometer import Accelerometer
 from fmus.devices.gnss import Gnss
 from fmus.devices.thrusters import Thrusters
@@ -138,7 +139,7 @@ def test_overlapping_entries_multiply_add_or_switch():
         for start, values in enumerate([(0.5, 2, 1), (0.2, 3, 1)])
         for port, value in zip(ports, values, strict=True)
     ]
-    model, parameters = fault_player([*inputs.values()], entries)
+    model, parameters = fault_player([*inputs.values()], entries, 8)
     player = Machine(model)
     for name, value in parameters.items():
         player[name] = value
@@ -148,6 +149,41 @@ def test_overlapping_entries_multiply_add_or_switch():
         seen.append([player[port][0] for port in ports])
         player.step(10)
     np.testing.assert_allclose(seen, [[0.5, 2, 1], [0.1, 5, 1], [0.2, 3, 1], [1, 0, 0]])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_timetable_plays_as_its_entries_say(seed):
+    """Up to a dozen ramps overlap, which is more than the player follows between its readings."""
+    random, times = np.random.default_rng(seed), np.arange(300) / 10
+    ports = [fault.port for fault in Accelerometer().declare().faults[:1] + truth.STORM]
+    expected, entries = np.tile([0.0, 0, 0, 1, 1], (300, 1)), []
+    for channel in random.integers(5, size=60):
+        start, length = random.integers(0, 250) / 10 * (len(entries) > 2), random.integers(1, 9)
+        value, ramp = random.uniform(0, 2), random.choice([0, 0.3, length / 2])
+        port, element = (ports[0], channel) if channel < 3 else (ports[channel - 2], 0)
+        entries.append(Entry(port, element, value, start, start + length, ramp))
+        inside = np.minimum(times + 1e-4 - start, start + length - times - 1e-4)
+        rise = np.clip(inside / ramp, 0, 1) if ramp else inside > 0
+        weight, so_far = 3 * rise**2 - 2 * rise**3, expected[:, channel]
+        so_far += weight * value if channel < 3 else so_far * weight * (value - 1)
+    model, parameters = fault_player(ports, entries, 64)
+    player = Machine(model)
+    for name, value in parameters.items():
+        player[name] = value
+    player.initialize()
+    for row in expected:
+        np.testing.assert_allclose(np.concatenate([player[p.name] for p in ports]), row, rtol=1e-9)
+        player.step()
+
+
+def test_the_number_and_times_of_faults_change_no_fmu():
+    fault = {"kind": "bias_jump", "target": "accelerometer", "linear": [1e-9] * 3}
+    many = [{**fault, "angular": [1e-9] * 3, "start": 7 * k} for k in range(200)]
+    few = {"kind": "off", "target": "thruster1", "start": 5}
+    one, other = (plan_with(*faults).system.member("faults", 1) for faults in (many, [few]))
+    assert one.model is other.model
+    with pytest.raises(InputError, match="more than 200"):
+        plan_with(*many, few)
 
 
 def test_only_a_struck_satellite_gets_a_faults_fmu():

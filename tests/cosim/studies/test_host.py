@@ -15,7 +15,7 @@ from cosim.planning.wiring import wire_by_name
 from cosim.simulation.master.hosted import hosted_master
 from fmus.declaration import Variable, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, periodic
+from fmus.devices.device import MOVE, Device, Part, Stage, periodic
 from fmus.plant.hardware import GIVEN
 from fmus.plant.satellite import Body, satellite
 from orbit.spacecraft.thrusters import Firing
@@ -38,14 +38,14 @@ class HeldLoads(Device):
 
     def declare(self):
         def hold(force, torque):
-            return Firing(ca.vertcat(force, torque), ca.DM.zeros(6), 0)
+            return Firing(ca.vertcat(force, torque), ca.DM.zeros(6))
 
         motion = truth.MOTION.variables
         show = bind(lambda *state: state, motion.position, motion.velocity, motion.attitude)
-        tasks = {
-            Stage.LOAD: (periodic(truth.MOVE, bind(hold, *GIVEN[:2]).into(truth.FIRING)),),
-            Stage.READ: (periodic("show", show.into(tuple(STATE))),),
-        }
+        tasks = (
+            periodic(Stage.LOAD, MOVE, bind(hold, *GIVEN[:2]).into(truth.FIRING)),
+            periodic(Stage.READ, "show", show.into(tuple(STATE))),
+        )
         return Part(inputs=GIVEN[:2], outputs=tuple(STATE), states=(truth.PROPELLANT,), tasks=tasks)
 
 

@@ -19,7 +19,7 @@ FIRST, SECOND = Variable("first", "1", "", zeros(2)), Variable("second", "1", ""
 
 
 def stepped(*parts):
-    machine = Machine(assemble("test", "", 0.1, parts))
+    machine = Machine(assemble("test", "", 0.1, sum(parts, Part())))
     machine.initialize()
     machine.step(3)
     return machine
@@ -27,16 +27,17 @@ def stepped(*parts):
 
 def test_tasks_of_one_name_run_by_stage_and_draw_in_the_order_of_fitting():
     passed = Intermediate.named("passed")
-    late = periodic("one", bind(lambda x, n: x + n, passed, NOISE).into(FIRST), ("a", 2))
-    early = periodic("one", bind(lambda n: (n, 10 * n), NOISE).into((SECOND, passed)), ("b", 1))
-    joined = stepped(
-        Part(outputs=(FIRST,), tasks={Stage.READ: (late,)}),
-        Part(outputs=(SECOND,), tasks={Stage.PREPARE: (early,)}),
+    late = periodic(
+        Stage.READ, "one", bind(lambda x, n: x + n, passed, NOISE).into(FIRST), ("a", 2)
     )
+    early = periodic(
+        Stage.PREPARE, "one", bind(lambda n: (n, 10 * n), NOISE).into((SECOND, passed)), ("b", 1)
+    )
+    joined = stepped(Part(outputs=(FIRST,), tasks=(late,)), Part(outputs=(SECOND,), tasks=(early,)))
     whole = Task(
         "one", bind(lambda n: (n[:2] + 10 * n[2], n[2]), NOISE).into((FIRST, SECOND)), noise=3
     )
-    alone = stepped(Part(outputs=(FIRST, SECOND), tasks={Stage.READ: (whole,)}))
+    alone = stepped(Part(outputs=(FIRST, SECOND), tasks=((Stage.READ, whole),)))
     assert joined["second"] != 0
     np.testing.assert_array_equal(joined.values, alone.values)
     assert [task.sources for task in joined.component.tasks] == [("a", "a", "b")]
@@ -44,9 +45,9 @@ def test_tasks_of_one_name_run_by_stage_and_draw_in_the_order_of_fitting():
 
 def test_tasks_of_one_name_must_be_due_together():
     step = bind(lambda: 1).into(SECOND)
-    tasks = {Stage.READ: (periodic("one", step), periodic("one", step, every=10))}
+    tasks = periodic(Stage.READ, "one", step), periodic(Stage.READ, "one", step, every=10)
     with pytest.raises(ValueError, match="not due at the same times"):
-        assemble("test", "", 0.1, [Part(outputs=(SECOND,), tasks=tasks)])
+        assemble("test", "", 0.1, Part(outputs=(SECOND,), tasks=tasks))
 
 
 @pytest.fixture

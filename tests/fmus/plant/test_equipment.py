@@ -119,7 +119,7 @@ def test_the_thrusters_have_their_own_limits_step_and_places():
         satellite(FAR, **IDEAL | {"thrusters.position_error": 0.05}),
         FIRST_THRUSTER,
     )
-    shifts = machine["thrusters_shifts"]
+    shifts = 0.05 * machine["thrusters_shifts"]
     assert np.std(shifts) == pytest.approx(0.05, rel=0.4)
     expected = np.cross(place + shifts[:3], 1e-3 * way) / [220, 800, 910]
     np.testing.assert_allclose(firing(machine)["angular_acceleration"], expected, rtol=1e-4)

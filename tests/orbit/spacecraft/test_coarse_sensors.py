@@ -11,9 +11,9 @@ from orbit.spacecraft.surroundings import Surroundings
 
 def test_the_gyro_reads_in_its_own_axes_with_scale_bias_and_range():
     gyro, draws = navigation.Gyro(), np.random.default_rng(1).normal(size=12)
-    flaws = navigation.build_gyro(gyro, ca.DM(draws[:9]))
     rate = np.array([0.01, -0.02, 0.3])
-    _, reading = navigation.read_gyro(gyro, flaws, ca.DM(rate), ca.DM.zeros(6))
+    seen = navigation.Seen(Motion(), ca.DM(rate), 0, ca.DM.zeros(6))
+    _, reading = navigation.read_gyro(gyro, ca.DM(draws[:9]), ca.DM.zeros(3), seen)
     turned = Rotation.from_rotvec(5e-4 * draws[6:9]).inv().apply(rate)
     expected = np.minimum((1 + 5e-4 * draws[3:6]) * turned + 5e-6 * draws[:3], 0.2)
     # The model keeps the first order of a misalignment of 1 mrad.
@@ -24,9 +24,8 @@ def sun_reading(pressure, position):
     attitude = Rotation.from_rotvec([0.3, -1.0, 2.0])
     motion = Motion(ca.DM(np.roll(attitude.as_quat(), 1)), ca.DM(position))
     around = Surroundings(ca.DM([0, 1]), 0, 0, solar_pressure=ca.DM([*pressure, *[0] * 9]))
-    seen = navigation.read_sun(
-        navigation.SunSensor(), ca.DM.zeros(3), motion, around, 0.5, ca.DM.zeros(3)
-    )
+    given = navigation.Seen(motion, ca.DM.zeros(3), 0.5, ca.DM.zeros(3))
+    seen = navigation.read_sun(navigation.SunSensor(), ca.DM.zeros(3), around, given)
     return attitude.apply(seen.value.full().ravel()), float(seen.valid)
 
 

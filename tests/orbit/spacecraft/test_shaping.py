@@ -45,7 +45,7 @@ def test_each_channel_runs_its_own_filter_as_scipy_does():
     shaper = shaping.Shaper(
         ca.DM([f.gain for f in filters]), ca.DM(sum((f.sections for f in filters), ()))
     )
-    draws, memory, rows = np.random.default_rng(1).normal(size=(50, 2)), ca.DM.zeros(24), []
+    draws, memory, rows = np.random.default_rng(1).normal(size=(50, 2)), (ca.DM.zeros(2),) * 12, []
     for row in draws:
         value, memory = shaping.add_noise(5.0, 1, memory, shaper, ca.DM(row))
         rows.append(value.full().ravel())
@@ -53,6 +53,14 @@ def test_each_channel_runs_its_own_filter_as_scipy_does():
         5 + f.gain * signal.sosfilt(as_scipy(f), draws[:, k]) for k, f in enumerate(filters)
     ]
     np.testing.assert_allclose(np.transpose(rows), expected, rtol=1e-9)
+
+
+def test_turning_waves_keep_the_phase_and_size_of_their_sines():
+    lines, waves = shaping.Lines(ca.DM([0.013, 4.9])), ca.SX.sym("waves", 4)
+    step = ca.Function("step", [waves], [shaping.turn_waves(waves, lines, 0.1)])
+    angles = 2 * np.pi * np.array([0.013, 4.9]) * 1234.5
+    turned = step.fold(12345)([1, 1, 0, 0]).full().ravel()
+    np.testing.assert_allclose(turned, np.r_[np.cos(angles), np.sin(angles)], rtol=0, atol=1e-10)
 
 
 @settings(max_examples=6)
