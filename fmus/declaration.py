@@ -39,6 +39,8 @@ class Variable:
     """The values of a mode or a reason, each with its name."""
     optional: bool = False
     """Whether a user's FMU may lack this port. The other end of its wire keeps its start value."""
+    relative: bool = False
+    """Whether it is a difference, to which the offset of a unit such as degC does not apply."""
 
     @property
     def starts(self) -> tuple[float, ...]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.planning.system import System
+from cosim.planning.user_fmus.units import read_difference
 from cosim.scenario import Key, Scenario
 from cosim.scenario.names import find_element, signal_spelling
 from cosim.scenario.units import BadValue, density_unit, read_quantity
@@ -225,7 +226,7 @@ class _Reader:
             port,
             element,
             kind=kind,
-            bound=_lowest(curve, band) if curve and band else self._bound(unit),
+            bound=_lowest(curve, band) if curve and band else self._bound(unit, signal),
             unit=unit,
             band=band,
             window=(row["start"], row["end"]),
@@ -274,12 +275,13 @@ class _Reader:
             Derived(title, unit, size, operands, lambda a, b: plus.of(a) - minus.of(b)),
         )
 
-    def _bound(self, unit: str) -> float:
+    def _bound(self, unit: str, signal: _Signal) -> float:
         written = self.row["bound"]
         if written is None:
             raise self.error("bound", "is missing", "give a bound, or for a spectrum a curve")
+        is_difference = signal.variable.relative or self.row["minus"] is not None
         try:
-            bound = read_quantity(written, unit)
+            bound = (read_difference if is_difference else read_quantity)(written, unit)
         except BadValue as bad:
             raise self.error("bound", f"is {quoted(written)}, {bad.cause}", bad.fix) from None
         if bound <= 0:

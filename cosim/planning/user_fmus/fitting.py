@@ -248,6 +248,7 @@ class Fitting:
             record="no" if causality == "input" else "mean" if averaged else "sample",
             kind=_LOGGED.get(signal, "number"),
             labels=labels,
+            relative=bool(units[0].relative),
         )
         return port if self._bind(port, elements, causality, converts=common) else None
 

@@ -63,11 +63,13 @@ def conversion(source: Unit, target: Unit) -> tuple[float, float] | None:
     for written in source.spellings():
         for wanted in target.spellings():
             try:
-                zero, one = (_read(number, written, wanted) for number in (0, 1))
+                # So far apart, an offset costs the slope no digits.
+                zero, far = (_read(number, written, wanted) for number in (0, 2**60))
             except BadValue:
                 continue
-            factor = (one - zero) * source.factor / target.factor
-            offset = ((one - zero) * source.offset + zero - target.offset) / target.factor
+            slope = (far - zero) / 2**60
+            factor = slope * source.factor / target.factor
+            offset = (slope * source.offset + zero - target.offset) / target.factor
             return 1.0 if math.isclose(factor, 1, rel_tol=1e-14) else factor, offset
     return None
 
@@ -95,6 +97,13 @@ def in_unit(stated: object, unit: Unit, defined: Mapping[str, Unit]) -> object:
         raise BadValue(f'and "{written}" cannot be converted to {unit.name}', "")
     # The rounding keeps "700 ms" equal to 0.7.
     return number if scale == (1, 0) else float(f"{number * scale[0] + scale[1]:.15g}")
+
+
+def read_difference(stated: object, unit: str) -> float:
+    """Read a quantity to which no offset applies, so that "2 degC" is 2 K."""
+    number, written = split_quantity(stated, unit)
+    factor, offset = conversion(Unit(written), Unit(unit)) or (1.0, 0.0)
+    return number * factor if offset else read_quantity(stated, unit)
 
 
 def _has_offset(unit: Unit) -> bool:

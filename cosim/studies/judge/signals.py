@@ -161,7 +161,8 @@ class _Piece:
                 cause = f"gives {name} again, after {quote(other.heading)} of {other.origin}"
                 raise series.error(cause, "give each signal once")
         stated = [unit for unit in (series.node.unit, target.unit) if unit] or [""]
-        scales = {conversion(Unit(unit), Unit(variable.unit)) for unit in stated}
+        wanted = Unit(variable.unit, relative=variable.relative or None)
+        scales = {conversion(Unit(unit), wanted) for unit in stated}
         if (scale := scales.pop()) is None or scales:
             cause = f"is in {' and in '.join(map(quote, stated))}, but {name} is in {variable.unit}"
             raise series.error(cause, "state one unit, which can be converted to that")

@@ -164,6 +164,36 @@ def test_a_difference_of_temperatures_has_no_offset(tmp_path, fmi, xml):
         planned(added, "a.kelvins -> a.celsius")
 
 
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ({"signal": "a/kelvins", "bound": "2 degC"}, 2),
+        ({"signal": "a/kelvins", "bound": "9 degF", "kind": "rms"}, 5),
+        ({"signal": "a/rise", "bound": "500 mK"}, 0.5),
+        ({"signal": "a/hot", "bound": "2 degC", "minus": "a/cold"}, 2),
+        ({"signal": "a/hot", "bound": "2 degC"}, 275.15),
+    ],
+)
+def test_a_bound_on_a_difference_of_temperatures_has_no_offset(tmp_path, row, expected):
+    variables = [V("kelvins", unit="K", typed=RELATIVE), V("rise", unit="degC", typed=RELATIVE)]
+    file = described(tmp_path / "a.fmu", 2, [*variables, V("hot", unit="K"), V("cold", unit="K")])
+    own = {"name": "warmth", "kind": "peak"} | row
+    judged = plan(
+        load_scenario("goce", {"add": [{"name": "a", "file": file}], "requirement": [own]})
+    )
+    assert judged.requirements[-1].bound == pytest.approx(expected, rel=1e-12)
+
+
+def test_judged_data_of_a_difference_of_temperatures_has_no_offset(tmp_path):
+    file = described(tmp_path / "a.fmu", 2, [V("rise", unit="K", typed=RELATIVE)])
+    rows = "".join(f"{k / 10},1.5\n" for k in range(200))
+    (tmp_path / "data.csv").write_text(f"time_s,a/rise [degC]\n{rows}")
+    own = {"name": "warmth", "signal": "a/rise", "kind": "peak", "bound": 2, "start": 0}
+    settings = {"add": [{"name": "a", "file": file}], "requirement": [own]}
+    result = cosim.judge("goce", tmp_path / "data.csv", set=settings, out=tmp_path / "out")
+    assert result.verdicts["warmth"].value == 1.5
+
+
 @either_version
 def test_a_parameter_converts_by_its_definition_and_keeps_its_types_limits(tmp_path, fmi):
     limited = '<SimpleType name="Share"><Real min="0" max="1"/></SimpleType>'
