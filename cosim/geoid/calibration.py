@@ -11,7 +11,7 @@ import numpy as np
 from scipy import signal
 
 from cosim.geoid.lumped import Pair, Spectrum, binned
-from cosim.geoid.sampling import STEP_S, Flown
+from cosim.geoid.sampling import STEP_S, Flown, projected
 from cosim.verdicts.spectrum import SEGMENT_S, estimate_of
 from cosim.verdicts.stream import Array
 
@@ -19,6 +19,8 @@ _DERIVATIVES = np.array([[-1, 8, 0, -8, 1], [-1, 16, -30, 16, -1]])
 """The first and the second, to fourth order, but for a factor."""
 _FITTED_HZ = 0.01
 """Above this those differences are too coarse to fit a delay with."""
+_ALL = np.ones(1)
+"""The filter that changes nothing."""
 _ROUNDS = 2
 """The weights come from what the fit leaves, and the fit from the weights."""
 
@@ -60,12 +62,11 @@ def right_side(pair: Pair, forces: Array, step_s: float) -> Array:
 def flown_spectrum(flown: Flown, pair: Pair, raw: bool) -> Spectrum:
     """Return the spectrum of the flight's whole error, and then that of each of `pairs.SOURCES`."""
     response = flown.reading - flown.true_acceleration - flown.noise - flown.quadratic
-    laser, pointing = (
-        _of_range(pair, error)
-        for error in (flown.range_error - flown.pointing_error, flown.pointing_error)
-    )
-    sensed = (flown.noise, response, flown.quadratic)
-    sources = np.array([laser, *(-_as_along(pair, flown.projected(x)) for x in sensed), pointing])
+    sensed = (projected(flown.body_axes, x) for x in (flown.noise, response, flown.quadratic))
+    ranging = flown.range_error - flown.pointing_error, flown.pointing_error
+    # Each is the Dp that has the same effect as that error of the range.
+    laser, pointing = (x + _undone(pair, range_weight(pair) * x) for x in ranging)
+    sources = np.array([laser, *(-_as_along(pair, forces) for forces in sensed), pointing])
     effects = np.array([_as_along(pair, column) for column in columns(flown, raw)])
     band = signal.firwin(41, _FITTED_HZ, window=("kaiser", 8), fs=1 / STEP_S)
     fit = calibration(sources.sum(axis=0), effects, round(math.tau / pair.rate / STEP_S / 4), band)
@@ -84,11 +85,6 @@ def _as_along(pair: Pair, forces: Array) -> Array:
     return along + _undone(pair, pair.rate * (coupling * summed - 2 * np.gradient(up, STEP_S)))
 
 
-def _of_range(pair: Pair, second_derivative: Array) -> Array:
-    """Return the Dp that has the same effect as an error of the range."""
-    return second_derivative + _undone(pair, range_weight(pair) * second_derivative)
-
-
 def range_weight(pair: Pair) -> float:
     """Return the factor of range'' on the left side, once that has also been counted as Dp."""
     return pair.rate**2 * (1 + 3 * math.cos(pair.half_angle) ** 2)
@@ -98,8 +94,8 @@ def _undone(pair: Pair, series: Array) -> Array:
     """Return the bounded x for which x'' - 3 n^2 c^2 x is the series."""
     decay = math.sqrt(3) * pair.rate * math.cos(pair.half_angle)
     lags = STEP_S * np.abs(np.arange(-(reach := round(20 / decay / STEP_S)), reach + 1))
-    return (
-        np.asarray(signal.oaconvolve(series, np.exp(-decay * lags), "same")) * -STEP_S / decay / 2
+    return np.asarray(
+        signal.oaconvolve(series, -STEP_S / decay / 2 * np.exp(-decay * lags), "same")
     )
 
 
@@ -116,14 +112,11 @@ class Calibration(NamedTuple):
         return series - self.solver @ filtered(series, self.whitening) @ self.columns
 
 
-def calibration(
-    series: Array, columns: Array, order: int, band: Array | None = None
-) -> Calibration:
+def calibration(series: Array, columns: Array, order: int, passed: Array = _ALL) -> Calibration:
     """Weight the fit of (count, samples) columns by the errors that it leaves of a series.
 
-    The filter `band` confines the fit to the frequencies that it passes.
+    The fit is confined to the frequencies that the filter `passed` lets through.
     """
-    passed = np.ones(1) if band is None else band
 
     def fit_with(whitening: Array) -> Calibration:
         whitening = np.convolve(whitening, passed)
@@ -133,7 +126,7 @@ def calibration(
 
     # Large scale errors would hide from their own weights, so a fit without weights goes first. It
     # is kept only if it takes out most of the series; otherwise it may have fitted the noise.
-    left = fit_with(np.ones(1)).removed_from(series)
+    left = fit_with(_ALL).removed_from(series)
     if np.std(filtered(left, passed)) > np.std(filtered(series, passed)) / 10:
         left = series - series.mean()
     for _ in range(_ROUNDS):
@@ -155,10 +148,8 @@ def burg(series: Array, order: int) -> Array:
         energy = forward @ forward + backward @ backward
         reflection = -2 * (forward @ backward) / energy if energy else 0.0
         taps = np.append(taps, 0) + reflection * np.append(0, taps[::-1])
-        forward, backward = (
-            (forward + reflection * backward)[1:],
-            (backward + reflection * forward)[:-1],
-        )
+        forward, backward = forward + reflection * backward, backward + reflection * forward
+        forward, backward = forward[1:], backward[:-1]
     # Akaike's final prediction error allows for the filter having been fitted to this very series.
     variance = np.mean(forward**2) * (len(series) + order) / (len(series) - order)
     return taps / (np.sqrt(variance) or 1.0)

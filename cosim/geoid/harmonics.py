@@ -32,9 +32,10 @@ def solid_harmonics(position: Array, degree: int) -> Iterator[Complex]:
     for n in range(degree + 1):
         if n:
             sectoral[n] = sectoral[n - 1] * (x + 1j * y) * math.sqrt(1 + 0.5 / n if n > 1 else 3)
-            rise, fall = _recursion_weights(n)
+            m = np.arange(n)[:, None]
+            rise = np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
             before[:n] *= inverse_square
-            before[:n] *= fall
+            before[:n] *= -rise * np.sqrt(((n - 1) ** 2 - m**2) / (4 * (n - 1) ** 2 - 1))
             before[:n] += current[:n] * z * rise
         current, before = before, current
         current[n] = 1
@@ -46,16 +47,15 @@ def derivative(higher: Complex, direction: Array) -> Complex:
 
     The relations are Cunningham's (1970). Of order zero, only the real part has a meaning.
     """
-    up, level, down = _gradient_weights(len(higher) - 2)
+    n, m = len(higher) - 2, np.arange(len(higher) - 1)[:, None]
+    ratio = (2 * n + 1) / (2 * n + 3)
+    up = -np.sqrt(ratio * (n + m + 1) * (n + m + 2) * (1 + (m == 0))) / 2
+    level = -np.sqrt(ratio * (n + m + 1) * (n - m + 1))
+    down = np.sqrt(ratio * (n - m + 1) * (n - m + 2) * (1 + (m == 1))) / 2
     across = direction[0] + 1j * direction[1]
     result = higher[1:] * across.conj() * up + higher[:-1] * direction[2] * level
     result[1:] += higher[:-2] * across * down[1:]
     return result
-
-
-def as_unknowns(values: Complex) -> Array:
-    """Return the rows of one degree's unknowns: those of its cosines, then those of its sines."""
-    return np.concatenate([values.real, values.imag[1:]])
 
 
 def unknowns_of(degree: int) -> slice:
@@ -63,20 +63,15 @@ def unknowns_of(degree: int) -> slice:
     return slice(degree**2 - LOWEST_DEGREE**2, (degree + 1) ** 2 - LOWEST_DEGREE**2)
 
 
-def highest_degree(unknowns: Array) -> int:
-    """Return the degree at which a vector of all unknowns ends."""
-    return math.isqrt(len(unknowns) + LOWEST_DEGREE**2) - 1
-
-
 def sum_by_degree(unknowns: Array) -> Array:
     """Return the sum over the orders of each degree."""
-    degrees = range(LOWEST_DEGREE, highest_degree(unknowns) + 1)
-    return np.array([unknowns[unknowns_of(n)].sum() for n in degrees])
+    degrees = np.sqrt(np.arange(len(unknowns)) + LOWEST_DEGREE**2).astype(int)
+    return np.bincount(degrees - LOWEST_DEGREE, unknowns).astype(float)
 
 
 def coefficients(unknowns: Array) -> tuple[Array, Array]:
     """Return the cosine and the sine coefficients, each indexed by degree and order."""
-    degree = highest_degree(unknowns)
+    degree = math.isqrt(len(unknowns) + LOWEST_DEGREE**2) - 1
     cosine, sine = np.zeros((2, degree + 1, degree + 1))
     for n in range(LOWEST_DEGREE, degree + 1):
         cosine[n, : n + 1], sine[n, 1 : n + 1] = np.split(unknowns[unknowns_of(n)], [n + 1])
@@ -93,6 +88,7 @@ def on_grid(unknowns: Array, latitudes: Array, longitudes: Array) -> Array:
     return (by_order.T @ np.exp(1j * np.outer(np.arange(len(cosine)), longitudes))).real
 
 
+@functools.lru_cache(maxsize=2)
 def inclination_functions(inclination: float, degree: int) -> Array:
     """Return F_lmk as [l, m, j], where k is 2 j - `degree`, or one more if l - `degree` is odd.
 
@@ -108,18 +104,3 @@ def inclination_functions(inclination: float, degree: int) -> Array:
         lines = np.fft.fft(values * shifts[(degree - n) % 2])
         functions[n, : n + 1] = lines.real + lines.imag
     return functions
-
-
-@functools.cache
-def _recursion_weights(n: int) -> tuple[Array, Array]:
-    m = np.arange(n)[:, None]
-    squared = (4 * n**2 - 1) / (n**2 - m**2)
-    return np.sqrt(squared), -np.sqrt(squared * ((n - 1) ** 2 - m**2) / (4 * (n - 1) ** 2 - 1))
-
-
-@functools.cache
-def _gradient_weights(n: int) -> tuple[Array, Array, Array]:
-    m, ratio = np.arange(n + 1)[:, None], (2 * n + 1) / (2 * n + 3)
-    up = np.sqrt(ratio * (n + m + 1) * (n + m + 2) * (1 + (m == 0))) / 2
-    down = np.sqrt(ratio * (n - m + 1) * (n - m + 2) * (1 + (m == 1))) / 2
-    return -up, -np.sqrt(ratio * (n + m + 1) * (n - m + 1)), down

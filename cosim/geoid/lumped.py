@@ -11,19 +11,20 @@ order has. So each order is solved by itself, from the spectrum of the equation'
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.geoid.harmonics import LOWEST_DEGREE, inclination_functions
 from cosim.verdicts.spectrum import average_in_bins
 from cosim.verdicts.stream import Array
+from orbit.errors import InputError
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
 from orbit.maths.path import J2_RADIUS_SQUARED
 from orbit.time.almanac import EARTH_RATE
+from orbit.time.timescales import DAY_S
 
 MAX_DEGREE = 180
 HIGHEST_HZ = 0.035
@@ -31,18 +32,14 @@ HIGHEST_HZ = 0.035
 DENSE_GAP, WIDEST_GAP = 0.5, 0.9
 """Gaps between ground tracks, in wavelengths of the highest degree.
 
-Up to the first, the orders are as good as independent. Up to the second, the sum over the degrees
-is still close to that of a solution on the real tracks. At 1 the field can be undetermined.
+Up to the first, the orders are as good as independent. Up to the second, only the sum over the
+degrees is still that of a solution on the real tracks. At 1 the field can be undetermined.
 """
 MOST_INFLATION = 1e10
 """Correlation with other coefficients may raise one's variance this much before rounding rules."""
 _QUIETEST = 1e-14
 """In m/s2/sqrt(Hz). No frequency is weighted as if it were quieter than this."""
 _LINES_IN_A_BIN, _BINS_PER_DECADE = 4, 12
-
-
-class SingularError(ValueError):
-    """The orbits do not determine the field."""
 
 
 @dataclass(frozen=True)
@@ -66,11 +63,23 @@ class Pair:
         oblateness = J2_RADIUS_SQUARED / self.radius**2
         return -1.5 * oblateness * self.rate * math.cos(self.inclination) - EARTH_RATE
 
-    def degree_resolved(self, span_s: float) -> int:
-        """Return the highest degree for which the ground tracks of a span lie close enough."""
-        nodes = np.arange(max(int(span_s * self.rate / math.tau), 1)) * self.node_rate / self.rate
-        turns = np.sort(nodes % 1)
-        return int(WIDEST_GAP / np.diff(turns, append=turns[0] + 1).max())
+    def degree_resolved(self, days: float, gap: float) -> int:
+        """Return the highest degree of which the ground tracks lie within `gap` wavelengths."""
+        orbits = np.arange(max(int(days * DAY_S * self.rate / math.tau), 1))
+        turns = np.sort(orbits * self.node_rate / self.rate % 1)
+        return int(gap / np.diff(turns, append=turns[0] + 1).max())
+
+
+class SingularError(InputError):
+    """The orbits do not determine the field to a degree."""
+
+    def __init__(self, pairs: Iterable[Pair], degree: int) -> None:
+        gap = min(abs(90 - math.degrees(pair.inclination)) for pair in pairs)
+        super().__init__(
+            f"The orbit misses the {gap:.0f} deg around each pole, which leaves the field to "
+            f"degree {degree} undetermined.\n"
+            "Fix: add a polar pair as a second scenario, or lower the degree."
+        )
 
 
 class Spectrum(NamedTuple):
@@ -122,58 +131,42 @@ def geoid_errors(pairs: Sequence[tuple[Pair, Spectrum]], degree: int, span_s: fl
     The first series of each spectrum is the total error, by which the solution is weighted. Any
     others are parts of it. Raises `SingularError` if the orbits leave the field undetermined.
     """
-    count = pairs[0][1].density.shape[1]
-    variances = np.zeros((count, degree + 1))
-    for blocks in zip(*(_blocks(*pair, degree) for pair in pairs), strict=True):
-        degrees = blocks[0][0]
-        design = np.concatenate([block[1] for block in blocks], axis=2)
-        shares = np.concatenate([block[2] for block in blocks], axis=2)
+    variances = np.zeros((pairs[0][1].density.shape[1], degree + 1))
+    for first in range(LOWEST_DEGREE, min(LOWEST_DEGREE + 2, degree + 1)):
+        # The even and the odd degrees share no frequency.
+        degrees = np.arange(first, degree + 1, 2)
+        blocks = zip(*(_block(*pair, degrees, degree) for pair in pairs), strict=True)
+        design, shares = (np.concatenate(parts, axis=2) for parts in blocks)
         normal = design @ design.mT
         # A degree below the order has no coefficient.
         diagonal = np.einsum("mll->ml", normal)
         diagonal += degrees < np.arange(degree + 1)[:, None]
-        gain = _inverse(normal) @ design
+        try:
+            covariance = np.linalg.inv(normal)
+        except np.linalg.LinAlgError:
+            covariance = 0 * normal
+        inflation = diagonal * np.einsum("mll->ml", covariance)
+        if not np.all((inflation > 0.5) & (inflation < MOST_INFLATION)):
+            raise SingularError((pair for pair, _ in pairs), degree)
         # Each order but zero has a cosine and a sine. Order zero sees each frequency twice.
-        orders = np.append(0.5, np.full(degree, 2.0))
-        variances[:, degrees] = np.tensordot(orders, gain**2 @ shares.transpose(1, 2, 0), 1).T
+        by_order = (covariance @ design) ** 2 @ shares.transpose(1, 2, 0)
+        variances[:, degrees] = np.tensordot([0.5, *[2.0] * degree], by_order, 1).T
     return EQUATORIAL_RADIUS_M * np.sqrt(variances[:, LOWEST_DEGREE:] / span_s)
 
 
-def _inverse(normal: Array) -> Array:
-    """Invert a stack of normal matrices, or raise `SingularError`."""
-    try:
-        covariance = np.linalg.inv(normal)
-    except np.linalg.LinAlgError:
-        raise SingularError from None
-    inflation = np.einsum("mll,mll->ml", normal, covariance)
-    if not np.all((inflation > 0.5) & (inflation < MOST_INFLATION)):
-        raise SingularError
-    return np.asarray(covariance, float)
-
-
-def _blocks(
-    pair: Pair, spectrum: Spectrum, degree: int
-) -> Iterator[tuple[NDArray[np.intp], Array, Array]]:
-    """Yield for the even and for the odd degrees, which share no frequency, three arrays.
-
-    They are the degrees, the weighted design as [m, l, k], and each series' share of the power
-    that the weights assume, as [series, m, k].
-    """
-    functions = inclination_functions(pair.inclination, degree)
-    n, angle, orders = pair.rate, pair.half_angle, np.arange(degree + 1)[:, None]
-    for first in range(LOWEST_DEGREE, min(LOWEST_DEGREE + 2, degree + 1)):
-        degrees = np.arange(first, degree + 1, 2)
-        k = 2 * np.arange(degree + 1) - degree + (degree - first) % 2
-        omega = k * n + orders * pair.node_rate
-        density = spectrum.at(pair, np.abs(omega) / math.tau)
-        assumed = np.maximum(density[0], _QUIETEST)
-        # The transfer from a coefficient has a part that is alike for all l, and one in l + 1.
-        sine, cosine = math.cos(angle) * np.sin(k * angle), math.sin(angle) * np.cos(k * angle)
-        stiffness = omega**2 + 3 * n**2
-        alike = (sine * stiffness - cosine * 2 * n * omega) * k / (stiffness * assumed)
-        growing = (cosine * omega**2 - sine * 2 * n * omega) / (stiffness * assumed)
-        size = 2 * EARTH_GM / pair.radius**2 * (EQUATORIAL_RADIUS_M / pair.radius) ** degrees
-        design = (degrees[:, None] + 1) * growing[:, None] + alike[:, None]
-        design *= functions[first::2].transpose(1, 0, 2)
-        design *= size[:, None]
-        yield degrees, design, (density / assumed) ** 2
+def _block(pair: Pair, spectrum: Spectrum, degrees: np.ndarray, degree: int) -> tuple[Array, Array]:
+    """Return the weighted design as [m, l, k], and each series' share of the power assumed."""
+    n, angle = pair.rate, pair.half_angle
+    k = 2 * np.arange(degree + 1) - degree + (degree - degrees[0]) % 2
+    omega = k * n + np.arange(degree + 1)[:, None] * pair.node_rate
+    density = spectrum.at(pair, np.abs(omega) / math.tau)
+    assumed = np.maximum(density[0], _QUIETEST)
+    # The transfer from a coefficient has a part that is alike for all l, and one in l + 1.
+    sine, cosine = math.cos(angle) * np.sin(k * angle), math.sin(angle) * np.cos(k * angle)
+    stiffness = omega**2 + 3 * n**2
+    alike = (sine * stiffness - cosine * 2 * n * omega) * k / (stiffness * assumed)
+    growing = (cosine * omega**2 - sine * 2 * n * omega) / (stiffness * assumed)
+    size = 2 * EARTH_GM / pair.radius**2 * (EQUATORIAL_RADIUS_M / pair.radius) ** degrees
+    design = (degrees[:, None] + 1) * growing[:, None] + alike[:, None]
+    design *= inclination_functions(pair.inclination, degree)[degrees].transpose(1, 0, 2)
+    return design * size[:, None], (density / assumed) ** 2

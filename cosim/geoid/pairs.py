@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,40 +79,24 @@ def pair_of(starts: ArrayLike, nominal: References) -> Pair:
     return Pair(radius, inclination, nominal.distance, math.tau / nominal.nodal_period)
 
 
-def check_tracks(pairs: Iterable[Pair], degree: int, days: float) -> None:
-    """Refuse a degree for which a pair's ground tracks lie too far apart."""
-    for pair in pairs:
-        if (resolved := pair.degree_resolved(days * DAY_S)) >= degree:
-            continue
-        enough = (
-            d for d in range(math.ceil(days), 366) if pair.degree_resolved(d * DAY_S) >= degree
-        )
-        wanted = next(enough, None)
-        fixes = [f"take {wanted} d" if wanted else "change the altitude, at which they repeat"]
-        fixes += [f"lower the degree to {resolved}"] if resolved >= LOWEST_DEGREE else []
+def check_coverage(pairs: Sequence[Pair], degree: int, days: float, solve: bool) -> None:
+    """Refuse, before any flight, a field of which these orbits leave a degree's error unknown."""
+    gap = lumped.WIDEST_GAP if solve else lumped.DENSE_GAP
+
+    def resolved(days: float, gap: float = gap) -> int:
+        return min(pair.degree_resolved(days, gap) for pair in pairs)
+
+    if resolved(days) < degree:
+        enough = next((d for d in range(math.ceil(days), 366) if resolved(d) >= degree), None)
+        fixes = [f"take {enough} d" if enough else "change the altitude, at which they repeat"]
+        fixes += [f"lower the degree to {resolved(days)}"] * (resolved(days) >= LOWEST_DEGREE)
+        fixes += ["use --solve"] * (resolved(days, lumped.WIDEST_GAP) >= degree)
         raise InputError(
             f"The ground tracks of {days:g} days lie too far apart for degree {degree}.\n"
             f"Fix: {', or '.join(fixes)}."
         )
-
-
-def polar_gap(pairs: Sequence[Pair], degree: int) -> InputError:
-    """Return the refusal of a degree that the pairs' latitudes leave undetermined."""
-    gap = min(abs(90 - math.degrees(pair.inclination)) for pair in pairs)
-    return InputError(
-        f"The orbit misses the {gap:.0f} deg around each pole, which leaves the field to degree "
-        f"{degree} undetermined.\nFix: add a polar pair as a second scenario, or lower the degree."
-    )
-
-
-def check_coverage(pairs: Sequence[Pair], degree: int, days: float) -> None:
-    """Refuse, before any flight, a field that these orbits cannot determine."""
-    check_tracks(pairs, degree, days)
     usual = lumped.Spectrum(np.array([1e-3]), np.array([[1e-11]]))
-    try:
-        lumped.geoid_errors([(pair, usual) for pair in pairs], degree, days * DAY_S)
-    except SingularError:
-        raise polar_gap(pairs, degree) from None
+    lumped.geoid_errors([(pair, usual) for pair in pairs], degree, days * DAY_S)
 
 
 def geoid_figure(leader: str, starts: ArrayLike, nominal: References) -> Iterator[SpectralFigure]:
@@ -129,7 +113,7 @@ def geoid_figure(leader: str, starts: ArrayLike, nominal: References) -> Iterato
 def _summed_error(pair: Pair, estimates: Sequence[Welch]) -> float | str:
     if min(estimate.segments for estimate in estimates) < _FEWEST_SEGMENTS:
         return f"it takes {SHORTEST_S:g} s after settling"
-    if pair.degree_resolved(USUAL_DAYS * DAY_S) < USUAL_DEGREE:
+    if pair.degree_resolved(USUAL_DAYS, lumped.WIDEST_GAP) < USUAL_DEGREE:
         return "the ground track repeats too soon"
     (frequency, ranging), (_, axes) = (estimate.density() for estimate in estimates)
     band = slice(np.searchsorted(frequency, _FIGURE_HZ))

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
@@ -19,12 +18,9 @@ from cosim.geoid import calibration, harmonics, sampling
 from cosim.geoid.lumped import MOST_INFLATION, Pair, SingularError
 from cosim.geoid.sampling import STEP_S, Flown
 from cosim.verdicts.stream import Array
-from fmus.toolchain.native.loops import compiled
 from orbit.gravity.field import GravityField
-from orbit.gravity.forces import gravity_function
-from orbit.time.almanac import almanac
+from orbit.motion.integrator import Coast
 from orbit.time.frames import itrs_from_gcrs
-from orbit.time.timescales import Epoch
 
 MAX_DEGREE = 90
 """The time grows with the fifth power of the degree, and the memory with the fourth."""
@@ -61,28 +57,8 @@ class Recovery(NamedTuple):
     variance: Array
 
 
-@dataclass(frozen=True)
-class Forces:
-    """The gravity in which a pair flies, from an epoch on."""
-
-    epoch: Epoch
-    field: GravityField
-    sun_moon: bool
-    tides: bool
-
-    def on(self, time: Array, position: Array) -> Array:
-        """Return the acceleration at (satellites, 3, samples) positions in GCRS."""
-        gravity = gravity_function(self.field)
-        nothing, flags = ca.MX.sym("nothing", 0), ca.MX.sym("flags", 2)
-        row = ca.MX.sym("row", 1 + gravity.numel_in(1))
-        result = gravity(row[:3], ca.vertcat(row[3:], flags))
-        loop = compiled(ca.Function("known_gravity", [nothing, row, flags], [result]))
-        sky, wanted = almanac(self.epoch, time), (self.sun_moon, self.tides)
-        return np.array([loop((), np.hstack([each.T, sky]), wanted).T for each in position])
-
-
 def observe(
-    flown: Flown, pair: Pair, true: Forces, start: GravityField, degree: int, raw: bool
+    flown: Flown, pair: Pair, true: Coast, start: GravityField, degree: int, raw: bool
 ) -> Observed:
     """Reduce a flight to observations of the field's change from `start`.
 
@@ -92,18 +68,15 @@ def observe(
     ratio = int(_WIDEST_BAND / highest_hz / STEP_S)
     taps = sampling.low_pass(ratio, highest_hz * ratio * STEP_S) if ratio > 1 else np.ones(1)
 
-    def equation(forces: Array, of_range: Array | None = None) -> Array:
-        forces = sampling.decimated(forces, taps, ratio)
-        side = calibration.right_side(pair, forces, ratio * STEP_S)
-        if of_range is not None:
-            side += calibration.range_weight(pair) * sampling.decimated(of_range, taps, ratio)[2:-2]
-        return side
+    def equation(forces: Array) -> Array:
+        return calibration.right_side(pair, sampling.decimated(forces, taps, ratio), ratio * STEP_S)
 
-    def unexplained(known: Forces) -> Array:
-        gravity = known.on(flown.time, flown.position)
-        forces = flown.motion - flown.projected(flown.reading)
+    def unexplained(known: Coast) -> Array:
+        gravity = np.array([known.acceleration(flown.time, each.T).T for each in flown.position])
+        forces = flown.motion - sampling.projected(flown.body_axes, flown.reading)
         # `range_error` is the measured range less that between the orbits that are given.
-        return equation(forces - sampling.projected(flown.axes, gravity), flown.range_error)
+        left = calibration.range_weight(pair) * sampling.decimated(flown.range_error, taps, ratio)
+        return equation(forces - sampling.projected(flown.axes, gravity)) + left[2:-2]
 
     columns = np.array([equation(column) for column in calibration.columns(flown, raw)])
     order = round(_WHITENED_ORBITS * math.tau / pair.rate / (ratio * STEP_S))
@@ -132,30 +105,26 @@ def recover(pairs: Sequence[Observed], start: GravityField, degree: int) -> Reco
     diagonal[-1] *= 2
     weights = diagonal[:count].copy()
     factor, failed = linalg.lapack.dpotrf(normal, overwrite_a=True)
-    if failed:
-        raise SingularError
     inverse, _ = linalg.lapack.dtrtri(factor, overwrite_c=True)
-    change = -inverse[:count, -1] / inverse[-1, -1]
     variance = np.einsum("jk,jk->j", inverse[:count, :-1], inverse[:count, :-1])
-    if (variance * weights).max() > MOST_INFLATION:
-        raise SingularError
+    if failed or (variance * weights).max() > MOST_INFLATION:
+        raise SingularError((each.pair for each in pairs), degree)
+    change = -inverse[:count, -1] / inverse[-1, -1]
     return Recovery(changed(start, change), change, variance)
 
 
 def changed(field: GravityField, unknowns: Array) -> GravityField:
     """Return a field with a vector of unknowns added, and with higher degrees if that has any."""
-    size = max(field.degree, harmonics.highest_degree(unknowns)) + 1
-    cosine, sine = (
-        sum(np.pad(part, (0, size - len(part))) for part in parts)
-        for parts in zip((field.cosine, field.sine), harmonics.coefficients(unknowns), strict=True)
-    )
-    return replace(field, cosine=np.asarray(cosine), sine=np.asarray(sine))
+    given, added = np.array([field.cosine, field.sine]), np.array(harmonics.coefficients(unknowns))
+    smaller, total = sorted((given, added), key=np.size)
+    total[:, : smaller.shape[1], : smaller.shape[1]] += smaller
+    return replace(field, cosine=total[0], sine=total[1])
 
 
 def design(position: Array, degree: int) -> Iterator[Array]:
     """Yield for each degree from 2 on Dp, Dq and Sq of its unknowns, in units of GM / R^2.
 
-    Each has the shape (3, unknowns, samples).
+    Each has the shape (3, unknowns, samples), with the cosines first and then the sines.
     """
     along, up = sampling.line_axes(position)
     both = zip(*(harmonics.solid_harmonics(each, degree + 1) for each in position), strict=True)
@@ -163,7 +132,8 @@ def design(position: Array, degree: int) -> Iterator[Array]:
         if higher > harmonics.LOWEST_DEGREE:
             difference = leader - trailer
             terms = (difference, along), (difference, up), (leader + trailer, up)
-            yield np.array([harmonics.as_unknowns(harmonics.derivative(*term)) for term in terms])
+            forces = np.array([harmonics.derivative(*term) for term in terms])
+            yield np.hstack([forces.real, forces.imag[:, 1:]])
 
 
 def _whitened_blocks(

@@ -72,10 +72,6 @@ class Flown:
         turns = (Rotation.from_quat(each.T, scalar_first=True).inv() for each in self.attitude)
         return np.array([[turn.apply(axis.T).T for axis in self.axes] for turn in turns])
 
-    def projected(self, in_body_axes: Array) -> Array:
-        """Return Dp, Dq and Sq of a vector of each satellite."""
-        return _differences(np.einsum("sdjn,sjn->sdn", self.body_axes, in_body_axes))
-
 
 def line_axes(position: Array) -> Array:
     """Return e, from the trailer to the leader, and w, upwards at right angles to it."""
@@ -86,12 +82,9 @@ def line_axes(position: Array) -> Array:
 
 
 def projected(axes: Array, vectors: Array) -> Array:
-    """Return Dp, Dq and Sq of a vector of each satellite, in the frame of the `axes`."""
-    return _differences(np.einsum("djn,sjn->sdn", axes, vectors))
-
-
-def _differences(parts: Array) -> Array:
-    return np.array([*(parts[0] - parts[1]), parts[0, 1] + parts[1, 1]])
+    """Return Dp, Dq and Sq of a vector of each satellite, given e and w in the same frame."""
+    leader, trailer = np.einsum("...djn,...jn->...dn", axes, vectors)
+    return np.array([*(leader - trailer), leader[1] + trailer[1]])
 
 
 def low_pass(ratio: int, passed: float, depth_db: float = _DEEP_DB) -> Array:
@@ -168,10 +161,8 @@ class Sampler:
         axes, velocity = line_axes(now["position"]), now["velocity"][0] - now["velocity"][1]
         across = velocity - np.sum(velocity * axes[0], axis=0) * axes[0]
         motion = projected(axes, rate_of(wide["velocity"]))
-        centrifugal = np.sum(across**2, axis=0) / np.linalg.norm(
-            np.subtract(*now["position"]), axis=0
-        )
-        motion[0] = now["range_acceleration"][0, 0] - centrifugal
+        distance = np.linalg.norm(np.subtract(*now["position"]), axis=0)
+        motion[0] = now["range_acceleration"][0, 0] - np.sum(across**2, axis=0) / distance
         errors = [rate_of(wide[name][0], second=True) for name in RANGES[1:]]
         rows = np.vstack([*(now[name].reshape(6, -1) for name in _VECTORS), motion, *errors])
         wanted = now["time"] >= -(-self._start_s // STEP_S) * STEP_S
@@ -187,20 +178,7 @@ class Sampler:
         """Return all that has been kept, and let go of it."""
         rows, self._filtered = np.hstack(self._filtered), []
         first, count = len(self._slow_taps) // 2 // STEP_S, rows.shape[1]
-        time, position, attitude = (
-            np.concatenate(self._sampled.pop(name), axis=-1)[..., first : first + count]
-            for name in _SAMPLED
-        )
-        reading, true, noise, quadratic = rows[:-5].reshape(4, 2, 3, count)
-        return Flown(
-            time,
-            position,
-            attitude,
-            reading,
-            true,
-            noise,
-            quadratic,
-            rows[-5:-2],
-            rows[-2],
-            rows[-1],
-        )
+        kept = (np.concatenate(self._sampled.pop(name), axis=-1) for name in _SAMPLED)
+        time, position, attitude = (each[..., first : first + count] for each in kept)
+        (reading, true, noise, square), motion = rows[:-5].reshape(4, 2, 3, count), rows[-5:-2]
+        return Flown(time, position, attitude, reading, true, noise, square, motion, *rows[-2:])

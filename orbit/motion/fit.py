@@ -55,45 +55,34 @@ def fit_arc(epoch: Epoch, guess: Array, arc: PositionArc) -> tuple[Array, float]
     The forces are EGM2008, Sun, Moon and solid tides, whatever a run then uses: the aim is the
     true state. Drag, sunlight and thrust are fitted, as one acceleration in the orbit's axes.
     """
+    from scipy.interpolate import make_interp_spline
+
     is_low = np.linalg.norm(guess[:3]) < EQUATORIAL_RADIUS_M + LOW_ORBIT_M
-    degree = PACKAGED_DEGREE if is_low else _HIGH_ORBIT_DEGREE
-    coast = Coast(egm2008(degree), epoch, sun_moon=True, tides=True)
-    spacing = node_spacing_for(degree)
-    before, after = (
-        int(reach / spacing) + _SPLINE_DEGREE for reach in (-arc.seconds[0], arc.seconds[-1])
-    )
+    coast = Coast(egm2008(PACKAGED_DEGREE if is_low else _HIGH_ORBIT_DEGREE), epoch, tides=True)
+    spacing, state = node_spacing_for(coast.field.degree), guess.copy()
+    before, after = (int(s / spacing) + _SPLINE_DEGREE for s in (-arc.seconds[0], arc.seconds[-1]))
     times = spacing * np.arange(-before, after + 1)
-
-    def at_rows(values: Array) -> Array:
-        from scipy.interpolate import make_interp_spline
-
-        return make_interp_spline(times, values, _SPLINE_DEGREE)(arc.seconds)
-
-    state = guess.copy()
     for _ in range(_ITERATIONS):
-        back, on = coast.track(state, -spacing, before), coast.track(state, spacing, after)
-        partials = [_partials(back, -spacing)[:0:-1], _partials(on, spacing)]
-        design = at_rows(np.concatenate(partials)).reshape(-1, 9)
-        misfit = (arc.position - at_rows(np.vstack([back[:0:-1], on])[:, :3])).ravel()
-        change = np.linalg.lstsq(design, misfit, rcond=None)[0]
+        back, on = _flown(coast, state, -spacing, before), _flown(coast, state, spacing, after)
+        rows = make_interp_spline(times, np.vstack([back[:0:-1], on]), _SPLINE_DEGREE)(arc.seconds)
+        misfit, design = (arc.position - rows[..., 0]).ravel(), rows[..., 1:].reshape(-1, 9)
+        change = np.linalg.lstsq(design, misfit)[0]
         state += change[:6]
     return state, float(np.linalg.norm(misfit - design @ change) / np.sqrt(len(arc.seconds)))
 
 
-def _partials(track: Array, spacing: float) -> Array:
-    """Return each position's change by the first state and the acceleration: (nodes, 3, 9).
+def _flown(coast: Coast, state: Array, spacing: float, nodes: int) -> Array:
+    """Return each node's position, and its change by the state and the acceleration: (n, 3, 10).
 
-    The variational equations of a point mass, by the leapfrog method.
+    The changes follow the variational equations of a point mass, by the leapfrog method.
     """
-    radius = np.linalg.norm(track[:, :3], axis=1, keepdims=True)
-    up, normal = track[:, :3] / radius, np.cross(track[:, :3], track[:, 3:])
-    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-    gradient = (3 * up[:, :, None] * up[:, None] - np.eye(3)) * (EARTH_GM / radius**3)[:, :, None]
-    push = np.zeros((len(track), 3, 9))
-    push[:, :, 6:] = np.stack([up, np.cross(normal, up), normal], axis=2)
-    positions = [np.eye(3, 9)]
-    velocity = np.eye(3, 9, 3) + spacing / 2 * (gradient[0] @ positions[0] + push[0])
-    for node in range(1, len(track)):
-        positions.append(positions[-1] + spacing * velocity)
-        velocity = velocity + spacing * (gradient[node] @ positions[-1] + push[node])
-    return np.array(positions)
+    position, velocity = np.hsplit(coast.track(state, spacing, nodes), 2)
+    radius, normal = np.linalg.norm(position, axis=1, keepdims=True), np.cross(position, velocity)
+    up, normal = position / radius, normal / np.linalg.norm(normal, axis=1, keepdims=True)
+    gradients = (3 * up[:, :, None] * up[:, None] - np.eye(3)) * (EARTH_GM / radius**3)[:, :, None]
+    pushes = np.stack([up, np.cross(normal, up), normal], axis=2) @ np.eye(3, 9, 6)
+    changes, rate = [np.eye(3, 9)], np.eye(3, 9, 3)
+    for node in range(nodes):
+        rate += spacing / (1 if node else 2) * (gradients[node] @ changes[-1] + pushes[node])
+        changes.append(changes[-1] + spacing * rate)
+    return np.dstack([position, changes])

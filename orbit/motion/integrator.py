@@ -11,6 +11,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -113,52 +114,50 @@ def _newton_basis() -> Array:
     return np.array([np.pad(row, (0, NODES - len(row))) for row in rows])
 
 
+@dataclass(frozen=True)
 class Coast:
     """Flies GCRS states, (x, y, z, vx, vy, vz) in m and m/s, from an epoch in one field."""
 
-    def __init__(
-        self,
-        field: GravityField,
-        epoch: Epoch,
-        sun_moon: bool = True,
-        tides: bool = False,
-        looping: Looping = interpreted,
-    ) -> None:
-        self._epoch, self._flags, self._degree = epoch, (sun_moon, tides), field.degree
-        self._gravity, self._begin, self._step = _functions(field.to_bytes())
-        self._looping = looping
+    field: GravityField
+    epoch: Epoch
+    sun_moon: bool = True
+    tides: bool = False
+    looping: Looping = interpreted
 
     def track(self, state: ArrayLike, spacing: float, nodes: int) -> Array:
         """Return the state at the epoch and at each of `nodes` steps, which may go backwards."""
-        skies = self._skies(spacing * np.arange(1 - NODES, nodes + 1, dtype=float))
-        first = self._begin(np.asarray(state), skies[NODES - 1 :: -1].T, spacing).full()
-        return np.vstack([state, self._looping(self._step)(first, skies[NODES:], spacing)[:, :6]])
+        start, step, _ = _functions(self.field.to_bytes())
+        skies = self._skies(spacing * np.arange(1.0 - NODES, nodes + 1))
+        first = start(np.asarray(state), skies[NODES - 1 :: -1].T, spacing).full()
+        return np.vstack([state, self.looping(step)(first, skies[NODES:], spacing)[:, :6]])
 
     def after(self, state: ArrayLike, seconds: float) -> Array:
         """Return the state that many seconds later, or earlier if they are negative."""
-        if seconds == 0:
-            return np.array(state, dtype=float)
-        nodes = math.ceil(abs(seconds) / node_spacing_for(self._degree))
-        return self.track(state, seconds / nodes, nodes)[-1]
+        nodes = math.ceil(abs(seconds) / node_spacing_for(self.field.degree))
+        return self.track(state, seconds / nodes, nodes)[-1] if nodes else np.array(state, float)
 
-    def acceleration(self, position: ArrayLike) -> Array:
-        """Return gravity at the epoch, m/s^2."""
-        return self._gravity(np.asarray(position), self._skies(np.zeros(1))[0]).full().ravel()
+    def acceleration(self, seconds: ArrayLike, position: Array) -> Array:
+        """Return gravity in m/s^2, with a row for each time and each row of positions."""
+        loop = self.looping(_functions(self.field.to_bytes())[2])
+        return loop((), np.hstack([position, self._skies(seconds)]), ())
 
-    def _skies(self, seconds: Array) -> Array:
-        return np.hstack([almanac(self._epoch, seconds), np.tile(self._flags, (len(seconds), 1))])
+    def _skies(self, seconds: ArrayLike) -> Array:
+        rows = almanac(self.epoch, seconds)
+        return np.hstack([rows, np.tile([self.sun_moon, self.tides], (len(rows), 1))])
 
 
-@functools.lru_cache(maxsize=2)
-def _functions(field: bytes) -> tuple[ca.Function, ca.Function, ca.Function]:
-    """Return gravity, the arc through a state, and the step from one arc to the next."""
+@functools.lru_cache(maxsize=4)
+def _functions(field: bytes) -> tuple[ca.Function, ...]:
+    """Return the arc through a state, and for loops the step to the next arc, and gravity."""
     gravity = gravity_function(GravityField.from_bytes(field))
     spacing, sky = ca.MX.sym("spacing"), ca.MX.sym("sky", gravity.size1_in(1))
-    packed = ca.MX.sym("arc", 3 * (2 + NODES))
+    state, skies = ca.MX.sym("state", 6), ca.MX.sym("skies", sky.numel(), NODES)
+    first = begin(gravity, skies, Point(state[:3], state[3:]), spacing, 0.0)
+    packed, row = ca.MX.sym("arc", 3 * (2 + NODES)), ca.MX.sym("row", 3 + sky.numel())
     arc = Arc(*ca.horzsplit(ca.reshape(packed, 3, -1), [0, 1, 2, 2 + NODES]))
     following = ca.veccat(*advance(arc, spacing, lambda position: gravity(position, sky)))
-    step = ca.Function("node", [packed, sky, spacing], scalarised(following))
-
-    state, skies = ca.MX.sym("state", 6), ca.MX.sym("skies", sky.numel(), NODES)
-    arc = begin(gravity, skies, Point(state[:3], state[3:]), spacing, 0.0)
-    return gravity, ca.Function("begin", [state, skies, spacing], [ca.veccat(*arc)]), step
+    return (
+        ca.Function("begin", [state, skies, spacing], [ca.veccat(*first)]),
+        ca.Function("node", [packed, sky, spacing], scalarised(following)),
+        ca.Function("pull", [ca.MX(0, 1), row, ca.MX(0, 1)], [gravity(row[:3], row[3:])]),
+    )

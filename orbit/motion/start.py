@@ -8,7 +8,8 @@ A state is (x, y, z, vx, vy, vz) in GCRS, m and m/s. Satellite 1 leads.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,11 +73,11 @@ class References:
     """Of the pair's midpoint, along the vertical of the formation frame."""
     rate: float
     """The pitch rate of the formation frame."""
-    node_offset: float
+    node_offset: float = 0.0
     """The trailer's turn about `pole`; zero for an inline pair."""
-    distance: float
+    distance: float = 0.0
     """Of the inline pair that is left when that turn is undone; zero for one satellite."""
-    pole: tuple[float, ...]
+    pole: tuple[float, ...] = (0.0, 0.0, 1.0)
     """The Earth's axis at the epoch, GCRS. It is 0.12 degrees from the z axis in 2022."""
 
 
@@ -102,132 +103,111 @@ def place(
     `origin` is a circle, on which the last satellite starts at the ascending node; or the
     leader's state, which the other follows; or the states of both, one a row, which are kept.
     """
-    survey = Coast(field.truncated(_COAST_DEGREE), epoch, sun_moon, tides, looping)
     exact = Coast(field, epoch, sun_moon, tides)
-    x, y = almanac(epoch, 0.0)[0, :2]
-    pole = np.array([x, y, math.sqrt(1 - x * x - y * y)])
-
-    if not isinstance(origin, Circle) and len(np.atleast_2d(origin)) == 2:
+    survey = replace(exact, field=field.truncated(_COAST_DEGREE), looping=looping)
+    x, y = almanac(epoch, 0.0)[0, :2].tolist()
+    pole, pair = (x, y, math.sqrt(1 - x * x - y * y)), formation or Formation(0.0)
+    if not isinstance(origin, Circle) and np.size(origin) == 12:
         states = list(origin)
-        means = _survey(survey, field.gm, states)
-        distance = means.distance
+        _, references = _survey(survey, states)
     else:
-        distance = formation.distance * math.cos(formation.swing) if formation else 0.0
-        anchor, delay, means = _tune(survey, field.gm, origin, distance)
-        states = _line_up(exact, anchor, delay)
-
-    node_offset = 0.0
-    if formation and formation.swing:
-        tilt = np.linalg.norm(np.cross(pole, _normal(states[1])))
-        node_offset = formation.distance * math.sin(formation.swing) / float(means.radius * tilt)
-        states[1] = _turned(states[1], pole, node_offset)
-    references = References(
-        means.period, means.radius, means.rate, node_offset, distance, tuple(pole.tolist())
+        distance = pair.distance * math.cos(pair.swing)
+        anchor, delay, references = _tune(survey, origin, distance)
+        states, references = _line_up(exact, anchor, delay), replace(references, distance=distance)
+    if pair.swing:
+        tilt = math.hypot(*np.cross(pole, _unit(np.cross(states[1][:3], states[1][3:]))))
+        turn = pair.distance * math.sin(pair.swing) / (references.radius * tilt)
+        states[1], references = (
+            _turned(states[1], pole, turn),
+            replace(references, node_offset=turn),
+        )
+    nominal = Start(
+        tuple(tuple(state.tolist()) for state in states), replace(references, pole=pole)
     )
-    nominal = Start(tuple(tuple(state.tolist()) for state in states), references)
-    return with_errors(nominal, exact, formation.errors) if formation else nominal
+    return with_errors(nominal, exact, pair.errors)
 
 
 def with_errors(nominal: Start, coast: Coast, errors: StartErrors) -> Start:
-    """Move the leader from its nominal start. Unlike the placing, this is quick."""
-    leader = _moved(coast, np.array(nominal.states[0]), errors)
-    return Start((tuple(leader.tolist()), *nominal.states[1:]), nominal.references)
+    """Move the leader ahead, raise it, and tilt its orbit. Unlike the placing, this is quick."""
+    if errors == StartErrors():
+        return nominal
+    leader, *others = nominal.states
+    position, velocity = coast.after(leader, errors.distance / math.hypot(*leader[3:])).reshape(
+        2, 3
+    )
+    lift, node = errors.radial * _unit(position), _node_line(np.cross([position], velocity))[0]
+    (gravity,) = coast.acceleration(0.0, np.array([position + lift / 2]))
+    # The lift leaves the energy as it was; only the error in semi-major axis adds to it.
+    gain = gravity @ lift + math.hypot(*gravity) * errors.semi_major_axis / 2
+    raised = np.append(position + lift, velocity * math.sqrt(1 + 2 * gain / (velocity @ velocity)))
+    moved = _turned(raised, node, errors.lateral / math.hypot(*position))
+    return replace(nominal, states=(tuple(moved.tolist()), *others))
 
 
-@dataclass(frozen=True)
-class _Means:
-    period: float
-    satellite_radius: float
-    radius: float
-    rate: float
-    distance: float
-
-
-def _tune(
-    coast: Coast, gm: float, origin: Circle | Array, distance: float
-) -> tuple[Array, float, _Means]:
+def _tune(coast: Coast, origin: Circle | Array, distance: float) -> tuple[Array, float, References]:
     """Return a state, the time from it to the other satellite's, and the means of their coast."""
     circle = origin if isinstance(origin, Circle) else None
     target = EQUATORIAL_RADIUS_M + circle.altitude if circle else 0.0
-    anchor = _on_circle(gm, origin, target) if isinstance(origin, Circle) else np.ravel(origin)
-    delay = distance / float(np.linalg.norm(anchor[3:])) * (1 if circle else -1)
+    anchor = _on_circle(coast, origin, target) if isinstance(origin, Circle) else np.ravel(origin)
+    delay = distance / math.hypot(*anchor[3:]) * (1 if circle else -1)
     for remaining in reversed(range(_PASSES)):
-        means = _survey(coast, gm, _line_up(coast, anchor, delay))
-        too_low = target - means.satellite_radius if circle else 0.0
+        flown_radius, means = _survey(coast, _line_up(coast, anchor, delay))
+        too_low, radius = target - flown_radius if circle else 0.0, math.hypot(*anchor[:3])
         if not remaining or max(abs(too_low), abs(distance - means.distance)) < _TOLERANCE_M:
             break
-        radius = float(np.linalg.norm(anchor[:3]))
         if circle:
-            anchor = _on_circle(gm, circle, radius + too_low)
+            anchor = _on_circle(coast, circle, radius + too_low)
         if distance:
             delay *= distance / means.distance * math.sqrt(1 + too_low / radius)
     return anchor, delay, means
 
 
-def _on_circle(gm: float, circle: Circle, radius: float) -> Array:
-    node = np.array([math.cos(circle.ascending_node), math.sin(circle.ascending_node), 0.0])
-    east = np.array([-node[1], node[0], 0.0])
-    heading = math.cos(circle.inclination) * east + [0.0, 0.0, math.sin(circle.inclination)]
-    return np.concatenate([radius * node, math.sqrt(gm / radius) * heading])
+def _on_circle(coast: Coast, circle: Circle, radius: float) -> Array:
+    equatorial = np.array([radius, 0, 0, 0, math.sqrt(coast.field.gm / radius), 0])
+    inclined = _turned(equatorial, (1, 0, 0), circle.inclination)
+    return _turned(inclined, (0, 0, 1), circle.ascending_node)
 
 
 def _line_up(coast: Coast, anchor: Array, delay: float) -> list[Array]:
     """Return the states, leader first. With no delay there is one satellite."""
-    if not delay:
-        return [anchor]
     other = coast.after(anchor, delay)
-    return [other, anchor] if delay > 0 else [anchor, other]
+    return [other, anchor] if delay > 0 else [anchor, other] if delay else [anchor]
 
 
-def _survey(coast: Coast, gm: float, states: list[Array]) -> _Means:
-    """Fly the states for whole nodal periods and average what formation control refers to."""
+def _survey(coast: Coast, states: list[Array]) -> tuple[float, References]:
+    """Fly the states for whole nodal periods, and return their mean radius and the references."""
+    gm = coast.field.gm
     axis = 1 / (2 / np.linalg.norm(states[0][:3]) - states[0][3:] @ states[0][3:] / gm)
-    nodes = int(1.02 * _ORBITS * 2 * math.pi * math.sqrt(axis**3 / gm) / _COAST_SPACING_S)
+    nodes = int(1.02 * _ORBITS * math.tau * math.sqrt(axis**3 / gm) / _COAST_SPACING_S)
     tracks = np.array([coast.track(state, _COAST_SPACING_S, nodes) for state in states])
     times = _COAST_SPACING_S * np.arange(nodes + 1)
-    middle, velocity = np.split(tracks.mean(axis=0), 2, axis=1)
+    middle, velocity = np.hsplit(tracks.mean(axis=0), 2)
 
     momentum = np.cross(middle, velocity)
-    normal, node = _unit(momentum), _node_line(momentum)
-    latitude = np.unwrap(np.arctan2(_dot(middle, np.cross(normal, node)), _dot(middle, node)))
-    span = float(np.interp(latitude[0] + 2 * math.pi * _ORBITS, latitude, times))
+    node = _node_line(momentum)
+    north = np.vecdot(middle, np.cross(_unit(momentum), node))
+    latitude = np.unwrap(np.arctan2(north, np.vecdot(middle, node)))
+    span = float(np.interp(latitude[0] + math.tau * _ORBITS, latitude, times))
 
     def mean(values: Array) -> float:
-        integral = np.concatenate([[0.0], np.cumsum(values[1:] + values[:-1])])
+        integral = np.append(0.0, np.cumsum(values[1:] + values[:-1]))
         return float(np.interp(span, times, integral)) * _COAST_SPACING_S / 2 / span
 
-    satellite_radius = mean(np.linalg.norm(tracks[..., :3], axis=2).mean(axis=0))
+    flown_radius = mean(np.linalg.norm(tracks[..., :3], axis=2).mean(axis=0))
     if len(states) == 1:
-        rate = mean(_dot(momentum, normal) / _dot(middle, middle))
-        return _Means(span / _ORBITS, satellite_radius, satellite_radius, rate, 0.0)
-    baseline, closing = np.split(tracks[0] - tracks[1], 2, axis=1)
+        rate = mean(np.linalg.norm(momentum, axis=1) / np.vecdot(middle, middle))
+        return flown_radius, References(span / _ORBITS, flown_radius, rate)
+    baseline, closing = np.hsplit(tracks[0] - tracks[1], 2)
     distance, forward = np.linalg.norm(baseline, axis=1), _unit(baseline)
     up = np.cross(forward, _unit(np.cross(middle, forward)))
-    rate = mean(-_dot(closing, up) / distance)
-    return _Means(span / _ORBITS, satellite_radius, mean(_dot(middle, up)), rate, mean(distance))
+    radius, rate = mean(np.vecdot(middle, up)), mean(-np.vecdot(closing, up) / distance)
+    return flown_radius, References(span / _ORBITS, radius, rate, distance=mean(distance))
 
 
-def _moved(coast: Coast, state: Array, errors: StartErrors) -> Array:
-    """Move the leader ahead along its trajectory, raise it, and tilt its orbit."""
-    if errors == StartErrors():
-        return state
-    state = coast.after(state, errors.distance / float(np.linalg.norm(state[3:])))
-    position, velocity = state[:3], state[3:]
-    radius = float(np.linalg.norm(position))
-    lift = errors.radial * position / radius
-    gravity = coast.acceleration(position + lift / 2)
-    # The lift leaves the energy as it was; only the error in semi-major axis adds to it.
-    gain = gravity @ lift + np.linalg.norm(gravity) * errors.semi_major_axis / 2
-    velocity = velocity * math.sqrt(1 + 2 * gain / (velocity @ velocity))
-    raised = np.concatenate([position + lift, velocity])
-    return _turned(raised, _node_line(_normal(state)[None])[0], errors.lateral / radius)
-
-
-def _turned(state: Array, axis: Array, angle: float) -> Array:
+def _turned(state: Array, axis: Sequence[float] | Array, angle: float) -> Array:
     vectors = state.reshape(2, 3)
-    along = np.outer(vectors @ axis, axis)
-    turned = along + math.cos(angle) * (vectors - along) + math.sin(angle) * np.cross(axis, vectors)
-    return turned.ravel()
+    along, across = np.outer(np.dot(vectors, axis), axis), np.cross(axis, vectors)
+    return (along + math.cos(angle) * (vectors - along) + math.sin(angle) * across).ravel()
 
 
 def _node_line(normals: Array) -> Array:
@@ -238,13 +218,5 @@ def _node_line(normals: Array) -> Array:
     return _unit(np.cross([0.0, 0.0, 1.0], normals))
 
 
-def _normal(state: Array) -> Array:
-    return _unit(np.cross(state[:3], state[3:]))
-
-
 def _unit(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->i", a, b)

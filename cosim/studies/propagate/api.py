@@ -3,23 +3,26 @@
 import collections
 import datetime
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.planning.system import Probe
+from cosim.planning.system import Probe, System
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.opening import open_master
-from cosim.studies.propagate import request, writers
-from cosim.studies.propagate.request import Amount, File, Request
+from cosim.studies.propagate import request
+from cosim.studies.propagate.request import Amount, File
+from cosim.studies.propagate.writers import Writer
+from fmus.toolchain.build import Say
+from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.time.timescales import Epoch
 
-_CHUNK_TICKS = 20_000
-_CHUNK_ROWS = 100_000
+MAX_ROWS = 50_000_000
+_CHUNK_TICKS, _CHUNK_ROWS = 20_000, 100_000
 _SAME_TIME_S = 1e-7
 
 
@@ -55,7 +58,7 @@ def propagate(
     space_weather: File | None = None,
     out: File | None = None,
     keep_rows: bool = True,
-    say: Callable[[str], None] | None = None,
+    say: Say = None,
 ) -> Trajectory:
     """Fly one satellite without thrust. The options are those of `dragfree propagate`.
 
@@ -68,40 +71,47 @@ def propagate(
 
         orbit = cosim.propagate("gracefo.tle", duration="6 h", degree=70)
     """
-    spans = request.positive("--duration", duration, "s"), request.positive("--step", step, "s")
+    duration_s = request.positive("--duration", duration, "s")
+    step_s = request.positive("--step", step, "s")
+    if duration_s / step_s > MAX_ROWS:
+        fix = "lengthen the step or shorten the duration"
+        cause = f"which makes more than {MAX_ROWS:,} rows"
+        raise InputError(f"--step is {step_s:g} s, {cause}.\nFix: {fix}.")
     chosen = request.read_forces(forces)
-    body = request.read_body((mass, area, drag_coefficient, reflectivity), chosen)
-    request.is_used("--space-weather", space_weather, ("drag",), chosen)
+    sphere = request.read_sphere((mass, area, drag_coefficient, reflectivity), chosen)
+    has_drag = request.is_used("--space-weather", space_weather, ("drag",), chosen)
     start = request.read_start(file, state, epoch, satellite)
-    field = request.read_field(gravity, degree, start[1], "tides" in chosen)
-    source, field_name = str(file or "--state"), Path(gravity or "EGM2008").name
-    flight = request.prepare(source, start, *spans, chosen, field, field_name, body, space_weather)
+    field = request.read_field(gravity, degree, start.epoch, "tides" in chosen)
+    request.check_reach(str(file or "--state"), start, duration_s, chosen)
+    model = field if gravity else field.degree
+    system = request.wired(start, duration_s, model, chosen, sphere, space_weather)
 
-    kept: list[Array] = []
+    kept = collections.deque[Array](maxlen=None if keep_rows else 1)
 
     def blocks() -> Iterator[Array]:
-        for block in _fly(flight, say):
-            if keep_rows:
-                kept.append(block)
-            else:
-                kept[:] = [block[-1:]]
+        for block in _fly(system, duration_s, step_s, say):
+            kept.append(block if keep_rows else block[-1:])
             yield block
 
     if out is None:
         collections.deque(blocks(), maxlen=0)
     else:
-        with writers.claimed_target(Path(out), (file, gravity, space_weather)):
-            writers.write(Path(out), flight, blocks())
+        notes = {"forces": ",".join(chosen), "gravity_model": Path(gravity or "EGM2008").name}
+        notes |= {name: f"{value:g}" for name, value in {"degree": field.degree, **sphere}.items()}
+        notes |= {"space_weather": Path(space_weather or "packaged").name} if has_drag else {}
+        # A satellite moves 8 mm in a microsecond, so rounder stamps are used only where exact.
+        exact = all(abs(t - round(t, 6)) < 1e-10 for t in (start.epoch.second, step_s, duration_s))
+        writer = Writer(Path(out), start, notes, 6 if exact else 9)
+        writer.write(blocks(), (file, gravity, space_weather))
     rows = np.concatenate(kept)
-    return Trajectory(flight.epoch.isoformat(), rows[:, 0], rows[:, 1:4], rows[:, 4:])
+    return Trajectory(start.epoch.isoformat(), rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
 
-def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[Array]:
+def _fly(system: System, duration: float, step: float, say: Say) -> Iterator[Array]:
     """Yield blocks of rows (time, position, velocity): one each step, and one at the very end.
 
     If the flight breaks, the rows up to then come first, and `Breakdown` is raised after them.
     """
-    system, duration, step = request.system, request.duration_s, request.step_s
     tick_s = system.tick_s
     probes = [Probe("orbit1", port) for port in ("position", "velocity", "acceleration")]
     probes += [Probe(member.name, "push") for member in system.of_role("plant")]
@@ -124,35 +134,22 @@ def _fly(request: Request, say: Callable[[str], None] | None) -> Iterator[Array]
             if stop > row and len(position):
                 numbers = np.arange(row, stop)
                 times = np.where(numbers < last_row, numbers * step, duration)
-                acceleration = np.sum(accelerations, axis=0)
-                states = _between(position, velocity, acceleration, tick_s, times - start_s)
-                yield np.column_stack([times, *states])
+                motion = np.array([position, velocity, sum(accelerations)])
+                yield np.column_stack([times, *_between(motion, tick_s, times - start_s)])
                 row = stop
             if broken:
                 raise broken
 
 
-def _between(
-    position: Array,
-    velocity: Array,
-    acceleration: Array,
-    tick_s: float,
-    times: Array,
-) -> tuple[Array, Array]:
-    """Return position and velocity on Hermite's quintic between the ticks, exact at each tick."""
-    left = np.minimum((times / tick_s).astype(int), len(position) - 1)
-    right = np.minimum(left + 1, len(position) - 1)
+def _between(motion: Array, tick_s: float, times: Array) -> tuple[Array, Array]:
+    """Return position and velocity on Hermite's quintic through these and the accelerations."""
+    left = np.minimum((times / tick_s).astype(int), motion.shape[1] - 1)
+    (r, v, a), right = motion[:, left], motion.take(left + 1, axis=1, mode="clip")
+    # What the parabola from the left tick misses at the right one, in units of ticks.
+    miss = right[0] - r - tick_s * (v + tick_s / 2 * a), right[1] - v - tick_s * a, right[2] - a
+    weights = np.array([[10, -4, 0.5], [-15, 7, -1], [6, -3, 0.5]]) * tick_s ** np.arange(3)
+    c3, c4, c5 = np.einsum("ij,jnk->ink", weights, miss)
     t = (times - left * tick_s)[:, None]
-    r, v, a = position[left], velocity[left], acceleration[left]
-    # What the parabola from the left tick misses at the right one.
-    in_position = position[right] - r - tick_s * (v + tick_s / 2 * a)
-    in_velocity = tick_s * (velocity[right] - v - tick_s * a)
-    in_acceleration = tick_s**2 / 2 * (acceleration[right] - a)
-    c3 = 10 * in_position - 4 * in_velocity + in_acceleration
-    c4 = -15 * in_position + 7 * in_velocity - 2 * in_acceleration
-    c5 = 6 * in_position - 3 * in_velocity + in_acceleration
     u = t / tick_s
-    return (
-        r + t * (v + t / 2 * a) + u**3 * (c3 + u * (c4 + u * c5)),
-        v + t * a + u**2 * (3 * c3 + u * (4 * c4 + u * 5 * c5)) / tick_s,
-    )
+    position = r + t * (v + t / 2 * a) + u**3 * (c3 + u * (c4 + u * c5))
+    return position, v + t * a + u**2 * (3 * c3 + u * (4 * c4 + u * 5 * c5)) / tick_s

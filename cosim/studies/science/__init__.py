@@ -6,10 +6,9 @@ import math
 import numbers
 import os
 import shutil
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,11 +16,12 @@ from cosim.geoid import harmonics, lumped, pairs, recovery, sampling
 from cosim.geoid.calibration import flown_spectrum
 from cosim.geoid.lumped import Pair, SingularError, Spectrum
 from cosim.geoid.pairs import SOURCES
+from cosim.geoid.recovery import Observed, Recovery
 from cosim.geoid.sampling import Flown, Sampler
 from cosim.planning import planner
 from cosim.planning.plan import Plan
-from cosim.planning.system import Probe, Role
-from cosim.planning.world import World, world
+from cosim.planning.system import Probe
+from cosim.planning.world import world
 from cosim.reports.science import PairEntry, Science, ScienceSummary, Solution
 from cosim.results.files import storing, write_durably, write_summary
 from cosim.results.folder import claimed
@@ -34,10 +34,11 @@ from cosim.studies.science import level_1b as products
 from cosim.verdicts.stream import FAST_BATCH_S, Array
 from fmus.ports import TICKS_PER_FIX
 from fmus.toolchain.build import Say
-from orbit.errors import DataWarning, InputError, gathering_warnings
+from fmus.toolchain.native.loops import compiled
+from orbit.errors import InputError, gathering_warnings
 from orbit.gravity.field import GravityField
 from orbit.maths.earth import EQUATORIAL_RADIUS_M
-from orbit.motion.integrator import node_spacing_for
+from orbit.motion.integrator import Coast, node_spacing_for
 from orbit.time.timescales import DAY_S
 
 Source: TypeAlias = str | os.PathLike[str] | Scenario
@@ -80,83 +81,76 @@ def science(
     if len(given) == 2 and (seed := given[0]["seed"]) == given[1]["seed"]:
         # One seed would give both pairs the same noise.
         given[1] = resolve(given[1], seed=(seed + 1) % 2**63)
-    warned = [text for each in given for text in each.warnings]
-    with gathering_warnings(warned):
-        flights = [_Flight.of(each, days if solve else None, level_1b) for each in given]
-        pairs.check_coverage([flight.pair for flight in flights], degree, days)
-        _check_fields(flights, solve)
     name = " and ".join(each.name for each in given)
-    writes = *RESULT_FILES, SECOND_PAIR, LEVEL_1B
-    with (
-        claimed(out, f"{name}-science", flights[0].scenario, writes=writes) as claim,
-        _removed_on_failure(claim.folder / SECOND_PAIR, claim.folder / LEVEL_1B),
-        storing(f"the results to {claim.folder}", "run the command again."),
-    ):
-        folders, stored = [claim.folder], [claim.scenario]
+    warned = list(dict.fromkeys(text for each in given for text in each.warnings))
+    with gathering_warnings(warned), contextlib.ExitStack() as stack:
+        flights = [_prepared(each, days if solve else None, level_1b) for each in given]
+        pairs.check_coverage([flight.pair for flight in flights], degree, days, solve)
+        start = _start_field(flights, degree) if solve else None
+        writes = *RESULT_FILES, SECOND_PAIR, LEVEL_1B
+        claim = stack.enter_context(
+            claimed(out, f"{name}-science", flights[0].scenario, writes=writes)
+        )
+        stack.enter_context(storing(f"the results to {claim.folder}", "run the command again."))
+        on_failure = stack.enter_context(contextlib.ExitStack())
+        for inner in (SECOND_PAIR, LEVEL_1B):
+            on_failure.callback(shutil.rmtree, claim.folder / inner, ignore_errors=True)
+        stored = {claim.folder: claim.scenario}
         for flight in flights[1:]:
-            folders.append(claim.folder / SECOND_PAIR)
-            folders[-1].mkdir()
-            stored.append(flight.scenario.store(folders[-1]))
-        start = _start_field(flights[0].world.field, degree) if solve else None
+            (folder := claim.folder / SECOND_PAIR).mkdir()
+            stored[folder] = flight.scenario.store(folder)
         spectra, observed = [], []
-        for flight, copy, folder in zip(flights, stored, folders, strict=True):
-            with gathering_warnings(warned):
-                flown = fly(copy, say, folder / LEVEL_1B if level_1b else None)
-            pair = _as_flown(flight.pair, flown)
+        for flight, (folder, copy) in zip(flights, stored.items(), strict=True):
+            flown = fly(copy, say, folder / LEVEL_1B if level_1b else None)
+            # A poor control holds neither the nominal radius nor the distance.
+            vectors = flown.position, flown.position[0] - flown.position[1]
+            radius, distance = (float(np.linalg.norm(x, axis=-2).mean()) for x in vectors)
+            pair = dataclasses.replace(flight.pair, radius=radius, distance=distance)
             spectra.append((pair, flown_spectrum(flown, pair, raw)))
             if start:
-                forces = copy["environment.sun_moon"], copy["environment.tides"]
-                true = recovery.Forces(flight.world.epoch, flight.world.field, *forces)
-                observed.append(recovery.observe(flown, pair, true, start.field, degree, raw))
-            del flown
-        try:
-            with gathering_warnings(warned):
-                summary = _budget(name, flights, spectra, degree, days, raw)
-            summary["warnings"] = list(dict.fromkeys(warned))
-            if start and say:
-                say(f"Solving for {len(start.change)} coefficients")
-            solution = _solve(observed, start, degree, claim.folder) if start else None
-        except SingularError:
-            raise pairs.polar_gap([pair for pair, _ in spectra], degree) from None
-        write_summary(claim.folder / SCIENCE, {**summary, **(solution or {})})
+                observed.append(
+                    recovery.observe(flown, pair, flight.true, start.field, degree, raw)
+                )
+            del flown, vectors
+        solution = _solve(observed, start, degree, claim.folder, say) if start else None
+        summary = _budget(name, flights, spectra, degree, days, raw, solution)
+        write_summary(claim.folder / SCIENCE, {**summary, "warnings": warned, **(solution or {})})
+        on_failure.pop_all()
     result = Science(claim.folder)
     if report:
         result.write_report()
     return result
 
 
-@dataclasses.dataclass(frozen=True)
-class _Flight:
-    """A scenario as it will be flown, once all that can be refused has been."""
-
+class _Flight(NamedTuple):
     scenario: Scenario
-    world: World
+    true: Coast
     pair: Pair
 
-    @classmethod
-    def of(cls, scenario: Scenario, solved_days: float | None, level_1b: bool) -> "_Flight":
-        plants = planner.plan(scenario).system.of_role("plant")
-        around = world(scenario, len(plants), scenario["fidelity"] != "full")
-        pair = pairs.pair_of(around.states, around.references)
-        settled_s, changes = scenario["verdict.settle"], dict[str, object]()
-        if solved_days:
-            span_s = max(solved_days * DAY_S + _FILTERS_S, pairs.SHORTEST_S)
-            changes["duration"] = math.ceil(settled_s + span_s)
-        if (solved_days or level_1b) and not scenario["environment.gravity_step"]:
-            changes["environment.gravity_step"] = (
-                node_spacing_for(around.field.degree) / _FINER_STEP
-            )
-        scenario = planner.load_scenario(scenario, changes)
-        _probes(planner.plan(scenario), level_1b)
-        shortest_s, longest_s = settled_s + pairs.SHORTEST_S, (MOST_DAYS_SOLVED + 1) * DAY_S
-        if not shortest_s <= scenario["duration"] <= settled_s + longest_s:
-            cause = f"is {scenario['duration']:g} s, but the spectra of the errors take from "
-            cause += f"{pairs.SHORTEST_S:g} s to {MOST_DAYS_SOLVED} days after verdict.settle"
-            raise scenario.error("duration", cause, f"fly a day, or at least {shortest_s:g} s")
-        if level_1b and around.epoch.second % 1:
-            cause = "has a fraction of a second, but Level-1B's times are whole seconds"
-            raise scenario.error("epoch", cause, "give an epoch on a whole second")
-        return cls(scenario, around, pair)
+
+def _prepared(scenario: Scenario, solved_days: float | None, level_1b: bool) -> _Flight:
+    """Return a scenario as it will be flown, once all that can be refused has been."""
+    plants = planner.plan(scenario).system.of_role("plant")
+    around = world(scenario, len(plants), scenario["fidelity"] != "full")
+    pair = pairs.pair_of(around.states, around.references)
+    settled_s, changes = scenario["verdict.settle"], dict[str, object]()
+    if solved_days:
+        span_s = max(solved_days * DAY_S + _FILTERS_S, pairs.SHORTEST_S)
+        changes["duration"] = math.ceil(settled_s + span_s)
+    if (solved_days or level_1b) and not scenario["environment.gravity_step"]:
+        changes["environment.gravity_step"] = node_spacing_for(around.field.degree) / _FINER_STEP
+    scenario = planner.load_scenario(scenario, changes)
+    _probes(planner.plan(scenario), level_1b)
+    shortest_s, longest_s = settled_s + pairs.SHORTEST_S, (MOST_DAYS_SOLVED + 1) * DAY_S
+    if not shortest_s <= scenario["duration"] <= settled_s + longest_s:
+        cause = f"is {scenario['duration']:g} s, but the spectra of the errors take from "
+        cause += f"{pairs.SHORTEST_S:g} s to {MOST_DAYS_SOLVED} days after verdict.settle"
+        raise scenario.error("duration", cause, f"fly a day, or at least {shortest_s:g} s")
+    if level_1b and around.epoch.second % 1:
+        cause = "has a fraction of a second, but Level-1B's times are whole seconds"
+        raise scenario.error("epoch", cause, "give an epoch on a whole second")
+    forces = scenario["environment.sun_moon"], scenario["environment.tides"]
+    return _Flight(scenario, Coast(around.field, around.epoch, *forces, compiled), pair)
 
 
 def fly(scenario: Scenario, say: Say = None, level_1b: Path | None = None) -> Flown:
@@ -182,13 +176,10 @@ def fly(scenario: Scenario, say: Say = None, level_1b: Path | None = None) -> Fl
 
 def _probes(plan: Plan, level_1b: bool) -> dict[str, list[Probe]]:
     """Return the probes of each port, at 10 Hz or at 1 Hz, or refuse a system that lacks one."""
-    ports: dict[str, Role] = dict.fromkeys(
-        sampling.PLANT_PORTS + products.PORTS * level_1b, "plant"
-    )
-    ports |= dict.fromkeys(sampling.ORBIT_PORTS, "orbit")
     second, probes = round(1 / plan.system.tick_s), dict[str, list[Probe]]()
-    for name, role in ports.items():
-        for member in plan.system.of_role(role)[: 1 if name in sampling.RANGES else 2]:
+    for name in (*sampling.PLANT_PORTS, *products.PORTS * level_1b, *sampling.ORBIT_PORTS):
+        members = plan.system.of_role("orbit" if name in sampling.ORBIT_PORTS else "plant")
+        for member in members[: 1 if name in sampling.RANGES else 2]:
             if name not in (port.name for port in member.model.outputs):
                 raise InputError(
                     f"{member.name} has no output {name}, from which the geoid's error comes.\n"
@@ -202,49 +193,13 @@ def _probes(plan: Plan, level_1b: bool) -> dict[str, list[Probe]]:
 def _check_request(degree: object, days: object, solve: bool) -> None:
     highest = recovery.MAX_DEGREE if solve else lumped.MAX_DEGREE
     most, way = (MOST_DAYS_SOLVED, "--solve") if solve else (MOST_DAYS, "the quick method")
-    if not (
-        isinstance(degree, numbers.Integral) and harmonics.LOWEST_DEGREE <= int(degree) <= highest
-    ):
-        raise InputError(
-            f"The degree is {degree!r}, which {way} cannot reach.\n"
-            f"Fix: give a whole number from {harmonics.LOWEST_DEGREE} to {highest}."
-        )
+    lowest = harmonics.LOWEST_DEGREE
+    if not (isinstance(degree, numbers.Integral) and lowest <= int(degree) <= highest):
+        fix = f"give a whole number from {lowest} to {highest}"
+        raise InputError(f"The degree is {degree!r}, which {way} cannot reach.\nFix: {fix}.")
     if not (isinstance(days, numbers.Real) and 0 < float(days) <= most):
-        raise InputError(
-            f"The days are {days!r}, which {way} cannot take.\n"
-            f"Fix: give a number above 0, and up to {most}."
-        )
-
-
-def _check_fields(flights: Sequence[_Flight], solve: bool) -> None:
-    """Refuse to solve if the samples cannot hold the flown field, or the pairs fly two fields."""
-    first, key = flights[0].world.field, "environment.gravity_degree"
-    for flight in flights if solve else ():
-        if flight.world.field.to_bytes() != first.to_bytes():
-            cause = "or environment.gravity_file differs between the pairs, but one field is solved"
-            raise flight.scenario.error(key, cause, "give both the same, as with --set")
-        if first.degree > lumped.MAX_DEGREE:
-            cause = f"is {first.degree}, more than --solve can take out of the range"
-            raise flight.scenario.error(key, cause, f"fly degree {lumped.MAX_DEGREE} or less")
-
-
-@contextlib.contextmanager
-def _removed_on_failure(*folders: Path) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        for folder in folders:
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
-
-
-def _as_flown(pair: Pair, flown: Flown) -> Pair:
-    """Return the pair with its mean radius and distance, which a poor control does not hold."""
-    radius, distance = (
-        float(np.linalg.norm(vector, axis=-2).mean())
-        for vector in (flown.position, flown.position[0] - flown.position[1])
-    )
-    return dataclasses.replace(pair, radius=radius, distance=distance)
+        fix = f"give a number above 0, and up to {most}"
+        raise InputError(f"The days are {days!r}, which {way} cannot take.\nFix: {fix}.")
 
 
 def _budget(
@@ -254,16 +209,14 @@ def _budget(
     degree: int,
     days: float,
     raw: bool,
+    solution: Solution | None,
 ) -> ScienceSummary:
-    total, *parts = lumped.geoid_errors(spectra, degree, days * DAY_S)
-    resolved = min(pair.degree_resolved(days * DAY_S) for pair, _ in spectra)
-    if degree > (dense := int(resolved * lumped.DENSE_GAP / lumped.WIDEST_GAP)):
-        warnings.warn(
-            f"The ground tracks are sparse for degrees above {dense}, so the quick method is "
-            "hopeful, at single degrees by a factor of two or more. --solve gives the true errors.",
-            DataWarning,
-            stacklevel=2,
-        )
+    errors = lumped.geoid_errors(spectra, degree, days * DAY_S)
+    dense = min(flight.pair.degree_resolved(days, lumped.DENSE_GAP) for flight in flights)
+    if solution and degree > dense:
+        # Sparse tracks tie the orders together, which the solution knows and the quick method not.
+        errors *= solution["formal_error_m"] / errors[0]
+    total, *parts = errors
     outlook = _outlook(spectra, total, min(dense, lumped.MAX_DEGREE), days)
     degrees = harmonics.LOWEST_DEGREE + np.arange(len(outlook))
     crossing = next((int(n) for n in degrees[outlook >= pairs.monthly_signal(degrees)]), None)
@@ -305,18 +258,27 @@ def _outlook(
     return asked
 
 
-def _start_field(flown: GravityField, degree: int) -> recovery.Recovery:
+def _start_field(flights: Sequence[_Flight], degree: int) -> Recovery:
     """Return a field that misses the flown one by as much as the Earth changes in a month."""
+    flown, key = flights[0].true.field, "environment.gravity_degree"
+    if flights[-1].true.field.to_bytes() != flown.to_bytes():
+        cause = "or environment.gravity_file differs between the pairs, but one field is solved"
+        raise flights[-1].scenario.error(key, cause, "give both the same, as with --set")
+    if flown.degree > lumped.MAX_DEGREE:
+        cause = f"is {flown.degree}, more than --solve can take out of the range"
+        raise flights[0].scenario.error(key, cause, f"fly degree {lumped.MAX_DEGREE} or less")
     degrees = range(harmonics.LOWEST_DEGREE, degree + 1)
     sizes = [pairs.monthly_signal(n) / flown.radius / math.sqrt(2 * n + 1) for n in degrees]
     sigma = np.repeat(sizes, [2 * n + 1 for n in degrees])
     change = sigma * np.random.default_rng(0).standard_normal(len(sigma))
-    return recovery.Recovery(recovery.changed(flown, change), change, sigma**2)
+    return Recovery(recovery.changed(flown, change), change, sigma**2)
 
 
 def _solve(
-    observed: Sequence[recovery.Observed], start: recovery.Recovery, degree: int, folder: Path
+    observed: Sequence[Observed], start: Recovery, degree: int, folder: Path, say: Say
 ) -> Solution:
+    if say:
+        say(f"Solving for {len(start.change)} coefficients")
     found = recovery.recover(observed, start.field, degree)
     error, sigma, radius = start.change + found.change, np.sqrt(found.variance), found.field.radius
     write_durably(folder / RECOVERED, _icgem(found.field.truncated(degree), sigma).encode())

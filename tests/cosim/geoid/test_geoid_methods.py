@@ -7,7 +7,8 @@ import pytest
 from scipy import special
 
 from cosim.geoid import calibration, harmonics, lumped, recovery, sampling
-from cosim.geoid.pairs import monthly_signal
+from cosim.geoid.pairs import check_coverage, monthly_signal
+from orbit.errors import InputError
 from orbit.gravity.field import egm2008
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import J2_RADIUS_SQUARED
@@ -77,8 +78,9 @@ def test_a_map_is_the_sum_of_scipys_harmonics():
     np.testing.assert_allclose(harmonics.on_grid(unknowns, latitudes, longitudes), expected, 1e-12)
 
 
-def test_least_squares_on_circular_orbits_has_the_errors_of_the_quick_method():
-    pair, degree, step_s, count = repeat_orbit(), 16, 60, 14400
+def solved_and_quick(pair, degree):
+    """Recover a field from ten days of noise on circular orbits."""
+    step_s, count = 60, 14400
     time, position = step_s * np.arange(count + 4), []
     for angle in (pair.rate * time + sign * pair.half_angle for sign in (1, -1)):
         xy = np.cos(angle) + 1j * np.sin(angle) * math.cos(pair.inclination)
@@ -95,9 +97,27 @@ def test_least_squares_on_circular_orbits_has_the_errors_of_the_quick_method():
 
     (quick,) = lumped.geoid_errors([(pair, white(pair))], degree, count * step_s)
     formal = start.radius * np.sqrt(harmonics.sum_by_degree(found.variance))
+    return found, formal, quick
+
+
+def test_least_squares_on_circular_orbits_has_the_errors_of_the_quick_method():
+    found, formal, quick = solved_and_quick(repeat_orbit(), 16)
     # The filter is estimated from 14,400 samples, and 285 unknowns scatter the mean by 8 %.
     np.testing.assert_allclose(formal, quick, rtol=0.07)
     assert np.mean(found.change**2 / found.variance) == pytest.approx(1, abs=0.25)
+
+
+def test_the_quick_method_is_refused_from_where_sparse_tracks_make_it_hopeful():
+    pair = repeat_orbit(orbits=47, days=3)
+    check_coverage([pair], 23, 10, solve=False)
+    np.testing.assert_allclose(*solved_and_quick(pair, 23)[1:], rtol=0.1)
+
+    with pytest.raises(InputError, match="lower the degree to 23, or use --solve"):
+        check_coverage([pair], 26, 10, solve=False)
+    _, formal, quick = solved_and_quick(pair, 26)
+    assert (formal / quick).max() > 1.5
+    # A run's figure is only the sum.
+    assert np.linalg.norm(formal) == pytest.approx(np.linalg.norm(quick), rel=0.07)
 
 
 def test_the_monthly_signal_follows_graces_fields(reference_data):

@@ -12,7 +12,9 @@ from cosim.geoid.pairs import SOURCES, pair_of
 from cosim.planning.planner import load_scenario
 from cosim.planning.world import world
 from cosim.studies.science import fly
+from fmus.toolchain.native.loops import compiled
 from orbit.gravity.field import egm2008, read_gravity
+from orbit.motion.integrator import Coast
 from orbit.time.timescales import Epoch
 from tests.cosim.reports.browser import look_at
 
@@ -149,7 +151,8 @@ def test_without_drag_free_control_the_calibration_decides(tmp_path):
         ("goce", "one satellite"),
         ("nggm-10-years", 'fidelity = "full"'),
         ("nggm-2032", "25 deg around each pole"),
-        ("nggm-inline --days 3", r"too far apart for degree 60.\nFix: take 7 d"),
+        ("nggm-inline --days 3 --solve", r"too far apart for degree 60.\nFix: take 7 d"),
+        ("nggm-inline --days 7", "lower the degree to 34, or use --solve"),
         ("nggm-inline --set orbit.altitude=353km", "too far apart"),
         ("nggm-inline --degree 181", "from 2 to 180"),
         ("nggm-inline --degree 91 --solve", "from 2 to 90"),
@@ -191,7 +194,7 @@ def test_without_noise_the_flown_field_comes_back_from_a_sphere():
     scenario = load_scenario("nggm-inline", settings | {"environment.gravity_step": 6})
     around = world(scenario, 2)
     true, pair = (
-        recovery.Forces(around.epoch, around.field, True, True),
+        Coast(around.field, around.epoch, True, True, compiled),
         pair_of(around.states, around.references),
     )
     observed = recovery.observe(fly(scenario), pair, true, egm2008(1), 12, raw=False)
@@ -200,6 +203,14 @@ def test_without_noise_the_flown_field_comes_back_from_a_sphere():
 
     errors = np.hypot(found.cosine - true.field.cosine, found.sine - true.field.sine)
     assert found.radius * np.linalg.norm(errors, axis=1)[5:].max() < 0.1e-6
+
+
+@pytest.mark.slow
+def test_on_sparse_tracks_a_solution_gives_the_budget_its_size(tmp_path):
+    found = science(tmp_path, degree=26, days=3, solve=True).summary
+    np.testing.assert_allclose(found["geoid_error_m"], found["formal_error_m"], rtol=1e-12)
+    assert found["outlook_error_m"] == found["geoid_error_m"]
+    assert found["error_over_variance"] == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.slow
