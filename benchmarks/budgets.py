@@ -9,6 +9,7 @@ environment's, where the source is the larger of the two.
 """
 
 import argparse
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,8 +31,8 @@ def flown_spectra(scenario: Scenario, alone: str | None = None) -> dict[str, np.
     plan = healthy_plan(scenario)
     system = silenced(plan.system, keeping=alone) if alone else plan.system
     end_s = min(scenario["duration"], plan.settled_s + LONGEST_S)
-    recorder = Recorder(system, plan.requirements, (), plan.settled_s, 600.0, end_s, ())
-    with open_master(system, list(recorder.streams)) as master:
+    recorder = Recorder(dataclasses.replace(plan, system=system, observations=()), end_s)
+    with open_master(system, recorder.probes) as master:
         while master.tick * system.tick_s < end_s:
             recorder.push(master.advance(6000))
     recorder.flush()

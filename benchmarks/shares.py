@@ -17,12 +17,12 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("scenario", nargs="?", default="nggm-inline")
 parser.add_argument("--days", type=float, default=5)
 options = parser.parse_args()
-fly, spent_s = simulate._advance, {}
+fly, spent_s = simulate._Flight._advance, {}
 
 
-def profiled(master, *arguments) -> None:
+def profiled(flight, master, *arguments) -> None:
     """Fly, and give recording and verdicts whatever the master does not account for."""
-    whole_s = timed(fly, master, *arguments)[1]
+    whole_s = timed(fly, flight, master, *arguments)[1]
     spent_s.update(master.profile())
     spent_s["recording and verdicts"] = whole_s - sum(spent_s.values())
 
@@ -30,7 +30,7 @@ def profiled(master, *arguments) -> None:
 with (
     tempfile.TemporaryDirectory() as folder,
     patch.object(simulate, "open_master", partial(simulate.open_master, profile=True)),
-    patch.object(simulate, "_advance", profiled),
+    patch.object(simulate._Flight, "_advance", profiled),
 ):
     cosim.run(options.scenario, duration=options.days * DAY_S, out=folder, report=False)
 for name, seconds in sorted(spent_s.items(), key=lambda item: -item[1]):

@@ -12,7 +12,7 @@ import math
 import os
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,11 @@ import numpy as np
 from cosim.planning.system import System
 from cosim.results.files import write_durably
 from cosim.results.formats import changes_between, package_versions
-from cosim.simulation.recorder import Recorder, State
+from cosim.simulation.recorder import Recorder
 from cosim.simulation.targets.programs import BOARDS
 from orbit.errors import DataWarning, InputError
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 """Raise it when a saved state changes its meaning. The run of an older one is flown again."""
 NEARLY_FULL_BYTES = 10**9
 STATE_FILE = "state.bin"
@@ -43,14 +43,14 @@ class Checkpoint:
 
     work: Path
     recorder: Recorder
+    also_saved: Sequence[object]
+    """Whatever else has attributes to keep, which its `STATE` names."""
     build: str
     """Resuming with another build is refused."""
-    models: Mapping[str, str]
-    """A hash of each member's model. A change outdates the checkpoint."""
+    target: str | None
+    """Where the first GNC unit runs. Its state can move between targets that are not emulated."""
     said: list[str]
     """The run's warnings so far. Restoring puts the earlier ones first."""
-    target: str | None = None
-    """Where the first GNC unit runs. Its state can move between targets that are not emulated."""
 
     @property
     def path(self) -> Path:
@@ -61,7 +61,7 @@ class Checkpoint:
         """Write the master's state with the recorder's."""
         # While another program holds the files, the checkpoint before this one stays good.
         with contextlib.suppress(PermissionError):
-            self._write(master_state, self.recorder.save_state())
+            self._write(master_state)
 
     @contextlib.contextmanager
     def saved_on_failure(self, state: Mapping[str, bytes]) -> Iterator[None]:
@@ -69,41 +69,46 @@ class Checkpoint:
 
         Saving takes a tenth of a short run, so it is done beforehand only on a disk that may fill.
         """
-        arrays = {name: array.copy() for name, array in self.recorder.save_state().items()}
-        saved = False
         with contextlib.suppress(OSError):
             if shutil.disk_usage(self.work).free < NEARLY_FULL_BYTES:
-                self._write(state, arrays)
-                saved = True
+                self._write(state)
         try:
             yield
         except Exception:
-            if not saved:
-                with contextlib.suppress(OSError):
-                    self._write(state, arrays)
+            with contextlib.suppress(OSError):
+                self._write(state)
             raise
 
-    def _write(self, master_state: Mapping[str, bytes], recorded: State) -> None:
+    def _attributes(self) -> dict[str, tuple[object, str]]:
+        streams = self.recorder.streams.values()
+        parts = [*streams, *self.also_saved, *(each for s in streams for each in s.consumers)]
+        return {
+            f"{number}.{type(part).__name__}.{name}": (part, name)
+            for number, part in enumerate(parts)
+            for name in part.STATE  # type: ignore[attr-defined]
+        }
+
+    def _write(self, master_state: Mapping[str, bytes]) -> None:
+        for track in self.recorder.tracks:
+            track.flush()
         # The rows must outlast a power cut if the checkpoint that counts them does.
         for path in {track.path for track in self.recorder.tracks}:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
+        arrays = {key: np.asarray(getattr(*place)) for key, place in self._attributes().items()}
         header = {
             "build": self.build,
             "target": self.target,
-            "models": dict(self.models),
+            "models": model_fingerprints(self.recorder.plan.system),
             "versions": package_versions(),
             "warnings": self.said,
             "master": {name: len(blob) for name, blob in master_state.items()},
-            "recorder": {name: (a.dtype.str, a.shape) for name, a in recorded.items()},
+            "recorder": {key: (array.dtype.str, array.shape) for key, array in arrays.items()},
         }
         parts = [json.dumps(header).encode(), b"\n", *master_state.values()]
-        parts += [array.tobytes() for array in recorded.values()]
-        digest = hashlib.sha256()
-        for part in parts:
-            digest.update(part)
-        line = f"{MAGIC} {CHECKPOINT_VERSION} {digest.hexdigest()}\n"
-        write_durably(self.path, line.encode(), *parts)
+        payload = b"".join(parts + [array.tobytes() for array in arrays.values()])
+        line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
+        write_durably(self.path, line.encode(), payload)
 
     def restore(self) -> dict[str, bytes] | None:
         """Load the recorder and return the master's state, or None if none was saved yet.
@@ -113,14 +118,13 @@ class Checkpoint:
         if not self.path.exists():
             return None
         payload = io.BytesIO(self._verified_payload())
-        header = json.loads(payload.readline())
+        header, attributes = json.loads(payload.readline()), self._attributes()
         self._check_conditions(header)
         state = {name: payload.read(size) for name, size in header["master"].items()}
-        recorded = {}
-        for name, (kind, shape) in header["recorder"].items():
+        for key, (kind, shape) in header["recorder"].items():
             data = payload.read(np.dtype(kind).itemsize * math.prod(shape))
-            recorded[name] = np.frombuffer(data, kind).reshape(shape)
-        self.recorder.load_state(recorded)
+            array = np.frombuffer(data, kind).reshape(shape)
+            setattr(*attributes[key], array.copy() if shape else array.item())
         for track in self.recorder.tracks:
             if not track.is_intact():
                 signal = f"{track.member}/{track.variable.name}"
@@ -153,17 +157,17 @@ class Checkpoint:
                 f"cannot be resumed: the build was {header['build']} and is now {self.build}",
                 f"resume with --build {header['build']}",
             )
-        targets = header.get("target"), self.target
+        targets = header["target"], self.target
         if targets[0] != targets[1] and {*targets} & {None, *BOARDS}:
             was, wanted = (f"--target {name}" if name else "no --target" for name in targets)
             cause = f"cannot be resumed: the run had {was} and now has {wanted}"
             raise self._refusal(cause, f"resume with {was}")
         upgrades = changes_between(header["versions"], package_versions())
-        before, now = header["models"], self.models
+        before, now = header["models"], model_fingerprints(self.recorder.plan.system)
         if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
             since = f" ({upgrades})" if upgrades else ""
             raise OutdatedError(f"the models of {', '.join(changed)} have changed{since}")
-        if header["recorder"].keys() != self.recorder.save_state().keys():
+        if header["recorder"].keys() != self._attributes().keys():
             raise OutdatedError("the run now records or judges other signals")
         if upgrades:
             message = f"Resuming with other packages, so not bit for bit: {upgrades}."

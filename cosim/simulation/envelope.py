@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cosim.verdicts import kernels
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer
 
 MAX_BUCKETS = 2000
@@ -13,66 +12,32 @@ CHEAP_WIDTH = 256
 class Envelope(Consumer):
     """The least and greatest value in each bucket of rows. Buckets double as the run grows."""
 
-    STATE = ("width", "minimum", "maximum")
+    STATE = ("width", "buckets", "extremes")
 
     def __init__(self, clock: Clock, size: int, duration_s: float) -> None:
-        self.clock = clock
-        self._planned_rows = len(clock.rows(0.0, duration_s))
-        self.width = 1
-        self._buckets = 0
-        self._lows, self._highs = np.empty((2, MAX_BUCKETS, size))
-
-    @property
-    def minimum(self) -> Array:
-        """Of each element and bucket."""
-        return self._lows[: self._buckets].T
-
-    @minimum.setter
-    def minimum(self, values: Array) -> None:
-        self._buckets = values.shape[1]
-        self._lows[: self._buckets] = values.T
-
-    @property
-    def maximum(self) -> Array:
-        """Of each element and bucket."""
-        return self._highs[: self._buckets].T
-
-    @maximum.setter
-    def maximum(self, values: Array) -> None:
-        self._highs[: values.shape[1]] = values.T
-
-    @property
-    def time(self) -> Array:
-        """The start of each bucket."""
-        return self.clock.time(np.arange(self._buckets) * self.width)
+        self.clock, self._whole_batch = clock, clock.batch_rows
+        self._cheap_rows = min(len(clock.rows(0.0, duration_s)), MAX_BUCKETS * CHEAP_WIDTH)
+        self.width, self.buckets = 1, 0
+        self.extremes = np.zeros((MAX_BUCKETS, 2, size))
 
     def consume(self, batch: Batch) -> None:
         """Fold the batch into the buckets that it touches."""
         rows, growth = batch.first + len(batch), 1
-        if rows >= self.clock.batch_rows:
-            rows = max(rows, min(self._planned_rows, MAX_BUCKETS * CHEAP_WIDTH))
-        while rows > MAX_BUCKETS * self.width * growth:
+        planned = max(rows, self._cheap_rows) if rows >= self._whole_batch else rows
+        while planned > MAX_BUCKETS * self.width * growth:
             growth *= 2
         self.width *= growth
-        if growth > 1 and self._buckets:
-            starts = np.arange(0, self._buckets, growth)
-            for extreme, kept in (np.fmin, self._lows), (np.fmax, self._highs):
-                kept[: len(starts)] = extreme.reduceat(kept[: self._buckets], starts)
+        if growth > 1 and self.buckets:
+            starts, kept = np.arange(0, self.buckets, growth), self.extremes[: self.buckets]
+            for side, extreme in enumerate((np.minimum, np.maximum)):
+                kept[: len(starts), side] = extreme.reduceat(kept[:, side], starts)
         whole, filled = divmod(batch.first, self.width)
-        room = self._lows[whole:], self._highs[whole:]
-        self._buckets = whole + self._fold(batch.rows, filled, *room)
+        batch.fold(filled, self.width, self.extremes[whole:])
+        self.buckets = -(-rows // self.width)
 
-    def _fold(self, rows: Array, filled: int, lows: Array, highs: Array) -> int:
-        return kernels.fold_extremes(rows, filled, self.width, lows, highs)
-
-
-class GappyEnvelope(Envelope):
-    """Passes over missing values. A bucket that has no other is NaN."""
-
-    def _fold(self, rows: Array, filled: int, lows: Array, highs: Array) -> int:
-        starts = np.arange(-filled, len(rows), self.width).clip(0)
-        for extreme, kept in (np.fmin, lows), (np.fmax, highs):
-            earlier = kept[0].copy() if filled else np.nan
-            kept[: len(starts)] = extreme.reduceat(rows, starts)
-            kept[0] = extreme(kept[0], earlier)
-        return len(starts)
+    def arrays(self) -> dict[str, Array]:
+        """Return each bucket's start and extremes. Those of a bucket with no value are NaN."""
+        lows, highs = self.extremes[: self.buckets].swapaxes(0, 1)
+        lows, highs = np.where(lows <= highs, [lows, highs], np.nan)
+        time = self.clock.time(np.arange(self.buckets) * self.width)
+        return {"time": time, "minimum": lows, "maximum": highs}

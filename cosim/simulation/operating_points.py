@@ -130,10 +130,10 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
     system = silenced(plan.system)
     requirements = [dataclasses.replace(r, window=(None, None)) for r in plan.requirements]
     judged_s = max([judged_s, *(1.1 * segment_of(each) for each in requirements)])
-    recorder = Recorder(system, [] if brief else requirements, (), 0.0, STRIDE_S, judged_s, ())
+    recorder = Recorder(Plan(system, () if brief else (*requirements,), 0.0, plan.epoch), judged_s)
     stride = stride_of(system)
     stride_s = stride * system.tick_s
-    with open_master(system, list(recorder.streams), say=say) as master:
+    with open_master(system, recorder.probes, say=say) as master:
         calm = 0
         while calm < 2 or (not brief and master.tick * system.tick_s < settled_s):
             if master.tick * system.tick_s > latest_s:

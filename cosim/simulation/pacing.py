@@ -1,7 +1,9 @@
 """Pace a run by the wall clock. This is soft real time: lateness is measured, not prevented."""
 
+import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 
 from cosim.verdicts.observations import Measured
 from orbit.errors import DataWarning
@@ -15,8 +17,9 @@ class Pacer:
         self._ticks = self._missed = 0
         self._total_late_s = self._most_late_s = 0.0
 
-    def begin_tick(self) -> None:
-        """Wait until the next tick is due."""
+    @contextlib.contextmanager
+    def tick(self) -> Iterator[None]:
+        """Wait until a tick is due. It misses its deadline if the next is due before it ends."""
         if not self._ticks:
             self._origin = time.perf_counter()
         due = self._origin + self._ticks * self._tick_s
@@ -24,11 +27,9 @@ class Pacer:
         late_s = max(time.perf_counter() - due, 0.0)
         self._total_late_s += late_s
         self._most_late_s = max(self._most_late_s, late_s)
-
-    def end_tick(self) -> None:
-        """Count the tick. It has missed its deadline if the next is due already."""
+        yield
         self._ticks += 1
-        self._missed += time.perf_counter() > self._origin + self._ticks * self._tick_s
+        self._missed += time.perf_counter() > due + self._tick_s
 
     def conclude(self) -> list[Measured]:
         """Return the figures, and warn of missed deadlines."""

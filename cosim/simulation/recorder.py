@@ -3,39 +3,31 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from typing import Protocol, TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim.planning.system import Member, Probe, System
+from cosim.planning.plan import Plan
+from cosim.planning.system import Probe
+from cosim.planning.user_fmus.signals import played_samples
 from cosim.results.formats import Status, worst_of
-from cosim.simulation.envelope import Envelope, GappyEnvelope
-from cosim.simulation.signal_file import SampledTrack, Track
-from cosim.verdicts import Figure, Finding, Observation, Requirement, Verdict
-from cosim.verdicts.gaps import (
-    GappyWelch,
-    NoJudge,
-    SampledMagnitudeJudge,
-    SampledSpectrumJudge,
-    why_not_judged,
-)
-from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, window_of
+from cosim.simulation.envelope import Envelope
+from cosim.simulation.signal_file import Track
+from cosim.verdicts import Figure, Observation, Requirement, Verdict, gaps
+from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, unjudged, window_of
 from cosim.verdicts.observations import Event, Measured, SpectralFigure
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog, StatusLog
 from cosim.verdicts.requirement import Derived, Outcome
 from cosim.verdicts.samples import Samples
 from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
-from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Stream, exact
+from cosim.verdicts.stream import Array, Batch, Clock, Stream, exact
 from fmus.declaration import Variable, zeros
-from gnc.input_checks import CAUSES
 from orbit.errors import DataWarning
 
-Attached = TypeVar("Attached", bound=Consumer)
-Judge: TypeAlias = MagnitudeJudge | SpectrumJudge | NoJudge
-State: TypeAlias = dict[str, NDArray[np.generic]]
+Name: TypeAlias = tuple[str, str]
+"""A member and one of its ports."""
 
 CONTRASTS = {"residual_acceleration": "drag_acceleration"}
 """Beside the spectrum of each key, that of its value is stored: what the control took away."""
@@ -50,30 +42,22 @@ def default_step_s(duration_s: float) -> int:
     return next(fitting, DEFAULT_STEPS_S[-1])
 
 
-def whole_periods(step: Fraction, period: Fraction) -> Fraction:
-    """Round a step up to a whole number of a member's periods."""
-    return math.ceil(step / period) * period
-
-
-class Saved(Protocol):
-    """Has attributes that a checkpoint must keep."""
-
-    @property
-    def STATE(self) -> tuple[str, ...]:
-        """Their names."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Findings:
-    """What a run has shown by the time `time_s`, when it ended."""
+    """How and when a flight ended, and what it has shown. `Recorder.conclude` adds its part."""
 
-    verdicts: list[Verdict]
-    figures: list[Measured]
-    events: list[Event]
-    time_s: float
     status: Status
+    time_s: float
+    events: Sequence[Event] = ()
     cause: str | None = None
     """Why the run broke or was given up."""
+    verdicts: Sequence[Verdict] = ()
+    figures: Sequence[Measured] = ()
+
+    @property
+    def progress(self) -> Progress:
+        """What judges need to know of the ending."""
+        return Progress(self.time_s, self.status == "finished")
 
     @property
     def verdict(self) -> Outcome:
@@ -82,303 +66,259 @@ class Findings:
         return worst_of([ending, *(verdict.verdict for verdict in self.verdicts)])
 
 
-def outputs_of(member: Member) -> dict[str, Variable]:
-    """Return a member's outputs by name."""
-    return {variable.name: variable for variable in member.model.outputs}
-
-
 class Recorder:
     """All that consumes the master's chunks.
 
-    Judges and observers read an output at its own rate, whatever is recorded. `recorded` names
-    the signals to store in place of the usual ones. Of a run that is not `stored`, neither signals
-    nor anything for charts is kept.
+    Judges and observers read an output at its own rate, whatever is recorded. Without a
+    `record_step_s`, neither signals nor anything for charts is kept.
 
-    `data` has the signals whose rows come from a file. Their requirements are judged on those rows
-    when the run concludes. If nothing is `flown`, they are the only signals.
+    The requirements on a signal from a file are judged on the file's own rows, when the run
+    concludes. If `data` is given, nothing is flown, and its signals are the only ones.
     """
 
     def __init__(
         self,
-        system: System,
-        requirements: Iterable[Requirement],
-        observations: Iterable[Observation],
-        settled_s: float,
-        record_step_s: float,
+        plan: Plan,
         duration_s: float,
-        recorded: Collection[str] | None = None,
-        stored: bool = True,
-        data: Mapping[tuple[str, str], Samples] | None = None,
-        flown: bool = True,
+        record_step_s: float | None = None,
+        data: Mapping[Name, Samples] | None = None,
     ) -> None:
-        self.tick = exact(system.tick_s)
-        self.settled_s = settled_s
-        self.duration_s = duration_s
-        self.variables = {member.name: outputs_of(member) for member in system.members}
-        self._periods = {member.name: exact(member.period_s) for member in system.members}
-        self._recorded, self._stored = recorded, stored
-        self.streams: dict[Probe, Stream] = {}
-        """Those that the master feeds."""
-        self._derived: dict[tuple[str, str], Derived] = {}
-        self._derived_streams: dict[Probe, Stream] = {}
-        self._data, self._flown = data or {}, flown
+        self.plan, self.duration_s, self.record_step_s = plan, duration_s, record_step_s
+        system, self._flown = plan.system, data is None
+        self.clock = Clock(exact(system.tick_s))
+        self.variables = {(m.name, v.name): v for m in system.members for v in m.model.outputs}
+        self._ticks = {member.name: system.ticks_per_period(member) for member in system.members}
+        self._data = played_samples(system, plan.requirements) if data is None else data
         self._data_streams = {name: Stream(s.clock, s.size) for name, s in self._data.items()}
+        self._derived: dict[Name, Derived] = {}
+        self.streams: dict[Probe, Stream] = {}
+        """Those of the members' outputs, and of the signals that are derived from them."""
         self.tracks: list[Track] = []
-        self.envelopes: dict[tuple[str, str], Envelope] = {}
-        self.meters: list[FigureMeter] = []
+        self.envelopes: dict[Name, Envelope] = {}
+        self.judges: list[MagnitudeJudge | SpectrumJudge] = []
+        self._unjudged: list[Verdict] = []
+        self._estimates: dict[tuple[Name, bool, range, float, int], Welch] = {}
+        self._meters: list[FigureMeter] = []
         self._spectral: list[tuple[SpectralFigure, list[Welch]]] = []
-        self.logs: list[FindingLog | ModeLog] = []
-        self._statuses: dict[Stream, StatusLog] = {}
-        self._estimates: dict[tuple[str, str, range, float, int], Welch] = {}
-        self.judges = [self._judge(r) for r in requirements if r.kind != "stability" or not flown]
-        self.also_saved: list[Saved] = []
-        """What else a checkpoint must keep."""
-        for observation in observations:
+        self._logs: list[FindingLog | ModeLog] = []
+        self._statuses: dict[Probe, StatusLog] = {}
+        for requirement in plan.requirements:
+            self._judge(requirement)
+        if not self._flown:
+            for name in self._data:
+                self._record_data(name)
+            return
+        for observation in plan.observations:
             self._observe(observation)
-        for member, outputs in self.variables.items():
-            if not flown:
-                self._record_data(member, exact(record_step_s))
-                continue
-            by_kind = {variable.kind: name for name, variable in outputs.items()}
-            if "mode" in by_kind:
-                reasons = self._log(member, by_kind["reason"]) if "reason" in by_kind else None
-                self.logs.append(self._log(member, by_kind["mode"], reasons))
-            if port := by_kind.get("status"):
-                stream = self._stream(member, port)
-                log = StatusLog(member, dict(outputs[port].labels), stream.clock, CAUSES)
-                self._statuses[stream] = _attach(stream, log)
-                self.logs.append(log)
-            if stored:
-                self._record(member, whole_periods(exact(record_step_s), self._periods[member]))
-            else:
-                self._sample(member)
+        for member in self._ticks:
+            self._log_modes(member)
+        for name in self.variables:
+            self._record(name)
+
+    @property
+    def probes(self) -> list[Probe]:
+        """What the master must read."""
+        return [probe for probe in self.streams if (probe.member, probe.port) not in self._derived]
 
     def push(self, chunk: Mapping[Probe, Array]) -> None:
         """Take the rows of one advance of the master."""
-        for probe, rows in chunk.items():
-            if (stream := self.streams[probe]).consumers:
-                stream.push(rows)
-            if stream in self._statuses:
-                self._statuses[stream].warn(rows)
-        for probe, stream in self._derived_streams.items():
-            derived = self._derived[probe.member, probe.port]
-            operands = [chunk.get(Probe(*operand, probe.every), ()) for operand in derived.operands]
-            # When a run breaks, one member may be a row ahead of another.
-            if count := min(map(len, operands)):
-                stream.push(derived.compute(*(rows[:count] for rows in operands)))
+        for probe, stream in self.streams.items():
+            if probe in chunk:
+                stream.push(chunk[probe])
+            elif derived := self._derived.get((probe.member, probe.port)):
+                operands = [chunk.get(Probe(*name, probe.every), ()) for name in derived.operands]
+                # When a run breaks, one member may be a row ahead of another.
+                if count := min(map(len, operands)):
+                    stream.push(derived.compute(*(rows[:count] for rows in operands)))
+        for probe, log in self._statuses.items():
+            log.warn(chunk.get(probe, np.empty(0)))
+
+    def push_last(self, tick: int, read: Callable[[str, str], Array]) -> None:
+        """Take the rows of the tick at which the run ends. No advance gives them."""
+        due = (probe for probe in self.probes if tick % probe.every == 0)
+        self.push({probe: read(probe.member, probe.port)[np.newaxis] for probe in due})
 
     def flush(self) -> None:
-        """Consume what is pending. No checkpoint may be taken afterwards."""
-        for stream in self._all_streams():
+        """Consume what is pending. No rows may follow."""
+        for stream in self.streams.values():
             stream.flush()
 
-    def conclude(self, progress: Progress, known: Iterable[Event] = ()) -> Findings:
+    def conclude(self, ending: Findings) -> Findings:
         """Judge the run, with what is pending."""
         self.flush()
-        events = [event for event in known if event.time_s <= progress.time_s]
-        events += [event for log in self.logs for event in log.events()]
-        events += self._read_data(progress.time_s)
-        return Findings(
-            [judge.verdict(progress) for judge in self.judges],
-            [meter.measured() for meter in self.meters]
-            + [figure.measured(estimates) for figure, estimates in self._spectral],
-            sorted(events, key=lambda event: event.time_s),
-            progress.time_s,
-            "finished" if progress.complete else "interrupted",
+        events = [e for e in (*self.plan.events, *ending.events) if e.time_s <= ending.time_s]
+        events += [event for log in self._logs for event in log.events()]
+        events += [event for name in self._data for event in self._read_data(name, ending.time_s)]
+        verdicts = [*self._unjudged, *ending.verdicts]
+        for judge in self.judges:
+            if samples := self._data.get((judge.requirement.member, judge.requirement.port)):
+                verdicts.append(gaps.verdict_on(samples, judge, ending.progress))
+            else:
+                verdicts.append(judge.verdict(ending.progress))
+        order = {each.name: number for number, each in enumerate(self.plan.requirements)}
+        figures = [meter.measured() for meter in self._meters]
+        figures += [figure.measured(estimates) for figure, estimates in self._spectral]
+        return dataclasses.replace(
+            ending,
+            events=sorted(events, key=lambda event: event.time_s),
+            verdicts=sorted(verdicts, key=lambda verdict: order[verdict.name]),
+            figures=[*figures, *ending.figures],
         )
 
-    def spectra(self) -> dict[tuple[str, str], Welch]:
+    def spectra(self) -> dict[Name, Welch]:
         """Return the estimate to plot for each member and port: the widest settled one."""
 
         def merit(welch: Welch) -> tuple[bool, int, int]:
             return welch.rows.stop >= 2**62, welch.length, welch.segments
 
         ranked = sorted(self._estimates.items(), key=lambda entry: merit(entry[1]))
-        return {key[:2]: welch for key, welch in ranked if welch.segments}
+        return {key[0]: welch for key, welch in ranked if welch.segments}
 
-    def save_state(self) -> State:
-        """Return all that the future depends on, as arrays by name."""
-        return {key: np.asarray(getattr(part, name)) for key, part, name in self._state()}
+    def _own_probe(self, name: Name) -> Probe:
+        """Return the probe that reads every value of a signal."""
+        if derived := self._derived.get(name):
+            return Probe(*name, math.gcd(*(self._own_probe(n).every for n in derived.operands)))
+        return Probe(*name, self._ticks[name[0]] * self.variables[name].every)
 
-    def load_state(self, state: State) -> None:
-        """Continue from `save_state` of a recorder that was made in the same way."""
-        for key, part, name in self._state():
-            value = state[key]
-            setattr(part, name, value.copy() if value.ndim else value.item())
+    def _stream(self, name: Name, every: int | None = None) -> Stream:
+        probe = Probe(*name, every) if every else self._own_probe(name)
+        if probe not in self.streams:
+            clock = Clock(self.clock.step * probe.every)
+            self.streams[probe] = Stream(clock, self.variables[name].size)
+            for operand in self._derived[name].operands if name in self._derived else ():
+                self._stream(operand, probe.every)
+        return self.streams[probe]
 
-    def _state(self) -> list[tuple[str, Saved, str]]:
-        parts: list[Saved] = [*self._all_streams(), *self.also_saved]
-        parts += [consumer for stream in self._all_streams() for consumer in stream.consumers]
-        return [
-            (f"{number}.{type(part).__name__}.{name}", part, name)
-            for number, part in enumerate(parts)
-            for name in part.STATE
-        ]
-
-    def _all_streams(self) -> list[Stream]:
-        return [*self.streams.values(), *self._derived_streams.values()]
-
-    def _own_ticks(self, member: str, port: str) -> int:
-        if derived := self._derived.get((member, port)):
-            return math.gcd(*(self._own_ticks(*operand) for operand in derived.operands))
-        return round(self._periods[member] / self.tick) * self.variables[member][port].every
-
-    def _log(self, member: str, port: str, reasons: ModeLog | None = None) -> ModeLog:
-        stream, names = self._stream(member, port), dict(self.variables[member][port].labels)
-        return _attach(stream, ModeLog(member, names, stream.clock, reasons))
-
-    def _stream(self, member: str, port: str, every: int | None = None) -> Stream:
-        probe = Probe(member, port, every or self._own_ticks(member, port))
-        derived = self._derived.get((member, port))
-        streams = self._derived_streams if derived else self.streams
-        if probe not in streams:
-            size = self.variables[member][port].size
-            streams[probe] = Stream(Clock(self.tick * probe.every), size)
-            for operand in derived.operands if derived else ():
-                self._stream(*operand, probe.every)
-        return streams[probe]
-
-    def _declare(self, member: str, port: str, derived: Derived) -> None:
-        """Make a derived signal one that is stored and drawn like an output."""
-        present = tuple((m, name) for m, name in derived.operands if name in self.variables[m])
-        self._derived[member, port] = dataclasses.replace(derived, operands=present)
-        self.variables[member][port] = Variable(
-            port, derived.unit, derived.description, zeros(derived.size)
-        )
-
-    def _judge(self, requirement: Requirement) -> Judge:
-        member, port, band = requirement.member, requirement.port, requirement.band
-        if (member, port) in self._data or not self._flown:
-            return self._judge_data(requirement)
-        if requirement.derived is not None:
-            self._declare(member, port, requirement.derived)
-            played = [self._data[n] for n in requirement.derived.operands if n in self._data]
-            if requirement.kind != "peak" and any(samples.is_sparse for samples in played):
+    def _judge(self, requirement: Requirement) -> None:
+        name, settled_s = (requirement.member, requirement.port), self.plan.settled_s
+        samples, reason = self._data.get(name), ""
+        if samples or not self._flown:
+            reason = gaps.why_not_judged(requirement, samples)
+        elif requirement.kind == "stability":
+            return
+        elif derived := requirement.derived:
+            present = tuple(filter(self.variables.__contains__, derived.operands))
+            self._derived[name] = dataclasses.replace(derived, operands=present)
+            start = zeros(derived.size)
+            self.variables[name] = Variable(name[1], derived.unit, derived.description, start)
+            sparse = (self._data[n].is_sparse for n in present if n in self._data)
+            if requirement.kind != "peak" and any(sparse):
                 reason = "a played signal in it is drawn straight between rows, and would read low"
-                return NoJudge(requirement, self.settled_s, reason)
-        stream = self._stream(member, port)
-        if band is None:
-            judge = MagnitudeJudge(requirement, stream.clock, stream.size, self.settled_s)
-            return _attach(stream, judge)
-        if band[1] * 2 * stream.clock.step_s > 1 + 1e-9:
-            raise ValueError(f"{requirement.name}: the band ends above half the rate of {port}")
-        segment_s = requirement.segment_s or standard_segment(band)
-        settings = (window_of(requirement, self.settled_s), segment_s, band[1])
-        if self._stored and CONTRASTS.get(port) in self.variables[member]:
-            self._estimate(member, CONTRASTS[port], *settings)
-        welch = self._estimate(member, port, *settings)
-        return SpectrumJudge(requirement, welch, segment_s, self.settled_s)
-
-    def _judge_data(self, requirement: Requirement) -> Judge:
-        name, band = (requirement.member, requirement.port), requirement.band
-        if reason := why_not_judged(requirement, self._data.get(name)):
-            return NoJudge(requirement, self.settled_s, reason)
-        samples, stream = self._data[name], self._data_streams[name]
-        if band is None:
-            return _attach(stream, SampledMagnitudeJudge(requirement, samples, self.settled_s))
-        segment_s = requirement.segment_s or standard_segment(band)
-        rows = stream.clock.rows(*window_of(requirement, self.settled_s))
-        settings = rows, segment_s, decimation_for(stream.clock.step_s, band[1])
-        if not isinstance(welch := self._estimates.get((*name, *settings)), GappyWelch):
-            self._estimates[*name, *settings] = welch = GappyWelch(samples, *settings)
-            _attach(stream, welch)
-        return SampledSpectrumJudge(requirement, samples, welch, segment_s, self.settled_s)
-
-    def _read_data(self, end_s: float) -> Iterator[Event]:
-        """Pass on the rows from files, and yield their long gaps after the settling time."""
-        for (member, port), stream in self._data_streams.items():
-            samples, judged = self._data[member, port], stream.clock.rows(self.settled_s, end_s)
-            first = missing = 0
-            for rows in samples.on_grid(end_s):
-                stream.push(rows)
-                lacking = np.isnan(Batch(first, rows).within(judged).rows[:, samples.given])
-                first, missing = first + len(rows), missing + int(lacking.any(axis=1).sum())
-            stream.flush()
-            if missing > 1:
-                share = f"{100 * missing / len(judged):.3g} %"
-                text = f"{share} of the rows of {member}/{port} are missing, and are left out."
-                warnings.warn(text, DataWarning, stacklevel=2)
-            for start_s, stop_s in samples.gaps:
-                if stop_s > self.settled_s + samples.long_gap_s:
-                    text = f"{port} has a gap of {stop_s - start_s:.6g} s from {start_s:.10g} s"
-                    yield Event(start_s, min(stop_s, end_s), "finding", member, text)
+        if reason:
+            self._unjudged.append(unjudged(requirement, settled_s, reason))
+        elif band := requirement.band:
+            segment_s = requirement.segment_s or standard_segment(band)
+            settings = window_of(requirement, settled_s), segment_s, band[1]
+            contrast = name[0], CONTRASTS.get(name[1], "")
+            if self.record_step_s and contrast in self.variables and not samples:
+                self._estimate(contrast, *settings)
+            welch = self._estimate(name, *settings, samples)
+            self.judges.append(SpectrumJudge(requirement, welch, segment_s, settled_s))
+        else:
+            stream = self._data_streams[name] if samples else self._stream(name)
+            self.judges.append(MagnitudeJudge(requirement, stream, settled_s))
 
     def _estimate(
         self,
-        member: str,
-        port: str,
+        name: Name,
         window: tuple[float, float | None],
         segment_s: float,
         highest_hz: float,
+        samples: Samples | None = None,
     ) -> Welch:
-        stream = self._stream(member, port)
-        rows = stream.clock.rows(*window)
-        decimation = decimation_for(stream.clock.step_s, highest_hz)
-        key = (member, port, rows, segment_s, decimation)
-        if key not in self._estimates:
-            welch = Welch(stream.clock, stream.size, rows, segment_s, decimation)
-            self._estimates[key] = _attach(stream, welch)
+        """Return the estimate of a signal or of its `samples`, shared with all that ask alike."""
+        stream = self._data_streams[name] if samples else self._stream(name)
+        clock = stream.clock
+        settings = clock.rows(*window), segment_s, decimation_for(clock.step_s, highest_hz)
+        if (key := (name, bool(samples), *settings)) not in self._estimates:
+            plain = Welch(clock, stream.size, *settings)
+            self._estimates[key] = stream.attach(
+                gaps.GappyWelch(samples, *settings) if samples else plain
+            )
         return self._estimates[key]
 
-    def _observe(self, observation: Observation) -> None:
-        if isinstance(observation, SpectralFigure):
-            settings = (self.settled_s, None), SEGMENT_S, observation.highest_hz
-            estimates = [
-                self._estimate(observation.member, p, *settings) for p in observation.ports
-            ]
-            self._spectral.append((observation, estimates))
+    def _observe(self, wanted: Observation) -> None:
+        settled_s = self.plan.settled_s
+        if isinstance(wanted, SpectralFigure):
+            settings = (settled_s, None), SEGMENT_S, wanted.highest_hz
+            estimates = [self._estimate((wanted.member, port), *settings) for port in wanted.ports]
+            self._spectral.append((wanted, estimates))
             return
-        member, port = observation.member, observation.port
-        stream = self._stream(member, port)
-        if isinstance(observation, Figure):
-            meter = FigureMeter(observation, stream.clock, self.settled_s)
-            self.meters.append(_attach(stream, meter))
-        elif isinstance(observation, Finding):
-            self.logs.append(_attach(stream, FindingLog(observation, stream.clock)))
-        elif self._stored:
-            band = observation.band
-            self._estimate(member, port, (self.settled_s, None), standard_segment(band), band[1])
+        stream = self._stream((wanted.member, wanted.port))
+        if isinstance(wanted, Figure):
+            self._meters.append(stream.attach(FigureMeter(wanted, stream.clock, settled_s)))
+        else:
+            self._logs.append(stream.attach(FindingLog(wanted, stream.clock)))
 
-    def _record(self, member: str, step: Fraction) -> None:
-        step_ticks = round(step / self.tick)
-        for port, variable in self.variables[member].items():
-            own = self._own_ticks(member, port)
-            probe = Probe(member, port, own)
-            watched = self.streams.get(probe) or self._derived_streams.get(probe)
-            finest = watched if watched and watched.consumers else None
-            usual = variable.record != "no" or finest is not None
-            if usual if self._recorded is None else f"{member}/{port}" in self._recorded:
-                every = step_ticks if variable.record == "sample" else math.gcd(own, step_ticks)
-                stream = self._stream(member, port, every)
-                track = Track(member, variable, Clock(step), step_ticks // every)
-                self.tracks.append(_attach(stream, track))
-                finest = finest or stream
-            if finest is not None:
-                envelope = Envelope(finest.clock, finest.size, self.duration_s)
-                self.envelopes[member, port] = _attach(finest, envelope)
+    def _log_modes(self, member: str) -> None:
+        names = {v.kind: name for name, v in self.variables.items() if name[0] == member}
+        logs: dict[str, ModeLog] = {}
+        for kind in ("mode", "reason", "status"):
+            if name := names.get(kind):
+                stream, labels = self._stream(name), dict(self.variables[name].labels)
+                log = (StatusLog if kind == "status" else ModeLog)(member, labels, stream.clock)
+                logs[kind] = stream.attach(log)
+                if isinstance(log, StatusLog):
+                    self._statuses[self._own_probe(name)] = log
+        if reasons := logs.pop("reason", None):
+            logs["mode"].reasons = reasons
+        self._logs += logs.values()
 
-    def _record_data(self, member: str, step: Fraction) -> None:
+    def _record(self, name: Name) -> None:
+        variable, own = self.variables[name], self._own_probe(name)
+        watched = self.streams.get(own)
+        finest = watched if watched and watched.consumers else None
+        if not self.record_step_s:
+            # Only what is read can break a run, so read now and then what a stored run records.
+            if variable.record != "no" and not watched:
+                rows = exact(self.duration_s) / (own.every * self.clock.step)
+                self._stream(name, own.every * math.ceil(rows / UNSTORED_SAMPLES))
+            return
+        if self._is_wanted(name, variable.record != "no" or finest is not None):
+            step = self._stored_step(self.clock.step * self._ticks[name[0]])
+            ticks = round(step / self.clock.step)
+            every = ticks if variable.record == "sample" else math.gcd(own.every, ticks)
+            self._track(name, stream := self._stream(name, every), step)
+            finest = finest or stream
+        if finest:
+            self._envelop(name, finest)
+
+    def _record_data(self, name: Name) -> None:
         """Store a member's signals at one step, which is a whole number of the slowest one's."""
-        streams = {port: each for (m, port), each in self._data_streams.items() if m == member}
-        step = whole_periods(step, max((s.clock.step for s in streams.values()), default=step))
-        for port, stream in streams.items():
-            variable, block = self.variables[member][port], step / stream.clock.step
-            envelope = GappyEnvelope(stream.clock, stream.size, self.duration_s)
-            self.envelopes[member, port] = _attach(stream, envelope)
-            wanted = self._recorded is None or f"{member}/{port}" in self._recorded
-            if wanted and block.denominator == 1:
-                kind = SampledTrack if variable.record == "sample" else Track
-                self.tracks.append(_attach(stream, kind(member, variable, Clock(step), int(block))))
+        slowest = max(each.clock.step for n, each in self._data.items() if n[0] == name[0])
+        stream, step = self._data_streams[name], self._stored_step(slowest)
+        self._envelop(name, stream)
+        if self._is_wanted(name, True) and not step % stream.clock.step:
+            self._track(name, stream, step)
 
-    def _sample(self, member: str) -> None:
-        """Read now and then what a stored run records, as only what is read can break a run."""
-        for port, variable in self.variables[member].items():
-            own = self._own_ticks(member, port)
-            if variable.record != "no" and Probe(member, port, own) not in self.streams:
-                periods = exact(self.duration_s) / (own * self.tick * UNSTORED_SAMPLES)
-                self._stream(member, port, own * math.ceil(periods))
+    def _is_wanted(self, name: Name, usually: bool) -> bool:
+        return usually if self.plan.recorded is None else "/".join(name) in self.plan.recorded
 
+    def _stored_step(self, period: Fraction) -> Fraction:
+        return math.ceil(exact(self.record_step_s or 0) / period) * period
 
-def _attach(stream: Stream, consumer: Attached) -> Attached:
-    stream.consumers.append(consumer)
-    return consumer
+    def _track(self, name: Name, stream: Stream, step: Fraction) -> None:
+        track = Track(name[0], self.variables[name], Clock(step), step // stream.clock.step)
+        self.tracks.append(stream.attach(track))
+
+    def _envelop(self, name: Name, stream: Stream) -> None:
+        self.envelopes[name] = Envelope(stream.clock, stream.size, self.duration_s)
+        stream.consumers.insert(0, self.envelopes[name])  # Its pass gives the others their totals.
+
+    def _read_data(self, name: Name, end_s: float) -> Iterator[Event]:
+        """Pass on the rows from a file, and yield their long gaps after the settling time."""
+        samples, stream, settled_s = self._data[name], self._data_streams[name], self.plan.settled_s
+        judged, first, missing = stream.clock.rows(settled_s, end_s), 0, 0
+        for rows in samples.on_grid(end_s):
+            stream.push(rows)
+            lacking = np.isnan(Batch(first, rows).within(judged).rows[:, samples.given])
+            first, missing = first + len(rows), missing + int(lacking.any(axis=1).sum())
+        stream.flush()
+        if missing > 1:
+            share = f"{100 * missing / len(judged):.3g} %"
+            text = f"{share} of the rows of {'/'.join(name)} are missing, and are left out."
+            warnings.warn(text, DataWarning, stacklevel=2)
+        for start_s, stop_s in samples.gaps:
+            if stop_s > settled_s + samples.long_gap_s:
+                text = f"{name[1]} has a gap of {stop_s - start_s:.6g} s from {start_s:.10g} s"
+                yield Event(start_s, min(stop_s, end_s), "finding", name[0], text)

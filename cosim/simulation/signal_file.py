@@ -6,6 +6,7 @@ Signals with no unit, mostly flags that deflate to almost nothing, wait in files
 and join it then.
 """
 
+import contextlib
 import functools
 import io
 import itertools
@@ -26,47 +27,67 @@ from cosim.verdicts.stream import Array, Batch, Clock, Consumer
 from fmus.declaration import Variable
 
 SLAB_ROWS = 1 << 15
+PIECE_VALUES, _PAGE = 1 << 16, 4096
+"""A track writes so many values at once, from memory that is aligned as the file's pages are."""
 
 
 class Track(Consumer):
-    """Stores the mean of each block of rows. A block ends at its time; row zero stands alone."""
+    """Stores the mean or the last of each block of rows, as the variable asks.
 
-    STATE = ("offset", "rows", "checksum", "open_sum")
+    A block ends at its time, so row zero stands alone. The state is whole only after `flush`.
+    """
+
+    STATE = ("offset", "written", "checksum", "blank", "open_sum")
     path: Path
     blank = False
     """Whether all rows so far are zero and unwritten, which takes a file of its own."""
 
     def __init__(self, member: str, variable: Variable, clock: Clock, block: int) -> None:
-        self.member = member
-        self.variable = variable
-        self.clock = clock
-        self.block = block
-        self.offset = 0
-        self.rows = 0
-        self.checksum = 0
+        self.member, self.variable, self.clock, self.block = member, variable, clock, block
+        self.row_bytes = 8 * variable.size
+        self.offset = self.written = self.checksum = self._held = 0
         self.open_sum = np.zeros(variable.size)
+        room = np.empty(PIECE_VALUES + _PAGE // 8)
+        self._piece = room[-room.ctypes.data % _PAGE // 8 :][:PIECE_VALUES]
 
     @property
-    def row_bytes(self) -> int:
-        """The size of one stored row."""
-        return 8 * self.variable.size
+    def rows(self) -> int:
+        """How many rows it has stored."""
+        return (self.written + 8 * self._held) // self.row_bytes
 
     def consume(self, batch: Batch) -> None:
         """Append the blocks that this batch completes."""
-        rows = batch.rows if self.block == 1 else self._means(batch.first, batch.rows)
-        self.checksum = _add_up(rows, self.checksum)
-        self.blank = self.blank and not rows.view(np.uint64).any()
-        if not self.blank:
-            _write_at(self.path, self.offset + self.rows * self.row_bytes, rows)
-        self.rows += len(rows)
+        values = self._reduced(batch.first, batch.rows).ravel()
+        while len(values):
+            room = self._room()[self._held :]
+            taken, values = values[: len(room)], values[len(room) :]
+            room[: len(taken)] = taken
+            self._held += len(taken)
+            if len(taken) == len(room):
+                self.flush()
 
-    def _means(self, first: int, rows: Array) -> Array:
+    def flush(self) -> None:
+        """Write what is held."""
+        values = self._room()[: self._held]
+        # This shows changed or lost values, at a tenth of the cost of a CRC.
+        self.checksum = (self.checksum + kernels.add_bits(values)) % 2**64
+        self.blank = self.blank and not values.view(np.uint64).any()
+        if len(values) and not self.blank:
+            _write_at(self.path, self.offset + self.written, values.data.cast("B"))
+        self.written, self._held = self.written + values.nbytes, 0
+
+    def _room(self) -> Array:
+        return self._piece[(self.offset + self.written) % _PAGE // 8 :]
+
+    def _reduced(self, first: int, rows: Array) -> Array:
+        if self.block == 1 or self.variable.record == "sample":
+            return rows[-first % self.block :: self.block]
         if first:
             return kernels.block_means(rows, (first - 1) % self.block, self.block, self.open_sum)
-        return np.vstack([rows[:1], self._means(1, rows[1:])])
+        return np.vstack([rows[:1], self._reduced(1, rows[1:])])
 
     def slabs(self, rows: int) -> Iterator[Array]:
-        """Read the first `rows` stored rows back, in pieces of bounded size."""
+        """Read the first `rows` written rows back, in pieces of bounded size."""
         if rows:
             with self.path.open("rb") as file:
                 file.seek(self.offset)
@@ -77,34 +98,29 @@ class Track(Consumer):
 
     def is_intact(self) -> bool:
         """Whether the file holds the rows that this track has counted."""
-        stored = self.path.stat().st_size if self.path.is_file() else 0
-        if self.rows and not self.blank and stored < self.offset + self.rows * self.row_bytes:
+        stored = self.path.stat().st_size if self.path.is_file() else -1
+        if self.rows and stored < (0 if self.blank else self.offset + self.written):
             return False
-        checksum = 0
-        for slab in self.slabs(self.rows):
-            checksum = _add_up(slab, checksum)
-        return checksum == self.checksum
+        return sum(map(kernels.add_bits, self.slabs(self.rows))) % 2**64 == self.checksum
 
 
-class SampledTrack(Track):
-    """Stores the last row of each block, for signals such as modes that must not be averaged."""
+def _write_at(path: Path, start: int, data: memoryview) -> None:
+    """Write whole pages straight to the disk where that is allowed, and the rest as usual.
 
-    def _means(self, first: int, rows: Array) -> Array:
-        return np.ascontiguousarray(rows[-first % self.block :: self.block])
+    Through the system's cache, the rows would cost more than all the judging does.
+    """
 
+    def uncached(name: str, flags: int) -> int:
+        return os.open(name, flags | getattr(os, "O_DIRECT", 0))
 
-def _write_at(path: Path, offset: int, rows: Array) -> None:
-    # Python's buffered file costs more to open than the rows cost to write.
-    with io.FileIO(path, "r+") as file:
-        file.seek(offset)
-        rest = rows.reshape(-1).view(np.uint8)
-        while rest.size:
-            rest = rest[file.write(rest.data) :]
-
-
-def _add_up(rows: Array, checksum: int) -> int:
-    """Sum the bit patterns: it shows changed or lost values, at a tenth of the cost of a CRC."""
-    return (checksum + kernels.add_bits(rows)) % 2**64
+    first = done = -start % _PAGE
+    with contextlib.suppress(OSError), io.FileIO(path, "r+", opener=uncached) as direct:
+        direct.seek(start + first)
+        done += direct.write(data[first:][: (len(data) - first) // _PAGE * _PAGE])
+    with path.open("r+b") as file:
+        for at, part in (0, data[:first]), (done, data[done:]):
+            file.seek(start + at)
+            file.write(part)
 
 
 @dataclass(frozen=True)
@@ -120,7 +136,7 @@ class SignalFile:
         for number, track in enumerate(self.tracks):
             own = self.path.with_name(f"track{number}.bin")
             track.path = own if self._is_deflated(track) else self.path
-            track.blank = track.path == own and own.is_file() and not own.stat().st_size
+            track.blank = track.path == own
 
     @property
     def size(self) -> int:
@@ -136,6 +152,9 @@ class SignalFile:
 
     def prepare(self) -> None:
         """Lay the file out afresh, with the rows that the tracks have counted so far."""
+        for track in self.tracks:
+            if track.blank:
+                track.path.write_bytes(b"")
         if self._frame is not None:
             # The rows stay where they are. This undoes whatever a failed `publish` did around them.
             with self.path.open("r+b") as file:
@@ -145,10 +164,6 @@ class SignalFile:
                 file.truncate()
             return
         self._frame_path.unlink(missing_ok=True)
-        for track in self.tracks:
-            if self._is_deflated(track) and not track.rows:
-                track.path.write_bytes(b"")
-                track.blank = True
         lengths = {t: self._planned_rows(t) for t in self.tracks}
         with replacing(self.path) as partial:
             offsets = self._fill(partial, lengths, durably=self.path.exists())
@@ -158,6 +173,8 @@ class SignalFile:
 
     def publish(self, target: Path) -> None:
         """Make `target` hold the rows so far, and no blank ones."""
+        for track in self.tracks:
+            track.flush()
         lengths = {t: self._planned_rows(t) for t in self.tracks}
         with replacing(target, result=True) as partial:
             partial.unlink(missing_ok=True)

@@ -6,9 +6,8 @@ import io
 import json
 import math
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -16,24 +15,13 @@ import numpy as np
 from cosim.migrations import FORMAT_VERSION
 from cosim.planning.plan import Plan
 from cosim.planning.system import System
-from cosim.results.files import command_line, discard_report, replacing, storing, write_summary
+from cosim.results import files
 from cosim.results.folder import Claim
-from cosim.results.formats import (
-    CHECKPOINT,
-    DIGEST,
-    SCENARIO,
-    SIGNALS,
-    SUMMARY,
-    Status,
-)
+from cosim.results.formats import CHECKPOINT, DIGEST, SCENARIO, SIGNALS, SUMMARY
 from cosim.results.stored import MemberEntry, RunSummary, SystemEntry, new_summary
 from cosim.scenario import Scenario
 from cosim.scenario.units import density_unit
-from cosim.simulation.checkpoint import (
-    Checkpoint,
-    OutdatedError,
-    model_fingerprints,
-)
+from cosim.simulation.checkpoint import Checkpoint, OutdatedError
 from cosim.simulation.master.opening import OpenMaster
 from cosim.simulation.recorder import Findings, Recorder, default_step_s
 from cosim.simulation.signal_file import SignalFile
@@ -42,7 +30,6 @@ from cosim.verdicts.judges import SpectrumJudge
 from cosim.verdicts.observations import Event
 from cosim.verdicts.stream import Array, Clock, exact
 from fmus.toolchain.blueprint import Build
-from fmus.toolchain.build import Say
 from orbit.errors import InputError
 from orbit.time.timescales import Epoch
 
@@ -56,22 +43,13 @@ class RunOptions:
 
     build: Build = "native"
     master: str = "compiled"
-    say: Say = None
+    say: Callable[[str], None] | None = None
     """Is told of builds and of resuming."""
     progress: bool = False
     """Whether to show a bar, if standard error is a terminal."""
     target: str | None = None
     """Where the first GNC unit runs, if not in its FMU."""
     real_time: bool = False
-
-
-class Ending(NamedTuple):
-    """How and when a flight ended, and what users' FMUs had logged by then."""
-
-    status: Status
-    time_s: float
-    logged: Sequence[Event]
-    cause: str | None = None
 
 
 @dataclass
@@ -84,19 +62,17 @@ class Store:
     """The texts of the run's warnings. The list grows as the run goes on."""
     resume: bool = False
 
-    def open(self, plan: Plan, recorder: Recorder, options: RunOptions) -> Ending | None:
+    def open(self, recorder: Recorder, options: RunOptions, *also_saved: object) -> Findings | None:
         """Read the checkpoint, if resuming. Return its ending, if it was saved after the flight.
 
         This changes no file, so a refusal leaves the folder as it was.
         """
         self._recorder, self._options = recorder, options
         self._say = options.say or (lambda _text: None)
-        work, epoch = self.claim.folder / CHECKPOINT, plan.epoch.isoformat()
+        work, epoch = self.claim.folder / CHECKPOINT, recorder.plan.epoch.isoformat()
         self._signals = SignalFile(work / SIGNALS, recorder.tracks, recorder.duration_s, epoch)
-        models = model_fingerprints(plan.system)
-        self.checkpoint = Checkpoint(
-            work, recorder, options.build, models, self.warnings, options.target
-        )
+        conditions = options.build, options.target
+        self.checkpoint = Checkpoint(work, recorder, also_saved, *conditions, self.warnings)
         self._state = self.checkpoint.restore() if self.resume else None
         self._check_space()
         if self._state is None or _ENDED not in self._state:
@@ -105,7 +81,7 @@ class Store:
         with self.writing():
             self.prepare()
         logged = [Event(**entry) for entry in json.loads(self._state[_ENDED])]
-        return Ending("finished", recorder.duration_s, logged)
+        return Findings("finished", recorder.duration_s, logged)
 
     @property
     def is_restoring(self) -> bool:
@@ -119,13 +95,15 @@ class Store:
                 master.load_state(self._state)
             except InputError as refusal:
                 raise OutdatedError(str(refusal).splitlines()[0].rstrip(".")) from None
-            self._say(f"Resuming from {Clock(self._recorder.tick).time(master.tick):.10g} s.")
+            self._say(f"Resuming from {self._recorder.clock.time(master.tick):.10g} s.")
         elif self.resume:
             self._say("The folder has no checkpoint, so the run starts from 0 s.")
 
     def writing(self) -> contextlib.AbstractContextManager[None]:
         """Turn a failure to write into a message that says how to resume."""
-        return storing(f"the results to {self.claim.folder}", f"continue with: {self.command}")
+        return files.storing(
+            f"the results to {self.claim.folder}", f"continue with: {self.command}"
+        )
 
     def prepare(self) -> None:
         """Lay out the signal file. From here on, the folder is kept whatever happens."""
@@ -136,30 +114,26 @@ class Store:
         self._signals.prepare()
 
     @contextlib.contextmanager
-    def ending_with(self, ending: Ending) -> Iterator[None]:
+    def ending_with(self, ending: Findings) -> Iterator[None]:
         """Guard the judging and writing of a flight, and then remove a checkpoint that is spent."""
         self.claim.started, finished = True, ending.status == "finished"
-        logged = json.dumps([dataclasses.asdict(event) for event in ending.logged]).encode()
+        logged = json.dumps([dataclasses.asdict(event) for event in ending.events]).encode()
         with self.writing(), contextlib.ExitStack() as guard:
             if finished:
+                self._recorder.flush()
                 guard.enter_context(self.checkpoint.saved_on_failure({_ENDED: logged}))
             yield
         if finished or (ending.status == "broken" and not self.checkpoint.path.exists()):
             shutil.rmtree(self.checkpoint.work, ignore_errors=True)
 
-    def write(self, plan: Plan, findings: Findings) -> None:
+    def write(self, findings: Findings) -> None:
         """Write signals, digest and summary. The summary comes last and vouches for the others."""
-        folder = self.claim.folder
+        folder, plan = self.claim.folder, self._recorder.plan
         # A report of the run as it stood when it was interrupted would now mislead.
-        discard_report(folder)
+        files.discard_report(folder)
         self._signals.publish(folder / SIGNALS)
-        # Made in memory, as HDF5 does not recover from a full disk.
-        digest = io.BytesIO()
-        with h5py.File(digest, "w") as file:
-            file.attrs["format_version"] = FORMAT_VERSION
-            _write_digest(file, self._recorder, plan)
-        with replacing(folder / DIGEST, result=True) as path:
-            path.write_bytes(digest.getbuffer())
+        with files.replacing(folder / DIGEST, result=True) as path:
+            path.write_bytes(_digest(self._recorder))
         summary: RunSummary = {
             **new_summary(self.claim.scenario.name, self.warnings),
             "status": findings.status,
@@ -184,7 +158,7 @@ class Store:
         }
         if self._options.target:
             summary["target"] = self._options.target
-        write_summary(folder / SUMMARY, summary)
+        files.write_summary(folder / SUMMARY, summary)
 
     @property
     def command(self) -> str:
@@ -195,7 +169,7 @@ class Store:
         words += ["--master", master] if master != "compiled" else []
         words += ["--target", self._options.target] if self._options.target else []
         words += ["--real-time"] if self._options.real_time else []
-        return command_line(words)
+        return files.command_line(words)
 
     def _check_space(self) -> None:
         folder, needed = self.claim.folder, self._signals.size_to_come
@@ -233,27 +207,31 @@ def _entry(verdict: Verdict) -> dict[str, object]:
     return {k: v for k, v in entry.items() if v is not None or k not in ("tone", "curve")}
 
 
-def _write_digest(file: h5py.File, recorder: Recorder, plan: Plan) -> None:
-    def store(name: str, unit: str, **arrays: Array) -> None:
+@np.errstate(over="ignore", invalid="ignore")
+def _digest(recorder: Recorder) -> memoryview:
+    """Make digest.h5 in memory, as HDF5 does not recover from a full disk."""
+
+    def store(name: str, unit: str, **arrays: Array) -> h5py.Group:
         group = file.create_group(name)
         group.attrs["unit"] = unit
-        for key, array in arrays.items():
-            group[key] = array
+        group.update(arrays)
+        return group
 
-    for (member, port), envelope in recorder.envelopes.items():
-        variable, name = recorder.variables[member][port], f"envelopes/{member}/{port}"
-        extremes = {"minimum": envelope.minimum.T, "maximum": envelope.maximum.T}
-        store(name, variable.unit, time=envelope.time, **extremes)
-        file[name].attrs["description"] = variable.description
-    with np.errstate(over="ignore", invalid="ignore"):
-        for (member, port), welch in recorder.spectra().items():
+    with h5py.File(content := io.BytesIO(), "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name, envelope in recorder.envelopes.items():
+            variable = recorder.variables[name]
+            group = store(f"envelopes/{'/'.join(name)}", variable.unit, **envelope.arrays())
+            group.attrs["description"] = variable.description
+        for name, welch in recorder.spectra().items():
             frequency, asd = welch.for_plotting()
-            unit = density_unit(recorder.variables[member][port].unit)
-            store(f"spectra/{member}/{port}", unit, frequency=frequency, asd=asd)
+            unit = density_unit(recorder.variables[name].unit)
+            store(f"spectra/{'/'.join(name)}", unit, frequency=frequency, asd=asd)
         for judge in recorder.judges:
-            if isinstance(judge, SpectrumJudge) and (bins := judge.bins()) is not None:
-                number = [each.name for each in plan.requirements].index(judge.requirement.name)
+            if isinstance(judge, SpectrumJudge) and (bins := judge.bins()):
+                number = recorder.plan.requirements.index(judge.requirement)
                 store(f"judged/{number}", judge.requirement.unit, frequency=bins[0], asd=bins[1])
+    return content.getbuffer()
 
 
 def _wiring(system: System) -> SystemEntry:

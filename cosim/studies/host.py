@@ -6,7 +6,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -21,13 +20,10 @@ from cosim.results.folder import claimed
 from cosim.scenario import Scenario
 from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster, hosted_master
-from cosim.simulation.recorder import Recorder
-from cosim.simulation.simulate import conclude, simulate
-from cosim.simulation.store import Ending, RunOptions, Store, record_step_s
+from cosim.simulation.recorder import Findings, Recorder
+from cosim.simulation.simulate import simulate
+from cosim.simulation.store import RunOptions, Store, record_step_s
 from cosim.studies.run import resolve
-from cosim.verdicts import Verdict
-from cosim.verdicts.judges import Progress
-from cosim.verdicts.observations import Measured
 from cosim.verdicts.stream import Clock, exact
 from fmus.plant.hardware import GIVEN, start_of
 from fmus.ports import TICK_S
@@ -191,13 +187,10 @@ class Host:
         system = _started_from(plan.system, self.truth)
         wires = (w for w in system.wires if not (has_surroundings and w.input in OVERRIDABLE))
         self._plan = plan = dataclasses.replace(plan, system=System(system.members, tuple(wires)))
-        times = plan.settled_s, self._store.record_step_s, self.duration
-        self._recorder = Recorder(
-            plan.system, plan.requirements, plan.observations, *times, plan.recorded
-        )
-        self._store.open(plan, self._recorder, RunOptions(say=self._say))
+        self._recorder = Recorder(plan, self.duration, self._store.record_step_s)
+        self._store.open(self._recorder, RunOptions(say=self._say))
         loads = [[Probe(plant.name, port) for port in Loads._fields] for plant in self._plants]
-        probes = dict.fromkeys((*self._recorder.streams, *(p for own in loads for p in own)))
+        probes = dict.fromkeys((*self._recorder.probes, *(p for own in loads for p in own)))
         master = stack.enter_context(hosted_master(plan.system, [*probes], self.truth, self._say))
         with self._store.writing():
             self._store.prepare()
@@ -236,7 +229,7 @@ class Host:
 
     def _push(self, rows: Mapping[Probe, NDArray[np.float64]]) -> None:
         with self._store.writing(), gathering_warnings(self._warned):
-            self._recorder.push({p: rows[p] for p in self._recorder.streams if p in rows})
+            self._recorder.push(rows)
 
     def _check_truth(self) -> None:
         for number, row in enumerate(self.truth):
@@ -278,8 +271,8 @@ class Host:
         with stack:
             if not self._cause:
                 self._record(self._master)
-                due = [p for p in self._recorder.streams if self._master.tick % p.every == 0]
-                self._push({p: self._master.read(p.member, p.port)[np.newaxis] for p in due})
+                with self._store.writing(), gathering_warnings(self._warned):
+                    self._recorder.push_last(self._master.tick, self._master.read)
             cause = error and f"The host stopped with {type(error).__name__}: {error}"
             time_s = Clock(exact(TICK_S)).time(self._master.tick)
             missed = (
@@ -288,10 +281,11 @@ class Host:
                 if event.time_s >= time_s
             )
             cause = cause or self._cause or next(missed, None)
-            ending = Ending("broken" if cause else "finished", time_s, (), cause)
+            ending = Findings("broken" if cause else "finished", time_s, (), cause)
             with self._store.ending_with(ending), gathering_warnings(self._warned):
-                margins = partial(_margins, self._store.claim.scenario)
-                self._store.write(self._plan, conclude(self._plan, self._recorder, ending, margins))
+                self._store.write(
+                    self._recorder.conclude(_with_margins(ending, self._store.claim.scenario))
+                )
             self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
         self.result = Result(self._store.claim.folder, self._strict)
         if self._report:
@@ -319,9 +313,9 @@ def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
         yield "rate", "does not follow its angular_acceleration. Does that include all the torques"
 
 
-def _margins(scenario: Scenario, progress: Progress) -> tuple[list[Verdict], list[Measured]]:
+def _with_margins(ending: Findings, scenario: Scenario) -> Findings:
     """Judge the loops on our own body, flown until it has settled, as the host's is hidden."""
-    flown_s = progress.time_s if progress.complete else 0
+    flown_s = ending.time_s if ending.status == "finished" else 0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         needed_s = flown_s if scenario["fault"] else scenario["verdict.settle"] + 1200
         span_s = min(flown_s, needed_s) if flown_s >= scenario["verdict.settle"] else TICK_S
@@ -331,7 +325,7 @@ def _margins(scenario: Scenario, progress: Progress) -> tuple[list[Verdict], lis
     found = simulate(
         plan, dataclasses.replace(scenario, settings={**scenario, "duration": max(span_s, TICK_S)})
     )
-    return found.verdicts, found.figures
+    return dataclasses.replace(ending, verdicts=found.verdicts, figures=found.figures)
 
 
 def _started_from(system: System, truth: NDArray[np.float64]) -> System:

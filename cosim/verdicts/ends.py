@@ -5,14 +5,15 @@ functions here find an event outside them that would take much of the bound if i
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.fft import irfft, rfft
 
-from cosim.verdicts import kernels
-from cosim.verdicts.spectrum import Welch
+from cosim.verdicts import kernels, spectrum
 from cosim.verdicts.stream import Array
+from cosim.verdicts.tones import rare_ratio
 
 Bound: TypeAlias = Callable[[Array], Array]
 """The bound on the amplitude density at each frequency."""
@@ -20,63 +21,126 @@ Bound: TypeAlias = Callable[[Array], Array]
 MATTERS_ABOVE = 0.5
 """The share of the bound from which an event counts. A smaller one would not fail in the middle."""
 UNLIKE_THE_REST = 1.5
-"""A step that is this many times any between the ends is an event, and not noise."""
-_DRIFT = 1.5
-"""From one scale of time to the next, the steps of a drift double, and those of a jump stay."""
+"""A step that stands out this many times more than any before it is an event, and not noise."""
 _FALSE_ALARMS = 1e-5
-"""The chance that steady noise passes for a burst in one short segment."""
-_LOBE = 3
-"""A tone this many lines away leaks less than a hundredth of its amplitude into a line."""
-_SHORTEST_SEGMENT = 16
+"""The chance that steady noise passes for a burst at one end."""
+_MEMORY = 32
+"""A step is measured against the prediction from so many samples, and sought among as many."""
+_FEWEST_SAMPLES = 4
+_COARSER = 8
+"""Steps further from the end are sought in the means of so many samples, and so on."""
 
 
-def has_jump(welch: Welch, elements: range, frequency: Array, bound: Bound) -> bool:
-    """Look for an unusual step, and weigh it as a lasting jump at the frequencies of the bins.
-
-    No segment could measure it at the lowest frequencies, since their periods are longer than
-    the time to the end. But a jump of height h has the known transform h / (2 pi f).
-    """
-    inner, middle = welch.inner_steps[elements], welch.length // 2
-    scales = inner.shape[1]
-    # A step between long blocks may be a slow one, which has nothing at high frequencies.
-    resolved = frequency * welch.step_s * 2.0 ** np.arange(scales)[:, np.newaxis] <= 0.5
-    per_height = np.sqrt(2 / welch.weighted_s) / (2 * np.pi * frequency) / bound(frequency)
-    share_per_height = np.max(resolved * per_height, axis=1)
-    last = welch.samples[elements, middle - welch.hop :]
-    for end in welch.first[elements, :middle], last[:, ::-1]:
-        steps = kernels.largest_steps(end, scales + 1)
-        height, coarser = steps[:, :-1], steps[:, 1:]
-        unusual = (height > UNLIKE_THE_REST * inner) & (coarser < _DRIFT * height)
-        if (unusual & (height * share_per_height > MATTERS_ABOVE)).any():
-            return True
-    return False
-
-
-def has_burst(
-    welch: Welch, elements: range, band: tuple[float, float], bound: Bound, noise: float
+def hides_an_event(
+    welch: spectrum.Welch, elements: range, edges: Array, bound: Bound, noise: float
 ) -> bool:
-    """Look for a pulse or an oscillation, in ever shorter segments that touch either end.
+    """Search each end for a burst or a jump, in the band of the bins with these `edges`.
 
-    `noise` is the largest share of the bound that the record's steady noise may have.
+    `noise` is the largest share of the `bound` that the record's steady noise may have.
     """
-    for end in welch.first[elements], welch.samples[elements, ::-1]:
-        for length in _lengths(end.shape[1]):
-            lobe_hz = _LOBE / (length * welch.step_s)
-            if band[0] + lobe_hz > band[1] - lobe_hz:
-                break
-            frequency, power, weight = welch.periodogram(end[:, :length])
-            lines = slice(*np.searchsorted(frequency, (band[0] + lobe_hz, band[1] - lobe_hz)))
-            # A line also takes in what its neighbours are allowed to hold.
-            allowed = np.maximum(*(bound(frequency[lines] + hz) for hz in (-lobe_hz, lobe_hz)))
-            worst = np.max(power[:, lines] / allowed**2, initial=0.0)
-            # The power that noise puts into one line is distributed exponentially.
-            by_chance = noise**2 * math.log(len(frequency) / _FALSE_ALARMS)
-            if worst > by_chance and worst * weight > MATTERS_ABOVE**2:
+    # A lasting jump of height h has the transform h / (2 pi f), whatever its time.
+    centres = np.sqrt(edges[:-1] * edges[1:])
+    heights = MATTERS_ABOVE * bound(centres) * 2 * np.pi * centres * (welch.weighted_s / 2) ** 0.5
+    steady = welch.density()[1]
+    for samples, rows in welch.ends():
+        scales = [(rows[elements], welch.step_s / welch.decimation)]
+        scales += [(samples[elements], welch.step_s)]
+        # From a quarter of the longest period on, a jump shows as a burst.
+        while _MEMORY * scales[-1][1] < 0.25 / edges[0]:
+            finer, step_s = scales[-1]
+            blocks = finer[:, finer.shape[1] % _COARSER :].reshape(len(finer), -1, _COARSER)
+            scales.append((blocks.mean(axis=2), _COARSER * step_s))
+        for series, step_s in scales:
+            least = heights[centres * step_s <= 0.5].min(initial=math.inf)
+            if any(_ends_in_a_jump(values, least) for values in series):
+                return True
+        for element in elements if samples.shape[1] >= _FEWEST_SAMPLES else ():
+            if _ends_in_a_burst(welch, samples[element], steady[element], edges, bound, noise):
                 return True
     return False
 
 
-def _lengths(longest: int) -> Iterator[int]:
-    """Yield falling lengths whose middles leave no gap, and for which the FFT is quick."""
-    for power in range(longest.bit_length(), 0, -1):
-        yield from (n for n in (2**power, 3 * 2**power // 4) if _SHORTEST_SEGMENT <= n <= longest)
+def _ends_in_a_jump(values: Array, least_height: float) -> bool:
+    """Fit a step at each sample by least squares, with the noise as an autoregressive process.
+
+    The fit needs only one sample after the step.
+    """
+    changes = np.diff(values[-spectrum.END_ROWS :]) / least_height
+    if (memory := min(_MEMORY, len(changes) // 8)) < 2:
+        return False
+    changes -= changes.mean()
+    tapered, lags = changes * spectrum.window(len(changes)), np.arange(memory)
+    correlation = np.correlate(np.append(tapered, np.zeros(memory - 1)), tapered)
+    correlation[0] += 1e-9 * correlation[0] + 1e-3  # So that a smooth signal has a model too.
+    whitener = np.linalg.inv(correlation[np.abs(lags - lags[:, np.newaxis])])[0]
+    matched = np.convolve(np.convolve(changes, whitener, "valid"), whitener[::-1])[memory - 1 :]
+    earlier = np.abs(matched[: -2 * memory]).max() / np.linalg.norm(whitener)
+    last, norms = np.abs(matched[: -memory - 1 : -1]), np.sqrt(np.cumsum(whitener**2))
+    return bool(np.any((last > norms**2) & (last > UNLIKE_THE_REST * earlier * norms)))
+
+
+def _ends_in_a_burst(
+    welch: spectrum.Welch, samples: Array, steady: Array, edges: Array, bound: Bound, noise: float
+) -> bool:
+    """Take the spectrum of all that leads to an end, with full weight up to the last sample.
+
+    `steady` is the power density that the estimate has found.
+    """
+    count, whole, length = len(samples), welch.length - welch.hop, 2 * welch.length
+    # The weight rises where that of the estimate falls, and as smoothly as its window.
+    rise = whole if count >= whole else 3 * count // 4
+    weights = np.cumsum(np.pad(spectrum.window(rise), (0, count - rise)))
+    weights /= weights[-1]
+    tapered = kernels.taper(np.array([samples]), count, weights).ravel()
+    frequency: Array = np.arange(welch.length + 1) / (length * welch.step_s)
+    span_s = np.sum(weights**2) * welch.step_s
+    allowed = bound(frequency.clip(edges[0], edges[-1])) ** 2
+    steady = np.interp(frequency, welch.frequency, steady)
+    steady[:8] = steady[:8].max()  # Removing the trend has emptied these.
+    usual = np.full(len(frequency), noise**2)
+    if rise < whole:
+        # A short stretch between gaps cannot keep strong lines apart from their neighbours.
+        from scipy.ndimage import maximum_filter1d
+
+        steady = maximum_filter1d(steady, 1 + 2 * round(4 * length * (1 / rise - 1 / whole)))
+        usual = np.maximum(usual, steady / allowed)
+    scale = 2 * welch.step_s**2 / spectrum.power_gain(length, welch.decimation) / allowed
+
+    def is_loud(squared_lines: Array) -> bool:
+        shares = np.array([squared_lines * scale, usual * span_s], float) / welch.weighted_s
+        return _stands_out(frequency, shares, edges, span_s, room=1 - noise**2)
+
+    if not is_loud(np.abs(rfft(tapered, length)) ** 2):
+        return False
+    # Cutting the record off spreads what lies outside the band into it. So it is continued by its
+    # best linear prediction, in which the whitened noise stops at the last sample.
+    model = np.maximum(steady, MATTERS_ABOVE**2 * allowed)
+    return is_loud(np.abs(rfft(_whitened(tapered, model), length)) ** 2 * model)
+
+
+def _whitened(samples: Array, power: Array) -> Array:
+    """Apply the causal filter of least delay that divides a spectrum by `power`."""
+    cepstrum = irfft(np.log(power))[: len(power)]
+    cepstrum[[0, -1]] /= 2
+    # The filter may ring for long. Damping keeps that from wrapping around in the transforms.
+    length, damping = 2 * len(power) - 2, np.geomspace(1, 1e-4, len(power))
+    gain, damping = np.exp(-rfft(cepstrum * damping, length)), damping[: len(samples)]
+    return irfft(rfft(samples * damping, length) * gain)[: len(samples)] / damping
+
+
+def _stands_out(frequency: Array, shares: Array, edges: Array, span_s: float, room: float) -> bool:
+    """Tell whether a bin or a line holds much of the bound, and more than noise explains.
+
+    `shares` has the power over the bound's, as found in `span_s` and as noise has it in the mean.
+    A bin that takes more than the `room` which the estimate leaves would break the bound.
+    """
+    centres, bins = spectrum.average_in_bins(frequency, shares, edges)
+    freedom = 2 * np.maximum(spectrum.widths_of_bins(edges, centres) * span_s, 1)
+    rare = rare_ratio(freedom, math.inf, _FALSE_ALARMS / len(bins))
+    found, expected = bins.T**2
+    if np.any(found > np.maximum(np.minimum(rare * expected, room), MATTERS_ABOVE**2)):
+        return True
+    # The power that noise puts into one line is distributed exponentially.
+    share, mean = shares[:, slice(*np.searchsorted(frequency, edges[[0, -1]]))]
+    by_chance = mean * math.log((len(share) + 1) / _FALSE_ALARMS)
+    return bool(np.any(share > np.maximum(by_chance, MATTERS_ABOVE**2)))

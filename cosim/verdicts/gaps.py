@@ -1,28 +1,20 @@
 """Judge `Samples`, which may have gaps, or a lower rate than their bounds are meant for.
 
-These are a run's judges. They count only the rows that are there, and withhold a verdict that the
-rows cannot support.
+A run's judges count only the rows that are there. Here a verdict is withheld if those cannot
+support it.
 """
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.verdicts.judges import (
-    FAIL_ABOVE,
-    PASS_BELOW,
-    TOO_SHORT,
-    MagnitudeJudge,
-    Progress,
-    SpectrumJudge,
-    unjudged,
-    window_of,
-)
+from cosim.verdicts import judges
+from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge
 from cosim.verdicts.requirement import Requirement, Verdict
 from cosim.verdicts.samples import Samples
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch
@@ -38,7 +30,6 @@ SMOOTH_UP_TO_S = {"rad": 10.0, "m": 60.0, "kg": math.inf}
 _NEIGHBOURS = 2
 """A dropout is bridged from this many times its length of rows on either side."""
 _SEGMENTS_TO_PASS = round(4 * SEGMENTS_SPAN) - 3
-_UNEVEN = "the rows are not evenly spaced"
 
 
 class GappyWelch(Welch):
@@ -53,9 +44,8 @@ class GappyWelch(Welch):
         super().__init__(samples.clock, samples.size, rows, segment_s, decimation)
         self._given, self._row_s = samples.given, samples.clock.step_s
         self._longest = max(int(segment_s / self._row_s / DROPOUTS_IN_A_SEGMENT), 3)
-        self._open = np.empty((0, samples.size))
-        """The rows of a gap that has not ended yet, as far as it could be a dropout."""
-        self._before = self._open
+        self._open = self._before = np.empty((0, samples.size))
+        """The rows of an unended gap, as far as it could be a dropout, and the last ones taken."""
         self._ended: list[tuple[Array, Array]] = []
         self._dropouts = [Counter[int]() for _ in range(samples.size)]
         self._leaked = np.zeros(samples.size)
@@ -76,7 +66,9 @@ class GappyWelch(Welch):
         is_long = (stops - starts > self._longest) | ((starts == 0) & (not len(self._before)))
         for start, stop in zip(starts[is_long], stops[is_long], strict=True):
             self._take(rows[done:start])
-            self._end_stretch()
+            self._ended += super().ends() if self.samples.size else []
+            self.start_stretch()
+            self._before = self._before[:0]
             partial = ~np.isnan(rows[start:stop, self._given]).all(axis=1)
             self.discarded += int(partial.sum()) if stop - start > self._longest else 0
             done = stop
@@ -91,14 +83,9 @@ class GappyWelch(Welch):
             power[element] /= np.maximum(1 + gained / self.taken, 0.1)
         return frequency, power
 
-    def stretches(self) -> Iterator[Welch]:
-        """Yield the estimate as if it had the ends of each stretch in turn."""
-        for first, last in *self._ended, (self.first, self.samples):
-            if last.size:
-                view = copy.copy(self)
-                view.first, view._samples = first if first.size else last, last
-                view.held = last.shape[1]
-                yield view
+    def ends(self) -> list[tuple[Array, Array]]:
+        """Return those of each stretch."""
+        return self._ended + super().ends()
 
     def dropped(self, element: int) -> float:
         """Return the share of an element's rows that were bridged."""
@@ -122,12 +109,6 @@ class GappyWelch(Welch):
         super().consume(Batch(self.rows.start, joined[len(self._before) :]))
         self._before = joined[-_NEIGHBOURS * self._longest :].copy()
         self.taken += len(rows)
-
-    def _end_stretch(self) -> None:
-        if self.held:
-            self._ended.append((self.first, self.samples.copy()))
-        self.first = self.undecimated = np.empty((len(self.summed), 0))
-        self.held, self._before = 0, self._before[:0]
 
 
 def _runs(flags: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -179,129 +160,65 @@ def why_not_judged(requirement: Requirement, samples: Samples | None) -> str:
     return ""
 
 
-@dataclass(frozen=True)
-class NoJudge:
-    """Stands in where there is nothing to judge a requirement by."""
-
-    requirement: Requirement
-    settled_s: float
-    reason: str
-
-    def verdict(self, _progress: Progress) -> Verdict:
-        """Return `undecided`, with the reason."""
-        window = window_of(self.requirement, self.settled_s)
-        return replace(unjudged(self.requirement, window), reason=self.reason)
-
-
-class SampledMagnitudeJudge(MagnitudeJudge):
-    """Judges a peak, a mean or an RMS on the rows that are there."""
-
-    def __init__(self, requirement: Requirement, samples: Samples, settled_s: float) -> None:
-        super().__init__(requirement, samples.clock, samples.size, settled_s)
-        self._samples, self._offered = samples, 0
-        self._seen = np.zeros(len(self._elements), dtype=np.int64)
-
-    def consume(self, batch: Batch) -> None:
-        """Let a missing value add nothing to the sums or to their count."""
-        batch = batch.within(self._rows)
-        present = ~np.isnan(batch.rows)
-        self._offered += len(batch)
-        if not present.all():
-            batch = Batch(batch.first, np.where(present, batch.rows, self.requirement.reference))
-        super().consume(batch)
-        self._seen += [np.count_nonzero(present[:, element]) for element in self._elements]
-        self.count = int(self._seen[self._seen > 0].min()) if self._seen.any() else 0
-
-    def verdict(self, progress: Progress) -> Verdict:
-        """Pass only on as many rows as a run would need, at a rate that can show the value."""
-        samples, kind, step_s = self._samples, self.requirement.kind, self.clock.step_s
-        found = _on_what_is_there(self, samples, progress, (self._offered - self.count) * step_s)
-        if found.value is None or (kind == "peak" and found.verdict == "fail"):
-            return found
-        if kind != "peak" and not samples.is_even:
-            return _withheld(found, _UNEVEN)
-        # Slow rows may be means or filtered values, which lower all but a mean.
-        is_smooth = step_s <= SMOOTH_UP_TO_S.get(found.unit, 0.0) * 1.01
-        is_clear = is_smooth and found.value < PASS_BELOW * found.bound
-        if found.verdict == "pass" and samples.is_slow and kind != "mean" and not is_clear:
-            slow = f"rows {step_s:.4g} s apart can miss what the signal does between them"
-            return _withheld(found, f"{slow}; it needs one every {samples.usual_step_s:g} s")
-        return found
-
-
-class SampledSpectrumJudge(SpectrumJudge):
-    """Judges a spectral bound on the segments that fit between the gaps."""
-
-    welch: GappyWelch
-
-    def __init__(
-        self,
-        requirement: Requirement,
-        samples: Samples,
-        welch: GappyWelch,
-        segment_s: float,
-        settled_s: float,
-    ) -> None:
-        super().__init__(requirement, welch, segment_s, settled_s)
-        self._samples = samples
-
-    def verdict(self, progress: Progress) -> Verdict:
-        """Pass only on as many segments as a run would need, and if dropouts cannot decide."""
-        samples, welch, (start_s, end_s) = self._samples, self.welch, self.window
-        clock = samples.clock
-        offered = len(clock.rows(start_s, min(progress.time_s, end_s or math.inf)))
-        lost_s = (offered - welch.taken) * clock.step_s
-        if lost_s and welch.segments < _SEGMENTS_TO_PASS:
-            worth_s = (welch.segments + 3) / 4 * self._segment_s
-            lost_s = max(lost_s, offered * clock.step_s - worth_s, 2 * clock.step_s)
-        found = _on_what_is_there(self, samples, progress, lost_s)
-        if not samples.is_even:
-            return _withheld(found, _UNEVEN)
-        if found.value is None or found.element is None:
-            return found
-        if found.verdict == "fail":
-            # The leakage is known only roughly, so it is taken at three times its estimate.
-            sure = found.value**2 - 3 * welch.leakage(found.element)
-            if welch.leakage(found.element) and sure < (FAIL_ABOVE * found.bound) ** 2:
-                return _withheld(found, "short gaps spread enough power into the band to fail it")
-        elif found.verdict == "pass":
-            if (share := max(map(welch.dropped, self._elements))) > MOST_DROPPED:
-                return _withheld(found, f"short gaps take {100 * share:.3g} % of the rows")
-            if welch.discarded:
-                return _withheld(found, "the signal's elements have long gaps at different times")
-            droop = np.sinc(self._band[1] * clock.step_s) if samples.averaged else 1.0
-            if samples.is_slow and found.value >= PASS_BELOW * droop * found.bound:
-                lower = f"means over {clock.step_s:g} s can read {100 * (1 - droop):.0f} % low"
-                return _withheld(found, lower)
-        return found
-
-
-def _on_what_is_there(
-    judge: SampledMagnitudeJudge | SampledSpectrumJudge,
-    samples: Samples,
-    progress: Progress,
-    lost_s: float,
+def verdict_on(
+    samples: Samples, judge: MagnitudeJudge | SpectrumJudge, progress: Progress
 ) -> Verdict:
-    """Return the verdict of a run that is shorter by the time that was lost to gaps."""
-    end_s = judge.window[1]
-    kind = MagnitudeJudge if isinstance(judge, MagnitudeJudge) else SpectrumJudge
-    reached_s = min(progress.time_s, end_s or math.inf) - lost_s
-    found = kind.verdict(judge, replace(progress, time_s=reached_s))  # type: ignore[arg-type]
-    if found.reason == TOO_SHORT:
-        if end_s is not None and lost_s:
-            return _withheld(found, "the data does not cover the whole window")
-        if lost_s:
-            return _withheld(found, "too little data is left between the gaps")
-        return replace(found, reason="the data is too short")
-    if found.verdict != "pass":
-        return found
-    if judge.requirement.element is None and not samples.given.all():
-        return _withheld(found, f"the data lacks an element of {found.signal}")
-    if samples.blank_from_s is not None and samples.blank_from_s < (end_s or math.inf):
-        return _withheld(found, f"its values end at {samples.blank_from_s:.10g} s, but rows go on")
+    """Judge as in a run that is shorter by the time lost to gaps, and then doubt the verdict."""
+    (start_s, end_s), step_s = judge.window, samples.clock.step_s
+    reached_s = min(progress.time_s, end_s or math.inf)
+    offered_s = len(samples.clock.rows(start_s, reached_s)) * step_s
+    if isinstance(judge, MagnitudeJudge):
+        counts = [tally.count for tally in judge.tallies.values() if tally.count]
+        lost_s = offered_s - min(counts, default=0) * step_s
+    else:
+        welch = cast(GappyWelch, judge.welch)
+        lost_s = offered_s - welch.taken * step_s
+        if lost_s and welch.segments < _SEGMENTS_TO_PASS:
+            worth_s = (welch.segments + 3) / 4 * judge.segment_s
+            lost_s = max(lost_s, offered_s - worth_s, 2 * step_s)
+    found = judge.verdict(replace(progress, time_s=reached_s - lost_s))
+    if found.reason == judges.TOO_SHORT and not lost_s:
+        found = replace(found, reason="the data is too short")
+    if reason := next(_doubts(found, samples, judge), ""):
+        blank = replace(found, needed_s=None, failed_band_hz=None, tone=None)
+        return replace(blank, verdict="undecided", reason=reason)
     return found
 
 
-def _withheld(found: Verdict, reason: str) -> Verdict:
-    blank = replace(found, needed_s=None, failed_band_hz=None, tone=None)
-    return replace(blank, verdict="undecided", reason=reason)
+def _doubts(found: Verdict, samples: Samples, judge: judges.Judge) -> Iterator[str]:
+    """Yield each reason why the rows cannot support a verdict."""
+    end_s, step_s = judge.window[1], samples.clock.step_s
+    if found.kind != "peak" and not samples.is_even:
+        yield "the rows are not evenly spaced"
+    if found.reason == judges.TOO_SHORT:
+        partly = "the data does not cover the whole window"
+        yield "too little data is left between the gaps" if end_s is None else partly
+    if found.value is None or found.element is None:
+        return
+    welch = judge.welch if isinstance(judge, SpectrumJudge) else None
+    if found.verdict == "fail" and isinstance(welch, GappyWelch):
+        # The leakage is known only roughly, so it is taken at three times its estimate.
+        leaked = 3 * welch.leakage(found.element)
+        if leaked and found.value**2 - leaked < (judges.FAIL_ABOVE * found.bound) ** 2:
+            yield "short gaps spread enough power into the band to fail it"
+    if found.verdict != "pass":
+        return
+    if not samples.given[judge.elements].all():
+        yield f"the data lacks an element of {found.signal}"
+    if samples.blank_from_s is not None and samples.blank_from_s < (end_s or math.inf):
+        yield f"its values end at {samples.blank_from_s:.10g} s, but rows go on"
+    room = judges.PASS_BELOW * found.bound
+    if isinstance(welch, GappyWelch) and found.band_hz:
+        if (share := max(map(welch.dropped, judge.elements))) > MOST_DROPPED:
+            yield f"short gaps take {100 * share:.3g} % of the rows"
+        if welch.discarded:
+            yield "the signal's elements have long gaps at different times"
+        droop = np.sinc(found.band_hz[1] * step_s) if samples.averaged else 1.0
+        if samples.is_slow and found.value >= droop * room:
+            yield f"means over {step_s:g} s can read {100 * (1 - droop):.0f} % low"
+    elif samples.is_slow and found.kind != "mean":
+        # Slow rows may be means or filtered values, which lower all but a mean.
+        is_smooth = step_s <= SMOOTH_UP_TO_S.get(found.unit, 0.0) * 1.01
+        if not is_smooth or found.value >= room:
+            slow = f"rows {step_s:.4g} s apart can miss what the signal does between them"
+            yield f"{slow}; it needs one every {samples.usual_step_s:g} s"

@@ -1,4 +1,4 @@
-"""What a mission reports beside its requirements: figures, dated findings and spectra."""
+"""What a mission reports beside its requirements: figures and dated findings."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,9 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from cosim.verdicts.spectrum import Welch
-
-Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
-"""How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
+from cosim.verdicts.stream import Combine
 
 
 @dataclass(frozen=True)
@@ -52,15 +50,6 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Plotted:
-    """Stores the spectrum of an output after settling, though no requirement judges it."""
-
-    member: str
-    port: str
-    band: tuple[float, float] = (1e-3, 0.1)
-
-
-@dataclass(frozen=True)
 class SpectralFigure:
     """A number that is worked out from the spectra of some outputs, after settling."""
 
@@ -83,7 +72,7 @@ class SpectralFigure:
 
 
 AnyFigure: TypeAlias = Figure | SpectralFigure
-Observation: TypeAlias = AnyFigure | Finding | Plotted
+Observation: TypeAlias = AnyFigure | Finding
 
 
 def signals_of(observation: Observation) -> list[tuple[str, str]]:

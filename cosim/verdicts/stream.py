@@ -1,16 +1,19 @@
 """The values of one output as a stream of batches, and the base of all that consumes them."""
 
-import functools
+import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import ClassVar, Literal, NamedTuple, TypeAlias, overload
+from typing import ClassVar, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosim.verdicts import kernels
+from cosim.verdicts.kernels import Array
 
-Array: TypeAlias = NDArray[np.float64]
+Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
+"""How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
+Attached = TypeVar("Attached", bound="Consumer")
 
 BATCH_ROWS = 16000
 """Enough to hide Python's cost per call, and few enough for a batch to stay in the cache."""
@@ -29,7 +32,7 @@ class Clock:
         """The time between rows."""
         return float(self.step)
 
-    @functools.cached_property
+    @property
     def batch_rows(self) -> int:
         """The rows that a stream with this clock hands over at once."""
         return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)
@@ -53,25 +56,12 @@ def exact(seconds: float) -> Fraction:
     return Fraction(seconds).limit_denominator(10**6)
 
 
-class Totals(NamedTuple):
-    """The extremes and sums of each element over a batch."""
-
-    least: list[float]
-    greatest: list[float]
-    sum: list[float]
-    squares: list[float]
-
-    def peak(self, element: int) -> float:
-        """Return the largest magnitude."""
-        return max(abs(self.least[element]), abs(self.greatest[element]))
-
-
 class Batch:
     """A (count, size) array of the rows from number `first` on, and what its consumers share."""
 
     def __init__(self, first: int, rows: Array) -> None:
-        self.first = first
-        self.rows = np.ascontiguousarray(rows, dtype=float)
+        self.first, self.rows = first, np.ascontiguousarray(rows, dtype=float)
+        self._totals: list[list[float]] = []
         self._combined: dict[str, Batch] = {}
 
     def __len__(self) -> int:
@@ -84,20 +74,21 @@ class Batch:
             return self
         return Batch(self.first + skip, self.rows[skip:end])
 
-    @functools.cached_property
-    def totals(self) -> Totals:
-        """The extremes and sums of each element. The batch must not be empty."""
-        return Totals(*kernels.totals(self.rows).tolist())
+    def fold(self, filled: int, width: int, extremes: Array) -> None:
+        """Fill buckets as `kernels.fold` does. The totals then need no pass of their own."""
+        self._totals = kernels.fold(self.rows, filled, width, extremes).tolist()
 
-    def combined(self, how: Literal["sum", "norm", "largest"] | int) -> tuple["Batch", int]:
-        """Return a batch, and the element of it, in which each row is reduced to one number."""
-        if isinstance(how, int):
-            return self, how
+    def column(self, how: Combine) -> tuple[Array, list[float]]:
+        """Return one number for each row, and their least, their greatest and their sum."""
         if how == "sum" and self.rows.shape[1] == 1:
-            return self, 0
-        if how not in self._combined:
-            self._combined[how] = Batch(self.first, kernels.combine(self.rows, how))
-        return self._combined[how], 0
+            how = 0
+        if isinstance(how, str):
+            if how not in self._combined:
+                self._combined[how] = Batch(self.first, kernels.combine(self.rows, how))
+            return self._combined[how].column(0)
+        if not self._totals:
+            self.fold(0, len(self), np.empty((1, 2, self.rows.shape[1])))
+        return self.rows[:, how], self._totals[how]
 
 
 class Consumer:
@@ -110,6 +101,41 @@ class Consumer:
         raise NotImplementedError
 
 
+class Tally(Consumer):
+    """Follows one number of each row in a window. NaN counts as missing."""
+
+    STATE = ("count", "sum", "peak", "peak_row", "first_over", "opening", "latest")
+
+    reference, squared = 0.0, False
+    """What is taken from each number, and whether `sum` is that of their squares."""
+
+    def __init__(self, rows: range, how: Combine, level: float) -> None:
+        self.rows, self._how, self._level = rows, how, level
+        self.count = self.peak_row = 0
+        self.sum = self.opening = self.latest = 0.0
+        self.peak, self.first_over = -1.0, -1
+        """The largest magnitude, and the first row with one over `level`; -1 until there is one."""
+
+    def consume(self, batch: Batch) -> None:
+        """Update the extreme and the sums."""
+        if not (batch := batch.within(self.rows)):
+            return
+        if self.reference:
+            batch = Batch(batch.first, batch.rows - self.reference)
+        values, (least, greatest, total) = batch.column(self._how)
+        if (peak := max(-least, greatest)) > self.peak:
+            sizes = np.abs(values)
+            self.peak, self.peak_row = abs(peak), batch.first + int(np.argmax(sizes == peak))
+            if peak > self._level and self.first_over < 0:
+                self.first_over = batch.first + int(np.argmax(sizes > self._level))
+        self.opening, self.latest = self.opening if self.count else values.item(0), values.item(-1)
+        if math.isnan(total):
+            values = values[~np.isnan(values)]
+            total = float(values.sum())
+        self.count += len(values)
+        self.sum += float(np.sum(values**2)) if self.squared else total
+
+
 class Stream:
     """Gathers rows into batches that start at fixed rows.
 
@@ -120,47 +146,47 @@ class Stream:
     STATE = ("first", "pending")
 
     def __init__(self, clock: Clock, size: int) -> None:
-        self.clock = clock
-        self.size = size
+        self.clock, self.size = clock, size
         self.consumers: list[Consumer] = []
-        self.first = 0
+        self.first = self._filled = 0
         self._buffer = np.empty((clock.batch_rows, size))
-        self._filled = 0
 
     @property
     def pending(self) -> Array:
-        """The rows that no consumer has seen yet, as (size, count)."""
-        return self._buffer[: self._filled].T
+        """The rows that no consumer has seen yet."""
+        return self._buffer[: self._filled]
 
     @pending.setter
-    def pending(self, columns: Array) -> None:
-        self._filled = columns.shape[1]
-        self._buffer[: self._filled] = columns.T
+    def pending(self, rows: Array) -> None:
+        self._buffer[: len(rows)], self._filled = rows, len(rows)
+
+    def attach(self, consumer: Attached) -> Attached:
+        """Add a consumer, and return it."""
+        self.consumers.append(consumer)
+        return consumer
 
     def push(self, rows: Array) -> None:
         """Append a (count, size) array. A whole batch is consumed where it lies."""
-        whole = len(self._buffer)
-        while len(rows):
-            count = min(len(rows), whole - self._filled)
-            if count == whole:
-                self._hand_over(rows[:count])
-            else:
-                self._buffer[self._filled : self._filled + count] = rows[:count]
-                self._filled += count
-                if self._filled == whole:
-                    self.flush()
-            rows = rows[count:]
+        while len(rows) and self.consumers:
+            room = self._buffer[self._filled :]
+            taken, rows = rows[: len(room)], rows[len(room) :]
+            if len(taken) == len(self._buffer):
+                self._hand_over(taken)
+                continue
+            room[: len(taken)] = taken
+            self._filled += len(taken)
+            if len(taken) == len(room):
+                self.flush()
 
     def flush(self) -> None:
         """Hand the pending rows to the consumers. Only the end of a run may call this."""
         if self._filled:
-            self._hand_over(self._buffer[: self._filled])
-            self._filled = 0
+            self._hand_over(self.pending)
 
+    # A diverging run may overflow a square before any signal is infinite.
+    @np.errstate(over="ignore", invalid="ignore")
     def _hand_over(self, rows: Array) -> None:
         batch = Batch(self.first, rows)
-        # A diverging run may overflow a square before any signal is infinite.
-        with np.errstate(over="ignore", invalid="ignore"):
-            for consumer in self.consumers:
-                consumer.consume(batch)
-        self.first += len(rows)
+        for consumer in self.consumers:
+            consumer.consume(batch)
+        self.first, self._filled = self.first + len(rows), 0

@@ -6,7 +6,7 @@ A tone is a line that stands further above its neighbours than Gaussian noise wo
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from cosim.verdicts.requirement import Tone
 from cosim.verdicts.spectrum import Welch
 from cosim.verdicts.stream import Array
+
+Real = TypeVar("Real", float, Array)
 
 FALSE_ALARMS = 1e-4
 """The share of spectra of smooth Gaussian noise in which a tone is found, by design."""
@@ -25,6 +27,8 @@ _MOST_NEIGHBOURS = 40
 """The most lines on each side of a tone from which the noise under it is estimated."""
 LINES_PER_DRAW = 3.5
 """Neighbouring lines overlap, so this many of them are worth one independent line."""
+_NOISE_BANDWIDTH = 2.00435
+"""A tone's power over so many spacings of the lines is the density in its line."""
 _SCALLOPING = 1.21
 """The power that the window loses for a tone halfway between two lines."""
 
@@ -37,6 +41,7 @@ class Line(NamedTuple):
     density: float
 
 
+@np.errstate(all="ignore")  # A run that diverges has infinite lines.
 def worst_line(
     welch: Welch, elements: range, band: tuple[float, float], least: Callable[[Array], Array]
 ) -> Line | None:
@@ -67,7 +72,7 @@ def worst_line(
     if not (real := inside & (np.exp(top) > threshold) & (excess > 1)).any():
         return None
     k = int(np.where(real, excess, 0).argmax())
-    amplitude = np.sqrt(2 * welch.noise_bandwidth_hz * (peak[k] - floor[k]))
+    amplitude = np.sqrt(2 * _NOISE_BANDWIDTH * spacing * (peak[k] - floor[k]))
     # At half the sampling rate, a tone and its mirror image are one.
     amplitude /= 2 if found[k] == last else 1
     tone = Tone(float(where[k]), float(amplitude))
@@ -99,7 +104,7 @@ def _floors(
     return floor, threshold
 
 
-def rare_ratio(upper_freedom: float, lower_freedom: float, chance: float) -> float:
+def rare_ratio(upper_freedom: Real, lower_freedom: float, chance: float) -> Real:
     """Return the value that Fisher's F exceeds with a small chance.
 
     This is Paulson's (1942) approximation, in which the cube root of F is normal. SciPy has the
@@ -109,6 +114,6 @@ def rare_ratio(upper_freedom: float, lower_freedom: float, chance: float) -> flo
     a, b = 2 / (9 * upper_freedom), 2 / (9 * lower_freedom)
     z = -NormalDist().inv_cdf(chance)
     if (1 - b) ** 2 <= b * z**2:
-        return math.inf
+        return upper_freedom * math.inf
     spread = a * (1 - b) ** 2 + b * (1 - a) ** 2 - a * b * z**2
     return (((1 - a) * (1 - b) + z * spread**0.5) / ((1 - b) ** 2 - b * z**2)) ** 3

@@ -20,14 +20,13 @@ from cosim.results.files import storing
 from cosim.results.folder import claimed
 from cosim.results.formats import CHECKPOINT, DIGEST, FROM_DATA, SIGNALS
 from cosim.scenario import Scenario
-from cosim.simulation.recorder import Recorder, default_step_s
+from cosim.simulation.recorder import Findings, Recorder, default_step_s
 from cosim.simulation.store import RunOptions, Store
 from cosim.studies.judge.derived import state_variables, updates, with_derived
 from cosim.studies.judge.signals import Headings, Name
 from cosim.studies.judge.sources import Data, Opener
 from cosim.studies.run import as_mapping, resolve
 from cosim.verdicts.gaps import why_not_judged
-from cosim.verdicts.judges import Progress
 from cosim.verdicts.requirement import is_named
 from cosim.verdicts.samples import Samples
 from fmus.declaration import Variable, zeros
@@ -73,18 +72,14 @@ def judge(
         _say_what_to_leave_out(plan, samples, resolved)
         plan = _with_data_alone(plan, variables, samples)
         step_s = resolved["record.step"] or default_step_s(duration_s)
-        times = plan.settled_s, step_s, duration_s
-        recorder = Recorder(
-            plan.system, plan.requirements, (), *times, plan.recorded, data=samples, flown=False
-        )
+        recorder = Recorder(plan, duration_s, step_s, samples)
         step_s = min((track.clock.step_s for track in recorder.tracks), default=step_s)
         store = Store(claim, step_s, warned)
-        store.open(plan, recorder, RunOptions(master=FROM_DATA))
+        store.open(recorder, RunOptions(master=FROM_DATA))
         try:
             with storing(f"the results to {claim.folder}", "judge the data again"):
                 store.prepare()
-                findings = recorder.conclude(Progress(duration_s, complete=True))
-                store.write(plan, findings)
+                store.write(recorder.conclude(Findings("finished", duration_s)))
         except BaseException:
             # There is nothing to resume, so the same command must work again.
             claim.started = False

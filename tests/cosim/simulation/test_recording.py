@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 from fractions import Fraction
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cosim.planning.plan import Plan
 from cosim.planning.system import Member, Probe, System
 from cosim.simulation.envelope import MAX_BUCKETS, Envelope
 from cosim.simulation.recorder import Recorder, default_step_s
@@ -39,7 +41,7 @@ def toy_recorder(folder, record_step_s):
         Requirement("rms", *noise, "rms", 2.0, ""),
     ]
     system = System((Member("sat1", toy_component(), 0.1),), ())
-    recorder = Recorder(system, requirements, (), 1234.5, record_step_s, 60_000)
+    recorder = Recorder(Plan(system, tuple(requirements), 1234.5, None), 60_000, record_step_s)
     folder.mkdir(exist_ok=True)
     SignalFile(folder / "signals.h5", recorder.tracks, 60_000, "").prepare()
     return recorder
@@ -56,6 +58,7 @@ def test_each_stored_row_is_the_mean_of_the_block_that_ends_there(tmp_path_facto
     track.path = tmp_path_factory.mktemp("track") / "rows"
     track.path.touch()
     values = in_batches(track, sizes)
+    track.flush()
     ends = range(0, len(values), block)
     expected = [values[max(end - block + 1, 0) : end + 1].mean(axis=0) for end in ends]
     np.testing.assert_allclose(np.concatenate([*track.slabs(track.rows)]), expected, atol=1e-14)
@@ -66,10 +69,10 @@ def test_each_stored_row_is_the_mean_of_the_block_that_ends_there(tmp_path_facto
 def test_an_envelope_holds_the_extremes_of_each_bucket(sizes):
     envelope = Envelope(CLOCK, 3, sum(sizes) / 10)
     values = in_batches(envelope, sizes)
-    starts = np.round(envelope.time * 10).astype(int)
+    starts = np.round(envelope.arrays()["time"] * 10).astype(int)
     assert min(len(values), MAX_BUCKETS // 2) <= len(starts) <= MAX_BUCKETS
-    np.testing.assert_array_equal(envelope.minimum.T, np.minimum.reduceat(values, starts))
-    np.testing.assert_array_equal(envelope.maximum.T, np.maximum.reduceat(values, starts))
+    np.testing.assert_array_equal(envelope.arrays()["minimum"], np.minimum.reduceat(values, starts))
+    np.testing.assert_array_equal(envelope.arrays()["maximum"], np.maximum.reduceat(values, starts))
 
 
 def test_verdicts_depend_neither_on_the_record_step_nor_on_the_chunks(tmp_path):
@@ -85,7 +88,7 @@ def test_verdicts_depend_neither_on_the_record_step_nor_on_the_chunks(tmp_path):
 
 
 def test_outputs_are_probed_no_faster_than_needed(tmp_path):
-    probes = {(p.port, p.every) for p in toy_recorder(tmp_path, 60.0).streams}
+    probes = {(p.port, p.every) for p in toy_recorder(tmp_path, 60.0).probes}
     slow = {("position", 600), ("mode", 10), ("mode", 600)}
     assert probes == {("residual_acceleration", 1), ("ramp", 1), *slow}
 
@@ -108,6 +111,17 @@ def test_memory_does_not_grow_with_the_length_of_a_run(tmp_path):
 @pytest.mark.parametrize(("days", "step_s"), [(1, 1), (5, 1), (30, 10), (365, 120), (3653, 1200)])
 def test_long_runs_are_thinned(days, step_s):
     assert default_step_s(days * 86400) == step_s
+
+
+@pytest.mark.parametrize("offset", [0, 2048, 4100])
+def test_rows_reach_their_place_wherever_the_pages_and_the_flushes_fall(tmp_path, offset):
+    track = Track("sat1", Variable("v", "m", "", zeros(3)), CLOCK, 1)
+    track.path, track.offset, values = tmp_path / "rows", offset, NOISE[:100_000]
+    track.path.write_bytes(b"x" * (offset + values.nbytes + 5000))
+    for first, stop in itertools.pairwise([0, 1, 30, 50_000, 50_171, 100_000]):
+        track.consume(Batch(first, values[first:stop]))
+        track.flush()
+    assert track.path.read_bytes() == b"x" * offset + values.tobytes() + b"x" * 5000
 
 
 def flag_file(folder, size):
@@ -134,6 +148,7 @@ def test_a_long_flag_is_stored_whole_and_deflated(tmp_path, flown, size):
 
 def test_a_flag_is_not_written_until_it_rises_and_an_emptied_file_is_noticed(tmp_path):
     def resumed():
+        track.flush()
         again, _ = flag_file(tmp_path, 2)
         vars(again).update({name: getattr(track, name) for name in Track.STATE})
         return again

@@ -13,7 +13,7 @@ import pytest
 from fmpy.fmi1 import FMICallException
 
 from cosim.results.formats import LOCK
-from cosim.simulation import checkpoint, store
+from cosim.simulation import checkpoint
 from cosim.simulation import simulate as flight
 from cosim.simulation.master.base import Master
 from cosim.simulation.master.instance import Instance
@@ -66,7 +66,7 @@ MOMENTS = {
     ),
     "inside a checkpoint": ("cosim.simulation.checkpoint", "write_durably", 12),
     "inside digest.h5": ("h5py:Group", "create_group", 4),
-    "before the summary": ("cosim.simulation.store", "write_summary", 1),
+    "before the summary": ("cosim.results.files", "write_summary", 1),
     "before tidying up": ("shutil", "rmtree", 1),
 }
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -228,7 +228,7 @@ def flip_a_bit(data):
         ("state.bin", flip_a_bit, {}, "does not match its checksum"),
         ("state.bin", lambda data: data[:-1], {}, "does not match its checksum"),
         ("state.bin", lambda data: b"", {}, "is damaged"),
-        ("state.bin", lambda data: data.replace(b"point 2", b"point 3", 1), {}, "version 3"),
+        ("state.bin", lambda data: data.replace(b"point 3", b"point 4", 1), {}, "version 4"),
         ("signals.h5", flip_a_bit, {}, "lost rows of sat1/residual_acceleration"),
         ("signals.h5", lambda data: data[:80], {}, "lost rows of"),
         ("state.bin", bytes, {"seed": 2}, "seed was 1 and is now 2"),
@@ -291,7 +291,7 @@ def test_an_outdated_checkpoint_names_the_cause_and_the_run_starts_again(
     if change == "judges":
         monkeypatch.setattr(Track, "STATE", (*Track.STATE, "block"))
     elif change != "equations":
-        monkeypatch.setattr(store, "model_fingerprints", lambda _system: {"sat1": "other"})
+        monkeypatch.setattr(checkpoint, "model_fingerprints", lambda _system: {"sat1": "other"})
     else:
         monkeypatch.setattr(Master, "load_state", refuse)
     folder = shutil.copytree(stopped, tmp_path / "copy")

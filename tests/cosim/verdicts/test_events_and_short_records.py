@@ -74,6 +74,36 @@ def test_a_jump_at_an_end_counts_for_a_band_at_the_full_rate():
     assert judge(values, band, step=Fraction(1, 10)).reason == AT_AN_END
 
 
+@pytest.mark.parametrize("swing", [0, 1000])
+@pytest.mark.parametrize(("hz", "cycles"), [(1e-3, 1), (1e-3, 3), (1.3e-3, 8), (0.1, 2)])
+def test_a_few_cycles_at_the_edge_of_the_band_do_not_pass_at_an_end(hz, cycles, swing):
+    def burst(start):
+        since = TIME - start
+        return np.sin(2 * np.pi * hz * since) * ((since >= 0) & (since < cycles / hz))
+
+    floor = noise(np.random.default_rng(4), FLAT, scale=0.5) + sine(swing, 1.8e-4, 1.0)
+    size, last = 1.7 / judge(burst(25_000)).value, SHORTEST_S - cycles / hz
+    assert judge(floor).verdict == "pass"
+    for start in (0, 100, 25_000, last - 100, last):
+        assert judge(floor + size * burst(start)).verdict != "pass", start
+
+
+@pytest.mark.parametrize("rows", [3, 10, 25, 70, 400])
+def test_a_jump_in_the_first_or_last_seconds_is_seen_despite_the_filter(rows):
+    step = Fraction(1, 10)
+    floor = noise(np.random.default_rng(3), FLAT, step, 0.3)
+    index = np.arange(len(floor))
+    assert judge(floor + 3 * (index > 300_000), step=step).verdict == "fail"
+    for jumped in index < rows, index[::-1] < rows:
+        assert judge(floor + 3 * jumped, step=step).reason == AT_AN_END
+
+
+@pytest.mark.parametrize("hz", [1.8e-4, 3.7e-4, 0.2, 0.3])
+def test_a_strong_tone_outside_the_band_is_no_event_where_the_record_cuts_it(hz):
+    for phase in range(3):
+        assert judge(background(0.3) + sine(300, hz, phase)).verdict == "pass"
+
+
 @pytest.mark.parametrize("time", [100, 54_000])
 def test_an_event_too_small_to_matter_passes_at_an_end_too(time):
     assert judge(background(0.01) + 0.2 * (time < TIME)).verdict == "pass"

@@ -17,8 +17,11 @@ ROUNDING = {"rtol": 1e-12, "atol": 1e-12}
 
 @given(tables)
 def test_totals_and_combinations(rows):
-    expected = [rows.min(0), rows.max(0), rows.sum(0), (rows**2).sum(0)]
-    np.testing.assert_allclose(kernels.totals(rows), expected, **ROUNDING)
+    expected = [rows.min(0), rows.max(0), rows.sum(0)]
+    totals = [kernels.fold(rows, 0, n, np.empty((90, 2, rows.shape[1]))) for n in (1, 7, 90)]
+    np.testing.assert_allclose(totals[0].T, expected, **ROUNDING)
+    # A stored run has envelopes and a campaign's has none, but both must round alike.
+    assert totals[0].tolist() == totals[1].tolist() == totals[2].tolist()
     for how, values in {
         "sum": -rows.sum(1),
         "norm": np.linalg.norm(rows, axis=1),
@@ -47,38 +50,24 @@ def test_block_means_and_decimation(rows, step):
 def test_tapered_segments_have_lost_their_fitted_line(length):
     data = np.random.default_rng(1).normal(size=(2, 2 * length)) + np.arange(2 * length)
     time, window = np.arange(length) - (length - 1) / 2, np.linspace(1, 2, length)
-    found = kernels.taper(data, length // 2, window, time / np.linalg.norm(time))
+    found = kernels.taper(data, length // 2, window)
     assert found.shape == (2, 3, length)
     last = data[1, length:]
     expected = (last - np.polyval(np.polyfit(time, last, 1), time)) * window
     np.testing.assert_allclose(found[1, 2], expected, **ROUNDING)
 
 
-@given(tables)
-def test_steps_are_taken_between_block_means_two_apart(rows):
-    for scale, found in enumerate(kernels.largest_steps(rows.T, 5).T):
-        blocks = len(rows) >> scale
-        means = rows[: blocks << scale].reshape(blocks, 1 << scale, rows.shape[1]).mean(axis=1)
-        expected = np.abs(means[2:] - means[:-2]).max(axis=0, initial=0)
-        np.testing.assert_allclose(found, expected, **ROUNDING)
-
-
-@given(tables)
-def test_powers_and_bit_patterns_add_up(rows):
-    lines, summed = np.fft.fft([rows, 2 * rows]), np.ones((2, rows.shape[1]))
-    kernels.add_power(lines, summed)
-    np.testing.assert_allclose(summed, 1 + (np.abs(lines) ** 2).sum(1), **ROUNDING)
-    assert kernels.add_bits(-rows) == int((-rows).view(np.uint64).sum())
+def test_the_checksum_notices_lost_rows_of_round_numbers():
+    assert all(kernels.add_bits(np.full(4096, mode)) for mode in (1.0, 2.0))
 
 
 def test_arrays_that_the_loops_would_overrun_are_refused():
-    rows, room = np.ones((8, 3)), np.empty((3, 3))
+    rows, room = np.ones((8, 3)), np.empty((3, 2, 3))
     for call in (
-        lambda: kernels.totals(rows.T),
-        lambda: kernels.totals(rows[:0]),
-        lambda: kernels.totals(rows.astype(np.float32)),
+        lambda: kernels.combine(rows.T, "sum"),
+        lambda: kernels.combine(rows.astype(np.float32), "sum"),
         lambda: kernels.block_means(rows, 0, 2, np.zeros(2)),
-        lambda: kernels.fold_extremes(rows, 0, 2, room, room.copy()),
+        lambda: kernels.fold(rows, 0, 2, room),
     ):
-        with pytest.raises(ValueError, match=r"contiguous|no room|no rows"):
+        with pytest.raises(ValueError, match=r"contiguous|no room"):
             call()

@@ -24,8 +24,11 @@ def feed(consumer, values):
 
 def judge_magnitude(values, kind="peak", element=None, complete=True, **options):
     requirement = Requirement("r", "sat1", "p", element, kind, 1.0, "m", **options)
-    judge = MagnitudeJudge(requirement, CLOCK, values[0].size, SETTLED_S)
-    return feed(judge, values).verdict(Progress(len(values) - 1, complete))
+    stream = Stream(CLOCK, values[0].size)
+    judge = MagnitudeJudge(requirement, stream, SETTLED_S)
+    stream.push(values.reshape(len(values), -1))
+    stream.flush()
+    return judge.verdict(Progress(len(values) - 1, complete))
 
 
 def judge_noise(density, seconds=56_000, complete=True, tone=0.0, burst_s=None):

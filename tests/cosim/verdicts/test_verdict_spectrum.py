@@ -104,7 +104,7 @@ def test_the_decimator_is_the_same_however_the_rows_are_cut(sizes, decimation):
     expected = np.append(values, np.zeros(6 * decimation))
     for _ in range(6):
         expected = np.convolve(expected, np.ones(decimation) / decimation, "valid")
-    count = max(len(values) // decimation - 5, 0)
+    count = max((len(values) + 5) // decimation - 5, 0)
     np.testing.assert_allclose(welch.samples[0], expected[::decimation][:count], atol=1e-14)
 
 
