@@ -116,7 +116,7 @@ def _nodes(models: Models, spacing_s: float, count: int, seed: Array, looping: L
     numbers = np.abs(np.arange(-back, count + len(_STENCIL))) - back
     times = np.append(seed[1], seed[0] + spacing_s * numbers)
     field = models.field if models.settings.with_field else None
-    table = _field_table(field, models.epoch.plus(seed[0] + spacing_s * count / 2).day + 0.5)
+    table = _field_table(field, models.epoch.plus(times[back + 1]).day + 0.5)
     given = np.column_stack([np.diff(times, prepend=seed[1]), almanac(models.epoch, times)])
     fixed = np.concatenate([[*vars(models.wind).values(), models.settings.with_harmonics], table])
     nodes = looping(_node_function(spacing_s, field))([*seed[2:8], 0, 0, 0], given, fixed)

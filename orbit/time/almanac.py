@@ -160,8 +160,9 @@ def earth_orientation(tt_mjd: Array) -> list[Array]:
     lines = _finals()[first : last + 1]
     day, ut1, *angles = np.array([[float(x[a:b].strip() or 0) for x in lines] for a, b in _COLUMNS])
     ahead_s = TT_MINUS_TAI_S + np.array([tai_minus_utc(each) for each in day]) - ut1
-    daily = ahead_s, *(np.array(angles) * _ARCSECOND / [[1], [1], [1000], [1000]])
-    return [np.interp(tt_mjd, day + ahead_s / DAY_S, column) for column in daily]
+    radians = np.array(angles) * _ARCSECOND / [[1], [1], [1000], [1000]]
+    slow = (np.interp(tt_mjd, day, column) for column in radians)
+    return [np.interp(tt_mjd, day + ahead_s / DAY_S, ahead_s), *slow]
 
 
 def skyfield_time(day: Array | int, fraction: Array) -> Any:
