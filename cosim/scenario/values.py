@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
 _PREFIXES = "munp"
+_YES, _NO = ("true", "t", "yes", "y", "on", "1"), ("false", "f", "no", "n", "off", "0")
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -237,30 +238,16 @@ def _numbers(key: Key, value: Sequence[object]) -> tuple[float, ...]:
     return tuple(_within_limits(key, read_quantity(item, key.unit), item) for item in value)
 
 
-def _coerce(kind: type[int], value: object) -> int | None:
-    """Let pydantic read "yes", "OFF", "12" or 3.0; None if it cannot."""
-    if isinstance(value, int) and type(value) is kind:
-        return value
-    import pydantic
-
-    try:
-        return pydantic.TypeAdapter(kind).validate_python(
-            value.strip() if isinstance(value, str) else value
-        )
-    except pydantic.ValidationError:
-        return None
-
-
 def _whole(value: object) -> int:
-    if isinstance(value, bool) or (number := _coerce(int, value)) is None:
+    if not (digits := re.fullmatch(r"\s*([+-]?\d{1,30}(?:_\d{1,30})*)(\.0+)?\s*", str(value))):
         raise BadValue("which is not a whole number", "give one such as 3")
-    return int(number)
+    return int(digits[1])
 
 
 def _flag(value: object) -> bool:
-    if (flag := _coerce(bool, value)) is None:
+    if (word := str(value).strip().lower().removesuffix(".0")) not in (*_YES, *_NO):
         raise BadValue("which is neither true nor false", "write true or false")
-    return bool(flag)
+    return word in _YES
 
 
 def _choice(key: Key, value: object) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
-from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, seconds_since, units
+from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, units
 from orbit.readers.table import read_table
 from orbit.time.timescales import Epoch
 
@@ -160,8 +160,8 @@ def read_density(path: str | os.PathLike[str]) -> Samples:
     else:
         winds = []
         refuse_near_misses(table, [_DENSITY, *_WINDS])
-    values = np.column_stack([density, *winds])
-    lacking = np.isnan(values).any(axis=1)
+    values = np.column_stack([density, *winds]) if winds else density[:, np.newaxis]
+    lacking = ~np.isfinite(values).all(axis=1)
     table.check(
         _DENSITY.position(table),
         lacking | ((_DENSITY_LIMITS[0] < density) & (density < _DENSITY_LIMITS[1])),
@@ -173,18 +173,16 @@ def read_density(path: str | os.PathLike[str]) -> Samples:
         fix = "give it in m/s, or leave the cell empty"
         table.check(column.position(table), is_sound, "which is faster than any wind", fix)
 
-    index, day, second = dates(table)
-    rows = np.flatnonzero(~lacking)
-    if len(rows) < 2:
-        raise table.header.error("fewer than two rows have all their values", "add rows")
-    earliest = rows[np.lexsort((second[rows], day[rows]))[0]]
-    first = Epoch(int(day[earliest]), float(second[earliest]))
-    seconds = seconds_since(first, day, second)[rows]
-    times, kept, same = np.unique(seconds, return_index=True, return_inverse=True)
-    agrees = np.ones(len(table), dtype=bool)
-    agrees[rows] = (values[rows] == values[rows[kept][same]]).all(axis=1)
-    fix = "give each time once and with its seconds, which a spreadsheet may have dropped"
-    table.check(index, agrees, "which an earlier row has with other values", fix)
-    if len(times) < 2:
-        raise table.header.error("all rows are of one time", "add rows")
-    return Samples(first, times, values[rows[kept]])
+    index, midnight, seconds = dates(table)
+    if lacking.any() or not (seconds[1:] > seconds[:-1]).all():
+        rows = np.flatnonzero(~lacking)
+        rows = rows[np.argsort(seconds[rows], kind="stable")]
+        seconds, values = seconds[rows], values[rows]
+        repeats = np.flatnonzero(seconds[1:] == seconds[:-1]) + 1
+        for row in rows[repeats[(values[repeats] != values[repeats - 1]).any(axis=1)]][:1]:
+            fix = "give each time once and with its seconds, which a spreadsheet may have dropped"
+            raise table.error(index, row, "which an earlier row has with other values", fix)
+        seconds, values = np.delete(seconds, repeats), np.delete(values, repeats, axis=0)
+    if len(seconds) < 2:
+        raise table.header.error("fewer than two times have all their values", "add rows")
+    return Samples(midnight.plus(seconds[0]), seconds - seconds[0], values)

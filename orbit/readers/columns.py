@@ -1,24 +1,21 @@
 """What the columns of a user's table mean: their other names, their units, and times."""
 
-import contextlib
 import difflib
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orbit.errors import BadValue, InputError
 from orbit.maths import Array
+from orbit.readers.cells import Cells, as_cells, different_texts, distinct, field, forms, instants
 from orbit.readers.table import Table, folded
 from orbit.readers.text import quote
-from orbit.time.timescales import DAY_S, Epoch, iso_date, tai_minus_utc
+from orbit.time.timescales import DAY_S, Epoch, iso_date, leap_table, tai_minus_utc
 
-_NUMBER_AND_UNIT = re.compile(r"(.*?[\d.]) ?([^\W\dEe].*|%)")
 _CLOCK_TIME = re.compile(r"(?:(\d+)(?::| days?,? ))?(\d+):(\d\d):(\d\d(?:\.\d*)?)")
-_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?\d{4}")
 _DATE = re.compile(r"(?i)\d+([-/.])\w+\1\d|\d{4}-\d{3}T|\d\d? [a-z]+\.? \d{4}|[a-z]+ \d\d?, \d{4}")
 _CAPITAL_UNIT = re.compile(r"(?<![a-zA-Z])([kmunpµμ]??)(pa|[ajkntvw])(?![a-z])")
@@ -31,14 +28,13 @@ def units(sizes: Mapping[str, float]) -> dict[str, float]:
     return {name: size for names, size in sizes.items() for name in names.split()}
 
 
-@dataclass(frozen=True)
-class Meaning:
+class Meaning(NamedTuple):
     """A column that a kind of table may have, by the heading that the manual gives it."""
 
     name: str
     other_names: tuple[str, ...] = ()
     """Patterns for `folded` names, the most telling first. A unit may follow each."""
-    units: Mapping[str, float] = field(default_factory=dict)
+    units: Mapping[str, float] = {}
     """The size of each unit that a heading or a cell may state. Without one, values are SI."""
     near: str = ""
     """Part of a name that suggests this column but does not settle it."""
@@ -50,10 +46,13 @@ class Meaning:
 
     def positions(self, table: Table) -> list[int]:
         """Return where the table has this column, under the most telling name that it uses."""
-        for name in map(self._with_unit, (folded(self.name), *self.other_names)):
-            if found := [k for k, column in enumerate(table.columns) if column.is_called(name)]:
-                return found
-        return []
+        found = [k for k, column in enumerate(table.columns) if column.is_called(self.pattern)]
+        for name in map(
+            self._with_unit, (folded(self.name), *self.other_names) if found[1:] else ()
+        ):
+            if best := [k for k in found if table.columns[k].is_called(name)]:
+                return best
+        return found
 
     def position(self, table: Table) -> int:
         """Return where the table has this column, or refuse the table."""
@@ -72,7 +71,7 @@ class Meaning:
         return {unit.replace("_", "") for unit in stated} - {""}
 
     def read(self, table: Table, index: int | None = None, gaps: bool = False) -> Array:
-        """Return the column in SI units. With `gaps`, a cell without a value is NaN."""
+        """Return the column in SI units. With `gaps`, a cell may give NaN or an infinity."""
         index = self.position(table) if index is None else index
         stated = self.stated_units(table, index)
         if not stated and (scaled := [unit for unit, size in self.units.items() if size != 1]):
@@ -88,24 +87,30 @@ class Meaning:
 
     def values(self, table: Table, index: int, size: float, gaps: bool = False) -> Array:
         """Return a column in SI units, given the size of the unit of cells that state none."""
-        if table.is_plain(index):
-            return _scaled(table.numbers(index, gaps), np.array(size))
-        cells, each = table.texts(index), np.full(len(table), size, float)
-        for row, match in enumerate(map(_NUMBER_AND_UNIT.fullmatch, cells)):
-            if match and (own := self.units.get(folded(match[2]).replace("_", ""))):
-                cells[row], each[row] = match[1], own
-        return _scaled(table.numbers(index, gaps, cells), each)
+        if table.values(index).dtype.kind != "S":
+            return _scaled(table.numbers(index, gaps), size)
+        cells = table.cells(index)
+        endings = np.strings.lstrip(cells, b"+-0123456789.,'eE ")
+        firsts, which = distinct(endings)
+        sizes = np.full(len(firsts), size, float)
+        for k, ending in enumerate(endings[firsts].tolist()):
+            if own := self.units.get(folded(ending.decode(errors="replace")).replace("_", "")):
+                bare = np.strings.rstrip(np.strings.replace(cells, ending, b""))
+                cells, sizes[k] = np.where(which == k, bare, cells), own
+        numbers = table.numbers(index, gaps, cells)
+        return numbers * sizes[which] if np.ptp(sizes) else _scaled(numbers, sizes[0])
 
     def _with_unit(self, name: str) -> str:
         spellings = "|".join("_?".join(unit) for unit in self.units)
         return rf"(?:{name})(?:(?:_in_|_|(?<=[a-z]{{4}}))(?P<unit>{spellings}))?"
 
 
-def _scaled(numbers: Array, size: Array) -> Array:
+def _scaled(numbers: Array, size: float) -> Array:
     """Multiply, but so that 100 ms is exactly the number 0.1."""
-    inverse = np.fmax(np.round(1 / size), 1)
-    is_fraction = np.abs(inverse * size - 1) < 1e-12
-    return numbers / inverse if is_fraction.all() else numbers * size
+    if size == 1:
+        return numbers
+    inverse = round(1 / size)
+    return numbers / inverse if abs(inverse * size - 1) < 1e-12 else numbers * size
 
 
 def recased(unit: str) -> str:
@@ -193,41 +198,42 @@ _DATE_PARTS = [Meaning(a, (b,)) for a, b in (("year", "yyyy"), ("month", "mm"), 
 
 def stamp_columns(table: Table) -> set[int]:
     """Return the positions of the columns whose first cell is a date or a time of day."""
-    return {k for k, cell in enumerate(next(table.rows())[1]) if _DATE.match(cell) or ":" in cell}
+    return {k for k, cell in enumerate(table.sample[0]) if _DATE.match(cell) or ":" in cell}
 
 
 def is_dated(table: Table) -> bool:
     """Tell whether the rows have dates, and no column of elapsed time."""
-    first = next(table.rows())[1]
-    has_dates = any(_DATE.match(cell) for k, cell in enumerate(first) if k in UTC.positions(table))
+    has_dates = any(_DATE.match(table.sample[0][k]) for k in UTC.positions(table))
     return has_dates and set(SECONDS.positions(table)) <= stamp_columns(table)
 
 
 def elapsed(table: Table, index: int) -> Array:
     """Return a column in seconds. A cell is a number, perhaps with a unit, or hh:mm:ss."""
-    if not table.is_plain(index):
-        clocks = [_CLOCK_TIME.fullmatch(cell) for cell in table.texts(index)]
-        if all(clocks):
-            parts = np.array([clock.groups("0") for clock in clocks if clock], dtype=float)
-            return parts @ [DAY_S, 3600.0, 60.0, 1.0]
-    return SECONDS.read(table, index)
+    if not _CLOCK_TIME.fullmatch(table.sample[0][index]):
+        return SECONDS.read(table, index)
+    seconds = np.zeros(len(table))
+    for rows, first, codes in forms(table.cells(index)):
+        if not (clock := _CLOCK_TIME.fullmatch(first)):
+            raise table.error(index, rows[0], "which is not a time as hh:mm:ss", "correct it")
+        for group, size in enumerate((DAY_S, 3600, 60, 1), 1):
+            seconds[rows] += size * field(codes, clock, group)
+    return seconds
 
 
-def dates(table: Table) -> tuple[int, NDArray[np.int64], Array]:
-    """Return the position of the dates, and each row's UTC day (MJD) and second of that day."""
+def dates(table: Table) -> tuple[int, Epoch, Array]:
+    """Return the position of the dates, a midnight at the first, and the SI seconds since then."""
     if not UTC.positions(table) and all(part.positions(table) for part in _DATE_PARTS):
         index = _DATE_PARTS[0].position(table)
         parts = np.transpose([part.read(table) for part in _DATE_PARTS])
-        return index, *_parsed(table, index, [f"{y:g}-{m:g}-{d:g}" for y, m, d in parts], {"UTC"})
+        cells = as_cells(f"{year:g}-{month:g}-{day:g}" for year, month, day in parts)
+        return index, *_instants(table, index, cells, "UTC")
     index = UTC.position(table)
-    cells, stated = table.texts(index), UTC.stated_units(table, index)
-    if ":" not in cells[0] and (clock := set(_TIME_OF_DAY.positions(table)) - {index}):
-        stated |= _TIME_OF_DAY.stated_units(table, min(clock))
-        cells = [
-            f"{date} {time}" for date, time in zip(cells, table.texts(min(clock)), strict=True)
-        ]
+    stated, clock = UTC.stated_units(table, index), None
+    if ":" not in table.sample[0][index]:
+        clock = min(set(_TIME_OF_DAY.positions(table)) - {index}, default=None)
+        stated |= set() if clock is None else _TIME_OF_DAY.stated_units(table, clock)
     for system in _TIME_SYSTEM.positions(table):
-        stated |= set(map(folded, table.texts(system)))
+        stated |= set(map(folded, different_texts(table.cells(system))))
     # A unit such as yyyy-mm-dd gives the form, and no time scale.
     scales = {_SCALES.get(unit, unit) for unit in stated if not re.search("yy|hh", unit)}
     if len(scales) > 1 or not scales <= set(_SCALES.values()):
@@ -235,20 +241,27 @@ def dates(table: Table) -> tuple[int, NDArray[np.int64], Array]:
             f"the times under {quote(str(table.columns[index]))} are in {quote(', '.join(scales))}",
             "give dates in UTC, or state GPS, TAI or TT in the heading's brackets",
         )
-    return index, *_parsed(table, index, cells, scales or {"UTC"})
+    (scale,), stamps = scales or {"UTC"}, table.values(index)
+    if clock is None and stamps.dtype.kind == "M":
+        midnight = Epoch(int((stamps[0] - _MJD_ZERO) // np.timedelta64(1, "D")))
+        return index, midnight, seconds_since(midnight, stamps, scale)
+    cells = table.cells(index)
+    if clock is not None:
+        cells = np.strings.add(np.strings.add(cells, b" "), table.cells(clock))
+    return index, *_instants(table, index, cells, scale)
 
 
-def day_and_second(stamps: NDArray[np.datetime64]) -> tuple[NDArray[np.int64], Array]:
-    """Return the day (MJD) and the second of that day."""
-    day = stamps.astype("datetime64[D]")
-    return (day - _MJD_ZERO).astype(np.int64), (stamps - day) / np.timedelta64(1, "s")
-
-
-def seconds_since(epoch: Epoch, day: NDArray[np.int64], second: Array) -> Array:
-    """Return the SI seconds from an epoch to each UTC day and second, leap seconds counted."""
-    days, which = np.unique(day, return_inverse=True)
-    leaps = np.array([tai_minus_utc(int(each)) for each in days])[which] - tai_minus_utc(epoch.day)
-    return (day - epoch.day) * DAY_S + leaps + (second - epoch.second)
+def seconds_since(epoch: Epoch, stamps: NDArray[np.generic], scale: str = "UTC") -> Array:
+    """Return the SI seconds from an epoch to NumPy's dates on a time scale, with leap seconds."""
+    seconds = np.subtract(stamps, _MJD_ZERO + epoch.day) / np.timedelta64(1, "s")
+    if scale != "UTC":
+        return seconds + Epoch.on_scale(scale, epoch.day, 0.0).seconds_since(epoch)
+    days, offsets = leap_table()
+    leaps_s = (np.array(days[1:]) - epoch.day) * DAY_S
+    first, last = leaps_s.searchsorted([seconds.min(), seconds.max()], "right")
+    era = first if first == last else leaps_s.searchsorted(seconds, "right")
+    seconds += np.take(offsets, era) - tai_minus_utc(epoch.day) - epoch.second
+    return seconds
 
 
 def row_times(table: Table, epoch: Callable[[], Epoch]) -> tuple[int, Array]:
@@ -257,8 +270,8 @@ def row_times(table: Table, epoch: Callable[[], Epoch]) -> tuple[int, Array]:
     `epoch` is asked only if the rows have dates.
     """
     if is_dated(table):
-        clock, day, second = dates(table)
-        times = seconds_since(epoch(), day, second)
+        clock, midnight, times = dates(table)
+        times += midnight.seconds_since(epoch())
     else:
         if len(SECONDS.positions(table)) > 1:
             raise table.header.error(
@@ -268,31 +281,23 @@ def row_times(table: Table, epoch: Callable[[], Epoch]) -> tuple[int, Array]:
         # A bare matrix, as Simulink and Modelica take it, has the time first.
         clock = 0 if table.columns[0].name == "column 1" else SECONDS.position(table)
         times = elapsed(table, clock)
-    in_order = np.diff(times, prepend=-np.inf) >= 0
+    in_order = np.append(True, times[1:] >= times[:-1])
     table.check(clock, in_order, "which is before that of the row above", "sort the rows by time")
     return clock, times
 
 
-def _parsed(
-    table: Table, index: int, cells: list[str], scales: set[str]
-) -> tuple[NDArray[np.int64], Array]:
-    (scale,) = scales
-    zone = re.search(r"(Z|\+00:00)?$", cells[0])
-    plain = [cell.removesuffix(zone[0]) for cell in cells] if zone and zone[0] else cells
-    is_alike = len(set(map(len, plain))) == 1 and "19" < min(plain) <= max(plain) < "22"
-    if scale == "UTC" and is_alike and _PLAIN_ISO.fullmatch(plain[0]):
-        # NumPy is a hundred times quicker, but knows no leap second and warns of other zones.
-        with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-            return day_and_second(np.array(plain, "datetime64[ns]"))
-    day_first, epochs = _is_day_first(cells), []
-    for row, cell in enumerate(cells):
+def _instants(table: Table, index: int, cells: Cells, scale: str) -> tuple[Epoch, Array]:
+    day_first = _is_day_first(different_texts(cells.astype("S12")))
+
+    def read(row: int) -> Epoch:
         try:
-            epochs.append(Epoch.parse(iso_date(cell, day_first), scale))
+            return Epoch.parse(iso_date(cells[row].decode(errors="replace"), day_first), scale)
         except InputError as error:
             cause = error.cause if isinstance(error, BadValue) else "which is not a date and time"
             fix = "write it as 2024-05-11T09:30:00; a spreadsheet may have changed it"
-            table.check(index, np.arange(len(cells)) != row, cause, fix)
-    return np.array([epoch.day for epoch in epochs]), np.array([epoch.second for epoch in epochs])
+            raise table.error(index, row, cause, fix) from None
+
+    return instants(cells, read)
 
 
 def _is_day_first(cells: list[str]) -> bool | None:

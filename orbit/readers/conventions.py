@@ -1,15 +1,16 @@
 """What all orbit files share: satellites' labels, names of frames, time systems and stamps."""
 
-import datetime
+import contextlib
 import math
 import re
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
-from orbit.errors import InputError
-from orbit.readers.text import Place, quote
+from orbit.maths import Array
+from orbit.readers.cells import as_cells, instants
+from orbit.readers.text import Line, Place, quote
 from orbit.time import frames
-from orbit.time.timescales import DAY_S, Epoch
+from orbit.time.timescales import DAY_S, Epoch, iso_date
 
 # The name that messages use, the names in the formats' standards, and producers' own names.
 _FRAMES: tuple[tuple[frames.Rotation, str, str, str], ...] = (
@@ -46,8 +47,7 @@ _CLOCKS = {
 _STAMP = re.compile(r"(\S+?)[T ] *(\d\d?):(\d\d):(\d\d(?:\.\d*)?) ?(.*)", re.ASCII | re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Label:
+class Label(NamedTuple):
     """Where a satellite's entry stands, and what it is called. Unknown parts are empty."""
 
     place: Place
@@ -58,12 +58,9 @@ class Label:
     """The international designator, as 2018-047A."""
 
 
-@dataclass(frozen=True)
-class Damaged:
-    """An entry that cannot be read. It stops only those who ask for its satellite."""
-
-    label: Label
-    error: InputError
+_Record = TypeVar("_Record")
+Entry: TypeAlias = tuple[Label, Callable[[], Sequence[_Record]]]
+"""A satellite's part of a file, and what reads it. Damage there stops only those who need it."""
 
 
 class Caveats(dict[str, str]):
@@ -79,84 +76,87 @@ def spelling(name: str) -> str:
     return re.sub(r"[\s_-]", "", name).upper()
 
 
-def named_frame(
-    place: Place, name: str, caveats: Caveats, frozen_at: Epoch | None = None
-) -> frames.Rotation | None:
-    """Return the rotation from GCRS, or None. A frame of date stands still from `frozen_at`."""
-    word = spelling(name)
-    for frame, usual, standard, own in _FRAMES:
+class Frame(NamedTuple):
+    """What a file says of its frame, and the rotation from GCRS if the name is known."""
+
+    place: Place
+    key: str
+    name: str
+    rotation: frames.Rotation | None = None
+
+
+def named_frame(key: str, line: Line, caveats: Caveats, frozen_at: Epoch | None = None) -> Frame:
+    """Return the frame that a key names. A frame of date stands still from `frozen_at`."""
+    place, name = line
+    for rotation, usual, standard, own in _FRAMES:
+        if not re.fullmatch(f"{standard}|{own}", word := spelling(name)):
+            continue
         if not re.fullmatch(standard, word):
-            if not re.fullmatch(own, word):
-                continue
             caveats.add("frame", place, f"the frame {quote(name)} is taken to be {usual}")
-        if frozen_at and frame in _OF_DATE:
-            return frames.frozen(frame, frozen_at)
-        if frame in _OF_DATE and re.search(r"EPOCH|^[TM]OE", word):
+        if rotation in _OF_DATE and frozen_at:
+            return Frame(place, key, name, frames.frozen(rotation, frozen_at))
+        if rotation in _OF_DATE and re.search(r"EPOCH|^[TM]OE", word):
             raise place.error(
                 f"the frame {quote(name)} is that of an epoch which the file does not give",
                 "add REF_FRAME_EPOCH, or CoordinateSystemEpoch in an STK file",
             )
-        return frame
-    return None
+        return Frame(place, key, name, rotation)
+    return Frame(place, key, name)
 
 
-def check_centre(place: Place, key: str, name: str) -> None:
+def check_centre(key: str, place: Place, name: str) -> None:
     """Refuse an orbit about another body."""
-    if spelling(name) not in ("EARTH", "399", "GEOCENTER", "EARTHCENTER"):
+    if spelling(name) not in ("", "EARTH", "399", "GEOCENTER", "EARTHCENTER"):
         raise place.error(f"{key} is {quote(name)}", "use an orbit about the Earth")
 
 
-class TimeSystem(NamedTuple):
-    """The time system of a file's stamps."""
+class TimeSystem:
+    """Reads the stamps of a file whose `key` names this time system."""
 
-    scale: str = "UTC"
-    behind_s: float = 0.0
-
-    @classmethod
-    def named(cls, place: Place, key: str, name: str) -> "TimeSystem":
-        """Read the value of the key that names it."""
+    def __init__(self, key: str, place: Place, name: str, caveats: Caveats) -> None:
         if spelling(name) not in _CLOCKS:
             raise place.error(
                 f"{key} is {quote(name) if name else 'missing'}",
                 "use UTC, TAI, TT, TDB, GPS, GAL, BDT, QZS or IRN, and state which",
             )
-        return cls(*_CLOCKS[spelling(name)])
+        self._scale, self._behind_s = _CLOCKS[spelling(name)]
+        self.caveats = caveats
 
-    def at(
-        self, place: Place, date: datetime.date, time: tuple[int, int, float], caveats: Caveats
-    ) -> Epoch:
+    def at(self, place: Place, day: int, hour: int, minute: int, second: float) -> Epoch:
         """Return an instant. Hour 24, minute 60 and second 60 carry over; beyond is ValueError."""
-        (hour, minute, second), day = time, Epoch.parse(date).day
         if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= second < 61):
             raise ValueError("no such time of day")
         days, minutes = divmod(60 * hour + minute, 1440)
-        scale = "TT" if self.scale == "TDB" else self.scale
-        epoch = Epoch.on_scale(scale, day + days, 60 * minutes + second + self.behind_s)
+        scale = "TT" if self._scale == "TDB" else self._scale
+        epoch = Epoch.on_scale(scale, day + days, 60 * minutes + second + self._behind_s)
         if hour == 24 or minute == 60 or (second >= 60 and epoch.second < DAY_S):
             clock = f"{hour:02}:{minute:02}:{second:02.0f}"
-            caveats.add("stamp", place, f"the time {clock} is carried over, as are any like it")
-        if self.scale != "TDB":
+            self.caveats.add(
+                "stamp", place, f"the time {clock} is carried over, as are any like it"
+            )
+        if self._scale != "TDB":
             return epoch
         # TDB - TT to 30 µs, from the Earth's mean anomaly.
         anomaly = math.radians(357.53 + 0.98560028 * (epoch.day + epoch.second / DAY_S - 51544.5))
         return epoch.plus(-0.001657 * math.sin(anomaly) - 0.000014 * math.sin(2 * anomaly))
 
-    def parse(self, place: Place, name: str, stamp: str, caveats: Caveats) -> Epoch:
-        """Read an ISO 8601 stamp."""
-        try:
+    def parse(self, place: Place, stamp: str, name: str = "the time") -> Epoch:
+        """Read a date with its time of day."""
+        with contextlib.suppress(ValueError):
             # A spreadsheet that drops the seconds moves the satellite by up to 450 km.
-            if match := _STAMP.fullmatch(stamp):
+            if match := _STAMP.fullmatch(iso_date(stamp)):
                 date, hour, minute, second, zone = match.groups()
-                time = int(hour), int(minute), float(second)
-                epoch = self.at(place, Epoch.parse(date).date, time, caveats)
+                epoch = self.at(place, Epoch.parse(date).day, int(hour), int(minute), float(second))
                 if zone.upper() in ("", "Z", "UTC"):
                     return epoch
                 noon = f"{date}T12:00"
                 return epoch.plus(Epoch.parse(noon + zone).seconds_since(Epoch.parse(noon)))
-        except (InputError, ValueError):
-            pass
-        found = f"{quote(stamp)}, which is not an ISO 8601 time with seconds"
+        found = f"{quote(stamp)}, which is not a date and a time with seconds"
         raise place.error(
             f"{name} is {found if stamp else 'missing'}",
             "write it as 2022-09-20T00:00:00.000000; a spreadsheet may have changed it",
         )
+
+    def parse_all(self, stamps: Sequence[Line]) -> tuple[Epoch, Array]:
+        """Return the midnight before the first stamp, and the seconds from it to each."""
+        return instants(as_cells(text for _, text in stamps), lambda row: self.parse(*stamps[row]))

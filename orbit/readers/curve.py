@@ -109,7 +109,7 @@ def _curve(table: Table, abscissa: int, column: int, to_si: Callable[[str], floa
     kept = frequencies != 0
     fix = "correct or remove the row: a curve lies on logarithmic axes"
     table.check(abscissa, frequencies >= 0, "which is below zero", fix)
-    table.check(column, ~kept | ~np.isnan(values), "which is not a number", fix)
+    table.check(column, ~kept | np.isfinite(values), "which is not a number", fix)
     table.check(column, ~kept | (values > 0), "which is not above zero", fix)
     order = 1 if frequencies[-1] >= frequencies[0] else -1
     in_order = order * np.diff(frequencies, prepend=frequencies[0]) >= 0
@@ -133,7 +133,7 @@ def _frequencies(table: Table, index: int, unit_of_values: str) -> Array:
     if not stated and (ending := re.search(r"((mega|[muk])?hz|rad_?\w*s\w*)$", name)):
         stated = ending[0]
     in_title = _in_title(table, r"\b(?:[mkM]Hz|rad/s(?:ec)?)\b(?!/)")
-    in_cells = not table.is_plain(index) and re.search("(?i)hz", table.texts(index)[0])
+    in_cells = re.search("(?i)hz", table.sample[0][index])
     if not (stated or in_cells) and (_NOT_HERTZ.search(name) or in_title):
         raise table.header.error(
             f"the column {heading} may not be a frequency in Hz"

@@ -3,22 +3,22 @@
 The file is streamed, and rows above the wanted degree are passed over without being parsed.
 """
 
-import datetime
+import functools
 import itertools
 import math
 import os
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from orbit.errors import DataWarning
+from orbit.errors import DataWarning, InputError
+from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
-from orbit.readers.text import Place, plain, quote, text_blocks
+from orbit.readers.text import Place, numbered_lines, plain, quote, text_blocks
 from orbit.time.timescales import DAY_S, Epoch
 
 TideSystem: TypeAlias = Literal["tide_free", "zero_tide", "mean_tide"]
@@ -26,43 +26,12 @@ TideSystem: TypeAlias = Literal["tide_free", "zero_tide", "mean_tide"]
 MAX_BYTES = 2_000_000_000
 """A field of degree 2190 has about 250 MB."""
 
-_HEADER_LINES = 10_000
 _YEAR_S = 365.25 * DAY_S
-_KINDS = {
-    "gfc": "value",
-    "gfct": "value",
-    "trnd": "trend",
-    "dot": "trend",
-    "acos": "cosine",
-    "asin": "sine",
-}
+_KINDS = {"gfc": "gfc", "gfct": "gfc", "trnd": "trnd", "dot": "trnd", "acos": "cos", "asin": "sin"}
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.(\d{0,4}))?", re.ASCII)
 
 
-def read_icgem(
-    path: str | os.PathLike[str], degree: int, epoch: Epoch, or_lower: bool
-) -> tuple["Header", np.ndarray]:
-    """Return the header, and normalised C and S to a degree, as they are at the epoch.
-
-    `or_lower` accepts a file that ends below the degree.
-    """
-    path = Path(path)
-    blocks = ("\n" + block.removesuffix("\n") for block in text_blocks(path, MAX_BYTES))
-    header, line, rest = _read_header(path, blocks)
-    if degree > header.degree and not or_lower:
-        raise header.degree_place.error(
-            f"max_degree is {header.degree}, but degree {degree} was asked for",
-            f"ask for degree {header.degree} or less, or use a larger model",
-        )
-    rows = _Rows(header, min(degree, header.degree), epoch)
-    for place, fields in _wanted_rows(path, line, itertools.chain([rest], blocks), rows):
-        rows.add(place, fields)
-    rows.check_whole(path)
-    return header, rows.coefficients()
-
-
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     """What the file states of its field, in SI units."""
 
     gm: float
@@ -73,33 +42,67 @@ class Header:
     tide_system: TideSystem | None
 
 
-def _read_header(path: Path, blocks: Iterator[str]) -> tuple[Header, int, str]:
-    """Return the header, the number of its last line, and the rest of the first block."""
-    block = next(blocks, "")
-    end = re.search(r"\n[^\S\n]*end_of_head[^\n]*", block, re.IGNORECASE)
-    lines = block[: end.end()].split("\n")[1:] if end else []
-    if not end or len(lines) > _HEADER_LINES:
-        raise Place(path, block.rstrip().count("\n")).error(
+class _Row(NamedTuple):
+    place: Place
+    key: str
+    n: int
+    m: int
+    rest: list[str]
+    """C, S, and perhaps their errors, dates and a period."""
+
+
+def read_icgem(
+    path: str | os.PathLike[str], degree: int, epoch: Epoch, or_lower: bool
+) -> tuple[Header, Array]:
+    """Return the header, and normalised C and S to a degree, as they are at the epoch.
+
+    `or_lower` accepts a file that ends below the degree.
+    """
+    path = Path(path)
+    blocks = ("\n" + block.removesuffix("\n") for block in text_blocks(path, MAX_BYTES))
+    first = next(blocks)
+    if not (end := re.search(r"(?i)\n[^\S\n]*end_of_head.*", first)):
+        raise Place(path, first.rstrip().count("\n")).error(
             "no end_of_head line comes before this one, so this is not a whole ICGEM file",
             "use a .gfc file as the ICGEM service gives it out",
         )
+    last = Place(path, first.count("\n", 0, end.end()))
+    header = _header(last, first[1 : end.start()])
+    if degree > header.degree and not or_lower:
+        raise header.degree_place.error(
+            f"max_degree is {header.degree}, but degree {degree} was asked for",
+            f"ask for degree {header.degree} or less, or use a larger model",
+        )
+    degree, body = min(degree, header.degree), itertools.chain([first[end.end() :]], blocks)
+    rows = [_row(*line, header.degree) for line in _wanted_lines(last, body, degree, header.degree)]
+    if not rows:
+        raise header.degree_place.error("no coefficients follow; the file is cut short")
+    field, is_given = _coefficients([row for row in rows if row.n <= degree], header, degree, epoch)
+    missing = np.argwhere(np.tril(~is_given)[2:]) + np.array([2, 0])
+    _check_end(rows, header.degree, is_full=not len(missing) or not is_given[:, 1:].any())
+    if len(missing):
+        warnings.warn(
+            f"{path} has no row for {len(missing)} of its coefficients, the first being "
+            f"degree {missing[0, 0]} order {missing[0, 1]}. They are taken as zero.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return header, field
+
+
+def _header(end: Place, text: str) -> Header:
     # Prose comes first and may start a line with a keyword, so the last use of each one counts.
     stated: dict[str, tuple[Place, list[str]]] = {}
-    for number, line in enumerate(lines, start=1):
-        key, *words = plain(line).lower().split() or [""]
+    for place, line in numbered_lines(end.path, plain(text).lower()):
+        key, *words = line.split()
         if key.startswith("begin_of_head"):
             stated.clear()
         elif words:
-            key = "gravity_constant" if key.endswith("gravity_constant") else key
-            stated[key] = Place(path, number), words
-    return _interpret(stated, Place(path, len(lines))), len(lines), block[end.end() :]
+            stated[re.sub(".*gravity_constant$", "earth_gravity_constant", key)] = place, words
 
-
-def _interpret(stated: dict[str, tuple[Place, list[str]]], end: Place) -> Header:
     def number(key: str) -> tuple[Place, float]:
         if key not in stated:
-            name = "earth_gravity_constant" if key == "gravity_constant" else key
-            raise end.error(f"the header ends without {name}")
+            raise end.error(f"the header ends without {key}")
         place, words = stated[key]
         return place, place.number(words[0], key)
 
@@ -111,7 +114,7 @@ def _interpret(stated: dict[str, tuple[Place, list[str]]], end: Place) -> Header
     place, product = word("product_type", "gravity_field")
     if not product.startswith("gravity_field"):
         raise place.error(f"product_type is {quote(product)}, not gravity_field", use_earth)
-    (gm_place, gm), (radius_place, radius) = number("gravity_constant"), number("radius")
+    (gm_place, gm), (radius_place, radius) = number("earth_gravity_constant"), number("radius")
     if abs(gm / EARTH_GM - 1) > 1e-3:
         place, body = word("body", "earth")
         if not body.startswith("earth"):
@@ -135,135 +138,97 @@ def _interpret(stated: dict[str, tuple[Place, list[str]]], end: Place) -> Header
     return Header(gm, radius, int(degree), degree_place, norm.startswith("fully"), system)
 
 
-def _wanted_rows(
-    path: Path, line: int, blocks: Iterator[str], rows: "_Rows"
+def _wanted_lines(
+    above: Place, blocks: Iterator[str], degree: int, top: int
 ) -> Iterator[tuple[Place, list[str]]]:
-    """Yield the rows that may be wanted, those of the file's top degree, and its last row."""
-    longer = rf"(?!{rows.header.degree}[ \t])[1-9][0-9]{{{len(str(rows.degree))},}}"
-    wanted = re.compile(rf"\n(?![ \t]*[a-z]+[ \t]+{longer}[ \t])([^\n]*)")
-    last, seen = (0, ""), 0
+    """Yield the rows that may be within the degree, those of the `top` one, and the last row."""
+    lead, others = str(degree)[0], str(degree)[1:]
+    higher = rf"(?!{top}[ \t])(?:[1-9]\d+|(?!{lead})[{lead}-9])\d{{{len(others)}}}"
+    wanted = re.compile(rf"\n(?![ \t]*+[a-z]++[ \t]++{higher}[ \t])(.*)")
+    line, last, seen = above.line or 0, (0, ""), 0
     for block in blocks:
-        if content := block.rstrip():
-            last = line + content.count("\n"), content.rpartition("\n")[2]
         done = 0
         for match in wanted.finditer(block):
             line += block.count("\n", done, match.start(1))
             done, seen = match.start(1), line
-            fields = plain(match[1]).partition("#")[0].split()
-            if fields:
-                yield Place(path, line), fields
+            if fields := plain(match[1]).partition("#")[0].split():
+                yield Place(above.path, line), fields
         line += block.count("\n", done)
+        if content := block.rstrip():
+            last = line - block.count("\n", len(content)), content[content.rfind("\n") :]
     if last[0] > seen:
-        yield Place(path, last[0]), last[1].split()
+        yield Place(above.path, last[0]), last[1].split()
 
 
-class _Rows:
-    """Adds up the rows that hold at the epoch."""
+def _row(place: Place, fields: list[str], top: int) -> _Row:
+    if fields[0].lower() not in _KINDS:
+        raise place.error(f"a row starts with {quote(fields[0])}, not with {', '.join(_KINDS)}")
+    if len(fields) < 5:
+        raise place.error("the row is cut short: it needs a degree, an order, C and S")
+    if not re.fullmatch(r"[0-9]{1,7} [0-9]{1,7}", indices := " ".join(fields[1:3])):
+        raise place.error(f"{quote(indices)} is not a degree and an order")
+    n, m = int(fields[1]), int(fields[2])
+    if not m <= n <= top:
+        raise place.error(f"degree {n} and order {m} do not fit a field of max_degree {top}")
+    return _Row(place, fields[0].lower(), n, m, fields[3:])
 
-    def __init__(self, header: Header, degree: int, epoch: Epoch) -> None:
-        self.header, self.degree, self._epoch = header, degree, epoch
-        self._terms: dict[tuple[int, int, str, float], tuple[Place, float, float]] = {}
-        self._years: dict[tuple[int, int], float] = {}
-        """From each time-variable coefficient's reference time to the epoch."""
-        self._elsewhen: dict[tuple[int, int], Place] = {}
-        self._widths: dict[str, int] = {}
-        self._last: tuple[Place, int, bool] | None = None
-        self._has_corner = False
 
-    def add(self, place: Place, fields: list[str]) -> None:
-        """Take one row, split at its spaces."""
-        key = fields[0].lower()
-        if key not in _KINDS:
-            raise place.error(f"a row starts with {quote(fields[0])}, not with {', '.join(_KINDS)}")
-        if len(fields) < 5:
-            raise place.error("the row is cut short: it needs a degree, an order, C and S")
-        if not all(f.isascii() and f.isdigit() and len(f) < 8 for f in fields[1:3]):
-            raise place.error(f"{quote(' '.join(fields[1:3]))} is not a degree and an order")
-        n, m = int(fields[1]), int(fields[2])
-        if not m <= n <= self.header.degree:
-            raise place.error(
-                f"degree {n} and order {m} do not fit a field of max_degree {self.header.degree}"
-            )
-        self._last = place, n, len(fields) < self._widths.get(key, 0)
-        self._widths[key] = min(len(fields), 7)
-        self._has_corner |= m == self.header.degree
-        if n > self.degree:
-            return
+def _check_end(rows: list[_Row], top: int, is_full: bool) -> None:
+    """Refuse a file that stops early. `is_full` says that it is zonal, or lacks no wanted row."""
+    *above, last = rows
+    alike = next((row for row in reversed(above) if row.key == last.key), last)
+    if len(last.rest) < min(len(alike.rest), 4):
+        raise last.place.error("the last row has fewer columns than the others; it is cut short")
+    if not (any(row.m == top for row in rows) or (last.n == top and is_full)):
+        raise last.place.error(
+            f"the file ends here, before degree and order {top} of its max_degree; it is cut short"
+        )
 
-        c, s = place.number(fields[3], "C"), place.number(fields[4], "S")
-        if not self.header.normalised:
-            c, s = _normalised(c, n, m), _normalised(s, n, m)
-        if (n or _KINDS[key] != "value") and max(abs(c), abs(s)) > 1e-2:
+
+def _coefficients(
+    rows: list[_Row], header: Header, degree: int, epoch: Epoch
+) -> tuple[Array, np.ndarray]:
+    """Return C and S, (2, degree + 1, degree + 1), from the rows that hold, and which are given."""
+    terms: dict[tuple[int, int, str, float], tuple[Place, list[float]]] = {}
+    years: dict[tuple[int, int], float] = {}  # From a coefficient's reference time to the epoch.
+    for place, key, n, m, rest in rows:
+        pair = [place.number(rest[0], "C"), place.number(rest[1], "S")]
+        pair = pair if header.normalised else [_normalised(value, n, m) for value in pair]
+        if (n or _KINDS[key] != "gfc") and max(map(abs, pair)) > 1e-2:
             raise place.error("the coefficient is far too large; the row is cut short or damaged")
-        if n == 0 and _KINDS[key] == "value" and c and abs(c - 1) > 1e-3:
-            raise place.error(f"C00 is {c:g}, where it should be 1")
-        period = 0.0
-        if key != "gfc":
-            dates, period = _timing(place, key, fields[5:])
-            if len(dates) == 2 and not dates[0] <= self._epoch < dates[1]:
-                self._elsewhen[n, m] = place
-                return
-            if key == "gfct":
-                self._years[n, m] = self._epoch.seconds_since(dates[0]) / _YEAR_S
-        first = self._terms.setdefault((n, m, _KINDS[key], period), (place, c, s))
-        if first[1:] != (c, s):
-            raise place.error(
-                f"degree {n} order {m} has another value on line {first[0].line}",
-                "remove one of the rows",
-            )
-
-    def check_whole(self, path: Path) -> None:
-        """Refuse a file that stops early, and warn of rows that a whole one leaves out."""
-        if self._last is None:
-            raise self.header.degree_place.error("no coefficients follow; the file is cut short")
-        place, last_degree, narrow = self._last
-        if narrow:
-            raise place.error("the last row has fewer columns than the others; it is cut short")
-        for (n, m), row in self._elsewhen.items():
-            if (n, m, "value", 0.0) not in self._terms:
-                raise row.error(
-                    f"no interval of degree {n} order {m} holds on {self._epoch.date}",
-                    "choose an epoch that the model covers, or a static model",
-                )
-        missing = [
-            (n, m)
-            for n in range(2, self.degree + 1)
-            for m in range(n + 1)
-            if (n, m, "value", 0.0) not in self._terms
-        ]
-        zonal = not any(m for _, m, _, _ in self._terms)
-        at_top = last_degree == self.header.degree
-        if not self._has_corner and not (at_top and (zonal or not missing)):
-            raise place.error(
-                f"the file ends here, before degree and order {self.header.degree} of its "
-                "max_degree; it is cut short"
-            )
-        if missing:
-            warnings.warn(
-                f"{path} has no row for {len(missing)} of its coefficients, the first being "
-                f"degree {missing[0][0]} order {missing[0][1]}. They are taken as zero.",
-                DataWarning,
-                stacklevel=3,
-            )
-
-    def coefficients(self) -> np.ndarray:
-        """Return C and S at the epoch, shape (2, degree + 1, degree + 1)."""
-        total = np.zeros((2, self.degree + 1, self.degree + 1))
-        for (n, m, kind, period), (place, c, s) in self._terms.items():
-            if kind != "value" and (n, m) not in self._years:
-                raise place.error(f"degree {n} order {m} has no gfct row to give a reference time")
-            factor = 1.0 if kind == "value" else self._years[n, m]
-            if period:
-                factor = (math.cos if kind == "cosine" else math.sin)(2 * math.pi * factor / period)
-            total[0, n, m] += factor * c
-            total[1, n, m] += factor * s
-        return total
+        if n == 0 and _KINDS[key] == "gfc" and pair[0] and abs(pair[0] - 1) > 1e-3:
+            raise place.error(f"C00 is {pair[0]:g}, where it should be 1")
+        dates, period = ([], 0.0) if key == "gfc" else _timing(place, key, rest[2:])
+        if len(dates) == 2 and not dates[0] <= epoch < dates[1]:
+            continue
+        if key == "gfct":
+            years[n, m] = epoch.seconds_since(dates[0]) / _YEAR_S
+        first, earlier = terms.setdefault((n, m, _KINDS[key], period), (place, pair))
+        if earlier != pair:
+            cause = f"degree {n} order {m} has another value on line {first.line}"
+            raise place.error(cause, "remove one of the rows")
+    field, is_given = np.zeros((2, degree + 1, degree + 1)), np.zeros((degree + 1,) * 2, bool)
+    for (n, m, kind, period), (place, (c, s)) in terms.items():
+        if kind != "gfc" and (n, m) not in years:
+            raise place.error(f"degree {n} order {m} has no gfct row to give a reference time")
+        factor = 1.0 if kind == "gfc" else years[n, m]
+        if period:
+            factor = (math.cos if kind == "cos" else math.sin)(2 * math.pi * factor / period)
+        field[:, n, m] += factor * c, factor * s
+        is_given[n, m] = True
+    for place, _, n, m, _ in (row for row in rows if not is_given[row.n, row.m]):
+        cause = f"no interval of degree {n} order {m} holds on {epoch.date}"
+        raise place.error(cause, "choose an epoch that the model covers, or a static model")
+    return field, is_given
 
 
 def _timing(place: Place, key: str, tail: list[str]) -> tuple[list[Epoch], float]:
     """Return a row's reference time or interval, and its period in years or else zero."""
     tail = list(itertools.takewhile(lambda text: text[0] in "+-.0123456789", tail))
-    dates = [_date(place, match) for text in tail if (match := _DATE.fullmatch(text))]
+    try:
+        dates = [_date(*match.groups("1200")) for match in map(_DATE.fullmatch, tail) if match]
+    except InputError:
+        raise place.error(f"{quote(' '.join(tail))} has a date that is no yyyymmdd") from None
     if len(dates) > 2 or (key == "gfct" and not dates):
         raise place.error(f"the {key} row needs one or two dates as yyyymmdd")
     if key not in ("acos", "asin"):
@@ -275,14 +240,11 @@ def _timing(place: Place, key: str, tail: list[str]) -> tuple[list[Epoch], float
     return dates, period
 
 
-def _date(place: Place, match: re.Match[str]) -> Epoch:
+@functools.lru_cache(maxsize=256)
+def _date(year: str, month: str, day: str, clock: str) -> Epoch:
     """Read yyyymmdd.hhmm. A date alone is the middle of that day."""
-    try:
-        day = Epoch.parse(datetime.date(int(match[1]), int(match[2]), int(match[3])))
-    except ValueError:
-        raise place.error(f"{match[0]} is not a date as yyyymmdd") from None
-    clock = "1200" if match[4] is None else match[4].ljust(4, "0")
-    return day.plus(3600 * int(clock[:2]) + 60 * int(clock[2:]))
+    hour, minute = divmod(int(clock.ljust(4, "0")), 100)
+    return Epoch.parse(f"{year}-{month}-{day}").plus(3600 * hour + 60 * minute)
 
 
 def _normalised(value: float, n: int, m: int) -> float:

@@ -10,10 +10,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orbit.errors import DataWarning
+from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
-from orbit.readers import ccsds, sp3, state_table, stk, tle
-from orbit.readers.conventions import Damaged, Label, spelling
+from orbit.readers import ccsds, sp3, stk, tle
+from orbit.readers.conventions import Entry, Label, spelling
+from orbit.readers.state_table import read_state_table
 from orbit.readers.text import Place, plain, quote, read_text
 from orbit.readers.tle import ElementSet
 from orbit.readers.trajectory import PositionArc, Trajectory
@@ -24,10 +25,23 @@ PAIR_DISTANCE_M = 1000e3
 PAIR_PLANE_ANGLE = np.radians(10.0)
 
 _Record: TypeAlias = ElementSet | Trajectory
-_Satellite: TypeAlias = list[_Record | Damaged]
-_Reader: TypeAlias = Callable[[Path, str], Sequence[_Record | Damaged]]
+_Satellite: TypeAlias = list[Entry[_Record]]
+_Reader: TypeAlias = Callable[[Path, str], Sequence[Entry[_Record]]]
 _CCSDS: dict[str, _Reader] = {"OMM": ccsds.read_omm, "OEM": ccsds.read_oem, "OPM": ccsds.read_opm}
+_SIGNS: dict[str, _Reader] = {
+    r'\A(\{|\[\s*([\[\]{"]|$))': ccsds.read_omm_json,
+    r"\A#[a-dA-D ][PV ]\d{4}": sp3.read_sp3,
+    r"(?im)^[ \t]*BEGIN[ \t]+Ephemeris\b": stk.read_stk,
+    r"(?m)^\s*MEAN_MOTION *=": ccsds.read_omm,
+    r"(?m)^\s*X_DOT *=": ccsds.read_opm,
+    r"(?m)^\s*META_START": ccsds.read_oem,
+    r'(?im)^[" ]*MEAN[_ ]MOTION\b.*[,;\t|]|[,;\t|][" ]*MEAN[_ ]MOTION\b': ccsds.read_omm_csv,
+    f"(?m){tle.ELEMENT_LINE.pattern}": tle.read_tle,
+    r"(?im)^(?=.*(?<![a-z])r?x(?![a-z]))(?=.*(?<![a-z])r?z(?![a-z])).{9,2000}$": read_state_table,
+}
+"""What tells each format near the start of a file that has no CCSDS header, the surest first."""
 _LISTED = 60
+"""In a larger catalogue, only the chosen satellites are read."""
 _CHOOSE = "name one by name or number in orbit.satellite (for propagate, --satellite)"
 
 
@@ -71,21 +85,21 @@ def starts_and_arcs(
     """Return each of `start_states` with the positions around it, if the file has no velocity."""
     file = Place(Path(path))
     in_file = _read_satellites(file.path)
-    if choice is not None and str(choice).strip():
-        chosen = _choose(file, in_file, str(choice))
-        if len(chosen) > satellites:
-            raise file.error(
-                f"{quote(choice)} names {len(chosen)} satellites, and the run flies {satellites}",
-                _CHOOSE,
-            )
-    elif len(in_file) in (1, satellites):
-        chosen = in_file
-    else:
-        if len(in_file) <= _LISTED:  # Damage can make two entries out of one.
-            for satellite in in_file:
-                _readable(satellite)
+    named = (
+        _choose(file, in_file, str(choice)) if choice is not None and str(choice).strip() else []
+    )
+    if len(named) > satellites:
+        cause = (
+            f"{quote(str(choice))} names {len(named)} satellites, and the run flies {satellites}"
+        )
+        raise file.error(cause, _CHOOSE)
+    chosen, checked = named or in_file, in_file if len(in_file) <= _LISTED else named
+    damage: list[InputError] = []
+    # Damage can make two entries out of one, so it is told before the need for a choice.
+    read = [_records(satellite, satellite in chosen, damage) for satellite in checked]
+    if not named and len(in_file) not in (1, satellites):
         raise file.error(f"it holds {len(in_file)} satellites: {_listing(in_file)}", _CHOOSE)
-    readable = [_readable(satellite) for satellite in chosen]
+    readable = [read[checked.index(satellite)] for satellite in chosen]
     start = epoch or max(map(_own_epoch, readable))
     found = []
     caveats: list[str] = []
@@ -97,29 +111,35 @@ def starts_and_arcs(
         caveats += record.caveats.values()
     if len(found) == 2 and not _leads(file, chosen, found[0][0], found[1][0]):
         found.reverse()
-    if damaged := [r.error for satellite in in_file for r in satellite if isinstance(r, Damaged)]:
-        others = f", as are {len(damaged) - 1} more" if len(damaged) > 1 else ""
-        caveats.append(f"{str(damaged[0]).splitlines()[0]} That entry is left out{others}.")
+    if damage:
+        others = f", as are {len(damage) - 1} more" if len(damage) > 1 else ""
+        caveats.append(f"{str(damage[0]).splitlines()[0]} That entry is left out{others}.")
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, DataWarning, stacklevel=3)
     return found
 
 
-def _readable(satellite: _Satellite) -> list[_Record]:
-    """Return the records that can be read; if there are none, raise what is wrong."""
-    records = [record for record in satellite if not isinstance(record, Damaged)]
-    if not records:
-        raise next(record.error for record in satellite if isinstance(record, Damaged))
+def _records(satellite: _Satellite, is_needed: bool, damage: list[InputError]) -> list[_Record]:
+    """Return what can be read of a satellite's entries, and add what cannot to `damage`."""
+    records: list[_Record] = []
+    known = len(damage)
+    for _, read in satellite:
+        try:
+            records += read()
+        except InputError as error:
+            damage.append(error)
+    if is_needed and not records:
+        label, _ = satellite[0]
+        raise next(iter(damage[known:]), label.place.error(f"{label.name} has no position"))
     return records
 
 
 def _read_satellites(path: Path) -> list[_Satellite]:
     text = plain(read_text(path, MAX_BYTES))
     satellites: dict[tuple[str, ...], _Satellite] = {}
-    for record in _reader(path, text)(path, text):
-        label = record.label
+    for label, read in _reader(path, text)(path, text):
         identity = (label.number,) if label.number else (label.name, label.designator)
-        satellites.setdefault(identity, []).append(record)
+        satellites.setdefault(identity, []).append((label, read))
     if not satellites:
         raise Place(path).error("it holds no orbit")
     return list(satellites.values())
@@ -131,27 +151,14 @@ def _reader(path: Path, text: str) -> _Reader:
         found = re.search(r"<(?:\w+:)?(o[mepc]m|cdm|aem|apm|tdm)\b", head)
     else:
         found = re.search(r"(?m)^\s*CCSDS_([A-Z]+)_VERS", head)
+    if found and (kind := found[1].upper()) not in _CCSDS:
+        fix = "export the orbit as an OEM or OPM"
+        raise Place(path).error(f"this is a CCSDS {kind}, which is not read", fix)
     if found:
-        if (kind := found[1].upper()) not in _CCSDS:
-            raise Place(path).error(
-                f"this is a CCSDS {kind}, which is not read", "export the orbit as an OEM or OPM"
-            )
         return _CCSDS[kind]
-    if re.match(r'\{|\[\s*([\[\]{"]|$)', head):
-        return ccsds.read_omm_json
-    if sp3.FIRST_LINE.match(head):
-        return sp3.read_sp3
-    if stk.BEGIN.search(head):
-        return stk.read_stk
-    for key, kind in (("MEAN_MOTION *=", "OMM"), ("X_DOT *=", "OPM"), ("META_START", "OEM")):
-        if re.search(rf"(?m)^\s*{key}", head):
-            return _CCSDS[kind]
-    if re.search(r'(?im)^[" ]*MEAN[_ ]MOTION\b.*[,;\t|]|[,;\t|][" ]*MEAN[_ ]MOTION\b', head):
-        return ccsds.read_omm_csv
-    if tle.ELEMENT_LINE.search(head):
-        return tle.read_tle
-    if state_table.HEADER.search(head):
-        return state_table.read_state_table
+    for sign, reader in _SIGNS.items():
+        if re.search(sign, head):
+            return reader
     line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
     beginning = quote(head.partition("\n")[0].strip())
     raise Place(path, line).error(
@@ -169,21 +176,21 @@ def _own_epoch(records: list[_Record]) -> Epoch:
 
 
 def _choose(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satellite]:
+    spellings = [(satellite, _spellings(satellite) - {""}) for satellite in in_file]
+
     def matches(word: str) -> list[_Satellite]:
         wanted = _spelling(word)
-        return [satellite for satellite in in_file if wanted and wanted in _spellings(satellite)]
+        return [satellite for satellite, names in spellings if wanted in names]
 
     chosen: list[_Satellite] = []
     listed = [word.strip(" \"'") for word in choice.strip("[] ").split(",")]
     for word in [choice] if matches(choice) else listed:
         found = matches(word)
         if len(found) > 1:
-            raise file.error(
-                f"{quote(word)} fits {len(found)} satellites: {_listing(found)}",
-                "give the catalogue number",
-            )
+            cause = f"{quote(word)} fits {len(found)} satellites: {_listing(found)}"
+            raise file.error(cause, "give the catalogue number")
         if not found:
-            near = [s for s in in_file if any(_spelling(word) in name for name in _spellings(s))]
+            near = [s for s, names in spellings if any(_spelling(word) in name for name in names)]
             raise file.error(
                 f"no satellite is called {quote(word)}; it holds {_listing(near or in_file)}"
                 + (" and others" if 0 < len(near) < len(in_file) else ""),
@@ -199,9 +206,9 @@ def _spelling(name: str) -> str:
     return spelling(name).lstrip("0")
 
 
-def _spellings(records: _Satellite) -> set[str]:
-    labels = (record.label for record in records)
-    return {_spelling(name) for at in labels for name in (at.name, at.number, at.designator)}
+def _spellings(satellite: _Satellite) -> set[str]:
+    names = {name for label, _ in satellite for name in label[1:]}
+    return set(map(_spelling, names))
 
 
 def _listing(satellites: list[_Satellite]) -> str:
@@ -211,7 +218,7 @@ def _listing(satellites: list[_Satellite]) -> str:
         return f"{name} ({number})" if number not in ("", name) else name
 
     more = f", and {len(satellites) - _LISTED} more" if len(satellites) > _LISTED else ""
-    return ", ".join(shown(records[-1].label) for records in satellites[:_LISTED]) + more
+    return ", ".join(shown(entries[-1][0]) for entries in satellites[:_LISTED]) + more
 
 
 def _leads(file: Place, chosen: list[_Satellite], first: StartState, second: StartState) -> bool:

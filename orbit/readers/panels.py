@@ -69,9 +69,9 @@ def read_panels(path: str | os.PathLike[str]) -> PanelTable:
         raise table.header.error(
             f"there are {len(table)} panels", f"merge them into at most {MOST_PANELS}"
         )
-    for row, (_, cells) in enumerate(table.rows()):
+    for place, cells in table.rows():
         if any(_SUM.fullmatch(cell) for cell in cells):
-            raise table.place(row).error("this row is a sum, not a panel", "remove it")
+            raise place.error("this row is a sum, not a panel", "remove it")
     area, index = _AREA.read(table), _AREA.position(table)
     table.check(index, area > 0, "which is not above zero", "correct or remove the row")
     table.check(index, area < _LARGEST_M**2, "which is too large", "give it in m2")

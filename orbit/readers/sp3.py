@@ -1,78 +1,69 @@
 """SP3 precise orbits, versions a to d: positions in km, velocities in dm/s."""
 
 import calendar
-import datetime
+import functools
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
 from pathlib import Path
 
-from orbit.errors import InputError
-from orbit.readers.conventions import Caveats, Damaged, Label, TimeSystem, named_frame
-from orbit.readers.text import Place, numbered_lines, quote
-from orbit.readers.trajectory import Frame, Row, Trajectory, trajectories
+import numpy as np
+
+from orbit.maths import Array
+from orbit.readers.cells import as_cells, instants
+from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem, named_frame
+from orbit.readers.text import Line, Place, numbered_lines, quote
+from orbit.readers.trajectory import Rows, Trajectory, trajectories
 from orbit.time.timescales import DAY_S, Epoch
 
-FIRST_LINE = re.compile(r"\A\s*#[a-dA-D ][PV ]\d{4}")
-
-_METRES = {"P": 1e3, "V": 0.1}
-_COORDINATE = re.compile(r" *-?\d*\.\d+", re.ASCII)
+_COORDINATES = re.compile(
+    "...." + "".join(rf"( *-?\d*\.\d+)(?<=^.{{{end}}})" for end in (18, 32, 46)), re.ASCII
+)
+"""Neighbouring numbers may touch, so only the columns divide them."""
+_MINUTE_AND_SECOND = re.compile(r"(?:\d+ +){4}(\d+) +(\d+\.?\d*)$", re.ASCII)
 _MISSING = 999999.999999
 
-
-@dataclass
-class _Satellite:
-    """Its vectors by the number of their epoch. None is one that the file marks as missing."""
-
-    vectors: dict[tuple[str, int], list[float] | None] = field(default_factory=dict)
-    error: InputError | None = None
+_Records = dict[tuple[int, bool], Line]
+"""A satellite's lines, by the number of their epoch and by whether they hold a velocity."""
 
 
-def read_sp3(path: Path, text: str) -> list[Trajectory | Damaged]:
+def read_sp3(path: Path, text: str) -> list[Entry[Trajectory]]:
     """Return each satellite's trajectory, without the rows that the file marks as missing."""
-    lines = [(place, line.lstrip()) for place, line in numbered_lines(path, text)]
-    head, first = lines[0]
-    caveats = Caveats()
-    body = _until_eof(lines, text, caveats)
-    clock = _clock(lines, caveats)
-    epochs: list[tuple[Place, Epoch]] = []
-    satellites: dict[str, _Satellite] = defaultdict(_Satellite)
-    for place, line in body:
-        if line.startswith("*"):
-            epoch = _epoch(place, line[1:], clock, caveats)
-            if epochs and line[1:].split()[3] == "24" and epoch.plus(-DAY_S) > epochs[-1][1]:
-                epoch = epoch.plus(-DAY_S)  # Some write hour 24 with the new day's date.
-            epochs.append((place, epoch))
-        elif line[0] in _METRES and epochs:
-            satellite, key = satellites[line[1:4].strip()], (line[0], len(epochs) - 1)
-            if key in satellite.vectors:
+    lines, caveats = list(numbered_lines(path, text)), Caveats()
+    stamps: list[Line] = []
+    satellites: dict[str, _Records] = defaultdict(dict)
+    for entry in _until_eof(lines, text, caveats):
+        place, line = entry
+        if line[0] in "PV" and stamps:
+            records = satellites[line[1:4].strip()]
+            if records.setdefault((len(stamps) - 1, line[0] == "V"), entry) is not entry:
                 raise place.error("this satellite is there twice at one time; a * line is missing")
-            try:
-                satellite.vectors[key] = _vector(place, line)
-            except InputError as error:
-                satellite.error = satellite.error or error
+        elif line[0] == "*":
+            stamps.append((place, line[1:].strip()))
         elif not line.startswith(("#", "+", "%", "/*", "EP", "EV")):
             raise place.error(f"{quote(line)} is not an SP3 record")
-    if epochs:
-        _compare_header(head, first, clock, epochs, caveats)
-
+    if not stamps:
+        return []
+    origin, seconds = _times(lines, stamps, caveats)
+    head, first = lines[0]
     # Long names spill over their columns, to either side.
     name = next((m[0] for m in re.finditer(r"\S+", first) if m.start() < 51 and m.end() > 47), "")
     name = name if len(name) <= 8 else first[46:51].strip()
-    frame = Frame(head, "the frame, in columns 47 to 51,", name, named_frame(head, name, caveats))
-    records: list[Trajectory | Damaged] = []
-    for name, satellite in satellites.items():
-        label = Label(Place(path), name)
-        if satellite.error:
-            records.append(Damaged(label, satellite.error))
-        elif rows := _rows(satellite, epochs):
-            records += trajectories(label, frame, rows, caveats)
-    return records
+    frame = named_frame("the frame, in columns 47 to 51,", (head, name), caveats)
+
+    def read(label: Label) -> list[Trajectory]:
+        kept, states = _states(satellites[label.name], len(stamps))
+        rows = Rows(lambda row: stamps[kept[row]][0], origin, seconds[kept], states)
+        return trajectories(label, frame, rows, caveats) if kept else []
+
+    labels = (Label(Place(path), name) for name in satellites if _has_values(satellites[name]))
+    return [(label, functools.partial(read, label)) for label in labels]
 
 
-def _until_eof(
-    lines: list[tuple[Place, str]], text: str, caveats: Caveats
-) -> list[tuple[Place, str]]:
+def _has_values(records: _Records) -> bool:
+    return any(line[4:46].strip(" 09.") for _, line in records.values())
+
+
+def _until_eof(lines: list[Line], text: str, caveats: Caveats) -> list[Line]:
     end = next((k for k, (_, line) in enumerate(lines) if line.upper() == "EOF"), None)
     if end is not None:
         for place, line in lines[end:]:
@@ -88,70 +79,70 @@ def _until_eof(
     return lines
 
 
-def _clock(lines: list[tuple[Place, str]], caveats: Caveats) -> TimeSystem:
-    place, line = next(((p, line) for p, line in lines if line.startswith("%c")), (None, ""))
+def _time_system(lines: list[Line], caveats: Caveats) -> tuple[Place, str]:
+    head, first = lines[0]
+    place, line = next((entry for entry in lines if entry[1].startswith("%c")), (head, ""))
     name = line[9:12].strip().upper()
-    if lines[0][1][1] in "abAB " and name != "UTC":
-        return TimeSystem("GPS")
-    if place is None:
-        raise lines[0][0].error(
-            "no %c line gives the time system", "add one, with GPS or UTC in columns 10 to 12"
-        )
+    if first[1] in "abAB " and name != "UTC":
+        return place, "GPS"
+    if not line:
+        fix = "add one, with GPS or UTC in columns 10 to 12"
+        raise head.error("no %c line gives the time system", fix)
     if name in ("", "CCC"):
         caveats.add("clock", place, "no time system is stated; GPS time is taken")
-        return TimeSystem("GPS")
-    return TimeSystem.named(place, "the time system", name)
+        return place, "GPS"
+    return place, name
 
 
-def _compare_header(
-    head: Place, line: str, clock: TimeSystem, epochs: list[tuple[Place, Epoch]], caveats: Caveats
-) -> None:
+def _times(lines: list[Line], stamps: list[Line], caveats: Caveats) -> tuple[Epoch, Array]:
+    clock = TimeSystem("the time system", *_time_system(lines, caveats), caveats)
+    cells = as_cells(stamp for _, stamp in stamps)
+    origin, seconds = instants(cells, lambda row: _epoch(*stamps[row], clock), _MINUTE_AND_SECOND)
+    for row in np.flatnonzero(np.diff(seconds) > DAY_S) + 1:
+        if stamps[row][1].split()[3] == "24":  # Some write that hour with the new day's date.
+            seconds[row] -= DAY_S
+    (head, line), start = lines[0], origin.plus(seconds[0])
     try:
-        start = _epoch(head, line[3:31], clock, Caveats())
-        agrees = abs(start.seconds_since(epochs[0][1])) < 1 and int(line[31:39]) == len(epochs)
+        is_on_time = abs(_epoch(head, line[3:31], clock).seconds_since(start)) < 1
+        agrees = is_on_time and int(line[31:39]) == len(stamps)
     except ValueError:
         agrees = False
     if not agrees:
-        rows = f"{len(epochs)} epochs from {epochs[0][1]} UTC"
+        rows = f"{len(stamps)} epochs from {start} UTC"
         caveats.add("header", head, f"the header's start or count differs; the {rows} are read")
+    return origin, seconds
 
 
-def _rows(satellite: _Satellite, epochs: list[tuple[Place, Epoch]]) -> list[Row]:
-    rows = [
-        Row(*epoch, position + (satellite.vectors.get(("V", index)) or []))
-        for index, epoch in enumerate(epochs)
-        if (position := satellite.vectors.get(("P", index)))
-    ]
-    # A few rows without a velocity are left out; with many, the positions alone serve better.
-    full = [row for row in rows if len(row.state) == 6]
-    if len(full) >= 0.9 * len(rows) and rows[:1] == full[:1]:
-        return full
-    return [row._replace(state=row.state[:3]) for row in rows]
-
-
-def _epoch(place: Place, text: str, clock: TimeSystem, caveats: Caveats) -> Epoch:
+def _epoch(place: Place, text: str, clock: TimeSystem) -> Epoch:
     try:
         *whole, second = text.split()
         year, month, day, hour, minute = map(int, whole)
-        date = datetime.date(year, month, 1) + datetime.timedelta(day - 1)
-        if not 0 <= day <= calendar.monthrange(year, month)[1] + 1:
+        first, days = Epoch.parse(f"{year:04}-{month:02}-01"), calendar.monthrange(year, month)[1]
+        if not 0 <= day <= days + 1:
             raise ValueError
-        if date.month != month:
-            caveats.add("stamp", place, f"day {day} is carried over into the neighbouring month")
-        return clock.at(place, date, (hour, minute, float(second)), caveats)
-    except (ValueError, OverflowError):
+        if not 1 <= day <= days:
+            clock.caveats.add("stamp", place, f"day {day} is carried over into the month beside it")
+        return clock.at(place, first.day + day - 1, hour, minute, float(second))
+    except ValueError:
         raise place.error(f"{quote(text.strip())} is not a date and time") from None
 
 
-def _vector(place: Place, line: str) -> list[float] | None:
-    # Neighbouring numbers may touch, so only the columns divide them.
-    fields = [line[start : start + 14] for start in (4, 18, 32)]
-    if len(line) < 46 or not all(map(_COORDINATE.fullmatch, fields)):
-        raise place.error(
-            "the record does not have three numbers in columns 5 to 46; it is cut short, or its "
-            "spaces were changed"
-        )
-    values = [float(number) for number in fields]
-    if not any(values) or _MISSING in values:
-        return None
-    return [value * _METRES[line[0]] for value in values]
+def _states(records: _Records, epochs: int) -> tuple[list[int], Array]:
+    """Return the numbers of the epochs at which a satellite has a state, and those states in SI."""
+    numbers: list[float] = []
+    for place, line in records.values():
+        if not (match := _COORDINATES.match(line)):
+            raise place.error(
+                "the record does not have three numbers in columns 5 to 46; it is cut short, or "
+                "its spaces were changed"
+            )
+        numbers += map(float, match.groups())
+    vectors = np.zeros((epochs, 2, 3))
+    vectors[*np.transpose(list(records))] = np.reshape(numbers, (-1, 3))
+    has_position, has_velocity = (vectors.any(axis=2) & (vectors != _MISSING).all(axis=2)).T
+    rows, states = np.flatnonzero(has_position), (vectors * [[1e3], [0.1]]).reshape(-1, 6)
+    # A few rows without a velocity are left out; with many, the positions alone serve better.
+    full = rows[has_velocity[rows]]
+    if len(full) >= 0.9 * len(rows) and has_velocity[rows[:1]].all():
+        return full.tolist(), states[full]
+    return rows.tolist(), states[rows, :3]

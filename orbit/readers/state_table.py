@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from orbit.errors import InputError
+from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, Meaning, dates, elapsed, is_dated, units
-from orbit.readers.conventions import Caveats, Label, named_frame
+from orbit.readers.conventions import Caveats, Entry, Frame, Label, named_frame
 from orbit.readers.table import Table, read_table
 from orbit.readers.text import Place
-from orbit.readers.trajectory import Frame, Row, Trajectory, check_last_row, trajectories
+from orbit.readers.trajectory import Rows, Trajectory, check_last_row, trajectories
 from orbit.time.timescales import Epoch
-
-HEADER = re.compile(r"(?im)^(?=.*(?<![a-z])r?x(?![a-z]))(?=.*(?<![a-z])r?z(?![a-z])).{9,2000}$")
 
 _LENGTHS = units({"m": 1.0, "km": 1e3})
 _SPEEDS = units({"ms msec ms1 mps": 1.0, "kms kmsec kms1 kmps": 1e3})
@@ -26,12 +25,11 @@ _VELOCITY = [
 ]
 
 
-def read_state_table(path: Path, text: str) -> list[Trajectory]:
+def read_state_table(path: Path, text: str) -> list[Entry[Trajectory]]:
     """Return the one satellite. The frame is named above the header or in the headings."""
     table = read_table(path, [column.pattern for column in (UTC, SECONDS, *_POSITION)])
-    caveats, lines = Caveats(), [Place(path, line) for line, _ in table.rows()]
-    ending = [re.sub(r"[,;|]", " ", line) for line in text.split("\n")[table.lines_above :][-20:]]
-    check_last_row("\n".join(ending), [(lines[-1], row) for row in ending if row.strip()], True)
+    caveats, ending = Caveats(), text.split("\n", table.lines_above)[-1].rsplit("\n", 20)[-20:]
+    check_last_row(table.header, text, list(filter(None, map(str.strip, ending))), whole=True)
     has_velocity = any(column.positions(table) for column in _VELOCITY)
     columns = [*_POSITION, *_VELOCITY] if has_velocity else _POSITION
     states = np.column_stack([column.read(table) for column in columns])
@@ -39,9 +37,9 @@ def read_state_table(path: Path, text: str) -> list[Trajectory]:
     if not has_units and np.linalg.norm(states[0, :3]) < 1e6:
         states *= 1e3  # No satellite is that near to the Earth's centre.
         caveats.add("unit", table.header, "no unit is stated; by their size the states are in km")
-    rows = list(map(Row, lines, _epochs(table), states.tolist()))
-    name = _stated(table, "name") or path.name.partition(".")[0] or "unnamed"
-    return trajectories(Label(Place(path), name), _frame(table, caveats), rows, caveats)
+    rows = Rows(table.place, *_times(table), states)
+    label = Label(Place(path), _stated(table, "name") or path.name.partition(".")[0] or "unnamed")
+    return [(label, lambda: trajectories(label, _frame(table, caveats), rows, caveats))]
 
 
 def _stated(table: Table, key: str) -> str:
@@ -50,14 +48,13 @@ def _stated(table: Table, key: str) -> str:
     return found[1].strip() if found else ""
 
 
-def _epochs(table: Table) -> list[Epoch]:
+def _times(table: Table) -> tuple[Epoch, Array]:
     if is_dated(table):
-        _, day, second = dates(table)
-        return list(map(Epoch, day.tolist(), second.tolist()))
+        return dates(table)[1:]
     seconds = elapsed(table, SECONDS.position(table))
     table.check(SECONDS.position(table), abs(seconds) < 1e10, "which is centuries", "correct it")
     try:
-        return list(map(Epoch.parse(_stated(table, "epoch(?:_utc)?")).plus, seconds.tolist()))
+        return Epoch.parse(_stated(table, "epoch(?:_utc)?")), seconds
     except InputError:
         raise table.header.error(
             "the times count from an epoch that the file does not give",
@@ -71,7 +68,7 @@ def _frame(table: Table, caveats: Caveats) -> Frame:
         # STK's title is "J2000 Position & Velocity", and GMAT's heading Sat.EarthMJ2000Eq.X.
         heading = table.columns[_POSITION[0].position(table)].name
         words = re.findall(r"(\w+) Position", table.title) + re.findall(r"[^\W_]+", heading)
-        name = next((word for word in words if named_frame(table.header, word, Caveats())), "")
+        frames = (named_frame("", (table.header, word), Caveats()) for word in words)
+        name = next((frame.name for frame in frames if frame.rotation), "")
     key = 'the frame, for which a line like "# frame: GCRS" above the header serves,'
-    rotation = named_frame(table.header, name.replace("GCRS", "GCRF"), caveats)
-    return Frame(table.header, key, name, rotation)
+    return named_frame(key, (table.header, name.replace("GCRS", "GCRF")), caveats)

@@ -1,9 +1,7 @@
 """The one reader of users' delimited tables, however a person or a program saved them."""
 
-import contextlib
 import csv
 import functools
-import io
 import os
 import re
 import unicodedata
@@ -11,19 +9,24 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from orbit.errors import InputError
 from orbit.maths import Array
-from orbit.readers.text import Place, decimal, plain, quote, text_blocks
+from orbit.readers.cells import WIDTH, Cells, as_cells, forms, respelt, trimmed
+from orbit.readers.text import Place, plain, quote, text_blocks
 
 MAX_BYTES = 200_000_000
 _LARGE_BYTES = 500_000
+_BLOCK_BYTES, _BLOCKS_AT_ONCE = 1 << 17, 16
+"""A block stays in the processor's cache while it is decoded and searched."""
 _MOST_TITLE_LINES = 200
 _DELIMITERS = (";", "\t", "|", ",", " ", "  ")
-_COMMENT = re.compile(r'\s*"?(%+|```|//|END\W*$|#(?![A-ZÄÖÜ/0]{3,}[!?]|N/?[AV]\b))')
+_COMMENT = re.compile(r'[^\S\n]*"?(%|```|//|END[^\w\n]*$|#(?![A-ZÄÖÜ/0]{3,}[!?]|N/?[AV]\b))')
 """A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment."""
 _PREFIX = re.compile(r"(?i)^\s*([#%]+ *(?=[^;,|\t])((units?|columns):)?|(double|float) \w+\(.*)")
 """NumPy and MATLAB write a header as a comment, and that of a Modelica table names no columns."""
@@ -32,7 +35,10 @@ _INDEX = r"\[[\d, ]+\]|(?<! )\((?:[\d,:]+|(?-i:[tf]))\)"
 _UNIT = re.compile(rf"(?i)(?!{_INDEX})(?:{_ROUND}|\[([^\[\]]*)\])((?:\^-?\d|²)?/\S+)?")
 _TELLING_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[mun]?s|sec|[mk]?hz|rad/s|c?m\^?[2²]|kg/m\^?[3³]")
 _NO_UNIT = re.compile(r"(?i)[-–—=_:. ]*|units?:?|[\w ]+:.*|double|single|float\d*|u?int\d*|bool\w*")
-_MISSING = re.compile(r"|-?nan|n/?a|null|none|[+-]?inf|#.*", re.IGNORECASE)
+_MISSING = re.compile(r"(?i)|-?nan|n/?a|<na>|null|none|[+-]?inf|#.*|-?1\.#(ind|qnan)")
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:[\d.]+)?(Z|[+-]\d\d:\d\d)?)?")
 _VALUE = re.compile(r"[+-]?[.,]?\d(?!/[a-z])|(true|false)$", re.IGNORECASE)
 _NUMERAL = re.compile(r"[+-]?[.,]?\d[\d.,' ]*([eEdD][+-]?\d+)?", re.ASCII)
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
@@ -64,12 +70,16 @@ class Table:
     """The lines above the header."""
     delimiter: str
     lines_above: int
-    max_bytes: int = MAX_BYTES
-    text: str | None = None
-    """If this is one of a table's `parts`: the lines that it has after `lines_above`."""
+    asides: re.Pattern[str]
+    """Matches each line among the rows that is none, from the line end before it."""
+    max_bytes: int
+    sample: Sequence[list[str]] = ()
+    """The cells of the first rows."""
+    part: Sequence[str] = ()
+    """If this is one of a table's `parts`: the blocks of lines that it has after `lines_above`."""
 
     def __len__(self) -> int:
-        return len(self._parsed[0] if self._parsed else self._cells)
+        return len(self._parsed[0] if self._parsed else self._rows)
 
     def position(self, column: str | int, found: Sequence[int] = ()) -> int:
         """Return where a column stands. `found` gives the positions of its other names."""
@@ -86,137 +96,197 @@ class Table:
 
     def parts(self) -> Iterator["Table"]:
         """Yield the rows as tables of a few megabytes each, so that any length fits in memory."""
-        above = self.lines_above
-        for text in self._blocks():
-            if any((part := replace(self, lines_above=above, text=text)).rows()):
+        above, blocks = self.lines_above, self._blocks()
+        while some := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            if len(part := replace(self, lines_above=above, part=some)):
                 yield part
-            above += text.count("\n")
+            above += sum(block.count("\n") for block in some)
+
+    def rows(self, whole: bool = False) -> Iterator[tuple[Place, list[str]]]:
+        """Yield the place and the cells of each row. If they must be `whole`, none may be short."""
+        lines = _lines(map(self._without_asides, self._blocks()))
+        for number, cells in _split_lines(lines, self.delimiter):
+            place, width = Place(self.header.path, self.lines_above + number), len(self.columns)
+            if cells is None:
+                raise place.error("a quotation mark is left open", "close it")
+            if any(cells[width:]):
+                raise place.error(
+                    f"the row has {len(cells)} fields and the header {width}",
+                    "mend the row; with decimal commas, separate the fields by semicolons",
+                )
+            if any(cells):
+                if whole and len(cells) < width:
+                    raise place.error("the row has fewer fields than the header; it is cut short")
+                yield place, cells + [""] * (width - len(cells))
 
     def place(self, row: int) -> Place:
         """Return the file and line of a row."""
-        return Place(self.header.path, next(islice(self.rows(), row % len(self), None))[0])
+        return next(islice(self.rows(), row % len(self), None))[0]
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the line number and the cells of each row that is neither empty nor a comment."""
-        names = [column.name.upper() for column in self.columns]
-        kept = ("" if _COMMENT.match(line) else line for line in _lines(self._blocks(1 << 20)))
-        for number, cells in _split_lines(kept, self.delimiter):
-            line = self.lines_above + number
-            if cells is None:
-                raise Place(self.header.path, line).error(
-                    "a quotation mark is left open", "close it"
-                )
-            if any(cells[len(names) :]):
-                raise Place(self.header.path, line).error(
-                    f"the row has {len(cells)} fields and the header {len(names)}",
-                    "mend the row; with decimal commas, separate the fields by semicolons",
-                )
-            # Files joined end to end repeat the header.
-            repeated = (column_of(c).name.upper() == n for c, n in zip(cells, names, strict=False))
-            if any(cells) and (_VALUE.match(cells[0]) or not all(repeated)):
-                yield line, cells
+    def error(self, column: int, row: int, cause: str, fix: str) -> InputError:
+        """Return the refusal of a cell. `cause` reads on from "x is '1', "."""
+        place, cells = next(islice(self.rows(), row, None))
+        found = f"{quote(cells[column])}, {cause}" if cells[column] else "missing"
+        return place.error(f"{quote(self.columns[column].name)[1:-1]} is {found}", fix)
+
+    def check(self, column: int, good: ArrayLike, cause: str, fix: str) -> None:
+        """Refuse the first row that is not good."""
+        if not np.all(good):
+            raise self.error(column, int(np.argmin(good)), cause, fix)
 
     def texts(self, column: str | int) -> list[str]:
         """Return the cells of a column."""
         index = self.position(column)
-        if self._parsed and not self.is_plain(index):
-            return [cell.strip() for cell in self._parsed[index].tolist()]
-        return [cells[index] if index < len(cells) else "" for cells in self._cells]
+        return [cells[index] for cells in self._rows]
 
-    def numbers(self, column: str | int, gaps: bool = False, cells: Sequence[str] = ()) -> Array:
-        """Return a column of finite numbers. With `gaps`, a cell without one gives NaN.
+    def values(self, column: int) -> NDArray[np.generic]:
+        """Return a column's `cells`, or in a large table perhaps its numbers or its dates."""
+        return self._parsed[column] if self._parsed else self.cells(column)
+
+    def cells(self, column: int) -> Cells:
+        """Return a column as it is written."""
+        if self._parsed and self._parsed[column].dtype.kind == "S":
+            return np.asarray(self._parsed[column], np.bytes_)
+        return as_cells(self.texts(column), self._width(column))
+
+    def numbers(self, column: str | int, gaps: bool = False, cells: Cells | None = None) -> Array:
+        """Return a column of finite numbers. With `gaps` a cell may also give NaN or an infinity.
 
         `cells` are read in place of the column's own, for a caller that has taken units from them.
         """
         index = self.position(column)
-        if self.is_plain(index):
-            parsed = self._parsed[index].astype(float)
-            if not (np.isinf(parsed) if gaps else ~np.isfinite(parsed)).any():
-                return parsed
-        rows = enumerate(cells or self.texts(index))
-        return np.array([self._number(index, row, cell, gaps) for row, cell in rows])
-
-    def is_plain(self, column: int) -> bool:
-        """Tell whether a column is known to hold bare numbers alone, or in a part also blanks."""
-        return bool(self._parsed) and self._parsed[column].dtype == float
+        if cells is None and self._parsed and self._parsed[index].dtype == float:
+            numbers = np.asarray(self._parsed[index], float)
+        else:
+            numbers = np.empty(len(self))
+            for rows, first, codes in forms(self.cells(index) if cells is None else cells):
+                if _DECIMAL.fullmatch(numeral := self._numeral(index, rows[0], first)):
+                    numbers[rows] = respelt(codes, first, numeral)
+                elif first.lower() in _WORDS or _MISSING.fullmatch(first):
+                    numbers[rows] = _WORDS.get(first.lower(), np.nan)
+                else:
+                    raise self.error(index, rows[0], "which is not a number", "correct it")
+        self.check(index, gaps or np.isfinite(numbers), "which is not a number", "correct it")
+        return numbers
 
     def numeric_columns(self) -> list[int]:
         """Return the columns' positions, but for remarks and a program's unnamed row numbers."""
-        named = (k for k, column in enumerate(self.columns) if column.name)
-        return [k for k in named if self.is_plain(k) or any(map(_VALUE.match, self.texts(k)))]
 
-    def check(self, column: str | int, good: ArrayLike, cause: str, fix: str) -> None:
-        """Refuse the first row that is not good. `cause` reads on from "x is '1', "."""
-        for row in np.flatnonzero(~np.asarray(good, dtype=bool))[:1]:
-            name, cell = self.columns[self.position(column)].name, self.texts(column)[row]
-            found = f"{quote(cell)}, {cause}" if cell else "missing"
-            raise self.place(row).error(f"{quote(name)[1:-1]} is {found}", fix)
+        def has_values(index: int) -> bool:
+            if (values := self.values(index)).dtype.kind != "S":
+                return not np.isnan(values).all()
+            return any(_VALUE.match(first) for _, first, _ in forms(self.cells(index)))
 
-    def _blocks(self, block_bytes: int = 1 << 22) -> Iterator[str]:
+        return [k for k, column in enumerate(self.columns) if column.name and has_values(k)]
+
+    def _blocks(self) -> Iterator[str]:
         """Yield the text from the first row on, in blocks of whole lines."""
-        if self.text is not None:
-            yield self.text
+        if self.part:
+            yield from self.part
             return
         skip = self.lines_above
-        for block in text_blocks(self.header.path, self.max_bytes, block_bytes):
+        for block in text_blocks(self.header.path, self.max_bytes, _BLOCK_BYTES):
             *skipped, rest = block.split("\n", skip)
             if not (skip := skip - len(skipped)) and rest:
-                yield rest
+                yield plain(rest if rest.endswith("\n") else f"{rest}\n")
+
+    def _without_asides(self, block: str) -> str:
+        # NumPy sees four times as quickly that each line starts with a digit, as it mostly does.
+        codes = np.frombuffer(block.encode(), np.uint8)
+        if codes.take(np.flatnonzero(codes == ord("\n")) + 1, mode="wrap").tobytes().isdigit():
+            return block
+        return self.asides.sub("\n", f"\n{block}")[1:]
+
+    def _width(self, column: int) -> int:
+        cell = self.sample[0][column]  # FMPy writes a whole array into one.
+        return WIDTH if ":" in cell else WIDTH * (1 + cell.count(" "))
 
     @functools.cached_property
-    def _cells(self) -> list[list[str]]:
+    def _rows(self) -> list[list[str]]:
         return [cells for _, cells in self.rows()]
 
     @functools.cached_property
     def _parsed(self) -> list[NDArray[np.generic]]:
-        """The columns of a large file, read by pandas; none if any row needs the care of `rows`."""
-        blanks = ["", "nan", "NaN"] if self.text else []  # Only recordings are read in parts.
-        first = next(self.rows())[1]
-        types = [float if _NUMERAL.fullmatch(cell) or cell in blanks else object for cell in first]
-        size = len(self.text) if self.text else self.header.path.stat().st_size
-        if size < _LARGE_BYTES or float not in types:
+        """The columns as pandas reads them; none if the table is faulty, or too small to gain."""
+        if self.header.path.stat().st_size < _LARGE_BYTES:
             return []
+        first = dict(enumerate(self.sample[0][: len(self.columns)]))
+        dated = {k for k, cell in first.items() if _ISO_DATE.fullmatch(cell)}
+        numeric = {k for k, c in first.items() if _NUMERAL.fullmatch(c) or _MISSING.fullmatch(c)}
+        if any(":" in first[k] for k in first.keys() - dated):
+            dated.clear()  # The time of day may have a column of its own.
+        try:
+            return self._read_quickly(dated, first.keys() - dated - numeric)
+        except ValueError:
+            return []
+
+    def _read_quickly(self, dated: set[int], texts: set[int]) -> list[NDArray[np.generic]]:
+        """Read with pandas. A column that it cannot take as numbers or dates joins the `texts`."""
         import pandas as pd
 
-        sep, dtype = self.delimiter.strip(" ") or r"\s+", dict(enumerate(types))
-        gaps = {k: blanks for k, kind in dtype.items() if kind is float}
-        options = {"na_filter": bool(blanks), "na_values": gaps, "keep_default_na": False}
-        read = functools.partial(pd.read_csv, sep=sep, header=None, dtype=dtype, **options)
-        with contextlib.suppress(ValueError, TypeError):
-            frame = pd.concat(read(io.BytesIO(block.encode())) for block in self._blocks())
-            columns, width = [column.to_numpy() for _, column in frame.items()], len(self.columns)
-            texts = ["".join(c) if c.dtype == object else "" for c in columns]
-            is_odd = any(mark in text for text in texts for mark in (*',"#%`', "//"))
-            fits = width <= len(columns) == len(types) and not "".join(texts[width:]).strip()
-            # `rows` passes over a row of empty cells, and refuses one that has too many.
-            blank = frame.isna() | (frame == "") if blanks else None
-            if blank is not None and (blank.all(axis=1).any() or not blank.values[:, width:].all()):
-                return []
-            return columns if fits and not is_odd else []
-        return []
+        blocks: Iterator[str] = map(self._without_asides, self._blocks())
+        mark = self.delimiter.strip(" ")
+        if self.delimiter == "  " and " " in "".join(self.sample[0]):
+            blocks, mark = ("\n".join(_tabbed(block.split("\n"), 2)) for block in blocks), "\t"
+        read = functools.partial(
+            pd.read_csv,
+            sep=mark or r"\s+",
+            decimal="," if self._decimal_marks(chain(*self.sample)) == {","} else ".",
+            dtype={k: f"S{self._width(k)}" for k in texts},
+            parse_dates=sorted(dated - texts),
+            date_format="ISO8601",
+            header=None,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+        # pandas takes the number of columns from its first row, and so is given a full one.
+        top = (mark or " ").join(["nan"] * max(map(len, self.sample))) + "\n"
+        columns: list[list[NDArray[np.generic]]] = [[] for _ in self.columns]
+        np.empty(1 << 24, np.uint8)  # Once glibc has freed so much, it keeps pandas's buffers.
+        for block in blocks:
+            some = map(str.encode, chain([top, block], islice(blocks, _BLOCKS_AT_ONCE)))
+            frame = read(SimpleNamespace(read=lambda _, some=some: next(some, b""), __iter__=None))
+            found = [
+                column.to_numpy("M8[ns]" if hasattr(column.dtype, "tz") else None)[1:]
+                for _, column in frame.items()
+            ]
+            if any(pd.notna(beyond).any() for beyond in found[len(columns) :]):
+                raise ValueError("a row has too many fields")
+            if odd := {k for k in range(len(columns)) if not _is_parsed(found[k])} - texts:
+                return self._read_quickly(dated, texts | odd)
+            for k, pieces in enumerate(columns):
+                pieces.append(trimmed(np.asarray(found[k], bytes)) if k in texts else found[k])
+        return [np.concatenate(columns.pop(0)) for _ in self.columns]
 
-    @functools.cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell surely uses as decimal ones. That of 1,234 may be either."""
-        numerals = [cell for cell in chain(*self._cells) if _NUMERAL.fullmatch(cell)]
+    def _decimal_marks(self, cells: Iterable[str]) -> set[str]:
+        """Return the marks that some cell surely has as decimal ones. That of 1,234 is unsure."""
+        numerals = list(filter(_NUMERAL.fullmatch, cells))
         if not any("," in cell for cell in numerals):
             return {"."}
         sure = (_ungrouped(cell) for cell in numerals if not _ONE_GROUP.fullmatch(cell))
         marks = {mark for cell in sure for mark in ".," if cell.count(mark) == 1}
         return marks or ({","} if self.delimiter == ";" else set())
 
-    def _number(self, column: int, row: int, cell: str, gaps: bool) -> float:
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        texts = (k for k in range(len(self.columns)) if self.values(k).dtype.kind == "S")
+        firsts = (first for k in texts for _, first, _ in forms(self.cells(k)))
+        return self._decimal_marks(chain(firsts, *self.sample))
+
+    def _numeral(self, column: int, row: int, cell: str) -> str:
+        """Respell a number without thousands marks, and with a decimal point."""
         if not _ONE_GROUP.fullmatch(cell):
-            cell = _ungrouped({"true": "1", "false": "0"}.get(cell.lower(), cell))
-        elif self._decimal_marks == {"," if cell[-4] == "." else "."}:
+            cell = _ungrouped(cell)
+        elif self._marks == {"," if cell[-4] == "." else "."}:
             cell = cell[:-4] + cell[-3:]
-        elif cell[-4] == "," and self._decimal_marks != {","}:
+        elif cell[-4] == "," and self._marks != {","}:
             cause = "whose comma may be a decimal or a thousands mark"
-            self.check(column, np.arange(len(self)) != row, cause, "use a decimal point alone")
-        value = decimal(cell.replace(",", "."))
-        if value is None and not (gaps and _MISSING.fullmatch(cell)):
-            self.check(column, np.arange(len(self)) != row, "which is not a number", "correct it")
-        return np.nan if value is None else value
+            raise self.error(column, row, cause, "use a decimal point alone")
+        return cell.lower().replace(",", ".").replace("d", "e")
+
+
+def _is_parsed(values: NDArray[np.generic]) -> bool:
+    return values.dtype == float or (values.dtype.kind == "M" and not np.isnat(values).any())
 
 
 def read_table(
@@ -227,7 +297,8 @@ def read_table(
     If no line has any, the table starts at its first row of numbers, and needs no header.
     Titles, comments, empty rows, rows of units and the delimiter are all found by themselves.
     """
-    head = list(islice(_lines(text_blocks(path, max_bytes)), _MOST_TITLE_LINES))
+    blocks = map(plain, text_blocks(path, max_bytes, _BLOCK_BYTES))
+    head = list(islice(_lines(blocks), _MOST_TITLE_LINES))
     named = _header(head, names)
     top, delimiter = named or _first_numbers(head)
     header, headings = Place(Path(path), top + 1), _headings(head[top], delimiter)
@@ -244,10 +315,19 @@ def read_table(
         columns = [
             _with_unit_rows(header, column_of(heading), cells) for heading, *cells in stacked
         ]
-    table = Table(header, tuple(columns), "\n".join(head[:top]), delimiter, start, max_bytes)
-    if not any(table.rows()):
+    title, asides = "\n".join(head[:top]), _asides(head[top:start], delimiter)
+    table = Table(header, tuple(columns), title, delimiter, start, asides, max_bytes)
+    if not (sample := [cells for _, cells in islice(table.rows(), 100)]):
         raise header.error(f"there are no rows of values under {quote(head[top])}", "add them")
-    return table
+    return replace(table, sample=sample)
+
+
+def _asides(header: list[str], delimiter: str) -> re.Pattern[str]:
+    """Match a comment, a row of empty cells, or the header again, as in files joined end to end."""
+    worded = filter(None, (re.findall(r"\w+", line)[:1000] for line in header[:5]))
+    again = ("(?i:{})".format(r"[^\w\n]*".join(["", *words, ""])) for words in worded)
+    kinds = f"{_COMMENT.pattern}.*", rf'(?:[ \t{delimiter[0]}]|"")*', *again
+    return re.compile(rf'(?m)\n(?![ "]*+[+-]?\d)(?:{"|".join(kinds)})$')
 
 
 @functools.lru_cache(maxsize=4096)
@@ -258,7 +338,7 @@ def folded(name: str) -> str:
 
 
 def _lines(blocks: Iterable[str]) -> Iterator[str]:
-    return chain.from_iterable(plain(block).removesuffix("\n").split("\n") for block in blocks)
+    return chain.from_iterable(block.removesuffix("\n").split("\n") for block in blocks)
 
 
 def _header(lines: list[str], names: Sequence[str]) -> tuple[int, str] | None:
@@ -319,10 +399,15 @@ def _table_top(lines: list[str], start: int, delimiter: str) -> int:
     return start
 
 
+def _tabbed(lines: Iterable[str], spaces: int) -> Iterator[str]:
+    """Put tabs between columns of fixed width, which are at least so many spaces apart."""
+    apart = re.compile(rf"\s{{{spaces},}}")
+    return (apart.sub("\t", line.strip()) for line in lines)
+
+
 def _split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str] | None]]:
     """Yield each row's line number and cells. A quotation that never ends gives None."""
-    if delimiter[0] == " ":  # Columns of fixed width, which are at least so many spaces apart.
-        lines = (re.sub(rf"\s{{{len(delimiter)},}}", "\t", line.strip()) for line in lines)
+    lines = _tabbed(lines, len(delimiter)) if delimiter[0] == " " else lines
     ended, mark = (f"{line}\n" for line in lines), delimiter.strip(" ") or "\t"
     reader, line = csv.reader(ended, delimiter=mark, skipinitialspace=True), 1
     try:

@@ -1,21 +1,21 @@
 """The one place where a user's text file is opened and decoded, and errors that name a line."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import itertools
 import math
 import os
 import re
+import unicodedata
 import warnings
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 from orbit.errors import InputError
-
-DOWNLOAD_AGAIN = "download or export the file again"
 
 _ENCODINGS = ["utf_8", "cp1252", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
 _NOT_TEXT = (
@@ -24,13 +24,11 @@ _NOT_TEXT = (
 )
 _PACKINGS = {b"\x1f\x8b": "gzip", b"\x1f\x9d": ".Z"}
 _DOS_END_OF_FILE = "\x1a"
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
-_LOOKALIKES |= {0xFEE0 + code: chr(code) for code in range(33, 127)}  # Full-width forms.
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?", re.ASCII)
+_WIDE_FORM = re.compile("[\u00a0\u202f\uff01-\uff5e]")
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """A file, and the line in it where that is known."""
 
     path: Path
@@ -39,25 +37,27 @@ class Place:
     def __str__(self) -> str:
         return f"{self.path}:{self.line}" if self.line else str(self.path)
 
-    def error(self, cause: str, fix: str = DOWNLOAD_AGAIN) -> InputError:
+    def error(self, cause: str, fix: str = "download or export the file again") -> InputError:
         """Return the error to raise for a fault here."""
         return InputError(f"{self}: {cause}.\nFix: {fix}.")
 
-    def number(
-        self, text: str, name: str, fix: str = "correct the value, or download the file again"
-    ) -> float:
-        """Read a `decimal`, or refuse it by its name."""
-        if (value := decimal(text := text.strip())) is not None:
+    def number(self, text: str, name: str) -> float:
+        """Read a finite number, with E or D before any exponent, or refuse it by its name."""
+        numeral = (text := text.strip()).upper().replace("D", "E")
+        if _NUMBER.fullmatch(numeral) and math.isfinite(value := float(numeral)):
             return value
         found = f"is {quote(text)}, which is not a number" if text else "is missing"
-        raise self.error(f"{name} {found}", fix)
+        raise self.error(f"{name} {found}", "correct the value, or download the file again")
+
+    def numbers(self, words: Sequence[str], name: str = "a value") -> list[float]:
+        """Read each word as a `number`."""
+        with contextlib.suppress(ValueError):
+            if math.isfinite(sum(values := list(map(float, words)))):
+                return values
+        return [self.number(word, name) for word in words]
 
 
-def decimal(text: str) -> float | None:
-    """Read a finite decimal number, with E or D before any exponent."""
-    if not _NUMBER.fullmatch(text):
-        return None
-    return value if math.isfinite(value := float(text.upper().replace("D", "E"))) else None
+Line: TypeAlias = tuple[Place, str]
 
 
 def quote(text: str) -> str:
@@ -67,13 +67,16 @@ def quote(text: str) -> str:
 
 def plain(text: str) -> str:
     """Undo the spaces, minus signs and wide digits that web pages and word processors put in."""
-    return text if text.isascii() else text.translate(_LOOKALIKES)
+    if text.isascii():
+        return text
+    text = text.replace("\u2212", "-").replace("\u200b", "")
+    return _WIDE_FORM.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
 
 
-def numbered_lines(path: Path, text: str) -> Iterator[tuple[Place, str]]:
-    """Yield each line that is not blank, without the spaces at its end."""
+def numbered_lines(path: Path, text: str) -> Iterator[Line]:
+    """Yield each line that is not blank, without the spaces at its ends."""
     for number, line in enumerate(text.split("\n"), start=1):
-        if line := line.rstrip():
+        if line := line.strip():
             yield Place(path, number), line
 
 
@@ -93,7 +96,9 @@ def text_blocks(
     file = Place(Path(path))
     blocks = _byte_blocks(file, max_bytes, block_bytes)
     first, rest, is_blank = next(blocks, b""), "", True
-    decode = codecs.getincrementaldecoder(_encoding(file, first))("replace").decode
+    is_cut = len(first) == block_bytes and b"\0" not in first  # Perhaps within a character.
+    encoding = _encoding(file, first.rpartition(b"\n")[0] if is_cut else first)
+    decode = codecs.getincrementaldecoder(encoding)("replace").decode
     for data, following in itertools.pairwise(itertools.chain([first], blocks, [b""])):
         text = rest + decode(data, not following)
         end = max(text.rfind("\n"), text.rfind("\r", 0, -2)) + 1 if following else 0
@@ -102,9 +107,10 @@ def text_blocks(
             raise file.error(*_NOT_TEXT)
         # Files joined with `cat` keep the byte-order mark of each part.
         text = text.replace("\ufeff", "")
-        is_blank = is_blank and not text.strip()
+        is_blank = is_blank and (not text or text.isspace())
         if "\r" in text:
-            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            text = text.replace("\r\r\n", "\n") if "\r\r\n" in text[:10_000] else text
+            text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
         yield text
     if is_blank:
         raise file.error("the file is empty", "download or save it again")

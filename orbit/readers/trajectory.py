@@ -1,9 +1,8 @@
 """A table of states, whichever format it came in, and the GCRS state at any time within it."""
 
-import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import predict
-from orbit.readers.conventions import KNOWN_FRAMES, Caveats, Label
+from orbit.readers.conventions import KNOWN_FRAMES, Caveats, Frame, Label
 from orbit.readers.text import Place, quote
 from orbit.time.almanac import EARTH_RATE
 from orbit.time.frames import Rotation, itrs_from_gcrs, state_to_gcrs
@@ -27,21 +26,13 @@ _ARC_S, _ARC_ROWS = 600.0, 12
 """An arc to fit has at least this length and these rows, where the file does."""
 
 
-class Row(NamedTuple):
-    """A position, and a velocity if there is one, in m and m/s."""
+class Rows(NamedTuple):
+    """Positions, and velocities if there are any, in m and m/s, at `seconds` after an `origin`."""
 
-    place: Place
-    epoch: Epoch
-    state: list[float]
-
-
-class Frame(NamedTuple):
-    """What a file says of its frame, and the rotation from GCRS if the name is known."""
-
-    place: Place
-    key: str
-    name: str
-    rotation: Rotation | None
+    place: Callable[[int], Place]
+    origin: Epoch
+    seconds: Array
+    states: Array
 
 
 class PositionArc(NamedTuple):
@@ -176,54 +167,46 @@ class Trajectory:
 def trajectories(
     label: Label,
     frame: Frame,
-    rows: list[Row],
+    rows: Rows,
     caveats: Caveats,
-    usable: tuple[Epoch | None, Epoch | None] = (None, None),
+    usable_s: tuple[float, float] = (-math.inf, math.inf),
 ) -> list[Trajectory]:
     """Put rows in order of time, and divide them where a time repeats with another velocity."""
-    if all(later.epoch < row.epoch for row, later in itertools.pairwise(rows)):
-        rows = rows[::-1]
-    parts: list[list[Row]] = [[]]
-    for row in rows:
-        if not max(map(abs, row.state)) < 1e13:
-            raise row.place.error("this state is not that of an Earth orbit")
-        if parts[-1] and row.epoch <= (last := parts[-1][-1]).epoch:
-            if row.epoch < last.epoch or math.dist(row.state[:3], last.state[:3]) > _SAME_PLACE_M:
-                raise row.place.error("this time is not later than the one before")
-            if row.state == last.state:
-                continue
-            parts.append([])
-        parts[-1].append(row)
-    found = []
-    for part in parts:
-        first = max(part[0].epoch, usable[0] or part[0].epoch)
-        last_epoch = min(part[-1].epoch, usable[1] or part[-1].epoch)
-        if first <= last_epoch:
-            seconds = np.array([row.epoch.seconds_since(first) for row in part])
-            table = np.array([row.state for row in part])
-            states = table[:, :3], table[:, 3:] if table.shape[1] == 6 else None
-            span = last_epoch.seconds_since(first)
-            found.append(Trajectory(label, caveats, frame, first, span, seconds, *states))
+    order = np.arange(len(rows.seconds))[:: -1 if (np.diff(rows.seconds) < 0).all() else 1]
+    seconds, states = rows.seconds[order], rows.states[order]
+    for row in order[~(np.abs(states) < 1e13).all(axis=1)][:1]:
+        raise rows.place(row).error("this state is not that of an Earth orbit")
+    steps, changes = np.diff(seconds), np.diff(states, axis=0)
+    has_moved = np.linalg.norm(changes[:, :3], axis=1) > _SAME_PLACE_M
+    for row in order[1:][(steps < 0) | ((steps == 0) & has_moved)][:1]:
+        raise rows.place(row).error("this time is not later than the one before")
+    found, kept = [], np.flatnonzero(np.append(True, (steps > 0) | changes.any(axis=1)))
+    for part in np.split(kept, np.flatnonzero(np.diff(seconds[kept]) == 0) + 1):
+        first, last = max(seconds[part[0]], usable_s[0]), min(seconds[part[-1]], usable_s[1])
+        if first <= last:
+            times = rows.origin.plus(first), last - first, seconds[part] - first
+            velocity = states[part, 3:] if states.shape[1] == 6 else None
+            found.append(Trajectory(label, caveats, frame, *times, states[part, :3], velocity))
     if not found:
         raise label.place.error("no state lies in the usable span", "correct that span")
     return found
 
 
-def check_last_row(text: str, lines: Sequence[tuple[Place, str]], whole: bool) -> None:
+def check_last_row(file: Place, text: str, rows: Sequence[str], whole: bool) -> None:
     """Refuse a table of numbers whose last row is cut short, by the form of the rows above it.
 
     `whole` says that the header expects no more rows.
     """
-    if not lines or not text.rstrip(" \t").endswith(lines[-1][1]):
+    if not rows or not text.rstrip(" \t").endswith(rows[-1]):
         return
 
     def form(line: str) -> tuple[int, str]:
-        words = line.split()
+        words = re.split(r"[\s,;|]+", line.strip(" \t,;|"))
         return len(words), re.sub(r"[\d+-]", "0", words[-1].partition(".")[2])
 
-    *above, last = (form(line) for _, line in lines[-20:])
+    *above, last = map(form, rows[-20:])
     if last != above[0] if len(set(above)) == 1 else not whole:
-        raise lines[-1][0].error(
+        raise Place(file.path, text.count("\n") + 1).error(
             "the file ends within this row; it is cut short",
             "download it again, or if the row is whole, add a line end after it",
         )

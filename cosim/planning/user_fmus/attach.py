@@ -196,7 +196,9 @@ class _Attachment:
         else:
             _refuse_fields(f"{name} is a table", row, "parameters", "tolerance")
             times = member.period_s, self.scenario["duration"]
-            played = player(name, row["file"], _table(name, row, "ports"), *times, self.old)
+            sources = [_split(wire["from"])[0] for wire in self.scenario["wire"]]
+            ports, is_wired = _table(name, row, "ports"), signal_spelling(name) in sources
+            played = player(name, row["file"], ports, *times, self.old, is_wired)
             self.members[name], units = played
             outputs = self.members[name].model.outputs
             self.units[name] = {port.name: (units[port.name],) * port.size for port in outputs}

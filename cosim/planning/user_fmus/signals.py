@@ -26,9 +26,11 @@ _ENDINGS = (".csv", ".tsv", ".txt", ".dat")
 _TAKEN = ("time", "period", "seed", "noise")
 _MOST_ROWS_AT_ONCE = 5
 """A solver writes up to so many rows at an event."""
-_HELD = re.compile(r"(?i)interp\w*: *zoh")
-"""How Simulink's Data Inspector marks a signal that keeps its value until the next row."""
+_INTERPOLATION = re.compile(r"(?i)interp\w*: *(zoh|linear)")
+"""How Simulink's Data Inspector marks what a signal does between its rows."""
 _FEWEST_SAMPLES = 100
+"""A shorter table is taken for a shape that was drawn on purpose, and not for a recording."""
+_LONGEST_DROPOUT_S, _MOST_MISSING = 30.0, 0.05
 
 
 def is_signal_file(path: Path) -> bool:
@@ -43,6 +45,7 @@ def player(
     period_s: float,
     duration_s: float,
     system: System,
+    is_wired: bool,
 ) -> tuple[Member, dict[str, Unit]]:
     """Return the member that plays a file, and the unit that the file states for each output.
 
@@ -63,7 +66,7 @@ def player(
         message = f"{table.place(0)}: this first row, at {times[0]:.10g} s, is played from 0 s on."
         warnings.warn(message, DataWarning, stacklevel=2)
 
-    outputs, units, levels, held = [], {}, [], []
+    outputs, units, levels, marks = [], {}, [], []
     for port, columns in _ports(table, joined, clock).items():
         if len(stated := {stated_unit(table, k) for k in columns}) > 1:
             raise table.header.error(f"the columns of {port} differ in unit", "give them one unit")
@@ -71,8 +74,11 @@ def player(
         elements = [(k, level) for k in columns for level in _levels(table, k)]
         outputs.append((port, units[port].name or "1", len(elements)))
         levels += [level for _, level in elements]
-        held += [any(map(_HELD.fullmatch, table.columns[k].notes)) for k, _ in elements]
-    rows = _with_steps(table, clock, times, levels, np.array(held))
+        marks += [_interpolation(table.columns[k].notes) for k, _ in elements]
+    rows = np.column_stack([times, *levels])
+    if is_wired and not all(marks) and len(table) >= _FEWEST_SAMPLES:
+        _check_gaps(table, rows, period_s, duration_s)
+    rows = _with_steps(table, clock, rows, np.equal(marks, "zoh"))
     model = playback_component(
         outputs=json.dumps(outputs), table=rows.astype("<f8", copy=False).tobytes()
     )
@@ -91,7 +97,7 @@ def played_samples(
     """Return the rows of each played output that a requirement must be judged on.
 
     The lines between the rows would pass for data where there is a gap, and lack the power of the
-    highest frequencies. Only a short table is taken for a shape that was drawn on purpose.
+    highest frequencies.
     """
     found = {}
     judged = {
@@ -112,21 +118,52 @@ def played_samples(
 
 def _levels(table: Table, column: int) -> list[Array]:
     """Return the column, or each element of an array that FMPy has written into one cell."""
-    if not table.is_plain(column) and table.delimiter == ",":
-        arrays = [cell.split() for cell in table.texts(column)]
-        if len(sizes := set(map(len, arrays))) == 1 and sizes.pop() > 1:
-            return [table.numbers(column, cells=cells) for cells in zip(*arrays, strict=True)]
-    return [table.numbers(column)]
+    if table.delimiter != "," or (size := len(table.sample[0][column].split())) < 2:
+        return [table.numbers(column)]
+    rest, levels = table.cells(column), []
+    if (np.strings.count(rest, b" ") != size - 1).any():
+        return [table.numbers(column)]
+    for _ in range(size):
+        cells, _, rest = np.strings.partition(rest, b" ")
+        levels.append(table.numbers(column, cells=cells))
+    return levels
 
 
-def _with_steps(
-    table: Table, clock: int, times: Array, levels: list[Array], held: NDArray[np.bool_]
-) -> Array:
+def _interpolation(notes: Iterable[str]) -> str:
+    return next((found[1].lower() for found in map(_INTERPOLATION.fullmatch, notes) if found), "")
+
+
+def _check_gaps(table: Table, rows: Array, period_s: float, duration_s: float) -> None:
+    """Refuse a recording whose gaps would feed the run with straight lines, and warn of dropouts.
+
+    Only rows at a steady rate show what is missing. A solver's steps vary by design.
+    """
+    steps = np.diff(rows[:, 0])
+    usual = np.median(taken := steps[steps > 0])
+    missing = np.diff(rows[:, 0].clip(0, duration_s)) - usual
+    gaps = np.flatnonzero(missing > 0.75 * max(usual, period_s))
+    if not len(gaps) or np.mean(np.abs(taken - usual) < usual / 4) < 0.5:
+        return
+    # Many programs write no rows while a signal keeps its level.
+    lost = missing[gaps] * (rows[gaps, 1:] != rows[gaps + 1, 1:]).any(axis=1)
+    row = gaps[np.argmax(lost)]
+    cause = f"rows are missing from {rows[row, 0]:.10g} s to this one at {rows[row + 1, 0]:.10g} s"
+    cause += f", and in {len(gaps) - 1} more places" * (len(gaps) > 1)
+    if lost.max() > max(_LONGEST_DROPOUT_S, 3.5 * usual) or lost.sum() > _MOST_MISSING * duration_s:
+        raise table.place(row + 1).error(
+            f"{cause}, so straight lines would stand in for {lost.sum():.6g} s of a wired signal",
+            'fill the gaps; if the lines are meant, write "Interp: linear" under each heading',
+        )
+    message = f"{table.place(row + 1)}: {cause}. A straight line bridges each gap."
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def _with_steps(table: Table, clock: int, rows: Array, held: NDArray[np.bool_]) -> Array:
     """Return rows at rising times. A step becomes two rows that no tick falls between.
 
     Rows at one time are a step from the first to the last. A `held` column steps at every row.
     """
-    rows = np.column_stack([times, *levels])
+    times = rows[:, 0]
     if np.diff(times).all() and not held.any():
         return rows
     # Solvers place an event a fraction of a nanosecond after its time.

@@ -16,14 +16,7 @@ from numpy.typing import NDArray
 
 from orbit.errors import InputError
 from orbit.maths import Array
-from orbit.readers.columns import (
-    SECONDS,
-    UTC,
-    day_and_second,
-    row_times,
-    seconds_since,
-    stated_unit,
-)
+from orbit.readers.columns import SECONDS, UTC, row_times, seconds_since, stated_unit
 from orbit.readers.table import Column, Table, column_of, folded, read_table
 from orbit.readers.text import Place, quote
 from orbit.time.timescales import Epoch
@@ -38,7 +31,6 @@ Data: TypeAlias = (
 Stored: TypeAlias = "NDArray[np.generic] | h5py.Dataset"
 
 MAX_TABLE_BYTES = 10**12
-_INFINITE = re.compile(r"(?i)[+-]?(inf|1\.#inf)")
 
 
 class Node(NamedTuple):
@@ -195,9 +187,8 @@ def _rows(values: Stored, count: int, span: slice) -> NDArray[np.generic]:
 def _numbers(table: Table, column: int) -> Array:
     """Return a column with NaN for missing values. An infinity is no gap, but a divergence."""
     values = table.numbers(column, gaps=True)
-    if np.isnan(values).any() and "inf" in (table.text or "").lower():
-        finite = [not _INFINITE.match(cell) for cell in table.texts(column)]
-        table.check(column, finite, "so the signal has diverged", "end the data before that")
+    fix = "end the data before that"
+    table.check(column, ~np.isinf(values), "so the signal has diverged", fix)
     return values
 
 
@@ -208,7 +199,7 @@ def _seconds_of_stamps(stamps: NDArray[np.generic], epoch: Epoch) -> Array:
     dates = pd.to_datetime(texts, utc=True, format="ISO8601").tz_localize(None)
     if dates.hasnans:
         raise ValueError
-    return seconds_since(epoch, *day_and_second(dates.to_numpy()))
+    return seconds_since(epoch, dates.to_numpy())
 
 
 def _text(value: object) -> str:

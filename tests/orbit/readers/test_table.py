@@ -1,5 +1,6 @@
 """Users' tables read the same however they were saved, and faults are named by line."""
 
+import datetime
 from unittest import mock
 
 import numpy as np
@@ -8,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orbit.errors import InputError
+from orbit.readers.columns import SECONDS, UTC, dates, elapsed
 from orbit.readers.table import read_table
+from orbit.time.timescales import Epoch
 
 ROWS = [[0.0, 0.25], [1.5, -2e-7], [1234.5, 3.0]]
 
@@ -107,7 +110,7 @@ def test_a_unit_is_found_wherever_it_is_stated(saved, top, expected):
         st.tuples(*[st.floats(-1e30, 1e30, allow_subnormal=False, width=64)] * 2), min_size=1
     ),
     delimiter=st.sampled_from([",", ";", "\t", "|", " ", "   ", ", "]),
-    ending=st.sampled_from(["", "# a comment, which pandas cannot take\n"]),
+    ending=st.sampled_from(["", "# a comment\n", "END"]),
 )
 def test_the_quick_and_the_careful_reading_agree(tmp_path_factory, rows, delimiter, ending):
     path = tmp_path_factory.getbasetemp() / "bits.csv"
@@ -115,7 +118,7 @@ def test_the_quick_and_the_careful_reading_agree(tmp_path_factory, rows, delimit
     path.write_text("".join(delimiter.join(line) + "\n" for line in lines) + ending)
     with mock.patch("orbit.readers.table._LARGE_BYTES", 0):
         table = read_table(path, ["a", "b"])
-        assert table.is_plain(0) == (not ending)
+        assert table.values(0).dtype == float
     # Before version 3.1, pandas may miss the last bits.
     found = np.column_stack([table.numbers("a"), table.numbers("b")])
     np.testing.assert_allclose(found, rows, rtol=1e-14)
@@ -127,3 +130,52 @@ def test_a_fault_deep_in_a_large_file_is_named_with_its_line(saved, row, said):
     text = "time_s,force\n" + "0.12345678901234,0.12345678901234\n" * 40_000
     with pytest.raises(InputError, match=f"t.csv:40002: {said}"):
         read_table(saved(f"{text}{row}\n8,1\n"), ["time_s"]).numbers("force")
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.6E}", "{:,.4f}", "{:.3f}"])
+@pytest.mark.parametrize("marks", [".,", ",.", ", ", ".'"])
+def test_numbers_of_many_forms_in_one_column_read_as_python_reads_them(saved, form, marks):
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=300) * 10.0 ** rng.integers(-4, 8, 300)
+    written = [form.format(value) for value in values.tolist()]
+    cells = (cell.translate(str.maketrans(".,E", f"{marks}D")) for cell in written)
+    table = read_table(saved("k;v\n" + "".join(f"1;{cell}\n" for cell in cells)), ["k", "v"])
+    expected = [float(cell.replace(",", "")) for cell in written]
+    np.testing.assert_allclose(table.numbers("v"), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "ahead_s"),
+    [
+        ("utc", "{:%Y-%m-%dT%H:%M:%S.%f}", 0),
+        ("utc", "{:%Y-%m-%d %H:%M:%S.%f}+05:30", 19800),
+        ("utc", "{:%Y-%jT%H:%M:%S.%f}Z", 0),
+        ("utc", "{:%Y%m%dT%H%M%S.%f}", 0),
+        ("utc", "{:%d %b %Y %H:%M:%S.%f}", 0),
+        ("utc", "{:%m/%d/%Y %I:%M:%S.%f %p}", 0),
+        ("date,time", "{:%d.%m.%Y,%H:%M:%S.%f}", 0),
+        ("date,time", "{:%Y-%m-%d,%H:%M:%S.%f}", 0),
+        ("time (GPS)", "{:%Y-%m-%dT%H:%M:%S.%f}", 17),
+    ],
+)
+def test_dates_of_every_form_count_the_leap_second_between_them(saved, header, form, ahead_s):
+    # The last minute of 2016 had 61 seconds. GPS time was 17 s ahead of UTC before it.
+    clock = np.sort(np.random.default_rng(2).integers(0, 8 * 86400, 400)) / 4
+    start = datetime.datetime(2016, 12, 31) + datetime.timedelta(seconds=ahead_s)
+    rows = (form.format(start + datetime.timedelta(seconds=t)) + ",1\n" for t in clock)
+    _, midnight, seconds = dates(read_table(saved(f"{header},v\n{''.join(rows)}"), [UTC.pattern]))
+    expected = clock if "GPS" in header else clock + (clock >= 86400)
+    found = seconds + midnight.seconds_since(Epoch.parse("2016-12-31"))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+
+
+def test_a_stamp_within_a_leap_second_is_read_and_one_within_no_leap_second_is_not(saved):
+    text = "utc,v\n2016-12-31T23:59:59,1\n2016-12-31T23:59:60,1\n2017-01-01T00:00:00,1\n"
+    assert dates(read_table(saved(text), ["utc"]))[2].tolist() == [86399, 86400, 86401]
+    with pytest.raises(InputError, match=r"t.csv:3: utc is '2016-12-31T23:58:60'"):
+        dates(read_table(saved(text.replace("59:60", "58:60")), ["utc"]))
+
+
+def test_each_cell_may_have_its_own_unit(saved):
+    table = read_table(saved("time,v\n500 ms,1\n2 sec,1\n3,1\n1e1min,1\n"), [SECONDS.pattern])
+    assert elapsed(table, 0).tolist() == [0.5, 2, 3, 600]

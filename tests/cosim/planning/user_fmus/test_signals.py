@@ -1,5 +1,6 @@
 """`[[add]]` with a table of signals."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -147,3 +148,50 @@ def test_refusals(text, message):
 def test_a_late_start_is_warned_of():
     with pytest.warns(DataWarning, match=r"s.csv:2: this first row, at 2 s"):
         system_with("time_s,a\n2,1\n4,1\n")
+
+
+def recording(times, marks=""):
+    """A wired file of 1000 s, whose level changes at every row."""
+    rows = "".join(f"{t},{1e-9 * np.sin(t)},0,0\n" for t in times)
+    Path("s.csv").write_text(f"time_s,offset[1],offset[2],offset[3]\n{marks}{rows}")
+    return {"duration": 1000, "add": [{"name": "bench", "file": "s.csv"}], "wire": [WIRE]}
+
+
+SECONDS = np.arange(1201)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (
+            SECONDS[abs(SECONDS - 320) > 20],
+            "s.csv:302: .* from 299 s to this one at 341 s, .* 41 s",
+        ),
+        (SECONDS[SECONDS % 10 != 5], "and in 99 more places, .* 100 s of a wired signal"),
+    ],
+)
+def test_a_wired_recording_with_gaps_is_refused_unless_the_lines_are_meant(times, message):
+    with pytest.raises(InputError, match=message):
+        plan(load_scenario("nggm-inline", recording(times)))
+    with warnings.catch_warnings(action="error"):
+        plan(load_scenario("nggm-inline", recording(times, ",Interp: linear" * 3 + "\n")))
+        plan(load_scenario("nggm-inline", recording(times) | {"wire": []}))
+
+
+def test_a_dropout_in_a_wired_recording_is_bridged_with_a_warning():
+    with pytest.warns(DataWarning, match="from 299 s to this one at 303 s. A straight line"):
+        plan(load_scenario("nggm-inline", recording(np.delete(SECONDS, [300, 301, 302]))))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SECONDS[abs(SECONDS - 1100) > 50],
+        SECONDS + np.random.default_rng(0).uniform(-0.3, 0.3, len(SECONDS)),
+        np.geomspace(1e-3, 1000, 150),
+    ],
+    ids=["a gap after the run", "jitter", "a solver's steps"],
+)
+def test_what_is_no_gap_in_the_run_is_played_without_a_word(times):
+    with warnings.catch_warnings(action="error"):
+        plan(load_scenario("nggm-inline", recording(times)))
