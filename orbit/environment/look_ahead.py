@@ -20,9 +20,9 @@ from orbit.environment.surroundings import CHANNELS, WIND, Models, channels, out
 from orbit.gravity.field import egm2008
 from orbit.gravity.harmonics import harmonic_acceleration, weights
 from orbit.maths import Array
-from orbit.maths.frames import dot
+from orbit.maths.frames import dot, unit
 from orbit.maths.loops import Looping, interpreted
-from orbit.maths.path import Path, coast_function, path_covers
+from orbit.maths.path import STEP_S, Path, coast_function, path_covers
 from orbit.maths.symbols import Expr
 from orbit.time.almanac import MOON, almanac
 from orbit.time.frames import itrs_from_gcrs
@@ -111,18 +111,16 @@ class Stretch:
 
 def _nodes(models: Models, spacing_s: float, count: int, seed: Array, looping: Looping) -> Array:
     """Return the results of `_node_function` for each node that a stencil needs."""
-    back = -_STENCIL[0]
-    # The prediction goes from the seed's state to the start, back to the first node, and forward.
-    numbers = np.abs(np.arange(-back, count + len(_STENCIL))) - back
-    times = np.append(seed[1], seed[0] + spacing_s * numbers)
+    at_nodes = seed[0] + spacing_s * np.arange(_STENCIL[0], count + _STENCIL[-1] + 1)
+    back = math.ceil((seed[1] - at_nodes[0]) / STEP_S)
+    times = np.append(np.linspace(seed[1], at_nodes[0], back, endpoint=False), at_nodes)
     field = models.field if models.settings.with_field else None
-    table = _field_table(field, models.epoch.plus(times[back + 1]).day + 0.5)
+    table = _field_table(field, models.epoch.plus(at_nodes[0]).day + 0.5)
     given = np.column_stack([np.diff(times, prepend=seed[1]), almanac(models.epoch, times)])
     fixed = np.concatenate([[*vars(models.wind).values(), models.settings.with_harmonics], table])
-    nodes = looping(_node_function(spacing_s, field))([*seed[2:8], 0, 0, 0], given, fixed)
-    nodes, times = nodes[back + 1 :], times[back + 1 :]
+    nodes = looping(_node_function(spacing_s, field))([*seed[2:8], 0, 0, 0], given, fixed)[back:]
     if not models.measured:
-        nodes[:, -CHANNELS] = models.log_density(times, nodes[:, 9:12].T)
+        nodes[:, -CHANNELS] = models.log_density(at_nodes, nodes[:, 9:12].T)
     return nodes
 
 
@@ -142,7 +140,7 @@ def _node_function(spacing_s: float, field: FieldModel | None) -> ca.Function:
     fixed = ca.MX.sym("fixed", 4 + len(_field_table(field, 0.0)))
     (state, pull), (hop, sky) = ca.vertsplit(carried, [0, 6, 9]), (row[0], row[1:])
     state[3:] += hop / 2 * pull
-    state = coast_function(spacing_s)(state, hop, ca.vertcat(sky[:2], 1))
+    state = coast_function(spacing_s)(state, hop, unit(ca.vertcat(sky[:2], 1)))
     series = field.as_potential(0.0) if field else None
     values, position_itrs, turn = channels(state[:3], sky, fixed[:3], series, fixed[4:, 0])
     earth = egm2008(HARMONICS_DEGREE)

@@ -17,7 +17,8 @@ from orbit.maths.loops import interpreted
 from orbit.maths.symbols import Expr, polynomial_at, polynomial_rate_at
 
 J2_RADIUS_SQUARED = 1.0826262e-3 * 6378136.3**2
-_LONGEST_STEP_S = 75.0
+STEP_S = 75.0
+"""The longest step of a prediction."""
 _SMALLEST_RADIUS_SQUARED = 6.0e6**2
 
 
@@ -81,18 +82,18 @@ def coast(start: Point, h: Expr, gravity: Callable[[Expr], Expr]) -> Point:
 def coast_function(longest_s: float) -> ca.Function:
     """Return `coast(state, seconds, pole)` under `oblate_gravity`, for spans up to this one."""
     state, seconds, pole = ca.SX.sym("state", 6), ca.SX.sym("seconds"), ca.SX.sym("pole", 3)
-    point, steps = Point(state[:3], state[3:]), math.ceil(longest_s / _LONGEST_STEP_S)
-    for _ in range(steps):
-        point = coast(point, seconds / steps, lambda position: oblate_gravity(position, pole))
+    point, steps = Point(state[:3], state[3:]), ca.fmax(ca.ceil(ca.fabs(seconds) / STEP_S), 1)
+    for k in range(math.ceil(longest_s / STEP_S)):
+        point = coast(point, seconds / steps * (k < steps), lambda at: oblate_gravity(at, pole))
     return ca.Function("coast", [state, seconds, pole], [ca.vertcat(*point)])
 
 
 def predict(state: Sequence[float], pole: Sequence[float], intervals: Sequence[float]) -> Array:
     """Return the state under J2 after each of a series of intervals, shape (6, intervals)."""
     spans = np.asarray(intervals, dtype=float)
-    counts = np.maximum(np.ceil(np.abs(spans) / _LONGEST_STEP_S), 1).astype(int)
+    counts = np.maximum(np.ceil(np.abs(spans) / STEP_S), 1).astype(int)
     steps = np.repeat(spans / counts, counts)
-    return interpreted(coast_function(_LONGEST_STEP_S))(state, steps, pole)[counts.cumsum() - 1].T
+    return interpreted(coast_function(STEP_S))(state, steps, pole)[counts.cumsum() - 1].T
 
 
 def path_covers(interval: Expr, time: Expr) -> Expr:
