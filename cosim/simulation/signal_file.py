@@ -243,7 +243,7 @@ class SignalFile:
         """Write each member's times, and return where the rows of each contiguous signal start."""
         offsets = {}
         times: dict[tuple[Clock, int], h5py.Dataset] = {}
-        with h5py.File(path, "w", locking=False) as file:
+        with h5py.File(path, "w", locking=False, alignment_interval=8) as file:
             file.attrs.update(format_version=FORMAT_VERSION, epoch=self.epoch)
             for track, rows in lengths.items():
                 group, variable = file.require_group(track.member), track.variable

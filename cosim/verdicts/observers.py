@@ -20,6 +20,8 @@ MAX_EVENTS = 1000
 class FigureMeter(Tally):
     """Measures one `Figure`."""
 
+    is_timed = False
+
     def __init__(self, figure: Figure, clock: Clock, settled_s: float) -> None:
         rows = clock.rows(settled_s if figure.settled else 0.0, None)
         super().__init__(rows, figure.combine, figure.level)

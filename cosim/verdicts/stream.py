@@ -15,10 +15,9 @@ Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
 """How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
 Attached = TypeVar("Attached", bound="Consumer")
 
-BATCH_ROWS = 16000
-"""Enough to hide Python's cost per call, and few enough for a batch to stay in the cache."""
-FAST_BATCH_S, FAST_BATCH_ROWS = 6000, 60000
-"""Batches of 10 Hz to 1 Hz end together, so that one chunk of the master fills each of them."""
+FAST_BATCH_ROWS, SLOW_BATCH_ROWS = 30000, 15000
+"""Enough to hide Python's cost per call, and few enough for the batches to stay in the cache."""
+FAST_BATCH_S = 6000
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Clock:
     @property
     def batch_rows(self) -> int:
         """The rows that a stream with this clock hands over at once."""
-        return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)
+        return FAST_BATCH_ROWS if self.step < 1 else SLOW_BATCH_ROWS
 
     @overload
     def time(self, row: int) -> float: ...
@@ -106,8 +105,8 @@ class Tally(Consumer):
 
     STATE = ("count", "sum", "peak", "peak_row", "first_over", "opening", "latest")
 
-    reference, squared = 0.0, False
-    """What is taken from each number, and whether `sum` is that of their squares."""
+    reference, squared, is_timed = 0.0, False, True
+    """What is taken from each number, whether `sum` is of squares, and `peak_row` is wanted."""
 
     def __init__(self, rows: range, how: Combine, level: float) -> None:
         self.rows, self._how, self._level = rows, how, level
@@ -124,10 +123,11 @@ class Tally(Consumer):
             batch = Batch(batch.first, batch.rows - self.reference)
         values, (least, greatest, total) = batch.column(self._how)
         if (peak := max(-least, greatest)) > self.peak:
-            sizes = np.abs(values)
-            self.peak, self.peak_row = abs(peak), batch.first + int(np.argmax(sizes == peak))
+            self.peak = abs(peak)
+            if self.is_timed:
+                self.peak_row = batch.first + int(np.argmax(np.abs(values) == peak))
             if peak > self._level and self.first_over < 0:
-                self.first_over = batch.first + int(np.argmax(sizes > self._level))
+                self.first_over = batch.first + int(np.argmax(np.abs(values) > self._level))
         self.opening, self.latest = self.opening if self.count else values.item(0), values.item(-1)
         if math.isnan(total):
             values = values[~np.isnan(values)]

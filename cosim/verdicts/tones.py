@@ -89,19 +89,25 @@ def _floors(
     """
     floor, threshold = np.empty(len(lines)), np.empty(len(lines))
     reach = np.clip(lines - _LOBE - _LOWEST_LINE + 1, 1, _MOST_NEIGHBOURS)
-    for count in np.unique(reach):
+    for count in set(reach.tolist()):
         chosen = reach == count
         row, line = rows[chosen, np.newaxis], lines[chosen, np.newaxis]
         lower = np.maximum(line - _LOBE - np.arange(count), 1)
         upper = line + _LOBE + np.arange(min(2 * count, _MOST_NEIGHBOURS))
-        x0, x1 = (np.log(np.median(side, axis=1)) for side in (lower, upper))
-        y0, y1 = (np.median(log_power[row, side], axis=1) for side in (lower, upper))
+        x0, x1 = (np.log(_median(side)) for side in (lower, upper))
+        y0, y1 = (_median(log_power[row, side]) for side in (lower, upper))
         median = np.exp(y0 + (y1 - y0) * (np.log(lines[chosen]) - x0) / (x1 - x0))
         floor[chosen] = median / (1 - 1 / (3 * segments))
         draws = max((count + upper.shape[1]) / LINES_PER_DRAW, 1.0)
         ratio = rare_ratio(2 * segments, 2 * segments * draws, FALSE_ALARMS / tried)
         threshold[chosen] = ratio * floor[chosen]
     return floor, threshold
+
+
+def _median(rows: np.ndarray) -> Array:
+    # NumPy's own would import numpy.ma, which takes longer than the whole search.
+    ranked, count = np.sort(rows), rows.shape[1]
+    return (ranked[:, (count - 1) // 2] + ranked[:, count // 2]) / 2
 
 
 def rare_ratio(upper_freedom: Real, lower_freedom: float, chance: float) -> Real:

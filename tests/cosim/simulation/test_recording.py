@@ -93,6 +93,10 @@ def test_outputs_are_probed_no_faster_than_needed(tmp_path):
     assert probes == {("residual_acceleration", 1), ("ramp", 1), *slow}
 
 
+def test_rows_start_on_whole_words_so_that_they_can_bypass_the_cache(tmp_path):
+    assert {track.offset % 8 for track in toy_recorder(tmp_path, 1.0).tracks} == {0}
+
+
 def test_memory_does_not_grow_with_the_length_of_a_run(tmp_path):
     recorder = toy_recorder(tmp_path, 1.0)
     tracemalloc.start()
