@@ -18,49 +18,22 @@ from orbit.environment.surroundings import AP_LIMITS, F107_LIMITS, SCALE_LIMITS
 from orbit.errors import DataWarning
 from orbit.time.timescales import Epoch
 
+_WEATHER = "CelesTrak space-weather file, .csv or .txt, in place of the packaged history"
+_FLUX = "Fixes the solar flux F10.7 and its 81-day mean, in solar flux units"
+_AP = "Fixes the daily geomagnetic index Ap"
+_HISTORY = "Whether the density follows the 3-hourly ap, where it is known; if not, the daily Ap"
+_SCALE = "Multiplies the density, modelled or from a file"
+_MEASURED = "CSV file of measured density, and perhaps crosswind, in place of the model"
+_FIELD = "Coefficient file (.shc, the IGRF table or WMM.COF) in place of IGRF-14"
 KEYS = (
-    Key(
-        "environment.space_weather",
-        "CelesTrak space-weather file, .csv or .txt, in place of the packaged history",
-        "path",
-    ),
-    Key(
-        "environment.f107",
-        "Fixes the solar flux F10.7 and its 81-day mean, in solar flux units",
-        minimum=F107_LIMITS[0],
-        maximum=F107_LIMITS[1],
-    ),
-    Key(
-        "environment.ap",
-        "Fixes the daily geomagnetic index Ap",
-        minimum=AP_LIMITS[0],
-        maximum=AP_LIMITS[1],
-    ),
-    Key(
-        "environment.ap_history",
-        "Whether the density follows the 3-hourly ap, where it is known; if not, the daily Ap",
-        "flag",
-        True,
-    ),
-    Key(
-        "environment.density_scale",
-        "Multiplies the density, modelled or from a file",
-        default=1.0,
-        minimum=SCALE_LIMITS[0],
-        maximum=SCALE_LIMITS[1],
-    ),
-    Key(
-        "environment.density_file",
-        "CSV file of measured density, and perhaps crosswind, in place of the model",
-        "path",
-    ),
-    Key(
-        "environment.geomagnetic_file",
-        "Coefficient file (.shc, the IGRF table or WMM.COF) in place of IGRF-14",
-        "path",
-    ),
+    Key("environment.space_weather", _WEATHER, "path"),
+    Key("environment.f107", _FLUX, "quantity", None, "1", *F107_LIMITS),
+    Key("environment.ap", _AP, "quantity", None, "1", *AP_LIMITS),
+    Key("environment.ap_history", _HISTORY, "flag", True),
+    Key("environment.density_scale", _SCALE, "quantity", 1.0, "1", *SCALE_LIMITS),
+    Key("environment.density_file", _MEASURED, "path"),
+    Key("environment.geomagnetic_file", _FIELD, "path"),
 )
-
 _FAR_AHEAD = {"with_harmonics": 1.0, "horizon": 21600.0}
 _DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 86400.0}
 

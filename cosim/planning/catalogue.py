@@ -32,7 +32,7 @@ def keys(mission: str, fidelity: str) -> dict[str, Key]:
         *(world.KEYS if chosen.satellites == 2 else world.SINGLE_KEYS),
         *(settled_keys() if chosen.settled else of_devices),
         *(*chosen.keys, *parameter_keys([chosen.unit()])),
-        *(*STUDY_KEYS, *faults.KEYS, *laws.KEYS, *attach.KEYS, *requirements.KEYS),
+        *(*STUDY_KEYS, faults.KEY, *laws.KEYS, *attach.KEYS, *requirements.KEYS),
         *processor.KEYS,
     ):
         default = chosen.defaults.get(key.name, key.default)

@@ -1,22 +1,22 @@
 """The scenario table `[dispersion]`, and the scenario of each run of a campaign."""
 
 import contextlib
-import dataclasses
-import hashlib
 import math
-import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cosim.planning import catalogue
 from cosim.planning.faults import can_strike, without_idle_settings
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.requirements import own_requirement
+from cosim.planning.rows import read_each
 from cosim.planning.user_fmus.controllers import python_settings
 from cosim.planning.user_fmus.description import Description
 from cosim.planning.user_fmus.fitting import number_parameter
@@ -37,7 +37,7 @@ from cosim.scenario.values import (
     write_value,
 )
 from fmus import Controller, Law
-from orbit.errors import DataWarning, InputError
+from orbit.errors import DataWarning
 
 FIELDS = {
     "normal": ("sigma", "mean", "low", "high"),
@@ -76,7 +76,7 @@ class Distribution:
     @property
     def size(self) -> int:
         """The number of independent draws: one for each element of a vector."""
-        return len(self.key.default) if _is_vector(self.key) and self.kind != "choice" else 1
+        return 1 if self.kind == "choice" else np.size(self.key.default)
 
     def draw(self, fractions: list[float]) -> object:
         """Return the value at these quantiles, each strictly between 0 and 1."""
@@ -86,7 +86,7 @@ class Distribution:
             low, high = self.fields["low"], self.fields["high"]
             return low.plus(math.floor(fractions[0] * high.seconds_since(low)))
         values = [self._quantile(k, fraction) for k, fraction in enumerate(fractions)]
-        return tuple(values) if _is_vector(self.key) else values[0]
+        return tuple(values) if isinstance(self.key.default, tuple) else values[0]
 
     def extremes(self) -> list[object]:
         """Return the values that a bounded distribution is sure to come to, or close to."""
@@ -125,16 +125,14 @@ class Distribution:
 
     def written(self) -> dict[str, object]:
         """Return the table that reads back as this distribution, from any folder."""
-        if self.kind != "choice":
-            fields = {name: write_value(self.key, value) for name, value in self.fields.items()}
-            return {"distribution": self.kind, **fields}
-        values = [
-            value
-            if isinstance(value, Path) or self.key.kind == "tables"
-            else write_value(self.key, value)
-            for value in self.fields["values"]
-        ]
-        return {"distribution": self.kind, "values": values}
+
+        def text(value: object) -> object:
+            is_kept = isinstance(value, Path) or self.key.kind == "tables"
+            return value if is_kept else write_value(self.key, value)
+
+        fields = self.fields.items()
+        stated = {name: [*map(text, v)] if name == "values" else text(v) for name, v in fields}
+        return {"distribution": self.kind, **stated}
 
 
 def _read_distribution(scenario: Scenario, path: KeyPath, table: object) -> Distribution:
@@ -148,20 +146,21 @@ def _read_distribution(scenario: Scenario, path: KeyPath, table: object) -> Dist
         cause = "names no distribution" if named is None else f"has the unknown {quoted(named)}"
         raise BadValue(cause, f"set distribution to {alternatives(FIELDS)}")
     if unknown := [name for name in stated if name not in FIELDS[kind]]:
-        raise BadValue(
-            f"has {quoted(unknown[0])}, which a {kind} distribution does not take",
-            f"use {alternatives(FIELDS[kind])}",
-        )
+        cause = f"has {quoted(unknown[0])}, which a {kind} distribution does not take"
+        raise BadValue(cause, f"use {alternatives(FIELDS[kind])}")
     if kind == "choice":
         target = Target(key_of_values(scenario, path, stated.get("values")), None)
     else:
         target = number_at(scenario, path)
-    key = target.key
-    if key.kind not in ("quantity", "whole") and kind != "choice":  # noqa: SIM102
-        if (key.kind, kind) != ("epoch", "uniform") or "half_width" in stated:
-            dates = ', or "uniform" with low and high' if key.kind == "epoch" else ""
-            raise BadValue("is not a number", f'use the distribution "choice"{dates}')
-    _check_complete(kind, set(stated))
+    key, is_range = target.key, kind == "uniform" and "half_width" not in stated
+    if kind != "choice" and key.kind not in ("quantity", "whole", *["epoch"] * is_range):
+        dates = ', or "uniform" with low and high' if key.kind == "epoch" else ""
+        raise BadValue("is not a number", f'use the distribution "choice"{dates}')
+    if kind == "uniform" and set(stated) not in ({"low", "high"}, {"half_width"}):
+        raise BadValue("has no clear range", "give low and high, or half_width alone")
+    needed = {"normal": ["sigma"], "uniform": []}.get(kind, FIELDS[kind])
+    if missing := [name for name in needed if name not in stated]:
+        raise BadValue(f"lacks {missing[0]}", f"a {kind} distribution needs {' and '.join(needed)}")
     folder = scenario.folders.get("dispersion", Path.cwd())
     fields = {name: _read_field(target, name, value, folder) for name, value in stated.items()}
     distribution = Distribution(key, kind, fields, target.centre)
@@ -175,7 +174,7 @@ def _read_distribution(scenario: Scenario, path: KeyPath, table: object) -> Dist
 def key_of_values(scenario: Scenario, path: KeyPath, values: object) -> Key:
     """Return the key that reads listed values. An inertia matrix sets two keys, so it stays raw."""
     is_matrix = f"{path.name}_products" in scenario and any(map(split_inertia, list_items(values)))
-    return dataclasses.replace(path.key, kind="raw") if is_matrix else path.key
+    return replace(path.key, kind="raw") if is_matrix else path.key
 
 
 def number_at(scenario: Scenario, path: KeyPath) -> Target:
@@ -183,9 +182,9 @@ def number_at(scenario: Scenario, path: KeyPath) -> Target:
     key, centre = path.key, path.value_in(scenario)
     field = path.field.name if path.field else ""
     if field == "start":
-        return Target(dataclasses.replace(key, maximum=scenario["duration"]), centre)
+        return Target(replace(key, maximum=scenario["duration"]), centre)
     if key.each:  # A list of any length keeps the scenario's.
-        return Target(dataclasses.replace(key, default=centre, each=0), centre)
+        return Target(replace(key, default=centre, each=0), centre)
     if not (field == "bound" or (field == "parameters" and path.entry)):
         return Target(key, centre)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -205,28 +204,14 @@ def number_at(scenario: Scenario, path: KeyPath) -> Target:
         # What the mission passes to an FMU of the same name takes the place of its start value.
         passed = {p for m in system.members if m.name == name.lower() for p in m.parameters}
         is_passed = centre is None and path.entry.partition("[")[0] in passed
-        return Target(
-            dataclasses.replace(found, name=key.name), None if is_passed else value, in_unit
-        )
+        return Target(replace(found, name=key.name), None if is_passed else value, in_unit)
     raise BadValue(f"names no parameter of {file.name}", "correct or remove it")
 
 
-def _is_vector(key: Key) -> bool:
-    return isinstance(key.default, tuple)
-
-
-def _check_complete(kind: str, stated: set[str]) -> None:
-    if kind == "uniform" and stated not in ({"low", "high"}, {"half_width"}):
-        raise BadValue("has no clear range", "give low and high, or half_width alone")
-    needed = {"normal": ["sigma"], "uniform": []}.get(kind, FIELDS[kind])
-    if missing := [name for name in needed if name not in stated]:
-        raise BadValue(f"lacks {missing[0]}", f"a {kind} distribution needs {' and '.join(needed)}")
-
-
 def _read_field(target: Target, name: str, value: object, folder: Path) -> object:
-    key = dataclasses.replace(target.key, required=True, optional=False)
+    key = replace(target.key, required=True, optional=False)
     if name in _WIDTHS:
-        key = dataclasses.replace(key, minimum=0, maximum=math.inf)
+        key = replace(key, minimum=0, maximum=math.inf)
 
     def converted(item: object) -> object:
         unit = split_quantity(item, key.unit)[1] if name in _WIDTHS and key.unit != "s" else ""
@@ -241,7 +226,7 @@ def _read_field(target: Target, name: str, value: object, folder: Path) -> objec
     try:
         if name == "values":
             return [read_value(target.key, item, folder) for item in choices]
-        if not _is_vector(key):
+        if not isinstance(key.default, tuple):
             return read_value(key, converted(value), folder)
         items = list_items(value) if choices or "," in str(value) else [value] * len(key.default)
         return read_value(key, list(map(converted, items)), folder)
@@ -256,10 +241,8 @@ def _check_range(distribution: Distribution, k: int) -> None:
     if key.kind == "epoch":
         return
     if low < key.minimum or high > key.maximum:
-        raise BadValue(
-            f"reaches from {low:g} to {high:g}, but the key must be {limits_text(key)}",
-            "narrow half_width, or give low and high in its place",
-        )
+        cause = f"reaches from {low:g} to {high:g}, but the key must be {limits_text(key)}"
+        raise BadValue(cause, "narrow half_width, or give low and high in its place")
     if distribution.kind == "log-uniform" and low <= 0:
         raise BadValue("is log-uniform, but its low is not above zero", "raise low")
     mean = distribution.element("mean", k, distribution.centre)
@@ -276,16 +259,18 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
     table = scenario["dispersion"] or {}
     if not isinstance(table, Mapping):
         raise scenario.error("dispersion", "is not a table", "start it with a line [dispersion]")
-    found, problems = {}, []
-    for name, stated in _entries(table, scenario).items():
+    found, entries = dict[str, Distribution](), _entries(table, scenario)
+
+    def add(name: str) -> None:
         try:
-            if str(stated).lower() != "false" and (path := _path(scenario, name)):
-                found[path.name] = _read_distribution(scenario, path, stated)
+            if str(entries[name]).lower() != "false" and (path := _path(scenario, name)):
+                found[path.name] = _read_distribution(scenario, path, entries[name])
         except BadValue as bad:
-            shown = f"dispersion.{printable(name)[:200]}"
-            problems.append(str(scenario.error(shown, bad.cause, bad.fix)))
-    if problems:
-        raise InputError("\n".join(problems[:30]))
+            raise scenario.error(
+                f"dispersion.{printable(name)[:200]}", bad.cause, bad.fix
+            ) from None
+
+    read_each(add, entries)
     return dict(sorted(found.items()))
 
 
@@ -351,46 +336,28 @@ def draw(dispersion: Mapping[str, Distribution], seed: int, run: int) -> dict[st
     """
     entries, drawn = dict(dispersion), {}
     for name in sorted(entries):
-        fractions = [_fraction(f"{seed}/{run}/{name}/{k}") for k in range(entries[name].size)]
-        drawn[name] = entries[name].draw(fractions)
+        words = (derived_seed(seed, f"{run}/{name}/{k}") for k in range(entries[name].size))
+        drawn[name] = entries[name].draw([(word + 0.5) / 2**48 for word in words])
         entries |= counterpart(dispersion, name, drawn[name])
     return {name: drawn[name] for name in dispersion}
-
-
-def _fraction(label: str) -> float:
-    bits = int.from_bytes(hashlib.sha256(label.encode()).digest()[:6], "big")
-    return (bits + 0.5) / 2**48
 
 
 def scenario_of_run(scenario: Scenario, run: int, drawn: Mapping[str, object]) -> Scenario:
     """Return the campaign's scenario with a run's seed and values, and nothing left to draw."""
     # Whole tables and inertia matrices are still as they were written, and are read as by `--set`.
-    unread = {
-        name: value
-        for name, value in drawn.items()
-        if name in scenario
-        and scenario.declared[name].kind in ("tables", "quantity")
-        and isinstance(value, list | dict | str)
-    }
-    scenario = load_scenario(scenario, unread) if unread else scenario
-    settings: dict[str, Any] = {
-        **scenario,
-        "name": f"{scenario.name}, run {run}",
-        "seed": derived_seed(scenario["seed"], f"run {run}"),
-        "dispersion": None,
-    }
-    paths = [path for name in drawn if name not in unread and (path := scenario.find(name))]
-    for path in paths:
+    keys = {name for name, key in scenario.declared.items() if key.kind in ("tables", "quantity")}
+    unread = {n: v for n, v in drawn.items() if n in keys and isinstance(v, list | dict | str)}
+    scenario = load_scenario(scenario, unread)
+    seed, title = derived_seed(scenario["seed"], f"run {run}"), f"{scenario.name}, run {run}"
+    settings: dict[str, Any] = {**scenario, "name": title, "seed": seed, "dispersion": None}
+    for path in filter(None, (scenario.find(name) for name in drawn if name not in unread)):
         path.put(settings, drawn[path.name])
     # A fault of another kind has no use for some fields of the kind that the scenario states.
     settings["fault"] = tuple(
         without_idle_settings(row) if f"fault.{number}.kind" in drawn else row
         for number, row in enumerate(settings["fault"], 1)
     )
-    return dataclasses.replace(scenario, settings=settings)
-
-
-_FIELD = re.compile(r"(fault\.\d+\.)(kind|target)")
+    return replace(scenario, settings=settings)
 
 
 def counterpart(
@@ -401,12 +368,12 @@ def counterpart(
     It is empty unless `name` is one of the two, and both are drawn. Where none suits, all are
     kept, so that planning the run says what is wrong.
     """
-    field = _FIELD.fullmatch(name)
-    is_kind = bool(field and field[2] == "kind")
-    other = field[1] + ("target" if is_kind else "kind") if field else ""
-    if other not in dispersion:
+    row, _, field = name.rpartition(".")
+    other = f"{row}.target" if field == "kind" else f"{row}.kind"
+    if not row.startswith("fault.") or field not in ("kind", "target") or other not in dispersion:
         return {}
-    values = dispersion[other].fields["values"]
-    inputs = catalogue.fault_inputs()
-    suited = [v for v in values if can_strike(*((value, v) if is_kind else (v, value)), inputs)]
-    return {other: dataclasses.replace(dispersion[other], fields={"values": suited or values})}
+    values, inputs = dispersion[other].fields["values"], catalogue.fault_inputs()
+    suited = [
+        v for v in values if can_strike(*((value, v) if field == "kind" else (v, value)), inputs)
+    ]
+    return {other: replace(dispersion[other], fields={"values": suited or values})}

@@ -3,27 +3,34 @@
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cosim.geoid.pairs import geoid_figure
 from cosim.planning import catalogue
-from cosim.planning.ids import identities
 from cosim.planning.laws.matrices import law_tables
 from cosim.planning.laws.tables import law_member_name
 from cosim.planning.plan import Plan, stability_name
 from cosim.planning.processor import load_name, meters_of
-from cosim.planning.requirements import recorded_signals, with_own_requirements
+from cosim.planning.requirements import identities, recorded_signals, with_own_requirements
 from cosim.planning.system import System
 from cosim.planning.user_fmus.attach import attach_user_fmus
-from cosim.planning.vehicle import operating_state, system_of, tanks, thrust_budget, vehicles
+from cosim.planning.vehicle import Vehicle, system_of, vehicles
 from cosim.planning.world import hosted_world, world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
-from cosim.verdicts import Requirement
+from cosim.verdicts import Figure, Finding, Observation, Requirement
 from cosim.verdicts.observations import Event, signals_of
+from cosim.verdicts.requirement import ONE_ORBIT_S
+from fmus.devices.thrusters import Thrusters
 from fmus.onboard.slots import slots_of
+from gnc.signals import SCIENCE
 from orbit.errors import InputError, gathering_warnings
+from orbit.time.timescales import DAY_S
+
+_MOST_TIME_AT_LIMIT = 0.01
+"""A saturated loop is open. The papers give no bound, so this share of the time is assumed."""
 
 
 def load_scenario(
@@ -67,64 +74,77 @@ def with_laws(scenario: Scenario, laws: Mapping[str, Any]) -> Scenario:
     return load_scenario(new, {"law": kept}) if kept else new
 
 
-def plan(scenario: Scenario, hosted: bool = False, emulated: bool = False) -> Plan:
+def plan(
+    scenario: Scenario, hosted: bool = False, emulated: bool = False, exported: bool = False
+) -> Plan:
     """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`.
 
     If it is `hosted`, another simulator flies the bodies and their orbits. If it is `emulated`,
     the first GNC unit runs on an emulated processor, whose load is judged.
     """
     mission = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]]
+    if hosted and mission.settled:
+        cause = 'is "mission", which has no sensors or actuators for a host'
+        raise scenario.error("fidelity", cause, 'use "full"')
+    mission = dataclasses.replace(mission, hosted=hosted, exported=exported)
     around = world(scenario, mission.satellites, mission.settled)
-    if hosted:
-        if mission.settled:
-            cause = 'is "mission", which has no sensors or actuators for a host'
-            raise scenario.error("fidelity", cause, 'use "full"')
-        mission, around = dataclasses.replace(mission, hosted=True), hosted_world(around)
+    around = hosted_world(around) if hosted else around
     fleet = vehicles(mission, scenario, around)
     system = system_of(mission, scenario, around, fleet)
-    observations, events = [*mission.observations(scenario)], list[Event]()
+    bounds, watched = [*mission.requirements(scenario, around)], [*mission.observations(scenario)]
+    events, law_fmus = list[Event](), dict[str, int]()
     for vehicle in fleet:
-        plant = system.member("plant", vehicle.number)
-        observations += thrust_budget(scenario, vehicle, plant)
-        events += (Event(f.start, f.end, "fault", plant.name, f.text()) for f in vehicle.faults)
-    law_fmus = {
-        law_member_name(slot, vehicle.number): law.table
-        for vehicle in fleet
-        for slot, law in vehicle.laws.items()
-        if law.is_fmu
-    }
+        sat, chosen = system.member("plant", vehicle.number).name, vehicle.laws.items()
+        if tank := scenario["spacecraft.propellant"]:
+            bounds.append(
+                Requirement(
+                    f"{sat}.tank", sat, "propellant", 0, "peak", tank, "kg", None, (0, None)
+                )
+            )
+        watched += _thrust_budget(scenario, system, vehicle)
+        events += (Event(f.start, f.end, "fault", sat, f.text) for f in vehicle.faults)
+        law_fmus |= {
+            law_member_name(s, vehicle.number): law.table for s, law in chosen if law.is_fmu
+        }
 
-    of_mission = (*mission.requirements(scenario, around), *tanks(scenario, system))
     stability = tuple(_stability(system, scenario))
-    system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in of_mission}, law_fmus)
+    system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in bounds}, law_fmus)
     if emulated:
         meters, load, figures = meters_of(system, scenario)
         system = dataclasses.replace(system, members=(*system.members, meters))
-        of_mission, observations = (*of_mission, load), [*observations, *figures]
-    outputs = {
-        (member.name, port.name) for member in system.members for port in member.model.outputs
-    }
+        bounds, watched = [*bounds, load], [*watched, *figures]
     if mission.satellites == 2:
-        leader = system.member("plant", 1).name
-        observations += geoid_figure(leader, around.states, around.references)
-    requirements, left_out, replaced = with_own_requirements(
-        scenario, system, (*of_mission, *operating_state(mission, scenario, system), *stability)
-    )
+        watched += geoid_figure(system.member("plant", 1).name, around.states, around.references)
+    bounds += (*_operating_state(scenario, system, mission.has_modes), *stability)
+    requirements, left_out, replaced = with_own_requirements(scenario, system, bounds)
     names = [*(each.name for each in requirements), *left_out, *mission.unjudged]
-    ids = identities(scenario, system, names, [*map(load_name, system.of_role("gnc")[:1])])
-    return Plan(
-        system,
-        requirements,
-        scenario["verdict.settle"],
-        around.epoch,
-        tuple(each for each in observations if outputs.issuperset(signals_of(each))),
-        tuple(events),
-        left_out,
-        replaced,
-        recorded_signals(scenario, system, requirements),
-        mission.unjudged,
-        tuple(ids),
+    ids = tuple(identities(scenario, names, [*map(load_name, system.of_role("gnc")[:1])]))
+    seen = tuple(
+        each for each in watched if all(f"{m}/{p}" in system.outputs for m, p in signals_of(each))
     )
+    judged = requirements, scenario["verdict.settle"], around.epoch, seen, tuple(events)
+    recorded = recorded_signals(scenario, system, requirements)
+    return Plan(system, *judged, left_out, replaced, recorded, mission.unjudged, ids)
+
+
+def _operating_state(scenario: Scenario, system: System, has_modes: bool) -> Iterator[Requirement]:
+    """Yield that the thrusters stay clear of their limits, and each unit in science mode.
+
+    The first orbit is left to the start-up, however early the signals are judged. A user's unit is
+    not held to a mode, since it need not have the built-in one's.
+    """
+    needed_s, start_s = sorted((scenario["verdict.settle"], ONE_ORBIT_S))
+    required = partial(Requirement, unit="1", window=(start_s, None), minimum_s=needed_s)
+    for plant in system.of_role("plant"):
+        for port in plant.outputs_of_kind("saturation"):
+            yield required(
+                f"{plant.name}.saturation", plant.name, port, 0, "mean", _MOST_TIME_AT_LIMIT
+            )
+    for unit in (unit for unit in system.of_role("gnc") if has_modes and not unit.user_fmu):
+        for port in unit.outputs_of_kind("mode"):
+            yield required(
+                f"{unit.name}.science_mode", unit.name, port, 0, "peak", 0.5, reference=SCIENCE
+            )
 
 
 def _stability(system: System, scenario: Scenario) -> Iterator[Requirement]:
@@ -140,3 +160,22 @@ def _stability(system: System, scenario: Scenario) -> Iterator[Requirement]:
         slots.append((system.member("plant", 1).name, "formation"))
     for plant, slot in slots:
         yield Requirement(stability_name(plant, slot), plant, slot, None, "stability", 1.0, "1")
+
+
+def _thrust_budget(scenario: Scenario, system: System, vehicle: Vehicle) -> Iterator[Observation]:
+    """Yield the figures that say how near a satellite is to the limits of thrusters and tank."""
+    sat = (plant := system.member("plant", vehicle.number)).name
+    if tank := scenario["spacecraft.propellant"]:
+        yield Finding("spacecraft.propellant is used up", sat, "propellant", tank)
+        name, text = f"{sat}.tank_days", "Time that the tank lasts, at this run's mean flow"
+        yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / DAY_S, level=tank)
+    name, text = f"{sat}.propellant_per_day", "Propellant used in a day, over the whole run"
+    yield Figure(name, text, sat, "propellant", "rate", "kg", scale=DAY_S)
+    # Mission mode has no commands to watch, but tells when it cannot meet the demand.
+    name, text = f"{sat}.time_at_limit", "Share of the time with a thruster at a limit"
+    for port in plant.outputs_of_kind("saturation"):
+        yield Figure(name, text, sat, port, "mean", "1", settled=True)
+    (thrusters,) = (device for device in vehicle.devices if isinstance(device, Thrusters))
+    for k, most in enumerate(thrusters.maxima(scenario)):
+        name, text = f"{sat}.headroom.{k + 1}", f"Maximum less peak thrust of thruster {k + 1}"
+        yield Figure(name, text, sat, "thrust", "peak", "N", k, -1.0, True, offset=most)

@@ -1,12 +1,13 @@
 """A system of FMUs, ready to be run or exported: its members and the wires between them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from fmus.declaration import Component
+from fmus.declaration import Component, Variable
 
 DEFAULT_TIMEOUT_S = 600.0
 """The wall time that one call of a user's FMU may take."""
@@ -87,6 +88,10 @@ class Member:
     satellite: int | None = None
     """The satellite that it belongs to, counted from 1; None if it serves them all."""
 
+    def outputs_of_kind(self, kind: str) -> list[str]:
+        """Name its outputs of a declared kind."""
+        return [port.name for port in self.model.outputs if port.kind == kind]
+
 
 @dataclass(frozen=True)
 class Wire:
@@ -115,6 +120,13 @@ class System:
     def tick_s(self) -> float:
         """The master's step."""
         return min(member.period_s for member in self.members)
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, tuple[Member, Variable]]:
+        """Every output and its member, by a name such as `sat1/thrust`."""
+        return {
+            f"{m.name}/{port.name}": (m, port) for m in self.members for port in m.model.outputs
+        }
 
     def of_role(self, role: Role) -> tuple[Member, ...]:
         """Return the members that have a role, in the order of their satellites."""

@@ -9,8 +9,6 @@ from cosim.scenario import Scenario
 from fmus.devices.device import Values
 from fmus.toolchain.layout import flatten
 
-_PARTNER = "partner_"
-
 
 def derived_seed(seed: int, name: str) -> int:
     """Return a seed for `name` that a double holds exactly, unrelated to that of any other."""
@@ -22,19 +20,23 @@ def configured(member: Member, scenario: Scenario, offered: Values) -> Member:
 
     Parameters that the member already has are kept.
     """
-    seed = scenario["seed"]
-    values = {**scenario, **offered, "shared_seed": derived_seed(seed, "shared")}
-    parameters: dict[str, float | Sequence[float]] = {
-        "seed": float(derived_seed(seed, member.name))
+    values = {
+        **scenario.settings,
+        **offered,
+        "shared_seed": derived_seed(scenario["seed"], "shared"),
+    }
+    found: dict[str, float | Sequence[float]] = {
+        "seed": float(derived_seed(scenario["seed"], member.name))
     }
     for variable in flatten(member.model.parameters):
         value = values.get(variable.name)
         if isinstance(value, int | float):
-            for_all = (float(value),) * variable.size
-            parameters[variable.name] = for_all if variable.size > 1 else float(value)
+            found[variable.name] = (
+                (float(value),) * variable.size if variable.size > 1 else float(value)
+            )
         elif value is not None and not isinstance(value, str):
-            parameters[variable.name] = tuple(map(float, value))
-    return dataclasses.replace(member, parameters={**parameters, **member.parameters})
+            found[variable.name] = tuple(map(float, value))
+    return dataclasses.replace(member, parameters={**found, **member.parameters})
 
 
 def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
@@ -42,16 +44,14 @@ def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
 
     An input `partner_x` reads `x` of the other satellite. An input with no source is left open.
     """
-    wires = []
+    wires, outputs = [], {m.name: {port.name for port in m.model.outputs} for m in members}
     for target in members:
         own = [m for m in members if m is not target and m.satellite in (None, target.satellite)]
         other = [m for m in members if m.satellite not in (None, target.satellite)]
         for port in target.model.inputs:
-            output = port.name.removeprefix(_PARTNER)
+            output = port.name.removeprefix("partner_")
             sources = [
-                member.name
-                for member in (own if output == port.name else other)
-                if any(candidate.name == output for candidate in member.model.outputs)
+                m.name for m in (own if output == port.name else other) if output in outputs[m.name]
             ]
             if len(sources) > 1:
                 raise ValueError(f"{target.name}.{port.name} could come from any of {sources}")

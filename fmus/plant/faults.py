@@ -9,6 +9,7 @@ from fmus.devices.device import Values
 from fmus.ports import TICK_S
 from orbit.spacecraft.faults import RAMPS, Kinds, Reading, Timetable, play, read, watch
 
+MOST_FAULTS = 200
 NEVER_S = 1e12
 """The end of a fault that lasts."""
 
@@ -25,9 +26,13 @@ class Entry(NamedTuple):
 
 
 def fault_player(
-    inputs: Sequence[Variable], entries: Sequence[Entry], room: int
+    inputs: Sequence[Variable], entries: Sequence[Entry], short: bool
 ) -> tuple[Component, Values]:
-    """Return the FMU that drives these inputs of a plant, and the parameters of a timetable."""
+    """Return the FMU that drives these inputs of a plant, and the parameters of a timetable.
+
+    Unless that is `short`, it has room for any scenario's faults, so that they compile nothing.
+    """
+    room = max(4, 1 << (len(entries) - 1).bit_length()) if short else 6 * MOST_FAULTS
     channels = [(port.name, k) for port in inputs for k in range(port.size)]
     rows = [(channels.index((port.name, element)) + 1, *rest) for port, element, *rest in entries]
     columns = zip(*rows, *[zeros(5)] * (room - len(rows)), strict=True)

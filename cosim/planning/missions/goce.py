@@ -7,28 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from cosim.planning.missions.mission import (
-    CONTROLLER,
-    CONTROLLER_KEYS,
-    OPTIONAL_MAGNETICS,
-    TURNS,
-    UNLOADING_KEYS,
-    WATCH_KEYS,
-    Mission,
-    loop_options,
-    thruster_findings,
-)
+from cosim.planning.missions import mission
+from cosim.planning.missions.mission import OPTIONAL, STRUCTURE, TURNS, Mission
 from cosim.planning.world import World
 from cosim.scenario import Scenario
 from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
 from cosim.verdicts.requirement import Derived
-from cosim.verdicts.stream import Array
 from fmus.declaration import Option
 from fmus.devices.accelerometer import Accelerometer
 from fmus.devices.gnss import Gnss
 from fmus.devices.magnetics import Magnetometer, Torquers
-from fmus.devices.modes import Modes
-from fmus.devices.panels import Panels
 from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
 from fmus.onboard.goce import goce_gnc_component
@@ -36,27 +24,23 @@ from fmus.onboard.goce_flown import goce_flown_component
 from fmus.plant.satellite import Body
 from gnc.allocation.authority import wrench_matrix
 from gnc.goce.settings import FORCE_LIMITS_N, TORQUE_LIMITS_NM
+from orbit.maths import Array
 
-BANDS_HZ = {"low": (1e-3, 5e-3), "mid": (5e-3, 0.1), "high": (0.1, 5.0)}
-"""The paper's low band has no lower edge. A day's record can judge it from 1 mHz."""
-
-# Table I of Prieto and Ahmad, in body axes: title, port, axes, unit, bounds by band and axis.
+_LOW, _MID, _HIGH = (1e-3, 5e-3), (5e-3, 0.1), (0.1, 5.0)
+"""The bands in Hz. The paper's low one has no lower edge; a day can judge it from 1 mHz."""
+_LINEAR = "residual_acceleration", "xyz", "m/s2"
+_ANGULAR = "angular_acceleration", TURNS, "rad/s2"
+_POINTING = "attitude_error", TURNS, "rad"
+# Table I of Prieto and Ahmad, in body axes: title, signal, band, and the bound of each axis.
 _TABLE_I = (
-    (
-        "linear",
-        "residual_acceleration",
-        "xyz",
-        "m/s2",
-        {"low": (1e-7, 5e-7, 1e-7), "mid": (2.5e-8,) * 3, "high": (5e-7, 1e-7, 5e-7)},
-    ),
-    (
-        "angular",
-        "angular_acceleration",
-        TURNS,
-        "rad/s2",
-        {"low": (1e-6,) * 3, "mid": (2.4e-8,) * 3, "high": (1e-6,) * 3},
-    ),
-    ("pointing", "attitude_error", TURNS, "rad", {"low": (2.6e-2,) * 3, "mid": (7.9e-6,) * 3}),
+    ("linear_low_asd", _LINEAR, _LOW, (1e-7, 5e-7, 1e-7)),
+    ("linear_asd", _LINEAR, _MID, (2.5e-8,) * 3),
+    ("linear_high_asd", _LINEAR, _HIGH, (5e-7, 1e-7, 5e-7)),
+    ("angular_low_asd", _ANGULAR, _LOW, (1e-6,) * 3),
+    ("angular_asd", _ANGULAR, _MID, (2.4e-8,) * 3),
+    ("angular_high_asd", _ANGULAR, _HIGH, (1e-6,) * 3),
+    ("pointing_low_asd", _POINTING, _LOW, (2.6e-2,) * 3),
+    ("pointing_asd", _POINTING, _MID, (7.9e-6,) * 3),
 )
 
 # fmt: off
@@ -91,64 +75,57 @@ _DEFAULTS = {
     "accelerometer.linear_bias": (1e-7,) * 3,
 }
 """Where GOCE differs from the shared models' defaults, which are NGGM's."""
+_DESIGN = {
+    # The papers give none of these four. They are chosen so that the torques fit Table II of
+    # Prieto and Ahmad, which therefore validates nothing here.
+    "spacecraft.centre_of_pressure": (-0.1, 0.002, 0.002),
+    "spacecraft.dipole": (0.5, 0.5, 0.5),
+    "ion_thruster.misalignment": 0.03 * (math.pi / 180),
+    "thrusters.drift_corner": 4e-4,
+    # The air's side force varies more than NGGM's, and the accelerometers are noisier.
+    "monitors.thruster_error": 1.2e-4,
+    "monitors.thruster_tone": 2e-4,
+    "monitors.thruster_loss": 0.2,
+}
 
 
 def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
     calibration, science = scenario["gnc.calibration_start"], scenario["gnc.science_start"]
     if science <= calibration:
-        raise scenario.error(
-            "gnc.science_start",
-            f"is {science:.10g} s, but calibration starts only at {calibration:.10g} s",
-            "make it later, or bring gnc.calibration_start forward too",
-        )
+        cause = f"is {science:.10g} s, but calibration starts only at {calibration:.10g} s"
+        fix = "make it later, or bring gnc.calibration_start forward too"
+        raise scenario.error("gnc.science_start", cause, fix)
     least, most = scenario["ion_thruster.minimum"], scenario["gnc.force_limit"][0]
     if most <= least:
-        raise scenario.error(
-            "gnc.force_limit",
-            f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N",
-            "raise the one or lower the other",
-        )
-    return loop_options(scenario, thrusters)
+        cause = f"allows {most:g} N along the track, but ion_thruster.minimum is {least:g} N"
+        raise scenario.error("gnc.force_limit", cause, "raise the one or lower the other")
+    return mission.loop_options(scenario, thrusters)
 
 
-def _table_i() -> Iterator[Requirement]:
-    for title, port, axes, unit, bands in _TABLE_I:
-        for band, bounds in bands.items():
-            for element, (axis, bound) in enumerate(zip(axes, bounds, strict=True)):
-                yield from per_axis(
-                    "sat1",
-                    f"{title}_asd" if band == "mid" else f"{title}_{band}_asd",
-                    port,
-                    {axis: element},
-                    kind="spectrum",
-                    bound=bound,
-                    unit=f"{unit}/sqrt(Hz)",
-                    band=BANDS_HZ[band],
-                )
-
-
-def _table_ii(scenario: Scenario) -> Iterator[Requirement]:
-    """Bound what the unit asks for. Its clipped command could never exceed the limit."""
-    wrench = wrench_matrix(
-        (*scenario["thrusters.positions"], *scenario["ion_thruster.position"]),
-        (*scenario["thrusters.directions"], 1.0, 0.0, 0.0),
-    )
+def _requirements(scenario: Scenario, _world: World) -> Iterator[Requirement]:
+    """Yield Table I, and Table II on what the unit asks for: its clipped command cannot fail."""
+    for title, (port, axes, unit), band, bounds in _TABLE_I:
+        for k, bound in enumerate(bounds):
+            name, density = f"sat1.{title}.{axes[k]}", f"{unit}/sqrt(Hz)"
+            yield Requirement(name, "sat1", port, k, "spectrum", bound, density, band)
+    places = *scenario["thrusters.positions"], *scenario["ion_thruster.position"]
+    wrench = wrench_matrix(places, (*scenario["thrusters.directions"], 1.0, 0.0, 0.0))
     for title, axes, unit, limits, matrix in (
         ("force", "xyz", "N", FORCE_LIMITS_N, wrench[:3]),
         ("torque", TURNS, "N.m", TORQUE_LIMITS_NM, wrench[3:]),
     ):
-        text = f"The demanded {title}, or that of the thrust commands where it is larger"
-        operands = (("gnc1", "thrust_command"), ("gnc1", f"{title}_demand"))
         port, asked = f"{title}_demand", None
         # The built-in unit does the same in its FMU, at a fraction of the cost.
         if scenario["replace"]:
+            text = f"The demanded {title}, or that of the thrust commands where it is larger"
+            operands = ("gnc1", "thrust_command"), ("gnc1", port)
             port, asked = (
                 f"{title}_asked",
                 Derived(text, unit, 3, operands, partial(_asked, matrix)),
             )
-        for element, (axis, limit) in enumerate(zip(axes, limits, strict=True)):
-            name = f"gnc1.{title}_peak.{axis}"
-            yield Requirement(name, "gnc1", port, element, "peak", limit, unit, derived=asked)
+        for k, limit in enumerate(limits):
+            name = f"gnc1.{title}_peak.{axes[k]}"
+            yield Requirement(name, "gnc1", port, k, "peak", limit, unit, derived=asked)
 
 
 def _asked(matrix: Array, commands: Array, demand: Array | float = 0.0) -> Array:
@@ -159,8 +136,8 @@ def _asked(matrix: Array, commands: Array, demand: Array | float = 0.0) -> Array
 
 def _flown_requirements(_scenario: Scenario, _world: World) -> Iterator[Requirement]:
     """Yield what GOCE was held to in flight."""
-    spectrum = partial(per_axis, kind="spectrum", unit="m/s2/sqrt(Hz)", band=BANDS_HZ["mid"])
-    yield from spectrum("sat1", "linear_asd", "residual_acceleration", "x", bound=2.5e-8)
+    name, port = "sat1.linear_asd.x", "residual_acceleration"
+    yield Requirement(name, "sat1", port, 0, "spectrum", 2.5e-8, "m/s2/sqrt(Hz)", _MID)
     peak = partial(per_axis, kind="peak", unit="rad")
     yield from peak("sat1", "pointing_peak", "attitude_error", TURNS, bound=math.radians(8))
 
@@ -173,7 +150,7 @@ def _usage(thrust: str, propellant: str) -> Iterator[Figure]:
 
 
 def _observations(scenario: Scenario) -> Iterator[Observation]:
-    yield from thruster_findings(scenario, "gnc1")
+    yield from mission.thruster_findings(scenario, "gnc1")
     yield from _usage("summed thrust", "Propellant")
     text = "Time with a clipped command or no feasible plan"
     yield Figure("gnc1.overloaded_time", text, "gnc1", "overloaded_time", "final", "s")
@@ -188,34 +165,22 @@ def _flown_observations(_scenario: Scenario) -> Iterator[Observation]:
 _CORE = Body(), StarTracker(), Accelerometer()
 DESIGNED = Mission(
     satellites=1,
-    devices=(*_CORE, Thrusters(ion=True), Gnss(), *OPTIONAL_MAGNETICS, Panels(), Modes()),
+    devices=(*_CORE, Thrusters(ion=True), Gnss(), *OPTIONAL),
     unit=goce_gnc_component,
     unit_options=_unit_options,
-    requirements=lambda scenario, _world: (*_table_i(), *_table_ii(scenario)),
+    requirements=_requirements,
     observations=_observations,
-    keys=(*WATCH_KEYS, *CONTROLLER_KEYS, *UNLOADING_KEYS),
-    # The papers give none of these four. They are chosen so that the torques fit Table II of
-    # Prieto and Ahmad, which therefore validates nothing here.
-    defaults=_DEFAULTS
-    | {
-        "spacecraft.centre_of_pressure": (-0.1, 0.002, 0.002),
-        "spacecraft.dipole": (0.5, 0.5, 0.5),
-        "ion_thruster.misalignment": 0.03 * (math.pi / 180),
-        "thrusters.drift_corner": 4e-4,
-        # The air's side force varies more than NGGM's, and the accelerometers are noisier.
-        "monitors.thruster_error": 1.2e-4,
-        "monitors.thruster_tone": 2e-4,
-        "monitors.thruster_loss": 0.2,
-    },
+    keys=mission.LOOP_KEYS,
+    defaults=_DEFAULTS | _DESIGN,
 )
 FLOWN = Mission(
     satellites=1,
-    devices=(*_CORE, Thrusters(0, ion=True), Gnss(), Torquers(), Magnetometer(), Panels(), Modes()),
+    devices=(*_CORE, Thrusters(0, ion=True), Gnss(), Torquers(), Magnetometer(), *STRUCTURE),
     unit=goce_flown_component,
     unit_options=lambda _scenario, _thrusters: {},
     requirements=_flown_requirements,
     observations=_flown_observations,
-    keys=(dataclasses.replace(CONTROLLER, choices=("emc",)),),
+    keys=(dataclasses.replace(mission.CONTROLLER, choices=("emc",)),),
     defaults=_DEFAULTS,
     has_modes=False,
 )

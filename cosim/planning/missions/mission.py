@@ -9,6 +9,8 @@ from cosim.verdicts import Finding, Observation, Requirement
 from fmus.declaration import Component, Option
 from fmus.devices.device import Device
 from fmus.devices.magnetics import WITH_MAGNETOMETER, WITH_TORQUERS, Magnetometer, Torquers
+from fmus.devices.modes import Modes
+from fmus.devices.panels import Panels
 from fmus.devices.thrusters import Thrusters, has_spare
 from fmus.keys import variable_keys
 from fmus.onboard import failures, unloading
@@ -45,14 +47,17 @@ class Mission:
     """The requirements that the mission has at full fidelity, but not at this one."""
     hosted: bool = False
     """Whether another simulator flies the bodies and their orbits."""
+    exported: bool = False
+    """Whether its FMUs go to other tools, whose users would meet each spare parameter."""
 
 
-OPTIONAL_MAGNETICS = (
+STRUCTURE = Panels(), Modes()
+OPTIONAL = (
     Torquers(switches=(WITH_TORQUERS,)),
     Magnetometer(switches=(WITH_MAGNETOMETER, WITH_TORQUERS)),
+    *STRUCTURE,
 )
 """With these torquers comes the flight software `unloading`, which commands them."""
-UNLOADING_KEYS = variable_keys(unloading.SETTINGS)
 
 CONTROLLER = Key("gnc.controller", "The drag-free law", "choice", "emc", choices=tuple(CONTROLLERS))
 _WEIGHT = "Bandwidth of the weight on the sensitivity"
@@ -62,14 +67,13 @@ _HINF = (
     Key("hinf.angular_bandwidth", _WEIGHT, "quantity", hinf.ANGULAR_BANDWIDTH, "rad/s", 0.1, 10),
     Key("hinf.delay", _DELAY, "quantity", hinf.DESIGN_DELAY_S, "s", 0.1, 1),
 )
-CONTROLLER_KEYS = (*variable_keys(WEIGHTS), CONTROLLER, *_HINF)
-
-_WATCH = Key(
-    "monitors.thruster_failures",
-    "Find a failed thruster, and allocate among the rest; if not given, where there is a spare",
-    "flag",
+_FINDING = (
+    "Find a failed thruster, and allocate among the rest; if not given, where there is a spare"
 )
-WATCH_KEYS = (_WATCH, *variable_keys(failures.THRESHOLDS))
+_WATCH = Key("monitors.thruster_failures", _FINDING, "flag")
+_TUNED = variable_keys((*failures.THRESHOLDS, *WEIGHTS, *unloading.SETTINGS))
+LOOP_KEYS = _WATCH, *_TUNED, CONTROLLER, *_HINF
+"""Of a unit that has six drag-free loops and an allocation."""
 _THRUSTER_STATUS = {
     DOUBTED: "is doubted: it answers the test tone weakly",
     WEAK: "is isolated: it has lost more than monitors.thruster_loss",
@@ -78,16 +82,12 @@ _THRUSTER_STATUS = {
 
 
 def loop_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
-    """Return the build options of a unit that has six drag-free loops and an allocation."""
+    """Return the build options of such a unit."""
     if scenario[_WATCH.name] and any(row["slot"] == "allocation" for row in scenario["law"]):
         cause = "needs the unit's own allocation, but a [[law]] takes its place"
         raise scenario.error(_WATCH.name, cause, "remove the one or the other")
-    return {
-        "controller": scenario[CONTROLLER.name],
-        "thrusters": thrusters.count,
-        "own_limits": thrusters.own_limits,
-        "watching": _is_watching(scenario),
-    }
+    layout = {"thrusters": thrusters.count, "own_limits": thrusters.own_limits}
+    return {"controller": scenario[CONTROLLER.name], **layout, "watching": _is_watching(scenario)}
 
 
 def thruster_findings(scenario: Scenario, unit: str) -> Iterator[Finding]:
@@ -109,6 +109,5 @@ def controller_parameters(scenario: Scenario) -> dict[str, tuple[float, ...]]:
     try:
         return hinf.filters(TICK_S, *(scenario[key.name] for key in _HINF))._asdict()
     except ValueError as error:
-        raise scenario.error(
-            "hinf.delay", f"and the bandwidths allow no design: {error}", "lower the bandwidths"
-        ) from None
+        cause = f"and the bandwidths allow no design: {error}"
+        raise scenario.error("hinf.delay", cause, "lower the bandwidths") from None

@@ -2,21 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
-import numpy as np
-
-from cosim.planning.missions.mission import (
-    CONTROLLER,
-    CONTROLLER_KEYS,
-    OPTIONAL_MAGNETICS,
-    TURNS,
-    UNLOADING_KEYS,
-    WATCH_KEYS,
-    Mission,
-    loop_options,
-    thruster_findings,
-)
+from cosim.planning.missions import mission
+from cosim.planning.missions.mission import CONTROLLER, TURNS, Mission
+from cosim.planning.requirements import lowest
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
 from cosim.scenario.files import BUILT_IN_LABEL
@@ -27,7 +17,6 @@ from fmus.devices.coarse_sensors import Gyro, SunSensor
 from fmus.devices.device import warn_if_idle
 from fmus.devices.gnss import Gnss, Link
 from fmus.devices.laser import Laser, TiltSensor
-from fmus.devices.modes import Modes
 from fmus.devices.panels import Panels
 from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
@@ -38,37 +27,21 @@ from fmus.onboard.nggm import nggm_gnc_component
 from fmus.plant.satellite import Body
 from gnc.formation.laws import LAWS
 
-_FORMATION_LAW = Key(
-    "gnc.formation",
-    "The law that holds the formation; `paper` is eq. (10) as printed, with radial thrust",
-    "choice",
-    "along-track",
-    choices=(*LAWS[1:], LAWS[0]),
+_HOLDING = "The law that holds the formation; `paper` is eq. (10) as printed, with radial thrust"
+_LAW = Key("gnc.formation", _HOLDING, "choice", "along-track", choices=(*LAWS[1:], LAWS[0]))
+_SURVIVING = "Carry a gyro and Sun sensors, recover from a tumble, and coast through long outages"
+_SURVIVAL = Key("gnc.survival", _SURVIVING, "flag", True)
+_RANGE = "Bound on the ASD of the laser's error, from 1 mHz to 0.1 Hz"
+_RELATIVE = (
+    "Bound on the ASD of the calibrated accelerometers' difference along the laser, likewise"
 )
-_SURVIVAL = Key(
-    "gnc.survival",
-    "Carry a gyro and Sun sensors, recover from a tumble, and coast through long outages",
-    "flag",
-    True,
-)
-_SCIENCE_BOUNDS = (
-    Key(
-        "verdict.range_error",
-        "Bound on the ASD of the laser's error, from 1 mHz to 0.1 Hz",
-        "curve",
-        unit="m/sqrt(Hz)",
-    ),
-    Key(
-        "verdict.relative_acceleration_error",
-        "Bound on the ASD of the calibrated accelerometers' difference along the laser, likewise",
-        "curve",
-        unit="m/s2/sqrt(Hz)",
-    ),
+_SCIENCE = (
+    Key("verdict.range_error", _RANGE, "curve", unit="m/sqrt(Hz)"),
+    Key("verdict.relative_acceleration_error", _RELATIVE, "curve", unit="m/s2/sqrt(Hz)"),
 )
 
 BAND_HZ = (1e-3, 0.1)
 """The measurement band."""
-
 # Table 1 of Colangelo et al. (2016), IAC-16-C1.2.3: title, port, axes, kind, bound, unit.
 _TABLE_1 = (
     ("linear_asd", "residual_acceleration", "xyz", "spectrum", 1e-8, "m/s2/sqrt(Hz)"),
@@ -80,17 +53,6 @@ _TABLE_1 = (
 )
 FORMATION_BOUNDS = {"distance": 0.05, "radial": 0.02, "lateral": 0.01}
 """Fractions of the nominal distance: Table 1 of Colangelo et al. (2016), IAC-16-C1.2.3."""
-
-# Name, description, port, statistic, unit, and how a vector becomes one number.
-_THRUST_FIGURES: tuple[tuple[Any, ...], ...] = (
-    ("net_thrust_peak", "Net thrust, peak once settled", "net_thrust", "peak", "N", "norm"),
-    ("net_thrust_mean", "Net thrust, mean of the run", "net_thrust", "mean", "N", "norm"),
-    ("thrust_sum_peak", "Summed thrust, peak once settled", "thrust", "peak", "N", "sum"),
-    ("thrust_sum_mean", "Summed thrust, mean of the run", "thrust", "mean", "N", "sum"),
-    ("propellant", "Propellant used", "propellant", "final", "kg", 0),
-)
-
-
 IDLE_WHEN_SETTLED = tuple(
     f"{table}.{name}"
     for table, names in {
@@ -107,7 +69,7 @@ _MOST_ANGULAR_SHORTFALL = 1e-8
 
 
 def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
-    return loop_options(scenario, thrusters) | {"surviving": scenario[_SURVIVAL.name]}
+    return mission.loop_options(scenario, thrusters) | {"surviving": scenario[_SURVIVAL.name]}
 
 
 def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Option]:
@@ -115,79 +77,73 @@ def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Opt
         cause = f'is "{controller}", but fidelity "mission" flies no 10 Hz loops'
         raise scenario.error(CONTROLLER.name, cause, 'use "emc", or fidelity = "full"')
     # A built-in scenario may state these for its full fidelity.
-    stated = (
-        k for k in IDLE_WHEN_SETTLED if not scenario.origins.get(k, "").startswith(BUILT_IN_LABEL)
+    built_in = {
+        name for name, place in scenario.origins.items() if place.startswith(BUILT_IN_LABEL)
+    }
+    warn_if_idle(
+        scenario, 'at fidelity "mission"', *(n for n in IDLE_WHEN_SETTLED if n not in built_in)
     )
-    warn_if_idle(scenario, 'at fidelity "mission"', *stated)
     return {}
 
 
-def _table_1(scenario: Scenario, world: World) -> Iterator[Requirement]:
+def _table_1() -> Iterator[Requirement]:
     for sat in ("sat1", "sat2"):
         for title, port, axes, kind, bound, unit in _TABLE_1:
             band = BAND_HZ if kind == "spectrum" else None
             yield from per_axis(
                 sat, title, port, axes, kind=kind, bound=bound, unit=unit, band=band
             )
-    yield from _formation_bounds(scenario, world)
-    for key in _SCIENCE_BOUNDS:
+
+
+def _requirements(scenario: Scenario, world: World) -> Iterator[Requirement]:
+    yield from (*_table_1(), *_formation_bounds(world))
+    for key in _SCIENCE:
         if curve := scenario[key.name]:
-            port, lowest = (
-                key.name.removeprefix("verdict."),
-                float(curve(np.clip(curve.frequencies, *BAND_HZ)).min()),
-            )
+            port, least = key.name.removeprefix("verdict."), lowest(curve, BAND_HZ)
+            name = f"science.{port}"
             yield Requirement(
-                f"science.{port}",
-                "sat1",
-                port,
-                0,
-                "spectrum",
-                lowest,
-                key.unit,
-                BAND_HZ,
-                curve=curve,
+                name, "sat1", port, 0, "spectrum", least, key.unit, BAND_HZ, curve=curve
             )
 
 
-def _authority(scenario: Scenario, world: World) -> Iterator[Requirement]:
+def _authority(_scenario: Scenario, world: World) -> Iterator[Requirement]:
     """Yield the formation's bounds, and that the thrusters meet the demanded force and torque."""
-    peak = next(bound for title, *_, bound, _ in _TABLE_1 if title == "linear_peak")
+    port, peak = next((row[1], row[4]) for row in _TABLE_1 if row[0] == "linear_peak")
     for sat in ("sat1", "sat2"):
-        yield Requirement(
-            f"{sat}.authority", sat, "residual_acceleration", None, "peak", peak, "m/s2"
-        )
+        yield Requirement(f"{sat}.authority", sat, port, None, "peak", peak, "m/s2")
         name, most = f"{sat}.torque_authority", _MOST_ANGULAR_SHORTFALL
         yield Requirement(name, sat, "angular_shortfall", None, "peak", most, "rad/s2")
-    yield from _formation_bounds(scenario, world)
+    yield from _formation_bounds(world)
 
 
-def _formation_bounds(_scenario: Scenario, world: World) -> Iterator[Requirement]:
+def _formation_bounds(world: World) -> Iterator[Requirement]:
     """Yield the three bounds on the formation. Either satellite states the same true errors."""
-    for element, (title, fraction) in enumerate(FORMATION_BOUNDS.items()):
+    for k, (title, fraction) in enumerate(FORMATION_BOUNDS.items()):
         bound = round(fraction * world.references.distance, 6)
-        yield Requirement(
-            f"formation.{title}", "sat1", "formation_error", element, "peak", bound, "m"
-        )
+        yield Requirement(f"formation.{title}", "sat1", "formation_error", k, "peak", bound, "m")
 
 
 def _formation_figures() -> Iterator[Figure]:
     """Yield what it costs to fly the formation. Peaks of thrust are taken after settling."""
     text = "Leader's height over the trailer, peak"
     yield Figure("formation.height_peak", text, "sat1", "height_difference", "peak", "m", 0)
-    for number in (1, 2):
-        sat = f"sat{number}"
-        for name, text, port, statistic, unit, how in _THRUST_FIGURES:
-            settled = statistic == "peak"
-            yield Figure(f"{sat}.{name}", text, sat, port, statistic, unit, how, settled=settled)
+    for sat, unit in (("sat1", "gnc1"), ("sat2", "gnc2")):
+        net = partial(Figure, member=sat, port="net_thrust", unit="N", combine="norm")
+        summed = partial(Figure, member=sat, port="thrust", unit="N")
+        for name, text, figure in (("net_thrust", "Net", net), ("thrust_sum", "Summed", summed)):
+            peak, mean = f"{text} thrust, peak once settled", f"{text} thrust, mean of the run"
+            yield figure(f"{sat}.{name}_peak", peak, statistic="peak", settled=True)
+            yield figure(f"{sat}.{name}_mean", mean, statistic="mean")
+        yield Figure(f"{sat}.propellant", "Propellant used", sat, "propellant", "final", "kg", 0)
         name, text = f"{sat}.formation_command_peak", "Formation command, peak"
-        yield Figure(name, text, f"gnc{number}", "formation_command", "peak", "m/s2", "norm")
+        yield Figure(name, text, unit, "formation_command", "peak", "m/s2", "norm")
 
 
 def _observations(scenario: Scenario) -> Iterator[Observation]:
     """Yield the figures, each failed thruster, and a tumble that a unit cannot stop."""
     yield from _formation_figures()
     for unit in ("gnc1", "gnc2"):
-        yield from thruster_findings(scenario, unit)
+        yield from mission.thruster_findings(scenario, unit)
         if scenario[_SURVIVAL.name]:
             text = "the tumble is beyond the thrusters' authority"
             yield Finding(text, unit, survival.BEYOND_AUTHORITY.name)
@@ -202,33 +158,19 @@ def _settled_observations(_scenario: Scenario) -> Iterator[Observation]:
         yield Finding(text, sat, "saturated")
 
 
+_CORE = Body(paired=True), StarTracker(), Accelerometer(paired=True), Thrusters(), Gnss()
+_COARSE = Gyro(switches=(_SURVIVAL,)), SunSensor(switches=(_SURVIVAL,))
 FULL = Mission(
     satellites=2,
-    devices=(
-        Body(paired=True),
-        StarTracker(),
-        Accelerometer(paired=True),
-        Thrusters(),
-        Gnss(),
-        TiltSensor(),
-        Laser(),
-        Link(),
-        Gyro(switches=(_SURVIVAL,)),
-        SunSensor(switches=(_SURVIVAL,)),
-        *OPTIONAL_MAGNETICS,
-        Panels(),
-        Modes(),
-    ),
+    devices=(*_CORE, TiltSensor(), Laser(), Link(), *_COARSE, *mission.OPTIONAL),
     unit=nggm_gnc_component,
     unit_options=_unit_options,
-    requirements=_table_1,
+    requirements=_requirements,
     observations=_observations,
     keys=(
-        _FORMATION_LAW,
-        *WATCH_KEYS,
-        *_SCIENCE_BOUNDS,
-        *CONTROLLER_KEYS,
-        *UNLOADING_KEYS,
+        _LAW,
+        *_SCIENCE,
+        *mission.LOOP_KEYS,
         *variable_keys((*survival.BOUNDS, *survival.CAPTURE)),
     ),
     # These limits and couplings of the sensors are assumed.
@@ -250,9 +192,7 @@ SETTLED = Mission(
     unit_options=_settled_options,
     requirements=_authority,
     observations=_settled_observations,
-    keys=(_FORMATION_LAW, CONTROLLER),
+    keys=(_LAW, CONTROLLER),
     settled=True,
-    unjudged=tuple(
-        f"sat{n}.{row[0]}.{axis}" for n in (1, 2) for row in _TABLE_1 for axis in row[2]
-    ),
+    unjudged=tuple(requirement.name for requirement in _table_1()),
 )

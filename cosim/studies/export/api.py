@@ -99,7 +99,7 @@ def export(
                 f"{clash} is about FMUs, and --flight-code writes none.\nFix: leave out either."
             )
         return _export_flight_code(loaded, out, say)
-    system = plan(loaded, hosted).system
+    system = plan(loaded, hosted, exported=True).system
     if hosted:
         system, standalone = for_any_master(system), True
     if body is not None:

@@ -139,7 +139,7 @@ def test_overlapping_entries_multiply_add_or_switch():
         for start, values in enumerate([(0.5, 2, 1), (0.2, 3, 1)])
         for port, value in zip(ports, values, strict=True)
     ]
-    model, parameters = fault_player([*inputs.values()], entries, 8)
+    model, parameters = fault_player([*inputs.values()], entries, short=True)
     player = Machine(model)
     for name, value in parameters.items():
         player[name] = value
@@ -166,7 +166,7 @@ def test_any_timetable_plays_as_its_entries_say(seed):
         rise = np.clip(inside / ramp, 0, 1) if ramp else inside > 0
         weight, so_far = 3 * rise**2 - 2 * rise**3, expected[:, channel]
         so_far += weight * value if channel < 3 else so_far * weight * (value - 1)
-    model, parameters = fault_player(ports, entries, 64)
+    model, parameters = fault_player(ports, entries, short=True)
     player = Machine(model)
     for name, value in parameters.items():
         player[name] = value
@@ -182,6 +182,8 @@ def test_the_number_and_times_of_faults_change_no_fmu():
     few = {"kind": "off", "target": "thruster1", "start": 5}
     one, other = (plan_with(*faults).system.member("faults", 1) for faults in (many, [few]))
     assert one.model is other.model
+    exported = planner.plan(load_scenario("nggm-inline", {"fault": [few]}), exported=True)
+    assert exported.system.member("faults", 1).parameters["start"] == (5, 0, 0, 0)
     with pytest.raises(InputError, match="more than 200"):
         plan_with(*many, few)
 
