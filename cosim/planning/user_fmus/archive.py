@@ -1,5 +1,6 @@
 """The files of a user's FMU: unpack them safely, read its XML, and find its binary."""
 
+import functools
 import hashlib
 import io
 import lzma
@@ -29,10 +30,10 @@ _AGAIN = "Fix: export or copy the FMU again."
 _INHERITED = ("unit", "relativeQuantity", "min", "max", "intervalVariability")
 """The attributes that matter here and that a variable takes from its declared type."""
 _PROCESSORS = {
-    "x86_64": {".so": (18, b"\x3e\x00"), ".dylib": (4, b"\x07\x00\x00\x01")},
-    "aarch64": {".so": (18, b"\xb7\x00"), ".dylib": (4, b"\x0c\x00\x00\x01")},
+    "x86_64": rb"\x7fELF.{14}\x3e\x00|\xcf\xfa\xed\xfe\x07\x00\x00\x01",
+    "aarch64": rb"\x7fELF.{14}\xb7\x00|\xcf\xfa\xed\xfe\x0c\x00\x00\x01",
 }
-"""Where an ELF or a Mach-O file names its processor, and how."""
+"""How an ELF or a Mach-O file for each processor starts."""
 
 
 def unpack(path: Path, instance: str) -> Path:
@@ -73,19 +74,22 @@ def _checked_entries(path: Path, archive: zipfile.ZipFile) -> dict[str, zipfile.
             problems.append(f"{quoted(entry.filename)} is a symbolic link")
         elif not name.endswith("/"):
             entries["/".join(parts)] = entry
-    # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
-    if (size := sum(entry.file_size for entry in entries.values())) > MOST_BYTES:
-        problems.append(
-            f"it unpacks to {size / 2**20:.0f} MiB; the limit is {MOST_BYTES >> 20} MiB"
-        )
-    if len(entries) > MOST_FILES:
-        problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
     if "modelDescription.xml" not in entries:
         problems.append("it has no modelDescription.xml at its top level")
-    elif entries["modelDescription.xml"].file_size > MOST_DESCRIPTION_BYTES:
-        problems.append(
-            f"its model description passes the limit of {MOST_DESCRIPTION_BYTES >> 20} MiB"
-        )
+    # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
+    sizes = {name: entry.file_size for name, entry in entries.items()}
+    for what, size, most in (
+        ("it unpacks", sum(sizes.values()), MOST_BYTES),
+        (
+            "its model description unpacks",
+            sizes.get("modelDescription.xml", 0),
+            MOST_DESCRIPTION_BYTES,
+        ),
+    ):
+        if size > most:
+            problems.append(f"{what} to {size / 2**20:.0f} MiB; the limit is {most >> 20} MiB")
+    if len(entries) > MOST_FILES:
+        problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
     if problems:
         listed = "".join(f"\n  - {problem}" for problem in problems[-20:])
         raise InputError(f"{path} was not unpacked:{listed}\n{_AGAIN}")
@@ -103,8 +107,18 @@ def _extract(archive: zipfile.ZipFile, entries: dict[str, zipfile.ZipInfo], fold
             target.chmod(0o755)
 
 
+def read_xml(file: Path) -> "_Element":
+    """Return the root of a file, without comments. One that is malformed raises a SyntaxError."""
+    from lxml import etree
+
+    return etree.fromstring(
+        file.read_bytes(), etree.XMLParser(remove_comments=True, remove_pis=True)
+    )
+
+
+@functools.lru_cache(maxsize=16)
 def read_description(folder: Path) -> "ModelDescription":
-    """Return FMPy's record of an unpacked FMU, with each variable's attributes complete.
+    """Return FMPy's record of an FMU that `unpack` gave, with each variable's attributes complete.
 
     FMPy 0.3.32 drops a variable's `relativeQuantity` and the limits of unsigned types. It also
     refuses some valid files, so it is given a tidied copy.
@@ -112,9 +126,7 @@ def read_description(folder: Path) -> "ModelDescription":
     from fmpy import read_model_description
     from lxml import etree
 
-    parser = etree.XMLParser(remove_comments=True, remove_pis=True)
-    root = etree.fromstring((folder / "modelDescription.xml").read_bytes(), parser)
-    typed = _tidy(root)
+    typed = _tidy(root := read_xml(folder / "modelDescription.xml"))
     with zipfile.ZipFile(copy := io.BytesIO(), "w") as archive:
         archive.writestr("modelDescription.xml", etree.tostring(root))
     # Many usable FMUs break the schema in ways that do not matter here.
@@ -142,10 +154,9 @@ def _tidy(root: "_Element") -> dict[str, "_Element"]:
             del kind.attrib[name]
     typed = {}
     for variable in root.iterfind("ModelVariables/*[@name]"):
-        value = (
-            variable if is_fmi3 else next((e for e in variable if e.tag != "Annotations"), variable)
-        )
-        value.attrib.update(inherited.get(value.get("declaredType"), {}) | dict(value.attrib))
+        value = next((e for e in variable if e.tag != "Annotations" and not is_fmi3), variable)
+        for name, text in inherited.get(value.get("declaredType"), {}).items():
+            value.set(name, value.get(name, text))
         if value.tag == "Clock":
             value.attrib.pop("declaredType", None)
         if variable.get("causality") in ("parameter", "calculatedParameter"):
@@ -161,19 +172,10 @@ def find_binary(folder: Path, identifier: str, is_fmi3: bool, target: Target) ->
     some tools put any processor's library in the former, so the file itself is asked.
     """
     files = {file.relative_to(folder).as_posix() for file in folder.glob("binaries/*/*")}
+    others = [mark for name, mark in _PROCESSORS.items() if not target.fmi3_folder.startswith(name)]
     for platform in [target.fmi3_folder] + [target.fmi2_folder] * (not is_fmi3):
-        path = f"binaries/{platform}/{identifier}{target.suffix}"
-        if path in files and not _is_for_other_processor(folder / path, target):
-            return path
+        if (path := f"binaries/{platform}/{identifier}{target.suffix}") in files:
+            with (folder / path).open("rb") as library:
+                if not re.match(b"|".join(others), library.read(20), re.DOTALL):
+                    return path
     return None
-
-
-def _is_for_other_processor(library: Path, target: Target) -> bool:
-    with library.open("rb") as file:
-        header = file.read(20)
-    marks = (
-        places[target.suffix]
-        for processor, places in _PROCESSORS.items()
-        if not target.fmi3_folder.startswith(processor) and target.suffix in places
-    )
-    return any(header.startswith(mark, place) for place, mark in marks)

@@ -1,11 +1,11 @@
 """Put the user's FMUs, Python controllers, tables and wires into a planned system."""
 
-import contextlib
 import dataclasses
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 from cosim.planning.system import DEFAULT_TIMEOUT_S, Member, Role, System, Wire
@@ -81,10 +81,9 @@ KEYS = (*_TABLES, _TIMEOUT)
 IMPORT_FIELDS = _TABLES[0].fields[2:]
 """The fields, beside `name` and `file`, of every table that can name an FMU."""
 
-_MOST_LISTED = 100
 _FIT = (
-    "Fix: change the FMU, or map its variables under `ports` in the scenario's [[{table}]] table. "
-    'There, name = false does without a port, and "*" = false without every missing input.'
+    "change the FMU, or map its variables under `ports` in the scenario's [[{table}]] table. "
+    'There, name = false does without a port, and "*" = false without every missing input'
 )
 _KEYS_BEHIND = {
     "epoch_day": ("epoch", "orbit.start"),
@@ -121,16 +120,11 @@ def attach_user_fmus(
     if not laws and not any(scenario[key.name] for key in _TABLES):
         return system
     work = _Attachment(system, scenario, judged)
-    for number in range(1, len(scenario["replace"]) + 1):
-        with work.reading("replace", number) as row:
-            work.replace(row)
+    work.apply("replace", work.replace)
     for name, number in laws.items():
-        with work.reading("law", number) as row:
-            work.fit_law(name, row)
-    for table, apply in (("add", work.add), ("wire", work.wire)):
-        for number in range(1, len(scenario[table]) + 1):
-            with work.reading(table, number) as row:
-                apply(row)
+        work.apply("law", partial(work.fit_law, name), number)
+    work.apply("add", work.add)
+    work.apply("wire", work.wire)
     return work.finish()
 
 
@@ -143,20 +137,21 @@ class _Attachment:
         self.old, self.scenario, self.judged = system, scenario, judged
         self.members = {member.name: member for member in system.members}
         self.wires = {(wire.target, wire.input): wire for wire in system.wires}
-        self.fittings: dict[str, Fitting] = {}
-        self.tables: dict[str, str] = {}
+        self.fittings: dict[str, tuple[Fitting, str]] = {}
+        """Each with the kind of table that asked for it."""
         self.units: dict[str, Mapping[str, tuple[Unit, ...]]] = {}
         """Of each element of the ports that an FMU or a table brings with it, by member."""
         self.refusals: list[str] = []
         self.named: set[tuple[str, str]] = set()
 
-    @contextlib.contextmanager
-    def reading(self, table: str, number: int) -> Iterator[Row]:
-        """Yield a row. A refusal of it is kept with its place in the file, and the work goes on."""
-        try:
-            yield self.scenario[table][number - 1]
-        except InputError as error:
-            self.refusals.append(f"{self.scenario.origins.get(f'{table}.{number}', '')}{error}")
+    def apply(self, table: str, change: Callable[[Row], None], only: int | None = None) -> None:
+        """Make a change for each row, or for `only` one. Keep a refusal, and go on."""
+        for number, row in enumerate(self.scenario[table], 1):
+            try:
+                if only in (None, number):
+                    change(row)
+            except InputError as error:
+                self.refusals.append(f"{self.scenario.origins.get(f'{table}.{number}', '')}{error}")
 
     def _check_once(self, table: str, name: str) -> None:
         if (table, name) in self.named:
@@ -217,18 +212,19 @@ class _Attachment:
 
     def _fit(self, old: Member, row: Row, table: str) -> None:
         optional = {port.name for port in old.model.outputs if port.optional}
-        needed = {wire.output for wire in self.old.wires if wire.source == old.name} - optional
-        needed |= {port for member, port in self.judged if member == old.name}
-        ports, parameters = _table(old.name, row, "ports"), _table(old.name, row, "parameters")
-        self.tables[old.name] = table
-        self.fittings[old.name] = fitting = Fitting(
-            *(old, Description(row["file"], old.name), ports, parameters, needed),
-            interface=row["interface"],
-            tolerance=row["tolerance"],
+        fitting = Fitting(
+            old,
+            Description(row["file"], old.name, row["interface"]),
+            _table(old.name, row, "ports"),
+            _table(old.name, row, "parameters"),
+            {wire.output for wire in self.old.wires if wire.source == old.name} - optional,
+            judged=sorted(port for member, port in self.judged if member == old.name),
             asked=self._asked_of(old.name),
+            tolerance=row["tolerance"],
             # A law's slot has been told its period by now.
             tick_s=self.old.tick_s if row["period"] is None and table != "law" else None,
         )
+        self.fittings[old.name] = fitting, table
         self.members[old.name], self.units[old.name] = fitting.member, fitting.units
         if table == "replace" and fitting.member.period_s != old.period_s:
             own_s = fitting.member.period_s
@@ -266,7 +262,7 @@ class _Attachment:
             for name, member in self.members.items()
             for port in getattr(member.model, side)
         }
-        for name, fitting in self.fittings.items():
+        for name, (fitting, _) in self.fittings.items():
             renamed = {f"{name}/{own}": f"{name}/{port}" for own, port in fitting.renamed.items()}
             ports |= {own: ports[port] for own, port in renamed.items() if port in ports}
         if (found := find_signal(address, ports)) is None:
@@ -281,15 +277,11 @@ class _Attachment:
         return self.units.get(member, {}).get(port.name, (Unit(port.unit),) * port.size)
 
     def finish(self) -> System:
-        for name, fitting in self.fittings.items():
-            if problems := [*fitting.problems, *self._loose_ends(name, fitting)]:
-                assert fitting.member.user_fmu is not None
-                listed = "".join(f"\n  - {printable(p)}" for p in problems[:_MOST_LISTED])
-                more = f"\n  and {n} more" if (n := len(problems) - _MOST_LISTED) > 0 else ""
-                self.refusals.append(
-                    f"{fitting.member.user_fmu.path} does not fit as {name}:{listed}{more}\n"
-                    + _FIT.format(table=self.tables[name])
-                )
+        for name, (fitting, table) in self.fittings.items():
+            try:
+                fitting.check(self._fed(name), name, _FIT.format(table=table))
+            except InputError as error:
+                self.refusals.append(str(error))
         if self.refusals:
             raise InputError("\n".join(self.refusals))
         self._warn()
@@ -306,24 +298,14 @@ class _Attachment:
             )
         return system
 
-    def _unfed(self, name: str) -> list[str]:
-        return [port for port in self.fittings[name].own_inputs if (name, port) not in self.wires]
-
-    def _loose_ends(self, name: str, fitting: Fitting) -> Iterator[str]:
-        if unread := [port for port in fitting.unread if (name, port) in self.wires]:
-            yield from (f"it lacks the input {port}" for port in unread)
-            # One of these may be the same input, misspelt.
-            yield from (f"nothing feeds its input {quoted(port)}" for port in self._unfed(name))
-        outputs = {port.name for port in fitting.member.model.outputs}
-        for member, port in sorted(self.judged):
-            if member == name and port in fitting.left_out and port not in outputs:
-                yield f"ports.{port} is false, but a requirement is judged on it"
+    def _fed(self, name: str) -> set[str]:
+        return {port for member, port in self.wires if member == name}
 
     def _warn(self) -> None:
-        for name in self.fittings:
-            if unfed := printable(", ".join(self._unfed(name))):
+        for name, (fitting, _) in self.fittings.items():
+            if unfed := printable(", ".join(fitting.unfed(self._fed(name)))):
                 _warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
-            if wireless := printable(", ".join(self.fittings[name].wireless)):
+            if wireless := printable(", ".join(fitting.wireless)):
                 kinds = "they are text, binary or clocked"
                 _warn(f"these outputs of {name} are not recorded, as {kinds}: {wireless}")
         for old in self.old.members:

@@ -4,230 +4,235 @@ import dataclasses
 import fnmatch
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 from cosim.planning.system import SOLVER_TOLERANCE, Binding, Member, UserFmu
 from cosim.planning.user_fmus.description import Description, Element
 from cosim.planning.user_fmus.signals import listed_names
 from cosim.planning.user_fmus.units import Unit, conversion, in_unit
-from cosim.scenario.values import nearest, quoted, read_value
+from cosim.scenario.values import nearest, printable, quoted, read_value
 from fmus.declaration import Variable, zeros
 from fmus.keys import Key
 from fmus.toolchain.layout import lay_out
 from fmus.toolchain.machine import FAILURE
-from orbit.errors import BadValue
+from orbit.errors import BadValue, InputError
 from orbit.maths.symbols import Kind
 
 _LARGEST_FLOAT32 = 3.4028234663852886e38
+_MOST_LISTED = 100
 _LOGGED: dict[str, Kind] = {"mode": "mode", "mode_reason": "reason"}
 """FMI cannot declare a kind, so the manual reserves these two names of outputs."""
 
 
 class Fitting:
-    """`member` is the old member with the FMU in it; it is of use only if `problems` is empty.
+    """`member` is the old member with the FMU in it; it is of use only once `check` has passed.
 
-    The FMU's other inputs and outputs become ports as well, for `[[wire]]` and the record, and so
-    does each element or whole matrix in `asked`. With `tick_s`, the FMU may choose its period.
+    `needed` are the outputs that it must not lack, and `judged` those that not even `ports` can
+    excuse. The FMU's other inputs and outputs become ports as well, for `[[wire]]` and the record,
+    and so does each element or whole matrix in `asked`. With `tick_s`, it may choose its period.
     """
 
     def __init__(
         self,
         old: Member,
-        description: Description,
+        fmu: Description,
         ports: Mapping[str, object],
         parameters: Mapping[str, object],
-        needed_outputs: Collection[str],
+        needed: Collection[str],
         *,
-        interface: str | None = None,
-        tolerance: float | None = None,
+        judged: Collection[str] = (),
         asked: Collection[str] = (),
+        tolerance: float | None = None,
         tick_s: float | None = None,
     ) -> None:
-        model_exchange = description.uses_model_exchange(interface)
-        self.problems = description.obstacles(model_exchange)
         self.units: dict[str, tuple[Unit, ...]] = {}
         """Of each element of the ports that the FMU brings with it."""
         self.renamed: dict[str, str] = {}
-        """The port for each of the FMU's names that a signal cannot have."""
+        """The port for each of the FMU's names, some of which a signal cannot have."""
         self.wireless: list[str] = []
         """The outputs that are no numbers, or are clocked."""
-        self.own_inputs: list[str] = []
-        """The inputs that the FMU brings with it and that `parameters` does not set."""
-        self.unread: list[str] = []
-        """The old member's inputs that the FMU lacks, though `ports` does not say so."""
-        self.left_out = [name for name, stated in ports.items() if stated is False]
-        self._fmu = description
-        self._spared = [name for name in self.left_out if "*" in name]
+        self._fmu, self._problems = fmu, fmu.obstacles()
+        self._spared = [name for name, stated in ports.items() if stated is False and "*" in name]
         self._mapping = {name: stated for name, stated in ports.items() if name not in self._spared}
         self._bindings: dict[str, tuple[Binding, ...]] = {}
         self._taken: set[tuple[str, int]] = set()
-        """The variable and index of each element that is bound."""
+        self._unread: list[str] = []
+        """The old member's inputs that the FMU lacks, though `ports` does not say so."""
 
-        period_s, substeps = old.period_s, 1
-        if not (model_exchange or self.problems):
-            period_s, substeps = self._stepping(old, tick_s)
-        settings = _read_settings(description, parameters, self.problems)
-        if model_exchange and description.is_dae(settings):
-            self.problems.append("it is set to be a DAE, and only ODEs are solved; turn that off")
-        model = old.model
-        inputs = [port for port in model.inputs if self._match(port, "input", needed=False)]
-        outputs = [p for p in model.outputs if self._match(p, "output", p.name in needed_outputs)]
+        is_stepped = not (fmu.model_exchange or self._problems)
+        period_s, substeps = self._stepping(old, tick_s) if is_stepped else (old.period_s, 1)
+        settings = _read_settings(fmu, parameters, self._problems)
+        if fmu.is_dae(settings):
+            self._problems.append("it is set to be a DAE, and only ODEs are solved; turn that off")
+        model, excused = old.model, [port for port in judged if ports.get(port) is False]
+        self._problems += [
+            f"ports.{p} is false, but a requirement is judged on it" for p in excused
+        ]
+        inputs = [port for port in model.inputs if self._match(port, "input", ())]
+        outputs = [
+            port for port in model.outputs if self._match(port, "output", {*needed, *judged})
+        ]
         declared = {port.name for port in (*model.inputs, *model.outputs)}
+        self._unset: list[str] = []
+        """The inputs that the FMU brings with it and that `parameters` does not set."""
         for causality, port in self._further_ports(declared, asked):
             (inputs if causality == "input" else outputs).append(port)
-        self.own_inputs = [
-            port.name
-            for port in inputs
-            if port.name not in declared
-            and any(binding.variable not in settings for binding in self._bindings[port.name])
-        ]
-        failure = [description.find(b.variable)[0] for b in self._bindings.get(FAILURE, ())]
+            bound = (binding.variable for binding in self._bindings[port.name])
+            if causality == "input" and not settings.keys() >= set(bound):
+                self._unset.append(port.name)
+        failure = [fmu.find(binding.variable)[0] for binding in self._bindings.get(FAILURE, ())]
         self.member = dataclasses.replace(
             old,
             model=dataclasses.replace(model, inputs=tuple(inputs), outputs=tuple(outputs)),
             period_s=period_s,
             parameters=self._shared_parameters(old, period_s),
             user_fmu=UserFmu(
-                description.path,
-                description.folder,
-                self._bindings,
-                settings,
-                description.array_sizes,
-                model_exchange,
-                substeps,
-                binary=description.binary(model_exchange),
-                tolerance=description.tolerance if tolerance is None else tolerance or None,
-                solver_tolerance=tolerance or min(description.tolerance or 1, SOLVER_TOLERANCE),
-                per_second=description.per_second or 1.0,
-                from_source=not description.has_binary(model_exchange),
+                *(fmu.path, fmu.folder, self._bindings, settings, fmu.array_sizes),
+                model_exchange=fmu.model_exchange,
+                substeps=substeps,
+                binary=fmu.binary,
+                tolerance=fmu.tolerance if tolerance is None else tolerance or None,
+                solver_tolerance=tolerance or min(fmu.tolerance or 1, SOLVER_TOLERANCE),
+                per_second=fmu.per_second or 1.0,
+                from_source=not fmu.shipped,
                 reports_failure=FAILURE in declared or [e.is_real for e in failure] == [True],
             ),
         )
 
+    def unfed(self, fed: Collection[str]) -> list[str]:
+        """Return the FMU's own inputs that are neither set nor among those that wires feed."""
+        return [port for port in self._unset if port not in fed]
+
+    def check(self, fed: Collection[str], role: str, fix: str) -> None:
+        """Refuse the FMU, with all that does not fit, given the inputs that wires feed."""
+        problems = [*self._problems]
+        if lacking := [f"it lacks the input {port}" for port in self._unread if port in fed]:
+            # One of the unfed inputs may be the same, misspelt.
+            problems += lacking + [f"nothing feeds its input {quoted(p)}" for p in self.unfed(fed)]
+        if problems:
+            listed = "".join(f"\n  - {printable(problem)}" for problem in problems[:_MOST_LISTED])
+            more = f"\n  and {n} more" if (n := len(problems) - _MOST_LISTED) > 0 else ""
+            raise InputError(f"{self._fmu.path} does not fit as {role}:{listed}{more}\nFix: {fix}.")
+
     def _stepping(self, old: Member, tick_s: float | None) -> tuple[float, int]:
         """Return the period, and how many calls of DoStep it takes."""
-        fixed = self._fmu.fixed_step()
+        fixed, period_s = self._fmu.fixed_step(), old.period_s
         if self._fmu.is_ours and tick_s and not old.model.outputs:
-            fixed = float(self._fmu.elements["period"].variable.start), True
-        if fixed is None:
-            return old.period_s, 1
-        period_s, count = _fixed_steps(fixed[0], old.period_s, tick_s, self.problems)
-        return period_s, 1 if fixed[1] else count
+            fixed = float(self._fmu.find("period")[0].variable.start), True
+        step_s, spans = fixed or (period_s, True)
+        if count := _whole(period_s / step_s):
+            return period_s, 1 if spans else count
+        if tick_s and (count := _whole(step_s / tick_s)):
+            return round(count * tick_s, 9), 1
+        common_s = Fraction(step_s / period_s).limit_denominator(1000).numerator * period_s
+        example = f', such as "{common_s:g} s"' if _whole(common_s / step_s) else ""
+        self._problems.append(
+            f"it declares a fixed step of {step_s:g} s, and a period of {period_s:g} s is no whole "
+            f"number of these; give a period that is{example}, or export it with another step"
+        )
+        return period_s, 1
 
-    def _elements(self, port: str) -> list[Element] | None:
-        """Return the elements that the scenario or the name gives a port; None after a problem."""
-        stated = self._mapping.get(port)
-        if stated is None or stated is False:
-            return [] if stated is False else self._fmu.find(port)
-        if not (names := listed_names(stated)):
-            self.problems.append(
-                f"ports.{port} is {quoted(stated)}; give a variable, a list of them, or false"
-            )
-            return None
+    def _mapped(self, port: str) -> list[Element]:
+        """Return the elements that `ports` gives a port; none if it is false or wrong."""
+        stated = self._mapping[port]
+        names = [] if stated is False else listed_names(stated)
+        if not names and stated is not False:
+            fix = "give a variable, a list of them, or false"
+            self._problems.append(f"ports.{port} is {quoted(stated)}; {fix}")
         missing = [name for name in names if not self._fmu.find(name)]
-        self.problems += [
+        self._problems += [
             f"ports.{port} names {quoted(name)}, which it lacks{_guess(name, self._fmu.vectors)}"
             for name in missing
         ]
-        return None if missing else [element for name in names for element in self._fmu.find(name)]
+        return [] if missing else [element for name in names for element in self._fmu.find(name)]
 
-    def _match(self, port: Variable, causality: str, needed: bool) -> bool:
-        elements = self._elements(port.name)
-        if elements:
-            return self._bind(port, elements, causality)
-        if elements is not None and port.name not in self._mapping:
-            if needed:
-                near = _guess(port.name, self._fmu.names(causality))
-                self.problems.append(f"it lacks the {causality} {outline(port)}{near}")
-            elif causality == "input" and not (port.optional or self._is_spared(port.name)):
-                self.unread.append(port.name)
+    def _match(self, port: Variable, causality: str, needed: Collection[str]) -> bool:
+        """Bind one of the old member's ports, and tell whether the FMU has it."""
+        if port.name in self._mapping:
+            return bool(found := self._mapped(port.name)) and self._bind(port, found, causality)
+        if found := self._fmu.find(port.name):
+            return self._bind(port, found, causality)
+        is_spared = any(fnmatch.fnmatchcase(port.name, pattern) for pattern in self._spared)
+        if port.name in needed:
+            near = _guess(port.name, self._fmu.names(causality))
+            self._problems.append(f"it lacks the {causality} {outline(port)}{near}")
+        elif causality == "input" and not (port.optional or is_spared):
+            self._unread.append(port.name)
         return False
 
-    def _is_spared(self, port: str) -> bool:
-        return any(fnmatch.fnmatchcase(port, pattern) for pattern in self._spared)
-
-    def _bind(
-        self, port: Variable, elements: Sequence[Element], causality: str, converts: bool = True
-    ) -> bool:
-        faults: dict[str, list[str]] = {}
-        bindings = []
-        for element in elements:
-            variable, found = element.variable, []
+    def _bind(self, port: Variable, elements: Sequence[Element], causality: str) -> bool:
+        faults, bindings = defaultdict(list), []
+        units = self.units.get(port.name) or [Unit(port.unit)] * len(elements)
+        for element, unit in zip(elements, units, strict=True):
+            variable, scale = element.variable, conversion(element.unit, unit)
             if variable.causality != causality:
-                found.append(f"the causality is {variable.causality}, not {causality}")
+                faults[f"the causality is {variable.causality}, not {causality}"].append(element)
             if not element.is_number:
                 kind = "clocked" if variable.clocks else f"of the type {variable.type}"
-                found.append(f"it is {kind}, which no wire carries")
+                faults[f"it is {kind}, which no wire carries"].append(element)
             if causality == "input" and element.place in self._taken:
-                found.append("another port is mapped there too")
+                faults["another port is mapped there too"].append(element)
+            if scale is None:
+                own = quoted(element.unit.name)
+                faults[f"the unit {own} does not convert to {port.unit}"].append(element)
             self._taken.add(element.place)
-            if (
-                scale := conversion(element.unit, self._unit(port) if converts else element.unit)
-            ) is None:
-                found.append(
-                    f"the unit {quoted(element.unit.name)} does not convert to {port.unit}"
-                )
-            else:
-                bindings.append(Binding(variable.name, element.index, *scale))
-            for fault in found:
-                faults.setdefault(fault, []).append(element.label)
+            bindings.append(Binding(*element.place, *scale or ()))
         if len(elements) != port.size:
-            faults[f"the size is {len(elements)}, not {port.size}"] = [e.label for e in elements]
-        self.problems += [
-            f"{causality} {port.name}: {fault} ({', '.join(labels[:12])})"
-            for fault, labels in faults.items()
-        ]
+            faults[f"the size is {len(elements)}, not {port.size}"] += elements
+        for fault, found in faults.items():
+            labels = ", ".join(element.label for element in found[:12])
+            self._problems.append(f"{causality} {port.name}: {fault} ({labels})")
         if not faults:
             self._bindings[port.name] = tuple(bindings)
         return not faults
 
-    def _unit(self, port: Variable) -> Unit:
-        return self.units[port.name][0] if port.name in self.units else Unit(port.unit)
-
     def _further_ports(
         self, declared: Collection[str], asked: Collection[str]
-    ) -> list[tuple[str, Variable]]:
-        found = []
+    ) -> Iterator[tuple[str, Variable]]:
+        """Bind the ports that the old member lacks, and yield each with its causality."""
+        fmu, mapped = self._fmu, [name for name in self._mapping if name not in declared]
         # An input that the scenario does without must not come back under an alias.
-        unwanted = [
-            e for name in self.left_out if name not in declared for e in self._fmu.find(name)
-        ]
-        mapped = [name for name in self._mapping if name not in declared]
+        unwanted = {
+            e.place for name in mapped if self._mapping[name] is False for e in fmu.find(name)
+        }
         # Of an input and its aliases, the first becomes the port: the one that a wire names.
-        inputs = sorted(self._fmu.names("input"), key=lambda name: name not in asked)
-        own = [*inputs, *self._fmu.names("output")]
-        parts = [name for name in asked if name not in own and self._is_port(name)]
-        for name in dict.fromkeys(n for n in (*mapped, *parts, *own) if n not in declared):
-            elements = self._elements(name)
-            taken = set(self._taken)
-            if name not in mapped and name not in parts and elements:
+        own = [
+            *sorted(fmu.names("input"), key=lambda name: name not in asked),
+            *fmu.names("output"),
+        ]
+        parts = defaultdict(list)
+        for name in asked:
+            if name not in fmu.vectors and (found := fmu.find(name)):
+                parts[found[0].variable.causality].append(name)
+        # A part of an input leaves only the rest to its vector, and a part of an output all of it.
+        for name in dict.fromkeys((*mapped, *parts["input"], *own, *parts["output"])):
+            elements = [] if name in declared else fmu.find(name)
+            if name in mapped:
+                if self._mapping[name] is False and not elements:
+                    self._problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
+                elements = self._mapped(name)
+            elif elements and name in fmu.vectors:
                 if not elements[0].is_number and elements[0].variable.causality == "output":
                     self.wireless.append(name)
-                skipped = taken | {e.place for e in unwanted}
-                elements = [e for e in elements if e.is_number and e.place not in skipped]
-            elif elements == [] and not self._fmu.find(name):
-                self.problems.append(f"ports.{name} is not a port{_guess(name, declared)}")
-            if not elements:
-                continue
-            causality = "input" if elements[0].variable.causality == "input" else "output"
-            if port := self._own_port(name, elements, causality):
-                found.append((causality, port))
-            if name in parts and causality == "output":
-                self._taken = taken
-        return found
+                free = (e for e in elements if e.place not in self._taken and e.is_number)
+                elements = [element for element in free if element.place not in unwanted]
+            if elements:
+                causality = "input" if elements[0].variable.causality == "input" else "output"
+                if self._bind(
+                    port := self._own_port(name, elements, causality), elements, causality
+                ):
+                    yield causality, port
 
-    def _is_port(self, name: str) -> bool:
-        return any(e.variable.causality in ("input", "output") for e in self._fmu.find(name))
-
-    def _own_port(self, name: str, elements: Sequence[Element], causality: str) -> Variable | None:
-        """Bind a port in its first element's unit, or each in its own if they do not convert."""
+    def _own_port(self, name: str, elements: Sequence[Element], causality: str) -> Variable:
+        """Declare a port in its first element's unit, or each in its own if they do not convert."""
         # HDF5 would take a slash for a folder, and each component's times are stored as `time`.
         signal = "".join(c if c.isprintable() and c != "/" else "_" for c in name)
         while (
             signal in ("time", ".")
-            or (signal != name and self._fmu.find(signal))
             or signal in self._bindings
+            or (signal != name and self._fmu.find(signal))
         ):
             signal += "_"
         self.renamed[name] = signal
@@ -240,17 +245,13 @@ class Fitting:
         if not common:
             text += f" (in {', '.join(unit.name or '1' for unit in units[:20])})"
         averaged = all(element.is_real for element in elements)
-        port = Variable(
-            signal,
-            (common and units[0].name) or "1",
-            text,
-            zeros(len(elements)),
+        return Variable(
+            *(signal, (common and units[0].name) or "1", text, zeros(len(elements))),
             record="no" if causality == "input" else "mean" if averaged else "sample",
             kind=_LOGGED.get(signal, "number"),
             labels=labels,
             relative=bool(units[0].relative),
         )
-        return port if self._bind(port, elements, causality, converts=common) else None
 
     def _shared_parameters(
         self, old: Member, period_s: float
@@ -259,11 +260,9 @@ class Fitting:
 
         In another tool's FMU, `period` may mean anything.
         """
-        slots = lay_out(old.model)
-        offered = {name: value for name, value in old.parameters.items() if name != "period"}
-        shared = {}
-        for name, value in (({"period": period_s} if self._fmu.is_ours else {}) | offered).items():
-            elements = self._fmu.find(name)
+        slots, shared = lay_out(old.model), {}
+        for name, value in {**old.parameters, "period": period_s}.items():
+            elements = self._fmu.find(name) if name != "period" or self._fmu.is_ours else []
             fits = all(e.is_real and e.variable.causality == "parameter" for e in elements)
             if elements and fits and self._bind(slots[name].variable, elements, "parameter"):
                 shared[name] = value
@@ -288,20 +287,19 @@ def number_parameter(
 
     Return its key, its value under these `parameters`, and what converts a quantity to its unit.
     """
-    settings, elements = _read_settings(fmu, parameters, []), fmu.find(name)
-    if not elements or not all(map(_has_start_value, elements)):
+    settings = _read_settings(fmu, parameters, [])
+    if not (elements := _settable(fmu, name)):
         guess = nearest(name, fmu.names("parameter")[:5000])
         fix = f"did you mean {guess}" if guess else "see its modelDescription.xml"
         raise BadValue(f"names no parameter of {fmu.path.name}", fix)
-    first, key = elements[0], _key(elements[0])
+    first, key, values = elements[0], _key(elements[0]), []
     if key.kind != "quantity" and (key.kind != "whole" or len(elements) > 1):
         return dataclasses.replace(key, kind="raw"), None, str
-    values = []
-    for element in elements:
-        given = settings.get(element.variable.name) or str(element.variable.start or 0).split()
-        values.append(float(given[element.index % len(given)]))
+    for _, variable, (own_name, index), _ in elements:
+        given = settings.get(own_name) or str(variable.start or 0).split()
+        values.append(float(given[index % len(given)]))
     if len(values) > 1:
-        key = dataclasses.replace(key, default=(0.0,) * len(values))
+        key = dataclasses.replace(key, default=zeros(len(values)))
     value = tuple(values) if len(values) > 1 else values[0]
     return key, value, lambda stated: in_unit(stated, first.unit, fmu.units)
 
@@ -310,31 +308,17 @@ def _read_settings(
     fmu: Description, parameters: Mapping[str, object], problems: list[str]
 ) -> dict[str, list[float | str]]:
     """Return the values of each variable. Structural parameters resize the FMU's arrays first."""
-    structural = fmu.names("structuralParameter")
-    sizing = _read(fmu, {k: v for k, v in parameters.items() if k in structural}, problems)
-    try:
-        if sizing:
-            fmu.resize(sizing)
-    except ValueError as error:
-        problems.append(f"with these structural parameters {error}")
-    return sizing | _read(
-        fmu, {k: v for k, v in parameters.items() if k not in structural}, problems
-    )
-
-
-def _read(
-    fmu: Description, parameters: Mapping[str, object], problems: list[str]
-) -> dict[str, list[float | str]]:
     settings: dict[str, list[float | str]] = {}
-    for name, stated in parameters.items():
-        elements, values = fmu.find(name), _row_by_row(stated)
-        if not elements or not all(map(_has_start_value, elements)):
-            problems.append(
-                f"it has no parameter {quoted(name)}{_guess(name, fmu.names('parameter'))}"
-            )
+    structural = fmu.names("structuralParameter")
+    for name in sorted(parameters, key=lambda name: name not in structural):
+        stated = parameters[name]
+        elements, values = _settable(fmu, name), _row_by_row(stated)
+        if not elements:
+            near = _guess(name, fmu.names("parameter"))
+            problems.append(f"it has no parameter {quoted(name)}{near}")
         elif len(values) != len(elements):
             problems.append(f"parameter {name} takes {len(elements)} values, not {len(values)}")
-        elif len(elements) < math.prod(elements[0].variable.shape or ()):
+        elif len(elements) < fmu.array_sizes.get(elements[0].variable.name, 1):
             problems.append(f"parameter {name} is part of an array; give all of it")
         elif any(element.variable.name in settings for element in elements):
             problems.append(f"parameter {name} is given twice, also by element or by an alias")
@@ -343,8 +327,12 @@ def _read(
                 for element, value in zip(elements, values, strict=True):
                     read = _value(element, value, fmu)
                     settings.setdefault(element.variable.name, []).append(read)
+                if name in structural:
+                    fmu.gather(settings)
             except BadValue as bad:
                 problems.append(f"parameter {name} is {quoted(stated)}, {bad.cause}")
+            except ValueError as error:
+                problems.append(f"with these structural parameters {error}")
     return settings
 
 
@@ -354,13 +342,16 @@ def _row_by_row(stated: object) -> list[object]:
     return [value for row in stated for value in _row_by_row(row)]
 
 
-def _has_start_value(element: Element) -> bool:
-    variable = element.variable
-    settable = variable.causality in ("parameter", "input") or variable.initial in (
-        "exact",
-        "approx",
-    )
-    return settable and variable.variability != "constant" and variable.type != "Clock"
+def _settable(fmu: Description, name: str) -> list[Element]:
+    """Return the elements of this name, if all of them have a start value that can be changed."""
+    for _, variable, *_ in (elements := fmu.find(name)):
+        starts = variable.causality in ("parameter", "input") or variable.initial in (
+            "exact",
+            "approx",
+        )
+        if not starts or variable.variability == "constant" or variable.type == "Clock":
+            return []
+    return elements
 
 
 def _value(element: Element, stated: object, fmu: Description) -> float | str:
@@ -379,42 +370,17 @@ def _value(element: Element, stated: object, fmu: Description) -> float | str:
 
 def _key(element: Element) -> Key:
     """Return a key that reads a value of the element's type, in its unit and limits."""
-    variable = element.variable
+    label, variable, _, unit = element
     if variable.type in ("Boolean", "String", "Binary"):
-        return Key(
-            element.label, "", "flag" if variable.type == "Boolean" else "text", required=True
-        )
-    low, high = -float("inf"), float("inf")
-    if variable.type == "Float32":
-        low, high = -_LARGEST_FLOAT32, _LARGEST_FLOAT32
-    whole = not variable.type.startswith(("Real", "Float"))
-    if whole:
+        return Key(label, "", "flag" if variable.type == "Boolean" else "text", required=True)
+    high = _LARGEST_FLOAT32 if variable.type == "Float32" else math.inf
+    low = -high
+    if not element.is_real:
         bits = int(re.sub(r"\D", "", variable.type) or 32)
         low = 0 if variable.type.startswith("U") else -(2 ** (bits - 1))
         high = low + 2**bits - 1
-    low, high = max(low, float(variable.min or low)), min(high, float(variable.max or high))
-    unit = element.unit.name or "1"
-    return Key(element.label, "", "whole" if whole else "quantity", 0, unit, low, high)
-
-
-def _fixed_steps(
-    step_s: float, period_s: float, tick_s: float | None, problems: list[str]
-) -> tuple[float, int]:
-    """Return the period of an FMU with a fixed step, and how many of its steps that holds.
-
-    The period may grow to a whole number of ticks, unless `tick_s` is None.
-    """
-    if count := _whole(period_s / step_s):
-        return period_s, count
-    if tick_s and (count := _whole(step_s / tick_s)):
-        return round(count * tick_s, 9), 1
-    ticks = Fraction(step_s / period_s).limit_denominator(1000).numerator
-    common = f', such as "{ticks * period_s:g} s"' if _whole(ticks * period_s / step_s) else ""
-    problems.append(
-        f"it declares a fixed step of {step_s:g} s, and a period of {period_s:g} s is no whole "
-        f"number of these; give a period that is{common}, or export it with another step"
-    )
-    return period_s, 1
+    limits = max(low, float(variable.min or low)), min(high, float(variable.max or high))
+    return Key(label, "", "quantity" if element.is_real else "whole", 0, unit.name or "1", *limits)
 
 
 def _whole(ratio: float) -> int:

@@ -182,12 +182,16 @@ class Master(abc.ABC):
         """Return a view of a wired or probed output, which follows the run."""
         return self._bus.values[self._bus.signals[member, port].span]
 
-    def read(self, member: str, port: str) -> Array:
-        """Return an output as it is published now."""
+    def read(self, member: str, *ports: str) -> Array:
+        """Return outputs or states as they are published now, one after the other."""
+        instance, are_on_bus = (
+            self._instances[member],
+            all((member, p) in self._bus.signals for p in ports),
+        )
         # The outputs of a user's FMU may have followed the inputs that it was given since.
-        if self._instances[member].member.user_fmu and (member, port) in self._bus.signals:
-            return self.published(member, port).copy()
-        return self._instances[member].read(port)
+        if instance.member.user_fmu and are_on_bus:
+            return np.concatenate([self.published(member, port) for port in ports])
+        return instance.read(*ports)
 
     def write(self, member: str, inputs: Mapping[str, ArrayLike]) -> None:
         """Set inputs that no wire feeds."""

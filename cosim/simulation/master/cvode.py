@@ -1,8 +1,6 @@
 """Set up the CVODE that FMPy ships, for the stiff stretches of a Model Exchange FMU."""
 
-import contextlib
 import ctypes
-from collections.abc import Iterator
 from ctypes import byref, c_double, c_int64, c_void_p
 
 import fmpy
@@ -31,11 +29,11 @@ def can_solve(states: int) -> bool:
     return is_shipped and 0 < states <= MOST_STATES
 
 
-@contextlib.contextmanager
-def attached(target: ctypes.Structure, states: np.ndarray, fmu: int) -> Iterator[None]:
+def attach(target: ctypes.Structure, states: np.ndarray, fmu: int) -> None:
     """Fill the adapter's `Cvode` with a dense BDF solver, whose results go to `states`.
 
-    `fmu` is the address of the adapter's `Fmu`, which CVODE passes back to the adapter.
+    `fmu` is the address of the adapter's `Fmu`, which CVODE passes back to the adapter. The
+    solver is never freed, since a user's FMU flies in a process that ends with it.
     """
     from fmpy.sundials.libraries import sundials_core as core
     from fmpy.sundials.libraries import sundials_cvode as cvode
@@ -61,11 +59,3 @@ def attached(target: ctypes.Structure, states: np.ndarray, fmu: int) -> Iterator
     target.memory, target.next = memory, vector
     for field, name in _FUNCTIONS.items():
         setattr(target, field, address_of(cvode[name]))
-    try:
-        yield
-    finally:
-        cvode["CVodeFree"](byref(memory))
-        core["SUNLinSolFree"](linear)
-        core["SUNMatDestroy"](matrix)
-        core["N_VDestroy"](vector)
-        core["SUNContext_Free"](byref(context))

@@ -215,9 +215,9 @@ class SupervisedMaster:
             for kept, flown in zip(*both, strict=True):
                 kept[:] = flown
 
-    def read(self, member: str, port: str) -> Array:
-        """Return an output as it is published now."""
-        return self._ask("read", member, port)
+    def read(self, member: str, *ports: str) -> Array:
+        """Return outputs or states as they are published now, one after the other."""
+        return self._ask("read", member, *ports)
 
     def write(self, member: str, inputs: Mapping[str, ArrayLike]) -> None:
         """Set inputs that no wire feeds."""

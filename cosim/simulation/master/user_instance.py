@@ -86,7 +86,7 @@ class UserInstance(Instance):
         }
         self._lacking: set[str] = set()
         """The FMI functions that its library does not have, without their prefix."""
-        self._cleanup, self._pin = contextlib.ExitStack(), Pinned()
+        self._pin = Pinned()
         self._handles: dict[tuple[str, ...], int] = {}
         self._variable_at: dict[int, str] = {}
         self._has_complained = False
@@ -261,7 +261,7 @@ class UserInstance(Instance):
         solver.slopes = self._pin(np.zeros((7, states)))
         solver.signs_now, solver.signs_next = map(self._pin, np.zeros((2, indicators)))
         if cvode.can_solve(states):
-            self._cleanup.enter_context(cvode.attached(solver.cvode, work[1], self.handle))
+            cvode.attach(solver.cvode, work[1], self.handle)
         return solver
 
     @functools.cached_property
@@ -340,7 +340,7 @@ class UserInstance(Instance):
 
     def close(self) -> None:
         """Terminate and free the instance."""
-        with self._cleanup, self._watched():
+        with self._watched():
             super().close()
 
     def _free(self) -> None:

@@ -1,18 +1,19 @@
-"""The lines that carry bytes to a target: pipes, an emulator's RAM, TCP and a serial port."""
+"""The lines that carry bytes to a target: pipes, an emulator's RAM, TCP and a serial port.
+
+A line raises `TimeoutError` if the target is silent, and another `OSError` if it is gone.
+"""
 
 import contextlib
 import ctypes
 import functools
 import mmap
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
@@ -21,19 +22,6 @@ from cosim.simulation.targets import programs
 _POLL_S = 0.1
 _PAINT = 0xA5A5A5A5
 _SET_PARENT_DEATH_SIGNAL = 1
-
-
-class Line(Protocol):
-    """Raises `TimeoutError` if the target is silent, and another `OSError` if it is gone."""
-
-    def write(self, frame: bytes) -> None:
-        """Send a whole frame."""
-
-    def read(self, count: int) -> bytes:
-        """Wait for exactly so many bytes."""
-
-    def close(self) -> None:
-        """Free all that the line holds."""
 
 
 class ChildLine:
@@ -104,8 +92,8 @@ class ChildLine:
             self.process.communicate()
 
 
-class EmulatorLine:
-    """A board in QEMU, whose RAM we share. `port_qemu.c` is the other end."""
+class EmulatorLine(ChildLine):
+    """A board in QEMU, whose RAM we share. One byte on its UART rings `port_qemu.c`."""
 
     def __init__(self, board: programs.Board, image: Path, timeout_s: float) -> None:
         with tempfile.TemporaryFile() as file:
@@ -121,7 +109,7 @@ class EmulatorLine:
                 *("-object", f"memory-backend-file,{memory}", "-machine", "memory-backend=ram"),
                 *("-m", f"{programs.RAM_BYTES}B"),
             ]
-            self._bell = ChildLine(command, timeout_s, [file.fileno()])
+            super().__init__(command, timeout_s, [file.fileno()])
         self._taken = 0
         try:
             self.code_bytes = int.from_bytes(self.read(4), "little")
@@ -133,11 +121,11 @@ class EmulatorLine:
         """Put a frame in its box, and wake the processor."""
         self._ram[programs.REQUEST_BOX : programs.REQUEST_BOX + len(frame)] = frame
         self._taken = 0
-        self._bell.write(b"R")
+        super().write(b"R")
 
     def read(self, count: int) -> bytes:
         """Wait for the reply, and return its next bytes."""
-        if not self._taken and self._bell.read(1) != b"R":
+        if not self._taken and super().read(1) != b"R":
             raise OSError("its processor took a trap")
         first, self._taken = programs.REPLY_BOX + self._taken, self._taken + count
         return self._ram[first : first + count]
@@ -146,43 +134,15 @@ class EmulatorLine:
         """Return how deep the stack has been written so far."""
         return 4 * (self._stack.size - int((self._stack != _PAINT).argmax()))
 
-    def close(self) -> None:
-        """End the emulator."""
-        self._bell.close()
-
-
-class TcpLine:
-    """A connection to a server."""
-
-    def __init__(self, host: str, port: int, timeout_s: float) -> None:
-        self._socket = socket.create_connection((host, port), timeout_s)
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._from = self._socket.makefile("rb")
-
-    def write(self, frame: bytes) -> None:
-        """Send a whole frame."""
-        self._socket.sendall(frame)
-
-    def read(self, count: int) -> bytes:
-        """Wait for exactly so many bytes."""
-        if len(got := self._from.read(count)) < count:
-            raise OSError("it closed the connection")
-        return got
-
-    def close(self) -> None:
-        """Hang up."""
-        self._from.close()
-        self._socket.close()
-
 
 class SerialLine:
-    """A serial port, with eight bits, no parity, one stop bit and no flow control."""
+    """A serial port, with eight bits, no parity, one stop bit and no flow control, or a socket."""
 
-    def __init__(self, port: str, baud_rate: int, timeout_s: float) -> None:
+    def __init__(self, url: str, baud_rate: int, timeout_s: float) -> None:
         import serial
 
         limits = {"timeout": timeout_s, "write_timeout": timeout_s}
-        self._port = serial.Serial(port, baud_rate, exclusive=True, **limits)
+        self._port = serial.serial_for_url(url, baud_rate, exclusive=True, **limits)
 
     def write(self, frame: bytes) -> None:
         """Send a whole frame."""

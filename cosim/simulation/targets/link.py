@@ -11,11 +11,11 @@ import numpy as np
 from cosim.planning.system import System
 from cosim.scenario import Scenario
 from cosim.simulation.flight_library import unit_library
-from cosim.simulation.targets.lines import ChildLine, EmulatorLine, Line, SerialLine, TcpLine
+from cosim.simulation.targets.lines import ChildLine, EmulatorLine, SerialLine
 from cosim.simulation.targets.programs import BOARDS, build_program, require_programs
-from cosim.verdicts.stream import Array
 from fmus.toolchain.build import Say
 from orbit.errors import InputError, RunError
+from orbit.maths import Array
 
 HELLO, SET_PARAMETERS, START, STEP, GET_STATE, SET_STATE = range(1, 7)
 REPLY, REFUSAL = 128, 255
@@ -27,11 +27,7 @@ _REFUSALS = {
     3: "lost the sequence of frames, as after a reset",
     4: "did not understand a request",
 }
-_TCP = re.compile(r"tcp://(?:\[([^]]+)\]|([^:/]+)):(\d{1,5})", re.ASCII)
-
-
-class LinkError(Exception):
-    """The target failed. The message is a sentence about it."""
+_TCP = re.compile(r"tcp://(?:\[[^]]+\]|[\w.-]+):(\d{1,5})", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -48,15 +44,20 @@ class Target:
     timeout_s: float
     baud_rate: int
 
-    def open_line(self) -> Line:
+    def open_line(self) -> ChildLine | SerialLine:
         """Start the target, or connect to it."""
         if self.program and self.name in BOARDS:
             return EmulatorLine(BOARDS[self.name], self.program, self.timeout_s)
         if self.program:
             return ChildLine([str(self.program)], self.timeout_s)
-        if address := _TCP.fullmatch(self.name):
-            return TcpLine(address[1] or address[2], int(address[3]), self.timeout_s)
-        return SerialLine(self.name, self.baud_rate, self.timeout_s)
+        return SerialLine(self.name.replace("tcp://", "socket://"), self.baud_rate, self.timeout_s)
+
+
+class LinkError(Exception):
+    """The target failed."""
+
+    def __init__(self, target: Target, what: str) -> None:
+        super().__init__(f"the target {target.name} {what}.")
 
 
 def check_target(name: str, scenario: Scenario) -> None:
@@ -67,7 +68,7 @@ def check_target(name: str, scenario: Scenario) -> None:
     is_serial = re.fullmatch(r"(?i)COM\d+", name) or (Path(name).is_char_device())
     if name in BOARDS:
         require_programs(name)
-    elif not (name == "host" or is_serial or (address and 0 < int(address[3]) < 2**16)):
+    elif not (name == "host" or is_serial or (address and 0 < int(address[1]) < 2**16)):
         raise InputError(
             f'There is no target "{name}".\nFix: use host, {", ".join(BOARDS)}, tcp://HOST:PORT, '
             "or a serial port that is plugged in, such as /dev/ttyUSB0 or COM3."
@@ -126,25 +127,23 @@ class Link:
             header = self.line.read(HEADER.size)
             mark, answer, echoed, theirs, argument, count = HEADER.unpack(header)
             if mark != MARK or count not in (0, expected):
-                raise self._error("sent a damaged frame: its header is wrong")
+                raise LinkError(self.target, "sent a damaged frame: its header is wrong")
             rest = self.line.read(8 * count + 4)
         except TimeoutError:
             silence = f"fell silent for {self.target.timeout_s:g} s (processor.timeout)"
-            raise self._error(silence) from None
+            raise LinkError(self.target, silence) from None
         except OSError as error:
-            raise self._error(f"died: {error.strerror or error}") from None
+            raise LinkError(self.target, f"died: {error.strerror or error}") from None
         if zlib.crc32(header + rest[:-4]) != int.from_bytes(rest[-4:], "little"):
-            raise self._error("sent a damaged frame: its checksum is wrong")
+            raise LinkError(self.target, "sent a damaged frame: its checksum is wrong")
         if theirs != ours:
-            raise self._error(
+            raise LinkError(
+                self.target,
                 f"runs another model: its hash is {theirs:016x}, and the scenario's {ours:016x}.\n"
-                "Fix: build it again from this scenario's export --flight-code"
+                "Fix: build it again from this scenario's export --flight-code",
             )
         if answer == REFUSAL:
-            raise self._error(_REFUSALS.get(argument, "refused a request"))
+            raise LinkError(self.target, _REFUSALS.get(argument, "refused a request"))
         if (answer, echoed, count) != (kind + REPLY, sequence, expected):
-            raise self._error(f"sent a frame that is no reply to request {sequence}")
+            raise LinkError(self.target, f"sent a frame that is no reply to request {sequence}")
         return argument, np.frombuffer(rest, "<f8", count)
-
-    def _error(self, what: str) -> LinkError:
-        return LinkError(f"the target {self.target.name} {what}.")

@@ -94,7 +94,7 @@ def export(
     if flight_code:
         of_fmus = {"--fmi": str(fmi) != "2", "--build": build != "native", "--platform": platform}
         of_fmus |= {"--standalone": standalone, "--hosted": hosted}
-        if clash := next((option for option, given in of_fmus.items() if given), None):
+        if clash := next(filter(of_fmus.get, of_fmus), None):
             raise InputError(
                 f"{clash} is about FMUs, and --flight-code writes none.\nFix: leave out either."
             )
@@ -109,9 +109,9 @@ def export(
         targets = tuple(PYTHON_TARGETS)
         if say:
             say("Python FMUs exist for linux64 and win64 only")
-    against_python = _against_python(int(fmi), targets, standalone)
     ours = [member for member in system.members if not member.user_fmu]
-    _check_members(ours, build, against_python)
+    if against_python := _against_python(int(fmi), targets, standalone):
+        _refuse_python(ours, build, against_python)
     files = {member.name: f"{member.name}.fmu" for member in system.members}
     with claimed(out, loaded.name, writes=[*files.values(), SSP_FILE]) as claim:
         stood_in = [member for member in ours if against_python and has_twin(member)]
@@ -147,20 +147,16 @@ def write_system(
     system: System, ours: list[Blueprint], out: Path, title: str, duration_s: float, say: Say
 ) -> None:
     """Build our FMUs, and write them, the user's FMUs and the SSP into a folder."""
-    users = {member.name: member.user_fmu for member in system.members if member.user_fmu}
     parts = {blueprint.name: own_part(blueprint) for blueprint in ours}
     parts |= {m.name: imported_part(m, system) for m in system.members if m.user_fmu}
     structure = system_structure(system, parts, title, duration_s)
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        fmus = dict(
-            pool.map(lambda b: (b.name, zip_folder(build_blueprint(b, say), b.targets)), ours)
-        )
-    finally:
-        pool.shutdown(cancel_futures=True)
-    for name, fmu in users.items():
-        fmus[name] = fmu.path.read_bytes() if fmu.path.is_file() else zip_folder(fmu.folder)
-    files = {f"{member.name}.fmu": fmus[member.name] for member in system.members}
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        archives = pool.map(lambda each: zip_folder(build_blueprint(each, say), each.targets), ours)
+        files = {f"{each.name}.fmu": archive for each, archive in zip(ours, archives, strict=True)}
+    for member in system.members:
+        if fmu := member.user_fmu:
+            archive = fmu.path.read_bytes() if fmu.path.is_file() else zip_folder(fmu.folder)
+            files[f"{member.name}.fmu"] = archive
     resources = {f"resources/{name}": archive for name, archive in files.items()}
     files[SSP_FILE] = _zip({"SystemStructure.ssd": structure} | resources)
     _write_whole(files, out)
@@ -210,14 +206,14 @@ def _against_python(fmi: int, targets: tuple[Target, ...], standalone: bool) -> 
     return " and ".join(t.fmi3_folder for t in targets if t not in PYTHON_TARGETS)
 
 
-def _check_members(members: list[Member], build: Build, against_python: str) -> None:
-    if against_python and build == "python":
+def _refuse_python(members: list[Member], build: Build, against_python: str) -> None:
+    if build == "python":
         raise InputError(
             f"--build python does not go with {against_python}: Python FMUs need Python, and "
             "exist only as FMI 2 for linux64 and win64.\nFix: use --build native."
         )
     for member in members:
-        if against_python and member.model.behaviour and not has_twin(member):
+        if member.model.behaviour and not has_twin(member):
             raise InputError(
                 f"{member.name} is Python code, which does not go with {against_python}.\n"
                 "Fix: export it as FMI 2 for linux64 or win64, without those options."

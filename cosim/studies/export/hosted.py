@@ -17,31 +17,28 @@ from orbit.errors import DataWarning, InputError
 
 def for_any_master(system: System) -> System:
     """Return a hosted plan's system as an FMI master must step it, with `hardwareN` for `satN`."""
-    names = {member.name: f"hardware{member.satellite}" for member in system.of_role("plant")}
+    names = {member.name: member.name for member in system.members}
+    names |= {member.name: f"hardware{member.satellite}" for member in system.of_role("plant")}
     read = {wire.source for wire in system.wires}
 
     def exported(member: Member) -> Member:
-        if member.role not in ("plant", "gnc"):
-            return member
-        if member.user_fmu or member.model.behaviour:
+        model, period_s = member.model, member.period_s
+        if member.role in ("plant", "gnc") and (member.user_fmu or model.behaviour):
             warnings.warn(
                 f"{member.name} is your own, and takes a whole tick to answer. Under a master that "
                 "steps all FMUs at once, the loop then has up to 0.2 s more delay than in a run.",
                 DataWarning,
                 stacklevel=2,
             )
-            return dataclasses.replace(member, name=names.get(member.name, member.name))
-        model = staggered(member.model, is_hardware=member.role == "plant")
-        name = names.get(member.name, member.name)
-        return dataclasses.replace(member, name=name, model=model, period_s=model.period_s)
+        elif member.role in ("plant", "gnc"):
+            model = staggered(model, is_hardware=member.role == "plant")
+            period_s = model.period_s
+        return dataclasses.replace(member, name=names[member.name], model=model, period_s=period_s)
 
     # The orbits are there for our own record alone, and the ephemeris for Sun tracking.
     kept = (m for m in system.members if m.name in read or m.role not in ("orbit", "ephemeris"))
     wires = (
-        dataclasses.replace(
-            w, source=names.get(w.source, w.source), target=names.get(w.target, w.target)
-        )
-        for w in system.wires
+        dataclasses.replace(w, source=names[w.source], target=names[w.target]) for w in system.wires
     )
     return System(tuple(map(exported, kept)), tuple(wires))
 
@@ -60,14 +57,10 @@ def with_bodies(system: System, file: Path) -> System:
         values = zip(STARTS, (*first[:4], mass, inertia), strict=True)
         starts = {each.name: tuple(np.asarray(value).ravel().tolist()) for each, value in values}
         blank = Member(name, model, model.period_s, starts, satellite=plant.satellite)
-        needed = [port.name for port in GIVEN]
+        needed, fed = ([port.name for port in ports] for ports in (GIVEN, LOADS))
         fitted = Fitting(blank, Description(file, name), {}, {}, needed, tick_s=system.tick_s)
-        if problems := [*fitted.problems, *(f"it lacks the input {p}" for p in fitted.unread)]:
-            listed = "".join(f"\n  - {problem}" for problem in problems)
-            raise InputError(
-                f"{file} does not fit as a body:{listed}\nFix: name its variables so, or connect "
-                "it with [[add]] and [[wire]] in the scenario."
-            )
+        fix = "name its variables so, or connect it with [[add]] and [[wire]] in the scenario"
+        fitted.check(fed, "a body", fix)
         if lacking := [each.name for each in STARTS if each.name not in fitted.member.parameters]:
             warnings.warn(
                 f"{file} lacks these parameters, so it must find their values for each satellite "

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +21,9 @@ def imported_part(member: Member, system: System) -> Part:
     fmu = member.user_fmu
     assert fmu
     variables = {v.name: v for v in read_description(fmu.folder).modelVariables}
-    connectors = {name: _connector(member, variable) for name, variable in variables.items()}
     ports = {
         port.name: [
-            connectors[b.variable]._replace(factor=b.factor, offset=b.offset)
+            _connector(member, variables[b.variable])._replace(factor=b.factor, offset=b.offset)
             for b in _connected(fmu, fmu.bindings[port.name])
         ]
         for port in (*member.model.inputs, *member.model.outputs)
@@ -45,11 +44,12 @@ def imported_part(member: Member, system: System) -> Part:
     for name, value in values.items():
         if value in (-math.inf, math.inf) and value == float(variables[name].start or 0):
             continue  # libcosim cannot read an infinity, and the FMU starts with this one anyway.
-        if (text := _spelt(connectors[name], value)) is None:
+        connector = _connector(member, variables[name])
+        if (text := _spelt(connector, value)) is None:
             _warn(member, f"needs {name} set in the host: SSP 1.0 holds no array or 64-bit integer")
             continue
-        starts[connectors[name]] = text
-        if doubt := _doubt(connectors[name], value):
+        starts[connector] = text
+        if doubt := _doubt(connector, value):
             _warn(member, f"has a value for {name} in the SSP, {doubt}")
     implementation = "ModelExchange" if fmu.model_exchange else "CoSimulation"
     step_s = None if member.period_s == system.tick_s else member.period_s
@@ -75,9 +75,8 @@ def _connector(member: Member, variable: ModelVariable) -> Connector:
         return Connector(name, kind, "Enumeration", enumeration=enumeration, items=items)
     if variable.type in ("Boolean", "String", "Binary"):
         return Connector(name, kind, variable.type)
-    return Connector(
-        name, kind, "Real" if variable.type.startswith(("Real", "Float")) else "Integer"
-    )
+    is_real = variable.type.startswith(("Real", "Float"))
+    return Connector(name, kind, "Real" if is_real else "Integer")
 
 
 def _spelt(connector: Connector, value: float | str) -> str | None:
@@ -109,37 +108,30 @@ def _doubt(connector: Connector, value: float | str) -> str:
 def warn_of_host_limits(system: System, targets: Sequence[Target], standalone: bool) -> None:
     """Warn of each way in which another host cannot do with a user's FMU what a run here does."""
     for member in system.members:
-        for limit in _limits(member, system.tick_s, targets, standalone):
-            _warn(member, limit)
-
-
-def _limits(
-    member: Member, tick_s: float, targets: Sequence[Target], standalone: bool
-) -> Iterator[str]:
-    if (fmu := member.user_fmu) is None:
-        return
-    model = read_description(fmu.folder)
-    identifier, is_fmi3 = Path(fmu.binary).stem, model.fmiVersion.startswith("3")
-    lacking = [
-        t.fmi3_folder for t in targets if not find_binary(fmu.folder, identifier, is_fmi3, t)
-    ]
-    if lacking:
-        yield f"has no binary for {', '.join(lacking)}, and is copied as it is"
-    if standalone and is_python_fmu(fmu.folder):
-        yield "needs Python, although the other FMUs do not"
-    if fmu.model_exchange:
-        yield "flies as Model Exchange, which the host must integrate; libcosim cannot"
-    if fmu.tolerance:
-        yield f"is given the tolerance {fmu.tolerance:g} here, which the SSP cannot pass on"
-    if fmu.per_second != 1:
-        yield "counts time in another unit than the second, which the host must convert"
-    if fmu.substeps > 1:
-        yield f"needs steps of {member.period_s / fmu.substeps:g} s from its host"
-    if member.period_s != tick_s:
-        yield (
-            f"must be stepped every {member.period_s:g} s. The SSP says so to libcosim, "
-            "in an annotation that OMSimulator refuses"
+        if (fmu := member.user_fmu) is None:
+            continue
+        library = (
+            fmu.folder,
+            Path(fmu.binary).stem,
+            read_description(fmu.folder).fmiVersion[0] == "3",
         )
+        if lacking := [t.fmi3_folder for t in targets if not find_binary(*library, t)]:
+            _warn(member, f"has no binary for {', '.join(lacking)}, and is copied as it is")
+        if standalone and is_python_fmu(fmu.folder):
+            _warn(member, "needs Python, although the other FMUs do not")
+        if fmu.model_exchange:
+            _warn(member, "flies as Model Exchange, which the host must integrate; libcosim cannot")
+        if fmu.tolerance:
+            _warn(member, f"is given the tolerance {fmu.tolerance:g}, which the SSP cannot pass on")
+        if fmu.per_second != 1:
+            _warn(
+                member, "counts time in another unit than the second, which the host must convert"
+            )
+        if fmu.substeps > 1:
+            _warn(member, f"needs steps of {member.period_s / fmu.substeps:g} s from its host")
+        if member.period_s != system.tick_s:
+            hint = "The SSP says so to libcosim, in an annotation that OMSimulator refuses"
+            _warn(member, f"must be stepped every {member.period_s:g} s. {hint}")
 
 
 def _warn(member: Member, limit: str) -> None:

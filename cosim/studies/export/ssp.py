@@ -5,22 +5,16 @@ libcosim and OMSimulator match prefixes literally, so the tags carry them as wri
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from cosim.planning.system import System, Wire
+from fmus.toolchain import description
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.description import (
-    base_unit,
-    define_units,
-    element_names,
-    fmi_unit,
-    xml_bytes,
-    xml_number,
-)
+from fmus.toolchain.description import xml_number
 from orbit.errors import DataWarning, InputError
 
 _NAMESPACES = {
@@ -45,7 +39,7 @@ class Connector(NamedTuple):
     factor: float = 1.0
     offset: float = 0.0
     """In the port's unit, the value is `factor` times the FMU's, plus `offset`."""
-    enumeration: str = ""
+    enumeration: str | None = None
     items: tuple[tuple[str, int], ...] = ()
     """The enumeration's names and values."""
 
@@ -71,11 +65,12 @@ def own_part(blueprint: Blueprint) -> Part:
         if blueprint.fmi == 3 and isinstance(slot.variable.start, tuple):
             ports[port] = [Connector(port, slot.role, None)]
             continue
-        unit = fmi_unit(slot.variable.unit)
-        defined = None if base_unit(unit) is None else unit
-        ports[port] = [
-            Connector(n, slot.role, "Real", defined) for n in element_names(slot.variable)
-        ]
+        unit, names = (
+            description.fmi_unit(slot.variable.unit),
+            description.element_names(slot.variable),
+        )
+        defined = None if description.base_unit(unit) is None else unit
+        ports[port] = [Connector(name, slot.role, "Real", defined) for name in names]
         for connector, value in zip(ports[port], blueprint.start_values[slot.span], strict=True):
             # libcosim cannot read an infinity. The FMU has the value as its start anyway.
             if slot.role == "parameter" and math.isfinite(value):
@@ -87,46 +82,55 @@ def system_structure(
     system: System, parts: Mapping[str, Part], title: str, duration_s: float
 ) -> bytes:
     """Describe the system, whose FMUs lie in the archive as `resources/<member>.fmu`."""
-    # OMSimulator makes identifiers of the names, so the user's title is a description.
-    header = {"version": "1.0", "name": "dragfree", "description": title}
-    root = Element(
-        "ssd:SystemStructureDescription", _NAMESPACES | header, generationTool="dragfree"
+    tick, listed = xml_number(system.tick_s), [c for part in parts.values() for c in _listed(part)]
+    tolerances = {"absoluteTolerance": "1e-4", "relativeTolerance": "1e-4"}
+    master = _tag("oms:FixedStepMaster", description="oms-ma", stepSize=tick, **tolerances)
+    algorithm = _tag("osp:FixedStepAlgorithm", baseStepSize=tick, numWorkerThreads="0")
+    top = _tag(
+        "ssd:System",
+        _list("ssd:Elements", (_component(m.name, parts[m.name]) for m in system.members)),
+        _list("ssd:Connections", (c for wire in system.wires for c in _connections(wire, parts))),
+        _annotation(
+            "org.openmodelica", _tag("oms:Annotations", _tag("oms:SimulationInformation", master))
+        ),
+        name="system",
+        description=title,
     )
-    top = SubElement(root, "ssd:System", name="system", description=title)
-    elements = SubElement(top, "ssd:Elements")
-    connections = _connections(system, parts)
-    elements.extend([_component(member.name, parts[member.name]) for member in system.members])
-    if len(connections):
-        top.append(connections)
-    tick = xml_number(system.tick_s)
-    settings = SubElement(_annotation(top, "org.openmodelica"), "oms:Annotations")
-    SubElement(
-        SubElement(settings, "oms:SimulationInformation"),
-        "oms:FixedStepMaster",
-        description="oms-ma",
-        stepSize=tick,
-        absoluteTolerance="1e-4",
-        relativeTolerance="1e-4",
+    enumerations = (
+        _tag(
+            "ssc:Enumeration",
+            *(_tag("ssc:Item", name=n, value=str(v)) for n, v in items),
+            name=name,
+        )
+        for name, items in {c.enumeration: c.items for c in listed if c.enumeration}.items()
     )
-    listed = [connector for part in parts.values() for connector in _listed(part)]
-    if enumerations := {c.enumeration: c.items for c in listed if c.type == "Enumeration"}:
-        defined = SubElement(root, "ssd:Enumerations")
-        for name, items in enumerations.items():
-            enumeration = SubElement(defined, "ssc:Enumeration", name=name)
-            for item, value in items:
-                SubElement(enumeration, "ssc:Item", name=item, value=str(value))
-    if units := {real.attrib["unit"] for real in root.iter("ssc:Real") if "unit" in real.attrib}:
-        define_units(SubElement(root, "ssd:Units"), units, prefix="ssc:")
-    experiment = SubElement(
-        root, "ssd:DefaultExperiment", startTime="0", stopTime=xml_number(duration_s)
+    description.define_units(units := _tag("ssd:Units"), {c.unit for c in listed if c.unit}, "ssc:")
+    settings = _annotation(_LIBCOSIM, _tag("osp:Algorithm", algorithm))
+    root = _tag(
+        "ssd:SystemStructureDescription",
+        *(top, _list("ssd:Enumerations", enumerations), units if len(units) else None),
+        _tag("ssd:DefaultExperiment", settings, startTime="0", stopTime=xml_number(duration_s)),
+        # OMSimulator makes identifiers of the names, so the user's title is a description.
+        **_NAMESPACES | {"version": "1.0", "name": "dragfree", "description": title},
+        generationTool="dragfree",
     )
-    algorithm = SubElement(_annotation(experiment, _LIBCOSIM), "osp:Algorithm")
-    SubElement(algorithm, "osp:FixedStepAlgorithm", baseStepSize=tick, numWorkerThreads="0")
-    return xml_bytes(root)
+    return description.xml_bytes(root)
 
 
-def _annotation(parent: Element, kind: str) -> Element:
-    return SubElement(SubElement(parent, "ssd:Annotations"), "ssc:Annotation", type=kind)
+def _tag(tag: str, /, *children: Element | None, **attributes: str | None) -> Element:
+    """Make an element of those children and attributes that are not None."""
+    element = Element(tag, {name: text for name, text in attributes.items() if text is not None})
+    element.extend([child for child in children if child is not None])
+    return element
+
+
+def _list(tag: str, children: Iterable[Element]) -> Element | None:
+    """Make an element that SSP allows only if it is not empty."""
+    return element if len(element := _tag(tag, *children)) else None
+
+
+def _annotation(kind: str, content: Element) -> Element:
+    return _tag("ssd:Annotations", _tag("ssc:Annotation", content, type=kind))
 
 
 def _listed(part: Part) -> list[Connector]:
@@ -135,66 +139,52 @@ def _listed(part: Part) -> list[Connector]:
 
 
 def _component(name: str, part: Part) -> Element:
-    component = Element(
+    def connector(c: Connector) -> Element:
+        typed = _tag(f"ssc:{c.type}", unit=c.unit, name=c.enumeration) if c.type else None
+        return _tag("ssd:Connector", typed, name=c.name, kind=c.kind)
+
+    starts = [
+        _tag("ssv:Parameter", _tag(f"ssv:{start.type}", value=value), name=start.name)
+        for start, value in part.starts.items()
+    ]
+    values = _tag(
+        "ssv:ParameterSet", _tag("ssv:Parameters", *starts), version="1.0", name="scenario"
+    )
+    binding = _tag("ssd:ParameterBinding", _tag("ssd:ParameterValues", values))
+    hint = _annotation(_LIBCOSIM, _tag("osp:StepSizeHint", value=xml_number(part.step_s or 0)))
+    return _tag(
         "ssd:Component",
+        _list("ssd:Connectors", map(connector, _listed(part))),
+        _tag("ssd:ParameterBindings", binding) if starts else None,
+        # Only where needed: OMSimulator refuses an SSP in which a component has an annotation.
+        hint if part.step_s else None,
         name=name,
         description=part.description,
         type="application/x-fmu-sharedlibrary",
         source=f"resources/{name}.fmu",
         implementation=part.implementation,
     )
-    connectors = SubElement(component, "ssd:Connectors")
-    for connector in _listed(part):
-        element = SubElement(connectors, "ssd:Connector", name=connector.name)
-        element.set("kind", str(connector.kind))
-        if connector.type:
-            details = {"unit": connector.unit, "name": connector.enumeration}
-            SubElement(element, f"ssc:{connector.type}", {k: v for k, v in details.items() if v})
-    if not len(connectors):
-        component.remove(connectors)
-    if part.starts:
-        binding = SubElement(SubElement(component, "ssd:ParameterBindings"), "ssd:ParameterBinding")
-        inline = SubElement(binding, "ssd:ParameterValues")
-        values = SubElement(inline, "ssv:ParameterSet", version="1.0", name="scenario")
-        parameters = SubElement(values, "ssv:Parameters")
-        for connector, value in part.starts.items():
-            parameter = SubElement(parameters, "ssv:Parameter", name=connector.name)
-            SubElement(parameter, f"ssv:{connector.type}", value=value)
-    # Only where it is needed: OMSimulator refuses an SSP in which a component has any annotation.
-    if part.step_s:
-        hint = _annotation(component, _LIBCOSIM)
-        SubElement(hint, "osp:StepSizeHint", value=xml_number(part.step_s))
-    return component
 
 
-def _connections(system: System, parts: Mapping[str, Part]) -> Element:
-    connections = Element("ssd:Connections")
-    for wire in system.wires:
-        starts, ends = parts[wire.source].ports[wire.output], parts[wire.target].ports[wire.input]
-        _check_ends(wire, starts, ends)
-        factors, offsets = (np.resize(x, len(starts)) for x in (wire.factor, wire.offset))
-        for start, end, factor, offset in zip(starts, ends, factors, offsets, strict=True):
-            connection = SubElement(
-                connections,
-                "ssd:Connection",
-                startElement=wire.source,
-                startConnector=start.name,
-                endElement=wire.target,
-                endConnector=end.name,
-            )
-            scale = factor * start.factor / end.factor
-            shift = (factor * start.offset + offset - end.offset) / end.factor
-            if (scale, shift) != (1, 0):
-                connection.set("suppressUnitConversion", "true")
-                numbers = {"factor": xml_number(scale), "offset": xml_number(shift)}
-                SubElement(connection, "ssc:LinearTransformation", numbers)
-            # A run passes an enumeration's value, and SSP its item's name unless it is mapped.
-            pairs = [(a, b) for a, value in start.items for b, same in end.items if value == same]
-            if any(a != b for a, b in pairs):
-                mapping = SubElement(connection, "ssc:EnumerationMappingTransformation")
-                for source, target in pairs:
-                    SubElement(mapping, "ssc:MapEntry", source=source, target=target)
-    return connections
+def _connections(wire: Wire, parts: Mapping[str, Part]) -> Iterator[Element]:
+    starts, ends = parts[wire.source].ports[wire.output], parts[wire.target].ports[wire.input]
+    _check_ends(wire, starts, ends)
+    factors, offsets = (np.resize(x, len(starts)) for x in (wire.factor, wire.offset))
+    for start, end, factor, offset in zip(starts, ends, factors, offsets, strict=True):
+        connection = _tag("ssd:Connection", startElement=wire.source, startConnector=start.name)
+        connection.attrib |= {"endElement": wire.target, "endConnector": end.name}
+        scale = factor * start.factor / end.factor
+        shift = (factor * start.offset + offset - end.offset) / end.factor
+        if (scale, shift) != (1, 0):
+            connection.set("suppressUnitConversion", "true")
+            numbers = {"factor": xml_number(scale), "offset": xml_number(shift)}
+            connection.append(_tag("ssc:LinearTransformation", **numbers))
+        # A run passes an enumeration's value, and SSP its item's name unless it is mapped.
+        pairs = [(a, b) for a, value in start.items for b, same in end.items if value == same]
+        if any(a != b for a, b in pairs):
+            entries = (_tag("ssc:MapEntry", source=a, target=b) for a, b in pairs)
+            connection.append(_tag("ssc:EnumerationMappingTransformation", *entries))
+        yield connection
 
 
 def _check_ends(wire: Wire, starts: list[Connector], ends: list[Connector]) -> None:

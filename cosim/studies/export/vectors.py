@@ -1,7 +1,5 @@
 """Test vectors for the flight code: what a GNC unit read and wrote in a simulated flight."""
 
-import dataclasses
-import functools
 import math
 import warnings
 from typing import NamedTuple
@@ -10,16 +8,14 @@ import numpy as np
 
 from cosim.planning.system import Member, Probe, System
 from cosim.simulation.flight_library import start_values_of
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import open_master
-from fmus.declaration import Component
 from fmus.toolchain.build import Say
-from fmus.toolchain.layout import flatten, lay_out
+from fmus.toolchain.layout import lay_out
 from orbit.errors import DataWarning
 from orbit.maths import Array
 
 _WINDOW_TICKS = 100
-_WINDOWS_PER_CHUNK = 60
 
 
 class Recording(NamedTuple):
@@ -39,49 +35,38 @@ def record(system: System, unit: Member, duration_s: float, say: Say = None) -> 
     model, stride = unit.model, system.ticks_per_period(unit)
     cycle = math.lcm(*(task.every for task in model.tasks))
     window = cycle * math.ceil(_WINDOW_TICKS / cycle)
-    opened = _with_states_published(model)
-    members = (dataclasses.replace(m, model=opened) if m is unit else m for m in system.members)
+    slots, starts = lay_out(model), start_values_of(unit)
+    kept = [name for name, slot in slots.items() if slot.role in ("output", "state")]
     wires = {wire.input: wire for wire in system.wires if wire.target == unit.name}
     read = {port: Probe(wire.source, wire.output, stride) for port, wire in wires.items()}
     written = [Probe(unit.name, port.name, stride) for port in model.outputs]
-    saved = [Probe(unit.name, port.name, stride * window) for port in opened.outputs]
-    probes = list(dict.fromkeys([*read.values(), *written, *saved]))
-    # The last tick's outputs show at the start of the next.
-    last = stride * (max(round(duration_s / unit.period_s) // window, 1) * window + 1)
     chunks = []
-    with open_master(System(tuple(members), system.wires), probes, say=say) as master:
+    with open_master(system, [*read.values(), *written], say=say) as master:
+        saved = [master.read(unit.name, *kept)]
         try:
-            while master.tick < last:
-                rows = master.advance(min(stride * window * _WINDOWS_PER_CHUNK, last - master.tick))
-                chunks.append({probe: rows[probe].copy() for probe in probes})
+            for _ in range(max(round(duration_s / unit.period_s) // window, 1)):
+                chunks.append(
+                    {p: rows.copy() for p, rows in master.advance(stride * window).items()}
+                )
+                saved.append(master.read(unit.name, *kept))
         except Breakdown as breakdown:
-            if breakdown.time_s <= (window + 1) * unit.period_s:
+            if not chunks:
                 raise
             warnings.warn(f"The test vectors end early: {breakdown}", DataWarning, stacklevel=2)
-            chunks.append(breakdown.rows)
-    flown = {probe: np.vstack([rows[probe] for rows in chunks if rows]) for probe in probes}
-    ticks = (len(flown[written[0]]) - 1) // window * window
-    slots, starts = lay_out(model), start_values_of(unit)
+    flown = {probe: np.vstack([rows[probe] for rows in chunks]) for probe in chunks[0]}
 
     def column(name: str) -> Array:
         if name not in wires:
-            return np.tile(starts[slots[name].span], (ticks, 1))
-        wire, values = wires[name], flown[read[name]][:ticks]
+            return np.tile(starts[slots[name].span], (window * len(chunks), 1))
+        wire, values = wires[name], flown[read[name]]
         plain = (wire.factor, wire.offset) == (1, 0)
         return values if plain else values * np.array(wire.factor) + np.array(wire.offset)
 
-    return Recording(
-        np.hstack([column(port.name) for port in model.inputs]),
-        np.hstack([flown[probe][1 : ticks + 1] for probe in written]),
-        np.hstack([flown[probe][: ticks // window] for probe in saved]),
-        window,
-    )
-
-
-@functools.lru_cache(maxsize=1)
-def _with_states_published(model: Component) -> Component:
-    outputs = *model.outputs, *flatten(model.states)
-    return dataclasses.replace(model, outputs=outputs, states=(), recipe=None)
+    # A tick's outputs show at the start of the next.
+    shown = np.hstack([flown[probe] for probe in written])
+    outputs = np.vstack([shown[1:], saved[-1][: shown.shape[1]]])
+    inputs = np.hstack([column(port.name) for port in model.inputs])
+    return Recording(inputs, outputs, np.array(saved[:-1]), window)
 
 
 def telling_windows(recording: Recording, unit: Member) -> list[int]:
