@@ -1,9 +1,13 @@
 """Exports of the NGGM pair, and a flight of it, that several test files share."""
 
 import atexit
+import contextlib
 import dataclasses
 import functools
+import shlex
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,6 +19,8 @@ from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
 from cosim.studies.export.standalone import has_twin, native_twins
+from tests.manual import Excerpt
+from tests.modelica import run_offline
 
 EXAMPLES = Path(__file__).parents[4] / "examples"
 TITLE = '<b onload="x()">Café</b> & "co" ]]>'
@@ -30,6 +36,22 @@ def exported(*options, scenario="nggm-inline"):
     sets = [f"--set={key}={value}" for key, value in settings.items()]
     assert main(["export", scenario, "--out", str(folder), *sets, *options]) == 0
     return folder
+
+
+def run_recipe(folder, heading, number):
+    """Run a `console` block of the page on simulators in a folder. Return what Python printed."""
+    printed = ""
+    for line in Excerpt("simulators", heading).blocks("console")[number].splitlines():
+        program, *arguments = shlex.split(line.removeprefix("$ "))
+        if program == "dragfree":
+            with contextlib.chdir(folder):
+                assert main(arguments) == 0, line
+        elif program in ("python", "pythonfmu"):
+            command = [sys.executable, *["-m", program] * (program != "python"), *arguments]
+            printed = subprocess.check_output(command, cwd=folder, text=True)
+        else:
+            run_offline(folder, [program, *arguments])
+    return printed
 
 
 @functools.cache

@@ -15,8 +15,8 @@ from cosim.simulation.master.opening import open_master
 from cosim.studies.export.hosted import for_any_master
 from fmus.plant.hardware import GIVEN, SUBSTEPS
 from fmus.toolchain.machine import Machine
-from tests.cosim.studies.export.exports import EXAMPLES, exported
-from tests.cosim.studies.export.test_export_openmodelica import run_for_signals
+from tests.cosim.studies.export.exports import EXAMPLES, exported, run_recipe
+from tests.cosim.studies.export.test_export_openmodelica import signals_in
 from tests.cosim.studies.test_host import QUIET, coasting
 from tests.modelica import needs_openmodelica
 
@@ -93,14 +93,6 @@ def test_stepping_hardware_and_then_units_by_whole_ticks_keeps_it_too(reference)
     assert np.abs(found[1:] - expected[:-1]).max() > 1e-5
 
 
-@pytest.fixture(scope="module")
-def rigid_body(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("body")
-    build = [sys.executable, "-m", "pythonfmu", "build", "-f", EXAMPLES / "rigid_body.py"]
-    subprocess.run(build, cwd=folder, check=True)
-    return folder / "RigidBody.fmu"
-
-
 @pytest.mark.slow
 def test_the_hosted_export_is_native_and_valid():
     paths = list(exported("--hosted").glob("*.fmu"))
@@ -112,12 +104,11 @@ def test_the_hosted_export_is_native_and_valid():
 
 
 @pytest.mark.slow
-def test_the_ssp_closes_the_loop_around_a_rigid_body_in_libcosim(rigid_body, tmp_path):
+def test_the_ssp_closes_the_loop_around_a_rigid_body_in_libcosim(tmp_path, capsys):
     pytest.importorskip("libcosimpy")
-    with pytest.warns(cosim.DataWarning, match="needs Python"):
-        ssp = cosim.export("nggm-inline", out=tmp_path, body=rigid_body, set={"duration": 600}).ssp
-    command = [sys.executable, EXAMPLES / "libcosim_hosted.py", ssp]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    printed = run_recipe(tmp_path, "Around your body", 0)
+    assert "needs Python" in capsys.readouterr().err
     time, force, residual, *pointing = np.loadtxt(printed.splitlines()[1:]).T
     assert time[-1] == 600
     # The body's drag is 8e-4 N. What is left of it is the accelerometer's bias.
@@ -143,10 +134,9 @@ def test_a_body_that_does_not_fit_is_refused_with_what_it_lacks(tmp_path):
 @pytest.mark.slow
 @needs_openmodelica
 def test_the_fmus_close_the_loop_around_a_modelica_body(tmp_path):
-    shutil.copy(EXAMPLES / "modelica" / "Body.mo", tmp_path)
-    script = [sys.executable, EXAMPLES / "modelica" / "wire_hosted.py"]
-    subprocess.run([*script, exported("--hosted"), "30"], cwd=tmp_path, check=True)
-    signals = run_for_signals(tmp_path, ["omc", "hosted_loop.mos"], "HostedLoop_res.mat")
+    folder = shutil.copytree(EXAMPLES / "modelica", tmp_path / "modelica")
+    run_recipe(folder, "Around your body", 1)
+    signals = signals_in(folder, "HostedLoop_res.mat")
     assert signals["time"][-1] == 30
     late = signals["time"] > 15
     for name, sign in (("hardware1", -1), ("hardware2", 1)):

@@ -2,7 +2,9 @@
 
 import re
 import shutil
+from pathlib import Path
 
+import fmpy
 import numpy as np
 import pytest
 import scipy.io
@@ -13,9 +15,9 @@ from tests.cosim.studies.export.exports import (
     TICKS,
     assert_agree,
     exported,
+    run_recipe,
     standalone_flight,
     system,
-    unpacked,
 )
 from tests.fmus.hosting import Hosted, run_as_co_simulation
 from tests.modelica import needs_openmodelica, run_offline
@@ -23,9 +25,8 @@ from tests.modelica import needs_openmodelica, run_offline
 pytestmark = [pytest.mark.slow, needs_openmodelica]
 
 
-def run_for_signals(folder, command, result):
-    """Run one of the programs, and return the signals of its result file by name."""
-    run_offline(folder, command)
+def signals_in(folder, result):
+    """Return the signals of one of the programs' result files, by name."""
     stored = scipy.io.loadmat(folder / result, chars_as_strings=False)
     (folder / result).unlink()  # up to 200 MB
     names = ("".join(letters).rstrip("\0 ") for letters in stored["name"].T)
@@ -37,12 +38,14 @@ def run_for_signals(folder, command, result):
 
 
 @pytest.fixture(scope="module")
-def modelica_loop(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("omc")
-    shutil.copytree(EXAMPLES / "modelica", folder, dirs_exist_ok=True)
-    (folder / "exported").mkdir()
-    shutil.copy(exported() / "gnc1.fmu", folder / "exported")
-    return run_for_signals(folder, ["omc", "drag_free_loop.mos"], "DragFreeLoop_res.mat")
+def folder(tmp_path_factory):
+    return shutil.copytree(EXAMPLES / "modelica", tmp_path_factory.mktemp("omc") / "modelica")
+
+
+@pytest.fixture(scope="module")
+def modelica_loop(folder):
+    run_recipe(folder, "Export FMUs", 1)
+    return signals_in(folder, "DragFreeLoop_res.mat")
 
 
 def test_the_modelica_example_cancels_its_drag(modelica_loop):
@@ -52,7 +55,7 @@ def test_the_modelica_example_cancels_its_drag(modelica_loop):
         assert np.abs(left[settled]).max() < 0.02, axis
 
 
-def test_the_imported_gnc_unit_gives_its_co_simulation_outputs(modelica_loop):
+def test_the_imported_gnc_unit_gives_its_co_simulation_outputs(modelica_loop, folder):
     time = modelica_loop["time"]
     # An event is stored as two rows of one time: before it, and after it.
     events = np.flatnonzero(np.diff(time) == 0) + 1
@@ -74,14 +77,27 @@ def test_the_imported_gnc_unit_gives_its_co_simulation_outputs(modelica_loop):
     ]
     (gnc,) = (member.model for member in system().members if member.name == "gnc1")
     theirs = np.hstack([wrapped(port) for port in gnc.outputs])
-    ours = np.array(run_as_co_simulation(Hosted(unpacked("gnc1")).start(), inputs, 0.1))
+    unpacked = Path(fmpy.extract(folder / "exported/gnc1.fmu", folder / "unpacked"))
+    ours = np.array(run_as_co_simulation(Hosted(unpacked).start(), inputs, 0.1))
     assert len(np.unique(ours[:, 0])) > 100
     assert_agree(theirs, ours)
 
 
+def test_the_manuals_commands_fly_the_same_pair_in_libcosim_and_omsimulator(tmp_path):
+    pytest.importorskip("libcosimpy")
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    time, drag, _ = np.loadtxt(run_recipe(tmp_path, "Export FMUs", 0).splitlines()[1:]).T
+    signals = signals_in(tmp_path, "dragfree_res.mat")
+    assert time[-1] == 600 == pytest.approx(signals["time"][-1])
+    theirs = np.interp(time, signals["time"], signals["dragfree.system.sat1.drag_acceleration[1]"])
+    assert drag.max() < -1e-7
+    np.testing.assert_allclose(theirs, drag, rtol=0.01)  # The example prints three digits.
+
+
 def test_omsimulator_flies_the_standalone_ssp_as_our_master_does(tmp_path):
     shutil.copy(exported("--standalone") / "system.ssp", tmp_path)
-    signals = run_for_signals(tmp_path, ["OMSimulator", "system.ssp"], "dragfree_res.mat")
+    run_offline(tmp_path, ["OMSimulator", "system.ssp"])
+    signals = signals_in(tmp_path, "dragfree_res.mat")
     # Each time is stored before and after the exchange of values.
     ticks = np.flatnonzero(np.diff(signals["time"]) > 0.05)
     assert len(ticks) == TICKS
