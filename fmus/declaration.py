@@ -7,7 +7,7 @@ its inputs and runs its tasks in order. What they write to outputs shows at the 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
@@ -95,6 +95,11 @@ class Group(Generic[Record]):
             for member in dataclasses.fields(record)
         }
         return dataclasses.replace(record, **members)
+
+
+def flatten(entries: Iterable[Variable | Group]) -> list[Variable]:
+    """Expand groups into their variables."""
+    return [v for entry in entries for v in (entry if isinstance(entry, Group) else [entry])]
 
 
 @dataclass(frozen=True, eq=False)

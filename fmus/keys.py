@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from fmus.declaration import Component, Group, Variable
+from fmus.declaration import Component, Variable, flatten
 
 Kind: TypeAlias = Literal[
     "quantity",
@@ -63,29 +63,23 @@ class Key:
 
 def parameter_keys(components: Iterable[Component]) -> list[Key]:
     """Return a key for each FMU parameter with a dot in its name."""
+    entries = (entry for component in components for entry in component.parameters)
     keys: dict[str, Key] = {}
-    for component in components:
-        groups = (entry if isinstance(entry, Group) else [entry] for entry in component.parameters)
-        for key in variable_keys(variable for group in groups for variable in group):
-            if "." in key.name:
-                keys.setdefault(key.name, key)
-    return list(keys.values())
+    for key in variable_keys(flatten(entries)):
+        keys.setdefault(key.name, key)
+    return [key for key in keys.values() if "." in key.name]
 
 
 def variable_keys(variables: Iterable[Variable]) -> tuple[Key, ...]:
     """Return the key that sets each of these FMU parameters."""
+    return tuple(map(_key, variables))
 
-    def key(variable: Variable) -> Key:
-        name, text, limits = (
-            variable.name,
-            variable.description,
-            (variable.minimum, variable.maximum),
-        )
-        if variable.kind == "flag":
-            return Key(name, text, "flag", bool(variable.start))
-        if variable.unit == "count" and variable.size == 1:
-            return Key(name, text, "whole", int(variable.starts[0]), "1", *limits)
-        unit = "1" if variable.unit == "count" else variable.unit
-        return Key(name, text, "quantity", variable.start, unit, *limits)
 
-    return tuple(map(key, variables))
+def _key(variable: Variable) -> Key:
+    name, text, limits = variable.name, variable.description, (variable.minimum, variable.maximum)
+    if variable.kind == "flag":
+        return Key(name, text, "flag", bool(variable.start))
+    if variable.unit == "count" and variable.size == 1:
+        return Key(name, text, "whole", int(variable.starts[0]), "1", *limits)
+    unit = "1" if variable.unit == "count" else variable.unit
+    return Key(name, text, "quantity", variable.start, unit, *limits)

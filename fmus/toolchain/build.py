@@ -15,18 +15,19 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from fmus.declaration import Component, Recipe
 from fmus.toolchain import compiler, description
 from fmus.toolchain.blueprint import Blueprint, declare
-from fmus.toolchain.cache import cached_folder, digest, whole_folder
+from fmus.toolchain.cache import cached_folder, cached_json, digest, whole_folder
 from fmus.toolchain.compiler import LINUX, WINDOWS, host_target, package_folder, tuned_target
 from fmus.toolchain.layout import role_span
 from orbit.errors import InputError
 
 Say: TypeAlias = Callable[[str], None] | None
 
+_Value = TypeVar("_Value")
 PYTHON_TARGETS = {LINUX: "libpythonfmu-export.so", WINDOWS: "pythonfmu-export.dll"}
 """The platforms for which pythonfmu has a binary."""
 
@@ -62,14 +63,14 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
     bridged = component.behaviour and (plays_rows or host_target() not in PYTHON_TARGETS)
     if not bridged and (component.behaviour or build == "python"):
         blueprint = Blueprint(component, component.name, "python", (host_target(),), for_run=True)
-        return at_plain_path(_recall(blueprint, say) or build_blueprint(blueprint, say))
+        return at_plain_path(build_blueprint(blueprint, say))
     # The note gives each behaviour a library of its own to attach to.
     identity = _parts(component.recipe) if component.recipe else [id(component)]
     note = f"Behaviour {digest(*identity)}." if bridged else ""
     blueprint = Blueprint(
         component, component.name, "native", (tuned_target(),), note=note, for_run=True
     )
-    folder = _recall(blueprint, say) or build_blueprint(blueprint, say)
+    folder = build_blueprint(blueprint, say)
     if bridged:
         from fmus.toolchain.native.bridge import attach
 
@@ -84,6 +85,14 @@ def is_native(fmu_folder: Path) -> bool:
 
 def build_blueprint(blueprint: Blueprint, say: Say = None) -> Path:
     """Return the folder of an FMU. Its GUID and its folder's name are a hash of its content."""
+    table = None if blueprint.table is None else blueprint.table.tobytes()
+    given = blueprint.name, blueprint.note, blueprint.fmi, blueprint.build, blueprint.targets
+    key = digest(*given, blueprint.for_run, blueprint.start_values.tobytes(), table)
+    name = remembered(blueprint.component, key, lambda: _built(blueprint, say).name)
+    return whole_folder("fmus", name) or _built(blueprint, say)
+
+
+def _built(blueprint: Blueprint, say: Say) -> Path:
     native = blueprint.build == "native"
     with _TRACING:
         files = _native_files(blueprint) if native else _python_files(blueprint)
@@ -194,9 +203,12 @@ def _binary(
     code = (name for name in files if name.endswith((".c", ".h")))
     sources = {name.removeprefix("sources/"): files[name].decode() for name in code}
     sources["prefix.h"] = ""  # A shared library has plain names, and two units share their objects.
+    if blueprint.for_run:  # Its start values are its own, so a second compilation gains nothing.
+        sources[f"fmi{blueprint.fmi}.c"] += sources.pop("start.c")
     # Only the code that CasADi writes is left for the compiler to pack, which takes it long.
     packed = blueprint.in_vectors and not any(task.loops for task in blueprint.component.tasks)
-    return compiler.compile_library(sources, target, ["-fno-slp-vectorize"] * packed)
+    flags = "-fomit-frame-pointer", *["-fno-slp-vectorize"] * packed
+    return compiler.compile_library(sources, target, flags)
 
 
 def equations_key(component: Component) -> str | None:
@@ -221,26 +233,17 @@ def _parts(recipe: Recipe) -> list[object]:
     return [recipe.factory, *recipe.options, *recipe.options.values()]
 
 
-def _recall(blueprint: Blueprint, say: Say) -> Path | None:
-    """Find the FMU of one of our own components without tracing it, if no file has changed."""
-    if (equations := equations_key(blueprint.component)) is None:
-        return None
-    key = digest(equations, blueprint.build, blueprint.targets)
-
-    def remember(folder: Path) -> None:
-        (folder / "fmu").write_text(build_blueprint(blueprint, say).name, encoding="ascii")
-
-    name = (cached_folder("recipes", key, remember) / "fmu").read_text(encoding="ascii")
-    return whole_folder("fmus", name)
+def remembered(component: Component, key: str, make: Callable[[], _Value]) -> _Value:
+    """Return what is made of a component, from the cache if `equations_key` stands for it."""
+    equations = equations_key(component)
+    return cached_json("recipes", digest(equations, key), make) if equations else make()
 
 
 def _installed_files() -> list[tuple[str, int, int]]:
     """List the path, size and time of change of every file that equations can come from."""
     # Plain strings, since pathlib is slow and a warm start does this for each FMU.
-    libraries = (
-        package_folder(name) / "__init__.py" for name in ("casadi", "numpy", "scipy", "ziglang")
-    )
-    files = [str(file) for file in libraries]
+    libraries = "casadi", "numpy", "scipy", "ziglang", "fmpy"
+    files = [str(package_folder(name) / "__init__.py") for name in libraries]
     for package in _PACKAGES:
         for folder, subfolders, names in os.walk(package_folder(package)):
             subfolders[:] = [name for name in subfolders if name != "__pycache__"]

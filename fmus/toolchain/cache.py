@@ -24,7 +24,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from orbit.errors import InputError
 
@@ -35,6 +35,7 @@ NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 """The errors of a file system that has no locks."""
 _LEASE_S = 7 * 86400
 """Where no lock can show that a process has ended, its list counts this long after its last use."""
+_Value = TypeVar("_Value")
 _DRAFT = re.compile(r"\w+/draft-\w+")
 _added_bytes: dict[Path, int] = {}
 _leases: dict[tuple[int, Path], "_Lease"] = {}
@@ -45,7 +46,7 @@ _guards: dict[int, threading.Lock] = {}
 class _File(NamedTuple):
     size: int
     changed_ns: int
-    sha256: str
+    sha256: str = ""
 
 
 def cache_root() -> Path:
@@ -96,7 +97,8 @@ def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
     """
     if folder := whole_folder(kind, key):
         return folder
-    folder, limit = cache_root() / kind / key, _limit_bytes()
+    root, limit = cache_root(), _limit_bytes()
+    folder = root / kind / key
     with _writing():
         folder.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
@@ -116,8 +118,21 @@ def cached_folder(kind: str, key: str, fill: Callable[[Path], None]) -> Path:
                 size = _install(draft / key, folder, mending)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-    _grown(size, limit)
+    _added_bytes[root] = _added_bytes.get(root, limit) + size
+    if _added_bytes[root] >= _TRIM_SHARE * limit:
+        _added_bytes[root] = 0
+        with contextlib.suppress(OSError):
+            trim(limit)
     return folder
+
+
+def cached_json(kind: str, key: str, make: Callable[[], _Value]) -> _Value:
+    """Return what `make` returns, as JSON gives it back. It is called if the cache lacks that."""
+
+    def fill(folder: Path) -> None:
+        (folder / "value.json").write_text(json.dumps(make()), "ascii")
+
+    return json.loads((cached_folder(kind, key, fill) / "value.json").read_bytes())
 
 
 @contextlib.contextmanager
@@ -133,15 +148,14 @@ def tool_folder(kind: str) -> Iterator[Path]:
     for generation in itertools.count():
         folder = cache_root() / kind / digest(generation, platform.node())
         hold(folder)
-        files = _read_seal(folder) if _seal(folder).exists() else {}
-        if files is not None and all(_size(folder / n) >= f.size for n, f in files.items()):
+        then, now = _read_seal(folder) if _seal(folder).exists() else {}, _sizes_in(folder)
+        if then is not None and all(n in now and now[n].size >= f.size for n, f in then.items()):
             break
     try:
         yield folder
     finally:
-        sizes = {name: _size(folder / name) for name in _names(folder) if name[:4] != "tmp/"}
         with contextlib.suppress(OSError):
-            _write_seal(folder, {name: _File(size, 0, "") for name, size in sizes.items()})
+            _write_seal(folder, {n: f for n, f in _sizes_in(folder).items() if n[:4] != "tmp/"})
 
 
 @functools.cache
@@ -159,13 +173,9 @@ def trim(limit_bytes: int) -> None:
     for seal in root.glob("*/*.seal"):
         with contextlib.suppress(OSError):
             folder, used_ns = seal.with_suffix(""), seal.stat().st_mtime_ns
-            if not re.fullmatch("[0-9a-f]{32}", folder.name):
-                continue
-            if (files := _read_seal(folder)) is None:
-                size = sum(_size(folder / name) for name in _names(folder))
-            else:
-                size = sum(file.size for file in files.values())
-            entries.append((used_ns, size, folder))
+            if re.fullmatch("[0-9a-f]{32}", folder.name):
+                files = _read_seal(folder) or _sizes_in(folder)
+                entries.append((used_ns, sum(file.size for file in files.values()), folder))
     in_use = held(root)
     excess = sum(size for _, size, _ in entries) - limit_bytes
     for _, size, folder in sorted(entries):
@@ -233,12 +243,14 @@ def held(root: Path) -> set[str]:
     """Return the names of the entries that living processes hold, and clear up after dead ones."""
     entries: set[str] = set()
     for path in root.glob("in-use/*.entries"):
-        if _may_be_alive(path):
-            entries.update(_listed(path))
-        else:
-            for draft in filter(_DRAFT.fullmatch, _listed(path)):
+        with contextlib.suppress(FileNotFoundError):
+            is_alive, listed = _may_be_alive(path), path.read_text("utf-8", "replace").splitlines()
+            if is_alive:
+                entries.update(listed)
+                continue
+            for draft in filter(_DRAFT.fullmatch, listed):
                 shutil.rmtree(root / draft, ignore_errors=True)
-            _remove(path, path.with_suffix(".lock"))
+        _remove(path, path.with_suffix(".lock"))
     return entries
 
 
@@ -256,26 +268,10 @@ def _entry_name(folder: Path) -> str:
     return f"{folder.parent.name}/{folder.name}"
 
 
-def _listed(path: Path) -> list[str]:
-    try:
-        return path.read_text("utf-8", "replace").splitlines()
-    except FileNotFoundError:
-        return []
-
-
 def _remove(*files: Path) -> None:
     for file in files:
         with contextlib.suppress(OSError):
             file.unlink()
-
-
-def _grown(size: int, limit: int) -> None:
-    root = cache_root()
-    _added_bytes[root] = _added_bytes.get(root, limit) + size
-    if _added_bytes[root] >= _TRIM_SHARE * limit:
-        _added_bytes[root] = 0
-        with contextlib.suppress(OSError):
-            trim(limit)
 
 
 def _evict(folder: Path) -> bool:
@@ -301,11 +297,11 @@ def _evict(folder: Path) -> bool:
 
 def _install(made: Path, folder: Path, mending: bool) -> int:
     """Put a new entry in its place and seal it. Return its size."""
-    for name in (names := _names(made)):
+    hashes = {name: _sha256(made / name) for name in _sizes_in(made)}
+    for name in hashes:
         # Else a power cut could leave a file of the right size and time, but blank.
         with contextlib.suppress(PermissionError), (made / name).open("r+b") as file:
             os.fsync(file.fileno())
-    hashes = {name: _sha256(made / name) for name in names}
     if not (mending and folder.is_dir()):
         _remove(folder)  # A file may stand in its place.
         try:
@@ -320,9 +316,9 @@ def _install(made: Path, folder: Path, mending: bool) -> int:
             if not (folder / name).is_file() or _sha256(folder / name) != sha256:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (made / name).replace(folder / name)
-    stats = {name: (folder / name).stat() for name in names}
-    _write_seal(folder, {n: _File(s.st_size, s.st_mtime_ns, hashes[n]) for n, s in stats.items()})
-    return sum(stat.st_size for stat in stats.values())
+    files = _sizes_in(folder)
+    _write_seal(folder, {n: files[n]._replace(sha256=sha256) for n, sha256 in hashes.items()})
+    return sum(file.size for file in files.values())
 
 
 def _matches(path: Path, file: _File) -> bool:
@@ -373,16 +369,14 @@ def _write_seal(folder: Path, files: dict[str, _File]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _names(folder: Path) -> list[str]:
-    paths = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
-    return [path.relative_to(folder).as_posix() for path in paths]
-
-
-def _size(path: Path) -> int:
-    try:
-        return path.stat().st_size
-    except OSError:
-        return -1
+def _sizes_in(folder: Path) -> dict[str, _File]:
+    """List a folder's files without their hashes. Another process may be changing it."""
+    found = {}
+    for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
+        with contextlib.suppress(OSError):
+            stat = path.stat()
+            found[path.relative_to(folder).as_posix()] = _File(stat.st_size, stat.st_mtime_ns)
+    return found
 
 
 def _sha256(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Compile C to shared libraries with the `ziglang` package, for this machine or any other."""
 
+import contextlib
 import functools
 import importlib.util
 import os
@@ -8,7 +9,7 @@ import struct
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -128,16 +129,22 @@ def zig() -> Path:
 
 def _compile_object(name: str, files: Mapping[str, str], options: list[str]) -> Path:
     def compile_into(folder: Path) -> None:
-        for file, text in files.items():
-            (folder / file).parent.mkdir(exist_ok=True)
-            (folder / file).write_text(text, encoding="utf-8")
-        include = package_folder("fmpy") / "c-code"
-        zig_cc([*options, "-I", str(include), "-c", name, "-o", "unit.o"], folder)
-        for file in files:
-            (folder / file).unlink()
+        include, made = package_folder("fmpy") / "c-code", folder / "unit.o"
+        with written_out(files, folder) as sources:
+            zig_cc([*options, "-I", str(include), "-c", name, "-o", str(made)], sources)
 
     key = digest(name, sorted(files.items()), options, zig().stat().st_size)
     return cached_folder("objects", key, compile_into) / "unit.o"
+
+
+@contextlib.contextmanager
+def written_out(files: Mapping[str, str], parent: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary folder that holds these texts."""
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        for name, text in files.items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
+            Path(folder, name).write_text(text, encoding="utf-8")
+        yield Path(folder)
 
 
 def zig_cc(arguments: list[str], folder: Path) -> None:

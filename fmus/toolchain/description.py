@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from fmus.declaration import Variable
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.layout import Slot
+from fmus.toolchain.layout import Slot, role_span
 
 NO_TOKEN = "{GUID}"
 """Holds the GUID's place until all that goes into an FMU is known."""
@@ -18,10 +18,10 @@ _KINDS = {
     "output": {"causality": "output", "variability": "discrete"},
     "state": {"causality": "local", "variability": "discrete"},
 }
-_ABLE_FMI3 = dict.fromkeys(
-    ("canGetAndSetFMUState", "canSerializeFMUState", "canHandleVariableCommunicationStepSize"),
-    "true",
-)
+_ABILITIES = {
+    2: ("canNotUseMemoryManagementFunctions", "canGetAndSetFMUstate", "canSerializeFMUstate"),
+    3: ("canGetAndSetFMUState", "canSerializeFMUState"),
+}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _BASES = ("kg", "m", "s", "A", "K", "rad")
 _DERIVED: dict[str, tuple[float, dict[str, int]]] = {
@@ -106,22 +106,20 @@ def xml_bytes(root: Element) -> bytes:
 
 def model_description(blueprint: Blueprint, sources: Sequence[str] = ()) -> bytes:
     """Describe an FMU. `sources` are the C files that rebuild it."""
-    fmi2 = blueprint.fmi == 2
-    root = Element(
-        "fmiModelDescription",
-        {
-            "fmiVersion": f"{blueprint.fmi}.0",
-            "modelName": blueprint.identifier,
-            "guid" if fmi2 else "instantiationToken": NO_TOKEN,
-            "description": blueprint.description,
-            "generationTool": "dragfree",
-            "variableNamingConvention": "structured",
-        },
-    )
+    fmi2, native = blueprint.fmi == 2, blueprint.build == "native"
+    root = Element("fmiModelDescription", fmiVersion=f"{blueprint.fmi}.0")
+    root.set("guid" if fmi2 else "instantiationToken", NO_TOKEN)
+    root.attrib.update(modelName=blueprint.identifier, description=blueprint.description)
+    root.attrib.update(generationTool="dragfree", variableNamingConvention="structured")
+    able = dict.fromkeys(_ABILITIES[blueprint.fmi], "true")
+    able["needsExecutionTool"] = "false" if native else "true"
+    for kind in ("ModelExchange", "CoSimulation") if fmi2 and native else ("CoSimulation",):
+        interface = SubElement(root, kind, able, modelIdentifier=blueprint.identifier)
+        if fmi2 and sources:
+            SubElement(interface, "SourceFiles").extend([Element("File", name=n) for n in sources])
+    interface.set("canHandleVariableCommunicationStepSize", "true")
     if fmi2:
-        _interfaces_fmi2(root, blueprint, sources)
-    else:
-        SubElement(root, "CoSimulation", {"modelIdentifier": blueprint.identifier} | _ABLE_FMI3)
+        root.set("numberOfEventIndicators", "0")
     units = [fmi_unit(slot.variable.unit) for slot in blueprint.slots.values()]
     define_units(SubElement(root, "UnitDefinitions"), units)
     categories = SubElement(root, "LogCategories")
@@ -129,7 +127,8 @@ def model_description(blueprint: Blueprint, sources: Sequence[str] = ()) -> byte
     periods = 600 if blueprint.table is None else len(blueprint.table) - 1
     step, stop = xml_number(blueprint.period_s), xml_number(periods * blueprint.period_s)
     SubElement(root, "DefaultExperiment", startTime="0", stepSize=step, stopTime=stop)
-    (_variables_fmi2 if fmi2 else _variables_fmi3)(root, blueprint)
+    variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
+    (_variables_fmi2 if fmi2 else _variables_fmi3)(blueprint, variables, structure)
     return xml_bytes(root)
 
 
@@ -176,26 +175,6 @@ def _row(blueprint: Blueprint, slot: Slot) -> str:
     return f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
 
 
-def _interfaces_fmi2(root: Element, blueprint: Blueprint, sources: Sequence[str]) -> None:
-    native = blueprint.build == "native"
-    root.set("numberOfEventIndicators", "0")
-    for kind in ("ModelExchange", "CoSimulation") if native else ("CoSimulation",):
-        interface = SubElement(
-            root,
-            kind,
-            modelIdentifier=blueprint.identifier,
-            needsExecutionTool="false" if native else "true",
-            canNotUseMemoryManagementFunctions="true",
-            canGetAndSetFMUstate="true",
-            canSerializeFMUstate="true",
-        )
-        if kind == "CoSimulation":
-            interface.set("canHandleVariableCommunicationStepSize", "true")
-        if sources:
-            files = SubElement(interface, "SourceFiles")
-            files.extend([Element("File", name=name) for name in sources])
-
-
 def _attributes(blueprint: Blueprint, slot: Slot) -> tuple[dict[str, str], dict[str, str]]:
     """Return what FMI 2 says on a variable, and what it says on the variable's type."""
     variable = slot.variable
@@ -209,55 +188,46 @@ def _attributes(blueprint: Blueprint, slot: Slot) -> tuple[dict[str, str], dict[
     return general, real
 
 
-def _variables_fmi2(root: Element, blueprint: Blueprint) -> None:
-    variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
-    outputs = []
+def _variables_fmi2(blueprint: Blueprint, variables: Element, structure: Element) -> None:
     for slot in blueprint.slots.values():
         general, real = _attributes(blueprint, slot)
         for index, name in enumerate(element_names(slot.variable), slot.offset):
             identity = {"name": name, "valueReference": str(index)}
-            typed = SubElement(
-                SubElement(variables, "ScalarVariable", identity | general), "Real", real
-            )
-            if index not in blueprint.calculated:
-                typed.set("start", xml_number(blueprint.start_values[index]))
-            if slot.role == "output":
-                outputs.append(index)
-    initial = {
-        index: blueprint.calculated[index] for index in outputs if index in blueprint.calculated
-    }
-    latched: dict[int, frozenset[int]] = dict.fromkeys(outputs, frozenset())
-    for tag, unknowns in (("Outputs", latched), ("InitialUnknowns", initial)):
-        if unknowns:
-            parent = SubElement(structure, tag)
-            for index, given in unknowns.items():
-                dependencies = _numbers(k + 1 for k in given)
-                SubElement(parent, "Unknown", index=str(index + 1), dependencies=dependencies)
+            scalar = SubElement(variables, "ScalarVariable", identity | general)
+            SubElement(scalar, "Real", real | _start(blueprint, slice(index, index + 1)))
+    outputs = range(len(variables))[role_span(blueprint.slots, "output")]
+    initial = {k: blueprint.calculated[k] for k in outputs if k in blueprint.calculated}
+    for tag, unknowns in (("Outputs", dict.fromkeys(outputs, ())), ("InitialUnknowns", initial)):
+        parent = SubElement(structure, tag) if unknowns else structure
+        for index, given in unknowns.items():
+            dependencies = _numbers(k + 1 for k in given)
+            SubElement(parent, "Unknown", index=str(index + 1), dependencies=dependencies)
 
 
-def _variables_fmi3(root: Element, blueprint: Blueprint) -> None:
-    variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
+def _variables_fmi3(blueprint: Blueprint, variables: Element, structure: Element) -> None:
     owners = [slot.offset for slot in blueprint.slots.values() for _ in slot.variable.starts]
+    initial = []
     for slot in blueprint.slots.values():
         general, real = _attributes(blueprint, slot)
-        identity = {"name": slot.variable.name, "valueReference": str(slot.offset)}
-        element = SubElement(variables, "Float64", identity | general | real)
-        if slot.offset not in blueprint.calculated:
-            element.set("start", " ".join(map(xml_number, blueprint.start_values[slot.span])))
+        reference = {"valueReference": str(slot.offset)}
+        attributes = reference | general | real | _start(blueprint, slot.span)
+        element = SubElement(variables, "Float64", attributes, name=slot.variable.name)
         if isinstance(slot.variable.start, tuple):
             SubElement(element, "Dimension", start=str(slot.variable.size))
+        if slot.role == "output":
+            SubElement(structure, "Output", reference, dependencies="")
+        if slot.role == "output" and slot.offset in blueprint.calculated:
+            elements = range(len(owners))[slot.span]
+            given = _numbers({owners[k] for index in elements for k in blueprint.calculated[index]})
+            initial.append(Element("InitialUnknown", reference, dependencies=given))
+    structure.extend(initial)
     clock = {"name": "time", "valueReference": str(len(owners)), "causality": "independent"}
     SubElement(variables, "Float64", clock, unit="s", description="Time since the epoch")
-    outputs = [slot for slot in blueprint.slots.values() if slot.role == "output"]
-    for slot in outputs:
-        SubElement(structure, "Output", valueReference=str(slot.offset), dependencies="")
-    for slot in outputs:
-        if slot.offset in blueprint.calculated:
-            elements = range(slot.span.start, slot.span.stop)
-            given = _numbers({owners[k] for index in elements for k in blueprint.calculated[index]})
-            SubElement(
-                structure, "InitialUnknown", valueReference=str(slot.offset), dependencies=given
-            )
+
+
+def _start(blueprint: Blueprint, span: slice) -> dict[str, str]:
+    values = " ".join(map(xml_number, blueprint.start_values[span]))
+    return {} if span.start in blueprint.calculated else {"start": values}
 
 
 def _numbers(numbers: Iterable[int]) -> str:

@@ -1,13 +1,13 @@
 """Where each variable of a component lies in the FMU's one flat array of reals."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from fmus.declaration import PERIOD, Component, Group, Variable
+from fmus.declaration import PERIOD, Component, Variable, flatten
 from orbit.maths import Array
 
 Role: TypeAlias = Literal["parameter", "input", "output", "state"]
@@ -22,11 +22,6 @@ class Slot(NamedTuple):
     role: Role
     offset: int
     span: slice
-
-
-def flatten(entries: Iterable[Variable | Group]) -> list[Variable]:
-    """Expand groups into their variables."""
-    return [v for entry in entries for v in (entry if isinstance(entry, Group) else [entry])]
 
 
 @functools.lru_cache(maxsize=64)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fmus.declaration import WAKE
 from fmus.toolchain.blueprint import Blueprint
+from fmus.toolchain.build import remembered
 from fmus.toolchain.cache import digest
 from fmus.toolchain.compiler import package_folder
 from fmus.toolchain.description import NO_TOKEN
@@ -27,15 +28,27 @@ _SPELLINGS = {
     2: {"fmiX": "fmi2", "FMUState": "FMUstate", "Deserialize": "DeSerialize"},
     3: {"fmiX": "fmi3"},
 }
-"""What `instance.h.in` becomes in each version of FMI."""
+"""What `instance.h` becomes in each version of FMI."""
 
 
 def native_sources(blueprint: Blueprint) -> dict[str, str]:
     """Return the files of the folder `sources`, as texts by path."""
-    component, version = blueprint.component, blueprint.fmi
-    shell, instance = shell_file(f"fmi{version}.c"), shell_file("instance.h.in")
+    version = blueprint.fmi
+    shell, instance = shell_file(f"fmi{version}.c"), shell_file("instance.h")
     for general, own in _SPELLINGS[version].items():
         instance = instance.replace(general, own)
+    key = digest("model", version, blueprint.for_run, blueprint.in_vectors, blueprint.table is None)
+    return remembered(blueprint.component, key, lambda: _model(blueprint)) | {
+        f"fmi{version}.c": "\n".join([shell, *_unsupported(version, shell + instance), ""]),
+        "instance.h": instance,
+        "start.c": "\n".join([*_data(blueprint), ""]),
+        "prefix.h": "\n".join([*_prefixes(blueprint), ""]),
+    }
+
+
+def _model(blueprint: Blueprint) -> dict[str, str]:
+    """Return `model.h` and the files that it includes."""
+    component = blueprint.component
     if component.flies and not blueprint.for_run:
         unit, library = printed_unit(component, "flight"), flight_library(component)
         files = {f"flight_code/{Path(path).name}": text for path, text in library.files.items()}
@@ -44,11 +57,7 @@ def native_sources(blueprint: Blueprint) -> dict[str, str]:
         unit = printed_unit(component, "vectors" if blueprint.in_vectors else "plain")
         files, equations = {"noise.h": shell_file("noise.h")}, list(_equations(unit))
     return files | {
-        f"fmi{version}.c": "\n".join([shell, *_unsupported(version, shell + instance), ""]),
-        "instance.h": instance,
-        "model.h": "\n".join([*equations, *_layout(blueprint, unit), *_failure(unit), ""]),
-        "start.c": "\n".join([*_data(blueprint), ""]),
-        "prefix.h": "\n".join([*_prefixes(blueprint), ""]),
+        "model.h": "\n".join([*equations, *_layout(blueprint, unit), *_failure(unit), ""])
     }
 
 
@@ -132,13 +141,15 @@ def _unsupported(version: int, shell: str) -> Iterator[str]:
     """Define each function of the standard that the shell lacks. It serves only an empty list."""
     header = package_folder("fmpy") / "c-code" / f"fmi{version}FunctionTypes.h"
     types = re.sub(r"(?s)/\*.*?\*/", "", header.read_text("latin-1"))
-    for status, name, listed in re.findall(r"typedef (\w+Status) +(\w+)TYPE *\(([^)]*)\)", types):
-        if not re.search(rf"Status {name}\(", shell):
+    for result, name, listed in re.findall(r"typedef (fmi\w+) +(\w+)TYPE *\(([^)]*)\)", types):
+        if f" {name}(" not in shell:
             instance, count = re.findall(r"\w+", listed)[1], re.search(r"size_t +(n\w+)", listed)
             answer = f"unsupported({instance}, __func__, {count[1] if count else 1})"
             if name.endswith("Status"):
                 answer = "fmi2Discard"  # The standard's word for a status that is not available
-            yield f"{status} {name}({' '.join(listed.split())}) {{ return {answer}; }}"
+            if result == "fmi3Instance":
+                answer = "only_co_simulation((Host){logMessage, instanceEnvironment})"
+            yield f"{result} {name}({' '.join(listed.split())}) {{ return {answer}; }}"
 
 
 def _array(items: Iterable[str]) -> str:

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from fmus.declaration import Component
 from fmus.toolchain import maths
-from fmus.toolchain.layout import role_span, start_values
+from fmus.toolchain.build import remembered
+from fmus.toolchain.layout import lay_out, role_span, start_values
 from fmus.toolchain.native import printer
 from fmus.toolchain.native.graph import CONSTANT, LOAD, VALUES, Graph, Node, Program
 from fmus.toolchain.native.origins import source_of
 from fmus.toolchain.native.printer import INFINITY, Element, comment, statements
-from fmus.toolchain.native.unit import Unit, printed_unit
+from fmus.toolchain.native.unit import Unit, member_names, printed_unit
 
 FLIGHT_FLAGS = (
     *("-std=c99", "-O2", "-ffreestanding", "-ffp-contract=off", "-fno-math-errno"),
@@ -45,22 +46,28 @@ def flight_library(
     """Return the library, with a constant `NAME_parameters` for each set of parameters' values."""
     if component.behaviour or any(task.noise for task in component.start + component.tasks):
         raise ValueError(f"{component.name} calls Python or draws noise, so it cannot fly")
-    unit, sets = printed_unit(component, "flight"), parameter_sets or {}
+    sets = parameter_sets or {}
+    types, model_hash, sources = remembered(component, "flight code", lambda: _printed(component))
+    sources |= {"gnc_parameters.c": _parameters(component, sets)} if sets else {}
+    header = shell_file("gnc.h.in").format(
+        opening=comment(f"{component.description}.\n{_PRINTED}"),
+        types=types,
+        constants="".join(f"extern const gnc_parameters_t {name}_parameters;\n" for name in sets),
+        period=f"{component.period_s:g}",
+    )
+    files = {f"src/{name}": text for name, text in sources.items()} | {"include/gnc.h": header}
+    return Library(component, files, int(model_hash, 16))
+
+
+def _printed(component: Component) -> tuple[str, str, dict[str, str]]:
+    unit = printed_unit(component, "flight")
     code = "\n".join([unit.functions, _init(unit), _step(unit)])
     headers = {"gnc_maths.h": maths_header(code + unit.loops, own=True)}
     headers |= {"gnc_loops.h": unit.loops} if unit.loops else {}
     includes = [f'#include "{name}"' for name in ("gnc.h", *headers)]
     opening = comment(f"The tasks of {component.description}.\n{_PRINTED}")
-    sources = {"gnc.c": "\n".join([opening, "", *includes, "", _TASK, code]), **headers}
-    sources |= {"gnc_parameters.c": _parameters(unit, sets)} if sets else {}
-    header = shell_file("gnc.h.in").format(
-        opening=comment(f"{component.description}.\n{_PRINTED}"),
-        types=unit.types,
-        constants="".join(f"extern const gnc_parameters_t {name}_parameters;\n" for name in sets),
-        period=f"{component.period_s:g}",
-    )
-    files = {f"src/{name}": text for name, text in sources.items()} | {"include/gnc.h": header}
-    return Library(component, files, int(unit.hash, 16))
+    source = "\n".join([opening, "", *includes, "", _TASK, code])
+    return unit.types, unit.hash, {"gnc.c": source, **headers}
 
 
 def shell_file(name: str) -> str:
@@ -127,14 +134,15 @@ def _step(unit: Unit) -> str:
     return unit.entry("void", "step", ("state", "parameters", "inputs", "outputs"), body)
 
 
-def _parameters(unit: Unit, sets: Mapping[str, Sequence[float]]) -> str:
-    lines = []
+def _parameters(component: Component, sets: Mapping[str, Sequence[float]]) -> str:
+    lines, slots = [], lay_out(component)
+    members = member_names(slots)
     for name, values in sets.items():
         lines += ["", f"const gnc_parameters_t {name}_parameters = {{"]
-        for slot in (slot for slot in unit.slots.values() if slot.role == "parameter"):
+        for slot in (slot for slot in slots.values() if slot.role == "parameter"):
             given = ", ".join(map(printer.literal, values[slot.span]))
             given = f"{{{given}}}" if slot.variable.size > 1 else given
-            lines += printer.wrapped(f".{unit.members[slot.variable.name]} = {given},", "    ")
+            lines += printer.wrapped(f".{members[slot.variable.name]} = {given},", "    ")
         lines.append("};")
     infinity = ["", INFINITY] * any("FP_INFINITY" in line for line in lines)
     opening = comment(f"The scenario's parameters; gnc.h has their units.\n{_PRINTED}")

@@ -7,7 +7,6 @@ one operation to each lane, so no result changes by a bit.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from functools import partial
 from typing import TypeAlias
 
 from fmus.toolchain.native.graph import LOAD, STORE, Node
@@ -44,9 +43,7 @@ class Packing:
             for operand in node.operands:
                 self._users[operand].append(number)
                 self._ancestors[number] |= self._ancestors[operand] | 1 << operand
-        for group in sorted(stores, key=len, reverse=True):
-            self._grow(group)
-        for group in (*self._ends_of_chains(), *self._terms_of_sums()):
+        for group in (*sorted(stores, key=len, reverse=True), *self._terms_of_sums()):
             self._grow(group)
         while [pack for pack in list(self.operands) if self._undo_if_dearer(pack)]:
             pass
@@ -66,19 +63,6 @@ class Packing:
             for load in loads
         )
         return first if all(near) else None
-
-    def _ends_of_chains(self) -> list[Group]:
-        """Follow each three neighbouring loads for as long as each has one user, and like users."""
-        loads = {(n.name, n.place): k for k, n in enumerate(self.nodes) if n.operation == LOAD}
-        chains = []
-        for name, place in loads:
-            chain = [tuple(loads.get((name, place + lane), -1) for lane in range(3))]
-            while all(len(self._users[number]) == 1 for number in chain[-1]) and self._can_pack(
-                users := tuple(self._users[number][0] for number in chain[-1])
-            ):
-                chain.append(users)
-            chains.append(chain)
-        return [chain[-1] for chain in sorted(chains, key=len, reverse=True) if len(chain) > 2]
 
     def _terms_of_sums(self) -> list[Group]:
         """Return the terms of each short sum, such as a dot product, the latest sum first."""
@@ -130,19 +114,12 @@ class Packing:
                 rows[lane] = max(orders, key=lambda row: sum(map(self._likeness, rows[0], row)))
         return list(zip(*rows, strict=True))
 
-    def _likeness(self, one: int, other: int, depth: int = 2) -> float:
-        first, second = self.nodes[one], self.nodes[other]
+    def _likeness(self, one: int, other: int) -> int:
         if one == other:  # So that each product of a matrix and a vector takes whole columns.
             return 12
         if {one, other} <= self.fixed or self.window((one, other)) or other in self.unit_of(one):
             return 8
-        if first.operation != second.operation:
-            return 0
-        if not depth:
-            return 1
-        rows = [second.operands, second.operands[::-1]][: 1 + (first.operation in _COMMUTING)]
-        deeper = partial(self._likeness, depth=depth - 1)
-        return 1 + max(sum(map(deeper, first.operands, row)) for row in rows) / 3
+        return self.nodes[one].operation == self.nodes[other].operation
 
     def _undo_if_dearer(self, pack: Group) -> bool:
         packed = self._cost_around(pack) + 1

@@ -1,17 +1,16 @@
 """What a flight library needs on a processor, from its compiled code and without running it."""
 
 import functools
-import json
 import math
 import re
 import struct
 from collections import Counter, defaultdict
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
-from fmus.toolchain.cache import cached_folder, digest
-from fmus.toolchain.compiler import zig_cc
+from fmus.toolchain.cache import cached_json, digest
+from fmus.toolchain.compiler import written_out, zig_cc
 from fmus.toolchain.native.library import FLIGHT_FLAGS, Library
 
 PROCESSORS = {
@@ -55,23 +54,17 @@ def resources_of(library: Library, processor: str) -> Resources:
     files = {Path(path).name: text for path, text in library.files.items()}
     includes = (f'#include "{name}"\n' for name in files if name.endswith(".c"))
     files["whole.c"] = "".join([*includes, _CALLERS_MEMORY])
+    flags = *PROCESSORS[processor], *FLIGHT_FLAGS
+    listing = "-S", "-g", "-fverbose-asm", "-Xclang", "-stack-usage-file", "-Xclang", "stack"
 
-    def measure(folder: Path) -> None:
-        for name, text in files.items():
-            (folder / name).write_text(text, encoding="utf-8")
-        listing = "-S", "-g", "-fverbose-asm", "-Xclang", "-stack-usage-file", "-Xclang", "stack"
-        zig_cc([*PROCESSORS[processor], *FLIGHT_FLAGS, *listing, "whole.c", "-o", "all.s"], folder)
-        zig_cc(
-            [*PROCESSORS[processor], *FLIGHT_FLAGS, "-g0", "-c", "whole.c", "-o", "all.o"], folder
-        )
-        found = _read(folder, files)
-        for file in list(folder.iterdir()):
-            file.unlink()
-        (folder / "resources.json").write_text(json.dumps(asdict(found)), encoding="utf-8")
+    def measure() -> Sequence:
+        with written_out(files) as folder:
+            zig_cc([*flags, *listing, "whole.c", "-o", "all.s"], folder)
+            zig_cc([*flags, "-g0", "-c", "whole.c", "-o", "all.o"], folder)
+            return astuple(_read(folder, files))
 
-    key = digest(files, PROCESSORS[processor], FLIGHT_FLAGS, Path(__file__).read_bytes())
-    stored = cached_folder("resources", key, measure) / "resources.json"
-    return Resources(**json.loads(stored.read_text(encoding="utf-8")))
+    key = digest(files, flags, Path(__file__).read_bytes())
+    return Resources(*cached_json("resources", key, measure))
 
 
 @dataclass
@@ -87,9 +80,8 @@ class _Loop:
     @property
     def runs(self) -> float:
         """The most runs of an instruction in a call. A loop's test may run once more than it."""
-        return (
-            self.parent.runs * (self.passes + 1 if self.passes else math.inf) if self.parent else 1
-        )
+        own = self.passes + 1 if self.passes else math.inf
+        return self.parent.runs * own if self.parent else 1
 
 
 def _read(folder: Path, files: Mapping[str, str]) -> Resources:
@@ -134,11 +126,8 @@ def _loops_by_function(assembly: str, files: Mapping[str, str]) -> dict[str, lis
         loops: dict[str, _Loop] = defaultdict(_Loop)
         for block in re.split(r"^(?=\.LBB|. %bb\.)", body, flags=re.MULTILINE):
             if "Loop Header" in block:
-                loop, parents = (
-                    loops[block[2 : block.index(":")]],
-                    re.findall(r"Parent Loop (\w+)", block),
-                )
-                loop.parent = loops[parents[-1] if parents else ""]
+                loop = loops[block[2 : block.index(":")]]
+                loop.parent = loops[["", *re.findall(r"Parent Loop (\w+)", block)][-1]]
             else:
                 loop = loops[inside[1] if (inside := re.search(r"Header=(\w+)", block)) else ""]
             places = re.findall(r"^\t\.loc\t(\d+) (\d+)", block, re.MULTILINE)

@@ -15,7 +15,7 @@ from fmus.declaration import Component, Task
 from fmus.toolchain.cache import digest
 from fmus.toolchain.layout import Role, Slot, lay_out, role_span
 from fmus.toolchain.native.graph import TIME, UNKNOWN, VALUES, Graph, Program, arrays_read
-from fmus.toolchain.native.looping import casadi_code
+from fmus.toolchain.native.loops import casadi_code
 from fmus.toolchain.native.origins import Origin, origin_of
 from fmus.toolchain.native.printer import Element, Names, comment, statements, wrapped
 from fmus.toolchain.native.vectors import Vectors
@@ -169,7 +169,8 @@ class Unit:
             task.when
         )
         text = "\n".join([f"Task {task.name}, {due}.", *origin.sources])
-        call = [f"    {self._function(name, text, body, once)}"]
+        seldom = task.every > 1 or bool(task.when)
+        call = [self._function(name, text, body, "once" if once else "seldom" if seldom else "")]
         if not task.when:
             return call
         wanted = f"{self.arrays[task.when]} != 0.0"
@@ -199,8 +200,9 @@ class Unit:
         pointer = f"double *const derived = state->derived.{array};"
         text = f"The part of {name} that depends on parameters alone."
         body = [f"    {pointer}", *self._plain(fold, origin)]
-        call = self._function(self._names.new(f"{name}_prepare"), text, body, once=True)
-        self._preparing.append(f"    {call}")
+        self._preparing.append(
+            self._function(self._names.new(f"{name}_prepare"), text, body, "once")
+        )
         return [f"    const {pointer}", *lines]
 
     @functools.cached_property
@@ -212,18 +214,17 @@ class Unit:
             changing, *(trace(self.component, t).writes for t in self._tasks)
         )
 
-    def _function(self, name: str, text: str, body: Sequence[str], once: bool) -> str:
+    def _function(
+        self, name: str, text: str, body: Sequence[str], runs: Literal["once", "seldom", ""]
+    ) -> str:
         """Add a function with the arguments that its body uses, and return its call."""
-        kind = "GNC_TASK" if self.style == "flight" else "static"
-        if once and self.style == "vectors":
-            # Optimising would take longer than it saves. But clang then forgets our flag on fusing.
-            kind += " __attribute__((noinline, optnone))"
+        kind, used = "GNC_TASK" if self.style == "flight" else "static", _used(body)
+        if runs and self.style == "vectors":
+            # These halve the time to compile. Under `optnone`, clang forgets our flag on fusing.
+            kind += f" __attribute__((noinline{', optnone' * (runs == 'once')}))"
             body = ["#pragma clang fp contract(off)", *body]
-        self._functions += [
-            comment(text),
-            self._definition(f"{kind} void {name}", _used(body), body),
-        ]
-        return f"{name}({', '.join(_used(body))});"
+        self._functions += [comment(text), self._definition(f"{kind} void {name}", used, body)]
+        return f"    {name}({', '.join(used)});"
 
     def _call_of_loops(self, name: str, task: Task, traced: TracedTask) -> list[str]:
         """Return the body of a task whose C is CasADi's. It reads its variables in place."""

@@ -108,7 +108,7 @@ def test_a_library_and_its_object_cut_short_are_compiled_again(root):
     assert ctypes.CDLL(str(compile_library(source))).answer() == 42
 
 
-@pytest.mark.parametrize("victim", ["recipes/*/fmu", "fmus/*/binaries/*/*"])
+@pytest.mark.parametrize("victim", ["recipes/*/value.json", "fmus/*/binaries/*/*"])
 def test_an_fmu_that_is_found_by_its_recipe_heals(root, monkeypatch, victim):
     monkeypatch.setattr(build, "_SETTLED_NS", 2**63)
     folder = build.build_fmu(unloading_component(), "python")
