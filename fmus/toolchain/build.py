@@ -1,7 +1,6 @@
 """Build a component into an unpacked FMU in the cache."""
 
 import atexit
-import contextlib
 import ctypes
 import functools
 import json
@@ -11,30 +10,27 @@ import shutil
 import sys
 import tempfile
 import threading
-import time
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
-from fmus.declaration import Component, Recipe
+from fmus.declaration import Component
 from fmus.toolchain import compiler, description
-from fmus.toolchain.blueprint import Blueprint, declare
-from fmus.toolchain.cache import cached_folder, cached_json, digest, whole_folder
+from fmus.toolchain.blueprint import Blueprint
+from fmus.toolchain.cache import cached_folder, digest, whole_folder
 from fmus.toolchain.compiler import LINUX, WINDOWS, host_target, package_folder, tuned_target
 from fmus.toolchain.layout import role_span
+from fmus.toolchain.recipes import recipe_key, remembered
 from orbit.errors import InputError
 
 Say: TypeAlias = Callable[[str], None] | None
 
-_Value = TypeVar("_Value")
 PYTHON_TARGETS = {LINUX: "libpythonfmu-export.so", WINDOWS: "pythonfmu-export.dll"}
 """The platforms for which pythonfmu has a binary."""
 
 _TRACING = threading.Lock()
 """Threads may compile side by side, but CasADi's symbols are not safe between them."""
-_SETTLED_NS = time.time_ns() - 5 * 10**9
-_PACKAGES = ("orbit", "gnc", "fmus")
 _SCRIPT = '''"""Loaded by pythonfmu. The resources beside it say which component to run."""
 
 import ctypes
@@ -65,8 +61,8 @@ def build_fmu(component: Component, build: str = "native", say: Say = None) -> P
         blueprint = Blueprint(component, component.name, "python", (host_target(),), for_run=True)
         return at_plain_path(build_blueprint(blueprint, say))
     # The note gives each behaviour a library of its own to attach to.
-    identity = _parts(component.recipe) if component.recipe else [id(component)]
-    note = f"Behaviour {digest(*identity)}." if bridged else ""
+    identity = recipe_key(component.recipe) if component.recipe else id(component)
+    note = f"Behaviour {identity}." if bridged else ""
     blueprint = Blueprint(
         component, component.name, "native", (tuned_target(),), note=note, for_run=True
     )
@@ -209,48 +205,3 @@ def _binary(
     packed = blueprint.in_vectors and not any(task.loops for task in blueprint.component.tasks)
     flags = "-fomit-frame-pointer", *["-fno-slp-vectorize"] * packed
     return compiler.compile_library(sources, target, flags)
-
-
-def equations_key(component: Component) -> str | None:
-    """Return a hash that stands for the equations of one of our own components, without tracing.
-
-    It is None for any other component, and while our files are changing.
-    """
-    recipe = component.recipe
-    if recipe is None or any(
-        module.split(".")[0] not in _PACKAGES for module in (recipe.factory, *component.modules)
-    ):
-        return None
-    files = _installed_files()
-    # A file that changed about the time of its import, or since, may not be the code that runs.
-    if max(changed for _, _, changed in files) > _SETTLED_NS or declare(recipe) is not component:
-        return None
-    return digest(*_parts(recipe), files)
-
-
-def _parts(recipe: Recipe) -> list[object]:
-    """Spread a recipe out, since its `repr` would spell out each byte of a large table."""
-    return [recipe.factory, *recipe.options, *recipe.options.values()]
-
-
-def remembered(component: Component, key: str, make: Callable[[], _Value]) -> _Value:
-    """Return what is made of a component, from the cache if `equations_key` stands for it."""
-    equations = equations_key(component)
-    return cached_json("recipes", digest(equations, key), make) if equations else make()
-
-
-def _installed_files() -> list[tuple[str, int, int]]:
-    """List the path, size and time of change of every file that equations can come from."""
-    # Plain strings, since pathlib is slow and a warm start does this for each FMU.
-    libraries = "casadi", "numpy", "scipy", "ziglang", "fmpy"
-    files = [str(package_folder(name) / "__init__.py") for name in libraries]
-    for package in _PACKAGES:
-        for folder, subfolders, names in os.walk(package_folder(package)):
-            subfolders[:] = [name for name in subfolders if name != "__pycache__"]
-            files += [f"{folder}{os.sep}{name}" for name in names]
-    found = []
-    for file in sorted(files):
-        with contextlib.suppress(FileNotFoundError):
-            stat = os.stat(file)  # noqa: PTH116
-            found.append((file, stat.st_size, stat.st_mtime_ns))
-    return found

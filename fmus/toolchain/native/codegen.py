@@ -10,7 +10,6 @@ from pathlib import Path
 
 from fmus.declaration import WAKE
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.build import remembered
 from fmus.toolchain.cache import digest
 from fmus.toolchain.compiler import package_folder
 from fmus.toolchain.description import NO_TOKEN
@@ -21,6 +20,7 @@ from fmus.toolchain.native.library import flight_library, maths_header, shell_fi
 from fmus.toolchain.native.printer import INFINITY, literal
 from fmus.toolchain.native.unit import Unit, printed_unit
 from fmus.toolchain.noise import TAIL_START, ziggurat
+from fmus.toolchain.recipes import remembered
 
 _DRAWS_AHEAD = 192
 _GLOBALS = ("model_token", "start_values", "table_rows", "table_values", "gnc_init", "gnc_step")

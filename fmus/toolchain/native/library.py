@@ -7,13 +7,13 @@ from pathlib import Path
 
 from fmus.declaration import Component
 from fmus.toolchain import maths
-from fmus.toolchain.build import remembered
 from fmus.toolchain.layout import lay_out, role_span, start_values
 from fmus.toolchain.native import printer
 from fmus.toolchain.native.graph import CONSTANT, LOAD, VALUES, Graph, Node, Program
 from fmus.toolchain.native.origins import source_of
 from fmus.toolchain.native.printer import INFINITY, Element, comment, statements
 from fmus.toolchain.native.unit import Unit, member_names, printed_unit
+from fmus.toolchain.recipes import remembered
 
 FLIGHT_FLAGS = (
     *("-std=c99", "-O2", "-ffreestanding", "-ffp-contract=off", "-fno-math-errno"),

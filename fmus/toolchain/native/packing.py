@@ -100,9 +100,11 @@ class Packing:
         members, before = sum(1 << number for number in group), 0
         for number in group:
             before |= self._ancestors[number]
-        for number, ancestors in enumerate(self._ancestors):
-            if ancestors & members:
-                self._ancestors[number] |= before | members
+        later, both = [user for number in group for user in self._users[number]], before | members
+        for number in later:
+            if both & ~self._ancestors[number]:
+                self._ancestors[number] |= both
+                later += [*self._users[number], *self.unit_of(number)]
         for number in group:
             self._ancestors[number] = before
 

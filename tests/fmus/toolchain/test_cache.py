@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from fmus.onboard.unloading import unloading_component
-from fmus.toolchain import build, cache
+from fmus.toolchain import build, cache, recipes
 from fmus.toolchain.cache import cache_root, cached_folder, digest, tool_folder, trim
 from fmus.toolchain.compiler import compile_library
 from orbit.errors import InputError
@@ -110,7 +110,7 @@ def test_a_library_and_its_object_cut_short_are_compiled_again(root):
 
 @pytest.mark.parametrize("victim", ["recipes/*/value.json", "fmus/*/binaries/*/*"])
 def test_an_fmu_that_is_found_by_its_recipe_heals(root, monkeypatch, victim):
-    monkeypatch.setattr(build, "_SETTLED_NS", 2**63)
+    monkeypatch.setattr(recipes, "_SETTLED_NS", 2**63)
     folder = build.build_fmu(unloading_component(), "python")
     (path,) = root.glob(victim)
     whole = path.read_bytes()
