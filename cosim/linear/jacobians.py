@@ -11,9 +11,9 @@ import numpy as np
 
 from cosim.linear.periodic import Array, Indices
 from fmus.declaration import Component, Task
-from fmus.toolchain.build import equations_key
 from fmus.toolchain.cache import cached_folder, digest
 from fmus.toolchain.layout import lay_out
+from fmus.toolchain.recipes import equations_key
 from fmus.toolchain.tracing import trace
 
 ROUNDING_SIGMA = 1 / math.sqrt(12)
