@@ -1,8 +1,6 @@
 """Measured density and crosswind from a user's table, replayed by time in place of the models."""
 
 import functools
-import io
-import itertools
 import os
 import warnings
 from dataclasses import dataclass
@@ -11,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from orbit.environment import packed, unpacked
 from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
 from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, units
@@ -79,23 +78,21 @@ class MeasuredAir:
         first, last = np.searchsorted(seconds, [begin, end])
         kept = slice(max(first - _SPARE_ROWS, 0), last + _SPARE_ROWS)
         values[:, 0] = np.log(values[:, 0])
-        times = _filled(seconds[kept], usual)
-        columns = [np.interp(times, seconds, column) for column in values.T]
-        return cls(epoch, times, np.column_stack(columns))
+        # Across a gap a spline would swing wide, so rows are added there.
+        steps = np.diff(seconds[kept]) / usual
+        rows = np.append(0, np.where(steps > 1.5, np.minimum(steps.round(), 1000), 1).cumsum())
+        times = np.interp(np.arange(rows[-1] + 1), rows, seconds[kept])
+        return cls(epoch, times, np.column_stack([np.interp(times, seconds, x) for x in values.T]))
 
     @classmethod
-    def from_bytes(cls, packed: bytes) -> "MeasuredAir":
+    def from_bytes(cls, data: bytes) -> "MeasuredAir":
         """Undo `to_bytes`."""
-        stream = io.BytesIO(packed)
-        day, second = np.load(stream).tolist()
-        return cls(Epoch(int(day), second), np.load(stream), np.load(stream))
+        (day, second), seconds, values = unpacked(data, 3)
+        return cls(Epoch(int(day), float(second)), seconds, values)
 
     def to_bytes(self) -> bytes:
-        """Return the rows in the form in which an FMU carries them."""
-        stream = io.BytesIO()
-        for part in (np.array([self.epoch.day, self.epoch.second]), self.seconds, self.values):
-            np.save(stream, part)
-        return stream.getvalue()
+        """Return the rows as an option of the FMU."""
+        return packed([self.epoch.day, self.epoch.second], self.seconds, self.values)
 
     @property
     def has_wind(self) -> bool:
@@ -128,16 +125,6 @@ class MeasuredAir:
 
         spline = CubicSpline(self.seconds, self.values, bc_type="natural")
         return spline, spline.antiderivative(), float(np.median(np.diff(self.seconds)))
-
-
-def _filled(seconds: Array, usual_s: float) -> Array:
-    """Add times within the gaps, across which a spline would swing wide."""
-    parts = [
-        np.linspace(first, last, min(round((last - first) / usual_s), 1000) + 1)[1:-1]
-        for first, last in itertools.pairwise(seconds.tolist())
-        if last - first > 1.5 * usual_s
-    ]
-    return np.sort(np.concatenate([seconds, *parts]))
 
 
 class Samples(NamedTuple):

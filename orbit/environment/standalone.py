@@ -1,13 +1,13 @@
 """The almanac and the surroundings as tables and equations, for FMUs that run without Python.
 
 The tables hold for one span of time and one band of heights. At each node in time, the logarithm of
-the model's density is a series of spherical harmonics in axes that follow the Sun, times Chebyshev
-polynomials in the logarithm of the height. A cubic B-spline joins the nodes. Measured air depends
-on time alone, so its series has one term.
+the model's density is a series of spherical harmonics in GCRS, where the Sun hardly moves, times
+Chebyshev polynomials in the logarithm of the height. A cubic spline joins the nodes. Measured air
+depends on time alone.
 """
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -21,12 +21,36 @@ from orbit.gravity.forces import solid_harmonics
 from orbit.gravity.limits import REENTRY_HEIGHT_M, height
 from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
-from orbit.maths.loops import row_function
 from orbit.maths.path import Path, Point, coast_function, path_covers, predict
-from orbit.maths.symbols import Expr
-from orbit.time import almanac
-from orbit.time.almanac import ANGLES, EARTH_RATE, MOON, NODES_PER_DAY, ROTATION, SUN
+from orbit.maths.symbols import Expr, clip
+from orbit.time.almanac import ANGLES, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN, almanac
+from orbit.time.frames import itrs_from_gcrs
 from orbit.time.timescales import DAY_S, Epoch
+
+Published: TypeAlias = tuple[tuple[Expr, ...], Expr, Expr]
+"""The `outputs` for a period, the GCRS state at its start, and whether that is out of range."""
+
+HEIGHT_MARGIN_M = 80e3
+"""How far the band reaches below and above the scenario's own orbit."""
+_DEGREE, _DIRECTIONS = 8, 130
+_HEIGHT_TERMS, _HEIGHT_TOLERANCE = range(4, 17), 2e-3
+_QUANTUM = 2.0**-20
+"""The air's table is rounded to this, which costs no accuracy and lets the archive pack it."""
+_NUDGE_S = 0.01
+"""Slopes are central differences over twice this time."""
+
+
+def _spline(
+    values_at: Callable[[Array], Array], step_s: float, last_s: float, quantum: float = 0.0
+) -> ca.Function:
+    """Return a function of time through these rows. A little beyond the span it is held."""
+    from scipy.interpolate import make_interp_spline
+
+    times, time = step_s * np.arange(-2.0, last_s / step_s + 3), ca.MX.sym("time")
+    spline = make_interp_spline(times, values_at(times))
+    table = quantum * np.round(spline.c / quantum) if quantum else spline.c
+    rows = ca.Function.bspline("table", [spline.t], table.ravel(), [3], table.shape[1])
+    return ca.Function("spline", [time], [rows(clip(time, times[1], times[-2]))])
 
 
 class CarriedAlmanac:
@@ -34,16 +58,7 @@ class CarriedAlmanac:
 
     def __init__(self, epoch: Epoch, duration_s: float, period_s: float) -> None:
         self._last_s = duration_s + period_s
-        count = math.ceil((epoch.tt_second + duration_s + 4 * period_s) * NODES_PER_DAY / DAY_S)
-        cubics = almanac.cell_cubics(epoch.day * NODES_PER_DAY + np.arange(count + 1))
-        cells = row_function("almanac_cell", cubics.reshape(count + 1, -1))
-        time = ca.MX.sym("time")
-        tt_s = epoch.tt_second + time
-        place = tt_s * (NODES_PER_DAY / DAY_S)
-        terms, u = ca.reshape(cells(ca.floor(place)), -1, 4), place - ca.floor(place)
-        values = ((terms[:, 3] * u + terms[:, 2]) * u + terms[:, 1]) * u + terms[:, 0]
-        values[ROTATION] += almanac.uniform_angle(epoch.day) + EARTH_RATE * tt_s
-        self.at = ca.Function("almanac", [time], [values], {"never_inline": True})
+        self.at = _spline(lambda times: almanac(epoch, times), 3600.0, duration_s + 4 * period_s)
 
     def has_ended(self, time: Expr) -> Expr:
         """Tell whether a time is outside the span. A host may step a period past its end."""
@@ -52,26 +67,12 @@ class CarriedAlmanac:
     def publish(self, time: Expr, period: Expr, ahead: int) -> tuple[Expr, ...]:
         """Return the period that many after `time`, its cubics, and if the span has ended."""
         start = time + ahead * period
-        first, *later = (self.at(start + period * part) for part in almanac.FRACTIONS)
-        higher = ca.horzcat(*(values - first for values in later)) @ almanac.CUBIC_FROM_CHANGES.T
-        first[ROTATION] = ca.fmod(first[ROTATION], 2 * np.pi)
-        first[ROTATION] += 2 * np.pi * (first[ROTATION] < 0)
+        first, *later = (self.at(start + period * part) for part in FRACTIONS)
+        higher = ca.horzcat(*(values - first for values in later)) @ CUBIC_FROM_CHANGES.T
+        first[ROTATION] -= math.tau * ca.floor(first[ROTATION] / math.tau)
         terms = ca.horzcat(first, higher)
         parts = (ca.vec(terms[part, :]) for part in (ANGLES, SUN, MOON))
         return ca.vertcat(start, period), *parts, self.has_ended(time)
-
-
-HEIGHT_MARGIN_M = 80e3
-"""How far the band reaches below and above the scenario's own orbit."""
-_DEGREE = 8
-_DIRECTIONS = 130
-_HEIGHT_TERMS = range(4, 17)
-_HEIGHT_TOLERANCE = 2e-3
-_SPARE_NODES = 4
-"""Beyond each end of the span, where the spline's edge would show."""
-_NODES_PER_BATCH = 48
-_QUANTUM = 2.0**-20
-"""Coefficients are rounded to this, which costs no accuracy and lets the archive pack them."""
 
 
 @dataclass(frozen=True)
@@ -107,46 +108,23 @@ class Layout:
         return (self.terms * (_DEGREE + 1) ** 2 or 3) / self.step_s
 
 
-def _air(models: Models, layout: Layout, duration_s: float, time: Expr, position: Expr) -> Expr:
-    """Return the density's logarithm and any measured wind, at an MX time and ITRS position."""
-    from scipy.ndimage import spline_filter1d
-
-    nodes = np.arange(-_SPARE_NODES, math.ceil(duration_s / layout.step_s) + _SPARE_NODES + 1)
-    times = layout.step_s * nodes.astype(np.float64)
-    if models.measured:
-        table = models.measured.at(models.epoch, times, layout.step_s)[0]
-    else:
-        batches = np.array_split(times, math.ceil(len(times) / _NODES_PER_BATCH))
-        table = np.vstack([_coefficients(models, layout, batch) for batch in batches])
-    table = _QUANTUM * np.round(spline_filter1d(table, axis=0) / _QUANTUM)
-    rows = row_function("air_node", table)
-    node = ca.floor(time / layout.step_s)
-    u = time / layout.step_s - node
-    weights = (1 - u) ** 3, 4 - 6 * u**2 + 3 * u**3, 1 + 3 * u * (1 + u - u**2), u**3
-    air = sum(weight / 6 * rows(node + _SPARE_NODES - 1 + k) for k, weight in enumerate(weights))
-    return (
-        ca.dot(air, _basis(layout)(ca.vertcat(*_turned(position, time, ca))))
-        if layout.terms
-        else air
-    )
-
-
-def _coefficients(models: Models, layout: Layout, times: Array) -> Array:
-    places, fit = _samples(layout)
-    each_time, each_place = np.repeat(times, places.shape[1]), np.tile(places, len(times))
-    values = models.log_density(each_time, np.array(_turned(each_place, -each_time, np)))
-    return np.einsum("tp,cp->tc", values.reshape(len(times), -1), fit)
-
-
-@functools.lru_cache(maxsize=2)
-def _samples(layout: Layout) -> tuple[Array, Array]:
-    """Return evenly spread places, and the matrix that fits the series to values there."""
+def _air(models: Models, layout: Layout, last_s: float, time: Expr, position: Expr) -> Expr:
+    """Return the density's logarithm and any measured wind, at an MX time and GCRS position."""
+    if measured := models.measured:
+        step_s = layout.step_s
+        return _spline(lambda t: measured.at(models.epoch, t, step_s)[0], step_s, last_s)(time)
     index = np.arange(_DIRECTIONS)
     z, longitude = 1 - (2 * index + 1) / _DIRECTIONS, np.pi * (3 - math.sqrt(5)) * index
-    axial = np.sqrt(1 - z**2)
-    directions = np.array([axial * np.cos(longitude), axial * np.sin(longitude), z])
-    places = _places(layout, directions, chebyshev.chebpts1(layout.terms))
-    return places, np.linalg.pinv(_basis(layout)(places).full().T)
+    evenly_spread = np.array([*np.sqrt(1 - z**2) * [np.cos(longitude), np.sin(longitude)], z])
+    places, basis = _places(layout, evenly_spread, chebyshev.chebpts1(layout.terms)), _basis(layout)
+    fit = np.linalg.pinv(basis(places).full().T)
+
+    def series(times: Array) -> Array:
+        nodes = zip(times, itrs_from_gcrs(models.epoch, times), strict=True)
+        each = (models.log_density(np.full(places.shape[1], t), turn @ places) for t, turn in nodes)
+        return np.array([np.einsum("cp,p", fit, values) for values in each])
+
+    return ca.dot(_spline(series, layout.step_s, last_s, _QUANTUM)(time), basis(position))
 
 
 def _places(layout: Layout, directions: Array, levels: Array) -> Array:
@@ -170,19 +148,6 @@ def _basis(layout: Layout) -> ca.Function:
     return ca.Function("air_basis", [position], [terms], {"never_inline": True})
 
 
-def _turned(position: Expr, time: Expr, maths: Expr) -> tuple[Expr, Expr, Expr]:
-    """Turn from Earth-fixed axes to those that have followed the mean Sun since the epoch."""
-    cos, sin = maths.cos(2 * np.pi / DAY_S * time), maths.sin(2 * np.pi / DAY_S * time)
-    x, y, z = (position[k] for k in range(3))
-    return cos * x - sin * y, sin * x + cos * y, z
-
-
-_NUDGE_S = 0.01
-"""Slopes are central differences over twice this time."""
-Published: TypeAlias = tuple[tuple[Expr, ...], Expr, Expr]
-"""The `outputs` for a period, the GCRS state at its start, and whether that is out of range."""
-
-
 class CarriedSurroundings:
     """The models for one span of time and one band of heights. The tasks need MX symbols."""
 
@@ -192,8 +157,8 @@ class CarriedSurroundings:
         middle = models.epoch.day + (models.epoch.second + duration_s / 2) / DAY_S
         time, position, wind = ca.MX.sym("time"), ca.MX.sym("position", 3), ca.MX.sym("wind", 3)
         field = models.field.as_potential(middle)
-        values, fixed, turn = channels(position, self._sky.at(time), wind, field)
-        air = _air(models, layout, duration_s + 3 * period_s, time, fixed)
+        values, _, turn = channels(position, self._sky.at(time), wind, field)
+        air = _air(models, layout, duration_s + 3 * period_s, time, position)
         values[0] = air[0]
         if air.numel() > 1:
             values[WIND] = measured_velocity(position, turn[2, :].T, air[1], air[2])

@@ -1,4 +1,4 @@
-"""Tables in CasADi: evaluate a function for each row, or read a row from compiled equations."""
+"""Evaluate a CasADi function for each row of a table."""
 
 import functools
 from collections.abc import Callable
@@ -60,14 +60,3 @@ def loop_arrays(
 @functools.lru_cache(maxsize=8)
 def _sizes(function: ca.Function) -> tuple[int, ...]:
     return *(function.numel_in(k) for k in range(3)), function.numel_out(0)
-
-
-def row_function(name: str, table: Array) -> ca.Function:
-    """Return `row(index)` for whole numbers from 0. Beyond its ends the table is held.
-
-    An interpolant keeps its numbers in a static array; a constant would be copied at each call.
-    """
-    grid, index = [np.arange(float(len(table)))], ca.MX.sym("index")
-    rows = ca.interpolant(f"{name}_rows", "linear", grid, table.ravel(), {"lookup_mode": ["exact"]})
-    row = rows(ca.fmin(ca.fmax(index, 0), len(table) - 1))
-    return ca.Function(name, [index], [row], {"never_inline": True})

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from orbit.errors import DataWarning, InputError
 from orbit.maths import Array
@@ -39,7 +39,7 @@ EARTH_RATE = 2 * np.pi * (1 + _EXTRA_TURNS_PER_DAY) / DAY_S
 """rad/s; IERS Conventions (2010), eq. (5.15)."""
 
 # Cubics on this grid miss the Moon by about 100 m, which is 1e-6 of its tidal pull.
-NODES_PER_DAY = 4
+_NODES_PER_DAY = 4
 _NODES_PER_BLOCK = 64
 
 FRACTIONS = np.linspace(0.0, 1.0, 4)
@@ -55,18 +55,13 @@ def almanac(epoch: Epoch, seconds: ArrayLike) -> Array:
     `SUN` and `MOON` (m) are geometric, geocentric and in GCRS axes.
     """
     tt_s = epoch.tt_second + np.atleast_1d(np.asarray(seconds, dtype=float))
-    cell, u = np.divmod(tt_s * (NODES_PER_DAY / DAY_S), 1.0)
-    cubics = cell_cubics(cell.astype(int) + epoch.day * NODES_PER_DAY)
+    cell, u = np.divmod(tt_s * (_NODES_PER_DAY / DAY_S), 1.0)
+    cells = cell.astype(int) + epoch.day * _NODES_PER_DAY
+    blocks = range(cells.min() // _NODES_PER_BLOCK, cells.max() // _NODES_PER_BLOCK + 1)
+    cubics = np.concatenate([*map(_block_cubics, blocks)])[cells - blocks[0] * _NODES_PER_BLOCK]
     values: Array = polyval(u[:, None], cubics.transpose(1, 0, 2), tensor=False)
     values[:, ROTATION] += uniform_angle(epoch.day) + EARTH_RATE * tt_s
     return values
-
-
-def cell_cubics(cells: NDArray[np.int64]) -> Array:
-    """Return the cubics of these cells of the grid, counted from MJD 0: (cells, 4, columns)."""
-    first, last = int(cells.min()) // _NODES_PER_BLOCK, int(cells.max()) // _NODES_PER_BLOCK
-    cubics = np.concatenate([_block_cubics(number) for number in range(first, last + 1)])
-    return cubics[cells - first * _NODES_PER_BLOCK]
 
 
 def check_span(epoch: Epoch, duration_s: float) -> None:
@@ -107,7 +102,7 @@ def _kernel() -> Any:
 def _block_cubics(number: int) -> Array:
     """Return, for each cell of a block, the cubic through its four nearest nodes."""
     nodes = number * _NODES_PER_BLOCK + np.arange(-1, _NODES_PER_BLOCK + 2)
-    values = _ask_skyfield(np.clip(nodes / NODES_PER_DAY, *_KERNEL_DAYS))
+    values = _ask_skyfield(np.clip(nodes / _NODES_PER_DAY, *_KERNEL_DAYS))
     start = values[1:-2]
     before, end, after = values[:-3] - start, values[2:-1] - start, values[3:] - start
     square = (before + end) / 2

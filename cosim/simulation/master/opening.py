@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeAlias
@@ -55,11 +55,12 @@ def build_system(system: System, build: Build = "native", say: Say = None) -> di
     components = dict.fromkeys(m.model for m in system.members if m.user_fmu is None)
     pool = ThreadPoolExecutor(max(2, os.cpu_count() or 1))
     try:
-        loops = pool.submit(kernels.library)
+        # Only a flight under control goes on to the recorder and the judges, which need these.
+        loops = [pool.submit(kernels.library)] if system.of_role("gnc") else []
         jobs = {c: pool.submit(build_fmu, c, build=build, say=say) for c in components}
         if users := loadable_folders(system.members, say):
             library("adapter.c")
-        loops.result()
+        wait(loops)
         return {m.name: users.get(m.name) or jobs[m.model].result() for m in system.members}
     finally:
         pool.shutdown(cancel_futures=True)

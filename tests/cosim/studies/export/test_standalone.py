@@ -66,7 +66,8 @@ def test_it_gives_our_surroundings_on_another_orbit(height_m, inclination_deg):
     (member, folder), track = exported(), circle(height_m, inclination_deg, 3240)
     hosted = Hosted(folder).start()
     theirs = along(track, hosted, lambda: hosted.step(10.0))
-    full = started(member, start_position=track[0, :3], start_velocity=track[0, 3:], horizon=600)
+    start = {"start_position": track[0, :3], "start_velocity": track[0, 3:]}
+    full = started(member, **start, horizon=600, with_harmonics=0)  # The track has J2 alone.
     ours = along(track, full, full.step)
 
     miss = theirs[0] / ours[0] - 1
@@ -103,7 +104,9 @@ def test_measured_air_is_replayed_at_any_height(tmp_path):
     member = environment({"environment.density_file": tmp_path / "air.csv", "duration": 1200})
     twin = started(standalone.native_twins([member], 1200.0)[0][member.name].member)
     track = circle(600e3, 60, 120)
-    full = started(member, start_position=track[0, :3], start_velocity=track[0, 3:])
+    full = started(
+        member, start_position=track[0, :3], start_velocity=track[0, 3:], with_harmonics=0
+    )
     theirs, ours = along(track, twin, twin.step), along(track, full, full.step)
     np.testing.assert_allclose(theirs[0], ours[0], rtol=1e-3)
     np.testing.assert_allclose(theirs[1], ours[1], rtol=0, atol=0.05)
