@@ -27,16 +27,18 @@ BUILT_IN_LABEL = "built-in "
 class Layer:
     """What one file, or the command line, states."""
 
-    label: str
-    """The file's name for messages; empty for the command line."""
-    folder: Path
     table: dict[str, object]
+    label: str = ""
+    """The file's name for messages."""
+    folder: Path = field(default_factory=Path.cwd)
     lines: dict[str, int] = field(default_factory=dict)
     """By folded key. The entries of `[[fault]]` are `fault.1`, `fault.1.time` and so on."""
     problems: list[str] = field(default_factory=list)
     stem: str = ""
     version: int = FORMAT_VERSION
     """The format that the file says it has."""
+    restates: bool = False
+    """Whether its values were stated elsewhere, or by nobody."""
 
     def where(self, name: str) -> str:
         """Return the `file:line: ` that starts a message about a key."""
@@ -67,17 +69,16 @@ def read_chain(source: object) -> list[Layer]:
             path = find_scenario(source, folder)
             if path in seen:
                 circle = " -> ".join(link.name for link in (*seen[seen.index(path) :], path))
-                raise BadValue(
-                    f"which closes a cycle: {circle}",
-                    "let the chain end in a built-in scenario, or in a file without base",
-                )
+                fix = "let the chain end in a built-in scenario, or in a file without base"
+                raise BadValue(f"which closes a cycle: {circle}", fix)
         except BadValue as bad:
-            earlier = [problem for layer in layers for problem in layer.problems]
-            raise InputError(
-                "\n".join([*earlier, f"{subject} is {quoted(source)}, {bad}"])
-            ) from None
+            problems = [problem for layer in layers for problem in layer.problems]
+            problems.append(f"{subject} is {quoted(source)}, {bad}")
+            raise InputError("\n".join(problems)) from None
         seen.append(path)
         layer = _read_layer(path)
+        for own in ("name", "description") if layers else ():
+            layer.take(own)  # They are not inherited.
         layers.insert(0, layer)
         if (source := layer.take("base")) is None:
             return layers
@@ -89,9 +90,8 @@ def find_scenario(source: object, folder: Path) -> Path:
     built_in = built_in_scenarios()
     if not isinstance(source, str | Path) or not str(source).strip():
         raise BadValue("which is not a name", f"use a file or {alternatives(built_in)}")
-    for name, path in built_in.items():
-        if isinstance(source, str) and fold(source) == fold(name):
-            return path
+    if isinstance(source, str) and (name := fold(source).replace("_", "-")) in built_in:
+        return built_in[name]
     path = locate(str(source).strip(), folder)
     if (path / "scenario.toml").is_file():
         return path / "scenario.toml"
@@ -99,11 +99,9 @@ def find_scenario(source: object, folder: Path) -> Path:
         return path
     neighbours = [file.name for file in path.parent.glob("*.toml")] if path.parent.is_dir() else []
     guess = nearest(path.name, [*built_in, *neighbours])
-    raise BadValue(
-        "which is neither a file nor a built-in scenario",
-        (f"did you mean {guess}? The" if guess else "check the path. The")
-        + f" built-in scenarios are {', '.join(built_in)}",
-    )
+    fix = f"did you mean {guess}?" if guess else "check the path."
+    fix += f" The built-in scenarios are {', '.join(built_in)}"
+    raise BadValue("which is neither a file nor a built-in scenario", fix)
 
 
 def _read_layer(path: Path) -> Layer:
@@ -116,19 +114,17 @@ def _read_layer(path: Path) -> Layer:
         label, text = str(shown), read_text(shown, MAX_BYTES)
     lines = _tidied(text).split("\n")
     table, problems = _parse(label, lines)
-    layer = Layer(label, path.parent, table, _line_numbers(lines), problems, path.stem)
-    if (version := layer.take("format_version")) is None:
-        return layer
-    number = str(version).strip().removesuffix(".0")
+    layer = Layer(table, label, path.parent, _line_numbers(lines), problems, path.stem)
+    version = layer.take("format_version")
+    number = str(FORMAT_VERSION if version is None else version).strip().removesuffix(".0")
     if number not in map(str, range(1, FORMAT_VERSION + 1)):
-        cause, fix = "not a known version", f"write {FORMAT_VERSION}"
+        cause = f"not a known version.\nFix: write {FORMAT_VERSION}"
         if isinstance(version, int | float) and version > FORMAT_VERSION:
-            cause = f"newer than the {FORMAT_VERSION} that this dragfree reads"
-            fix = "upgrade dragfree"
+            cause = (
+                f"newer than the {FORMAT_VERSION} that this dragfree reads.\nFix: upgrade dragfree"
+            )
         place = layer.where("format_version")
-        raise InputError(
-            f"{place}format_version is {quoted(version)}, which is {cause}.\nFix: {fix}."
-        )
+        raise InputError(f"{place}format_version is {quoted(version)}, which is {cause}.")
     layer.version = int(number)
     add_former_fields(layer.version, layer.table)
     return layer

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from cosim.scenario.toml_text import flatten
 from cosim.scenario.values import alternatives, fold, nearest, quoted
 from fmus.keys import Key
 from orbit.errors import BadValue
@@ -115,17 +116,6 @@ def _split_index(name: str) -> tuple[str, str]:
     return (found[1], found[2]) if found else (name, "")
 
 
-def flatten(table: Mapping[str, object]) -> dict[str, object]:
-    """Return the values of nested tables by dotted name, as TOML splits names at their dots."""
-    flat: dict[str, object] = {}
-    for name, value in table.items():
-        if isinstance(value, Mapping):
-            flat |= {f"{name}.{inner}": item for inner, item in flatten(value).items()}
-        else:
-            flat[name] = value
-    return flat
-
-
 def signal_spelling(signal: str) -> str:
     """Return the form in which the names of signals are compared."""
     return fold(signal).lstrip("/").replace("/", ".")
@@ -144,6 +134,11 @@ def find_signal(written: str, known: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def element_names(size: int) -> dict[str, int]:
+    """Return each way to name an element of a signal, with the element's index."""
+    return {str(k + 1): k for k in range(size)} | (AXES if size == 3 else {})
+
+
 def find_element(written: str, sizes: Mapping[str, int]) -> tuple[str, int | None]:
     """Return the signal and the element, from zero, that `sat1/thrust[3]` or `sat1/rate.y` names.
 
@@ -158,8 +153,7 @@ def find_element(written: str, sizes: Mapping[str, int]) -> tuple[str, int | Non
         example = next(iter(sizes), "sat1/thrust")
         fix = f'perhaps you mean "{guess}"' if guess else f'write it like "{example}"'
         raise BadValue("which is no output of a component", fix)
-    elements = {str(k + 1): k for k in range(sizes[name])} | (AXES if sizes[name] == 3 else {})
-    if (axis := fold(parts[2] or parts[3] or "")) not in elements:
+    if (axis := fold(parts[2] or parts[3] or "")) not in (elements := element_names(sizes[name])):
         fix = f"count from [1] to [{sizes[name]}], or name none for all of them"
         raise BadValue(f"but {name.partition('/')[2]} has no such element", fix)
     return name, elements[axis]

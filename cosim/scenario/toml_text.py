@@ -18,6 +18,17 @@ def _key(name: str) -> str:
     return tomli_w.dumps({name: 0}).removesuffix("0\n")
 
 
+def flatten(table: Mapping[str, object]) -> dict[str, object]:
+    """Return the values of nested tables by dotted name, as TOML splits names at their dots."""
+    flat: dict[str, object] = {}
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{inner}": item for inner, item in flatten(value).items()}
+        else:
+            flat[name] = value
+    return flat
+
+
 def plain(value: object) -> object:
     """Return a NumPy array or number as Python's own lists and numbers."""
     return value.tolist() if hasattr(value, "tolist") else value

@@ -41,6 +41,7 @@ EVERYDAY_UNITS = {
     for unit, scales in _SCALES.items()
 }
 """Factors to SI for the units of most scenarios, since pint takes half a second to start."""
+_PREFIXES = {"k": 1e3, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
 
 _NUMBER = r"[+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(.*)", re.ASCII | re.DOTALL)
@@ -70,7 +71,8 @@ def read_quantity(value: object, unit: str) -> float:
         result = number
     elif (scale := _everyday_scale(written, unit)) is not None:
         # Dividing keeps "100 ms" equal to 0.1.
-        result = number / round(1 / scale) if _is_decimal_fraction(scale) else number * scale
+        is_decimal_fraction = scale < 1 and math.log10(scale).is_integer()
+        result = number / round(1 / scale) if is_decimal_fraction else number * scale
     elif unit == "s" and (total := _compound_time(str(value))) is not None:
         result = total
     else:
@@ -117,12 +119,10 @@ def split_quantity(value: object, unit: str) -> tuple[float, str]:
     return float(match[1]), match[2]
 
 
-def _is_decimal_fraction(scale: float) -> bool:
-    return scale < 1 and math.log10(scale).is_integer()
-
-
 def _everyday_scale(written: str, unit: str) -> float | None:
-    scales = EVERYDAY_UNITS.get(unit, {})
+    scales, bare = EVERYDAY_UNITS.get(unit, {}), written.translate(_SUPERSCRIPTS).replace("^", "")
+    if bare[1:] == unit and bare[0] in _PREFIXES and re.match(r"(m|s|rad|N|Hz|T)([/.]|$)", unit):
+        return _PREFIXES[bare[0]]
     # Mm and Ms are units in their own right, so their case is not a slip.
     if written in scales or (written[:1] == "M" and len(written) == 2 and written[1].islower()):
         return scales.get(written)
@@ -146,14 +146,11 @@ def _convert(number: float, written: str, unit: str) -> float:
     readings = [found for text in (written, written.lower()) if (found := _parse(text)) is not None]
     if not readings:
         raise BadValue(f'whose unit "{written}" is not known', _example(unit))
-    registry = _registry()
+    root = _registry().get_root_units
     for found in readings:
         # Root units keep the radian, so that neither per cent nor hertz passes for an angle.
-        if (
-            wanted is not None
-            and registry.get_root_units(found)[1] == (registry.get_root_units(wanted)[1])
-        ):
-            return float(registry.Quantity(number, found).to(wanted).magnitude)
+        if wanted is not None and root(found)[1] == root(wanted)[1]:
+            return float(_registry().Quantity(number, found).to(wanted).magnitude)
     target = "a plain number" if unit == "1" else unit
     raise BadValue(f'and "{written}" cannot be converted to {target}', _example(unit))
 

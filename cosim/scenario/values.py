@@ -9,16 +9,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import Any, TypeGuard
 
-from cosim.scenario.toml_text import from_toml_text, plain
+from cosim.scenario.toml_text import flatten, from_toml_text, plain
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
-from orbit.time.timescales import iso_date
-
-if TYPE_CHECKING:
-    from orbit.time.timescales import Epoch
+from orbit.time.timescales import Epoch, iso_date
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
 _PREFIXES = "munp"
@@ -65,14 +62,10 @@ def read_value(key: Key, value: object, folder: Path) -> Any:
     if unset and clearable and "none" not in key.choices:
         return None
     match key.kind:
-        case "quantity" if key.each > 1 or (key.each and _is_list(value)):
-            return _rows(key, value)
-        case "quantity" if isinstance(key.default, tuple):
-            return _vector(key, value)
         case "quantity":
-            return _within_limits(key, read_quantity(value, key.unit), value)
+            return _quantities(key, value)
         case "whole":
-            return _within_limits(key, _whole(value), None)
+            return _within_limits(key, _whole(value))
         case "flag":
             return _flag(value)
         case "choice":
@@ -157,24 +150,25 @@ def _with_unit(key: Key, value: float) -> str | float:
     return f"{repr(float(value)).removesuffix('.0')} {key.unit}"
 
 
-def _within_limits(key: Key, number: float, written: object) -> float:
+def _within_limits(key: Key, number: float, is_bare: bool = False) -> float:
     if key.minimum <= number <= key.maximum:
-        if written is not None and not split_quantity(written, key.unit)[1]:
-            _refuse_a_lost_prefix(key, number)
         return number
-    fix = f"give a value {limits_text(key)}".replace("value at", "value of at")
     side, limit = ("below", key.minimum) if number < key.minimum else ("above", key.maximum)
     cause = f"which is {side} the limit of {_limit(key, limit)}"
-    if written is not None and not split_quantity(written, key.unit)[1]:
-        for unit in filter(None, (key.usual_unit, *_LIKELY_UNITS.get(key.unit, ()))):
-            guess = f"{number:.12g} {unit}"
-            if key.minimum <= read_quantity(guess, key.unit) <= key.maximum:
-                taken = "as a fraction" if key.unit == "1" else f"in {key.unit}"
-                raise BadValue(
-                    f"{cause}; a bare number is taken {taken}",
-                    f'write "{guess}" if that is what you mean',
-                )
-    raise BadValue(cause, fix)
+    for unit in filter(None, (key.usual_unit, *_LIKELY_UNITS.get(key.unit, ())) if is_bare else ()):
+        if key.minimum <= read_quantity(guess := f"{number:.12g} {unit}", key.unit) <= key.maximum:
+            taken = "as a fraction" if key.unit == "1" else f"in {key.unit}"
+            fix = f'write "{guess}" if that is what you mean'
+            raise BadValue(f"{cause}; a bare number is taken {taken}", fix)
+    raise BadValue(cause, f"give a value {limits_text(key)}".replace("value at", "value of at"))
+
+
+def _quantity(key: Key, value: object) -> float:
+    is_bare = not split_quantity(value, key.unit)[1]
+    number = _within_limits(key, read_quantity(value, key.unit), is_bare)
+    if is_bare:
+        _refuse_a_lost_prefix(key, number)
+    return number
 
 
 def _refuse_a_lost_prefix(key: Key, number: float) -> None:
@@ -206,8 +200,22 @@ def list_items(value: object) -> Sequence[object]:
     return [part.strip(" \"'") for part in re.split(r",(?![^\[(]*[\])])", inner)]
 
 
-def _rows(key: Key, value: object) -> tuple[float, ...]:
-    """Read a list of any length, flat or in rows, and return it flat."""
+def _quantities(key: Key, value: object) -> float | tuple[float, ...]:
+    """Read a number, a vector of the default's size, or `each` numbers for any count of things."""
+    if key.each > 1 or (key.each and _is_list(value)):
+        items = _flat_rows(key, value)
+    elif not isinstance(key.default, tuple):
+        return _quantity(key, value)
+    elif len(items := list_items(value)) != len(key.default):
+        fix = f"write it like {write_value(key, key.default)}".replace("'", '"')
+        raise BadValue(f"but it takes a list of {len(key.default)} values", fix)
+    written = [split_quantity(item, key.unit) for item in items]
+    if written[-1][1] not in ("", key.unit) and any(n and not unit for n, unit in written):
+        raise BadValue("where only some values have a unit", "give each value its unit")
+    return tuple(_quantity(key, item) for item in items)
+
+
+def _flat_rows(key: Key, value: object) -> Sequence[object]:
     if not (flat := list_items(value)):
         raise BadValue("which is not a list of values", f"give {key.each} for each")
     if any(map(_is_list, flat)):
@@ -218,24 +226,7 @@ def _rows(key: Key, value: object) -> tuple[float, ...]:
         flat = [item for row in rows for item in row]
     if len(flat) % key.each:
         raise BadValue(f"which has {len(flat)} values", f"give {key.each} for each, best in rows")
-    return _numbers(key, flat)
-
-
-def _vector(key: Key, value: object) -> tuple[float, ...]:
-    size, items = len(key.default), list_items(value)
-    if len(items) != size:
-        raise BadValue(
-            f"but it takes a list of {size} values",
-            f"write it like {write_value(key, key.default)}".replace("'", '"'),
-        )
-    return _numbers(key, items)
-
-
-def _numbers(key: Key, value: Sequence[object]) -> tuple[float, ...]:
-    written = [split_quantity(item, key.unit) for item in value]
-    if written[-1][1] not in ("", key.unit) and any(n and not unit for n, unit in written):
-        raise BadValue("where only some values have a unit", "give each value its unit")
-    return tuple(_within_limits(key, read_quantity(item, key.unit), item) for item in value)
+    return flat
 
 
 def _whole(value: object) -> int:
@@ -275,15 +266,10 @@ def _texts(table: object) -> dict[str, str]:
     """Read a table of texts. TOML splits a name that is not in quotes at its dots."""
     if not isinstance(table, Mapping):
         raise BadValue("which is no table", 'write it like { "name" = "text" }')
-    texts: dict[str, str] = {}
-    for name, entry in table.items():
-        if isinstance(entry, Mapping):
-            texts |= {f"{name}.{inner}": text for inner, text in _texts(entry).items()}
-        elif isinstance(entry, str) and entry.strip():
-            texts[printable(str(name))] = printable(entry)
-        else:
+    for name, entry in (flat := flatten(table)).items():
+        if not isinstance(entry, str) or not entry.strip():
             raise BadValue(f"in which {quoted(name)} has no text", "write that in quotes")
-    return texts
+    return {printable(str(name)): printable(str(entry)) for name, entry in flat.items()}
 
 
 def locate(text: str, folder: Path) -> Path:
@@ -350,16 +336,12 @@ def _path(key: Key, value: object, folder: Path) -> Path | str:
     return path
 
 
-def _epoch(value: object) -> "Epoch":
-    from orbit.time.timescales import Epoch
-
+def _epoch(value: object) -> Epoch:
     text = value.isoformat() if isinstance(value, Epoch) else iso_date(str(value))
     try:
         # What is kept is what a resolved scenario will say, so that it repeats the run.
         return Epoch.parse(Epoch.parse(text).isoformat())
     except InputError as error:
         cause = str(error).partition("\nFix: ")[0].rpartition(": ")[2]
-        raise BadValue(
-            f"which is not a date and time: {cause.rstrip('.')}",
-            'write it like "2022-09-20T00:00:00"',
-        ) from None
+        fix = 'write it like "2022-09-20T00:00:00"'
+        raise BadValue(f"which is not a date and time: {cause.rstrip('.')}", fix) from None

@@ -1,5 +1,6 @@
 """The `playback` FMU: it plays a user's table of signals."""
 
+import bisect
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,27 +42,22 @@ def played_rows(component: Component) -> dict[str, tuple[Array, Array]]:
         return {}
     table = recipe.options["table"]
     assert isinstance(table, bytes)
-    times, levels = _unpacked(component.outputs, table)
-    return {name: (times, rows) for name, rows in _by_port(component.outputs, levels).items()}
+    rows, columns = _unpacked(component.outputs, table)
+    return {name: (rows[:, 0], rows[:, 1:][:, own]) for name, own in columns.items()}
 
 
-def _unpacked(ports: Sequence[Variable], table: bytes) -> tuple[Array, Array]:
-    rows = np.frombuffer(table, "<f8").reshape(-1, 1 + sum(port.size for port in ports))
-    return rows[:, 0].copy(), rows[:, 1:]
-
-
-def _by_port(ports: Sequence[Variable], levels: Array) -> dict[str, Array]:
-    parts = np.split(levels, np.cumsum([port.size for port in ports])[:-1], axis=1)
-    return {port.name: part for port, part in zip(ports, parts, strict=True)}
+def _unpacked(ports: Sequence[Variable], table: bytes) -> tuple[Array, dict[str, slice]]:
+    """Return the rows, and where each port stands among the columns after the time."""
+    ends = np.cumsum([port.size for port in ports]).tolist()
+    columns = {p.name: slice(end - p.size, end) for p, end in zip(ports, ends, strict=True)}
+    return np.frombuffer(table, "<f8").reshape(-1, 1 + ends[-1]), columns
 
 
 class _Player:
     """Works out many periods at once. They depend on the time alone."""
 
     def __init__(self, ports: Sequence[Variable], table: bytes) -> None:
-        self._ports = ports
-        self._times, levels = _unpacked(ports, table)
-        self._columns = levels.T.copy()
+        self._rows, self._columns = _unpacked(ports, table)
         self._key: tuple[float, ...] = ()
 
     def start(self, time: float, values: Mapping[str, Any]) -> None:
@@ -80,11 +76,12 @@ class _Player:
         offset = round(time - count * period, 6)
         batch, self._row = divmod(count + ahead, _PERIODS_AHEAD)
         if (period, offset, batch) != self._key:
-            periods = batch * _PERIODS_AHEAD + np.arange(_PERIODS_AHEAD)
             self._key = period, offset, batch
+            periods = np.arange(_PERIODS_AHEAD, dtype=float) + batch * _PERIODS_AHEAD
             times = (offset + period * periods).round(9)
-            levels = np.array([np.interp(times, self._times, column) for column in self._columns])
-            self._levels = levels.T.copy()
-            self._tables = _by_port(self._ports, self._levels)
-        for name, table in self._tables.items():
-            values[name][...] = table[self._row]
+            # On just the rows around these times, `interp` works out each slope once.
+            first, last = (bisect.bisect(self._rows[:, 0], end) for end in times[[0, -1]])
+            known, *columns = self._rows[max(first - 1, 0) : last + 1].T.copy()
+            self._levels = np.column_stack([np.interp(times, known, each) for each in columns])
+        for name, own in self._columns.items():
+            values[name][...] = self._levels[self._row, own]

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -264,14 +264,11 @@ def seconds_since(epoch: Epoch, stamps: NDArray[np.generic], scale: str = "UTC")
     return seconds
 
 
-def row_times(table: Table, epoch: Callable[[], Epoch]) -> tuple[int, Array]:
-    """Return the position of the times, and their values in seconds since the epoch.
-
-    `epoch` is asked only if the rows have dates.
-    """
+def row_times(table: Table, epoch: Epoch) -> tuple[int, Array]:
+    """Return the position of the times, and their values in seconds since the epoch."""
     if is_dated(table):
         clock, midnight, times = dates(table)
-        times += midnight.seconds_since(epoch())
+        times += midnight.seconds_since(epoch)
     else:
         if len(SECONDS.positions(table)) > 1:
             raise table.header.error(

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from cosim.planning.system import Member, System
 from cosim.planning.user_fmus.units import Unit
-from cosim.scenario.values import printable, quoted
+from cosim.scenario.values import file_hash, printable, quoted
 from cosim.verdicts import Requirement
 from cosim.verdicts.samples import Samples, in_blocks
+from fmus.declaration import Component
 from fmus.plant.playback import playback_component, played_rows
-from orbit.errors import DataWarning, InputError
+from orbit.errors import DataWarning, InputError, gathering_warnings
 from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, row_times, stamp_columns, stated_unit
 from orbit.readers.table import Table, read_table
@@ -31,6 +32,9 @@ _INTERPOLATION = re.compile(r"(?i)interp\w*: *(zoh|linear)")
 _FEWEST_SAMPLES = 100
 """A shorter table is taken for a shape that was drawn on purpose, and not for a recording."""
 _LONGEST_DROPOUT_S, _MOST_MISSING = 30.0, 0.05
+_Played = tuple[Component, dict[str, Unit]]
+_LAST_READ: dict[str, tuple[object, _Played]] = {}
+"""By member: what it was read from, unless with a warning. Each run is planned again on copies."""
 
 
 def is_signal_file(path: Path) -> bool:
@@ -51,8 +55,28 @@ def player(
 
     `joined` makes vectors of columns, as `ports = { force = ["fx", "fy", "fz"] }`.
     """
+    given = system.of_role("ephemeris")[0].parameters
+    day, second = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
+    run = Epoch(int(day), second), duration_s, period_s, is_wired
+    source, said = (file_hash(path), dict(joined), run), list[str]()
+    if name not in _LAST_READ or _LAST_READ[name][0] != source:
+        with gathering_warnings(said):
+            played = _read(path, joined, *run)
+        _LAST_READ[name] = None if said else source, played
+    model, units = _LAST_READ[name][1]
+    return Member(name, model, period_s), units
+
+
+def _read(
+    path: Path,
+    joined: Mapping[str, object],
+    epoch: Epoch,
+    duration_s: float,
+    period_s: float,
+    is_wired: bool,
+) -> _Played:
     table = read_table(path, [SECONDS.pattern, UTC.pattern])
-    clock, times = row_times(table, lambda: _epoch(system))
+    clock, times = row_times(table, epoch)
     if len(table) < 2 or times[-1] < duration_s - period_s * 1.001:
         raise table.place(-1).error(
             f"the signals end at {times[-1]:.10g} s, but the run lasts {duration_s:.10g} s",
@@ -79,16 +103,8 @@ def player(
     if is_wired and not all(marks) and len(table) >= _FEWEST_SAMPLES:
         _check_gaps(table, rows, period_s, duration_s)
     rows = _with_steps(table, clock, rows, np.equal(marks, "zoh"))
-    model = playback_component(
-        outputs=json.dumps(outputs), table=rows.astype("<f8", copy=False).tobytes()
-    )
-    return Member(name, model, period_s), units
-
-
-def _epoch(system: System) -> Epoch:
-    given = system.of_role("ephemeris")[0].parameters
-    day, second = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
-    return Epoch(int(day), second)
+    packed = rows.astype("<f8", copy=False).tobytes()
+    return playback_component(outputs=json.dumps(outputs), table=packed), units
 
 
 def played_samples(
@@ -118,11 +134,10 @@ def played_samples(
 
 def _levels(table: Table, column: int) -> list[Array]:
     """Return the column, or each element of an array that FMPy has written into one cell."""
-    if table.delimiter != "," or (size := len(table.sample[0][column].split())) < 2:
+    size = len(table.sample[0][column].split()) if table.delimiter == "," else 1
+    if size < 2 or (np.strings.count(table.cells(column), b" ") != size - 1).any():
         return [table.numbers(column)]
     rest, levels = table.cells(column), []
-    if (np.strings.count(rest, b" ") != size - 1).any():
-        return [table.numbers(column)]
     for _ in range(size):
         cells, _, rest = np.strings.partition(rest, b" ")
         levels.append(table.numbers(column, cells=cells))

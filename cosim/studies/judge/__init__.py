@@ -13,7 +13,7 @@ from functools import partial
 from cosim.planning import planner
 from cosim.planning.plan import Plan
 from cosim.planning.requirements import own_requirement
-from cosim.planning.system import Member
+from cosim.planning.system import Member, System
 from cosim.planning.user_fmus.signals import played_samples
 from cosim.reports.result import Result
 from cosim.results.files import storing
@@ -63,14 +63,11 @@ def judge(
         stack.enter_context(gathering_warnings(warned))
         plan = planner.plan(resolved)
         claim = stack.enter_context(claimed(out, resolved.name, resolved))
-        variables = _variables(plan)
         with storing("a copy of the data to the temporary folder", "judge it again"):
-            samples = _read(
-                sources, as_mapping("columns", columns), variables, plan, resolved, stack
-            )
+            samples = _read(sources, as_mapping("columns", columns), plan, resolved, stack)
         duration_s = _duration_s(samples, plan)
         _say_what_to_leave_out(plan, samples, resolved)
-        plan = _with_data_alone(plan, variables, samples)
+        plan = _with_data_alone(plan, samples)
         step_s = resolved["record.step"] or default_step_s(duration_s)
         recorder = Recorder(plan, duration_s, step_s, samples)
         step_s = min((track.clock.step_s for track in recorder.tracks), default=step_s)
@@ -107,7 +104,6 @@ def _variables(plan: Plan) -> dict[Name, Variable]:
 def _read(
     sources: Sequence[Data],
     columns: Mapping[str, str],
-    variables: Mapping[Name, Variable],
     plan: Plan,
     scenario: Scenario,
     stack: contextlib.ExitStack,
@@ -115,6 +111,7 @@ def _read(
     """Return each signal that a requirement is on, if the data has it or it can be derived."""
     judged = [(r.member, r.port) for r in plan.requirements if r.kind != "stability"]
     wanted = judged + [name for r in plan.requirements if r.derived for name in r.derived.operands]
+    variables = _variables(plan)
     headings = Headings(variables, [*wanted, *state_variables(plan.system)], columns)
     opener = Opener(stack, plan.epoch, headings.time, headings.is_wanted)
     given = headings.signals([series for source in sources for series in opener.series(source)])
@@ -135,20 +132,16 @@ def _read(
     return found
 
 
-def _with_data_alone(
-    plan: Plan, variables: Mapping[Name, Variable], samples: Mapping[Name, Samples]
-) -> Plan:
+def _with_data_alone(plan: Plan, samples: Mapping[Name, Samples]) -> Plan:
     """Return the plan with no wires, and with the data's signals as its members' only outputs."""
+    variables = _variables(plan)
 
     def fed(member: Member) -> Member:
         outputs = tuple(variables[name] for name in samples if name[0] == member.name)
         model = dataclasses.replace(member.model, name="data", outputs=outputs)
         return dataclasses.replace(member, model=model, user_fmu=None)
 
-    members = tuple(map(fed, plan.system.members))
-    return dataclasses.replace(
-        plan, system=dataclasses.replace(plan.system, members=members, wires=())
-    )
+    return dataclasses.replace(plan, system=System(tuple(map(fed, plan.system.members)), ()))
 
 
 def _duration_s(samples: Mapping[Name, Samples], plan: Plan) -> float:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from cosim.planning.plan import Plan
-from cosim.planning.system import System
+from cosim.planning.system import Member, System
 from cosim.scenario import Scenario
 from cosim.studies.judge.signals import Name, Signal
 from cosim.verdicts.requirement import Derived
@@ -56,29 +57,18 @@ def with_derived(
     given: Mapping[Name, Signal], wanted: Sequence[Name], plan: Plan, scenario: Scenario
 ) -> dict[Name, Signal]:
     """Add the pointing and formation errors, and the requirements' own derived signals."""
-    signals, plants, orbits = dict(given), plan.system.of_role("plant"), list[_Orbit]()
-    for plant in plants:
-        names = plant.name, plan.system.member("orbit", plant.satellite).name
-        position, velocity = (
-            next((_checked(given, n, port) for n in names if (n, port) in given), None)
-            for port in ("position", "velocity")
-        )
-        orbits += [_Orbit(position, velocity)] if position else []
+    signals, plants = dict(given), plan.system.of_role("plant")
+    orbits = [orbit for plant in plants if (orbit := _orbit(given, plan.system, plant))]
     lacking = set(wanted) - signals.keys() if len(orbits) == len(plants) else set()
     for own, plant in enumerate(plants):
-        if (name := (plant.name, "attitude_error")) in lacking and (
-            plant.name,
-            "attitude",
-        ) in given:
+        attitude = _checked(given, "attitude", plant.name)
+        if attitude and (name := (plant.name, "attitude_error")) in lacking:
             limit = scenario["gnc.sun_roll_limit"] if scenario.get("gnc.sun_tracking") else 0.0
-            attitude = _checked(given, plant.name, "attitude")
-            signals[name] = Signal(
-                functools.partial(_pointing_errors, attitude, orbits, own, limit, plan.epoch)
-            )
+            errors = functools.partial(_pointing_errors, attitude, orbits, own, limit, plan.epoch)
+            signals[name] = Signal(errors)
         if (name := (plant.name, "formation_error")) in lacking:
-            stated = (plant.parameters.get(v.name, v.start) for v in vars(ports.NOMINAL).values())
-            nominal = np.hstack(list(stated))
-            signals[name] = Signal(functools.partial(_formation_errors, orbits, nominal))
+            stated = [plant.parameters.get(v.name, v.start) for v in vars(ports.NOMINAL).values()]
+            signals[name] = Signal(functools.partial(_formation_errors, orbits, np.hstack(stated)))
     for each in plan.requirements:
         if each.derived and all(operand in signals for operand in each.derived.operands):
             operands = [signals[operand] for operand in each.derived.operands]
@@ -104,8 +94,10 @@ def updates(blocks: Blocks, step_s: float) -> Iterator[tuple[Array, Array]]:
         yield (times[is_due], rows[is_due]) if is_held else (times, rows)
 
 
-def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
-    """Return the whole rows of a state, and refuse one whose length shows a slip."""
+def _checked(given: Mapping[Name, Signal], port: str, *members: str) -> Blocks | None:
+    """Return the whole rows of a state, if given, and refuse one whose length shows a slip."""
+    if not (member := next((name for name in members if (name, port) in given), "")):
+        return None
     limits: Range = _ATTITUDE_RANGE if port == "attitude" else getattr(RANGES, port)
 
     def blocks() -> Iterator[tuple[Array, Array]]:
@@ -117,7 +109,8 @@ def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
                     f"{member}/{port} has the length {found} at {times[row]:.10g} s.\n"
                     f"Fix: {limits.fix}."
                 )
-            yield times[~np.isnan(lengths)], rows[~np.isnan(lengths)]
+            if (is_whole := ~np.isnan(lengths)).any():
+                yield times[is_whole], rows[is_whole]
 
     return blocks
 
@@ -125,7 +118,7 @@ def _checked(given: Mapping[Name, Signal], member: str, port: str) -> Blocks:
 class _Reader:
     """Moves along a signal, and holds only the rows near the times that it is asked for."""
 
-    def __init__(self, blocks: Blocks, size: int = 0) -> None:
+    def __init__(self, blocks: Blocks, size: int) -> None:
         self._blocks = blocks()
         self._times, self._rows = np.empty(0), np.empty((0, size))
 
@@ -150,11 +143,11 @@ class _Reader:
         is_same = np.abs(known[nearest] - times) <= _SAME_TIME_S
         return np.where(is_same[:, np.newaxis], rows[nearest], np.nan)
 
-    def interpolated(self, times: Array, step_s: float) -> tuple[Array, Array]:
-        """Return Lagrange's polynomial through six rows, and its rate. In a gap both are NaN."""
+    def interpolated(self, times: Array, step_s: float) -> Array:
+        """Return Lagrange's polynomial through six rows, and beside it its rate. A gap is NaN."""
         known, rows = self.near(times)
-        if len(known) < _STENCIL:
-            return tuple(np.full((2, len(times), 3), np.nan))  # type: ignore[return-value]
+        if len(known) < _STENCIL or step_s > 1.01 * LONGEST_ORBIT_STEP_S:
+            return np.full((len(times), 6), np.nan)
         # The rows come from one stretch, in which no more than two in a row are missing.
         starts = np.append(0, np.flatnonzero(np.diff(known) > 3.5 * step_s) + 1)
         before = (known.searchsorted(times + _SAME_TIME_S) - 1).clip(0)
@@ -172,35 +165,29 @@ class _Reader:
             change = rows[first + k] - centre
             value += weight[:, np.newaxis] * change
             rate += slope[:, np.newaxis] * change
-        unknown = ~inside | (high - low < _STENCIL)
-        value[unknown] = rate[unknown] = np.nan
-        return value, rate
+        is_known = inside & (high - low >= _STENCIL)
+        return np.where(is_known[:, np.newaxis], np.hstack([value, rate]), np.nan)
 
 
-@dataclasses.dataclass
-class _Orbit:
-    position: Blocks
-    velocity: Blocks | None
+_Orbit: TypeAlias = list[Blocks]
+"""The position, and the velocity if it is given."""
 
-    @functools.cached_property
-    def steps_s(self) -> list[float]:
-        """The time between the rows of the position, and of the velocity if it is given."""
-        given = filter(None, (self.position, self.velocity))
-        steps = [Samples(blocks, 3, FIX_S).clock.step_s for blocks in given]
-        if max(steps) > 1.01 * LONGEST_ORBIT_STEP_S:
-            return []
-        return steps
 
-    def follower(self) -> "functools.partial[Array]":
-        """Return a function that gives the (count, 6) states at ever later times."""
-        readers = [_Reader(each, 3) for each in (self.position, self.velocity) if each]
-        return functools.partial(self._states, readers)
+def _orbit(given: Mapping[Name, Signal], system: System, plant: Member) -> _Orbit:
+    names = plant.name, system.member("orbit", plant.satellite).name
+    position, velocity = (_checked(given, port, *names) for port in ("position", "velocity"))
+    return [position, velocity] if position and velocity else [position] if position else []
 
-    def _states(self, readers: list[_Reader], times: Array) -> Array:
-        if not self.steps_s:
-            return np.full((len(times), 6), np.nan)
-        found = [r.interpolated(times, s) for r, s in zip(readers, self.steps_s, strict=True)]
-        return np.hstack([found[0][0], found[1][0] if self.velocity else found[0][1]])
+
+def _follower(orbit: _Orbit) -> Callable[[Array], Array]:
+    """Return a function that gives the (count, 6) states at ever later times."""
+    readers = [(_Reader(each, 3), Samples(each, 3, FIX_S).clock.step_s) for each in orbit]
+
+    def states(times: Array) -> Array:
+        found = [reader.interpolated(times, step_s) for reader, step_s in readers]
+        return np.hstack([each[:, :3] for each in found]) if found[1:] else found[0]
+
+    return states
 
 
 def _pointing_errors(
@@ -208,8 +195,8 @@ def _pointing_errors(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the error at each time of the attitude. The orbits, being smooth, are interpolated."""
     loop = compiled(_pointing_function(len(orbits) > 1))
-    followers = [orbit.follower() for orbit in (orbits[own], *orbits[:own], *orbits[own + 1 :])]
-    for times, quaternions in (block for block in attitude() if len(block[0])):
+    followers = [_follower(orbit) for orbit in (orbits[own], *orbits[:own], *orbits[own + 1 :])]
+    for times, quaternions in attitude():
         sun = np.ones((len(times), 3))
         if roll_limit:
             knots = np.arange(times[0], times[-1] + 2 * _SUN_STEP_S, _SUN_STEP_S)
@@ -240,9 +227,9 @@ def _formation_errors(orbits: list[_Orbit], nominal: Array) -> Iterator[tuple[Ar
 
     The radial one is a mean over an orbit, and is missing until one has passed without a gap.
     """
-    loop, followers = compiled(_formation_function()), [orbit.follower() for orbit in orbits]
+    loop, followers = compiled(_formation_function()), [_follower(orbit) for orbit in orbits]
     carried, latest = np.zeros(4), -np.inf
-    for times, _ in (block for block in orbits[0].position() if len(block[0])):
+    for times, _ in orbits[0][0]():
         states = np.hstack([follow(times) for follow in followers])
         if (known := ~np.isnan(states).any(axis=1)).any():
             steps = np.diff(times[known], prepend=latest)

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cosim.planning.user_fmus.units import Unit, conversion
-from cosim.scenario.names import AXES, find_element
-from cosim.studies.judge.sources import Series
+from cosim.scenario.names import element_names, find_element
+from cosim.studies.judge.sources import Clock, Series
 from cosim.verdicts.samples import BLOCK_ROWS, Blocks
 from fmus.declaration import Variable
 from orbit.errors import BadValue, DataWarning, InputError
@@ -45,27 +45,30 @@ class Headings:
         self, known: Mapping[Name, Variable], wanted: Collection[Name], mapped: Mapping[str, str]
     ) -> None:
         self._known, self._wanted = known, wanted
-        self._own: dict[str, Target] = {}
-        for name in known:
-            self._own |= self._spellings("/".join(name), Target(name))
-        self._mapped: dict[str, Target] = {}
+        self._targets: dict[str, Target] = {}
         self._unseen: dict[str, Collection[str]] = {}
         self._ignored: list[str] = []
-        self.time: Column | None = None
+        self.time = Column("")
         for signal, heading in mapped.items():
             if folded(signal) == "time":
                 self.time = column_of(heading)
             else:
-                self._map(signal, heading)
+                self._map(signal, column_of(heading))
+        # A signal that the user has mapped is not also taken from its usual heading.
+        taken = {target[:2] for target in self._targets.values()}
+        usual = (self._spellings("/".join(name), Target(name)).items() for name in known)
+        self._targets = {
+            h: t for each in usual for h, t in each if t[:2] not in taken
+        } | self._targets
 
     def is_wanted(self, origin: str, heading: str) -> bool:
         """Tell whether a heading holds a signal that is needed, and note that it is there."""
         key = folded(heading)
         self._unseen = {said: keys for said, keys in self._unseen.items() if key not in keys}
-        if target := self._target(heading):
+        if target := self._targets.get(key):
             return target.signal in self._wanted
         # Elements that count from 0 would each be read as the one before.
-        if (stem := self._target(re.sub(r"_\d+$", "", key))) and stem.signal in self._wanted:
+        if (stem := self._targets.get(re.sub(r"_\d+$", "", key))) and stem.signal in self._wanted:
             size = self._known[stem.signal].size
             raise InputError(
                 f"{origin}: {quote(heading)} is no element of {'/'.join(stem.signal)}.\n"
@@ -74,21 +77,18 @@ class Headings:
         self._ignored += [heading] if heading else []
         return False
 
-    def signals(self, series: Iterable[Series]) -> dict[Name, Signal]:
+    def signals(self, series: Iterable[tuple[Series, Clock]]) -> dict[Name, Signal]:
         """Return the signals that these arrays make up, once all sources have been opened."""
         ignored = ", ".join(map(quote, self._ignored[:8])) + (", ..." if self._ignored[8:] else "")
         for said in self._unseen:
             others = f", only {ignored}" if ignored else ""
             raise InputError(f"The data has no {said}{others}.\nFix: correct --column.")
-        pieces: dict[Name, list[_Piece]] = {}
-        for each in series:
-            target = self._target(each.heading)
-            assert target is not None
-            variable, own = self._known[target.signal], pieces.setdefault(target.signal, [])
-            span = each.count, *each.seconds(slice(1)), *each.seconds(slice(-1, None))
-            if not (alike := [piece for piece in own if piece.span == span]):
-                own += (alike := [_Piece(span, variable)])
-            alike[0].add(each, target)
+        pieces: dict[Name, dict[tuple[float, ...], _Piece]] = {}
+        for each, clock in series:
+            target = self._targets[folded(each.heading)]
+            span = *clock.seconds(slice(1)), *clock.seconds(slice(-1, None)), len(clock)
+            piece = _Piece(self._known[target.signal], clock)
+            pieces.setdefault(target.signal, {}).setdefault(span, piece).add(each, clock, target)
         if not pieces:
             example = "/".join(next(iter(self._wanted), ("sat1", "thrust")))
             raise InputError(
@@ -100,84 +100,74 @@ class Headings:
             warnings.warn(message, DataWarning, stacklevel=2)
         return {
             name: Signal(
-                functools.partial(_joined, sorted(own, key=lambda piece: piece.span[1])),
-                any(each.node.averaged for piece in own for each, *_ in piece.parts),
+                functools.partial(_joined, [own[span] for span in sorted(own)]),
+                any(part.series.averaged for piece in own.values() for part in piece.parts),
             )
             for name, own in pieces.items()
         }
 
-    def _target(self, heading: str) -> Target | None:
-        if (target := self._mapped.get(folded(heading))) is not None:
-            return target
-        # A signal that the user has mapped is not also taken from its usual heading.
-        target = self._own.get(folded(heading))
-        taken = {each[:2] for each in self._mapped.values()}
-        return None if target is None or target[:2] in taken else target
-
     def _spellings(self, heading: str, target: Target) -> dict[str, Target]:
         """Return the `folded` headings of a target, and of its elements if it is a whole signal."""
-        found = {folded(heading): target}
-        if target.element is None:
-            size = self._known[target.signal].size
-            elements = {str(k + 1): k for k in range(size)} | (AXES if size == 3 else {})
-            found |= {
-                folded(f"{heading} {end}"): target._replace(element=k)
-                for end, k in elements.items()
-            }
-        return found
+        ends = element_names(self._known[target.signal].size) if target.element is None else {}
+        found = {folded(f"{heading} {end}"): target._replace(element=k) for end, k in ends.items()}
+        return found | {folded(heading): target}
 
-    def _map(self, signal: str, heading: str) -> None:
+    def _map(self, signal: str, column: Column) -> None:
         names = {"/".join(name): name for name in self._known}
         try:
             name, element = find_element(signal, {n: self._known[k].size for n, k in names.items()})
         except BadValue as bad:
-            raise InputError(
-                f"--column has {quote(signal)}, {bad.cause}.\nFix: {bad.fix}."
-            ) from None
-        column = column_of(heading)
+            raise InputError(f"--column has {quote(signal)}, {bad}") from None
         spellings = self._spellings(column.name, Target(names[name], element, column.unit))
-        if spellings.keys() & self._mapped.keys():
-            raise InputError(f"--column has {quote(heading)} twice.\nFix: give it to one signal.")
-        self._mapped |= spellings
+        if spellings.keys() & self._targets.keys():
+            raise InputError(f"--column has {quote(column.name)} twice.\nFix: give it one signal.")
+        self._targets |= spellings
         self._unseen[quote(column.name)] = spellings.keys()
+
+
+class _Part(NamedTuple):
+    series: Series
+    clock: Clock
+    elements: slice
+    factor: float
+    offset: float
 
 
 class _Piece:
     """Those arrays of one signal that have the same times."""
 
-    def __init__(self, span: tuple[float, ...], variable: Variable) -> None:
-        self.span, self._variable = span, variable
-        self.parts: list[tuple[Series, slice, float, float]] = []
-        """Each array with its elements, and the factor and the offset of its unit."""
+    def __init__(self, variable: Variable, clock: Clock) -> None:
+        self._variable, self.clock = variable, clock
+        self.parts: list[_Part] = []
 
-    def add(self, series: Series, target: Target) -> None:
+    def add(self, series: Series, clock: Clock, target: Target) -> None:
         variable, name, first = self._variable, "/".join(target.signal), target.element or 0
-        elements = slice(first, first + (variable.size if target.element is None else 1))
-        if series.width != elements.stop - first:
-            cause = f"has {series.width} values at each time, not {elements.stop - first}"
+        size = variable.size if target.element is None else 1
+        if (width := series.values.size // len(clock)) != size:
+            cause = f"has {width} values at each time, not {size}"
             raise series.error(cause, f"name each element, as in {name}[1]")
-        for other, taken, *_ in self.parts:
-            if taken.start < elements.stop and first < taken.stop:
+        for other, _, taken, *_ in self.parts:
+            if taken.start < first + size and first < taken.stop:
                 cause = f"gives {name} again, after {quote(other.heading)} of {other.origin}"
                 raise series.error(cause, "give each signal once")
-        stated = [unit for unit in (series.node.unit, target.unit) if unit] or [""]
+        stated = [unit for unit in (series.unit, target.unit) if unit] or [""]
         wanted = Unit(variable.unit, relative=variable.relative or None)
         scales = {conversion(Unit(unit), wanted) for unit in stated}
         if (scale := scales.pop()) is None or scales:
             cause = f"is in {' and in '.join(map(quote, stated))}, but {name} is in {variable.unit}"
             raise series.error(cause, "state one unit, which can be converted to that")
-        self.parts.append((series, elements, *scale))
+        self.parts.append(_Part(series, clock, slice(first, first + size), *scale))
 
     def read(self, span: slice) -> tuple[Array, Array]:
-        first = self.parts[0][0]
-        times = first.seconds(span)
+        times = self.clock.seconds(span)
         rows = np.full((len(times), self._variable.size), np.nan)
-        for series, elements, factor, offset in self.parts:
-            if series.seconds != first.seconds and (series.seconds(span) != times).any():
-                cause = f"has other times than {quote(first.heading)}"
+        for series, clock, elements, factor, offset in self.parts:
+            if clock is not self.clock and (clock.seconds(span) != times).any():
+                cause = f"has other times than {quote(self.parts[0].series.heading)}"
                 raise series.error(cause, "give the elements of a signal the same times")
-            rows[:, elements] = values = series.rows(span) * factor + offset
-            for row in np.flatnonzero(np.isinf(values))[:1] // series.width:
+            values = series.rows(len(clock), span).astype(float, copy=False)
+            rows[:, elements] = values * factor + offset
+            for row in np.flatnonzero(np.isinf(values))[:1] // values.shape[1]:
                 cause = f"is infinite at {times[row]:.10g} s, so the signal has diverged"
                 raise series.error(cause, "end the data before that")
         return times, rows
@@ -187,12 +177,11 @@ def _joined(pieces: list[_Piece]) -> Iterator[tuple[Array, Array]]:
     """Yield the rows of pieces that follow one another, such as a file for each day."""
     latest = -np.inf
     for piece in pieces:
-        series = piece.parts[0][0]
-        for first in range(0, series.count, BLOCK_ROWS):
+        for first in range(0, len(piece.clock), BLOCK_ROWS):
             times, rows = piece.read(slice(first, first + BLOCK_ROWS))
-            before = np.append(latest, times[:-1])
+            before, latest = np.append(latest, times[:-1]), times[-1]
             for row in np.flatnonzero(~((times >= before) & np.isfinite(times)))[:1]:
                 cause = f"has the time {times[row]:.10g} s after {before[row]:.10g} s"
-                raise series.error(cause, "sort the rows by time, and give no stretch twice")
-            latest = times[-1]
+                fix = "sort the rows by time, and give no stretch twice"
+                raise piece.parts[0].series.error(cause, fix)
             yield times, rows
