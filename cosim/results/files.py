@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from cosim.results.formats import REPORT, current, stand_in, stand_ins
+from cosim.results.formats import REPORT, current, stand_ins
 from orbit.errors import DataWarning, RunError
 
 _PAUSES_S = (0.02, 0.1, 0.3)
@@ -72,7 +72,7 @@ def write_durably(path: Path, *parts: bytes, result: bool = False) -> None:
 
 def write_summary(path: Path, summary: Mapping[str, object]) -> None:
     """Write the JSON file of a run or of a study."""
-    write_durably(path, json.dumps(summary, indent=1).encode(), b"\n", result=True)
+    write_durably(path, f"{json.dumps(summary, indent=1)}\n".encode(), result=True)
 
 
 def settle(path: Path) -> None:
@@ -80,14 +80,14 @@ def settle(path: Path) -> None:
     if found := stand_ins(path):
         *older, newest = found.values()
         # An older one that stayed behind would be taken for the newest.
-        if _removed(older):
+        if removed(*older):
             _moved(newest, path)
 
 
 def discard_report(folder: Path) -> None:
     """Remove a report that new results have outdated."""
     path = folder / REPORT
-    if not _removed([path, *stand_ins(path).values()]):
+    if not removed(path, *stand_ins(path).values()):
         message = f"{path} is out of date, and another program keeps it from being removed."
         warnings.warn(message, DataWarning, stacklevel=2)
 
@@ -95,7 +95,7 @@ def discard_report(folder: Path) -> None:
 def _publish(partial: Path, path: Path) -> None:
     earlier = stand_ins(path)
     if not _moved(partial, current(path), () if earlier else _PAUSES_S):
-        partial.replace(stand_in(path, max(earlier, default=0) + 1))
+        partial.replace(path.with_stem(f"{path.stem}.new{max(earlier, default=0) + 1}"))
     settle(path)
     if (place := current(path)) != path:
         warnings.warn(
@@ -120,7 +120,8 @@ def _moved(source: Path, target: Path, pauses_s: tuple[float, ...] = ()) -> bool
     return False
 
 
-def _removed(paths: list[Path]) -> bool:
+def removed(*paths: Path) -> bool:
+    """Delete files as far as that is allowed, and tell whether all are gone."""
     for path in paths:
         with contextlib.suppress(OSError):
             path.unlink()

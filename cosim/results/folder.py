@@ -6,6 +6,7 @@ two commands that start at the same moment, one is refused.
 
 import contextlib
 import errno
+import itertools
 import os
 import platform
 import re
@@ -19,7 +20,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cosim.planning.planner import load_scenario
-from cosim.results.files import settle
+from cosim.results.files import removed, settle
 from cosim.results.formats import CHECKPOINT, JOURNAL, LOCK, RESULT_FILES, SCENARIO, SUMMARY
 from cosim.scenario import Scenario
 from cosim.scenario.resolved import INPUTS
@@ -123,15 +124,13 @@ def _new_folder(title: str) -> Path:
     """Make a folder under `runs/` that no other run has, even one started at the same moment."""
     title = re.sub(r"[^\w-]+", "-", title).strip("-")[:40] or "run"
     stem = f"{title}-{time.strftime('%Y%m%d-%H%M%S')}"
-    folder, number = RUNS / stem, 1
     with _writable(RUNS):
         RUNS.mkdir(exist_ok=True)
-        while True:
+        for number in itertools.count(1):
             with contextlib.suppress(FileExistsError):
-                folder.mkdir()
-                return folder
-            number += 1
-            folder = RUNS / f"{stem}-{number}"
+                (folder := RUNS / (stem if number == 1 else f"{stem}-{number}")).mkdir()
+                break
+    return folder
 
 
 @contextlib.contextmanager
@@ -155,33 +154,23 @@ def _locked(place: Path, lock_file: Path, resuming: bool = False) -> Iterator[No
             raise
     with contextlib.ExitStack() as held:
         held.callback(lock.release)
-        if resuming or (lock.is_locked and _host_in(marker) == host):
+        holder = ""
+        with contextlib.suppress(FileNotFoundError):
+            holder = marker.read_text("utf-8", "replace")
+        if resuming or (lock.is_locked and holder == host):
             marker.unlink(missing_ok=True)
         try:
             with marker.open("x", encoding="utf-8") as file:
                 # Removed before the release, after which they may already be the next holder's.
-                held.callback(_remove, marker, lock_file)
+                held.callback(removed, marker, lock_file)
                 file.write(host)
         except FileExistsError:
             raise InputError(
-                f"{place} is in use by a command on {_host_in(marker) or 'another host'}, unless "
+                f"{place} is in use by a command on {holder or 'another host'}, unless "
                 f"that was killed.\nFix: wait for it, give another --out, or if it was killed, "
                 f"add --resume where the command has it, or delete {marker}."
             ) from None
         yield
-
-
-def _host_in(marker: Path) -> str:
-    try:
-        return marker.read_text("utf-8", "replace")
-    except FileNotFoundError:
-        return ""
-
-
-def _remove(*files: Path) -> None:
-    for file in files:
-        with contextlib.suppress(OSError):
-            file.unlink()
 
 
 def _check_contents(

@@ -1,8 +1,8 @@
 """The names of the files in a folder of results, and the versions that they record."""
 
+import contextlib
 import functools
 import importlib.metadata
-import os
 import platform
 import re
 from collections.abc import Iterable, Mapping
@@ -38,25 +38,9 @@ FROM_DATA = "data"
 
 RUN_FILES = (SCENARIO, SIGNALS, DIGEST, SUMMARY, REPORT, CHECKPOINT)
 BATCH_FILES = (SCENARIO, JOURNAL, RUNS_CSV, REPORT)
-RESULT_FILES = tuple(
-    dict.fromkeys(
-        [
-            *RUN_FILES,
-            *BATCH_FILES,
-            CAMPAIGN,
-            SWEEP,
-            COMPARISON,
-            ANALYSIS,
-            LINEAR,
-            SCIENCE,
-            RECOVERED,
-            MATRIX,
-            MATRIX_CSV,
-        ]
-    )
-)
+_STUDY_FILES = (CAMPAIGN, SWEEP, COMPARISON, ANALYSIS, SCIENCE, MATRIX)
+RESULT_FILES = (*RUN_FILES, *_STUDY_FILES, JOURNAL, RUNS_CSV, LINEAR, RECOVERED, MATRIX_CSV)
 """A folder that has any of these holds results, which a command must not write over."""
-
 
 Status: TypeAlias = Literal["finished", "interrupted", "broken"]
 WORST_FIRST: tuple[Outcome, ...] = ("fail", "undecided", "pass")
@@ -75,12 +59,10 @@ def worst_of(outcomes: Iterable[Outcome]) -> Outcome:
 @functools.cache
 def package_versions() -> dict[str, str]:
     """Return the version of Python, and of each package whose release can change a result."""
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version()} | dict.fromkeys(_PACKAGES, "unknown")
     for package in _PACKAGES:
-        try:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            versions[package] = "unknown"
     return versions
 
 
@@ -93,20 +75,11 @@ def changes_between(before: Mapping[str, str], now: Mapping[str, str]) -> str:
     )
 
 
-def stand_in(path: Path, number: int) -> Path:
-    """Name the file that takes new content while another program has `path` open."""
-    return path.with_name(f"{path.stem}.new{number}{path.suffix}")
-
-
 def stand_ins(path: Path) -> dict[int, Path]:
-    """Return a file's stand-ins by number, the newest last."""
+    """Return the files that took new content while `path` was open elsewhere, the newest last."""
     pattern = re.compile(rf"{re.escape(path.stem)}\.new([1-9][0-9]*){re.escape(path.suffix)}")
-    try:
-        names = os.listdir(path.parent)  # noqa: PTH208
-    except OSError:
-        return {}
-    numbers = sorted(int(found[1]) for found in map(pattern.fullmatch, names) if found)
-    return {number: stand_in(path, number) for number in numbers}
+    matches = (pattern.fullmatch(other.name) for other in path.parent.glob("*.new*"))
+    return dict(sorted((int(match[1]), path.with_name(match[0])) for match in matches if match))
 
 
 def current(path: Path) -> Path:

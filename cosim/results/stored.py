@@ -21,31 +21,9 @@ import h5py
 
 from cosim import migrations
 from cosim.planning.system import Role
-from cosim.results.export import write_csv, write_mat
-from cosim.results.formats import (
-    CHECKPOINT,
-    DIGEST,
-    LOCK,
-    RESULT_FILES,
-    RUN_FILES,
-    SIGNALS,
-    SUMMARY,
-    Status,
-    check_version,
-    current,
-    damaged,
-    package_versions,
-)
-from cosim.results.series import (
-    FEWEST_ROWS_FOR_A_SPECTRUM,
-    Envelope,
-    Signal,
-    Spectrum,
-    joined_arrays,
-    joined_frames,
-    records_frame,
-    seconds,
-)
+from cosim.results import export, formats
+from cosim.results.formats import DIGEST, SIGNALS, Status, check_version, current, damaged
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum, seconds
 from cosim.scenario.names import find_signal
 from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.requirement import Identity, Outcome, Tone, Verdict
@@ -74,11 +52,18 @@ class ByName(dict[str, Named]):
         self._kind, self._attribute = kind, attribute
 
     def __missing__(self, name: str) -> NoReturn:
-        raise _unknown(self._kind, str(name), self, self._attribute)
+        raise _unknown(self._kind, str(name), self, f"result.{self._attribute}")
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for each, by name, with its unit in the column `unit`."""
-        return records_frame(self.values())
+        """Return a row for one, by name, with its unit in the column `unit`."""
+        import pandas
+
+        rows = [
+            dataclasses.asdict(one) | ({"margin": one.margin} if isinstance(one, Verdict) else {})
+            for one in self.values()
+        ]
+        frame = pandas.DataFrame(rows, columns=None if rows else ["name"]).set_index("name")
+        return frame.astype(dict.fromkeys({"value", "margin"} & set(frame), float))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the same along the dimension `name`."""
@@ -152,7 +137,7 @@ def new_summary(name: str, warnings: Iterable[str] = ()) -> Summary:
         "format_version": migrations.FORMAT_VERSION,
         "name": name,
         "warnings": list(dict.fromkeys(warnings)),
-        "versions": package_versions(),
+        "versions": formats.package_versions(),
     }
 
 
@@ -226,16 +211,15 @@ class Stored(abc.ABC):
 class StoredRun(Stored):
     """All that a run's folder holds. Users get it as `cosim.Result`, which adds the plots."""
 
-    summary_name, summary_type = SUMMARY, RunSummary
+    summary_name, summary_type = formats.SUMMARY, RunSummary
     summary: RunSummary
 
     def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
         super().__init__(folder, strict)
         with self._parsing():
-            verdicts = _records(Verdict, self.summary["requirements"])
-            self.verdicts: ByName[Verdict] = ByName("requirement", "verdicts", verdicts)
-            figures = _records(Measured, self.summary["figures"])
-            self.figures: ByName[Measured] = ByName("figure", "figures", figures)
+            verdicts, figures = self.summary["requirements"], self.summary["figures"]
+            self.verdicts = ByName("requirement", "verdicts", _records(Verdict, verdicts))
+            self.figures = ByName("figure", "figures", _records(Measured, figures))
             self.events = _records(Event, self.summary["events"])
         # Refuse a damaged file now, and not on its first use.
         for name in (SIGNALS, DIGEST):
@@ -320,9 +304,7 @@ class StoredRun(Stored):
 
     def judged(self, requirement: str) -> Spectrum | None:
         """Return the bins that a spectral requirement held to its bound, if there were any."""
-        if requirement not in self.verdicts:
-            raise _unknown("requirement", requirement, self.verdicts, "verdicts")
-        number = list(self.verdicts).index(requirement)
+        number = list(self.verdicts).index(self.verdicts[requirement].name)
         return self._stored_spectrum(f"judged/{number}", requirement)
 
     def envelope(self, name: str) -> Envelope:
@@ -335,27 +317,27 @@ class StoredRun(Stored):
 
     def to_csv(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
         """Write signals that share their times to a CSV file, a column per element."""
-        return write_csv(self._export_path(path), self._chosen(signals))
+        return export.write_csv(self._export_path(path), self._chosen(signals))
 
     def to_mat(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
         """Write signals to a MATLAB file, as `sat1.thrust.time`, `.values` and `.unit`."""
-        return write_mat(self._export_path(path), self._chosen(signals), self.summary["epoch"])
+        path, epoch = self._export_path(path), self.summary["epoch"]
+        return export.write_mat(path, self._chosen(signals), epoch)
 
     def to_pandas(self, signals: str | Iterable[str] | None = None) -> "pandas.DataFrame":
         """Return some signals, or all, by time, with their units in `attrs["units"]`."""
-        chosen = self._chosen(self.signals if signals is None else signals)
-        return joined_frames(signal.to_pandas() for signal in chosen)
+        return export.joined_frame(self._chosen(signals))
 
     def to_xarray(self, signals: str | Iterable[str] | None = None) -> "xarray.Dataset":
         """Return some signals, or all, as variables such as `sat1.thrust`, with their `units`."""
-        chosen = self._chosen(self.signals if signals is None else signals)
-        dataset = joined_arrays(signal.to_xarray() for signal in chosen)
+        dataset = export.joined_dataset(self._chosen(signals))
         return dataset.assign_attrs(name=self.name, epoch=self.summary["epoch"])
 
     def _ipython_key_completions_(self) -> tuple[str, ...]:
         return self.signals
 
-    def _chosen(self, signals: str | Iterable[str]) -> list[Signal]:
+    def _chosen(self, signals: str | Iterable[str] | None) -> list[Signal]:
+        signals = self.signals if signals is None else signals
         names = [signals] if isinstance(signals, str) else list(signals)
         if not self.signals:
             raise InputError("The run recorded no signal.\nFix: name some in record.signals.")
@@ -365,7 +347,7 @@ class StoredRun(Stored):
 
     def _export_path(self, path: str | os.PathLike[str]) -> Path:
         target = Path(path)
-        if target.resolve() in [current(self.folder / n).resolve() for n in RUN_FILES]:
+        if target.resolve() in [current(self.folder / n).resolve() for n in formats.RUN_FILES]:
             raise InputError(f"{target} is one of the run's own files.\nFix: give another name.")
         return target
 
@@ -379,12 +361,8 @@ class StoredRun(Stored):
                 f'"{found}" was not recorded in this run.\n'
                 f'Fix: fly it again with "{found}" among the names in record.signals.'
             )
-        nearest = difflib.get_close_matches(name, [*self.signals, *outputs], n=1)
-        raise UnknownNameError(
-            f'The run has no signal "{name}".\nFix: '
-            + (f'use "{nearest[0]}", or ' if nearest else "")
-            + "see result.signals. Other outputs are stored only if record.signals names them."
-        )
+        where = "result.signals. Other outputs are stored only if record.signals names them"
+        raise _unknown("signal", name, [*self.signals, *outputs], where)
 
     def _stored_spectrum(self, key: str, name: str) -> Spectrum | None:
         with self._open(DIGEST) as file:
@@ -416,12 +394,12 @@ def _reading(path: Path) -> h5py.File:
 
 def no_results(folder: Path, wanted: str) -> InputError:
     """Return the error for a folder that lacks the file `wanted`."""
-    if any((folder / name).exists() for name in (CHECKPOINT, LOCK)):
+    if any((folder / name).exists() for name in (formats.CHECKPOINT, formats.LOCK)):
         return InputError(
             f"The work in {folder} is still going, or was killed.\n"
             "Fix: wait for it, or finish it with --resume."
         )
-    if others := [n for n in RESULT_FILES if n.endswith(".json") and (folder / n).exists()]:
+    if others := [n for n in formats.RESULT_FILES if n.endswith(".json") and (folder / n).exists()]:
         return InputError(
             f"{folder} has no {wanted}: it holds another kind of result, in {others[0]}.\n"
             f"Fix: name a folder that has {wanted}."
@@ -439,13 +417,10 @@ def _records(kind: type[Record], entries: list[dict[str, Any]]) -> list[Record]:
             return Tone(value["frequency_hz"], value["amplitude"])
         return tuple(frozen("", item) for item in value) if isinstance(value, list) else value
 
-    def fields(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: frozen(key, value) for key, value in entry.items() if key in known}
-
-    return [kind(**fields(entry)) for entry in entries]
+    return [kind(**{k: frozen(k, v) for k, v in each.items() if k in known}) for each in entries]
 
 
-def _unknown(kind: str, name: str, known: Iterable[str], attribute: str) -> UnknownNameError:
+def _unknown(kind: str, name: str, known: Iterable[str], where: str) -> UnknownNameError:
     nearest = difflib.get_close_matches(name, list(known), n=1)
     hint = f'use "{nearest[0]}", or ' if nearest else ""
-    return UnknownNameError(f'The run has no {kind} "{name}".\nFix: {hint}see result.{attribute}.')
+    return UnknownNameError(f'The run has no {kind} "{name}".\nFix: {hint}see {where}.')

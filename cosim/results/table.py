@@ -28,13 +28,12 @@ class Row:
     @property
     def worst(self) -> Verdict:
         """The verdict that speaks for the row."""
-        return min(
-            self.axes.values(),
-            key=lambda v: (
-                WORST_FIRST.index(v.verdict),
-                math.inf if v.margin is None else v.margin,
-            ),
-        )
+
+        def rank(verdict: Verdict) -> tuple[int, float]:
+            margin = verdict.margin
+            return WORST_FIRST.index(verdict.verdict), math.inf if margin is None else margin
+
+        return min(self.axes.values(), key=rank)
 
 
 def aligned(rows: Sequence[Sequence[str]], right: Container[int] = ()) -> list[str]:
@@ -168,19 +167,18 @@ def _verdict_rows(result: StoredRun) -> list[tuple[str, ...]]:
         values = " ".join("-" if v.value is None else _number(v.value) for v in verdicts)
         margins = [v.margin for v in verdicts if v.margin is not None]
         margin = _number(min(margins)) if margins else "-"
-        bound = _bound(worst.bound) + (" (curve)" if worst.curve else "")
+        bound = re.sub(r"\.0+(?=e|$)", "", _number(worst.bound)) + (
+            " (curve)" if worst.curve else ""
+        )
         rows.append((name, values, bound, _unit(worst.unit), margin, worst.verdict))
     return rows
 
 
 def _notes(result: StoredRun) -> Iterator[list[str]]:
     verdicts = list(result.verdicts.values())
-    yield _some([str(v) for v in verdicts if v.verdict == "undecided" and _too_close(result, v)])
-    yield _mode_lines(result.events) + [
-        line
-        for kind in ("fault", "finding")
-        for line in _some([_event_line(event) for event in result.events if event.kind == kind])
-    ]
+    if result.status == "finished":
+        yield _some([str(v) for v in verdicts if v.verdict == "undecided" and v.needed_s is None])
+    yield [*_mode_lines(result.events), *_event_lines(result.events)]
     yield changes(result.summary)
     yield _some([f"Warning: {text}" for text in result.warnings])
     counts = Counter[str](verdict.verdict for verdict in verdicts)
@@ -208,31 +206,25 @@ def _notes(result: StoredRun) -> Iterator[list[str]]:
     )
 
 
-def _too_close(result: StoredRun, verdict: Verdict) -> bool:
-    return result.status == "finished" and verdict.needed_s is None
-
-
-def _mode_lines(events: list[Event]) -> list[str]:
+def _mode_lines(events: list[Event]) -> Iterator[str]:
     changes: dict[str, list[str]] = {}
-    for event in events:
-        if event.kind == "mode":
-            # The usual way to science mode needs no explaining.
-            usual = event.text in ("calibration", "science") or not event.reason
-            why = "" if usual else f" ({event.reason})"
-            line = f"{event.text} at {event.time_s:.10g} s{why}"
-            changes.setdefault(event.member, []).append(line)
-    return [
-        f"{member} modes: "
-        + ", ".join(
-            modes if len(modes) <= 6 else [*modes[:3], f"{len(modes) - 5} more", *modes[-2:]]
-        )
-        for member, modes in changes.items()
-    ]
+    for event in (each for each in events if each.kind == "mode"):
+        # The usual way to science mode needs no explaining.
+        usual = event.text in ("calibration", "science") or not event.reason
+        why = "" if usual else f" ({event.reason})"
+        changes.setdefault(event.member, []).append(f"{event.text} at {event.time_s:.10g} s{why}")
+    for member, modes in changes.items():
+        shown = modes if len(modes) <= 6 else [*modes[:3], f"{len(modes) - 5} more", *modes[-2:]]
+        yield f"{member} modes: {', '.join(shown)}"
 
 
-def _event_line(event: Event) -> str:
-    end = "the end" if event.end_s is None else f"{event.end_s:.10g} s"
-    return f"{event.member} {event.kind}: {event.text}, from {event.time_s:.10g} s to {end}"
+def _event_lines(events: list[Event]) -> Iterator[str]:
+    def line(event: Event) -> str:
+        end = "the end" if event.end_s is None else f"{event.end_s:.10g} s"
+        return f"{event.member} {event.kind}: {event.text}, from {event.time_s:.10g} s to {end}"
+
+    for kind in ("fault", "finding"):
+        yield from _some([line(event) for event in events if event.kind == kind])
 
 
 def _some(lines: list[str]) -> list[str]:
@@ -250,10 +242,6 @@ def _number(value: float) -> str:
         return f"{value:#.3g}".removesuffix(".")
     mantissa, exponent = f"{value:.2e}".split("e")
     return f"{mantissa}e{int(exponent)}"
-
-
-def _bound(value: float) -> str:
-    return re.sub(r"\.0+(?=e|$)", "", _number(value))
 
 
 def _printable(line: str) -> str:

@@ -20,7 +20,7 @@ from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge, unjud
 from cosim.verdicts.observations import Event, Measured, SpectralFigure
 from cosim.verdicts.observers import FigureMeter, FindingLog, ModeLog, StatusLog
 from cosim.verdicts.requirement import Derived, Outcome
-from cosim.verdicts.samples import Samples
+from cosim.verdicts.samples import Samples, any_in_row
 from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
 from cosim.verdicts.stream import Array, Batch, Clock, Stream, exact
 from fmus.declaration import Variable, zeros
@@ -312,7 +312,7 @@ class Recorder:
         for rows in samples.on_grid(end_s):
             stream.push(rows)
             lacking = np.isnan(Batch(first, rows).within(judged).rows[:, samples.given])
-            first, missing = first + len(rows), missing + int(lacking.any(axis=1).sum())
+            first, missing = first + len(rows), missing + int(any_in_row(lacking).sum())
         stream.flush()
         if missing > 1:
             share = f"{100 * missing / len(judged):.3g} %"

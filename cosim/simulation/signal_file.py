@@ -139,16 +139,10 @@ class SignalFile:
             track.blank = track.path == own
 
     @property
-    def size(self) -> int:
-        """About how many bytes the whole run takes."""
-        return sum(self._planned_rows(track) * track.row_bytes for track in self.tracks)
-
-    @property
     def size_to_come(self) -> int:
         """About how many more bytes `prepare` and the rest of the run take."""
-        if self._frame is None:
-            return self.size
-        return self.size - sum(track.rows * track.row_bytes for track in self.tracks)
+        whole = sum(rows * track.row_bytes for track, rows in self._planned.items())
+        return whole - (sum(track.written for track in self.tracks) if self._frame else 0)
 
     def prepare(self) -> None:
         """Lay the file out afresh, with the rows that the tracks have counted so far."""
@@ -164,18 +158,20 @@ class SignalFile:
                 file.truncate()
             return
         self._frame_path.unlink(missing_ok=True)
-        lengths = {t: self._planned_rows(t) for t in self.tracks}
         with replacing(self.path) as partial:
-            offsets = self._fill(partial, lengths, durably=self.path.exists())
+            offsets = self._fill(partial, self._planned, durably=self.path.exists())
         for track, offset in offsets.items():
             track.offset = offset
-        self._keep_frame()
+        with self.path.open("rb") as file, zipfile.ZipFile(self._frame_path, "w") as frame:
+            for start, length in self._gaps().items():
+                file.seek(start)
+                frame.writestr(f"{start} {length}", file.read(length))
 
     def publish(self, target: Path) -> None:
         """Make `target` hold the rows so far, and no blank ones."""
         for track in self.tracks:
             track.flush()
-        lengths = {t: self._planned_rows(t) for t in self.tracks}
+        lengths = self._planned
         with replacing(target, result=True) as partial:
             partial.unlink(missing_ok=True)
             if any(track.rows < rows for track, rows in lengths.items()):
@@ -202,14 +198,8 @@ class SignalFile:
         for track in sorted(self.tracks, key=lambda track: track.offset):
             if not self._is_deflated(track):
                 gaps[start] = track.offset - start
-                start = track.offset + self._planned_rows(track) * track.row_bytes
+                start = track.offset + self._planned[track] * track.row_bytes
         return {start: length for start, length in gaps.items() if length} | {start: -1}
-
-    def _keep_frame(self) -> None:
-        with self.path.open("rb") as file, zipfile.ZipFile(self._frame_path, "w") as frame:
-            for start, length in self._gaps().items():
-                file.seek(start)
-                frame.writestr(f"{start} {length}", file.read(length))
 
     @functools.cached_property
     def _frame(self) -> dict[int, bytes] | None:
@@ -222,11 +212,12 @@ class SignalFile:
         except (OSError, KeyError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
             return None
 
-    def _planned_rows(self, track: Track) -> int:
-        return len(track.clock.rows(0.0, self.duration_s))
+    @functools.cached_property
+    def _planned(self) -> dict[Track, int]:
+        return {track: len(track.clock.rows(0.0, self.duration_s)) for track in self.tracks}
 
     def _is_deflated(self, track: Track) -> bool:
-        return track.variable.unit == "1" and self._planned_rows(track) >= SLAB_ROWS
+        return track.variable.unit == "1" and self._planned[track] >= SLAB_ROWS
 
     def _fill(self, path: Path, lengths: dict[Track, int], durably: bool) -> dict[Track, int]:
         offsets = self._lay_out(path, lengths)
@@ -241,84 +232,66 @@ class SignalFile:
 
     def _lay_out(self, path: Path, lengths: dict[Track, int]) -> dict[Track, int]:
         """Write each member's times, and return where the rows of each contiguous signal start."""
-        offsets = {}
-        times: dict[tuple[Clock, int], h5py.Dataset] = {}
+        offsets, times = {}, dict[tuple[Clock, int], h5py.Dataset]()
+        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         with h5py.File(path, "w", locking=False, alignment_interval=8) as file:
             file.attrs.update(format_version=FORMAT_VERSION, epoch=self.epoch)
             for track, rows in lengths.items():
-                group, variable = file.require_group(track.member), track.variable
-                if "time" not in group:
-                    if same := times.get((track.clock, rows)):
-                        _copy_times(same, group)
-                    else:
-                        times[track.clock, rows] = _write_times(group, track.clock, rows)
+                group, key = file.require_group(track.member), (track.clock, rows)
+                if "time" not in group and key in times:
+                    # A link would hide the copy from programs that `visit`.
+                    group.copy(times[key], "time")
+                elif "time" not in group:
+                    times[key] = _write_times(group, *key)
                 if not self._is_deflated(track):
-                    shape = _shape(track, rows)
-                    offsets[track] = _reserve(group, variable.name, shape, **_attributes(track))
+                    dataset = _dataset(group, track, rows, dcpl=early.copy(), fill_time="never")
+                    offsets[track] = dataset.id.get_offset() if rows else 0
         return offsets
 
     def _add_deflated(self, path: Path, lengths: dict[Track, int]) -> None:
         if tracks := list(filter(self._is_deflated, self.tracks)):
             with h5py.File(path, "r+", locking=False) as file:
                 for track in tracks:
-                    name, rows = f"{track.member}/{track.variable.name}", lengths[track]
-                    slabs = () if track.blank else track.slabs(rows)
-                    _deflate(file, name, _shape(track, rows), slabs, **_attributes(track))
+                    rows, packing = lengths[track], _packing(lengths[track], track.variable.size)
+                    dataset = _dataset(file[track.member], track, rows, **packing)
+                    _write_slabs(dataset, () if track.blank else track.slabs(rows))
 
 
-def _shape(track: Track, rows: int) -> tuple[int, ...]:
-    return (rows,) if track.variable.size == 1 else (rows, track.variable.size)
+def _shape(rows: int, size: int) -> tuple[int, ...]:
+    return (rows,) if size == 1 else (rows, size)
 
 
-def _attributes(track: Track) -> dict[str, str]:
+def _packing(rows: int, size: int) -> dict[str, object]:
+    """Return the options for the filters that every HDF5 reader has, if there are rows enough."""
+    options = {"chunks": _shape(SLAB_ROWS, size), "shuffle": True, "compression": 1}
+    return {"fillvalue": 0.0, **(options if rows >= SLAB_ROWS else {})}
+
+
+def _dataset(group: h5py.Group, track: Track, rows: int, **options: object) -> h5py.Dataset:
     variable = track.variable
+    dataset = group.create_dataset(variable.name, _shape(rows, variable.size), float, **options)
     stored_as = "mean" if track.block > 1 and variable.record != "sample" else "sample"
-    return {"unit": variable.unit, "description": variable.description, "stored_as": stored_as}
-
-
-def _reserve(group: h5py.Group, name: str, shape: tuple[int, ...], **attributes: str) -> int:
-    """Give a dataset its place without filling it, and return that place."""
-    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    dataset = group.create_dataset(name, shape, float, dcpl=options, fill_time="never")
-    dataset.attrs.update(attributes)
-    return dataset.id.get_offset() if shape[0] else 0
+    dataset.attrs.update(unit=variable.unit, description=variable.description, stored_as=stored_as)
+    return dataset
 
 
 def _write_times(group: h5py.Group, clock: Clock, rows: int) -> h5py.Dataset:
+    dataset = group.create_dataset("time", (rows,), float, **_packing(rows, 1))
+    dataset.attrs.update(unit="s", description="Time since the epoch")
     starts = range(0, rows, SLAB_ROWS)
-    slabs = (clock.time(np.arange(start, min(start + SLAB_ROWS, rows))) for start in starts)
-    return _deflate(group, "time", (rows,), slabs, unit="s", description="Time since the epoch")
+    _write_slabs(dataset, (clock.time(np.arange(k, min(k + SLAB_ROWS, rows))) for k in starts))
+    return dataset
 
 
-def _copy_times(times: h5py.Dataset, group: h5py.Group) -> None:
-    """Copy the packed chunks as they are. A link would hide the copy from programs that `visit`."""
-    copy = _deflate(group, "time", times.shape, (), **times.attrs)
-    if not times.chunks:
-        copy[:] = times
-    for start in range(0, len(times), SLAB_ROWS) if times.chunks else ():
-        copy.id.write_direct_chunk((start,), times.id.read_direct_chunk((start,))[1])
-
-
-def _deflate(
-    group: h5py.Group, name: str, shape: tuple[int, ...], slabs: Iterable[Array], **attributes: str
-) -> h5py.Dataset:
-    """Store rows with the filters that every HDF5 reader has. Equal slabs are packed once.
-
-    Without slabs the rows are all zero.
-    """
-    rows, *columns = shape
-    packing = {"chunks": (SLAB_ROWS, *columns), "shuffle": True, "compression": 1}
-    options = packing if rows >= SLAB_ROWS else {}
-    dataset = group.create_dataset(name, shape, float, fillvalue=0.0, **options)
-    dataset.attrs.update(attributes)
-    last, origin = b"", [0] * len(columns)
+def _write_slabs(dataset: h5py.Dataset, slabs: Iterable[Array]) -> None:
+    """Fill a dataset from its start. A slab that equals the one before is not packed again."""
+    last, origin = b"", [0] * (dataset.ndim - 1)
     for start, slab in zip(itertools.count(0, SLAB_ROWS), slabs):
         if (content := slab.tobytes()) == last:
             _, packed = dataset.id.read_direct_chunk((start - SLAB_ROWS, *origin))
             dataset.id.write_direct_chunk((start, *origin), packed)
         else:
-            dataset[start : start + len(slab)] = slab.reshape(-1, *columns)
+            dataset[start : start + len(slab)] = slab.reshape(-1, *dataset.shape[1:])
             dataset.flush()
         last = content
-    return dataset

@@ -9,7 +9,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from types import FrameType
 
 from cosim.planning.plan import Plan
 from cosim.results.formats import Status
@@ -32,6 +31,10 @@ ADVANCE_WALL_S = 0.3
 FIRST_CHECKPOINT_WALL_S = 5.0
 CHECKPOINT_WALL_S = 15.0
 """The wait between checkpoints grows from the first of these to the second."""
+_USUAL_HANDLERS: dict[int, Callable[..., object] | int] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 
 
 class Interrupted(KeyboardInterrupt):
@@ -102,9 +105,9 @@ class _Flight:
                 if store:
                     store.restore(master)
                     until_stored.enter_context(store.writing())
-                    until_stored.enter_context(_stop_requests(master.stop))
+                    _take_stop_requests(master.stop, until_stored)
                     store.prepare()
-                with _progress_bar(options.progress, master.tick, self.ticks, self.clock) as show:
+                with self._progress_bar(master.tick) as show:
                     self._advance(master, show)
                 status: Status = "finished" if master.tick == self.ticks else "interrupted"
                 return Findings(status, self.clock.time(master.tick), master.events())
@@ -147,6 +150,25 @@ class _Flight:
             show(master.tick)
         self.recorder.push_last(master.tick, master.read)
 
+    @contextlib.contextmanager
+    def _progress_bar(self, first: int) -> Iterator[Callable[[int], None]]:
+        """Give a function that shows the tick on standard error, if that is a terminal."""
+        if not (self.options.progress and sys.stderr.isatty()):
+            yield lambda _tick: None
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), auto_refresh=False, transient=True) as bar:
+            task = bar.add_task("Flying", total=self.ticks, completed=first)
+
+            def show(tick: int) -> None:
+                flown, whole = (duration_text(self.clock.time(n)) for n in (tick, self.ticks))
+                text = f"Flying {flown:>9} of {whole}"
+                bar.update(task, completed=tick, description=text, refresh=True)
+
+            yield show
+
 
 def _save(master: OpenMaster, checkpoint: Checkpoint) -> bool:
     """Save a checkpoint. A user's FMU that cannot give its state must not end the run."""
@@ -160,54 +182,19 @@ def _save(master: OpenMaster, checkpoint: Checkpoint) -> bool:
     return True
 
 
-@contextlib.contextmanager
-def _stop_requests(stop: threading.Event) -> Iterator[None]:
+def _take_stop_requests(stop: threading.Event, until: contextlib.ExitStack) -> None:
     """Turn Ctrl-C and SIGTERM into an event, so that a run stops between chunks.
 
     A second signal acts as usual. Signals that the caller handles or ignores are left alone.
     """
-    usual: dict[int, Callable[[int, FrameType | None], None] | int] = {
-        signal.SIGINT: signal.default_int_handler,
-        signal.SIGTERM: signal.SIG_DFL,
-    }
-    if threading.current_thread() is not threading.main_thread():
-        usual = {}
-    taken = {number: usual[number] for number in usual if signal.getsignal(number) == usual[number]}
 
-    def request(number: int, _frame: FrameType | None) -> None:
+    def request(number: int, _frame: object) -> None:
         if stop.is_set():
-            signal.signal(number, taken[number])
+            signal.signal(number, _USUAL_HANDLERS[number])
             signal.raise_signal(number)
         stop.set()
 
-    for number in taken:
-        signal.signal(number, request)
-    try:
-        yield
-    finally:
-        for number, handler in taken.items():
-            signal.signal(number, handler)
-
-
-@contextlib.contextmanager
-def _progress_bar(
-    wanted: bool, first: int, ticks: int, clock: Clock
-) -> Iterator[Callable[[int], None]]:
-    """Give a function that shows the tick on standard error, if that is a terminal."""
-    if not (wanted and sys.stderr.isatty()):
-        yield lambda _tick: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
-
-    columns = ("{task.description}", BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, auto_refresh=False, transient=True) as bar:
-        task = bar.add_task("Flying", total=ticks, completed=first)
-        whole = duration_text(clock.time(ticks))
-
-        def show(tick: int) -> None:
-            text = f"Flying {duration_text(clock.time(tick)):>9} of {whole}"
-            bar.update(task, completed=tick, description=text, refresh=True)
-
-        yield show
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    for number, handler in _USUAL_HANDLERS.items():
+        if in_main_thread and signal.getsignal(number) == handler:
+            until.callback(signal.signal, number, signal.signal(number, request))

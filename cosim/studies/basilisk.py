@@ -6,7 +6,7 @@ Basilisk is an optional extra, so it is imported only when a simulation is attac
 import ctypes
 import functools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import TracebackType
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ _TICK_NS, _TICKS_PER_S = round(Host.period * 1e9), 1 / Host.period
 _MASS_TOLERANCE = 0.01
 _STATE = struct.Struct("48x12d24x3d80x")
 """Of an `SCStatesMsgPayload`: r_CN_N, v_CN_N, sigma_BN, omega_BN_B and TotalAccumDVBdy."""
+_DELTA_V_AND_RATE = 12, 13, 14, 9, 10, 11
 _CENTRE = struct.Struct("8x3d")
 """Of an `SCMassPropsMsgPayload`: c_B."""
 _VECTOR, _TRUTH = struct.Struct("3d"), struct.Struct("19d")
@@ -55,16 +56,22 @@ class BasiliskHost(Host):
             raise InputError("The host is attached already.\nFix: make a host for each simulation.")
         links = [_Link(*each) for each in zip(self._counted(spacecraft), self.truth, strict=True)]
 
-        def update(now_ns: int) -> None:
-            if self._steps < 2 or now_ns != self._steps * _TICK_NS:
-                self._check(spacecraft, now_ns)
-            for link in links:
-                link.read()
-            self.advance()
-            for link, loads in zip(links, self.loads, strict=True):
-                link.apply(loads)
+        def update(_model: object, now_ns: int) -> None:
+            try:
+                if self._steps < 2 or now_ns != self._steps * _TICK_NS:
+                    self._check(spacecraft, now_ns)
+                for link in links:
+                    link.read()
+                self.advance()
+                for link, loads in zip(links, self.loads, strict=True):
+                    link.apply(loads)
+            except BaseException as error:
+                self._failure = error
+                # Unlike an `Exception`, this passes Basilisk's wrapper without a traceback.
+                raise GeneratorExit from error
 
-        self._model = _model_of(sysModel.SysModel, update, self._fail)
+        members = {"UpdateState": update, "ModelTag": "dragfree"}
+        self._model = type("DragFree", (sysModel.SysModel,), members)()
         # The default priority is the lowest: Basilisk waits for ever on a process below it.
         process = simulation.CreateNewProcess("dragfree")
         process.addTask(simulation.CreateNewTask("dragfree", _TICK_NS))
@@ -106,32 +113,14 @@ class BasiliskHost(Host):
                     "scenario's. Give it the same spacecraft.mass and spacecraft.inertia."
                 )
 
-    def _fail(self, error: BaseException) -> None:
-        self._failure = error
-
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         # Basilisk stops at an exception of ours, but hands on one of its own without the cause.
-        super().__exit__(kind, self._failure or error, None)
+        error = self._failure or error
+        super().__exit__(type(error) if error else None, error, None)
         if self._failure is not None:
             raise self._failure from None
-
-
-def _model_of(
-    base: type, update: Callable[[int], None], fail: Callable[[BaseException], None]
-) -> object:
-    """Return a Basilisk model that calls `update` with the time in ns, and `fail` if it raises."""
-
-    def update_state(_: object, now_ns: int) -> None:
-        try:
-            update(now_ns)
-        except BaseException as error:
-            fail(error)
-            # Unlike an `Exception`, this passes Basilisk's wrapper without a printed traceback.
-            raise GeneratorExit from error
-
-    return type("DragFree", (base,), {"UpdateState": update_state, "ModelTag": "dragfree"})()
 
 
 class _Link:
@@ -159,27 +148,13 @@ class _Link:
     def read(self) -> None:
         """Fill the row of the truth. Differences give the means over any number of steps."""
         state = _STATE.unpack(self._state)
-        x, y, z, wx, wy, wz, vx, vy, vz = state[6:]
-        ax, ay, az, bx, by, bz = (self._last or state)[9:]
-        self._last = state
+        last, self._last = self._last or state, state
+        accelerations = [(state[k] - last[k]) * _TICKS_PER_S for k in _DELTA_V_AND_RATE]
         # Modified Rodrigues parameters to a quaternion.
+        x, y, z = state[6:9]
         scale = 2 / (1 + x * x + y * y + z * z)
-        rest = (
-            scale - 1,
-            scale * x,
-            scale * y,
-            scale * z,
-            wx,
-            wy,
-            wz,
-            (vx - bx) * _TICKS_PER_S,
-            (vy - by) * _TICKS_PER_S,
-            (vz - bz) * _TICKS_PER_S,
-            (wx - ax) * _TICKS_PER_S,
-            (wy - ay) * _TICKS_PER_S,
-            (wz - az) * _TICKS_PER_S,
-        )
-        self._write(*(state[:6] + rest))
+        attitude = scale - 1, scale * x, scale * y, scale * z
+        self._write(*state[:6], *attitude, *state[9:12], *accelerations)
 
     def apply(self, loads: Loads) -> None:
         """Hold these loads. Basilisk takes the torque about its body frame's origin."""

@@ -23,7 +23,7 @@ from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster
 from cosim.simulation.recorder import Findings, Recorder
 from cosim.simulation.simulate import simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s
-from cosim.studies.run import resolve
+from cosim.studies.run import plan_of_copies, resolve
 from cosim.verdicts.stream import Clock, exact
 from fmus.plant.hardware import GIVEN, start_of
 from fmus.ports import TICK_S
@@ -32,10 +32,10 @@ from orbit.maths import quaternion
 from orbit.spacecraft.hosted import RANGES, Loads, Truth
 
 CHUNK_TICKS = 2000
-_COMPARE_EVERY = 2000
-"""Once in so many ticks, two successive truths are checked against each other."""
+"""Once in so many ticks, rows are recorded, and two successive truths are compared."""
 _SUNLIGHT_PA = 4.56e-6
 """The radiation pressure at 1 au."""
+_CLOCK = Clock(exact(TICK_S))
 _SIZES = [port.size for port in GIVEN]
 _FIELDS = np.cumsum(_SIZES)[:-1]
 _NOT_FINITE = "is not finite", "look for a division by zero or a diverging integrator in the plant"
@@ -80,12 +80,12 @@ class Host:
         with gathering_warnings(self._warned):
             self._plan = planner.plan(self._scenario, hosted=True)
         self._plants = self._plan.system.of_role("plant")
-        self._last_step = last_step = math.ceil(exact(self._scenario["duration"]) / exact(TICK_S))
+        self._last_step = math.ceil(exact(self._scenario["duration"]) / _CLOCK.step)
         self.mass, self.inertia = start_of(self._plants[0].parameters)[1:]
         """The true mass in kg and inertia matrix in kg m^2, at the start."""
         self.epoch = self._plan.epoch.isoformat()
         """UTC of time zero."""
-        self.duration = Clock(exact(TICK_S)).time(last_step)
+        self.duration = _CLOCK.time(self._last_step)
         """The longest that the host may fly, in s."""
         self.start = [start_of(plant.parameters)[0] for plant in self._plants]
         """The state from which our own run would start each satellite."""
@@ -94,10 +94,9 @@ class Host:
         self.loads: list[Loads] = []
         """After `advance`: views of each satellite's loads, which the next call overwrites."""
         self._steps = self._chunk_end = 0
-        self._earlier = self.truth.copy()
         self._doubted: list[str] = []
         self._master: HostedMaster | None = None
-        self._surroundings: Sequence[Surroundings] | None = None
+        self._has_surroundings = False
         self._stack: contextlib.ExitStack | None = None
         self._cause: str | None = None
 
@@ -107,15 +106,14 @@ class Host:
         return self._steps / round(1 / TICK_S)
 
     def __enter__(self) -> Self:
-        scenario = self._scenario
-        step_s = record_step_s(scenario, self._plan)
-        with contextlib.ExitStack() as stack:
-            claim = stack.enter_context(claimed(self._out, scenario.name, scenario))
-            if claim.scenario.files():
-                with warnings.catch_warnings(action="ignore", category=DataWarning):
-                    self._plan = planner.plan(claim.scenario, hosted=True)
-            self._store, self._stack = Store(claim, step_s, self._warned), stack.pop_all()
+        self._block = self._stored()
+        self._block.__enter__()
         return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._block.__exit__(kind, error, error.__traceback__ if error else None)
 
     def step(
         self, truths: Sequence[Truth], surroundings: Sequence[Surroundings] | None = None
@@ -125,11 +123,11 @@ class Host:
         Give `surroundings` in every call or in none.
         """
         try:
-            for row, truth in zip(self.truth, truths, strict=True):
-                # A field that is too short could otherwise hide behind one that is too long.
-                if list(map(len, truth)) != _SIZES:
-                    raise ValueError
-                np.concatenate(truth, out=row)
+            fields = [field for truth in truths for field in truth]
+            # A field that is too short could otherwise hide behind one that is too long.
+            if list(map(len, fields)) != _SIZES * len(self.truth):
+                raise ValueError
+            np.concatenate(fields, out=self.truth.reshape(-1))
         except (ValueError, TypeError):
             raise self._refusal(_misshapen(truths, len(self.truth))) from None
         self.advance(surroundings)
@@ -139,22 +137,59 @@ class Host:
         """Do as `step` does, with no copies: read the array `truth`, and renew `loads`."""
         if self._steps == self._chunk_end:
             self._next_chunk(surroundings is not None)
-        if surroundings is not None or self._surroundings is not None:
+        if surroundings is not None or self._has_surroundings:
             self._take(surroundings)
         if self._steps and self._step():
             self._next_chunk(False)
-        if self._steps % _COMPARE_EVERY < 2:
+        if self._steps % CHUNK_TICKS == 1:
             self._compare_with_earlier()
         self._steps += 1
 
+    @contextlib.contextmanager
+    def _stored(self) -> Iterator[None]:
+        """Claim the folder, and however the block ends, judge and store what was flown."""
+        scenario, step_s = self._scenario, record_step_s(self._scenario, self._plan)
+        with contextlib.ExitStack() as stack:
+            claim = stack.enter_context(claimed(self._out, scenario.name, scenario))
+            self._plan = plan_of_copies(claim.scenario, self._plan, hosted=True)
+            self._store, self._stack, cause = Store(claim, step_s, self._warned), stack, None
+            try:
+                yield
+            except BaseException as error:
+                cause = f"The host stopped with {type(error).__name__}: {error}"
+                raise
+            finally:
+                self._stack, self._chunk_end = None, self._steps
+                if self._master:
+                    self._conclude(self._master, cause)
+            if not self._master:  # The claim then takes back what it wrote.
+                raise InputError(
+                    "The host took no step.\nFix: call step inside its `with` block, and mend "
+                    "whatever that call refuses."
+                )
+
+    def _conclude(self, master: HostedMaster, cause: str | None) -> None:
+        store, time_s = self._store, _CLOCK.time(master.tick)
+        if not self._cause:
+            self._record(master, is_last=True)
+        missed = (
+            f"The host stopped at {time_s:.10g} s, before the scenario's fault: {event.text}."
+            for event in self._plan.events
+            if event.time_s >= time_s
+        )
+        cause = cause or self._cause or next(missed, None)
+        ending = Findings("broken" if cause else "finished", time_s, (), cause)
+        with store.ending_with(ending), gathering_warnings(self._warned):
+            store.write(self._recorder.conclude(_with_margins(ending, store.claim.scenario)))
+        self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
+        self.result = Result(store.claim.folder, self._strict)
+        if self._report:
+            self.result.write_report()
+
     def _compare_with_earlier(self) -> None:
-        """Keep the first of two successive truths, and warn if the second cannot follow it."""
-        if self._steps % _COMPARE_EVERY == 0:
-            self._earlier[:] = self.truth
-            return
+        """Warn if the truths cannot follow those of the tick before."""
         for number, rows in enumerate(zip(self._earlier, self.truth, strict=True)):
-            before, after = (Truth(*np.split(row, _FIELDS)) for row in rows)
-            for name, doubt in _contradictions(before, after):
+            for name, doubt in _contradictions(*(Truth(*np.split(row, _FIELDS)) for row in rows)):
                 if name not in self._doubted:
                     self._doubted.append(name)
                     self._warn(f"At t = {self.time:.10g} s, truths[{number}].{name} {doubt}?")
@@ -170,7 +205,10 @@ class Host:
             raise InputError("The host has stopped.\nFix: call step inside its `with` block.")
         if self._master is None:
             self._check_truth()
-            self._check_order()
+            leader, trailer = self.truth[0], self.truth[-1]
+            if len(self.truth) > 1 and (leader[:3] - trailer[:3]) @ leader[3:6] <= 0:
+                fix = "give the leader first"
+                raise self._refusal(f"truths[0] is not ahead of truths[1].\nFix: {fix}.")
             self._master = self._open(self._stack, has_surroundings)
         else:
             self._record(self._master)
@@ -180,10 +218,11 @@ class Host:
                 "s.\nFix: stop there, or give cosim.Host a longer duration."
             )
         self._master.begin_rows(CHUNK_TICKS)
+        self._earlier = self.truth.copy()
         self._chunk_end = min(self._steps + CHUNK_TICKS, self._last_step + 1)
 
     def _open(self, stack: contextlib.ExitStack, has_surroundings: bool) -> HostedMaster:
-        plan, self._surroundings = self._plan, () if has_surroundings else None
+        plan, self._has_surroundings = self._plan, has_surroundings
         system = _started_from(plan.system, self.truth)
         wires = (w for w in system.wires if not (has_surroundings and w.input in OVERRIDABLE))
         self._plan = plan = dataclasses.replace(plan, system=System(system.members, tuple(wires)))
@@ -200,7 +239,7 @@ class Host:
 
     def _take(self, given: Sequence[Surroundings] | None) -> None:
         assert self._master is not None
-        if (given is None) != (self._surroundings is None):
+        if (given is not None) != self._has_surroundings:
             raise self._refusal(
                 "surroundings were given in some steps only.\nFix: give all or none."
             )
@@ -216,20 +255,18 @@ class Host:
             raise self._refusal(f"surroundings.{name} is not plausible.\nFix: {fix}.")
         self._master.surroundings[..., :3] = values * [[-_SUNLIGHT_PA], [1]]
 
-    def _record(self, master: HostedMaster) -> None:
-        try:
-            rows = master.end_rows()
-        except Breakdown as breakdown:
-            self._push(breakdown.rows)
-            self._cause = str(breakdown)
-            self._check_truth()
-            raise RunError(self._cause) from None
-        self._push(rows)
-        master.begin_rows(0)
-
-    def _push(self, rows: Mapping[Probe, NDArray[np.float64]]) -> None:
+    def _record(self, master: HostedMaster, is_last: bool = False) -> None:
         with self._store.writing(), gathering_warnings(self._warned):
-            self._recorder.push(rows)
+            try:
+                self._recorder.push(master.end_rows())
+            except Breakdown as breakdown:
+                self._recorder.push(breakdown.rows)
+                self._cause = str(breakdown)
+                self._check_truth()
+                raise RunError(self._cause) from None
+            master.begin_rows(0)
+            if is_last:
+                self._recorder.push_last(master.tick, master.read)
 
     def _check_truth(self) -> None:
         for number, row in enumerate(self.truth):
@@ -244,52 +281,8 @@ class Host:
                     found, fix = (found, limits.fix) if np.isfinite(length) else _NOT_FINITE
                     raise self._refusal(f"truths[{number}].{name} {found}.\nFix: {fix}.")
 
-    def _check_order(self) -> None:
-        leader, trailer = self.truth[0], self.truth[-1]
-        if len(self.truth) > 1 and (leader[:3] - trailer[:3]) @ leader[3:6] <= 0:
-            raise self._refusal("truths[0] is not ahead of truths[1].\nFix: give the leader first.")
-
     def _refusal(self, text: str) -> InputError:
         return InputError(f"At t = {self.time:.10g} s, {text}")
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        stack, self._stack, self._chunk_end = self._stack, None, self._steps
-        assert stack is not None
-        if self._master is None:
-            # Nothing was flown, so the claim takes back what it wrote.
-            nothing = InputError(
-                "The host took no step.\nFix: call step inside its `with` block, and mend "
-                "whatever that call refuses."
-            )
-            error = error or nothing
-            stack.__exit__(type(error), error, None)
-            if error is nothing:
-                raise nothing
-            return
-        with stack:
-            if not self._cause:
-                self._record(self._master)
-                with self._store.writing(), gathering_warnings(self._warned):
-                    self._recorder.push_last(self._master.tick, self._master.read)
-            cause = error and f"The host stopped with {type(error).__name__}: {error}"
-            time_s = Clock(exact(TICK_S)).time(self._master.tick)
-            missed = (
-                f"The host stopped at {time_s:.10g} s, before the scenario's fault: {event.text}."
-                for event in self._plan.events
-                if event.time_s >= time_s
-            )
-            cause = cause or self._cause or next(missed, None)
-            ending = Findings("broken" if cause else "finished", time_s, (), cause)
-            with self._store.ending_with(ending), gathering_warnings(self._warned):
-                self._store.write(
-                    self._recorder.conclude(_with_margins(ending, self._store.claim.scenario))
-                )
-            self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
-        self.result = Result(self._store.claim.folder, self._strict)
-        if self._report:
-            self.result.write_report()
 
 
 def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:

@@ -4,10 +4,10 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 from cosim.planning import planner
+from cosim.planning.plan import Plan
 from cosim.planning.planner import load_scenario, with_laws, with_replacements
 from cosim.reports.result import Result
 from cosim.results.folder import claimed, folder_to_resume
@@ -67,12 +67,33 @@ def run(
     if resume and out is None:
         out = folder_to_resume(scenario, resolved)
     options = RunOptions(build, master, say, progress, target, real_time)
-    folder, ending = _fly_into(out, resolved, options, resume)
+    warned = list(resolved.warnings)
+    with gathering_warnings(warned):
+        plan = planner.plan(resolved, emulated=target in BOARDS)
+    step_s = record_step_s(resolved, plan)
+    with claimed(out, resolved.name, resolved, resumes=RUN_FILES if resume else ()) as claim:
+        folder, store = claim.folder, Store(claim, step_s, warned, resume)
+        if (folder / SUMMARY).exists() and StoredRun(folder).status == "finished":
+            shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
+            if say:
+                say(f"The run in {folder} has already finished.")
+        else:
+            plan = plan_of_copies(claim.scenario, plan, emulated=target in BOARDS)
+            with gathering_warnings(warned):
+                simulate(plan, claim.scenario, store, options)
     result = Result(folder, strict)
-    if report and result.status != "interrupted" and _lacks_report(folder):
+    cause, reached_s = result.summary["cause"] or "", result.summary["simulated_s"]
+    if result.status == "interrupted":
+        raise Interrupted(
+            f"{cause} Interrupted at {reached_s:.10g} s of {resolved['duration']:.10g} s. The "
+            f"results so far are in {folder}.\nResume with: {store.command}".lstrip()
+        )
+    page, summary = current(folder / REPORT), current(folder / SUMMARY)
+    # An older report is left only if another program had it open.
+    if report and (not page.exists() or page.stat().st_mtime_ns < summary.stat().st_mtime_ns):
         result.write_report()
-    if ending is not None:
-        raise ending
+    if result.status == "broken":
+        raise RunError(f"{cause}\nThe signals so far are in {folder / SIGNALS}.")
     return result
 
 
@@ -91,44 +112,12 @@ def resolve(
     return with_laws(loaded, as_mapping("laws", laws)) if laws else loaded
 
 
-def _fly_into(
-    out: str | os.PathLike[str] | None, scenario: Scenario, options: RunOptions, resume: bool
-) -> tuple[Path, BaseException | None]:
-    """Return the run's folder, and what to raise if the run ended early."""
-    warned, emulated = list(scenario.warnings), options.target in BOARDS
-    with gathering_warnings(warned):
-        plan = planner.plan(scenario, emulated=emulated)
-    step_s = record_step_s(scenario, plan)
-    with claimed(out, scenario.name, scenario, resumes=RUN_FILES if resume else ()) as claim:
-        folder = claim.folder
-        if (folder / SUMMARY).exists() and StoredRun(folder).status == "finished":
-            shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
-            if options.say:
-                options.say(f"The run in {folder} has already finished.")
-            return folder, None
-        if claim.scenario.files():
-            # The first plan's messages named the user's files. This one flies their copies.
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
-                plan = planner.plan(claim.scenario, emulated=emulated)
-        store = Store(claim, step_s, warned, resume)
-        with gathering_warnings(warned):
-            found = simulate(plan, claim.scenario, store, options)
-    if found.status == "broken":
-        return folder, RunError(f"{found.cause}\nThe signals so far are in {folder / SIGNALS}.")
-    if found.status == "interrupted":
-        message = (
-            f"{found.cause or ''} Interrupted at {found.time_s:.10g} s of "
-            f"{scenario['duration']:.10g} s. The results so far are in {folder}.\n"
-            f"Resume with: {store.command}"
-        )
-        return folder, Interrupted(message.lstrip())
-    return folder, None
-
-
-def _lacks_report(folder: Path) -> bool:
-    # An older report is left only if another program had it open.
-    page, summary = current(folder / REPORT), current(folder / SUMMARY)
-    return not page.exists() or page.stat().st_mtime_ns < summary.stat().st_mtime_ns
+def plan_of_copies(stored: Scenario, plan: Plan, **options: bool) -> Plan:
+    """Plan again, on the copies of the input files. The first plan's messages name the user's."""
+    if not stored.files():
+        return plan
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return planner.plan(stored, **options)
 
 
 def as_mapping(option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:

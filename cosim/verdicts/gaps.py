@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cosim.verdicts import judges
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge
 from cosim.verdicts.requirement import Requirement, Verdict
-from cosim.verdicts.samples import Samples
+from cosim.verdicts.samples import Samples, any_in_row
 from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch
 from cosim.verdicts.stream import Array, Batch
 
@@ -58,7 +58,7 @@ class GappyWelch(Welch):
         """Pass on the stretches between long gaps."""
         rows = np.concatenate([self._open, batch.within(self.rows).rows])
         rows[:, ~self._given] = 0.0
-        missing = np.isnan(rows).any(axis=1)
+        missing = any_in_row(np.isnan(rows))
         starts, stops = _runs(missing)
         end = starts[-1] if len(starts) and stops[-1] == len(rows) else len(rows)
         self._open, done = rows[end:][: self._longest + 1].copy(), 0
@@ -99,7 +99,7 @@ class GappyWelch(Welch):
         if not len(rows):
             return
         joined = np.concatenate([self._before, rows])
-        for element in np.flatnonzero(np.isnan(rows).any(axis=0)):
+        for element in np.flatnonzero([np.isnan(column).any() for column in rows.T]):
             values = joined[:, element]
             starts, stops = _runs(missing := np.isnan(values))
             self._dropouts[element].update((stops - starts).tolist())
