@@ -55,13 +55,7 @@ def formation_model(units: Sequence[Member], gains: Array, opened: bool = False)
     # The orbits before zero are not recorded: the first measurement starts the predictors.
     for number in range(-count, count):
         for part, task in laws:
-            evaluate = derivative(part.member.model, task)
-            slopes = evaluate(part.values, (number + count) * period_s)
-            part.values[evaluate.writes] = slopes.result
-            if number >= 0:
-                own = slopes.columns < len(part.places)
-                writes, reads = part.places[evaluate.writes], part.places[slopes.columns[own]]
-                tape.assign_sparse(writes, slopes.rows[own], reads, slopes.values[own])
+            part.record(tape if number >= 0 else Tape(), task, (number + count) * period_s)
         if number >= 0 and opened:
             predicted = parts[0].at(STATES.prediction.state.name)
             tape.tap([SENSED + name for name in ERRORS], 0.0, -np.eye(3), predicted)
@@ -109,10 +103,9 @@ def _steering(unit: Part, written: Variable, read: Variable) -> Array:
     """Return a block of the Jacobian of a unit's steering task. It is zero if the task is off."""
     task = next(task for task in unit.member.model.tasks if task.name == STEERING)
     evaluate = derivative(unit.member.model, task)
-    slopes = evaluate(unit.values, 0.0)
-    jacobian = np.zeros((len(unit.values),) * 2)
-    jacobian[evaluate.writes[slopes.rows], slopes.columns] = slopes.values * unit.is_on(task)
-    return jacobian[unit.slots[written.name].span, unit.slots[read.name].span]
+    rows, columns, values = evaluate.step(unit.values.copy(), 0.0)
+    into = unit.at(written.name)[:, None] == unit.places[evaluate.writes[rows]]
+    return (into * values * unit.is_on(task)) @ (unit.places[columns, None] == unit.at(read.name))
 
 
 def _orbit(units: Sequence[Part], gains: Array) -> Array:

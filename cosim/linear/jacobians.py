@@ -1,18 +1,19 @@
 """The derivatives of a traced task, with each quantiser as a unit gain plus white noise."""
 
 import functools
-import json
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from cosim.linear.periodic import Array, Indices
 from fmus.declaration import Component, Task
-from fmus.toolchain.cache import cached_folder, digest
-from fmus.toolchain.layout import lay_out
+from fmus.toolchain.cache import cached_json, digest
+from fmus.toolchain.layout import Slot
 from fmus.toolchain.recipes import equations_key
 from fmus.toolchain.tracing import trace
 
@@ -20,14 +21,12 @@ ROUNDING_SIGMA = 1 / math.sqrt(12)
 """Of an error that is uniform over one step."""
 
 
-@dataclass(frozen=True)
-class Slopes:
-    """A task's result, and its nonzero derivatives.
+class Slopes(NamedTuple):
+    """The nonzero derivatives of the values that a task writes.
 
     `columns` count the FMU's values, then the task's noise draws, then its roundings.
     """
 
-    result: Array
     rows: Indices
     columns: Indices
     values: Array
@@ -38,51 +37,48 @@ class Derivative:
     """Evaluates one task and its Jacobian, with every noise draw at zero."""
 
     function: ca.Function
-    """From the values, the time and the draws to the result, the slopes and each rounding error."""
+    """From the time, draws and values that it reads to the result, slopes and rounding errors."""
+    reads: Indices
     writes: Indices
     rows: Indices
     columns: Indices
-    roundings: tuple[str | None, ...]
+    roundings: Sequence[str | None]
     """The name of the parameter that is each quantiser's step, or None for a plain floor."""
 
-    def __call__(self, values: Array, time_s: float) -> Slopes:
-        """Return the new values and their derivatives at these values of the FMU."""
+    def step(self, values: Array, time_s: float) -> Slopes:
+        """Run the task on the FMU's values, in place, and return its derivatives."""
+        noise = np.zeros(self.function.nnz_in(1))
+        inputs = np.array([time_s]), noise, values[self.reads]
         outputs = [np.empty(self.function.nnz_out(k)) for k in range(3)]
         buffer, evaluate = self.function.buffer()
-        time, noise = np.array([time_s]), np.zeros(self.function.nnz_in(2))
-        for index, array in enumerate((values, time, noise)):
+        for index, array in enumerate(inputs):
             buffer.set_arg(index, array.data)
         for index, array in enumerate(outputs):
             buffer.set_res(index, array.data)
         evaluate()
-        result, slopes, errors = outputs
-        # A value that already lies on a step, as a second quantiser finds it, gains no noise.
-        sigmas = np.where(np.abs(errors + 0.5) < 1e-6, 0, ROUNDING_SIGMA)
-        rounding = self.columns - len(values) - len(noise)
-        slopes[rounding >= 0] *= sigmas[rounding[rounding >= 0]]
+        values[self.writes], slopes, errors = outputs
+        if self.roundings:
+            # A value that already lies on a step, as a second quantiser finds it, gains no noise.
+            sigmas = np.where(np.abs(errors + 0.5) < 1e-6, 0, ROUNDING_SIGMA)
+            rounding = self.columns - len(values) - len(noise)
+            slopes[rounding >= 0] *= sigmas[rounding[rounding >= 0]]
         kept = slopes != 0
-        return Slopes(result, self.rows[kept], self.columns[kept], slopes[kept])
+        return Slopes(self.rows[kept], self.columns[kept], slopes[kept])
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=256)
 def derivative(component: Component, task: Task) -> Derivative:
     """Return a task's `Derivative`. Parameters are among its values, so one serves all.
 
     Differentiating takes a third as long as a day's flight, so the build cache keeps the result.
     """
-    if (key := _key_of(component)) is None:
-        return _differentiated(component, task)
-
-    def fill(folder: Path) -> None:
-        made = _differentiated(component, task)
-        indices = [each.tolist() for each in (made.writes, made.rows, made.columns)]
-        text = json.dumps([made.function.serialize(), *indices, made.roundings])
-        (folder / "derivative.json").write_text(text, "utf-8")
-
-    folder = cached_folder("jacobians", digest(key, component.tasks.index(task)), fill)
-    function, *indices, roundings = json.loads((folder / "derivative.json").read_bytes())
-    writes, rows, columns = (np.array(each, np.intp) for each in indices)
-    return Derivative(ca.Function.deserialize(function), writes, rows, columns, tuple(roundings))
+    key, make = _key_of(component), functools.partial(_differentiated, component, task)
+    place = component.tasks.index(task)
+    fields = cached_json("jacobians", digest(key, place), make) if key else make()
+    function, indices, roundings = fields
+    reads, writes, rows, columns = (np.array(each, np.intp) for each in indices)
+    function = ca.Function.deserialize(function)
+    return Derivative(function, reads, writes, rows, columns, roundings)
 
 
 @functools.lru_cache(maxsize=16)
@@ -91,31 +87,36 @@ def _key_of(component: Component) -> str | None:
     return key and digest(key, Path(__file__).read_bytes())
 
 
-def _differentiated(component: Component, task: Task) -> Derivative:
-    traced, slots = trace(component, task), lay_out(component)
-    function = traced.function
-    first = min(slot.offset for slot in slots.values() if slot.role != "parameter")
-    kind = ca.MX if task.loops else ca.SX
-    values, time, noise = (kind.sym("in", function.numel_in(k)) for k in range(3))
-    result, rounded, errors = _through_floors(function, [values, time, noise])
-    errors_in = ca.vertcat(kind(0, 1), *errors)
-    jacobian = ca.jacobian(result, ca.vertcat(values, noise, errors_in))[:, first:]
-    slopes = ca.Function("slopes", [values, time, noise, errors_in], [jacobian.nz[:]])
-    # Each error is that of the real floor, so that the values are those of the flight.
-    actual = kind(0, 1)
-    if errors:
-        defined = [ca.floor(argument) - argument for argument in rounded]
-        actual = ca.vertcat(*ca.substitute_inplace(errors, defined, [], False)[0])
-    outputs = [function(values, time, noise), slopes(values, time, noise, actual), actual]
-    rows, columns = (np.array(each, np.intp) for each in jacobian.sparsity().get_triplet())
-    steps = {name: slot.offset for name, slot in slots.items() if slot.variable.kind == "quantum"}
-    return Derivative(
-        ca.Function("task", [values, time, noise], outputs, {"cse": not task.loops}),
-        np.array(traced.writes, np.intp),
-        rows,
-        columns + first,
-        tuple(_step_of(each, values, steps) for each in rounded),
-    )
+def _differentiated(
+    component: Component, task: Task
+) -> tuple[str, Sequence[Sequence[int]], list[str | None]]:
+    """Return the fields of a `Derivative`, in types that JSON has."""
+    traced, kind = trace(component, task), ca.MX if task.loops else ca.SX
+    time, noise = kind.sym("time"), kind.sym("noise", task.noise)
+    symbols = {s.variable.name: kind.sym("value", s.variable.size) for s in traced.reads}
+    given = [time, noise, *symbols.values()]
+    result, rounded, errors = _through_floors(traced.compact, given)
+    # A dense law has 40,000 parameters, so they must stay out of what is differentiated.
+    varying = [slot for slot in traced.reads if slot.role != "parameter"]
+    free = ca.vertcat(*(symbols[slot.variable.name] for slot in varying), noise, *errors)
+    # A task that repeats searches for an affine piece, and has no slope itself.
+    jacobian = kind(0, 0) if task.repeats > 1 else ca.jacobian(result, free)
+    slopes, actual = jacobian.nz[:], [ca.floor(argument) - argument for argument in rounded]
+    if errors:  # Each error is that of the real floor, so that the values are those of the flight.
+        actual, (slopes,) = ca.substitute_inplace(errors, actual, [slopes], False)
+    inputs = [time, noise, ca.vertcat(kind(0, 1), *symbols.values())]
+    outputs = [traced.compact(*given), slopes, ca.vertcat(kind(0, 1), *actual)]
+    function = ca.Function("task", inputs, outputs, {"cse": not task.loops})
+    places = [*_indices(varying), *range(traced.size, traced.size + task.noise + len(errors))]
+    rows, columns = jacobian.sparsity().get_triplet()
+    indices = _indices(traced.reads), traced.writes, rows, [places[k] for k in columns]
+    quanta = [slot.variable.name for slot in traced.reads if slot.variable.kind == "quantum"]
+    roundings = [_step_of(each, {name: symbols[name] for name in quanta}) for each in rounded]
+    return function.serialize(), indices, roundings
+
+
+def _indices(slots: Iterable[Slot]) -> list[int]:
+    return [k for slot in slots for k in range(slot.offset, slot.span.stop)]
 
 
 def _through_floors(
@@ -128,7 +129,7 @@ def _through_floors(
     """
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
     if ca.OP_FLOOR not in operations or not function.is_a("SXFunction"):
-        return function(*inputs), [], []
+        return function.call(inputs, True, False)[0], [], []
     work: dict[int, ca.SX] = {}
     result, rounded, errors = ca.SX.zeros(function.numel_out(0)), [], []
     on_steps: dict[int, bool] = {}
@@ -160,13 +161,13 @@ def _through_floors(
     return result, rounded, errors
 
 
-def _step_of(argument: ca.SX, values: ca.SX, steps: dict[str, int]) -> str | None:
+def _step_of(argument: ca.SX, steps: Mapping[str, ca.SX]) -> str | None:
     """Name the step that `quantise` divided by: the argument is value * (2 / twice it) + 1/2."""
     terms = [argument.dep(k) for k in range(argument.n_dep())]
     factors = [term.dep(k) for term in terms for k in range(term.n_dep())]
     for factor in factors:
         if factor.is_op(ca.OP_DIV) and factor.dep(0).is_constant():
-            for name, offset in steps.items():
-                if ca.depends_on(factor, values[offset]):
+            for name, step in steps.items():
+                if ca.depends_on(factor, step):
                     return name
     return None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.linear.identification import BlackBox
-from cosim.linear.jacobians import derivative
+from cosim.linear.jacobians import Slopes, derivative
 from cosim.linear.periodic import Array, Indices, Tape
 from cosim.linear.scope import NoLinearModel, Point, acting_members
 from cosim.planning.system import Member, System, Wire
@@ -50,9 +50,8 @@ class Part:
         self.member, self.box = member, box
         self.slots = lay_out(member.model)
         self.values = start_values(self.slots)
-        for name, value in (
-            {} if box else {"period": member.period_s, **member.parameters}
-        ).items():
+        parameters = {} if box else {"period": member.period_s, **member.parameters}
+        for name, value in parameters.items():
             self.value(name)[:] = np.ravel(value)
         self.values[self.indices("limit")] = 1e9
         flown = point.values.get(member.name, {}) if point else {}
@@ -99,36 +98,45 @@ class Part:
         """Tell whether a task that is due would run."""
         return task.when is None or bool(self.value(task.when)[0])
 
-    def settle(self, task: Task, time_s: float) -> None:
-        """Repeat a task on the values alone."""
-        traced = trace(self.member.model, task)
-        for _ in range(task.repeats):
-            if self.is_on(task):
-                result = traced.function(self.values, time_s, np.zeros(task.noise))
-                self.values[list(traced.writes)] = result.full().ravel()
+    def step(self, task: Task, time_s: float) -> Slopes:
+        """Run a task on the values, and return its derivatives."""
+        return derivative(self.member.model, task).step(self.values, time_s)
+
+    def record(self, tape: Tape, task: Task, time_s: float, noise: Iterable[Indices] = ()) -> None:
+        """Run a task, and put it on the tape. `noise` has the places of its draws and roundings."""
+        rows, columns, values = self.step(task, time_s)
+        writes = self.places[derivative(self.member.model, task).writes]
+        places = np.concatenate([self.places, *noise])
+        known = columns < len(places)
+        tape.assign_sparse(writes, rows[known], places[columns[known]], values[known])
 
     def cycle(self, task: Task, time_s: float, step_s: float) -> int:
         """Return after how many of its steps a task repeats itself.
 
-        Only a user's law can need more than one, by counting its slot's periods. So it is stepped
-        active and with no error, to see when its Jacobian has the same pattern again.
+        Only a user's law can need more than one, by counting its slot's periods. Matrices state
+        their count. Python code is stepped active and with no error, to see when its Jacobian has
+        the same pattern again.
         """
         running = self.indices("running")
-        if not running or not set(running) & set(trace(self.member.model, task).writes):
+        if not running or not np.isin(running, derivative(self.member.model, task).writes).any():
             return 1
         evaluate, values, patterns = derivative(self.member.model, task), self.values.copy(), []
+        if len(stated := np.intersect1d(self.indices("periods"), evaluate.reads)):
+            return self._within_limit(task, math.ceil(values[stated[0]]))
         values[self.indices("error")] = 0
         for slot in slots_of(self.member.model).values():
             if active := self.slots.get(slot.signals.active.name):
                 values[active.span] = 1
         for count in range(5 * LONGEST_CYCLE // 2):
-            slopes = evaluate(values, time_s + count * step_s)
-            values[evaluate.writes] = slopes.result
+            slopes = evaluate.step(values, time_s + count * step_s)
             patterns.append(hash(slopes.rows.tobytes() + slopes.columns.tobytes()))
         del patterns[: LONGEST_CYCLE // 2]
-        for cycle in range(1, LONGEST_CYCLE + 1):
-            if patterns[cycle:] == patterns[:-cycle]:
-                return cycle
+        repeats = (k for k in range(1, len(patterns) + 1) if patterns[k:] == patterns[:-k])
+        return self._within_limit(task, next(repeats))
+
+    def _within_limit(self, task: Task, cycle: int) -> int:
+        if cycle <= LONGEST_CYCLE:
+            return cycle
         raise NoLinearModel(
             f"The {task.name} of {self.member.name} does not repeat itself within {LONGEST_CYCLE} "
             "periods, so it has no linear model.\nFix: shorten its step, or judge it by a run."
@@ -335,7 +343,9 @@ class _Recording:
                 continue
             if task.repeats > 1 and before:
                 # A search for the piece in which the task before is affine has no slope itself.
-                part.settle(task, time_s)
+                for _ in range(task.repeats):
+                    if part.is_on(task):
+                        part.step(task, time_s)
                 self._run(part, before, tick, time_s)
             else:
                 self._run(part, task, tick, time_s)
@@ -347,21 +357,17 @@ class _Recording:
                 self._add(names, tick, np.eye(command.size), part.at(command.name))
 
     def _run(self, part: Part, task: Task, tick: int, time_s: float) -> None:
-        evaluate, name = derivative(part.member.model, task), part.member.name
-        slopes = evaluate(part.values, time_s)
-        part.values[evaluate.writes] = slopes.result
-        reads = [part.places]
+        name, noise = part.member.name, []
         if task.noise:
             # Two members that seed a stream alike draw the same numbers.
             stream = task.name, float(part.value(task.seed)[0]), tick
             if stream not in self.draws:
                 sources = (*task.sources, *[f"{name}.{task.name}"] * task.noise)[: task.noise]
                 self.draws[stream] = self.tape.feed([NOISE + key for key in sources], 0.0)
-            reads.append(self.draws[stream])
-        for key in evaluate.roundings:
-            reads.append(self.tape.feed([NOISE + (key or f"{name}.{task.name}")], 0.0))
-        columns = np.concatenate(reads)[slopes.columns]
-        self.tape.assign_sparse(part.places[evaluate.writes], slopes.rows, columns, slopes.values)
+            noise.append(self.draws[stream])
+        for key in derivative(part.member.model, task).roundings:
+            noise.append(self.tape.feed([NOISE + (key or f"{name}.{task.name}")], 0.0))
+        part.record(self.tape, task, time_s, noise)
 
     def _break_drag_free(self, plant: Part, effect: Array, tick: int) -> None:
         """Break each axis between the flight software and the thrusters."""

@@ -262,7 +262,7 @@ def _matrices(slot: Slot, law: Mapping[str, int]) -> UnitPart:
         _own(spec, "C", p * n, "Discrete output matrix, by column"),
         _own(spec, "D", p * m, "Discrete feedthrough matrix, by column"),
         _own(spec, "unwinding", n * p, "Anti-windup gain from shortfall to state, by column"),
-        replace(periods, start=1.0, minimum=1),
+        replace(periods, start=1.0, minimum=1, kind="periods"),
     )
     state, running = _states(spec, n * answer.size // p)
     memory = user.LawState(state, _own(spec, "_count", 1, "Periods since the law's step"), running)

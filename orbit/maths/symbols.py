@@ -23,6 +23,7 @@ Kind: TypeAlias = Literal[
     "quantum",  # The step of a quantiser. A linear model takes its rounding as white noise.
     "noise",  # The memory of a noise source. A linear model starts it at rest.
     "running",  # 1 once a user's law has started. A linear model starts it so.
+    "periods",  # How many periods of its slot a step of a user's law takes.
     "error",  # What a law in a slot holds near zero.
     "shortfall",  # What the limits took from a law's last command.
 ]

@@ -133,15 +133,15 @@ def test_a_quantiser_is_a_unit_gain_with_the_noise_of_its_step():
     # Between two steps, on a step, and rounded to the edge of the clip.
     values[slots["given"].span] = 1.1, 1.5, 0.55
     found = derivative(toy, task)
-    slopes = found(values, 0.0)
+    slopes = found.step(values, 0.0)
     jacobian = np.zeros((3, len(values) + 3))
     jacobian[slopes.rows, slopes.columns] = slopes.values
-    np.testing.assert_allclose(slopes.result, [6, 9, 4.1])
+    np.testing.assert_allclose(values[slots["result"].span], [6, 9, 4.1])
     np.testing.assert_allclose(jacobian[:, slots["given"].span], [[6, 0, 0], [0, 6, 0], [1, 0, 6]])
     np.testing.assert_allclose(
         np.abs(jacobian[:, -3:]).sum(axis=1), np.array([1.5, 0, 1.5]) / 12**0.5
     )
-    assert found.roundings == ("thrusters.quantum",) * 3
+    assert found.roundings == ["thrusters.quantum"] * 3
 
 
 def test_a_pulse_response_gives_back_its_poles():
