@@ -1,10 +1,10 @@
-"""Where a master keeps values: those published now on the bus, and the probes' rows in tables."""
+"""Where a master keeps values: those published now on the bus, and the probes' rows in buffers."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,13 +29,6 @@ class Signal:
     every: int
     """The same, or more where the output is declared to change less often."""
     span: slice
-
-
-class Table(NamedTuple):
-    """A row is taken from these places on the bus once in `every` ticks."""
-
-    every: int
-    places: Places
 
 
 class Bus:
@@ -71,7 +64,7 @@ class Bus:
         self._failure_places = places_of(signal.span for signal in self.failures)
         self.feeds = {member.name: self._feeds(member, system.wires) for member in system.members}
         """The wires into each member, in the order of its inputs."""
-        self._tabulate(probes, {member.name for member in system.members if member.user_fmu})
+        self.probed = {probe: self.signals[probe.member, probe.port] for probe in probes}
 
     def _feeds(self, member: Member, wires: Sequence[Wire]) -> list[Wire]:
         sizes = {port.name: port.size for port in member.model.inputs}
@@ -81,21 +74,6 @@ class Bus:
                 raise ValueError(f"{wire} does not end at a free input of the output's size")
             fed[wire.input] = wire
         return [fed[port.name] for port in member.model.inputs if port.name in fed]
-
-    def _tabulate(self, probes: Sequence[Probe], users: set[str]) -> None:
-        """Give each probe a table. A user's FMU may have thousands, which share one for a rate."""
-        alike = defaultdict(list)
-        for probe in dict.fromkeys(probes):
-            alike[probe.every, probe.member, probe.member in users or probe.port].append(probe)
-        self.tables: list[Table] = []
-        self.columns = dict.fromkeys(probes, (0, slice(0)))
-        """Each probe's table, by its number, and the columns in it."""
-        for number, ((every, *_), joined) in enumerate(alike.items()):
-            spans = {probe: self.signals[probe.member, probe.port].span for probe in joined}
-            self.tables.append(Table(every, places_of(spans.values())))
-            width = 0
-            for probe, span in spans.items():
-                self.columns[probe] = number, slice(width, width := width + span.stop - span.start)
 
     def source(self, wire: Wire) -> Signal:
         """Return the signal that a wire carries."""
@@ -128,43 +106,36 @@ class Bus:
 
 
 class Buffers:
-    """Room for the rows of a bus's tables, in one block of reals that `allocate` gives.
+    """An array for the rows of each probe of a bus, all in one block that `allocate` gives.
 
     NumPy asks for huge pages for one large block, which the many streams of stores then share.
     """
 
     def __init__(self, bus: Bus, allocate: Callable[[int], Array] = np.empty) -> None:
-        self._bus, self._allocate = bus, allocate
-        self.capacity = -1
-        """In ticks."""
+        self._sizes = {probe: signal.variable.size for probe, signal in bus.probed.items()}
+        self._allocate, self.capacity = allocate, -1
 
     def begin(self, first: int, ticks: int) -> None:
         """Make room for so many ticks, and start again with the rows of the tick `first`."""
         self._first = first
         if ticks <= self.capacity:
             return
-        shapes = [(ticks // table.every + 1, table.places.size) for table in self._bus.tables]
+        counts = [(ticks // probe.every + 1) * size for probe, size in self._sizes.items()]
         # An odd number of cache lines each, so that like arrays do not crowd one set of the cache.
-        starts = np.cumsum([0, *(8 * (math.ceil(math.prod(shape) / 8) | 1) for shape in shapes)])
-        block, self.capacity = self._allocate(starts[-1]), ticks
-        self.arrays = [
-            block[start : start + math.prod(shape)].reshape(shape)
-            for start, shape in zip(starts, shapes, strict=False)
-        ]
-        self.addresses = block.ctypes.data + 8 * starts[:-1]
-
-    def between(self, start: int, stop: int) -> list[Array]:
-        """Return each table's rows for the ticks from `start` to before `stop`."""
-        return [
-            array[(start - 1) // every - skipped : (stop - 1) // every - skipped]
-            for (every, _), array in zip(self._bus.tables, self.arrays, strict=True)
-            for skipped in [(self._first - 1) // every]
-        ]
+        *starts, end = np.cumsum([0, *(8 * (math.ceil(count / 8) | 1) for count in counts)])
+        self.block, self.capacity = self._allocate(end), ticks
+        self.starts = dict(zip(self._sizes, starts, strict=True))
+        self._arrays = {
+            probe: self.block[self.starts[probe] :][:count].reshape(-1, size)
+            for (probe, size), count in zip(self._sizes.items(), counts, strict=True)
+        }
 
     def rows(self, stop: int) -> Rows:
         """Return each probe's rows since `begin`, for the ticks before `stop`."""
-        arrays = self.between(self._first, stop)
-        return {probe: arrays[k][:, columns] for probe, (k, columns) in self._bus.columns.items()}
+        return {
+            probe: array[: (stop - 1) // probe.every - (self._first - 1) // probe.every]
+            for probe, array in self._arrays.items()
+        }
 
 
 def places_of(spans: Iterable[slice]) -> Places:

@@ -6,13 +6,13 @@ change of numbers compiles nothing.
 
 import ctypes
 import functools
+import itertools
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from cosim.planning.system import Wire
+from cosim.planning.system import Probe, Wire
 from cosim.simulation.master.base import MASTER, Master
-from cosim.simulation.master.bus import Places
 from cosim.simulation.master.c_code import Pinned, address_of, library, structures
 from cosim.simulation.master.instance import Action, Breakdown, Instance
 from orbit.maths import Array
@@ -33,10 +33,11 @@ class CompiledMaster(Master):
         self._callees: list[tuple[Instance, Action, object]] = []
         bus, pin = self._bus, Pinned()
         fetched = (signal.every for signal in bus.signals.values())
-        everies = sorted({*self._periods.values(), *fetched, *(t.every for t in bus.tables)})
+        everies = sorted({*self._periods.values(), *fetched, *(p.every for p in bus.probed)})
+        self._recorded = sorted(bus.probed, key=lambda probe: (probe.every, self._width(probe)))
         self._loop = library("tick_loop.c", "\n".join(self._tick(everies)))
         self._table = (_C.Call * len(self._calls))(*self._calls)
-        self._next_rows, self._pin = np.zeros(len(bus.tables), np.uintp), pin
+        self._next_rows, self._pin = np.zeros(len(bus.probed), np.uintp), pin
         self._program = _C.Program(
             calls=pin(self._table),
             rates=pin([_C.Rate(every) for every in everies]),
@@ -54,10 +55,7 @@ class CompiledMaster(Master):
         early = [name for name in self._instances if name not in self.late]
         for rate, every in enumerate(everies):
             yield f"if (rates[{rate}].phase == 0) {{"
-            for number, table in enumerate(self._bus.tables):
-                if table.every == every:
-                    yield f"to = next_row(rows + {number}, {table.places.size});"
-                    yield from _gathers(table.places)
+            yield from self._records(every)
             yield "}"
         yield "++*p->tick;"
         for rate, every in enumerate(everies):
@@ -75,12 +73,25 @@ class CompiledMaster(Master):
             yield from self._checks(every)
             yield "}"
 
+    def _width(self, probe: Probe) -> int:
+        return self._bus.probed[probe].variable.size
+
+    def _records(self, every: int) -> Iterator[str]:
+        first = sum(probe.every < every for probe in self._recorded)
+        due = (probe for probe in self._recorded if probe.every == every)
+        for width, probes in itertools.groupby(due, self._width):
+            places = [str(self._bus.probed[probe].span.start) for probe in probes]
+            yield f"RECORD({first}, {width}, {len(places)}, {', '.join(places)});"
+            first += len(places)
+
     def _sets(self, every: int, members: Collection[str]) -> Iterator[str]:
         for name in members:
             if wires := [wire for wire in self._bus.feeds[name] if self._set_every(wire) == every]:
                 places, values = self._bus.carried(wires)
                 yield f"to = calls[{len(self._calls)}].values;"
-                yield from _gathers(places)
+                runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+                for first, count in zip(runs, np.diff(runs, append=places.size), strict=True):
+                    yield f"GATHER({first}, {places[first]}, {count});"
                 if len(values) > 1:
                     yield f"convert(to, {places.size});"
                 yield self._move(name, "set", [wire.input for wire in wires], values)
@@ -123,7 +134,8 @@ class CompiledMaster(Master):
     def begin_rows(self, ticks: int) -> None:
         """Make room for the rows of so many ticks."""
         super().begin_rows(ticks)
-        self._next_rows[:] = self._buffers.addresses
+        starts = np.array([self._buffers.starts[probe] for probe in self._recorded])
+        self._next_rows[:] = self._buffers.block.ctypes.data + 8 * starts
 
     def _run(self, ticks: int) -> None:
         self._program.status = 0
@@ -143,10 +155,3 @@ class CompiledMaster(Master):
             seconds[instance.name] += 1e-9 * call.elapsed_ns - clock_s * call.timed_calls
             seconds[MASTER] -= 1e-9 * call.elapsed_ns + clock_s * call.timed_calls
         return seconds
-
-
-def _gathers(places: Places) -> Iterator[str]:
-    """Yield the C that copies these places of the bus to `to`, a line for each run of them."""
-    firsts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-    for first, count in zip(firsts, np.diff(firsts, append=places.size), strict=True):
-        yield f"GATHER({first}, {places[first]}, {count});"

@@ -1,7 +1,9 @@
 """One FMU instance. FMPy loads, initialises, saves and frees it, under either master."""
 
 import contextlib
+import copy
 import ctypes
+import functools
 import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -75,7 +77,7 @@ class Instance:
     """Each is called as FMI 2's SetReal, DoStep or GetReal is."""
     handle: int
     """The first argument of the function that steps."""
-    can_save_state = True
+    can_save_state, _prefix = True, "fmi2"
 
     def __init__(self, member: Member, watch: Watch) -> None:
         self.member, self.name, self._watch = member, member.name, watch
@@ -85,31 +87,14 @@ class Instance:
 
     def load(self, folder: Path) -> None:
         """Load the library of an unpacked FMU, and instantiate it."""
-        # FMPy needs two attributes of the description, and they come before all its variables.
-        with (folder / "modelDescription.xml").open("rb") as file:
-            elements = (element for _, element in ElementTree.iterparse(file, ["start"]))
-            guid = next(elements).attrib["guid"]
-            interface = next(element for element in elements if element.tag == "CoSimulation")
         try:
-            self._load_library(fmi2.FMU2Slave, folder, guid, interface.attrib["modelIdentifier"])
+            self.fmu = copy.copy(_own_library(folder))
+            self.fmu.instanceName = self.name
             self._instantiate_fmi2()
         except Exception as error:  # FMPy raises plain Exception
             raise RunError(f"{self.name} did not load: {error}{self.log}") from error
         dll, self.handle = self.fmu.dll, self.fmu.component
         self.functions = {"set": dll.fmi2SetReal, "step": dll.fmi2DoStep, "get": dll.fmi2GetReal}
-
-    def _load_library(
-        self, kind: type, folder: Path, guid: str, identifier: str, library: str | None = None
-    ) -> None:
-        # FMPy enters the library's folder, and stays there if the library does not load.
-        with contextlib.chdir("."):
-            self.fmu = kind(
-                guid=guid,
-                modelIdentifier=identifier,
-                unzipDirectory=str(folder),
-                instanceName=self.name,
-                libraryPath=library,
-            )
 
     def _instantiate_fmi2(self) -> None:
         _loaded[id(self)] = self
@@ -230,10 +215,21 @@ class Instance:
             with contextlib.suppress(Breakdown), self.calling():
                 self.fmu.terminate()
         if not self._fatal:
-            self._free()
+            # The library stays: ours serve later runs, and some of users' crash as they unload.
+            getattr(self.fmu, f"{self._prefix}FreeInstance")(self.fmu.component)
 
-    def _free(self) -> None:
-        self.fmu.freeInstance()
+
+@functools.lru_cache(maxsize=16)
+def _own_library(folder: Path) -> fmi2.FMU2Slave:
+    """Load one of our FMUs once for a pair, and for all the runs of a campaign's worker."""
+    # FMPy needs two attributes of the description, and they come before all its variables.
+    with (folder / "modelDescription.xml").open("rb") as file:
+        elements = (element for _, element in ElementTree.iterparse(file, ["start"]))
+        guid = next(elements).get("guid")
+        identifier = next(e for e in elements if e.tag == "CoSimulation").get("modelIdentifier")
+    # FMPy enters the library's folder, and stays there if the library does not load.
+    with contextlib.chdir("."):
+        return fmi2.FMU2Slave(guid=guid, modelIdentifier=identifier, unzipDirectory=str(folder))
 
 
 @fmi2.fmi2CallbackLoggerTYPE

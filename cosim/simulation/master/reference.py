@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from cosim.simulation.master.base import MASTER, Master
-from cosim.simulation.master.bus import places_of
+from cosim.simulation.master.bus import Places, places_of
 from cosim.simulation.master.instance import Breakdown
 
 
@@ -29,12 +29,13 @@ class ReferenceMaster(Master):
             self._outputs.append((instance, period, getting, places, found, wanted_every))
 
     def _run(self, ticks: int) -> None:
-        first, bus, self._refused = self.tick, self._bus.values, None
-        tables = list(zip(self._bus.tables, self._buffers.arrays, strict=True))
-        for tick in range(first, first + ticks):
-            for (every, places), rows in tables:
+        bus, block, self._refused = self._bus.values, self._buffers.block, None
+        rates = [self._recording(every) for every in {probe.every for probe in self._bus.probed}]
+        for tick in range(self.tick, self.tick + ticks):
+            for every, places, ends, widths in rates:
                 if tick % every == 0:
-                    rows[(tick - first) // every] = bus[places]
+                    block[ends] = bus[places]
+                    ends += widths
             self._watch.tick += 1
             try:
                 self._exchange(tick)
@@ -42,6 +43,14 @@ class ReferenceMaster(Master):
                 self._refused = breakdown
             if self._refused or not self._bus.is_healthy():
                 return
+
+    def _recording(self, every: int) -> tuple[int, Places, Places, Places]:
+        """Return the places of a rate's elements on the bus and in the block, and their strides."""
+        due = {probe: signal for probe, signal in self._bus.probed.items() if probe.every == every}
+        sizes, starts = [signal.variable.size for signal in due.values()], self._buffers.starts
+        rows = (slice(starts[probe], starts[probe] + due[probe].variable.size) for probe in due)
+        places = places_of(signal.span for signal in due.values())
+        return every, places, places_of(rows), np.repeat(sizes, sizes)
 
     def _exchange(self, tick: int) -> None:
         bus, tick_s = self._bus.values, self._watch.tick_s

@@ -174,10 +174,8 @@ class SupervisedMaster:
         self._timeout_s, self._say = timeout_s, say
         self._messages: dict[tuple[str, int, str], list[float]] = {}
         """The first time, the last time and the count of each."""
-        self._buffers, (self._watch, self._shared) = (
-            Buffers(setup.bus),
-            worker.shared(folder, setup.bus),
-        )
+        self._watch, self._shared = worker.shared(folder, setup.bus)
+        self._gathered = Buffers(setup.bus)
         self._watch.member, self._watch.speaker, self._watch.tick_s = -1, -1, self.system.tick_s
         self._process, self._is_idle = WorkerProcess(), True
 
@@ -197,23 +195,25 @@ class SupervisedMaster:
 
     def advance(self, ticks: int) -> Rows:
         """Run some ticks, and return each probe's rows. The next call overwrites the arrays."""
-        self._buffers.begin(self.tick, ticks)
+        # Rows that do not fit the shared buffers at once are gathered in others.
+        buffers = self._shared if ticks <= self._shared.capacity else self._gathered
+        buffers.begin(self.tick, ticks)
         try:
             for done in range(0, max(ticks, 1), self._shared.capacity):
-                self._fetch(min(ticks - done, self._shared.capacity))
+                self._fetch(min(ticks - done, self._shared.capacity), buffers)
         except Breakdown as breakdown:
-            breakdown.rows = self._buffers.rows(self.tick)
+            breakdown.rows = buffers.rows(self.tick)
             raise
-        return self._buffers.rows(self.tick)
+        return buffers.rows(self.tick)
 
-    def _fetch(self, ticks: int) -> None:
-        self._shared.begin(first := self.tick, ticks)
+    def _fetch(self, ticks: int, buffers: Buffers) -> None:
+        self._shared.begin(self.tick, ticks)
         try:
             self._ask("advance", ticks)
         finally:
-            both = (buffers.between(first, self.tick) for buffers in (self._buffers, self._shared))
-            for kept, flown in zip(*both, strict=True):
-                kept[:] = flown
+            flown = self._shared.rows(self.tick)
+            for probe, rows in buffers.rows(self.tick).items() if buffers is self._gathered else ():
+                rows[len(rows) - len(flown[probe]) :] = flown[probe]
 
     def read(self, member: str, *ports: str) -> Array:
         """Return outputs or states as they are published now, one after the other."""

@@ -39,7 +39,7 @@ typedef struct {
     Call *calls;
     Rate *rates;
     int64_t rate_count;
-    double *bus, *rows; /* `rows` points to the address of each table's next row. */
+    double *bus, *rows; /* `rows` points to the address of each probe's next row. */
     volatile int64_t *tick; /* which a supervising process may be reading */
     double tick_s;
     int64_t profile, refused_call, status;
@@ -56,10 +56,16 @@ INLINE bool ends(Rate *rate) {
     return rate->phase == 0;
 }
 
-INLINE double *next_row(double **row, int64_t width) {
-    /* There are more tables than the processor follows by itself, and a store would wait. */
-    __builtin_prefetch(*row + PREFETCH_REALS, 1);
-    return (*row += width) - width;
+/* Append a row to each of some probes of one width, from their places on the bus. */
+INLINE void record(double **rows, size_t width, const double *bus, size_t count, const int *places) {
+#pragma unroll 16
+    for (size_t k = 0; k < count; k++) {
+        double *const row = rows[k];
+        rows[k] = row + width;
+        /* There are more buffers than the processor follows by itself, and a store would wait. */
+        __builtin_prefetch(row + PREFETCH_REALS, 1);
+        memcpy(row, bus + places[k], width * sizeof(double));
+    }
 }
 
 /* The values are followed by their factors, and those by their offsets. */
@@ -91,6 +97,8 @@ INLINE bool all_finite(const double *values, int64_t count) {
     if (RARELY((unsigned)(status = call) > WARNING)) return p->refused_call = k, p->status = status, 1
 #define MOVE(k) TRY(k, move(calls + k))
 #define STEP(k, rate) TRY(k, step(calls + k, (double)(*p->tick - rates[rate].every) * p->tick_s, p->profile))
+#define RECORD(first, width, count, ...) \
+    { static const int places[] = {__VA_ARGS__}; record(rows + first, width, bus, count, places); }
 #define GATHER(first, place, count) memcpy(to + first, bus + place, count * sizeof(double))
 
 /* Run until `ticks` are done, a call is refused or the bus turns unhealthy. Return 0 if done. */

@@ -105,10 +105,15 @@ class UserInstance(Instance):
         interface, kinds = self._model.coSimulation, (FMU2Slave, FMU3Slave)
         if self._user_fmu.model_exchange:
             interface, kinds = self._model.modelExchange, (FMU2Model, FMU3Model)
-        names = self._model.guid, interface.modelIdentifier, str(folder / self._user_fmu.binary)
         try:
-            with self._watched():
-                self._load_library(self._tolerant(kinds[self._is_fmi3]), folder, *names)
+            with self._watched(), contextlib.chdir("."):
+                self.fmu = self._tolerant(kinds[self._is_fmi3])(
+                    guid=self._model.guid,
+                    modelIdentifier=interface.modelIdentifier,
+                    unzipDirectory=str(folder),
+                    instanceName=self.name,
+                    libraryPath=str(folder / self._user_fmu.binary),
+                )
                 self._require_functions()
                 with own_script(folder):
                     self._instantiate_fmi3() if self._is_fmi3 else self._instantiate_fmi2()
@@ -342,7 +347,3 @@ class UserInstance(Instance):
         """Terminate and free the instance."""
         with self._watched():
             super().close()
-
-    def _free(self) -> None:
-        # The library stays, since the process ends next and some crash as they are unloaded.
-        getattr(self.fmu, f"{self._prefix}FreeInstance")(self.fmu.component)

@@ -33,7 +33,7 @@ from orbit.errors import DataWarning, InputError, RunError
 MOST_MESSAGES = 1000
 """Of one member and status. An FMU that complains at every step must not slow the run."""
 STACK_BYTES = 64 << 20
-SHARED_TICKS, SHARED_REALS = 1 << 14, 1 << 22
+SHARED_TICKS, SHARED_REALS = 1 << 15, 1 << 22
 """The shared rows are those of so many ticks, or of fewer if they would be over so many reals."""
 
 
@@ -48,7 +48,7 @@ def shared(folder: Path, bus: Bus) -> tuple[Watch, Buffers]:
             return mmap.mmap(file.fileno(), 0)
 
     buffers = Buffers(bus, lambda count: np.frombuffer(mapped("rows", 8 * count)))
-    reals_a_tick = sum(table.places.size / table.every for table in bus.tables)
+    reals_a_tick = sum(signal.variable.size / probe.every for probe, signal in bus.probed.items())
     buffers.begin(0, min(SHARED_TICKS, 1 + int(SHARED_REALS / (1 + reals_a_tick))))
     return Watch.from_buffer(mapped("watch", ctypes.sizeof(Watch))), buffers
 
