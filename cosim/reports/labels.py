@@ -76,15 +76,6 @@ def time_text(time_s: float, span_s: float) -> str:
     return f"{time_s / seconds:,.7g} {unit}"
 
 
-def duration_text(span_s: float) -> str:
-    """State a span of time in the unit that suits it."""
-    units = ((31557600, "years", 2), (86400, "days", 4), (3600, "h", 2), (60, "min", 5))
-    for seconds, name, least in units:
-        if span_s >= least * seconds:
-            return f"{span_s / seconds:.4g} {name}"
-    return f"{span_s:.4g} s"
-
-
 def port_title(port: str) -> str:
     """Return the heading for an output's chart."""
     return _TITLES.get(port, port.replace("_", " ").capitalize())

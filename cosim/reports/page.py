@@ -1,90 +1,138 @@
-"""One HTML file with plotly.js and the charts' data inside, so that it works offline."""
+"""What lets a stored result show itself: as text, as figures, and as an offline page."""
 
 import base64
+import contextlib
+import html
 import importlib.util
 import json
-import math
-import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import jinja2
 import numpy as np
 
-from cosim.reports import labels
+from cosim.reports import labels, sources
 from cosim.reports.charts import Chart
-from cosim.results.files import command_line, replacing, storing
+from cosim.results.files import command_line, storing, write_durably
 from cosim.results.formats import REPORT, current
-from cosim.results.table import changes
+from cosim.results.stored import Stored, UnknownNameError
+from cosim.results.table import aligned, changes, duration_text, html_table
 from cosim.verdicts.stream import Array
+from fmus.toolchain.cache import cache_root
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+Table: TypeAlias = Sequence[tuple[str, ...]]
+"""A header and its rows."""
 
 _FLOAT32_LIMIT = 1e38
+_FILTERS = {
+    "number": labels.number_text,
+    "round_number": labels.round_number_text,
+    "band": labels.band_text,
+    "quantity": labels.quantity_text,
+    "unit": labels.unit_text,
+    "duration": duration_text,
+    "time": labels.time_text,
+    "anchor": labels.anchor,
+    "changes": changes,
+}
 
 
-def write_page(folder: Path, template: str, charts: Sequence[Chart], **content: object) -> Path:
-    """Fill a template, in which all text is escaped, and write it as the folder's report."""
+class Reported(Stored):
+    """A kind of result that has charts and a page. It prints as its command's tables."""
+
+    template: ClassVar[str]
+
+    def charts(self) -> Iterator[Chart]:
+        """Yield the charts of the report."""
+        yield from ()
+
+    def plot(self, name: str | None = None) -> "Figure | dict[str, Figure]":
+        """Return one of the report's Plotly figures, or with no name all of them by name."""
+        if name is None:
+            return {chart.name: chart.figure() for chart in self.charts()}
+        for chart in self.charts():
+            if chart.name == name:
+                return chart.figure()
+        known = ", ".join(chart.name for chart in self.charts())
+        fix = f"use {known}" if known else "fly long enough to measure something"
+        raise UnknownNameError(
+            f'There is no plot "{name}".\n'
+            f"Fix: {fix}. A run draws only what it judged, or recorded by record.signals."
+        )
+
+    def write_report(self) -> Path:
+        """Write report.html into the folder, and return its path. All text in it is escaped."""
+        charts = list(self.charts())
+        data = json.dumps({c.name: c.plain_data() for c in charts}, default=_typed_array)
+        content = {
+            "result": self,
+            "summary": self.summary,
+            "warnings": self.warnings,
+            "scenario": sources.scenario_text(self.folder),
+            "versions": self.summary["versions"],
+            "charts": charts,
+            "charted": {name: chart.name for chart in charts[::-1] for name in chart.requirements},
+            "chart_data": data.replace("<", "\\u003c"),  # Nothing in it can end the script.
+        }
+        page = _template(self.template).render(content | self._page_content())
+        # Copying the 5 MB of plotly.js is quicker than rendering them, or importing plotly.
+        before, after = page.encode(errors="replace").split(b"<!-- plotly.js -->")
+        plotly = importlib.util.find_spec("plotly")
+        assert plotly and plotly.origin
+        script = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
+        path, again = self.folder / REPORT, command_line(["dragfree", "report", str(self.folder)])
+        with storing(str(path), f"write it from the stored results with: {again}"):
+            write_durably(path, before, script.read_bytes(), after, result=True)
+        return current(path)
+
+    def __repr__(self) -> str:
+        tables, lines = self._printed()
+        return "\n\n".join(map("\n".join, [*(aligned(t) for t in tables if t[1:]), lines]))
+
+    def _repr_html_(self) -> str:
+        tables, lines = self._printed()
+        text = "<br>".join(map(html.escape, lines))
+        return "".join(html_table(table) for table in tables if table[1:]) + f"<p>{text}</p>"
+
+    def _printed(self) -> tuple[list[Table], list[str]]:
+        """Return the tables of the terminal, and the lines that follow them."""
+        return [], []
+
+    def _page_content(self) -> dict[str, object]:
+        """Return what the template needs beside what every page gets."""
+        return {}
+
+
+class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
+    """Compiling would take a third of a report's time. A cache that fails only costs that time."""
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with contextlib.suppress(Exception):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with contextlib.suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        bytecode_cache=_CompiledTemplates(str(cache_root()), f"jinja-{jinja2.__version__}-%s"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {
-        "number": labels.number_text,
-        "round_number": labels.round_number_text,
-        "band": labels.band_text,
-        "quantity": labels.quantity_text,
-        "unit": labels.unit_text,
-        "duration": labels.duration_text,
-        "time": labels.time_text,
-        "anchor": labels.anchor,
-        "bar": _bar_percent,
-        "changes": changes,
-    }
-    environment.globals["charted"] = {
-        name: chart.name for chart in reversed(charts) for name in chart.requirements
-    }
-    figures = {
-        chart.name: {
-            "data": chart.data(),
-            "layout": chart.layout,
-            "grids": [chart.grid(columns + 1) for columns in range(chart.columns)],
-        }
-        for chart in charts
-    }
-    # No "<" is left that could end the script element.
-    data = json.dumps(figures, default=_typed_array, separators=(",", ":")).replace("<", "\\u003c")
-    page = environment.get_template(template).render(charts=charts, chart_data=data, **content)
-    # Copy the 5 MB of plotly.js from file to file, which is quicker than rendering them.
-    before, after = page.encode(errors="replace").split(b"<!-- plotly.js -->")
-    again = command_line(["dragfree", "report", str(folder)])
-    with (
-        storing(str(folder / REPORT), f"write it from the stored results with: {again}"),
-        replacing(folder / REPORT, result=True) as path,
-        path.open("wb") as report,
-    ):
-        report.write(before)
-        with _plotly_script().open("rb") as script:
-            shutil.copyfileobj(script, report)
-        report.write(after)
-    return current(folder / REPORT)
+    environment.filters |= _FILTERS
+    return environment.get_template(name)
 
 
 def _typed_array(array: Array) -> dict[str, str]:
     """Pack an array as plotly.js reads it: a third of the size of its digits, and no parsing."""
     single = np.clip(array, -_FLOAT32_LIMIT, _FLOAT32_LIMIT).astype("<f4")
     return {"dtype": "f4", "bdata": base64.b64encode(single.tobytes()).decode()}
-
-
-def _bar_percent(margin: float | None) -> float:
-    """Return the share of its bound that a value takes, for the bar in the table."""
-    if margin is None or math.isnan(margin):
-        return 0.0
-    return round(100 / max(margin, 1.0), 1)
-
-
-def _plotly_script() -> Path:
-    package = importlib.util.find_spec("plotly")
-    assert package is not None and package.origin is not None
-    return Path(package.origin).parent / "package_data" / "plotly.min.js"

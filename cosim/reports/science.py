@@ -8,13 +8,12 @@ import numpy as np
 
 from cosim.geoid import harmonics
 from cosim.geoid.pairs import SOURCES, monthly_signal
-from cosim.reports.charts import BOUND, CONTRAST, Chart, colour
-from cosim.reports.charts.spectra import LOG_AXIS
-from cosim.reports.labels import duration_text, quantity_text
-from cosim.reports.result import Reported
+from cosim.reports.charts import BOUND, CONTRAST, LOG_AXIS, Chart, colour
+from cosim.reports.labels import quantity_text
+from cosim.reports.page import Reported, Table
 from cosim.results.formats import SCIENCE
 from cosim.results.stored import Summary
-from cosim.results.table import aligned
+from cosim.results.table import duration_text
 from cosim.scenario.values import printable
 from cosim.verdicts.requirement import Outcome
 
@@ -93,23 +92,22 @@ class Science(Reported):
 
         return pandas.DataFrame(self._curves(), pandas.Index(self.summary["degree"], name="degree"))
 
-    def charts(self) -> list[Chart]:
-        """Return the errors by degree, each pair's spectra, and what a solution shows."""
-        spectra = map(_spectra_chart, range(1, 3), self.summary["pairs"])
-        solved = _solution_charts(self._solution) if self._solution else ()
-        return [self._degree_chart(), *solved, *spectra]
+    def charts(self) -> Iterator[Chart]:
+        """Yield the errors by degree, what a solution shows, and each pair's spectra."""
+        yield self._degree_chart()
+        if self._solution:
+            yield from _solution_charts(self._solution)
+        yield from map(_spectra_chart, range(1, 3), self.summary["pairs"])
 
-    def page_content(self) -> dict[str, object]:
-        """Return the table and the sentences that the command prints."""
+    def _page_content(self) -> dict[str, object]:
         errors = self.summary["sources"]
         largest = _title(max(errors, key=lambda name: float(np.linalg.norm(errors[name]))))
         remarks = list(self._remarks())
-        return {"rows": self._rows(), "remarks": remarks, "caveat": CAVEAT, "largest": largest}
+        return {"rows": self._rows("µm"), "remarks": remarks, "caveat": CAVEAT, "largest": largest}
 
-    def __repr__(self) -> str:
-        headline, *remarks = (textwrap.fill(printable(x), 100) for x in (*self._remarks(), CAVEAT))
-        table = aligned(self._rows(), right=range(1, 9))
-        return "\n".join([headline, "", *table, "", *remarks]).replace("µ", "u")
+    def _printed(self) -> tuple[list[Table], list[str]]:
+        remarks = (printable(text).replace("µ", "u") for text in (*self._remarks(), CAVEAT))
+        return [self._rows("um")], [textwrap.fill(text, 100) for text in remarks]
 
     def _curves(self) -> dict[str, list[float]]:
         curves = {**self.summary["sources"], "total": self.summary["geoid_error_m"]}
@@ -117,10 +115,10 @@ class Science(Reported):
             curves |= {"formal": solution["formal_error_m"], "solved": solution["solved_error_m"]}
         return curves
 
-    def _rows(self) -> list[tuple[str, ...]]:
+    def _rows(self, unit: str) -> Table:
         degrees = self.summary["degree"]
         shown = sorted({max(degrees[-1] // part, degrees[0]) for part in (6, 2, 1)})
-        rows = [("Geoid error in µm", *(f"Degree {n}" for n in shown), "All degrees")]
+        rows = [(f"Geoid error in {unit}", *(f"Degree {n}" for n in shown), "All degrees")]
         for name, errors in self._curves().items():
             values = [*(errors[n - degrees[0]] for n in shown), float(np.linalg.norm(errors))]
             rows.append((_title(name), *(f"{float(f'{1e6 * x:.3g}'):g}" for x in values)))
@@ -179,9 +177,8 @@ class Science(Reported):
             chart.line(0, _title(name), degrees, errors, *style)
         least = np.log10(max(min(self.summary["geoid_error_m"]), 1e-12)) - _SHOWN_DECADES
         chart.x_axis(0, "Degree")
-        chart.y_axis(
-            0, "Geoid error", "m", **LOG_AXIS, range=[least, np.log10(max(*signal, *outlook)) + 0.3]
-        )
+        most = np.log10(max(*signal, *outlook)) + 0.3
+        chart.y_axis(0, "Geoid error", "m", **LOG_AXIS, range=[least, most])
         return chart
 
 
@@ -198,8 +195,7 @@ def _spectra_chart(number: int, pair: PairEntry) -> Chart:
         chart.line(0, _title(name), pair["frequency_hz"], pair["error_asd"][name], colour(k))
     chart.line(0, "Total", pair["frequency_hz"], total, "black", 2.5)
     span = np.log10(np.maximum([min(total), max(total)], 1e-16)) + np.array([-_SHOWN_DECADES, 0.3])
-    chart.x_axis(0, "Frequency", "Hz", **LOG_AXIS, nticks=4)
-    chart.y_axis(0, "ASD", "m/s²/√Hz", **LOG_AXIS, range=span.tolist())
+    chart.spectral_axes(0, "m/s²/√Hz", span)
     return chart
 
 

@@ -1,15 +1,15 @@
 """What a report reads from a results folder, beside the results themselves."""
 
 import functools
+import itertools
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosim.planning.system import Role
 from cosim.results.formats import SCENARIO
-from cosim.results.stored import StoredRun
+from cosim.results.stored import MemberEntry, StoredRun
 from cosim.scenario.files import MAX_BYTES
 from cosim.scenario.units import to_unit
 from cosim.verdicts import Verdict
@@ -18,11 +18,9 @@ from orbit.errors import InputError
 from orbit.readers.text import read_text
 
 _OF_THE_PAIR = "formation_error"
-_parsed = functools.lru_cache(maxsize=4)(tomllib.loads)
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """One signal of one run, under the label that a chart gives it."""
 
     label: str
@@ -38,15 +36,13 @@ class Source:
         """Return what two signals must share if one drawn bound is to stand for both."""
         return frozenset((v.element, v.band_hz, v.curve or v.bound) for v in self.verdicts(kind))
 
-    def events(self, *kinds: str) -> list[Event]:
+    def events(self, kind: str) -> list[Event]:
         """Return those of the signal's own satellite, and those that belong to none."""
         satellites = {m["name"]: m["satellite"] for m in self.result.summary["system"]["members"]}
-        own = None if port_of(self.signal) == _OF_THE_PAIR else satellites[member_of(self.signal)]
-        return [
-            event
-            for event in self.result.events
-            if event.kind in kinds and (not own or satellites.get(event.member) in (own, None))
-        ]
+        owner, _, port = self.signal.partition("/")
+        own = None if port == _OF_THE_PAIR else satellites[owner]
+        found = (event for event in self.result.events if event.kind == kind)
+        return [event for event in found if not own or satellites.get(event.member) in (own, None)]
 
 
 def scenario_text(folder: Path) -> str:
@@ -54,76 +50,68 @@ def scenario_text(folder: Path) -> str:
     return read_text(folder / SCENARIO, MAX_BYTES) if (folder / SCENARIO).is_file() else ""
 
 
-def stated_table(result: StoredRun, table: str) -> dict[str, Any]:
-    """Return a table of the run's scenario, which is not loaded, as its files may be gone."""
+@functools.lru_cache(maxsize=4)
+def scenario_tables(result: StoredRun) -> dict[str, Any]:
+    """Return the run's scenario as it is stated. It is not loaded, as its files may be gone."""
     try:
-        return dict(_parsed(scenario_text(result.folder)).get(table, {}))
+        return tomllib.loads(scenario_text(result.folder))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{result.folder / SCENARIO}: {error}.\nFix: restore it.") from None
 
 
-def outline(result: StoredRun) -> dict[str, str]:
-    """Return the few keys that say which mission was flown."""
-    names = ("orbit.start", "orbit.altitude", "orbit.inclination", "formation.kind")
-    found = {}
-    for name in (*names, "formation.distance", "gnc.controller"):
-        table, _, key = name.partition(".")
-        if (value := stated_table(result, table).get(key)) is not None:
-            found[name] = Path(value).name if key == "start" else str(value)
-    return found
+def stated(result: StoredRun, key: str) -> Any:
+    """Return what the run's scenario states for a key such as `orbit.altitude`, or None."""
+    table, _, name = key.partition(".")
+    return dict(scenario_tables(result).get(table, {})).get(name)
 
 
-def settings(result: StoredRun, table: str, unit: str, *names: str) -> list[float]:
-    """Return those of a table's named quantities that the run's scenario has, lists spread out."""
-    stated = stated_table(result, table)
-    values = (stated[name] for name in names if name in stated)
+def quantities(result: StoredRun, unit: str, *keys: str) -> list[float]:
+    """Return the values of those keys that the run's scenario has, with lists spread out."""
+    values = (value for key in keys if (value := stated(result, key)) is not None)
     return [to_unit(x, unit) for v in values for x in (v if isinstance(v, list) else [v])]
 
 
-def of_port(runs: Mapping[str, StoredRun], port: str, *kinds: str) -> list[Source]:
-    """Return an output of every member of every run, if it has an envelope.
-
-    If `kinds` are given, return only signals that some run holds to such a requirement.
-    """
-    judged = {v.signal for run in runs.values() for v in run.verdicts.values() if v.kind in kinds}
+def of_port(runs: Mapping[str, StoredRun], port: str, among: Container[str] = ()) -> list[Source]:
+    """Return an output of every member of every run, if it has an envelope."""
     found = []
     for run, result in runs.items():
-        signals = [s for s in result.digested if port_of(s) == port and (s in judged or not kinds)]
+        signals = [s for s in result.digested if s.partition("/")[2] == port]
+        signals = [signal for signal in signals if not among or signal in among]
         for signal in signals:
-            owner = "the pair" if port == _OF_THE_PAIR else member_of(signal)
+            owner = "the pair" if port == _OF_THE_PAIR else signal.partition("/")[0]
             label = run if run and len(signals) == 1 else f"{run} {owner}".strip()
             found.append(Source(label, result, signal))
     return found
 
 
-def recorded(result: StoredRun, role: Role, port: str, satellite: int = 1) -> str:
-    """Name an output of a satellite's member with a role. It is empty if that was not recorded."""
-    signals = (f"{member}/{port}" for member in result.members(role)[satellite - 1 : satellite])
-    return next((signal for signal in signals if signal in result), "")
+def judged(runs: Mapping[str, StoredRun], *kinds: str) -> dict[str, list[Source]]:
+    """Return the signals that any run holds to such a requirement, by output in table order."""
+    found = ((run, v) for run in runs.values() for v in run.verdicts.values())
+    signals = dict.fromkeys(
+        v.signal for r, v in found if v.kind in kinds and v.signal in r.digested
+    )
+    ports = dict.fromkeys(signal.partition("/")[2] for signal in signals)
+    return {port: of_port(runs, port, signals) for port in ports}
+
+
+def recorded(result: StoredRun, role: Role, port: str) -> list[str]:
+    """Name an output of each satellite's member with a role, up to the first that is not stored."""
+    signals = (f"{name}/{port}" for name in result.members(role))
+    return list(itertools.takewhile(result.__contains__, signals))
+
+
+def member(result: StoredRun, signal: str) -> MemberEntry:
+    """Return the FMU that a signal comes from."""
+    members = {each["name"]: each for each in result.summary["system"]["members"]}
+    return members[signal.partition("/")[0]]
 
 
 def step_of(result: StoredRun, signal: str) -> float:
     """Return the time between a signal's rows: the record step, or its FMU's longer period."""
-    periods = {member["name"]: member["period_s"] for member in result.summary["system"]["members"]}
-    return max(result.summary["record_step_s"], periods[member_of(signal)])
+    return max(result.summary["record_step_s"], member(result, signal)["period_s"])
 
 
-def member_of(signal: str) -> str:
-    """Return `sat1` for `sat1/thrust`."""
-    return signal.partition("/")[0]
-
-
-def port_of(signal: str) -> str:
-    """Return `thrust` for `sat1/thrust`."""
-    return signal.partition("/")[2]
-
-
-def judged_ports(runs: Iterable[StoredRun], *kinds: str) -> list[str]:
-    """Return the outputs that have a requirement of these kinds, in the table's order."""
-    ports = (
-        port_of(verdict.signal)
-        for run in runs
-        for verdict in run.verdicts.values()
-        if verdict.kind in kinds and verdict.signal in run.digested
-    )
-    return list(dict.fromkeys(ports))
+def settled_s(result: StoredRun) -> float:
+    """Return when a run had settled, or zero if it ended before that."""
+    time_s = result.summary["settled_s"]
+    return time_s if time_s < result.summary["simulated_s"] else 0.0

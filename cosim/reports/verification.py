@@ -4,11 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict
 
-from cosim.reports.charts import Chart
-from cosim.reports.result import Reported
+from cosim.reports.page import Reported, Table
 from cosim.results.formats import MATRIX
 from cosim.results.stored import Summary
-from cosim.results.table import aligned
 from cosim.verdicts.requirement import Outcome
 
 if TYPE_CHECKING:
@@ -95,31 +93,18 @@ class Verification(Reported):
 
         return pandas.DataFrame(self.rows, columns=list(COLUMNS))
 
-    def charts(self) -> list[Chart]:
-        """Return none, since the matrix links to the charts of its evidence."""
-        return []
+    def _page_content(self) -> dict[str, object]:
+        return {"counts": self._printed()[1][-1]}
 
-    def page_content(self) -> dict[str, object]:
-        """Return the counts, and the ids that stand in the way."""
-        entries = self.summary["entries"]
-        return {"counts": self._counts(), "open": [e for e in entries if e["verdict"] != "pass"]}
-
-    def __repr__(self) -> str:
-        entries = sorted(self.summary["entries"], key=lambda e: -_WORST_FIRST.index(e["verdict"]))
-        table = aligned([("Id", "Method", "Margin", "Verdict"), *map(_line, entries)])
-        warned = (f"Warning: {text}" for text in self.warnings)
-        return "\n".join([*table, "", *warned, self._counts()])
-
-    def _counts(self) -> str:
-        counts = Counter(self.verdicts.values())
-        parts = [f"{counts[word]} {word}" for word in reversed(_WORST_FIRST) if counts[word]]
-        return f"{', '.join(parts) or 'There is no requirement'}."
-
-
-def _line(entry: Entry) -> tuple[str, ...]:
-    methods = [
-        *(["children"] if entry["children"] else []),
-        *(e["method"] for e in entry["evidence"]),
-    ]
-    margin = "-" if entry["margin"] is None else f"{entry['margin']:.3g}"
-    return entry["id"], ", ".join(filter(None, dict.fromkeys(methods))), margin, entry["verdict"]
+    def _printed(self) -> tuple[list[Table], list[str]]:
+        rows, counts = [("Id", "Method", "Margin", "Verdict")], Counter(self.verdicts.values())
+        for entry in sorted(
+            self.summary["entries"], key=lambda e: -_WORST_FIRST.index(e["verdict"])
+        ):
+            methods = ["children"] * bool(entry["children"])
+            methods += dict.fromkeys(row["method"] for row in entry["evidence"] if row["method"])
+            margin = "-" if entry["margin"] is None else f"{entry['margin']:.3g}"
+            rows.append((entry["id"], ", ".join(methods), margin, entry["verdict"]))
+        tally = ", ".join(f"{counts[word]} {word}" for word in _WORST_FIRST[::-1] if counts[word])
+        warned = [f"Warning: {text}" for text in self.warnings]
+        return [rows], [*warned, f"{tally or 'There is no requirement'}."]

@@ -1,5 +1,6 @@
 """What a campaign or a sweep stores: the entries of its summary, and its runs."""
 
+import contextlib
 import csv
 import functools
 import io
@@ -7,11 +8,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, Required, TypedDict
 
 from cosim.results.formats import RUN_SCENARIOS, RUNS_CSV, current, damaged
 from cosim.results.series import with_units
 from cosim.results.stored import JudgedSummary, Stored
+from cosim.results.table import changes, strictness
 from cosim.verdicts.requirement import Outcome
 from orbit.readers.text import read_text
 
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     import xarray
 
 _MAX_BYTES = 500_000_000
+_Group = Literal["parameters", "requirements", "figures"]
+_GROUPS: tuple[_Group, ...] = ("parameters", "requirements", "figures")
 
 
 @dataclass(frozen=True)
@@ -40,25 +44,6 @@ class Run:
     """The file with which `cosim.run` repeats it, and keeps its signals."""
 
 
-class Column(TypedDict):
-    """A drawn or varied key, a requirement or a figure. Each has a column of runs.csv."""
-
-    name: str
-    unit: str
-
-
-class BatchSummary(JudgedSummary):
-    """The counts of runs that campaign.json and sweep.json share."""
-
-    requested: int
-    runs: int
-    passed: int
-    failed: int
-    undecided: int
-    broken: int
-    with_findings: int
-
-
 class Driver(TypedDict):
     """A drawn key with which a requirement or a figure is correlated."""
 
@@ -68,70 +53,53 @@ class Driver(TypedDict):
     """`value`, `deviation` from the median, or `being` one of its choices."""
 
 
-class Extreme(TypedDict):
-    """The run that gave the worst, lowest or highest value."""
+class Column(TypedDict, total=False):
+    """A drawn or varied key, a requirement or a figure. Each has a column of runs.csv."""
 
-    run: int
-    value: float
-
-
-class Spread(Column):
-    """How a value spreads over the runs of a campaign that did not break."""
-
+    name: Required[str]
+    unit: Required[str]
+    shown_unit: str
+    """In which the user wrote the values of a sweep's key."""
+    margins: list[float | None]
+    """Of a requirement, in each run of a sweep."""
     percentiles: dict[str, float] | None
+    """With `drivers`: how a value spreads over the runs of a campaign that did not break."""
     drivers: list[Driver]
-
-
-class RequirementSpread(Spread):
-    """The spread of a requirement's value. `bounds` has each run's, if they differ."""
-
+    worst: dict[str, float] | None
+    """A campaign's `run` and its `value`. A figure has no bound, so it names both extremes."""
+    lowest: dict[str, float] | None
+    highest: dict[str, float] | None
+    description: str
     bound: float
     bounds: list[float] | None
+    """Each run's, if they differ."""
     passed: int
     failed: int
-    worst: Extreme | None
 
 
-class FigureSpread(Spread):
-    """The spread of a figure, which has no bound to say which extreme is the worse."""
+class BatchSummary(JudgedSummary):
+    """The counts of runs and the columns, which campaign.json and sweep.json share."""
 
-    description: str
-    lowest: Extreme | None
-    highest: Extreme | None
-
-
-class WorstRun(TypedDict):
-    """The first run that broke, or else the one that used most of a bound."""
-
-    run: int
-    requirement: str | None
-    command: str
-    cause: NotRequired[str]
-    share_of_bound: NotRequired[float]
+    requested: int
+    runs: int
+    passed: int
+    failed: int
+    undecided: int
+    broken: int
+    with_findings: int
+    parameters: list[Column]
+    requirements: list[Column]
+    figures: list[Column]
 
 
 class CampaignSummary(BatchSummary):
     """campaign.json."""
 
-    parameters: list[Column]
     pass_rate: float
     pass_rate_interval: tuple[float, float]
     confidence: float
-    worst: WorstRun | None
-    requirements: list[RequirementSpread]
-    figures: list[FigureSpread]
-
-
-class VariedKey(Column):
-    """A key of a sweep, with the unit in which the user wrote its values."""
-
-    shown_unit: str
-
-
-class Margins(Column):
-    """A requirement's margin in each run of a sweep."""
-
-    margins: list[float | None]
+    worst: dict[str, object] | None
+    """A `run`, its `command`, and its `cause` or else its `requirement` and `share_of_bound`."""
 
 
 class Point(TypedDict):
@@ -151,11 +119,8 @@ class Point(TypedDict):
 class SweepSummary(BatchSummary):
     """sweep.json. Each of its `limits` has the fields of a `Limit`."""
 
-    parameters: list[VariedKey]
     limits: list[dict[str, Any]]
     points: list[Point]
-    requirements: list[Margins]
-    figures: list[Column]
 
 
 @dataclass(frozen=True)
@@ -185,7 +150,7 @@ class Limit:
 class StoredBatch(Stored):
     """What campaigns and sweeps share."""
 
-    summary: CampaignSummary | SweepSummary
+    summary: BatchSummary
 
     @property
     def verdict(self) -> Outcome:
@@ -200,80 +165,70 @@ class StoredBatch(Stored):
     @functools.cached_property
     def runs(self) -> list[Run]:
         """The runs, by rising number."""
-        columns, (settings, requirements, figures) = self._columns, self._entries
-
-        def cells(group: Sequence[tuple[Column, str]], k: int) -> dict[str, Any]:
-            return {entry["name"]: columns[column][k] for entry, column in group}
-
-        return [
-            Run(
-                number,
-                columns["seed"][k],
-                columns["verdict"][k],
-                cells(settings, k),
-                cells(requirements, k),
-                cells(figures, k),
-                columns["findings"][k],
-                columns["cause"][k],
-                path if (path := scenario_path(self.folder, number)).is_file() else None,
-            )
-            for k, number in enumerate(columns["run"])
-        ]
+        groups, runs = [self._columns_of(group).items() for group in _GROUPS], []
+        for cells in zip(*self._table.values(), strict=True):
+            row = dict(zip(self._table, cells, strict=True))
+            settings, values, figures = ({name: row[own] for name, own in g} for g in groups)
+            path = scenario_path(self.folder, row["run"])
+            outcome = row["verdict"], settings, values, figures, row["findings"], row["cause"]
+            runs.append(Run(row["run"], row["seed"], *outcome, path if path.is_file() else None))
+        return runs
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return runs.csv, indexed by run, with each column's unit in `attrs["units"]`."""
         import pandas
 
-        columns = {
-            name: [math.nan if cell is None else cell for cell in cells]
-            for name, cells in self._columns.items()
-        }
-        return with_units(pandas.DataFrame(columns).set_index("run"), self._units)
+        table = {n: [math.nan if x is None else x for x in xs] for n, xs in self._table.items()}
+        return with_units(pandas.DataFrame(table).set_index("run"), self._units)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the same along the dimension `run`, each variable with its `units`."""
-        return self._with_units(self.to_pandas().to_xarray())
-
-    def _with_units(self, dataset: "xarray.Dataset") -> "xarray.Dataset":
+        """Return the same along `run`, or along each key of a grid, with each one's `units`."""
+        dataset = self.to_pandas().reset_index().set_index(self._dimensions()).to_xarray()
         for name in self._units.keys() & dataset.variables.keys():
             dataset[name].attrs["units"] = self._units[name]
         return dataset
 
-    @functools.cached_property
-    def cells(self) -> dict[str, list[str]]:
-        """runs.csv by column, less the quote that keeps text from becoming a formula."""
-        path = current(self.folder / RUNS_CSV)
-        rows = csv.reader(io.StringIO(read_text(path, _MAX_BYTES)))
-        cells = [[cell.removeprefix("'") for cell in row] for row in rows if row]
-        if any(len(row) != len(cells[0]) for row in cells):
-            raise damaged(path, "its rows differ in length")
-        return {name: column for name, *column in zip(*cells, strict=True)}
+    def _dimensions(self) -> list[str]:
+        return ["run"]
+
+    def _notes(self) -> list[str]:
+        """Return what the terminal says after the counts of the runs."""
+        findings, warnings = self.summary["with_findings"], len(self.warnings)
+        notes = [f"{findings} have findings, which runs.csv lists."] * bool(findings)
+        notes += strictness(self) + changes(self.summary)
+        return notes + [f"Warnings: {warnings}, which {self.summary_name} lists."] * bool(warnings)
 
     @functools.cached_property
-    def _entries(self) -> list[list[tuple[Column, str]]]:
-        """The parameters, requirements and figures of the summary, each with its column."""
-        summary, header = self.summary, self.cells.keys()
-        groups: list[Sequence[Column]]
-        groups = [summary["parameters"], summary["requirements"], summary["figures"]]
-        found = [[(entry, entry["name"]) for entry in group] for group in groups]
-        found[2] = [(e, f"{c} (figure)" if f"{c} (figure)" in header else c) for e, c in found[2]]
-        return [[(entry, column) for entry, column in g if column in header] for g in found]
+    def _table(self) -> dict[str, list[Any]]:
+        """runs.csv by column, less the quote that keeps text from becoming a formula."""
+        path = current(self.folder / RUNS_CSV)
+        rows = [row for row in csv.reader(io.StringIO(read_text(path, _MAX_BYTES))) if row]
+        if any(len(row) != len(rows[0]) for row in rows):
+            raise damaged(path, "its rows differ in length")
+        return {n.removeprefix("'"): _read(n, cells) for n, *cells in zip(*rows, strict=True)}
+
+    def _columns_of(self, group: _Group) -> dict[str, str]:
+        """Return the heading in runs.csv of each name of a group."""
+        names = [entry["name"] for entry in self.summary[group]]
+        marked = {name: f"{name} (figure)" for name in names if group == "figures"}
+        found = {n: marked[n] if marked.get(n) in self._table else n for n in names}
+        return {name: heading for name, heading in found.items() if heading in self._table}
 
     @functools.cached_property
     def _units(self) -> dict[str, str]:
-        return {column: entry["unit"] for group in self._entries for entry, column in group}
+        pairs = ((self._columns_of(group), self.summary[group]) for group in _GROUPS)
+        return {
+            own[e["name"]]: e["unit"] for own, group in pairs for e in group if e["name"] in own
+        }
 
-    @functools.cached_property
-    def _columns(self) -> dict[str, list[Any]]:
-        columns: dict[str, list[Any]] = {}
-        for name, cells in self.cells.items():
-            try:
-                kind = int if name in ("run", "seed") else float
-                texts = name in ("verdict", "findings", "cause")
-                columns[name] = list(cells) if texts else [kind(c) if c else None for c in cells]
-            except ValueError:
-                columns[name] = list(cells)
-        return columns
+
+def _read(heading: str, cells: list[str]) -> list[Any]:
+    """Return a column as numbers, with None for an empty cell, or else as texts."""
+    if heading not in ("verdict", "findings", "cause"):
+        kind = int if heading in ("run", "seed") else float
+        with contextlib.suppress(ValueError):
+            return [kind(cell.removeprefix("'")) if cell else None for cell in cells]
+    return [cell.removeprefix("'") for cell in cells]
 
 
 def scenario_path(folder: Path, run: int) -> Path:

@@ -10,7 +10,8 @@ import numpy as np
 from cosim.geoid.pairs import FIGURE
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
-from cosim.reports.comparison import ComparedFigure, ComparedRun, Comparison
+from cosim.reports.comparison import Comparison
+from cosim.reports.sources import settled_s
 from cosim.results.files import storing, write_summary
 from cosim.results.folder import claimed
 from cosim.results.formats import COMPARISON, RESULT_FILES, SUMMARY
@@ -23,6 +24,9 @@ from cosim.studies.run import resolve, run
 from orbit.errors import InputError, RunError
 
 Source: TypeAlias = str | os.PathLike[str] | StoredRun
+Figure: TypeAlias = tuple[str, float, str]
+"""A name, a value and its unit."""
+Compared: TypeAlias = tuple[Path, list[Figure]]
 
 PROFILED_TICKS = 55000
 """About an orbit."""
@@ -46,17 +50,17 @@ def compare(
     scenario, which is then flown under each of `controllers` (all, if not given), with `duration`,
     `seed`, `set` and `strict` as in `cosim.run`.
     """
-    given: Any = runs
-    if len(runs) == 1 and not isinstance(runs[0], str | os.PathLike | StoredRun | Scenario):
-        given = runs[0] if isinstance(runs[0], Mapping) else tuple(runs[0])
-    elif len(runs) == 1 and not _is_run(given[0]):
-        scenario = resolve(given[0], duration=duration, seed=seed, set=set)
+    only = runs[0] if len(runs) == 1 else None
+    if isinstance(only, Scenario) or (isinstance(only, str | os.PathLike) and not _is_run(only)):
+        scenario = resolve(only, duration=duration, seed=seed, set=set)
         writes = (*RESULT_FILES, *_variants(scenario, controllers))
         with claimed(out, f"{scenario.name}-compare", scenario, writes=writes) as claim:
             # From the copies of its files, so that no later edit gives a controller another plant.
-            variants = _variants(claim.scenario, controllers)
-            columns = list(_fly_each(variants, claim.folder, say or (lambda _text: None), progress))
-            return _write(claim.folder, scenario.name, columns, strict)
+            flown = {
+                name: _fly(variant, claim.folder / name, say or (lambda _text: None), progress)
+                for name, variant in _variants(claim.scenario, controllers).items()
+            }
+            return _write(claim.folder, scenario.name, flown, strict)
 
     options = {"controllers": controllers, "duration": duration, "seed": seed, "set": set or None}
     if idle := [f"--{name}" for name, value in options.items() if value is not None]:
@@ -64,47 +68,47 @@ def compare(
             f"Stored runs are not flown again, so {' and '.join(idle)} can change nothing.\n"
             "Fix: leave that out, or give one scenario in place of the folders."
         )
+    given: Any = runs if only is None or isinstance(only, str | os.PathLike | StoredRun) else only
     stored = _labelled(given)
     with claimed(out, "compare") as claim:
-        columns = [_column(label, each, claim.folder) for label, each in stored.items()]
-        return _write(claim.folder, " against ".join(stored), columns, strict)
+        found = {label: (each.folder, [*_effort(each)]) for label, each in stored.items()}
+        return _write(claim.folder, " against ".join(stored), found, strict)
 
 
-def _write(folder: Path, name: str, columns: list[ComparedRun], strict: bool) -> Comparison:
-    with storing(f"the comparison to {folder}", "compare the runs' folders again."):
-        write_summary(folder / COMPARISON, {**new_summary(name), "runs": columns})
-    comparison = Comparison(folder, strict)
+def _write(out: Path, title: str, runs: Mapping[str, Compared], strict: bool) -> Comparison:
+    def entry(label: str, folder: Path, figures: list[Figure]) -> dict[str, object]:
+        finite = [
+            {"name": n, "value": float(x), "unit": u} for n, x, u in figures if np.isfinite(x)
+        ]
+        return {"name": label, "folder": path_from(out, folder.resolve()), "figures": finite}
+
+    entries = [entry(label, *each) for label, each in runs.items()]
+    with storing(f"the comparison to {out}", "compare the runs' folders again."):
+        write_summary(out / COMPARISON, {**new_summary(title), "runs": entries})
+    comparison = Comparison(out, strict)
     comparison.write_report()
     return comparison
 
 
-def _fly_each(
-    variants: Mapping[str, Scenario], folder: Path, say: Callable[[str], None], progress: bool
-) -> Iterator[ComparedRun]:
-    """Fly each controller into a folder of its name. One that breaks gets no figures."""
-    for name, scenario in variants.items():
-        say(f"Flying {name}.")
-        try:
-            result = run(scenario, out=folder / name, report=False, say=say, progress=progress)
-        except RunError as error:
-            if not (folder / name / SUMMARY).exists():
-                raise
-            say(str(error))
-            yield ComparedRun(name=name, folder=name, figures=[])
-        else:
-            column = _column(name, result, folder)
-            column["figures"] += _profile(scenario, result)
-            yield column
+def _fly(scenario: Scenario, folder: Path, say: Callable[[str], None], progress: bool) -> Compared:
+    """Fly a controller into the folder of its name. One that breaks gets no figures."""
+    say(f"Flying {folder.name}.")
+    try:
+        result = run(scenario, out=folder, report=False, say=say, progress=progress)
+    except RunError as error:
+        if not (folder / SUMMARY).exists():
+            raise
+        say(str(error))
+        return folder, []
+    return folder, [*_effort(result), *_profile(scenario, result)]
 
 
-def _is_run(source: Source | Scenario) -> bool:
-    if isinstance(source, StoredRun | Scenario):
-        return isinstance(source, StoredRun)
+def _is_run(source: str | os.PathLike[str]) -> bool:
     built_in = str(source) in (file.stem for file in BUILT_IN_FOLDER.glob("*.toml"))
     return not built_in and (Path(source) / SUMMARY).is_file()
 
 
-def _labelled(given: Sequence[Source] | Mapping[str, Source]) -> dict[str, StoredRun]:
+def _labelled(given: Iterable[Source] | Mapping[str, Source]) -> dict[str, StoredRun]:
     """Open the runs. Without labels, each has the end of its path that tells it from the others."""
     sources = given.values() if isinstance(given, Mapping) else given
     runs = [s if isinstance(s, StoredRun) else StoredRun(Path(s).expanduser()) for s in sources]
@@ -149,50 +153,33 @@ def _variants(scenario: Scenario, controllers: str | Sequence[str] | None) -> di
     return variants
 
 
-def _start_s(result: StoredRun) -> float:
-    """Return the settling time, or zero for a run that ends before it."""
-    settled = result.summary["settled_s"]
-    return float(settled) if settled < result.summary["simulated_s"] else 0.0
-
-
-def _column(label: str, result: StoredRun, folder: Path) -> ComparedRun:
-    path = path_from(folder, result.folder.resolve())
-    figures = [figure for figure in _effort(result) if np.isfinite(figure["value"])]
-    return ComparedRun(name=label, folder=path, figures=figures)
-
-
-def _effort(result: StoredRun) -> Iterator[ComparedFigure]:
+def _effort(result: StoredRun) -> Iterator[Figure]:
     """Yield the figures of a run's thrust, propellant and science, as far as it recorded them."""
-    start_s, (first, *others) = _start_s(result), result.members("plant") or [""]
+    start_s, (first, *others) = settled_s(result), result.members("plant") or [""]
     if f"{first}/thrust" in result and len(thrust := result.signal(f"{first}/thrust", start_s)):
         summed = thrust.values.reshape(len(thrust), -1).sum(axis=1)
         # The recorded rows are means, which hide the peak; a mission's own figure saw every tick.
         peaks = (result.figures.get(f"{first}.{n}") for n in ("peak_thrust", "thrust_sum_peak"))
         peak = next((found.value for found in peaks if found and found.value), summed.max())
-        yield _figure("Summed thrust, RMS", np.sqrt(np.mean(summed**2)), "N")
-        yield _figure("Summed thrust, peak", peak, "N")
+        yield "Summed thrust, RMS", np.sqrt(np.mean(summed**2)), "N"
+        yield "Summed thrust, peak", peak, "N"
     for plant in (first, *others):
         signal, suffix = f"{plant}/propellant", "" if plant == first else f", {plant}"
         if signal in result and len(used := result.signal(signal, start_s)):
-            yield _figure(f"Propellant while judged{suffix}", used[-1] - used[0], "kg")
+            yield f"Propellant while judged{suffix}", used[-1] - used[0], "kg"
     if (geoid := result.figures.get(FIGURE)) and geoid.value is not None:
-        yield _figure(geoid.name, geoid.value, geoid.unit)
+        yield geoid.name, geoid.value, geoid.unit
 
 
-def _figure(name: str, value: float, unit: str) -> ComparedFigure:
-    return ComparedFigure(name=name, value=float(value), unit=unit)
-
-
-def _profile(scenario: Scenario, result: StoredRun) -> Iterator[ComparedFigure]:
+def _profile(scenario: Scenario, result: StoredRun) -> Iterator[Figure]:
     """Fly again up to the settling time, then time the GNC unit and watch every command.
 
     A user's FMU that cannot save its state leaves only the start of the run to be timed.
     """
     system = plan(scenario).system
-    first = round(_start_s(result) / system.tick_s)
-    ticks = min(
-        PROFILED_TICKS, max(round(result.summary["simulated_s"] / system.tick_s) - first, 2)
-    )
+    first = round(settled_s(result) / system.tick_s)
+    left = round(result.summary["simulated_s"] / system.tick_s) - first
+    ticks = min(PROFILED_TICKS, max(left, 2))
     commands = Probe(system.member("gnc", 1).name, "thrust_command")
     with open_master(system, [commands]) as master:
         while master.tick < first:
@@ -207,5 +194,5 @@ def _profile(scenario: Scenario, result: StoredRun) -> Iterator[ComparedFigure]:
     micro = "Eight thrusters" if count == 8 else f"{count} thrusters"
     for name, columns in ((micro, steps[:, :count]), ("Ion thruster", steps[:, count:])):
         if columns.size:
-            yield _figure(f"{name}, RMS command step", np.sqrt(np.mean(columns**2)), "N")
-    yield _figure("CPU time of a GNC step", seconds / ticks, "s")
+            yield f"{name}, RMS command step", np.sqrt(np.mean(columns**2)), "N"
+    yield "CPU time of a GNC step", seconds / ticks, "s"

@@ -9,7 +9,8 @@ from jinja2 import UndefinedError
 from cosim.reports.analysis import Analysis
 from cosim.reports.campaign import Campaign
 from cosim.reports.comparison import Comparison
-from cosim.reports.result import Reported, Result
+from cosim.reports.page import Reported
+from cosim.reports.result import Result
 from cosim.reports.science import Science
 from cosim.reports.sweep import Sweep
 from cosim.reports.verification import Verification
@@ -17,15 +18,7 @@ from cosim.results.files import StorageError
 from cosim.results.stored import no_results
 from orbit.errors import InputError
 
-KINDS: tuple[type[Reported], ...] = (
-    Analysis,
-    Science,
-    Campaign,
-    Sweep,
-    Comparison,
-    Verification,
-    Result,
-)
+KINDS = (Analysis, Science, Campaign, Sweep, Comparison, Verification, Result)
 """A folder is of the first kind whose summary it has. List a new kind of result here."""
 
 

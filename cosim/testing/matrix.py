@@ -5,7 +5,6 @@ ids. Both travel in the tests' reports, so that they also arrive from xdist's wo
 """
 
 import contextlib
-import dataclasses
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +15,7 @@ import cosim
 from cosim.results.folder import claimed
 from cosim.results.formats import worst_of
 from cosim.studies.verify import write_matrix
-from cosim.studies.verify.evidence import Finding, Source, sources_in
+from cosim.studies.verify.evidence import Source, finding, sources_in
 from cosim.studies.verify.listing import read_list
 from cosim.testing import CHECKED, ID
 from cosim.verdicts.requirement import Identity, Outcome
@@ -37,7 +36,7 @@ class SuiteMatrix:
         except InputError as error:
             raise pytest.UsageError(str(error)) from None
         self._checked: dict[str, set[str]] = {}
-        self._ids: dict[str, set[str]] = {}
+        self._ids: dict[str, dict[str, None]] = {}
         self._outcomes: dict[str, list[Outcome]] = {}
         self._text = ""
 
@@ -48,7 +47,7 @@ class SuiteMatrix:
                 folder, requirements = json.loads(str(value))
                 self._checked.setdefault(folder, set()).update(requirements)
             elif name == ID:
-                self._ids.setdefault(report.nodeid, set()).add(str(value))
+                self._ids.setdefault(report.nodeid, {})[str(value)] = None
         if report.when == "call" or not report.passed:
             self._outcomes.setdefault(report.nodeid, []).append(_OUTCOMES[report.outcome])
 
@@ -73,13 +72,11 @@ class SuiteMatrix:
         for folder, names in sorted(self._checked.items()):
             cosim.report(folder)
             for source in sources_in(cosim.load(folder), Path(folder).name):
-                checked = [each for each in source.findings if each.requirement in names]
-                yield dataclasses.replace(source, findings=checked)
+                checked = [each for each in source.findings if each["requirement"] in names]
+                yield source._replace(findings=checked)
 
     def _tests(self) -> Iterator[Source]:
         for test, ids in sorted(self._ids.items()):
-            given = [
-                Identity(requirement=test, id=i, description="", parent="") for i in sorted(ids)
-            ]
+            given = [Identity(requirement=test, id=i, description="", parent="") for i in ids]
             outcome = worst_of(self._outcomes.get(test, ["undecided"]))
-            yield Source(test, "test", None, given, [Finding(test, outcome)])
+            yield Source(test, "test", None, given, [finding(test, outcome)])

@@ -1,6 +1,5 @@
 """The pytest plugin. pytest imports it at every start, so the simulator is imported on use."""
 
-import json
 from collections.abc import Generator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,24 +17,14 @@ _RUNNING = pytest.StashKey[pytest.Item]()
 def pytest_addoption(parser: pytest.Parser) -> None:
     """Add the options that start with `--dragfree`."""
     group = parser.getgroup("dragfree")
-    group.addoption(
-        "--dragfree-strict",
-        action="store_true",
-        help="fail a test whose dragfree_run has a requirement that is not pass",
-    )
-    group.addoption(
-        "--dragfree-out",
-        metavar="DIR",
-        help="keep the runs of dragfree_run in a new folder under DIR, not in a temporary one",
-    )
-    group.addoption(
-        "--dragfree-matrix",
-        metavar="DIR",
-        help="write the suite's verification matrix to DIR, and fail unless all of it is verified",
-    )
-    group.addoption(
-        "--dragfree-requirements", metavar="FILE.csv", help="the requirement list of that matrix"
-    )
+    strictly = "fail a test whose dragfree_run has a requirement that is not pass"
+    group.addoption("--dragfree-strict", action="store_true", help=strictly)
+    for name, metavar, text in (
+        ("out", "DIR", "keep the runs of dragfree_run in a new folder under DIR"),
+        ("matrix", "DIR", "write the suite's verification matrix, and fail unless all is verified"),
+        ("requirements", "FILE.csv", "the requirement list of that matrix"),
+    ):
+        group.addoption(f"--dragfree-{name}", metavar=metavar, help=text)
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -73,15 +62,12 @@ def dragfree_run(
 
     def record(name: str, value: str) -> None:
         properties = pytestconfig.stash[_RUNNING].user_properties
-        if (name, value) not in properties:
+        is_wanted = name != CHECKED or pytestconfig.getoption("dragfree_matrix")
+        if is_wanted and (name, value) not in properties:
             properties.append((name, value))
 
-    def witness(run: Path, requirements: list[str]) -> None:
-        if pytestconfig.getoption("dragfree_matrix"):
-            record(CHECKED, json.dumps([str(run), requirements]))
-
     folder = _session_folder(pytestconfig, tmp_path_factory)
-    return SharedRuns(folder, record, pytestconfig.getoption("dragfree_strict"), witness)
+    return SharedRuns(folder, record, pytestconfig.getoption("dragfree_strict"))
 
 
 def _path(config: pytest.Config, option: str) -> Path | None:

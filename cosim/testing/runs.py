@@ -4,7 +4,9 @@ A failed assertion says what failed, when, and where the run is stored.
 """
 
 import dataclasses
+import functools
 import hashlib
+import json
 import math
 import os
 import re
@@ -20,30 +22,26 @@ import cosim
 from cosim.reports import sources
 from cosim.reports.result import Result
 from cosim.results.formats import SIGNALS, SUMMARY
-from cosim.results.series import Envelope, Signal
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
 from cosim.scenario.names import AXES, find_element
 from cosim.scenario.units import density_unit, to_unit
 from cosim.scenario.values import file_hash
 from cosim.studies.run import resolve
+from cosim.testing import CHECKED
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge
 from cosim.verdicts.requirement import is_named
 from cosim.verdicts.spectrum import decimation_for, estimate_of, shortest_segment
-from cosim.verdicts.stream import Array
 from orbit.errors import BadValue, InputError, RunError
 
 __tracebackhide__ = True
 
 Record: TypeAlias = Callable[[str, str], None]
 """Attaches a name and a value to the running test, for its JUnit XML."""
-Witness: TypeAlias = Callable[[Path, list[str]], None]
-"""Is told the run and the requirements that `assert_passes` checks."""
 Quantity: TypeAlias = float | str
 """A number in SI units, or text with a unit."""
-FlyAgain: TypeAlias = Callable[[Mapping[str, object]], Result]
-"""Repeats a run with these keys of its recording changed."""
+Edge: TypeAlias = Quantity | None
 Replacements: TypeAlias = Mapping[str, str | os.PathLike[str]]
 
 MOST_VALUES = 50_000_000
@@ -58,57 +56,36 @@ class CheckedRun(Result):
     Where the stored rows cannot decide, the run is flown again to record every value of the signal.
     """
 
-    def __init__(self, folder: Path, record: Record, fly_again: FlyAgain, witness: Witness) -> None:
-        super().__init__(folder)
-        self._record_property, self._fly_again, self._witness = record, fly_again, witness
-
-    def _record(self, name: str, value: str) -> None:
-        # A fixture may hand this run to tests that never called `dragfree_run` themselves.
-        self._record_property("dragfree.folder", str(self.folder))
-        self._record_property(name, value)
+    def __init__(self, scenario: Scenario, fly: Callable[[Scenario], Path], record: Record) -> None:
+        super().__init__(fly(scenario))
+        self._scenario, self._fly, self._attach = scenario, fly, record
 
     def assert_passes(self, *names: str) -> None:
         """Assert that these requirements, or all, are `pass`. A name may hold `*`."""
         verdicts = {v.name: v for name in names or ("*",) for v in self._matching(name)}
-        self._witness(self.folder, list(verdicts))
+        self._attach(CHECKED, json.dumps([str(self.folder), list(verdicts)]))
         if others := [v for v in verdicts.values() if v.verdict != "pass"]:
-            self._fail(
-                f"{len(others)} of {len(verdicts)} requirements did not pass:",
-                *(f"  {_describe(v)}" for v in sorted(others, key=lambda v: v.verdict != "fail")),
-            )
+            others.sort(key=lambda verdict: verdict.verdict != "fail")
+            self._fail(f"{len(others)} of {len(verdicts)} requirements did not pass:", *others)
 
     def assert_fails(self, *names: str) -> None:
         """Assert that each name, or the run, has a requirement that is `fail`."""
         for name in names or ("*",):
             verdicts = self._matching(name)
             if not any(verdict.verdict == "fail" for verdict in verdicts):
-                self._fail(
-                    f'No requirement in "{name}" failed:', *(f"  {_describe(v)}" for v in verdicts)
-                )
+                self._fail(f'No requirement in "{name}" failed:', *verdicts)
 
     def assert_peak(
-        self,
-        signal: str,
-        below: Quantity,
-        *,
-        start: Quantity | None = None,
-        end: Quantity | None = None,
+        self, signal: str, below: Quantity, *, start: Edge = None, end: Edge = None
     ) -> None:
         """Assert that a signal's magnitude never exceeds a bound."""
         window = _Window(self, signal, start, end)
         bound = to_unit(below, window.unit)
-        window.resolve_extremes(-bound, bound)
-        value, where = max(window.extreme(1), window.extreme(-1), key=lambda found: abs(found[0]))
-        self._hold(window, "peak", abs(value), bound, abs(value) <= bound, where)
+        value, where = max(window.extremes(-bound, bound), key=lambda found: abs(found[0]))
+        window.hold("peak", abs(value), bound, abs(value) <= bound, where)
 
     def assert_between(
-        self,
-        signal: str,
-        low: Quantity | None,
-        high: Quantity | None,
-        *,
-        start: Quantity | None = None,
-        end: Quantity | None = None,
+        self, signal: str, low: Edge, high: Edge, *, start: Edge = None, end: Edge = None
     ) -> None:
         """Assert that a signal stays from `low` to `high`, both included. None is no limit."""
         window = _Window(self, signal, start, end)
@@ -116,28 +93,20 @@ class CheckedRun(Result):
             endless if limit in (None, endless) else to_unit(limit, window.unit)
             for limit, endless in ((low, -math.inf), (high, math.inf))
         )
-        window.resolve_extremes(lowest, highest)
-        value, where = window.extreme(-1)
-        self._hold(window, "minimum", value, lowest, value >= lowest, where)
-        value, where = window.extreme(1)
-        self._hold(window, "maximum", value, highest, value <= highest, where)
+        (most, where_most), (least, where_least) = window.extremes(lowest, highest)
+        window.hold("minimum", least, lowest, least >= lowest, where_least)
+        window.hold("maximum", most, highest, most <= highest, where_most)
 
     def assert_rms(
-        self,
-        signal: str,
-        below: Quantity,
-        *,
-        start: Quantity | None = None,
-        end: Quantity | None = None,
+        self, signal: str, below: Quantity, *, start: Edge = None, end: Edge = None
     ) -> None:
         """Assert that the root mean square of a signal is within a bound."""
         window = _Window(self, signal, start, end)
         bound = to_unit(below, window.unit)
         window.read_every_value()
         rms = np.sqrt(np.mean(window.values**2, axis=0))
-        worst = int(rms.argmax())
-        where = f"{window.label(worst)} from {window.start:.10g} to {window.end:.10g} s"
-        self._hold(window, "rms", rms[worst], bound, rms[worst] <= bound, where)
+        where = f"{window.label(rms.argmax())} from {window.start:.10g} to {window.end:.10g} s"
+        window.hold("rms", rms.max(), bound, rms.max() <= bound, where)
 
     def assert_spectrum(
         self,
@@ -145,8 +114,8 @@ class CheckedRun(Result):
         below: Quantity,
         band: tuple[Quantity, Quantity],
         *,
-        start: Quantity | None = None,
-        end: Quantity | None = None,
+        start: Edge = None,
+        end: Edge = None,
     ) -> None:
         """Assert that the amplitude spectral density of a signal passes a bound.
 
@@ -155,21 +124,11 @@ class CheckedRun(Result):
         window = _Window(self, signal, start, end)
         low, high = (to_unit(edge, "Hz") for edge in band)
         if not 0 < low < high:
-            raise InputError(
-                f"The band {band} does not rise from above zero.\nFix: give (low, high)."
-            )
-        verdict = window.judge_spectrum(to_unit(below, density_unit(window.unit)), low, high)
-        self._record_verdict(verdict)
-        if verdict.verdict != "pass":
-            self._fail(_describe(verdict))
-
-    def _sizes(self) -> dict[str, int]:
-        with self._open(SIGNALS) as file:
-            return {name: math.prod(file[name].shape[1:]) for name in self.signals}
-
-    def _is_averaged(self, signal: str) -> bool:
-        with self._open(SIGNALS) as file:
-            return bool(file[signal].attrs["stored_as"] == "mean")
+            raise InputError(f"The band {band} does not rise from above 0.\nFix: give (low, high).")
+        found = window.judge_spectrum(to_unit(below, density_unit(window.unit)), low, high)
+        self._record(found.name, found.value, found.bound, found.unit, found.verdict)
+        if found.verdict != "pass":
+            self._fail(_describe(found))
 
     def _matching(self, name: str) -> list[Verdict]:
         """Return the requirement of this name, those under it, or those that fit its pattern."""
@@ -179,43 +138,28 @@ class CheckedRun(Result):
         if not found:
             known = ", ".join(dict.fromkeys(n.rpartition(".")[0] or n for n in self.verdicts))
             self._fail(f'No requirement matches "{name}". The run has: {known or "none"}.')
-        for verdict in found:
-            self._record_verdict(verdict)
+        for each in found:
+            self._record(each.name, each.value, each.bound, each.unit, each.verdict)
         return found
 
-    def _record_verdict(self, verdict: Verdict) -> None:
-        self._record_value(
-            verdict.name, verdict.value, verdict.bound, verdict.unit, verdict.verdict
-        )
-
-    def _record_value(
-        self, name: str, value: float | None, bound: float, unit: str, verdict: str
-    ) -> None:
+    def _record(self, name: str, value: float | None, bound: float, unit: str, word: str) -> None:
+        # A fixture may hand this run to tests that never called `dragfree_run` themselves.
+        self._attach("dragfree.folder", str(self.folder))
         shown = "" if value is None else f"{value:.6g}"
-        facts = {"value": shown, "bound": f"{bound:.6g}", "unit": unit, "verdict": verdict}
+        facts = {"value": shown, "bound": f"{bound:.6g}", "unit": unit, "verdict": word}
         for fact, text in facts.items():
-            self._record(f"{name}.{fact}", text)
+            self._attach(f"{name}.{fact}", text)
 
-    def _hold(
-        self, window: "_Window", measure: str, value: float, bound: float, holds: bool, where: str
-    ) -> None:
-        name = f"{window.name}.{measure}"
-        self._record_value(name, value, bound, window.unit, "pass" if holds else "fail")
-        if not holds:
-            unit = "" if window.unit == "1" else f" {window.unit}"
-            self._fail(f"{name}: fail, {value:.6g} against {bound:.6g}{unit}{where}")
-
-    def _fail(self, *lines: str) -> NoReturn:
+    def _fail(self, message: str, *verdicts: Verdict) -> NoReturn:
+        lines = [message, *(f"  {_describe(verdict)}" for verdict in verdicts)]
         raise AssertionError("\n".join([*lines, f"The run is in {self.folder}"]))
 
 
 class SharedRuns:
     """Call it like `cosim.run`. Calls that resolve to the same scenario share one run."""
 
-    def __init__(
-        self, folder: Path, record: Record, strict: bool = False, witness: Witness = lambda *_: None
-    ) -> None:
-        self._folder, self._record, self._strict, self._witness = folder, record, strict, witness
+    def __init__(self, folder: Path, record: Record, strict: bool = False) -> None:
+        self._folder, self._record, self._strict = folder, record, strict
 
     def __call__(
         self,
@@ -233,138 +177,120 @@ class SharedRuns:
 
         With `strict`, which defaults to `--dragfree-strict`, every requirement must be `pass`.
         """
+        run = functools.partial(
+            cosim.run, report=False, build=build, master=master, replace=replace
+        )
+
+        def flown(resolved: Scenario) -> Path:
+            """Return the folder of a run that has ended, and fly it if no test has yet."""
+            folder = self._folder / _folder_name(resolved, build, master, replace or {})
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder.with_suffix(".lock")):
+                try:
+                    if not _has_ended(folder):
+                        shutil.rmtree(folder, ignore_errors=True)  # What a killed worker has left.
+                        run(resolved, out=folder)
+                except RunError:
+                    if not _has_ended(folder):
+                        raise
+            return folder
+
         resolved = resolve(scenario, duration=duration, seed=seed, set=set)
-
-        def fly_again(recording: Mapping[str, object]) -> Result:
-            return Result(self._flown(resolve(resolved, set=recording), build, master, replace))
-
-        folder = self._flown(resolved, build, master, replace)
-        checked = CheckedRun(folder, self._record, fly_again, self._witness)
-        self._record("dragfree.folder", str(folder))
+        checked = CheckedRun(resolved, flown, self._record)
+        self._record("dragfree.folder", str(folder := checked.folder))
         if checked.status == "broken":
             raise RunError(f"{checked.summary['cause']}\nThe signals so far are in {folder}")
         if self._strict if strict is None else strict:
             checked.assert_passes()
         return checked
 
-    def _flown(
-        self,
-        resolved: Scenario,
-        build: Literal["native", "python"],
-        master: Literal["compiled", "fmpy"],
-        replace: Replacements | None,
-    ) -> Path:
-        """Return the folder of a run that has ended, and fly it if no test has yet."""
-        folder = self._folder / _folder_name(resolved, build, master, replace or {})
-        self._folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder.with_suffix(".lock")):
-            if not _has_ended(folder):
-                shutil.rmtree(folder, ignore_errors=True)  # What a killed worker has left.
-                try:
-                    cosim.run(
-                        resolved,
-                        out=folder,
-                        report=False,
-                        build=build,
-                        master=master,
-                        replace=replace,
-                    )
-                except RunError:
-                    if not _has_ended(folder):
-                        raise
-        return folder
-
 
 class _Window:
     """The chosen elements of a signal between two times. A span that was not flown fails."""
 
-    def __init__(
-        self, run: CheckedRun, signal: str, start: Quantity | None, end: Quantity | None
-    ) -> None:
+    def __init__(self, run: CheckedRun, signal: str, start: Edge, end: Edge) -> None:
+        with run._open(SIGNALS) as file:
+            sizes = {name: math.prod(file[name].shape[1:]) for name in run.signals}
+            means = {name for name in sizes if file[name].attrs["stored_as"] == "mean"}
         try:
-            signal, element = find_element(signal, run._sizes())
+            signal, element = find_element(signal, sizes)
         except BadValue as bad:
             # If the signal itself is missing, this raises an error that says how to record it.
             run.signal(re.sub(rf"\[\d+\]$|\.({'|'.join(AXES)})$", "", signal), end=0)
             raise InputError(f'The run has no signal "{signal}", {bad}') from None
-        flown = run.summary["simulated_s"]
-        self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
-        self.end = flown if end is None else to_unit(end, "s")
-        rows = run.signal(signal, self.start, self.end)
-        if not self.start <= self.end <= flown + 1e-6:
-            advice = " `start` defaults to the settling time." if start is None else ""
-            run._fail(
-                f"{signal}: undecided, the run's {flown:.10g} s of records do not cover "
-                f"{self.start:.10g} to {self.end:.10g} s.{advice}"
-            )
-        self._run, self._signal, self.unit = run, signal, rows.unit
+        self._run, self._signal, self._size = run, signal, sizes[signal]
+        self._is_averaged, self._flown_s = signal in means, run.summary["simulated_s"]
+        self._period_s = sources.member(run, signal)["period_s"]
+        self._is_whole = run.summary["record_step_s"] <= self._period_s
         self._columns = slice(None) if element is None else slice(element, element + 1)
         self.name = signal if element is None else f"{signal}[{element + 1}]"
-        periods = {each["name"]: each["period_s"] for each in run.summary["system"]["members"]}
-        self._period_s = periods[sources.member_of(signal)]
-        self._is_whole = run.summary["record_step_s"] <= self._period_s
-        self._take(rows)
-        if not len(rows):
+        self.start = run.summary["settled_s"] if start is None else to_unit(start, "s")
+        self.end = self._flown_s if end is None else to_unit(end, "s")
+        if not self.start <= self.end <= self._flown_s + 1e-6:
+            advice = " `start` defaults to the settling time." if start is None else ""
+            run._fail(
+                f"{signal}: undecided, the run's {self._flown_s:.10g} s of records do not cover "
+                f"{self.start:.10g} to {self.end:.10g} s.{advice}"
+            )
+        self._read(run)
+        if not len(self.time):
             self.read_every_value()
 
-    def _take(self, rows: Signal) -> None:
-        self.time, self._size = rows.time, math.prod(rows.values.shape[1:])
+    def _read(self, run: StoredRun) -> None:
+        rows = run.signal(self._signal, self.start, self.end)
+        self.time, self.unit = rows.time, rows.unit
         self.values = rows.values.reshape(len(rows), self._size)[:, self._columns]
 
     def read_every_value(self) -> None:
         """Replace rows that are means or samples by all that the FMU published."""
         if not self._is_whole:
-            if self._run.summary["simulated_s"] / self._period_s * self._size > MOST_VALUES:
+            if self._flown_s / self._period_s * self._size > MOST_VALUES:
                 self._run._fail(
                     f"{self.name}: undecided, the stored rows cannot tell, and the run is too long "
-                    "to record every value.",
-                    "Put a [[requirement]] in the scenario, and name it in assert_passes.",
+                    "to record every value.\n"
+                    "Put a [[requirement]] in the scenario, and name it in assert_passes."
                 )
             recording = {"record.step": self._period_s, "record.signals": [self._signal]}
-            self._take(self._run._fly_again(recording).signal(self._signal, self.start, self.end))
+            self._read(StoredRun(self._run._fly(resolve(self._run._scenario, set=recording))))
             self._is_whole = True
         if not len(self.time):
             span = f"from {self.start:.10g} to {self.end:.10g} s"
             self._run._fail(f"{self.name}: undecided, it has no value {span}.")
 
-    def resolve_extremes(self, low: float, high: float) -> None:
-        """Read every value, unless the envelope shows whether the signal stays in this range.
+    def extremes(self, low: float, high: float) -> Iterator[tuple[float, str]]:
+        """Yield the highest value and then the lowest, each with where it is.
 
-        It cannot if it was taken from samples, or if the range is left only in spans that the
-        window cuts.
+        Block means hide short peaks. The envelope has them, for whole spans. It cannot show whether
+        the signal stays in this range if it was taken from samples, or if the range is left only
+        in spans that the window cuts. Then every value is read.
         """
-        envelope, ends = self._spans()
-        touched = (ends >= self.start) & (envelope.time <= self.end)
-        inside = (envelope.time >= self.start) & (ends <= self.end)
-        over = ((envelope.minimum < low) | (envelope.maximum > high))[:, self._columns].any(axis=1)
-        if not (over & inside).any() and (
-            (over & touched).any() or not self._run._is_averaged(self._signal)
-        ):
-            self.read_every_value()
-
-    def _spans(self) -> tuple[Envelope, Array]:
         envelope = self._run.envelope(self._signal)
-        return envelope, np.append(envelope.time[1:], self._run.summary["simulated_s"])
+        starts, ends = envelope.time, np.append(envelope.time[1:], self._flown_s)
+        least, most = envelope.minimum[:, self._columns], envelope.maximum[:, self._columns]
+        inside = (starts >= self.start) & (ends <= self.end)
+        over = ((least < low) | (most > high)).any(axis=1)
+        over &= (ends >= self.start) & (starts <= self.end)
+        if not (over & inside).any() and (over.any() or not self._is_averaged):
+            self.read_every_value()
+        for sign, edge in ((1, most), (-1, least)):
+            values = np.vstack([self.values, edge[inside]])
+            row, column = np.unravel_index(np.argmax(sign * values), values.shape)
+            if row < len(self.time):
+                when = f"at {self.time[row]:.10g} s"
+            else:
+                span = np.flatnonzero(inside)[row - len(self.time)]
+                when = f"between {starts[span]:.10g} and {ends[span]:.10g} s"
+            yield float(values[row, column]), f"{self.label(column)} {when}"
 
-    def label(self, column: int) -> str:
+    def label(self, column: np.intp) -> str:
         return f" in element {column + 1}" if self.values.shape[1] > 1 else ""
 
-    def extreme(self, sign: int) -> tuple[float, str]:
-        """Return the highest value, or for a sign of -1 the lowest, and where it is.
-
-        Block means hide short peaks. The envelope has them, for whole spans.
-        """
-        row, column = _place_of_maximum(sign * self.values)
-        value, where = self.values[row, column], f"{self.label(column)} at {self.time[row]:.10g} s"
-        envelope, ends = self._spans()
-        inside = np.flatnonzero((envelope.time >= self.start) & (ends <= self.end))
-        edge = (envelope.maximum if sign > 0 else envelope.minimum)[inside][:, self._columns]
-        if len(inside):
-            row, column = _place_of_maximum(sign * edge)
-            if sign * edge[row, column] > sign * value:
-                span = f"{envelope.time[inside[row]]:.10g} and {ends[inside[row]]:.10g} s"
-                value, where = edge[row, column], f"{self.label(column)} between {span}"
-        return float(value), where
+    def hold(self, measure: str, value: float, bound: float, holds: bool, where: str) -> None:
+        """Record a value beside its bound, and fail unless it holds."""
+        name, unit = f"{self.name}.{measure}", "" if self.unit == "1" else f" {self.unit}"
+        self._run._record(name, value, bound, self.unit, "pass" if holds else "fail")
+        if not holds:
+            self._run._fail(f"{name}: fail, {value:.6g} against {bound:.6g}{unit}{where}")
 
     def judge_spectrum(self, bound: float, low: float, high: float) -> Verdict:
         step_s = self._period_s
@@ -384,10 +310,6 @@ class _Window:
             Progress(self.end, complete=True)
         )
         return dataclasses.replace(verdict, name=f"{self.name}.spectrum")
-
-
-def _place_of_maximum(table: Array) -> tuple[int, int]:
-    return divmod(int(table.argmax()), table.shape[1])
 
 
 def _describe(verdict: Verdict) -> str:

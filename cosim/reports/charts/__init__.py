@@ -1,15 +1,14 @@
 """Charts as the plain data that plotly.js draws, since plotly's Python classes load slowly."""
 
+import functools
 import html
 import textwrap
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-from cosim.results.stored import UnknownNameError
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -24,7 +23,9 @@ COLOURS = (
 """The first five are Okabe and Ito's, which colour-blind readers can tell apart."""
 BOUND = "#c1121f"
 CONTRAST = "#7a7f87"
+LOG_AXIS = {"type": "log", "exponentformat": "power", "hoverformat": ".3g"}
 _GRID = "#e6e8eb"
+_FONT = {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "size": 12}
 _MARGINS_PX = {"l": 72, "r": 24, "t": 36, "b": 56}
 _LEGEND_ROW_PX = 30
 _COLUMN_GAP = 0.26
@@ -38,6 +39,7 @@ def plain(text: object) -> str:
     return html.escape(str(text), quote=False)
 
 
+@functools.lru_cache
 def wrapped(text: str, most_lines: int | None = None) -> str:
     """Return plain text in lines that are short enough for the narrowest chart."""
     lines = textwrap.wrap(text, _LINE_LENGTH, max_lines=most_lines, placeholder=" …")
@@ -97,7 +99,7 @@ class Chart:
         self.layout |= {
             "height": height + _LEGEND_ROW_PX,
             "margin": _MARGINS_PX | {"t": _MARGINS_PX["t"] + _LEGEND_ROW_PX},
-            "font": {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "size": 12},
+            "font": _FONT,
             "plot_bgcolor": "white",
             "legend": {"orientation": "h", "tracegroupgap": 0, "y": above, "yanchor": "bottom"},
             "modebar": {"orientation": "v"},
@@ -130,7 +132,21 @@ class Chart:
             domains[f"yaxis{number}"] = [max(0.0, top - self.row_height_px / inner), top]
         return inner + _MARGINS_PX["t"] + _MARGINS_PX["b"], domains
 
-    def data(self) -> list[dict[str, Any]]:
+    def plain_data(self) -> dict[str, object]:
+        """Return what the page's script needs: the figure, and its grid for each width."""
+        grids = [self.grid(columns + 1) for columns in range(self.columns)]
+        return {"data": self._data(), "layout": self.layout, "grids": grids}
+
+    def figure(self) -> "Figure":
+        """Return the chart for Python, with its title."""
+        from plotly.graph_objects import Figure
+
+        height, top = self.layout["height"] + 40, self.layout["margin"]["t"] + 40
+        title = {"text": plain(self.title), "y": 1 - 10 / height, "yanchor": "top"}
+        figure = Figure(self._data(), self.layout)
+        return figure.update_layout(title=title, margin_t=top, height=height)
+
+    def _data(self) -> list[dict[str, Any]]:
         """Return the traces. Those that say nothing else on hover give their values with units."""
 
         def hover(trace: dict[str, Any]) -> dict[str, str]:
@@ -142,21 +158,24 @@ class Chart:
 
     def x_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
         """Label and adjust a panel's horizontal axis. A fixed `dtick` would not follow a zoom."""
-        titled = not self.shared_x or panel == self.panels - 1
-        self._axis(axis_names(panel)[0], label, unit, settings, titled)
+        if self.shared_x and panel < self.panels - 1:
+            settings["title"] = {}
+        self._axis(axis_names(panel)[0], label, unit, settings)
 
     def y_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
         """Label and adjust a panel's vertical axis."""
-        self._axis(axis_names(panel)[1], label, unit, settings, titled=True)
+        self._axis(axis_names(panel)[1], label, unit, settings)
 
-    def _axis(
-        self, axis: str, label: str, unit: str, settings: dict[str, object], titled: bool
-    ) -> None:
+    def _axis(self, axis: str, label: str, unit: str, settings: dict[str, object]) -> None:
         if title := f"{label} ({unit})" if label and unit else label or unit:
             self._hovers[axis] = plain(f"{label} %{{{axis[0]}}} {unit}".strip())
-            if titled:
-                settings["title"] = {"text": wrapped(title), "standoff": 8, "font": {"size": 12}}
+            settings = {"title": {"text": wrapped(title), "standoff": 8, "font": _FONT}} | settings
         self.layout[f"{axis[0]}axis{axis[1:]}"].update(settings)
+
+    def spectral_axes(self, panel: int, unit: str, decades: ArrayLike | None = None) -> None:
+        """Make a panel one of amplitude densities, between two powers of ten if given."""
+        self.x_axis(panel, "Frequency", "Hz", **LOG_AXIS, nticks=4)
+        self.y_axis(panel, "ASD", unit, **LOG_AXIS, range=np.asarray(decades).tolist())
 
     def heading(self, panel: int, text: str) -> None:
         """Write above a panel."""
@@ -172,6 +191,12 @@ class Chart:
         listed = any(other["name"] == name and other["showlegend"] for other in self.traces)
         common = {"type": "scatter", "name": name, "legendgroup": name, "showlegend": not listed}
         self.traces.append({**common, "xaxis": x, "yaxis": y, **trace})
+
+    def dots(
+        self, panel: int, label: str, x: object, y: object, marker: dict, **trace: object
+    ) -> None:
+        """Add markers."""
+        self.add(panel, label, **{"x": x, "y": y, "mode": "markers", "marker": marker, **trace})
 
     def line(
         self,
@@ -203,29 +228,18 @@ class Chart:
         )
 
 
+def lanes(name: str, title: str, caption: str, requirements: Sequence[str], ratio: str) -> Chart:
+    """Start a chart with a lane for each requirement, across a line where its `ratio` is 1."""
+    chart = Chart(name, title, caption, row_height_px=20 * len(requirements) + 30)
+    chart.requirements, ends = list(requirements), [len(requirements) - 0.4, -0.6]
+    chart.line(0, "bound", [1, 1], ends, BOUND, 2, "dash")
+    chart.x_axis(0, ratio, **LOG_AXIS, nticks=4)
+    rows, names = list(range(len(requirements))), list(map(shortened, requirements))
+    chart.y_axis(0, range=ends, automargin=True, tickvals=rows, ticktext=names)
+    return chart
+
+
 def axis_names(panel: int) -> tuple[str, str]:
     """Return plotly's names for the axes of a panel."""
     number = str(panel + 1) if panel else ""
     return f"x{number}", f"y{number}"
-
-
-def as_figures(charts: Iterable[Chart], name: str | None = None) -> "Figure | dict[str, Figure]":
-    """Return the Plotly figure of one chart, or with no name those of all by name."""
-    from plotly.graph_objects import Figure
-
-    by_name = {chart.name: chart for chart in charts}
-    if name is None:
-        return {name: as_figures([chart], name) for name, chart in by_name.items()}
-    if name not in by_name:
-        known = f"use {', '.join(by_name)}" if by_name else "fly long enough to measure something"
-        raise UnknownNameError(
-            f'There is no plot "{name}".\n'
-            f"Fix: {known}. A run draws only what it judged, or recorded by record.signals."
-        )
-    chart = by_name[name]
-    height = chart.layout["height"] + 40
-    return Figure(chart.data(), chart.layout).update_layout(
-        title={"text": plain(chart.title), "y": 1 - 10 / height, "yanchor": "top"},
-        margin_t=chart.layout["margin"]["t"] + 40,
-        height=height,
-    )

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosim.planning.system import Role
 from cosim.reports import sources
 from cosim.reports.charts import CONTRAST, Chart, colour, faint
-from cosim.reports.labels import clock, duration_text, prefixed
+from cosim.reports.labels import clock, prefixed
 from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
+from cosim.results.table import duration_text
 from cosim.verdicts.stream import Array
 from gnc.allocation.authority import AXES, Authority, authority, wrench_matrix
 from orbit.errors import InputError
@@ -28,34 +30,43 @@ _AXIS_TITLES = ("x, forward", "y, orbit normal", "z, zenith")
 
 def ground_track_chart(result: StoredRun) -> Iterator[Chart]:
     """Yield the first day's track, coloured by the drag where that was recorded finely enough."""
-    places, speeds = (sources.recorded(result, "orbit", port) for port in ("position", "velocity"))
-    if not places or not speeds:
-        return
-    position = _first_day(result, places)
-    step_s = sources.step_of(result, places)
-    if not len(position) or step_s > _LONGEST_ARC_S:
-        return
     span_s = min(_SPAN_S, result.summary["simulated_s"])
+
+    def first_day(role: Role, port: str) -> Signal | None:
+        for name in sources.recorded(result, role, port)[:1]:
+            every = max(1, math.ceil(span_s / _MOST_POINTS / sources.step_of(result, name)))
+            return result.signal(name, end=span_s, every=every)
+        return None
+
+    position, velocity = first_day("orbit", "position"), first_day("orbit", "velocity")
+    if not (position and velocity):
+        return
+    if (step_s := sources.step_of(result, position.name)) > _LONGEST_ARC_S:
+        return
     caption = f"The first {duration_text(span_s)} of satellite 1; the latitude is geocentric."
     time, points = position.time, position.values
     marker: dict[str, object] = {"size": 4, "color": colour(0)}
     if step_s > _LONGEST_GAP_S:
         time = np.arange(0, span_s, _SPAN_S / _MOST_POINTS)
-        points = along_circles(position, _first_day(result, speeds), time)
+        points = along_circles(position, velocity, time)
         caption += f" Circular arcs fill the {duration_text(step_s)} between recorded rows."
-    else:
-        marker |= _drag_colours(result, time)
+    elif (drag := first_day("plant", "drag_acceleration")) and len(drag) > 1:
+        # The first row is the FMU's start value, from before it has felt any air.
+        size = np.interp(time, drag.time[1:], np.linalg.norm(drag[1:], axis=1))
+        scale, unit = prefixed(drag.unit, float(size.max()))
+        bar = {"title": {"text": f"Drag ({unit})", "side": "right"}, "thickness": 12}
+        marker |= {"color": size * scale, "colorscale": "Viridis", "colorbar": bar}
 
     rotation = itrs_from_gcrs(Epoch.parse(result.summary["epoch"]), time)
     x, y, z = np.einsum("nij,nj->in", rotation, points)
-    longitude, latitude = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+    east, north = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
     chart = Chart("ground_track", "Ground track", caption, row_height_px=440)
     seconds, unit = clock(result.summary["simulated_s"])
-    hover = "%{y:.1f}° N, %{x:.1f}° E at %{customdata:,.5~r} " + unit + "<extra></extra>"
-    dots = {"x": longitude, "y": latitude, "customdata": time / seconds, "mode": "markers"}
-    chart.add(0, "track", **dots, marker=marker, hovertemplate=hover, showlegend=False)
+    text = "%{y:.1f}° N, %{x:.1f}° E at %{customdata:,.5~r} " + unit + "<extra></extra>"
+    hover = {"customdata": time / seconds, "hovertemplate": text}
+    chart.dots(0, "track", east, north, marker, **hover, showlegend=False)
     star = {"symbol": "star", "size": 13, "color": colour(1), "line": {"width": 1}}
-    chart.add(0, "start", x=longitude[:1], y=latitude[:1], mode="markers", marker=star)
+    chart.dots(0, "start", east[:1], north[:1], star)
     chart.layout["showlegend"] = True
     chart.x_axis(0, "Longitude", "°E", range=[-180, 180])
     chart.y_axis(0, "Latitude", "°N", range=[-92, 92])
@@ -71,41 +82,17 @@ def along_circles(position: Signal, velocity: Signal, time: Array) -> Array:
     return start * np.cos(angle) + forward / rate * np.sin(angle)
 
 
-def _first_day(result: StoredRun, name: str) -> Signal:
-    spacing_s = min(_SPAN_S, result.summary["simulated_s"]) / _MOST_POINTS
-    every = max(1, math.ceil(spacing_s / sources.step_of(result, name)))
-    return result.signal(name, end=_SPAN_S, every=every)
-
-
-def _drag_colours(result: StoredRun, time: Array) -> dict[str, object]:
-    if not (name := sources.recorded(result, "plant", "drag_acceleration")):
-        return {}
-    drag = _first_day(result, name)
-    if len(drag) < 2:
-        return {}
-    # The first row is the FMU's start value, from before it has felt any air.
-    size = np.interp(time, drag.time[1:], np.linalg.norm(drag[1:], axis=1))
-    scale, unit = prefixed(drag.unit, float(size.max()))
-    bar = {"title": {"text": f"Drag ({unit})", "side": "right"}, "thickness": 12}
-    return {"color": size * scale, "colorscale": "Viridis", "colorbar": bar}
-
-
 def layout_charts(result: StoredRun) -> Iterator[Chart]:
     """Yield the drawing and the authority, if the run has a satellite with micro-thrusters."""
+    units = {"positions": "m", "directions": "1", "minimum": "N", "maximum": "N"}
     positions, directions, least, most = (
-        np.array(sources.settings(result, "thrusters", unit, name))
-        for name, unit in (
-            ("positions", "m"),
-            ("directions", "1"),
-            ("minimum", "N"),
-            ("maximum", "N"),
-        )
+        np.array(sources.quantities(result, unit, f"thrusters.{key}"))
+        for key, unit in units.items()
     )
-    if not positions.size:
-        return
-    matrix = wrench_matrix(positions, directions)
-    yield _drawing(result, positions.reshape(-1, 3), matrix[:3].T)
-    yield _authority_chart(authority(matrix, least, most))
+    if positions.size:
+        matrix = wrench_matrix(positions, directions)
+        yield _drawing(result, positions.reshape(-1, 3), matrix[:3].T)
+        yield _authority_chart(authority(matrix, least, most))
 
 
 def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
@@ -116,10 +103,11 @@ def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
     chart = Chart("layout", "Layout", caption, 3, 3)
     _draw_panels(chart, result)
     names = [str(k + 1) for k in range(len(places))]
-    if ion := sources.settings(result, "ion_thruster", "m", "position"):
+    if ion := sources.quantities(result, "m", "ion_thruster.position"):
         places, pushes = np.vstack([places, ion]), np.vstack([pushes, [1, 0, 0]])
         names.append("ion")
     tips = places + 0.3 * np.abs(places).max() * pushes
+    arrows = np.stack([places, tips, np.nan * tips], axis=1).reshape(-1, 3).T
     hover = [
         f"thruster {name} at {np.round(place, 3).tolist()} m, towards {np.round(push, 3).tolist()}"
         for name, place, push in zip(names, places, pushes, strict=True)
@@ -128,11 +116,9 @@ def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
         chart.heading(panel, title)
         chart.x_axis(panel, _AXIS_TITLES[across], "m")
         chart.y_axis(panel, _AXIS_TITLES[up], "m", scaleanchor=f"x{panel + 1 if panel else ''}")
-        arrows = np.stack([places, tips, np.nan * tips], axis=1).reshape(-1, 3)
         heads = {"symbol": "arrow", "angleref": "previous", "size": [0, 9, 0] * len(places)}
-        style = {"mode": "lines+markers", "line": {"color": colour(0), "width": 1.5}}
-        points = {"x": arrows[:, across], "y": arrows[:, up], "hoverinfo": "skip"}
-        chart.add(panel, "force", **points, **style, marker=heads)
+        shafts = {"mode": "lines+markers", "line": {"color": colour(0), "width": 1.5}}
+        chart.dots(panel, "force", arrows[across], arrows[up], heads, **shafts, hoverinfo="skip")
         # Thrusters that hide each other in this view share a label.
         spots = np.round(places[:, [across, up]] / (0.12 * np.abs(places).max()))
         labels = [
@@ -140,18 +126,17 @@ def _drawing(result: StoredRun, places: Array, pushes: Array) -> Chart:
             for k, same in enumerate((spots[:, None] == spots).all(axis=2))
         ]
         sides = [f"{'top' if place[up] >= 0 else 'bottom'} center" for place in places]
-        points = {"x": places[:, across], "y": places[:, up], "hoverinfo": "text"}
-        texts = {"text": labels, "textposition": sides, "hovertext": hover, "cliponaxis": False}
-        dots = {"color": colour(1), "size": 7}
-        chart.add(panel, "thruster", **points, **texts, mode="markers+text", marker=dots)
+        texts = {"mode": "markers+text", "text": labels, "textposition": sides, "cliponaxis": False}
+        x, y, dot = places[:, across], places[:, up], {"color": colour(1), "size": 7}
+        chart.dots(panel, "thruster", x, y, dot, **texts, hovertext=hover, hoverinfo="text")
         cross = {"color": CONTRAST, "symbol": "cross", "size": 9}
-        chart.add(panel, "centre of mass", x=[0], y=[0], mode="markers", marker=cross)
+        chart.dots(panel, "centre of mass", [0], [0], cross)
     return chart
 
 
 def _draw_panels(chart: Chart, result: StoredRun) -> None:
     """Draw each panel as a square of its area, since a panel file gives no outlines."""
-    if not (file := sources.stated_table(result, "spacecraft").get("panels")):
+    if not (file := sources.stated(result, "spacecraft.panels")):
         return
     try:
         panels = read_panels(result.folder / file)
@@ -159,10 +144,8 @@ def _draw_panels(chart: Chart, result: StoredRun) -> None:
         chart.caption += " The panel file can no longer be read, so the panels are not drawn."
         return
     chart.caption += " A panel is a square of its area, with a line along its outward normal."
-    centres = panels.centre
-    if centres is None:
-        pressure = sources.settings(result, "spacecraft", "m", "centre_of_pressure")
-        centres = np.tile(pressure, (len(panels.area), 1))
+    if (centres := panels.centre) is None:
+        centres = np.array([sources.quantities(result, "m", "spacecraft.centre_of_pressure")])
         chart.caption += " The file gives no centres, so all act at the centre of pressure."
     half = np.sqrt(panels.area)[:, None] / 2
     first = np.cross(panels.normal, np.eye(3)[np.abs(panels.normal).argmin(axis=1)])
@@ -178,9 +161,17 @@ def _draw_panels(chart: Chart, result: StoredRun) -> None:
 
 
 def _authority_chart(found: Authority) -> Chart:
+    count = len(found.without)
+    vital = ", ".join(str(k) for k in range(1, count + 1) if k not in found.spares)
+    if not (spare := ", ".join(map(str, found.spares))):
+        survival = f"The layout has no spare: it survives the loss of none of its {count} thrusters"
+    elif vital:
+        survival = f"Single losses that the layout survives: {spare}. That it does not: {vital}"
+    else:
+        survival = f"The layout survives the loss of any one of its {count} thrusters"
     caption = (
         "The most that the micro-thrusters give on each axis with nothing on the others, all lit "
-        f"and within their limits. {survival_text(found)}"
+        f"and within their limits. {survival}."
     )
     chart = Chart("authority", "Control authority", caption, 2, 2, 200)
     cases = {"all thrusters": found.reach}
@@ -200,15 +191,3 @@ def _authority_chart(found: Authority) -> Chart:
             inside = {"textposition": "inside", "insidetextanchor": "middle", "textangle": 0}
             chart.add(panel, label, **bars, y=AXES[axes], text=texts, **style, **inside)
     return chart
-
-
-def survival_text(found: Authority) -> str:
-    """Say after which single losses the other thrusters still span all six axes."""
-    count = len(found.without)
-    vital = [k for k in range(1, count + 1) if k not in found.spares]
-    if not vital:
-        return f"The layout survives the loss of any one of its {count} thrusters."
-    if not found.spares:
-        return f"The layout has no spare: it survives the loss of none of its {count} thrusters."
-    spare, needed = (", ".join(map(str, numbers)) for numbers in (found.spares, vital))
-    return f"Single losses that the layout survives: {spare}. That it does not: {needed}."

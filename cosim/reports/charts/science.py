@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.planning.system import Role
 from cosim.reports import sources
 from cosim.reports.charts import CONTRAST, Chart, colour, faint
 from cosim.reports.charts.spectra import BAND_FILL, fit_decades, stated_curves, thin_spectrum
@@ -38,61 +37,47 @@ def gravity_range_acceleration(position: Array, velocity: Array, gravity: Array)
     return np.einsum("ij,ij->i", line, gravity) + np.einsum("ij,ij->i", across, across) / distance
 
 
-def range_accelerations(result: StoredRun) -> dict[str, Signal]:
-    """Return the parts of the range acceleration that the run recorded, over its last rows."""
-
-    def both(role: Role, port: str) -> list[str]:
-        return [sources.recorded(result, role, port, satellite) for satellite in (1, 2)]
-
+def range_spectra(result: StoredRun) -> dict[str, Spectrum]:
+    """Return the spectrum of each part of the range acceleration, over the run's last rows."""
     # Mission mode has no laser, and its residual lacks the noise that this plot is about.
     ranging = sources.recorded(result, "plant", "laser_range")
-    orbits = [both("orbit", port) for port in _ORBIT_PORTS]
-    if not ranging or not all(map(all, orbits)):
+    orbits = [sources.recorded(result, "orbit", port) for port in _ORBIT_PORTS]
+    if not ranging or any(len(pair) != 2 for pair in orbits):
+        return {}
+    if (step_s := sources.step_of(result, orbits[0][0])) > _LONGEST_STEP_S:
         return {}
     end_s, settled_s = result.summary["simulated_s"], result.summary["settled_s"]
-    step_s = sources.step_of(result, orbits[0][0])
-    if step_s > _LONGEST_STEP_S:
-        return {}
     start_s = max(end_s - _MOST_ROWS * step_s, settled_s if end_s > 1.1 * settled_s else 0.0)
 
-    def difference(signals: list[str]) -> Signal:
-        leader, trailer = (result.signal(name, start_s) for name in signals)
-        rows = min(len(leader), len(trailer))
-        return _acceleration(leader.time[:rows], leader[:rows] - trailer[:rows])
+    def difference(pair: list[str]) -> Array:
+        leader, trailer = (result.signal(name, start_s).values for name in pair)
+        return leader[: len(trailer)] - trailer[: len(leader)]
 
-    relative = [difference(signals) for signals in orbits]
-    gravity = gravity_range_acceleration(*(signal.values for signal in relative))
-    parts = {"gravity": _acceleration(relative[0].time, gravity)}
+    gravity = gravity_range_acceleration(*map(difference, orbits))
+    spectra = {"gravity": _spectrum(gravity, step_s, prewhitened=True)}
     # Both x axes point from the trailer to the leader.
-    for part, port in (("residual", "residual_acceleration"), ("drag", "drag_acceleration")):
-        if all(signals := both("plant", port)):
-            along = difference(signals)
-            parts[part] = _acceleration(along.time, along[:, 0])
-    laser = result.signal(ranging, start_s)
+    for part in ("residual", "drag"):
+        if len(pair := sources.recorded(result, "plant", f"{part}_acceleration")) == 2:
+            spectra[part] = _spectrum(difference(pair)[:, 0], sources.step_of(result, pair[0]))
     # The laser reads once a second, however finely it is recorded; its first row is no reading.
-    stride = max(1, round(1 / (laser.time[1] - laser.time[0]))) if len(laser) > 1 else 1
-    time, distance = laser.time[stride::stride], laser.values[stride::stride]
-    parts["laser"] = _acceleration(time[1:-1], np.diff(distance, 2) / np.diff(time[1:]) ** 2)
-    return {name: s for name, s in parts.items() if len(s) >= 3 * FEWEST_ROWS_FOR_A_SPECTRUM}
+    stride = max(1, round(1 / (step_s := sources.step_of(result, ranging[0]))))
+    measured = np.diff(result.signal(ranging[0], start_s)[stride::stride], 2)
+    spectra["laser"] = _spectrum(measured / (stride * step_s) ** 2, stride * step_s, True)
+    return {part: spectrum for part, spectrum in spectra.items() if spectrum}
 
 
-def range_spectra(result: StoredRun) -> dict[str, Spectrum]:
-    """Return the spectrum of each part of the range acceleration."""
-    return {
-        name: _prewhitened_spectrum(part) if name in ("gravity", "laser") else part.spectrum()
-        for name, part in range_accelerations(result).items()
-    }
-
-
-def _prewhitened_spectrum(signal: Signal) -> Spectrum:
-    """Estimate from second differences, and divide their gain out again.
+def _spectrum(values: Array, step_s: float, prewhitened: bool = False) -> Spectrum | None:
+    """Estimate directly, or else from second differences, whose gain is then divided out.
 
     The orbit's own harmonics stand 160 dB over the residual. Estimated directly, they would leak
     through the window and pass for a gravity signal all across the band.
     """
-    spectrum = _acceleration(signal.time[1:-1], np.diff(signal.values, 2)).spectrum()
-    gain = 4 * np.sin(np.pi * spectrum.frequency * (signal.time[1] - signal.time[0])) ** 2
-    return replace(spectrum, asd=spectrum.asd / gain[:, None])
+    if len(values) < 3 * FEWEST_ROWS_FOR_A_SPECTRUM:
+        return None
+    values = np.diff(values, 2) if prewhitened else values
+    found = Signal("", np.arange(len(values), dtype=float) * step_s, values, "m/s2", "").spectrum()
+    gain = 4 * np.sin(np.pi * found.frequency[:, None] * step_s) ** 2 if prewhitened else 1
+    return replace(found, asd=found.asd / gain)
 
 
 def science_chart(result: StoredRun) -> Iterator[Chart]:
@@ -102,7 +87,7 @@ def science_chart(result: StoredRun) -> Iterator[Chart]:
     if "gravity" not in spectra or not all(np.isfinite(s.asd).all() for s in spectra.values()):
         return
     chart = Chart("range_acceleration", "The science observable", _CAPTION, row_height_px=380)
-    degrees = sources.settings(result, "environment", "1", "gravity_degree")
+    degrees = sources.quantities(result, "1", "environment.gravity_degree")
     field_end_hz = _HZ_PER_DEGREE * (degrees[0] + 4) if degrees else np.inf
     for name, label, shade, width in (
         ("laser", "measured by laser", faint(colour(3), 0.6), 5),
@@ -112,13 +97,12 @@ def science_chart(result: StoredRun) -> Iterator[Chart]:
     ):
         if spectrum := spectra.get(name):
             shown = spectrum.frequency <= (field_end_hz if name == "gravity" else np.inf)
-            if shown.any():
-                points = thin_spectrum(spectrum.frequency[shown], spectrum.asd[shown, 0])
-                chart.line(0, label, *points, shade, width)
+            points = thin_spectrum(spectrum.frequency[shown], spectrum.asd[shown, 0])
+            chart.line(0, label, *points, shade, width)
     if "laser" in spectra:
         frequency = spectra["laser"].frequency
         levels = [curve(frequency) for curve in stated_curves(result, "laser.noise_curve")]
-        white = filter(None, sources.settings(result, "laser", "m/sqrt(Hz)", "noise"))
+        white = filter(None, sources.quantities(result, "m/sqrt(Hz)", "laser.noise"))
         for noise in levels or [np.full_like(frequency, level) for level in white]:
             density = noise * (2 * np.pi * frequency) ** 2
             chart.line(0, "laser noise", frequency, density, colour(2), dash="dot")
@@ -126,10 +110,5 @@ def science_chart(result: StoredRun) -> Iterator[Chart]:
     for verdict in sources.Source("", result, residual).verdicts("spectrum")[:1]:
         assert verdict.band_hz is not None
         chart.span(0, *verdict.band_hz, "measurement band", BAND_FILL)
-    chart.y_axis(0, "ASD", "m/s²/√Hz")
-    fit_decades(chart, most_decades=11)
+    fit_decades(chart, "m/s²/√Hz", most_decades=11)
     yield chart
-
-
-def _acceleration(time: Array, values: Array) -> Signal:
-    return Signal("range acceleration", time, values, "m/s2", "")

@@ -1,12 +1,11 @@
 """The two records of a batch's runs: runs.csv, and the journal from which a batch resumes."""
 
 import csv
-import dataclasses
 import io
+import itertools
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 
 from cosim import migrations
@@ -18,53 +17,30 @@ from cosim.scenario.values import printable, write_value
 from cosim.studies.batch.job import Outcome
 from orbit.errors import InputError
 
+Settings = dict[str, float | str]
+"""A run's values by column: numbers in SI units, or texts."""
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
-
-
-@dataclass(frozen=True)
-class Row:
-    """A run's outcome, with its seed and what was drawn or varied for it, by column."""
-
-    outcome: Outcome
-    seed: int
-    drawn: Mapping[str, float | str]
 
 
 def as_cell(key: Key, value: object) -> float | str:
     """Return a key's value as a number in SI units, or else as text."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
-    written = (
-        "none" if value is None else write_value(key, value) if key.kind != "tables" else value
-    )
+    if value is None:
+        return "none"
+    written = value if key.kind == "tables" else write_value(key, value)
     return written if isinstance(written, str) else toml_text(written)
 
 
-def requirement_columns(names: Iterable[str], parameters: Iterable[str]) -> dict[str, str]:
-    """Return each requirement's column: its name, unless another column has that already."""
-    taken = {"run", "seed", "verdict", "findings", "cause", *parameters}
-    return {name: f"{name} (requirement)" if name in taken else name for name in names}
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a table of results, whose numbers read back to the same bits."""
+    lines = (map(_cell, row) for row in itertools.chain([header], rows))
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(lines)
+    write_durably(path, text.getvalue().encode(errors="replace"), result=True)
 
 
-def as_csv(rows: Sequence[Row], columns: Mapping[str, str]) -> str:
-    """Return the file's text, with the figures last. Numbers read back to the same bits."""
-    figures = dict.fromkeys(name for row in rows for name in row.outcome.figures)
-    drawn = dict.fromkeys(name for row in rows for name in row.drawn if name != "seed")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    header = ["run", "seed", "verdict", *drawn, *columns.values(), "findings", "cause"]
-    header += [f"{name} (figure)" if name in header else name for name in figures]
-    writer.writerow(map(csv_cell, header))
-    for row in rows:
-        outcome = row.outcome
-        values = [outcome.requirements.get(name, (None,))[0] for name in columns]
-        cells = [outcome.run, row.seed, outcome.verdict, *map(row.drawn.get, drawn), *values]
-        cells += [outcome.findings, outcome.cause, *map(outcome.figures.get, figures)]
-        writer.writerow(map(csv_cell, cells))
-    return text.getvalue()
-
-
-def csv_cell(value: object) -> object:
+def _cell(value: object) -> object:
     """Keep a spreadsheet from taking text for a formula, even one that splits at semicolons."""
     if not isinstance(value, str):
         return value
@@ -118,7 +94,7 @@ class Journal:
             "versions": self.first_versions,
             "inputs": self._inputs,
         }
-        entries = [header] * (not self._size) + [dataclasses.asdict(outcome)]
+        entries = [header] * (not self._size) + [vars(outcome)]
         data = "".join(f"{json.dumps(entry)}\n" for entry in entries).encode()
         try:
             with self.path.open("ab") as file:

@@ -11,21 +11,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from cosim.planning.planner import load_scenario, plan
 from cosim.reports.sweep import Sweep
-from cosim.results.batch import BatchSummary, SweepSummary
-from cosim.results.formats import SWEEP
+from cosim.results.batch import BatchSummary, Column, Limit, Point, SweepSummary
 from cosim.scenario import Scenario
 from cosim.scenario.units import BadValue, read_quantity
 from cosim.scenario.values import printable, quoted, write_value
 from cosim.studies.batch import Batch, file_hashes
 from cosim.studies.batch.job import Outcome
-from cosim.studies.batch.rows import Row, as_cell
-from cosim.studies.run import resolve
+from cosim.studies.batch.rows import Settings, as_cell
+from cosim.studies.run import as_mapping, resolve
 from cosim.studies.sweep.axes import MOST_POINTS, Axis, Value
-from cosim.studies.sweep.search import Search, Values, limit_entry, margins, point_entry
-from cosim.verdicts.observations import AnyFigure
+from cosim.studies.sweep.search import Search, sentence
 from orbit.errors import DataWarning, InputError
 
-_SPECIFICATION = "--vary, --find or --tolerance"
+LARGEST_MARGIN = 1e12
 
 
 def sweep(
@@ -54,38 +52,35 @@ def sweep(
     the scenario's seed, and one that is refused or breaks is a row of the result.
     """
     resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
-    for option, given in (("vary", vary), ("find", find)):
-        if not isinstance(given or {}, Mapping):
-            raise InputError(f"{option} is {given!r}.\nFix: give a dict of keys and their values.")
-    batch = _Grid(resolved, vary or {}, find or {}, tolerance)
-    result = Sweep(batch.fly(out, workers, scheduler, resume, say), strict)
-    if report:
-        result.write_report()
-    return result
+    vary, find = as_mapping("vary", vary), as_mapping("find", find)
+    if not (vary or find) or len(find) > 1:
+        raise InputError(
+            "A sweep takes keys to vary, one key to find, or both.\nFix: give --vary "
+            "orbit.altitude=300km..400km:5, or --find orbit.altitude=300km..400km."
+        )
+    if tolerance is not None and not find:
+        raise InputError("--tolerance is that of --find.\nFix: give both, or neither.")
+    batch = _Grid(resolved, vary, find, tolerance)
+    return batch.fly(out, workers, scheduler, resume, say, report=report, strict=strict)
 
 
-class _Grid(Batch):
-    summary_name = SWEEP
+class _Grid(Batch[Sweep]):
+    """A point has a value for each axis. The axis of a search comes last."""
+
+    kind = Sweep
 
     def __init__(
-        self,
-        scenario: Scenario,
-        vary: Mapping[str, object],
-        find: Mapping[str, object],
-        tolerance: float | str | None,
+        self, scenario: Scenario, vary: Mapping, find: Mapping, tolerance: float | str | None
     ) -> None:
-        if not (vary or find) or len(find) > 1:
-            raise InputError(
-                "A sweep takes keys to vary, one key to find, or both.\nFix: give --vary "
-                "orbit.altitude=300km..400km:5, or --find orbit.altitude=300km..400km."
-            )
-        if tolerance is not None and not find:
-            raise InputError("--tolerance is that of --find.\nFix: give both, or neither.")
         self.scenario = dataclasses.replace(scenario, settings={**scenario, "dispersion": None})
         self.axes: list[Axis] = []
-        self.values = [self._varied(name, given) for name, given in vary.items()]
+        self.varied: dict[Axis, list[Value]] = {}
+        for name, given in vary.items():
+            with _naming(f"--vary {name}", given):
+                axis = self._add_axis(name, given)
+                self.varied[axis] = axis.values(given)
         self.search = next((self._searched(*entry, tolerance) for entry in find.items()), None)
-        count = math.prod(map(len, self.values))
+        count = math.prod(map(len, self.varied.values()))
         self.requested = count * (self.search.remaining() if self.search else 1)
         if self.requested > MOST_POINTS:
             searched = f", or {self.requested:,} runs with --find" if self.search else ""
@@ -93,42 +88,39 @@ class _Grid(Batch):
                 f"The grid has {count:,} points{searched}, and a sweep flies at most "
                 f"{MOST_POINTS:,}.\nFix: give fewer, or sample the space with dragfree campaign."
             )
-        for axis, values in zip(self.axes, self.values, strict=False):
+        for axis, values in self.varied.items():
             self._check_some_value(axis, values)
-        self.points: list[Values] = []
-        self.searches: list[tuple[Values, Search]] = []
+        self.points: list[tuple[Value, ...]] = []
+        self.searches: list[tuple[tuple[Value, ...], Search, dict[float, int]]] = []
+        """At each point of the grid, with the run that flies each value."""
         super().__init__(self.scenario, self._typical_scenario())
 
-    def _typical_scenario(self) -> Scenario:
+    def _typical_scenario(self) -> Scenario | None:
         """Return a corner of the grid that can be flown; the scenario's own values may not be."""
-        ends = [values[:: max(len(values) - 1, 1)] for values in self.values]
+        ends = [values[:: max(len(values) - 1, 1)] for values in self.varied.values()]
         if self.search:
             ends.append([self.axes[-1].at(x) for x in (self.search.low, self.search.high)])
         for corner in itertools.islice(itertools.product(*ends), 8):
             with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
                 plan(scenario := self._loaded(self.axes, corner))
                 return scenario
-        return self.scenario
+        return None
 
-    def _axis(self, name: str, given: object) -> Axis:
+    def _add_axis(self, name: str, given: object) -> Axis:
         axis = Axis(self.scenario, name, given)
         if any(axis.name == other.name for other in self.axes):
             raise InputError(f"{axis.name} is varied twice.\nFix: give it once.")
         self.axes.append(axis)
         return axis
 
-    def _varied(self, name: str, given: object) -> list[Value]:
-        with _naming("--vary", name, given):
-            return self._axis(name, given).values(given)
-
     def _searched(self, name: str, given: object, tolerance: float | str | None) -> Search:
-        with _naming("--find", name, given):
-            axis = self._axis(name, given)
+        with _naming(f"--find {name}", given):
+            axis = self._add_axis(name, given)
             search = Search(*axis.ends(given), whole=axis.key.kind == "whole")
         for end in (search.low, search.high):
-            self._check_some_value(axis, [axis.at(end)])
+            self._loaded([axis], [axis.at(end)])
         if tolerance is not None:
-            with _naming("--tolerance", "of " + axis.name, tolerance):
+            with _naming(f"--tolerance of {axis.name}", tolerance):
                 scale = float(axis.at(1).stored) - float(axis.at(0).stored)
                 search.tolerance = read_quantity(tolerance, axis.key.unit) / scale
                 if search.tolerance <= 0:
@@ -137,15 +129,11 @@ class _Grid(Batch):
 
     def _check_some_value(self, axis: Axis, values: Sequence[Value]) -> None:
         """Refuse a key none of whose values can be flown, as when their unit is left out."""
-        refusals = []
         for value in values[:: math.ceil(len(values) / 50)]:
-            try:
+            with contextlib.suppress(InputError):
                 self._loaded([axis], [value])
-            except InputError as refusal:
-                refusals.append(refusal)
-            else:
                 return
-        raise refusals[0]
+        self._loaded([axis], values[:1])
 
     def _loaded(self, axes: Sequence[Axis], point: Sequence[Value], **more: object) -> Scenario:
         for axis, value in zip(axes, point, strict=True):
@@ -154,8 +142,8 @@ class _Grid(Batch):
             return load_scenario(self.scenario, more)
 
     def use_copies(self, stored: Scenario) -> dict[str, str]:
-        self.scenario, inputs = stored, {_SPECIFICATION: self._specification()}
-        for axis, values in zip(self.axes, self.values, strict=False):
+        self.scenario, inputs = stored, {"--vary, --find or --tolerance": self._specification()}
+        for axis, values in self.varied.items():
             for k, value in enumerate(values):
                 if isinstance(value.stored, str) and axis.key.kind in ("path", "raw", "tables"):
                     # A value that cannot be loaded becomes a row with its cause.
@@ -170,28 +158,29 @@ class _Grid(Batch):
     def _specification(self) -> str:
         stored = [
             [as_cell(axis.key, v.setting) if axis.key.kind == "curve" else v.stored for v in values]
-            for axis, values in zip(self.axes, self.values, strict=False)
+            for axis, values in self.varied.items()
         ]
         search = self.search and [self.axes[-1].unit, *dataclasses.astuple(self.search)]
         return json.dumps([[axis.name for axis in self.axes], stored, search])
 
     def rounds(self) -> Iterator[Sequence[int]]:
-        grid = list(itertools.product(*self.values))
+        grid = list(itertools.product(*self.varied.values()))
         if self.search is None:
             self.points = grid
             yield range(1, len(grid) + 1)
             return
-        searches = [dataclasses.replace(self.search, verdicts={}) for _ in grid]
-        self.searches = list(zip(grid, searches, strict=True))
+        self.searches = [(at, dataclasses.replace(self.search, verdicts={}), {}) for at in grid]
         # Runs are numbered by round and by point, never by their order of ending, so that a
         # resumed search meets its own runs again.
-        while wanted := [(at, s, x) for at, s in self.searches for x in s.wanted()]:
-            self.requested = len(self.points) + sum(search.remaining() for search in searches)
-            runs = range(len(self.points) + 1, len(self.points) + len(wanted) + 1)
-            self.points += [(*at, self.axes[-1].at(x)) for at, _, x in wanted]
-            yield runs
-            for run, (_, search, x) in zip(runs, wanted, strict=True):
-                search.verdicts[x] = self.rows[run].outcome.verdict
+        while left := sum(search.remaining() for _, search, _ in self.searches):
+            self.requested = (before := len(self.points)) + left
+            for at, search, runs in self.searches:
+                for x in search.wanted():
+                    self.points.append((*at, self.axes[-1].at(x)))
+                    runs[x] = len(self.points)
+            yield range(before + 1, len(self.points) + 1)
+            for _, search, runs in self.searches:
+                search.verdicts = {x: self.outcomes[run].verdict for x, run in runs.items()}
         self.requested = len(self.points)
 
     def label(self, run: int) -> str:
@@ -203,46 +192,71 @@ class _Grid(Batch):
         name = f"{self.scenario.name}, {self.label(run)}"
         return self._loaded(self.axes, self.points[run - 1], name=name)
 
-    def row(self, outcome: Outcome) -> Row:
-        pairs = zip(self.axes, self.points[outcome.run - 1], strict=True)
-        columns = {axis.name: value.stored for axis, value in pairs}
-        return Row(outcome, int(columns.get("seed", self.scenario["seed"])), columns)
+    def settings_of(self, run: int) -> Settings:
+        pairs = zip(self.axes, self.points[run - 1], strict=True)
+        return {"seed": self.scenario["seed"]} | {axis.name: value.stored for axis, value in pairs}
 
-    def summarise(
-        self, counts: BatchSummary, rows: Sequence[Row], columns: Mapping[str, str]
-    ) -> SweepSummary:
-        units = {entry.name: entry.unit for entry in self.plan.requirements}
-        flown = [(self.points[row.outcome.run - 1], row.outcome) for row in rows]
+    def summarise(self, shared: BatchSummary, outcomes: Sequence[Outcome]) -> SweepSummary:
+        margins = list(map(_margins, outcomes))
+        for name, column in zip(self.judged(), shared["requirements"], strict=True):
+            column["margins"] = [found.get(name) for found in margins]
+        keys = [Column(name=a.name, unit=a.key.unit, shown_unit=a.unit) for a in self.axes]
+        limits = [vars(self._limit(*entry)) for entry in self.searches]
+        points = list(map(self._point, outcomes))
+        return {**shared, "parameters": keys, "limits": limits, "points": points}
+
+    def _point(self, outcome: Outcome, deciding: bool = False) -> Point:
+        """Describe a run by its tightest requirement, or the tightest with its own verdict."""
+        found, point = _margins(outcome), self.points[outcome.run - 1]
+        alike = [name for name in found if outcome.requirements[name][2] == outcome.verdict]
+        among = alike if deciding or outcome.verdict == "fail" else found
+        tightest = min(among, key=found.__getitem__, default=None)
         return {
-            **counts,
-            "parameters": [
-                {"name": axis.name, "unit": axis.key.unit, "shown_unit": axis.unit}
-                for axis in self.axes
-            ],
-            "limits": [
-                dataclasses.asdict(limit_entry(self.axes, at, search, flown, self.command))
-                for at, search in self.searches
-            ],
-            "points": [point_entry(*entry) for entry in flown],
-            "requirements": [
-                {
-                    "name": column,
-                    "unit": units.get(name, ""),
-                    "margins": [margins(row.outcome).get(name) for row in rows],
-                }
-                for name, column in columns.items()
-            ],
-            "figures": [
-                {"name": f.name, "unit": f.unit}
-                for f in self.plan.observations
-                if isinstance(f, AnyFigure)
-            ],
+            "run": outcome.run,
+            "values": [value.stored for value in point],
+            "shown": [value.shown for value in point],
+            "labels": [value.label for value in point],
+            "verdict": outcome.verdict,
+            "requirement": tightest,
+            "margin": found[tightest] if tightest else None,
+            "cause": outcome.cause,
         }
+
+    def _limit(self, at: tuple[Value, ...], search: Search, runs: dict[float, int]) -> Limit:
+        """Describe one search. `passes` is only ever a value whose run passed."""
+        axis, bracket = self.axes[-1], search.bracket()
+        ends = bracket or ((search.low, search.high) if search.verdicts else ())
+        sides = [self._point(self.outcomes[runs[x]], deciding=True) for x in ends]
+        good, bad = (float(axis.at(x).stored) for x in bracket) if bracket else (None, None)
+        place = {other.name: value for other, value in zip(self.varied, at, strict=True)}
+        text = ", ".join(f"{name} = {value.label}" for name, value in place.items())
+        text += ". " * bool(at) + sentence(axis.name, sides)
+        return Limit(
+            key=axis.name,
+            passes=good if bracket and sides[0]["verdict"] == "pass" else None,
+            fails=bad,
+            unit=axis.key.unit,
+            requirement=sides[1]["requirement"] if bracket else None,
+            at={name: value.stored for name, value in place.items()},
+            verdicts=[side["verdict"] for side in sides],
+            runs=[side["run"] for side in sides],
+            commands=[self.command(side["run"]) for side in sides if bracket and not side["cause"]],
+            text=text + " The search has not ended." * bool(search.wanted()),
+        )
+
+
+def _margins(outcome: Outcome) -> dict[str, float]:
+    """Return bound over value for each requirement. A run that broke was not measured whole."""
+    return {
+        name: min(bound / value, LARGEST_MARGIN) if value else LARGEST_MARGIN
+        for name, (value, bound, _) in outcome.requirements.items()
+        if value is not None and not outcome.cause
+    }
 
 
 @contextlib.contextmanager
-def _naming(option: str, name: str, given: object) -> Iterator[None]:
+def _naming(option: str, given: object) -> Iterator[None]:
     try:
         yield
     except BadValue as bad:
-        raise InputError(f"{option} {printable(str(name))} is {quoted(given)}, {bad}") from None
+        raise InputError(f"{printable(option)} is {quoted(given)}, {bad}") from None

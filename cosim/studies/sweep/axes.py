@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,11 +74,8 @@ class Axis:
             raise BadValue("which is no range of numbers", "write it like 300km..400km")
         with contextlib.suppress(InputError):
             # An FMU's integer takes no fraction, be it of a range or of a search.
-            if (
-                self.path.entry
-                and (key := number_at(self._scenario, self.path).key).kind == "whole"
-            ):
-                self.key = key
+            key = number_at(self._scenario, self.path).key if self.path.entry else self.key
+            self.key = key if key.kind == "whole" else self.key
         low, high = self._numbers(pair)
         if not low < high:
             raise BadValue("which is an empty range", "give the lower end first")
@@ -111,15 +108,12 @@ class Axis:
         low, high = self.ends(match["span"])
         if match["log"] and low <= 0:
             raise BadValue("which cannot rise by even ratios from zero or below", "raise LOW")
-        return [
-            self.at(x) for x in (np.geomspace if match["log"] else np.linspace)(low, high, count)
-        ]
+        spaced = np.geomspace if match["log"] else np.linspace
+        return [self.at(x) for x in spaced(low, high, count)]
 
     def _listed(self, items: list[object]) -> list[Value]:
         if not items or any(isinstance(item, str) and not item for item in items):
             raise BadValue("which lacks a value", "write it like 300km,350km,400km")
-        if len(items) > MOST_POINTS:
-            raise BadValue(f"which is a grid of {len(items):,} points", "give fewer")
         if self.key.kind in ("quantity", "whole", "raw") and all(map(_is_number, items)):
             if self.key.kind == "whole":
                 return [self.at(self._read(item)) for item in items]
@@ -182,9 +176,9 @@ def _is_number(item: object) -> bool:
 
 def _items(given: object) -> list[object]:
     if isinstance(given, str):
-        return [item.strip().strip("\"'") for item in _split(given)]
+        given = [item.strip().strip("\"'") for item in _split(given)]
     if isinstance(given, Iterable) and not isinstance(given, Mapping):
-        if isinstance(given, range) and len(given) > MOST_POINTS:
+        if isinstance(given, Sized) and len(given) > MOST_POINTS:
             raise BadValue(f"which is a grid of {len(given):,} points", "give fewer")
         return [item.tolist() if hasattr(item, "tolist") else item for item in given]
     raise BadValue("which is not a list of values", f"write it like [{quoted(given)}]")

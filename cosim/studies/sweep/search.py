@@ -1,20 +1,14 @@
-"""The search for the value at which a design stops passing, and what sweep.json says of it."""
+"""The search for the value at which a design stops passing, and the words for its end."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
-from cosim.results.batch import Limit, Point
-from cosim.studies.batch.job import Outcome
-from cosim.studies.sweep.axes import Axis, Value
+from cosim.results.batch import Point
+from cosim.results.formats import WORST_FIRST
+from cosim.verdicts.requirement import Outcome
 
-Values: TypeAlias = tuple[Value, ...]
-"""A value for each axis. That of a search comes last."""
-
-LARGEST_MARGIN = 1e12
 _VERBS = {"pass": "passes", "undecided": "is undecided", "fail": "fails"}
-_RANK = {"fail": 0, "undecided": 1, "pass": 2}
 _WIDE_RATIO = 20
 """A positive range whose ends differ by more is halved in the logarithm."""
 
@@ -30,12 +24,12 @@ class Search:
     high: float
     tolerance: float | None = None
     whole: bool = False
-    verdicts: dict[float, str] = field(default_factory=dict)
+    verdicts: dict[float, Outcome] = field(default_factory=dict)
     """Of the values flown so far."""
 
     def bracket(self) -> tuple[float, float] | None:
         """Return the nearest good and bad values, or None unless the ends differ."""
-        ranks = {x: _RANK[verdict] for x, verdict in self.verdicts.items()}
+        ranks = {x: WORST_FIRST.index(verdict) for x, verdict in self.verdicts.items()}
         if self.low not in ranks or ranks[self.low] == ranks.get(self.high, ranks[self.low]):
             return None
         start = max(self.low, self.high, key=ranks.__getitem__)
@@ -48,9 +42,7 @@ class Search:
         if not self.verdicts:
             return [self.low, self.high]
         bracket = self.bracket()
-        if bracket is None or self._halvings(*sorted(bracket)) == 0:
-            return []
-        return [self._middle(*sorted(bracket))]
+        return [self._middle(*sorted(bracket))] if bracket and self.remaining() else []
 
     def remaining(self) -> int:
         """Estimate how many more runs it takes."""
@@ -77,79 +69,12 @@ class Search:
         return round(middle, -math.floor(math.log10((middle - low) / 20)))
 
 
-def margins(outcome: Outcome) -> dict[str, float]:
-    """Return bound over value for each requirement. A run that broke was not measured whole."""
-    return {
-        name: min(bound / value, LARGEST_MARGIN) if value else LARGEST_MARGIN
-        for name, (value, bound, _) in outcome.requirements.items()
-        if value is not None and not outcome.cause
-    }
-
-
-def point_entry(point: Values, outcome: Outcome, deciding: bool = False) -> Point:
-    """Describe a run by its tightest requirement, or the tightest with the run's own verdict."""
-    found = margins(outcome)
-    alike = [name for name in found if outcome.requirements[name][2] == outcome.verdict]
-    among = alike if deciding or outcome.verdict == "fail" else found
-    tightest = min(among, key=found.__getitem__, default=None)
-    return {
-        "run": outcome.run,
-        "values": [value.stored for value in point],
-        "shown": [value.shown for value in point],
-        "labels": [value.label for value in point],
-        "verdict": outcome.verdict,
-        "requirement": tightest,
-        "margin": found[tightest] if tightest else None,
-        "cause": outcome.cause,
-    }
-
-
-def limit_entry(
-    axes: Sequence[Axis],
-    at: Values,
-    search: Search,
-    flown: Sequence[tuple[Values, Outcome]],
-    command_for: Callable[[int], str],
-) -> Limit:
-    """Describe one search. `passes` is only ever a value whose run passed."""
-    axis, stored = axes[-1], [value.stored for value in at]
-    runs = {
-        point[-1].stored: point_entry(point, outcome, deciding=True)
-        for point, outcome in flown
-        if [value.stored for value in point[:-1]] == stored
-    }
-    bracket = search.bracket()
-    ends = bracket or ((search.low, search.high) if search.verdicts else ())
-    sides = [runs[axis.at(x).stored] for x in ends]
-    passing = [side for side in sides if side["verdict"] == "pass"]
-    place = ", ".join(
-        f"{other.name} = {value.label}" for other, value in zip(axes, at, strict=False)
-    )
-    text = _sentence(axis.name, sides, bracket is not None)
-    text += " The search has not ended." if search.wanted() else ""
-    return Limit(
-        key=axis.name,
-        passes=_value(passing[0]) if bracket and passing else None,
-        fails=_value(sides[1]) if bracket else None,
-        unit=axis.key.unit,
-        requirement=sides[1]["requirement"] if bracket else None,
-        at={other.name: value for other, value in zip(axes, stored, strict=False)},
-        verdicts=[side["verdict"] for side in sides],
-        runs=[side["run"] for side in sides],
-        commands=[command_for(side["run"]) for side in sides if bracket and not side["cause"]],
-        text=(f"{place}. " if at else "") + text,
-    )
-
-
-def _value(side: Point) -> float:
-    return float(side["values"][-1])
-
-
-def _sentence(key: str, sides: Sequence[Point], differ: bool) -> str:
+def sentence(key: str, sides: Sequence[Point]) -> str:
+    """Say what the runs on either side of a limit show, or those at both ends of the range."""
     if not sides:
         return f"{key} has not been flown at both ends."
     (near, far), (first, second) = sides, (side["labels"][-1] for side in sides)
-    if not differ:
+    if near["verdict"] == far["verdict"]:
         advice = {
             "pass": "Widen the range.",
             "undecided": "A run at either end says why.",

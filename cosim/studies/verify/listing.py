@@ -5,8 +5,8 @@ import io
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from cosim.scenario.values import printable
 from orbit.readers.table import folded
@@ -21,12 +21,11 @@ _HEADINGS = {
 }
 
 
-@dataclass
-class Listed:
-    """What is known of one id, beside its evidence."""
+class Listed(NamedTuple):
+    """What the list says of one id."""
 
-    description: str = ""
-    parents: list[str] = field(default_factory=list)
+    description: str
+    parents: list[str]
 
 
 def as_id(text: str) -> str:
@@ -48,7 +47,7 @@ def read_list(path: str | os.PathLike[str]) -> dict[str, Listed]:
     for entry in listed.values():
         [cell] = entry.parents
         parts = [cell] if as_id(cell) in listed else re.split(r"[,;\n]", cell)
-        entry.parents = list(dict.fromkeys(filter(None, map(as_id, parts))))
+        entry.parents[:] = list(dict.fromkeys(filter(None, map(as_id, parts))))
     return listed
 
 
@@ -66,10 +65,8 @@ def _rows(path: Path) -> Iterator[tuple[Place, dict[str, str]]]:
                 cause = f"the row has {len(cells)} fields and the header {len(headings)}"
                 raise place.error(cause, f"put a text that has {mark!r} in it in quotation marks")
             named = dict(zip(headings, cells + [""] * len(headings), strict=False))
-            is_aside = (
-                not cells or cells[0].startswith(("# ", "```")) or _meanings(cells) == headings
-            )
-            if not is_aside and any(map(str.strip, cells)):
+            is_note = not any(map(str.strip, cells)) or cells[0].startswith(("# ", "```"))
+            if not is_note and _meanings(cells) != headings:
                 yield place, named
             place = Place(path, top + 2 + rows.line_num)
     except csv.Error:

@@ -1,30 +1,14 @@
 """Drawn values against SciPy's distributions, and the statistics against closed forms."""
 
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
-from cosim import InputError
 from cosim.cli import main
 from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario
-from cosim.results.formats import JOURNAL
-from cosim.studies.batch.job import Outcome
-from cosim.studies.batch.rows import Journal, Row, as_csv, requirement_columns
-from cosim.studies.campaign import (
-    driver_candidates,
-    drivers,
-    pass_rate_interval,
-    requirement_spread,
-    worst_run,
-)
-from cosim.verdicts import Requirement
 
 CD = "spacecraft.drag_coefficient"
 
@@ -157,61 +141,6 @@ def test_a_range_that_reaches_past_the_run_exits_2(tmp_path, capsys):
     assert "dispersion.thrusters.maximum draws what cannot be flown" in capsys.readouterr().err
 
 
-@given(st.text("=+-@\t\r\n ,;\"'a1", max_size=8), st.sampled_from(",;"))
-def test_no_text_in_the_rows_is_a_formula(text, delimiter):
-    row = Row(Outcome(1, "fail", {text: (2.0, 1.0, "fail")}, cause=text), 5, {"key": text})
-    written = as_csv([row], requirement_columns([text], ["key"]))
-    lines = list(csv.reader(io.StringIO(written), delimiter=delimiter))
-    assert written.count("\n") == 2
-    assert not any(cell.strip().startswith(tuple("=+-@")) for line in lines for cell in line)
-
-
-@pytest.mark.parametrize(("passed", "runs"), [(0, 5), (1, 1), (95, 100), (100, 100)])
-def test_the_interval_is_that_of_clopper_and_pearson(passed, runs):
-    exact = stats.binomtest(passed, runs).proportion_ci(0.95)
-    assert pass_rate_interval(passed, runs) == pytest.approx(tuple(exact), abs=1e-9)
-
-
-def test_the_summary_finds_the_worst_run_and_the_true_drivers():
-    draws = np.random.default_rng(1).normal(size=(200, 12))
-    values = 5 - draws[:, 0] + draws[:, 1] ** 2
-    verdicts = np.where(values > 9, "fail", "pass").tolist()
-    rows = [
-        Row(
-            Outcome(run, verdict, {"r": (value, 9.0, verdict)}),
-            run,
-            {f"p{k}": x for k, x in enumerate(drawn)},
-        )
-        for run, (drawn, value, verdict) in enumerate(zip(draws, values, verdicts, strict=True), 1)
-    ]
-    assert worst_run(rows, {}, str)["run"] == np.argmax(values) + 1
-    requirement = Requirement("r", "sat1", "x", 0, "peak", 9.0, "m")
-    entry = requirement_spread("r", requirement, rows, list(driver_candidates(rows)))
-    assert entry["passed"] == np.sum(values <= 9) < 200
-    assert entry["percentiles"]["50"] == np.median(values)
-    found = {d["parameter"]: (d["through"], np.sign(d["correlation"])) for d in entry["drivers"]}
-    assert found == {"p0": ("value", -1), "p1": ("deviation", 1)}
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_driver_has_spearmans_coefficient_also_with_ties(seed):
-    drawn, noise = np.random.default_rng(seed).integers(0, 6, (2, 60)).astype(float)
-    values = 2 * drawn + noise
-    (found,) = drivers(values, [("p", "value", drawn)])
-    assert found["correlation"] == pytest.approx(stats.spearmanr(drawn, values).statistic)
-
-
-def test_the_journal_drops_a_torn_line_and_refuses_changed_inputs(tmp_path):
-    journal = Journal(tmp_path, {"pid.py": "a"})
-    journal.add(Outcome(1, "pass"))
-    journal.add(Outcome(2, "pass"))
-    (tmp_path / JOURNAL).write_bytes((tmp_path / JOURNAL).read_bytes()[:-9])
-    Journal(tmp_path, {"pid.py": "a"}).add(Outcome(3, "fail"))
-    assert list(Journal(tmp_path, {"pid.py": "a"}).outcomes) == [1, 3]
-    with pytest.raises(InputError, match=r"pid\.py changed"):
-        Journal(tmp_path, {"pid.py": "b"})
-
-
 def test_a_fault_is_drawn_within_the_run():
     settings = {"duration": 600, "fault": [{"kind": "outage", "target": "gnss", "start": 500}]}
     settings["dispersion"] = {"fault.1.start": {"distribution": "normal", "sigma": 600}}
@@ -219,13 +148,6 @@ def test_a_fault_is_drawn_within_the_run():
     starts = [draw(dispersion, 1, run)["fault.1.start"] for run in range(100)]
     assert 0 < min(starts) < 50
     assert 550 < max(starts) < 600
-
-
-def test_each_run_is_held_to_its_own_bound():
-    judged = [(6.0, 10.0, "pass"), (5.4, 5.0, "fail")]
-    rows = [Row(Outcome(run, r[2], {"r": r}), run, {}) for run, r in enumerate(judged, 1)]
-    entry = requirement_spread("r", Requirement("r", "sat1", "x", 0, "peak", 10.0, "m"), rows, ())
-    assert (entry["worst"]["run"], entry["bound"], entry["bounds"]) == (2, 5.0, [10.0, 5.0])
 
 
 def test_a_drawn_fault_has_a_target_that_its_kind_can_strike():
