@@ -116,7 +116,7 @@ def against_satkit(peer_python: str, peers: Path) -> None:
         if "tides" in case["forces"]:
             with mock.patch("orbit.gravity.forces._K1_CORRECTION", 0.0):  # satkit has no such term.
                 coast = Coast(egm2008(case["degree"]), Epoch.parse(case["epoch"]), tides=True)
-            ours = coast.track(case["state"], 15.0, 5760)[::40, :3]
+                ours = coast.track(case["state"], 15.0, 5760)[::40, :3]
             print(f"  without the K1 correction: {1e3 * worst(ours, np.array(theirs)):.2f} mm")
 
 

@@ -29,6 +29,7 @@ track = predict(start, (0, 0, 1), [0.0] + [10.0] * (steps - 1)).T
 ours = Machine(member.model)
 for name, value in member.parameters.items():
     ours[name] = value
+ours["with_harmonics"] = 0  # The track has J2 alone.
 ours.initialize()
 
 with tempfile.TemporaryDirectory() as folder:
