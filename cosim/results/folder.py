@@ -22,8 +22,8 @@ from filelock import FileLock, Timeout
 from cosim.planning.planner import load_scenario
 from cosim.results.files import removed, settle
 from cosim.results.formats import CHECKPOINT, JOURNAL, LOCK, RESULT_FILES, SCENARIO, SUMMARY
+from cosim.results.inputs import INPUTS, differences, store_scenario
 from cosim.scenario import Scenario
-from cosim.scenario.resolved import INPUTS
 from fmus.toolchain.cache import NO_LOCKS, machine_name
 from orbit.errors import DataWarning, InputError
 
@@ -73,7 +73,7 @@ def claimed(
         try:
             if scenario is not None:
                 with _writable(folder):
-                    claim.scenario = scenario.store(folder)
+                    claim.scenario = store_scenario(scenario, folder)
             yield claim
         except BaseException:
             if scenario is not None and fresh and not claim.started:
@@ -214,7 +214,7 @@ def _writable(place: Path) -> Iterator[None]:
 def _differences(stored: Path, scenario: Scenario) -> list[str]:
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return load_scenario(stored).differences(scenario)
+            return differences(load_scenario(stored), scenario)
     except InputError as error:
         raise InputError(
             f"{stored.parent} cannot be resumed, as its scenario does not load:\n{error}"

@@ -62,9 +62,8 @@ def _curves(key: Key, value: object, find: Callable[[object], Path]) -> tuple[Cu
         except InputError as error:
             cause, _, fix = str(error).partition(".\nFix: ")
             raise BadValue(f"which is refused: {cause}", fix.rstrip(".")) from None
-        return tuple(_with_unit(key, curve, {curve.unit}) for curve in curves)
-    items = value if _is_list(value) else ()
-    pairs = list(filter(_is_pair, items))
+        return tuple(dataclasses.replace(each, unit=_si_unit(key, {each.unit})) for each in curves)
+    pairs = list(filter(_is_pair, items := value if _is_list(value) else ()))
     if len(pairs) < len(items) or not 2 <= len(pairs) <= MOST_POINTS:
         raise BadValue(f"which is not a list of 2 to {MOST_POINTS} pairs", _EXAMPLE)
     frequencies, values = [0.0], []
@@ -82,16 +81,16 @@ def _curves(key: Key, value: object, find: Callable[[object], Path]) -> tuple[Cu
             cause = f"whose pair {number} is not at a higher frequency than the one before"
             raise BadValue(cause, "sort the pairs by frequency, and give each frequency once")
     stated = {split_quantity(level, key.unit)[1] for _, level in pairs}
-    return (_with_unit(key, Curve(tuple(frequencies[1:]), tuple(values)), stated),)
+    return (Curve(tuple(frequencies[1:]), tuple(values), unit=_si_unit(key, stated)),)
 
 
-def _with_unit(key: Key, curve: Curve, stated: set[str]) -> Curve:
-    """Keep the SI unit of a curve that may be of any signal, for its owner to check."""
-    units = sorted({si_unit(unit) for unit in stated if unit and key.unit == "1"})
+def _si_unit(key: Key, stated: set[str]) -> str:
+    """Return the unit of a curve that may be of any signal, for its owner to check."""
+    units = {si_unit(unit) for unit in stated if unit and key.unit == "1"}
     if len(units) > 1:
         cause = f"which mixes the units {' and '.join(sorted(stated - {''}))}"
         raise BadValue(cause, "give all its values in units of one quantity")
-    return dataclasses.replace(curve, unit=units[0] if units else "")
+    return "".join(units)
 
 
 def _factor(written: str, unit: str) -> float:

@@ -1,8 +1,6 @@
-"""A scenario with every key resolved, and how it is stored with its input files."""
+"""A scenario with every key resolved."""
 
 import dataclasses
-import hashlib
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,15 +9,11 @@ from typing import Any
 from cosim.migrations import FORMAT_VERSION
 from cosim.scenario.files import BUILT_IN_LABEL, path_from
 from cosim.scenario.keys import DEFAULT_EPOCH
-from cosim.scenario.names import KeyPath, find_key, flatten
-from cosim.scenario.toml_text import assignments, toml_text
+from cosim.scenario.names import KeyPath, find_key
+from cosim.scenario.toml_text import assignments
 from cosim.scenario.values import file_hash, write_value
 from fmus.keys import Key
 from orbit.errors import InputError
-
-INPUTS = "inputs"
-"""Where a folder of results keeps its copies of input files."""
-LARGEST_COPY_BYTES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,72 +124,6 @@ class Scenario(Mapping[str, Any]):
 
     def read_file(self, path: Path) -> bytes:
         """Return an input file. One that was too large to copy is refused if it has changed."""
-        try:
-            content = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}.\nFix: make the file readable.") from None
-        if path in self.hashes and hashlib.sha256(content).hexdigest() != self.hashes[path]:
+        if (digest := file_hash(path)) != self.hashes.get(path, digest):
             raise InputError(f"{path} has changed since it was first read.\nFix: restore it.")
-        return content
-
-    def with_copies(self, folder: Path) -> "Scenario":
-        """Copy the input files into a folder of results, and return the scenario that names them.
-
-        A copy lies at `inputs/HASH/NAME`, so that files of equal names stay apart and copying
-        twice changes nothing. A file that is too large stays where it is, and its hash is kept.
-        """
-        copies, hashes = {}, dict(self.hashes)
-        for path in sorted(self.files() - hashes.keys()):
-            if path.is_file() and path.stat().st_size > LARGEST_COPY_BYTES:
-                hashes[path] = file_hash(path)
-                continue
-            content = self.read_file(path)
-            copy = folder.resolve() / INPUTS / hashlib.sha256(content).hexdigest()[:12] / path.name
-            if not copy.exists() or copy.read_bytes() != content:
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                _write_whole(copy, content)
-            copies[path] = copy
-        return dataclasses.replace(self.with_files(lambda p: copies.get(p, p)), hashes=hashes)
-
-    def store(self, folder: Path) -> "Scenario":
-        """Return `with_copies(folder)`, and write its scenario.toml there unless there is one."""
-        stored = self.with_copies(folder)
-        if not (folder / "scenario.toml").exists():
-            _write_whole(folder / "scenario.toml", stored.to_toml(folder).encode())
-        return stored
-
-    def differences(self, other: "Scenario") -> list[str]:
-        """Return a line for each key that `other` changes in this stored scenario.
-
-        Files are compared by content. A copy counts with the content that it had when it was made.
-        """
-
-        def label(path: Path, as_copied: bool) -> str:
-            copied = as_copied and path.parent.parent.name == INPUTS
-            return f"{path.name} (SHA-256 {path.parent.name if copied else file_hash(path)[:12]})"
-
-        before, now = (
-            {name: toml_text(value) for name, value in flatten(scenario.written()).items()}
-            for scenario in (
-                self.with_files(lambda path: label(path, as_copied=True)),
-                other.with_files(lambda path: label(path, as_copied=False)),
-            )
-        )
-        return [
-            f"{name} was {before.get(name, 'not set')} and is now {now.get(name, 'not set')}"
-            for name in before | now
-            if before.get(name) != now.get(name)
-        ]
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    """Write a file such that a crash leaves all of it or nothing."""
-    partial = path.with_name(f".{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        return path.read_bytes()

@@ -105,6 +105,8 @@ def si_unit(written: str) -> str:
 
 def split_quantity(value: object, unit: str) -> tuple[float, str]:
     """Return the number and the unit as written, which is empty for a bare number."""
+    if type(value) is float and math.isfinite(value):  # A curve may have 100,000 of them.
+        return value, ""
     if isinstance(value, datetime.timedelta):
         return value.total_seconds(), "s"
     text = " ".join(str(value).translate(_TYPOGRAPHY).split())

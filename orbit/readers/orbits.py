@@ -83,33 +83,16 @@ def starts_and_arcs(
     path: str | os.PathLike[str], choice: str | None, epoch: Epoch | None, satellites: int
 ) -> list[tuple[StartState, PositionArc | None]]:
     """Return each of `start_states` with the positions around it, if the file has no velocity."""
-    file = Place(Path(path))
-    in_file = _read_satellites(file.path)
-    named = (
-        _choose(file, in_file, str(choice)) if choice is not None and str(choice).strip() else []
-    )
-    if len(named) > satellites:
-        cause = (
-            f"{quote(str(choice))} names {len(named)} satellites, and the run flies {satellites}"
-        )
-        raise file.error(cause, _CHOOSE)
-    chosen, checked = named or in_file, in_file if len(in_file) <= _LISTED else named
-    damage: list[InputError] = []
-    # Damage can make two entries out of one, so it is told before the need for a choice.
-    read = [_records(satellite, satellite in chosen, damage) for satellite in checked]
-    if not named and len(in_file) not in (1, satellites):
-        raise file.error(f"it holds {len(in_file)} satellites: {_listing(in_file)}", _CHOOSE)
-    readable = [read[checked.index(satellite)] for satellite in chosen]
-    start = epoch or max(map(_own_epoch, readable))
-    found = []
-    caveats: list[str] = []
-    for records in readable:
+    file, damage = Place(Path(path)), list[InputError]()
+    chosen = _chosen(file, "" if choice is None else str(choice).strip(), satellites, damage)
+    start, found, caveats = epoch or max(map(_own_epoch, chosen)), [], list[str]()
+    for records in chosen:
         # Of two segments that meet at the start, the later one holds from then on.
         record = min(reversed(records), key=lambda record: record.distance_s(start))
         state = StartState(record.label.name, start, *record.state_at(start))
         found.append((state, record.arc(start) if isinstance(record, Trajectory) else None))
         caveats += record.caveats.values()
-    if len(found) == 2 and not _leads(file, chosen, found[0][0], found[1][0]):
+    if len(found) == 2 and not _leads(file, found[0][0], found[1][0]):
         found.reverse()
     if damage:
         others = f", as are {len(damage) - 1} more" if len(damage) > 1 else ""
@@ -117,6 +100,22 @@ def starts_and_arcs(
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, DataWarning, stacklevel=3)
     return found
+
+
+def _chosen(file: Place, choice: str, most: int, damage: list[InputError]) -> list[list[_Record]]:
+    """Return the records of each satellite to be flown."""
+    in_file = _read_satellites(file.path)
+    chosen = _named(file, in_file, choice) if choice else in_file
+    if choice and len(chosen) > most:
+        cause = f"{quote(choice)} names {len(chosen)} satellites, and the run flies {most}"
+        raise file.error(cause, _CHOOSE)
+    # Damage can make two entries out of one, so it is told before the need for a choice.
+    read = [_records(each, True, damage) for each in chosen] if len(chosen) <= _LISTED else []
+    if not choice and len(chosen) not in (1, most):
+        raise file.error(f"it holds {len(in_file)} satellites: {_listing(in_file)}", _CHOOSE)
+    for other in (each for each in in_file if len(in_file) <= _LISTED and each not in chosen):
+        _records(other, False, damage)
+    return read
 
 
 def _records(satellite: _Satellite, is_needed: bool, damage: list[InputError]) -> list[_Record]:
@@ -175,7 +174,7 @@ def _own_epoch(records: list[_Record]) -> Epoch:
     return pick(record.epoch for record in records)
 
 
-def _choose(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satellite]:
+def _named(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satellite]:
     spellings = [(satellite, _spellings(satellite) - {""}) for satellite in in_file]
 
     def matches(word: str) -> list[_Satellite]:
@@ -221,13 +220,13 @@ def _listing(satellites: list[_Satellite]) -> str:
     return ", ".join(shown(entries[-1][0]) for entries in satellites[:_LISTED]) + more
 
 
-def _leads(file: Place, chosen: list[_Satellite], first: StartState, second: StartState) -> bool:
+def _leads(file: Place, first: StartState, second: StartState) -> bool:
     apart = first.position - second.position
     normal, other = (np.cross(state.position, state.velocity) for state in (first, second))
     angle = np.arctan2(np.linalg.norm(np.cross(normal, other)), normal @ other)
     if np.linalg.norm(apart) > PAIR_DISTANCE_M or angle > PAIR_PLANE_ANGLE:
         raise file.error(
-            f"its satellites {_listing(chosen)} are not a pair: they are "
+            f"{quote(first.name)} and {quote(second.name)} are not a pair: they are "
             f"{np.linalg.norm(apart) / 1e3:.0f} km apart, in planes {np.degrees(angle):.1f} "
             "degrees apart",
             f"{_CHOOSE}; the second then follows it",

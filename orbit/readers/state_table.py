@@ -52,7 +52,6 @@ def _times(table: Table) -> tuple[Epoch, Array]:
     if is_dated(table):
         return dates(table)[1:]
     seconds = elapsed(table, SECONDS.position(table))
-    table.check(SECONDS.position(table), abs(seconds) < 1e10, "which is centuries", "correct it")
     try:
         return Epoch.parse(_stated(table, "epoch(?:_utc)?")), seconds
     except InputError:

@@ -132,12 +132,8 @@ def _times(stamps: list[Line], form: Line, origin: Line, caveats: Caveats) -> tu
     if not origin[1]:
         fix = "add it, as ScenarioEpoch 20 Sep 2022 00:00:00.000"
         raise origin[0].error("ScenarioEpoch is missing, so the times have no origin", fix)
-    seconds = _UNITS_S[name] * np.array(
-        [place.number(stamp, "the time") for place, stamp in stamps]
-    )
-    for row in np.flatnonzero(np.abs(seconds) > 1e10)[:1]:
-        raise stamps[row][0].error(f"the time {stamps[row][1]} is centuries from ScenarioEpoch")
-    return _utc(*origin, caveats), seconds
+    counts = [place.number(stamp, "the time") for place, stamp in stamps]
+    return _utc(*origin, caveats), _UNITS_S[name] * np.array(counts)
 
 
 def _julian_date(place: Place, stamp: str, mjd_of_zero: Decimal) -> Epoch:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,7 @@ class PositionArc(NamedTuple):
     position: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
+class Trajectory(NamedTuple):
     """One satellite's states in one frame, in SI units, a row for each time."""
 
     label: Label
@@ -82,7 +80,8 @@ class Trajectory:
             state = self.position[row], self.velocity[row]
         else:
             state = self._interpolate(epoch, offsets, row)
-        return state_to_gcrs(self._rotation(epoch, *state), epoch, 0.0, *state)
+        rotation = self.frame.rotation or self._turning_frame(offsets, *state)
+        return state_to_gcrs(rotation, epoch, 0.0, *state)
 
     def arc(self, epoch: Epoch) -> PositionArc | None:
         """Return the positions around an instant, if `state_at` has to derive the velocity."""
@@ -96,15 +95,11 @@ class Trajectory:
         turn = (self.frame.rotation or itrs_from_gcrs)(epoch, offsets[rows])
         return PositionArc(offsets[rows], np.einsum("nji,nj->ni", turn, self.position[rows]))
 
-    def _rotation(self, epoch: Epoch, position: Array, velocity: Array) -> Rotation:
-        """Return the named frame, or else the Earth's if the motion shows that it turns with it."""
-        place, key, name, rotation = self.frame
-        if rotation:
-            return rotation
-        found = (
-            f"{key} is {quote(name)}, which is not a known frame" if name else f"{key} is missing"
-        )
-        offsets = self.seconds - epoch.seconds_since(self.epoch)
+    def _turning_frame(self, offsets: Array, position: Array, velocity: Array) -> Rotation:
+        """Return the Earth's frame for an unknown one, if the motion shows that it turns."""
+        place, key, name, _ = self.frame
+        found = f"{quote(name)}, which is not a known frame" if name else "missing"
+        found = f"{key} is {found}"
         apart = np.where(np.abs(offsets) > _SLACK_S, np.abs(offsets), np.inf)
         row = int(np.argmin(np.abs(apart - self._longest_step_s(0) / 4)))
 
@@ -176,6 +171,8 @@ def trajectories(
     seconds, states = rows.seconds[order], rows.states[order]
     for row in order[~(np.abs(states) < 1e13).all(axis=1)][:1]:
         raise rows.place(row).error("this state is not that of an Earth orbit")
+    for row in order[np.abs(seconds) > 1e10][:1]:
+        raise rows.place(row).error("this time is centuries from the file's epoch", "correct it")
     steps, changes = np.diff(seconds), np.diff(states, axis=0)
     has_moved = np.linalg.norm(changes[:, :3], axis=1) > _SAME_PLACE_M
     for row in order[1:][(steps < 0) | ((steps == 0) & has_moved)][:1]:

@@ -24,6 +24,7 @@ import cosim
 from cosim.cli import main
 from cosim.cli.commands import read_options
 from cosim.planning.planner import load_scenario, plan
+from cosim.results.inputs import store_scenario
 from cosim.scenario.names import flatten
 from fmus.declaration import Variable
 from fmus.toolchain import slave
@@ -287,7 +288,7 @@ def test_a_stored_scenario_keeps_its_values_as_a_base_and_when_stored_again(unpa
     (folder / "mine.toml").write_text('base = "runs/pair"\n')
     based = load_scenario(folder / "mine.toml")
     (folder / "again").mkdir()
-    based.store(folder / "again")
+    store_scenario(based, folder / "again")
     again = load_scenario(folder / "again")
     assert dict(again) == dict(based)
     assert again["gnc.drag_free_speed"] == stated["gnc.drag_free_speed"]

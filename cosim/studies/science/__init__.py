@@ -26,6 +26,7 @@ from cosim.reports.science import PairEntry, Science, ScienceSummary, Solution
 from cosim.results.files import storing, write_durably, write_summary
 from cosim.results.folder import claimed
 from cosim.results.formats import RECOVERED, RESULT_FILES, SCIENCE
+from cosim.results.inputs import store_scenario
 from cosim.results.stored import new_summary
 from cosim.scenario import Scenario
 from cosim.simulation.master.opening import open_master
@@ -98,7 +99,7 @@ def science(
         stored = {claim.folder: claim.scenario}
         for flight in flights[1:]:
             (folder := claim.folder / SECOND_PAIR).mkdir()
-            stored[folder] = flight.scenario.store(folder)
+            stored[folder] = store_scenario(flight.scenario, folder)
         spectra, observed = [], []
         for flight, (folder, copy) in zip(flights, stored.items(), strict=True):
             flown = fly(copy, say, folder / LEVEL_1B if level_1b else None)

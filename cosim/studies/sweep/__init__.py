@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from cosim.planning.planner import load_scenario, plan
 from cosim.reports.sweep import Sweep
 from cosim.results.batch import BatchSummary, Column, Limit, Point, SweepSummary
+from cosim.results.inputs import with_copies
 from cosim.scenario import Scenario
 from cosim.scenario.units import BadValue, read_quantity
 from cosim.scenario.values import printable, quoted, write_value
@@ -148,7 +149,7 @@ class _Grid(Batch[Sweep]):
                 if isinstance(value.stored, str) and axis.key.kind in ("path", "raw", "tables"):
                     # A value that cannot be loaded becomes a row with its cause.
                     with contextlib.suppress(InputError):
-                        copied = self._loaded([axis], [value]).with_copies(self.folder)
+                        copied = with_copies(self._loaded([axis], [value]), self.folder)
                         setting = write_value(axis.key, axis.path.value_in(copied))
                         values[k] = value._replace(setting=setting)
                         self.scenario = dataclasses.replace(self.scenario, hashes=copied.hashes)

@@ -10,6 +10,7 @@ import cosim
 from cosim.planning import catalogue
 from cosim.planning.dispersion import draw, read_dispersion, scenario_of_run
 from cosim.planning.planner import load_scenario, plan
+from cosim.results.inputs import store_scenario
 from cosim.scenario.values import write_value
 from cosim.studies.sweep.axes import Axis
 from tests.cosim.simulation.master.small_fmu import V, described, small_fmu
@@ -75,7 +76,7 @@ def with_dispersion(scenario, folder, name, **table):
     """Return a campaign's distributions as it stores them, and reads them back."""
     dispersed = read_dispersion(load_scenario(scenario, {"dispersion": {name: table}}))
     written = {key: entry.written() for key, entry in dispersed.items()}
-    load_scenario(scenario, {"dispersion": written}).store(folder)
+    store_scenario(load_scenario(scenario, {"dispersion": written}), folder)
     return read_dispersion(load_scenario(folder))
 
 

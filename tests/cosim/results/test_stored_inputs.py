@@ -7,7 +7,8 @@ import pytest
 
 from cosim.planning.dispersion import read_dispersion
 from cosim.planning.planner import load_scenario, plan
-from cosim.scenario import resolved
+from cosim.results import inputs
+from cosim.results.inputs import differences, store_scenario, with_copies
 from orbit.errors import InputError
 from tests.cosim.simulation.master.small_fmu import V, described
 
@@ -40,7 +41,7 @@ def scenario(tmp_path, monkeypatch):
 
 
 def test_a_moved_folder_holds_every_input_under_its_own_key(scenario, tmp_path):
-    scenario.store(Path("out"))
+    store_scenario(scenario, Path("out"))
     shutil.rmtree("work")
     moved = load_scenario(shutil.move("out", "elsewhere"))
     (box,) = moved["add"]
@@ -64,23 +65,23 @@ def test_a_dispersion_keeps_the_files_of_its_base(scenario):
 
 
 def test_storing_a_stored_scenario_in_its_own_folder_changes_nothing(scenario):
-    stored = scenario.store(Path("out"))
+    stored = store_scenario(scenario, Path("out"))
     before = {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")}
-    assert load_scenario("out").store(Path("out")).files() == stored.files()
+    assert store_scenario(load_scenario("out"), Path("out")).files() == stored.files()
     assert {path: path.stat().st_mtime_ns for path in Path("out").rglob("*")} == before
 
 
 def test_files_are_compared_by_content(scenario):
-    scenario.store(Path("out"))
+    store_scenario(scenario, Path("out"))
     stored = load_scenario("out")
     assert (
-        stored.differences(load_scenario(Path(shutil.copytree("work", "copy"), "mine.toml"))) == []
+        differences(stored, load_scenario(Path(shutil.copytree("work", "copy"), "mine.toml"))) == []
     )
     Path("work/panels/data.txt").write_text("edited")
-    (line,) = stored.differences(scenario)
+    (line,) = differences(stored, scenario)
     assert line.startswith("spacecraft.panels was")
     stored["orbit.start"].write_text("a copy that was edited")
-    (line,) = stored.differences(stored)
+    (line,) = differences(stored, stored)
     assert line.startswith("orbit.start was")
 
 
@@ -88,8 +89,8 @@ def test_files_are_compared_by_content(scenario):
 def test_a_file_too_large_to_copy_is_refused_once_it_has_changed(scenario, monkeypatch, name):
     large = Path("work", name).resolve()
     large.write_text("x" * 100)
-    monkeypatch.setattr(resolved, "LARGEST_COPY_BYTES", 99)
-    stored = scenario.store(Path("out"))
+    monkeypatch.setattr(inputs, "LARGEST_COPY_BYTES", 99)
+    stored = store_scenario(scenario, Path("out"))
     assert len(list(Path("out").glob("inputs/*/*"))) == len(FILES) - 1
     assert large in load_scenario("out").files()
     large.write_text("y" * 100)
@@ -105,7 +106,7 @@ def test_an_fmu_is_given_the_path_of_the_copy_of_a_file_that_its_parameter_names
     (tmp_path / "two  spaces.txt").write_text("gains")
     added = 'add = [{ name = "a", file = "a.fmu", parameters.table = "two  spaces.txt" }]'
     (tmp_path / "mine.toml").write_text(f'base = "goce"\n{added}')
-    stored = load_scenario(tmp_path / "mine.toml").with_copies(tmp_path / "out")
+    stored = with_copies(load_scenario(tmp_path / "mine.toml"), tmp_path / "out")
     (given,) = plan(stored).system.members[-1].user_fmu.settings["table"]
     assert Path(given).is_relative_to(tmp_path / "out")
     assert Path(given).read_text() == "gains"
