@@ -157,7 +157,7 @@ def python_fmu(saved: dict[str, Any]) -> dict[str, Any]:
         # Its predictors had equal eigenvalues, and no parameter for that.
         saved["names"] += [f"mpc.predictor_pattern[{k}]" for k in (1, 2, 3, 4)]
         saved["start_values"] += [1.0] * 4
-    return saved | {"options": options, "has_retired_variables": True}
+    return saved | {"options": options}
 
 
 def _devices(options: Mapping[str, Any]) -> list[tuple[str, dict[str, object]]]:

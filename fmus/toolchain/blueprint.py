@@ -86,12 +86,10 @@ class Blueprint:
         reads: dict[int, frozenset[int]] = {}
         for task in self.component.start:
             traced = trace(self.component, task)
-            gates = [
-                self.slots[name].offset for name in (task.when, task.noise and task.seed) if name
-            ]
-            direct = {index: list(gates) for index in traced.writes}
-            for row, column in zip(*traced.function.jac_sparsity(0, 0).get_triplet(), strict=True):
-                direct[traced.writes[row]].append(column)
+            gates = (task.when, task.noise and task.seed)
+            direct = {k: [self.slots[n].offset for n in gates if n] for k in traced.writes}
+            for written, read in traced.dependencies():
+                direct[written].append(read)
             reads |= {
                 index: frozenset().union(*(reads.get(k, {k}) for k in columns))
                 for index, columns in direct.items()

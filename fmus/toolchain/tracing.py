@@ -24,15 +24,12 @@ class TracedTask:
     size: int
     """That of the FMU's flat array."""
 
-    @functools.cached_property
-    def function(self) -> ca.Function:
-        """The same as `function(values, time, noise)`, of the whole flat array."""
-        kind = ca.SX if self.compact.is_a("SXFunction") else ca.MX
-        values, time = kind.sym("values", self.size), kind.sym("time")
-        noise = kind.sym("noise", self.compact.numel_in(1))
-        given = [time, noise, *(values[slot.span] for slot in self.reads)]
-        results = self.compact.call(given, True, False)
-        return ca.Function(self.compact.name(), [values, time, noise], results)
+    def dependencies(self) -> Iterator[tuple[int, int]]:
+        """Yield each index that is written, with each index that its new value depends on."""
+        for argument, slot in enumerate(self.reads, 2):
+            rows, columns = self.compact.jac_sparsity(0, argument).get_triplet()
+            for row, column in zip(rows, columns, strict=True):
+                yield self.writes[row], slot.offset + column
 
 
 @functools.lru_cache(maxsize=1024)

@@ -30,33 +30,27 @@ def interpreted(function: ca.Function) -> Loop:
     def repeated(count: int) -> ca.Function:
         return carrying.mapaccum(count)
 
-    def loop(carried: ArrayLike, rows: ArrayLike, fixed: ArrayLike) -> Array:
-        carried, rows, fixed, results = loop_arrays(function, carried, rows, fixed)
+    def run(carried: Array, rows: Array, fixed: Array, results: Array) -> None:
         arguments = carried, rows.ravel(), np.tile(fixed, len(rows))
         buffer, evaluate = repeated(len(rows)).buffer()
         for index, array in enumerate(arguments):
             buffer.set_arg(index, array.data)
         buffer.set_res(1, results.ravel().data)
         evaluate()
+
+    return as_loop(function, run)
+
+
+def as_loop(function: ca.Function, run: Callable[[Array, Array, Array, Array], object]) -> Loop:
+    """Return a loop that gives `run` contiguous arguments of the right size, and room to fill."""
+    carried_size, row_size, fixed_size = map(function.numel_in, range(3))
+    result_size = function.numel_out(0)
+
+    def loop(carried: ArrayLike, rows: ArrayLike, fixed: ArrayLike) -> Array:
+        table = np.array(rows, float, order="C").reshape(-1, row_size)
+        results = np.empty((len(table), result_size))
+        first = np.array(carried, float).reshape(carried_size)
+        run(first, table, np.array(fixed, float).reshape(fixed_size), results)
         return results
 
     return loop
-
-
-def loop_arrays(
-    function: ca.Function, carried: ArrayLike, rows: ArrayLike, fixed: ArrayLike
-) -> tuple[Array, Array, Array, Array]:
-    """Return the arguments as contiguous arrays of the right size, and room for its results."""
-    carried_size, row_size, fixed_size, result_size = _sizes(function)
-    rows = np.array(rows, float, order="C").reshape(-1, row_size)
-    return (
-        np.array(carried, float).reshape(carried_size),
-        rows,
-        np.array(fixed, float).reshape(fixed_size),
-        np.empty((len(rows), result_size)),
-    )
-
-
-@functools.lru_cache(maxsize=8)
-def _sizes(function: ca.Function) -> tuple[int, ...]:
-    return *(function.numel_in(k) for k in range(3)), function.numel_out(0)

@@ -75,11 +75,7 @@ def live_parameters(component):
     names = [name for name, slot in slots.items() for _ in slot.variable.starts]
     live = {k for k, name in enumerate(names) if slots[name].role == "output"}
     live |= {slots[task.when].offset for task in tasks if task.when}
-    links = [
-        (traced.writes[row], column)
-        for traced in (trace(component, task) for task in tasks)
-        for row, column in zip(*traced.function.jac_sparsity(0, 0).get_triplet(), strict=True)
-    ]
+    links = [pair for task in tasks for pair in trace(component, task).dependencies()]
     while more := {read for written, read in links if written in live} - live:
         live |= more
     return {name for name in names if slots[name].role == "parameter"}, {names[k] for k in live}

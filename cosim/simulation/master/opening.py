@@ -53,7 +53,8 @@ def open_master(
 def build_system(system: System, build: Build = "native", say: Say = None) -> dict[str, Path]:
     """Return each member's unpacked FMU. What the cache lacks is built in parallel."""
     components = dict.fromkeys(m.model for m in system.members if m.user_fmu is None)
-    pool = ThreadPoolExecutor(max(2, os.cpu_count() or 1))
+    # One thread more than cores, since only one at a time can trace.
+    pool = ThreadPoolExecutor((os.cpu_count() or 1) + 1)
     try:
         # Only a flight under control goes on to the recorder and the judges, which need these.
         loops = [pool.submit(kernels.library)] if system.of_role("gnc") else []

@@ -17,6 +17,7 @@ COMMUTING = ("+", "*", "==", "!=", "&&", "||")
 LIMITS = {"fmax": "at_least", "fmin": "at_most"}
 """One instruction does these, where the second operand is no NaN."""
 
+_EXACT = ("sqrt", "fabs", "floor", "sign", "fmax", "fmin")
 _OPERATIONS = NAMES | {
     ca.OP_ADD: "+",
     ca.OP_SUB: "-",
@@ -31,14 +32,9 @@ _OPERATIONS = NAMES | {
     ca.OP_NOT: "!",
     ca.OP_NEG: "negative",
     ca.OP_SQ: "square",
-    ca.OP_SQRT: "sqrt",
-    ca.OP_FABS: "fabs",
-    ca.OP_FLOOR: "floor",
-    ca.OP_SIGN: "sign",
-    ca.OP_FMAX: "fmax",
-    ca.OP_FMIN: "fmin",
     ca.OP_IF_ELSE_ZERO: "or_zero",
 }
+_OPERATIONS |= {getattr(ca, f"OP_{name.upper()}"): name for name in _EXACT}
 _WITH_CONSTANT = {ca.OP_TWICE: ("*", "2.0"), ca.OP_INV: ("/", "1.0")}
 
 

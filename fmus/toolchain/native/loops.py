@@ -6,12 +6,10 @@ import re
 from collections.abc import Iterable
 
 import casadi as ca
-from numpy.typing import ArrayLike
 
 from fmus.toolchain.compiler import compile_library
 from fmus.toolchain.maths import DEFINITIONS
-from orbit.maths import Array
-from orbit.maths.loops import Loop, loop_arrays
+from orbit.maths.loops import Loop, as_loop
 
 _LIBRARY_CALL = re.compile(
     rf"(?<![\w.])({'|'.join([*DEFINITIONS, 'sqrt', 'fabs', 'floor', 'fmin', 'fmax'])})\("
@@ -75,12 +73,7 @@ def compiled(function: ca.Function) -> Loop:
     run = ctypes.CDLL(str(compile_library({"loop.c": source}))).loop
     run.argtypes, run.restype = (ctypes.c_int64, *[ctypes.c_void_p] * 4), None
 
-    def loop(carried: ArrayLike, rows: ArrayLike, fixed: ArrayLike) -> Array:
-        arrays = loop_arrays(function, carried, rows, fixed)
-        run(len(arrays[-1]), *(array.ctypes.data for array in arrays))
-        return arrays[-1]
-
-    return loop
+    return as_loop(function, lambda *arrays: run(len(arrays[1]), *(a.ctypes.data for a in arrays)))
 
 
 def casadi_code(functions: Iterable[ca.Function], own_maths: bool = False) -> str:

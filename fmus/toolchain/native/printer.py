@@ -352,32 +352,27 @@ def _element(element: Element) -> str:
 
 def _rolled(assignments: Sequence[_Assignment]) -> Iterator[_Assignment]:
     """Join each run of like assignments into a loop, which runs them in the same order."""
-
-    def strides(one: _Assignment, other: _Assignment) -> list[int] | None:
-        pairs = list(zip(one.elements, other.elements, strict=False))
-        alike = (one.form, one.passes) == (other.form, other.passes) and all(
-            (a.array, a.strides) == (b.array, b.strides) for a, b in pairs
-        )
-        return [(b.place or 0) - (a.place or 0) for a, b in pairs] if alike else None
-
+    steps = [*itertools.starmap(_strides, itertools.pairwise(assignments)), None]
     k = 0
     while k < len(assignments):
-        first, count = assignments[k], 1
-        moves = strides(first, assignments[k + 1]) if k + 1 < len(assignments) else None
-        while moves and k + count < len(assignments):
-            if strides(assignments[k + count - 1], assignments[k + count]) != moves:
-                break
+        (form, elements, passes), moves, count = assignments[k], steps[k], 1
+        while moves and steps[k + count - 1] == moves:
             count += 1
-        if moves and count >= (2 if first.passes else 3):
-            elements = (
-                element._replace(strides=(move, *element.strides))
-                for element, move in zip(first.elements, moves, strict=True)
-            )
-            yield _Assignment(first.form, tuple(elements), (count, *first.passes))
-            k += count
-        else:
-            yield first
-            k += 1
+        if moves and count >= (2 if passes else 3):
+            moving = zip(elements, moves, strict=True)
+            elements = tuple(e._replace(strides=(move, *e.strides)) for e, move in moving)
+            passes, k = (count, *passes), k + count - 1
+        yield _Assignment(form, elements, passes)
+        k += 1
+
+
+def _strides(one: _Assignment, other: _Assignment) -> list[int] | None:
+    """Return how far each element moves from an assignment to the next, if the two are alike."""
+    pairs = list(zip(one.elements, other.elements, strict=False))
+    alike = (one.form, one.passes) == (other.form, other.passes) and all(
+        (a.array, a.strides) == (b.array, b.strides) for a, b in pairs
+    )
+    return [(b.place or 0) - (a.place or 0) for a, b in pairs] if alike else None
 
 
 def _fused(assignments: Sequence[_Assignment]) -> list[list[_Assignment]]:

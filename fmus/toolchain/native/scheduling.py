@@ -6,7 +6,8 @@ A processor looks ahead too little to overlap such chains, and the compiler keep
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from graphlib import TopologicalSorter
 
 from fmus.toolchain.native.graph import STORE
 from fmus.toolchain.native.packing import LANES, Group, Packing
@@ -14,25 +15,30 @@ from fmus.toolchain.native.packing import LANES, Group, Packing
 _CYCLES_PER_OPERATION = 2 / 3
 _LOOK_AHEAD_CYCLES = 10
 """Both were tuned on an AMD EPYC. An order that is more eager runs out of registers."""
+_LATENCY_CYCLES = {"sqrt": 20, "/": 13}
 _CHANGE_LANES_CYCLES = 3
 _READ = re.compile(r"LOAD\(values \+ (\d+)\)|values\[(\d+)\]")
 _PATIENCE = 25
 """A store may wait for this many statements, if that lets it be a whole vector."""
 
 
-def in_order(packing: Packing, stores: Iterable[int]) -> list[Group]:
+def in_order(packing: Packing) -> list[Group]:
     """Return the packs and the other operations. Of those that can start, the most urgent does."""
-    reads = _reads(packing, stores)
+    nodes, reads = packing.nodes, defaultdict[Group, set[Group]](set)
+    for number, node in enumerate(nodes):
+        if node.operands:
+            operands = (packing.unit_of(k) for k in node.operands if nodes[k].operands)
+            reads[packing.unit_of(number)].update(operands)
     users: dict[Group, dict[Group, int]] = {unit: {} for unit in reads}
     for user, units in reads.items():
         for unit in units:
-            cycles = _latency_cycles(packing.nodes[unit[0]].operation)
+            cycles = _LATENCY_CYCLES.get(nodes[unit[0]].operation, 3)
             users[unit][user] = cycles + _CHANGE_LANES_CYCLES * (len(unit) != len(user))
     to_end: dict[Group, int] = {}
-    for unit in reversed(reads):
+    for unit in reversed([*TopologicalSorter(reads).static_order()]):
         to_end[unit] = max((to_end[user] + wait for user, wait in users[unit].items()), default=0)
     # A store frees a register, so it goes first.
-    urgency = {unit: (not users[unit], to_end[unit], -place) for place, unit in enumerate(reads)}
+    urgency = {unit: (not users[unit], to_end[unit], -max(unit)) for unit in reads}
 
     starts = dict.fromkeys(reads, 0.0)
     ready, order, now = [unit for unit in reads if not reads[unit]], [], 0.0
@@ -54,7 +60,11 @@ def with_stores(packing: Packing, units: Sequence[Group], lines: Sequence[str]) 
 
     The line of a store only names its value.
     """
-    last_read = _last_reads(lines)
+    last_read = defaultdict[int, int](int)  # Be it only in a spare lane
+    for k, line in enumerate(lines):
+        for whole, single in _READ.findall(line):
+            places = range(int(whole), int(whole) + LANES) if whole else [int(single)]
+            last_read.update(dict.fromkeys(places, k))
     stores, due = {}, {}
     for k, unit in enumerate(units):
         if (node := packing.nodes[unit[0]]).operation == STORE:
@@ -72,31 +82,3 @@ def with_stores(packing: Packing, units: Sequence[Group], lines: Sequence[str]) 
         after[due[place]].append(vector if count > 1 else f"values[{place}] = s{unit[0]}")
     for k, line in enumerate(lines):
         yield from (line, *after[k])
-
-
-def _last_reads(lines: Sequence[str]) -> dict[int, int]:
-    """Return the last line that reads each place, be it only in a spare lane."""
-    found: dict[int, int] = defaultdict(int)
-    for k, line in enumerate(lines):
-        for whole, single in _READ.findall(line):
-            places = range(int(whole), int(whole) + LANES) if whole else [int(single)]
-            found.update(dict.fromkeys(places, k))
-    return found
-
-
-def _reads(packing: Packing, stores: Iterable[int]) -> dict[Group, list[Group]]:
-    """Return what each operation waits for. Each comes after all of those."""
-    nodes, reads = packing.nodes, dict[Group, list[Group]]()
-    stack = [packing.unit_of(number) for number in stores][::-1]
-    while stack:
-        operands = (operand for number in stack[-1] for operand in nodes[number].operands)
-        units = list(dict.fromkeys(packing.unit_of(k) for k in operands if nodes[k].operands))
-        if missing := [unit for unit in units if unit not in reads]:
-            stack += reversed(missing)
-        else:
-            reads.setdefault(stack.pop(), units)
-    return reads
-
-
-def _latency_cycles(operation: str) -> int:
-    return 20 if "sqrt" in operation else 13 if "/" in operation else 3

@@ -67,7 +67,7 @@ class Vectors:
         self._packing = packing = Packing(nodes, _by_variable(stores, sizes), _ON_LANES, ready)
         self._singly = {(VALUES, place - lane) for place in fresh for lane in range(LANES)}
         self.fold, self._laid_out = fold, dict[Group, int]()
-        units = in_order(packing, stores)
+        units = in_order(packing)
         lines = [self._statement(unit) for unit in units]
         self.lines = [f"    {line};" for line in with_stores(packing, units, lines)]
 

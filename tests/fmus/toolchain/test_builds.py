@@ -1,13 +1,16 @@
 import dataclasses
 import html
+import re
 from concurrent.futures import ThreadPoolExecutor
 
+import casadi as ca
 import numpy as np
 import pytest
 from fmpy import read_model_description, simulate_fmu
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
+from fmus.declaration import Component, Task, Variable, bind, zeros
 from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.build import build_blueprint, build_fmu
 from fmus.toolchain.cache import cached_folder
@@ -115,6 +118,44 @@ def test_a_behaviour_runs_where_pythonfmu_has_no_binary(monkeypatch):
     assert second.log == [(3, "logStatusError", "ValueError: u is 100%% negative")]
     with pytest.raises(InputError, match="--build native"):
         build_fmu(toy(period_s=0.7), "python")
+
+
+def stepped(step, output, *parameters):
+    task = Task("work", step.into(output), loops=True)
+    return build_fmu(Component("c", "Loops", 0.1, parameters, (), (output,), tasks=(task,)))
+
+
+def test_a_dense_product_runs_by_columns_and_keeps_the_order_of_its_sums():
+    random = np.random.default_rng(0)
+    matrix, vector = random.normal(size=(40, 30)), random.normal(size=30)
+    given = Variable("a", "1", "", (*matrix.T.flat,)), Variable("x", "1", "", (*vector,))
+    product = bind(lambda a, x: ca.reshape(a, 40, 30) @ x, *given)
+    folder = stepped(product, Variable("y", "1", "", zeros(40)), *given)
+    assert Hosted(folder).start().step()["y"] == (matrix * vector).cumsum(axis=1)[:, -1].tolist()
+    code = (folder / "sources/model.h").read_text()
+    assert re.search(r"k<ncol_x; .*\s+for \(j=0; j<nrow_x", code)
+
+
+def test_a_task_with_loops_that_fails_stops_the_fmu():
+    x = Variable("x", "1", "Must be positive", 1.0)
+    folder = stepped(bind(lambda x: x.attachAssert(x > 0, ""), x), Variable("y", "1", ""), x)
+    assert Hosted(folder).start(x=2).step()["y"] == [2]
+    instance = Hosted(folder).start(x=-2)
+    with pytest.raises(FMICallException):
+        instance.step()
+    assert instance.log == [(3, "logStatusError", "task work failed")]
+
+
+@pytest.mark.parametrize("role", ["states", "outputs"])
+def test_a_python_fmu_may_lose_a_state_of_its_component_but_no_port(role, monkeypatch):
+    folder = build_fmu(toy(), "python")
+    lesser = dataclasses.replace(toy(), tasks=toy().tasks[:1], **{role: getattr(toy(), role)[:-1]})
+    monkeypatch.setattr("fmus.toolchain.slave.declare", lambda _: lesser)
+    instance = Hosted(folder)
+    if role == "states":
+        assert instance.start(gain=1, u=(1, 2)).step()["total"] == [2, 4]
+    else:
+        assert "lacks the FMU's variable failure" in instance.start().log[0][2]
 
 
 def test_a_built_fmu_is_not_compiled_again():

@@ -13,8 +13,9 @@ import pytest
 
 from fmus.onboard.unloading import unloading_component
 from fmus.toolchain import build, cache, recipes
+from fmus.toolchain.blueprint import Blueprint
 from fmus.toolchain.cache import cache_root, cached_folder, digest, tool_folder, trim
-from fmus.toolchain.compiler import compile_library
+from fmus.toolchain.compiler import compile_library, tuned_target
 from orbit.errors import InputError
 
 CONTENT = {"index": b"a name", "binaries/library": bytes(range(256)) * 4}
@@ -117,6 +118,18 @@ def test_an_fmu_that_is_found_by_its_recipe_heals(root, monkeypatch, victim):
     os.truncate(path, 0)
     assert build.build_fmu(unloading_component(), "python") == folder
     assert path.read_bytes() == whole
+
+
+def test_other_start_values_need_no_printing_and_still_make_another_fmu(root, monkeypatch):
+    def built(period):
+        given = {"starts": {"period": period}, "targets": (tuned_target(),)}
+        return build.build_blueprint(Blueprint(unloading_component(), "u", "native", **given))
+
+    monkeypatch.setattr(recipes, "_SETTLED_NS", 2**63)
+    period = unloading_component().period_s
+    first = built(period)
+    monkeypatch.setattr("fmus.toolchain.native.codegen.printed_unit", never)
+    assert built(period * (1 + 1e-13)) != first == built(period)
 
 
 def test_the_compiler_gets_a_new_folder_once_its_own_is_damaged(root):
