@@ -7,7 +7,6 @@ depends on time alone.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -23,7 +22,16 @@ from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
 from orbit.maths.path import Path, Point, coast_function, path_covers, predict
 from orbit.maths.symbols import Expr, clip
-from orbit.time.almanac import ANGLES, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN, almanac
+from orbit.time.almanac import (
+    ANGLES,
+    CELL_S,
+    CUBIC_FROM_CHANGES,
+    FRACTIONS,
+    MOON,
+    ROTATION,
+    SUN,
+    almanac,
+)
 from orbit.time.frames import itrs_from_gcrs
 from orbit.time.timescales import DAY_S, Epoch
 
@@ -40,17 +48,14 @@ _NUDGE_S = 0.01
 """Slopes are central differences over twice this time."""
 
 
-def _spline(
-    values_at: Callable[[Array], Array], step_s: float, last_s: float, quantum: float = 0.0
-) -> ca.Function:
-    """Return a function of time through these rows. A little beyond the span it is held."""
+def _spline(times: Array, rows: Array, knots: Array | None = None, step: float = 0) -> ca.Function:
+    """Return a cubic spline through rows, its coefficients rounded to a step. Its ends are held."""
     from scipy.interpolate import make_interp_spline
 
-    times, time = step_s * np.arange(-2.0, last_s / step_s + 3), ca.MX.sym("time")
-    spline = make_interp_spline(times, values_at(times))
-    table = quantum * np.round(spline.c / quantum) if quantum else spline.c
-    rows = ca.Function.bspline("table", [spline.t], table.ravel(), [3], table.shape[1])
-    return ca.Function("spline", [time], [rows(clip(time, times[1], times[-2]))])
+    spline, time = make_interp_spline(times, rows, t=knots), ca.MX.sym("time")
+    table = step * np.round(spline.c / step) if step else spline.c
+    values = ca.Function.bspline("table", [spline.t], table.ravel(), [3], table.shape[1])
+    return ca.Function("spline", [time], [values(clip(time, times[1], times[-2]))])
 
 
 class CarriedAlmanac:
@@ -58,7 +63,11 @@ class CarriedAlmanac:
 
     def __init__(self, epoch: Epoch, duration_s: float, period_s: float) -> None:
         self._last_s = duration_s + period_s
-        self.at = _spline(lambda times: almanac(epoch, times), 3600.0, duration_s + 4 * period_s)
+        cells = np.arange(-1, (duration_s + 4 * period_s) / CELL_S + 3)
+        joins = CELL_S * cells - epoch.tt_second % CELL_S
+        # With triple knots where the almanac's own cubics join, the spline is made of those.
+        times = np.linspace(joins[0], joins[-1], 3 * len(joins) - 2)
+        self.at = _spline(times, almanac(epoch, times), np.pad(joins.repeat(3), 1, "edge"))
 
     def has_ended(self, time: Expr) -> Expr:
         """Tell whether a time is outside the span. A host may step a period past its end."""
@@ -110,21 +119,18 @@ class Layout:
 
 def _air(models: Models, layout: Layout, last_s: float, time: Expr, position: Expr) -> Expr:
     """Return the density's logarithm and any measured wind, at an MX time and GCRS position."""
-    if measured := models.measured:
-        step_s = layout.step_s
-        return _spline(lambda t: measured.at(models.epoch, t, step_s)[0], step_s, last_s)(time)
+    times = layout.step_s * np.arange(-2.0, last_s / layout.step_s + 3)
+    if models.measured:
+        return _spline(times, models.measured.at(models.epoch, times, layout.step_s)[0])(time)
     index = np.arange(_DIRECTIONS)
     z, longitude = 1 - (2 * index + 1) / _DIRECTIONS, np.pi * (3 - math.sqrt(5)) * index
     evenly_spread = np.array([*np.sqrt(1 - z**2) * [np.cos(longitude), np.sin(longitude)], z])
     places, basis = _places(layout, evenly_spread, chebyshev.chebpts1(layout.terms)), _basis(layout)
     fit = np.linalg.pinv(basis(places).full().T)
-
-    def series(times: Array) -> Array:
-        nodes = zip(times, itrs_from_gcrs(models.epoch, times), strict=True)
-        each = (models.log_density(np.full(places.shape[1], t), turn @ places) for t, turn in nodes)
-        return np.array([np.einsum("cp,p", fit, values) for values in each])
-
-    return ca.dot(_spline(series, layout.step_s, last_s, _QUANTUM)(time), basis(position))
+    nodes = zip(times, itrs_from_gcrs(models.epoch, times), strict=True)
+    each = (models.log_density(np.full(places.shape[1], t), turn @ places) for t, turn in nodes)
+    series = np.array([np.einsum("cp,p", fit, values) for values in each])
+    return ca.dot(_spline(times, series, step=_QUANTUM)(time), basis(position))
 
 
 def _places(layout: Layout, directions: Array, levels: Array) -> Array:

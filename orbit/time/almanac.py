@@ -40,6 +40,7 @@ EARTH_RATE = 2 * np.pi * (1 + _EXTRA_TURNS_PER_DAY) / DAY_S
 
 # Cubics on this grid miss the Moon by about 100 m, which is 1e-6 of its tidal pull.
 _NODES_PER_DAY = 4
+CELL_S = DAY_S / _NODES_PER_DAY
 _NODES_PER_BLOCK = 64
 
 FRACTIONS = np.linspace(0.0, 1.0, 4)
