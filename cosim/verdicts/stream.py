@@ -15,9 +15,10 @@ Combine: TypeAlias = int | Literal["sum", "norm", "largest"]
 """How a vector becomes one number: an element from zero, its sum, length or largest magnitude."""
 Attached = TypeVar("Attached", bound="Consumer")
 
-FAST_BATCH_ROWS, SLOW_BATCH_ROWS = 30000, 15000
-"""Enough to hide Python's cost per call, and few enough for the batches to stay in the cache."""
-FAST_BATCH_S = 6000
+BATCH_ROWS = 16000
+"""Enough to hide Python's cost per call, and few enough for a batch to stay in the cache."""
+FAST_BATCH_S, FAST_BATCH_ROWS = 6000, 60000
+"""Batches of 10 Hz to 1 Hz end together, so that one chunk of the master fills each of them."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Clock:
     @property
     def batch_rows(self) -> int:
         """The rows that a stream with this clock hands over at once."""
-        return FAST_BATCH_ROWS if self.step < 1 else SLOW_BATCH_ROWS
+        return BATCH_ROWS if self.step > 1 else min(FAST_BATCH_S // self.step, FAST_BATCH_ROWS)
 
     @overload
     def time(self, row: int) -> float: ...

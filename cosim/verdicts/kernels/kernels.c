@@ -39,10 +39,12 @@ typedef double Lanes __attribute__((ext_vector_type(4)));
 
 /* Rows go to the two of a pair in turn, so that no operation waits for the one before it. */
 #define IN_TURN(pair, value) { const Lanes next = value; pair[1] = pair[0], pair[0] = next; }
-#define FOLD_IN(row) {                      \
-    IN_TURN(lows, LEAST(row, lows[1]))      \
-    IN_TURN(highs, GREATEST(row, highs[1])) \
-    IN_TURN(sums, sums[1] + row)            \
+/* This is the first pass over a batch, which has left the cache by now. */
+#define FOLD_IN(row) {                          \
+    __builtin_prefetch(rows + k * size + 1024); \
+    IN_TURN(lows, LEAST(row, lows[1]))          \
+    IN_TURN(highs, GREATEST(row, highs[1]))     \
+    IN_TURN(sums, sums[1] + row)                \
 }
 
 EXPORT void fold(const double *rows, Count count, Count size, Count filled, Count width,
