@@ -22,8 +22,10 @@ MATTERS_ABOVE = 0.5
 """The share of the bound from which an event counts. A smaller one would not fail in the middle."""
 UNLIKE_THE_REST = 1.5
 """A step that stands out this many times more than any before it is an event, and not noise."""
-_FALSE_ALARMS = 1e-5
-"""The chance that steady noise passes for a burst at one end."""
+_FALSE_ALARMS, _RARE_SIGMAS = 1e-5, 5.2
+"""The chance that steady noise passes for an event at one end, and a step that is as rare."""
+_SPARED = 100
+"""Far below the band, so much power can stay unwhitened, which shortens the filter's delay."""
 _MEMORY = 32
 """A step is measured against the prediction from so many samples, and sought among as many."""
 _FEWEST_SAMPLES = 4
@@ -74,9 +76,10 @@ def _ends_in_a_jump(values: Array, least_height: float) -> bool:
     correlation[0] += 1e-9 * correlation[0] + 1e-3  # So that a smooth signal has a model too.
     whitener = np.linalg.inv(correlation[np.abs(lags - lags[:, np.newaxis])])[0]
     matched = np.convolve(np.convolve(changes, whitener, "valid"), whitener[::-1])[memory - 1 :]
-    earlier = np.abs(matched[: -2 * memory]).max() / np.linalg.norm(whitener)
+    earlier = np.abs(matched[: -2 * memory]) / np.linalg.norm(whitener)
+    unusual = max(UNLIKE_THE_REST * earlier.max(), _RARE_SIGMAS * np.sqrt(np.mean(earlier**2)))
     last, norms = np.abs(matched[: -memory - 1 : -1]), np.sqrt(np.cumsum(whitener**2))
-    return bool(np.any((last > norms**2) & (last > UNLIKE_THE_REST * earlier * norms)))
+    return bool(np.any((last > norms**2) & (last > unusual * norms)))
 
 
 def _ends_in_a_burst(
@@ -97,23 +100,24 @@ def _ends_in_a_burst(
     allowed = bound(frequency.clip(edges[0], edges[-1])) ** 2
     steady = np.interp(frequency, welch.frequency, steady)
     steady[:8] = steady[:8].max()  # Removing the trend has emptied these.
-    usual = np.full(len(frequency), noise**2)
+    usual, room = np.full(len(frequency), noise**2), 1 - noise**2
     if rise < whole:
         # A short stretch between gaps cannot keep strong lines apart from their neighbours.
         from scipy.ndimage import maximum_filter1d
 
         steady = maximum_filter1d(steady, 1 + 2 * round(4 * length * (1 / rise - 1 / whole)))
-        usual = np.maximum(usual, steady / allowed)
+        usual, room = np.maximum(usual, steady / allowed), math.inf
     scale = 2 * welch.step_s**2 / spectrum.power_gain(length, welch.decimation) / allowed
 
     def is_loud(squared_lines: Array) -> bool:
         shares = np.array([squared_lines * scale, usual * span_s], float) / welch.weighted_s
-        return _stands_out(frequency, shares, edges, span_s, room=1 - noise**2)
+        return _stands_out(frequency, shares, edges, span_s, room)
 
     if not is_loud(np.abs(rfft(tapered, length)) ** 2):
         return False
     # Cutting the record off spreads what lies outside the band into it. So it is continued by its
     # best linear prediction, in which the whitened noise stops at the last sample.
+    steady[frequency < 0.6 * edges[0]] /= _SPARED
     model = np.maximum(steady, MATTERS_ABOVE**2 * allowed)
     return is_loud(np.abs(rfft(_whitened(tapered, model), length)) ** 2 * model)
 

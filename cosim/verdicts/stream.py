@@ -1,5 +1,6 @@
 """The values of one output as a stream of batches, and the base of all that consumes them."""
 
+import functools
 import math
 from dataclasses import dataclass
 from fractions import Fraction
@@ -51,6 +52,7 @@ class Clock:
         return range(first, 2**62 if end_s is None else exact(end_s) // self.step + 1)
 
 
+@functools.lru_cache(maxsize=1024)
 def exact(seconds: float) -> Fraction:
     """Return the time that a float stands for: 1/10 for 0.1."""
     return Fraction(seconds).limit_denominator(10**6)

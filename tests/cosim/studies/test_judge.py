@@ -133,6 +133,14 @@ def test_slow_signals_do_not_leak_through_dropouts(judge):
     assert level(result) == pytest.approx(DENSITY, rel=0.02, abs=0)
 
 
+@pytest.mark.parametrize("stretch_s", [20, 300, 1500, 6000])
+def test_slow_signals_are_no_event_in_a_short_stretch_between_gaps(judge, stretch_s):
+    frame = white(1.0)
+    frame[X] += 3e-7 * np.sin(2 * np.pi * frame.time / 5500)
+    kept = ~frame.time.between(40_000, 48_000) | frame.time.between(41_000, 41_000 + stretch_s)
+    assert judge(frame[kept]).verdicts[ASD].verdict == "pass"
+
+
 def test_a_drifting_clock_keeps_its_times(judge):
     frame = white(0.1)
     frame.loc[990_000, X] = 2e-6
