@@ -4,6 +4,7 @@ python examples/horizon_sensor.py OUT
 """
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import cosim
@@ -36,22 +37,17 @@ def read_nadir(sensor: Settings, motion: Motion, silenced: Expr, draws: Expr) ->
 class HorizonSensor(Device):
     """It finds the nadir once a second."""
 
-    def declare(self) -> Part:
-        """Return its keys, ports, task, fault and noise curve."""
+    def declare(self) -> Iterator[Part]:
+        """Yield its keys, ports, task, fault and noise curve."""
         settings, silent = Group("horizon_sensor", Settings()), outage("horizon")
         ports = Sample(
             fix_output("nadir", "rad", "Measured, body axes", zeros(2), record="sample"),
             fix_output("nadir_valid", "1", "1 while it delivers", record="sample", kind="flag"),
         )
+        curve = NoiseCurve("horizon_sensor.noise", "ASD of the noise", *ports)
+        yield Part(parameters=(settings,), outputs=ports, faults=(silent,), curves=(curve,))
         read = bind(read_nadir, settings.variables, truth.MOTION.variables, silent.port, NOISE)
-        task = at_fix("read_nadir", read.into(ports), ("horizon_sensor.noise", 2))
-        return Part(
-            parameters=(settings,),
-            outputs=ports,
-            tasks=(task,),
-            faults=(silent,),
-            curves=(NoiseCurve("horizon_sensor.noise", "ASD of the noise", *ports),),
-        )
+        yield at_fix("read_nadir", read.into(ports), (curve.formula, 2))
 
 
 MISSION = replace(nggm.FULL, devices=(*nggm.FULL.devices, HorizonSensor()))

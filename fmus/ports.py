@@ -10,13 +10,11 @@ import dataclasses
 from fmus.declaration import Variable, zeros
 from gnc.formation.triangle import Nominal
 from orbit.maths.symbols import Kind
+from orbit.spacecraft import body, settled
 
-TICK_S = 0.1
-"""The period of the plant and of the drag-free loops."""
+TICK_S, MISSION_PERIOD_S = body.TICK_S, settled.PERIOD_S
 TICKS_PER_FIX = 10
 """The navigation sensors and the link deliver once a second."""
-MISSION_PERIOD_S = 20.0
-"""It divides the interval of the drift's draws, so that a seed gives the full plant's drift."""
 
 EPOCH = (
     Variable("epoch_day", "d", "UTC day of time zero, as a modified Julian date", 59842.0),

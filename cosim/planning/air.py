@@ -8,14 +8,15 @@ import numpy as np
 from cosim.planning.system import Member
 from cosim.scenario import Key, Scenario
 from fmus.devices.device import Values
+from fmus.devices.truth import HIGH_PASS
 from fmus.plant.environment import PERIOD_S, environment_component
-from fmus.plant.satellite import HIGH_PASS
 from orbit.environment.geomagnetism import FieldModel, igrf
 from orbit.environment.look_ahead import HARMONICS_DEGREE
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import packaged_weather, read_space_weather
 from orbit.environment.surroundings import AP_LIMITS, F107_LIMITS, SCALE_LIMITS
 from orbit.errors import DataWarning
+from orbit.maths.path import Point
 from orbit.time.timescales import Epoch
 
 _WEATHER = "CelesTrak space-weather file, .csv or .txt, in place of the packaged history"
@@ -34,35 +35,35 @@ KEYS = (
     Key("environment.density_file", _MEASURED, "path"),
     Key("environment.geomagnetic_file", _FIELD, "path"),
 )
+_PERIOD_S = {False: PERIOD_S, True: 240.0}
 _FAR_AHEAD = {"with_harmonics": 1.0, "horizon": 21600.0}
 _DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 86400.0}
+
+
+def start_parameters(epoch: Epoch, state: Point) -> dict[str, float | Sequence[float]]:
+    """Return the parameters that start an environment or an orbit from this GCRS state."""
+    vectors = {f"start_{name}": tuple(map(float, each)) for name, each in state._asdict().items()}
+    return {"epoch_day": epoch.day, "epoch_second": epoch.second, **vectors}
 
 
 def environment_member(
     scenario: Scenario,
     satellite: int,
     epoch: Epoch,
-    position: Sequence[float],
-    velocity: Sequence[float],
-    period_s: float = PERIOD_S,
+    state: Point,
     drag_only: bool = False,
     measured: MeasuredAir | None = None,
 ) -> Member:
-    """Return the environment of the satellite that starts from this GCRS state.
+    """Return the environment of a satellite, and check that the data cover the run.
 
-    Checks that the data cover the run. `drag_only` is for runs of years: it leaves out the field
-    and the sunlight, and evaluates the air on coarser nodes.
+    `drag_only` is for runs of years: it leaves out the field and the sunlight, and evaluates the
+    air on coarser nodes.
     """
     days = epoch.day, epoch.plus(scenario["duration"] - 1e-3).day
-    degree = scenario["environment.gravity_degree"]
-    parameters: dict[str, float | Sequence[float]] = {
-        "epoch_day": epoch.day,
-        "epoch_second": epoch.second,
-        "start_position": tuple(map(float, position)),
-        "start_velocity": tuple(map(float, velocity)),
+    parameters = start_parameters(epoch, state) | {
         "with_ap_history": float(scenario["environment.ap_history"]),
         "density_scale": scenario["environment.density_scale"],
-        **(_FAR_AHEAD if degree >= HARMONICS_DEGREE else {}),
+        **(_FAR_AHEAD if scenario["environment.gravity_degree"] >= HARMONICS_DEGREE else {}),
         **(_DRAG_ONLY if drag_only else {}),
     }
     for index in ("f107", "ap"):
@@ -92,11 +93,11 @@ def environment_member(
     if not drag_only:
         field.check(*days)
     name, model = f"environment{satellite}", environment_component(**options)
-    return Member(name, model, period_s, parameters, None, "environment", satellite)
+    return Member(name, model, _PERIOD_S[drag_only], parameters, None, "environment", satellite)
 
 
 def measured_air(
-    scenario: Scenario, epoch: Epoch, period_s: float
+    scenario: Scenario, epoch: Epoch, drag_only: bool
 ) -> tuple[MeasuredAir | None, Values]:
     """Return the scenario's measured air, and the corners above which turbulence is added to it."""
     if (path := scenario["environment.density_file"]) is None:
@@ -104,7 +105,7 @@ def measured_air(
     measured = MeasuredAir.from_file(path, epoch, scenario["duration"])
     # The spline through the rows fades out about their Nyquist frequency. A corner at 0.6 of that
     # lets the two parts overlap, so that no band lacks more than a few percent of its power.
-    corner_hz = 0.3 / max(float(np.median(np.diff(measured.seconds))), period_s)
+    corner_hz = 0.3 / max(float(np.median(np.diff(measured.seconds))), _PERIOD_S[drag_only])
     usual = HIGH_PASS.record.corners
     wind = (corner_hz, corner_hz) if measured.has_wind else usual[1:]
     return measured, {HIGH_PASS.variables.corners.name: (corner_hz, *wind)}

@@ -26,7 +26,7 @@ MISSIONS = {
 def keys(mission: str, fidelity: str) -> dict[str, Key]:
     """Return every key of a mission by name. The first declaration of a name counts."""
     chosen, found = MISSIONS[mission, fidelity], dict[str, Key]()
-    of_devices = (key for d in chosen.devices for key in (*d.switches, *d.scenario_keys()))
+    of_devices = (key for device in chosen.devices for key in device.scenario_keys())
     for key in (
         *(*COMMON_KEYS[:2], *selecting_keys(MISSIONS), *COMMON_KEYS[2:]),
         *(world.KEYS if chosen.satellites == 2 else world.SINGLE_KEYS),
@@ -51,4 +51,4 @@ def noise_curves() -> dict[str, NoiseCurve]:
 
 
 def _parts() -> Iterator[Part]:
-    return (device.declare() for mission in MISSIONS.values() for device in mission.devices)
+    return (device.part for mission in MISSIONS.values() for device in mission.devices)

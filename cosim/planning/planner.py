@@ -23,7 +23,6 @@ from cosim.scenario.load import read_scenario
 from cosim.verdicts import Figure, Finding, Observation, Requirement
 from cosim.verdicts.observations import Event, signals_of
 from cosim.verdicts.requirement import ONE_ORBIT_S
-from fmus.devices.thrusters import Thrusters
 from fmus.onboard.slots import slots_of
 from gnc.signals import SCIENCE
 from orbit.errors import InputError, gathering_warnings
@@ -89,23 +88,19 @@ def plan(
     mission = dataclasses.replace(mission, hosted=hosted, exported=exported)
     around = world(scenario, mission.satellites, mission.settled)
     around = hosted_world(around) if hosted else around
-    fleet = vehicles(mission, scenario, around)
-    system = system_of(mission, scenario, around, fleet)
+    fleet = list(vehicles(mission, scenario, around))
+    system = system_of(scenario, around, fleet)
     bounds, watched = [*mission.requirements(scenario, around)], [*mission.observations(scenario)]
     events, law_fmus = list[Event](), dict[str, int]()
     for vehicle in fleet:
-        sat, chosen = system.member("plant", vehicle.number).name, vehicle.laws.items()
-        if tank := scenario["spacecraft.propellant"]:
-            bounds.append(
-                Requirement(
-                    f"{sat}.tank", sat, "propellant", 0, "peak", tank, "kg", None, (0, None)
-                )
-            )
+        sat, tank = system.member("plant", vehicle.number).name, scenario["spacecraft.propellant"]
+        if tank:
+            name, whole_run = f"{sat}.tank", (0, None)
+            bounds += [Requirement(name, sat, "propellant", 0, "peak", tank, "kg", None, whole_run)]
         watched += _thrust_budget(scenario, system, vehicle)
         events += (Event(f.start, f.end, "fault", sat, f.text) for f in vehicle.faults)
-        law_fmus |= {
-            law_member_name(s, vehicle.number): law.table for s, law in chosen if law.is_fmu
-        }
+        wired = ((slot, law) for slot, law in vehicle.laws.items() if law.is_fmu)
+        law_fmus |= {law_member_name(slot, vehicle.number): law.table for slot, law in wired}
 
     stability = tuple(_stability(system, scenario))
     system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in bounds}, law_fmus)
@@ -119,9 +114,8 @@ def plan(
     requirements, left_out, replaced = with_own_requirements(scenario, system, bounds)
     names = [*(each.name for each in requirements), *left_out, *mission.unjudged]
     ids = tuple(identities(scenario, names, [*map(load_name, system.of_role("gnc")[:1])]))
-    seen = tuple(
-        each for each in watched if all(f"{m}/{p}" in system.outputs for m, p in signals_of(each))
-    )
+    published = {(member.name, port.name) for member, port in system.outputs.values()}
+    seen = tuple(each for each in watched if published.issuperset(signals_of(each)))
     judged = requirements, scenario["verdict.settle"], around.epoch, seen, tuple(events)
     recorded = recorded_signals(scenario, system, requirements)
     return Plan(system, *judged, left_out, replaced, recorded, mission.unjudged, ids)
@@ -175,7 +169,6 @@ def _thrust_budget(scenario: Scenario, system: System, vehicle: Vehicle) -> Iter
     name, text = f"{sat}.time_at_limit", "Share of the time with a thruster at a limit"
     for port in plant.outputs_of_kind("saturation"):
         yield Figure(name, text, sat, port, "mean", "1", settled=True)
-    (thrusters,) = (device for device in vehicle.devices if isinstance(device, Thrusters))
-    for k, most in enumerate(thrusters.maxima(scenario)):
+    for k, most in enumerate(vehicle.thrusters.maxima(scenario)):
         name, text = f"{sat}.headroom.{k + 1}", f"Maximum less peak thrust of thruster {k + 1}"
         yield Figure(name, text, sat, "thrust", "peak", "N", k, -1.0, True, offset=most)

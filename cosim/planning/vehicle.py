@@ -2,17 +2,17 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from cosim.planning.faults import Fault, read_faults
 from cosim.planning.laws import tables as laws
-from cosim.planning.missions.mission import Mission, controller_parameters
+from cosim.planning.missions.mission import Mission, Options, controller_parameters
 from cosim.planning.system import Member, Role, System
 from cosim.planning.wiring import configured, wire_by_name
 from cosim.planning.world import World
 from cosim.scenario import Scenario
-from fmus.declaration import Component, Option
-from fmus.devices.device import Device, FaultInput, Values
+from fmus.declaration import Component
+from fmus.devices.device import Values
 from fmus.devices.magnetics import WITH_TORQUERS
 from fmus.devices.noise_curves import with_curves
 from fmus.devices.thrusters import Thrusters
@@ -25,23 +25,18 @@ from fmus.ports import MISSION_PERIOD_S, TICK_S
 from gnc.formation.laws import LAWS
 
 
-@dataclass(frozen=True)
-class Vehicle:
-    """One satellite, as its scenario has it."""
+class Vehicle(NamedTuple):
+    """One satellite as its scenario has it: its FMUs, thrusters, laws by slot, and faults."""
 
     number: int
-    devices: tuple[Device, ...]
-    values: Values
-    """Of those parameters of the devices that no key of their name sets."""
-    fault_inputs: tuple[FaultInput, ...]
-    unit_options: Mapping[str, Option]
+    members: Sequence[Member]
+    thrusters: Thrusters
     laws: Mapping[str, laws.ChosenLaw]
-    """By slot."""
     faults: Sequence[Fault]
 
 
-def vehicles(mission: Mission, scenario: Scenario, world: World) -> list[Vehicle]:
-    """Return each satellite's devices, laws and faults, or raise `InputError`."""
+def vehicles(mission: Mission, scenario: Scenario, world: World) -> Iterator[Vehicle]:
+    """Yield each satellite with its devices, laws and faults, or raise `InputError`."""
     devices, values = [], dict(world.turbulence)
     for offered in mission.devices:
         wanted = not offered.switches or any(scenario[key.name] for key in offered.switches)
@@ -50,29 +45,31 @@ def vehicles(mission: Mission, scenario: Scenario, world: World) -> list[Vehicle
             device, filters = with_curves(fitted[0], scenario, period_s)
             devices.append(device)
             values |= {**fitted[1], **filters}
-    options = mission.unit_options(scenario, next(d for d in devices if isinstance(d, Thrusters)))
+    plant = settled_satellite if mission.settled else hardware if mission.hosted else satellite
+    (thrusters,) = (device for device in devices if isinstance(device, Thrusters))
+    numbers, options = range(1, mission.satellites + 1), mission.unit_options(scenario, thrusters)
     # The body's own inputs act on its air, which a host has in its place.
     struck = () if mission.settled or not scenario["fault"] else devices[mission.hosted :]
-    inputs = tuple(each for device in struck for each in device.declare().faults)
-    numbers, shared = range(1, mission.satellites + 1), (tuple(devices), values, inputs, options)
+    inputs = [each for device in struck for each in device.part.faults]
     faults = read_faults(scenario, numbers, inputs)
     chosen = laws.read_laws(scenario, numbers, mission.unit(**options), _told(scenario, world, 1))
-    return [
-        Vehicle(n, *shared, chosen[n], [f for f in faults if n in f.satellites]) for n in numbers
-    ]
+    replaced = [row["name"].lower() for row in scenario["replace"]]
+    for n in numbers:
+        own = [fault for fault in faults if n in fault.satellites]
+        members = [_member("sat", n, "plant", plant(devices), values)]
+        members.append(_member("gnc", n, "gnc", *_unit(mission, scenario, options, chosen[n])))
+        if scenario.get(WITH_TORQUERS.name):
+            members.append(_member("unloading", n, "unloading", unloading_component(), {}))
+        if entries := [entry for fault in own for entry in fault.entries]:
+            ports, short = [i.port for i in inputs], mission.exported or f"faults{n}" in replaced
+            members.append(_member("faults", n, "faults", *fault_player(ports, entries, short)))
+        yield Vehicle(n, members, thrusters, chosen[n], own)
 
 
-def system_of(
-    mission: Mission, scenario: Scenario, world: World, fleet: Sequence[Vehicle]
-) -> System:
+def system_of(scenario: Scenario, world: World, fleet: Sequence[Vehicle]) -> System:
     """Put the vehicles into their world, and wire them."""
-    members = (
-        *world.members,
-        *(m for vehicle in fleet for m in _members(mission, scenario, vehicle)),
-    )
-    members = tuple(
-        configured(m, scenario, _told(scenario, world, m.satellite or 1)) for m in members
-    )
+    bare = *world.members, *(member for vehicle in fleet for member in vehicle.members)
+    members = tuple(configured(m, scenario, _told(scenario, world, m.satellite or 1)) for m in bare)
     system = whole = System(members, wire_by_name(members))
     for vehicle in fleet:
         for slot in (slot for slot, law in vehicle.laws.items() if law.is_fmu):
@@ -81,37 +78,28 @@ def system_of(
     return whole
 
 
-def _members(mission: Mission, scenario: Scenario, vehicle: Vehicle) -> Iterator[Member]:
-    def member(stem: str, role: Role, model: Component, values: Values) -> Member:
-        name = f"{stem}{vehicle.number}"
-        return Member(name, model, model.period_s, values, role=role, satellite=vehicle.number)
+def _member(stem: str, number: int, role: Role, model: Component, values: Values) -> Member:
+    return Member(f"{stem}{number}", model, model.period_s, values, role=role, satellite=number)
 
-    plant = settled_satellite if mission.settled else hardware if mission.hosted else satellite
-    yield member("sat", "plant", plant(vehicle.devices), vehicle.values)
 
-    options = dict(vehicle.unit_options)
+def _unit(
+    mission: Mission, scenario: Scenario, options: Options, own: Mapping[str, laws.ChosenLaw]
+) -> tuple[Component, Values]:
+    """Return the GNC unit with a user's own laws in it, and the parameters that no key sets."""
+    options = dict(options)
     values: dict[str, float | tuple[float, ...]] = dict(controller_parameters(scenario))
-    if "drag_free" in vehicle.laws and "controller" in options:
+    if "drag_free" in own and "controller" in options:
         # A user's law in that slot has the plain controller beside it.
         options["controller"], values = "emc", {}
-    if "allocation" in vehicle.laws:
+    if "allocation" in own:
         # Only the unit's own allocation can do without a failed thruster.
         options["watching"] = False
-    if vehicle.laws:
-        structures = {slot: law.form.structure for slot, law in vehicle.laws.items()}
+    if own:
+        structures = {slot: law.form.structure for slot, law in own.items()}
         options["laws"] = json.dumps(structures, sort_keys=True)
-    for slot, law in vehicle.laws.items():
+    for slot, law in own.items():
         values |= {f"{slot}_law.{name}": value for name, value in law.form.parameters.items()}
-    yield member("gnc", "gnc", mission.unit(**options), values)
-
-    if scenario.get(WITH_TORQUERS.name):
-        yield member("unloading", "unloading", unloading_component(), {})
-    if entries := [entry for fault in vehicle.faults for entry in fault.entries]:
-        ports = [each.port for each in vehicle.fault_inputs]
-        replaced = f"faults{vehicle.number}" in (row["name"].lower() for row in scenario["replace"])
-        yield member(
-            "faults", "faults", *fault_player(ports, entries, mission.exported or replaced)
-        )
+    return mission.unit(**options), values
 
 
 def _told(scenario: Scenario, world: World, number: int) -> Values:

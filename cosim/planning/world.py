@@ -1,12 +1,11 @@
 """The world that satellites fly in: its scenario keys, their start, and the members for it."""
 
-import json
 import math
 from dataclasses import astuple, dataclass, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,17 +14,22 @@ from cosim.planning import air
 from cosim.planning.system import Member
 from cosim.scenario import DEFAULT_EPOCH, Key, Scenario
 from fmus.devices.device import Values, warn_if_idle
-from fmus.plant import environment, ephemeris
+from fmus.plant import ephemeris
 from fmus.plant.hardware import hosted_orbit_component
 from fmus.plant.orbit import DEFAULT_DEGREE, PERIOD_S, orbit_component
 from fmus.ports import MISSION_PERIOD_S
-from fmus.toolchain.cache import cached_folder, digest
+from fmus.toolchain.cache import cached_json, digest
 from orbit.gravity import limits
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008, read_gravity
+from orbit.maths.path import Point
 from orbit.motion.integrator import Coast
 from orbit.motion.start import Circle, Formation, References, Start, StartErrors, place, with_errors
 from orbit.time.almanac import check_span
 from orbit.time.timescales import Epoch
+
+Field: TypeAlias = GravityField | int
+Forces: TypeAlias = tuple[bool, bool]
+"""Whether Sun and Moon pull, and whether the tides do."""
 
 
 def _length(name: str, text: str, default: float, minimum: float, maximum: float) -> Key:
@@ -83,19 +87,12 @@ KEYS = (
 """The keys of a mission with a pair."""
 
 
-class State(NamedTuple):
-    """GCRS, in m and m/s."""
-
-    position: tuple[float, ...]
-    velocity: tuple[float, ...]
-
-
 @dataclass(frozen=True)
 class World:
     """The epoch, each satellite's start, and the ephemeris, environment and orbit members."""
 
     epoch: Epoch
-    states: tuple[State, ...]
+    states: tuple[Point, ...]
     references: References
     members: tuple[Member, ...]
     turbulence: Values
@@ -108,8 +105,7 @@ def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
 
     `settled` is for runs of years: the members are slower, and the air alone acts.
     """
-    usual_s = PERIOD_S, environment.PERIOD_S, ephemeris.PERIOD_S
-    orbit_s, air_s, sky_s = (MISSION_PERIOD_S, 240.0, 14400.0) if settled else usual_s
+    orbit_s, sky_s = (MISSION_PERIOD_S, 14400.0) if settled else (PERIOD_S, ephemeris.PERIOD_S)
     epoch, origin = _origin(scenario, satellites)
     check_span(epoch, scenario["duration"])
     formation = _formation(scenario, origin) if satellites == 2 else None
@@ -121,25 +117,22 @@ def world(scenario: Scenario, satellites: int, settled: bool = False) -> World:
     forces = scenario["environment.sun_moon"], scenario["environment.tides"]
     field = read_gravity(path, degree, epoch, tides=forces[1]) if path else egm2008(degree)
     # The runs of a campaign differ in their errors alone, so the cache has the start without them.
-    start = _placed(
-        field, epoch, origin, formation and replace(formation, errors=StartErrors()), forces
-    )
-    if formation and formation.errors != StartErrors():
+    exact = formation and replace(formation, errors=StartErrors())
+    start = _placed(field, epoch, origin, exact, forces)
+    if formation and formation != exact:
         start = with_errors(start, Coast(field, epoch, *forces), formation.errors)
     references = start.references
     if np.size(origin) == 12 and not scenario.yields("formation.distance"):
         references = replace(references, distance=scenario["formation.distance"])
 
-    states = tuple(State(state[:3], state[3:]) for state in start.states)
+    states = tuple(Point(state[:3], state[3:]) for state in start.states)
     members, step_s = [ephemeris_member(epoch, sky_s)], scenario["environment.gravity_step"]
-    measured, turbulence = air.measured_air(scenario, epoch, air_s)
+    measured, turbulence = air.measured_air(scenario, epoch, settled)
     for number, state in enumerate(states, 1):
-        members.append(
-            air.environment_member(scenario, number, epoch, *state, air_s, settled, measured)
-        )
-        moving = orbit_member(number, epoch, state, field if path else degree, orbit_s, *forces)
+        around = air.environment_member(scenario, number, epoch, state, settled, measured)
+        moving = orbit_member(number, epoch, state, field if path else degree, orbit_s, forces)
         spacing = {"node_spacing": step_s} if step_s else {}
-        members.append(replace(moving, parameters={**moving.parameters, **spacing}))
+        members += around, replace(moving, parameters={**moving.parameters, **spacing})
     return World(epoch, states, references, tuple(members), turbulence, field)
 
 
@@ -158,29 +151,16 @@ def ephemeris_member(epoch: Epoch, period_s: float) -> Member:
 
 
 def orbit_member(
-    satellite: int,
-    epoch: Epoch,
-    state: State,
-    field: GravityField | int,
-    period_s: float,
-    sun_moon: bool,
-    tides: bool,
+    satellite: int, epoch: Epoch, state: Point, field: Field, period_s: float, forces: Forces
 ) -> Member:
     """Return an orbit in a user's field, or in the packaged one to a degree."""
-    component = (
-        orbit_component(degree=field)
-        if isinstance(field, int)
-        else orbit_component(field=field.to_bytes())
-    )
-    parameters: dict[str, Any] = {
-        "epoch_day": epoch.day,
-        "epoch_second": epoch.second,
-        "start_position": state.position,
-        "start_velocity": state.velocity,
-        "with_sun_moon": float(sun_moon),
-        "with_tides": float(tides),
-    }
-    return Member(f"orbit{satellite}", component, period_s, parameters, None, "orbit", satellite)
+    if isinstance(field, int):
+        model = orbit_component(degree=field)
+    else:
+        model = orbit_component(field=field.to_bytes())
+    switches = {"with_sun_moon": float(forces[0]), "with_tides": float(forces[1])}
+    parameters = air.start_parameters(epoch, state) | switches
+    return Member(f"orbit{satellite}", model, period_s, parameters, None, "orbit", satellite)
 
 
 def _origin(scenario: Scenario, satellites: int) -> tuple[Epoch, Any]:
@@ -235,27 +215,18 @@ def _formation(scenario: Scenario, origin: Any) -> Formation:
 
 
 def _placed(
-    field: GravityField,
-    epoch: Epoch,
-    origin: Any,
-    pair: Formation | None,
-    forces: tuple[bool, bool],
+    field: GravityField, epoch: Epoch, origin: Any, pair: Formation | None, forces: Forces
 ) -> Start:
     """Return `place` of the arguments, from the cache: it flies a hundred orbits."""
 
-    def fill(folder: Path) -> None:
+    def placed() -> tuple[Any, ...]:
         from fmus.toolchain.native.loops import compiled
 
-        start = place(field, epoch, origin, pair, *forces, compiled)
-        (folder / "start.json").write_text(json.dumps(astuple(start)), "ascii")
+        return astuple(place(field, epoch, origin, pair, *forces, compiled))
 
-    rooms = (
-        Path(orbit.__file__).with_name(room) for room in ("motion", "gravity", "time", "maths")
-    )
+    rooms = map(Path(orbit.__file__).with_name, ("motion", "gravity", "time", "maths"))
     sources = (source.read_bytes() for room in rooms for source in sorted(room.glob("*.py")))
     where = origin if isinstance(origin, Circle) else origin.tobytes()
-    key = digest(
-        field.to_bytes(), epoch, where, pair, forces, version("astropy-iers-data"), *sources
-    )
-    states, means = json.loads((cached_folder("starts", key, fill) / "start.json").read_bytes())
+    given = field.to_bytes(), epoch, where, pair, forces, version("astropy-iers-data")
+    states, means = cached_json("orbit-starts", digest(*given, *sources), placed)
     return Start(tuple(map(tuple, states)), replace(References(*means), pole=tuple(means[-1])))

@@ -1,13 +1,13 @@
 """The linear and angular accelerometers, with their bias, drift, mounting and range."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fmus.declaration import NOISE, TIME, Group, Intermediate, Task, Variable, bind, zeros
 from fmus.devices import device, truth
 from fmus.devices.device import MOVE, Device, FaultInput, NoiseCurve, Part, Stage, periodic
 from fmus.devices.thrusters import LAG
-from fmus.keys import Key, variable_keys
+from fmus.keys import variable_keys
 from fmus.ports import LEADER, TICK_S, TICKS_PER_FIX, of_partner
 from orbit.spacecraft import accelerometer as model
 
@@ -32,13 +32,15 @@ _RESPONSE = model.Response(
     Variable("accelerometer_quadratic", "m/s2", "The quadratic term in the reading", zeros(3)),
     Variable("coupled_reading", "m/s2", "From the offset, and from thrust's ripple", zeros(3)),
 )
-_FAULTS = model.Faults(
-    Variable("fault_linear_offset", "m/s2", "Added to the linear accelerometer", zeros(3)),
-    Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3)),
-    device.outage("accelerometer").port,
+_LINEAR = Variable("fault_linear_offset", "m/s2", "Added to the linear accelerometer", zeros(3))
+_TURN = Variable("fault_angular_offset", "rad/s2", "Added to the angular accelerometer", zeros(3))
+_FAULTS = (
+    FaultInput("accelerometer", "linear", _LINEAR),
+    FaultInput("accelerometer", "angular", _TURN),
+    device.outage("accelerometer", TICK_S),
 )
 SETTINGS, DRIFT = Group("accelerometer", model.Accelerometer()), Group("drift", model.Drift())
-LINEAR_CURVE, _ANGULAR_CURVE = (
+LINEAR_CURVE, _ = _CURVES = tuple(
     NoiseCurve(f"accelerometer.{kind}_noise", f"ASD of the {kind} noise", port, PORTS.valid)
     for kind, port in (("linear", PORTS.linear), ("angular", PORTS.angular))
 )
@@ -56,7 +58,7 @@ def drifting(period_s: float) -> Part:
     step = bind(model.step_drift, DRIFT.variables, SETTINGS.variables, NOISE).into(DRIFT.variables)
     every, sources = round(model.DRIFT_DRAW_S / period_s), ("accelerometer.drift",) * 3
     task = Task("drift", step, every, noise=3, sources=sources)
-    return Part((SETTINGS,), states=(DRIFT,), tasks=((Stage.PREPARE, task),))
+    return Part((SETTINGS,), states=(DRIFT,)) + device.during(Stage.PREPARE, task)
 
 
 @dataclass(frozen=True)
@@ -72,59 +74,36 @@ class Accelerometer(Device):
     smooth: bool = True
     """If not, it senses the loads of each tick as a step, whose edges alias into the band."""
 
-    def scenario_keys(self) -> Iterable[Key]:
-        """Return its keys, with those of the mounting that it has only if they are given."""
-        return *SEAT_KEYS, *_RANGE_KEYS, *super().scenario_keys()
-
     def configure(self, settings: device.Settings) -> tuple[Device, device.Values]:
         """Add the mounting model if a mounting error or an offset is set."""
         moving = *(key.name for key in SEAT_KEYS), "spacecraft.centre_of_mass_error"
         ranged = any(settings.get(key.name) for key in _RANGE_KEYS)
         return replace(self, mounted=any(map(settings.given, moving)), ranged=ranged), {}
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Measure in every tick, and renew the bias once a second."""
         instrument, sensed = Group("instrument", model.Instrument()), Intermediate.named("sensed")
-        state, sensor, seat = (
-            instrument.variables,
-            SETTINGS.variables,
-            SEAT if self.mounted else None,
-        )
-        response = _RESPONSE if self.paired else model.Response(None, None, None)
+        state, sensor = instrument.variables, SETTINGS.variables
+        yield drifting(TICK_S) + Part(faults=_FAULTS, curves=_CURVES, keys=SEAT_KEYS + _RANGE_KEYS)
+        yield Part(outputs=(*PORTS, *BIASES), states=(instrument,))
         build = bind(model.build, state, sensor, LAG, NOISE).into(state)
         bias = bind(model.bias, sensor, DRIFT.variables, LEADER, TIME).into(BIASES)
+        yield device.at_start(device.ASSEMBLE, build, noise=6)
+        yield device.at_start("first_bias", bias) + device.at_fix("renew_bias", bias)
+
+        response = _RESPONSE if self.paired else model.Response(None, None, None)
+        seat, faults = SEAT if self.mounted else None, model.Faults(*(f.port for f in _FAULTS))
         respond = bind(model.respond, state, LAG, seat, truth.ACCELERATIONS, self.smooth)
-        read = bind(model.read, state, sensor, sensed, BIASES, _FAULTS, NOISE)
-        noise = ((LINEAR_CURVE.formula, 3), (_ANGULAR_CURVE.formula, 3)) * 2
-        effects: tuple[device.Effect, ...] = "linear", "angular", "outage"
-        part = drifting(TICK_S) + Part(
-            outputs=(*PORTS, *BIASES),
-            states=(instrument,),
-            start=(Task(device.ASSEMBLE, build, noise=6), Task("first_bias", bias)),
-            tasks=(
-                periodic(Stage.SENSE, MOVE, respond.into((state, sensed, response.coupling))),
-                periodic(
-                    Stage.SENSE,
-                    MOVE,
-                    read.into((state, PORTS, response._replace(coupling=None))),
-                    *noise,
-                ),
-                device.at_fix("renew_bias", bias),
-            ),
-            faults=tuple(
-                FaultInput("accelerometer", *each) for each in zip(effects, _FAULTS, strict=True)
-            ),
-            curves=(LINEAR_CURVE, _ANGULAR_CURVE),
-        )
+        yield periodic(Stage.SENSE, MOVE, respond.into((state, sensed, response.coupling)))
+        read = bind(model.read, state, sensor, sensed, BIASES, faults, NOISE)
+        read = read.into((state, PORTS, response._replace(coupling=None)))
+        yield periodic(Stage.SENSE, MOVE, read, *[(curve.formula, 3) for curve in _CURVES] * 2)
         if self.mounted or self.ranged:
             saturate = bind(model.saturate, PORTS, _MOUNTING.variables).into(PORTS)
-            part += MOUNTED + Part(tasks=(periodic(Stage.SATURATE, "saturate", saturate),))
-        return part + _true_errors() if self.paired else part
-
-
-def _true_errors() -> Part:
-    (partner,), (noiseless, quadratic, coupling) = of_partner((ERRORS.whole,)), _RESPONSE
-    last = ERRORS.whole, partner
-    compare = bind(model.compare, PORTS.linear, _RESPONSE, SETTINGS.variables, LEADER, last)
-    task = periodic(Stage.SATURATE, "saturate", compare.into(ERRORS))
-    return Part((), (partner,), (*ERRORS, quadratic), (noiseless, coupling), tasks=(task,))
+            yield MOUNTED + periodic(Stage.SATURATE, "saturate", saturate)
+        if self.paired:
+            (partner,), (noiseless, quadratic, coupling) = of_partner((ERRORS.whole,)), response
+            yield Part((), (partner,), outputs=(*ERRORS, quadratic), states=(noiseless, coupling))
+            last = ERRORS.whole, partner
+            compare = bind(model.compare, PORTS.linear, response, sensor, LEADER, last)
+            yield periodic(Stage.SATURATE, "saturate", compare.into(ERRORS))

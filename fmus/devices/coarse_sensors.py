@@ -3,6 +3,7 @@
 Their ports are optional: a user's FMU at either end of the wire may lack them.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 from fmus.declaration import Group, Variable, bind, zeros
@@ -27,27 +28,23 @@ _BUILD = "build_coarse_sensors"
 class Gyro(Device):
     """Three rate gyros along the body axes."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Draw the errors at the start, and read the rate once a second."""
         (flaws, built), silent = drawn(_BUILD, "gyro_flaws", 9), outage("gyro")
         walk = Variable("gyro_walk", "rad/s", "Random walk of the bias", zeros(3))
+        yield built + Part((GYRO,), outputs=GYRO_PORTS, states=(walk,), faults=(silent,))
         read = bind(navigation.read_gyro, GYRO.variables, flaws, walk, truth.seen(silent))
-        task = at_fix(
-            "read_gyro", read.into((walk, GYRO_PORTS)), ("gyro.noise", 3), ("gyro.drift", 3)
-        )
-        return built + Part(
-            (GYRO,), outputs=GYRO_PORTS, states=(walk,), tasks=(task,), faults=(silent,)
-        )
+        noise = ("gyro.noise", 3), ("gyro.drift", 3)
+        yield at_fix("read_gyro", read.into((walk, GYRO_PORTS)), *noise)
 
 
 class SunSensor(Device):
     """Cells on all faces."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Draw the misalignment at the start, and read the Sun's direction once a second."""
         (mounting, mounted), silent = drawn(_BUILD, "sun_sensor_mounting", 3), outage("sun_sensor")
-        read = bind(
-            navigation.read_sun, SUN_SENSOR.variables, mounting, truth.AROUND, truth.seen(silent)
-        )
-        task = at_fix("read_sun", read.into(SUN_PORTS), ("sun_sensor.noise", 3))
-        return mounted + Part((SUN_SENSOR,), outputs=SUN_PORTS, tasks=(task,), faults=(silent,))
+        yield mounted + Part((SUN_SENSOR,), outputs=SUN_PORTS, faults=(silent,))
+        sensor = SUN_SENSOR.variables
+        read = bind(navigation.read_sun, sensor, mounting, truth.AROUND, truth.seen(silent))
+        yield at_fix("read_sun", read.into(SUN_PORTS), ("sun_sensor.noise", 3))

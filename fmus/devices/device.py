@@ -13,7 +13,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 from fmus.declaration import NOISE, Binding, Component, Group, Task, Variable, bind, zeros
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICK_S, TICKS_PER_FIX
-from fmus.toolchain.layout import flatten
 from orbit.errors import DataWarning, InputError
 from orbit.maths.symbols import Expr
 from orbit.spacecraft.navigation import copy
@@ -92,6 +91,10 @@ class Part:
     tasks: tuple[tuple[Stage, Task], ...] = ()
     faults: tuple[FaultInput, ...] = ()
     curves: tuple[NoiseCurve, ...] = ()
+    keys: tuple[Key, ...] = ()
+    """Its scenario keys beside those of its curves and of its groups of parameters."""
+    modules: tuple[str, ...] = ()
+    """Those that declare it."""
 
     def __add__(self, other: "Part") -> "Part":
         return Part(*map(operator.add, vars(self).values(), vars(other).values()))
@@ -125,15 +128,22 @@ class Device:
     is_structure: ClassVar[bool] = False
     """Whether it is a part of the body, which a host's simulator then has in its place."""
 
-    def declare(self) -> Part:
-        """Return its variables and tasks."""
+    def declare(self) -> Iterable[Part]:
+        """Yield its variables and tasks."""
         raise NotImplementedError
 
+    @functools.cached_property
+    def part(self) -> Part:
+        """All that it declares."""
+        return sum(self.declare(), Part())
+
     def scenario_keys(self) -> Iterable[Key]:
-        """Return its keys. By default they are its groups of parameters and its noise curves."""
-        part = self.declare()
-        groups = (entry for entry in part.parameters if isinstance(entry, Group))
-        return (*variable_keys(flatten(groups)), *(curve.key for curve in part.curves))
+        """Return all its keys."""
+        part = self.part
+        groups = variable_keys(
+            v for entry in part.parameters if isinstance(entry, Group) for v in entry
+        )
+        return *self.switches, *part.keys, *groups, *(curve.key for curve in part.curves)
 
     def configure(self, settings: Settings) -> "tuple[Device, Values] | None":
         """Check its keys, and return the device as they size it, or None if it is left out.
@@ -143,15 +153,25 @@ class Device:
         return self, {}
 
 
+def at_start(name: str, step: Binding[Any], noise: int = 0) -> Part:
+    """Declare a task that runs once, with so many normal draws."""
+    return Part(start=(Task(name, step, noise=noise),))
+
+
+def during(stage: Stage, *tasks: Task) -> Part:
+    """Declare tasks that state themselves when they are due."""
+    return Part(tasks=tuple((stage, task) for task in tasks))
+
+
 def periodic(
     stage: Stage, name: str, step: Binding[Any], *noise: tuple[str, int], every: int = 1
-) -> tuple[Stage, Task]:
-    """Return a task that runs in the last of `every` ticks.
+) -> Part:
+    """Declare a task that runs in the last of `every` ticks.
 
     `noise` gives, for each key that sets the size of a noise, its count of normal draws.
     """
     sources = tuple(key for key, count in noise for _ in range(count))
-    return stage, Task(name, step, every, every - 1, noise=len(sources), sources=sources)
+    return during(stage, Task(name, step, every, every - 1, noise=len(sources), sources=sources))
 
 
 at_fix = functools.partial(periodic, Stage.READ, every=TICKS_PER_FIX)
@@ -163,9 +183,7 @@ fix_output = functools.partial(Variable, every=TICKS_PER_FIX)
 def drawn(task: str, name: str, count: int) -> tuple[Variable, Part]:
     """Return a state that holds normal draws, and the part whose start task makes them."""
     flaws = Variable(name, "1", "Errors as built, in standard deviations", zeros(count))
-    return flaws, Part(
-        states=(flaws,), start=(Task(task, bind(copy, NOISE).into(flaws), noise=count),)
-    )
+    return flaws, Part(states=(flaws,)) + at_start(task, bind(copy, NOISE).into(flaws), count)
 
 
 def outage(sensor: str, shortest_s: float = TICKS_PER_FIX * TICK_S) -> FaultInput:
@@ -195,8 +213,9 @@ def unlisted(text: str) -> list[Device]:
     return [pkgutil.resolve_name(name)(**options) for name, options in json.loads(text)]
 
 
-def assemble(name: str, description: str, period_s: float, whole: Part) -> Component:
-    """Make an FMU of the sum of its parts. An input that several of them read is declared once."""
+def assemble(name: str, description: str, period_s: float, parts: Iterable[Part]) -> Component:
+    """Join the parts into one FMU. An input that several of them read is declared once."""
+    whole = sum(parts, Part())
     return Component(
         name,
         description,
@@ -207,6 +226,7 @@ def assemble(name: str, description: str, period_s: float, whole: Part) -> Compo
         states=whole.states,
         start=tuple(_merged((0, task) for task in whole.start)),
         tasks=tuple(_merged(whole.tasks)),
+        modules=whole.modules,
     )
 
 

@@ -1,11 +1,11 @@
 """The GNSS receiver, and the radio link that brings the partner's fix."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 from fmus import ports
 from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import Device, Part, Stage, at_fix, fix_output, outage
+from fmus.devices.device import Device, Part, Stage, at_fix, at_start, during, fix_output, outage
 from orbit.spacecraft import navigation
 
 PORTS = navigation.Fix(
@@ -24,48 +24,39 @@ SETTINGS = Group("gnss", navigation.Gnss())
 SHARED_DRAWS = Variable("shared_draws", "1", "Error common to the pair", zeros(6), kind="noise")
 
 
-def receiver(fix: navigation.Fix, stage: Stage, every: int) -> Part:
+def receiver(fix: navigation.Fix, stage: Stage, every: int) -> Iterator[Part]:
     """Declare the first fix, and the draw of the error whose stream both satellites seed alike."""
     seed = Variable("shared_seed", "1", "Seeds the GNSS error that a pair shares", 1.0, 0.0)
-    step, noise = (
-        bind(navigation.copy, NOISE).into(SHARED_DRAWS),
-        (("gnss.position_noise", 3), ("gnss.velocity_noise", 3)),
-    )
-    _, task = at_fix("draw_shared_error", step, *noise, every=every)
-    return Part(
-        parameters=(seed, SETTINGS),
-        outputs=fix,
-        states=(SHARED_DRAWS,),
-        start=(Task("first_fix", bind(navigation.fix_at_start, truth.START, TIME).into(fix)),),
-        tasks=((stage, replace(task, seed=seed.name)),),
-    )
+    yield Part((seed, SETTINGS), outputs=fix, states=(SHARED_DRAWS,))
+    yield at_start("first_fix", bind(navigation.fix_at_start, truth.START, TIME).into(fix))
+    step, name = bind(navigation.copy, NOISE).into(SHARED_DRAWS), "draw_shared_error"
+    keys = ("gnss.position_noise",) * 3 + ("gnss.velocity_noise",) * 3
+    yield during(stage, Task(name, step, every, every - 1, noise=6, seed=seed.name, sources=keys))
 
 
 class Gnss(Device):
     """The two receivers of a pair share most of their error."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Deliver a fix once a second."""
+        yield from receiver(PORTS, Stage.READ, ports.TICKS_PER_FIX)
         silent = outage("gnss")
         read = bind(navigation.receive, PORTS, SETTINGS.variables, SHARED_DRAWS, truth.seen(silent))
         noise = ("gnss.differential_position_noise", 3), ("gnss.differential_velocity_noise", 3)
-        own = Part(tasks=(at_fix("navigate", read.into(PORTS), *noise),), faults=(silent,))
-        return receiver(PORTS, Stage.READ, ports.TICKS_PER_FIX) + own
+        yield Part(faults=(silent,)) + at_fix("navigate", read.into(PORTS), *noise)
 
 
 class Link(Device):
     """It passes on the fixes of the partner's receiver."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Deliver a delayed fix once a second."""
         link, silent = Group("link", navigation.Link()), outage("link")
         sent = navigation.Fix(*ports.of_partner(PORTS))
         queue = zeros(navigation.FIX_SIZE * (navigation.LONGEST_LINK_DELAY - 1))
         held = LINK_PORTS, Variable("in_transit", "1", "Fixes on their way over the link", queue)
-        first = Task(
-            "first_link", bind(navigation.link_at_start, truth.PARTNER_START, TIME).into(held)
-        )
-        relay = at_fix(
-            "relay", bind(navigation.relay, *held, link.variables, sent, silent.port).into(held)
-        )
-        return Part((link,), sent, LINK_PORTS, held[1:], (first,), (relay,), (silent,))
+        yield Part((link,), inputs=sent, outputs=LINK_PORTS, states=held[1:], faults=(silent,))
+        first = bind(navigation.link_at_start, truth.PARTNER_START, TIME)
+        yield at_start("first_link", first.into(held))
+        relay = bind(navigation.relay, *held, link.variables, sent, silent.port)
+        yield at_fix("relay", relay.into(held))

@@ -1,5 +1,7 @@
 """The magnetic torquers and the magnetometer."""
 
+from collections.abc import Iterator
+
 from fmus.declaration import NOISE, TIME, Group, bind
 from fmus.devices import truth
 from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, periodic
@@ -20,20 +22,20 @@ WITH_MAGNETOMETER = Key(
 class Torquers(Device):
     """Three torquers along the body axes."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Add the commanded dipole to the body's own, in every tick."""
         torquers, dipole = Group("torquers", magnetics.Torquers()), truth.EXPOSURE.dipole
         step = bind(magnetics.energise, DIPOLE_COMMAND, torquers.variables, dipole).into(dipole)
-        return Part((torquers,), (DIPOLE_COMMAND,), tasks=(periodic(Stage.EXPOSE, MOVE, step),))
+        yield Part((torquers,), inputs=(DIPOLE_COMMAND,)) + periodic(Stage.EXPOSE, MOVE, step)
 
 
 class Magnetometer(Device):
     """It does not feel the torquers."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Read the field once a second."""
         sensor = Group("magnetometer", magnetics.Magnetometer())
         seen = truth.MOTION.variables.attitude, truth.AROUND, TIME, NOISE
         read = bind(magnetics.read_magnetometer, sensor.variables, *seen).into(FIELD)
-        task = at_fix("read_magnetometer", read, ("magnetometer.noise", 3))
-        return Part((sensor,), outputs=(FIELD,), tasks=(task,))
+        yield Part((sensor,), outputs=(FIELD,))
+        yield at_fix("read_magnetometer", read, ("magnetometer.noise", 3))

@@ -1,7 +1,7 @@
 """Flexible modes of the structure, and slosh, as one set of modes."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from fmus.declaration import Group, Task, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import MOVE, Device, Part, Settings, Stage, Values, periodic
 from fmus.keys import Key
-from orbit.spacecraft import flexible
+from orbit.spacecraft import body, flexible
 
 MOST_MODES = 16
 _SPRING = (
@@ -27,6 +27,10 @@ _LIQUID = (
 )
 _MODE = "A mode of the structure, with the hub held fixed and a modal mass of 1"
 _SLOSH = "Liquid that swings on a spring along each of the three axes"
+_KEYS = (
+    Key("flexible_mode", _MODE, "tables", fields=_SPRING + _COUPLINGS),
+    Key("slosh", _SLOSH, "tables", fields=_SPRING + _LIQUID),
+)
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,6 @@ class Modes(Device):
 
     count: int = 1
     is_structure = True
-
-    def scenario_keys(self) -> Iterable[Key]:
-        """Return the two tables."""
-        yield Key("flexible_mode", _MODE, "tables", fields=_SPRING + _COUPLINGS)
-        yield Key("slosh", _SLOSH, "tables", fields=_SPRING + _LIQUID)
 
     def configure(self, settings: Settings) -> tuple[Device, Values] | None:
         """Refuse modes that move more than the satellite has."""
@@ -62,23 +61,19 @@ class Modes(Device):
         values = {"frequency": frequency, "damping": damping, "coupling": sum(coupling, ())}
         return Modes(len(found)), {f"modes.{name}": value for name, value in values.items()}
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Discretise the modes at the start, and let them push on the hub in every tick."""
-        sized = flexible.sized_modes(self.count)
-        table, vibration = Group("modes", sized[0]), Group("vibration", sized[1])
-        modes, state, craft = table.variables, vibration.variables, truth.SPACECRAFT.variables
-        motion, mean = truth.MOTION.variables, truth.ACCELERATIONS
+        rest, craft, mean = zeros(self.count), truth.SPACECRAFT.variables, truth.ACCELERATIONS
+        table = Group("modes", body.repeated(flexible.Modes(), self.count))
+        vibration = Group("vibration", flexible.Vibration(rest * 6 * self.count, rest, rest))
+        modes, state = table.variables, vibration.variables
         discretise = bind(flexible.discretise, modes, craft).into(state.transition)
-        precess = bind(flexible.precess, truth.LOADS, state, truth.SPIN.rate).into(truth.LOADS)
-        vibrate = bind(flexible.vibrate, state, modes, craft, motion, mean.rigid).into(
-            (state, mean.hub)
-        )
-        return Part(
-            parameters=(table,),
-            states=(vibration,),
-            start=(Task("discretise_modes", discretise, loops=True),),
-            tasks=(periodic(Stage.LOAD, MOVE, precess), periodic(Stage.ACCELERATE, MOVE, vibrate)),
-        )
+        start = Task("discretise_modes", discretise, loops=True)
+        yield Part((*table,), states=(vibration,), start=(start,), keys=_KEYS)
+        precess = bind(flexible.precess, truth.LOADS, state, truth.SPIN.rate)
+        yield periodic(Stage.LOAD, MOVE, precess.into(truth.LOADS))
+        vibrate = bind(flexible.vibrate, state, modes, craft, truth.MOTION.variables, mean.rigid)
+        yield periodic(Stage.ACCELERATE, MOVE, vibrate.into((state, mean.hub)))
 
 
 def _modes(settings: Settings) -> Iterator[tuple[str, float, float, tuple[float, ...]]]:

@@ -1,22 +1,23 @@
 """Noise from a user's curves: the filters that are fitted to them, and the tasks that run them."""
 
 import functools
-import json
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from fmus.declaration import NOISE, Group, Task, Variable, bind, zeros
+from fmus.declaration import NOISE, Group, Variable, bind, zeros
 from fmus.devices import device
 from fmus.devices.device import Device, NoiseCurve, Part, Settings, Stage, Values, periodic
 from fmus.ports import TICK_S
-from fmus.toolchain.cache import cached_folder, digest
+from fmus.toolchain.cache import cached_json, digest
 from orbit.errors import DataWarning
 from orbit.maths import Array
 from orbit.readers.curve import Curve
 from orbit.spacecraft import shaping
+from orbit.spacecraft.body import repeated
 
 WATCHED_FROM_HZ = 1e-4
 LARGEST_MISFIT = 0.1
@@ -24,51 +25,40 @@ LARGEST_MISFIT = 0.1
 _BINS_PER_DECADE = 10
 
 
-def flown(devices: str) -> tuple[Part, tuple[str, ...]]:
-    """Return the sum of a JSON list of devices and their curves, and the modules they come from."""
-    whole, fitted = Part(), device.unlisted(devices)
-    for each in fitted:
-        whole += (part := each.declare())
-        for curve in (curve for curve in part.curves if curve.formula in each.curves.split()):
-            whole += curve_part(curve, each.lines, TICK_S, to_output=curve.signal in part.outputs)
-    return whole, tuple(type(each).__module__ for each in fitted)
+def flown(devices: str) -> Iterator[Part]:
+    """Yield the parts of a JSON list of devices, and those of the curves that they fly."""
+    for each in device.unlisted(devices):
+        yield each.part + Part(modules=(type(each).__module__,))
+        for curve in (curve for curve in each.part.curves if curve.formula in each.curves.split()):
+            yield from curve_parts(curve, each.lines, TICK_S, curve.signal in each.part.outputs)
 
 
-def curve_part(curve: NoiseCurve, lines: int, period_s: float, to_output: bool) -> Part:
+def curve_parts(curve: NoiseCurve, lines: int, period_s: float, to_output: bool) -> Iterator[Part]:
     """Declare the tasks that add a curve's noise to an output, or write it to a new state."""
     name, signal, size = _filter_name(curve), curve.signal, curve.signal.size
     stage = Stage.ADD_NOISE if to_output else Stage.PREPARE
     task = functools.partial(periodic, stage, name, every=signal.every)
-    shaper = Group(name, shaping.Shaper(zeros(size), shaping.Shaper().sections * size))
-    memory = tuple(
-        Variable(f"{name}_memory{k}", "1", "State of the noise filters", zeros(size), kind="noise")
-        for k in range(2 * shaping.SECTIONS)
-    )
+    shaper = Group(name, repeated(shaping.Shaper(), size))
+    held = Variable("", "1", "State of the noise filters", zeros(size), kind="noise")
+    memory = tuple(replace(held, name=f"{name}_memory{k}") for k in range(2 * shaping.SECTIONS))
     before, states = (signal, memory) if to_output else (0, (*memory, signal))
     step = bind(shaping.add_noise, before, curve.valid, memory, shaper.variables, NOISE)
-    part = Part(
-        (shaper,), states=states, tasks=(task(step.into((signal, memory)), (curve.key.name, size)),)
-    )
-    if not lines:
-        return part
-    table = Group(f"{name}_lines", shaping.Lines(zeros(lines), zeros(lines * size)))
-    parts = Variable(f"{name}_phasors", "1", "Cosine and sine parts", zeros(2 * lines * size))
-    waves = Variable(f"{name}_waves", "1", "Cosines and sines", (1.0,) * lines + zeros(lines))
-    draw = Task(
-        f"{name}_phases",
-        bind(shaping.draw_phases, table.variables, NOISE).into(parts),
-        noise=lines * size,
-    )
-    add = bind(shaping.add_lines, signal, curve.valid, parts, waves).into(signal)
-    turn = bind(shaping.turn_waves, waves, table.variables, period_s * signal.every).into(waves)
-    return part + Part(
-        (table,), states=(parts, waves), start=(draw,), tasks=(task(add), task(turn))
-    )
+    yield Part((shaper,), states=states) + task(step.into((signal, memory)), (curve.key.name, size))
+    if lines:
+        table = Group(f"{name}_lines", repeated(shaping.Lines(0.0, zeros(size)), lines))
+        parts = Variable(f"{name}_phasors", "1", "Cosine and sine parts", zeros(2 * lines * size))
+        waves = Variable(f"{name}_waves", "1", "Cosines and sines", (1.0,) * lines + zeros(lines))
+        draw = bind(shaping.draw_phases, table.variables, NOISE).into(parts)
+        yield Part((table,), states=(parts, waves))
+        yield device.at_start(f"{name}_phases", draw, lines * size)
+        yield task(bind(shaping.add_lines, signal, curve.valid, parts, waves).into(signal))
+        step_s = period_s * signal.every
+        yield task(bind(shaping.turn_waves, waves, table.variables, step_s).into(waves))
 
 
 def with_curves(bare: Device, settings: Settings, period_s: float) -> tuple[Device, Values]:
     """Fit filters to the scenario's curves for a device, and silence the formulas they replace."""
-    stated = [curve for curve in bare.declare().curves if settings.get(curve.key.name)]
+    stated = [curve for curve in bare.part.curves if settings.get(curve.key.name)]
     filters = {_filter_name(curve): _filters(curve, settings, period_s) for curve in stated}
     found = {name: sorted({f for each in filters[name] for f, _ in each.lines}) for name in filters}
     lines = max(map(len, found.values()), default=0)
@@ -77,11 +67,9 @@ def with_curves(bare: Device, settings: Settings, period_s: float) -> tuple[Devi
         values[f"{name}.gain"] = tuple(each.gain for each in channels)
         values[f"{name}.sections"] = sum((each.sections for each in channels), ())
         if lines:
-            values[f"{name}_lines.frequency"] = frequencies = (*found[name], *zeros(lines))[:lines]
-            sizes = [dict(each.lines) for each in channels]
-            values[f"{name}_lines.amplitude"] = tuple(
-                s.get(f, 0.0) for f in frequencies for s in sizes
-            )
+            frequencies = (*found[name], *zeros(lines))[:lines]
+            sizes = tuple(dict(each.lines).get(f, 0.0) for f in frequencies for each in channels)
+            values |= {f"{name}_lines.frequency": frequencies, f"{name}_lines.amplitude": sizes}
     return replace(bare, curves=" ".join(curve.formula for curve in stated), lines=lines), values
 
 
@@ -103,16 +91,10 @@ def _filter_name(curve: NoiseCurve) -> str:
 @functools.lru_cache(maxsize=128)
 def fitted(curve: Curve, step_s: float) -> shaping.Filter:
     """Return the filter for a curve, from the cache: a fit takes as long as a short run."""
-
-    def fill(folder: Path) -> None:
-        found = shaping.fit(curve, np.array(curve.frequencies), step_s)
-        (folder / "filter.json").write_text(json.dumps(found), "ascii")
-
-    folder = cached_folder(
-        "filters", digest(curve, step_s, Path(shaping.__file__).read_bytes()), fill
-    )
-    gain, sections, lines = json.loads((folder / "filter.json").read_text("ascii"))
-    return shaping.Filter(gain, tuple(sections), tuple(map(tuple, lines)))
+    key = digest(curve, step_s, Path(shaping.__file__).read_bytes())
+    fit = functools.partial(shaping.fit, curve, np.array(curve.frequencies), step_s)
+    gain, sections, lines = cached_json("noise-filters", key, fit)
+    return shaping.Filter(gain, tuple(sections), tuple((hz, size) for hz, size in lines))
 
 
 def frequencies_for(curve: Curve, step_s: float) -> Array:

@@ -1,8 +1,10 @@
 """The star tracker."""
 
-from fmus.declaration import Group, Task, bind, zeros
+from collections.abc import Iterator
+
+from fmus.declaration import Group, bind, zeros
 from fmus.devices import truth
-from fmus.devices.device import ASSEMBLE, Device, Part, at_fix, drawn, fix_output, outage
+from fmus.devices.device import ASSEMBLE, Device, Part, at_fix, at_start, drawn, fix_output, outage
 from orbit.spacecraft import navigation
 
 _ATTITUDE = "Measured GCRS-from-body quaternion, scalar first"
@@ -15,18 +17,12 @@ PORTS = navigation.Sample(
 class StarTracker(Device):
     """It shows the start attitude, marked invalid, until it first delivers."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Draw the misalignment at the start, and read the attitude once a second."""
         tracker, silent = Group("star_tracker", navigation.StarTracker()), outage("star_tracker")
         mounting, mounted = drawn(ASSEMBLE, "tracker_mounting", 3)
-        read = bind(
-            navigation.read_star_tracker, PORTS, tracker.variables, mounting, truth.seen(silent)
-        )
-        first = bind(navigation.copy, truth.MOTION.variables.attitude).into(PORTS.value)
-        return mounted + Part(
-            parameters=(tracker,),
-            outputs=PORTS,
-            start=(Task("first_attitude", first),),
-            tasks=(at_fix("navigate", read.into(PORTS), ("star_tracker.noise", 3)),),
-            faults=(silent,),
-        )
+        yield mounted + Part((tracker,), outputs=PORTS, faults=(silent,))
+        attitude, seen = truth.MOTION.variables.attitude, truth.seen(silent)
+        yield at_start("first_attitude", bind(navigation.copy, attitude).into(PORTS.value))
+        read = bind(navigation.read_star_tracker, PORTS, tracker.variables, mounting, seen)
+        yield at_fix("navigate", read.into(PORTS), ("star_tracker.noise", 3))

@@ -1,15 +1,15 @@
 """The micro-thrusters and the ion thruster, and the refusal of a layout that cannot fly."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fmus.declaration import NOISE, Group, Task, Variable, bind, zeros
+from fmus.declaration import NOISE, Group, Variable, bind, zeros
 from fmus.devices import device, truth
 from fmus.devices.device import Device, FaultInput, NoiseCurve, Part, Settings, Stage, periodic
-from fmus.keys import Key, variable_keys
+from fmus.keys import variable_keys
 from gnc.allocation.authority import AXES, Authority, Floats, authority, wrench_matrix
 from orbit.spacecraft import thrusters as model
 
@@ -50,12 +50,6 @@ class Thrusters(Device):
     """Whether each micro-thruster has its own minimum and maximum."""
     ion: bool = False
 
-    def scenario_keys(self) -> Iterable[Key]:
-        """Return its keys. An ion thruster that flies alone has no layout."""
-        if self.count:
-            return *LAYOUT_KEYS, *super().scenario_keys()
-        return variable_keys((*_SHARED, *_ION, *_ION_ERRORS))
-
     def configure(self, settings: Settings) -> tuple[Device, device.Values]:
         """Check the limits and the layout, and take its size."""
         if self.ion:
@@ -73,50 +67,40 @@ class Thrusters(Device):
         micro = np.resize(settings[_MAXIMUM], self.count).tolist() if self.count else []
         return [*micro, settings[_ION.variables.maximum.name]] if self.ion else micro
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Fire in every tick, before the body accelerates."""
         size, each = self.count + self.ion, zeros(self.count + self.ion)
         micro = Group("thrusters", model.sized_thrusters(max(self.count, 1), self.own_limits))
-        groups = (micro, _ERRORS, _ION, _ION_ERRORS) if self.ion else (micro, _ERRORS)
-        craft, ion = (
-            truth.SPACECRAFT.variables,
-            (_ION.variables, _ION_ERRORS.variables) if self.ion else (),
-        )
-        fitted = model.Assembly(craft, self.count, micro.variables, _ERRORS.variables, *ion)
-        kinds = {micro.name: micro.variables.positions.size} | ({_ION.name: 3} if self.ion else {})
-        places = (
-            device.drawn(f"misplace_{kind}", f"{kind}_shifts", n) for kind, n in kinds.items()
-        )
-        shifts, misplaced = zip(*places, strict=True)
-        asked = model.Command(
-            command_port(size),
-            Variable("fault_thrust_factor", "1", "Delivered over healthy thrust", (1.0,) * size),
-            Variable("fault_thrust_stuck", "1", "1 holds a thruster's last command", each),
-        )
         shaped = Variable("thrust_noise", "N", "Of each one, from its curve", zeros(self.count))
         curve = NoiseCurve("thrusters.noise", "ASD of a thruster's noise", shaped, each="thruster")
+        if self.count:
+            yield Part((micro, _ERRORS), curves=(curve,), keys=LAYOUT_KEYS)
+        else:  # An ion thruster that flies alone has no layout.
+            yield Part((*micro, *_ERRORS), keys=variable_keys(_SHARED))
+        craft, length = truth.SPACECRAFT.variables, micro.variables.positions.size
+        shifts, misplaced = device.drawn("misplace_thrusters", "thrusters_shifts", length)
+        fitted = model.Assembly(craft, self.count, micro.variables, _ERRORS.variables, shifts)
+        yield misplaced
+        if self.ion:
+            shifts, misplaced = device.drawn("misplace_ion_thruster", "ion_thruster_shifts", 3)
+            fitted = model.Assembly(*fitted[:5], _ION.variables, _ION_ERRORS.variables, shifts)
+            yield misplaced + Part((_ION, _ION_ERRORS))
+
+        healthy = (1.0,) * size
+        factor = Variable("fault_thrust_factor", "1", "Delivered over healthy thrust", healthy)
+        stuck = Variable("fault_thrust_stuck", "1", "1 holds a thruster's last command", each)
+        faults = FaultInput("thruster", "thrust", factor), FaultInput("thruster", "stuck", stuck)
         propulsion = Group("propulsion", model.Propulsion(each * 6, each, each, each, each))
-        state, usage, extra = propulsion.variables, usage_ports(size), shaped if self.curves else 0
-        build = bind(model.build, fitted, shifts, NOISE).into((state.matrix, state.scale))
+        state, command, usage = propulsion.variables, command_port(size), usage_ports(size)
+        yield Part(inputs=(command,), outputs=(*usage, AT_LIMIT), faults=faults)
+        build = bind(model.build, fitted, NOISE).into((state.matrix, state.scale))
+        yield Part(states=(propulsion,)) + device.at_start(device.ASSEMBLE, build, noise=4 * size)
+        asked, extra = model.Command(command, factor, stuck), shaped if self.curves else 0
         fire = bind(model.fire, state, fitted, asked, usage.propellant, extra, NOISE)
         noise = (curve.formula, self.count), ("ion_thruster.noise", self.ion)
-        watch = bind(model.at_limit, fitted, asked.thrust).into(AT_LIMIT)
-        return sum(misplaced, Part()) + Part(
-            parameters=groups,
-            inputs=(asked.thrust,),
-            outputs=(*usage, AT_LIMIT),
-            states=(propulsion,),
-            start=(Task(device.ASSEMBLE, build, noise=4 * size),),
-            tasks=(
-                periodic(Stage.LOAD, device.MOVE, fire.into((state, truth.FIRING, usage)), *noise),
-                periodic(Stage.SATURATE, "watch_limits", watch),
-            ),
-            faults=(
-                FaultInput("thruster", "thrust", asked.factor),
-                FaultInput("thruster", "stuck", asked.stuck),
-            ),
-            curves=(curve,),
-        )
+        yield periodic(Stage.LOAD, device.MOVE, fire.into((state, truth.FIRING, usage)), *noise)
+        watch = bind(model.at_limit, fitted, command).into(AT_LIMIT)
+        yield periodic(Stage.SATURATE, "watch_limits", watch)
 
 
 def _count(settings: Settings) -> int:

@@ -1,10 +1,12 @@
 """What devices read of the body, and the variables through which they act on it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fmus import ports
-from fmus.declaration import NOISE, TIME, Group, Intermediate, Variable, zeros
-from fmus.devices.device import FaultInput, Settings
+from fmus.declaration import NOISE, TIME, Group, Intermediate, Variable, bind, zeros
+from fmus.devices.device import FaultInput, Part, Settings, Stage, periodic
 from orbit.maths import Array
 from orbit.maths.frames import inertia_matrix
 from orbit.maths.path import Path, Point
@@ -14,6 +16,7 @@ from orbit.spacecraft.thrusters import Firing
 SPACECRAFT = Group("spacecraft", body.Spacecraft())
 MOTION = Group("motion", body.Motion())
 GUSTS = Group("gusts", surroundings.Gusts())
+HIGH_PASS = Group("unresolved_air", surroundings.HighPass())
 AROUND = surroundings.Surroundings(*ports.SURROUNDINGS)
 PATH, PARTNER_PATH = Path(*ports.PATH), Path(*ports.of_partner(ports.PATH))
 PROPELLANT = Variable("propellant", "kg", "Propellant used since the start", record="sample")
@@ -65,6 +68,21 @@ def seen(outage: FaultInput | None = None) -> navigation.Seen:
     """Return what a sensor is given once a second, with the input that silences it."""
     silenced = outage.port if outage else 0
     return navigation.Seen(MOTION.variables, TRUTH.angular_rate, TIME, NOISE, silenced)
+
+
+def turbulence(task: str, period_s: float, measured_air: bool) -> Iterator[Part]:
+    """Begin a task by advancing the gusts. Beside measured air, their slow part is taken out."""
+    settings, gusts, draws = Group("turbulence", surroundings.Turbulence()), GUSTS.variables, NOISE
+    noise = [("turbulence.density", 1), ("turbulence.wind", 2)]
+    if measured_air:
+        memory = Variable("unresolved_memory", "1", "Of the high-pass", zeros(6), kind="noise")
+        cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s)
+        draws = Intermediate.named("gust_draws")
+        yield Part((HIGH_PASS,), states=(memory,))
+        yield periodic(Stage.PREPARE, task, cut.into((memory, draws)), *noise)
+        noise = []
+    blow = bind(surroundings.step_gusts, gusts, settings.variables, draws, period_s).into(gusts)
+    yield Part((settings,), states=(GUSTS,)) + periodic(Stage.PREPARE, task, blow, *noise)
 
 
 def mass_matrix(settings: Settings) -> Array:

@@ -4,7 +4,7 @@ A period takes the truth at its end, and gives the loads to hold over the period
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -20,20 +20,10 @@ from fmus.declaration import (
     component_factory,
     zeros,
 )
-from fmus.devices import truth
-from fmus.devices.device import (
-    MOVE,
-    Device,
-    Part,
-    Stage,
-    Values,
-    assemble,
-    at_fix,
-    listed,
-    periodic,
-)
+from fmus.devices import device, truth
+from fmus.devices.device import MOVE, Device, Part, Stage, assemble, at_fix, at_start, periodic
 from fmus.devices.noise_curves import flown
-from fmus.devices.truth import EXPOSURE, FIRING, MOTION, SPACECRAFT, TRUTH
+from fmus.devices.truth import AROUND, EXPOSURE, FIRING, MOTION, SPACECRAFT, TRUTH
 from fmus.plant.satellite import Body
 from fmus.ports import LEADER, TICK_S
 from fmus.toolchain.machine import FAILURE
@@ -80,49 +70,35 @@ _IMPLAUSIBLE = Variable(FAILURE, "1", _SLIP)
 class HostedBody(Body):
     """Stands for the host's body. Of the spacecraft's keys it needs the mass properties."""
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Give out the loads, and then take in the truth."""
-        motion, craft, partner = (
-            MOTION.variables,
-            SPACECRAFT.variables,
-            PARTNER if self.paired else None,
-        )
-        text = "The thrusters' transient in the {} tick"
-        fired, firing = (Variable(n, "1", text.format(n), zeros(6)) for n in ("last", "next"))
-        shift = bind(copy, (firing, FIRING.transient, 1)).into((fired, firing, _STARTED))
-        apply = bind(
-            hosted.apply, FIRING.wrench, EXPOSURE.dipole, motion.attitude, truth.AROUND, TIME
-        )
-        take = bind(hosted.take_truth, motion, craft, GIVEN, partner, LEADER, fired)
+        motion, craft = MOTION.variables, SPACECRAFT.variables
         path = Path(*(replace(port, every=ports.TICKS_PER_FIX) for port in truth.PATH))
-        paths = {path: Point(*GIVEN[:2])} | ({truth.PARTNER_PATH: partner} if partner else {})
-        follow = (bind(hosted.straight_path, end, TIME).into(each) for each, end in paths.items())
+        text, partner = "The thrusters' transient in the {} tick", PARTNER if self.paired else None
+        fired, firing = (Variable(n, "1", text.format(n), zeros(6)) for n in ("last", "next"))
+        inputs = *GIVEN, *(partner or ()), *AROUND
+        outputs = *LOADS, *filter(None, _OUTPUTS), *path, *STARTS[2:], _IMPLAUSIBLE
+        yield Part((), inputs, outputs, states=(fired, firing, _STARTED, ports.DELTA_V))
+        yield from self.placed(_OUTPUTS._replace(angular_acceleration=None))
         starts = bind(hosted.start, motion, TRUTH.angular_rate, craft).into(STARTS[2:])
         first_path = bind(hosted.straight_path, truth.START, TIME, 0).into(path)
-        hosting = Part(
-            inputs=(*GIVEN, *(partner or ()), *truth.AROUND),
-            outputs=(*LOADS, *filter(None, _OUTPUTS), *path, *STARTS[2:], _IMPLAUSIBLE),
-            states=(
-                fired,
-                firing,
-                _STARTED,
-                ports.DELTA_V,
-                *(truth.PARTNER_PATH if partner else ()),
-            ),
-            tasks=(
-                periodic(Stage.EXPOSE, MOVE, bind(ca.DM.zeros, 3).into(EXPOSURE.dipole)),
-                periodic(Stage.ACCELERATE, MOVE, shift),
-                periodic(Stage.ACCELERATE, MOVE, apply.into(LOADS)),
-                periodic(Stage.MOVE, MOVE, take.into((motion, _OUTPUTS, truth.ACCELERATIONS))),
-                periodic(Stage.MOVE, MOVE, bind(hosted.is_implausible, GIVEN).into(_IMPLAUSIBLE)),
-                *(at_fix("follow_path", step) for step in follow),
-            ),
-        )
-        placed = self.placed(_OUTPUTS._replace(angular_acceleration=None))
-        return hosting + placed + Part(start=(Task("place", starts), Task("place", first_path)))
+        yield at_start("place", starts) + at_start("place", first_path)
+
+        yield periodic(Stage.EXPOSE, MOVE, bind(ca.DM.zeros, 3).into(EXPOSURE.dipole))
+        shift = bind(copy, (firing, FIRING.transient, 1)).into((fired, firing, _STARTED))
+        apply = bind(hosted.apply, FIRING.wrench, EXPOSURE.dipole, motion.attitude, AROUND, TIME)
+        yield periodic(Stage.ACCELERATE, MOVE, shift)
+        yield periodic(Stage.ACCELERATE, MOVE, apply.into(LOADS))
+        take = bind(hosted.take_truth, motion, craft, GIVEN, partner, LEADER, fired)
+        yield periodic(Stage.MOVE, MOVE, take.into((motion, _OUTPUTS, truth.ACCELERATIONS)))
+        yield periodic(Stage.MOVE, MOVE, bind(hosted.is_implausible, GIVEN).into(_IMPLAUSIBLE))
+        yield at_fix("follow_path", bind(hosted.straight_path, Point(*GIVEN[:2]), TIME).into(path))
+        if partner:
+            follow = bind(hosted.straight_path, partner, TIME).into(truth.PARTNER_PATH)
+            yield Part(states=truth.PARTNER_PATH) + at_fix("follow_path", follow)
 
 
-def start_of(parameters: Values) -> tuple[hosted.Truth, float, Array]:
+def start_of(parameters: device.Values) -> tuple[hosted.Truth, float, Array]:
     """Return the first truth, the mass and the inertia matrix that these parameters give."""
     values = {name: ca.DM(value) for name, value in parameters.items()}
     craft = body.Spacecraft(*(values[each.name] for each in SPACECRAFT))
@@ -139,19 +115,19 @@ def start_of(parameters: Values) -> tuple[hosted.Truth, float, Array]:
 def hardware(devices: Sequence[Device]) -> Component:
     """Declare the FMU from a satellite's `Body` and the devices on it, but for its structure."""
     fitted = (HostedBody(d.paired, d.sun_tracking) if isinstance(d, Body) else d for d in devices)
-    return hardware_component(devices=listed(d for d in fitted if not d.is_structure))
+    return hardware_component(devices=device.listed(d for d in fitted if not d.is_structure))
 
 
 @component_factory
 def hardware_component(*, devices: str) -> Component:
     """Declare the FMU from the JSON list of its devices."""
-    whole, modules = flown(devices)
+    whole = sum(flown(devices), Part())
     tasks = tuple(
         (stage, replace(task, name=ACTUATE) if task.name == MOVE and stage < Stage.MOVE else task)
         for stage, task in whole.tasks
     )
     text = "A satellite's sensors and actuators with their errors: truth in, loads out"
-    return replace(assemble("hardware", text, TICK_S, replace(whole, tasks=tasks)), modules=modules)
+    return assemble("hardware", text, TICK_S, [replace(whole, tasks=tasks)])
 
 
 @component_factory
@@ -161,10 +137,10 @@ def hosted_orbit_component() -> Component:
         truth.sampled("position", "m", "Centre of mass, GCRS", ports.TICKS_PER_FIX),
         truth.sampled("velocity", "m/s", "Its velocity, GCRS", ports.TICKS_PER_FIX),
     )
-    begin = Task("begin", bind(copy, truth.START).into(outputs))
+    begin = at_start("begin", bind(copy, truth.START).into(outputs))
     publish = at_fix("publish", bind(copy, GIVEN[:2]).into(outputs))
-    part = Part(truth.START, GIVEN[:2], outputs, start=(begin,), tasks=(publish,))
-    return assemble("hosted_orbit", "The orbit that the host flies", TICK_S, part)
+    parts = Part(truth.START, GIVEN[:2], outputs), begin, publish
+    return assemble("hosted_orbit", "The orbit that the host flies", TICK_S, parts)
 
 
 def staggered(component: Component, is_hardware: bool) -> Component:

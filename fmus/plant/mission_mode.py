@@ -18,13 +18,14 @@ from fmus.declaration import (
 )
 from fmus.devices import accelerometer, gnss, truth
 from fmus.devices.accelerometer import DRIFT, SEAT, Accelerometer
-from fmus.devices.device import ASSEMBLE, Device, Part, Stage, assemble, drawn
-from fmus.devices.noise_curves import curve_part
+from fmus.devices.device import ASSEMBLE, Device, Part, Stage, assemble, at_start, drawn, during
+from fmus.devices.noise_curves import curve_parts
 from fmus.devices.panels import Panels
 from fmus.devices.thrusters import LAYOUT_KEYS, Thrusters, usage_ports
 from fmus.devices.truth import GUSTS, PARTNER_PATH, PATH, SPACECRAFT, TRUTH
 from fmus.keys import Key, parameter_keys
-from fmus.plant.satellite import Body, formation_truth, turbulence
+from fmus.plant.satellite import Body, formation_truth
+from fmus.ports import DELTA_V, LEADER
 from gnc.allocation.dispatch import design_allocator, fire
 from gnc.nggm.tuning import Tuning
 from orbit.spacecraft import settled
@@ -38,6 +39,7 @@ _UNMET = Variable(
     "angular_shortfall", "rad/s2", "Angular acceleration that the thrusters fail to give", zeros(3)
 )
 _SHAPED = Variable("sensor_noise", "m/s2", "Of the accelerometer, from its curve", zeros(3))
+_LOOPS = Group("loops", settled.Loops())
 _APPLIED = Variable("applied", "1", "Linear and angular acceleration of the thrusts", zeros(6))
 
 
@@ -76,13 +78,10 @@ def mission_satellite_component(
 ) -> Component:
     """Declare the drag-free satellite, with options, parameters and outputs of the full one."""
     shape, sensor = Panels(panels) if panels else None, accelerometer.SETTINGS.variables
-    micro, loops = (
-        Group("thrusters", sized_thrusters(thrusters, own_limits)),
-        Group("loops", settled.Loops()),
-    )
+    micro = Group("thrusters", sized_thrusters(thrusters, own_limits))
     (flaws, built), seat = drawn(ASSEMBLE, "flaws", 6), SEAT if mounted else None
     fitted = micro.variables, sensor, flaws, seat, shape.surface if shape else None
-    hardware = settled.Hardware(ports.LEADER, SPACECRAFT.variables, *fitted)
+    hardware = settled.Hardware(LEADER, SPACECRAFT.variables, *fitted)
     (thrust, net, spent), offset = usage_ports(thrusters), replace(accelerometer.BIASES[0], every=1)
     drag, tuning = TRUTH.drag_acceleration, dispatch.known_part("gnc", Tuning(), "drag_free")
     true = settled.Truth(TRUTH.residual_acceleration, drag, thrust, net, offset, spent, _UNMET)
@@ -101,44 +100,35 @@ def mission_satellite_component(
     )
     directions, closed_form = micro.variables.directions, allocation.closed_form
     design = bind(design_allocator, places, directions, mass, inertia, closed_form)
-    renew = Task("bias", bind(bias, sensor, DRIFT.variables, ports.LEADER).into((offset, None)))
-    cancel = bind(settled.demand, loops.variables, true, hardware, given, TIME, NOISE)
-    push = bind(
-        settled.push, true, ports.DELTA_V, loops.variables, hardware, _APPLIED, dispatch.DEMAND
-    )
+    loops, wanted, looped = _LOOPS.variables, dispatch.DEMAND, bool(shape and shape.loops)
+    renew = bind(bias, sensor, DRIFT.variables, LEADER).into((offset, None))
+    cancel = bind(settled.demand, loops, true, hardware, given, TIME, NOISE)
+    push = bind(settled.push, true, DELTA_V, loops, hardware, _APPLIED, wanted)
     navigate = bind(settled.navigate, gnss.SETTINGS.variables, PATH, TIME, gnss.SHARED_DRAWS, NOISE)
-    looped = bool(shape and shape.loops)
     tasks = (
-        renew,
-        Task(
-            "cancel", cancel.into((loops.variables, drag, dispatch.DEMAND)), noise=3, loops=looped
-        ),
+        Task("bias", renew),
+        Task("cancel", cancel.into((loops, drag, wanted)), noise=3, loops=looped),
         *allocation.tasks,
         Task("fire", bind(fire, actuators, allocation.shares).into((thrust, _APPLIED))),
-        Task("push", push.into((true, ports.DELTA_V))),
+        Task("push", push.into((true, DELTA_V))),
         Task("navigate", navigate.into(fix), noise=6),
     )
-    whole = Part(
-        (ports.LEADER, *truth.START, *truth.PARTNER_START, SPACECRAFT), outputs=(ports.DELTA_V,)
-    )
-    whole += turbulence("cancel", PERIOD_S, measured_air) + Part((micro,)) + built
-    whole += accelerometer.drifting(PERIOD_S) + gnss.receiver(fix, Stage.PREPARE, every=1)
-    whole += Part(
-        parameters=(tuning, *(shape.groups if shape else ())),
-        inputs=(command, *PATH, *PARTNER_PATH, *air),
-        outputs=(*true, dispatch.SATURATED),
-        states=(*allocation.states, loops, *weighed, _APPLIED),
-        start=(
-            renew,
-            Task("weigh", bind(settled.weigh, hardware).into(weighed)),
-            Task("design_allocator", design.into(actuators.allocator)),
-            allocation.start[1],
-        ),
-        tasks=tuple((Stage.MOVE, task) for task in tasks),
-    )
-    whole += formation_truth(PERIOD_S, every=1) + (accelerometer.MOUNTED if mounted else Part())
+    parts = [
+        Part((LEADER, *truth.START, *truth.PARTNER_START, SPACECRAFT), outputs=(DELTA_V,)),
+        *truth.turbulence("cancel", PERIOD_S, measured_air),
+        built + Part((micro,)) + accelerometer.drifting(PERIOD_S),
+        *gnss.receiver(fix, Stage.PREPARE, every=1),
+        Part((tuning,), (command, *PATH, *PARTNER_PATH, *air), (*true, dispatch.SATURATED)),
+        at_start("bias", renew) + at_start("weigh", bind(settled.weigh, hardware).into(weighed)),
+        at_start("design_allocator", design.into(actuators.allocator)),
+        Part(states=(*allocation.states, _LOOPS, *weighed, _APPLIED), start=allocation.start[1:]),
+        during(Stage.MOVE, *tasks),
+        *formation_truth(PERIOD_S, every=1),
+        Part(shape.part.parameters if shape else ()),
+        accelerometer.MOUNTED if mounted else Part(),
+    ]
     if curves:
         curve = accelerometer.LINEAR_CURVE._replace(signal=_SHAPED, valid=1)
-        whole += curve_part(curve, lines, PERIOD_S, to_output=False)
+        parts += curve_parts(curve, lines, PERIOD_S, to_output=False)
     description = "Drag-free satellite by its residual: bias, drift, noise and thrust limits"
-    return assemble("mission_sat", description, PERIOD_S, whole)
+    return assemble("mission_sat", description, PERIOD_S, parts)

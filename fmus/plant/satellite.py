@@ -1,37 +1,25 @@
 """The `sat` FMU: one satellite's rigid body, with devices fitted to it."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fmus import ports
-from fmus.declaration import (
-    NOISE,
-    TIME,
-    Component,
-    Group,
-    Intermediate,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
+from fmus.declaration import TIME, Component, Group, Task, Variable, bind, component_factory
 from fmus.devices import device, truth
-from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, periodic
+from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, at_start, during, periodic
 from fmus.devices.noise_curves import flown
-from fmus.devices.truth import ACCELERATIONS, EXPOSURE, GUSTS, LOADS, MOTION, SPACECRAFT, TRUTH
+from fmus.devices.truth import ACCELERATIONS, EXPOSURE, LOADS, MOTION, SPACECRAFT, TRUTH
 from fmus.plant.ephemeris import EPHEMERIS
 from fmus.ports import LEADER, TICK_S
 from gnc.formation.triangle import Survey, empty_mean, survey, survey_paths
 from gnc.nggm.tuning import Tuning
 from orbit.errors import DataWarning
 from orbit.maths.frames import inertia_matrix
-from orbit.spacecraft import body, flight, surroundings
+from orbit.spacecraft import body, flight
 
-HIGH_PASS = Group("unresolved_air", surroundings.HighPass())
 _LARGE_ERROR = Variable("large_error", "1", "1 while the attitude error is large", kind="flag")
 
 
@@ -63,45 +51,41 @@ class Body(Device):
         tracking, file = settings.get("gnc.sun_tracking"), settings.get("environment.density_file")
         return replace(self, sun_tracking=bool(tracking), measured_air=bool(file)), {}
 
-    def declare(self) -> Part:
+    def declare(self) -> Iterator[Part]:
         """Move in every tick."""
         motion, craft = MOTION.variables, SPACECRAFT.variables
         state = flight.State(motion, TRUTH, ports.DELTA_V)
         course = flight.Course(LEADER, truth.PATH, truth.PARTNER_PATH if self.paired else None)
+        inputs = *truth.PATH, *(course.partner_path or ()), *truth.AROUND
+        yield Part((), inputs, (ports.DELTA_V, *TRUTH), (_LARGE_ERROR,), faults=truth.STORM)
         expose = bind(flight.expose, state, craft, course, truth.WEATHER, TIME, self.load_point)
+        yield periodic(Stage.EXPOSE, MOVE, expose.into((motion, EXPOSURE)))
+        yield periodic(Stage.LOAD, MOVE, bind(flight.load, craft, EXPOSURE).into(LOADS))
         accelerate = bind(flight.accelerate, motion, craft, LOADS, truth.FIRING, truth.SPIN)
+        yield periodic(Stage.ACCELERATE, MOVE, accelerate.into(ACCELERATIONS))
         advance = bind(flight.advance, state, craft, ACCELERATIONS, LOADS, EXPOSURE)
+        yield periodic(Stage.MOVE, MOVE, advance.into((state, _LARGE_ERROR)))
         tumble = bind(flight.tumble, motion, TRUTH, craft).into((motion, TRUTH))
-        moving = Part(
-            inputs=(*truth.PATH, *(course.partner_path or ()), *truth.AROUND),
-            outputs=(ports.DELTA_V, *TRUTH),
-            states=(_LARGE_ERROR,),
-            tasks=(
-                periodic(Stage.EXPOSE, MOVE, expose.into((motion, EXPOSURE))),
-                periodic(Stage.LOAD, MOVE, bind(flight.load, craft, EXPOSURE).into(LOADS)),
-                periodic(Stage.ACCELERATE, MOVE, accelerate.into(ACCELERATIONS)),
-                periodic(Stage.MOVE, MOVE, advance.into((state, _LARGE_ERROR))),
-                (Stage.READ, Task("large_error", tumble, when=_LARGE_ERROR.name)),
-            ),
-            faults=truth.STORM,
-        )
-        return moving + self.placed(TRUTH) + turbulence(MOVE, TICK_S, self.measured_air)
+        yield during(Stage.READ, Task("large_error", tumble, when=_LARGE_ERROR.name))
+        yield from self.placed(TRUTH)
+        yield from truth.turbulence(MOVE, TICK_S, self.measured_air)
 
-    def placed(self, outputs: flight.Truth) -> Part:
+    def placed(self, outputs: flight.Truth) -> Iterator[Part]:
         """Declare what a host's body needs too: the start, the mass, and the intended attitude."""
         motion, craft = MOTION.variables, SPACECRAFT.variables
         partner = truth.PARTNER_START if self.paired else None
+        yield Part((LEADER, *truth.START, *(partner or ()), SPACECRAFT), states=(MOTION,))
         place = bind(flight.place, motion, craft, LEADER, truth.START, partner)
         weigh = bind(body.inverse_mass, craft, truth.PROPELLANT).into(motion.inverse_mass)
-        part = Part(
-            parameters=(LEADER, *truth.START, *(partner or ()), SPACECRAFT),
-            states=(MOTION,),
-            start=(Task("place", place.into((motion, outputs))),),
-            tasks=(at_fix("weigh", weigh),),
-        )
+        yield at_start("place", place.into((motion, outputs))) + at_fix("weigh", weigh)
         if self.paired:
-            part += formation_truth(TICK_S, ports.TICKS_PER_FIX)
-        return part + _true_roll() if self.sun_tracking else part
+            yield from formation_truth(TICK_S, ports.TICKS_PER_FIX)
+        if self.sun_tracking:  # By the ephemeris, so that no controller sets its own target.
+            interval, _, sun, _ = EPHEMERIS
+            limit = Group("gnc", Tuning()).variables.sun_roll_limit
+            face = bind(flight.face_sun, motion, interval, sun, limit, TIME).into(motion.roll)
+            yield Part((limit,), inputs=(replace(interval, start=(0.0, 1.0)), sun))
+            yield at_fix("face_sun", face)
 
 
 def satellite(devices: Iterable[Device]) -> Component:
@@ -112,57 +96,20 @@ def satellite(devices: Iterable[Device]) -> Component:
 @component_factory
 def satellite_component(*, devices: str) -> Component:
     """Declare a satellite from the JSON list of its devices."""
-    whole, modules = flown(devices)
     text = "Rigid satellite with its loads, thrusters and sensors"
-    return replace(device.assemble("sat", text, TICK_S, whole), modules=modules)
+    return device.assemble("sat", text, TICK_S, flown(devices))
 
 
-def turbulence(task: str, period_s: float, measured_air: bool) -> Part:
-    """Begin a task by advancing the gusts. Beside measured air, their slow part is taken out."""
-    settings, gusts = Group("turbulence", surroundings.Turbulence()), GUSTS.variables
-    noise = ("turbulence.density", 1), ("turbulence.wind", 2)
-    part, draws = (
-        Part((settings,), states=(GUSTS,)),
-        Intermediate.named("gust_draws") if measured_air else NOISE,
-    )
-    blow = bind(surroundings.step_gusts, gusts, settings.variables, draws, period_s).into(gusts)
-    if not measured_air:
-        return part + Part(tasks=(periodic(Stage.PREPARE, task, blow, *noise),))
-    memory = Variable("unresolved_memory", "1", "State of the high-pass", zeros(6), kind="noise")
-    cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s).into(
-        (memory, draws)
-    )
-    tasks = periodic(Stage.PREPARE, task, cut, *noise), periodic(Stage.PREPARE, task, blow)
-    return part + Part((HIGH_PASS,), states=(memory,), tasks=tasks)
-
-
-def formation_truth(period_s: float, every: int) -> Part:
+def formation_truth(period_s: float, every: int) -> Iterator[Part]:
     """Declare the true errors of the formation, renewed every so many periods."""
-    radius = Group("radius_error", empty_mean(1))
-    errors = "True distance error, mean radius error over the last orbit, and lateral offset"
-    height = "True, of the leader over the trailer"
-    result = Survey(
-        radius.variables,
-        truth.sampled("formation_error", "m", errors, every),
-        Variable("height_difference", "m", height, record="sample", every=every),
-    )
+    text = "True distance error, mean radius error over the last orbit, and lateral offset"
+    errors = truth.sampled("formation_error", "m", text, every)
+    radius, text = Group("radius_error", empty_mean(1)), "True, of the leader over the trailer"
+    height = Variable("height_difference", "m", text, record="sample", every=every)
+    yield Part(tuple(vars(ports.NOMINAL).values()), outputs=(errors, height), states=(radius,))
+    result = Survey(radius.variables, errors, height)
     common = result, ports.NOMINAL, LEADER
     first = bind(survey, *common, (truth.START, truth.PARTNER_START), TIME, 0.0)
     later = bind(survey_paths, *common, (truth.PATH, truth.PARTNER_PATH), TIME, period_s, every)
-    return Part(
-        parameters=tuple(vars(ports.NOMINAL).values()),
-        outputs=(result.errors, result.height_difference),
-        states=(radius,),
-        start=(Task("survey_start", first.into(result)),),
-        tasks=(at_fix("survey_formation", later.into(result), every=every),),
-    )
-
-
-def _true_roll() -> Part:
-    """Take the intended roll from the ephemeris, so that no controller sets its own target."""
-    interval, _, sun, _ = EPHEMERIS
-    motion, limit = MOTION.variables, Group("gnc", Tuning()).variables.sun_roll_limit
-    face = bind(flight.face_sun, motion, interval, sun, limit, TIME).into(motion.roll)
-    return Part(
-        (limit,), (replace(interval, start=(0.0, 1.0)), sun), tasks=(at_fix("face_sun", face),)
-    )
+    yield at_start("survey_start", first.into(result))
+    yield at_fix("survey_formation", later.into(result), every=every)

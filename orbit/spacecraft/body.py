@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.frames import inertia_matrix, unit
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, Record, quantity
 
 TICK_S = 0.1
 """The period of the plant and of the drag-free loops."""
@@ -74,6 +75,11 @@ class Accelerations(NamedTuple):
     transient: Expr
     """The value at the tick's start, less the one to which the thrusters' lag decays."""
     spin: Spin
+
+
+def repeated(record: Record, count: int) -> Record:
+    """Return a record's start values for so many things, one after another."""
+    return type(record)(*(tuple(np.tile(each, count).tolist()) for each in vars(record).values()))
 
 
 def true_mass(craft: Spacecraft, spent: Expr = 0) -> Expr:

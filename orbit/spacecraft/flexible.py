@@ -36,13 +36,6 @@ class Vibration:
     momentum: Expr = quantity((0, 0, 0), "N.m.s", "Of the modes, in the middle of the next tick")
 
 
-def sized_modes(count: int) -> tuple[Modes, Vibration]:
-    """Return start values for this many modes."""
-    one, rest = Modes(), (0.0,) * count
-    modes = Modes((one.frequency,) * count, (one.damping,) * count, one.coupling * count)
-    return modes, Vibration(rest * 6 * count, rest, rest)
-
-
 def discretise(modes: Modes, craft: Spacecraft) -> Expr:
     """Return the `transition`: the free satellite's exact answer to a wrench held over a tick."""
     count, coupling = modes.frequency.shape[0], ca.reshape(modes.coupling, 6, -1).T

@@ -198,6 +198,4 @@ def _intended(motion: Motion, body_from_gcrs: Expr) -> Expr:
     """Return the body-from-intended matrix."""
     # Both satellites and their midpoint span the same plane with the line between them.
     frame = frames.orbital_frame(motion.position, motion.forward)
-    forward, normal = ca.horzsplit(body_from_gcrs @ frame[:, :2])
-    unrolled = ca.horzcat(forward, normal, ca.cross(forward, normal))
-    return unrolled @ frames.roll_matrix(motion.roll[0], motion.roll[1])
+    return body_from_gcrs @ (frame @ frames.roll_matrix(motion.roll[0], motion.roll[1]))

@@ -78,12 +78,6 @@ class Loads:
     known: Expr = quantity(0, "1", "1 after the first evaluation")
 
 
-def sized_panels(count: int) -> Panels:
-    """Return start values for this many panels."""
-    one = Panels()
-    return Panels((one.area,) * count, *(v * count for v in list(vars(one).values())[1:]))
-
-
 def air_wrench(surface: Surface, airspeed_body: Expr) -> Expr:
     """Return the wrench at a density of 1 kg/m^3, for a velocity through the air in m/s.
 
@@ -120,7 +114,9 @@ def light_wrench(surface: Surface, sun_body: Expr, position_body: Expr, forward_
         cosines = ca.fmax(-ways.T @ panel.normal, 0)
         specular = visible * panel.visible[0] + heat * panel.infrared[0]
         diffuse = visible * panel.visible[1] + heat * panel.infrared[1]
-        recoil = 2 * ca.dot(cosines, specular * cosines + diffuse * (1 / 3))
+        # Sums of four terms let the build work on the beams side by side.
+        recoils = ca.vertsplit(cosines * (specular * cosines + diffuse * (1 / 3)), 4)
+        recoil = 2 * sum(map(ca.sum1, recoils))
         return panel.area * (ways @ (cosines * (visible + heat - specular)) - recoil * panel.normal)
 
     return _summed(force, surface.panels, ways, visible, ca.vertcat(heat, 0))

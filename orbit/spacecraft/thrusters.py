@@ -115,8 +115,11 @@ class Assembly(NamedTuple):
     micros: int
     micro: Thrusters
     micro_errors: BuildErrors
+    micro_shifts: Expr
+    """The true less the nominal places, in standard deviations."""
     ion: IonThruster | None = None
     ion_errors: BuildErrors | None = None
+    ion_shifts: Expr = None
 
     def each(self, name: str) -> Expr:
         """Return a setting or an error that both kinds have, with one element for each thruster."""
@@ -146,16 +149,13 @@ def lag_shares(lag_s: Expr) -> tuple[Expr, Expr]:
     return remaining, (1 - remaining) * lag_s / TICK_S
 
 
-def build(fitted: Assembly, shifts: tuple[Expr, ...], draws: Expr) -> tuple[Expr, Expr]:
-    """Return the `matrix` and the `scale`, from four normal draws for each thruster.
-
-    `shifts` are the draws for the places of the micro-thrusters, and of the ion thruster.
-    """
+def build(fitted: Assembly, draws: Expr) -> tuple[Expr, Expr]:
+    """Return the `matrix` and the `scale`, from four normal draws for each thruster."""
     micro, size, errors = fitted.micro, 3 * fitted.micros, ca.reshape(draws, 4, -1)
-    places = (micro.positions + fitted.micro_errors.position_error * shifts[0])[:size]
+    places = (micro.positions + fitted.micro_errors.position_error * fitted.micro_shifts)[:size]
     directions = micro.directions[:size]
     if fitted.ion and fitted.ion_errors:
-        place = fitted.ion.position + fitted.ion_errors.position_error * shifts[1]
+        place = fitted.ion.position + fitted.ion_errors.position_error * fitted.ion_shifts
         places, directions = ca.vertcat(places, place), ca.vertcat(directions, 1, 0, 0)
     tilted = [
         body.turned_axes(fitted.each("misalignment")[k] * errors[1:, k]) @ direction
@@ -173,11 +173,8 @@ def fire(
     All stop once `spent`, the propellant used so far in kg, has emptied the tank. The `shaped`
     noise of a curve, in N, joins each lit micro-thruster. The lag is solved exactly.
     """
-    command, micro, true = (
-        ca.if_else(asked.stuck, state.command, asked.thrust),
-        fitted.micro,
-        fitted.true,
-    )
+    micro, true = fitted.micro, fitted.true
+    command = ca.if_else(asked.stuck, state.command, asked.thrust)
     level = clip(quantise(command, true("quantum")), true("minimum"), true("maximum"))
     poles = (noise.pole(corner, TICK_S) for corner in (micro.noise_corner, micro.drift_corner))
     memory, ripple = noise.drifting(state.noise_memory, draws, *poles)
@@ -191,10 +188,8 @@ def fire(
     behind, transient = state.thrust - target, state.wrench - target_wrench
     thrust, wrench = target + on_average * behind, target_wrench + on_average * transient
     flow = propellant_flow(micro, thrust) + (fuelled * fitted.ion.idle_flow if fitted.ion else 0)
-    state = replace(state, noise_memory=memory, command=command)
-    state = replace(
-        state, thrust=target + at_end * behind, wrench=target_wrench + at_end * transient
-    )
+    last = target + at_end * behind, target_wrench + at_end * transient
+    state = Propulsion(state.matrix, state.scale, memory, command, *last)
     return state, Firing(wrench, transient), Usage(thrust, wrench[:3], spent + flow * TICK_S)
 
 

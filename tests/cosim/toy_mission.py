@@ -80,7 +80,7 @@ def _for_the_toy(name, position, stand_in):
 # The toy has no world and no vehicle.
 _for_the_toy("world", 0, lambda _: SimpleNamespace(epoch=Epoch.parse("2022-09-20T00:00:00")))
 _for_the_toy("vehicles", 1, lambda _: [])
-_for_the_toy("system_of", 1, system)
+_for_the_toy("system_of", 0, system)
 
 
 def install(monkeypatch):

@@ -8,12 +8,11 @@ from functools import partial
 import numpy as np
 
 from cosim.planning.missions import mission
-from cosim.planning.missions.mission import OPTIONAL, STRUCTURE, TURNS, Mission
+from cosim.planning.missions.mission import OPTIONAL, STRUCTURE, TURNS, Mission, Options
 from cosim.planning.world import World
 from cosim.scenario import Scenario
 from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
 from cosim.verdicts.requirement import Derived
-from fmus.declaration import Option
 from fmus.devices.accelerometer import Accelerometer
 from fmus.devices.gnss import Gnss
 from fmus.devices.magnetics import Magnetometer, Torquers
@@ -89,7 +88,7 @@ _DESIGN = {
 }
 
 
-def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
+def _unit_options(scenario: Scenario, thrusters: Thrusters) -> Options:
     calibration, science = scenario["gnc.calibration_start"], scenario["gnc.science_start"]
     if science <= calibration:
         cause = f"is {science:.10g} s, but calibration starts only at {calibration:.10g} s"

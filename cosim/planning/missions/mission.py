@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
@@ -20,6 +21,7 @@ from gnc.allocation.failures import DOUBTED, SILENT, WEAK
 from gnc.laws import hinf
 
 TURNS = ("roll", "pitch", "yaw")
+Options: TypeAlias = dict[str, Option]
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Mission:
     """The body, and all that a scenario can fit to it."""
     unit: Callable[..., Component]
     """Declares the GNC unit. It takes the option `laws`, and those of `unit_options`."""
-    unit_options: Callable[[Scenario, Thrusters], Mapping[str, Option]]
+    unit_options: Callable[[Scenario, Thrusters], Options]
     """Checks the unit's keys, and returns the build options that they choose."""
     requirements: Callable[[Scenario, World], Iterable[Requirement]]
     observations: Callable[[Scenario], Iterable[Observation]]
@@ -81,7 +83,7 @@ _THRUSTER_STATUS = {
 }
 
 
-def loop_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
+def loop_options(scenario: Scenario, thrusters: Thrusters) -> Options:
     """Return the build options of such a unit."""
     if scenario[_WATCH.name] and any(row["slot"] == "allocation" for row in scenario["law"]):
         cause = "needs the unit's own allocation, but a [[law]] takes its place"

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from cosim.planning.missions import mission
-from cosim.planning.missions.mission import CONTROLLER, TURNS, Mission
+from cosim.planning.missions.mission import CONTROLLER, TURNS, Mission, Options
 from cosim.planning.requirements import lowest
 from cosim.planning.world import World
 from cosim.scenario import Key, Scenario
 from cosim.scenario.files import BUILT_IN_LABEL
 from cosim.verdicts import Figure, Finding, Observation, Requirement, per_axis
-from fmus.declaration import Option
 from fmus.devices.accelerometer import Accelerometer
 from fmus.devices.coarse_sensors import Gyro, SunSensor
 from fmus.devices.device import warn_if_idle
@@ -68,11 +67,11 @@ _MOST_ANGULAR_SHORTFALL = 1e-8
 """In rad/s^2. Kept up for a tenth of an orbit, it turns the satellite by its bound in roll."""
 
 
-def _unit_options(scenario: Scenario, thrusters: Thrusters) -> dict[str, Option]:
+def _unit_options(scenario: Scenario, thrusters: Thrusters) -> Options:
     return mission.loop_options(scenario, thrusters) | {"surviving": scenario[_SURVIVAL.name]}
 
 
-def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> dict[str, Option]:
+def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> Options:
     if (controller := scenario[CONTROLLER.name]) != "emc":
         cause = f'is "{controller}", but fidelity "mission" flies no 10 Hz loops'
         raise scenario.error(CONTROLLER.name, cause, 'use "emc", or fidelity = "full"')

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cosim.planning import air
 from cosim.planning.system import Member, System
 from cosim.planning.wiring import wire_by_name
-from cosim.planning.world import State, ephemeris_member, orbit_member
+from cosim.planning.world import ephemeris_member, orbit_member
 from cosim.scenario import Scenario
 from cosim.scenario.units import read_quantity
 from fmus.plant.cannonball import cannonball_component
@@ -22,6 +22,7 @@ from fmus.plant.orbit import DEFAULT_DEGREE
 from orbit.errors import BadValue, InputError
 from orbit.gravity.field import MAX_DEGREE, PACKAGED_DEGREE, GravityField, egm2008, read_gravity
 from orbit.gravity.limits import HIGH_ORBIT_M, LOW_ORBIT_M, check_range
+from orbit.maths.path import Point
 from orbit.motion.integrator import node_spacing_for
 from orbit.motion.stepping import NODES_PER_PERIOD
 from orbit.spacecraft.body import Spacecraft
@@ -47,7 +48,7 @@ class Start(NamedTuple):
 
     name: str
     epoch: Epoch
-    state: State
+    state: Point
 
 
 def positive(option: str, value: Amount, unit: str) -> float:
@@ -120,7 +121,7 @@ def read_start(
         from orbit.motion.fit import fitted_starts
 
         (found,) = fitted_starts(file, satellite, instant)
-        return Start(found.name, found.epoch, State(tuple(found.position), tuple(found.velocity)))
+        return Start(found.name, found.epoch, Point(tuple(found.position), tuple(found.velocity)))
     if instant is None:
         raise InputError("--state needs its time.\nFix: add --epoch 2022-09-20T00:00:00, in UTC.")
     try:
@@ -131,7 +132,7 @@ def read_start(
             f'--state is "{state!s}", which is not six numbers.\n'
             "Fix: write --state=X,Y,Z,VX,VY,VZ in GCRS metres and m/s, with decimal points."
         ) from None
-    return Start(satellite or "UNKNOWN", instant, State((x, y, z), (vx, vy, vz)))
+    return Start(satellite or "UNKNOWN", instant, Point((x, y, z), (vx, vy, vz)))
 
 
 def check_reach(source: str, start: Start, duration_s: float, forces: list[str]) -> None:
@@ -171,7 +172,7 @@ def wired(
         period_s /= 2
     members = [
         ephemeris_member(epoch, _EPHEMERIS_PERIOD_S),
-        orbit_member(1, epoch, state, field, period_s, "sunmoon" in forces, "tides" in forces),
+        orbit_member(1, epoch, state, field, period_s, ("sunmoon" in forces, "tides" in forces)),
     ]
     if sphere:
         keys = {key.name: key for key in air.KEYS}
@@ -181,7 +182,7 @@ def wired(
         if "drag" not in forces:
             # The density goes unused, so the span of the space weather does not matter.
             settings |= {"environment.f107": 150.0, "environment.ap": 15.0}
-        around = air.environment_member(Scenario(keys, settings), 1, epoch, *state)
+        around = air.environment_member(Scenario(keys, settings), 1, epoch, state)
         factors = {"drag_area": "drag_coefficient", "solar_area": "reflectivity"}
         per_mass = sphere["area_m2"] / sphere["mass_kg"]
         areas = {area: sphere.get(factor, 0.0) * per_mass for area, factor in factors.items()}

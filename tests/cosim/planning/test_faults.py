@@ -132,7 +132,7 @@ def test_losing_a_thruster_is_a_failed_requirement_with_its_time(tmp_path):
 
 def test_overlapping_entries_multiply_add_or_switch():
     devices = Thrusters(), Accelerometer(), Gnss()
-    inputs = {fault.port.name: fault.port for d in devices for fault in d.declare().faults}
+    inputs = {fault.port.name: fault.port for d in devices for fault in d.part.faults}
     ports = ("fault_thrust_factor", "fault_linear_offset", "fault_gnss_outage")
     entries = [
         Entry(inputs[port], 0, value, start, start + 2)
@@ -155,7 +155,7 @@ def test_overlapping_entries_multiply_add_or_switch():
 def test_any_timetable_plays_as_its_entries_say(seed):
     """Up to a dozen ramps overlap, which is more than the player follows between its readings."""
     random, times = np.random.default_rng(seed), np.arange(300) / 10
-    ports = [fault.port for fault in Accelerometer().declare().faults[:1] + truth.STORM]
+    ports = [fault.port for fault in Accelerometer().part.faults[:1] + truth.STORM]
     expected, entries = np.tile([0.0, 0, 0, 1, 1], (300, 1)), []
     for channel in random.integers(5, size=60):
         start, length = random.integers(0, 250) / 10 * (len(entries) > 2), random.integers(1, 9)

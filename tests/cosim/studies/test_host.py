@@ -42,11 +42,9 @@ class HeldLoads(Device):
 
         motion = truth.MOTION.variables
         show = bind(lambda *state: state, motion.position, motion.velocity, motion.attitude)
-        tasks = (
-            periodic(Stage.LOAD, MOVE, bind(hold, *GIVEN[:2]).into(truth.FIRING)),
-            periodic(Stage.READ, "show", show.into(tuple(STATE))),
-        )
-        return Part(inputs=GIVEN[:2], outputs=tuple(STATE), states=(truth.PROPELLANT,), tasks=tasks)
+        yield Part(inputs=GIVEN[:2], outputs=tuple(STATE), states=(truth.PROPELLANT,))
+        yield periodic(Stage.LOAD, MOVE, bind(hold, *GIVEN[:2]).into(truth.FIRING))
+        yield periodic(Stage.READ, "show", show.into(tuple(STATE)))
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ FIRST, SECOND = Variable("first", "1", "", zeros(2)), Variable("second", "1", ""
 
 
 def stepped(*parts):
-    machine = Machine(assemble("test", "", 0.1, sum(parts, Part())))
+    machine = Machine(assemble("test", "", 0.1, parts))
     machine.initialize()
     machine.step(3)
     return machine
@@ -33,7 +33,7 @@ def test_tasks_of_one_name_run_by_stage_and_draw_in_the_order_of_fitting():
     early = periodic(
         Stage.PREPARE, "one", bind(lambda n: (n, 10 * n), NOISE).into((SECOND, passed)), ("b", 1)
     )
-    joined = stepped(Part(outputs=(FIRST,), tasks=(late,)), Part(outputs=(SECOND,), tasks=(early,)))
+    joined = stepped(Part(outputs=(FIRST,)) + late, Part(outputs=(SECOND,)) + early)
     whole = Task(
         "one", bind(lambda n: (n[:2] + 10 * n[2], n[2]), NOISE).into((FIRST, SECOND)), noise=3
     )
@@ -47,7 +47,7 @@ def test_tasks_of_one_name_must_be_due_together():
     step = bind(lambda: 1).into(SECOND)
     tasks = periodic(Stage.READ, "one", step), periodic(Stage.READ, "one", step, every=10)
     with pytest.raises(ValueError, match="not due at the same times"):
-        assemble("test", "", 0.1, Part(outputs=(SECOND,), tasks=tasks))
+        assemble("test", "", 0.1, [Part(outputs=(SECOND,)), *tasks])
 
 
 @pytest.fixture
