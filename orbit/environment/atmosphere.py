@@ -51,18 +51,13 @@ def geodetic(position_itrs: Array) -> tuple[Array, Array, Array]:
     One step of Bowring's method, which is good to a centimetre of altitude in low orbits.
     """
     x, y, z = position_itrs
-    axial, polar = np.hypot(x, y), 1 - FLATTENING
-    eccentricity_squared = 1 - polar**2
-    reduced = np.arctan2(z, polar * axial)
-    reach = eccentricity_squared * EQUATORIAL_RADIUS_M
-    latitude = np.arctan2(
-        z + reach / polar * np.sin(reduced) ** 3, axial - reach * np.cos(reduced) ** 3
-    )
-    sin, cos = np.sin(latitude), np.cos(latitude)
-    altitude = (
-        axial * cos + z * sin - EQUATORIAL_RADIUS_M * np.sqrt(1 - eccentricity_squared * sin**2)
-    )
-    return np.arctan2(y, x), latitude, altitude
+    axial, polar = np.sqrt(x * x + y * y), 1 - FLATTENING
+    reach = (1 - polar**2) * EQUATORIAL_RADIUS_M
+    sin, cos = np.array([z, polar * axial]) / np.sqrt(z * z + (polar * axial) ** 2)
+    north, out = z + reach / polar * sin * sin * sin, axial - reach * cos * cos * cos
+    sin, cos = np.array([north, out]) / np.sqrt(north * north + out * out)
+    ground = EQUATORIAL_RADIUS_M * np.sqrt(cos * cos + (polar * sin) ** 2)
+    return np.arctan2(y, x), np.arctan2(north, out), axial * cos + z * sin - ground
 
 
 def log_density(

@@ -130,7 +130,15 @@ class SpaceWeather:
         if not (f107 or ap):
             return
         if first_day < self.first_day or last_day > self.last_day:
-            self._report_outside(first_day, last_day)
+            spans = f"it covers {_date(self.first_day)} to {_date(self.last_day)}, and the run "
+            spans += f"{_date(first_day)} to {_date(last_day)}"
+            if not self.open_ended:
+                raise InputError(
+                    f"{self.source}: {spans}.\nFix: use a file that covers the run, change the "
+                    "epoch, or set environment.f107 and environment.ap."
+                )
+            typical = f"F10.7 = {TYPICAL_F107:g} and Ap = {TYPICAL_AP:g}"
+            self._warn(f"{spans}; outside it {typical} are used")
         elif f107 and first_day == self.first_day:
             self._warn(
                 f"the model needs F10.7 of {_date(first_day - 1)}, the day before the first row; "
@@ -149,18 +157,6 @@ class SpaceWeather:
             if len(days):
                 several = f"{len(days)} days from {_date(days[0])} to " * (len(days) > 1)
                 self._warn(f"on {several}{_date(days[-1])}, {caveat.cause}")
-
-    def _report_outside(self, first_day: int, last_day: int) -> None:
-        spans = (
-            f"it covers {_date(self.first_day)} to {_date(self.last_day)}, and the run "
-            f"{_date(first_day)} to {_date(last_day)}"
-        )
-        if not self.open_ended:
-            raise InputError(
-                f"{self.source}: {spans}.\nFix: use a file that covers the run, change the epoch, "
-                "or set environment.f107 and environment.ap."
-            )
-        self._warn(f"{spans}; outside it F10.7 = {TYPICAL_F107:g} and Ap = {TYPICAL_AP:g} are used")
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self.source}: {message}.", DataWarning, stacklevel=3)

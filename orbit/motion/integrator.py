@@ -41,6 +41,11 @@ class Arc(NamedTuple):
     series: Expr
     """The acceleration's coefficients, 3 by `NODES`, in spacings since the newest node."""
 
+    @classmethod
+    def of(cls, vector: Expr) -> "Arc":
+        """Undo `ca.veccat(*arc)`."""
+        return cls(vector[:3], vector[3:6], ca.reshape(vector[6:], 3, NODES))
+
     def at(self, spacings: Expr, spacing: Expr) -> tuple[Expr, Expr, Expr]:
         """Return position, velocity and acceleration, with a column for each of a row of times."""
         powers = ca.vertcat(*itertools.accumulate([spacings] * (NODES + 1), operator.mul))
@@ -102,10 +107,10 @@ def begin(gravity: ca.Function, skies: Expr, start: Point, spacing: Expr, lead: 
     return Arc(position, velocity, series)
 
 
-def scalarised(*results: Expr) -> tuple[Expr, ...]:
-    """Return MX expressions as calls of straight code, which is quicker than MX's small loops."""
-    given = ca.symvar(ca.veccat(*results))
-    return tuple(ca.Function("straight", given, results).expand().call(given))
+def scalarised(result: Expr) -> Expr:
+    """Return an MX expression as a call of straight code, which is quicker than small loops."""
+    given = ca.symvar(result)
+    return ca.Function("straight", given, [result]).expand()(*given)
 
 
 def _newton_basis() -> Array:
@@ -154,10 +159,9 @@ def _functions(field: bytes) -> tuple[ca.Function, ...]:
     state, skies = ca.MX.sym("state", 6), ca.MX.sym("skies", sky.numel(), NODES)
     first = begin(gravity, skies, Point(state[:3], state[3:]), spacing, 0.0)
     packed, row = ca.MX.sym("arc", 3 * (2 + NODES)), ca.MX.sym("row", 3 + sky.numel())
-    arc = Arc(*ca.horzsplit(ca.reshape(packed, 3, -1), [0, 1, 2, 2 + NODES]))
-    following = ca.veccat(*advance(arc, spacing, lambda position: gravity(position, sky)))
+    following = ca.veccat(*advance(Arc.of(packed), spacing, lambda at: gravity(at, sky)))
     return (
         ca.Function("begin", [state, skies, spacing], [ca.veccat(*first)]),
-        ca.Function("node", [packed, sky, spacing], scalarised(following)),
+        ca.Function("node", [packed, sky, spacing], [scalarised(following)]),
         ca.Function("pull", [ca.MX(0, 1), row, ca.MX(0, 1)], [gravity(row[:3], row[3:])]),
     )

@@ -33,20 +33,14 @@ class Progress:
     node_due: Expr = quantity(0, "1", "1 while the newest node is short of the period ahead")
     first_node_time: Expr = quantity(0, "s", "Time of node zero")
     node_count: Expr = quantity(0, "1", "Number of the newest node")
-    node_position: Expr = quantity(_ZERO, "m", "Position at the newest node")
-    node_velocity: Expr = quantity(_ZERO, "m/s", "Velocity at the newest node")
-    gravity_series: Expr = quantity(
-        _ZERO * NODES, "m/s2", "Polynomial through gravity at the nodes"
-    )
+    arc: Expr = quantity(_ZERO * (2 + NODES), "1", "State and gravity's polynomial at that node")
     delta_v_seen: Expr = quantity(_ZERO, "m/s", "The input as last sampled")
     excess_seen: Expr = quantity(_ZERO, "m", "The other input as last sampled")
     push: Expr = quantity(_ZERO, "m/s2", "Mean non-gravitational acceleration of the last period")
     push_change: Expr = quantity(_ZERO, "m/s2", "Its change from the period before")
     pushed_position: Expr = quantity(_ZERO, "m", "Displacement that is not yet in the arc")
     pushed_velocity: Expr = quantity(_ZERO, "m/s", "Velocity that is not yet in the arc")
-    ahead_position: Expr = quantity(_ZERO, "m", "Position foreseen for the end of the path")
-    ahead_velocity: Expr = quantity(_ZERO, "m/s", "Velocity foreseen for the end of the path")
-    ahead_gravity: Expr = quantity(_ZERO, "m/s2", "Gravity at the end of the path")
+    ahead: Expr = quantity(_ZERO * 3, "1", "Position, velocity and gravity at the path's end")
 
 
 class Clock(NamedTuple):
@@ -102,15 +96,8 @@ def begin(
     first_time = clock.time + clock.period
     skies = _almanac_columns(sky, first_time - clock.spacing * ca.DM(range(NODES)).T)
     arc = integrator.begin(gravity_function(field), skies, start, clock.spacing, clock.period)
-    return replace(
-        _with_arc(done, arc),
-        starting=0.0,
-        first_node_time=first_time,
-        delta_v_seen=delta_v,
-        ahead_position=arc.position,
-        ahead_velocity=arc.velocity,
-        ahead_gravity=arc.series[:, 0],
-    )
+    done = replace(done, starting=0.0, first_node_time=first_time, delta_v_seen=delta_v)
+    return replace(done, arc=ca.veccat(*arc), ahead=ca.veccat(*arc)[:9])
 
 
 def node(field: GravityField, done: Progress, clock: Clock, sky: Sky) -> Progress:
@@ -122,11 +109,10 @@ def node(field: GravityField, done: Progress, clock: Clock, sky: Sky) -> Progres
         return gravity_function(field)(pushed, _almanac_columns(sky, time))
 
     shift = done.pushed_position + done.pushed_velocity * (_node_time(done, clock) - clock.time)
-    series = ca.reshape(done.gravity_series, 3, NODES)
-    arc = Arc(done.node_position + shift, done.node_velocity + done.pushed_velocity, series)
-    arc = integrator.advance(arc, clock.spacing, gravity)
-    due, *parts = integrator.scalarised(_falls_short(clock, time), *arc)
-    return replace(_with_arc(done, Arc(*parts)), node_due=due, node_count=done.node_count + 1)
+    pushed = Arc.of(done.arc + ca.vertcat(shift, done.pushed_velocity, *_ZERO * NODES))
+    arc = integrator.scalarised(ca.veccat(*integrator.advance(pushed, clock.spacing, gravity)))
+    done = replace(done, arc=arc, pushed_position=_ZERO, pushed_velocity=_ZERO)
+    return replace(done, node_count=done.node_count + 1, node_due=_falls_short(clock, time))
 
 
 def take_delta_v(done: Progress, delta_v: Expr, excess: Expr, clock: Clock) -> Progress:
@@ -156,30 +142,18 @@ def publish(done: Progress, path: Path, clock: Clock) -> tuple[Progress, Publish
     The delta-v of both periods is still unknown, so the last period's push is taken to go on.
     """
     span = 2 * clock.period
-    arc = Arc(done.node_position, done.node_velocity, ca.reshape(done.gravity_series, 3, NODES))
     since_node = clock.time + span - _node_time(done, clock)
-    position, velocity, gravity = arc.at(since_node / clock.spacing, clock.spacing)
+    position, velocity, gravity = Arc.of(done.arc).at(since_node / clock.spacing, clock.spacing)
     position += done.pushed_position + span * (done.pushed_velocity + span / 2 * done.push)
     velocity += done.pushed_velocity + span * done.push
     # The new path starts exactly where the old one ends, whatever has been learnt since.
     c0, c1, c2, c3 = ca.vertsplit(path.polynomial, 3)
     joint = Point(c0 + (c1 + c2 + c3), (c1 + 2 * c2 + 3 * c3) / clock.period)
-    published = Published(
-        path_between(clock.time + clock.period, clock.period, joint, Point(position, velocity)),
-        Point(
-            done.ahead_position + span**2 / 2 * done.push_change,
-            done.ahead_velocity + span * done.push_change,
-        ),
-        done.ahead_gravity,
-        height(*ca.vertsplit(done.ahead_position)) < REENTRY_HEIGHT_M,
-    )
-    done = replace(done, ahead_position=position, ahead_velocity=velocity, ahead_gravity=gravity)
-    return done, published
-
-
-def _with_arc(done: Progress, arc: Arc) -> Progress:
-    done = replace(done, pushed_position=_ZERO, pushed_velocity=_ZERO, gravity_series=arc.series)
-    return replace(done, node_position=arc.position, node_velocity=arc.velocity)
+    path = path_between(clock.time + clock.period, clock.period, joint, Point(position, velocity))
+    foreseen, rate, pull = ca.vertsplit(done.ahead, 3)
+    state = Point(foreseen + span**2 / 2 * done.push_change, rate + span * done.push_change)
+    published = Published(path, state, pull, height(*ca.vertsplit(foreseen)) < REENTRY_HEIGHT_M)
+    return replace(done, ahead=ca.vertcat(position, velocity, gravity)), published
 
 
 def _node_time(done: Progress, clock: Clock, further: int = 0) -> Expr:
