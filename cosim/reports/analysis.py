@@ -1,22 +1,23 @@
-"""`cosim.Analysis`, and its page."""
+"""`cosim.Analysis`: its tables, the loops' Bode and Nichols charts, and the budgets' charts."""
 
+import math
 import os
+import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from cosim.reports.charts import Chart
-from cosim.reports.charts.analysis import analysis_charts
-from cosim.reports.labels import number_text
-from cosim.reports.page import Reported, Table
+import numpy as np
+
+from cosim.reports.charts import BOUND, CONTRAST, LOG_AXIS, Chart, colour, grouped, plain
+from cosim.reports.labels import number_text, unit_text
+from cosim.reports.page import Reported
 from cosim.results.analysis import Budget, Loop, Plant
 from cosim.results.formats import ANALYSIS
-from cosim.results.series import with_units
+from cosim.results.series import Frame, as_frame
 from cosim.results.stored import Summary, UnknownNameError
+from cosim.results.table import Block
 from cosim.verdicts.requirement import Outcome
-
-if TYPE_CHECKING:
-    import pandas
 
 _LOOP_HEADER = ("Loop", "Crossover, Hz", "Phase, deg", "Gain, dB", "Delay, s", "Disk", "Verdict")
 _BUDGET_HEADER = ("Requirement", "Margin", "At, mHz", "Led by", "Share", "Total")
@@ -28,6 +29,9 @@ _LOOP_UNITS = {
     "delay_margin_s": "s",
     "disk_margin": "1",
 }
+SHOWN_DB = 70.0
+_CRITICAL_LINE = {"color": CONTRAST, "width": 1}
+_DASHES = ("solid", "dash", "dot")
 
 
 class AnalysisSummary(Summary):
@@ -70,39 +74,45 @@ class Analysis(Reported):
         return self.summary["verdict"]
 
     def charts(self) -> Iterator[Chart]:
-        """Yield the charts of the loops and of the budgets."""
-        closed = [loop for loop in self.loops.values() if loop.closed]
-        return analysis_charts(closed, [*self.budgets.values()], *self.limits)
+        """Yield two charts for each kind of loop, and one for each group of requirements."""
+        closed = (loop for loop in self.loops.values() if loop.closed)
+        for kind, alike in grouped(closed, lambda loop: loop.slot).items():
+            yield from _loop_charts(kind, alike, *self.limits)
+        budgets, taken = self.budgets.values(), set[str]()
+        keys = list(dict.fromkeys(key for budget in budgets for key in budget.sources))
+        for title, group in grouped(budgets, _title).items():
+            name = re.sub(r"\W+", "_", title, flags=re.ASCII).strip("_") + "_budget"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            yield _budgets(name, title, group, keys)
 
-    def to_pandas(self, requirement: str | None = None) -> "pandas.DataFrame":
+    def to_pandas(self, requirement: str | None = None) -> Frame:
         """Return a row for each loop, or a requirement's budget with a row for each frequency."""
-        import pandas
-
         if requirement is None:
-            sides = ("gain_margin_down_db", "gain_margin_up_db")
-            rows = [
-                vars(x) | dict(zip(sides, x.gain_margin_db, strict=True))
-                for x in self.loops.values()
-            ]
-            frame = pandas.DataFrame(rows, columns=["name", "stable", *_LOOP_UNITS])
-            frame = frame.astype(dict.fromkeys(_LOOP_UNITS, float)).set_index("name")
-            return with_units(frame, _LOOP_UNITS)
+            rows = []
+            for loop in self.loops.values():
+                down, up = loop.gain_margin_db
+                rows.append(vars(loop) | {"gain_margin_down_db": down, "gain_margin_up_db": up})
+            frame = as_frame(rows, _LOOP_UNITS, "name", columns=["name", "stable", *_LOOP_UNITS])
+            return frame.astype(dict.fromkeys(_LOOP_UNITS, float))
         if requirement not in self.budgets:
             known = ", ".join(self.budgets) or "a scenario with a spectral requirement"
             raise UnknownNameError(f'There is no budget "{requirement}".\nFix: use {known}.')
         budget = self.budgets[requirement]
         columns = {"bound": budget.bound, "total": budget.total, **budget.sources}
-        frame = pandas.DataFrame(columns, pandas.Index(budget.frequency_hz, name="frequency"))
-        return with_units(frame, {"frequency": "Hz", **dict.fromkeys(columns, budget.unit)})
+        units = {"frequency": "Hz", **dict.fromkeys(columns, budget.unit)}
+        return as_frame({"frequency": budget.frequency_hz, **columns}, units, "frequency")
 
     def _page_content(self) -> dict[str, object]:
         weakest = max(self.loops.values(), key=lambda x: x.demand(*self.limits), default=None)
-        return {"printed": self._printed(), "weakest": weakest}
+        *tables, remarks = self._printed()
+        return {"tables": tables, "remarks": remarks, "weakest": weakest}
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
-        loops = [_LOOP_HEADER, *map(self._loop_row, self.loops.values())]
-        budgets = [_BUDGET_HEADER, *map(_budget_row, self.budgets.values())]
-        return [loops, budgets], [*self.notes, *self._remarks()]
+    def _printed(self) -> Iterator[Block]:
+        yield [_LOOP_HEADER, *map(self._loop_row, self.loops.values())]
+        yield [_BUDGET_HEADER, *map(_budget_row, self.budgets.values())]
+        yield [*self.notes, *self._remarks()]
 
     def _loop_row(self, loop: Loop) -> tuple[str, ...]:
         gains = " ".join("none" if db is None else f"{db:+.1f}" for db in loop.gain_margin_db)
@@ -140,3 +150,67 @@ def _budget_row(budget: Budget) -> tuple[str, ...]:
 
 def _number(value: float | None) -> str:
     return "none" if value is None else number_text(value).replace(",", "")
+
+
+def _title(budget: Budget) -> str:
+    parts = budget.requirement.split(".")
+    return parts[1] if len(parts) == 3 else budget.requirement
+
+
+def _loop_charts(kind: str, loops: list[Loop], phase_deg: float, gain_db: float) -> list[Chart]:
+    title, axes = kind.replace("_", "-").capitalize(), list(dict.fromkeys(x.axis for x in loops))
+    caption = "Each loop broken at its command, with the others closed. A dot marks the crossover."
+    bode = Chart(f"{kind}_bode", f"{title} loops: Bode", caption, 2, 1, 240, shared_x=True)
+    bode.requirements = [loop.name for loop in loops]
+    caption = "A loop that crosses a red bar has less margin than the scenario asks."
+    nichols = Chart(f"{kind}_nichols", f"{title} loops: Nichols", caption, row_height_px=380)
+    for loop in loops:
+        gain = 20 * np.log10(np.abs(loop.response) + 1e-300)
+        # Far above unit gain the response is the inverse of a rounding error.
+        start = np.flatnonzero(gain > SHOWN_DB).max(initial=0)
+        frequency, gain = loop.frequency_hz[start:], gain[start:]
+        phase = np.degrees(np.unwrap(np.angle(loop.response[start:])))
+        phase -= 360 * math.ceil(phase[np.abs(frequency - (loop.crossover_hz or 0)).argmin()] / 360)
+        shade, dash = colour(axes.index(loop.axis)), _DASHES[loop.owner != loops[0].owner]
+        for panel, values in enumerate((gain, phase)):
+            bode.line(panel, loop.name, frequency, values, shade, dash=dash)
+            if loop.crossover_hz:
+                level = np.interp(loop.crossover_hz, frequency, values)
+                bode.line(panel, loop.name, [loop.crossover_hz], [level], shade)
+        text = "%{customdata:.3g} Hz, %{y:.1f} dB, %{x:.1f}°"
+        hover = {"customdata": frequency, "hovertemplate": text}
+        nichols.line(0, loop.name, phase, gain, shade, 1.3, dash, **hover)
+    for panel, (axis, critical) in enumerate((("y", 0), ("y2", -180))):
+        bode.x_axis(panel, "Frequency", "Hz", **LOG_AXIS)
+        place = {"xref": "paper", "x0": 0, "x1": 1, "yref": axis, "y0": critical, "y1": critical}
+        bode.layout["shapes"].append({"type": "line", **place, "line": _CRITICAL_LINE})
+    bode.y_axis(0, "Gain", "dB", hoverformat=".1f", range=[-50, SHOWN_DB])
+    bode.y_axis(1, "Phase", "deg", hoverformat=".1f", range=[-400, 20])
+    nichols.line(0, "least margins", [-180 - phase_deg, -180 + phase_deg], [0, 0], BOUND, 3)
+    nichols.line(0, "least margins", [-180, -180], [-gain_db, gain_db], BOUND, 3)
+    nichols.x_axis(0, "Phase", "deg", hoverformat=".1f", range=[-360, 0])
+    nichols.y_axis(0, "Gain", "dB", hoverformat=".1f", range=[-40, 40])
+    return [bode, nichols]
+
+
+def _budgets(name: str, title: str, budgets: Sequence[Budget], keys: list[str]) -> Chart:
+    columns = min(len({budget.requirement.split(".")[-1] for budget in budgets}), 3)
+    caption = "The sources add in power to the total, in the bins that a verdict judges."
+    chart = Chart(name, f"Budget: {title}", caption, len(budgets), columns, 260)
+    chart.requirements = [budget.requirement for budget in budgets]
+    for panel, budget in enumerate(budgets):
+        frequency, unit = budget.frequency_hz, unit_text(budget.unit)
+        floor = max(budget.total.min() / 30, budget.total.max() / 1e5, 1e-300)
+        chart.line(panel, "bound", frequency, budget.bound, BOUND, 2)
+        chart.line(panel, "total", frequency, budget.total, "#000000", 2.4)
+        text = "%{x} Hz, %{y} " + plain(unit) + ": %{customdata:.0f} % of the power"
+        for key, density in budget.sources.items():
+            if density.max() > floor:
+                shade, dash = colour(keys.index(key) % 7), _DASHES[keys.index(key) // 7 % 3]
+                share = 100 * (density / np.maximum(budget.total, 1e-300)) ** 2
+                hover = {"customdata": share, "hovertemplate": text}
+                chart.line(panel, key, frequency, density, shade, 1.3, dash, **hover)
+        chart.heading(panel, budget.requirement)
+        top = 2 * max(budget.bound.max(), budget.total.max())
+        chart.spectral_axes(panel, unit, np.log10([floor, top]))
+    return chart

@@ -7,10 +7,10 @@ import numpy as np
 
 from cosim.reports.charts import BOUND, Chart, colour, faint, lanes, plain
 from cosim.reports.labels import unit_text
-from cosim.reports.page import Reported, Table
+from cosim.reports.page import Reported
 from cosim.results.batch import CampaignSummary, Column, StoredBatch
 from cosim.results.formats import CAMPAIGN
-from cosim.results.table import least_of_numbered
+from cosim.results.table import Block, least_of_numbered
 from cosim.verdicts.stream import Array
 
 _TIGHTEST = 6
@@ -42,27 +42,29 @@ class Campaign(StoredBatch, Reported):
 
     def _page_content(self) -> dict[str, object]:
         causes = zip(self._table["run"], self._table["cause"], strict=True)
-        return {"requirements": self._tightest_first(), "broken": [c for c in causes if c[1]]}
+        return {
+            "headline": f"{self._notes()[0]} {self._rate_text()}",
+            "requirements": self._tightest_first(),
+            "broken": [(run, cause) for run, cause in causes if cause],
+            "drivers": _drivers,
+        }
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
-        summary, (low, high) = self.summary, self.summary["pass_rate_interval"]
-        lines = [
-            f"{self.name}: {summary['passed']} of {summary['runs']} runs pass "
-            f"({self.pass_rate:.1%}; {low:.1%} to {high:.1%} at {summary['confidence']:.0%} "
-            "confidence)."
-        ]
-        if summary["failed"]:
-            lines.append(f"{summary['failed']} fail, of which {summary['broken']} broke.")
-        if summary["undecided"]:
-            lines.append(f"{summary['undecided']} are undecided; each one's own run says why.")
-        lines += self._notes()
-        if worst := summary["worst"]:
+    def _rate_text(self) -> str:
+        if self.summary["undecided"] == self.summary["runs"]:
+            return "A run of any one of them says why it is undecided."
+        (low, high), sure = self.summary["pass_rate_interval"], self.summary["confidence"]
+        span = f"{low:.1%} to {high:.1%} at {sure:.0%} confidence"
+        return f"The pass rate is {self.pass_rate:.1%} ({span})."
+
+    def _printed(self) -> Iterator[Block]:
+        yield [_HEADER, *map(_row, self.summary["requirements"])]
+        yield [_FIGURE_HEADER, *_figure_rows(self.summary["figures"])]
+        counts, *notes = self._notes()
+        if worst := self.summary["worst"]:
             share = "{requirement} at {share_of_bound:.3g} times its bound"
             why = worst.get("cause") or share.format_map(worst)
-            lines += [f"Worst is run {worst['run']}: {why}", f"  {worst['command']}"]
-        requirements = [_HEADER, *map(_row, summary["requirements"])]
-        figures = [_FIGURE_HEADER, *_figure_rows(summary["figures"])]
-        return [requirements, figures], [*lines, f"Results are in {self.folder}"]
+            notes += [f"Worst is run {worst['run']}: {why}", f"  {worst['command']}"]
+        yield [f"{self.name}: {counts}", self._rate_text(), *notes, f"Results are in {self.folder}"]
 
     @functools.cached_property
     def _shares(self) -> dict[str, Array]:
@@ -71,10 +73,8 @@ class Campaign(StoredBatch, Reported):
         for entry in self.summary["requirements"]:
             values, own = np.array(self._table.get(entry["name"], []), float), entry["bounds"] or ()
             if np.isfinite(values).any():
-                values[np.isinf(values)] = np.nan
-                shares[entry["name"]] = values / (
-                    own if len(own) == len(values) else entry["bound"]
-                )
+                bounds = own if len(own) == len(values) else entry["bound"]
+                shares[entry["name"]] = np.where(np.isinf(values), np.nan, values) / bounds
         return shares
 
     def _tightest_first(self) -> list[Column]:
@@ -157,7 +157,5 @@ def _figure_rows(figures: Sequence[Column]) -> Iterator[tuple[str, ...]]:
 
 
 def _drivers(entry: Column) -> str:
-    texts = (
-        "{parameter} {through} ({correlation:+.2f})".format_map(d) for d in entry["drivers"][:2]
-    )
-    return ", ".join(texts).replace(" value (", " (")
+    text = "{parameter} {through} ({correlation:+.2f})"
+    return ", ".join(map(text.format_map, entry["drivers"][:2])).replace(" value (", " (")

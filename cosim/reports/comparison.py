@@ -2,21 +2,19 @@
 
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cosim.reports import sources
 from cosim.reports.charts import Chart, grouped, timelines
 from cosim.reports.charts.spectra import spectrum_charts
-from cosim.reports.page import Reported, Table
+from cosim.reports.page import Reported
 from cosim.reports.result import Result, margin_chart, tightest
 from cosim.results.formats import COMPARISON, Status, worst_of
+from cosim.results.series import Frame, as_frame
 from cosim.results.stored import StoredRun, Summary
-from cosim.results.table import strictness
+from cosim.results.table import Block, strictness
 from cosim.scenario.names import flatten
 from cosim.verdicts.requirement import Outcome, Verdict
-
-if TYPE_CHECKING:
-    import pandas
 
 
 class ComparisonSummary(Summary):
@@ -58,13 +56,11 @@ class Comparison(Reported):
         """`broken` if any run broke."""
         return "broken" if any(run.status == "broken" for run in self.runs.values()) else "finished"
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> Frame:
         """Return the margins, with a row for each requirement and a column for each run."""
-        import pandas
-
         runs = self.runs.items()
         margins = {label: {n: v.margin for n, v in run.verdicts.items()} for label, run in runs}
-        return pandas.DataFrame(margins, dtype=float).rename_axis("requirement")
+        return as_frame(margins, dtype=float).rename_axis("requirement")
 
     def charts(self) -> Iterator[Chart]:
         """Overlay every output that any of the runs is judged on, then thrust and propellant."""
@@ -98,7 +94,7 @@ class Comparison(Reported):
             "versions": first.summary["versions"],
         }
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
+    def _printed(self) -> Iterator[Block]:
         requirements = [("Requirement", *self.runs, "Bound", "Unit")]
         for name, found in self._verdicts.items():
             bounds = " or ".join(dict.fromkeys(f"{verdict.bound:.3g}" for verdict in found))
@@ -112,7 +108,7 @@ class Comparison(Reported):
             f"{label}: {'broke' if run.status == 'broken' else run.verdict}"
             for label, run in self.runs.items()
         )
-        return [requirements, figures], [f"{outcomes}.", *strictness(self)]
+        yield from (requirements, figures, [f"{outcomes}.", *strictness(self)])
 
 
 def _verdict_cell(verdict: Verdict | None) -> str:

@@ -1,13 +1,13 @@
 """What lets a stored result show itself: as text, as figures, and as an offline page."""
 
+import abc
 import base64
 import contextlib
-import html
 import importlib.util
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar
 
 import jinja2
 import numpy as np
@@ -17,15 +17,12 @@ from cosim.reports.charts import Chart
 from cosim.results.files import command_line, storing, write_durably
 from cosim.results.formats import REPORT, current
 from cosim.results.stored import Stored, UnknownNameError
-from cosim.results.table import aligned, changes, duration_text, html_table
+from cosim.results.table import Block, as_html, as_text, changes, duration_text
 from cosim.verdicts.stream import Array
 from fmus.toolchain.cache import cache_root
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
-
-Table: TypeAlias = Sequence[tuple[str, ...]]
-"""A header and its rows."""
 
 _FLOAT32_LIMIT = 1e38
 _FILTERS = {
@@ -67,7 +64,8 @@ class Reported(Stored):
     def write_report(self) -> Path:
         """Write report.html into the folder, and return its path. All text in it is escaped."""
         charts = list(self.charts())
-        data = json.dumps({c.name: c.plain_data() for c in charts}, default=_typed_array)
+        figures = {chart.name: {"data": chart.data(), "layout": chart.layout} for chart in charts}
+        data = json.dumps(figures, default=_typed_array, separators=(",", ":"))
         content = {
             "result": self,
             "summary": self.summary,
@@ -90,21 +88,18 @@ class Reported(Stored):
         return current(path)
 
     def __repr__(self) -> str:
-        tables, lines = self._printed()
-        return "\n\n".join(map("\n".join, [*(aligned(t) for t in tables if t[1:]), lines]))
+        return as_text(self._printed())
 
     def _repr_html_(self) -> str:
-        tables, lines = self._printed()
-        text = "<br>".join(map(html.escape, lines))
-        return "".join(html_table(table) for table in tables if table[1:]) + f"<p>{text}</p>"
+        return as_html(self._printed())
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
-        """Return the tables of the terminal, and the lines that follow them."""
-        return [], []
+    @abc.abstractmethod
+    def _printed(self) -> Iterator[Block]:
+        """Yield the tables and the lines of the terminal."""
 
+    @abc.abstractmethod
     def _page_content(self) -> dict[str, object]:
         """Return what the template needs beside what every page gets."""
-        return {}
 
 
 class _CompiledTemplates(jinja2.FileSystemBytecodeCache):

@@ -8,10 +8,9 @@ from collections.abc import Collection, Iterator, Mapping
 from cosim.reports import sources
 from cosim.reports.charts import Chart, colour, geometry, lanes, spectra, timelines
 from cosim.reports.charts.diagram import diagram
-from cosim.reports.charts.science import science_chart
 from cosim.reports.page import Reported
 from cosim.results.stored import StoredRun
-from cosim.results.table import as_html, as_text, verdict_rows
+from cosim.results.table import Block, run_blocks, verdict_rows
 from cosim.verdicts.requirement import Verdict
 
 _EFFORTS = ("propellant", "net_thrust", "formation_command", "force_command", "torque_command")
@@ -31,7 +30,7 @@ class Result(StoredRun, Reported):
         alone, shown = {"": self}, set[str]()
         for chart in itertools.chain(
             spectra.spectrum_charts(alone),
-            science_chart(self),
+            spectra.range_chart(self),
             timelines.bounded_charts(alone),
             timelines.thrust_chart(alone),
             timelines.effort_charts(alone, *_EFFORTS),
@@ -45,11 +44,8 @@ class Result(StoredRun, Reported):
             yield chart
         yield from margin_chart("Other margins", {self.name: self}, shown)
 
-    def __repr__(self) -> str:
-        return as_text(self)
-
-    def _repr_html_(self) -> str:
-        return as_html(self)
+    def _printed(self) -> Iterator[Block]:
+        return run_blocks(self)
 
     def _page_content(self) -> dict[str, object]:
         # `sat1.propellant` and `sat2.propellant` share a row, under their name and meaning.

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, TypedDict, cast
+from typing import Literal, TypedDict, cast
 
 import numpy as np
 
@@ -10,15 +10,13 @@ from cosim.geoid import harmonics
 from cosim.geoid.pairs import SOURCES, monthly_signal
 from cosim.reports.charts import BOUND, CONTRAST, LOG_AXIS, Chart, colour
 from cosim.reports.labels import quantity_text
-from cosim.reports.page import Reported, Table
+from cosim.reports.page import Reported
 from cosim.results.formats import SCIENCE
+from cosim.results.series import Frame, as_frame
 from cosim.results.stored import Summary
-from cosim.results.table import duration_text
+from cosim.results.table import Block, duration_text
 from cosim.scenario.values import printable
 from cosim.verdicts.requirement import Outcome
-
-if TYPE_CHECKING:
-    import pandas
 
 CAVEAT = (
     "This is a budget of instrument errors. It leaves out the aliasing of tides and weather, and "
@@ -86,11 +84,9 @@ class Science(Reported):
     def _solution(self) -> Solution | None:
         return cast(Solution, self.summary) if "solved_error_m" in self.summary else None
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> Frame:
         """Return the errors in m, with a row for each degree."""
-        import pandas
-
-        return pandas.DataFrame(self._curves(), pandas.Index(self.summary["degree"], name="degree"))
+        return as_frame({"degree": self.summary["degree"], **self._curves()}, by="degree")
 
     def charts(self) -> Iterator[Chart]:
         """Yield the errors by degree, what a solution shows, and each pair's spectra."""
@@ -105,9 +101,10 @@ class Science(Reported):
         remarks = list(self._remarks())
         return {"rows": self._rows("µm"), "remarks": remarks, "caveat": CAVEAT, "largest": largest}
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
-        remarks = (printable(text).replace("µ", "u") for text in (*self._remarks(), CAVEAT))
-        return [self._rows("um")], [textwrap.fill(text, 100) for text in remarks]
+    def _printed(self) -> Iterator[Block]:
+        headline, *remarks = (printable(x).replace("µ", "u") for x in (*self._remarks(), CAVEAT))
+        lines = [line for text in remarks for line in textwrap.wrap(text, 100)]
+        yield from ([headline], self._rows("um"), lines)
 
     def _curves(self) -> dict[str, list[float]]:
         curves = {**self.summary["sources"], "total": self.summary["geoid_error_m"]}
@@ -115,7 +112,7 @@ class Science(Reported):
             curves |= {"formal": solution["formal_error_m"], "solved": solution["solved_error_m"]}
         return curves
 
-    def _rows(self, unit: str) -> Table:
+    def _rows(self, unit: str) -> list[tuple[str, ...]]:
         degrees = self.summary["degree"]
         shown = sorted({max(degrees[-1] // part, degrees[0]) for part in (6, 2, 1)})
         rows = [(f"Geoid error in {unit}", *(f"Degree {n}" for n in shown), "All degrees")]

@@ -86,10 +86,8 @@ def of_port(runs: Mapping[str, StoredRun], port: str, among: Container[str] = ()
 
 def judged(runs: Mapping[str, StoredRun], *kinds: str) -> dict[str, list[Source]]:
     """Return the signals that any run holds to such a requirement, by output in table order."""
-    found = ((run, v) for run in runs.values() for v in run.verdicts.values())
-    signals = dict.fromkeys(
-        v.signal for r, v in found if v.kind in kinds and v.signal in r.digested
-    )
+    held = ((r, v.signal) for r in runs.values() for v in r.verdicts.values() if v.kind in kinds)
+    signals = dict.fromkeys(signal for run, signal in held if signal in run.digested)
     ports = dict.fromkeys(signal.partition("/")[2] for signal in signals)
     return {port: of_port(runs, port, signals) for port in ports}
 

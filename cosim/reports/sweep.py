@@ -10,9 +10,10 @@ import numpy as np
 from cosim.geoid.pairs import FIGURE
 from cosim.reports.charts import BOUND, COLOURS, Chart, colour, grouped, plain, shortened
 from cosim.reports.labels import number_text, unit_text
-from cosim.reports.page import Reported, Table
+from cosim.reports.page import Reported
 from cosim.results.batch import Column, Limit, Point, StoredBatch, SweepSummary
 from cosim.results.formats import SWEEP, WORST_FIRST, worst_of
+from cosim.results.table import Block
 from cosim.scenario.values import printable
 from cosim.verdicts.requirement import Outcome
 
@@ -68,15 +69,18 @@ class Sweep(StoredBatch, Reported):
     def _page_content(self) -> dict[str, object]:
         runs, requirements = [point["run"] for point in self.summary["points"]], []
         for entry in self.summary["requirements"]:
-            found = [
-                pair for pair in zip(entry["margins"], runs, strict=True) if pair[0] is not None
-            ]
+            pairs = zip(entry["margins"], runs, strict=True)
+            found = [(margin, run) for margin, run in pairs if margin is not None]
             margin, run = min(found, default=(None, None))
-            over = sum(entry["name"] in names for names in self._broken.values())
+            over = sum(each < 1 for each, _ in found)
             requirements.append({"name": entry["name"], "margin": margin, "run": run, "over": over})
-        requirements.sort(key=lambda entry: (entry["run"] is None, entry["margin"]))
-        shown = {"points": self._in_order(), "broken": self._broken, "geoid": self._geoid_errors()}
-        return {"requirements": requirements, **shown}
+        return {
+            "headline": self._notes()[0],
+            "requirements": sorted(requirements, key=lambda e: (e["run"] is None, e["margin"])),
+            "points": self._in_order(),
+            "broken": self._broken,
+            "geoid": self._geoid_errors(),
+        }
 
     @functools.cached_property
     def _broken(self) -> dict[int, list[str]]:
@@ -90,20 +94,17 @@ class Sweep(StoredBatch, Reported):
 
     def _geoid_errors(self) -> dict[int, float]:
         """Return the figure of the science, for each run that has it."""
-        errors = self._table.get(self._columns_of("figures").get(FIGURE, ""), ())
-        return {run: error for run, error in zip(self._table["run"], errors, strict=False) if error}
+        return {run.run: value for run in self.runs if (value := run.figures.get(FIGURE))}
 
     def _in_order(self) -> list[Point]:
         """Return the points as the grid has them, and those of a search by rising value."""
-        points, places = (
-            self.summary["points"],
-            {(*x.at.values(),): k for k, x in enumerate(self.limits)},
-        )
+        places = {tuple(limit.at.values()): k for k, limit in enumerate(self.limits)}
+        points = self.summary["points"]
         if not places:
             return points
         return sorted(points, key=lambda p: (places[*p["values"][:-1]], p["values"][-1]))
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
+    def _printed(self) -> Iterator[Block]:
         keys, geoid = (key["name"] for key in self.summary["parameters"]), self._geoid_errors()
         science = ["Geoid error (m)"] * bool(geoid)
         rows = [("Run", *keys, *science, "Tightest requirement", "Margin", "Verdict")]
@@ -115,20 +116,15 @@ class Sweep(StoredBatch, Reported):
                 why = f"{why[:70]} (of {count} over the bound)"
             margin = number_text(point["margin"]).replace("–", "-")
             rows.append((str(run), *labels, why[:100], margin, point["verdict"]))
-        return [rows], list(self._closing())
+        yield from (rows, list(self._closing()))
 
     def _closing(self) -> Iterator[str]:
         """Yield the counts, the limits and the way to the results."""
-        summary, broken = self.summary, self.summary["broken"]
-        if (more := summary["runs"] - _MOST_PRINTED_ROWS) > 0:
+        if (more := self.summary["runs"] - _MOST_PRINTED_ROWS) > 0:
             yield f"... and {more} more in runs.csv"
-        yield (
-            f"{self.name}: of {summary['runs']} runs {summary['passed']} pass, "
-            f"{summary['undecided']} are undecided and {summary['failed']} fail"
-            + (f", of which {broken} were refused or broke." if broken else ".")
-        )
-        yield from self._notes()
-        yield from (printable(limit.text) for limit in self.limits[:_MOST_PRINTED_LIMITS])
+        counts, *notes = self._notes()
+        yield from (f"{self.name}: {counts}", *notes)
+        yield from (limit.text for limit in self.limits[:_MOST_PRINTED_LIMITS])
         if (more := len(self.limits) - _MOST_PRINTED_LIMITS) > 0:
             yield f"... and {more} more limits in sweep.json"
         if len(self.limits) == 1:
@@ -218,9 +214,9 @@ def _families(points: Sequence[Point], requirements: Sequence[Column]) -> dict[s
 
 def _slices(keys: Sequence[Column], points: Sequence[Point], k: int) -> dict[str, list[Point]]:
     """Return the runs that differ in key k alone, by the values of the other keys."""
-    others = {n: key["name"] for n, key in enumerate(keys) if n != k}
+    others = [(n, key["name"]) for n, key in enumerate(keys) if n != k]
     return grouped(
-        points, lambda p: ", ".join(f"{others[n]} = {p['labels'][n][:40]}" for n in others)
+        points, lambda p: ", ".join(f"{key} = {p['labels'][n][:40]}" for n, key in others)
     )
 
 

@@ -1,16 +1,16 @@
 """`cosim.Verification`: the matrix of requirements against their evidence."""
 
 from collections import Counter
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
 
-from cosim.reports.page import Reported, Table
+from cosim.reports.page import Reported
 from cosim.results.formats import MATRIX
+from cosim.results.series import Frame, as_frame
 from cosim.results.stored import Summary
+from cosim.results.table import Block
 from cosim.verdicts.requirement import Outcome
-
-if TYPE_CHECKING:
-    import pandas
 
 Standing: TypeAlias = Outcome | Literal["unverified"]
 
@@ -21,36 +21,38 @@ COLUMNS = (
 _WORST_FIRST: tuple[Standing, ...] = ("fail", "unverified", "undecided", "pass")
 
 
-class Evidence(TypedDict):
-    """What one result shows of one requirement. `link` leads from the matrix to its chart."""
+@dataclass
+class Evidence:
+    """The worst that one source shows of one requirement."""
 
     requirement: str
-    evidence: str
-    method: str
-    value: float | None
-    bound: float | None
-    unit: str
-    margin: float | None
     verdict: Standing
-    link: str
+    value: float | None = None
+    bound: float | None = None
+    unit: str = ""
+    link: str = ""
+    """From the matrix to its chart. A source gives the chart's name, if not the requirement's."""
+    margin: float | None = None
+    evidence: str = ""
+    method: str = ""
 
 
-class Entry(TypedDict):
-    """One id, with the worst verdict and margin of its evidence and its children."""
+@dataclass
+class Entry:
+    """What is known of one id, with the worst verdict and margin of its evidence and children."""
 
-    id: str
-    description: str
-    parents: list[str]
-    children: list[str]
-    verdict: Standing
-    margin: float | None
-    evidence: list[Evidence]
+    description: str = ""
+    parents: list[str] = field(default_factory=list)
+    children: list[str] = field(default_factory=list)
+    verdict: Standing = "unverified"
+    margin: float | None = None
+    evidence: list[Evidence] = field(default_factory=list)
 
 
 class VerificationSummary(Summary):
-    """matrix.json."""
+    """matrix.json. An entry has its `id`, and the fields of an `Entry`."""
 
-    entries: list[Entry]
+    entries: list[dict[str, Any]]
 
 
 def worst_standing(standings: Iterable[Standing]) -> Standing:
@@ -87,24 +89,22 @@ class Verification(Reported):
             rows += [{**known, **evidence} for evidence in entry["evidence"]]
         return [{column: row.get(column) for column in COLUMNS} for row in rows]
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> Frame:
         """Return those rows."""
-        import pandas
-
-        return pandas.DataFrame(self.rows, columns=list(COLUMNS))
+        return as_frame(self.rows, columns=list(COLUMNS))
 
     def _page_content(self) -> dict[str, object]:
-        return {"counts": self._printed()[1][-1]}
+        return {"counts": [*self._printed()][-1][-1]}
 
-    def _printed(self) -> tuple[list[Table], list[str]]:
+    def _printed(self) -> Iterator[Block]:
         rows, counts = [("Id", "Method", "Margin", "Verdict")], Counter(self.verdicts.values())
-        for entry in sorted(
-            self.summary["entries"], key=lambda e: -_WORST_FIRST.index(e["verdict"])
-        ):
+        entries = sorted(self.summary["entries"], key=lambda e: -_WORST_FIRST.index(e["verdict"]))
+        for entry in entries:
             methods = ["children"] * bool(entry["children"])
             methods += dict.fromkeys(row["method"] for row in entry["evidence"] if row["method"])
             margin = "-" if entry["margin"] is None else f"{entry['margin']:.3g}"
             rows.append((entry["id"], ", ".join(methods), margin, entry["verdict"]))
         tally = ", ".join(f"{counts[word]} {word}" for word in _WORST_FIRST[::-1] if counts[word])
         warned = [f"Warning: {text}" for text in self.warnings]
-        return [rows], [*warned, f"{tally or 'There is no requirement'}."]
+        yield rows
+        yield [*warned, f"{tally or 'There is no requirement'}."]

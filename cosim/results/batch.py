@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Required, TypedDict
 
 from cosim.results.formats import RUN_SCENARIOS, RUNS_CSV, current, damaged
-from cosim.results.series import with_units
+from cosim.results.series import Frame, as_frame
 from cosim.results.stored import JudgedSummary, Stored
 from cosim.results.table import changes, strictness
 from cosim.verdicts.requirement import Outcome
 from orbit.readers.text import read_text
 
 if TYPE_CHECKING:
-    import pandas
     import xarray
 
 _MAX_BYTES = 500_000_000
@@ -168,34 +167,35 @@ class StoredBatch(Stored):
         groups, runs = [self._columns_of(group).items() for group in _GROUPS], []
         for cells in zip(*self._table.values(), strict=True):
             row = dict(zip(self._table, cells, strict=True))
-            settings, values, figures = ({name: row[own] for name, own in g} for g in groups)
+            settings, values, figures = ({e["name"]: row[own] for own, e in g} for g in groups)
             path = scenario_path(self.folder, row["run"])
             outcome = row["verdict"], settings, values, figures, row["findings"], row["cause"]
             runs.append(Run(row["run"], row["seed"], *outcome, path if path.is_file() else None))
         return runs
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> Frame:
         """Return runs.csv, indexed by run, with each column's unit in `attrs["units"]`."""
-        import pandas
-
         table = {n: [math.nan if x is None else x for x in xs] for n, xs in self._table.items()}
-        return with_units(pandas.DataFrame(table).set_index("run"), self._units)
+        return as_frame(table, self._units, "run")
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the same along `run`, or along each key of a grid, with each one's `units`."""
         dataset = self.to_pandas().reset_index().set_index(self._dimensions()).to_xarray()
-        for name in self._units.keys() & dataset.variables.keys():
-            dataset[name].attrs["units"] = self._units[name]
+        for name, unit in self._units.items():
+            dataset[name].attrs["units"] = unit
         return dataset
 
     def _dimensions(self) -> list[str]:
         return ["run"]
 
     def _notes(self) -> list[str]:
-        """Return what the terminal says after the counts of the runs."""
-        findings, warnings = self.summary["with_findings"], len(self.warnings)
-        notes = [f"{findings} have findings, which runs.csv lists."] * bool(findings)
-        notes += strictness(self) + changes(self.summary)
+        """Return the counts of the runs, and then what else the terminal says of any batch."""
+        summary, warnings = self.summary, len(self.warnings)
+        counts = "{passed} of {runs} runs pass, {undecided} are undecided and {failed} fail"
+        counts += ", of which {broken} were refused or broke." if summary["broken"] else "."
+        notes = [counts.format_map(summary), *strictness(self), *changes(summary)]
+        if summary["with_findings"]:
+            notes.append(f"{summary['with_findings']} have findings, which runs.csv lists.")
         return notes + [f"Warnings: {warnings}, which {self.summary_name} lists."] * bool(warnings)
 
     @functools.cached_property
@@ -207,19 +207,17 @@ class StoredBatch(Stored):
             raise damaged(path, "its rows differ in length")
         return {n.removeprefix("'"): _read(n, cells) for n, *cells in zip(*rows, strict=True)}
 
-    def _columns_of(self, group: _Group) -> dict[str, str]:
-        """Return the heading in runs.csv of each name of a group."""
-        names = [entry["name"] for entry in self.summary[group]]
-        marked = {name: f"{name} (figure)" for name in names if group == "figures"}
-        found = {n: marked[n] if marked.get(n) in self._table else n for n in names}
-        return {name: heading for name, heading in found.items() if heading in self._table}
+    def _columns_of(self, group: _Group) -> dict[str, Column]:
+        """Return a group's entries by their headings in runs.csv."""
+        found = {}
+        for entry in self.summary[group]:
+            marked = f"{entry['name']} (figure)"
+            found[marked if group == "figures" and marked in self._table else entry["name"]] = entry
+        return {heading: entry for heading, entry in found.items() if heading in self._table}
 
-    @functools.cached_property
+    @property
     def _units(self) -> dict[str, str]:
-        pairs = ((self._columns_of(group), self.summary[group]) for group in _GROUPS)
-        return {
-            own[e["name"]]: e["unit"] for own, group in pairs for e in group if e["name"] in own
-        }
+        return {heading: e["unit"] for g in _GROUPS for heading, e in self._columns_of(g).items()}
 
 
 def _read(heading: str, cells: list[str]) -> list[Any]:

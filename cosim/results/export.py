@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosim.results.series import Signal, with_units
+from cosim.results.series import Frame, Signal, as_frame
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas
     import xarray
 
 _ROWS_AT_ONCE = 4096
 
 
-def joined_frame(signals: Sequence[Signal]) -> "pandas.DataFrame":
+def joined_frame(signals: Sequence[Signal]) -> Frame:
     """Put signals side by side, with NaN where one lacks another's time."""
     import pandas
 
@@ -33,7 +32,7 @@ def joined_frame(signals: Sequence[Signal]) -> "pandas.DataFrame":
         first, stop = stop, stop + len(signal.columns)
         table[rows, first:stop] = signal.values.reshape(-1, stop - first)
     units = {column: signal.unit for signal in signals for column in signal.columns}
-    return with_units(pandas.DataFrame(table, times, columns, copy=False), {"time": "s", **units})
+    return as_frame(table, {"time": "s", **units}, index=times, columns=columns, copy=False)
 
 
 def joined_dataset(signals: Sequence[Signal]) -> "xarray.Dataset":

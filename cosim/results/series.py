@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
+Frame: TypeAlias = "pandas.DataFrame"
+
 FEWEST_ROWS_FOR_A_SPECTRUM = 16
 
 
@@ -24,9 +26,15 @@ def seconds(time: float | str) -> float:
     return time if isinstance(time, float | int) else to_unit(time, "s")
 
 
-def with_units(frame: "pandas.DataFrame", units: Mapping[str, str]) -> "pandas.DataFrame":
-    """Note the unit of each column, and of the index, in `attrs["units"]`."""
-    frame.attrs["units"] = dict(units)
+def as_frame(
+    data: object, units: Mapping[str, str] | None = None, by: str = "", **options: object
+) -> Frame:
+    """Make a pandas table, indexed by the column `by`, with the `units` in `attrs["units"]`."""
+    import pandas
+
+    frame = pandas.DataFrame(data, **options)
+    frame = frame.set_index(by) if by else frame
+    frame.attrs = {} if units is None else {"units": dict(units)}
     return frame
 
 
@@ -48,13 +56,11 @@ class _Series:
             return [self.name]
         return [f"{self.name}[{k + 1}]" for k in range(values.shape[1])]
 
-    def to_pandas(self) -> "pandas.DataFrame":
+    def to_pandas(self) -> Frame:
         """Return a column for each element, with the units in `attrs["units"]`."""
-        import pandas
-
         axis, unit, points, values = self._along()
-        frame = pandas.DataFrame(values, pandas.Index(points, name=axis), self.columns, copy=False)
-        return with_units(frame, {axis: unit, **dict.fromkeys(self.columns, self.unit)})
+        units = {axis: unit, **dict.fromkeys(self.columns, self.unit)}
+        return as_frame(values, units, index=points, columns=self.columns).rename_axis(axis)
 
     def to_xarray(self) -> "xarray.DataArray":
         """Return an array with its `units`. A vector's `element` counts from 1."""

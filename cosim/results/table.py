@@ -4,7 +4,7 @@ import html
 import math
 import re
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,9 @@ from cosim.results.formats import FROM_DATA, REPORT, WORST_FIRST, current
 from cosim.results.stored import JudgedSummary, Stored, StoredRun
 from cosim.verdicts.observations import Event
 from cosim.verdicts.requirement import Verdict
+
+Block = Sequence[str] | Sequence[tuple[str, ...]]
+"""Lines of text, or else a header and its rows."""
 
 HEADER = ("Requirement", "Value", "Bound", "Unit", "Margin", "Verdict")
 FIGURE_HEADER = ("Figure", "Value", "Unit", "Meaning")
@@ -36,11 +39,10 @@ class Row:
         return min(self.axes.values(), key=rank)
 
 
-def aligned(rows: Sequence[Sequence[str]], right: Container[int] = ()) -> list[str]:
-    """Return a line for each row, with the columns aligned left, but for those in `right`."""
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return a line for each row, with the columns aligned left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    specs = [f"{'>' if k in right else '<'}{width}" for k, width in enumerate(widths)]
-    return ["  ".join(map(format, row, specs)).rstrip() for row in rows]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def html_table(rows: Sequence[Sequence[str]]) -> str:
@@ -97,19 +99,34 @@ def strictness(result: Stored) -> list[str]:
     return []
 
 
-def as_text(result: StoredRun) -> str:
-    """Return the heading, the verdicts, the figures and the notes, with failures last."""
-    tables = [aligned(table) for table in _tables(result)]
-    blocks = [[_heading(result)], *tables, *_notes(result)]
-    lines = ("\n".join(map(_printable, block)) for block in blocks if block)
-    return "\n\n".join(lines)
+def as_text(blocks: Iterable[Block]) -> str:
+    """Join the blocks that have any content, with an empty line between them."""
+    shown = (aligned(block) if _is_table(block) else block for block in _filled(blocks))
+    return "\n\n".join("\n".join(_printable(str(line)) for line in lines) for lines in shown)
 
 
-def as_html(result: StoredRun) -> str:
+def as_html(blocks: Iterable[Block]) -> str:
     """Return the same as HTML."""
-    tables = map(html_table, _tables(result))
-    notes = (f"<p>{'<br>'.join(map(html.escape, block))}</p>" for block in _notes(result) if block)
-    return "".join([f"<p><b>{html.escape(_heading(result))}</b></p>", *tables, *notes])
+    return "".join(
+        html_table(b) if _is_table(b) else f"<p>{'<br>'.join(html.escape(str(x)) for x in b)}</p>"
+        for b in _filled(blocks)
+    )
+
+
+def _filled(blocks: Iterable[Block]) -> Iterator[Block]:
+    return (block for block in blocks if block and (len(block) > 1 or not _is_table(block)))
+
+
+def _is_table(block: Block) -> bool:
+    return isinstance(block[0], tuple)
+
+
+def run_blocks(result: StoredRun) -> Iterator[Block]:
+    """Yield the heading, the verdicts, the figures and the notes, with failures last."""
+    yield [_heading(result)]
+    yield [HEADER, *_verdict_rows(result)]
+    yield [FIGURE_HEADER, *_figure_rows(result)]
+    yield from _notes(result)
 
 
 def duration_text(seconds: float) -> str:
@@ -131,11 +148,6 @@ def _heading(result: StoredRun) -> str:
         f"{result.name}: {flown} from {summary['epoch'][:19]} UTC, {origin}, "
         f"judged from {summary['settled_s']:.10g} s"
     )
-
-
-def _tables(result: StoredRun) -> list[list[tuple[str, ...]]]:
-    tables = ([HEADER, *_verdict_rows(result)], [FIGURE_HEADER, *_figure_rows(result)])
-    return [table for table in tables if len(table) > 1]
 
 
 def _figure_rows(result: StoredRun) -> list[tuple[str, ...]]:

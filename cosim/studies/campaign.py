@@ -26,7 +26,7 @@ from orbit.errors import DataWarning, InputError
 CONFIDENCE = 0.95
 PERCENTILES = (5, 50, 95)
 MOST_DRIVERS = 3
-MOST_RUNS = 50_000
+MOST_RUNS = 20_000
 _MOST_EXTREMES = 20
 
 

@@ -76,13 +76,11 @@ def compare(
 
 
 def _write(out: Path, title: str, runs: Mapping[str, Compared], strict: bool) -> Comparison:
-    def entry(label: str, folder: Path, figures: list[Figure]) -> dict[str, object]:
-        finite = [
-            {"name": n, "value": float(x), "unit": u} for n, x, u in figures if np.isfinite(x)
-        ]
-        return {"name": label, "folder": path_from(out, folder.resolve()), "figures": finite}
-
-    entries = [entry(label, *each) for label, each in runs.items()]
+    entries = []
+    for label, (run_folder, found) in runs.items():
+        figures = [{"name": n, "value": float(x), "unit": u} for n, x, u in found if np.isfinite(x)]
+        path = path_from(out, run_folder.resolve())
+        entries.append({"name": label, "folder": path, "figures": figures})
     with storing(f"the comparison to {out}", "compare the runs' folders again."):
         write_summary(out / COMPARISON, {**new_summary(title), "runs": entries})
     comparison = Comparison(out, strict)

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 import cosim
+from cosim.reports.verification import Evidence
 from cosim.results.folder import claimed
 from cosim.results.formats import worst_of
-from cosim.studies.verify import write_matrix
-from cosim.studies.verify.evidence import Source, finding, sources_in
+from cosim.studies.verify import Source, sources_in, write_matrix
 from cosim.studies.verify.listing import read_list
 from cosim.testing import CHECKED, ID
 from cosim.verdicts.requirement import Identity, Outcome
@@ -72,11 +72,11 @@ class SuiteMatrix:
         for folder, names in sorted(self._checked.items()):
             cosim.report(folder)
             for source in sources_in(cosim.load(folder), Path(folder).name):
-                checked = [each for each in source.findings if each["requirement"] in names]
+                checked = [each for each in source.findings if each.requirement in names]
                 yield source._replace(findings=checked)
 
     def _tests(self) -> Iterator[Source]:
         for test, ids in sorted(self._ids.items()):
             given = [Identity(requirement=test, id=i, description="", parent="") for i in ids]
             outcome = worst_of(self._outcomes.get(test, ["undecided"]))
-            yield Source(test, "test", None, given, [finding(test, outcome)])
+            yield Source(test, "test", None, given, [Evidence(test, outcome)])

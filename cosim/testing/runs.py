@@ -3,7 +3,6 @@
 A failed assertion says what failed, when, and where the run is stored.
 """
 
-import dataclasses
 import functools
 import hashlib
 import json
@@ -177,9 +176,7 @@ class SharedRuns:
 
         With `strict`, which defaults to `--dragfree-strict`, every requirement must be `pass`.
         """
-        run = functools.partial(
-            cosim.run, report=False, build=build, master=master, replace=replace
-        )
+        run = functools.partial(cosim.run, build=build, master=master, replace=replace)
 
         def flown(resolved: Scenario) -> Path:
             """Return the folder of a run that has ended, and fly it if no test has yet."""
@@ -189,7 +186,7 @@ class SharedRuns:
                 try:
                     if not _has_ended(folder):
                         shutil.rmtree(folder, ignore_errors=True)  # What a killed worker has left.
-                        run(resolved, out=folder)
+                        run(resolved, out=folder, report=False)
                 except RunError:
                     if not _has_ended(folder):
                         raise
@@ -302,14 +299,11 @@ class _Window:
         self.read_every_value()
         member, port = self._signal.split("/")
         unit, segment_s = density_unit(self.unit), shortest_segment((low, high))
-        requirement = Requirement(
-            self.name, member, port, None, "spectrum", bound, unit, (low, high), minimum_s=0
-        )
+        name, band = f"{self.name}.spectrum", (low, high)
+        held = Requirement(name, member, port, None, "spectrum", bound, unit, band, minimum_s=0)
         welch = estimate_of(self.values, step_s, segment_s, decimation_for(step_s, high))
-        verdict = SpectrumJudge(requirement, welch, segment_s, self.start).verdict(
-            Progress(self.end, complete=True)
-        )
-        return dataclasses.replace(verdict, name=f"{self.name}.spectrum")
+        judge = SpectrumJudge(held, welch, segment_s, self.start)
+        return judge.verdict(Progress(self.end, complete=True))
 
 
 def _describe(verdict: Verdict) -> str:

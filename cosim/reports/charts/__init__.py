@@ -26,9 +26,10 @@ CONTRAST = "#7a7f87"
 LOG_AXIS = {"type": "log", "exponentformat": "power", "hoverformat": ".3g"}
 _GRID = "#e6e8eb"
 _FONT = {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "size": 12}
-_MARGINS_PX = {"l": 72, "r": 24, "t": 36, "b": 56}
-_LEGEND_ROW_PX = 30
-_COLUMN_GAP = 0.26
+_FRAME = {"gridcolor": _GRID, "linecolor": "#9aa0a8", "mirror": True, "zeroline": False}
+_HEADING_PX = 36
+_MARGINS_PX = {"l": 72, "r": 24, "t": _HEADING_PX + 30, "b": 56}
+_COLUMN_GAP = 0.24
 """As a share of a column's width. It holds the numbers and the title of an axis."""
 _LINE_LENGTH = 36
 """The characters that fit over a panel on a phone."""
@@ -94,48 +95,31 @@ class Chart:
 
     def __post_init__(self) -> None:
         self.columns = min(self.columns, self.panels)
-        height, domains = self.grid(self.columns)
-        above = 1 + _MARGINS_PX["t"] / (height - _MARGINS_PX["t"] - _MARGINS_PX["b"])
+        rows, gap_px = -(-self.panels // self.columns), 40 if self.shared_x else 92
+        inner_px = rows * (self.row_height_px + gap_px) - gap_px
+        gaps = {"xgap": _COLUMN_GAP, "ygap": gap_px / (self.row_height_px + gap_px)}
+        above = {"y": 1 + _HEADING_PX / inner_px, "yanchor": "bottom"}
         self.layout |= {
-            "height": height + _LEGEND_ROW_PX,
-            "margin": _MARGINS_PX | {"t": _MARGINS_PX["t"] + _LEGEND_ROW_PX},
+            "grid": {"rows": rows, "columns": self.columns, "pattern": "independent", **gaps},
+            "height": inner_px + _MARGINS_PX["t"] + _MARGINS_PX["b"],
+            "meta": {"panels": self.panels, "pitch": self.row_height_px + gap_px, "gap": gap_px},
+            "margin": _MARGINS_PX,
             "font": _FONT,
             "plot_bgcolor": "white",
-            "legend": {"orientation": "h", "tracegroupgap": 0, "y": above, "yanchor": "bottom"},
+            "legend": {"orientation": "h", "tracegroupgap": 0, **above},
             "modebar": {"orientation": "v"},
             "hovermode": "closest",
             "hoverlabel": {"namelength": -1},
             "shapes": [],
             "annotations": [],
         }
-        frame = {"gridcolor": _GRID, "linecolor": "#9aa0a8", "mirror": True, "zeroline": False}
-        self.layout |= {axis: frame | {"domain": domain} for axis, domain in domains.items()}
         for panel in range(self.panels):
             x, y = axis_names(panel)
             # The ticks keep the first number clear of that in the corner above it.
-            self.x_axis(panel, anchor=y, ticks="outside", ticklen=7, tickcolor=_GRID)
-            self.y_axis(panel, anchor=x)
-            if self.shared_x and panel < self.panels - 1:
-                self.x_axis(panel, matches=axis_names(self.panels - 1)[0], showticklabels=False)
-
-    def grid(self, columns: int) -> tuple[int, dict[str, list[float]]]:
-        """Return the height without the legend, and each axis's share of the plotting area."""
-        pitch = self.row_height_px + (40 if self.shared_x else 92)
-        inner = (self.panels - 1) // columns * pitch + self.row_height_px
-        gap = _COLUMN_GAP / columns
-        width = (1 + gap) / columns
-        domains = {}
-        for panel in range(self.panels):
-            row, column = divmod(panel, columns)
-            top, number = 1 - row * pitch / inner, axis_names(panel)[0][1:]
-            domains[f"xaxis{number}"] = [column * width, min(1.0, (column + 1) * width - gap)]
-            domains[f"yaxis{number}"] = [max(0.0, top - self.row_height_px / inner), top]
-        return inner + _MARGINS_PX["t"] + _MARGINS_PX["b"], domains
-
-    def plain_data(self) -> dict[str, object]:
-        """Return what the page's script needs: the figure, and its grid for each width."""
-        grids = [self.grid(columns + 1) for columns in range(self.columns)]
-        return {"data": self._data(), "layout": self.layout, "grids": grids}
+            self.x_axis(
+                panel, "", "", anchor=y, **_FRAME, ticks="outside", ticklen=7, tickcolor=_GRID
+            )
+            self.y_axis(panel, "", "", anchor=x, **_FRAME)
 
     def figure(self) -> "Figure":
         """Return the chart for Python, with its title."""
@@ -143,10 +127,10 @@ class Chart:
 
         height, top = self.layout["height"] + 40, self.layout["margin"]["t"] + 40
         title = {"text": plain(self.title), "y": 1 - 10 / height, "yanchor": "top"}
-        figure = Figure(self._data(), self.layout)
+        figure = Figure(self.data(), self.layout)
         return figure.update_layout(title=title, margin_t=top, height=height)
 
-    def _data(self) -> list[dict[str, Any]]:
+    def data(self) -> list[dict[str, Any]]:
         """Return the traces. Those that say nothing else on hover give their values with units."""
 
         def hover(trace: dict[str, Any]) -> dict[str, str]:
@@ -159,7 +143,8 @@ class Chart:
     def x_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
         """Label and adjust a panel's horizontal axis. A fixed `dtick` would not follow a zoom."""
         if self.shared_x and panel < self.panels - 1:
-            settings["title"] = {}
+            last = axis_names(self.panels - 1)[0]
+            settings |= {"title": {}, "showticklabels": False, "matches": last}
         self._axis(axis_names(panel)[0], label, unit, settings)
 
     def y_axis(self, panel: int, label: str = "", unit: str = "", **settings: object) -> None:
@@ -170,7 +155,7 @@ class Chart:
         if title := f"{label} ({unit})" if label and unit else label or unit:
             self._hovers[axis] = plain(f"{label} %{{{axis[0]}}} {unit}".strip())
             settings = {"title": {"text": wrapped(title), "standoff": 8, "font": _FONT}} | settings
-        self.layout[f"{axis[0]}axis{axis[1:]}"].update(settings)
+        self.layout.setdefault(f"{axis[0]}axis{axis[1:]}", {}).update(settings)
 
     def spectral_axes(self, panel: int, unit: str, decades: ArrayLike | None = None) -> None:
         """Make a panel one of amplitude densities, between two powers of ten if given."""

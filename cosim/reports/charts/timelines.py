@@ -137,9 +137,8 @@ def _port_chart(port: str, found: list[Source]) -> Chart:
         for k, axis in enumerate(axis_titles(port, first.unit, first.value.shape[2])):
             bands = [b.element(k, b.source.label, colour(found.index(b.source))) for b in alike]
             bounds = sorted({v.bound for v in peaks if v.element in (k, None)})
-            panels.append(
-                Panel(axis, bands, [s * b for b in bounds for s in (-1, 1)], owners=whose)
-            )
+            limits = [side * bound for bound in bounds for side in (-1, 1)]
+            panels.append(Panel(axis, bands, limits, owners=whose))
     description = found[0].result.digested[found[0].signal].rstrip(".")
     return _timeline(port, port_title(port), f"{description}. {_SCALE_NOTE}", panels)
 

@@ -14,6 +14,9 @@ from cosim.simulation.simulate import simulate
 from cosim.verdicts import requirement
 from orbit.errors import DataWarning, InputError, RunError
 
+Judged = tuple[float | None, float, requirement.Outcome]
+"""A requirement's value, bound and verdict."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -37,10 +40,7 @@ class Outcome:
 
     run: int
     verdict: requirement.Outcome
-    requirements: Mapping[str, tuple[float | None, float, requirement.Outcome]] = field(
-        default_factory=dict
-    )
-    """The value, bound and verdict of each."""
+    requirements: Mapping[str, Judged] = field(default_factory=dict)
     cause: str = ""
     warnings: tuple[str, ...] = ()
     findings: str = ""
@@ -60,9 +60,8 @@ def fly(job: Job, scratch: str | None = None) -> Outcome:
         return Outcome(job.run, "fail", cause=" ".join(job.refusal.split()))
     with (
         tempfile.TemporaryDirectory(prefix="dragfree-", dir=scratch) as name,
-        warnings.catch_warnings(record=True) as caught,
+        warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught,
     ):
-        warnings.simplefilter("always", DataWarning)
         folder = Path(name).resolve()
         with storing("a run's files to a worker's temporary folder", "add --resume."):
             for path, data in {**job.files, "run.toml": job.scenario_toml.encode()}.items():
@@ -87,13 +86,8 @@ def _outcome(number: int, file: Path) -> Outcome:
     except (InputError, RunError) as impossible:
         return Outcome(number, "fail", cause=str(impossible))
     found = simulate(planned, scenario)
-    cause = found.cause or ""
-    findings = (f"{e.member}: {e.text}" for e in found.events if e.kind == "finding")
-    return Outcome(
-        number,
-        "fail" if cause else found.verdict,
-        {v.name: (v.value, v.bound, v.verdict) for v in found.verdicts},
-        cause,
-        findings=" / ".join(dict.fromkeys(findings)),
-        figures={figure.name: figure.value for figure in found.figures},
-    )
+    judged = {v.name: (v.value, v.bound, v.verdict) for v in found.verdicts}
+    findings = dict.fromkeys(f"{e.member}: {e.text}" for e in found.events if e.kind == "finding")
+    figures = {figure.name: figure.value for figure in found.figures}
+    verdict = "fail" if found.cause else found.verdict
+    return Outcome(number, verdict, judged, found.cause or "", (), " / ".join(findings), figures)

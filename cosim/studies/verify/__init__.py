@@ -1,26 +1,48 @@
 """`cosim.verify`: which of the user's requirements has been verified, and by what."""
 
+import dataclasses
 import graphlib
 import os
 import urllib.parse
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from math import inf
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from cosim.planning.plan import stability_name
+from cosim.reports.analysis import Analysis
+from cosim.reports.charts import grouped
+from cosim.reports.comparison import Comparison
+from cosim.reports.labels import anchor
+from cosim.reports.sweep import Sweep
 from cosim.reports.verification import COLUMNS, Entry, Evidence, Verification, worst_standing
+from cosim.results import formats
+from cosim.results.batch import StoredBatch
 from cosim.results.files import storing, write_summary
 from cosim.results.folder import claimed
-from cosim.results.formats import MATRIX, MATRIX_CSV, REPORT, current
-from cosim.results.stored import Stored, new_summary
+from cosim.results.stored import Stored, StoredRun, new_summary
 from cosim.scenario.files import path_from
 from cosim.scenario.values import printable
-from cosim.studies.batch.rows import write_csv
+from cosim.studies.batch.rows import Journal, write_csv
 from cosim.studies.load import load
-from cosim.studies.verify.evidence import Source, finding, sources_in
-from cosim.studies.verify.listing import Listed, as_id, read_list
+from cosim.studies.verify.listing import as_id, read_list
+from cosim.verdicts.requirement import Identity, Outcome
 from orbit.errors import InputError
 
 Folder: TypeAlias = str | os.PathLike[str] | Stored
+
+_OF_A_BUDGET: dict[str, Outcome] = {"over": "fail", "close": "undecided", "within": "pass"}
+
+
+class Source(NamedTuple):
+    """A stored result, or a test, with the ids that it gives and what it shows."""
+
+    label: str
+    method: str
+    folder: Path | None
+    identities: list[Identity]
+    findings: list[Evidence]
 
 
 def verify(
@@ -44,63 +66,43 @@ def verify(
         return write_matrix(claim.folder, list({s.folder: s for s in sources}.values()), listed)
 
 
-def write_matrix(
-    folder: Path, sources: Sequence[Source], listed: Mapping[str, Listed]
-) -> Verification:
+def write_matrix(out: Path, sources: Sequence[Source], listed: Mapping[str, Entry]) -> Verification:
     """Write matrix.json, matrix.csv and report.html into a folder that has been claimed."""
-    entries = _Entries()
-    for name, (description, parents) in listed.items():
-        entries[name].update({"description": description, "parents": [*parents]})
+    entries = defaultdict(Entry, listed)
     for identity in (identity for source in sources for identity in source.identities):
         entry, parent = entries[as_id(identity["id"])], as_id(identity["parent"])
-        entry["description"] = entry["description"] or identity["description"]
-        entry["parents"] += [parent] if parent and parent not in entry["parents"] else []
+        entry.description = entry.description or identity["description"]
+        entry.parents += [parent] if parent and parent not in entry.parents else []
     unlisted = [name for name in entries if listed and name not in listed]
     warned = [f"The requirement list lacks these ids: {', '.join(unlisted)}"] if unlisted else []
-    for name, parent in [(name, p) for name, entry in entries.items() for p in entry["parents"]]:
-        entries[parent]["children"].append(name)
-    for name, row in _evidence(sources, folder):
-        entries[name]["evidence"].append(row)
-    entries.sum_up()
-    summary = {**new_summary("Verification matrix", warned), "entries": list(entries.values())}
-    with storing(f"the matrix to {folder}", "verify again into a new folder."):
-        write_summary(folder / MATRIX, summary)
-        verification = Verification(folder)
-        write_csv(folder / MATRIX_CSV, COLUMNS, map(dict.values, verification.rows))
+    for name, parent in [(name, p) for name, entry in entries.items() for p in entry.parents]:
+        entries[parent].children.append(name)
+    for name, row in _evidence(sources, out):
+        entries[name].evidence.append(row)
+    _sum_up(entries)
+    summary = [{"id": name, **dataclasses.asdict(entry)} for name, entry in entries.items()]
+    with storing(f"the matrix to {out}", "verify again into a new folder."):
+        facts = new_summary("Verification matrix", warned)
+        write_summary(out / formats.MATRIX, {**facts, "entries": summary})
+        verification = Verification(out)
+        write_csv(out / formats.MATRIX_CSV, COLUMNS, map(dict.values, verification.rows))
     verification.write_report()
     return verification
 
 
-class _Entries(dict[str, Entry]):
-    """By id. Naming an id adds it."""
-
-    def __missing__(self, name: str) -> Entry:
-        self[name] = Entry(
-            id=name,
-            description="",
-            parents=[],
-            children=[],
-            verdict="unverified",
-            margin=None,
-            evidence=[],
-        )
-        return self[name]
-
-    def sum_up(self) -> None:
-        """Give each id the worst of its evidence and its children, which come first."""
-        order = graphlib.TopologicalSorter({name: each["children"] for name, each in self.items()})
-        try:
-            for entry in map(self.__getitem__, order.static_order()):
-                parts: list[Entry | Evidence] = [self[child] for child in entry["children"]]
-                parts += entry["evidence"]
-                margins = (margin for part in parts if (margin := part["margin"]) is not None)
-                entry["margin"] = min(margins, default=None)
-                entry["verdict"] = worst_standing(part["verdict"] for part in parts)
-        except graphlib.CycleError as circle:
-            raise InputError(
-                f"These requirements are each other's parents: {' > '.join(circle.args[1])}.\n"
-                "Fix: correct one of the parents, in the requirement list or in the scenarios."
-            ) from None
+def _sum_up(entries: Mapping[str, Entry]) -> None:
+    """Give each id the worst of its evidence and its children, which come first."""
+    order = graphlib.TopologicalSorter({name: each.children for name, each in entries.items()})
+    try:
+        for entry in map(entries.__getitem__, order.static_order()):
+            parts: list[Entry | Evidence] = [*entry.evidence, *(entries[n] for n in entry.children)]
+            entry.margin = min((p.margin for p in parts if p.margin is not None), default=None)
+            entry.verdict = worst_standing(part.verdict for part in parts)
+    except graphlib.CycleError as circle:
+        raise InputError(
+            f"These requirements are each other's parents: {' > '.join(circle.args[1])}.\n"
+            "Fix: correct one of the parents, in the requirement list or in the scenarios."
+        ) from None
 
 
 def _evidence(sources: Sequence[Source], out: Path) -> Iterator[tuple[str, Evidence]]:
@@ -113,13 +115,14 @@ def _evidence(sources: Sequence[Source], out: Path) -> Iterator[tuple[str, Evide
     for source in sources:
         own, page = _ids_by_requirement([source]), _page(source, out)
         for row in source.findings:
-            name, link = row["requirement"], page and page + row["link"]
+            name, row.evidence, row.method = row.requirement, source.label, source.method
+            row.link = page and f"{page}#{anchor(row.link or name)}"
+            row.margin = row.bound / row.value if row.value and row.bound is not None else None
             for given in own.get(name) or everyones.get(name) or [as_id(name)]:
                 shown.add((given, name))
-                yield given, row | {"evidence": source.label, "method": source.method, "link": link}
+                yield given, row
     for name, ids in everyones.items():
-        lacking = finding(name, "unverified") | {"link": ""}
-        yield from ((given, lacking) for given in ids if (given, name) not in shown)
+        yield from ((i, Evidence(name, "unverified")) for i in ids if (i, name) not in shown)
 
 
 def _ids_by_requirement(sources: Sequence[Source]) -> dict[str, dict[str, None]]:
@@ -131,7 +134,68 @@ def _ids_by_requirement(sources: Sequence[Source]) -> dict[str, dict[str, None]]
 
 def _page(source: Source, out: Path) -> str:
     """Return the link to a source's report, if it has one."""
-    if source.folder is None or not (page := current(source.folder / REPORT)).is_file():
+    if not source.folder or not (page := formats.current(source.folder / formats.REPORT)).is_file():
         return ""
     way = path_from(out, page)
     return page.as_uri() if Path(way).is_absolute() else urllib.parse.quote(os.fsencode(way))
+
+
+def sources_in(stored: object, label: str) -> Iterator[Source]:
+    """Yield the source that a loaded folder is. A comparison gives one for each of its runs."""
+    if isinstance(stored, Comparison):
+        for name, run in stored.runs.items():
+            yield from sources_in(run, f"{label}: {name}")
+        return
+    if isinstance(stored, StoredRun):
+        faulty = any(event.kind == "fault" for event in stored.events)
+        flown = "simulation with faults" if faulty else "simulation"
+        method = "data" if stored.summary["master"] == formats.FROM_DATA else flown
+        verdicts, is_whole = stored.verdicts.values(), stored.status == "finished"
+        rows = [Evidence(v.name, v.verdict, v.value, v.bound, v.unit) for v in verdicts]
+    elif isinstance(stored, StoredBatch):
+        method, rows, is_whole = _of_batch(stored)
+    elif isinstance(stored, Analysis):
+        method, rows, is_whole = "analysis", [*_of_analysis(stored)], stored.verdict != "undecided"
+    else:
+        raise InputError(
+            f"{label} holds no verdicts.\n"
+            "Fix: name the folders of runs, judged data, campaigns, sweeps or analyses."
+        )
+    # What held up to a breakdown or an interruption has not been shown to hold.
+    for row in () if is_whole else rows:
+        row.verdict = worst_standing([row.verdict, "undecided"])
+    yield Source(label, method, stored.folder.resolve(), stored.summary.get("ids", []), rows)
+
+
+def _of_batch(batch: StoredBatch) -> tuple[str, list[Evidence], bool]:
+    """Each requirement gets its worst run, by verdict first and then by share of the bound."""
+    summary, journal, rank = batch.summary, Journal(batch.folder), formats.WORST_FIRST.index
+    if len(runs := journal.outcomes) < summary["runs"]:
+        raise formats.damaged(journal.path, f"it lacks some of the {summary['runs']} runs")
+    is_whole, method = len(runs) >= summary["requested"], "campaign"
+    if isinstance(batch, Sweep):
+        method = "search" if batch.limits else "sweep"
+        # A search flies failing runs by design. Its evidence is the better side of each limit.
+        is_whole &= all(limit.runs for limit in batch.limits)
+        sides = [zip(map(rank, x.verdicts), x.runs, strict=True) for x in batch.limits if x.runs]
+        runs = {run: runs[run] for _, run in map(max, sides)} or runs
+    # A requirement that is named like another column of runs.csv has a suffix in the summary.
+    columns = {e["name"].removesuffix(" (requirement)"): e for e in summary["requirements"]}
+    rows = []
+    for name in dict.fromkeys([*columns, *(n for run in runs.values() for n in run.requirements)]):
+        found = (run.requirements.get(name, (None, 0.0, "undecided")) for run in runs.values())
+        column = columns.get(name, {"name": name, "unit": ""})
+        value, bound, word = min(found, key=lambda m: (rank(m[2]), m[1] / m[0] if m[0] else inf))
+        rows.append(Evidence(name, word, value, bound or None, column["unit"], column["name"]))
+    return method, rows, is_whole and not any(run.cause for run in runs.values())
+
+
+def _of_analysis(analysis: Analysis) -> Iterator[Evidence]:
+    """A slot's stability goes by its worst loop, as in a run."""
+    slots = grouped(analysis.loops.values(), lambda loop: stability_name(loop.owner, loop.slot))
+    for name, loops in slots.items():
+        demand, worst = max((loop.demand(*analysis.limits), loop.name) for loop in loops)
+        yield Evidence(name, "pass" if demand <= 1 else "fail", demand, 1.0, "1", worst)
+    for name, budget in analysis.budgets.items():
+        value, bound = (float(asd[budget.worst_bin]) for asd in (budget.total, budget.bound))
+        yield Evidence(name, _OF_A_BUDGET[budget.standing], value, bound, budget.unit)

@@ -6,8 +6,8 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
+from cosim.reports.verification import Entry
 from cosim.scenario.values import printable
 from orbit.readers.table import folded
 from orbit.readers.text import Place, plain, quote, read_text
@@ -21,33 +21,26 @@ _HEADINGS = {
 }
 
 
-class Listed(NamedTuple):
-    """What the list says of one id."""
-
-    description: str
-    parents: list[str]
-
-
 def as_id(text: str) -> str:
     """Return the form in which ids are compared."""
     return printable(plain(text))
 
 
-def read_list(path: str | os.PathLike[str]) -> dict[str, Listed]:
+def read_list(path: str | os.PathLike[str]) -> dict[str, Entry]:
     """Return the requirements by id, in the order of the file."""
-    path, listed = Path(path).expanduser(), dict[str, Listed]()
+    path, listed = Path(path).expanduser(), dict[str, Entry]()
     for place, cells in _rows(path):
         if not (name := as_id(cells["id"])):
             raise place.error("this row has no id", "give it one, or remove the row")
         if name in listed:
             raise place.error(f"the id {quote(name)} is there twice", "give each row its own id")
-        listed[name] = Listed(printable(cells.get("description", "")), [cells.get("parent", "")])
+        listed[name] = Entry(printable(cells.get("description", "")), [cells.get("parent", "")])
     if not listed:
         raise Place(path).error("the list has no requirements", "add a row for each")
     for entry in listed.values():
         [cell] = entry.parents
         parts = [cell] if as_id(cell) in listed else re.split(r"[,;\n]", cell)
-        entry.parents[:] = list(dict.fromkeys(filter(None, map(as_id, parts))))
+        entry.parents = list(dict.fromkeys(filter(None, map(as_id, parts))))
     return listed
 
 
@@ -85,9 +78,7 @@ def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     if not headers:
         cause = f'there is no column "id"; the file starts with {quote(lines[0].strip())}'
         raise Place(path).error(cause, "start it with the line id,description,parent")
-    top, mark, headings = max(
-        headers, key=lambda e: (len({*e[2]} & {*_HEADINGS}), -e[0], len(e[2]))
-    )
+    top, mark, headings = max(headers, key=lambda e: (len({*e[2]} - {""}), -e[0], len(e[2])))
     for name in _HEADINGS:
         if headings.count(name) > 1:
             raise Place(path, top + 1).error(f'two columns mean "{name}"', "rename one of them")

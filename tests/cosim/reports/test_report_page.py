@@ -11,8 +11,7 @@ from hypothesis.extra.numpy import arrays
 import cosim
 from cosim import cli
 from cosim.reports.charts.geometry import along_circles
-from cosim.reports.charts.science import gravity_range_acceleration, range_spectra
-from cosim.reports.charts.spectra import thin_spectrum
+from cosim.reports.charts.spectra import gravity_range_acceleration, range_spectra
 from cosim.reports.charts.timelines import merge_buckets
 from cosim.scenario.files import built_in_scenarios
 from tests.cosim.reports.browser import look_at
@@ -58,15 +57,6 @@ def test_merged_buckets_keep_both_extremes(values, most):
     time, low, high = merge_buckets(np.arange(len(values), dtype=float), values, values + 1, most)
     assert len(time) <= most
     assert (low.min(), high.max()) == (values.min(), values.max() + 1)
-
-
-def test_a_thinned_spectrum_keeps_each_line_at_its_frequency():
-    frequency = np.arange(50_001) / 1e4
-    density = np.random.default_rng(1).uniform(1, 2, len(frequency))
-    density[[777, 31_416]] = 9, 5
-    kept_frequency, kept = thin_spectrum(frequency, density)
-    assert len(kept) < 800
-    assert kept_frequency[kept > 2].tolist() == [0.0777, 3.1416]
 
 
 def test_two_bodies_on_one_circle_have_no_range_acceleration():

@@ -8,7 +8,7 @@ from pathlib import Path
 import distributed
 import pytest
 
-from cosim.studies.batch import cluster, processes
+from cosim.studies.batch import cluster
 from cosim.studies.batch.job import Job, Outcome
 from orbit.errors import InputError
 
@@ -35,8 +35,8 @@ def meet(job, _scratch):
 
 @contextlib.contextmanager
 def flying(monkeypatch, tmp_path, **options):
-    monkeypatch.setattr(processes, "fly", meet)
-    monkeypatch.setattr(cluster, "_OF_THIS_DASK_WORKER", processes.Processes())
+    monkeypatch.setattr(cluster, "fly", meet)
+    monkeypatch.setattr(cluster, "_OF_THIS_DASK_WORKER", cluster.Processes())
     monkeypatch.syspath_prepend(Path(__file__).parents[3])
     options |= {"processes": False, "local_directory": tmp_path / "scratch", **LOOPBACK}
     try:

@@ -76,7 +76,7 @@ def test_a_grid_has_a_row_for_each_point_even_if_it_is_refused_or_breaks(flown, 
     ]
     assert "below the limit" in result.runs[0].cause and "broke" in result.runs[2].cause
     assert result.summary["points"][3]["margin"] == pytest.approx(100 / 60)
-    assert "of 6 runs 1 pass, 0 are undecided and 5 fail, of which 4" in capsys.readouterr().out
+    assert "1 of 6 runs pass, 0 are undecided and 5 fail, of which 4" in capsys.readouterr().out
     repeated = cosim.run(result.runs[5].scenario, report=False)
     assert repeated.verdicts["ramp"].value == result.runs[5].requirements["ramp"]
 
