@@ -79,11 +79,6 @@ class HostedBody(Body):
         inputs = *GIVEN, *(partner or ()), *AROUND
         outputs = *LOADS, *filter(None, _OUTPUTS), *path, *STARTS[2:], _IMPLAUSIBLE
         yield Part((), inputs, outputs, states=(fired, firing, _STARTED, ports.DELTA_V))
-        yield from self.placed(_OUTPUTS._replace(angular_acceleration=None))
-        starts = bind(hosted.start, motion, TRUTH.angular_rate, craft).into(STARTS[2:])
-        first_path = bind(hosted.straight_path, truth.START, TIME, 0).into(path)
-        yield at_start("place", starts) + at_start("place", first_path)
-
         yield periodic(Stage.EXPOSE, MOVE, bind(ca.DM.zeros, 3).into(EXPOSURE.dipole))
         shift = bind(copy, (firing, FIRING.transient, 1)).into((fired, firing, _STARTED))
         apply = bind(hosted.apply, FIRING.wrench, EXPOSURE.dipole, motion.attitude, AROUND, TIME)
@@ -96,6 +91,12 @@ class HostedBody(Body):
         if partner:
             follow = bind(hosted.straight_path, partner, TIME).into(truth.PARTNER_PATH)
             yield Part(states=truth.PARTNER_PATH) + at_fix("follow_path", follow)
+
+        # The truth about the formation reads those paths, so it comes after them.
+        yield from self.placed(_OUTPUTS._replace(angular_acceleration=None))
+        starts = bind(hosted.start, motion, TRUTH.angular_rate, craft).into(STARTS[2:])
+        first_path = bind(hosted.straight_path, truth.START, TIME, 0).into(path)
+        yield at_start("place", starts) + at_start("place", first_path)
 
 
 def start_of(parameters: device.Values) -> tuple[hosted.Truth, float, Array]:

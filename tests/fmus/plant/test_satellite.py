@@ -11,6 +11,7 @@ from fmus.devices.laser import Laser, TiltSensor
 from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
 from fmus.plant import satellite as plant
+from fmus.plant.hardware import hardware
 from fmus.toolchain.machine import Machine
 from orbit.maths.path import Point, path_between
 
@@ -222,3 +223,14 @@ def test_the_attitude_error_is_the_true_rotation_at_any_angle(axis, start):
     (errors,) = history(machine, 100, "attitude_error")
     true = Rotation.from_rotvec(np.outer(start + 0.005 * np.arange(1, 101), axis))
     np.testing.assert_allclose(errors, true.as_rotvec(), atol=1e-6)
+
+
+def test_hosted_hardware_states_the_formation_error_of_the_same_second():
+    machine = Machine(hardware([plant.Body(paired=True), Thrusters()]))
+    machine.initialize()
+    machine["true_position"], machine["partner_true_position"] = (
+        (RADIUS, 0, 0),
+        (RADIUS, 0, -2.01e5),
+    )
+    machine.step(10)
+    assert machine["formation_error"][0] == pytest.approx(1000)
