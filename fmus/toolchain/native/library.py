@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fmus.declaration import Component
 from fmus.toolchain import maths
+from fmus.toolchain.cache import digest
 from fmus.toolchain.layout import lay_out, role_span, start_values
 from fmus.toolchain.native import printer
 from fmus.toolchain.native.graph import CONSTANT, LOAD, VALUES, Graph, Node, Program
@@ -47,7 +48,8 @@ def flight_library(
     if component.behaviour or any(task.noise for task in component.start + component.tasks):
         raise ValueError(f"{component.name} calls Python or draws noise, so it cannot fly")
     sets = parameter_sets or {}
-    types, model_hash, sources = remembered(component, "flight code", lambda: _printed(component))
+    types, sources = remembered(component, "flight code", lambda: _printed(component))
+    model_hash = int(digest(types, sources)[:16], 16)
     sources |= {"gnc_parameters.c": _parameters(component, sets)} if sets else {}
     header = shell_file("gnc.h.in").format(
         opening=comment(f"{component.description}.\n{_PRINTED}"),
@@ -56,10 +58,10 @@ def flight_library(
         period=f"{component.period_s:g}",
     )
     files = {f"src/{name}": text for name, text in sources.items()} | {"include/gnc.h": header}
-    return Library(component, files, int(model_hash, 16))
+    return Library(component, files, model_hash)
 
 
-def _printed(component: Component) -> tuple[str, str, dict[str, str]]:
+def _printed(component: Component) -> tuple[str, dict[str, str]]:
     unit = printed_unit(component, "flight")
     code = "\n".join([unit.functions, _init(unit), _step(unit)])
     headers = {"gnc_maths.h": maths_header(code + unit.loops, own=True)}
@@ -67,7 +69,7 @@ def _printed(component: Component) -> tuple[str, str, dict[str, str]]:
     includes = [f'#include "{name}"' for name in ("gnc.h", *headers)]
     opening = comment(f"The tasks of {component.description}.\n{_PRINTED}")
     source = "\n".join([opening, "", *includes, "", _TASK, code])
-    return unit.types, unit.hash, {"gnc.c": source, **headers}
+    return unit.types, {"gnc.c": source, **headers}
 
 
 def shell_file(name: str) -> str:

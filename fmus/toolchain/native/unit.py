@@ -25,6 +25,7 @@ from fmus.toolchain.tracing import TracedTask, trace
 Style: TypeAlias = Literal["flight", "plain", "vectors"]
 """Flight code has the Python's names and citations. Vectors are for the FMUs of a run."""
 
+_Runs: TypeAlias = Literal["once", "seldom", "always"]
 _OWNERS: dict[Role, str] = {
     "parameter": "parameters->",
     "input": "inputs->",
@@ -79,7 +80,8 @@ class Unit:
         self._tasks = tasks = (component.watch or ()) if component.behaviour else component.tasks
         self.slow_rates = sorted({(task.every, task.phase) for task in tasks if task.every > 1})
         """Each period and phase that is not due every time. Its tasks share one countdown."""
-        self.noisy = [task for task in (*component.start, *tasks) if task.noise]
+        every_task = *component.start, *tasks
+        self.noisy = [task for task in every_task if task.noise]
         self.looping: dict[str, ca.Function] = {}
         """The tasks that CasADi prints, by name. `work.failed` counts them from 1."""
         self._names = Names(f"{self.prefix}_{name}" for name in _OWN_FUNCTIONS)
@@ -93,10 +95,8 @@ class Unit:
         self.functions = "\n".join(self._definitions(starting))
         self.loops = casadi_code(self.looping.values(), component.flies) if self.looping else ""
         self.types = "\n".join(self._structs())
-        tasks_due = [
-            (t.name, t.every, t.phase, t.when, t.repeats) for t in (*component.start, *tasks)
-        ]
-        self.hash = digest(self.elements, self._programs, self.loops, tasks_due)[:16]
+        schedule = [(t.name, t.every, t.phase, t.when, t.repeats) for t in every_task]
+        self.hash = digest(self.elements, self._programs, self.loops, schedule)[:16]
         """That of the equations and not of their C, so that a saved state fits any processor."""
 
     def locate(self, array: str, place: int) -> Element:
@@ -157,20 +157,17 @@ class Unit:
         if is_scalar:
             program = Program(graph.nodes, dict(zip(traced.writes, results, strict=True)))
             self._programs.append(program)
-            body += (
-                self._plain(program, origin)
-                if once
-                else self._periodic(name, task, program, origin)
-            )
+            if once:
+                body += self._plain(program, origin)
+            else:
+                body += self._periodic(name, task, program, origin)
         else:
             body += self._call_of_loops(name, task, traced)
         due = f"at tick {task.phase} of each {task.every}" if task.every > 1 else "at each tick"
-        due = ("at initialisation" if once else due) + f", while {task.when} is set" * bool(
-            task.when
-        )
-        text = "\n".join([f"Task {task.name}, {due}.", *origin.sources])
-        seldom = task.every > 1 or bool(task.when)
-        call = [self._function(name, text, body, "once" if once else "seldom" if seldom else "")]
+        gate = f", while {task.when} is set" if task.when else ""
+        text = [f"Task {task.name}, {'at initialisation' if once else due}{gate}.", *origin.sources]
+        runs: _Runs = "once" if once else "seldom" if task.every > 1 or task.when else "always"
+        call = [self._function(name, "\n".join(text), body, runs)]
         if not task.when:
             return call
         wanted = f"{self.arrays[task.when]} != 0.0"
@@ -200,9 +197,8 @@ class Unit:
         pointer = f"double *const derived = state->derived.{array};"
         text = f"The part of {name} that depends on parameters alone."
         body = [f"    {pointer}", *self._plain(fold, origin)]
-        self._preparing.append(
-            self._function(self._names.new(f"{name}_prepare"), text, body, "once")
-        )
+        preparing = self._names.new(f"{name}_prepare")
+        self._preparing.append(self._function(preparing, text, body, "once"))
         return [f"    const {pointer}", *lines]
 
     @functools.cached_property
@@ -210,16 +206,13 @@ class Unit:
         """The places that only parameters and start tasks set."""
         places = range(len(self.elements))
         changing = places if self.component.behaviour else places[role_span(self.slots, "input")]
-        return set(places).difference(
-            changing, *(trace(self.component, t).writes for t in self._tasks)
-        )
+        written = (trace(self.component, task).writes for task in self._tasks)
+        return set(places).difference(changing, *written)
 
-    def _function(
-        self, name: str, text: str, body: Sequence[str], runs: Literal["once", "seldom", ""]
-    ) -> str:
+    def _function(self, name: str, text: str, body: Sequence[str], runs: _Runs) -> str:
         """Add a function with the arguments that its body uses, and return its call."""
         kind, used = "GNC_TASK" if self.style == "flight" else "static", _used(body)
-        if runs and self.style == "vectors":
+        if runs != "always" and self.style == "vectors":
             # These halve the time to compile. Under `optnone`, clang forgets our flag on fusing.
             kind += f" __attribute__((noinline{', optnone' * (runs == 'once')}))"
             body = ["#pragma clang fp contract(off)", *body]
