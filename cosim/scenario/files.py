@@ -77,8 +77,6 @@ def read_chain(source: object) -> list[Layer]:
             raise InputError("\n".join(problems)) from None
         seen.append(path)
         layer = _read_layer(path)
-        for own in ("name", "description") if layers else ():
-            layer.take(own)  # They are not inherited.
         layers.insert(0, layer)
         if (source := layer.take("base")) is None:
             return layers

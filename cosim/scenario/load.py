@@ -57,6 +57,9 @@ def read_scenario(
 
     reader = _Reader(keys_of(mission, fidelity), earlier)
     reader.read(Layer(former_defaults(layers[0].version, layers[0].table, mission), restates=True))
+    for base in layers[:-2]:
+        base.take("name")
+        base.take("description")
     idle = []
     for layer in layers:
         reader.problems += layer.problems

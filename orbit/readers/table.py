@@ -228,11 +228,12 @@ class Table:
         mark = self.delimiter.strip(" ")
         if self.delimiter == "  " and " " in "".join(self.sample[0]):
             blocks, mark = ("\n".join(_tabbed(block.split("\n"), 2)) for block in blocks), "\t"
+        types = {k: f"S{self._width(k)}" for k in texts}
         read = functools.partial(
             pd.read_csv,
             sep=mark or r"\s+",
             decimal="," if self._decimal_marks(chain(*self.sample)) == {","} else ".",
-            dtype={k: f"S{self._width(k)}" for k in texts},
+            dtype=types,
             parse_dates=sorted(dated - texts),
             date_format="ISO8601",
             header=None,
@@ -255,7 +256,7 @@ class Table:
             if odd := {k for k in range(len(columns)) if not _is_parsed(found[k])} - texts:
                 return self._read_quickly(dated, texts | odd)
             for k, pieces in enumerate(columns):
-                pieces.append(trimmed(np.asarray(found[k], bytes)) if k in texts else found[k])
+                pieces.append(trimmed(np.asarray(found[k], types[k])) if k in texts else found[k])
         return [np.concatenate(columns.pop(0)) for _ in self.columns]
 
     def _decimal_marks(self, cells: Iterable[str]) -> set[str]:
