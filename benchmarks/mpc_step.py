@@ -15,7 +15,8 @@ from cosim.planning.planner import load_scenario
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
 from gnc.laws import mpc
-from gnc.laws.mpc import HORIZON
+from gnc.laws.drag_free import Loops
+from gnc.laws.mpc import HORIZON, UNIT
 
 SHORT = {"gnc.calibration_start": 1000, "gnc.science_start": 1700, "monitors.calibration_time": 600}
 LIMITED = Probe("gnc1", "saturated")
@@ -52,13 +53,15 @@ def time_steps(name: str, settings: dict) -> None:
 
 def against_daqp(name: str, cases: int) -> None:
     """Print how the flight solver and DAQP agree on random states and bounds."""
-    plant = mpc.plant(name, 1.17e-4, ca.DM([153, 2690, 2650]))
-    qp = mpc.problem_of(plant, mpc.Weights())
-    axes, rng = plant.axes, np.random.default_rng(1)
+    weights = mpc.Weights(**{key: ca.DM(value) for key, value in vars(mpc.Weights()).items()})
+    model = mpc.Model(mpc.AXES[name], weights, ca.DM([153, 2690, 2650]), 0.1)
+    plant, axes, rng = model.plant, len(model.axes), np.random.default_rng(1)
     # DAQP gets the problem with its states eliminated.
     first, inputs = ca.SX.sym("first", 2 * axes), ca.SX.sym("inputs", axes * HORIZON)
     path = plant.path(first, inputs)
-    cost = ca.sumsqr(inputs) + ca.sum2(qp.costs.T @ path[:, :-1] ** 2)
+    cost = ca.sumsqr(inputs) + ca.sum2(
+        np.repeat(plant.costs.full(), axes)[None] @ path[:, :-1] ** 2
+    )
     slope = ca.gradient(cost, inputs)
     hessian, gradient, reach, free = (
         ca.evalf(ca.jacobian(y, x)) for y in (slope, path[:, -1]) for x in (inputs, first)
@@ -72,8 +75,13 @@ def against_daqp(name: str, cases: int) -> None:
     feasible = active = disputed = worst = 0
     for _ in range(cases):
         state = rng.normal(size=2 * axes) * np.repeat([20, 3], axes)
-        drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, axes))
-        lowest, highest = ((drift + sign * rng.uniform(0.4, 2, axes)).ravel() for sign in (-1, 1))
+        slope, least, most, none = ca.horzsplit(ca.DM.zeros(6, 4))
+        slope[model.axes] = UNIT * rng.normal(0, 0.02, axes)
+        least[model.axes], most[model.axes] = (
+            s * UNIT * rng.uniform(0.4, 2, axes) for s in (-1, 1)
+        )
+        loops = Loops(slope=slope, lowest=least, highest=most, cancelling=none)
+        lowest, highest = model.bounds(loops)
         target = -free @ state
         theirs = peer(
             h=hessian,
@@ -85,8 +93,9 @@ def against_daqp(name: str, cases: int) -> None:
             ubx=highest,
         )
         solved = bool(peer.stats()["success"])
-        ours, planned = mpc.solve_problem(qp, state, lowest, highest, np.full(axes, np.inf), 100)
-        planned = bool(planned) and not mpc.out_of_reach(plant, state, lowest, highest)
+        plan = mpc.solve(mpc.screen(mpc.Plan(state=state), loops, model), loops, model)
+        planned = bool(plan.planned * plan.solvable)
+        ours = mpc.minimise(plant, state, lowest, highest, np.full(axes * HORIZON, 4), 100)[0]
         disputed += planned != solved
         if planned and solved:
             feasible += 1

@@ -1,11 +1,12 @@
 """The variables and tasks of thrust allocation, for the GNC units and mission mode's plant."""
 
-from dataclasses import field, fields, make_dataclass
+from dataclasses import field, fields, make_dataclass, replace
 from typing import Any
 
 from fmus.declaration import Group, Task, Variable, bind, zeros
 from gnc.allocation import general, tetrads
-from gnc.allocation.dispatch import Actuators, Allocator, Shared, design_nominal
+from gnc.allocation.dispatch import Actuators, Allocator, design_nominal
+from gnc.signals import Body
 from orbit.maths.symbols import Expr
 from orbit.spacecraft.body import Spacecraft
 from orbit.spacecraft.thrusters import sized_thrusters
@@ -24,10 +25,15 @@ def known_part(name: str, record: Any, *members: str) -> Group[Any]:
     return Group(name, make_dataclass(f"Known{type(record).__name__}", kept, frozen=True)())
 
 
-BODY = known_part("spacecraft", Spacecraft(), "mass", "inertia", "inertia_products")
-DEMAND = Variable(
-    "demand", "1", "Acceleration asked of the micro-thrusters, linear and angular", zeros(6)
-)
+def for_each_thruster(name: str, record: Any, count: int) -> Group[Any]:
+    """Declare a record in which each field without start values has one for each thruster."""
+    empty = (member for member, start in vars(record).items() if start == ())
+    return Group(name, replace(record, **dict.fromkeys(empty, zeros(count))))
+
+
+BODY = known_part("spacecraft", Spacecraft(), *Body._fields)
+NOMINAL_BODY = Body(**vars(BODY.variables))
+DEMAND = Variable("demand", "1", "The six accelerations asked of the micro-thrusters", zeros(6))
 SATURATED = Variable(
     "saturated", "1", "1 while the demand is beyond the thrusters", record="mean", kind="saturation"
 )
@@ -42,17 +48,13 @@ class Allocation:
     """
 
     def __init__(
-        self,
-        count: int = 8,
-        own_limits: bool = False,
-        moving: tuple[Variable, Variable] | None = None,
+        self, count: int, own_limits: bool, moving: tuple[Expr, Expr] | None = None
     ) -> None:
         known = "positions", "directions", "minimum", "maximum", "quantum"
         group = known_part("thrusters", sized_thrusters(count, own_limits), *known)
         maps = Group("allocator", Allocator(zeros(6 * count), zeros(6 * count)))
-        remembered = Group("allocation_piece", general.empty_piece(count))
+        remembered = for_each_thruster("allocation_piece", general.Piece(), count)
         self.shares = Variable("shares", "N", "Thrusts, before any tetrad is lifted", zeros(count))
-        self.shared = Shared(DEMAND, self.shares, SATURATED)
         self.parameters = (BODY, group)
         self.states = (maps, DEMAND, self.shares, remembered)
 
@@ -63,34 +65,17 @@ class Allocation:
         self.closed_form = count == tetrads.COUNT and not own_limits and not moving
         self.nominal = general.Reach(allocator.to_acceleration, *rated, thrusters.maximum)
         self.reach = reach = general.Reach(allocator.to_acceleration, *limits, thrusters.maximum)
-        self.piece, body = piece, BODY.variables
-        design = bind(
-            design_nominal,
-            thrusters.positions,
-            thrusters.directions,
-            body.mass,
-            body.inertia,
-            body.inertia_products,
-            self.closed_form,
-        )
-        self.start = (
-            Task("design_allocator", design.into(allocator)),
-            Task("start_allocation", bind(general.start, reach).into(piece)),
-        )
+        self.piece, written = piece, (piece, self.shares, SATURATED)
+        layout = thrusters.positions, thrusters.directions
+        design = bind(design_nominal, *layout, NOMINAL_BODY, self.closed_form).into(allocator)
+        begin = bind(general.start, reach).into(piece)
+        self.start = Task("design_allocator", design), Task("start_allocation", begin)
 
-        written = piece, self.shares, SATURATED
+        solve, cross = (bind(step, piece, reach, DEMAND) for step in (general.solve, general.cross))
+        most = general.CROSSINGS_PER_THRUSTER * count
         self.tasks: tuple[Task, ...] = (
-            Task(
-                "allocate",
-                bind(general.solve, piece, reach, DEMAND).into(written),
-                when=allocator.general.name,
-            ),
-            Task(
-                "change_thruster_set",
-                bind(general.cross, piece, reach, DEMAND).into(written),
-                when=piece.left.name,
-                repeats=general.CROSSINGS_PER_THRUSTER * count,
-            ),
+            Task("allocate", solve.into(written), when=allocator.general.name),
+            Task("change_thruster_set", cross.into(written), when=piece.left.name, repeats=most),
         )
         if self.closed_form:
             given = allocator.to_thrust, DEMAND, *limits

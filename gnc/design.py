@@ -23,31 +23,23 @@ def static_gains(speed: Expr, order: int, pattern: Sequence[Expr] = EQUAL) -> Ex
     They lie at 1 - speed * pattern. Order 4 rejects a parabola. Order 3 leaves the curvature out,
     and its last gain is zero.
     """
-    first, *others = _coefficients(speed, [pattern[k] for k in range(order)])
+    first, *others = coefficients(speed, [pattern[k] for k in range(order)])
     return ca.vertcat(first - 1, *others, ca.DM.zeros(4 - order))
 
 
 def dynamic_gains(speed: Expr, pattern: Sequence[float]) -> list[Expr]:
     """Return (b, k0, m0, m1, m2), which put five eigenvalues at 1 - speed * pattern."""
-    c1, c2, c3, c4, c5 = _coefficients(speed, pattern)
+    c1, c2, c3, c4, c5 = coefficients(speed, pattern)
     return [c1, c2, c3 - c1 * c2, c4, c5]
 
 
-def _coefficients(speed: Expr, pattern: Sequence[Expr]) -> list[Expr]:
+def coefficients(speed: Expr, pattern: Sequence[Expr]) -> list[Expr]:
     """Expand the product of (x + speed * factor), and return all but its leading coefficient."""
-    coefficients = [1.0]
+    terms = [1.0]
     for factor in pattern:
-        shifted = zip([*coefficients, 0.0], [0.0, *coefficients], strict=True)
-        coefficients = [kept + factor * raised for kept, raised in shifted]
-    return [c * speed**power for power, c in enumerate(coefficients[1:], 1)]
-
-
-def orbit_gains(speed: Expr) -> tuple[Expr, Expr, Expr, Expr]:
-    """Return the gains of the rate error on w_0d, w_1g and w_2g, then of the position's on w_2g.
-
-    They put the four eigenvalues at 1 - speed.
-    """
-    return 4 * speed, 6 * speed**2, 4 * speed**3, speed**4
+        pairs = itertools.pairwise([0.0, *terms, 0.0])
+        terms = [kept + factor * raised for raised, kept in pairs]
+    return [term * speed**power for power, term in enumerate(terms[1:], 1)]
 
 
 class StateSpace(NamedTuple):
@@ -75,12 +67,8 @@ def tustin(system: StateSpace, step_s: float) -> StateSpace:
     """Return the discrete form of a continuous model, by Tustin's rule."""
     a, b, c, d = system
     behind = np.linalg.inv(np.eye(len(a)) - a * step_s / 2)
-    return StateSpace(
-        2 * behind - np.eye(len(a)),
-        behind @ b * step_s,
-        c @ behind,
-        d + c @ behind @ b * step_s / 2,
-    )
+    driven, direct = behind @ b * step_s, c @ behind @ b * step_s / 2
+    return StateSpace(2 * behind - np.eye(len(a)), driven, c @ behind, d + direct)
 
 
 def unwinding_gain(law: StateSpace) -> Floats:

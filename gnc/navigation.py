@@ -1,14 +1,12 @@
-"""Navigation that the GNC units share: outlier rejection, angle prediction and the pair's state.
-
-The time step of the predictors is 1 s.
-"""
+"""Navigation that the GNC units share: outliers, angles, modes and the pair. A step is 1 s."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import casadi as ca
 
-from gnc.signals import Gnss
+from gnc.signals import POINTING, Gnss
 from orbit.maths.symbols import Expr, choose, clip, quantity
 
 MOST_REJECTIONS = 10
@@ -27,6 +25,8 @@ KEPT_FIXES = 3
 LONGEST_MOVE_S = 5
 """A fix is moved by at most this time. A stamp further from the unit's clock is on another one."""
 SAME_INSTANT_S = 1e-6
+Model = TypeVar("Model", bound="Angles")
+Tracked = TypeVar("Tracked", bound="Attitude")
 
 
 def screen(count: Expr, valid: Expr, outlier: Expr) -> tuple[Expr, Expr]:
@@ -58,9 +58,30 @@ class Angles:
     estimator: Expr = quantity((0, 0, 0), "rad", "State of the dynamic noise estimator")
 
 
+@dataclass(frozen=True)
+class Attitude(Angles):
+    """The body's roll, pitch and yaw from its intended attitude, and this second's measurement."""
+
+    measured: Expr = quantity((0, 0, 0), "rad", "The measurement if trusted, else the prediction")
+    error: Expr = quantity((0, 0, 0), "rad", "The measurement less its prediction")
+    trusted: Expr = quantity((0, 0, 0), "1", "1 where that error drives the predictor")
+    rejection_count: Expr = quantity((ACCEPT_ANY,) * 3, "1", "Recently rejected samples")
+    started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
+
+
+def track(state: Tracked, measured: Expr, valid: Expr, gate: Expr) -> Tracked:
+    """Compare measured angles with the prediction, and screen each by its gate or all by one."""
+    angle = ca.if_else(valid[0] * (1 - state.started), measured, state.angle)
+    error, started = measured - angle, ca.fmax(state.started, valid[0])
+    outlier = ca.sumsqr(error) > gate**2 if gate.is_scalar() else ca.fabs(error) > gate
+    count, trusted = screen(state.rejection_count, valid, outlier)
+    state = replace(state, angle=angle, measured=angle + ca.if_else(trusted, error, 0), error=error)
+    return replace(state, trusted=trusted, rejection_count=count, started=started)
+
+
 def predict_angles(
-    state: Angles, error: Expr, known: Expr, gains: Sequence[Expr], trusted: Expr = 1
-) -> Angles:
+    state: Model, error: Expr, known: Expr, gains: Sequence[Expr], trusted: Expr = 1
+) -> Model:
     """Advance one step, given the measured less the predicted angle and the known acceleration.
 
     Colangelo et al. (2016), eq. (12) and (13); Canuto, Molano and Massotti (2010), eq. (15), (18)
@@ -69,9 +90,9 @@ def predict_angles(
     error.
     """
     leak, direct, to_rate, to_disturbance, to_drift = gains
-    error = ca.if_else(trusted, error, 0)
-    filtered = state.estimator
-    return Angles(
+    error, filtered = ca.if_else(trusted, error, 0), state.estimator
+    return replace(
+        state,
         angle=state.angle + state.rate,
         rate=state.rate + state.disturbance + known + direct * error + to_rate * filtered,
         disturbance=state.disturbance + state.drift + to_disturbance * filtered,
@@ -80,9 +101,7 @@ def predict_angles(
     )
 
 
-def pointing_command(
-    state: Angles, speed: Expr, rate_limit: Expr = ca.inf, limit: Expr = ca.inf
-) -> Expr:
+def pointing_command(state: Angles, speed: Expr, rate_limit: Expr, limit: Expr) -> Expr:
     """Return the feedback and disturbance rejection of Colangelo et al.'s eq. (14), rad/s^2.
 
     Both closed-loop eigenvalues are 1 - speed. A large error is closed at `rate_limit` and with
@@ -90,6 +109,22 @@ def pointing_command(
     """
     closing_rate = clip(speed / 2 * state.angle, -rate_limit, rate_limit)
     return -clip(2 * speed * (state.rate + closing_rate), -limit, limit) - state.disturbance
+
+
+@dataclass(frozen=True)
+class Supervisor:
+    """The mode and its counters."""
+
+    mode: Expr = quantity(POINTING, "1", "The mode in force")
+    steady: Expr = quantity(0, "s", "Time for which the attitude has been acquired")
+    dwell: Expr = quantity(0, "s", "Time in this mode")
+
+
+def supervise(last: Supervisor, lost: Expr, acquired: Expr, due: Expr, hold_s: Expr) -> Supervisor:
+    """Enter the next mode if it is `due` and the attitude has been `acquired` for `hold_s`."""
+    steady = acquired * (last.steady + 1)
+    mode = ca.if_else(lost, POINTING, last.mode + due * (steady > hold_s))
+    return Supervisor(mode, steady, (mode == last.mode) * (last.dwell + 1))
 
 
 def known_gravity(position: Expr) -> Expr:
@@ -127,9 +162,8 @@ def join_fixes(kept: Expr, own: Gnss, linked: Gnss, leader: Expr) -> tuple[Expr,
         nearer = fix[7] * (apart < nearest)
         match, nearest = ca.if_else(nearer, fix, match), ca.if_else(nearer, apart, nearest)
     mean, difference = (match + partner) / 2, (2 * leader - 1) * (match - partner)
-    pair = Pair(
-        partner[0], mean[1:4], mean[4:7], difference[1:4], difference[4:7], match[7] * partner[7]
-    )
+    valid = match[7] * partner[7]
+    pair = Pair(partner[0], mean[1:4], mean[4:7], difference[1:4], difference[4:7], valid)
     return fixes[:-FIX_SIZE], pair, partner[0] - match[0]
 
 

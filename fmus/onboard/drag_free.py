@@ -1,12 +1,17 @@
-"""The drag-free slot of a GNC unit, and our three laws for it."""
+"""The slots of the 10 Hz loops: drag-free control with our three laws, and the allocation."""
 
-from typing import NamedTuple
+import json
 
 from fmus import dispatch, ports
-from fmus.declaration import Group, Task, Variable, bind
-from fmus.onboard import slots
-from fmus.onboard.slots import UnitPart, Vector
-from gnc.laws import drag_free, hinf, mpc
+from fmus.declaration import Group, Task, Variable, bind, zeros
+from fmus.onboard.slots import SlotSpec, UnitPart, slot_port, update
+from gnc.allocation.dispatch import Actuators
+from gnc.design import EQUAL
+from gnc.goce.settings import GoceMonitors
+from gnc.laws import drag_free, hinf, mpc, user
+from gnc.laws.drag_free import Loops
+from gnc.nggm.tuning import Monitors
+from gnc.signals import copy
 
 CONTROLLERS = {
     "emc": "Embedded Model Control",
@@ -15,72 +20,76 @@ CONTROLLERS = {
 }
 WEIGHTS = Group("mpc", mpc.Weights())
 _AXES = "x, y, z in m/s2, roll, pitch, yaw in rad/s2"
-_SPEC = slots.SlotSpec(
-    "drag_free",
-    Vector(6, "1", f"Reference less measured acceleration: {_AXES}"),
-    Vector(6, "1", f"The demanded accelerations: {_AXES}"),
-    ports.TICK_S,
-    by_axis=True,
-)
+_DEMANDED = f"The demanded accelerations: {_AXES}"
 
 
-class LoopVariables(NamedTuple):
-    """The unit's variables that a drag-free law reads and writes."""
-
-    inputs: drag_free.LawInputs
-    loops: drag_free.DragFree
-    wanted: Variable
-    beyond_reach: Variable
-    constrained: Variable | None = None
-    fallen_back: Variable | None = None
-
-
-def slot(controller: str, loop: LoopVariables) -> slots.Slot:
-    """Return the slot, with one of `CONTROLLERS` as the unit's own law."""
-    own = {"emc": _emc, "mpc": _mpc, "hinf": _hinf}[controller](loop)
-    sense = bind(drag_free.signals, loop.inputs, loop.loops, loop.wanted, dispatch.SATURATED)
-    return slots.shared_slot(_SPEC, own, sense, loop.wanted)
+def predictors(
+    controller: str, order: int, linear: Variable, angular: Variable, gates: Monitors | GoceMonitors
+) -> drag_free.Predictors:
+    """Return the predictors' settings. The MPC has its own linear speed, and spreads them all."""
+    own = WEIGHTS.variables.predictor_speed, WEIGHTS.variables.predictor_pattern
+    speed, pattern = own if controller == "mpc" else (linear, EQUAL)
+    return drag_free.Predictors(
+        order, (speed, angular), pattern, (gates.linear_gate, gates.angular_gate)
+    )
 
 
-def speeds(controller: str, linear: Variable, angular: Variable) -> drag_free.Speeds:
-    """Return the predictors' speeds. The MPC has its own linear speed, and spreads them all."""
-    if controller != "mpc":
-        return drag_free.Speeds(linear, angular)
-    own = WEIGHTS.variables
-    return drag_free.Speeds(own.predictor_speed, angular, own.predictor_pattern)
+def slot(laws: str, controller: str, loops: Loops) -> UnitPart:
+    """Return the drag-free slot, with one of `CONTROLLERS` as the unit's own law."""
+    error = slot_port("drag_free_error", 6, "1", f"Reference less measured acceleration: {_AXES}")
+    answer = slot_port("drag_free_answer", 6, "1", _DEMANDED)
+    own = UnitPart((Task("cancel", bind(copy, loops.cancelling).into(loops.wanted)),))
+    if controller != "emc":
+        own = _mpc(loops) if controller == "mpc" else _hinf(loops)
+    spec = SlotSpec("drag_free", error, answer, ports.TICK_S, by_axis=True)
+    return spec.shared(laws, own, bind(drag_free.signals, loops, dispatch.SATURATED), loops.wanted)
 
 
-def _emc(loop: LoopVariables) -> UnitPart:
-    return UnitPart((Task("cancel", bind(drag_free.cancel, loop.inputs).into(loop.wanted)),))
-
-
-def _hinf(loop: LoopVariables) -> UnitPart:
+def _hinf(loops: Loops) -> UnitPart:
     text = "Coefficients of the H-infinity controller, in powers of 1/z"
     filters = hinf.Filters._make(
         Variable(name, "1", text + ", without the leading 1" * ("denominator" in name), values)
         for name, values in hinf.filters(ports.TICK_S)._asdict().items()
     )
     history = Group("history", hinf.History()).variables
-    follow = bind(hinf.follow, history, loop.inputs, loop.loops, loop.beyond_reach, filters)
-    return UnitPart((Task("filter", follow.into((history, loop.wanted))),), parameters=filters)
+    follow = bind(hinf.follow, history, loops, filters).into((history, loops))
+    return UnitPart((Task("filter", follow),), parameters=filters)
 
 
-def _mpc(loop: LoopVariables) -> UnitPart:
+def _mpc(loops: Loops) -> UnitPart:
     """Declare the MPC. Its costly tasks run only for a plant whose free optimum crosses a bound."""
-    model = mpc.MpcModel(WEIGHTS.variables, dispatch.BODY.variables.inertia, ports.TICK_S)
-    given = loop.inputs, loop.loops, model
-    plans = tuple(Group(name, mpc.initial_plan(name)).variables for name in mpc.AXES)
-    design = bind(mpc.design, model).into(tuple(plan.gain for plan in plans))
-    tasks = [Task("plan_freely", bind(mpc.plan_freely, plans, *given).into(plans))]
-    for name, plan in zip(mpc.AXES, plans, strict=True):
-        screen = bind(mpc.screen, name, plan.state, *given).into(plan.solvable)
-        solve = bind(mpc.solve, name, plan.state, *given).into((plan.residual, plan.planned))
+    start, tasks, plans = [], [], []
+    for name, axes in mpc.AXES.items():
+        model = mpc.Model(axes, WEIGHTS.variables, dispatch.NOMINAL_BODY.inertia, ports.TICK_S)
+        sizes = (count * len(axes) for count in (2 * mpc.HORIZON * len(axes), 2, 2, 1))
+        plans.append(plan := Group(name, mpc.Plan(*map(zeros, sizes))).variables)
+        start.append(Task(f"design_{name}", bind(mpc.free_gain, model).into(plan.gain), loops=True))
+        screen, solve = (update(step, plan, loops, model) for step in (mpc.screen, mpc.solve))
         tasks += [
+            Task(f"plan_{name}", update(mpc.plan_freely, plan, loops, model)),
             Task(f"screen_{name}", screen, when=plan.bounded.name, loops=True),
             Task(f"solve_{name}", solve, when=plan.solvable.name, loops=True),
         ]
-    apply = bind(mpc.apply, plans, loop.inputs, loop.beyond_reach)
-    tasks += [
-        Task("apply_plan", apply.into((plans, loop.wanted, loop.constrained, loop.fallen_back)))
-    ]
-    return UnitPart(tuple(tasks), (Task("design_mpc", design, loops=True),), (WEIGHTS,))
+    apply = bind(mpc.apply, tuple(plans), loops).into((tuple(plans), loops))
+    return UnitPart((*tasks, Task("apply_plan", apply)), tuple(start), (WEIGHTS,))
+
+
+def allocation_slot(laws: str, allocation: dispatch.Allocation) -> UnitPart:
+    """Return the slot between the demand and the thrusters' shares."""
+    thrusts = slot_port(
+        "allocation_answer", allocation.shares.size, "N", "Thrust of each micro-thruster"
+    )
+    spec = SlotSpec(
+        "allocation", slot_port("allocation_error", 6, "1", _DEMANDED), thrusts, ports.TICK_S
+    )
+    sense = update(user.always_active, spec.signals, dispatch.DEMAND)
+    limit = bind(user.limit_thrusts, thrusts, allocation.actuators)
+    limit = limit.into((allocation.shares, spec.signals.shortfall, dispatch.SATURATED))
+    before, after = Task("sense_allocation", sense), Task("limit_allocation", limit)
+    return spec.filled(laws, UnitPart(allocation.tasks), before, after)
+
+
+def actuators(laws: str, allocation: dispatch.Allocation) -> Actuators:
+    """Return the actuators that take the shares. A user's shares are thrusts, and need no lift."""
+    own = allocation.actuators
+    return own._replace(lift=0) if "allocation" in json.loads(laws or "{}") else own

@@ -3,82 +3,51 @@
 from dataclasses import replace
 
 from fmus import dispatch, ports
-from fmus.declaration import TIME, Group, Task, Variable, bind, zeros
-from fmus.devices import accelerometer
-from fmus.onboard.slots import BEFORE_FIX, UnitPart
+from fmus.declaration import Group, Task, Variable, bind, zeros
+from fmus.onboard.slots import BEFORE_FIX, UnitPart, update
 from gnc.allocation import failures
-from gnc.goce.settings import GoceMonitors
-from gnc.laws.drag_free import DragFree
-from gnc.nggm.tuning import Monitors
-from gnc.signals import Accelerometer
+from gnc.laws.drag_free import DragFree, Predictors
+from gnc.sampling import Sensors
 
 THRESHOLDS = Group("monitors", failures.Thresholds())
-STATUS = Variable(
-    "thruster_status",
-    "1",
-    "For each thruster: 0 in use, 1 doubted, 2 taken out as weak, 3 taken out as silent",
-    every=ports.TICKS_PER_FIX,
-)
+_STATUSES = "For each thruster: 0 in use, 1 doubted, 2 taken out as weak, 3 taken out as silent"
+STATUS = Variable("thruster_status", "1", _STATUSES, every=ports.TICKS_PER_FIX)
 
 
-def allocation(count: int, own_limits: bool) -> dispatch.Allocation:
-    """Return an allocation whose limits are states, which `monitor` changes."""
-    records = _records(count)
-    return dispatch.Allocation(count, own_limits, (records.minimum, records.maximum))
+def allocation(count: int, own_limits: bool, watching: bool) -> dispatch.Allocation:
+    """Return an allocation. With `watching` its limits are states, which `monitor` changes."""
+    moving = _state(count).minimum, _state(count).maximum
+    return dispatch.Allocation(count, own_limits, moving if watching else None)
 
 
 def monitor(
     allocation: dispatch.Allocation,
     commands: Variable,
+    sensors: Sensors,
     loops: DragFree,
-    gates: Monitors | GoceMonitors,
+    predictors: Predictors,
     enabled: Variable | float = 1,
     along_track: float = 1,
 ) -> UnitPart:
-    """Return the tasks that follow a unit's dispatch of `commands`.
-
-    An ion thruster's command may follow those of the allocation. `MonitorParameters` explains the
-    last two arguments.
-    """
-    count = allocation.shares.size
-    records, test = _records(count), Group("thruster_test", failures.ToneTest()).variables
-    state = failures.MonitorStates(
-        records,
-        test,
-        replace(STATUS, start=zeros(count)),
-        Variable("thruster_best_response", "1", "Lower bound on the strongest response to a test"),
-        Variable("thruster_limits_changed", "1", "1 until the allocation has adopted new limits"),
-    )
-    known = failures.MonitorParameters(
-        allocation.nominal,
-        allocation.actuators.quantum,
-        THRESHOLDS.variables,
-        (gates.linear_gate, gates.angular_gate),
-        enabled,
-        along_track,
-        ports.TICKS_PER_FIX,
-    )
-    busy = Variable("thruster_watch_busy", "1", "1 while any is suspected, tested or faded out")
-    sensed = Accelerometer(*accelerometer.PORTS)
-    excite = bind(failures.excite, state, commands, sensed, dispatch.SATURATED, known, TIME)
-    scan = bind(failures.scan, state, loops.disturbance, known).into((records, busy))
-    watch = bind(
-        failures.watch, state, allocation.shares, loops.predicted, loops.disturbance, known
-    )
+    """Return the tasks that follow the dispatch of `commands`. `Known` explains the last two."""
+    state, limits = _state(allocation.shares.size), THRESHOLDS.variables
+    known = failures.Known(allocation.nominal, limits, predictors.gates, enabled, along_track)
+    given = sensors, dispatch.SATURATED, allocation.actuators.quantum
+    excite = bind(failures.excite, state, commands, *given).into((state, commands))
+    seen = allocation.shares, loops.predicted, loops.disturbance
+    watch = update(failures.watch, state, *seen, known, ports.TICKS_PER_FIX)
     restart = bind(failures.restart, allocation.reach).into((allocation.piece, state.changed))
-    begin = bind(failures.start, records, allocation.nominal).into(records)
-    return UnitPart(
-        tasks=(
-            Task("sound_thruster", excite.into((test, commands)), when=test.running.name),
-            BEFORE_FIX("scan_thrusters", scan),
-            BEFORE_FIX("watch_thrusters", watch.into(state), when=busy.name),
-            Task("restart_allocation", restart, when=state.changed.name),
-        ),
-        start=(Task("start_watch", begin), Task("start_watched_allocation", restart)),
-        parameters=(THRESHOLDS,),
-        outputs=(state.status,),
+    tasks = (
+        Task("sound_thruster", excite, when=state.running.name),
+        BEFORE_FIX("scan_thrusters", update(failures.scan, state, loops.disturbance, known)),
+        BEFORE_FIX("watch_thrusters", watch, when=state.busy.name),
+        Task("restart_allocation", restart, when=state.changed.name),
     )
+    begin = Task("start_watch", update(failures.start, state, allocation.nominal))
+    start = begin, Task("start_watched_allocation", restart)
+    return UnitPart(tasks, start, (THRESHOLDS,), outputs=(state.status,))
 
 
-def _records(count: int) -> failures.ThrusterRecords:
-    return Group("thruster_records", failures.blank_records(count)).variables
+def _state(count: int) -> failures.Monitor:
+    records = dispatch.for_each_thruster("thruster_monitor", failures.Monitor(), count).variables
+    return replace(records, status=replace(STATUS, start=zeros(count)))

@@ -2,70 +2,47 @@
 
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
-from fmus.devices import accelerometer, gnss, magnetics, star_tracker
+from fmus.devices.magnetics import DIPOLE_COMMAND, FIELD
 from fmus.devices.thrusters import command_port
 from fmus.onboard import inputs, slots
 from fmus.onboard.goce import ION
-from fmus.onboard.slots import AT_FIX, BEFORE_FIX
+from fmus.onboard.slots import AT_FIX, BEFORE_FIX, update
 from fmus.onboard.unloading import TORQUERS
 from gnc.goce import flown
-from gnc.goce.loops import Ion
-from gnc.goce.settings import Gates
+from gnc.goce.attitude import Orbit, measure
+from gnc.goce.settings import FlownTuning, Gates, Ion
 from gnc.laws.drag_free import DragFree
-from gnc.navigation import ACCEPT_ANY
-from gnc.signals import SCIENCE, Accelerometer, Estimates
+from gnc.navigation import Attitude
+from gnc.signals import SCIENCE, Estimates
 
-_SETTINGS, _GATES = Group("gnc", flown.FlownTuning()), Group("monitors", Gates())
-_ATTITUDE = slots.state_records(
-    flown.AttitudeStates,
-    frame_acceleration=Variable(
-        "frame_acceleration", "rad/s2", "The LORF's acceleration", zeros(3)
-    ),
-    shortfall=Variable("shortfall", "rad/s2", "Acceleration delivered less wanted", zeros(3)),
-)
-_ALONG_TRACK = flown.AlongTrackStates(
-    Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0)).variables,
-    Variable("rejection_count", "1", "Recently rejected accelerometer samples", float(ACCEPT_ANY)),
-    command_port(1),
-    dispatch.SATURATED,
-)
+_SETTINGS, _GATES = Group("gnc", FlownTuning()), Group("monitors", Gates())
 
 
 @component_factory
 def goce_flown_component(*, laws: str = "") -> Component:
-    """Declare the unit. Its one slot for a user's law is `pointing`: see `fmus.onboard.slots`."""
-    body, settings = dispatch.BODY.variables, _SETTINGS.variables
-    known = flown.FlownParameters(
-        body.mass,
-        body.inertia,
-        body.inertia_products,
-        Ion(**vars(ION.variables)),
-        TORQUERS.variables.maximum,
-        settings,
-        _GATES.variables,
-    )
-    loop, thrust, dipole = _ALONG_TRACK.loop, _ALONG_TRACK.thrust, magnetics.DIPOLE_COMMAND
-    point = bind(flown.point, _ATTITUDE, inputs.GNSS.sample, inputs.TRACKER.sample, known)
-    aim = bind(flown.aim, _ATTITUDE.attitude, settings)
-    steer = bind(flown.steer, _ATTITUDE, slots.POINTING_COMMAND, magnetics.FIELD, known)
-    cancel = bind(flown.cancel, _ALONG_TRACK, Accelerometer(*accelerometer.PORTS), known)
-    report = bind(flown.report, _ATTITUDE.attitude, loop)
-    unit = Component(
-        name="gnc",
-        description="GOCE's along-track drag-free control and magnetic attitude control",
-        period_s=ports.TICK_S,
+    """Declare the unit. Its one slot for a user's law is `pointing`: see `slots`."""
+    settings, gates, ion = _SETTINGS.variables, _GATES.variables, Ion(**vars(ION.variables))
+    known = flown.Known(settings, gates, dispatch.NOMINAL_BODY, ion, TORQUERS.variables.maximum)
+    orbit, attitude = Group("orbit", Orbit()).variables, Group("attitude", Attitude()).variables
+    loop, sensors = Group("loop", DragFree(0.0, 0.0, 0.0, 0.0, 0.0)).variables, inputs.sensors(2)
+    shortfall = Variable("shortfall", "rad/s2", "Acceleration delivered less wanted", zeros(3))
+    frame = slots.UnitPart(
+        start=(Task("begin", update(flown.begin, loop, known)),),
         parameters=(dispatch.BODY, ION, TORQUERS, _SETTINGS, _GATES),
-        inputs=(*accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS, magnetics.FIELD),
-        outputs=(thrust, dipole, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
-        start=(Task("begin", bind(flown.begin, loop, known).into(loop)),),
-        manual=inputs.MANUAL,
+        inputs=(*inputs.PORTS, FIELD),
+        outputs=(command_port(1), DIPOLE_COMMAND, dispatch.SATURATED, ports.MODE, *ports.ESTIMATES),
     )
-    sequence = (
-        inputs.of_one_satellite(SCIENCE),
-        AT_FIX("point", point.into(_ATTITUDE)),
-        slots.pointing_slot(aim, bind(flown.signals, _ATTITUDE)),
-        AT_FIX("steer", steer.into((_ATTITUDE, dipole))),
-        Task("cancel", cancel.into(_ALONG_TRACK)),
-        BEFORE_FIX("report", report.into((ports.MODE, Estimates(*ports.ESTIMATES)))),
+    aim, sense = bind(flown.aim, attitude, settings), bind(flown.signals, attitude, shortfall)
+    steer = bind(flown.steer, attitude, orbit, slots.POINTING_COMMAND, FIELD, known)
+    cancel = bind(flown.cancel, loop, sensors.accelerometer, known)
+    report = bind(flown.report, attitude, loop).into((ports.MODE, Estimates(*ports.ESTIMATES)))
+    return inputs.sensing_unit(
+        "GOCE's along-track drag-free control and magnetic attitude control",
+        frame,
+        inputs.of_one_satellite(sensors, SCIENCE),
+        AT_FIX("point", update(measure, (orbit, attitude), sensors, settings.frame_speed, gates)),
+        slots.pointing_slot(laws, aim, sense),
+        AT_FIX("steer", steer.into((attitude, DIPOLE_COMMAND, shortfall))),
+        Task("cancel", cancel.into((loop, command_port(1), dispatch.SATURATED))),
+        BEFORE_FIX("report", report),
     )
-    return slots.with_laws(unit, sequence, laws)

@@ -1,79 +1,72 @@
-"""The variables and tasks with which a GNC unit collects its samples and checks its inputs."""
+"""The variables and tasks with which a 10 Hz unit collects its samples and checks its inputs."""
 
 from dataclasses import replace
 from pathlib import Path
 
 from fmus import ports
-from fmus.declaration import TIME, Binding, Group, Task, Variable, bind
+from fmus.declaration import TIME, Component, Group, Task, Variable, bind, zeros
 from fmus.devices import accelerometer, coarse_sensors, gnss, laser, star_tracker
-from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart
+from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart, gnc_unit, joined, update
 from gnc import input_checks, sampling
-from gnc.sampling import Channel, Reception, Sample
-from gnc.signals import Accelerometer, Gnss, Gyro, StarTracker, SunSensor, Tilt
+from gnc.sampling import Reception, Sensors
+from gnc.signals import Accelerometer, Gnss, Sample, copy
 from orbit.maths.symbols import Expr
 
 MANUAL = Path(__file__).with_name("interface.md")
 """It defines the interface. The FMU and docs/interface.md both take it from here."""
-
-
-def _copy(stage: str, given: Sample) -> Sample:
-    return type(given)._make(replace(port, name=f"{stage}.{port.name}") for port in given)
-
-
-def _channel(name: str, given: Sample) -> Channel[Sample]:
-    return Channel(given, _copy("sample", given), Group(f"{name}_reception", Reception()).variables)
-
-
-_TRACKER = _channel("star_tracker", StarTracker(*star_tracker.PORTS))
-GNSS, LINK = _channel("gnss", Gnss(*gnss.PORTS)), _channel("link", Gnss(*gnss.LINK_PORTS))
-TILT = _channel("tilt", Tilt(*laser.TILT_PORTS))
-GYRO = _channel("gyro", Gyro(*coarse_sensors.GYRO_PORTS))
-SUN_SENSOR = _channel("sun_sensor", SunSensor(*coarse_sensors.SUN_PORTS))
-TRACKER = _TRACKER._replace(sample=_copy("on_time", _TRACKER.given))
-"""The star tracker's sample as of the whole second."""
-
-ATTENTION = Group("attention", sampling.Attention()).variables
-CHECKS = Group("checks", input_checks.Checks()).variables
-COMMON = input_checks.Common(Accelerometer(*accelerometer.PORTS), TRACKER, GNSS)
+PORTS = *accelerometer.PORTS, *star_tracker.PORTS, *gnss.PORTS
+"""The inputs that every unit has."""
 _LABELS = (0, "no slip found"), *((slip.value, slip.text) for slip in input_checks.Status)
 STATUS = replace(ports.labelled("input_status", "status", _LABELS), optional=True)
+_GIVEN: sampling.Samples = (
+    Sample(*star_tracker.PORTS),
+    Gnss(*gnss.PORTS),
+    Gnss(*gnss.LINK_PORTS),
+    *map(Sample._make, (laser.TILT_PORTS, coarse_sensors.GYRO_PORTS, coarse_sensors.SUN_PORTS)),
+)
 
 
-def collect(
-    steady: tuple[Channel, ...], others: tuple[Channel, ...], mode: Expr, catch_up: Binding[Expr]
-) -> UnitPart:
-    """Return the tasks that fill `TRACKER` and these channels, before the 1 s tasks read them.
+def _copies(stage: str, count: int) -> tuple:
+    copies = ([replace(port, name=f"{stage}.{port.name}") for port in each] for each in _GIVEN)
+    return tuple(type(each)(*next(copies)) for each in _GIVEN[:count])
 
-    Like the star tracker, the `steady` sensors deliver in each second of a healthy flight.
-    `catch_up` gives the star tracker's attitude on the whole second, from an earlier sample.
-    """
-    channels, listening = (_TRACKER, *steady, *others), ATTENTION.listening
-    # An input cannot be written.
-    targets = tuple(channel._replace(given=None) for channel in channels)
-    listen = bind(sampling.listen, channels, ports.TICK_S)
-    take = bind(sampling.take, channels, 1 + len(steady), mode, CHECKS.unsettled)
-    tasks = (
-        Task("listen", listen.into(targets), when=listening.name),
-        AT_FIX("take_samples", take.into((targets, TRACKER.sample, ATTENTION))),
-        AT_FIX("catch_up", catch_up.into(TRACKER.sample.attitude), when=ATTENTION.lateness.name),
-        BEFORE_FIX("wake", bind(sampling.wake).into(listening)),
+
+def sensors(count: int) -> Sensors:
+    """Return what the tasks read in a unit that has the first so many of the slow sensors."""
+    reception = Group("reception", Reception(zeros(count), (1.0,) * count, zeros(count))).variables
+    samples = *_copies("on_time", 1), *_copies("sample", count)[1:]
+    return Sensors(TIME, Accelerometer(*accelerometer.PORTS), reception, *samples)
+
+
+def collect(read: Sensors, mode: Expr, checks: input_checks.Checks, rate: Expr | None) -> UnitPart:
+    """Return the tasks that fill the sensors' samples, for a body that turns at this rate."""
+    state, count = read.reception, read.reception.raised.size
+    kept = _copies("sample", count)
+    listen = update(sampling.listen, (state, kept), _GIVEN[:count], ports.TICK_S)
+    take = bind(sampling.take, state, kept, mode, checks.unsettled)
+    catch_up = bind(sampling.catch_up, read, rate).into(read.tracker.value)
+    return joined(
+        Task("listen", listen, when=state.listening.name),
+        AT_FIX("take_samples", take.into((state, kept, read.tracker))),
+        AT_FIX("catch_up", catch_up, when=state.lateness.name),
+        BEFORE_FIX("wake", bind(copy, 1).into(state.listening)),
     )
-    return UnitPart(tasks)
 
 
-def report(check: Binding) -> UnitPart:
-    """Return the task that writes `STATUS`. It runs in a tick that has little else to do."""
-    task = BEFORE_FIX("check_inputs", check, when=ATTENTION.checking.name)
-    return UnitPart((task,), outputs=(STATUS,))
-
-
-def of_one_satellite(mode: Expr) -> UnitPart:
+def of_one_satellite(read: Sensors, mode: Expr) -> UnitPart:
     """Return all these tasks for a unit that has no partner."""
-    fix, age = GNSS.sample, Variable("fix_age", "s", "Age of this second's fix", kind="clock")
-    catch_up = bind(sampling.catch_up, TRACKER.sample, ATTENTION, fix)
-    moving = (
-        AT_FIX("date_fix", bind(sampling.age_of, fix, TIME).into(age)),
-        AT_FIX("move_fix", bind(sampling.move_fix, fix, age).into(fix), when=age.name),
+    age = Variable("fix_age", "s", "Age of this second's fix", kind="clock")
+    checks = replace(Group("checks", input_checks.Checks()).variables, status=STATUS)
+    check = update(input_checks.check_one_satellite, checks, read)
+    return joined(
+        collect(read, mode, checks, None),
+        AT_FIX("date_fix", bind(sampling.age_of, read.gnss, TIME).into(age)),
+        AT_FIX("move_fix", update(sampling.move_fix, read.gnss, age), when=age.name),
+        BEFORE_FIX("check_inputs", check, when=read.reception.checking.name),
+        UnitPart(outputs=(STATUS,)),
     )
-    check = bind(input_checks.check_one_satellite, CHECKS, COMMON, TIME).into((CHECKS, STATUS))
-    return collect((GNSS,), (), mode, catch_up) + UnitPart(moving) + report(check)
+
+
+def sensing_unit(description: str, *entries: Task | UnitPart | bool) -> Component:
+    """Declare a unit that has the interface of `MANUAL`, with these tasks and parts in order."""
+    return replace(gnc_unit("gnc", description, ports.TICK_S, joined(*entries)), manual=MANUAL)

@@ -1,7 +1,6 @@
-"""The slots of a GNC unit, and the laws that go into them.
+"""How a GNC unit is put together from parts, and the slots in which its own or a user's laws run.
 
-A unit lists its tasks with a `Slot` wherever a law runs. `with_laws` puts in each the unit's own
-law, or the user's that the build option `laws` describes. That option is JSON, by slot:
+The build option `laws` describes the user's, as JSON by slot:
 
     {"form": "matrices", "order": 2, "inputs": 1, "outputs": 1}
     {"form": "traced", "function": "...", "reads": ["tilt"], "parameters": {"gain": 1}}
@@ -11,229 +10,107 @@ It holds structure alone. Gains are parameters, named `SLOT_law.NAME`.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, get_type_hints
+from typing import Any, Concatenate, NamedTuple, TypeVar, get_type_hints
 
 import casadi as ca
 
-from fmus import dispatch, ports
-from fmus.declaration import Binding, Component, Group, LoopBreak, Task, Variable, bind, zeros
-from gnc.allocation.dispatch import Actuators
+from fmus import ports
+from fmus.declaration import (
+    Binding,
+    Component,
+    Group,
+    LoopBreak,
+    Options,
+    Task,
+    Variable,
+    bind,
+    zeros,
+)
 from gnc.laws import user
 from gnc.laws.user import SlotSignals
-from orbit.maths.symbols import Expr, Kind
 
-States = TypeVar("States", bound=tuple)
+State = TypeVar("State")
+AT_FIX = partial(Task, every=ports.TICKS_PER_FIX)
+"""Makes a task that runs once a second, when the navigation sensors deliver."""
+BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
+"""Makes a task that runs in a second's last tick, so that its outputs show on the whole second."""
+AXES = ("x", "y", "z", "roll", "pitch", "yaw")
+_MOST_UNROLLED = 400
+"""A law whose state takes more products than this runs as loops over its matrices."""
+
+
+def update(
+    function: Callable[Concatenate[State, Options], State],
+    state: State,
+    *positional: Options.args,
+    **keywords: Options.kwargs,
+) -> Binding[State]:
+    """Bind a function that returns its first argument's next value."""
+    return bind(function, state, *positional, **keywords).into(state)
+
+
+def state_records(kind: type[State], **given: object) -> State:
+    """Declare a named tuple of `quantity` records, each as a group with the name of its field."""
+    types = {name: record for name, record in get_type_hints(kind).items() if name not in given}
+    return kind(
+        **{name: Group(name, record()).variables for name, record in types.items()}, **given
+    )
 
 
 @dataclass(frozen=True)
 class UnitPart:
-    """The tasks, parameters and ports that a law, or an optional function, adds to a unit."""
+    """The tasks, parameters, ports and slots that a function adds to a unit."""
 
     tasks: tuple[Task, ...] = ()
     start: tuple[Task, ...] = ()
     parameters: tuple[Variable | Group, ...] = ()
     inputs: tuple[Variable, ...] = ()
     outputs: tuple[Variable, ...] = ()
-
-    def __add__(self, other: "UnitPart") -> "UnitPart":
-        return UnitPart(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    slots: tuple["SlotSpec", ...] = ()
 
 
-class Vector(NamedTuple):
-    """What a law in a slot reads, or what it returns."""
-
-    size: int
-    unit: str
-    description: str
-
-
-@dataclass(frozen=True)
-class SlotSpec:
-    """All that planning must know of a slot to fit a user's law into it."""
-
-    name: str
-    reads: Vector
-    gives: Vector
-    period_s: float
-    """The period at which the unit exchanges the slot's ports with a law that is an FMU."""
-    by_axis: bool = False
-    """Whether a law with one input and one output can serve each axis."""
-    step_parameter: str | None = None
-    """The unit's parameter that holds the time between the law's steps, if not `period_s`."""
-
-    @property
-    def signals(self) -> SlotSignals:
-        """The unit's outputs that a user's law reads."""
-        flags = Vector(self.gives.size, "1", "1 for each command that is flown")
-        text = "Flown less asked in the last period, while limited"
-        return SlotSignals(
-            replace(self._port("error", self.reads, "error"), record="sample"),
-            self._port("active", flags, "flag"),
-            self._port("shortfall", self.gives._replace(description=text), "shortfall"),
-        )
-
-    @property
-    def answer(self) -> Variable:
-        """The port that takes the command of a user's law."""
-        return replace(self._port("answer", self.gives, "number"), record="sample")
-
-    def _port(self, part: str, vector: Vector, kind: Kind) -> Variable:
-        size, unit, description = vector
-        return Variable(f"{self.name}_{part}", unit, description, zeros(size), kind=kind)
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A place for a law. A user's law runs between `before` and `after`, in place of `own`."""
-
-    spec: SlotSpec
-    own: UnitPart
-    before: UnitPart
-    after: Task
-    timed: Callable[[str, Binding[Any]], Task] = Task
-    """Makes a task that runs when the slot is due."""
-    opening: Task | None = None
-    """Works out the slot's error and opens its loops at the command. It never flies."""
+def joined(*entries: Task | UnitPart | bool) -> UnitPart:
+    """Join tasks and parts in this order. False stands for one that an option leaves out."""
+    parts = (UnitPart((each,)) if isinstance(each, Task) else each for each in entries if each)
+    sections = zip(*(vars(part).values() for part in parts), strict=True)
+    return UnitPart(*(sum(section, ()) for section in sections))
 
 
 @dataclass(frozen=True, eq=False)
 class GncUnit(Component):
     """A component that states its slots by name, whichever laws are in them."""
 
-    slots: Mapping[str, SlotSpec] = field(default_factory=dict)
-    openings: tuple[tuple[int, Task], ...] = ()
-    """Each slot's `opening`, with the count of the tasks that run before it."""
+    slots: Mapping[str, "SlotSpec"] = field(default_factory=dict)
+    opened: tuple[Task, ...] = ()
+    """The tasks, with those that open the slots' loops and never fly."""
 
     def with_openings(self) -> "GncUnit":
         """Return the unit in which a linear model finds the plant that each law sees."""
-        tasks, known = list(self.tasks), {port.name for port in self.outputs}
-        for place, task in reversed(self.openings):
-            tasks.insert(place, task)
-        sensed = [v for _, task in self.openings for v in _variables(task.step.targets)]
-        states = *self.states, *(variable for variable in sensed if variable.name not in known)
-        return replace(self, tasks=tuple(tasks), states=states, recipe=None)
+        return _with_tasks(replace(self, recipe=None), self.opened)
 
 
-def slots_of(component: Component) -> Mapping[str, SlotSpec]:
+def gnc_unit(name: str, description: str, period_s: float, whole: UnitPart) -> GncUnit:
+    """Declare a unit. Every variable that a task writes becomes a state, unless it is an output."""
+    declared = whole.parameters, whole.inputs, whole.outputs
+    slots = {spec.name: spec for spec in whole.slots}
+    unit = GncUnit(name, description, period_s, *declared, start=whole.start, flies=True)
+    flown = (task for task in whole.tasks if not (task.loop_break and task.loop_break.error))
+    return _with_tasks(replace(unit, slots=slots, opened=whole.tasks), tuple(flown))
+
+
+def slots_of(component: Component) -> Mapping[str, "SlotSpec"]:
     """Return a component's slots by name. Only a GNC unit has any."""
     return component.slots if isinstance(component, GncUnit) else {}
 
 
-AT_FIX = partial(Task, every=ports.TICKS_PER_FIX)
-"""Makes a task that runs once a second, when the navigation sensors deliver."""
-BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
-"""Makes a task that runs in a second's last tick, so that its outputs show on the whole second."""
-POINTING_COMMAND = Variable(
-    "pointing_command", "rad/s2", "Pointing command, without the frame's acceleration", zeros(3)
-)
-_MOST_UNROLLED = 400
-"""A law whose state takes more products than this runs as loops over its matrices."""
-_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
-_POINTING = SlotSpec(
-    "pointing",
-    Vector(3, "rad", "Intended less measured angle: roll, pitch, yaw"),
-    Vector(3, "rad/s2", "Angular accelerations: roll, pitch, yaw"),
-    ports.TICKS_PER_FIX * ports.TICK_S,
-    by_axis=True,
-)
-
-
-def shared_slot(
-    spec: SlotSpec,
-    own: UnitPart,
-    sense: Binding[SlotSignals],
-    command: Variable,
-    timed: Callable[[str, Binding[Any]], Task] = Task,
-) -> Slot:
-    """Return a slot in which the unit's own law flies the modes before a user's law is active."""
-    name, signals, period_s = spec.name, spec.signals, spec.period_s
-    handover = Group(f"{name}_handover", user.initial_handover(command.size)).variables
-    admit = bind(user.admit, signals, handover, period_s).into((signals, handover.error))
-    take = bind(user.take_over, spec.answer, command, signals.active, handover, period_s)
-    before = timed(f"sense_{name}", sense.into(signals)), timed(f"admit_{name}", admit)
-    after = timed(f"take_over_{name}", take.into((command, handover)))
-    opened = LoopBreak(name, _AXES[-command.size :], command, error=signals.error)
-    opening = replace(before[0], name=f"open_{name}", loop_break=opened)
-    return Slot(spec, own, UnitPart(before) + own, after, timed, opening)
-
-
-def pointing_slot(aim: Binding[Expr], sense: Binding[SlotSignals]) -> Slot:
-    """Return the slot that writes `POINTING_COMMAND`, with `aim` as the unit's own law."""
-    own = UnitPart((AT_FIX("aim", aim.into(POINTING_COMMAND)),))
-    return shared_slot(_POINTING, own, sense, POINTING_COMMAND, AT_FIX)
-
-
-def follow_pointing(step: Binding[Any], reference: Variable, ramp: Variable) -> Task:
-    """Return the task that ramps the 10 Hz loops' reference to the pointing command.
-
-    The slot's loops are opened at that ramp, and so outside the unit's attitude predictor.
-    """
-    opened = LoopBreak(_POINTING.name, _AXES[3:], ramp, reference)
-    return AT_FIX("follow", step, loop_break=opened)
-
-
-def allocation_slot(allocation: dispatch.Allocation) -> Slot:
-    """Return the slot between the demand and the thrusters' shares."""
-    spec = SlotSpec(
-        "allocation",
-        Vector(6, "1", "The demanded accelerations: x, y, z in m/s2, roll, pitch, yaw in rad/s2"),
-        Vector(allocation.shares.size, "N", "Thrust of each micro-thruster"),
-        ports.TICK_S,
-    )
-    error, active, shortfall = spec.signals
-    sense = bind(user.allocation_signals, dispatch.DEMAND, active.size).into((error, active))
-    limit = bind(user.limit_thrusts, spec.answer, allocation.actuators)
-    limit = limit.into((allocation.shares, shortfall, dispatch.SATURATED))
-    before, after = Task("sense_allocation", sense), Task("limit_allocation", limit)
-    return Slot(spec, UnitPart(allocation.tasks), UnitPart((before,)), after)
-
-
-def actuators(allocation: dispatch.Allocation, laws: str) -> Actuators:
-    """Return the actuators that take the shares. A user's shares are thrusts, and need no lift."""
-    own = allocation.actuators
-    return own._replace(lift=0) if "allocation" in users_laws(laws) else own
-
-
-def users_laws(laws: str) -> dict[str, Any]:
-    """Return the structure of the user's laws by slot, from the build option."""
-    return dict(json.loads(laws or "{}"))
-
-
-def with_laws(unit: Component, sequence: Iterable[Task | UnitPart | Slot], laws: str) -> GncUnit:
-    """Return the unit with this sequence as its tasks, and a law in each slot.
-
-    Every variable that a task writes becomes a state, unless it is an output.
-    """
-    users, whole, specs, openings = users_laws(laws), UnitPart(), {}, []
-    for entry in sequence:
-        if isinstance(entry, Slot):
-            specs[entry.spec.name] = entry.spec
-            law = users.get(entry.spec.name)
-            whole += _users_part(entry, law) if law else entry.own
-            if entry.opening:
-                openings.append((len(unit.tasks) + len(whole.tasks), entry.opening))
-        else:
-            whole += UnitPart((entry,)) if isinstance(entry, Task) else entry
-    unit = unit.extended(**vars(whole))
-    written = {v.name: v for task in unit.start + unit.tasks for v in _variables(task.step.targets)}
+def _with_tasks(unit: GncUnit, tasks: tuple[Task, ...]) -> GncUnit:
+    written = {v.name: v for task in unit.start + tasks for v in _variables(task.step.targets)}
     outputs = {port.name for port in unit.outputs}
     states = tuple(variable for name, variable in written.items() if name not in outputs)
-    unit = replace(unit.extended(states=states), flies=True)
-    return GncUnit(**vars(unit), slots=specs, openings=tuple(openings))
-
-
-def state_records(kind: type[States], **given: object) -> States:
-    """Declare a named tuple of `quantity` records, each as a group with the name of its field.
-
-    `given` has the variables of the fields that are no such record, or that differ from its
-    default.
-    """
-    types = get_type_hints(kind)
-    groups = {name: Group(name, types[name]()).variables for name in types.keys() - given.keys()}
-    return kind(**groups, **given)
+    return replace(unit, tasks=tasks, states=states)
 
 
 def _variables(targets: object) -> Iterator[Variable]:
@@ -244,51 +121,131 @@ def _variables(targets: object) -> Iterator[Variable]:
             yield from _variables(member)
 
 
-def _users_part(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
-    if law["form"] == "wired":
-        part = UnitPart(inputs=(replace(slot.spec.answer, record="no"),))
-    else:
-        part = (_traced if law["form"] == "traced" else _matrices)(slot, law)
-    return slot.before + UnitPart(outputs=slot.spec.signals) + part + UnitPart((slot.after,))
+class SlotSpec(NamedTuple):
+    """A place for a law, with the ports that take a user's law its error and its command."""
+
+    name: str
+    reads: Variable
+    answer: Variable
+    period_s: float
+    """The period at which the unit exchanges these with a law that is an FMU."""
+    every: int = 1
+    when: str | None = None
+    """These two say when the slot's tasks are due."""
+    by_axis: bool = False
+    """Whether a law with one input and one output can serve each axis."""
+    step_parameter: str | None = None
+    """The unit's parameter that holds the time between the law's steps, if not `period_s`."""
+
+    @property
+    def signals(self) -> SlotSignals:
+        """The unit's outputs that a user's law reads."""
+        port = partial(Variable, start=self.answer.start)
+        flown, text = "1 for each command that is flown", "Flown less asked in the last period"
+        return SlotSignals(
+            replace(self.reads, kind="error"),
+            port(f"{self.name}_active", "1", flown, kind="flag"),
+            port(
+                f"{self.name}_shortfall",
+                self.answer.unit,
+                f"{text}, while limited",
+                kind="shortfall",
+            ),
+        )
+
+    def task(self, name: str, step: Binding[Any]) -> Task:
+        """Return a task that runs when the slot is due."""
+        return Task(name, step, self.every, when=self.when)
+
+    def filled(
+        self, laws: str, own: Task | UnitPart, before: Task | UnitPart, after: Task
+    ) -> UnitPart:
+        """Return the unit's `own` law, or else the user's between `before` and `after`."""
+        if not (law := json.loads(laws or "{}").get(self.name)):
+            return joined(own, UnitPart(slots=(self,)))
+        part = UnitPart(inputs=(replace(self.answer, record="no"),))
+        if law["form"] != "wired":
+            part = self._traced(law) if law["form"] == "traced" else self._matrices(law)
+        return joined(before, UnitPart(outputs=self.signals, slots=(self,)), part, after)
+
+    def shared(
+        self, laws: str, own: UnitPart, sense: Binding[SlotSignals], command: Variable
+    ) -> UnitPart:
+        """Return the slot in which the unit's own law flies until a user's is active."""
+        name, signals, starts = self.name, self.signals, command.starts
+        handover = Group(f"{name}_handover", user.Handover((1.0,) * len(starts), starts, starts))
+        state, sensing = handover.variables, self.task(f"sense_{name}", sense.into(signals))
+        admit = bind(user.admit, signals, state, self.period_s).into((signals, state.error))
+        take = bind(user.take_over, self.answer, command, signals.active, state, self.period_s)
+        before = joined(sensing, self.task(f"admit_{name}", admit), own)
+        after = self.task(f"take_over_{name}", take.into((command, state)))
+        opened = LoopBreak(name, AXES[-command.size :], command, error=signals.error)
+        opening = replace(sensing, name=f"open_{name}", loop_break=opened)
+        return joined(self.filled(laws, own, before, after), opening)
+
+    def _matrices(self, law: Mapping[str, int]) -> UnitPart:
+        n, m, p = law["order"], law["inputs"], law["outputs"]
+        periods = self._own("periods", 1, "The law's step, in periods of its slot")
+        matrices = user.Matrices(
+            self._own("A", n * n, "Discrete state matrix, by column"),
+            self._own("B", n * m, "Discrete input matrix, by column"),
+            self._own("C", p * n, "Discrete output matrix, by column"),
+            self._own("D", p * m, "Discrete feedthrough matrix, by column"),
+            self._own("unwinding", n * p, "Anti-windup gain from shortfall to state, by column"),
+            replace(periods, start=1.0, minimum=1, kind="periods"),
+        )
+        memory = self._memory(n * self.answer.size // p)
+        task = self.task(
+            f"{self.name}_law", update(user.step_matrices, memory, self.signals, matrices)
+        )
+        task = replace(task, loops=n * memory.state.size > _MOST_UNROLLED)
+        return UnitPart((task,), parameters=matrices, outputs=(self.answer,))
+
+    def _traced(self, law: Mapping[str, Any]) -> UnitPart:
+        function, text = (
+            ca.Function.deserialize(law["function"]),
+            "Parameter of the user's control law",
+        )
+        reads = tuple(Variable(name, "1", "A variable of the unit") for name in law["reads"])
+        memory = self._memory(function.numel_in(0))
+        step = update(user.step_traced, memory, self.signals, function, reads)
+        parameters = tuple(self._own(name, size, text) for name, size in law["parameters"].items())
+        return UnitPart((self.task(f"{self.name}_law", step),), (), parameters, (), (self.answer,))
+
+    def _memory(self, size: int) -> user.LawState:
+        state = self._own("_state", size, "State vector of the user's control law")
+        count = self._own("_count", 1, "Periods since the law's step")
+        running = self._own("_running", 1, "0 if the law restarts at its next step, else 1")
+        return user.LawState(state, count, replace(running, kind="running"), self.answer)
+
+    def _own(self, name: str, size: int, description: str) -> Variable:
+        return Variable(
+            f"{self.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0
+        )
 
 
-def _matrices(slot: Slot, law: Mapping[str, int]) -> UnitPart:
-    n, m, p = law["order"], law["inputs"], law["outputs"]
-    spec, answer = slot.spec, slot.spec.answer
-    periods = _own(spec, "periods", 1, "The law's step, in periods of its slot")
-    matrices = user.Matrices(
-        _own(spec, "A", n * n, "Discrete state matrix, by column"),
-        _own(spec, "B", n * m, "Discrete input matrix, by column"),
-        _own(spec, "C", p * n, "Discrete output matrix, by column"),
-        _own(spec, "D", p * m, "Discrete feedthrough matrix, by column"),
-        _own(spec, "unwinding", n * p, "Anti-windup gain from shortfall to state, by column"),
-        replace(periods, start=1.0, minimum=1, kind="periods"),
-    )
-    state, running = _states(spec, n * answer.size // p)
-    memory = user.LawState(state, _own(spec, "_count", 1, "Periods since the law's step"), running)
-    step = bind(user.step_matrices, memory, answer, spec.signals, matrices).into((memory, answer))
-    task = replace(slot.timed(f"{spec.name}_law", step), loops=n * state.size > _MOST_UNROLLED)
-    return UnitPart((task,), parameters=matrices, outputs=(answer,))
+def slot_port(name: str, size: int, unit: str, description: str) -> Variable:
+    """Return the port that gives a user's law its error, or takes its command."""
+    return Variable(name, unit, description, zeros(size), record="sample")
 
 
-def _traced(slot: Slot, law: Mapping[str, Any]) -> UnitPart:
-    spec, function = slot.spec, ca.Function.deserialize(law["function"])
-    state, running = _states(spec, function.numel_in(0))
-    reads = tuple(Variable(name, "1", "A variable of the unit") for name in law["reads"])
-    step = bind(user.call_traced, function, state, running, spec.signals.active, reads)
-    text = "Parameter of the user's control law"
-    return UnitPart(
-        (slot.timed(f"{spec.name}_law", step.into((state, running, spec.answer))),),
-        parameters=tuple(_own(spec, name, size, text) for name, size in law["parameters"].items()),
-        outputs=(spec.answer,),
-    )
+POINTING_COMMAND = Variable("pointing_command", "rad/s2", "Without the frame's part", zeros(3))
+_POINTING = SlotSpec(
+    "pointing",
+    slot_port("pointing_error", 3, "rad", "Intended less measured angle: roll, pitch, yaw"),
+    slot_port("pointing_answer", 3, "rad/s2", "Angular accelerations: roll, pitch, yaw"),
+    ports.TICKS_PER_FIX * ports.TICK_S,
+    ports.TICKS_PER_FIX,
+    by_axis=True,
+)
 
 
-def _states(spec: SlotSpec, size: int) -> tuple[Variable, Variable]:
-    state = _own(spec, "_state", size, "State vector of the user's control law")
-    running = _own(spec, "_running", 1, "0 if the law restarts at its next step, else 1")
-    return state, replace(running, kind="running")
+def pointing_slot(laws: str, aim: Binding[Variable], sense: Binding[SlotSignals]) -> UnitPart:
+    """Return the slot that writes `POINTING_COMMAND`, with `aim` as the unit's own law."""
+    own = UnitPart((AT_FIX("aim", aim.into(POINTING_COMMAND)),))
+    return _POINTING.shared(laws, own, sense, POINTING_COMMAND)
 
 
-def _own(spec: SlotSpec, name: str, size: int, description: str) -> Variable:
-    return Variable(f"{spec.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0)
+def pointing_break(reference: Variable, ramp: Variable) -> LoopBreak:
+    """Open the pointing loops at the 10 Hz reference's ramp, outside the attitude predictor."""
+    return LoopBreak(_POINTING.name, AXES[3:], ramp, reference)

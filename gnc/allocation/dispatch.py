@@ -9,7 +9,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from gnc.allocation import tetrads
-from orbit.maths.frames import force_and_torque_matrix, inertia_matrix
+from gnc.signals import Body
+from orbit.maths.frames import force_and_torque_matrix
 from orbit.maths.symbols import Expr, clip, quantise, quantity
 
 
@@ -33,13 +34,10 @@ class Actuators(NamedTuple):
     lift: Expr
     """1 if the shares are those of two tetrads, still to be lifted; 0 if they are thrusts."""
 
-
-class Shared(NamedTuple):
-    """A demanded acceleration, the thrusters' shares in it, and 1 if it is beyond them."""
-
-    demand: Expr
-    shares: Expr
-    saturated: Expr
+    @property
+    def effects(self) -> Expr:
+        """The 6 x n accelerations of unit thrusts."""
+        return ca.reshape(self.allocator.to_acceleration, 6, -1)
 
 
 def coupling(inertia: Expr) -> Expr:
@@ -50,12 +48,9 @@ def coupling(inertia: Expr) -> Expr:
     return ca.inv(inertia / ca.repmat(ca.diag(inertia), 1, 3))
 
 
-def design_nominal(
-    positions: Expr, directions: Expr, mass: Expr, moments: Expr, products: Expr, closed_form: bool
-) -> Allocator:
-    """Design the allocator from the moments and the products of inertia."""
-    inertia = inertia_matrix(moments, products)
-    return design_allocator(positions, directions, mass, inertia, closed_form)
+def design_nominal(positions: Expr, directions: Expr, body: Body, closed_form: bool) -> Allocator:
+    """Design the allocator for the nominal body."""
+    return design_allocator(positions, directions, body.mass, body.matrix, closed_form)
 
 
 def design_allocator(
@@ -70,12 +65,17 @@ def design_allocator(
     inverse = ca.solve(geometry @ geometry.T, geometry).T
     turning = coupling(inertia) @ (ca.diag(1 / ca.diag(inertia)) @ geometry[3:, :])
     balanced = tetrads.balanced(geometry) if closed_form else 0
-    return Allocator(
-        ca.vec(ca.horzcat(inverse[:, :3] * mass, inverse[:, 3:] @ inertia)),
-        ca.vec(ca.vertcat((1 / mass) * geometry[:3, :], turning)),
-        balanced,
-        1 - balanced,
-    )
+    to_thrust = ca.horzcat(inverse[:, :3] * mass, inverse[:, 3:] @ inertia)
+    to_acceleration = ca.vertcat((1 / mass) * geometry[:3, :], turning)
+    return Allocator(ca.vec(to_thrust), ca.vec(to_acceleration), balanced, 1 - balanced)
+
+
+def outer_limits(actuators: Actuators) -> tuple[Expr, Expr]:
+    """Return the least and the most that any thrusts give on each axis, whatever the others get."""
+    effects, each = actuators.effects, ca.DM.ones(actuators.effects.shape[1])
+    middle = effects @ (each * (actuators.maximum + actuators.minimum) / 2)
+    swing = ca.fabs(effects) @ (each * (actuators.maximum - actuators.minimum) / 2)
+    return middle - swing, middle + swing
 
 
 def fire(actuators: Actuators, shares: Expr) -> tuple[Expr, Expr]:
@@ -83,9 +83,9 @@ def fire(actuators: Actuators, shares: Expr) -> tuple[Expr, Expr]:
 
     The embedded models must be fed this and not the demand, or they wind up in saturation.
     """
-    allocator, minimum, maximum, quantum, lift = actuators
+    _, minimum, maximum, quantum, lift = actuators
     if shares.shape[0] == tetrads.COUNT and ca.vertcat(minimum).numel() == 1:
         shares = shares + lift * tetrads.lifts(shares, minimum)
     # A command of zero would turn the thruster off, even where the minimum is zero.
     commands = clip(quantise(shares, quantum), ca.fmax(minimum, quantum), maximum)
-    return commands, ca.reshape(allocator.to_acceleration, 6, -1) @ commands
+    return commands, actuators.effects @ commands

@@ -11,6 +11,7 @@ then angular in rad/s^2, in body axes.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -28,8 +29,7 @@ _TOLERANCE = 1e-9
 _FAR = 1e30
 
 
-@dataclass(frozen=True)
-class Reach:
+class Reach(NamedTuple):
     """The 6 x n accelerations of unit thrusts by column, and the limits in N.
 
     A limit is one value for all thrusters, or one for each. Zero for both limits takes a thruster
@@ -53,18 +53,14 @@ class Reach:
 class Piece:
     """An affine piece of the allocation. A pull is a thrust before it is held within its limits."""
 
-    pulls: Expr = quantity(0, "N", "Pull of each thruster at the last demand that was reached")
-    floors: Expr = quantity(0, "N", "Least pull of each thruster in this piece")
-    ceilings: Expr = quantity(0, "N", "Greatest pull of each thruster in this piece")
-    factors: Expr = quantity((0,) * 21, "1", "L and 1 / D of the piece's 6 x 6 system, by row")
+    pulls: Expr = quantity((), "N", "Pull of each thruster at the last demand that was reached")
+    floors: Expr = quantity((), "N", "Least pull of each thruster in this piece")
+    ceilings: Expr = quantity((), "N", "Greatest pull of each thruster in this piece")
+    factors: Expr = quantity(
+        (0,) * 42, "1", "1 / L and 1 / D of its 6 x 6 system L D L', by column"
+    )
     offset: Expr = quantity((0,) * 6, "1", "Added to the demand on that system's right-hand side")
     left: Expr = quantity(0, "1", "1 while the demand lies outside this piece")
-
-
-def empty_piece(count: int) -> Piece:
-    """Return the record of start values for `count` thrusters."""
-    each = (0.0,) * count
-    return Piece(each, each, each)
 
 
 def start(reach: Reach) -> Piece:
@@ -123,35 +119,26 @@ def _factorised(reach: Reach, pulls: Expr, floors: Expr, ceilings: Expr) -> Piec
     low, high = floors == -_FAR, ceilings == _FAR
     free = 1 - low - high
     offset = effects @ (free * gains - low * reach.minimum - high * reach.maximum)
-    slack = _slack(reach)
-    rows: list[list[Expr]] = []
-    for i in range(6):
-        scaled: list[Expr] = []
-        for j in range(i + 1):
-            entry = ca.dot(gains * (effects[i, :] * effects[j, :]).T, free)
-            if j == i:
-                rows.append([value * rows[k][k] for k, value in enumerate(scaled)])
-            scaled.append(entry - sum(scaled[k] * rows[j][k] for k in range(j)))
+    axes = ca.horzsplit(effects.T)
+    system = ca.blockcat([[ca.dot(gains * (one * other), free) for one in axes] for other in axes])
+    # Elimination leaves the inverse of L beside the system. A product with that is far quicker
+    # than a substitution, in which each step waits for the last.
+    rows, pivots = ca.vertsplit(ca.horzcat(system, ca.DM.eye(6))), []
+    for i, slack in enumerate(ca.vertsplit(_slack(reach))):
         # The free thrusters' part of a pivot is negative by rounding only.
-        rows[i].append(1 / (ca.fmax(scaled[i], 0) + slack[i]))
-    factors = ca.vertcat(*(entry for row in rows for entry in row))
-    return Piece(pulls, floors, ceilings, factors, offset, 0)
+        pivots.append(1 / (ca.fmax(rows[i][i], 0) + slack))
+        for j in range(i + 1, 6):
+            rows[j] -= rows[i][j] * pivots[i] * rows[i]
+    factors = ca.horzcat(ca.vertcat(*rows)[:, 6:], ca.vertcat(*pivots))
+    return Piece(pulls, floors, ceilings, ca.vec(factors), offset, 0)
 
 
 def _pulls(piece: Piece, reach: Reach, demand: Expr) -> tuple[Expr, Expr]:
     """Return the pulls that this piece gives for the demand, and 1 if they miss it."""
-
-    def factor(row: int, column: int) -> Expr:
-        return piece.factors[row * (row + 1) // 2 + column]
-
+    inverse, pivots = ca.horzsplit(ca.reshape(piece.factors, 6, 7), 6)
     # Clip the demand, or a huge force would outweigh the torques despite its small weight.
     summed = ca.fabs(reach.effects) @ reach.rated
-    values = ca.vertsplit(clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset)
-    for i in range(6):
-        values[i] -= sum(factor(i, k) * values[k] for k in range(i))
-    for i in reversed(range(6)):
-        later = sum(factor(k, i) * values[k] for k in range(5, i, -1))
-        values[i] = values[i] * factor(i, i) - later
-    multipliers = ca.vertcat(*values)
+    wanted = clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset
+    multipliers = inverse.T @ (pivots * (inverse @ wanted))
     missed = largest(ca.fabs(multipliers) * _slack(reach) - MISSED * summed) > 0
     return FIRMNESS * reach.rated * (reach.effects.T @ multipliers - 1), missed

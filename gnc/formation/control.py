@@ -8,6 +8,7 @@ import casadi as ca
 from gnc.formation import laws
 from gnc.formation.laws import PAPER, FormationTuning
 from gnc.formation.triangle import Nominal, OrbitMean, about_pole, accumulate, triangle
+from gnc.laws.user import SlotSignals, always_active
 from gnc.navigation import Pair
 from orbit.maths.symbols import Expr, choose, quantity
 
@@ -30,14 +31,8 @@ class AcceptedFix:
     offsets: Expr = quantity((0, 0), "m", "Vertical and lateral offset from the flight path")
     distance_rate: Expr = quantity(0, "m/s", "Rate of the distance")
     known: Expr = quantity(0, "1", "1 once two fixes in a row have agreed; 0 for a candidate")
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """Time without an accepted fix."""
-
-    current: Expr = quantity(0, "s", "Length of the present gap; zero if this step had a fix")
-    longest: Expr = quantity(0, "s", "Length of the longest gap in this orbit")
+    gap: Expr = quantity(0, "s", "Time without one since; zero if this step had a fix")
+    longest_gap: Expr = quantity(0, "s", "The longest such time in this orbit")
 
 
 @dataclass(frozen=True)
@@ -62,8 +57,7 @@ def resonate(swings: Swings, offsets: Expr, turn: Expr) -> Swings:
     value = swings.value + BANDWIDTH * turn * (offsets + 1e-30 - swings.value)
     cosine, sine = ca.cos(turn), ca.sin(turn)
     return Swings(
-        value=cosine * value + sine * swings.quadrature,
-        quadrature=cosine * swings.quadrature - sine * value,
+        cosine * value + sine * swings.quadrature, cosine * swings.quadrature - sine * value
     )
 
 
@@ -79,27 +73,12 @@ def damp(swings: Swings, tuning: FormationTuning) -> Expr:
     return gain * ca.vertcat(swings.value[0], -swings.quadrature[1]) / ca.sqrt(1 + excess_squared)
 
 
-def own_share(ramp: Ramp, fraction: Expr, damping: Expr, leader: Expr) -> Expr:
-    """Return one satellite's acceleration along o1, o2 and o3, this far through the orbit.
-
-    A step once per orbit would break the spectral bound. The ramp lags by half an orbit, as the
-    measured mean does, so the embedded model needs no delay.
-    """
-    command = ramp.start + fraction * (ramp.end - ramp.start)
-    mean = ca.vertcat(command[0], 0, command[1])
-    differential = ca.vertcat(command[2] + damping[0], damping[1], command[3])
-    return mean + (leader - 0.5) * differential
-
-
 def to_gcrs(share: Expr, fix: AcceptedFix, nominal: Nominal, leader: Expr, time: Expr) -> Expr:
     """Resolve a share in the frame of `time`, to which that of the last fix turns uniformly."""
     turn = nominal.rate * (time - fix.time)
     cosine, sine = ca.cos(turn), ca.sin(turn)
-    virtual = (
-        (cosine * share[0] + sine * share[2]) * fix.forward
-        + share[1] * ca.cross(fix.up, fix.forward)
-        + (cosine * share[2] - sine * share[0]) * fix.up
-    )
+    forward, up = cosine * share[0] + sine * share[2], cosine * share[2] - sine * share[0]
+    virtual = forward * fix.forward + share[1] * ca.cross(fix.up, fix.forward) + up * fix.up
     return about_pole(virtual, (1 - leader) * nominal.node_offset, nominal, time)
 
 
@@ -107,7 +86,6 @@ class FormationStates(NamedTuple):
     """All that formation control keeps. The last two are this satellite's command, in m/s^2."""
 
     fix: AcceptedFix
-    gaps: Gaps
     window: OrbitMean
     prediction: laws.Prediction
     ramp: Ramp
@@ -131,12 +109,12 @@ def navigate(states: FormationStates, pair: Pair, known: FormationParameters) ->
 
     Leaving a gap out instead would bias the mean by the part of the ripple that fell into it.
     """
-    last, gaps, window, step_s = states.fix, states.gaps, states.window, known.step_s
+    last, window, step_s = states.fix, states.window, known.step_s
     seen = triangle(pair, known.nominal)
     forward, up = seen.axes[:, 0], seen.axes[:, 2]
     new = AcceptedFix(pair.time, forward, up, seen.secular, seen.offsets, seen.distance_rate)
     jump_squared = ca.sumsqr(ca.vertcat(new.secular - last.secular, new.offsets - last.offsets))
-    widest = known.tuning.gate + GATE_GROWTH_M_S * (last.known * gaps.current + step_s)
+    widest = known.tuning.gate + GATE_GROWTH_M_S * (last.known * last.gap + step_s)
     # Written so that a fix that is not a number is rejected.
     accepted = pair.valid * (jump_squared <= widest**2)
     candidate = pair.valid * (1 - last.known) * (jump_squared <= PLAUSIBLE_M**2)
@@ -144,33 +122,31 @@ def navigate(states: FormationStates, pair: Pair, known: FormationParameters) ->
 
     # The gap went into the integral at the old value, or at zero before the first fix.
     value, held = fix.known * fix.secular, last.known * last.secular
-    bridged_s = ca.fmin(gaps.current, window.elapsed) * (1 - last.known / 2)
+    bridged_s = ca.fmin(last.gap, window.elapsed) * (1 - last.known / 2)
     window = replace(window, integral=window.integral + (value - held) * bridged_s)
-    current = (1 - accepted) * (gaps.current + step_s)
-    gaps = Gaps(current, ca.fmax(gaps.longest, current))
-    window = accumulate(window, value, step_s, known.nominal.period)
-    return states._replace(fix=fix, gaps=gaps, window=window)
+    gap = (1 - accepted) * (last.gap + step_s)
+    fix = replace(fix, gap=gap, longest_gap=ca.fmax(last.longest_gap, gap))
+    return states._replace(fix=fix, window=accumulate(window, value, step_s, known.nominal.period))
 
 
 def plan_orbit(states: FormationStates, known: FormationParameters) -> FormationStates:
     """Predict the orbit that begins. The formation law then sets the end of its ramp."""
-    ramp, gaps, speed = states.ramp, states.gaps, known.tuning.predictor_speed
-    predicted = laws.predict(
-        states.prediction, states.window.mean, gaps.longest, ramp.end, known.nominal, speed
-    )
-    ramp, gaps = replace(ramp, start=ramp.end), replace(gaps, longest=gaps.current)
-    return states._replace(prediction=predicted, ramp=ramp, gaps=gaps)
+    fix, ramp, speed = states.fix, states.ramp, known.tuning.predictor_speed
+    seen = states.window.mean, fix.longest_gap, ramp.end
+    predicted = laws.predict(states.prediction, *seen, known.nominal, speed)
+    fix, ramp = replace(fix, longest_gap=fix.gap), replace(ramp, start=ramp.end)
+    return states._replace(fix=fix, prediction=predicted, ramp=ramp)
 
 
-def choose_command(predicted: laws.Prediction, known: FormationParameters) -> Expr:
+def choose_command(states: FormationStates, known: FormationParameters) -> Expr:
     """Return the command of whichever of our two laws is selected."""
-    given = predicted, known.nominal, known.tuning
+    given = states.prediction, known.nominal, known.tuning
     return ca.if_else(known.law == PAPER, laws.paper_law(*given), laws.along_track_law(*given))
 
 
-def signals(predicted: laws.Prediction) -> tuple[Expr, Expr]:
-    """Return the error and the `active` flags of a user's law, which is always active."""
-    return -predicted.state, ca.DM.ones(4)
+def signals(last: SlotSignals, states: FormationStates) -> SlotSignals:
+    """Return what a user's law reads."""
+    return always_active(last, -states.prediction.state)
 
 
 def deliver(command: Expr, tuning: FormationTuning) -> tuple[Expr, Expr]:
@@ -182,18 +158,19 @@ def deliver(command: Expr, tuning: FormationTuning) -> tuple[Expr, Expr]:
 def steer(
     states: FormationStates, known: FormationParameters, time: Expr, lead_s: float
 ) -> FormationStates:
-    """Add the dampers to the ramp, and aim this satellite's share for `lead_s` after `time`."""
+    """Add the dampers to the ramp, and aim this satellite's share for `lead_s` after `time`.
+
+    A step once per orbit would break the spectral bound. The ramp lags by half an orbit, as the
+    measured mean does, so the embedded model needs no delay.
+    """
     law, nominal, tuning, leader, step_s = known
     # Without a fix the dampers fade out, because they cannot see when the swing has ended.
-    fix, fresh = states.fix, states.gaps.current == 0
+    fix, fresh, ramp = states.fix, states.fix.gap == 0, states.ramp
     swings = resonate(states.swings, fresh * fix.offsets, nominal.rate * step_s)
     rate_damping = ca.vertcat(-tuning.paper_damping * fresh * fix.distance_rate, 0)
     damping = ca.if_else(law == PAPER, rate_damping, damp(swings, tuning))
-    share = own_share(states.ramp, states.window.elapsed / nominal.period, damping, leader)
+    command = ramp.start + states.window.elapsed / nominal.period * (ramp.end - ramp.start)
+    differential = ca.vertcat(command[2] + damping[0], damping[1], command[3])
+    share = ca.vertcat(command[0], 0, command[1]) + (leader - 0.5) * differential
     aimed = to_gcrs(share, fix, nominal, leader, time + lead_s)
     return states._replace(swings=swings, share=share, share_gcrs=aimed)
-
-
-def report(share: Expr) -> Expr:
-    """Publish the command."""
-    return share

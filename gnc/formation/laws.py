@@ -70,11 +70,8 @@ class Prediction:
 def command_matrix(nominal: Nominal) -> Expr:
     """Return B_w, 3 x 4, in s^2."""
     alpha = nominal.distance / nominal.radius
-    rows = [
-        [0, -alpha / 2, 1 / 2, 0],
-        [alpha / 2, 0, 0, 0],
-        [0, 3 * math.pi * alpha, -3 * math.pi, -2],
-    ]
+    height, altitude = [0, -alpha / 2, 1 / 2, 0], [alpha / 2, 0, 0, 0]
+    rows = [height, altitude, [0, 3 * math.pi * alpha, -3 * math.pi, -2]]
     return ca.blockcat(rows) * (nominal.period / nominal.rate)
 
 
@@ -119,10 +116,8 @@ def paper_law(predicted: Prediction, nominal: Nominal, tuning: FormationTuning) 
 
     The closed loop is A_w - K_r, which is diagonal.
     """
-    speed = tuning.paper_speed
-    feedback = ca.blockcat(
-        [[speed, 0, 0], [0, tuning.altitude_speed, 0], [-DRIFT_PER_ORBIT, 0, speed]]
-    )
+    speeds = ca.vertcat(tuning.paper_speed, tuning.altitude_speed, tuning.paper_speed)
+    feedback = TRANSITION - ca.DM.eye(3) + ca.diag(speeds)
     effect = command_matrix(nominal)
     unwanted = feedback @ predicted.state + predicted.disturbance
     command = -effect.T @ ca.solve(effect @ effect.T, unwanted)

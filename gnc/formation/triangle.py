@@ -5,7 +5,7 @@ undoing the trailer's turn about the pole, so that everything else serves both s
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -64,31 +64,20 @@ def about_pole(vector: Expr, angle: Expr, nominal: Nominal, time: Expr) -> Expr:
     return vector + ca.sin(angle) * across + (1 - ca.cos(angle)) * ca.cross(pole, across)
 
 
-def virtual_inline(pair: Pair, nominal: Nominal) -> Pair:
-    """Return the pair with its trailer turned back into the leader's plane."""
-
-    def shift(centre: Expr, separation: Expr) -> Expr:
-        trailer = centre - separation / 2
-        return about_pole(trailer, -nominal.node_offset, nominal, pair.time) - trailer
-
-    moved = shift(pair.centre, pair.separation)
-    moved_rate = shift(pair.centre_velocity, pair.separation_rate)
-    return replace(
-        pair,
-        centre=pair.centre + moved / 2,
-        centre_velocity=pair.centre_velocity + moved_rate / 2,
-        separation=pair.separation - moved,
-        separation_rate=pair.separation_rate - moved_rate,
-    )
-
-
 def triangle(pair: Pair, nominal: Nominal) -> Triangle:
     """Return the triangle of an inline or pendulum pair.
 
     d_w has 3 rho_z where eq. (7) prints rho_z; only so does its swing cancel.
     """
-    pair = virtual_inline(pair, nominal)
-    r, v, dr, dv = pair.centre, pair.centre_velocity, pair.separation, pair.separation_rate
+
+    def inline(centre: Expr, separation: Expr) -> tuple[Expr, Expr]:
+        """Turn the trailer back into the leader's plane."""
+        trailer = centre - separation / 2
+        moved = about_pole(trailer, -nominal.node_offset, nominal, pair.time) - trailer
+        return centre + moved / 2, separation - moved
+
+    r, dr = inline(pair.centre, pair.separation)
+    v, dv = inline(pair.centre_velocity, pair.separation_rate)
     axes = orbital_frame(r, dr)
     forward, up = axes[:, 0], axes[:, 2]
     distance = ca.dot(dr, forward)
@@ -105,20 +94,10 @@ def triangle(pair: Pair, nominal: Nominal) -> Triangle:
     w_x, w_z = alpha * r_x_rate * per_rate, alpha * r_z_rate * per_rate
     w_d = distance_rate * per_rate
     w_y = nominal.distance * (pitch_rate * per_rate - 1)
-    distance_error = distance - nominal.distance
-
-    path = orbital_frame(r, v)
-    return Triangle(
-        axes=axes,
-        distance_error=distance_error,
-        radius_error=r_z - nominal.radius,
-        height=rho_x,
-        distance_rate=distance_rate,
-        secular=ca.vertcat(
-            rho_x + (w_d - w_z) / 2, rho_z + (w_y + w_x) / 2, distance_error + 3 * rho_z + 2 * w_y
-        ),
-        offsets=ca.vertcat(ca.dot(dr, path[:, 2]), ca.dot(dr, path[:, 1])),
-    )
+    error, path = distance - nominal.distance, orbital_frame(r, v)
+    secular = rho_x + (w_d - w_z) / 2, rho_z + (w_y + w_x) / 2, error + 3 * rho_z + 2 * w_y
+    lengths = error, r_z - nominal.radius, rho_x
+    return Triangle(axes, *lengths, distance_rate, ca.vertcat(*secular), path[:, [2, 1]].T @ dr)
 
 
 @dataclass(frozen=True)
@@ -191,7 +170,5 @@ def survey_paths(
     every: int,
 ) -> Survey:
     """Return the errors of two paths at the period's end, for a task due every `every` periods."""
-    end = time + period_s
-    return survey(
-        last, nominal, leader, (paths[0].at(end), paths[1].at(end)), end, period_s * every
-    )
+    end, step_s = time + period_s, period_s * every
+    return survey(last, nominal, leader, (paths[0].at(end), paths[1].at(end)), end, step_s)

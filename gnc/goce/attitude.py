@@ -1,82 +1,86 @@
-"""The attitude predictor on the star tracker, the bias estimator and the second line of eq. (29).
+"""GOCE's predictors of the local orbital frame (LORF) and of the attitude from it.
 
-This is the embedded model of Canuto, Molano and Massotti (2010) with l_v = 1. The tracker drives
-one disturbance, `Angles.disturbance`. While l_g is 0 that is the torque x_d; once l_g is 1 it is
-the drift x_g, and x_d lies with the accelerometer loops. The time unit is 1 s.
+Both are the embedded model of Canuto, Molano and Massotti (2010), eq. (15) to (19), with a time
+unit of 1 s. The frame's has l_v = 0: subsets 1 and 2 of Table 1, merged. No noise drives its
+position, but with two measurements a static estimator places all four eigenvalues.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 
 from gnc import navigation
-from gnc.design import SPREAD, dynamic_gains
-from gnc.goce.modes import Switches, switches
-from gnc.goce.orbit_predictor import OrbitEstimate
-from gnc.goce.settings import Gates, GoceTuning
-from gnc.navigation import GM, Angles, known_gravity
-from orbit.maths import frames, quaternion
-from orbit.maths.symbols import Expr, choose, quantity
+from gnc.design import EQUAL, coefficients
+from gnc.goce.settings import Gates
+from gnc.navigation import GM, Angles, Attitude, known_gravity
+from gnc.sampling import Sensors
+from gnc.signals import Gnss
+from orbit.maths import frames, path, quaternion
+from orbit.maths.symbols import Expr, quantity
+
+ANOMALY_FADE = 1 - 1 / 100
+"""Gravity anomalies pass by in minutes, so their estimate fades while there is no fix."""
 
 
 @dataclass(frozen=True)
-class Tracking:
-    """What the attitude loop keeps beside its predictor."""
+class Orbit:
+    """The prediction for the instant of the next fix, in GCRS."""
 
+    position: Expr = quantity((6628137, 0, 0), "m", "Predicted position")
+    velocity: Expr = quantity((0, 0, 7755), "m/s", "Predicted velocity")
+    anomaly: Expr = quantity((0, 0, 0), "m/s2", "Acceleration beyond the on-board model, x_g")
+    drift: Expr = quantity((0, 0, 0), "m/s3", "Its rate")
+    turning: Expr = quantity((0, 0, 0), "rad/s2", "The frame's acceleration, in its own axes")
     rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
-    started: Expr = quantity(0, "1", "1 once a measurement has started the predictor")
-    trusted: Expr = quantity(0, "1", "1 if the last measurement was trusted")
-    measured: Expr = quantity((0, 0, 0), "rad", "Last trusted measurement, or else the prediction")
-    error: Expr = quantity((0, 0, 0), "rad", "This second's measurement less its prediction")
+    known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
 
 
-@dataclass(frozen=True)
-class Bias:
-    """The angular accelerometer's error, x_a."""
+def predict_frame(state: Orbit, fix: Gnss, speed: Expr, limits: Gates) -> tuple[Orbit, Expr]:
+    """Advance by one fix. Also return GCRS-from-LORF at this fix.
 
-    value: Expr = quantity((0, 0, 0), "rad/s2", "Estimated bias")
-    samples: Expr = quantity(0, "1", "Samples in this calibration")
-
-
-def calibrate(bias: Bias, model_error: Expr, trusted: Expr, on: Switches) -> Bias:
-    """Advance x_a by one accelerometer sample: subset 2 of Table 2's calibration mode.
-
-    `model_error` is the reading less the bias and less the acceleration that the attitude model
-    predicts. The gain falls as 1/n, so that the estimate is the mean over the calibration.
+    An accepted error beyond the gates restarts the predictor on the fix. The step is Nyström's:
+    Euler's, which the paper applies to small perturbations, would miss the curvature by 4 m.
     """
-    driven = on.calibrating * trusted
-    samples = on.calibrating * bias.samples + driven
-    return Bias(bias.value + ca.if_else(driven, model_error * (1 / samples), 0), samples)
+    errors = fix.position - state.position, fix.velocity - state.velocity
+    inlier = state.known * (ca.sumsqr(errors[0]) <= limits.position_gate**2)
+    inlier *= ca.sumsqr(errors[1]) <= limits.velocity_gate**2
+    count, trusted = navigation.screen(state.rejection_count, fix.valid, 1 - inlier)
+    restart = trusted * (1 - inlier)
+    position = ca.if_else(restart, fix.position, state.position)
+    velocity = ca.if_else(restart, fix.velocity, state.velocity)
+    anomaly, drift = (1 - restart) * state.anomaly, (1 - restart) * state.drift
+    position_error, rate_error = (ca.if_else(trusted * inlier, error, 0) for error in errors)
 
-
-def hand_over(attitude: Angles, loops_torque: Expr, before: Switches, after: Switches) -> Angles:
-    """Move x_d between the two predictors when l_g changes. Both are in rad/s^2.
-
-    Science starts with a clean drift: what the fast predictor held beyond x_d is mostly noise.
-    On the way back, the old state of the estimator would kick the faster loop.
-    """
-    zero = ca.DM.zeros(3)
-    given = replace(attitude, disturbance=zero, drift=zero)
-    taken = replace(attitude, disturbance=attitude.disturbance + loops_torque, estimator=zero)
-    return choose(
-        after.fused > before.fused, given, choose(after.fused < before.fused, taken, attitude)
+    now = path.Point(position, velocity)
+    ahead = path.coast(now, 1, lambda place: known_gravity(place) + anomaly)
+    before, after = (
+        frames.orbital_frame_rate(r, v, v, known_gravity(r) + anomaly) for r, v in (now, ahead)
     )
+    to_rate, to_anomaly, to_drift, position_to_drift = coefficients(speed, EQUAL[:4])
+    fade = ca.if_else(trusted, 1, ANOMALY_FADE * (ca.sumsqr(anomaly + drift) > 1e-40))
+    state = Orbit(
+        position=ahead.position,
+        velocity=ahead.velocity + to_rate * rate_error,
+        anomaly=fade * (anomaly + drift) + to_anomaly * rate_error,
+        drift=trusted * drift + to_drift * rate_error + position_to_drift * position_error,
+        turning=ca.fmax(state.known, trusted) * (after - before),
+        rejection_count=count,
+        known=ca.fmax(state.known, trusted),
+    )
+    return state, quaternion.from_matrix(frames.orbital_frame(*now))
 
 
 def measure(
-    state: Tracking, attitude: Angles, measured: Expr, valid: Expr, limits: Gates
-) -> tuple[Tracking, Angles]:
-    """Compare the measured roll, pitch and yaw from the LORF with the prediction."""
-    first = valid * (1 - state.started)
-    attitude = replace(attitude, angle=ca.if_else(first, measured, attitude.angle))
-    error = measured - attitude.angle
-    inlier = ca.sumsqr(error) <= limits.star_tracker_gate**2
-    count, trusted = navigation.screen(state.rejection_count, valid, 1 - inlier)
-    seen = attitude.angle + ca.if_else(trusted, error, 0)
-    return Tracking(count, ca.fmax(state.started, valid), trusted, seen, error), attitude
+    last: tuple[Orbit, Attitude], sensors: Sensors, speed: Expr, limits: Gates
+) -> tuple[Orbit, Attitude]:
+    """Predict the frame, and compare the measured angles from it with the predicted ones."""
+    orbit, frame = predict_frame(last[0], sensors.gnss, speed, limits)
+    measured = quaternion.error_angles(frame, sensors.tracker.value)
+    valid = sensors.tracker.valid * orbit.known
+    return orbit, navigation.track(last[1], measured, valid, limits.star_tracker_gate)
 
 
-def known_terms(attitude: Angles, orbit: OrbitEstimate, inertia: Expr) -> tuple[Expr, Expr]:
+def known_terms(attitude: Angles, orbit: Orbit, inertia: Expr) -> tuple[Expr, Expr]:
     """Return the known accelerations of eq. (8), in rad/s^2, for an inertia matrix in kg m^2.
 
     The first is the body's own, from the gyroscopic and the gravity-gradient torque. The second
@@ -92,27 +96,3 @@ def known_terms(attitude: Angles, orbit: OrbitEstimate, inertia: Expr) -> tuple[
     torque = gradient - ca.cross(rate, inertia @ rate)
     carried = ca.cross(frame_rate, attitude.rate)
     return orbit.known * ca.solve(inertia, torque), orbit.known * carried
-
-
-def aim(attitude: Angles, mode: Expr, tuning: GoceTuning) -> Expr:
-    """Return the command in rad/s^2, without the frame's own acceleration."""
-    speed = ca.if_else(
-        switches(mode).fused, tuning.science_control_speed, tuning.coarse_control_speed
-    )
-    return navigation.pointing_command(attitude, speed, tuning.slew_rate, tuning.slew_acceleration)
-
-
-def advance(
-    state: Tracking, attitude: Angles, flown: Expr, mode: Expr, tuning: GoceTuning
-) -> Angles:
-    """Predict the next second.
-
-    `flown` is the command plus the last second's shortfall, so that saturation is not taken for a
-    disturbance.
-    """
-    fine, coarse = (
-        dynamic_gains(speed, SPREAD)
-        for speed in (tuning.science_predictor_speed, tuning.coarse_predictor_speed)
-    )
-    gains = [ca.if_else(switches(mode).fused, *pair) for pair in zip(fine, coarse, strict=True)]
-    return navigation.predict_angles(attitude, state.error, flown, gains, state.trusted)

@@ -1,9 +1,14 @@
 """The settings of GOCE's flight software. A speed g stands for the eigenvalue 1 - g."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from orbit.maths.symbols import Expr, quantity, switch, threshold
+import casadi as ca
 
+from orbit.maths.symbols import Expr, clip, quantise, quantity, switch, threshold
+
+ORDER = 3
+"""The order of the 10 Hz predictors, eq. (26)."""
 FORCE_LIMITS_N = (20.5e-3, 0.57e-3, 1.15e-3)
 TORQUE_LIMITS_NM = (0.24e-3, 0.18e-3, 0.32e-3)
 """Table II of Prieto and Ahmad, in body axes: along track, cross track, radial."""
@@ -51,6 +56,26 @@ class GoceTuning:
 
 
 @dataclass(frozen=True)
+class FlownTuning:
+    """The settings of GOCE as it flew, which are all dragfree's own."""
+
+    drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
+    mean_drag: Expr = quantity(8e-3, "N", "Ion thrust at first, and while the loop is open", 0)
+    drag_free_speed: Expr = quantity(0.25, "1", "Speed of the along-track 10 Hz predictor", 0, 1)
+    frame_speed: Expr = quantity(0.02, "1", "Speed of the orbital frame's predictor", 0, 1)
+    attitude_speed: Expr = quantity(0.01, "1", "Slowest speed of the attitude predictor", 0, 0.06)
+    magnetic_frequency: Expr = quantity(
+        (0.01, 0.006, 0.002), "rad/s", "Natural frequency asked of roll, pitch and yaw", 0, 0.1
+    )
+    magnetic_damping: Expr = quantity(
+        (0.8,) * 3, "1", "Damping ratio of roll, pitch and yaw", 0, 10
+    )
+    magnetic_sacrifice: Expr = quantity(
+        (0.06, 0.3, 1), "1", "How much of the torque along the field each axis goes without", 1e-6
+    )
+
+
+@dataclass(frozen=True)
 class Gates:
     """The thresholds of outlier rejection."""
 
@@ -71,3 +96,16 @@ class GoceMonitors(Gates):
     lost_angle: Expr = quantity(2e-3, "rad", "Error at which the mode falls back", 0)
     accelerometer_timeout: Expr = quantity(20, "s", "Outage after which the mode falls back", 0)
     angular_gate: Expr = threshold(1e-6, "rad/s2", "Model error that marks an outlier")
+
+
+class Ion(NamedTuple):
+    """The ion thruster, which pushes along x: its place in m, and its thrusts in N."""
+
+    position: Expr
+    minimum: Expr
+    maximum: Expr
+    quantum: Expr
+
+    def command(self, wanted: Expr, most: Expr) -> Expr:
+        """Return the nearest thrust that it takes. That is never zero, which would turn it off."""
+        return clip(quantise(wanted, self.quantum), ca.fmax(self.minimum, self.quantum), most)

@@ -7,55 +7,59 @@ measurement y(i + 2).
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import casadi as ca
 
-from gnc.design import EQUAL, static_gains
+from gnc import navigation
+from gnc.design import static_gains
 from gnc.laws.user import SlotSignals
 from orbit.maths.symbols import Expr, quantity
 
 SIX = (0,) * 6
+Model = TypeVar("Model", bound="DragFree")
 
 
 @dataclass(frozen=True)
 class DragFree:
-    """The state of six loops, linear then angular."""
+    """The embedded model."""
 
     predicted: Expr = quantity(SIX, "1", "Prediction of the next measurement, z_a")
     disturbance: Expr = quantity(SIX, "1", "Disturbance and accelerometer bias, x_d")
     slope: Expr = quantity(SIX, "1", "Its change in a step, s_d")
     curvature: Expr = quantity(SIX, "1", "The slope's change in a step, z_d")
     applied: Expr = quantity(SIX, "1", "The last command as the thrusters can deliver it, u_a")
+    rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
 
 
 @dataclass(frozen=True)
-class LawInputs:
-    """What a drag-free law reads in a tick. Vectors of six are linear, then angular."""
+class Loops(DragFree):
+    """Six loops, linear then angular: their model, what a law reads, and what it answers."""
 
-    references: Expr = quantity(SIX * 3, "1", "Acceleration to achieve: now, and two ticks back")
-    deviation: Expr = quantity(SIX, "1", "Measurement less the reference of two ticks ago")
+    reference: Expr = quantity(SIX, "1", "Acceleration to achieve")
+    past: Expr = quantity(SIX * 2, "1", "That of one and two ticks ago, kept by laws that need it")
+    seen: Expr = quantity(SIX, "1", "The measurement, or in an outage its prediction")
     cancelling: Expr = quantity(SIX, "1", "The command of eq. (29), which also serves open loops")
     lowest: Expr = quantity(SIX, "1", "Least command")
     highest: Expr = quantity(SIX, "1", "Greatest command")
     closed: Expr = quantity(SIX, "1", "1 for each loop that is closed")
+    beyond_reach: Expr = quantity(0, "1", "1 if the micro-thrusters fell short of the last demand")
+    wanted: Expr = quantity(SIX, "1", "The accelerations that the law demands, before the limits")
+    constrained: Expr = quantity(0, "1", "1 while a limit shapes the MPC's plan")
+    fallen_back: Expr = quantity(0, "1", "1 while the MPC has no feasible plan")
 
 
-class Speeds(NamedTuple):
-    """The eigenvalues of the linear and of the angular predictors are 1 - speed * pattern."""
+class Predictors(NamedTuple):
+    """The linear and the angular predictors have `order` eigenvalues at 1 - speed * pattern."""
 
-    linear: Expr
-    angular: Expr
-    pattern: Expr = EQUAL
-
-
-def six_gains(speeds: Speeds, order: int) -> list[Expr]:
-    """Return the four gains of `predict`, each for the six loops."""
-    linear, angular = (static_gains(speed, order, speeds.pattern) for speed in speeds[:2])
-    return [ca.vertcat(ca.repmat(linear[k], 3), ca.repmat(angular[k], 3)) for k in range(4)]
+    order: int
+    speeds: tuple[Expr, Expr]
+    pattern: Expr
+    gates: tuple[Expr, Expr]
+    """The model errors that mark an outlier."""
 
 
-def predict(state: DragFree, measured: Expr, gains: Expr, trusted: Expr = 1) -> DragFree:
+def predict(state: Model, measured: Expr, gains: Expr, trusted: Expr = 1) -> Model:
     """Advance eq. (1), driven by the noise estimate of eq. (3).
 
     Where `trusted` is 0 the measurement is ignored and the disturbance is held: its slope and
@@ -72,6 +76,17 @@ def predict(state: DragFree, measured: Expr, gains: Expr, trusted: Expr = 1) -> 
     )
 
 
+def observe(loops: Loops, measured: Expr, valid: Expr, known: Predictors) -> tuple[Loops, Expr]:
+    """Screen six measurements, and advance the model. Also return 1 if they were trusted."""
+    outlier = navigation.is_outlier(measured - loops.predicted, *known.gates)
+    count, trusted = navigation.screen(loops.rejection_count, valid, outlier)
+    seen = ca.if_else(trusted, measured, loops.predicted)
+    linear, angular = (static_gains(speed, known.order, known.pattern) for speed in known.speeds)
+    gains = ca.horzsplit(ca.horzcat(*[linear] * 3, *[angular] * 3).T)
+    loops = predict(loops, measured, gains, trusted)
+    return replace(loops, rejection_count=count, seen=seen), trusted
+
+
 def command(state: DragFree, reference: Expr, closed: Expr = 1) -> Expr:
     """Return eq. (4) for the state after `predict`. Where `closed` is 0, nothing is cancelled.
 
@@ -80,37 +95,12 @@ def command(state: DragFree, reference: Expr, closed: Expr = 1) -> Expr:
     return reference - closed * state.disturbance
 
 
-def law_inputs(
-    old: LawInputs,
-    reference: Expr,
-    seen: Expr,
-    cancelling: Expr,
-    limits: tuple[Expr, Expr],
-    closed: Expr,
-) -> LawInputs:
-    """Return this tick's inputs.
-
-    `seen` is the measurement, or in an outage its prediction, so that the law cannot wind up.
-    """
-    references = ca.vertcat(reference, old.references[:12])
-    return LawInputs(references, seen - old.references[6:12], cancelling, *limits, closed)
-
-
-def shifted(inputs: LawInputs, angular: Expr) -> LawInputs:
+def shifted(loops: Loops, angular: Expr) -> Loops:
     """Add to the past angular references what a change of mode adds to the present one."""
-    return replace(
-        inputs, references=inputs.references + ca.repmat(ca.vertcat(0, 0, 0, angular), 3)
-    )
+    return replace(loops, past=loops.past + ca.repmat(ca.vertcat(0, 0, 0, angular), 2))
 
 
-def cancel(inputs: LawInputs) -> Expr:
-    """Embedded Model Control: demand the opposite of the predicted disturbance."""
-    return inputs.cancelling
-
-
-def signals(inputs: LawInputs, loops: DragFree, wanted: Expr, saturated: Expr) -> SlotSignals:
-    """Return what a user's law reads. `wanted` and `saturated` are those of the last tick."""
-    seen = inputs.deviation + inputs.references[12:]
-    return SlotSignals(
-        inputs.references[:6] - seen, inputs.closed, saturated * (loops.applied - wanted)
-    )
+def signals(loops: Loops, saturated: Expr) -> SlotSignals:
+    """Return what a user's law reads. `saturated` is that of the last tick."""
+    shortfall = saturated * (loops.applied - loops.wanted)
+    return SlotSignals(loops.reference - loops.seen, loops.closed, shortfall)

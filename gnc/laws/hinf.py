@@ -5,14 +5,14 @@ Glover and Doyle (1988), for one input and one measurement. Frequencies are in r
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from gnc.design import Floats, StateSpace, realise, tustin
-from gnc.laws.drag_free import DragFree, LawInputs
+from gnc.laws.drag_free import Loops
 from orbit.maths.symbols import Expr, clip, quantity
 
 ORDER = 5
@@ -26,15 +26,6 @@ BACK_OFF = 1.1
 
 
 @dataclass(frozen=True)
-class DiscreteFilter:
-    """u(i) = sum of numerator[k] e(i - k), less the sum of denominator[k] u(i - 1 - k)."""
-
-    numerator: tuple[float, ...]
-    denominator: tuple[float, ...]
-    optimal_norm: float
-
-
-@dataclass(frozen=True)
 class History:
     """The last five steps of six loops, newest first."""
 
@@ -43,7 +34,7 @@ class History:
 
 
 class Filters(NamedTuple):
-    """The coefficients of the linear and the angular loops' `DiscreteFilter`."""
+    """u(i) = sum of numerator[k] e(i - k), less the sum of denominator[k] u(i - 1 - k)."""
 
     linear_numerator: Expr
     linear_denominator: Expr
@@ -58,62 +49,52 @@ def filters(
     delay_s: float = DESIGN_DELAY_S,
 ) -> Filters:
     """Design the linear and the angular loops."""
-    linear, angular = (design(b, delay_s, step_s) for b in (linear_bandwidth, angular_bandwidth))
-    return Filters(linear.numerator, linear.denominator, angular.numerator, angular.denominator)
+    linear, angular = (_discrete(b, delay_s, step_s) for b in (linear_bandwidth, angular_bandwidth))
+    return Filters(*linear, *angular)
 
 
-def feedback(history: History, error: Expr, numerators: Expr, denominators: Expr) -> Expr:
-    """Return six commands. The coefficients have a row for each loop."""
-    errors = ca.horzcat(error, ca.reshape(history.errors, 6, ORDER))
-    outputs = ca.reshape(history.outputs, 6, ORDER)
-    return ca.sum2(numerators * errors) - ca.sum2(denominators * outputs)
-
-
-def remember(history: History, error: Expr, limited: Expr) -> History:
-    """Add a step to the history. Keeping the limited command there prevents wind-up."""
-    return History(
-        ca.vertcat(error, history.errors[:-6]), ca.vertcat(limited, history.outputs[:-6])
-    )
-
-
-def follow(
-    past: History, inputs: LawInputs, loops: DragFree, beyond_reach: Expr, law: Filters
-) -> tuple[History, Expr]:
-    """Return the new history, and six commands: the reference plus the filtered error."""
-    reference, closed = inputs.references[:6], inputs.closed
-    error = -closed * inputs.deviation
-    numerators, denominators = (
-        ca.vertcat(ca.repmat(linear.T, 3), ca.repmat(angular.T, 3))
-        for linear, angular in zip(law[:2], law[2:], strict=True)
-    )
+def follow(past: History, loops: Loops, law: Filters) -> tuple[History, Loops]:
+    """Demand the reference plus the filtered error. The history has the limited commands."""
+    reference, closed = loops.reference, loops.closed
+    errors = ca.vertcat(-closed * (loops.seen - loops.past[6:]), past.errors)
     # Where the allocation fell short of the last command, what it delivered takes that one's place.
-    last = ca.if_else(beyond_reach, loops.applied - inputs.references[6:12], past.outputs[:6])
-    past = History(past.errors, ca.vertcat(last, past.outputs[6:]))
-    filtered = feedback(past, error, numerators, denominators)
-    wanted = ca.if_else(closed, reference + filtered, inputs.cancelling)
+    last = ca.if_else(loops.beyond_reach, loops.applied - loops.past[:6], past.outputs[:6])
+    outputs = ca.vertcat(last, past.outputs[6:])
+
+    def weighed(values: Expr, linear: Expr, angular: Expr) -> Expr:
+        by_loop = ca.reshape(values, 6, -1)
+        return ca.vertcat(by_loop[:3, :] @ linear, by_loop[3:, :] @ angular)
+
+    filtered = weighed(errors, *law[::2]) - weighed(outputs, *law[1::2])
+    wanted = ca.if_else(closed, reference + filtered, loops.cancelling)
+    outputs = ca.vertcat(clip(wanted, loops.lowest, loops.highest) - reference, outputs[:-6])
     # An open loop remembers a steady command that cancels the disturbance, and so closes smoothly.
-    steady = ca.repmat(-loops.disturbance, ORDER)
-    past = remember(past, error, clip(wanted, inputs.lowest, inputs.highest) - reference)
-    return History(past.errors, ca.if_else(ca.repmat(closed, ORDER), past.outputs, steady)), wanted
+    outputs = ca.if_else(ca.repmat(closed, ORDER), outputs, ca.repmat(-loops.disturbance, ORDER))
+    references = ca.vertcat(reference, loops.past[:6])
+    return History(errors[:-6], outputs), replace(loops, wanted=wanted, past=references)
 
 
 @functools.lru_cache(maxsize=16)
-def design(bandwidth: float, delay_s: float, step_s: float) -> DiscreteFilter:
-    """Synthesise the controller, and discretise it by Tustin's rule."""
+def _discrete(bandwidth: float, delay_s: float, step_s: float) -> list[tuple[float, ...]]:
+    """Synthesise a controller, and return its numerator and denominator by Tustin's rule."""
     plant = weighted_plant(bandwidth, delay_s)
+    controller = central_controller(plant, BACK_OFF * optimal_norm(plant))
+    if controller is None:
+        raise ValueError("the Riccati equations are too ill-conditioned")
+    a, b, c, d = tustin(controller, step_s)
+    numerator = np.poly(a - b @ c) + (d.item() - 1) * np.poly(a)
+    return [tuple(numerator.tolist()), tuple(np.poly(a)[1:].tolist())]
+
+
+def optimal_norm(plant: StateSpace) -> float:
+    """Return the least norm for which there is a controller, by bisection."""
     low, high = 0.0, 1e4
     if central_controller(plant, high) is None:
         raise ValueError("the Riccati equations have no stabilising solution")
     while high - low > 1e-5 * high:
         middle = (low + high) / 2
         low, high = (middle, high) if central_controller(plant, middle) is None else (low, middle)
-    controller = central_controller(plant, BACK_OFF * high)
-    if controller is None:
-        raise ValueError("the Riccati equations are too ill-conditioned")
-    a, b, c, d = tustin(controller, step_s)
-    denominator = np.poly(a)
-    numerator = np.poly(a - b @ c) + (d.item() - 1) * denominator
-    return DiscreteFilter(tuple(numerator.tolist()), tuple(denominator[1:].tolist()), high)
+    return high
 
 
 def weighted_plant(bandwidth: float, delay_s: float) -> StateSpace:
@@ -163,17 +144,11 @@ def central_controller(plant: StateSpace, norm: float) -> StateSpace | None:
     a_k, c_k = a + b @ gain - b_k @ seen, gain[1:] - direct * seen
     # The formulas assume that the command does not reach the measurement directly. It does.
     shift = 1 / (1 + direct * d[2, 1])
-    return StateSpace(
-        a_k - d[2, 1] * shift * b_k @ c_k,
-        shift * b_k,
-        shift * c_k / scale,
-        np.array([[shift * direct / scale]]),
-    )
+    a_k, d_k = a_k - d[2, 1] * shift * b_k @ c_k, np.array([[shift * direct / scale]])
+    return StateSpace(a_k, shift * b_k, shift * c_k / scale, d_k)
 
 
-def _riccati(
-    a: Floats, b: Floats, c: Floats, d: Floats, penalty: Floats
-) -> tuple[Floats, Floats] | None:
+def _riccati(a: Floats, b: Floats, c: Floats, d: Floats, penalty: Floats) -> list[Floats] | None:
     """Return the stabilising, non-negative solution and its gain, if there is one.
 
     SciPy's own solver fails to order its pencil at one norm in thirty, which misleads a bisection.
@@ -189,9 +164,7 @@ def _riccati(
         solution = np.linalg.solve(basis[:size, :size].T, basis[size:, :size].T)
     except np.linalg.LinAlgError:
         return None
-    if decaying != size:
-        return None
     gain = -np.linalg.solve(r, d.T @ c + b.T @ solution).astype(float)
-    stable = np.linalg.eigvals(a + b @ gain).real.max() < -1e-6
+    stable = decaying == size and np.linalg.eigvals(a + b @ gain).real.max() < -1e-6
     lowest, *_, highest = np.linalg.eigvalsh(solution)
-    return (solution, gain) if stable and lowest > -1e-7 * max(highest, 1) else None
+    return [solution, gain] if stable and lowest > -1e-7 * max(highest, 1) else None

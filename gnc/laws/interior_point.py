@@ -8,7 +8,6 @@ also generates C, gives up on one in ten feasible problems that have soft limits
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -25,14 +24,15 @@ FIRST_GAP = 100.0
 LEAST_CENTRING = 0.003
 
 
-@dataclass(frozen=True)
-class Plant:
+class Plant(NamedTuple):
     """x(k + 1) = transition x(k) + input r(k), with x the displacements and then their rates."""
 
     stiffness: Expr
     """Each axis's acceleration for a unit of its own displacement."""
     coupling: Expr
     """And for a unit of the other axis's rate, if there are two."""
+    costs: Expr
+    """The cost of a squared displacement and of a squared rate. That of an input is 1."""
 
     @property
     def axes(self) -> int:
@@ -63,32 +63,24 @@ class Plant:
         return ca.horzcat(*states[1:])
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise the sum of r' r + x' diag(costs) x over the horizon, and end with x = 0."""
-
-    plant: Plant
-    costs: Expr
-
-
 def minimise(
-    problem: Problem, state: Expr, lowest: Expr, highest: Expr, soft: Expr, excess_weight: Expr
+    plant: Plant, state: Expr, lowest: Expr, highest: Expr, soft: Expr, excess_weight: Expr
 ) -> tuple[Expr, Expr]:
-    """Return the best inputs within the bounds, step by step, and the state at which they end.
+    """Return the cheapest inputs within the bounds that bring the state to zero, and that state.
 
     Each input has a copy that is held within plus and minus `soft`, and their squared distance
     costs `excess_weight`. Where no inputs are feasible the result misses a constraint, so the
     caller must check it.
     """
-    plant = problem.plant
-    given = plant.stiffness, plant.coupling, problem.costs, lowest, highest, soft, excess_weight
-    return tuple(_solver(plant.axes)(state, ca.vertcat(*given)))
+    return tuple(
+        _solver(plant.axes)(state, ca.vertcat(*plant, lowest, highest, soft, excess_weight))
+    )
 
 
 class _Given(NamedTuple):
     """What stays the same in all iterations. The bounds are the inputs' and then the copies'."""
 
-    problem: Problem
+    plant: Plant
     lowest: Expr
     highest: Expr
     tie: Expr
@@ -116,24 +108,23 @@ def _solver(axes: int) -> ca.Function:
     An iteration is several functions of scalars, so that few values are kept on the stack.
     """
     count, size = axes * HORIZON, 2 * axes
-    data = [ca.SX.sym("data", n) for n in (axes, axes, size, count, count, count, 1)]
-    problem, (lowest, highest, soft, weight) = Problem(Plant(*data[:2]), data[2]), data[3:]
-    given = _Given(problem, ca.vertcat(lowest, -soft), ca.vertcat(highest, soft), 2 * weight)
+    data = [ca.SX.sym("data", n) for n in (axes, axes, 2, count, count, count, 1)]
+    plant, (lowest, highest, soft, weight) = Plant(*data[:3]), data[3:]
+    given = _Given(plant, ca.vertcat(lowest, -soft), ca.vertcat(highest, soft), 2 * weight)
     state, curvature, slope = (ca.SX.sym("x", n) for n in (size, count, count))
     start = _start(given, state)
     at, step = (_Iterate(*(ca.SX.sym("x", part.shape[0]) for part in start)) for _ in range(2))
     solved = [ca.SX.sym("x", n) for n in (count, size * HORIZON, size)]
     inputs = at.unknowns[:count]
 
-    def function(
-        name: str, groups: Sequence[Sequence[Expr]], result: Sequence[Expr]
-    ) -> ca.Function:
+    def function(name: str, groups: list[Sequence[Expr]], result: Sequence[Expr]) -> ca.Function:
         arguments = [ca.vertcat(*group) for group in groups]
         return ca.Function(f"{name}_{axes}_axes", arguments, [ca.vertcat(*result)], {"cse": True})
 
     begin = function("begin", [[state], data], start)
-    weigh = function("weigh", [at, data], _without_bounds(given, at))
-    changes = _riccati(problem, curvature, slope, at.path, at.prices)
+    stiff, pulled, _, _ = _eliminated(given, at)
+    weigh = function("weigh", [at, data], [2 + stiff, 2 * inputs - pulled])
+    changes = _riccati(plant, curvature, slope, at.path, at.prices)
     solve = function("solve", [at, data, [curvature, slope]], changes)
     direct = function("direct", [at, data, solved], _direction(given, at, *solved))
     length, aim = ca.SX.sym("length"), ca.SX.sym("aim", 2)
@@ -142,7 +133,7 @@ def _solver(axes: int) -> ca.Function:
     assess = function("assess", [at, step, [length]], _next_aim(moved, length))
     move = function("move", [at, step, [length], [aim]], [*moved[:-2], aim])
     stay = function("stay", [at, data], at)
-    end = function("end", [[state], [inputs], data], [problem.plant.path(state, inputs)[:, -1]])
+    end = function("end", [[state], [inputs], data], [plant.path(state, inputs)[:, -1]])
 
     state, (latest, fixed) = ca.MX.sym("state", size), stay.mx_in()
     direction = direct(latest, fixed, solve(latest, fixed, weigh(latest, fixed)))
@@ -159,7 +150,7 @@ def _solver(axes: int) -> ca.Function:
 def _start(given: _Given, state: Expr) -> _Iterate:
     unknowns = ca.fmin(ca.fmax(0, given.lowest), given.highest)
     slacks = ca.fmax(ca.vertcat(unknowns - given.lowest, given.highest - unknowns), 1)
-    path = ca.vec(given.problem.plant.path(state, _halves(unknowns)[0]))
+    path = ca.vec(given.plant.path(state, _halves(unknowns)[0]))
     prices, gap = ca.DM.zeros(state.shape), ca.DM(FIRST_GAP / 2)
     return _Iterate(unknowns, path, prices, slacks, FIRST_GAP / slacks, gap, ca.DM(1))
 
@@ -175,12 +166,6 @@ def _barrier(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr]:
     return error, stiffness, at.gap / at.slacks - stiffness * error
 
 
-def _without_bounds(given: _Given, at: _Iterate) -> tuple[Expr, Expr]:
-    """Return the curvature and the slope of each input's cost, with its copy eliminated."""
-    stiff, pulled, _, _ = _eliminated(given, at)
-    return 2 + stiff, 2 * _halves(at.unknowns)[0] - pulled
-
-
 def _eliminated(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr, Expr]:
     """Return each input's stiffness and pull, and a and b of its copy's step a (input step + b)."""
     _, stiffness, pull = _barrier(given, at)
@@ -188,12 +173,8 @@ def _eliminated(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr, Expr]:
     pulled, pulled_copy = _halves(operator.sub(*_halves(pull)))
     stretch = given.tie * operator.sub(*_halves(at.unknowns))
     share, on_copy = given.tie / (given.tie + stiff_copy), pulled_copy + stretch
-    return (
-        stiff + share * stiff_copy,
-        pulled - stretch + share * on_copy,
-        share,
-        on_copy / given.tie,
-    )
+    stiff, pulled = stiff + share * stiff_copy, pulled - stretch + share * on_copy
+    return stiff, pulled, share, on_copy / given.tie
 
 
 def _direction(given: _Given, at: _Iterate, inputs: Expr, path: Expr, prices: Expr) -> _Iterate:
@@ -219,16 +200,14 @@ def _next_aim(moved: _Iterate, length: Expr) -> tuple[Expr, Expr]:
     return ca.fmax(centring * reached, LEAST_GAP), 1 - (reached < 2 * LEAST_GAP) * (length == 1)
 
 
-def _riccati(
-    problem: Problem, curvature: Expr, slope: Expr, path: Expr, prices: Expr
-) -> tuple[Expr, Expr, Expr]:
+def _riccati(plant: Plant, curvature: Expr, slope: Expr, path: Expr, prices: Expr) -> list[Expr]:
     """Return the changes of inputs, path and the end's prices that solve a problem without bounds.
 
     A change d of an input costs curvature d^2 / 2 + slope d. The cost from some step on, after a
     change x of the state and p of the prices, is x' square x / 2 + x' (linear + priced p).
     """
-    plant, weights = problem.plant, 2 * problem.costs
     axes, size, transition = plant.axes, 2 * plant.axes, plant.transition
+    weights = 2 * ca.vec(ca.repmat(plant.costs.T, axes))
     states = [ca.DM(size, 1), *ca.vertsplit(path, size)]
     square, affine = ca.SX(size, size), ca.horzcat(prices, ca.DM.eye(size))
     # The floor keeps the matrix regular when an infeasible problem leaves no input free.
@@ -237,7 +216,7 @@ def _riccati(
         own = slice(k * axes, (k + 1) * axes)
         by_state, by_price = square[axes:, :] @ transition, affine[axes:, 1:]
         fixed = affine[axes:, 0] + slope[own]
-        inverse = _inverse(square[axes:, axes:] + ca.diag(curvature[own]))
+        inverse = ca.inv_minor(square[axes:, axes:] + ca.diag(curvature[own]))
         feedback, offset, pricing = inverse @ by_state, inverse @ fixed, inverse @ by_price
         laws.append((feedback, offset, pricing))
         miss, gramian = miss - by_price.T @ offset, gramian + by_price.T @ pricing
@@ -250,12 +229,4 @@ def _riccati(
     for feedback, offset, pricing in reversed(laws):
         inputs.append(-(feedback @ changes[-1] + offset + pricing @ price_step))
         changes.append(plant.step(changes[-1], inputs[-1]))
-    return ca.vertcat(*inputs), ca.vertcat(*changes[1:]), price_step
-
-
-def _inverse(matrix: Expr) -> Expr:
-    """Invert a symmetric matrix of one or two rows."""
-    if matrix.is_scalar():
-        return 1 / matrix
-    first, mixed, last = matrix[0, 0], matrix[0, 1], matrix[1, 1]
-    return ca.blockcat([[last, -mixed], [-mixed, first]]) / (first * last - mixed * mixed)
+    return [ca.vertcat(*inputs), ca.vertcat(*changes[1:]), price_step]

@@ -29,16 +29,11 @@ class SlotSignals(NamedTuple):
 
 @dataclass(frozen=True)
 class Handover:
-    """The state of the hand-over, with one element for each axis."""
+    """The state of the hand-over, by axis. A law that is active from the start has none to fade."""
 
     active: Expr = quantity(1, "1", "1 where the law was active in the last period")
     error: Expr = quantity(0, "1", "Offset that is taken off the law's error")
     gap: Expr = quantity(0, "1", "Offset that is added to the law's command")
-
-
-def initial_handover(axes: int) -> Handover:
-    """Return the start values. A law that is active from the first period has nothing to fade."""
-    return Handover((1.0,) * axes, (0.0,) * axes, (0.0,) * axes)
 
 
 def admit(sensed: SlotSignals, handover: Handover, period_s: float) -> tuple[SlotSignals, Expr]:
@@ -55,14 +50,6 @@ def take_over(
     """Return the command: the law's `answer` where it is active, and elsewhere the unit's `own`."""
     gap = ca.if_else(active > handover.active, own - answer, _faded(handover.gap, period_s))
     return ca.if_else(active, answer + gap, own), Handover(active, handover.error, gap)
-
-
-def call_traced(
-    law: ca.Function, state: Expr, running: Expr, active: Expr, reads: tuple[Expr, ...]
-) -> tuple[Expr, Expr, Expr]:
-    """Step a traced law. Return its state, 0 if it must restart or else 1, and its command."""
-    state, command = law(state, running, *reads)
-    return state, ca.mmax(active), command
 
 
 def _faded(value: Expr, period_s: float) -> Expr:
@@ -84,33 +71,38 @@ class Matrices(NamedTuple):
 
 
 class LawState(NamedTuple):
-    """The state of a law of matrices. It restarts from zero whenever it has been inactive."""
+    """What a law keeps. It restarts whenever it has been inactive."""
 
     state: Expr
-    count: Expr
+    steps: Expr
     running: Expr
+    command: Expr
 
 
-def step_matrices(
-    memory: LawState, held: Expr, signals: SlotSignals, law: Matrices
-) -> tuple[LawState, Expr]:
-    """Advance by a period of the slot. Between the law's own steps, its last command is `held`."""
+def step_traced(memory: LawState, signals: SlotSignals, law: ca.Function, reads: tuple) -> LawState:
+    """Advance a Python law, given the variables that it `reads`."""
+    state, command = law(memory.state, memory.running, *reads)
+    return LawState(state, memory.steps, ca.mmax(signals.active), command)
+
+
+def step_matrices(memory: LawState, signals: SlotSignals, law: Matrices) -> LawState:
+    """Advance by a period of the slot. Between the law's own steps, its last command is held."""
     order = round(law.A.numel() ** 0.5)
     a, b = (ca.reshape(matrix, order, -1) for matrix in (law.A, law.B))
     c, unwinding = ca.reshape(law.C, -1, order), ca.reshape(law.unwinding, order, -1)
     d = ca.reshape(law.D, c.shape[0], -1)
     error = ca.reshape(signals.error, b.shape[1], -1)
-    count = memory.running * memory.count
+    count = memory.running * memory.steps
     kept = memory.running * ca.reshape(memory.state, order, -1)
     state = kept + unwinding @ ca.reshape(signals.shortfall, c.shape[0], -1)
     following = ca.if_else(count, kept, a @ state + b @ error)
-    count, command = count + 1, ca.if_else(count, held, ca.vec(c @ state + d @ error))
-    return LawState(following, count * (count < law.periods), ca.mmax(signals.active)), command
+    count, command = count + 1, ca.if_else(count, memory.command, ca.vec(c @ state + d @ error))
+    return LawState(following, count * (count < law.periods), ca.mmax(signals.active), command)
 
 
-def allocation_signals(demand: Expr, thrusters: int) -> tuple[Expr, Expr]:
-    """Return the error and the `active` flags of an allocation law, which is always active."""
-    return demand, ca.DM.ones(thrusters)
+def always_active(last: SlotSignals, error: Expr) -> SlotSignals:
+    """Return the inputs of a law that is active in every mode."""
+    return SlotSignals(error, ca.DM.ones(last.active.shape), last.shortfall)
 
 
 def limit_thrusts(thrusts: Expr, actuators: Actuators) -> tuple[Expr, Expr, Expr]:
@@ -119,9 +111,7 @@ def limit_thrusts(thrusts: Expr, actuators: Actuators) -> tuple[Expr, Expr, Expr
     A linear law asks some thrusters to pull. So all are first raised together, in the proportions
     nearest to equal that give no force and no torque, until none is below its minimum.
     """
-    effects = ca.reshape(actuators.allocator.to_acceleration, 6, -1)
-    inverse = ca.reshape(actuators.allocator.to_thrust, -1, 6)
-    idle = 1 - inverse @ ca.sum2(effects)
+    idle = 1 - ca.reshape(actuators.allocator.to_thrust, -1, 6) @ ca.sum2(actuators.effects)
     needed = (actuators.minimum - thrusts) * ((idle > _LEAST_IDLE) / ca.fmax(idle, _LEAST_IDLE))
     raised = thrusts + ca.fmax(ca.mmax(needed), 0) * idle
     limited = clip(raised, actuators.minimum, actuators.maximum)

@@ -60,3 +60,29 @@ class Monitors:
     star_tracker_gate: Expr = threshold(2e-4, "rad", "Model error that marks an outlier")
     tilt_gate: Expr = threshold(2e-5, "rad", "Model error that marks an outlier")
     frame_gate: Expr = threshold(2e-5, "rad", "Model error that marks an outlier in GNSS")
+
+
+@dataclass(frozen=True)
+class CoastBounds:
+    """The errors that the unit assumes while it coasts, and the uncertainty that it tolerates."""
+
+    coast_acceleration: Expr = quantity(
+        (5e-10, 5e-9, 5e-9), "rad/s2", "Assumed error of a coast in science mode, by axis", 0
+    )
+    blind_acceleration: Expr = quantity(
+        2e-7, "rad/s2", "Assumed error of a coast without accelerometer or in saturation", 0
+    )
+    frame_drift: Expr = quantity(3e-8, "rad/s", "Assumed error of the frame without fixes", 0)
+    uncertain_tilt: Expr = quantity(
+        3e-5, "rad", "Uncertainty of pitch or yaw at which the star tracker takes them over", 0
+    )
+    uncertain_attitude: Expr = quantity(0.05, "rad", "Uncertainty at which the safe mode starts", 0)
+
+
+@dataclass(frozen=True)
+class Capture:
+    """Where the coarse loops take over from the fine ones, and hand back."""
+
+    slew_angle: Expr = quantity(0.05, "rad", "Error at which the coarse loops take over", 0)
+    capture_angle: Expr = quantity(3e-3, "rad", "Error under which the fine loops resume", 0)
+    capture_rate: Expr = quantity(2e-5, "rad/s", "Rate error under which the fine loops resume", 0)

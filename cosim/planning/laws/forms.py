@@ -146,7 +146,7 @@ def _minimal(law: StateSpace) -> StateSpace:
 
 
 def _check_sizes(path: Path, system: StateSpace, socket: Socket) -> None:
-    reads, gives, by_axis = socket.spec.reads, socket.spec.gives, socket.spec.by_axis
+    reads, gives, by_axis = socket.spec.reads, socket.spec.answer, socket.spec.by_axis
     if system.d.shape not in ((gives.size, reads.size), *[(1, 1)] * by_axis):
         outputs, inputs = system.d.shape
         raise InputError(

@@ -24,7 +24,7 @@ def test_a_unit_states_the_same_slots_with_a_users_law_in_one():
     assert plain == slots_of(
         nggm_gnc_component(thrusters=12, laws='{"pointing": {"form": "wired"}}')
     )
-    sizes = {name: (slot.reads.size, slot.gives.size) for name, slot in plain.items()}
+    sizes = {name: (slot.reads.size, slot.answer.size) for name, slot in plain.items()}
     assert sizes == {
         "formation": (3, 4),
         "pointing": (3, 3),

@@ -3,8 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from gnc.goce.attitude import known_terms
-from gnc.goce.orbit_predictor import OrbitEstimate
+from gnc.goce.attitude import Orbit, known_terms
 from gnc.navigation import GM, Angles
 
 
@@ -12,7 +11,7 @@ def test_small_angles_give_the_gravity_gradient_equations():
     radius, (roll_j, pitch_j, yaw_j) = 6.63e6, (153.0, 2690.0, 2650.0)
     n = np.sqrt(GM / radius**3)
     angle, rate = np.array([1e-4, -2e-4, 3e-4]), np.array([2e-7, 1e-7, -3e-7])
-    orbit = OrbitEstimate(ca.DM([radius, 0, 0]), ca.DM([0, n * radius, 0]), known=1)
+    orbit = Orbit(ca.DM([radius, 0, 0]), ca.DM([0, n * radius, 0]), known=1)
     inertia = ca.diag(ca.DM([roll_j, pitch_j, yaw_j]))
     natural, carried = known_terms(Angles(ca.DM(angle), ca.DM(rate)), orbit, inertia)
     # With x forward and z up, the frame turns about +y.

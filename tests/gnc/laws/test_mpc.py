@@ -1,17 +1,23 @@
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from gnc.laws import mpc
-from gnc.laws.mpc import HORIZON
+from gnc.laws.drag_free import Loops
+from gnc.laws.interior_point import minimise
+from gnc.laws.mpc import HORIZON, UNIT
 from orbit.maths import quaternion
 from orbit.maths.earth import EARTH_GM
 from orbit.spacecraft import body
+from tests.gnc.records import at_start
 
 INERTIA = ca.DM([153, 2690, 2650])
 WEIGHTS = mpc.Weights()
+
+
+def model_of(name, step_s=0.1, **weights):
+    return mpc.Model(mpc.AXES[name], at_start(mpc.Weights, **weights), INERTIA, step_s)
 
 
 def test_the_couplings_are_the_linearised_orbit_and_rigid_body():
@@ -29,11 +35,13 @@ def test_the_couplings_are_the_linearised_orbit_and_rigid_body():
     slopes = ca.Function(
         "slopes", [offset, speed], [ca.jacobian(acceleration, x) for x in (offset, speed)]
     )
-    for ours, truth in zip(mpc.couplings(rate, INERTIA), slopes(0, 0), strict=True):
-        np.testing.assert_allclose(ours.full(), truth.full(), rtol=1e-9, atol=1e-18)
-        within = [axis for axes in mpc.AXES.values() for axis in axes]
-        blocks = block_diag(*(np.ones((len(axes),) * 2) for axes in mpc.AXES.values()))
-        assert not (ours.full()[np.ix_(within, within)] * (1 - blocks)).any()
+    stiffness, damping = np.zeros((2, 6, 6))
+    for name, axes in mpc.AXES.items():
+        plant = model_of(name, 1, orbit_rate=rate).plant
+        rates = (plant.transition - ca.DM.eye(2 * len(axes))).full()[len(axes) :]
+        stiffness[np.ix_(axes, axes)], damping[np.ix_(axes, axes)] = np.hsplit(rates, 2)
+    for ours, truth in zip((stiffness, damping), slopes(0, 0), strict=True):
+        np.testing.assert_allclose(ours, truth.full(), rtol=1e-9, atol=1e-18)
 
 
 def sparse_problem(plant, state):
@@ -79,23 +87,32 @@ def feasible(plant, state, lowest, highest):
 @pytest.mark.parametrize("soft", [np.inf, 0.5])
 @pytest.mark.parametrize("name", mpc.AXES)
 def test_random_constrained_cases_match_an_independent_solver(name, soft):
-    plant = mpc.plant(name, 1.17e-4, INERTIA)
-    qp, rng = mpc.problem_of(plant, WEIGHTS), np.random.default_rng(5)
+    model = model_of(
+        name, soft_limits=1, linear_limit=[soft * UNIT] * 3, angular_limit=[soft * UNIT] * 3
+    )
+    plant, rng = model.plant, np.random.default_rng(5)
     limits, counts = np.full(plant.axes, soft), {"free": 0, "bounded": 0, "infeasible": 0}
     for _ in range(40):
         state = rng.normal(size=2 * plant.axes) * np.repeat([25, 4], plant.axes)
-        drift = np.outer(np.arange(HORIZON), rng.normal(0, 0.02, plant.axes))
-        lowest, highest = ((drift + s * rng.uniform(0.4, 2, plant.axes)).ravel() for s in (-1, 1))
-        possible = feasible(plant, state, lowest, highest)
-        assert bool(mpc.out_of_reach(plant, state, lowest, highest)) != possible
-        ours, planned = mpc.solve_problem(qp, state, lowest, highest, limits, WEIGHTS.excess_weight)
-        assert bool(planned) == possible
+        slope, least, most = np.zeros((3, 6))
+        slope[model.axes] = rng.normal(0, 0.02, plant.axes)
+        least[model.axes], most[model.axes] = (s * rng.uniform(0.4, 2, plant.axes) for s in (-1, 1))
+        drift = np.outer(np.arange(HORIZON), slope)
+        lowest, highest = ((drift + limit)[:, model.axes].ravel() for limit in (least, most))
+        loops = at_start(Loops, slope=slope * UNIT, lowest=least * UNIT, highest=most * UNIT)
+        possible, plan = feasible(plant, state, lowest, highest), mpc.Plan(state=state)
+        assert bool(mpc.screen(plan, loops, model).solvable) == possible
+        plan = mpc.solve(plan, loops, model)
+        assert bool(plan.planned) == possible
         if not possible:
             counts["infeasible"] += 1
             continue
         theirs = daqp(plant, state, lowest, highest, limits)
+        np.testing.assert_allclose(plan.residual.full().ravel(), theirs[: plant.axes], atol=1e-7)
+        wide = np.full(len(lowest), min(soft, 9))
+        ours = minimise(plant, state, lowest, highest, wide, WEIGHTS.excess_weight)[0]
         np.testing.assert_allclose(ours.full().ravel(), theirs, atol=1e-7)
-        fast = (mpc.unconstrained_gain(qp) @ state).full().ravel()
+        fast = (mpc.free_gain(model) @ state).full().ravel()
         inside = ((fast >= lowest) & (fast <= highest) & (np.abs(fast) <= soft)).all()
         assert np.allclose(fast, theirs, rtol=0, atol=1e-7) == inside
         counts["free" if inside else "bounded"] += 1
@@ -104,11 +121,11 @@ def test_random_constrained_cases_match_an_independent_solver(name, soft):
 
 
 def test_the_plan_saves_ahead_for_a_limit_that_it_sees_coming():
-    qp = mpc.problem_of(mpc.plant("out_of_plane", 0, INERTIA), WEIGHTS)
+    plant = model_of("out_of_plane", orbit_rate=0).plant
     # Drag that grows beyond the thruster's reach in the horizon's last steps.
     highest = 0.85 - 0.05 * np.arange(HORIZON)
-    plan, planned = mpc.solve_problem(qp, np.zeros(2), highest - 20, highest, [np.inf], 1)
+    plan, end = minimise(plant, np.zeros(2), highest - 20, highest, np.full(HORIZON, 21), 1)
     plan = plan.full().ravel()
-    assert planned
+    assert float(ca.norm_inf(end)) < mpc.TOLERANCE
     assert plan[-1] == pytest.approx(-0.1)
     assert plan[:-2].sum() == pytest.approx(0.15)

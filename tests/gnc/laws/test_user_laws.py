@@ -16,12 +16,13 @@ def fly(law, errors, limit=np.inf, periods=1, active=None, unwinding=None):
     unwinding = unwinding_gain(law) if unwinding is None else unwinding
     matrices = user.Matrices(*(ca.vec(ca.DM(m)) for m in (*law, unwinding)), periods)
     copies = errors.shape[1] // law.b.shape[1]
-    memory = user.LawState(ca.DM.zeros(len(law.a) * copies), 0, 0)
     command, asked = ca.DM.zeros(len(law.c) * copies), []
+    memory = user.LawState(ca.DM.zeros(len(law.a) * copies), 0, 0, command)
     for k, error in enumerate(errors):
         shortfall = ca.fmin(ca.fmax(command, -limit), limit) - command
         signals = user.SlotSignals(ca.DM(error), 1 if active is None else active[k], shortfall)
-        memory, command = user.step_matrices(memory, command, signals, matrices)
+        memory = user.step_matrices(memory, signals, matrices)
+        command = memory.command
         asked.append(command.full().ravel())
     return np.array(asked)
 

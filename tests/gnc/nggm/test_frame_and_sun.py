@@ -7,10 +7,11 @@ from scipy.spatial.transform import Rotation
 from skyfield.api import load, load_file
 
 from gnc import navigation
-from gnc.navigation import Angles
 from gnc.nggm import guidance
+from gnc.sampling import Sensors
 from gnc.signals import Gnss
 from orbit.maths import frames, quaternion
+from tests.gnc.records import at_start
 
 RADIUS, RATE = 6.72e6, 1.145e-3
 
@@ -31,8 +32,7 @@ def true_frame(time):
 
 @pytest.mark.parametrize("delay", [1, 3])
 def test_the_frame_of_a_pendulum_is_predicted_through_the_link_delay(delay):
-    zero = ca.DM.zeros(3)
-    frame, angles = guidance.Frame(ca.DM([1, 0, 0, 0])), Angles(*[zero] * 5)
+    frame = at_start(guidance.Frame)
     kept = ca.DM.zeros(navigation.FIX_SIZE * navigation.KEPT_FIXES)
     for time in range(200):
         own = fix(time, 0.029)
@@ -40,8 +40,8 @@ def test_the_frame_of_a_pendulum_is_predicted_through_the_link_delay(delay):
             own[2] += 100  # an outlier, which must leave no trace
         fixes = (Gnss(f[0], f[1:4], f[4:7], f[7]) for f in (own, fix(time - delay, 0, 0.0077)))
         kept, joined, _ = navigation.join_fixes(kept, *fixes, 1)
-        frame, angles, _ = guidance.predict_frame(frame, angles, joined, time, 0.15, 2e-5)
-    now = guidance.frame_now(frame, angles)
+        frame, _ = guidance.predict_frame(frame, joined, time, 0.15, 2e-5)
+    now = guidance.frame_now(frame)
     assert float(ca.norm_2(quaternion.error_angles(true_frame(time), now.attitude))) < 1e-8
     steps = [
         quaternion.error_angles(true_frame(time + k), true_frame(time + k + 1)) for k in (0, 1)
@@ -55,18 +55,19 @@ def test_the_on_board_sun_follows_de421():
     for day in np.linspace(51544, 69000, 23):
         instant = load.timescale().tt_jd(day + 2400000.5)
         sun = (planets["sun"] - planets["earth"]).at(instant).position.km
-        cosine = sun @ guidance.sun_direction(day).full().ravel() / np.linalg.norm(sun)
+        cosine = sun @ guidance.sun_direction((day, 0), 0).full().ravel() / np.linalg.norm(sun)
         assert np.degrees(np.arccos(cosine)) < 0.02
     planets.close()
 
 
 def test_the_rolled_reference_has_the_rate_and_acceleration_of_its_attitude():
-    roll, history = guidance.Roll(0.3, 4e-4, 0.7), []
+    roll, history = at_start(guidance.Roll, angle=0.3, rate=4e-4, target=0.7), []
+    no_fix = Sensors(0, None, None, None, Gnss(0, ca.DM.ones(3), ca.DM.ones(3), 0))
     for time in range(3):
         attitude = quaternion.from_rotation(ca.DM([0, RATE * time, 0]))
         frame = guidance.Motion(attitude, ca.DM([0, RATE, 0]), ca.DM.zeros(3))
-        roll, intended = guidance.rolled(frame, roll)
-        history.append(intended)
+        roll = guidance.track_sun(roll, no_fix, (60000, 0), 1)
+        history.append(guidance.rolled(frame, roll))
     steps = [quaternion.error_angles(history[k].attitude, history[k + 1].attitude) for k in (0, 1)]
     np.testing.assert_allclose(history[0].rate, steps[0], atol=3e-7)
     np.testing.assert_allclose(history[0].acceleration, steps[1] - steps[0], atol=1e-9)
