@@ -25,7 +25,7 @@ UNLIKE_THE_REST = 1.5
 _FALSE_ALARMS, _RARE_SIGMAS = 1e-5, 5.2
 """The chance that steady noise passes for an event at one end, and a step that is as rare."""
 _SPARED = 100
-"""Far below the band, so much power can stay unwhitened, which shortens the filter's delay."""
+"""A huge signal far below the band is whitened this much less, to shorten the filter's delay."""
 _MEMORY = 32
 """A step is measured against the prediction from so many samples, and sought among as many."""
 _FEWEST_SAMPLES = 4
@@ -117,7 +117,8 @@ def _ends_in_a_burst(
         return False
     # Cutting the record off spreads what lies outside the band into it. So it is continued by its
     # best linear prediction, in which the whitened noise stops at the last sample.
-    steady[frequency < 0.6 * edges[0]] /= _SPARED
+    spared = np.maximum(steady / _SPARED, np.minimum(steady, _SPARED**2 * allowed))
+    steady = np.where(frequency < 0.6 * edges[0], spared, steady)
     model = np.maximum(steady, MATTERS_ABOVE**2 * allowed)
     return is_loud(np.abs(rfft(_whitened(tapered, model), length)) ** 2 * model)
 
