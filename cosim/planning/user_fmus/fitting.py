@@ -20,6 +20,8 @@ from fmus.toolchain.machine import FAILURE
 from orbit.errors import BadValue, InputError
 from orbit.maths.symbols import Kind
 
+MOST_OUTPUTS = 10_000
+"""Values of one FMU. The recorder holds a batch of rows of each, which takes 240 kB."""
 _LARGEST_FLOAT32 = 3.4028234663852886e38
 _MOST_LISTED = 100
 _LOGGED: dict[str, Kind] = {"mode": "mode", "mode_reason": "reason"}
@@ -202,6 +204,10 @@ class Fitting:
             *sorted(fmu.names("input"), key=lambda name: name not in asked),
             *fmu.names("output"),
         ]
+        wanted = (fmu.find(n) for n in fmu.names("output") if self._mapping.get(n) is not False)
+        if (count := sum(map(len, wanted))) > MOST_OUTPUTS:
+            self._problems.append(f"its outputs hold {count} values; the limit is {MOST_OUTPUTS}")
+            return
         parts = defaultdict(list)
         for name in asked:
             if name not in fmu.vectors and (found := fmu.find(name)):

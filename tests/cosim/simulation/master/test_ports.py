@@ -14,6 +14,8 @@ from cosim.simulation.master.opening import open_master
 from tests.cosim.simulation.master.small_fmu import (
     V,
     both_versions,
+    described,
+    fitted,
     fly,
     small_fmu,
     wires,
@@ -194,6 +196,13 @@ def test_structural_parameters_size_the_arrays(tmp_path):
     file = small_fmu(tmp_path / "a.fmu", 3, variables, get="memcpy(&$y, &$k, 8 * $n)")
     result = fly(tmp_path / "run", {"a": {"file": file, "parameters": {"k": [7, 8, 9], "n": 3}}})
     assert result["a/y"].values[-1].tolist() == [7, 8, 9]
+
+
+def test_more_outputs_than_can_be_recorded_are_refused_unless_left_out(tmp_path):
+    file = described(tmp_path / "a.fmu", 3, [V("y"), V("field", shape=(100, 100))])
+    with pytest.raises(InputError, match="its outputs hold 10001 values; the limit is 10000"):
+        fitted(file)
+    assert [port.size for port in fitted(file, ports={"y": False}).model.outputs] == [10_000]
 
 
 def with_step(folder, fmi, step_s):
