@@ -23,7 +23,7 @@ from cosim.planning.planner import load_scenario
 from cosim.planning.system import Member, Probe, System
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import open_master
 from cosim.simulation.operating_points import changed, healthy_plan, silenced, survey
 from cosim.studies.analyse import find

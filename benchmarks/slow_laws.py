@@ -23,7 +23,7 @@ from cosim.linear.linearise import AXES
 from cosim.planning.planner import load_scenario, with_laws
 from cosim.planning.system import Member, Probe
 from cosim.results.analysis import Loop
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import open_master
 from cosim.simulation.operating_points import healthy_plan, silenced
 from cosim.studies.analyse import find

@@ -13,7 +13,7 @@ from cosim.planning import planner
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member, System
 from cosim.scenario import Scenario
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
 from cosim.simulation.recorder import Recorder
 from cosim.verdicts.judges import SpectrumJudge

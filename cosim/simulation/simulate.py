@@ -15,7 +15,7 @@ from cosim.results.formats import Status
 from cosim.results.table import duration_text
 from cosim.scenario import Scenario
 from cosim.simulation.checkpoint import Checkpoint, OutdatedError
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import OpenMaster, open_master
 from cosim.simulation.master.supervisor import Abandoned
 from cosim.simulation.pacing import Pacer

@@ -18,8 +18,8 @@ from cosim.planning.system import Member, Probe, System
 from cosim.reports.result import Result
 from cosim.results.folder import claimed
 from cosim.scenario import Scenario
-from cosim.simulation.master.base import Breakdown
 from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster, hosted_master
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.recorder import Findings, Recorder
 from cosim.simulation.simulate import simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s

@@ -257,11 +257,8 @@ class _Attachment:
         self.wires[target, port.name] = Wire(source, output.name, target, port.name, *scale)
 
     def _port(self, address: str, side: str) -> tuple[str, Variable]:
-        ports = {
-            f"{name}/{port.name}": (name, port)
-            for name, member in self.members.items()
-            for port in getattr(member.model, side)
-        }
+        known = ((name, p) for name, m in self.members.items() for p in getattr(m.model, side))
+        ports = {f"{name}/{port.name}": (name, port) for name, port in known}
         for name, (fitting, _) in self.fittings.items():
             renamed = {f"{name}/{own}": f"{name}/{port}" for own, port in fitting.renamed.items()}
             ports |= {own: ports[port] for own, port in renamed.items() if port in ports}

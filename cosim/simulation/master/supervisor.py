@@ -1,6 +1,6 @@
 """Fly a system with a user's FMU in another process, so that no FMU can end or hang this one.
 
-The rows and the name of the FMU in progress are in a file that both processes map, so a crash
+The rows and the name of the FMU in progress are in files that both processes map, so a crash
 loses nothing and costs no message per step.
 """
 
@@ -18,7 +18,7 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -30,8 +30,8 @@ from cosim.simulation.master.base import Master, MasterSetup
 from cosim.simulation.master.bus import Buffers, Rows
 from cosim.simulation.master.instance import STATUS_NAMES, Breakdown
 from cosim.verdicts.observations import Event
+from fmus.declaration import flatten
 from fmus.toolchain.build import Say, is_native
-from fmus.toolchain.layout import flatten
 from orbit.errors import DataWarning
 from orbit.maths import Array
 
@@ -52,19 +52,23 @@ _CRASHES = {
 
 
 class WorkerProcess:
-    """A child in a process group of its own, which Ctrl-C at the terminal does not reach."""
+    """A child in a process group of its own, which Ctrl-C at the terminal does not reach.
+
+    `inbox` gets its replies, and ("ended", None) after the last.
+    """
 
     def __init__(self) -> None:
-        self._status: int | None = None
-        self._spawned: subprocess.Popen[bytes] | None = None
+        self.inbox: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self.ended, self._status = threading.Event(), 0
         # A fork saves a second of imports, but is safe only where no other thread can hold a lock.
         forks = sys.platform == "linux" and threading.active_count() == 1
-        self._pid, self._requests, replies = self._fork() if forks else self._spawn()
-        self._inbox: queue.SimpleQueue[tuple[str, object] | None] = queue.SimpleQueue()
+        self._pid, self._requests, replies, wait = self._fork() if forks else self._spawn()
         self._reader = threading.Thread(target=self._listen, args=(replies,), daemon=True)
+        self._reaper = threading.Thread(target=self._reap, args=(wait,), daemon=True)
         self._reader.start()
+        self._reaper.start()
 
-    def _fork(self) -> tuple[int, IO[bytes], IO[bytes]]:
+    def _fork(self) -> tuple[int, IO[bytes], IO[bytes], Callable[[], int]]:
         requests, replies = os.pipe(), os.pipe()
         worker.flush_output()
         # Python also counts the threads of the BLAS library, which is prepared for a fork.
@@ -77,88 +81,65 @@ class WorkerProcess:
             worker.serve(requests[0], replies[1])
         os.close(requests[0])
         os.close(replies[1])
-        return pid, os.fdopen(requests[1], "wb"), os.fdopen(replies[0], "rb")
+        pipes = os.fdopen(requests[1], "wb"), os.fdopen(replies[0], "rb")
+        return pid, *pipes, lambda: os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 
-    def _spawn(self) -> tuple[int, IO[bytes], IO[bytes]]:
+    def _spawn(self) -> tuple[int, IO[bytes], IO[bytes], Callable[[], int]]:
         program = f"import {worker.__name__} as worker; worker.serve_standard_streams()"
-        self._spawned = subprocess.Popen(
+        paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        child = subprocess.Popen(
             [sys.executable, "-P", "-c", program],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=os.environ | paths,
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        assert self._spawned.stdin and self._spawned.stdout
-        return self._spawned.pid, self._spawned.stdin, self._spawned.stdout
+        assert child.stdin and child.stdout
+        return child.pid, child.stdin, child.stdout, child.wait
 
     def _listen(self, replies: IO[bytes]) -> None:
-        worker.relay(replies, self._inbox)
-        self._inbox.put(None)
+        worker.relay(replies, self.inbox)
+        # A dying process closes its pipe a moment before it has a status.
+        if not self.ended.wait(1.0):
+            self._kill()
 
-    @property
-    def alive(self) -> bool:
-        """Whether the process has not ended."""
-        if self._status is None and self._spawned:
-            self._status = self._spawned.poll()
-        elif self._status is None:
-            try:
-                pid, status = os.waitpid(self._pid, os.WNOHANG)
-            except ChildProcessError:  # The host program ignores SIGCHLD, so the status is lost.
-                pid, status = self._pid, 0
-            self._status = os.waitstatus_to_exitcode(status) if pid else None
-        return self._status is None
+    def _reap(self, wait: Callable[[], int]) -> None:
+        # If the host program ignores SIGCHLD, the status is lost.
+        with contextlib.suppress(ChildProcessError):
+            self._status = wait()
+        self.ended.set()
+        # A process that an FMU has forked may hold the pipe open after the worker's end.
+        self._reader.join(1.0)
+        self.inbox.put(("ended", None))
+
+    def _kill(self) -> None:
+        with contextlib.suppress(OSError):
+            if sys.platform != "win32":
+                os.killpg(self._pid, signal.SIGKILL)
+            elif not self.ended.is_set():
+                os.kill(self._pid, signal.SIGTERM)
 
     def send(self, request: object) -> None:
-        """Send a request. If the process has ended, `receive` tells."""
+        """Send a request. If the process has ended, `inbox` tells."""
         with contextlib.suppress(OSError, ValueError):
             self._requests.write(pickle.dumps(request))
             self._requests.flush()
 
-    def receive(self, wait_s: float) -> tuple[str, object]:
-        """Return the next reply, or raise `queue.Empty`, or `EOFError` if none can come."""
-        # A process that an FMU has forked may hold the pipe open after the worker's end.
-        ended = not self.alive
-        try:
-            reply = self._inbox.get(timeout=wait_s)
-        except queue.Empty:
-            if not ended:
-                raise
-            reply = None
-        if reply is None:
-            # A dying process closes its pipe a moment before it has a status.
-            self._wait(1.0)
-            raise EOFError
-        return reply
-
-    def _wait(self, limit_s: float) -> None:
-        deadline = time.monotonic() + limit_s
-        while self.alive and time.monotonic() < deadline:
-            time.sleep(0.001)
-
     def end(self) -> str:
         """Kill the process and any that its FMUs started, and say how it ended."""
         if not self._requests.closed:
-            with contextlib.suppress(OSError):
-                if sys.platform != "win32":
-                    os.killpg(self._pid, signal.SIGKILL)
-                elif self._spawned:
-                    self._spawned.kill()
+            self._kill()
             with contextlib.suppress(OSError):
                 self._requests.close()
-            self._wait(10.0)
-            self._reader.join(1.0)
-        status = self._status or 0
-        if status > 255:
-            return f"crashed with the code {status:#x}"
-        if status >= 0:
-            return f"called exit({status})"
+            self._reaper.join(10.0)
+        if (status := self._status) >= 0:
+            return (
+                f"crashed with the code {status:#x}" if status > 255 else f"called exit({status})"
+            )
         name = next((s.name for s in signal.Signals if s == -status), f"signal {-status}")
-        return (
-            f"crashed with {_CRASHES[name]} ({name})"
-            if name in _CRASHES
-            else f"was ended by {name}"
-        )
+        crash = _CRASHES.get(name)
+        return f"crashed with {crash} ({name})" if crash else f"was ended by {name}"
 
 
 class Abandoned(Breakdown):
@@ -211,8 +192,8 @@ class SupervisedMaster:
         try:
             self._ask("advance", ticks)
         finally:
-            flown = self._shared.rows(self.tick)
-            for probe, rows in buffers.rows(self.tick).items() if buffers is self._gathered else ():
+            flown = self._shared.rows(stop := self.tick)
+            for probe, rows in buffers.rows(stop).items() if buffers is self._gathered else ():
                 rows[len(rows) - len(flown[probe]) :] = flown[probe]
 
     def read(self, member: str, *ports: str) -> Array:
@@ -246,7 +227,7 @@ class SupervisedMaster:
     def close(self) -> None:
         """Let the FMUs terminate, if they are between calls, and end the process."""
         try:
-            if self._is_idle and self._process.alive:
+            if self._is_idle and not self._process.ended.is_set():
                 self._ask("close")
         except Breakdown as breakdown:
             message = f"{breakdown.member} failed after the run's end: {breakdown.cause}."
@@ -257,30 +238,32 @@ class SupervisedMaster:
     def _ask(self, method: str, *arguments: object) -> Any:
         self._is_idle = False
         self._process.send((method, arguments))
-        replies = self._replies()
-        while (reply := next(replies))[0] not in ("result", "error"):
-            if reply[0] == "message":
-                self._note(*reply[1])
+        for _ in self._waiting():
+            try:
+                kind, content = self._process.inbox.get(timeout=POLL_S)
+            except queue.Empty:
+                continue
+            if kind == "message":
+                self._note(*content)
+            elif kind == "warning":
+                warnings.warn(content, DataWarning, stacklevel=3)
+            elif kind == "ended":
+                raise self._breakdown(Breakdown, self._process.end())
             else:
-                warnings.warn(reply[1], DataWarning, stacklevel=3)
-        self._is_idle, (kind, content) = True, reply
+                break
+        self._is_idle = True
         if isinstance(content, Breakdown):
             content.events = self.events()
         if kind == "error":
             raise content
         return content
 
-    def _replies(self) -> Iterator[tuple[str, Any]]:
-        """Yield what the worker sends, and a breakdown if it dies, hangs or holds up a stop."""
+    def _waiting(self) -> Iterator[None]:
+        """Yield for as long as no FMU hangs or holds up a stop, and then raise its breakdown."""
         calls, in_call_s, stopping_s, told = -1, 0.0, 0.0, False
         before = time.monotonic()
         while True:
-            try:
-                yield self._process.receive(POLL_S)
-            except queue.Empty:
-                pass
-            except EOFError:
-                yield "error", self._breakdown(Breakdown, self._process.end())
+            yield
             # Time in which this process was suspended does not count.
             now = time.monotonic()
             passed_s, before = min(now - before, 1.0), now
@@ -288,12 +271,10 @@ class SupervisedMaster:
             in_call_s = in_call_s + passed_s if stuck and calls % 2 else 0.0
             stopping_s += passed_s * self.stop.is_set()
             if stopping_s > PATIENCE_S:
-                self._process.end()
-                yield "error", self._breakdown(Abandoned, "had not returned from a call")
+                raise self._breakdown(Abandoned, "had not returned from a call")
             if in_call_s > self._timeout_s:
-                self._process.end()
                 cause = f"did not return from a call within {self._timeout_s:g} s"
-                yield "error", self._breakdown(Breakdown, f"{cause} (supervision.timeout)")
+                raise self._breakdown(Breakdown, f"{cause} (supervision.timeout)")
             if in_call_s > NOTICE_S and self._say and not told:
                 told = True
                 self._say(
@@ -308,13 +289,15 @@ class SupervisedMaster:
         return self.system.members[self._watch.member].name
 
     def _breakdown(self, kind: type[Breakdown], ending: str) -> Breakdown:
-        watch = self._watch
-        cause = f"it {ending}"
+        self._process.end()
+        watch, cause = self._watch, f"it {ending}"
         if kind is Breakdown and not watch.calls % 2:
             cause = f"the process {ending} outside a user's FMU, and this one was called last"
         if watch.speaker == watch.member >= 0:
             cause += f". Its last message: {watch.message.decode(errors='ignore')}"
-        return kind(self._suspect(), watch.time_s, cause)
+        breakdown = kind(self._suspect(), watch.time_s, cause)
+        breakdown.events = self.events()
+        return breakdown
 
     def _note(self, member: str, time_s: float, status: int, text: str) -> None:
         time_s = round(time_s, 6)

@@ -3,13 +3,13 @@
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from fmus.toolchain.build import Say
 from fmus.toolchain.cache import cached_folder, digest
-from fmus.toolchain.compiler import host_target, zig, zig_cc
+from fmus.toolchain.compiler import host_target, written_out, zig, zig_cc
 from fmus.toolchain.native.library import FLIGHT_FLAGS, Library
 from fmus.toolchain.native.resources import PROCESSORS
 from orbit.errors import InputError, RunError
@@ -79,10 +79,8 @@ SECTIONS {{
 
 def server_files(library: Library, port: str = "port_host.c") -> dict[str, str]:
     """Return the server of a library and one port of it, as texts by name."""
-    texts = {name: (_HERE / name).read_text("utf-8") for name in ("gnc_link.h", "gnc_link.c", port)}
-    return {
-        n: text.replace("@MODEL_HASH@", f"{library.model_hash:016x}") for n, text in texts.items()
-    }
+    names, model_hash = ("gnc_link.h", "gnc_link.c", port), f"{library.model_hash:016x}"
+    return {n: (_HERE / n).read_text("utf-8").replace("@MODEL_HASH@", model_hash) for n in names}
 
 
 def require_programs(processor: str) -> None:
@@ -111,35 +109,33 @@ def build_program(library: Library, processor: str, say: Say = None) -> Path:
     def compile_unit(folder: Path) -> None:
         if say:
             say(f"Compiling the flight code for {processor}; the result is cached")
-        _write(files, folder)
-        zig_cc([*flags, "-c", "gnc.c", "-o", "gnc.o"], folder)
+        with written_out(files) as sources:
+            zig_cc([*flags, "-c", "gnc.c", "-o", str(folder / "gnc.o")], sources)
 
     unit = cached_folder("objects", digest(files, flags), compile_unit) / "gnc.o"
     name = "gnc_server" + ".exe" * (sys.platform == "win32")
 
     def link(folder: Path) -> None:
-        _write(server, folder)
-        sources = [file for file in server if file.endswith(".c")]
-        if board is None:
-            zig_cc([*machine, "-O2", "-s", *sources, str(unit), "-o", name], folder)
-            return
-        for source in sources:
-            zig_cc([*flags, "-c", source, "-o", f"{source}.o"], folder)
-        _link_for(board, [*(f"{source}.o" for source in sources), str(unit), "-o", name], folder)
+        sources, rest = (
+            [n for n in server if n.endswith(".c")],
+            [str(unit), "-o", str(folder / name)],
+        )
+        with written_out(server) as written:
+            if board is None:
+                zig_cc([*machine, "-O2", "-s", *sources, *rest], written)
+                return
+            for source in sources:
+                zig_cc([*flags, "-c", source, "-o", f"{source}.o"], written)
+            _link_for(board, [*(f"{source}.o" for source in sources), *rest], written)
 
     key = digest(unit.parent.name, server, Path(__file__).read_bytes())
     return cached_folder("programs", key, link) / name
 
 
-def _write(files: Mapping[str, str], folder: Path) -> None:
-    for name, text in files.items():
-        (folder / name).write_text(text, encoding="utf-8")
-
-
 def _link_for(board: Board, arguments: Sequence[str], folder: Path) -> None:
     places = {"ram": 0, "request_box": REQUEST_BOX, "reply_box": REPLY_BOX, "stack_top": STACK_TOP}
     addresses = {name: board.ram_address + place for name, place in places.items()}
-    _write({"board.ld": _LINKER_SCRIPT.format(code=board.code_address, **addresses)}, folder)
+    (folder / "board.ld").write_text(_LINKER_SCRIPT.format(code=board.code_address, **addresses))
     linker = [board.linker, "-m", "elf32_sparc"] if board.linker else [str(zig()), "ld.lld"]
     command = [*linker, "-T", "board.ld", *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")

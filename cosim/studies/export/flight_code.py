@@ -39,11 +39,10 @@ def flight_code_files(
 ) -> tuple[dict[str, str], dict[str, Resources]]:
     """Return the export's texts by path, and what the library needs on each processor."""
     units = system.of_role("gnc")
-    left_out = [member.name for member in system.of_role("unloading")]
     notes = [
-        f"The flight code leaves out {name}, which runs beside the GNC unit. An export without "
-        "--flight-code has it as an FMU, with its C."
-        for name in left_out
+        f"The flight code leaves out {member.name}, which runs beside the GNC unit. An export "
+        "without --flight-code has it as an FMU, with its C."
+        for member in system.of_role("unloading")
     ]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
@@ -69,8 +68,8 @@ def summary_table(resources: Mapping[str, Resources]) -> str:
 
 
 def _tests(scenario: Scenario, system: System, say: Say) -> dict[str, str]:
-    model = system.of_role("gnc")[0].model
-    slots, members = lay_out(model), member_names(lay_out(model))
+    first = system.of_role("gnc")[0]
+    members = member_names(slots := lay_out(first.model))
 
     def headings(*roles: Role) -> list[str]:
         return [
@@ -82,8 +81,8 @@ def _tests(scenario: Scenario, system: System, say: Say) -> dict[str, str]:
 
     files = {"test/self_test.c": (_HERE / "self_test.c").read_text(encoding="utf-8")}
     defined = {
-        "VECTOR_PARAMETERS": f"{system.of_role('gnc')[0].name}_parameters",
-        "VECTOR_STATES": str(len(headings("state"))),
+        "VECTOR_PARAMETERS": f"{first.name}_parameters",
+        "VECTOR_STATES": len(headings("state")),
     }
     for flight, flown in (("nominal", system), ("tumble", plan(changed(scenario, TUMBLE)).system)):
         if say:
@@ -91,11 +90,9 @@ def _tests(scenario: Scenario, system: System, say: Say) -> dict[str, str]:
         unit = flown.of_role("gnc")[0]
         recording = vectors.record(flown, unit, min(scenario["duration"], LONGEST_FLIGHT_S), say)
         ticks, states = vectors.tables(recording, vectors.telling_windows(recording, unit))
-        files[f"test/{flight}.csv"] = _csv(["tick", *headings("input", "output")], ticks.tolist())
-        files[f"test/{flight}_states.csv"] = _csv(
-            ["tick", *headings("output", "state")], states.tolist()
-        )
-        defined[f"{flight.upper()}_TICKS"] = str(len(ticks))
+        files[f"test/{flight}.csv"] = _csv(["tick", *headings("input", "output")], ticks)
+        files[f"test/{flight}_states.csv"] = _csv(["tick", *headings("output", "state")], states)
+        defined[f"{flight.upper()}_TICKS"] = len(ticks)
     lines = (f"#define {name} {value}\n" for name, value in defined.items())
     return files | {"test/vectors.h": "".join(["/* What the vectors hold. */\n", *lines])}
 
@@ -106,14 +103,13 @@ def _interface(units: Sequence[Member]) -> str:
     heading = "role", "member", "fmu_name", "size", "unit", "minimum", "maximum", "description"
     rows = [
         (
-            *(slot.role, members[name], name, variable.size, variable.unit),
+            *(role, members[name], name, variable.size, variable.unit),
             *(x if math.isfinite(x) else "" for x in (variable.minimum, variable.maximum)),
             variable.description,
             "; ".join(f"{value}: {label}" for value, label in variable.labels),
-            *(" ".join(map(repr, values[slot.span].tolist())) for values in starts),
+            *(" ".join(map(repr, values[span].tolist())) for values in starts),
         )
-        for name, slot in slots.items()
-        for variable in [slot.variable]
+        for name, (variable, role, _, span) in slots.items()
     ]
     return _csv([*heading, "meanings", *(f"start_{unit.name}" for unit in units)], rows)
 

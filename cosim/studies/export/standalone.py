@@ -7,18 +7,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim.planning.system import Member
+from cosim.planning.system import Member, Probe, System
+from cosim.simulation.master.opening import open_master
 from fmus.declaration import Component
 from fmus.onboard.controller import controller_component
 from fmus.plant.environment import models_of
 from fmus.plant.standalone import standalone_environment, standalone_ephemeris
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import lay_out
-from fmus.toolchain.machine import Machine
 from orbit.environment.standalone import Layout
 from orbit.errors import DataWarning
+from orbit.maths import Array
 from orbit.time.timescales import Epoch
 
 MAX_TABLE_VALUES = 4_000_000
@@ -31,7 +31,7 @@ class Twin(NamedTuple):
     """A native member, and its outputs at each period if it replays them."""
 
     member: Member
-    table: NDArray[np.float64] | None = None
+    table: Array | None = None
 
 
 def has_twin(member: Member) -> bool:
@@ -44,9 +44,8 @@ def native_twins(
     members: Sequence[Member], duration_s: float, say: Say = None
 ) -> tuple[dict[str, Twin], float]:
     """Return each member's twin by name, and the time that they all cover."""
-    rates = [
-        _outputs(m) / m.period_s for m in members if m.role not in ("ephemeris", "environment")
-    ]
+    played = [member for member in members if member.role not in ("ephemeris", "environment")]
+    rates = [sum(port.size for port in m.model.outputs) / m.period_s for m in played]
     # The satellites of a pair fly in the same air, at nearly the same height.
     if air := next((member for member in members if member.role == "environment"), None):
         models = models_of(air.model, air.parameters)
@@ -91,20 +90,11 @@ def _modelling(member: Member, model: Component) -> Twin:
 
 
 def _replaying(member: Member, duration_s: float) -> Twin:
-    machine = Machine(member.model)
-    for name, value in {"period": member.period_s, **member.parameters}.items():
-        machine[name] = value
-    machine.initialize()
-    # A host may step a slow FMU a whole period past the end.
-    table = np.empty((math.ceil(duration_s / member.period_s) + 2, _outputs(member)))
-    for row in table:
-        row[:] = np.concatenate([machine.views[port.name] for port in member.model.outputs])
-        machine.step()
+    probes = [Probe(member.name, port.name) for port in member.model.outputs]
+    with open_master(System((member,), ()), probes) as master:
+        # A host may step a slow FMU a whole period past the end.
+        table = np.hstack([*master.advance(math.ceil(duration_s / member.period_s) + 2).values()])
     model = dataclasses.replace(
         member.model, period_s=member.period_s, behaviour=None, fixed_period=True, recipe=None
     )
     return Twin(dataclasses.replace(member, model=model, parameters={}), table)
-
-
-def _outputs(member: Member) -> int:
-    return sum(port.size for port in member.model.outputs)

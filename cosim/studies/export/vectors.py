@@ -83,12 +83,12 @@ def telling_windows(recording: Recording, unit: Member) -> list[int]:
     return sorted({0, last, *new, *(min(window + 1, last) for window in new)})
 
 
-def tables(recording: Recording, windows: list[int]) -> tuple[Array, Array]:
+def tables(recording: Recording, windows: list[int]) -> tuple[list[list[float]], ...]:
     """Return the rows of the ticks in some windows, and those of the states after each gap."""
     size = recording.window
     ticks = np.concatenate([np.arange(window * size, (window + 1) * size) for window in windows])
     resumed = np.array([w for w in windows if w and w - 1 not in windows], dtype=int)
     return (
-        np.column_stack([ticks, recording.inputs[ticks], recording.outputs[ticks]]),
-        np.column_stack([resumed * size, recording.saved[resumed]]),
+        np.column_stack([ticks, recording.inputs[ticks], recording.outputs[ticks]]).tolist(),
+        np.column_stack([resumed * size, recording.saved[resumed]]).tolist(),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosim.planning.system import Probe, System
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import open_master
 from cosim.studies.propagate import request
 from cosim.studies.propagate.request import Amount, File

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim.planning.system import Member, Probe, System, Wire
-from cosim.simulation.master.base import Breakdown
+from cosim.simulation.master.instance import Breakdown
 from cosim.simulation.master.opening import open_master
 from fmus.declaration import TIME, Component, Task, Variable, bind, component_factory
 from orbit.errors import InputError
