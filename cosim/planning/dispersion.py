@@ -152,8 +152,9 @@ def _read_distribution(scenario: Scenario, path: KeyPath, table: object) -> Dist
         target = Target(key_of_values(scenario, path, stated.get("values")), None)
     else:
         target = number_at(scenario, path)
-    key, is_range = target.key, kind == "uniform" and "half_width" not in stated
-    if kind != "choice" and key.kind not in ("quantity", "whole", *["epoch"] * is_range):
+    key, is_span = target.key, kind == "uniform" and "half_width" not in stated
+    is_number = key.kind in ("quantity", "whole") or (key.kind == "epoch" and is_span)
+    if kind != "choice" and not is_number:
         dates = ', or "uniform" with low and high' if key.kind == "epoch" else ""
         raise BadValue("is not a number", f'use the distribution "choice"{dates}')
     if kind == "uniform" and set(stated) not in ({"low", "high"}, {"half_width"}):
@@ -266,9 +267,8 @@ def read_dispersion(scenario: Scenario) -> dict[str, Distribution]:
             if str(entries[name]).lower() != "false" and (path := _path(scenario, name)):
                 found[path.name] = _read_distribution(scenario, path, entries[name])
         except BadValue as bad:
-            raise scenario.error(
-                f"dispersion.{printable(name)[:200]}", bad.cause, bad.fix
-            ) from None
+            shown = f"dispersion.{printable(name)[:200]}"
+            raise scenario.error(shown, bad.cause, bad.fix) from None
 
     read_each(add, entries)
     return dict(sorted(found.items()))
@@ -373,7 +373,6 @@ def counterpart(
     if not row.startswith("fault.") or field not in ("kind", "target") or other not in dispersion:
         return {}
     values, inputs = dispersion[other].fields["values"], catalogue.fault_inputs()
-    suited = [
-        v for v in values if can_strike(*((value, v) if field == "kind" else (v, value)), inputs)
-    ]
+    pairs = {v: (value, v) if field == "kind" else (v, value) for v in values}
+    suited = [v for v in values if can_strike(*pairs[v], inputs)]
     return {other: replace(dispersion[other], fields={"values": suited or values})}

@@ -61,9 +61,8 @@ def read_faults(
 ) -> list[Fault]:
     """Return the scenario's faults, for satellites that have these fault inputs."""
     if scenario["fault"] and not inputs:
-        cause = (
-            f"needs the 10 Hz plant, which fidelity {quoted(scenario['fidelity'])} does not have"
-        )
+        fidelity = quoted(scenario["fidelity"])
+        cause = f"needs the 10 Hz plant, which fidelity {fidelity} does not have"
         raise scenario.error("fault.1", cause, 'use fidelity = "full", or remove the faults')
     if len(scenario["fault"]) > MOST_FAULTS:
         raise scenario.error("fault", f"has more than {MOST_FAULTS} entries", "split the scenario")

@@ -131,14 +131,12 @@ def _operating_state(scenario: Scenario, system: System, has_modes: bool) -> Ite
     required = partial(Requirement, unit="1", window=(start_s, None), minimum_s=needed_s)
     for plant in system.of_role("plant"):
         for port in plant.outputs_of_kind("saturation"):
-            yield required(
-                f"{plant.name}.saturation", plant.name, port, 0, "mean", _MOST_TIME_AT_LIMIT
-            )
+            name = f"{plant.name}.saturation"
+            yield required(name, plant.name, port, 0, "mean", _MOST_TIME_AT_LIMIT)
     for unit in (unit for unit in system.of_role("gnc") if has_modes and not unit.user_fmu):
         for port in unit.outputs_of_kind("mode"):
-            yield required(
-                f"{unit.name}.science_mode", unit.name, port, 0, "peak", 0.5, reference=SCIENCE
-            )
+            name = f"{unit.name}.science_mode"
+            yield required(name, unit.name, port, 0, "peak", 0.5, reference=SCIENCE)
 
 
 def _stability(system: System, scenario: Scenario) -> Iterator[Requirement]:

@@ -61,9 +61,8 @@ def meters_of(system: System, scenario: Scenario) -> tuple[Member, Requirement, 
     cycles, limit = scenario["processor.cycles_per_instruction"], scenario["processor.load"]
     gnc, tick_s = unit.name, unit.period_s
     member = Member(name, _METERS, tick_s, {_TIMING.name: cycles / clock_hz}, None, "processor", 1)
-    load = Requirement(
-        load_name(unit), name, "load", None, "peak", limit, "1", None, (0.0, None), 0
-    )
+    load = Requirement(load_name(unit), name, "load", None, "peak", limit, "1")
+    load = replace(load, window=(0.0, None), minimum_s=0)
     worst = f"Worst tick, estimated at {clock_hz / 1e6:g} MHz and {cycles:g} cycles an instruction"
     mean, peak = "Instructions of a tick, mean", "Instructions of the worst tick flown"
     figures = [

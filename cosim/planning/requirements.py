@@ -172,10 +172,8 @@ def _requirement(row: Row, system: System) -> Requirement:
     port, element, derived, step_s = signal.variable.name, signal.element, None, signal.step_s
     if row["minus"] is not None:
         other = _signal(row, "minus", system)
-        (port, element, derived), step_s = (
-            _difference(row, signal, other),
-            max(step_s, other.step_s),
-        )
+        port, element, derived = _difference(row, signal, other)
+        step_s = max(step_s, other.step_s)
     unit, start = signal.variable.unit, row.given("start", row.scenario["verdict.settle"])
     if row["end"] is not None and not Clock(exact(step_s)).rows(start, row["end"]):
         cause = f"is {row['end']:.10g} s, so the window from {start:.10g} s holds no value"
@@ -193,10 +191,9 @@ def _requirement(row: Row, system: System) -> Requirement:
 
 
 def _signal(row: Row, field: str, system: System) -> _Signal:
+    sizes = {name: variable.size for name, (_, variable) in system.outputs.items()}
     try:
-        name, element = find_element(
-            row[field], {n: v.size for n, (_, v) in system.outputs.items()}
-        )
+        name, element = find_element(row[field], sizes)
     except BadValue as bad:
         raise row.error(field, f"is {quoted(row[field])}, {bad.cause}", bad.fix) from None
     member, variable = system.outputs[name]
@@ -220,10 +217,8 @@ def _difference(row: Row, plus: _Signal, minus: _Signal) -> tuple[str, int | Non
     if plus == minus:
         cause = f"is {written}, the signal itself, so nothing could fail"
         raise row.error("minus", cause, "name another signal")
-    title, operands = (
-        f"{plus} minus {minus}",
-        tuple((s.member, s.variable.name) for s in (plus, minus)),
-    )
+    title = f"{plus} minus {minus}"
+    operands = tuple((side.member, side.variable.name) for side in (plus, minus))
     derived = Derived(title, unit, size, operands, lambda a, b: plus.of(a) - minus.of(b))
     return re.sub(r"\W+", "_", title.partition("/")[2]).strip("_"), element, derived
 

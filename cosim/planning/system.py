@@ -124,9 +124,7 @@ class System:
     @functools.cached_property
     def outputs(self) -> dict[str, tuple[Member, Variable]]:
         """Every output and its member, by a name such as `sat1/thrust`."""
-        return {
-            f"{m.name}/{port.name}": (m, port) for m in self.members for port in m.model.outputs
-        }
+        return {f"{m.name}/{v.name}": (m, v) for m in self.members for v in m.model.outputs}
 
     def of_role(self, role: Role) -> tuple[Member, ...]:
         """Return the members that have a role, in the order of their satellites."""

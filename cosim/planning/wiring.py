@@ -20,20 +20,14 @@ def configured(member: Member, scenario: Scenario, offered: Values) -> Member:
 
     Parameters that the member already has are kept.
     """
-    values = {
-        **scenario.settings,
-        **offered,
-        "shared_seed": derived_seed(scenario["seed"], "shared"),
-    }
-    found: dict[str, float | Sequence[float]] = {
-        "seed": float(derived_seed(scenario["seed"], member.name))
-    }
+    seed = scenario["seed"]
+    values = {**scenario.settings, **offered, "shared_seed": derived_seed(seed, "shared")}
+    found: dict[str, float | Sequence[float]] = {"seed": float(derived_seed(seed, member.name))}
     for variable in flatten(member.model.parameters):
         value = values.get(variable.name)
         if isinstance(value, int | float):
-            found[variable.name] = (
-                (float(value),) * variable.size if variable.size > 1 else float(value)
-            )
+            for_all = (float(value),) * variable.size
+            found[variable.name] = for_all if variable.size > 1 else float(value)
         elif value is not None and not isinstance(value, str):
             found[variable.name] = tuple(map(float, value))
     return dataclasses.replace(member, parameters={**found, **member.parameters})
@@ -50,9 +44,8 @@ def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:
         other = [m for m in members if m.satellite not in (None, target.satellite)]
         for port in target.model.inputs:
             output = port.name.removeprefix("partner_")
-            sources = [
-                m.name for m in (own if output == port.name else other) if output in outputs[m.name]
-            ]
+            near = own if output == port.name else other
+            sources = [member.name for member in near if output in outputs[member.name]]
             if len(sources) > 1:
                 raise ValueError(f"{target.name}.{port.name} could come from any of {sources}")
             wires += [Wire(source, output, target.name, port.name) for source in sources]

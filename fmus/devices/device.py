@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
-from fmus.declaration import NOISE, Binding, Component, Group, Task, Variable, bind, zeros
+from fmus.declaration import NOISE, Binding, Component, Group, Task, Variable, bind, flatten, zeros
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICK_S, TICKS_PER_FIX
 from orbit.errors import DataWarning, InputError
@@ -70,9 +70,8 @@ class NoiseCurve(NamedTuple):
         axes = self.signal.size if self.each == "axis" else -1
         several = "" if axes == 1 else f"; or one for each {self.each}"
         text = f"{self.description}, in place of the formula{several}"
-        return Key(
-            f"{self.formula}_curve", text, "curve", unit=f"{self.signal.unit}/sqrt(Hz)", axes=axes
-        )
+        unit = f"{self.signal.unit}/sqrt(Hz)"
+        return Key(f"{self.formula}_curve", text, "curve", unit=unit, axes=axes)
 
 
 @dataclass(frozen=True)
@@ -140,10 +139,8 @@ class Device:
     def scenario_keys(self) -> Iterable[Key]:
         """Return all its keys."""
         part = self.part
-        groups = variable_keys(
-            v for entry in part.parameters if isinstance(entry, Group) for v in entry
-        )
-        return *self.switches, *part.keys, *groups, *(curve.key for curve in part.curves)
+        groups = flatten(entry for entry in part.parameters if isinstance(entry, Group))
+        return *self.switches, *part.keys, *variable_keys(groups), *(c.key for c in part.curves)
 
     def configure(self, settings: Settings) -> "tuple[Device, Values] | None":
         """Check its keys, and return the device as they size it, or None if it is left out.

@@ -78,10 +78,8 @@ class Modes(Device):
 
 def _modes(settings: Settings) -> Iterator[tuple[str, float, float, tuple[float, ...]]]:
     for number, row in enumerate(settings["flexible_mode"], 1):
-        place, coupling = (
-            f"flexible_mode.{number}",
-            row["linear_coupling"] + row["angular_coupling"],
-        )
+        place = f"flexible_mode.{number}"
+        coupling = row["linear_coupling"] + row["angular_coupling"]
         if not any(coupling):
             fix = "give it a linear_coupling or an angular_coupling"
             raise settings.error(place, "is coupled to nothing", fix)

@@ -109,9 +109,8 @@ def _warn_of_misfit(key: str, curve: Curve, step_s: float) -> None:
     firsts = np.searchsorted(fine, np.geomspace(fine[0], fine[-1], count + 1)[:-1])
     edges = np.append(fine[firsts], fine[-1])
     broad = functools.partial(found._replace(lines=()).density, step_s=step_s)
-    power, wanted = (
-        np.add.reduceat(shaping.power_between(f, fine), firsts) for f in (broad, curve)
-    )
+    power = np.add.reduceat(shaping.power_between(broad, fine), firsts)
+    wanted = np.add.reduceat(shaping.power_between(curve, fine), firsts)
     for centre, amplitude in found.lines:
         power += np.histogram(centre, edges)[0] * amplitude**2 / 2
     frequency, ratio = np.sqrt(edges[1:] * edges[:-1]), np.sqrt(power / wanted)

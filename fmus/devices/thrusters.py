@@ -118,9 +118,8 @@ def _count(settings: Settings) -> int:
     lengths = np.linalg.norm(np.reshape(settings[_DIRECTIONS], (-1, 3)), axis=1)
     if lengths.min() < 1e-6:
         cause = f"has a direction of zero length, for thruster {lengths.argmin() + 1}"
-        raise settings.error(
-            _DIRECTIONS, cause, "give the direction of its force, such as [1, 0, 0]"
-        )
+        fix = "give the direction of its force, such as [1, 0, 0]"
+        raise settings.error(_DIRECTIONS, cause, fix)
     return count
 
 
@@ -128,9 +127,8 @@ def _check_limits(settings: Settings, minimum: str, maximum: str, count: int) ->
     for key in (minimum, maximum):
         if isinstance(settings[key], tuple) and len(settings[key]) != count:
             cause = f"is a list of {len(settings[key])}, but there are {count} thrusters"
-            raise settings.error(
-                key, cause, "give one value for each, or one without brackets for all"
-            )
+            fix = "give one value for each, or one without brackets for all"
+            raise settings.error(key, cause, fix)
     least, most = np.broadcast_arrays(*np.atleast_1d(settings[minimum], settings[maximum]))
     for k in np.flatnonzero(most <= least):
         whose = f" for thruster {k + 1}" * (most.size > 1)

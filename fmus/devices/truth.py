@@ -102,7 +102,6 @@ def mass_matrix(settings: Settings) -> Array:
             )
     if craft.propellant >= mass:
         cause = f"is {craft.propellant:g} kg, but the whole satellite has {mass:g} kg"
-        raise settings.error(
-            "spacecraft.propellant", cause, "lower it, or include it in spacecraft.mass"
-        )
+        fix = "lower it, or include it in spacecraft.mass"
+        raise settings.error("spacecraft.propellant", cause, fix)
     return np.block([[mass * np.eye(3), np.zeros((3, 3))], [np.zeros((3, 3)), true]])

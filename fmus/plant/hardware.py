@@ -103,9 +103,8 @@ def start_of(parameters: device.Values) -> tuple[hosted.Truth, float, Array]:
     """Return the first truth, the mass and the inertia matrix that these parameters give."""
     values = {name: ca.DM(value) for name, value in parameters.items()}
     craft = body.Spacecraft(*(values[each.name] for each in SPACECRAFT))
-    own, partner = (
-        Point(*(values.get(v.name) for v in each)) for each in (truth.START, truth.PARTNER_START)
-    )
+    own = Point(*(values[each.name] for each in truth.START))
+    partner = Point(*(values.get(each.name) for each in truth.PARTNER_START))
     paired = partner if partner.position is not None else None
     motion, true = flight.place(body.Motion(), craft, values[LEADER.name], own, paired)
     attitude, rate, mass, inertia = hosted.start(motion, true.angular_rate, craft)

@@ -45,9 +45,8 @@ def read(table: Timetable, kinds: Kinds, time: Expr, ahead_s: Expr) -> Reading:
     so_far, row, now = ca.SX.sym("so_far", splits[-1]), ca.SX.sym("row", width), ca.SX.sym("now")
     taken = _take(Reading(*ca.vertsplit(so_far, splits)), row, kinds, now)
     step = ca.Function("take", [so_far, row, now], [ca.vertcat(*taken)])
-    whole = step.fold(table.start.numel())(
-        ca.vertcat(*first), ca.horzcat(*table).T, time + ahead_s + EARLY_S
-    )
+    rows, then = ca.horzcat(*table).T, time + ahead_s + EARLY_S
+    whole = step.fold(rows.shape[1])(ca.vertcat(*first), rows, then)
     return Reading(*ca.vertsplit(whole, splits))
 
 

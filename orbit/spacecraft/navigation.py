@@ -224,18 +224,14 @@ def at_start(motion: Motion) -> tuple[Expr, Expr]:
 
 
 def read_range(
-    laser: LaserRanging,
-    leader: Expr,
-    own: Sequence[Expr],
-    partner: Sequence[Expr],
-    seen: Seen,
+    laser: LaserRanging, leader: Expr, own: Sequence[Expr], other: Sequence[Expr], seen: Seen
 ) -> tuple[Expr, Expr, Expr]:
     """Return in m the laser's reading, the true distance, and the error that the pointing makes.
 
     Each satellite gives its correction from `correct_path`, and its attitude error.
     """
-    true = ca.norm_2(seen.motion.forward + (2 * leader - 1) * (own[0] - partner[0]))
-    pointing = laser.tilt_to_length * ca.sum1((own[1] + partner[1])[1:])
+    true = ca.norm_2(seen.motion.forward + (2 * leader - 1) * (own[0] - other[0]))
+    pointing = laser.tilt_to_length * ca.sum1((own[1] + other[1])[1:])
     return true + (pointing + noise.white_sigma(laser.noise, FIX_S) * seen.draws), true, pointing
 
 

@@ -110,12 +110,10 @@ def push(
     truth: Truth, delta_v: Expr, loops: Loops, hardware: Hardware, applied: Expr, wanted: Expr
 ) -> tuple[Truth, Expr]:
     """Fire the thrusts, which give this acceleration. The drag that is left acts on the orbit."""
-    fuelled, mass = (
-        body.has_propellant(hardware.craft, truth.propellant),
-        body.true_mass(hardware.craft),
-    )
+    craft = hardware.craft
+    fuelled, mass = body.has_propellant(craft, truth.propellant), body.true_mass(craft)
     thrust, force = fuelled * truth.thrust, fuelled * applied[:3] * mass
-    residual = force / body.true_mass(hardware.craft, truth.propellant) + truth.drag_acceleration
+    residual = force / body.true_mass(craft, truth.propellant) + truth.drag_acceleration
     spent = truth.propellant + thrusters.propellant_flow(hardware.thrusters, thrust) * PERIOD_S
     unmet = wanted[3:] - fuelled * applied[3:]
     truth = Truth(residual, truth.drag_acceleration, thrust, force, truth.linear_bias, spent, unmet)

@@ -118,10 +118,8 @@ def _requirements(scenario: Scenario, _world: World) -> Iterator[Requirement]:
         if scenario["replace"]:
             text = f"The demanded {title}, or that of the thrust commands where it is larger"
             operands = ("gnc1", "thrust_command"), ("gnc1", port)
-            port, asked = (
-                f"{title}_asked",
-                Derived(text, unit, 3, operands, partial(_asked, matrix)),
-            )
+            asked = Derived(text, unit, 3, operands, partial(_asked, matrix))
+            port = f"{title}_asked"
         for k, limit in enumerate(limits):
             name = f"gnc1.{title}_peak.{axes[k]}"
             yield Requirement(name, "gnc1", port, k, "peak", limit, unit, derived=asked)

@@ -76,22 +76,17 @@ def _settled_options(scenario: Scenario, _thrusters: Thrusters) -> Options:
         cause = f'is "{controller}", but fidelity "mission" flies no 10 Hz loops'
         raise scenario.error(CONTROLLER.name, cause, 'use "emc", or fidelity = "full"')
     # A built-in scenario may state these for its full fidelity.
-    built_in = {
-        name for name, place in scenario.origins.items() if place.startswith(BUILT_IN_LABEL)
-    }
-    warn_if_idle(
-        scenario, 'at fidelity "mission"', *(n for n in IDLE_WHEN_SETTLED if n not in built_in)
-    )
+    places = {name: scenario.origins.get(name, "") for name in IDLE_WHEN_SETTLED}
+    stated = (name for name, place in places.items() if not place.startswith(BUILT_IN_LABEL))
+    warn_if_idle(scenario, 'at fidelity "mission"', *stated)
     return {}
 
 
 def _table_1() -> Iterator[Requirement]:
     for sat in ("sat1", "sat2"):
-        for title, port, axes, kind, bound, unit in _TABLE_1:
+        for name, port, axes, kind, bound, unit in _TABLE_1:
             band = BAND_HZ if kind == "spectrum" else None
-            yield from per_axis(
-                sat, title, port, axes, kind=kind, bound=bound, unit=unit, band=band
-            )
+            yield from per_axis(sat, name, port, axes, kind=kind, bound=bound, unit=unit, band=band)
 
 
 def _requirements(scenario: Scenario, world: World) -> Iterator[Requirement]:
@@ -99,10 +94,8 @@ def _requirements(scenario: Scenario, world: World) -> Iterator[Requirement]:
     for key in _SCIENCE:
         if curve := scenario[key.name]:
             port, least = key.name.removeprefix("verdict."), lowest(curve, BAND_HZ)
-            name = f"science.{port}"
-            yield Requirement(
-                name, "sat1", port, 0, "spectrum", least, key.unit, BAND_HZ, curve=curve
-            )
+            signal = f"science.{port}", "sat1", port, 0
+            yield Requirement(*signal, "spectrum", least, key.unit, BAND_HZ, curve=curve)
 
 
 def _authority(_scenario: Scenario, world: World) -> Iterator[Requirement]:
