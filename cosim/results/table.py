@@ -179,9 +179,8 @@ def _verdict_rows(result: StoredRun) -> list[tuple[str, ...]]:
         values = " ".join("-" if v.value is None else _number(v.value) for v in verdicts)
         margins = [v.margin for v in verdicts if v.margin is not None]
         margin = _number(min(margins)) if margins else "-"
-        bound = re.sub(r"\.0+(?=e|$)", "", _number(worst.bound)) + (
-            " (curve)" if worst.curve else ""
-        )
+        bound = re.sub(r"\.0+(?=e|$)", "", _number(worst.bound))
+        bound += " (curve)" if worst.curve else ""
         rows.append((name, values, bound, _unit(worst.unit), margin, worst.verdict))
     return rows
 

@@ -4,15 +4,13 @@ The file is a line `dragfree checkpoint VERSION SHA256`, then a line of JSON tha
 of each part, and then the bytes of the master's state and of the recorder's arrays.
 """
 
-import contextlib
 import hashlib
 import io
 import json
 import math
 import os
-import shutil
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,7 +26,6 @@ from orbit.errors import DataWarning, InputError
 
 CHECKPOINT_VERSION = 3
 """Raise it when a saved state changes its meaning. The run of an older one is flown again."""
-NEARLY_FULL_BYTES = 10**9
 STATE_FILE = "state.bin"
 MAGIC = "dragfree checkpoint"
 
@@ -57,28 +54,6 @@ class Checkpoint:
         """The file."""
         return self.work / STATE_FILE
 
-    def save(self, master_state: Mapping[str, bytes]) -> None:
-        """Write the master's state with the recorder's."""
-        # While another program holds the files, the checkpoint before this one stays good.
-        with contextlib.suppress(PermissionError):
-            self._write(master_state)
-
-    @contextlib.contextmanager
-    def saved_on_failure(self, state: Mapping[str, bytes]) -> Iterator[None]:
-        """Keep a whole flight if its results cannot be written, so that they can be later.
-
-        Saving takes a tenth of a short run, so it is done beforehand only on a disk that may fill.
-        """
-        with contextlib.suppress(OSError):
-            if shutil.disk_usage(self.work).free < NEARLY_FULL_BYTES:
-                self._write(state)
-        try:
-            yield
-        except Exception:
-            with contextlib.suppress(OSError):
-                self._write(state)
-            raise
-
     def _attributes(self) -> dict[str, tuple[object, str]]:
         streams = self.recorder.streams.values()
         parts = [*streams, *self.also_saved, *(each for s in streams for each in s.consumers)]
@@ -88,7 +63,8 @@ class Checkpoint:
             for name in part.STATE  # type: ignore[attr-defined]
         }
 
-    def _write(self, master_state: Mapping[str, bytes]) -> None:
+    def save(self, master_state: Mapping[str, bytes]) -> None:
+        """Write the master's state with the recorder's."""
         for track in self.recorder.tracks:
             track.flush()
         # The rows must outlast a power cut if the checkpoint that counts them does.

@@ -178,7 +178,9 @@ def _save(master: OpenMaster, checkpoint: Checkpoint) -> bool:
         cause = str(error).splitlines()[0]
         warnings.warn(f"This run saves no more checkpoints. {cause}", DataWarning, stacklevel=2)
         return False
-    checkpoint.save(state)
+    # While another program holds the files, the checkpoint before this one stays good.
+    with contextlib.suppress(PermissionError):
+        checkpoint.save(state)
     return True
 
 

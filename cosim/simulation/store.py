@@ -33,6 +33,7 @@ from fmus.toolchain.blueprint import Build
 from orbit.errors import InputError
 from orbit.time.timescales import Epoch
 
+NEARLY_FULL_BYTES = 10**9
 _ENDED = "events of the ended flight"
 """In a checkpoint, this takes the place of the master's state once nothing is left to fly."""
 
@@ -101,9 +102,8 @@ class Store:
 
     def writing(self) -> contextlib.AbstractContextManager[None]:
         """Turn a failure to write into a message that says how to resume."""
-        return files.storing(
-            f"the results to {self.claim.folder}", f"continue with: {self.command}"
-        )
+        remedy = f"continue with: {self.command}"
+        return files.storing(f"the results to {self.claim.folder}", remedy)
 
     def prepare(self) -> None:
         """Lay out the signal file. From here on, the folder is kept whatever happens."""
@@ -115,14 +115,25 @@ class Store:
 
     @contextlib.contextmanager
     def ending_with(self, ending: Findings) -> Iterator[None]:
-        """Guard the judging and writing of a flight, and then remove a checkpoint that is spent."""
+        """Keep a whole flight if its results cannot be written, so that they can be later."""
         self.claim.started, finished = True, ending.status == "finished"
         logged = json.dumps([dataclasses.asdict(event) for event in ending.events]).encode()
-        with self.writing(), contextlib.ExitStack() as guard:
+
+        def keep() -> None:
             if finished:
-                self._recorder.flush()
-                guard.enter_context(self.checkpoint.saved_on_failure({_ENDED: logged}))
-            yield
+                with contextlib.suppress(OSError):
+                    self.checkpoint.save({_ENDED: logged})
+
+        with self.writing():
+            self._recorder.flush()
+            # Saving takes a tenth of a short run, so it comes first only on a disk that may fill.
+            if shutil.disk_usage(self.claim.folder).free < NEARLY_FULL_BYTES:
+                keep()
+            try:
+                yield
+            except Exception:
+                keep()
+                raise
         if finished or (ending.status == "broken" and not self.checkpoint.path.exists()):
             shutil.rmtree(self.checkpoint.work, ignore_errors=True)
 
