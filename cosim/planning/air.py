@@ -37,7 +37,7 @@ KEYS = (
 )
 _PERIOD_S = {False: PERIOD_S, True: 240.0}
 _FAR_AHEAD = {"with_harmonics": 1.0, "horizon": 21600.0}
-_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 86400.0}
+_DRAG_ONLY = {"with_field": 0.0, "with_sunlight": 0.0, "node_spacing": 240.0, "horizon": 259200.0}
 
 
 def start_parameters(epoch: Epoch, state: Point) -> dict[str, float | Sequence[float]]:

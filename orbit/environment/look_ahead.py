@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import polynomial
 
 from orbit.environment.atmosphere import measured_velocity
@@ -30,8 +31,8 @@ from orbit.time.frames import itrs_from_gcrs
 SEED_SIZE = 9 + 2 * CHANNELS
 _STENCIL = np.arange(-3, 5)
 """The nodes, counted from the one just passed, through which a polynomial is laid."""
-HARMONICS_DEGREE = 8
-"""Of the prediction's gravity. It misses the height of a low orbit by about 130 m in a day."""
+HARMONICS_DEGREE = 16
+"""Of the prediction's gravity. It misses the height of a low orbit by about 40 m in a day."""
 _CHECK_EVERY_S = 120.0
 _HEIGHT_TOLERANCE_M = 150.0
 """About 0.3 % of the density."""
@@ -172,11 +173,10 @@ def _measured_wind() -> ca.Function:
 
 def _interpolated(nodes: Array, per_node: int) -> Array:
     """Return values and their change per period at each end of a period: (ends, 2, columns)."""
-    count = len(nodes) - len(_STENCIL)
-    windows = nodes[np.arange(count + 1)[:, None] + np.arange(len(_STENCIL))]
+    windows = sliding_window_view(nodes, len(_STENCIL), axis=0).mT
     # Many small products, because one large one would wake the threads of the BLAS library.
     both = _lagrange_weights(per_node) @ windows
-    return both.reshape(-1, 2, nodes.shape[1])[: count * per_node + 1]
+    return both.reshape(-1, 2, nodes.shape[1])[: (len(windows) - 1) * per_node + 1]
 
 
 @functools.cache

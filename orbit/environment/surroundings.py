@@ -45,9 +45,9 @@ class Settings:
     density_scale: Expr = quantity(1, "1", "Multiplies the density", *SCALE_LIMITS)
     with_field: Expr = quantity(1, "1", "0 leaves the geomagnetic field out", 0.0, 1.0)
     with_sunlight: Expr = quantity(1, "1", "0 leaves the radiation pressure out", 0.0, 1.0)
-    with_harmonics: Expr = quantity(0, "1", "1 predicts under degree 8, and 0 under J2", 0.0, 1.0)
+    with_harmonics: Expr = quantity(0, "1", "1 predicts to degree 16, and 0 under J2", 0.0, 1.0)
     node_spacing: Expr = quantity(60, "s", "Time between evaluations of the models", 1.0, 900.0)
-    horizon: Expr = quantity(3600, "s", "How far ahead the orbit is predicted", 1.0, 86400.0)
+    horizon: Expr = quantity(3600, "s", "How far ahead the orbit is predicted", 1.0, 864000.0)
 
     @property
     def factors(self) -> tuple[Expr, Expr, Expr]:
