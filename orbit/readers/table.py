@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from orbit.errors import InputError
 from orbit.maths import Array
-from orbit.readers.cells import WIDTH, Cells, as_cells, forms, respelt, trimmed
+from orbit.readers.cells import WIDTH, Cells, as_cells, different_texts, forms, respelt, trimmed
 from orbit.readers.text import Place, plain, quote, text_blocks
 
 MAX_BYTES = 200_000_000
@@ -175,7 +175,7 @@ class Table:
         def has_values(index: int) -> bool:
             if (values := self.values(index)).dtype.kind != "S":
                 return not np.isnan(values).all()
-            return any(_VALUE.match(first) for _, first, _ in forms(self.cells(index)))
+            return any(map(_VALUE.match, different_texts(values.astype("S6"))))
 
         return [k for k, column in enumerate(self.columns) if column.name and has_values(k)]
 
@@ -199,7 +199,7 @@ class Table:
 
     def _width(self, column: int) -> int:
         cell = self.sample[0][column]  # FMPy writes a whole array into one.
-        return WIDTH if ":" in cell else WIDTH * (1 + cell.count(" "))
+        return WIDTH * (1 + cell.count(" ") if _VALUE.match(cell) and ":" not in cell else 1)
 
     @functools.cached_property
     def _rows(self) -> list[list[str]]:

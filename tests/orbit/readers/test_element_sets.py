@@ -225,6 +225,15 @@ def test_a_satellite_is_chosen_by_name_number_or_designator(read, choice):
     assert [state.name for state in read(THREE, choice, satellites=2)] == ["FRONT"]
 
 
+def test_in_a_large_catalogue_only_the_chosen_set_must_be_whole(read):
+    catalogue = "".join(tle(f"7{k:04}", anomaly=k) for k in range(100))
+    catalogue = catalogue.replace(" 50.0000", " 51.5000")
+    (state,) = read(catalogue, "70007")
+    assert_matches_skyfield(state, EarthSatellite(*tle(anomaly=7).splitlines(), ts=TIMESCALE))
+    with pytest.raises(InputError, match=":102: the checksum"):
+        read(catalogue, "70050")
+
+
 @pytest.mark.parametrize(("text", "choice"), [(PAIR, None), (THREE, "70001, front")])
 def test_a_pair_starts_both_with_the_leader_first(read, text, choice):
     leader, follower = read(text, choice, satellites=2)

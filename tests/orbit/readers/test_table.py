@@ -141,7 +141,8 @@ def test_numbers_of_many_forms_in_one_column_read_as_python_reads_them(saved, fo
     cells = (cell.translate(str.maketrans(".,E", f"{marks}D")) for cell in written)
     table = read_table(saved("k;v\n" + "".join(f"1;{cell}\n" for cell in cells)), ["k", "v"])
     expected = [float(cell.replace(",", "")) for cell in written]
-    np.testing.assert_allclose(table.numbers("v"), expected, rtol=1e-14)
+    # Before version 3.1, pandas keeps 17 digits, and counts leading zeros among them.
+    np.testing.assert_allclose(table.numbers("v"), expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -195,3 +195,8 @@ def test_a_dropout_in_a_wired_recording_is_bridged_with_a_warning():
 def test_what_is_no_gap_in_the_run_is_played_without_a_word(times):
     with warnings.catch_warnings(action="error"):
         plan(load_scenario("nggm-inline", recording(times)))
+
+
+def test_a_file_that_is_edited_between_two_runs_is_read_again():
+    levels = [played(f"time,u\n0,{level}\n4,{level}\n")[1][0, 0] for level in (1, 2, 2)]
+    assert levels == [1, 2, 2]
