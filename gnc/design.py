@@ -8,13 +8,18 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from orbit.maths.symbols import Expr
+from orbit.maths.symbols import Expr, quantity
 
 Floats: TypeAlias = NDArray[np.float64]
 
 SPREAD = (1, 2, 4, 8, 16)
 """Eigenvalues an octave apart give a sensitivity peak of 1.6, where equal ones give 2.5."""
 EQUAL = (1, 1, 1, 1, 1)
+
+
+def speed_of(default: float | Sequence[float], description: str, most: float = 1) -> Expr:
+    """Declare a parameter g that stands for the eigenvalue 1 - g."""
+    return quantity(default, "1", description, 0, most)
 
 
 def static_gains(speed: Expr, order: int, pattern: Sequence[Expr] = EQUAL) -> Expr:

@@ -7,6 +7,7 @@ from typing import TypeVar
 import casadi as ca
 
 from gnc.signals import POINTING, Gnss
+from orbit.maths.path import Point, centre_and_line, oblate_gravity
 from orbit.maths.symbols import Expr, choose, clip, quantity
 
 MOST_REJECTIONS = 10
@@ -16,8 +17,6 @@ ACCEPT_ANY = 2 * MOST_REJECTIONS
 FORGETTING = 0.98
 COAST_FADE = 1 - 1 / 30
 """While coasting, the drift of the disturbance fades, so that its noise is not extrapolated."""
-GM = 3.986004415e14
-J2_RADIUS_SQUARED = 1.0826267e-3 * 6378136.3**2
 FIX_SIZE = 8
 """A fix is its time, GCRS position and velocity, and its valid flag."""
 KEPT_FIXES = 3
@@ -129,11 +128,7 @@ def supervise(last: Supervisor, lost: Expr, acquired: Expr, due: Expr, hold_s: E
 
 def known_gravity(position: Expr) -> Expr:
     """Return the pull of an oblate Earth in m/s^2, with its pole taken along the z axis."""
-    inverse_square = 1 / ca.sumsqr(position)
-    oblateness = 1.5 * J2_RADIUS_SQUARED * inverse_square
-    radial = 1 + oblateness * (1 - 5 * position[2] ** 2 * inverse_square)
-    pull = radial * position + ca.vertcat(0, 0, 2 * oblateness * position[2])
-    return -GM * inverse_square * ca.sqrt(inverse_square) * pull
+    return oblate_gravity(position, ca.DM([0, 0, 1]))
 
 
 @dataclass(frozen=True)
@@ -178,24 +173,20 @@ def clock_offset(fix: Gnss, time: Expr) -> Expr:
     return (ca.fabs(time - fix.time) > LONGEST_MOVE_S) * (time - fix.time)
 
 
-def coast(position: Expr, velocity: Expr, span_s: Expr) -> tuple[Expr, Expr]:
+def coast(position: Expr, velocity: Expr, span_s: Expr) -> Point:
     """Return position and velocity some seconds on, by one step of the leapfrog rule."""
     halfway = position + velocity * (span_s / 2)
     velocity = velocity + known_gravity(halfway) * span_s
-    return halfway + velocity * (span_s / 2), velocity
+    return Point(halfway + velocity * (span_s / 2), velocity)
 
 
 def move_pair(pair: Pair, leader_s: Expr, trailer_s: Expr) -> Pair:
     """Return the pair with each satellite moved on by its own time. The stamp is left as it is."""
-
-    def moved(sign: float, span_s: Expr) -> Expr:
-        position = pair.centre + sign * pair.separation
-        velocity = pair.centre_velocity + sign * pair.separation_rate
-        return ca.horzcat(*coast(position, velocity, span_s))
-
-    leader, trailer = moved(0.5, leader_s), moved(-0.5, trailer_s)
-    centre, line = ca.horzsplit((leader + trailer) / 2), ca.horzsplit(leader - trailer)
-    return Pair(pair.time, centre[0], centre[1], line[0], line[1], pair.valid)
+    centre, line = (pair.centre, pair.centre_velocity), (pair.separation, pair.separation_rate)
+    leader = coast(centre[0] + line[0] / 2, centre[1] + line[1] / 2, leader_s)
+    trailer = coast(centre[0] - line[0] / 2, centre[1] - line[1] / 2, trailer_s)
+    centre, line = centre_and_line(1, leader, trailer)
+    return Pair(pair.time, *centre, *line, pair.valid)
 
 
 @dataclass(frozen=True)

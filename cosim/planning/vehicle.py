@@ -95,10 +95,10 @@ def _unit(
         # Only the unit's own allocation can do without a failed thruster.
         options["watching"] = False
     if own:
-        structures = {slot: law.form.structure for slot, law in own.items()}
+        structures = {slot: law.structure for slot, law in own.items()}
         options["laws"] = json.dumps(structures, sort_keys=True)
     for slot, law in own.items():
-        values |= {f"{slot}_law.{name}": value for name, value in law.form.parameters.items()}
+        values |= {f"{slot}_law.{name}": value for name, value in law.parameters.items()}
     return mission.unit(**options), values
 
 

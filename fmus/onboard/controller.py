@@ -1,6 +1,5 @@
 """A controller in plain Python and NumPy, and the component that runs one."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -9,7 +8,7 @@ import pickle
 import sys
 import traceback
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -42,11 +41,8 @@ class Controller:
 
 def controller_like(model: Component, source: bytes, filename: str, period_s: float) -> Component:
     """Return a component with the ports of `model`, run by the controller in a file's `source`."""
-    declared = {
-        "parameters": flatten(model.parameters),
-        "inputs": model.inputs,
-        "outputs": [dataclasses.replace(port, every=1) for port in model.outputs],
-    }
+    outputs = [dataclasses.replace(port, every=1) for port in model.outputs]
+    declared = {"parameters": flatten(model.parameters), "inputs": model.inputs, "outputs": outputs}
     ports = json.dumps({role: list(map(vars, found)) for role, found in declared.items()})
     return controller_component(source=source, filename=filename, ports=ports, period_s=period_s)
 
@@ -57,25 +53,16 @@ def controller_component(source: bytes, filename: str, ports: str, period_s: flo
     declared = {role: tuple(map(_variable, found)) for role, found in json.loads(ports).items()}
     kind = user_class(source, filename, Controller)
     taken = {variable.name for found in declared.values() for variable in found}
-    if clashes := sorted({*taken, "period", "seed"}.intersection(own_parameters(kind))):
+    starts = own_parameters(kind)
+    if clashes := sorted({*taken, "period", "seed"}.intersection(starts)):
         raise InputError(
             f"{filename}: {', '.join(clashes)} is already the name of a port or parameter.\n"
             "Fix: rename the class attribute."
         )
-    own = [
-        Variable(name, "1", f"{kind.__name__}.{name}", start)
-        for name, start in own_parameters(kind).items()
-    ]
-    component: Component = Component(
-        "controller",
-        f"The Python controller {kind.__name__}",
-        period_s,
-        parameters=(*declared["parameters"], *own),
-        inputs=declared["inputs"],
-        outputs=declared["outputs"],
-        behaviour=lambda: _Adapter(component, kind, filename),
-    )
-    return component
+    own = (Variable(name, "1", f"{kind.__name__}.{name}", x) for name, x in starts.items())
+    sections = (*declared["parameters"], *own), declared["inputs"], declared["outputs"]
+    bare = Component("controller", f"The Python controller {kind.__name__}", period_s, *sections)
+    return dataclasses.replace(bare, behaviour=lambda: _Adapter(bare, kind, filename))
 
 
 def _variable(fields: dict[str, Any]) -> Variable:
@@ -90,17 +77,12 @@ def user_class(source: bytes, filename: str, base: Any) -> Any:
     # Dataclasses and pickle look a class's module up by name.
     sys.modules[module.__name__] = module
     try:
-        with _blaming(filename):
-            exec(compile(source, filename, "exec", dont_inherit=True), vars(module))
-    except RuntimeError as error:
-        raise InputError(
-            f"{error}\nFix: correct the file. It may import installed packages, but no neighbours."
-        ) from None
-    defined = {
-        value
-        for value in vars(module).values()
-        if isinstance(value, type) and issubclass(value, base) and value is not base
-    }
+        exec(compile(source, filename, "exec", dont_inherit=True), vars(module))
+    except (Exception, SystemExit) as error:
+        fix = "correct the file. It may import installed packages, but no neighbours"
+        raise InputError(f"{blame(filename, error)}\nFix: {fix}.") from None
+    classes = (value for value in vars(module).values() if isinstance(value, type))
+    defined = {kind for kind in classes if issubclass(kind, base) and kind is not base}
     found: list[Any] = [kind for kind in defined if not defined.intersection(kind.__subclasses__())]
     if len(found) != 1 or found[0].step is base.step:
         raise InputError(
@@ -123,15 +105,6 @@ def own_parameters(kind: type) -> dict[str, float | tuple[float, ...]]:
     return found
 
 
-@contextlib.contextmanager
-def _blaming(filename: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into one line that names the file and the line."""
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        raise blame(filename, error) from None
-
-
 def blame(filename: str, error: BaseException) -> RuntimeError:
     """Return an error that names the file's last line on the way to this one."""
     frames = traceback.walk_tb(error.__traceback__)
@@ -150,9 +123,7 @@ def _copy(view: Any) -> Any:
 def _like(default: Any, values: Any) -> Any:
     """Give a parameter the type of its class attribute, so that a count can still index a list."""
     if isinstance(default, np.ndarray):
-        return np.reshape(
-            [_like(*p) for p in zip(default.flat, values, strict=True)], default.shape
-        )
+        return np.reshape(list(map(_like, default.flat, values)), default.shape)
     if isinstance(default, list | tuple):
         return type(default)(map(_like, default, values))
     value = float(np.ravel(values)[0])
@@ -162,40 +133,37 @@ def _like(default: Any, values: Any) -> Any:
 class _Inputs:
     """Hands out copies, and only of the inputs that the controller asks for."""
 
-    def __init__(self, views: Mapping[str, Any]) -> None:
-        self._views = views
+    def __init__(self, names: list[str], values: Mapping[str, Any]) -> None:
+        self._names, self._values = names, values
 
     def __getattr__(self, name: str) -> Any:
-        views = vars(self).get("_views", {})
-        if name not in views:
-            raise AttributeError(f"there is no input {name}, only {', '.join(views)}")
-        return _copy(views[name])
+        if name not in (names := vars(self).get("_names", [])):
+            raise AttributeError(f"there is no input {name}, only {', '.join(names)}")
+        return _copy(self._values[name])
 
 
 class _Adapter:
     """The Behaviour that calls a Controller."""
 
     def __init__(self, component: Component, kind: type[Controller], filename: str) -> None:
-        self._slots, self._kind, self._filename = lay_out(component), kind, filename
-        self._outputs = [port.name for port in component.outputs]
-        self._inputs: _Inputs | None = None
-        self._controller = Controller()
-
-    def _views(self, role: str, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: values[name] for name, slot in self._slots.items() if slot.role == role}
+        self._kind, self._filename, self._controller = kind, filename, Controller()
+        self._parameters, self._inputs, self._outputs = (
+            [name for name, slot in lay_out(component).items() if slot.role == role]
+            for role in ("parameter", "input", "output")
+        )
 
     def start(self, time: float, values: Mapping[str, Any]) -> None:
-        parameters = {name: _copy(view) for name, view in self._views("parameter", values).items()}
-        with _blaming(self._filename):
+        try:
             self._controller = self._kind()
             for name in own_parameters(self._kind):
                 setattr(self._controller, name, _like(getattr(self._kind, name), values[name]))
-            self._controller.start(parameters)
+            self._controller.start({name: _copy(values[name]) for name in self._parameters})
+        except (Exception, SystemExit) as error:
+            raise blame(self._filename, error) from None
 
     def step(self, time: float, values: Mapping[str, Any]) -> None:
-        self._inputs = self._inputs or _Inputs(self._views("input", values))
         try:
-            changes = self._controller.step(time, self._inputs)
+            changes = self._controller.step(time, _Inputs(self._inputs, values))
             if not isinstance(changes, Mapping):
                 raise TypeError(f"step returned {type(changes).__name__}, not a dict of outputs")
             for name, value in changes.items():

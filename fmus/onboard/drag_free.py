@@ -7,10 +7,8 @@ from fmus.declaration import Group, Task, Variable, bind, zeros
 from fmus.onboard.slots import SlotSpec, UnitPart, slot_port, update
 from gnc.allocation.dispatch import Actuators
 from gnc.design import EQUAL
-from gnc.goce.settings import GoceMonitors
 from gnc.laws import drag_free, hinf, mpc, user
 from gnc.laws.drag_free import Loops
-from gnc.nggm.tuning import Monitors
 from gnc.signals import copy
 
 CONTROLLERS = {
@@ -23,24 +21,19 @@ _AXES = "x, y, z in m/s2, roll, pitch, yaw in rad/s2"
 _DEMANDED = f"The demanded accelerations: {_AXES}"
 
 
-def predictors(
-    controller: str, order: int, linear: Variable, angular: Variable, gates: Monitors | GoceMonitors
-) -> drag_free.Predictors:
+def predictors(controller: str, order: int, speeds: tuple, gates: tuple) -> drag_free.Predictors:
     """Return the predictors' settings. The MPC has its own linear speed, and spreads them all."""
     own = WEIGHTS.variables.predictor_speed, WEIGHTS.variables.predictor_pattern
-    speed, pattern = own if controller == "mpc" else (linear, EQUAL)
-    return drag_free.Predictors(
-        order, (speed, angular), pattern, (gates.linear_gate, gates.angular_gate)
-    )
+    linear, pattern = own if controller == "mpc" else (speeds[0], EQUAL)
+    return drag_free.Predictors(order, (linear, speeds[1]), pattern, gates)
 
 
 def slot(laws: str, controller: str, loops: Loops) -> UnitPart:
     """Return the drag-free slot, with one of `CONTROLLERS` as the unit's own law."""
     error = slot_port("drag_free_error", 6, "1", f"Reference less measured acceleration: {_AXES}")
     answer = slot_port("drag_free_answer", 6, "1", _DEMANDED)
-    own = UnitPart((Task("cancel", bind(copy, loops.cancelling).into(loops.wanted)),))
-    if controller != "emc":
-        own = _mpc(loops) if controller == "mpc" else _hinf(loops)
+    cancel = Task("cancel", bind(copy, loops.cancelling).into(loops.wanted))
+    own = cancel if controller == "emc" else _mpc(loops) if controller == "mpc" else _hinf(loops)
     spec = SlotSpec("drag_free", error, answer, ports.TICK_S, by_axis=True)
     return spec.shared(laws, own, bind(drag_free.signals, loops, dispatch.SATURATED), loops.wanted)
 
@@ -49,7 +42,7 @@ def _hinf(loops: Loops) -> UnitPart:
     text = "Coefficients of the H-infinity controller, in powers of 1/z"
     filters = hinf.Filters._make(
         Variable(name, "1", text + ", without the leading 1" * ("denominator" in name), values)
-        for name, values in hinf.filters(ports.TICK_S)._asdict().items()
+        for name, values in hinf.filters(ports.TICK_S, *hinf.DEFAULT_DESIGN)._asdict().items()
     )
     history = Group("history", hinf.History()).variables
     follow = bind(hinf.follow, history, loops, filters).into((history, loops))
@@ -76,12 +69,9 @@ def _mpc(loops: Loops) -> UnitPart:
 
 def allocation_slot(laws: str, allocation: dispatch.Allocation) -> UnitPart:
     """Return the slot between the demand and the thrusters' shares."""
-    thrusts = slot_port(
-        "allocation_answer", allocation.shares.size, "N", "Thrust of each micro-thruster"
-    )
-    spec = SlotSpec(
-        "allocation", slot_port("allocation_error", 6, "1", _DEMANDED), thrusts, ports.TICK_S
-    )
+    count, error = allocation.shares.size, slot_port("allocation_error", 6, "1", _DEMANDED)
+    thrusts = slot_port("allocation_answer", count, "N", "Thrust of each micro-thruster")
+    spec = SlotSpec("allocation", error, thrusts, ports.TICK_S)
     sense = update(user.always_active, spec.signals, dispatch.DEMAND)
     limit = bind(user.limit_thrusts, thrusts, allocation.actuators)
     limit = limit.into((allocation.shares, spec.signals.shortfall, dispatch.SATURATED))

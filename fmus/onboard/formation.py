@@ -6,7 +6,7 @@ from fmus.devices import gnss
 from fmus.onboard.slots import SlotSpec, UnitPart, gnc_unit, joined, slot_port, update
 from gnc.formation import control
 from gnc.formation.laws import LAWS, FormationTuning, Prediction
-from gnc.formation.triangle import empty_mean
+from gnc.formation.triangle import OrbitMean
 from gnc.navigation import Pair, join_undelayed
 from gnc.signals import Gnss, copy
 
@@ -16,7 +16,7 @@ TUNING = Group("formation_control", FormationTuning())
 PAIR = Group("pair", Pair()).variables
 STATES = control.FormationStates(
     Group("formation_fix", control.AcceptedFix()).variables,
-    Group("formation_mean", empty_mean(3)).variables,
+    Group("formation_mean", OrbitMean(0.0, zeros(3), zeros(3))).variables,
     Group("formation_model", Prediction()).variables,
     Group("formation_ramp", control.Ramp()).variables,
     Group("formation_swings", control.Swings()).variables,
@@ -29,10 +29,6 @@ STEERING = "steer_formation"
 """The task that adds the dampers to the command, and writes `formation_acceleration`."""
 _ERROR = "Nominal less predicted: height difference over 4, scaled altitude, distance"
 _ANSWER = "Mean forward, mean up, leader less trailer forward, leader less trailer up"
-_PORTS = (
-    slot_port("formation_error", 3, "m", _ERROR),
-    slot_port("formation_answer", 4, "m/s2", _ANSWER),
-)
 
 
 def control_part(laws: str, period_s: float, every: int, lead_s: float = 0.0) -> UnitPart:
@@ -40,14 +36,12 @@ def control_part(laws: str, period_s: float, every: int, lead_s: float = 0.0) ->
 
     `formation_acceleration` is aimed for the instant `lead_s` after the start of the period.
     """
-    step_s, nominal, tuning, end = (
-        period_s * every,
-        ports.NOMINAL,
-        TUNING.variables,
-        STATES.ramp.end,
-    )
+    step_s, nominal, tuning = period_s * every, ports.NOMINAL, TUNING.variables
     known = control.FormationParameters(_LAW, nominal, tuning, ports.LEADER, step_s)
-    spec = SlotSpec("formation", *_PORTS, step_s, every, EACH_ORBIT, False, nominal.period.name)
+    error, end = slot_port("formation_error", 3, "m", _ERROR), STATES.ramp.end
+    answer, orbit = slot_port("formation_answer", 4, "m/s2", _ANSWER), nominal.period.name
+    spec = SlotSpec("formation", error, answer, step_s, every, EACH_ORBIT, step_parameter=orbit)
+    measure = update(control.navigate, STATES, PAIR, known)
     own = spec.task("choose_command", bind(control.choose_command, STATES, known).into(end))
     sense = spec.task("sense_formation", update(control.signals, spec.signals, STATES))
     deliver = bind(control.deliver, spec.answer, tuning).into((end, spec.signals.shortfall))
@@ -55,12 +49,7 @@ def control_part(laws: str, period_s: float, every: int, lead_s: float = 0.0) ->
     output = Variable("formation_command", "m/s2", text, zeros(3), record="sample", every=every)
     return joined(
         UnitPart(parameters=(_LAW, *vars(nominal).values(), TUNING), outputs=(output,)),
-        Task(
-            "measure_formation",
-            update(control.navigate, STATES, PAIR, known),
-            every,
-            when=_LAW.name,
-        ),
+        Task("measure_formation", measure, every, when=_LAW.name),
         spec.task("plan_orbit", update(control.plan_orbit, STATES, known)),
         spec.filled(laws, own, sense, spec.task("limit_formation", deliver)),
         Task(STEERING, update(control.steer, STATES, known, TIME, lead_s), every, when=_LAW.name),

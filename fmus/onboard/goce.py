@@ -44,14 +44,13 @@ def goce_gnc_component(
     allocation, sensors = failures.allocation(thrusters, own_limits, watching), inputs.sensors(2)
     settings, monitors, ion = _SETTINGS.variables, _MONITORS.variables, Ion(**vars(ION.variables))
     speeds = settings.drag_free_speed, settings.angular_speed
-    predictors = drag_free.predictors(controller, ORDER, *speeds, monitors)
+    gates = monitors.linear_gate, monitors.angular_gate
+    predictors = drag_free.predictors(controller, ORDER, speeds, gates)
     hardware = dispatch.NOMINAL_BODY, drag_free.actuators(laws, allocation), ion
     known = loops.Known(settings, monitors, predictors, *hardware, ports.TICK_S)
-    unit, sent = (
-        slots.state_records(loops.Unit),
-        loops.Commands(command_port(thrusters + 1), *_REPORTED),
-    )
-    shared, mode, speed = unit.handshake, unit.supervisor.mode, settings.frame_speed
+    unit = slots.state_records(loops.Unit)
+    sent = loops.Commands(command_port(thrusters + 1), *_REPORTED)
+    shared, mode, predicted = unit.handshake, unit.supervisor.mode, (unit.orbit, unit.attitude)
 
     frame = slots.UnitPart(
         start=allocation.start,
@@ -59,9 +58,11 @@ def goce_gnc_component(
         inputs=inputs.PORTS,
         outputs=(*sent[:-2], ports.MODE, *ports.ESTIMATES, *sent[-2:]),
     )
+    point = update(attitude.measure, predicted, sensors, settings.frame_speed, monitors)
     aim = bind(loops.aim, unit.attitude, mode, settings)
     follow = update(loops.follow, unit, slots.POINTING_COMMAND, known, ports.TICKS_PER_FIX)
     fire = bind(loops.dispatch, unit, sent, allocation.shares, known).into((unit, sent))
+    report = bind(loops.report, unit).into((ports.MODE, Estimates(*ports.ESTIMATES)))
     # Pointing mode, which is 0, does not read the accelerometers. Along the track the ion
     # thruster's noise has a thousand times the power of a micro-thruster's.
     watched = allocation, sent.thrusts, sensors, unit.loops, predictors
@@ -70,9 +71,7 @@ def goce_gnc_component(
         frame,
         inputs.of_one_satellite(sensors, mode),
         AT_FIX("change_mode", update(loops.change_mode, unit, TIME, settings, monitors)),
-        AT_FIX(
-            "point", update(attitude.measure, (unit.orbit, unit.attitude), sensors, speed, monitors)
-        ),
+        AT_FIX("point", point),
         slots.pointing_slot(laws, aim, bind(loops.signals, unit)),
         AT_FIX("follow", follow, loop_break=slots.pointing_break(shared.reference, shared.ramp)),
         Task("observe", update(loops.observe, unit, sensors.accelerometer, known)),
@@ -81,7 +80,5 @@ def goce_gnc_component(
         drag_free.allocation_slot(laws, allocation),
         Task("dispatch", fire),
         watching and failures.monitor(*watched, enabled=mode, along_track=1e-3),
-        BEFORE_FIX(
-            "report", bind(loops.report, unit).into((ports.MODE, Estimates(*ports.ESTIMATES)))
-        ),
+        BEFORE_FIX("report", report),
     )

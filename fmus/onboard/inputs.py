@@ -6,7 +6,7 @@ from pathlib import Path
 from fmus import ports
 from fmus.declaration import TIME, Component, Group, Task, Variable, bind, zeros
 from fmus.devices import accelerometer, coarse_sensors, gnss, laser, star_tracker
-from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart, gnc_unit, joined, update
+from fmus.onboard.slots import AT_FIX, BEFORE_FIX, Entry, UnitPart, gnc_unit, joined, update
 from gnc import input_checks, sampling
 from gnc.sampling import Reception, Sensors
 from gnc.signals import Accelerometer, Gnss, Sample, copy
@@ -26,23 +26,22 @@ _GIVEN: sampling.Samples = (
 )
 
 
-def _copies(stage: str, count: int) -> tuple:
-    copies = ([replace(port, name=f"{stage}.{port.name}") for port in each] for each in _GIVEN)
-    return tuple(type(each)(*next(copies)) for each in _GIVEN[:count])
+def _copy(stage: str, given: Expr) -> Expr:
+    return given._make(replace(port, name=f"{stage}.{port.name}") for port in given)
 
 
 def sensors(count: int) -> Sensors:
     """Return what the tasks read in a unit that has the first so many of the slow sensors."""
     reception = Group("reception", Reception(zeros(count), (1.0,) * count, zeros(count))).variables
-    samples = *_copies("on_time", 1), *_copies("sample", count)[1:]
+    samples = _copy("on_time", _GIVEN[0]), *(_copy("sample", each) for each in _GIVEN[1:count])
     return Sensors(TIME, Accelerometer(*accelerometer.PORTS), reception, *samples)
 
 
 def collect(read: Sensors, mode: Expr, checks: input_checks.Checks, rate: Expr | None) -> UnitPart:
     """Return the tasks that fill the sensors' samples, for a body that turns at this rate."""
-    state, count = read.reception, read.reception.raised.size
-    kept = _copies("sample", count)
-    listen = update(sampling.listen, (state, kept), _GIVEN[:count], ports.TICK_S)
+    state, given = read.reception, _GIVEN[: read.reception.raised.size]
+    kept = tuple(_copy("sample", each) for each in given)
+    listen = update(sampling.listen, (state, kept), given, ports.TICK_S)
     take = bind(sampling.take, state, kept, mode, checks.unsettled)
     catch_up = bind(sampling.catch_up, read, rate).into(read.tracker.value)
     return joined(
@@ -67,6 +66,6 @@ def of_one_satellite(read: Sensors, mode: Expr) -> UnitPart:
     )
 
 
-def sensing_unit(description: str, *entries: Task | UnitPart | bool) -> Component:
+def sensing_unit(description: str, *entries: Entry) -> Component:
     """Declare a unit that has the interface of `MANUAL`, with these tasks and parts in order."""
     return replace(gnc_unit("gnc", description, ports.TICK_S, joined(*entries)), manual=MANUAL)

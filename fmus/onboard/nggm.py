@@ -1,22 +1,36 @@
 """The `gnc` FMU of NGGM: the Embedded Model Control unit of one satellite of the pair."""
 
 from dataclasses import replace
+from functools import partial
 
 from fmus import dispatch, ports
 from fmus.declaration import Component, Group, Task, Variable, bind, component_factory, zeros
-from fmus.devices import coarse_sensors, gnss, laser
+from fmus.devices import gnss, laser
+from fmus.devices.coarse_sensors import GYRO_PORTS, SUN_PORTS
 from fmus.devices.thrusters import command_port
 from fmus.onboard import drag_free, failures, formation, inputs, slots
 from fmus.onboard.slots import AT_FIX, BEFORE_FIX, UnitPart, state_records, update
-from fmus.onboard.survival import BOUNDS, CAPTURE, MODE, OUTPUTS
 from gnc import navigation
+from gnc.laws.drag_free import Loops
 from gnc.nggm import guidance, loops, pairing, survival
-from gnc.nggm.tuning import Monitors, Tuning
+from gnc.nggm.tuning import Monitors, SurvivalBounds, Tuning
 from gnc.signals import Estimates
 
 _ADDED = "Added to the reference of the linear loops, body axes"
 ACCELERATION_REFERENCE = Variable("acceleration_reference", "m/s2", _ADDED, zeros(3))
 _TUNING, _MONITORS = Group("gnc", Tuning()), Group("monitors", Monitors())
+BOUNDS = Group("monitors", SurvivalBounds())
+_FALLBACKS = (3, "coasting"), (4, "detumbling"), (5, "slewing"), (6, "safe")
+_MODE = ports.labelled("mode", "mode", (*ports.MODE.labels, *_FALLBACKS))
+_output = partial(Variable, record="sample", every=ports.TICKS_PER_FIX)
+_STALLED = "1 after an orbit at full thrust has not slowed a tumble"
+_UNSURE = "Uncertainty from coasting, up to the safe mode's limit"
+BEYOND_AUTHORITY = _output("beyond_authority", "1", _STALLED)
+_REPORTED = (
+    ports.labelled("mode_reason", "reason", tuple((r.value, r.text) for r in survival.Reason)),
+    _output("attitude_uncertainty", "rad", _UNSURE, zeros(3)),
+    BEYOND_AUTHORITY,
+)
 
 
 @component_factory
@@ -38,19 +52,16 @@ def nggm_gnc_component(
     allocation = failures.allocation(thrusters, own_limits, watching)
     commands, sensors = command_port(thrusters), inputs.sensors(6 if surviving else 4)
     tuning, monitors, leader = _TUNING.variables, _MONITORS.variables, ports.LEADER
-    speed, body = tuning.drag_free_speed, dispatch.NOMINAL_BODY
-    predictors = drag_free.predictors(controller, 4, speed, speed, monitors)
-    bounds = (BOUNDS.variables, CAPTURE.variables) if surviving else (BOUNDS.record, CAPTURE.record)
-    known = loops.Known(tuning, monitors, *bounds, predictors, body, ports.NOMINAL, ports.EPOCH)
+    speeds, body = (tuning.drag_free_speed,) * 2, dispatch.NOMINAL_BODY
+    gates = monitors.linear_gate, monitors.angular_gate
+    predictors = drag_free.predictors(controller, 4, speeds, gates)
+    bounds = BOUNDS.variables if surviving else BOUNDS.record
+    known = loops.Known(tuning, monitors, bounds, predictors, body, ports.NOMINAL, ports.EPOCH)
 
-    unit = state_records(loops.Unit)
-    six = replace(unit.loops, wanted=dispatch.DEMAND, beyond_reach=dispatch.SATURATED)
-    unit, shared, mode, gap = (
-        unit._replace(loops=six),
-        unit.handshake,
-        unit.supervisor.mode,
-        unit.gap,
-    )
+    six = Group("loops", Loops()).variables
+    six = replace(six, wanted=dispatch.DEMAND, beyond_reach=dispatch.SATURATED)
+    unit = state_records(loops.Unit, loops=six)
+    shared, mode, gap = unit.handshake, unit.supervisor.mode, unit.gap
     paired = state_records(pairing.Pairing, pair=formation.PAIR, unit=unit)
     whole, timing = state_records(survival.Survival, unit=unit), paired.timing
     # A surviving unit flies on a copy of the pair, which it predicts while there is no fix.
@@ -58,47 +69,40 @@ def nggm_gnc_component(
     checks = replace(Group("checks", pairing.PairChecks()).variables, status=inputs.STATUS)
 
     rated = dispatch.Allocation(thrusters, own_limits).actuators
+    modes = _MODE if surviving else ports.MODE
     frame = UnitPart(
         start=(*allocation.start, Task("begin", update(loops.begin, six, rated, tuning))),
         parameters=(leader, *ports.EPOCH, *allocation.parameters, _TUNING, _MONITORS),
         inputs=(*inputs.PORTS, *laser.TILT_PORTS, *gnss.LINK_PORTS, ACCELERATION_REFERENCE),
-        outputs=(
-            commands,
-            dispatch.SATURATED,
-            ports.ROLL_REFERENCE,
-            MODE if surviving else ports.MODE,
-        ),
+        outputs=(commands, dispatch.SATURATED, ports.ROLL_REFERENCE, modes, *ports.ESTIMATES),
     )
-    coarse = *coarse_sensors.GYRO_PORTS, *coarse_sensors.SUN_PORTS
     align = update(pairing.align, paired.pair, timing, leader)
     track_sun = update(guidance.track_sun, unit.roll, sensors, ports.EPOCH, tuning.sun_roll_limit)
     keep = bind(navigation.keep_pair, pair, gap, paired.pair).into((pair, gap))
+    resume = update(guidance.reacquire_frame, unit.frame, pair)
     bridge = slots.joined(
         AT_FIX("keep_pair", keep),
         AT_FIX("predict_pair", update(navigation.predict_pair, pair), when=gap.length.name),
-        AT_FIX(
-            "resume_frame", update(guidance.reacquire_frame, unit.frame, pair), when=gap.ended.name
-        ),
-        UnitPart(parameters=(BOUNDS, CAPTURE), inputs=coarse),
+        AT_FIX("resume_frame", resume, when=gap.ended.name),
+        UnitPart(parameters=(BOUNDS,), inputs=(*GYRO_PORTS, *SUN_PORTS)),
     )
-    measure = update(loops.measure, unit, sensors, ports.FORMATION_ACCELERATION, monitors)
     steering = whole.coarse.steering.name
     coarse_control = slots.joined(
         AT_FIX("oversee", update(survival.oversee, whole, sensors, known)),
         AT_FIX("steer_coarsely", update(survival.steer, whole, sensors, known), when=steering),
         AT_FIX("announce", bind(survival.announce, whole, known).into(whole.coarse)),
     )
+    aim = bind(loops.aim, unit.attitude, mode, tuning)
     follow = update(loops.follow, unit, slots.POINTING_COMMAND, tuning, ports.TICKS_PER_FIX)
     override = update(survival.override, six.cancelling, whole.coarse)
     actuators = drag_free.actuators(laws, allocation)
     fire = bind(loops.dispatch, unit, allocation.shares, actuators, ports.TICK_S)
     published = ports.MODE, ports.ROLL_REFERENCE, Estimates(*ports.ESTIMATES)
-    announced = bind(survival.report, whole, known).into((MODE, *OUTPUTS))
+    announced = bind(survival.report, whole, known).into((_MODE, *_REPORTED))
     check = update(pairing.check, checks, paired, sensors, monitors)
     return inputs.sensing_unit(
         f"NGGM drag-free, pointing and formation control by {drag_free.CONTROLLERS[controller]}",
         frame,
-        UnitPart(outputs=ports.ESTIMATES),
         inputs.collect(sensors, mode, checks, unit.intended.rate),
         AT_FIX("pair_up", update(pairing.pair_up, paired, sensors, leader)),
         AT_FIX("align_fixes", align, when=timing.skewed.name),
@@ -108,11 +112,9 @@ def nggm_gnc_component(
         surviving and bridge,
         AT_FIX("point", update(loops.point, unit, pair, timing.alone, sensors, known)),
         surviving and AT_FIX("reacquire", update(survival.reacquire, whole, sensors, known)),
-        AT_FIX("measure", measure),
+        AT_FIX("measure", update(loops.measure, unit, sensors, formation.STATES.share_gcrs, known)),
         surviving and coarse_control,
-        slots.pointing_slot(
-            laws, bind(loops.aim, unit.attitude, mode, tuning), bind(loops.signals, unit)
-        ),
+        slots.pointing_slot(laws, aim, bind(loops.signals, unit)),
         AT_FIX("follow", follow, loop_break=slots.pointing_break(shared.reference, shared.ramp)),
         Task("observe", update(loops.observe, unit, sensors, ACCELERATION_REFERENCE, known)),
         surviving and Task("override", override, when=steering),
@@ -121,7 +123,7 @@ def nggm_gnc_component(
         Task("dispatch", fire.into((unit, commands))),
         watching and failures.monitor(allocation, commands, sensors, six, predictors),
         BEFORE_FIX("report", bind(loops.report, unit).into(published)),
-        surviving and UnitPart((BEFORE_FIX("report_survival", announced),), outputs=OUTPUTS),
+        surviving and UnitPart((BEFORE_FIX("report_survival", announced),), outputs=_REPORTED),
         BEFORE_FIX("check_inputs", check, when=sensors.reception.checking.name),
         UnitPart(outputs=(inputs.STATUS,)),
     )

@@ -1,9 +1,8 @@
 """A control law in NumPy's notation, traced into a function that compiles with its GNC unit."""
 
-import contextlib
-import functools
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -14,6 +13,7 @@ from fmus.onboard.controller import blame, own_parameters
 from fmus.onboard.slots import SlotSpec
 from fmus.toolchain.layout import lay_out
 from orbit.errors import InputError
+from orbit.maths.symbols import Expr
 
 _FIXES = {
     "truth value": "a signal or a parameter has no value while the law is traced, so it cannot "
@@ -56,52 +56,41 @@ def trace_law(
     The function takes the state, a flag that is 0 when the law restarts, and then those variables.
     """
     # The ports are the same whether or not the unit already has a user's law in the slot.
-    sizes = {name: s.variable.size for name, s in lay_out(unit).items() if s.role != "state"}
+    slots = lay_out(unit)
+    sizes = {name: s.variable.size for name, s in slots.items() if s.role != "state"}
     sizes |= {port.name: port.size for port in (*slot.signals, slot.answer, TIME)}
-    constants = {name for name, s in lay_out(unit).items() if s.role == "parameter"}
-    begin = functools.partial(_Trace, kind, sizes, constants, slot.name, period_s)
-    with _explained(filename):
+    varying = sizes.keys() - {name for name, s in slots.items() if s.role == "parameter"}
+    try:
         # MX refuses to be read as a number, where SX gives NaN; but only SX compiles well.
         state: list[str] = []
-        while further := begin(ca.MX).further_state(state):
+        while further := _Trace(ca.MX, kind(), slot, period_s, sizes).further(state, varying):
             state += further
-        traced = begin(ca.SX)
+        traced = _Trace(ca.SX, kind(), slot, period_s, sizes)
         inputs, outputs = traced.step(state)
         return ca.Function("law", [*inputs, *traced.read.values()], outputs), list(traced.read)
-
-
-@contextlib.contextmanager
-def _explained(filename: str) -> Iterator[None]:
-    try:
-        yield
     except (Exception, SystemExit) as error:
         text = str(blame(filename, error))
-        for words, fix in _FIXES.items():
-            if re.search(words, text):
-                place = text.partition(": ")[0]
-                raise InputError(f"{place}: this cannot be traced.\nFix: {fix}.") from None
+        for fix in (fix for words, fix in _FIXES.items() if re.search(words, text)):
+            place = text.partition(": ")[0]
+            raise InputError(f"{place}: this cannot be traced.\nFix: {fix}.") from None
         raise InputError(f"{text.splitlines()[0]}\nFix: correct the law.") from None
 
 
+@dataclass
 class _Trace:
-    """A law that has been started on symbols of one kind."""
+    """A law that has been started on symbols of one kind. `sizes` are those of what it may read."""
 
-    def __init__(
-        self,
-        kind: type[Law],
-        sizes: Mapping[str, int],
-        constants: Collection[str],
-        slot: str,
-        period_s: float,
-        symbol: Any,
-    ) -> None:
-        self.symbol, self.slot, self.period_s = symbol, slot, period_s
-        self.sizes, self.constants = sizes, constants
-        self.read: dict[str, Any] = {}
-        self.law, self.unit = kind(), _Unit(self)
-        for name, start in own_parameters(kind).items():
-            setattr(self.law, name, self.variable(f"{slot}_law.{name}", np.shape(start)))
-        self.law.start(self.unit)
+    symbol: type[ca.SX | ca.MX]
+    law: Law
+    slot: SlotSpec
+    period_s: float
+    sizes: dict[str, int]
+    read: dict[str, Expr] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, start in own_parameters(type(self.law)).items():
+            setattr(self.law, name, self.variable(f"{self.slot.name}_law.{name}", np.shape(start)))
+        self.law.start(_Unit(self))
         for name, value in vars(self.law).items():
             if not np.isscalar(value) or isinstance(value, str):
                 setattr(self.law, name, self._array(value, f"self.{name}"))
@@ -112,13 +101,12 @@ class _Trace:
         symbol = self.read.setdefault(name, self.symbol.sym(name, int(np.prod(shape))))
         return ca.array(self.symbol(symbol)).reshape(shape)
 
-    def further_state(self, known: Collection[str]) -> list[str]:
+    def further(self, known: Collection[str], varying: Collection[str]) -> list[str]:
         """Return the other attributes that a step from any `known` state changes.
 
-        Those that hold a signal from the start count too. What is left is constant.
+        Those that hold a `varying` signal from the start count too. What is left is constant.
         """
         before = {name: self._column(value, name) for name, value in vars(self.law).items()}
-        varying = self.sizes.keys() - self.constants
         signals = [symbol for name, symbol in self.read.items() if name in varying]
         self.step(known)
         if new := sorted(set(vars(self.law)) - set(before)):
@@ -127,15 +115,11 @@ class _Trace:
         def exactly(column: Any) -> str:
             return str(ca.Function("f", ca.symvar(column), [column]).serialize())
 
-        return [
-            name
-            for name, value in vars(self.law).items()
-            if name not in known
-            and (
-                exactly(self._column(value, f"self.{name}")) != exactly(before[name])
-                or any(ca.depends_on(before[name], signal) for signal in signals)
-            )
-        ]
+        def is_state(name: str, value: object) -> bool:
+            changed = exactly(self._column(value, f"self.{name}")) != exactly(before[name])
+            return changed or any(ca.depends_on(before[name], signal) for signal in signals)
+
+        return [n for n, value in vars(self.law).items() if n not in known and is_state(n, value)]
 
     def step(self, names: Collection[str]) -> tuple[list[Any], list[Any]]:
         """Return the symbols of the state and of the running flag, then the state and command."""
@@ -145,27 +129,17 @@ class _Trace:
             old.append(self.symbol.sym(name, first.size))
             value = ca.if_else(running, old[-1], self._column(first, name))
             setattr(self.law, name, ca.array(value).reshape(first.shape))
-        command = self._command()
+        returned = self.law.step(self.variable(self.slot.reads.name), _Unit(self))
+        command, size = self._column(returned, "what step returns"), self.slot.answer.size
+        if (given := command.numel()) != size:
+            raise ValueError(f"step returns {given} values, but {self.slot.name} takes {size}")
         for name, before in zip(names, old, strict=True):
             new.append(self._column(getattr(self.law, name), f"self.{name}"))
-            if new[-1].numel() != before.numel():
-                raise ValueError(
-                    f"start gives self.{name} {before.numel()} values, "
-                    f"but step gives it {new[-1].numel()}"
-                )
+            if (was := before.numel()) != (now := new[-1].numel()):
+                raise ValueError(f"start gives self.{name} {was} values, but step gives it {now}")
         # An FMU variable cannot be empty.
         spare = [] if old else [self.symbol.sym("spare")]
         return [ca.vertcat(*old, *spare), running], [ca.vertcat(*new, *spare), command]
-
-    def _command(self) -> Any:
-        returned = self.law.step(self.variable(f"{self.slot}_error"), self.unit)
-        command, size = (
-            self._column(returned, "what step returns"),
-            self.sizes[f"{self.slot}_answer"],
-        )
-        if command.numel() != size:
-            raise ValueError(f"step returns {command.numel()} values, but {self.slot} takes {size}")
-        return command
 
     def _array(self, value: Any, name: str) -> Any:
         if isinstance(value, list | tuple) and value:
@@ -195,14 +169,11 @@ class _Unit:
         if name == "period":
             return trace.period_s
         if name in ("active", "shortfall"):
-            name = f"{trace.slot}_{name}"
+            name = f"{trace.slot.name}_{name}"
         if name in trace.sizes:
             return trace.variable(name)
         if any(known.startswith(f"{name}.") for known in trace.sizes):
             return _Unit(trace, f"{name}.")
-        raise AttributeError(f"the unit has no {name}, only {_listing(trace.sizes, self._prefix)}")
-
-
-def _listing(sizes: Mapping[str, int], prefix: str) -> str:
-    names = (name.removeprefix(prefix) for name in sizes if name.startswith(prefix))
-    return ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
+        own = (n.removeprefix(self._prefix) for n in trace.sizes if n.startswith(self._prefix))
+        listed = ", ".join(dict.fromkeys(each.partition(".")[0] for each in own))
+        raise AttributeError(f"the unit has no {name}, only {listed}")

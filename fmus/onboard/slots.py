@@ -13,51 +13,50 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import partial
-from typing import Any, Concatenate, NamedTuple, TypeVar, get_type_hints
+from typing import (
+    Any,
+    Concatenate,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    TypeAlias,
+    TypeVar,
+    get_type_hints,
+)
 
 import casadi as ca
 
 from fmus import ports
-from fmus.declaration import (
-    Binding,
-    Component,
-    Group,
-    LoopBreak,
-    Options,
-    Task,
-    Variable,
-    bind,
-    zeros,
-)
+from fmus.declaration import Binding, Component, Group, LoopBreak, Task, Variable, bind, zeros
+from gnc.allocation.authority import AXES
 from gnc.laws import user
 from gnc.laws.user import SlotSignals
 
 State = TypeVar("State")
+More = ParamSpec("More")
 AT_FIX = partial(Task, every=ports.TICKS_PER_FIX)
 """Makes a task that runs once a second, when the navigation sensors deliver."""
 BEFORE_FIX = partial(AT_FIX, phase=ports.TICKS_PER_FIX - 1)
 """Makes a task that runs in a second's last tick, so that its outputs show on the whole second."""
-AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 _MOST_UNROLLED = 400
 """A law whose state takes more products than this runs as loops over its matrices."""
 
 
 def update(
-    function: Callable[Concatenate[State, Options], State],
+    step: Callable[Concatenate[State, More], State],
     state: State,
-    *positional: Options.args,
-    **keywords: Options.kwargs,
+    *args: More.args,
+    **kwargs: More.kwargs,
 ) -> Binding[State]:
     """Bind a function that returns its first argument's next value."""
-    return bind(function, state, *positional, **keywords).into(state)
+    return bind(step, state, *args, **kwargs).into(state)
 
 
 def state_records(kind: type[State], **given: object) -> State:
     """Declare a named tuple of `quantity` records, each as a group with the name of its field."""
-    types = {name: record for name, record in get_type_hints(kind).items() if name not in given}
-    return kind(
-        **{name: Group(name, record()).variables for name, record in types.items()}, **given
-    )
+    types = get_type_hints(kind)
+    groups = {name: Group(name, types[name]()).variables for name in types.keys() - given.keys()}
+    return kind(**groups, **given)
 
 
 @dataclass(frozen=True)
@@ -72,8 +71,12 @@ class UnitPart:
     slots: tuple["SlotSpec", ...] = ()
 
 
-def joined(*entries: Task | UnitPart | bool) -> UnitPart:
-    """Join tasks and parts in this order. False stands for one that an option leaves out."""
+Entry: TypeAlias = Task | UnitPart | Literal[False]
+"""False stands for a task or a part that a build option leaves out."""
+
+
+def joined(*entries: Entry) -> UnitPart:
+    """Join tasks and parts in this order."""
     parts = (UnitPart((each,)) if isinstance(each, Task) else each for each in entries if each)
     sections = zip(*(vars(part).values() for part in parts), strict=True)
     return UnitPart(*(sum(section, ()) for section in sections))
@@ -140,26 +143,18 @@ class SlotSpec(NamedTuple):
     @property
     def signals(self) -> SlotSignals:
         """The unit's outputs that a user's law reads."""
-        port = partial(Variable, start=self.answer.start)
-        flown, text = "1 for each command that is flown", "Flown less asked in the last period"
-        return SlotSignals(
-            replace(self.reads, kind="error"),
-            port(f"{self.name}_active", "1", flown, kind="flag"),
-            port(
-                f"{self.name}_shortfall",
-                self.answer.unit,
-                f"{text}, while limited",
-                kind="shortfall",
-            ),
-        )
+        unit, start = self.answer.unit, self.answer.start
+        flown = "1 for each command that is flown"
+        lacking = "Flown less asked in the last period, while limited"
+        active = Variable(f"{self.name}_active", "1", flown, start, kind="flag")
+        shortfall = Variable(f"{self.name}_shortfall", unit, lacking, start, kind="shortfall")
+        return SlotSignals(replace(self.reads, kind="error"), active, shortfall)
 
     def task(self, name: str, step: Binding[Any]) -> Task:
         """Return a task that runs when the slot is due."""
         return Task(name, step, self.every, when=self.when)
 
-    def filled(
-        self, laws: str, own: Task | UnitPart, before: Task | UnitPart, after: Task
-    ) -> UnitPart:
+    def filled(self, laws: str, own: Entry, before: Entry, after: Task) -> UnitPart:
         """Return the unit's `own` law, or else the user's between `before` and `after`."""
         if not (law := json.loads(laws or "{}").get(self.name)):
             return joined(own, UnitPart(slots=(self,)))
@@ -168,9 +163,7 @@ class SlotSpec(NamedTuple):
             part = self._traced(law) if law["form"] == "traced" else self._matrices(law)
         return joined(before, UnitPart(outputs=self.signals, slots=(self,)), part, after)
 
-    def shared(
-        self, laws: str, own: UnitPart, sense: Binding[SlotSignals], command: Variable
-    ) -> UnitPart:
+    def shared(self, laws: str, own: Entry, sense: Binding, command: Variable) -> UnitPart:
         """Return the slot in which the unit's own law flies until a user's is active."""
         name, signals, starts = self.name, self.signals, command.starts
         handover = Group(f"{name}_handover", user.Handover((1.0,) * len(starts), starts, starts))
@@ -195,22 +188,19 @@ class SlotSpec(NamedTuple):
             replace(periods, start=1.0, minimum=1, kind="periods"),
         )
         memory = self._memory(n * self.answer.size // p)
-        task = self.task(
-            f"{self.name}_law", update(user.step_matrices, memory, self.signals, matrices)
-        )
-        task = replace(task, loops=n * memory.state.size > _MOST_UNROLLED)
-        return UnitPart((task,), parameters=matrices, outputs=(self.answer,))
+        step = update(user.step_matrices, memory, self.signals, matrices)
+        return self._law(step, matrices, loops=n * memory.state.size > _MOST_UNROLLED)
 
     def _traced(self, law: Mapping[str, Any]) -> UnitPart:
-        function, text = (
-            ca.Function.deserialize(law["function"]),
-            "Parameter of the user's control law",
-        )
+        function = ca.Function.deserialize(law["function"])
+        memory, text = self._memory(function.numel_in(0)), "Parameter of the user's control law"
         reads = tuple(Variable(name, "1", "A variable of the unit") for name in law["reads"])
-        memory = self._memory(function.numel_in(0))
-        step = update(user.step_traced, memory, self.signals, function, reads)
-        parameters = tuple(self._own(name, size, text) for name, size in law["parameters"].items())
-        return UnitPart((self.task(f"{self.name}_law", step),), (), parameters, (), (self.answer,))
+        gains = tuple(self._own(name, size, text) for name, size in law["parameters"].items())
+        return self._law(update(user.step_traced, memory, self.signals, function, reads), gains)
+
+    def _law(self, step: Binding, gains: tuple[Variable, ...], loops: bool = False) -> UnitPart:
+        task = replace(self.task(f"{self.name}_law", step), loops=loops)
+        return UnitPart((task,), parameters=gains, outputs=(self.answer,))
 
     def _memory(self, size: int) -> user.LawState:
         state = self._own("_state", size, "State vector of the user's control law")
@@ -218,10 +208,8 @@ class SlotSpec(NamedTuple):
         running = self._own("_running", 1, "0 if the law restarts at its next step, else 1")
         return user.LawState(state, count, replace(running, kind="running"), self.answer)
 
-    def _own(self, name: str, size: int, description: str) -> Variable:
-        return Variable(
-            f"{self.name}_law.{name}", "1", description, zeros(size) if size > 1 else 0.0
-        )
+    def _own(self, name: str, size: int, text: str) -> Variable:
+        return Variable(f"{self.name}_law.{name}", "1", text, zeros(size) if size > 1 else 0.0)
 
 
 def slot_port(name: str, size: int, unit: str, description: str) -> Variable:
@@ -230,22 +218,17 @@ def slot_port(name: str, size: int, unit: str, description: str) -> Variable:
 
 
 POINTING_COMMAND = Variable("pointing_command", "rad/s2", "Without the frame's part", zeros(3))
-_POINTING = SlotSpec(
-    "pointing",
-    slot_port("pointing_error", 3, "rad", "Intended less measured angle: roll, pitch, yaw"),
-    slot_port("pointing_answer", 3, "rad/s2", "Angular accelerations: roll, pitch, yaw"),
-    ports.TICKS_PER_FIX * ports.TICK_S,
-    ports.TICKS_PER_FIX,
-    by_axis=True,
-)
 
 
 def pointing_slot(laws: str, aim: Binding[Variable], sense: Binding[SlotSignals]) -> UnitPart:
     """Return the slot that writes `POINTING_COMMAND`, with `aim` as the unit's own law."""
-    own = UnitPart((AT_FIX("aim", aim.into(POINTING_COMMAND)),))
-    return _POINTING.shared(laws, own, sense, POINTING_COMMAND)
+    error = slot_port("pointing_error", 3, "rad", "Intended less measured angle: roll, pitch, yaw")
+    answer = slot_port("pointing_answer", 3, "rad/s2", "Angular accelerations: roll, pitch, yaw")
+    ticks = ports.TICKS_PER_FIX
+    spec = SlotSpec("pointing", error, answer, ticks * ports.TICK_S, ticks, by_axis=True)
+    return spec.shared(laws, spec.task("aim", aim.into(POINTING_COMMAND)), sense, POINTING_COMMAND)
 
 
 def pointing_break(reference: Variable, ramp: Variable) -> LoopBreak:
     """Open the pointing loops at the 10 Hz reference's ramp, outside the attitude predictor."""
-    return LoopBreak(_POINTING.name, AXES[3:], ramp, reference)
+    return LoopBreak("pointing", AXES[3:], ramp, reference)

@@ -14,7 +14,7 @@ from fmus.devices.noise_curves import flown
 from fmus.devices.truth import ACCELERATIONS, EXPOSURE, LOADS, MOTION, SPACECRAFT, TRUTH
 from fmus.plant.ephemeris import EPHEMERIS
 from fmus.ports import LEADER, TICK_S
-from gnc.formation.triangle import Survey, empty_mean, survey, survey_paths
+from gnc.formation.triangle import OrbitMean, Survey, survey
 from gnc.nggm.tuning import Tuning
 from orbit.errors import DataWarning
 from orbit.maths.frames import inertia_matrix
@@ -104,12 +104,13 @@ def formation_truth(period_s: float, every: int) -> Iterator[Part]:
     """Declare the true errors of the formation, renewed every so many periods."""
     text = "True distance error, mean radius error over the last orbit, and lateral offset"
     errors = truth.sampled("formation_error", "m", text, every)
-    radius, text = Group("radius_error", empty_mean(1)), "True, of the leader over the trailer"
+    radius, text = Group("radius_error", OrbitMean()), "True, of the leader over the trailer"
     height = Variable("height_difference", "m", text, record="sample", every=every)
     yield Part(tuple(vars(ports.NOMINAL).values()), outputs=(errors, height), states=(radius,))
     result = Survey(radius.variables, errors, height)
     common = result, ports.NOMINAL, LEADER
     first = bind(survey, *common, (truth.START, truth.PARTNER_START), TIME, 0.0)
-    later = bind(survey_paths, *common, (truth.PATH, truth.PARTNER_PATH), TIME, period_s, every)
+    paths = truth.PATH, truth.PARTNER_PATH
+    later = bind(survey, *common, paths, TIME, period_s * every, period_s)
     yield at_start("survey_start", first.into(result))
     yield at_fix("survey_formation", later.into(result), every=every)

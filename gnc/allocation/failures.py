@@ -20,7 +20,7 @@ from gnc.navigation import is_outlier
 from gnc.sampling import Sensors
 from orbit.maths.symbols import Expr, choose, first_of, largest, quantise, quantity
 
-IN_USE, DOUBTED, WEAK, SILENT = range(4)
+DOUBTED, WEAK, SILENT = 1, 2, 3
 TONE_HZ = 3
 """A whole number, and so high that the loops hardly react to the tone."""
 LONGEST_TEST_S = 16
@@ -50,7 +50,7 @@ class Thresholds:
 class Monitor:
     """What the monitor knows of each thruster, and then of them all and of the running test."""
 
-    status: Expr = quantity((), "1", "IN_USE, DOUBTED, WEAK or SILENT")
+    status: Expr = quantity((), "1", "0, DOUBTED, WEAK or SILENT")
     baseline: Expr = quantity((), "N", "Low-passed disturbance along the thruster's effect")
     rest: Expr = quantity((), "s", "Time left in which the transient of its test is ignored")
     suspicion: Expr = quantity((), "1", "Priority for the next test; zero if none is due")
@@ -172,9 +172,8 @@ def _follow(
 def _judge(state: Monitor, waiting: Expr, limits: Thresholds) -> tuple[Monitor, Expr]:
     """Add the last second's response to the test. Return the state, and 1 if it has ended."""
     tested, counts = state.tone > 0, state.running * (1 - state.invalid) * (1 - waiting)
-    sums = state.sums + ca.if_else(
-        counts, ca.vertcat(state.response, ca.sumsqr(state.response), 1), 0
-    )
+    added = ca.vertcat(state.response, ca.sumsqr(state.response), 1)
+    sums = state.sums + ca.if_else(counts, added, 0)
     mean, count = sums / ca.fmax(sums[3], 1), sums[3]
     response, size = mean[:2], ca.norm_2(mean[:2])
     variance = ca.fmax(mean[2] - size**2, 0) / (2 * ca.fmax(count - 1, 1))
@@ -202,16 +201,14 @@ def _judge(state: Monitor, waiting: Expr, limits: Thresholds) -> tuple[Monitor, 
     status = ca.if_else(tested, ca.if_else(failed, WEAK + quiet, doubted), state.status)
     # A thruster that never responded has no first response, so compare it with the best.
     silent = (at_most > 0) * (at_most < SILENT_SHARE * best) * (status < WEAK)
+    status = ca.if_else(silent, SILENT, status)
     # A first test that a transient has blurred is taken once more.
     sharp = variance < (limits.thruster_loss * size / 4) ** 2
     usable = ca.logic_or(sharp, ca.dot(state.at_most, tested) > 0)
     better = ca.if_else(first_size == 0, usable, (4 * variance < first_variance) * (1 - lacking))
-    learnt = replace(
-        state, first_cosine=response[0], first_sine=response[1], first_variance=variance
-    )
+    cosine, sine = ca.vertsplit(response)
+    learnt = replace(state, first_cosine=cosine, first_sine=sine, first_variance=variance)
     state = choose(tested * complete * (1 - state.saturated) * better, learnt, state)
     suspicion = ca.if_else(tested * ended, priority, state.suspicion)
-    state = replace(
-        state, status=ca.if_else(silent, SILENT, status), suspicion=suspicion, best=best
-    )
+    state = replace(state, status=status, suspicion=suspicion, best=best)
     return replace(state, at_most=at_most, response=ca.DM.zeros(2), invalid=0, sums=sums), ended

@@ -56,9 +56,7 @@ class Piece:
     pulls: Expr = quantity((), "N", "Pull of each thruster at the last demand that was reached")
     floors: Expr = quantity((), "N", "Least pull of each thruster in this piece")
     ceilings: Expr = quantity((), "N", "Greatest pull of each thruster in this piece")
-    factors: Expr = quantity(
-        (0,) * 42, "1", "1 / L and 1 / D of its 6 x 6 system L D L', by column"
-    )
+    factors: Expr = quantity((0,) * 42, "1", "The inverses of L and D of its 6 x 6 system L D L'")
     offset: Expr = quantity((0,) * 6, "1", "Added to the demand on that system's right-hand side")
     left: Expr = quantity(0, "1", "1 while the demand lies outside this piece")
 
@@ -85,22 +83,17 @@ def cross(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     reach = reach.expanded()
     target, _ = _pulls(piece, reach, demand)
     edges = clip(target, piece.floors, piece.ceilings)
-    way = target - piece.pulls
-    fractions = ca.if_else(
-        _overshoot(piece, reach, target) > 0, clip((edges - piece.pulls) / way, 0, 1), 2
-    )
+    way, beyond = target - piece.pulls, _overshoot(piece, reach, target) > 0
+    fractions = ca.if_else(beyond, clip((edges - piece.pulls) / way, 0, 1), 2)
     fraction = smallest(fractions)
     # Of those that tie, the first crosses alone: Murty's rule, which cannot cycle.
     crossing, rising = first_of(fractions == fraction), target > piece.ceilings
     above = ca.if_else(piece.floors == -_FAR, reach.maximum, _FAR)
     below = ca.if_else(piece.ceilings == _FAR, reach.minimum, -_FAR)
-    crossed = _factorised(
-        reach,
-        ca.if_else(crossing, edges, piece.pulls + fraction * way),
-        ca.if_else(crossing, ca.if_else(rising, edges, below), piece.floors),
-        ca.if_else(crossing, ca.if_else(rising, above, edges), piece.ceilings),
-    )
-    return solve(crossed, reach, demand)
+    pulls = ca.if_else(crossing, edges, piece.pulls + fraction * way)
+    floors = ca.if_else(crossing, ca.if_else(rising, edges, below), piece.floors)
+    ceilings = ca.if_else(crossing, ca.if_else(rising, above, edges), piece.ceilings)
+    return solve(_factorised(reach, pulls, floors, ceilings), reach, demand)
 
 
 def _overshoot(piece: Piece, reach: Reach, pulls: Expr) -> Expr:

@@ -55,10 +55,8 @@ def resonate(swings: Swings, offsets: Expr, turn: Expr) -> Swings:
     """Advance both band-pass filters by a step in which the orbit turns by `turn` rad."""
     # The offset keeps a swing that fades in a long outage out of the slow subnormal numbers.
     value = swings.value + BANDWIDTH * turn * (offsets + 1e-30 - swings.value)
-    cosine, sine = ca.cos(turn), ca.sin(turn)
-    return Swings(
-        cosine * value + sine * swings.quadrature, cosine * swings.quadrature - sine * value
-    )
+    cosine, sine, rate = ca.cos(turn), ca.sin(turn), swings.quadrature
+    return Swings(cosine * value + sine * rate, cosine * rate - sine * value)
 
 
 def damp(swings: Swings, tuning: FormationTuning) -> Expr:

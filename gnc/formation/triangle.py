@@ -13,7 +13,7 @@ import casadi as ca
 from gnc.navigation import Pair
 from orbit.maths.frames import orbital_frame, unit
 from orbit.maths.path import Path, Point, centre_and_line
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr, choose, quantity
 
 PRECESSION_RAD_S = math.radians(2004.19 / 3600) / (36525 * 86400)
 """The rate at which the Earth's axis moves towards the GCRS x axis (IAU 2006)."""
@@ -110,11 +110,6 @@ class OrbitMean:
     closed: Expr = quantity(0, "1", "1 if a window closed in the last step")
 
 
-def empty_mean(size: int) -> OrbitMean:
-    """Return the start values for a signal of this many elements."""
-    return OrbitMean(integral=(0.0,) * size, mean=(0.0,) * size)
-
-
 def accumulate(window: OrbitMean, value: Expr, step_s: Expr, period_s: Expr) -> OrbitMean:
     """Add a value that holds for one step.
 
@@ -124,12 +119,8 @@ def accumulate(window: OrbitMean, value: Expr, step_s: Expr, period_s: Expr) -> 
     elapsed, integral = window.elapsed + step_s, window.integral + value * step_s
     beyond = elapsed - period_s
     closed = beyond >= 0
-    return OrbitMean(
-        elapsed=ca.if_else(closed, beyond, elapsed),
-        integral=ca.if_else(closed, value * beyond, integral),
-        mean=ca.if_else(closed, (integral - value * beyond) * (1 / period_s), window.mean),
-        closed=closed,
-    )
+    ended = OrbitMean(beyond, value * beyond, (integral - value * beyond) * (1 / period_s), closed)
+    return choose(closed, ended, OrbitMean(elapsed, integral, window.mean, closed))
 
 
 class Survey(NamedTuple):
@@ -147,28 +138,20 @@ def survey(
     last: Survey,
     nominal: Nominal,
     leader: Expr,
-    states: tuple[Point, Point],
+    states: tuple[Point | Path, Point | Path],
     time: Expr,
     step_s: float,
+    ahead_s: float = 0.0,
 ) -> Survey:
-    """Return the errors of a satellite's state and its partner's, `step_s` after the last ones."""
-    centre, line = centre_and_line(leader, *states)
+    """Return the errors of a satellite and its partner, `step_s` after the last ones.
+
+    Their paths are read `ahead_s` after `time`.
+    """
+    time += ahead_s
+    points = (each.at(time) if isinstance(each, Path) else each for each in states)
+    centre, line = centre_and_line(leader, *points)
     shape = triangle(Pair(time, *centre, *line, 1), nominal)
     # The radius swings by kilometres in free fall, which the control must leave alone.
     radius = accumulate(last.radius_error, shape.radius_error, step_s, nominal.period)
     errors = ca.vertcat(shape.distance_error, radius.mean, shape.offsets[1])
     return Survey(radius, errors, shape.height)
-
-
-def survey_paths(
-    last: Survey,
-    nominal: Nominal,
-    leader: Expr,
-    paths: tuple[Path, Path],
-    time: Expr,
-    period_s: float,
-    every: int,
-) -> Survey:
-    """Return the errors of two paths at the period's end, for a task due every `every` periods."""
-    end, step_s = time + period_s, period_s * every
-    return survey(last, nominal, leader, (paths[0].at(end), paths[1].at(end)), end, step_s)

@@ -12,10 +12,11 @@ import casadi as ca
 from gnc import navigation
 from gnc.design import EQUAL, coefficients
 from gnc.goce.settings import Gates
-from gnc.navigation import GM, Angles, Attitude, known_gravity
+from gnc.navigation import Angles, Attitude, known_gravity
 from gnc.sampling import Sensors
 from gnc.signals import Gnss
 from orbit.maths import frames, path, quaternion
+from orbit.maths.earth import EARTH_GM
 from orbit.maths.symbols import Expr, quantity
 
 ANOMALY_FADE = 1 - 1 / 100
@@ -92,7 +93,7 @@ def known_terms(attitude: Angles, orbit: Orbit, inertia: Expr) -> tuple[Expr, Ex
     frame_rate = body_from_lorf @ turning
     rate = frame_rate + attitude.rate
     up = body_from_lorf @ frames.orbital_frame(position, velocity).T @ position
-    gradient = 3 * GM / ca.norm_2(position) ** 5 * ca.cross(up, inertia @ up)
+    gradient = 3 * EARTH_GM / ca.norm_2(position) ** 5 * ca.cross(up, inertia @ up)
     torque = gradient - ca.cross(rate, inertia @ rate)
     carried = ca.cross(frame_rate, attitude.rate)
     return orbit.known * ca.solve(inertia, torque), orbit.known * carried

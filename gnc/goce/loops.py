@@ -137,10 +137,8 @@ def observe(unit: Unit, sensed: Accelerometer, known: Known) -> Unit:
     turning = shared.reference + shared.ramp
     reference = ca.vertcat(passed.value, turning)
     cancelling = drag_free.command(loops, reference, ca.vertcat(1, 1, 1, loops.closed[3:]))
-    lowest, highest = (limit + shared.natural for limit in _command_limits(known, mode))
-    loops = replace(
-        loops, reference=reference, cancelling=cancelling, lowest=lowest, highest=highest
-    )
+    least, most = (limit + shared.natural for limit in _command_limits(known, mode))
+    loops = replace(loops, reference=reference, cancelling=cancelling, lowest=least, highest=most)
     bias = calibrate(unit.bias, measured[3:] - shared.modelled, trusted, mode)
     shared = replace(shared, reference=turning, delivered=ca.fmax(shared.delivered, sensed.valid))
     return unit._replace(loops=loops, bias=bias, passed=passed, handshake=shared)
@@ -186,18 +184,15 @@ def dispatch(unit: Unit, last: Commands, shares: Expr, known: Known) -> tuple[Un
     commands, applied = fire(known.actuators, shares)
     applied += _ion_effect(known, shared.ion_command)
     overloaded, modelled = ca.fmax(shared.overloaded, last.saturated), applied + shared.natural
-    missed = overloaded * (modelled[3:] - loops.wanted[3:]) * known.tick_s
-    sent, asked = (
-        ca.horzcat(body.mass * a[:3], body.matrix @ a[3:]) for a in (applied, loops.wanted)
-    )
+    shortfall = shared.shortfall + overloaded * (modelled[3:] - loops.wanted[3:]) * known.tick_s
+    masses = ca.diagcat(body.mass * ca.DM.eye(3), body.matrix)
+    sent, asked = masses @ applied, masses @ loops.wanted
     larger = ca.if_else(ca.fabs(asked) > ca.fabs(sent), asked, sent)
-    unit = unit._replace(
-        loops=replace(loops, applied=modelled, beyond_reach=last.saturated),
-        handshake=replace(shared, shortfall=shared.shortfall + missed),
-    )
+    loops = replace(loops, applied=modelled, beyond_reach=last.saturated)
+    unit = unit._replace(loops=loops, handshake=replace(shared, shortfall=shortfall))
     thrusts, time = ca.vertcat(commands, shared.ion_command), overloaded * known.tick_s
     flags = ca.fmax(overloaded, loops.constrained), last.overloaded_time + time
-    return unit, Commands(thrusts, sent[:, 0], sent[:, 1], *flags, larger[:, 0], larger[:, 1])
+    return unit, Commands(thrusts, sent[:3], sent[3:], *flags, larger[:3], larger[3:])
 
 
 def change_mode(unit: Unit, time: Expr, settings: GoceTuning, limits: GoceMonitors) -> Unit:

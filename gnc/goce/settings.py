@@ -1,10 +1,11 @@
-"""The settings of GOCE's flight software. A speed g stands for the eigenvalue 1 - g."""
+"""The settings of GOCE's flight software."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
 
+from gnc.design import speed_of
 from orbit.maths.symbols import Expr, clip, quantise, quantity, switch, threshold
 
 ORDER = 3
@@ -30,26 +31,26 @@ class GoceTuning:
     torque_limit: Expr = quantity(
         (0.5e-3, 1e-3, 1.2e-3), "N.m", "Limit of the torque command in science mode", 0
     )
-    drag_free_speed: Expr = quantity(0.25, "1", "Speed of the three linear 10 Hz predictors", 0, 1)
-    angular_speed: Expr = quantity(0.12, "1", "Speed of the three angular 10 Hz predictors", 0, 1)
+    drag_free_speed: Expr = speed_of(0.25, "Speed of the three linear 10 Hz predictors")
+    angular_speed: Expr = speed_of(0.12, "Speed of the three angular 10 Hz predictors")
     lateral_corners: Expr = quantity(
         (6e-4, 4e-4), "Hz", "Cross-track and radial force are cancelled above these", 1e-6, 0.1
     )
     feed_forward: Expr = switch(
         True, "Cancel the gyroscopic and gravity-gradient terms from the model, eq. (29)"
     )
-    frame_speed: Expr = quantity(0.02, "1", "Speed of the orbital frame's predictor", 0, 1)
-    coarse_predictor_speed: Expr = quantity(
-        (0.008, 0.004, 0.004), "1", "Slowest attitude predictor speeds before science mode", 0, 0.06
+    frame_speed: Expr = speed_of(0.02, "Speed of the orbital frame's predictor")
+    coarse_predictor_speed: Expr = speed_of(
+        (0.008, 0.004, 0.004), "Slowest attitude predictor speeds before science mode", 0.06
     )
-    coarse_control_speed: Expr = quantity(
-        (0.1, 0.05, 0.05), "1", "Speeds of the roll, pitch and yaw laws before science mode", 0, 1
+    coarse_control_speed: Expr = speed_of(
+        (0.1, 0.05, 0.05), "Speeds of the roll, pitch and yaw laws before science mode"
     )
-    science_predictor_speed: Expr = quantity(
-        (0.001,) * 3, "1", "Slowest attitude predictor speeds in science mode", 0, 0.06
+    science_predictor_speed: Expr = speed_of(
+        (0.001,) * 3, "Slowest attitude predictor speeds in science mode", 0.06
     )
-    science_control_speed: Expr = quantity(
-        (0.02,) * 3, "1", "Speeds of the roll, pitch and yaw laws in science mode", 0, 1
+    science_control_speed: Expr = speed_of(
+        (0.02,) * 3, "Speeds of the roll, pitch and yaw laws in science mode"
     )
     slew_rate: Expr = threshold(5e-5, "rad/s", "Rate at which a large error is closed")
     slew_acceleration: Expr = threshold(8e-7, "rad/s2", "Limit of the pointing feedback")
@@ -61,9 +62,9 @@ class FlownTuning:
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
     mean_drag: Expr = quantity(8e-3, "N", "Ion thrust at first, and while the loop is open", 0)
-    drag_free_speed: Expr = quantity(0.25, "1", "Speed of the along-track 10 Hz predictor", 0, 1)
-    frame_speed: Expr = quantity(0.02, "1", "Speed of the orbital frame's predictor", 0, 1)
-    attitude_speed: Expr = quantity(0.01, "1", "Slowest speed of the attitude predictor", 0, 0.06)
+    drag_free_speed: Expr = speed_of(0.25, "Speed of the along-track 10 Hz predictor")
+    frame_speed: Expr = speed_of(0.02, "Speed of the orbital frame's predictor")
+    attitude_speed: Expr = speed_of(0.01, "Slowest speed of the attitude predictor", 0.06)
     magnetic_frequency: Expr = quantity(
         (0.01, 0.006, 0.002), "rad/s", "Natural frequency asked of roll, pitch and yaw", 0, 0.1
     )

@@ -16,9 +16,7 @@ from gnc.laws.drag_free import Loops
 from orbit.maths.symbols import Expr, clip, quantity
 
 ORDER = 5
-LINEAR_BANDWIDTH = 1.6
-ANGULAR_BANDWIDTH = 0.6
-DESIGN_DELAY_S = 0.24
+LINEAR_BANDWIDTH, ANGULAR_BANDWIDTH, DESIGN_DELAY_S = DEFAULT_DESIGN = 1.6, 0.6, 0.24
 SENSITIVITY_FLOOR = 0.01
 """The weight on the sensitivity levels off below this frequency."""
 BACK_OFF = 1.1
@@ -42,15 +40,9 @@ class Filters(NamedTuple):
     angular_denominator: Expr
 
 
-def filters(
-    step_s: float,
-    linear_bandwidth: float = LINEAR_BANDWIDTH,
-    angular_bandwidth: float = ANGULAR_BANDWIDTH,
-    delay_s: float = DESIGN_DELAY_S,
-) -> Filters:
-    """Design the linear and the angular loops."""
-    linear, angular = (_discrete(b, delay_s, step_s) for b in (linear_bandwidth, angular_bandwidth))
-    return Filters(*linear, *angular)
+def filters(step_s: float, linear: float, angular: float, delay_s: float) -> Filters:
+    """Design the linear and the angular loops for these bandwidths."""
+    return Filters(*_discrete(linear, delay_s, step_s), *_discrete(angular, delay_s, step_s))
 
 
 def follow(past: History, loops: Loops, law: Filters) -> tuple[History, Loops]:

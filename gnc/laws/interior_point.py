@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from orbit.maths.symbols import Expr
+from orbit.maths.symbols import Expr, clip
 
 HORIZON = 20
 """The horizon of prediction and of control, in steps."""
 MOST_ITERATIONS = 30
-TO_THE_BOUNDARY = 0.999
+TO_BOUNDARY = 0.999
 LEAST_GAP = 1e-13
 """Slack times multiplier is driven to this and no further."""
 FIRST_GAP = 100.0
@@ -72,18 +72,8 @@ def minimise(
     costs `excess_weight`. Where no inputs are feasible the result misses a constraint, so the
     caller must check it.
     """
-    return tuple(
-        _solver(plant.axes)(state, ca.vertcat(*plant, lowest, highest, soft, excess_weight))
-    )
-
-
-class _Given(NamedTuple):
-    """What stays the same in all iterations. The bounds are the inputs' and then the copies'."""
-
-    plant: Plant
-    lowest: Expr
-    highest: Expr
-    tie: Expr
+    fixed = ca.vertcat(*plant, lowest, highest, soft, excess_weight)
+    return tuple(_solver(plant.axes)(state, fixed))
 
 
 class _Iterate(NamedTuple):
@@ -110,9 +100,12 @@ def _solver(axes: int) -> ca.Function:
     count, size = axes * HORIZON, 2 * axes
     data = [ca.SX.sym("data", n) for n in (axes, axes, 2, count, count, count, 1)]
     plant, (lowest, highest, soft, weight) = Plant(*data[:3]), data[3:]
-    given = _Given(plant, ca.vertcat(lowest, -soft), ca.vertcat(highest, soft), 2 * weight)
+    lowest, highest = ca.vertcat(lowest, -soft), ca.vertcat(highest, soft)
     state, curvature, slope = (ca.SX.sym("x", n) for n in (size, count, count))
-    start = _start(given, state)
+    first = clip(0, lowest, highest)
+    slacks = ca.fmax(ca.vertcat(first - lowest, highest - first), 1)
+    path, aimed = ca.vec(plant.path(state, first[:count])), (ca.DM(FIRST_GAP / 2), ca.DM(1))
+    start = _Iterate(first, path, ca.DM.zeros(size), slacks, FIRST_GAP / slacks, *aimed)
     at, step = (_Iterate(*(ca.SX.sym("x", part.shape[0]) for part in start)) for _ in range(2))
     solved = [ca.SX.sym("x", n) for n in (count, size * HORIZON, size)]
     inputs = at.unknowns[:count]
@@ -122,22 +115,24 @@ def _solver(axes: int) -> ca.Function:
         return ca.Function(f"{name}_{axes}_axes", arguments, [ca.vertcat(*result)], {"cse": True})
 
     begin = function("begin", [[state], data], start)
-    stiff, pulled, _, _ = _eliminated(given, at)
-    weigh = function("weigh", [at, data], [2 + stiff, 2 * inputs - pulled])
+    costs, direction = _newton(at, lowest, highest, 2 * weight, solved)
+    weigh = function("weigh", [at, data], costs)
     changes = _riccati(plant, curvature, slope, at.path, at.prices)
     solve = function("solve", [at, data, [curvature, slope]], changes)
-    direct = function("direct", [at, data, solved], _direction(given, at, *solved))
+    direct = function("direct", [at, data, solved], direction)
     length, aim = ca.SX.sym("length"), ca.SX.sym("aim", 2)
     moved = _Iterate(*(part + length * change for part, change in zip(at, step, strict=True)))
-    shorten = function("shorten", [at, step], [_length(at, step)])
+    # A step is shortened so that the slacks and the multipliers stay positive.
+    shrinking = -ca.mmin(ca.vertcat(step.slacks / at.slacks, step.multipliers / at.multipliers))
+    shorten = function("shorten", [at, step], [TO_BOUNDARY / ca.fmax(shrinking, TO_BOUNDARY)])
     assess = function("assess", [at, step, [length]], _next_aim(moved, length))
     move = function("move", [at, step, [length], [aim]], [*moved[:-2], aim])
     stay = function("stay", [at, data], at)
     end = function("end", [[state], [inputs], data], [plant.path(state, inputs)[:, -1]])
 
     state, (latest, fixed) = ca.MX.sym("state", size), stay.mx_in()
-    direction = direct(latest, fixed, solve(latest, fixed, weigh(latest, fixed)))
-    taken = latest, direction, shorten(latest, direction)
+    change = direct(latest, fixed, solve(latest, fixed, weigh(latest, fixed)))
+    taken = latest, change, shorten(latest, change)
     newton = ca.Function(f"newton_{axes}_axes", [latest, fixed], [move(*taken, assess(*taken))])
     iteration = ca.Function.if_else(f"iterate_{axes}_axes", newton, stay)
     latest = begin(state, fixed)
@@ -147,49 +142,32 @@ def _solver(axes: int) -> ca.Function:
     return ca.Function(f"minimise_{axes}_axes", [state, fixed], results)
 
 
-def _start(given: _Given, state: Expr) -> _Iterate:
-    unknowns = ca.fmin(ca.fmax(0, given.lowest), given.highest)
-    slacks = ca.fmax(ca.vertcat(unknowns - given.lowest, given.highest - unknowns), 1)
-    path = ca.vec(given.plant.path(state, _halves(unknowns)[0]))
-    prices, gap = ca.DM.zeros(state.shape), ca.DM(FIRST_GAP / 2)
-    return _Iterate(unknowns, path, prices, slacks, FIRST_GAP / slacks, gap, ca.DM(1))
-
-
 def _halves(column: Expr) -> list[Expr]:
     return list(ca.vertsplit(column, column.shape[0] // 2))
 
 
-def _barrier(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr]:
-    """Return each slack's error, and the stiffness and the pull with which its bound acts."""
-    error = ca.vertcat(at.unknowns - given.lowest, given.highest - at.unknowns) - at.slacks
+def _newton(
+    at: _Iterate, lowest: Expr, highest: Expr, tie: Expr, solved: list[Expr]
+) -> tuple[list[Expr], _Iterate]:
+    """Return the curvature and the slope of each input's cost, with its bounds and copy eliminated.
+
+    Also return Newton's step for the whole iterate, given the `solved` steps of inputs, path and
+    prices that those costs lead to. `tie` is the stiffness between an input and its copy.
+    """
+    # Each slack has an error, and its bound acts with a stiffness and a pull.
+    error = ca.vertcat(at.unknowns - lowest, highest - at.unknowns) - at.slacks
     stiffness = at.multipliers / at.slacks
-    return error, stiffness, at.gap / at.slacks - stiffness * error
-
-
-def _eliminated(given: _Given, at: _Iterate) -> tuple[Expr, Expr, Expr, Expr]:
-    """Return each input's stiffness and pull, and a and b of its copy's step a (input step + b)."""
-    _, stiffness, pull = _barrier(given, at)
+    pull = at.gap / at.slacks - stiffness * error
     stiff, stiff_copy = _halves(operator.add(*_halves(stiffness)))
     pulled, pulled_copy = _halves(operator.sub(*_halves(pull)))
-    stretch = given.tie * operator.sub(*_halves(at.unknowns))
-    share, on_copy = given.tie / (given.tie + stiff_copy), pulled_copy + stretch
-    stiff, pulled = stiff + share * stiff_copy, pulled - stretch + share * on_copy
-    return stiff, pulled, share, on_copy / given.tie
-
-
-def _direction(given: _Given, at: _Iterate, inputs: Expr, path: Expr, prices: Expr) -> _Iterate:
-    """Return Newton's step for the whole iterate, given those of the inputs, path and prices."""
-    (error, stiffness, pull), (_, _, share, lead) = _barrier(given, at), _eliminated(given, at)
-    unknowns = ca.vertcat(inputs, share * (inputs + lead))
+    inputs, copies = _halves(at.unknowns)
+    stretch = tie * (inputs - copies)
+    share, on_copy = tie / (tie + stiff_copy), pulled_copy + stretch
+    costs = [2 + stiff + share * stiff_copy, 2 * inputs - pulled + stretch - share * on_copy]
+    unknowns = ca.vertcat(solved[0], share * (solved[0] + on_copy / tie))
     both_ways = ca.vertcat(unknowns, -unknowns)
     multipliers = pull - stiffness * both_ways - at.multipliers
-    return _Iterate(unknowns, path, prices, both_ways + error, multipliers, 0, 0)
-
-
-def _length(at: _Iterate, step: _Iterate) -> Expr:
-    """Return the share of a step that keeps the slacks and multipliers positive."""
-    shrinking = -ca.mmin(ca.vertcat(step.slacks / at.slacks, step.multipliers / at.multipliers))
-    return TO_THE_BOUNDARY / ca.fmax(shrinking, TO_THE_BOUNDARY)
+    return costs, _Iterate(unknowns, solved[1], solved[2], both_ways + error, multipliers, 0, 0)
 
 
 def _next_aim(moved: _Iterate, length: Expr) -> tuple[Expr, Expr]:

@@ -1,10 +1,8 @@
 """Torque from magnetic torquers, which can give none along the field. Vectors are in body axes."""
 
-from dataclasses import dataclass
-
 import casadi as ca
 
-from orbit.maths.symbols import Expr, quantity
+from orbit.maths.symbols import Expr
 
 WEAKEST_FIELD_T = 1e-6
 """Keeps a missing measurement from dividing by zero; low orbits have over 15 times as much."""
@@ -27,22 +25,13 @@ def within(dipole: Expr, maximum: Expr) -> Expr:
     return dipole / ca.fmax(ca.mmax(ca.fabs(dipole) / maximum), 1)
 
 
-@dataclass(frozen=True)
-class Unloading:
-    """The settings of `unload`."""
-
-    unloading_time: Expr = quantity(
-        300, "s", "Time in which the torquers take a steady torque off the thrusters", 30
-    )
-
-
 def unload(
-    dipole: Expr, disturbance: Expr, inertia: Expr, field: Expr, maximum: Expr, settings: Unloading
+    dipole: Expr, disturbance: Expr, inertia: Expr, field: Expr, maximum: Expr, time_s: Expr
 ) -> Expr:
-    """Return the next second's dipole, which slowly cancels a GNC unit's estimated `disturbance`.
+    """Return the next second's dipole, which cancels a unit's estimated `disturbance` in `time_s`.
 
     That estimate, in rad/s^2, includes the torquers' own effect, so this is an integral law. The
     part of the dipole along the field does nothing, and fades.
     """
     torque = ca.cross(dipole, field) - inertia * disturbance
-    return within(dipole + (dipole_for(torque, field) - dipole) / settings.unloading_time, maximum)
+    return within(dipole + (dipole_for(torque, field) - dipole) / time_s, maximum)

@@ -111,10 +111,8 @@ def plan_freely(plan: Plan, loops: Loops, model: Model) -> Plan:
     measured = plant.step(plan.measured, (loops.seen - loops.past[6:])[axes] * (1 / UNIT))
     # The last command has not shown in a measurement yet.
     state = plant.step(measured, (loops.predicted - loops.past[:6])[axes] * (1 / UNIT))
-    residuals = ca.reshape(plan.gain, -1, 2 * len(axes)) @ state
-    crossed = (
-        (residuals < lowest) + (residuals > highest) + (ca.fabs(residuals) > model.soft_limits)
-    )
+    residuals, soft = ca.reshape(plan.gain, -1, 2 * len(axes)) @ state, model.soft_limits
+    crossed = (residuals < lowest) + (residuals > highest) + (ca.fabs(residuals) > soft)
     free, on = ca.sum1(crossed) == 0, loops.closed[axes[0]]
     return Plan(plan.gain, measured, state, residuals[: len(axes)], on * (1 - free), 0, on * free)
 

@@ -80,15 +80,11 @@ def predict_frame(
     rate, kept = ca.if_else(restart, rate, last.rate), 1 - restart
     frame = replace(last, rate=rate, drift=kept * last.drift, estimator=kept * last.estimator)
     frame = navigation.predict_angles(frame, error, 0, gains, trusted * (1 - outlier))
-    return replace(
-        frame,
-        angle=last.angle,
-        disturbance=ca.if_else(trusted, 1, ACCELERATION_FADE) * frame.disturbance,
-        attitude=quaternion.turned(ca.if_else(restart, measured, last.attitude), rate),
-        age=ca.if_else(trusted, time - pair.time, last.age),
-        rejection_count=count,
-        known=ca.fmax(last.known, trusted),
-    ), trusted
+    fade, known = ca.if_else(trusted, 1, ACCELERATION_FADE), ca.fmax(last.known, trusted)
+    attitude = quaternion.turned(ca.if_else(restart, measured, last.attitude), rate)
+    frame = replace(frame, angle=last.angle, disturbance=fade * frame.disturbance)
+    age = ca.if_else(trusted, time - pair.time, last.age)
+    return replace(frame, attitude=attitude, age=age, rejection_count=count, known=known), trusted
 
 
 def reacquire_frame(frame: Frame, pair: Pair) -> Frame:

@@ -17,7 +17,7 @@ from gnc.formation.triangle import Nominal
 from gnc.laws import drag_free
 from gnc.laws.user import SlotSignals
 from gnc.nggm import guidance
-from gnc.nggm.tuning import Capture, CoastBounds, Monitors, Tuning
+from gnc.nggm.tuning import Monitors, SurvivalBounds, Tuning
 from gnc.sampling import Sensors
 from gnc.signals import CALIBRATION, POINTING, SCIENCE, Body, Estimates
 from orbit.maths import quaternion
@@ -70,8 +70,7 @@ class Known(NamedTuple):
 
     tuning: Tuning
     monitors: Monitors
-    bounds: CoastBounds
-    capture: Capture
+    bounds: SurvivalBounds
     predictors: drag_free.Predictors
     body: Body
     nominal: Nominal
@@ -95,9 +94,8 @@ def observe(unit: Unit, sensors: Sensors, added: Expr, known: Known) -> Unit:
     loops, trusted = drag_free.observe(unit.loops, measured, valid, known.predictors)
     reference = shared.reference + shared.ramp
     whole = reference + ca.vertcat(added, 0, 0, 0)
-    loops = replace(
-        loops, reference=whole, cancelling=drag_free.command(loops, whole, loops.closed)
-    )
+    cancelling = drag_free.command(loops, whole, loops.closed)
+    loops = replace(loops, reference=whole, cancelling=cancelling)
     shared = replace(shared, reference=reference, blind=ca.fmax(shared.blind, 1 - trusted))
     return unit._replace(loops=loops, handshake=shared)
 
@@ -171,9 +169,9 @@ def _change_mode(unit: Unit, missing: Expr, limits: Monitors) -> Unit:
     )
 
 
-def measure(unit: Unit, sensors: Sensors, formation_gcrs: Expr, limits: Monitors) -> Unit:
+def measure(unit: Unit, sensors: Sensors, formation_gcrs: Expr, known: Known) -> Unit:
     """Screen the angles from this mode's sensors, and turn the formation command to their axes."""
-    state, on_tilt = unit.attitude, unit.supervisor.mode != POINTING
+    state, limits, on_tilt = unit.attitude, known.monitors, unit.supervisor.mode != POINTING
     tracked = sensors.tracker.valid * unit.frame.known
     across = ca.if_else(on_tilt, sensors.tilt.value, state.sighted[1:])
     valid = ca.if_else(on_tilt, sensors.tilt.valid, tracked)

@@ -9,20 +9,12 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from gnc import signals
 from gnc.laws.drag_free import Loops
 from gnc.nggm import guidance
 from gnc.nggm.loops import Known, Pointing, Unit, timeouts
 from gnc.sampling import Sensors
-from gnc.signals import (
-    CALIBRATION,
-    COASTING,
-    DETUMBLING,
-    POINTING,
-    SAFE,
-    SCIENCE,
-    SLEWING,
-    Labelled,
-)
+from gnc.signals import CALIBRATION, COASTING, DETUMBLING, POINTING, SAFE, SCIENCE, SLEWING
 from orbit.maths import frames, quaternion
 from orbit.maths.symbols import Expr, quantity
 
@@ -44,7 +36,7 @@ BIAS_GAIN = 1 / 500
 """The gain in 1/s by which the gyro's bias is estimated while the fine loops hold the attitude."""
 
 
-class Reason(Labelled):
+class Reason(signals.Labelled):
     """Why a mode was entered."""
 
     ATTITUDE_ACQUIRED = 1
@@ -144,7 +136,7 @@ def oversee(state: Survival, sensors: Sensors, known: Known) -> Survival:
     shared = replace(shared, unsure=ca.mmax(coast.angle[1:]) > bounds.uncertain_tilt)
 
     tumbling = ca.sumsqr(gyro.value) > (known.nominal.rate + 3 * _slew_rate(unit.loops)) ** 2
-    astray = ca.sumsqr(attitude.measured) > known.capture.slew_angle**2
+    astray = ca.sumsqr(attitude.measured) > bounds.slew_angle**2
     unsure = attitude.started * (ca.mmax(coast.angle) > bounds.uncertain_attitude)
     called = ca.if_else(tumbling, DETUMBLING, ca.if_else(unsure, SAFE, astray * SLEWING))
     steering = ca.if_else(coarse.steering, coarse.steering, gyro.valid * called)
@@ -181,20 +173,17 @@ def _estimate(last: Coarse, unit: Unit, sensors: Sensors, known: Known) -> Coars
 
 def steer(state: Survival, sensors: Sensors, known: Known) -> Survival:
     """Run the coarse loops for a second, and keep the fine ones ready to take over."""
-    (unit, coast, last), capture, inertia = state, known.capture, known.body.matrix
-    now, intended, slew = (
-        _estimate(last, unit, sensors, known),
-        unit.intended,
-        _slew_rate(unit.loops),
-    )
+    (unit, coast, last), bounds, inertia = state, known.bounds, known.body.matrix
+    now, intended = _estimate(last, unit, sensors, known), unit.intended
     relative = quaternion.product(quaternion.conjugate(intended.attitude), now.attitude)
     error = quaternion.to_rotation(relative)
     angle, rate = ca.norm_2(error), now.rate - quaternion.to_matrix(relative).T @ intended.rate
 
+    slew, gyro = _slew_rate(unit.loops), sensors.gyro
     fastest = known.nominal.rate + ca.if_else(last.steering == DETUMBLING, 1, 3) * slew
     calm = (ca.norm_2(now.rate) < fastest) * now.known * unit.frame.known
-    captured = (angle < capture.capture_angle) * (ca.norm_2(rate) < capture.capture_rate)
-    steered = ca.if_else(sensors.tracker.valid, (1 - sensors.gyro.valid * captured) * SLEWING, SAFE)
+    captured = (angle < bounds.capture_angle) * (ca.norm_2(rate) < bounds.capture_rate)
+    steered = ca.if_else(sensors.tracker.valid, (1 - gyro.valid * captured) * SLEWING, SAFE)
     steering = ca.if_else(calm, steered, DETUMBLING)
 
     # A turn closes the error about its own axis, and cancels the known torques.
@@ -204,19 +193,15 @@ def steer(state: Survival, sensors: Sensors, known: Known) -> Survival:
     turning = -RATE_GAIN * (rate + closing * frames.unit(error)) - ca.solve(inertia, torque)
     # Damping opposes the momentum, whose size no gyroscopic torque changes, so it works however
     # small the thrusters are. A torque on a rate that is not measured would spin the satellite up.
-    command = sensors.gyro.valid * ca.if_else(
-        steering == DETUMBLING, -RATE_GAIN * now.rate, turning
-    )
+    command = gyro.valid * ca.if_else(steering == DETUMBLING, -RATE_GAIN * now.rate, turning)
 
     slowed = (steering == DETUMBLING) * (ca.norm_2(spin) < PROGRESS * last.momentum)
     progress = ca.logic_or(last.mode < DETUMBLING, slowed)
     momentum = ca.if_else(progress, ca.norm_2(spin), last.momentum)
     stalled = (steering > 0) * (1 - progress) * (last.stalled + unit.handshake.saturated)
     now = replace(now, steering=steering, command=command, momentum=momentum, stalled=stalled)
-    attitude = Pointing(error, (steering == 0) * rate, started=1, measured=error)
-    return Survival(
-        _stand_by(unit, steering, sensors, known)._replace(attitude=attitude), coast, now
-    )
+    fresh = Pointing(error, (steering == 0) * rate, started=1, measured=error)
+    return Survival(_stand_by(unit._replace(attitude=fresh), steering, sensors, known), coast, now)
 
 
 def _stand_by(unit: Unit, steering: Expr, sensors: Sensors, known: Known) -> Unit:

@@ -1,8 +1,9 @@
-"""The settings of NGGM's flight software. A speed g stands for the eigenvalue 1 - g."""
+"""The settings of NGGM's flight software."""
 
 import math
 from dataclasses import dataclass
 
+from gnc.design import speed_of
 from orbit.maths.symbols import Expr, quantity, switch, threshold
 
 
@@ -11,25 +12,19 @@ class Tuning:
     """Eigenvalues and options. The paper gives no values; these are dragfree's own."""
 
     drag_free: Expr = switch(True, "Cancel linear acceleration; false opens the loops")
-    drag_free_speed: Expr = quantity(0.085, "1", "Speed of the six 10 Hz predictors", 0, 1)
-    frame_speed: Expr = quantity(
-        (0.05, 0.15, 0.15), "1", "Speed of the formation frame's predictor: roll, pitch, yaw", 0, 1
+    drag_free_speed: Expr = speed_of(0.085, "Speed of the six 10 Hz predictors")
+    frame_speed: Expr = speed_of(
+        (0.05, 0.15, 0.15), "Speed of the formation frame's predictor: roll, pitch, yaw"
     )
     feed_forward: Expr = switch(True, "Feed the frame's acceleration forward")
-    tilt_predictor_speed: Expr = quantity(
-        0.006, "1", "Slowest speed of the tilt predictor", 0, 0.06
+    tilt_predictor_speed: Expr = speed_of(0.006, "Slowest speed of the tilt predictor", 0.06)
+    tilt_control_speed: Expr = speed_of(0.15, "Speed of pitch and yaw on the tilt sensor")
+    roll_predictor_speed: Expr = speed_of(0.001, "Slowest speed of the roll predictor", 0.06)
+    roll_control_speed: Expr = speed_of(0.01, "Speed of the roll law in science mode")
+    coarse_predictor_speed: Expr = speed_of(
+        0.004, "Slowest speed of the star tracker's predictor before science mode", 0.06
     )
-    tilt_control_speed: Expr = quantity(
-        0.15, "1", "Speed of pitch and yaw on the tilt sensor", 0, 1
-    )
-    roll_predictor_speed: Expr = quantity(
-        0.001, "1", "Slowest speed of the roll predictor", 0, 0.06
-    )
-    roll_control_speed: Expr = quantity(0.01, "1", "Speed of the roll law in science mode", 0, 1)
-    coarse_predictor_speed: Expr = quantity(
-        0.004, "1", "Slowest speed of the star tracker's predictor before science mode", 0, 0.06
-    )
-    coarse_control_speed: Expr = quantity(0.05, "1", "Speed of the law before science mode", 0, 1)
+    coarse_control_speed: Expr = speed_of(0.05, "Speed of the law before science mode")
     slew_rate: Expr = threshold(1e-4, "rad/s", "Rate at which a large error is closed")
     slew_acceleration: Expr = threshold(1.5e-6, "rad/s2", "Limit of the pointing feedback")
     sun_tracking: Expr = switch(False, "Roll the zenith face towards the Sun")
@@ -63,8 +58,8 @@ class Monitors:
 
 
 @dataclass(frozen=True)
-class CoastBounds:
-    """The errors that the unit assumes while it coasts, and the uncertainty that it tolerates."""
+class SurvivalBounds:
+    """The errors that the unit assumes in a coast, and where the coarse loops take over."""
 
     coast_acceleration: Expr = quantity(
         (5e-10, 5e-9, 5e-9), "rad/s2", "Assumed error of a coast in science mode, by axis", 0
@@ -77,12 +72,6 @@ class CoastBounds:
         3e-5, "rad", "Uncertainty of pitch or yaw at which the star tracker takes them over", 0
     )
     uncertain_attitude: Expr = quantity(0.05, "rad", "Uncertainty at which the safe mode starts", 0)
-
-
-@dataclass(frozen=True)
-class Capture:
-    """Where the coarse loops take over from the fine ones, and hand back."""
-
     slew_angle: Expr = quantity(0.05, "rad", "Error at which the coarse loops take over", 0)
     capture_angle: Expr = quantity(3e-3, "rad", "Error under which the fine loops resume", 0)
     capture_rate: Expr = quantity(2e-5, "rad/s", "Rate error under which the fine loops resume", 0)

@@ -1,93 +1,62 @@
-"""From a file of matrices or of Python to the structure and the parameters of a slot's law."""
+"""Make a user's linear law discrete, small and safe from wind-up, for the slot that it fills."""
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.planning.laws.matrices import read_matrices
-from cosim.planning.user_fmus.controllers import python_settings, read_source
-from fmus.declaration import Component
-from fmus.onboard.controller import user_class
-from fmus.onboard.python_law import Law, trace_law
 from fmus.onboard.slots import SlotSpec
 from gnc.design import Floats, StateSpace, tustin, unwinding_gain
-from orbit.errors import InputError
+from orbit.errors import BadValue
 
 MOST_STATES = 200
 _ORBIT_TOLERANCE = 0.01
 """The formation's period is not known to the second at design time, so `Ts` may be off by this."""
 
 
-class Socket(NamedTuple):
-    """A slot, the unit that has it, and the time between the steps of a law in it."""
-
-    spec: SlotSpec
-    unit: Component
-    period_s: float
-
-
-def socket(
-    spec: SlotSpec, unit: Component, parameters: Mapping[str, float | Sequence[float]]
-) -> Socket:
-    """Return one of a unit's slots, given the values of the unit's parameters."""
-    period_s = parameters[spec.step_parameter] if spec.step_parameter else spec.period_s
-    return Socket(spec, unit, float(np.ravel(period_s)[0]))
-
-
-class Form(NamedTuple):
-    """A law's entry in the build option `laws`, and the values of its parameters."""
-
-    structure: Mapping[str, str | int | list[str] | dict[str, int]]
-    parameters: Mapping[str, float | tuple[float, ...]]
-
-
-def matrices(path: Path, socket: Socket) -> Form:
-    """Read a linear law, and make it discrete at a whole number of the slot's periods."""
-    system, step_s = read_matrices(path)
-    _check_sizes(path, system, socket)
-    periods = _periods(path, step_s, socket)
-    outputs, inputs = system.d.shape
-    if step_s == 0:
-        try:
-            system = tustin(system, socket.period_s)
-        except np.linalg.LinAlgError:
-            raise InputError(
-                f"{path}: it has a pole at {2 / socket.period_s:g} rad/s, which Tustin's rule "
-                "sends to infinity.\nFix: move the pole, or give the law in discrete time."
-            ) from None
-    system, unwinding = _with_unwinding(path, system)
-    named = dict(zip(("A", "B", "C", "D", "unwinding"), (*system, unwinding), strict=True))
-    return Form(
-        {"form": "matrices", "order": len(system.a), "inputs": inputs, "outputs": outputs},
-        {**{name: tuple(m.ravel("F").tolist()) for name, m in named.items()}, "periods": periods},
-    )
+def flown(law: StateSpace, step_s: float, slot: SlotSpec, period_s: float) -> dict[str, Floats]:
+    """Return A, B, C, D, `unwinding` and `periods` for a slot that steps every `period_s`."""
+    (outputs, inputs), reads, gives = law.d.shape, slot.reads, slot.answer
+    if (outputs, inputs) not in ((gives.size, reads.size), *[(1, 1)] * slot.by_axis):
+        raise BadValue(
+            f"its inputs and outputs number {inputs} and {outputs}, which does not fit the slot "
+            f"{slot.name}",
+            f"give {reads.size} inputs ({reads.description}) and {gives.size} outputs "
+            f"({gives.description}){', or one of each to serve every axis' * slot.by_axis}",
+        )
+    # MATLAB writes -1 for a step that is left open.
+    periods = max(round(step_s / period_s), 1)
+    tolerance = _ORBIT_TOLERANCE if slot.step_parameter else 1e-6
+    if step_s not in (0, -1) and not math.isclose(periods * period_s, step_s, rel_tol=tolerance):
+        cause = f"Ts is {step_s:g} s, which is no multiple of the {period_s:g} s period of the slot"
+        fix = f"discretise the law at {periods * period_s:g} s, or save it in continuous time"
+        raise BadValue(f"{cause} {slot.name}", f"{fix} with Ts = 0")
+    try:
+        law = law if step_s else tustin(law, period_s)
+    except np.linalg.LinAlgError:
+        cause = f"it has a pole at {2 / period_s:g} rad/s, which Tustin's rule sends to infinity"
+        raise BadValue(cause, "move the pole, or give the law in discrete time") from None
+    names = "A", "B", "C", "D", "unwinding", "periods"
+    return dict(zip(names, (*_with_unwinding(law), np.array(periods, float)), strict=True))
 
 
-def _with_unwinding(path: Path, law: StateSpace) -> tuple[StateSpace, Floats]:
-    """Return the first realisation of a discrete law that does not wind up, with its gain."""
-    with np.errstate(all="ignore"):
-        for system in _realisations(law):
-            if len(system.a) > MOST_STATES:
-                cause = f"it needs {len(system.a)} states"
-                raise InputError(f"{path}: {cause}.\nFix: reduce it to {MOST_STATES} at most.")
-            if not len(system.a):
-                # An FMU variable cannot be empty, so a static gain gets a state that is never used.
-                outputs, inputs = system.d.shape
-                a, b, c = np.zeros((1, 1)), np.zeros((1, inputs)), np.zeros((outputs, 1))
-                system = StateSpace(a, b, c, system.d)
-            with contextlib.suppress(ValueError):
-                gain = unwinding_gain(system)
-                if np.abs(np.linalg.eigvals(system.a - gain @ system.c)).max() < 1 + 1e-7:
-                    return system, gain
-    raise InputError(
-        f"{path}: it has an unstable mode that its outputs barely show, and so would wind up.\n"
-        "Fix: cancel the pole with the zero beside it, as minreal(K, 1e-4) does."
-    )
+@np.errstate(all="ignore")
+def _with_unwinding(law: StateSpace) -> tuple[Floats, ...]:
+    """Return the first realisation of a discrete law that does not wind up, and then its gain."""
+    for a, b, c, d in _realisations(law):
+        if len(a) > MOST_STATES:
+            raise BadValue(f"it needs {len(a)} states", f"reduce it to {MOST_STATES} at most")
+        if not len(a):
+            # An FMU variable cannot be empty, so a static gain gets a state that is never used.
+            a, b, c = np.zeros((1, 1)), np.zeros((1, d.shape[1])), np.zeros((len(d), 1))
+        with contextlib.suppress(ValueError):
+            gain = unwinding_gain(StateSpace(a, b, c, d))
+            if np.abs(np.linalg.eigvals(a - gain @ c)).max() < 1 + 1e-7:
+                return a, b, c, d, gain
+    cause = "it has an unstable mode that its outputs barely show, and so would wind up"
+    raise BadValue(cause, "cancel the pole with the zero beside it, as minreal(K, 1e-4) does")
 
 
 def _realisations(law: StateSpace) -> Iterator[StateSpace]:
@@ -143,42 +112,3 @@ def _minimal(law: StateSpace) -> StateSpace:
         if np.all(np.abs(c @ resolved(a, b) - response) <= slack * np.minimum(rows, columns)):
             return StateSpace(a + np.eye(order), b, c, law.d)
     return law
-
-
-def _check_sizes(path: Path, system: StateSpace, socket: Socket) -> None:
-    reads, gives, by_axis = socket.spec.reads, socket.spec.answer, socket.spec.by_axis
-    if system.d.shape not in ((gives.size, reads.size), *[(1, 1)] * by_axis):
-        outputs, inputs = system.d.shape
-        raise InputError(
-            f"{path}: its inputs and outputs number {inputs} and {outputs}, which does not fit the "
-            f"slot {socket.spec.name}.\nFix: give {reads.size} inputs ({reads.description}) and "
-            f"{gives.size} outputs ({gives.description})"
-            f"{', or one of each to serve every axis' * by_axis}."
-        )
-
-
-def _periods(path: Path, step_s: float, socket: Socket) -> float:
-    """Return the law's step in periods. MATLAB writes -1 for a step that is left open."""
-    if step_s in (0, -1):
-        return 1.0
-    periods = max(round(step_s / socket.period_s), 1)
-    tolerance = _ORBIT_TOLERANCE if socket.spec.step_parameter else 1e-6
-    if not math.isclose(periods * socket.period_s, step_s, rel_tol=tolerance):
-        raise InputError(
-            f"{path}: Ts is {step_s:g} s, which is no multiple of the {socket.period_s:g} s period "
-            f"of the slot {socket.spec.name}.\nFix: discretise the law at "
-            f"{periods * socket.period_s:g} s, or save it in continuous time with Ts = 0."
-        )
-    return float(periods)
-
-
-def traced(row: Mapping[str, Any], socket: Socket) -> Form:
-    """Run a Python law's file, and trace it."""
-    path, values = row["file"], python_settings(row["file"], Law, row["parameters"])
-    kind = user_class(read_source(path), path.name, Law)
-    function, reads = trace_law(kind, path.name, socket.unit, socket.spec, socket.period_s)
-    sizes = {name: int(np.size(start)) for name, start in values.items()}
-    return Form(
-        {"form": "traced", "function": function.serialize(), "reads": reads, "parameters": sizes},
-        values,
-    )

@@ -7,9 +7,10 @@ import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.lib.format import read_array
 
 from cosim.scenario.values import printable, quoted
 from fmus.toolchain.cache import cached_folder, digest
@@ -46,7 +47,7 @@ class _Object(NamedTuple):
     kind: str
 
 
-_Value: TypeAlias = "np.ndarray | str | _Object | list[_Value] | dict[str, _Value] | None"
+_HUGE = _Object("very large")
 
 
 def read_matrices(path: Path) -> tuple[StateSpace, float]:
@@ -84,9 +85,8 @@ def _find_law(held: Mapping[str, object]) -> tuple[Mapping[str, object], dict[st
         return whole[0]
     table, names = max(found, key=lambda pair: len(pair[1]))
     if len(names) < 4 and (objects := [v for v in held.values() if isinstance(v, _Object)]):
-        raise BadValue(
-            f"it holds a {printable(objects[0].kind)} object in place of its matrices", ""
-        )
+        kind = printable(objects[0].kind)
+        raise BadValue(f"it holds a {kind} object in place of its matrices", "")
     missing = ", ".join(name for name in NAMES if name not in names)
     listed = printable(", ".join(list(table)[:20])) or "nothing"
     raise BadValue(f"it lacks {missing}; it holds {listed}", "")
@@ -117,10 +117,9 @@ def _read_law(
     if (e := np.atleast_2d(values.get("E", []))).size:
         rows = np.abs(e).max(axis=1, keepdims=True)
         if e.shape != a.shape or not rows.all() or np.linalg.cond(e / rows) > 1e10:
-            cause = (
-                f"{spelling['E']} is no invertible matrix of the size of A, as in E x' = A x + B u"
-            )
-            raise BadValue(cause, "save the explicit form, such as ss(K, 'explicit'), without it")
+            cause = "is no invertible matrix of the size of A, as in E x' = A x + B u"
+            fix = "save the explicit form, such as ss(K, 'explicit'), without it"
+            raise BadValue(f"{spelling['E']} {cause}", fix)
         a, b = (np.linalg.solve(e, matrix).astype(float) for matrix in (a, b))
     # Python's libraries write True for a step that is left open, and MATLAB writes -1.
     is_open = np.asarray(table[spelling["Ts"]]).item() is True or (step < 0 and not len(a))
@@ -167,21 +166,19 @@ def _consistent(a: Floats, b: Floats, c: Floats, d: Floats) -> StateSpace:
     order = len(a)
     if (a.shape[1], len(b), c.shape[1], d.shape) != (order, order, order, (len(c), b.shape[1])):
         shapes = zip("ABCD", (a, b, c, d), strict=True)
-        raise BadValue(
-            "its sizes disagree: "
-            + ", ".join(f"{n} is {len(m)} x {m.shape[1]}" for n, m in shapes),
-            "for n states, m inputs and p outputs, give A n x n, B n x m, C p x n and D p x m",
-        )
+        sizes = ", ".join(f"{name} is {len(each)} x {each.shape[1]}" for name, each in shapes)
+        fix = "for n states, m inputs and p outputs, give A n x n, B n x m, C p x n and D p x m"
+        raise BadValue(f"its sizes disagree: {sizes}", fix)
     if order > MOST_GIVEN_STATES:
         raise BadValue(f"it has {order} states", f"give at most {MOST_GIVEN_STATES}")
     return StateSpace(a, b, c, d)
 
 
-def _variables(path: Path) -> dict[str, _Value]:
+def _variables(path: Path) -> dict[str, object]:
     if path.suffix.lower() == ".npz":
         with zipfile.ZipFile(path) as archive:
             members = (member for member in archive.infolist() if member.filename.endswith(".npy"))
-            return {member.filename[:-4]: _from_npy(archive, member) for member in members}
+            return {m.filename[:-4]: _from_npy(archive.open(m), m.file_size) for m in members}
     import h5py
 
     if h5py.is_hdf5(path):
@@ -194,37 +191,34 @@ def _variables(path: Path) -> dict[str, _Value]:
     with path.open("rb") as file:
         if re.match(rb"# Created by Octave|# name: |Octave-1-|\x1f\x8b", file.read(20)):
             raise ValueError("it has Octave's own format")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         held = loadmat(path)
     return {name: _from_mat(value) for name, value in held.items() if not name.startswith("__")}
 
 
-def _from_npy(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Value:
-    if member.file_size > 8 * _MOST_VALUES:
-        return _Object("very large")
-    with archive.open(member) as file:
-        try:
-            return np.lib.format.read_array(file, allow_pickle=False)
-        except ValueError as error:
-            if "pickle" not in str(error):
-                raise
-            return _Object("pickled Python")
+def _from_npy(file: IO[bytes], size: int) -> object:
+    try:
+        return read_array(file, allow_pickle=False) if size <= 8 * _MOST_VALUES else _HUGE
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        return _Object("pickled Python")
 
 
-def _from_mat(value: object) -> _Value:
+def _matlab(kind: bytes | str) -> _Object:
+    return _Object(f"MATLAB `{kind.decode(errors='replace') if isinstance(kind, bytes) else kind}`")
+
+
+def _from_mat(value: object) -> object:
     from scipy.io.matlab import MatlabObject, MatlabOpaque
     from scipy.sparse import coo_array, coo_matrix, csc_array, csc_matrix
 
     if isinstance(value, MatlabOpaque):
-        kind = [item for item in value.flat[0] if isinstance(item, bytes | str)][-1]
-        return _Object(
-            f"MATLAB `{kind.decode(errors='replace') if isinstance(kind, bytes) else kind}`"
-        )
+        return _matlab([item for item in value.flat[0] if isinstance(item, bytes | str)][-1])
     if isinstance(value, MatlabObject):
-        return _Object(f"MATLAB `{value.classname}`")
+        return _matlab(value.classname)
     if isinstance(value, csc_array | csc_matrix | coo_array | coo_matrix):
-        return value.toarray() if np.prod(value.shape) <= _MOST_VALUES else _Object("very large")
+        return value.toarray() if np.prod(value.shape) <= _MOST_VALUES else _HUGE
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         return {name: _from_mat(value.flat[0][name]) for name in value.dtype.names}
     return value if isinstance(value, np.ndarray) else None
@@ -238,14 +232,13 @@ def _children(group: "h5py.Group") -> dict[str, "h5py.Group | h5py.Dataset"]:
     return {name: group[name] for name in own if not name.startswith("#")}
 
 
-def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
+def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> object:
     """Read MATLAB's v7.3 layout, in which every matrix is transposed."""
     import h5py
 
-    kind = node.attrs.get("MATLAB_class", b"")
-    kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+    kind = _matlab(node.attrs.get("MATLAB_class", b""))
     if "MATLAB_object_decode" in node.attrs:
-        return _Object(f"MATLAB `{kind}`")
+        return kind
     if "MATLAB_sparse" in node.attrs:
         from scipy.sparse import csc_array
 
@@ -255,17 +248,16 @@ def _from_hdf5(node: "h5py.Group | h5py.Dataset", depth: int) -> _Value:
         sparse.check_format()
         return _from_mat(sparse)
     if isinstance(node, h5py.Group):
-        return {
-            n: _from_hdf5(child, depth + 1) for n, child in _children(node).items() if depth < 3
-        }
+        children = _children(node) if depth < 3 else {}
+        return {name: _from_hdf5(child, depth + 1) for name, child in children.items()}
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     if node.size > _MOST_VALUES:
-        return _Object("very large")
+        return _HUGE
     value = np.asarray(node[()]).T
-    if kind == "cell":
+    if kind == _matlab("cell"):
         return [_from_hdf5(node.file[link], depth + 1) for link in value.flat if depth < 3]
-    if kind == "char":
+    if kind == _matlab("char"):
         return "".join(map(chr, value.flat))
     return value["real"] + 1j * value["imag"] if value.dtype.names == ("real", "imag") else value
 
@@ -288,9 +280,8 @@ def _saved(law: object, name: str) -> Path:
     except (AttributeError, TypeError, ValueError) as error:
         cause, fix = (error.cause, error.fix) if isinstance(error, BadValue) else (error, "")
         fix = fix or "give a proper python-control or SciPy system, (A, B, C, D, Ts), or a file"
-        raise InputError(
-            f"The {type(law).__name__} for {name} cannot be flown: {cause}.\nFix: {fix}."
-        ) from None
+        what = f"The {type(law).__name__} for {name}"
+        raise InputError(f"{what} cannot be flown: {cause}.\nFix: {fix}.") from None
     arrays = (*system, np.array(step_s))
     key = digest(*((array.shape, array.tobytes()) for array in arrays))
     named: dict[str, Any] = dict(zip(NAMES, arrays, strict=True))
@@ -354,15 +345,8 @@ def _realised(rows: Sequence[Sequence[StateSpace]]) -> StateSpace:
     """Join a matrix of systems, each with one input and one output."""
     from scipy.linalg import block_diag
 
-    outputs, inputs = np.eye(len(rows)), np.eye(len(rows[0]))
-    entries = [
-        (outputs[:, [i]], inputs[[j]], entry)
-        for i, row in enumerate(rows)
-        for j, entry in enumerate(row)
-    ]
-    return StateSpace(
-        block_diag(*(entry.a for _, _, entry in entries)),
-        np.vstack([entry.b @ taken for _, taken, entry in entries]),
-        np.hstack([given @ entry.c for given, _, entry in entries]),
-        np.block([[entry.d for entry in row] for row in rows]),
-    )
+    a, b, c, d = (block_diag(*each) for each in zip(*itertools.chain(*rows), strict=True))
+    # Each entry takes its column's input, and adds to its row's output.
+    taken = np.tile(np.eye(len(rows[0])), (len(rows), 1))
+    summed = np.repeat(np.eye(len(rows)), len(rows[0]), axis=1)
+    return StateSpace(a, b @ taken, summed @ c, summed @ d @ taken)

@@ -4,48 +4,47 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from cosim.planning.laws import forms
-from cosim.planning.laws.forms import Socket
+import numpy as np
+
+from cosim.planning.laws.forms import flown
+from cosim.planning.laws.matrices import read_matrices
 from cosim.planning.system import Member, System, Wire
 from cosim.planning.user_fmus.attach import IMPORT_FIELDS
+from cosim.planning.user_fmus.controllers import python_settings, read_source
 from cosim.scenario import Key, Scenario
 from cosim.scenario.values import alternatives, fold, quoted
 from fmus.declaration import Component
 from fmus.devices.device import Values
+from fmus.onboard.controller import user_class
+from fmus.onboard.python_law import Law, trace_law
 from fmus.onboard.slots import SlotSpec, slots_of
 from fmus.toolchain.layout import lay_out
-from orbit.errors import InputError
+from orbit.errors import BadValue, InputError
 
 SLOTS = ("drag_free", "pointing", "formation", "allocation")
 _LAW_PORTS = ("shortfall", "active", "error")
 """What a slot tells the FMU in it. The unit has each as the output `SLOT_PORT`."""
-_IMPORTING = {key.name: key for key in IMPORT_FIELDS}
-
-KEYS = (
-    Key(
-        "law",
-        "A control law of your own, in one slot of the GNC unit",
-        "tables",
-        fields=(
-            Key("slot", "The law whose place it takes", "choice", choices=SLOTS, required=True),
-            Key("file", "Matrices in a .mat or .npz, a .py file, or an FMU", "path", required=True),
-            Key("satellite", "Such as sat1; if not given, all", "text"),
-            *_IMPORTING.values(),
-        ),
-    ),
+_FIELDS = (
+    Key("slot", "The law whose place it takes", "choice", choices=SLOTS, required=True),
+    Key("file", "Matrices in a .mat or .npz, a .py file, or an FMU", "path", required=True),
+    Key("satellite", "Such as sat1; if not given, all", "text"),
+    *IMPORT_FIELDS,
 )
+_LAW = "A control law of your own, in one slot of the GNC unit"
+KEYS = (Key("law", _LAW, "tables", fields=_FIELDS),)
 
 
 class ChosenLaw(NamedTuple):
-    """A user's law, and the number of its `[[law]]` table, from 1."""
+    """A law's entry in the build option `laws`, its parameters, and its table's number, from 1."""
 
-    table: int
-    form: forms.Form
+    structure: Mapping[str, object]
+    parameters: Mapping[str, float | tuple[float, ...]]
+    table: int = 0
 
     @property
     def is_fmu(self) -> bool:
         """Whether it is a member of its own, wired to the unit."""
-        return bool(self.form.structure["form"] == "wired")
+        return self.structure["form"] == "wired"
 
 
 def read_laws(
@@ -65,20 +64,18 @@ def read_laws(
                         f"sat{satellite}.\nFix: remove one, or give each its own `satellite`. "
                         "`law = []` drops the laws of a base."
                     )
-            form = _form(row, forms.socket(_slot(scenario, number, served, unit), unit, told))
+            law = _read(row, _slot(scenario, number, served, unit), unit, told)
             for satellite in served:
-                chosen[satellite][row["slot"]] = ChosenLaw(number, form)
+                chosen[satellite][row["slot"]] = law._replace(table=number)
         except InputError as error:
             place = scenario.origins.get(f"law.{number}", "")
             problems.append(str(error) if str(error).startswith(place) else f"{place}{error}")
     if problems:
         raise InputError("\n".join(problems))
-    if scenario["gnc.controller"] != "emc" and all("drag_free" in laws for laws in chosen.values()):
-        raise scenario.error(
-            "gnc.controller",
-            f"is {quoted(scenario['gnc.controller'])}, so that two laws claim the slot drag_free",
-            "remove it or the [[law]]",
-        )
+    controller = scenario["gnc.controller"]
+    if controller != "emc" and all("drag_free" in laws for laws in chosen.values()):
+        cause = f"is {quoted(controller)}, so that two laws claim the slot drag_free"
+        raise scenario.error("gnc.controller", cause, "remove it or the [[law]]")
     return chosen
 
 
@@ -129,24 +126,35 @@ def _slot(scenario: Scenario, number: int, served: Sequence[int], unit: Componen
     if slot not in offered:
         where = f"mission {scenario['mission']} at fidelity {quoted(scenario['fidelity'])}"
         cause = f"is {quoted(slot)}, which {where} does not have"
-        raise scenario.error(
-            place, cause, f"use {alternatives([name for name in SLOTS if name in offered])}"
-        )
+        raise scenario.error(place, cause, f"use {alternatives(n for n in SLOTS if n in offered)}")
     if slot == "formation" and scenario["gnc.formation"] == "off":
         cause = 'is "formation", but gnc.formation is "off"'
         raise scenario.error(place, cause, "remove the one or the other")
     return offered[slot]
 
 
-def _form(row: Mapping[str, Any], socket: Socket) -> forms.Form:
+def _read(row: Mapping[str, Any], slot: SlotSpec, unit: Component, told: Values) -> ChosenLaw:
     path, kind = row["file"], row["file"].suffix.lower()
     if kind == ".fmu":
-        return forms.Form({"form": "wired"}, {})
+        return ChosenLaw({"form": "wired"}, {})
     if kind not in (".mat", ".npz", ".py"):
         raise InputError(f"{path} is no kind of law.\nFix: give a .mat, .npz, .py or .fmu file.")
-    for name, key in _IMPORTING.items():
-        if row[name] not in (key.default, {}) and (name, kind) != ("parameters", ".py"):
-            raise InputError(f"`{name}` means nothing for {path}.\nFix: remove it.")
+    for key in IMPORT_FIELDS:
+        if row[key.name] not in (key.default, {}) and (key.name, kind) != ("parameters", ".py"):
+            raise InputError(f"`{key.name}` means nothing for {path}.\nFix: remove it.")
+    period_s = np.array(told[slot.step_parameter] if slot.step_parameter else slot.period_s).item()
     if kind == ".py":
-        return forms.traced(row, socket)
-    return forms.matrices(path, socket)
+        values = python_settings(path, Law, row["parameters"])
+        law = user_class(read_source(path), path.name, Law)
+        function, reads = trace_law(law, path.name, unit, slot, period_s)
+        traced = {"form": "traced", "function": function.serialize(), "reads": reads}
+        sizes = {name: np.size(start) for name, start in values.items()}
+        return ChosenLaw(traced | {"parameters": sizes}, values)
+    try:
+        matrices = flown(*read_matrices(path), slot, period_s)
+    except BadValue as bad:
+        raise InputError(f"{path}: {bad}") from None
+    (order, inputs), outputs = matrices["B"].shape, len(matrices["C"])
+    structure = {"form": "matrices", "order": order, "inputs": inputs, "outputs": outputs}
+    columns = {name: tuple(matrix.ravel("F").tolist()) for name, matrix in matrices.items()}
+    return ChosenLaw(structure, columns | {"periods": columns["periods"][0]})

@@ -20,9 +20,8 @@ from fmus.devices.panels import Panels
 from fmus.devices.star_tracker import StarTracker
 from fmus.devices.thrusters import Thrusters
 from fmus.keys import variable_keys
-from fmus.onboard import survival
 from fmus.onboard.formation import mission_gnc_component
-from fmus.onboard.nggm import nggm_gnc_component
+from fmus.onboard.nggm import BEYOND_AUTHORITY, BOUNDS, nggm_gnc_component
 from fmus.plant.satellite import Body
 from gnc.formation.laws import LAWS
 
@@ -138,7 +137,7 @@ def _observations(scenario: Scenario) -> Iterator[Observation]:
         yield from mission.thruster_findings(scenario, unit)
         if scenario[_SURVIVAL.name]:
             text = "the tumble is beyond the thrusters' authority"
-            yield Finding(text, unit, survival.BEYOND_AUTHORITY.name)
+            yield Finding(text, unit, BEYOND_AUTHORITY.name)
 
 
 def _settled_observations(_scenario: Scenario) -> Iterator[Observation]:
@@ -163,7 +162,7 @@ FULL = Mission(
         _LAW,
         *_SCIENCE,
         *mission.LOOP_KEYS,
-        *variable_keys((*survival.BOUNDS, *survival.CAPTURE)),
+        *variable_keys(BOUNDS),
     ),
     # These limits and couplings of the sensors are assumed.
     defaults={

@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 
 from gnc.goce.attitude import Orbit, known_terms
-from gnc.navigation import GM, Angles
+from gnc.navigation import Angles
+from orbit.maths.earth import EARTH_GM as GM
 
 
 def test_small_angles_give_the_gravity_gradient_equations():

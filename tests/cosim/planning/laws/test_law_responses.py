@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import signal, sparse
 
 from cosim.planning.laws import forms
-from cosim.planning.laws.matrices import law_tables
+from cosim.planning.laws.matrices import law_tables, read_matrices
 from fmus.onboard.nggm import nggm_gnc_component
 from fmus.onboard.slots import slots_of
 from orbit.errors import InputError
@@ -30,10 +30,8 @@ def flown(law):
     """Return the matrices that the unit is given for the slot `drag_free`."""
     unit = nggm_gnc_component()
     (table,) = law_tables({"drag_free": law})
-    form = forms.matrices(table["file"], forms.socket(slots_of(unit)["drag_free"], unit, {}))
-    n, m, p = (form.structure[size] for size in ("order", "inputs", "outputs"))
-    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "unwinding": (n, p)}
-    return [np.reshape(form.parameters[name], shape, "F") for name, shape in shapes.items()]
+    matrices = forms.flown(*read_matrices(table["file"]), slots_of(unit)["drag_free"], PERIOD_S)
+    return [matrices[name] for name in ("A", "B", "C", "D", "unwinding")]
 
 
 def assert_flies(law, expected):
@@ -207,7 +205,7 @@ def test_a_python_object_that_would_be_changed_is_refused(law, cause):
 def test_a_step_that_is_left_open_is_one_period_and_not_one_second(tmp_path):
     for law in ((1, 1, 2, 0, True), file(tmp_path, "npz", A=1, B=1, C=2, D=0, Ts=True)):
         (table,) = law_tables({"drag_free": law})
-        assert forms.read_matrices(table["file"])[1] == -1
+        assert read_matrices(table["file"])[1] == -1
 
 
 def test_a_file_with_two_laws_or_with_an_unknown_factor_is_refused(tmp_path):
