@@ -9,7 +9,6 @@ import inspect
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import cosim
 from cosim.cli import scenarios
@@ -175,7 +174,7 @@ COMMANDS = {
 }
 
 
-def read_options(name: str, words: Sequence[str]) -> dict[str, Any]:
+def read_options(name: str, words: Sequence[str]) -> argparse.Namespace:
     """Return what a command was given, or exit with its help or with what is wrong."""
     command, unset = COMMANDS[name], argparse.SUPPRESS
     parser = argparse.ArgumentParser(
@@ -188,16 +187,18 @@ def read_options(name: str, words: Sequence[str]) -> dict[str, Any]:
     joined = [
         f"{w}={v}" if w in valued and (v := next(rest, None)) is not None else w for w in rest
     ]
-    return vars(parser.parse_intermixed_args(joined))
+    return parser.parse_intermixed_args(joined)
 
 
-def call(name: str, options: dict[str, Any]) -> int:
+def call(name: str, given: argparse.Namespace) -> int:
     """Carry out a command, and return its exit status."""
     command = COMMANDS[name]
     function = command.function or getattr(cosim, name)
     own = {"say": _say, "progress": True, "keep_rows": False}
-    options |= {key: own[key] for key in own.keys() & inspect.signature(function).parameters}
-    result = function(*options.pop("arguments", ()), **options)
+    taken = own.keys() & inspect.signature(function).parameters
+    arguments = vars(given).pop("arguments", ())
+    options = vars(given) | {key: own[key] for key in taken}
+    result = function(*arguments, **options)
     _print(command.prints.format(result, **options))
     return getattr(result, "exit_status", 0)
 

@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from orbit.errors import InputError
 
@@ -12,9 +12,9 @@ Option: TypeAlias = Callable[[argparse.ArgumentParser], argparse.Action]
 _TABLES = re.compile(r"\[?\s*(\{.*\})[\s,]*\]?", re.DOTALL)
 
 
-def option(name: str, metavar: str, text: str, **settings: Any) -> Option:
+def option(name: str, metavar: str, text: str, **settings: object) -> Option:
     """Declare an option that has a value. Its name is that of the function's keyword."""
-    return lambda parser: parser.add_argument(name, metavar=metavar, help=text, **settings)
+    return lambda parser: parser.add_argument(name, metavar=metavar, help=text, **settings)  # type: ignore[arg-type]
 
 
 def flag(name: str, text: str) -> Option:

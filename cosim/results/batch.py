@@ -220,7 +220,7 @@ class StoredBatch(Stored):
         return {heading: e["unit"] for g in _GROUPS for heading, e in self._columns_of(g).items()}
 
 
-def _read(heading: str, cells: list[str]) -> list[Any]:
+def _read(heading: str, cells: list[str]) -> list[object]:
     """Return a column as numbers, with None for an empty cell, or else as texts."""
     if heading not in ("verdict", "findings", "cause"):
         kind = int if heading in ("run", "seed") else float

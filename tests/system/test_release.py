@@ -119,7 +119,9 @@ def test_the_manuals_commands_are_still_understood(manual):
     called = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dragfree")]
     assert len(called) > 40
     for name, *words in called:
-        assert read_options(name, words) or not words  # It exits on a word that it does not know.
+        assert (
+            vars(read_options(name, words)) or not words
+        )  # It exits on a word that it does not know.
 
 
 @pytest.mark.slow

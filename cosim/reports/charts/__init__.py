@@ -27,6 +27,8 @@ LOG_AXIS = {"type": "log", "exponentformat": "power", "hoverformat": ".3g"}
 _GRID = "#e6e8eb"
 _FONT = {"family": "system-ui, Segoe UI, Helvetica, Arial, sans-serif", "size": 12}
 _FRAME = {"gridcolor": _GRID, "linecolor": "#9aa0a8", "mirror": True, "zeroline": False}
+_TICKS = {"ticks": "outside", "ticklen": 7, "tickcolor": _GRID}
+"""They keep the first number clear of that in the corner above it."""
 _HEADING_PX = 36
 _MARGINS_PX = {"l": 72, "r": 24, "t": _HEADING_PX + 30, "b": 56}
 _COLUMN_GAP = 0.24
@@ -115,10 +117,7 @@ class Chart:
         }
         for panel in range(self.panels):
             x, y = axis_names(panel)
-            # The ticks keep the first number clear of that in the corner above it.
-            self.x_axis(
-                panel, "", "", anchor=y, **_FRAME, ticks="outside", ticklen=7, tickcolor=_GRID
-            )
+            self.x_axis(panel, "", "", anchor=y, **_FRAME, **_TICKS)
             self.y_axis(panel, "", "", anchor=x, **_FRAME)
 
     def figure(self) -> "Figure":

@@ -116,12 +116,12 @@ def test_every_option_has_help_and_is_a_keyword_of_its_function(name, capsys):
 
 def test_options_and_arguments_may_come_in_any_order_and_values_may_be_negative():
     words = ["--no-strict", "s.toml", "a.csv", "--set", "x=-1", "b.csv", "--column=time=t"]
-    assert read_options("judge", words) == {
+    assert vars(read_options("judge", words)) == {
         **{"arguments": ["s.toml", "a.csv", "b.csv"], "strict": False},
         **{"set": {"x": "-1"}, "columns": {"time": "t"}},
     }
     words = ["--state", "-7e6,0,0", "--duration", "1h", "--out", "o.csv"]
-    assert read_options("propagate", words) == {
+    assert vars(read_options("propagate", words)) == {
         "state": "-7e6,0,0",
         "duration": "1h",
         "out": "o.csv",

@@ -130,6 +130,8 @@ def test_a_place_that_cannot_be_written_is_refused_before_any_work(
     place.touch() if obstacle == "file" else place.mkdir(0o555)
     if obstacle == "permission" and os.access(place, os.W_OK):
         pytest.skip("this user may write anywhere")
+    # The export comes first: imported later, it would keep the stand-in for good.
+    monkeypatch.setattr("cosim.studies.export.api.build_blueprint", None)
     monkeypatch.setattr("fmus.toolchain.build.build_blueprint", None)
     monkeypatch.setattr("cosim.simulation.master.opening.build_fmu", None)
     name = {"tune": "tuned.toml", "propagate": "orbit.csv"}.get(command.split()[0], "")
