@@ -60,7 +60,7 @@ COMMANDS = {
     "run": Command(
         "Fly a scenario and judge it against its requirements.",
         *(SCENARIO, *FLIGHT, OUT, NO_REPORT, BUILD),
-        choice("--master", "compiled|fmpy", "The fast tick loop, or the plain FMPy reference."),
+        choice("--master", "compiled|fmpy", "The fast tick loop, or the plain Python one."),
         pairs("--replace", "COMPONENT=FILE.fmu", "Fly your FMU in its place.", "gnc1=mine.fmu"),
         option(
             "--target",

@@ -44,7 +44,7 @@ def in_empty_folder(tmp_path, monkeypatch):
         (["nggm-inline", "--build", "fortran"], "--build"),
     ],
 )
-def test_bad_input_exits_2_before_anything_is_built(arguments, cause, capsys, monkeypatch):
+def test_bad_input_exits_2_before_any_fmu_is_built(arguments, cause, capsys, monkeypatch):
     monkeypatch.setenv("DRAGFREE_CACHE", str(Path("cache").absolute()))
     Path("damaged.tle").write_text(DAMAGED_TLE)
     Path("taken").mkdir()
@@ -56,7 +56,10 @@ def test_bad_input_exits_2_before_anything_is_built(arguments, cause, capsys, mo
     assert cause in printed.err
     assert "Traceback" not in printed.err
     assert not printed.out
-    assert not list(Path().glob("cache/**/*.so")) + list(Path().glob("runs/*"))
+    # Two checks need the plan, which compiles the loop that places the orbits, and nothing else.
+    built = [path.parts[1] for path in Path().glob("cache/**/*.so")]
+    assert built in ([], ["libraries"] * (cause in ("record.step", "taken")))
+    assert not list(Path().glob("runs/*"))
     assert Path("taken/summary.json").read_text() == "{}"
 
 
