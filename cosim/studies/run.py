@@ -54,7 +54,7 @@ def run(
     "cortex-m7" or "riscv64", at "tcp://HOST:PORT", or behind a serial port. `real_time` paces the
     run by the wall clock.
 
-    A failed requirement is a result. Bad input raises `InputError` before anything is built. A
+    A failed requirement is a result. Bad input raises `InputError` before any FMU is built. A
     run that breaks raises `RunError`, after it has stored the signals so far.
     """
     _check_choice("build", build, ("native", "python"))
