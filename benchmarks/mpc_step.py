@@ -80,7 +80,7 @@ def against_daqp(name: str, cases: int) -> None:
         least[model.axes], most[model.axes] = (
             s * UNIT * rng.uniform(0.4, 2, axes) for s in (-1, 1)
         )
-        loops = Loops(slope=slope, lowest=least, highest=most, cancelling=none)
+        loops = Loops(slope=slope, lowest=least, highest=most, wanted=none)
         lowest, highest = model.bounds(loops)
         target = -free @ state
         theirs = peer(

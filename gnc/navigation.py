@@ -34,8 +34,8 @@ def screen(count: Expr, valid: Expr, outlier: Expr) -> tuple[Expr, Expr]:
     The count grows with each outlier or missing sample, and fades with each good one. So a
     measurement that has really changed is never locked out.
     """
-    good = valid * (1 - outlier)
-    trusted = valid * ca.logic_or(good, count >= MOST_REJECTIONS)
+    good = ca.logic_and(valid, ca.logic_not(outlier))
+    trusted = ca.logic_or(good, ca.logic_and(valid, count >= MOST_REJECTIONS))
     # The floor keeps the fading value out of the slow subnormal numbers.
     faded = ca.fmax(FORGETTING * count, 1e-3)
     return ca.if_else(good, faded, ca.fmin(count + 1, ACCEPT_ANY)), trusted
@@ -43,7 +43,8 @@ def screen(count: Expr, valid: Expr, outlier: Expr) -> tuple[Expr, Expr]:
 
 def is_outlier(error: Expr, linear_gate: Expr, angular_gate: Expr) -> Expr:
     """Return 1 if a model error of six accelerations is beyond a gate, or is not a number."""
-    return 1 - (ca.sumsqr(error[:3]) <= linear_gate**2) * (ca.sumsqr(error[3:]) <= angular_gate**2)
+    within = ca.sumsqr(error[:3]) <= linear_gate**2, ca.sumsqr(error[3:]) <= angular_gate**2
+    return ca.logic_not(ca.logic_and(*within))
 
 
 @dataclass(frozen=True)

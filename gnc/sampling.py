@@ -52,7 +52,7 @@ def _is_plausible(sample: Sample | Gnss) -> Expr:
     """Return 1 if a sensor could have measured this in a low orbit, in SI units."""
     if isinstance(sample, Gnss):
         # By the vis-viva equation, r v^2 / GM is near 1 in any orbit that is nearly circular.
-        energy = ca.sumsqr(sample.position) * ca.sumsqr(sample.velocity) ** 2 / 4e14**2
+        energy = ca.sumsqr(sample.position) * ca.sumsqr(sample.velocity) ** 2 * 4e14**-2
         return (ca.fabs(energy - 1.25) < 1) * (ca.fabs(sample.time) < 1e12)
     size = ca.sumsqr(sample.value)
     return ca.fabs(size - 1) < 0.01 if sample.value.numel() == 4 else size < 4

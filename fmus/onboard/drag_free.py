@@ -4,7 +4,7 @@ import json
 
 from fmus import dispatch, ports
 from fmus.declaration import Group, Task, Variable, bind, zeros
-from fmus.onboard.slots import SlotSpec, UnitPart, slot_port, update
+from fmus.onboard.slots import SlotSpec, UnitPart, joined, slot_port, update
 from gnc.allocation.dispatch import Actuators
 from gnc.design import EQUAL
 from gnc.laws import drag_free, hinf, mpc, user
@@ -32,10 +32,11 @@ def slot(laws: str, controller: str, loops: Loops) -> UnitPart:
     """Return the drag-free slot, with one of `CONTROLLERS` as the unit's own law."""
     error = slot_port("drag_free_error", 6, "1", f"Reference less measured acceleration: {_AXES}")
     answer = slot_port("drag_free_answer", 6, "1", _DEMANDED)
-    cancel = Task("cancel", bind(copy, loops.cancelling).into(loops.wanted))
-    own = cancel if controller == "emc" else _mpc(loops) if controller == "mpc" else _hinf(loops)
+    own = _mpc(loops) if controller == "mpc" else controller == "hinf" and _hinf(loops)
     spec = SlotSpec("drag_free", error, answer, ports.TICK_S, by_axis=True)
-    return spec.shared(laws, own, bind(drag_free.signals, loops, dispatch.SATURATED), loops.wanted)
+    law = spec.shared(laws, own, bind(drag_free.signals, loops, dispatch.SATURATED), loops.wanted)
+    note = Task("note_demand", bind(copy, loops.wanted).into(loops.asked))
+    return joined(law, spec.name in json.loads(laws or "{}") and note)
 
 
 def _hinf(loops: Loops) -> UnitPart:

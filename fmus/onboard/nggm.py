@@ -79,7 +79,7 @@ def nggm_gnc_component(
     align = update(pairing.align, paired.pair, timing, leader)
     track_sun = update(guidance.track_sun, unit.roll, sensors, ports.EPOCH, tuning.sun_roll_limit)
     keep = bind(navigation.keep_pair, pair, gap, paired.pair).into((pair, gap))
-    resume = update(guidance.reacquire_frame, unit.frame, pair)
+    resume, restart = (update(guidance.restart, unit.frame, pair, new) for new in (False, True))
     bridge = slots.joined(
         AT_FIX("keep_pair", keep),
         AT_FIX("predict_pair", update(navigation.predict_pair, pair), when=gap.length.name),
@@ -94,7 +94,7 @@ def nggm_gnc_component(
     )
     aim = bind(loops.aim, unit.attitude, mode, tuning)
     follow = update(loops.follow, unit, slots.POINTING_COMMAND, tuning, ports.TICKS_PER_FIX)
-    override = update(survival.override, six.cancelling, whole.coarse)
+    override = update(survival.override, six.wanted, whole.coarse)
     actuators = drag_free.actuators(laws, allocation)
     fire = bind(loops.dispatch, unit, allocation.shares, actuators, ports.TICK_S)
     published = ports.MODE, ports.ROLL_REFERENCE, Estimates(*ports.ESTIMATES)
@@ -110,6 +110,8 @@ def nggm_gnc_component(
         AT_FIX("fly_alone", update(pairing.fly_alone, paired, sensors), when=timing.searching.name),
         AT_FIX("find_sun", track_sun, when=tuning.sun_tracking.name),
         surviving and bridge,
+        AT_FIX("screen_fix", update(guidance.screen_fix, unit.frame, pair, monitors.frame_gate)),
+        AT_FIX("restart_frame", restart, when=unit.frame.restarting.name),
         AT_FIX("point", update(loops.point, unit, pair, timing.alone, sensors, known)),
         surviving and AT_FIX("reacquire", update(survival.reacquire, whole, sensors, known)),
         AT_FIX("measure", update(loops.measure, unit, sensors, formation.STATES.share_gcrs, known)),

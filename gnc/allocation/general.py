@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from orbit.maths.symbols import Expr, clip, first_of, largest, quantity, smallest
+from orbit.maths.symbols import Expr, clip, first_of, quantity, smallest
 
 FIRMNESS = 1.0
 """A lower value spreads the thrust over more thrusters. A higher one spends less propellant."""
@@ -56,7 +56,10 @@ class Piece:
     pulls: Expr = quantity((), "N", "Pull of each thruster at the last demand that was reached")
     floors: Expr = quantity((), "N", "Least pull of each thruster in this piece")
     ceilings: Expr = quantity((), "N", "Greatest pull of each thruster in this piece")
-    factors: Expr = quantity((0,) * 42, "1", "The inverses of L and D of its 6 x 6 system L D L'")
+    target: Expr = quantity((), "N", "Pull of each thruster that this piece gives for the demand")
+    beyond: Expr = quantity((), "1", "1 where that lies outside this piece")
+    forward: Expr = quantity((0,) * 36, "1", "The inverse of L in its 6 x 6 system L D L'")
+    backward: Expr = quantity((0,) * 36, "1", "The inverse of D L'")
     offset: Expr = quantity((0,) * 6, "1", "Added to the demand on that system's right-hand side")
     left: Expr = quantity(0, "1", "1 while the demand lies outside this piece")
 
@@ -69,22 +72,26 @@ def start(reach: Reach) -> Piece:
 
 
 def solve(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
-    """Return the piece, the thrusts in N, and 1 if they miss the demand."""
+    """Return the piece, the thrusts in N unless it was `left`, and 1 if they miss the demand."""
     reach = reach.expanded()
-    pulls, missed = _pulls(piece, reach, demand)
-    left = largest(_overshoot(piece, reach, pulls)) > 0
-    pulls = ca.if_else(left, piece.pulls, pulls)
-    thrusts = clip(pulls, reach.minimum, reach.maximum)
-    return replace(piece, pulls=pulls, left=left), thrusts, ca.logic_or(left, missed)
+    # Clip the demand, or a huge force would outweigh the torques despite its small weight.
+    summed, tolerance = ca.fabs(reach.effects) @ reach.rated, _TOLERANCE * reach.rated
+    wanted = clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset
+    multipliers = ca.reshape(piece.backward, 6, 6) @ (ca.reshape(piece.forward, 6, 6) @ wanted)
+    missed = ca.sum1(ca.fabs(multipliers) > MISSED * summed / _slack(reach))
+    target = FIRMNESS * reach.rated * (reach.effects.T @ multipliers - 1)
+    beyond = (piece.floors - target > tolerance) + (target - piece.ceilings > tolerance)
+    left = ca.sum1(beyond) > 0
+    pulls = ca.if_else(left, piece.pulls, target)
+    piece = replace(piece, pulls=pulls, target=target, beyond=beyond, left=left)
+    return piece, clip(target, reach.minimum, reach.maximum), ca.logic_or(left, missed)
 
 
 def cross(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
-    """Move towards the demand until one thruster meets or leaves a limit, then `solve`."""
-    reach = reach.expanded()
-    target, _ = _pulls(piece, reach, demand)
-    edges = clip(target, piece.floors, piece.ceilings)
-    way, beyond = target - piece.pulls, _overshoot(piece, reach, target) > 0
-    fractions = ca.if_else(beyond, clip((edges - piece.pulls) / way, 0, 1), 2)
+    """After `solve`, move on until one thruster meets or leaves a limit, and `solve` again."""
+    reach, target = reach.expanded(), piece.target
+    edges, way = clip(target, piece.floors, piece.ceilings), target - piece.pulls
+    fractions = ca.if_else(piece.beyond, clip((edges - piece.pulls) / way, 0, 1), 2)
     fraction = smallest(fractions)
     # Of those that tie, the first crosses alone: Murty's rule, which cannot cycle.
     crossing, rising = first_of(fractions == fraction), target > piece.ceilings
@@ -93,12 +100,8 @@ def cross(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     pulls = ca.if_else(crossing, edges, piece.pulls + fraction * way)
     floors = ca.if_else(crossing, ca.if_else(rising, edges, below), piece.floors)
     ceilings = ca.if_else(crossing, ca.if_else(rising, above, edges), piece.ceilings)
-    return solve(_factorised(reach, pulls, floors, ceilings), reach, demand)
-
-
-def _overshoot(piece: Piece, reach: Reach, pulls: Expr) -> Expr:
-    beyond = ca.fmax(piece.floors - pulls, pulls - piece.ceilings)
-    return beyond - _TOLERANCE * reach.rated
+    piece, _, missed = solve(_factorised(reach, pulls, floors, ceilings), reach, demand)
+    return piece, clip(piece.pulls, reach.minimum, reach.maximum), missed
 
 
 def _slack(reach: Reach) -> Expr:
@@ -122,16 +125,6 @@ def _factorised(reach: Reach, pulls: Expr, floors: Expr, ceilings: Expr) -> Piec
         pivots.append(1 / (ca.fmax(rows[i][i], 0) + slack))
         for j in range(i + 1, 6):
             rows[j] -= rows[i][j] * pivots[i] * rows[i]
-    factors = ca.horzcat(ca.vertcat(*rows)[:, 6:], ca.vertcat(*pivots))
-    return Piece(pulls, floors, ceilings, ca.vec(factors), offset, 0)
-
-
-def _pulls(piece: Piece, reach: Reach, demand: Expr) -> tuple[Expr, Expr]:
-    """Return the pulls that this piece gives for the demand, and 1 if they miss it."""
-    inverse, pivots = ca.horzsplit(ca.reshape(piece.factors, 6, 7), 6)
-    # Clip the demand, or a huge force would outweigh the torques despite its small weight.
-    summed = ca.fabs(reach.effects) @ reach.rated
-    wanted = clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset
-    multipliers = inverse.T @ (pivots * (inverse @ wanted))
-    missed = largest(ca.fabs(multipliers) * _slack(reach) - MISSED * summed) > 0
-    return FIRMNESS * reach.rated * (reach.effects.T @ multipliers - 1), missed
+    forward = ca.vertcat(*rows)[:, 6:]
+    backward = forward.T @ ca.diag(ca.vertcat(*pivots))
+    return Piece(pulls, floors, ceilings, pulls, 0 * pulls, forward, backward, offset)

@@ -138,7 +138,7 @@ def observe(unit: Unit, sensed: Accelerometer, known: Known) -> Unit:
     reference = ca.vertcat(passed.value, turning)
     cancelling = drag_free.command(loops, reference, ca.vertcat(1, 1, 1, loops.closed[3:]))
     least, most = (limit + shared.natural for limit in _command_limits(known, mode))
-    loops = replace(loops, reference=reference, cancelling=cancelling, lowest=least, highest=most)
+    loops = replace(loops, reference=reference, wanted=cancelling, lowest=least, highest=most)
     bias = calibrate(unit.bias, measured[3:] - shared.modelled, trusted, mode)
     shared = replace(shared, reference=turning, delivered=ca.fmax(shared.delivered, sensed.valid))
     return unit._replace(loops=loops, bias=bias, passed=passed, handshake=shared)

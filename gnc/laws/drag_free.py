@@ -34,17 +34,21 @@ class DragFree:
 
 @dataclass(frozen=True)
 class Loops(DragFree):
-    """Six loops, linear then angular: their model, what a law reads, and what it answers."""
+    """Six loops, linear then angular: their model, what a law reads, and what it answers.
+
+    The unit sets `wanted` to the command that cancels the disturbance, which is Embedded Model
+    Control. Any other law then replaces that, where the loops are closed.
+    """
 
     reference: Expr = quantity(SIX, "1", "Acceleration to achieve")
     past: Expr = quantity(SIX * 2, "1", "That of one and two ticks ago, kept by laws that need it")
     seen: Expr = quantity(SIX, "1", "The measurement, or in an outage its prediction")
-    cancelling: Expr = quantity(SIX, "1", "The command of eq. (29), which also serves open loops")
     lowest: Expr = quantity(SIX, "1", "Least command")
     highest: Expr = quantity(SIX, "1", "Greatest command")
     closed: Expr = quantity(SIX, "1", "1 for each loop that is closed")
     beyond_reach: Expr = quantity(0, "1", "1 if the micro-thrusters fell short of the last demand")
-    wanted: Expr = quantity(SIX, "1", "The accelerations that the law demands, before the limits")
+    wanted: Expr = quantity(SIX, "1", "The demand, before the limits")
+    asked: Expr = quantity(SIX, "1", "That of the last tick, kept for a user's law")
     constrained: Expr = quantity(0, "1", "1 while a limit shapes the MPC's plan")
     fallen_back: Expr = quantity(0, "1", "1 while the MPC has no feasible plan")
 
@@ -66,7 +70,7 @@ def predict(state: Model, measured: Expr, gains: Expr, trusted: Expr = 1) -> Mod
     curvature describe the last second only, and would run away.
     """
     error = ca.if_else(trusted, measured - state.predicted, 0)
-    slope, curvature = trusted * state.slope, trusted * state.curvature
+    slope, curvature = (ca.if_else(trusted, each, 0) for each in (state.slope, state.curvature))
     return replace(
         state,
         predicted=state.disturbance + state.applied + gains[0] * error,
@@ -102,5 +106,5 @@ def shifted(loops: Loops, angular: Expr) -> Loops:
 
 def signals(loops: Loops, saturated: Expr) -> SlotSignals:
     """Return what a user's law reads. `saturated` is that of the last tick."""
-    shortfall = saturated * (loops.applied - loops.wanted)
+    shortfall = saturated * (loops.applied - loops.asked)
     return SlotSignals(loops.reference - loops.seen, loops.closed, shortfall)

@@ -58,7 +58,7 @@ def follow(past: History, loops: Loops, law: Filters) -> tuple[History, Loops]:
         return ca.vertcat(by_loop[:3, :] @ linear, by_loop[3:, :] @ angular)
 
     filtered = weighed(errors, *law[::2]) - weighed(outputs, *law[1::2])
-    wanted = ca.if_else(closed, reference + filtered, loops.cancelling)
+    wanted = ca.if_else(closed, reference + filtered, loops.wanted)
     outputs = ca.vertcat(clip(wanted, loops.lowest, loops.highest) - reference, outputs[:-6])
     # An open loop remembers a steady command that cancels the disturbance, and so closes smoothly.
     outputs = ca.if_else(ca.repmat(closed, ORDER), outputs, ca.repmat(-loops.disturbance, ORDER))

@@ -94,7 +94,7 @@ class Model(NamedTuple):
     def bounds(self, loops: Loops) -> list[Expr]:
         """Return the residuals that the least and the greatest command leave, at each step."""
         forecast = ca.vec(loops.slope[self.axes] @ ca.DM(range(HORIZON)).T) * (1 / UNIT)
-        rooms = ((limit - loops.cancelling)[self.axes] for limit in (loops.lowest, loops.highest))
+        rooms = ((limit - loops.wanted)[self.axes] for limit in (loops.lowest, loops.highest))
         return [ca.repmat(room * (1 / UNIT), HORIZON) + forecast for room in rooms]
 
 
@@ -160,7 +160,7 @@ def solve(plan: Plan, loops: Loops, model: Model) -> Plan:
 
 def apply(plans: tuple[Plan, ...], loops: Loops) -> tuple[tuple[Plan, ...], Loops]:
     """Demand the first step of each feasible plan, given in the order of `AXES`."""
-    wanted, kept = ca.SX(loops.cancelling), []
+    wanted, kept = ca.SX(loops.wanted), []
     for axes, plan in zip(AXES.values(), plans, strict=True):
         command = clip(wanted[axes] + plan.residual * UNIT, loops.lowest[axes], loops.highest[axes])
         wanted[axes] = ca.if_else(plan.planned, command, wanted[axes])

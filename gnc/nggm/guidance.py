@@ -35,6 +35,9 @@ class Frame(Angles):
     age: Expr = quantity(1, "s", "Age of the fixes on arrival")
     rejection_count: Expr = quantity(navigation.ACCEPT_ANY, "1", "Recently rejected samples")
     known: Expr = quantity(0, "1", "1 once a fix has started the predictor")
+    error: Expr = quantity((0, 0, 0), "rad", "The frame of this second's fix from its prediction")
+    trusted: Expr = quantity(0, "1", "1 if that fix is used")
+    restarting: Expr = quantity(0, "1", "1 if the predictor starts afresh on it")
 
 
 @dataclass(frozen=True)
@@ -57,44 +60,38 @@ class Roll:
     half_turn: Expr = quantity((1, 0), "1", "Cosine and sine of half the roll")
 
 
-def _measured(pair: Pair) -> tuple[Expr, Expr]:
-    """Return a pair's GCRS-from-FLOF quaternion, and the frame's rate."""
+def screen_fix(frame: Frame, pair: Pair, gate: Expr) -> Frame:
+    """Compare a fix with the prediction. An accepted error beyond the gate calls for a restart."""
+    measured = quaternion.from_matrix(frames.orbital_frame(pair.centre, pair.separation))
+    error = quaternion.error_angles(frame.attitude, measured)
+    outlier = ca.logic_or(ca.sumsqr(error) > gate**2, 1 - frame.known)
+    count, trusted = navigation.screen(frame.rejection_count, pair.valid, outlier)
+    frame = replace(frame, error=error, rejection_count=count)
+    return replace(frame, trusted=trusted, restarting=trusted * outlier)
+
+
+def restart(frame: Frame, pair: Pair, afresh: bool) -> Frame:
+    """Move the predictor onto a fix, as filtering so large a step would reach the thrusters.
+
+    After a gap in the fixes it is not `afresh`, and keeps all that it knows of its acceleration.
+    """
     motion = pair.centre, pair.centre_velocity, pair.separation, pair.separation_rate
-    axes = frames.orbital_frame(pair.centre, pair.separation)
-    return quaternion.from_matrix(axes), frames.orbital_frame_rate(*motion)
-
-
-def predict_frame(
-    last: Frame, pair: Pair, time: Expr, speed: Expr, gate: Expr
-) -> tuple[Frame, Expr]:
-    """Advance by one fix. Also return whether the fix was used.
-
-    An accepted error beyond the gate restarts the predictor on the fix: filtering so large a step
-    would be fed forward to the thrusters.
-    """
-    measured, rate = _measured(pair)
-    error = quaternion.error_angles(last.attitude, measured)
-    outlier = ca.logic_or(ca.sumsqr(error) > gate**2, 1 - last.known)
-    count, trusted = navigation.screen(last.rejection_count, pair.valid, outlier)
-    restart, gains = trusted * outlier, dynamic_gains(speed, EQUAL)
-    rate, kept = ca.if_else(restart, rate, last.rate), 1 - restart
-    frame = replace(last, rate=rate, drift=kept * last.drift, estimator=kept * last.estimator)
-    frame = navigation.predict_angles(frame, error, 0, gains, trusted * (1 - outlier))
-    fade, known = ca.if_else(trusted, 1, ACCELERATION_FADE), ca.fmax(last.known, trusted)
-    attitude = quaternion.turned(ca.if_else(restart, measured, last.attitude), rate)
-    frame = replace(frame, angle=last.angle, disturbance=fade * frame.disturbance)
-    age = ca.if_else(trusted, time - pair.time, last.age)
-    return replace(frame, attitude=attitude, age=age, rejection_count=count, known=known), trusted
-
-
-def reacquire_frame(frame: Frame, pair: Pair) -> Frame:
-    """Move the predictor onto the first fix after a gap, and keep its acceleration.
-
-    Filtering the step from the predicted fixes to the true ones would reach the thrusters.
-    """
-    attitude, rate = _measured(pair)
+    rate, axes = frames.orbital_frame_rate(*motion), frames.orbital_frame(*motion[::2])
+    frame = replace(frame, attitude=quaternion.from_matrix(axes))
+    if afresh:
+        return replace(frame, rate=rate, drift=ca.DM.zeros(3), estimator=ca.DM.zeros(3))
     # The predictor's rate is the mean over the next step.
-    return replace(frame, attitude=attitude, rate=rate + frame.disturbance / 2)
+    return replace(frame, rate=rate + frame.disturbance / 2)
+
+
+def predict_frame(last: Frame, age_s: Expr, speed: Expr) -> Frame:
+    """Advance by the fix that has been screened, which is so old."""
+    gains, driven = dynamic_gains(speed, EQUAL), last.trusted - last.restarting
+    frame = navigation.predict_angles(last, last.error, 0, gains, driven)
+    disturbance = ca.if_else(last.trusted, 1, ACCELERATION_FADE) * frame.disturbance
+    frame = replace(frame, angle=last.angle, attitude=quaternion.turned(last.attitude, last.rate))
+    age, known = ca.if_else(last.trusted, age_s, last.age), ca.logic_or(last.known, last.trusted)
+    return replace(frame, disturbance=disturbance, age=age, known=known)
 
 
 def frame_now(frame: Frame) -> Motion:

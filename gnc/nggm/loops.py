@@ -94,9 +94,8 @@ def observe(unit: Unit, sensors: Sensors, added: Expr, known: Known) -> Unit:
     loops, trusted = drag_free.observe(unit.loops, measured, valid, known.predictors)
     reference = shared.reference + shared.ramp
     whole = reference + ca.vertcat(added, 0, 0, 0)
-    cancelling = drag_free.command(loops, whole, loops.closed)
-    loops = replace(loops, reference=whole, cancelling=cancelling)
-    shared = replace(shared, reference=reference, blind=ca.fmax(shared.blind, 1 - trusted))
+    loops = replace(loops, reference=whole, wanted=drag_free.command(loops, whole, loops.closed))
+    shared = replace(shared, reference=reference, blind=ca.if_else(trusted, shared.blind, 1))
     return unit._replace(loops=loops, handshake=shared)
 
 
@@ -104,7 +103,7 @@ def dispatch(unit: Unit, shares: Expr, actuators: Actuators, tick_s: float) -> t
     """Return the thrust commands, and tell both embedded models what they nominally apply."""
     shared, loops, (commands, applied) = unit.handshake, unit.loops, fire(actuators, shares)
     shortfall = shared.shortfall + (applied[3:] - loops.wanted[3:]) * tick_s
-    saturated = ca.fmax(shared.saturated, loops.beyond_reach)
+    saturated = ca.logic_or(shared.saturated, loops.beyond_reach)
     shared = replace(shared, shortfall=shortfall, saturated=saturated)
     return unit._replace(loops=replace(loops, applied=applied), handshake=shared), commands
 
@@ -120,11 +119,11 @@ def point(unit: Unit, pair: navigation.Pair, alone: Expr, sensors: Sensors, know
 
     `alone` is 1 while the pair only stands in for one that the link has yet to deliver.
     """
-    speed, gate = known.tuning.frame_speed, known.monitors.frame_gate
-    frame, fixed = guidance.predict_frame(unit.frame, pair, sensors.time, speed, gate)
+    frame = guidance.predict_frame(unit.frame, sensors.time - pair.time, known.tuning.frame_speed)
     now = guidance.frame_now(frame)
     now = replace(now, acceleration=known.tuning.feed_forward * now.acceleration)
-    intended, fixed = guidance.rolled(now, unit.roll), fixed * (1 - alone) * (unit.gap.length == 0)
+    intended = guidance.rolled(now, unit.roll)
+    fixed = frame.trusted * (1 - alone) * (unit.gap.length == 0)
     missing = 1 - ca.vertcat(sensors.tilt.valid, sensors.tracker.valid, fixed)
     unit = _change_mode(unit, missing, known.monitors)
     sighted = quaternion.error_angles(intended.attitude, sensors.tracker.value)

@@ -40,7 +40,9 @@ def test_the_frame_of_a_pendulum_is_predicted_through_the_link_delay(delay):
             own[2] += 100  # an outlier, which must leave no trace
         fixes = (Gnss(f[0], f[1:4], f[4:7], f[7]) for f in (own, fix(time - delay, 0, 0.0077)))
         kept, joined, _ = navigation.join_fixes(kept, *fixes, 1)
-        frame, _ = guidance.predict_frame(frame, joined, time, 0.15, 2e-5)
+        frame = guidance.screen_fix(frame, joined, 2e-5)
+        frame = guidance.restart(frame, joined, afresh=True) if frame.restarting else frame
+        frame = guidance.predict_frame(frame, time - joined.time, 0.15)
     now = guidance.frame_now(frame)
     assert float(ca.norm_2(quaternion.error_angles(true_frame(time), now.attitude))) < 1e-8
     steps = [
