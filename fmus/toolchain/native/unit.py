@@ -166,7 +166,9 @@ class Unit:
         due = f"at tick {task.phase} of each {task.every}" if task.every > 1 else "at each tick"
         gate = f", while {task.when} is set" if task.when else ""
         text = [f"Task {task.name}, {'at initialisation' if once else due}{gate}.", *origin.sources]
-        runs: _Runs = "once" if once else "seldom" if task.every > 1 or task.when else "always"
+        # A gate that no period changes lets a task run always or never.
+        is_gated = task.when and self.slots[task.when].offset not in self._fixed
+        runs: _Runs = "once" if once else "seldom" if task.every > 1 or is_gated else "always"
         call = [self._function(name, "\n".join(text), body, runs)]
         if not task.when:
             return call
