@@ -52,8 +52,8 @@ def written(write: Callable[..., Path], *arguments: int) -> Path:
 
 @functools.cache
 def warmed(*arguments: object) -> None:
-    """Fill the caches for a command. Seven hours reach the stability verdicts."""
-    dragfree(*arguments, "--duration", "7 h")
+    """Fill the caches for a command."""
+    dragfree(*arguments, "--duration", "1 d")
 
 
 @functools.cache
