@@ -26,6 +26,11 @@ class DataWarning(UserWarning):
     """Input was usable only after a substitution, which the message names."""
 
 
+def warn(message: str) -> None:
+    """Give a `DataWarning`."""
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
 @contextlib.contextmanager
 def gathering_warnings(texts: list[str]) -> Iterator[None]:
     """Add each `DataWarning` that `texts` lacks to it, whatever the caller's filters say.
