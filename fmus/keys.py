@@ -8,31 +8,24 @@ from typing import Any, Literal, TypeAlias
 from fmus.declaration import Component, Variable, flatten
 
 Kind: TypeAlias = Literal[
-    "quantity",
-    "whole",
-    "flag",
-    "choice",
-    "text",
-    "texts",
-    "path",
-    "epoch",
-    "curve",
-    "tables",
-    "raw",
+    "quantity",  # A float in `unit`, or a tuple of them if the default is a tuple.
+    "whole",  # An int.
+    "flag",  # A bool.
+    "choice",  # One of `choices`.
+    "text",  # A str.
+    "texts",  # A dict of str by str.
+    "path",  # The absolute Path of a file that exists.
+    "epoch",  # An Epoch.
+    "curve",  # A Curve in `unit`, or a tuple of them if it has `axes`.
+    "tables",  # For `[[name]]`, a tuple with a dict of `fields` for each table.
+    "raw",  # Whatever TOML held, for the key's owner to check.
 ]
+"""What `scenario[name]` gives. A key that has no default and is not given is None."""
 
 
 @dataclass(frozen=True)
 class Key:
-    """One setting of a scenario. Its kind decides what `scenario[name]` gives.
-
-    quantity: a float in `unit`, or a tuple of them if the default is a tuple. whole: an int.
-    flag: a bool. choice: one of `choices`. text: a str. texts: a dict of str by str.
-    path: the absolute Path of a file that exists. epoch: an Epoch. curve: a Curve in `unit`, or a
-    tuple of them if it has `axes`.
-    tables: for `[[name]]`, a tuple with a dict of `fields` for each table. raw: whatever TOML
-    held, for the key's owner to check. A key that has no default and is not given is None.
-    """
+    """One setting of a scenario."""
 
     name: str
     description: str

@@ -5,7 +5,8 @@ A `*_polynomial` port holds a cubic for the period ahead, in the fraction of its
 has passed: the constant terms first, then the linear ones, and so on.
 """
 
-import dataclasses
+from dataclasses import replace
+from functools import partial
 
 from fmus.declaration import Variable, zeros
 from gnc.formation.triangle import Nominal
@@ -91,11 +92,7 @@ def labelled(name: str, kind: Kind, labels: tuple[tuple[int, str], ...]) -> Vari
 
 MODE = labelled("mode", "mode", ((0, "pointing"), (1, "calibration"), (2, "science")))
 
-
-def _estimate(name: str, unit: str, description: str) -> Variable:
-    return Variable(name, unit, description, zeros(3), record="sample", every=TICKS_PER_FIX)
-
-
+_estimate = partial(Variable, start=zeros(3), record="sample", every=TICKS_PER_FIX)
 ESTIMATES = (
     _estimate("linear_disturbance_estimate", "m/s2", "Drag, thrust errors and bias, body axes"),
     _estimate("angular_disturbance_estimate", "rad/s2", "Torques and uncalibrated bias"),
@@ -107,14 +104,12 @@ ESTIMATES = (
 
 def every_period(ports: tuple[Variable, ...]) -> tuple[Variable, ...]:
     """Return these ports for mission mode, whose period is longer than a fix."""
-    return tuple(dataclasses.replace(port, every=1) for port in ports)
+    return tuple(replace(port, every=1) for port in ports)
 
 
 def of_partner(ports: tuple[Variable, ...]) -> tuple[Variable, ...]:
     """Return inputs, named `partner_*`, that read these outputs of the other satellite."""
     return tuple(
-        dataclasses.replace(
-            port, name=f"partner_{port.name}", description=f"Partner: {port.description}"
-        )
+        replace(port, name=f"partner_{port.name}", description=f"Partner: {port.description}")
         for port in ports
     )

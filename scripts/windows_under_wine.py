@@ -38,7 +38,7 @@ def run(command, **options):
 
 subprocess.run = run
 """
-# Rust's standard library, and so pydantic, needs this function.
+# Every package that is written in Rust needs this function, through Rust's standard library.
 _BCRYPT_PRIMITIVES = """
 #include <stddef.h>
 unsigned char SystemFunction036(void *data, unsigned long size);

@@ -10,24 +10,16 @@ It holds structure alone. Gains are parameters, named `SLOT_law.NAME`.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, is_dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import (
-    Any,
-    Concatenate,
-    Literal,
-    NamedTuple,
-    ParamSpec,
-    TypeAlias,
-    TypeVar,
-    get_type_hints,
-)
+from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec, TypeVar, get_type_hints
 
 import casadi as ca
 
 from fmus import ports
 from fmus.declaration import Binding, Component, Group, LoopBreak, Task, Variable, bind, zeros
+from fmus.toolchain.tracing import by_target
 from gnc.allocation.authority import AXES
 from gnc.laws import user
 from gnc.laws.user import SlotSignals
@@ -71,7 +63,7 @@ class UnitPart:
     slots: tuple["SlotSpec", ...] = ()
 
 
-Entry: TypeAlias = Task | UnitPart | Literal[False]
+Entry = Task | UnitPart | Literal[False]
 """False stands for a task or a part that a build option leaves out."""
 
 
@@ -110,18 +102,11 @@ def slots_of(component: Component) -> Mapping[str, "SlotSpec"]:
 
 
 def _with_tasks(unit: GncUnit, tasks: tuple[Task, ...]) -> GncUnit:
-    written = {v.name: v for task in unit.start + tasks for v in _variables(task.step.targets)}
+    targets = tuple(task.step.targets for task in unit.start + tasks)
+    written = {variable.name: variable for variable, _ in by_target(targets, targets)}
     outputs = {port.name for port in unit.outputs}
     states = tuple(variable for name, variable in written.items() if name not in outputs)
     return replace(unit, tasks=tasks, states=states)
-
-
-def _variables(targets: object) -> Iterator[Variable]:
-    if isinstance(targets, Variable):
-        yield targets
-    elif isinstance(targets, tuple) or is_dataclass(targets):
-        for member in targets if isinstance(targets, tuple) else vars(targets).values():
-            yield from _variables(member)
 
 
 class SlotSpec(NamedTuple):

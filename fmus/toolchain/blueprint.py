@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-import numpy as np
-
 from fmus.declaration import Component, Recipe
 from fmus.toolchain.compiler import Target
 from fmus.toolchain.layout import Slot, lay_out, role_span, start_values
@@ -37,9 +35,7 @@ class Blueprint:
 
     def __post_init__(self) -> None:
         if "time" in self.slots:
-            raise ValueError(
-                f"{self.name} declares time, a name that importers keep for themselves"
-            )
+            raise ValueError(f"{self.name} declares time, a name that importers reserve")
 
     @property
     def identifier(self) -> str:
@@ -69,10 +65,7 @@ class Blueprint:
     @functools.cached_property
     def start_values(self) -> Array:
         """The flat array as a new instance has it."""
-        values = start_values(self.slots)
-        for name, value in self.starts.items():
-            values[self.slots[name].span] = np.ravel(value)
-        return values
+        return start_values(self.slots, **self.starts)
 
     @functools.cached_property
     def calculated(self) -> dict[int, frozenset[int]]:

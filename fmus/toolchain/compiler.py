@@ -107,9 +107,8 @@ def universal_binary(images: Sequence[bytes]) -> bytes:
     for image in images:
         cpu_type, cpu_subtype = struct.unpack_from("<II", image, 4)
         body += bytes(-len(body) % page)
-        header += struct.pack(
-            ">5I", cpu_type, cpu_subtype, page + len(body), len(image), alignment_bits
-        )
+        offset = page + len(body)
+        header += struct.pack(">5I", cpu_type, cpu_subtype, offset, len(image), alignment_bits)
         body += image
     return header.ljust(page, b"\0") + body
 
@@ -160,6 +159,5 @@ def zig_cc(arguments: list[str], folder: Path) -> None:
             errors="replace",
         )
     if done.returncode:
-        raise RunError(
-            f"The C compiler failed with status {done.returncode}:\n{done.stderr[-4000:]}"
-        )
+        report = done.stderr[-4000:]
+        raise RunError(f"The C compiler failed with status {done.returncode}:\n{report}")

@@ -1,7 +1,7 @@
 """Where each variable of a component lies in the FMU's one flat array of reals."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -51,6 +51,9 @@ def role_span(slots: Mapping[str, Slot], role: Role) -> slice:
     return slice(first, first + sum(s.variable.size for s in slots.values() if s.role == role))
 
 
-def start_values(slots: Mapping[str, Slot]) -> Array:
-    """Return the flat array as it is before any parameter is set."""
-    return np.array([x for slot in slots.values() for x in slot.variable.starts], dtype=float)
+def start_values(slots: Mapping[str, Slot], /, **given: float | Sequence[float]) -> Array:
+    """Return the flat array of a new instance, with the `given` values in place of the declared."""
+    values = np.array([x for slot in slots.values() for x in slot.variable.starts], dtype=float)
+    for name, value in given.items():
+        values[slots[name].span] = np.ravel(value)
+    return values

@@ -118,8 +118,7 @@ class _BoundTask:
         self._buffer.set_res(0, self._result.data)
 
     def restart(self, drawn: int) -> None:
-        self.stream = Stream(self._seed[0], self.name)
-        self.stream.drawn = drawn
+        self.stream = Stream(self._seed[0], self.name, drawn)
 
     def run(self, time: float) -> None:
         for _ in self._repeats:

@@ -44,18 +44,18 @@ def name_hash(name: str) -> int:
 
 
 class Stream:
-    """The draws of one task. Setting `drawn` moves to any place in the stream."""
+    """The draws of one task, from the place at which so many have been `drawn`."""
 
-    def __init__(self, seed: float, name: str) -> None:
+    def __init__(self, seed: float, name: str, drawn: int = 0) -> None:
         self.key = _scramble(_scramble(int(seed) & _MASK) ^ name_hash(name))
-        self.drawn = 0
+        self.drawn = drawn
         self._block = np.empty(0)
         self._block_start = 0
 
     def draw(self, count: int) -> Array:
         """Return the next `count` draws, as a view that must not be changed."""
         first = self.drawn - self._block_start
-        if first < 0 or first + count > self._block.size:
+        if first + count > self._block.size:
             self._block = _normals(self.key, self.drawn, max(count, _BLOCK))
             self._block_start, first = self.drawn, 0
         self.drawn += count

@@ -50,7 +50,7 @@ def trace(component: Component, task: Task) -> TracedTask:
         known[NOISE.name] = noise[step.first_draw : step.last_draw] if task.noise else noise
         keywords = {name: _on_symbols(given, symbol) for name, given in step.keywords.items()}
         returned = step.function(*_on_symbols(step.positional, symbol), **keywords)
-        for target, value in _by_target(step.targets, returned):
+        for target, value in by_target(step.targets, returned):
             if isinstance(target, Intermediate):
                 known[target.name] = value
             elif value is not known.get(target.name):
@@ -77,16 +77,16 @@ def _on_symbols(given: Any, symbol: Callable[[str], Expr]) -> Any:
     return given
 
 
-def _by_target(targets: Any, returned: Any) -> Iterator[tuple[Variable, Any]]:
+def by_target(targets: Any, returned: Any) -> Iterator[tuple[Variable, Any]]:
     """Pair each target with its part of a result. A target of None drops that part."""
     if isinstance(targets, Variable):
         yield targets, returned
     elif isinstance(targets, tuple):
         for target, part in zip(targets, returned, strict=True):
-            yield from _by_target(target, part)
+            yield from by_target(target, part)
     elif targets is not None:
         for member in dataclasses.fields(targets):
-            yield from _by_target(getattr(targets, member.name), getattr(returned, member.name))
+            yield from by_target(getattr(targets, member.name), getattr(returned, member.name))
 
 
 def _writable_slot(slots: dict[str, Slot], name: str, task: Task) -> Slot:
@@ -97,9 +97,7 @@ def _writable_slot(slots: dict[str, Slot], name: str, task: Task) -> Slot:
 
 def _as_column(kind: Any, value: Any, slot: Slot, task: Task) -> Any:
     column = ca.densify(ca.vec(kind(ca.DM(value) if isinstance(value, tuple | list) else value)))
-    if column.numel() != slot.variable.size:
-        raise ValueError(
-            f"task {task.name} writes {column.numel()} values to {slot.variable.name}, "
-            f"which holds {slot.variable.size}"
-        )
+    if (given := column.numel()) != (size := slot.variable.size):
+        name = slot.variable.name
+        raise ValueError(f"task {task.name} writes {given} values to {name}, which holds {size}")
     return column

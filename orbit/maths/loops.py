@@ -25,10 +25,7 @@ def interpreted(function: ca.Function) -> Loop:
     given = function.mx_in()
     result = function(*given)
     carrying = ca.Function("carrying", given, [result[: function.numel_in(0), 0], result])
-
-    @functools.lru_cache(maxsize=16)
-    def repeated(count: int) -> ca.Function:
-        return carrying.mapaccum(count)
+    repeated = functools.lru_cache(maxsize=16)(carrying.mapaccum)
 
     def run(carried: Array, rows: Array, fixed: Array, results: Array) -> None:
         arguments = carried, rows.ravel(), np.tile(fixed, len(rows))

@@ -6,7 +6,6 @@ the process that attached it, so it serves a run but cannot be exported.
 """
 
 import ctypes
-import functools
 import threading
 from pathlib import Path
 from typing import cast
@@ -21,6 +20,9 @@ from orbit.maths import Array
 
 _STARTING, _LEAVING = 1, 2
 """The shell's calls beside a step."""
+_last = threading.local()
+_callbacks: dict[Path, object] = {}
+"""These two keep alive what the shell points to."""
 
 
 class _Ahead(ctypes.Structure):
@@ -60,38 +62,27 @@ class _Instance:
         ahead.row, ahead.count, ahead.width = rows.ctypes.data, *rows.shape
 
 
-def _answer(
-    component: Component,
-    instances: dict[int, _Instance],
-    address: int,
-    time: float,
-    call: int,
-    ahead: int,
-) -> int | None:
-    """Serve the instance whose values lie at an address. Return the cause of a failure."""
-    try:
-        if call == _LEAVING:
-            instances.pop(address, None)
-            return None
-        if call == _STARTING:
-            instances[address] = _Instance(component, address, time)
-        else:
-            instances[address].step(time)
-        if component.watch is not None:
-            instances[address].foresee(_Ahead.from_address(ahead))
-    except BaseException as error:  # Nothing may unwind through the C frames.
-        _last.cause = ctypes.create_string_buffer(describe_error(error).encode(errors="replace"))
-        return ctypes.addressof(_last.cause)
-    return None
-
-
-_last = threading.local()
-_callbacks: dict[Path, object] = {}
-
-
 def attach(component: Component, fmu_folder: Path) -> None:
     """Give the FMU's library the component's behaviour, for the life of this process."""
-    callback = _callbacks.setdefault(
-        fmu_folder, _Callback(functools.partial(_answer, component, {}))
-    )
+    instances: dict[int, _Instance] = {}
+
+    def answer(address: int, time: float, call: int, ahead: int) -> int | None:
+        """Serve the instance whose values lie at an address. Return the cause of a failure."""
+        try:
+            if call == _LEAVING:
+                instances.pop(address, None)
+                return None
+            if call == _STARTING:
+                instances[address] = _Instance(component, address, time)
+            else:
+                instances[address].step(time)
+            if component.watch is not None:
+                instances[address].foresee(_Ahead.from_address(ahead))
+        except BaseException as error:  # Nothing may unwind through the C frames.
+            cause = describe_error(error).encode(errors="replace")
+            _last.cause = ctypes.create_string_buffer(cause)
+            return ctypes.addressof(_last.cause)
+        return None
+
+    callback = _callbacks.setdefault(fmu_folder, _Callback(answer))
     ctypes.CDLL(str(next(fmu_folder.glob("binaries/*/*")))).attach_behaviour(callback)

@@ -56,9 +56,8 @@ def _model(blueprint: Blueprint) -> dict[str, str]:
     else:
         unit = printed_unit(component, "vectors" if blueprint.in_vectors else "plain")
         files, equations = {"noise.h": shell_file("noise.h")}, list(_equations(unit))
-    return files | {
-        "model.h": "\n".join([*equations, *_layout(blueprint, unit), *_failure(unit), ""])
-    }
+    lines = *equations, *_layout(blueprint, unit), *_failure(unit), ""
+    return files | {"model.h": "\n".join(lines)}
 
 
 def _equations(unit: Unit) -> Iterator[str]:
@@ -71,9 +70,7 @@ def _equations(unit: Unit) -> Iterator[str]:
         yield f"static const double layer_heights[] = {_array(map(literal, heights))};"
         yield '#include "noise.h"'
     yield from (vectors.PRELUDE * (unit.style == "vectors"), unit.types, unit.loops, unit.functions)
-    yield unit.entry(
-        "static void", "step", ("state", "parameters", "inputs", "outputs"), unit.period
-    )
+    yield unit.entry("static void", "step", unit.period)
 
 
 def _layout(blueprint: Blueprint, unit: Unit) -> Iterator[str]:

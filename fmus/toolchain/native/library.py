@@ -9,10 +9,9 @@ from fmus.declaration import Component
 from fmus.toolchain import maths
 from fmus.toolchain.cache import digest
 from fmus.toolchain.layout import lay_out, role_span, start_values
-from fmus.toolchain.native import printer
 from fmus.toolchain.native.graph import CONSTANT, LOAD, VALUES, Graph, Node, Program
 from fmus.toolchain.native.origins import source_of
-from fmus.toolchain.native.printer import INFINITY, Element, comment, statements
+from fmus.toolchain.native.printer import INFINITY, Element, comment, literal, statements, wrapped
 from fmus.toolchain.native.unit import Unit, member_names, printed_unit
 from fmus.toolchain.recipes import remembered
 
@@ -120,7 +119,7 @@ def _init(unit: Unit) -> str:
         ),
         "    gnc_start(state, parameters);",
     ]
-    return unit.entry("void", "init", ("state", "parameters"), body)
+    return unit.entry("void", "init", body)
 
 
 def _step(unit: Unit) -> str:
@@ -132,8 +131,7 @@ def _step(unit: Unit) -> str:
     places = range(len(unit.elements))[role_span(unit.slots, "output")]
     loads = [Node(LOAD, (), VALUES, place) for place in places]
     copy = Program(loads, {place: k for k, place in enumerate(places)}, "outputs")
-    body = [*unit.period, *statements(copy, locate)]
-    return unit.entry("void", "step", ("state", "parameters", "inputs", "outputs"), body)
+    return unit.entry("void", "step", [*unit.period, *statements(copy, locate)])
 
 
 def _parameters(component: Component, sets: Mapping[str, Sequence[float]]) -> str:
@@ -142,9 +140,9 @@ def _parameters(component: Component, sets: Mapping[str, Sequence[float]]) -> st
     for name, values in sets.items():
         lines += ["", f"const gnc_parameters_t {name}_parameters = {{"]
         for slot in (slot for slot in slots.values() if slot.role == "parameter"):
-            given = ", ".join(map(printer.literal, values[slot.span]))
+            given = ", ".join(map(literal, values[slot.span]))
             given = f"{{{given}}}" if slot.variable.size > 1 else given
-            lines += printer.wrapped(f".{members[slot.variable.name]} = {given},", "    ")
+            lines += wrapped(f".{members[slot.variable.name]} = {given},", "    ")
         lines.append("};")
     infinity = ["", INFINITY] * any("FP_INFINITY" in line for line in lines)
     opening = comment(f"The scenario's parameters; gnc.h has their units.\n{_PRINTED}")

@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Iterator
 from types import FrameType
-from typing import NamedTuple
 
 import casadi as ca
 
@@ -18,15 +17,11 @@ from fmus.toolchain.tracing import trace
 _CITATION = re.compile(r"\b[Ee]qs?\. ?\(|\(\d{4}\)")
 
 
-class Origin(NamedTuple):
-    """A task's Python variables, the outermost function's first, and the text of its comment."""
+def origin_of(model: Component, task: Task, graph: Graph | None) -> tuple[list[Label], list[str]]:
+    """Return a task's Python variables, the outermost function's first, and its comment's lines.
 
-    labels: list[Label]
-    sources: list[str]
-
-
-def origin_of(component: Component, task: Task, graph: Graph | None) -> Origin:
-    """Trace a task again, and find each function's variables in its graph as it returns."""
+    The task is traced again, and each function's variables are found in its graph as it returns.
+    """
     bound = [binding.function for binding in (*task.earlier, task.step)]
     packages = {"gnc", "orbit", *(str(f.__module__).partition(".")[0] for f in bound)} - {"fmus"}
     found: list[tuple[Label, ca.SX]] = []
@@ -49,17 +44,17 @@ def origin_of(component: Component, task: Task, graph: Graph | None) -> Origin:
     profiler = sys.getprofile()
     sys.setprofile(watch)
     try:
-        traced = trace.__wrapped__(component, task)
+        traced = trace.__wrapped__(model, task)
     finally:
         sys.setprofile(profiler)
     sources = list(dict.fromkeys([*map(source_of, bound), *cited]))
     if not graph or not found:
-        return Origin([], sources)
+        return [], sources
     everything = ca.vertcat(*(ca.densify(ca.vec(value)) for _, value in found))
     named = ca.Function("named", traced.compact.sx_in(), [everything], {"allow_free": True})
     nodes = iter(graph.add(named, arrays_read(traced)))
     labels = [label._replace(nodes=[next(nodes) for _ in range(x.numel())]) for label, x in found]
-    return Origin(labels[::-1], sources)
+    return labels[::-1], sources
 
 
 def source_of(function: object) -> str:

@@ -16,8 +16,8 @@ from fmus.toolchain.cache import digest
 from fmus.toolchain.layout import Role, Slot, lay_out, role_span
 from fmus.toolchain.native.graph import TIME, UNKNOWN, VALUES, Graph, Program, arrays_read
 from fmus.toolchain.native.loops import casadi_code
-from fmus.toolchain.native.origins import Origin, origin_of
-from fmus.toolchain.native.printer import Element, Names, comment, statements, wrapped
+from fmus.toolchain.native.origins import origin_of
+from fmus.toolchain.native.printer import Element, Label, Names, comment, statements, wrapped
 from fmus.toolchain.native.vectors import Vectors
 from fmus.toolchain.noise import name_hash
 from fmus.toolchain.tracing import TracedTask, trace
@@ -39,6 +39,7 @@ _ARGUMENTS = {
     "outputs": "{}_outputs_t *outputs",
     "now": "double now",
 }
+_STEP_ARGUMENTS = ("state", "parameters", "inputs", "outputs")
 _PARTS_OF_STATE = ("outputs", "derived", "timing", "streams", "work")
 _OWN_FUNCTIONS = ("init", "step", "start", "prepare", "copy")
 _COPY = """static inline void {}_copy(double *to, const double *from, int32_t count) {{
@@ -53,12 +54,6 @@ def member_names(slots: Mapping[str, Slot]) -> dict[str, str]:
     """Return each variable's name in C: its own with `_` for `.`, unless C forbids that."""
     names = {role: Names(_PARTS_OF_STATE * (role == "state")) for role in _OWNERS}
     return {name: names[slot.role].new(name) for name, slot in slots.items()}
-
-
-@functools.lru_cache(maxsize=8)
-def printed_unit(component: Component, style: Style) -> "Unit":
-    """Print a component, once."""
-    return Unit(component, style)
 
 
 class Unit:
@@ -105,11 +100,12 @@ class Unit:
             return self.elements[place]
         return Element("now") if array == TIME else Element(array, place)
 
-    def entry(self, kind: str, name: str, arguments: Sequence[str], body: Sequence[str]) -> str:
+    def entry(self, kind: str, name: str, body: Sequence[str]) -> str:
         """Return a function that others call, and that so has its arguments whatever its body."""
         if "now" in _used(body):
             now = "(state->timing.ticks * parameters->period) + state->timing.origin"
             body = [f"    const double now = {now};", *body]
+        arguments = _STEP_ARGUMENTS if name == "step" else ("state", "parameters")
         unused = [f"    (void){argument};" for argument in arguments if argument not in _used(body)]
         return self._definition(f"{kind} {self.prefix}_{name}", arguments, [*unused, *body])
 
@@ -121,13 +117,13 @@ class Unit:
         yield from [_COPY.format(self.prefix)] * bool(self.looping)
         yield from self._functions
         yield comment("Work out what the tasks derive from the parameters.")
-        yield self.entry("static void", "prepare", ("state", "parameters"), self._preparing)
+        yield self.entry("static void", "prepare", self._preparing)
         streams = (
             f"    open_stream(state->streams + {k}, {self.arrays[t.seed]}, {name_hash(t.name)}u);"
             for k, t in enumerate(self.noisy)
         )
         body = [*streams, *starting, f"    {self.prefix}_prepare(state, parameters);"]
-        yield self.entry("static void", "start", ("state", "parameters"), body)
+        yield self.entry("static void", "start", body)
 
     def _period(self) -> list[str]:
         body = []
@@ -147,9 +143,10 @@ class Unit:
         traced, graph = trace(self.component, task), Graph()
         results = [] if task.loops else graph.add(traced.compact, arrays_read(traced))
         is_scalar = not task.loops and all(node.operation != UNKNOWN for node in graph.nodes)
-        origin, name = Origin([], []), self._names.new(f"{self.prefix}_{task.name}")
+        name = self._names.new(f"{self.prefix}_{task.name}")
+        labels, sources = list[Label](), list[str]()
         if self.style == "flight":
-            origin = origin_of(self.component, task, graph if is_scalar else None)
+            labels, sources = origin_of(self.component, task, graph if is_scalar else None)
         body = []
         if task.noise:
             draws = f"next_normals(state->streams + {self.noisy.index(task)}, {task.noise})"
@@ -158,14 +155,14 @@ class Unit:
             program = Program(graph.nodes, dict(zip(traced.writes, results, strict=True)))
             self._programs.append(program)
             if once:
-                body += self._plain(program, origin)
+                body += self._plain(program, labels)
             else:
-                body += self._periodic(name, task, program, origin)
+                body += self._periodic(name, task, program, labels)
         else:
             body += self._call_of_loops(name, task, traced)
         due = f"at tick {task.phase} of each {task.every}" if task.every > 1 else "at each tick"
         gate = f", while {task.when} is set" if task.when else ""
-        text = [f"Task {task.name}, {'at initialisation' if once else due}{gate}.", *origin.sources]
+        text = [f"Task {task.name}, {'at initialisation' if once else due}{gate}.", *sources]
         # A gate that no period changes lets a task run always or never.
         is_gated = task.when and self.slots[task.when].offset not in self._fixed
         runs: _Runs = "once" if once else "seldom" if task.every > 1 or is_gated else "always"
@@ -176,10 +173,10 @@ class Unit:
         repeated = f"for (int32_t i = 0; (i < {task.repeats}) && ({wanted}); i++)"
         return _block(repeated if task.repeats > 1 else f"if ({wanted})", call)
 
-    def _plain(self, program: Program, origin: Origin) -> list[str]:
-        return statements(program, self.locate, origin.labels, (*_ARGUMENTS, "derived", "noise"))
+    def _plain(self, program: Program, labels: list[Label]) -> list[str]:
+        return statements(program, self.locate, labels, (*_ARGUMENTS, "derived", "noise"))
 
-    def _periodic(self, name: str, task: Task, program: Program, origin: Origin) -> list[str]:
+    def _periodic(self, name: str, task: Task, program: Program, labels: list[Label]) -> list[str]:
         """Return a task's statements, but for those that no period changes."""
         program, fold = program.folded(self._fixed)
         program = program.with_plain_limits(role_span(self.slots, "input").start)
@@ -191,14 +188,14 @@ class Unit:
             flat = f"(double *)state - {role_span(self.slots, 'output').start}"
             fold, lines = packed.fold, [f"    double *const values = {flat};", *packed.lines]
         else:
-            lines = self._plain(program, origin)
+            lines = self._plain(program, labels)
         if not fold.stores:
             return lines
         array = Names().new(name.removeprefix(self.prefix))
         self._derived.append(f"    double {array}[{len(fold.stores)}];")
         pointer = f"double *const derived = state->derived.{array};"
         text = f"The part of {name} that depends on parameters alone."
-        body = [f"    {pointer}", *self._plain(fold, origin)]
+        body = [f"    {pointer}", *self._plain(fold, labels)]
         preparing = self._names.new(f"{name}_prepare")
         self._preparing.append(self._function(preparing, text, body, "once"))
         return [f"    const {pointer}", *lines]
@@ -251,10 +248,8 @@ class Unit:
         def room(size: str) -> int:
             return max(getattr(function, size)() for function in self.looping.values()) + 1
 
-        outputs, state = self._members("output"), self._members("state")
-        yield struct(
-            "parameters", "Constant once the unit has started.", self._members("parameter")
-        )
+        parameters, outputs, state = map(self._members, ("parameter", "output", "state"))
+        yield struct("parameters", "Constant once the unit has started.", parameters)
         yield struct("inputs", "Sampled at the start of a tick.", self._members("input"))
         yield struct("outputs", "To be applied from the end of the tick on.", outputs)
         if outputs:
@@ -276,9 +271,8 @@ class Unit:
             ]
             yield struct("work", "Scratch memory of the tasks that keep loops.", work)
             state.append(f"    {self.prefix}_work_t work;")
-        yield struct(
-            "derived", "What each task works out once, from the parameters.", self._derived
-        )
+        text = "What each task works out once, from the parameters."
+        yield struct("derived", text, self._derived)
         state.append(f"    {self.prefix}_derived_t derived;")
         text = "All that the unit remembers. It has no pointers, so it may be copied."
         yield struct("state", text, state)
@@ -294,6 +288,10 @@ class Unit:
             note, member = comment(text, "    "), f"    double {self.members[variable.name]}{size};"
             lines += [note, member] if "\n" in note else [f"{member} {note.lstrip()}"]
         return lines
+
+
+printed_unit = functools.lru_cache(maxsize=8)(Unit)
+"""Prints each component just once."""
 
 
 def _used(body: Sequence[str]) -> list[str]:
