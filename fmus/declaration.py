@@ -241,11 +241,6 @@ class Component:
     flies: bool = False
     """Whether it is flight software. Every build then uses `fmus.toolchain.maths` for it."""
 
-    def extended(self, **sections: tuple[Variable | Group | Task, ...]) -> "Component":
-        """Return the component with more at the end of these sections, such as `inputs`."""
-        joined: dict[str, Any] = {k: (*getattr(self, k), *more) for k, more in sections.items()}
-        return dataclasses.replace(self, **joined)
-
 
 def component_factory(declare: Callable[Options, Component]) -> Callable[Options, Component]:
     """Mark a module-level function that declares a component from keyword options.

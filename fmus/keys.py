@@ -56,11 +56,8 @@ class Key:
 
 def parameter_keys(components: Iterable[Component]) -> list[Key]:
     """Return a key for each FMU parameter with a dot in its name."""
-    entries = (entry for component in components for entry in component.parameters)
-    keys: dict[str, Key] = {}
-    for key in variable_keys(flatten(entries)):
-        keys.setdefault(key.name, key)
-    return [key for key in keys.values() if "." in key.name]
+    variables = flatten(entry for component in components for entry in component.parameters)
+    return [key for key in variable_keys(variables) if "." in key.name]
 
 
 def variable_keys(variables: Iterable[Variable]) -> tuple[Key, ...]:

@@ -41,8 +41,4 @@ def _check(system: System, unit: Member, first: Member) -> None:
 
 def start_values_of(unit: Member) -> Array:
     """Return a member's flat array, with its parameters set."""
-    slots = lay_out(unit.model)
-    values = start_values(slots)
-    for name, value in {"period": unit.period_s, **unit.parameters}.items():
-        values[slots[name].span] = value
-    return values
+    return start_values(lay_out(unit.model), {"period": unit.period_s, **unit.parameters})

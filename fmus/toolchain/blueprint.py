@@ -65,7 +65,7 @@ class Blueprint:
     @functools.cached_property
     def start_values(self) -> Array:
         """The flat array as a new instance has it."""
-        return start_values(self.slots, **self.starts)
+        return start_values(self.slots, self.starts)
 
     @functools.cached_property
     def calculated(self) -> dict[int, frozenset[int]]:

@@ -1,11 +1,12 @@
 """Where each variable of a component lies in the FMU's one flat array of reals."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fmus.declaration import PERIOD, Component, Variable, flatten
 from orbit.maths import Array
@@ -51,9 +52,9 @@ def role_span(slots: Mapping[str, Slot], role: Role) -> slice:
     return slice(first, first + sum(s.variable.size for s in slots.values() if s.role == role))
 
 
-def start_values(slots: Mapping[str, Slot], /, **given: float | Sequence[float]) -> Array:
-    """Return the flat array of a new instance, with the `given` values in place of the declared."""
+def start_values(slots: Mapping[str, Slot], given: Mapping[str, ArrayLike] | None = None) -> Array:
+    """Return the flat array of a new instance, with any `given` values in place of the declared."""
     values = np.array([x for slot in slots.values() for x in slot.variable.starts], dtype=float)
-    for name, value in given.items():
+    for name, value in (given or {}).items():
         values[slots[name].span] = np.ravel(value)
     return values

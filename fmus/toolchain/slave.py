@@ -9,6 +9,7 @@ import functools
 import json
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ def _declared(saved: Mapping[str, Any]) -> Component:
             f"this dragfree lacks the FMU's variable {lacking[0]}; install a newer one"
         )
     retired = (Variable(f"retired {n}", "1", "") for n in saved["names"] if n not in today)
-    return component.extended(inputs=tuple(retired))
+    return replace(component, inputs=(*component.inputs, *retired))
 
 
 class ComponentSlave(Fmi2Slave):

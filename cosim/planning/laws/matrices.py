@@ -15,7 +15,7 @@ from numpy.lib.format import read_array
 from cosim.scenario.values import printable, quoted
 from fmus.toolchain.cache import cached_folder, digest
 from gnc.design import Floats, StateSpace, realise
-from orbit.errors import BadValue, DataWarning, InputError
+from orbit.errors import BadValue, InputError, warn
 
 if TYPE_CHECKING:
     import h5py
@@ -64,8 +64,7 @@ def read_matrices(path: Path) -> tuple[StateSpace, float]:
     except BadValue as bad:
         raise InputError(f"{path}: {bad.cause}.\nFix: {bad.fix or saving}.") from None
     if unread:
-        listed = printable(", ".join(unread[:20]))
-        warnings.warn(f"{path}: these are no part of the law: {listed}", DataWarning, stacklevel=2)
+        warn(f"{path}: these are no part of the law: {printable(', '.join(unread[:20]))}")
     return system, step_s
 
 

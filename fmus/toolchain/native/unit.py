@@ -248,8 +248,9 @@ class Unit:
         def room(size: str) -> int:
             return max(getattr(function, size)() for function in self.looping.values()) + 1
 
-        parameters, outputs, state = map(self._members, ("parameter", "output", "state"))
-        yield struct("parameters", "Constant once the unit has started.", parameters)
+        outputs, state = self._members("output"), self._members("state")
+        text = "Constant once the unit has started."
+        yield struct("parameters", text, self._members("parameter"))
         yield struct("inputs", "Sampled at the start of a tick.", self._members("input"))
         yield struct("outputs", "To be applied from the end of the tick on.", outputs)
         if outputs:
