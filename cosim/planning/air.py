@@ -1,6 +1,5 @@
 """The scenario keys of the atmosphere and the geomagnetic field, and the member that they make."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ from orbit.environment.look_ahead import HARMONICS_DEGREE
 from orbit.environment.measured_air import MeasuredAir
 from orbit.environment.space_weather import packaged_weather, read_space_weather
 from orbit.environment.surroundings import AP_LIMITS, F107_LIMITS, SCALE_LIMITS
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.maths.path import Point
 from orbit.time.timescales import Epoch
 
@@ -76,12 +75,8 @@ def environment_member(
         weather = read_space_weather(path)
         options["space_weather"] = weather.to_bytes()
         if fixed := [f"environment.{index}" for index in ("f107", "ap") if index in parameters]:
-            warnings.warn(
-                f"The fixed {' and '.join(fixed)} stand in place of the values in {path}. "
-                'To use the file, set each to "none".',
-                DataWarning,
-                stacklevel=1,
-            )
+            cause = f"The fixed {' and '.join(fixed)} stand in place of the values in {path}."
+            warn(f'{cause} To use the file, set each to "none".')
     if path := scenario["environment.geomagnetic_file"]:
         field = FieldModel.from_file(path)
         options["field_model"] = field.to_bytes()
@@ -106,6 +101,5 @@ def measured_air(
     # The spline through the rows fades out about their Nyquist frequency. A corner at 0.6 of that
     # lets the two parts overlap, so that no band lacks more than a few percent of its power.
     corner_hz = 0.3 / max(float(np.median(np.diff(measured.seconds))), _PERIOD_S[drag_only])
-    usual = HIGH_PASS.record.corners
-    wind = (corner_hz, corner_hz) if measured.has_wind else usual[1:]
-    return measured, {HIGH_PASS.variables.corners.name: (corner_hz, *wind)}
+    wind = (corner_hz, corner_hz) if measured.has_wind else HIGH_PASS.starts[1:]
+    return measured, {HIGH_PASS.name: (corner_hz, *wind)}

@@ -20,7 +20,7 @@ from cosim.planning.rows import read_each
 from cosim.planning.user_fmus.controllers import python_settings
 from cosim.planning.user_fmus.description import Description
 from cosim.planning.user_fmus.fitting import number_parameter
-from cosim.planning.wiring import derived_seed
+from cosim.planning.vehicle import derived_seed
 from cosim.scenario import Key, Scenario
 from cosim.scenario.load import split_inertia
 from cosim.scenario.names import KeyPath, flatten

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,17 @@ from typing import Any
 from cosim.geoid.pairs import geoid_figure
 from cosim.planning import catalogue
 from cosim.planning.laws.matrices import law_tables
-from cosim.planning.laws.tables import law_member_name
 from cosim.planning.plan import Plan, stability_name
 from cosim.planning.processor import load_name, meters_of
 from cosim.planning.requirements import identities, recorded_signals, with_own_requirements
-from cosim.planning.system import System
+from cosim.planning.system import Member, System
 from cosim.planning.user_fmus.attach import attach_user_fmus
-from cosim.planning.vehicle import Vehicle, system_of, vehicles
+from cosim.planning.vehicle import fleet
 from cosim.planning.world import hosted_world, world
 from cosim.scenario import Scenario
 from cosim.scenario.load import read_scenario
 from cosim.verdicts import Figure, Finding, Observation, Requirement
-from cosim.verdicts.observations import Event, signals_of
+from cosim.verdicts.observations import signals_of
 from cosim.verdicts.requirement import ONE_ORBIT_S
 from fmus.onboard.slots import slots_of
 from gnc.signals import SCIENCE
@@ -79,28 +78,22 @@ def plan(
     """Lay out the FMUs, wires and requirements of a scenario, or raise `InputError`.
 
     If it is `hosted`, another simulator flies the bodies and their orbits. If it is `emulated`,
-    the first GNC unit runs on an emulated processor, whose load is judged.
+    the first GNC unit runs on an emulated processor, whose load is judged. If it is `exported`,
+    its FMUs go to other tools, whose users would meet each spare parameter.
     """
     mission = catalogue.MISSIONS[scenario["mission"], scenario["fidelity"]]
     if hosted and mission.settled:
         cause = 'is "mission", which has no sensors or actuators for a host'
         raise scenario.error("fidelity", cause, 'use "full"')
-    mission = dataclasses.replace(mission, hosted=hosted, exported=exported)
     around = world(scenario, mission.satellites, mission.settled)
     around = hosted_world(around) if hosted else around
-    fleet = list(vehicles(mission, scenario, around))
-    system = system_of(scenario, around, fleet)
+    system, events, maxima, law_fmus = fleet(scenario, mission, around, hosted, exported)
     bounds, watched = [*mission.requirements(scenario, around)], [*mission.observations(scenario)]
-    events, law_fmus = list[Event](), dict[str, int]()
-    for vehicle in fleet:
-        sat, tank = system.member("plant", vehicle.number).name, scenario["spacecraft.propellant"]
-        if tank:
-            name, whole_run = f"{sat}.tank", (0, None)
-            bounds += [Requirement(name, sat, "propellant", 0, "peak", tank, "kg", None, whole_run)]
-        watched += _thrust_budget(scenario, system, vehicle)
-        events += (Event(f.start, f.end, "fault", sat, f.text) for f in vehicle.faults)
-        wired = ((slot, law) for slot, law in vehicle.laws.items() if law.is_fmu)
-        law_fmus |= {law_member_name(slot, vehicle.number): law.table for slot, law in wired}
+    for plant in system.of_role("plant"):
+        if tank := scenario.get("spacecraft.propellant", 0.0):
+            signal, whole_run = (f"{plant.name}.tank", plant.name, "propellant", 0), (0, None)
+            bounds.append(Requirement(*signal, "peak", tank, "kg", window=whole_run))
+        watched += _thrust_budget(plant, tank, maxima)
 
     stability = tuple(_stability(system, scenario))
     system = attach_user_fmus(system, scenario, {(r.member, r.port) for r in bounds}, law_fmus)
@@ -154,10 +147,10 @@ def _stability(system: System, scenario: Scenario) -> Iterator[Requirement]:
         yield Requirement(stability_name(plant, slot), plant, slot, None, "stability", 1.0, "1")
 
 
-def _thrust_budget(scenario: Scenario, system: System, vehicle: Vehicle) -> Iterator[Observation]:
+def _thrust_budget(plant: Member, tank: float, maxima: Sequence[float]) -> Iterator[Observation]:
     """Yield the figures that say how near a satellite is to the limits of thrusters and tank."""
-    sat = (plant := system.member("plant", vehicle.number)).name
-    if tank := scenario["spacecraft.propellant"]:
+    sat = plant.name
+    if tank:
         yield Finding("spacecraft.propellant is used up", sat, "propellant", tank)
         name, text = f"{sat}.tank_days", "Time that the tank lasts, at this run's mean flow"
         yield Figure(name, text, sat, "propellant", "lasts", "d", scale=1 / DAY_S, level=tank)
@@ -167,6 +160,6 @@ def _thrust_budget(scenario: Scenario, system: System, vehicle: Vehicle) -> Iter
     name, text = f"{sat}.time_at_limit", "Share of the time with a thruster at a limit"
     for port in plant.outputs_of_kind("saturation"):
         yield Figure(name, text, sat, port, "mean", "1", settled=True)
-    for k, most in enumerate(vehicle.thrusters.maxima(scenario)):
+    for k, most in enumerate(maxima):
         name, text = f"{sat}.headroom.{k + 1}", f"Maximum less peak thrust of thruster {k + 1}"
         yield Figure(name, text, sat, "thrust", "peak", "N", k, -1.0, True, offset=most)

@@ -1,35 +1,23 @@
 """What an emulated processor adds to a plan: its meters, their figures, and a bound on its load."""
 
-from dataclasses import dataclass, replace
-
 from cosim.planning.system import Member, System
-from cosim.scenario import Scenario
+from cosim.scenario import Key, Scenario
 from cosim.verdicts import Figure, Requirement
-from fmus.declaration import Component, Group, Variable
-from fmus.keys import variable_keys
-from orbit.maths.symbols import quantity
+from fmus.declaration import Component, Variable
 
 METERED_EVERY = 10
 """The stack is measured once in so many ticks."""
-
-
-@dataclass(frozen=True)
-class _Settings:
-    clock: float = quantity(
-        50e6, "Hz", "With an emulated --target, the clock that the estimate of its load assumes", 1
-    )
-    cycles_per_instruction: float = quantity(
-        3, "1", "And the mean cycles of an instruction, with waits for memory and the FPU", 0.01
-    )
-    load: float = quantity(
-        0.5, "1", "The share of its period that the worst tick may take, by that estimate", 1e-9, 1
-    )
-    timeout: float = quantity(10, "s", "How long any --target may stay silent", 0.1, 1e6)
-    baud_rate: float = quantity(115200, "1", "Of a --target that is a serial port", 50, 1e8)
-
-
-_CLOCK, *_OTHERS = variable_keys(Group("processor", _Settings()))
-KEYS = replace(_CLOCK, usual_unit="MHz"), *_OTHERS
+_CLOCK = "With an emulated --target, the clock that the estimate of its load assumes"
+_CYCLES = "And the mean cycles of an instruction, with waits for memory and the FPU"
+_SHARE = "The share of its period that the worst tick may take, by that estimate"
+_SILENCE, _SERIAL = "How long any --target may stay silent", "Of a --target that is a serial port"
+KEYS = (
+    Key("processor.clock", _CLOCK, "quantity", 50e6, "Hz", 1, usual_unit="MHz"),
+    Key("processor.cycles_per_instruction", _CYCLES, "quantity", 3.0, "1", 0.01),
+    Key("processor.load", _SHARE, "quantity", 0.5, "1", 1e-9, 1),
+    Key("processor.timeout", _SILENCE, "quantity", 10.0, "s", 0.1, 1e6),
+    Key("processor.baud_rate", _SERIAL, "quantity", 115200.0, "1", 50, 1e8),
+)
 _SIZES = {
     "stack": "Bytes of stack used so far, with the server's",
     "memory": "Bytes of RAM for the unit's state, inputs and outputs",
@@ -61,8 +49,8 @@ def meters_of(system: System, scenario: Scenario) -> tuple[Member, Requirement, 
     cycles, limit = scenario["processor.cycles_per_instruction"], scenario["processor.load"]
     gnc, tick_s = unit.name, unit.period_s
     member = Member(name, _METERS, tick_s, {_TIMING.name: cycles / clock_hz}, None, "processor", 1)
-    load = Requirement(load_name(unit), name, "load", None, "peak", limit, "1")
-    load = replace(load, window=(0.0, None), minimum_s=0)
+    signal, whole_run = (load_name(unit), name, "load", None), (0.0, None)
+    load = Requirement(*signal, "peak", limit, "1", window=whole_run, minimum_s=0)
     worst = f"Worst tick, estimated at {clock_hz / 1e6:g} MHz and {cycles:g} cycles an instruction"
     mean, peak = "Instructions of a tick, mean", "Instructions of the worst tick flown"
     figures = [

@@ -1,17 +1,20 @@
-"""From a scenario to its vehicles, and from the vehicles to a system of FMUs."""
+"""Fit each satellite with its devices, laws and faults, and wire it into its world."""
 
+import dataclasses
+import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from cosim.planning.faults import Fault, read_faults
+from cosim.planning.faults import read_faults
 from cosim.planning.laws import tables as laws
 from cosim.planning.missions.mission import Mission, Options, controller_parameters
 from cosim.planning.system import Member, Role, System
-from cosim.planning.wiring import configured, wire_by_name
+from cosim.planning.wiring import wire_by_name
 from cosim.planning.world import World
 from cosim.scenario import Scenario
-from fmus.declaration import Component
+from cosim.verdicts.observations import Event
+from fmus.declaration import Component, flatten
 from fmus.devices.device import Values
 from fmus.devices.magnetics import WITH_TORQUERS
 from fmus.devices.noise_curves import with_curves
@@ -25,18 +28,20 @@ from fmus.ports import MISSION_PERIOD_S, TICK_S
 from gnc.formation.laws import LAWS
 
 
-class Vehicle(NamedTuple):
-    """One satellite as its scenario has it: its FMUs, thrusters, laws by slot, and faults."""
+class Fleet(NamedTuple):
+    """The system, the faults that it meets, and the greatest thrust of each thruster in N."""
 
-    number: int
-    members: Sequence[Member]
-    thrusters: Thrusters
-    laws: Mapping[str, laws.ChosenLaw]
-    faults: Sequence[Fault]
+    system: System
+    faults: Sequence[Event] = ()
+    maxima: Sequence[float] = ()
+    law_fmus: Mapping[str, int] = {}
+    """The number of the `[[law]]` whose FMU is to take the place of each member so named."""
 
 
-def vehicles(mission: Mission, scenario: Scenario, world: World) -> Iterator[Vehicle]:
-    """Yield each satellite with its devices, laws and faults, or raise `InputError`."""
+def fleet(
+    scenario: Scenario, mission: Mission, world: World, hosted: bool, exported: bool
+) -> Fleet:
+    """Return the mission's satellites in their world, or raise `InputError`. See `plan`."""
     devices, values = [], dict(world.turbulence)
     for offered in mission.devices:
         wanted = not offered.switches or any(scenario[key.name] for key in offered.switches)
@@ -45,37 +50,40 @@ def vehicles(mission: Mission, scenario: Scenario, world: World) -> Iterator[Veh
             device, filters = with_curves(fitted[0], scenario, period_s)
             devices.append(device)
             values |= {**fitted[1], **filters}
-    plant = settled_satellite if mission.settled else hardware if mission.hosted else satellite
+    plant = settled_satellite if mission.settled else hardware if hosted else satellite
     (thrusters,) = (device for device in devices if isinstance(device, Thrusters))
     numbers, options = range(1, mission.satellites + 1), mission.unit_options(scenario, thrusters)
     # The body's own inputs act on its air, which a host has in its place.
-    struck = () if mission.settled or not scenario["fault"] else devices[mission.hosted :]
+    struck = () if mission.settled or not scenario["fault"] else devices[hosted:]
     inputs = [each for device in struck for each in device.part.faults]
     faults = read_faults(scenario, numbers, inputs)
     chosen = laws.read_laws(scenario, numbers, mission.unit(**options), _told(scenario, world, 1))
     replaced = [row["name"].lower() for row in scenario["replace"]]
+
+    members, events, law_fmus = [*world.members], list[Event](), {}
     for n in numbers:
         own = [fault for fault in faults if n in fault.satellites]
-        members = [_member("sat", n, "plant", plant(devices), values)]
+        members.append(sat := _member("sat", n, "plant", plant(devices), values))
         members.append(_member("gnc", n, "gnc", *_unit(mission, scenario, options, chosen[n])))
         if scenario.get(WITH_TORQUERS.name):
             members.append(_member("unloading", n, "unloading", unloading_component(), {}))
         if entries := [entry for fault in own for entry in fault.entries]:
-            ports, short = [i.port for i in inputs], mission.exported or f"faults{n}" in replaced
+            ports, short = [each.port for each in inputs], exported or f"faults{n}" in replaced
             members.append(_member("faults", n, "faults", *fault_player(ports, entries, short)))
-        yield Vehicle(n, members, thrusters, chosen[n], own)
-
-
-def system_of(scenario: Scenario, world: World, fleet: Sequence[Vehicle]) -> System:
-    """Put the vehicles into their world, and wire them."""
-    bare = *world.members, *(member for vehicle in fleet for member in vehicle.members)
-    members = tuple(configured(m, scenario, _told(scenario, world, m.satellite or 1)) for m in bare)
-    system = whole = System(members, wire_by_name(members))
-    for vehicle in fleet:
-        for slot in (slot for slot, law in vehicle.laws.items() if law.is_fmu):
-            member, wires = laws.stand_in(system, vehicle.number, slot)
+        events += (Event(fault.start, fault.end, "fault", sat.name, fault.text) for fault in own)
+    members = [_configured(member, scenario, world) for member in members]
+    system = whole = System(tuple(members), wire_by_name(members))
+    for n in numbers:
+        for slot in (slot for slot, law in chosen[n].items() if law.is_fmu):
+            member, wires = laws.stand_in(system, n, slot)
             whole = System((*whole.members, member), (*whole.wires, *wires))
-    return whole
+            law_fmus[member.name] = chosen[n][slot].table
+    return Fleet(whole, events, thrusters.maxima(scenario), law_fmus)
+
+
+def derived_seed(seed: int, name: str) -> int:
+    """Return a seed for `name` that a double holds exactly, unrelated to that of any other."""
+    return int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:6], "big")
 
 
 def _member(stem: str, number: int, role: Role, model: Component, values: Values) -> Member:
@@ -115,3 +123,18 @@ def _told(scenario: Scenario, world: World, number: int) -> Values:
         **{f"start_{name}": value for name, value in own._asdict().items()},
         **{f"partner_start_{name}": value for name, value in partner._asdict().items()},
     }
+
+
+def _configured(member: Member, scenario: Scenario, world: World) -> Member:
+    """Give a member its seed, and each unset parameter the key or `_told` value of its name."""
+    seed, told = scenario["seed"], _told(scenario, world, member.satellite or 1)
+    values = {**scenario.settings, **told, "shared_seed": derived_seed(seed, "shared")}
+    found: dict[str, float | Sequence[float]] = {"seed": float(derived_seed(seed, member.name))}
+    for variable in flatten(member.model.parameters):
+        value = values.get(variable.name)
+        if isinstance(value, int | float):
+            for_all = (float(value),) * variable.size
+            found[variable.name] = for_all if variable.size > 1 else float(value)
+        elif value is not None and not isinstance(value, str):
+            found[variable.name] = tuple(map(float, value))
+    return dataclasses.replace(member, parameters={**found, **member.parameters})

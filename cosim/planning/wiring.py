@@ -1,36 +1,8 @@
-"""Joining members into a system: parameters from the scenario, seeds, and wires by name."""
+"""The wires between members, by the names of their ports."""
 
-import dataclasses
-import hashlib
 from collections.abc import Sequence
 
 from cosim.planning.system import Member, Wire
-from cosim.scenario import Scenario
-from fmus.devices.device import Values
-from fmus.toolchain.layout import flatten
-
-
-def derived_seed(seed: int, name: str) -> int:
-    """Return a seed for `name` that a double holds exactly, unrelated to that of any other."""
-    return int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:6], "big")
-
-
-def configured(member: Member, scenario: Scenario, offered: Values) -> Member:
-    """Give a member its seed, and each parameter the value of the key or the offer of its name.
-
-    Parameters that the member already has are kept.
-    """
-    seed = scenario["seed"]
-    values = {**scenario.settings, **offered, "shared_seed": derived_seed(seed, "shared")}
-    found: dict[str, float | Sequence[float]] = {"seed": float(derived_seed(seed, member.name))}
-    for variable in flatten(member.model.parameters):
-        value = values.get(variable.name)
-        if isinstance(value, int | float):
-            for_all = (float(value),) * variable.size
-            found[variable.name] = for_all if variable.size > 1 else float(value)
-        elif value is not None and not isinstance(value, str):
-            found[variable.name] = tuple(map(float, value))
-    return dataclasses.replace(member, parameters={**found, **member.parameters})
 
 
 def wire_by_name(members: Sequence[Member]) -> tuple[Wire, ...]:

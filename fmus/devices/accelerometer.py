@@ -22,12 +22,13 @@ BIASES = (
 )
 _WHOLE = "All its error, once bias, scales, axes and delay are known exactly"
 _RELATIVE = "The leader's error less the trailer's; x is along the line between them"
-ERRORS = model.Errors(
+_ERROR = Variable("accelerometer_error", "m/s2", _WHOLE, zeros(3), optional=True)
+ERRORS = (
     Variable("accelerometer_noise", "m/s2", "Noise, drift and faults in the reading", zeros(3)),
-    Variable("accelerometer_error", "m/s2", _WHOLE, zeros(3), optional=True),
+    _ERROR,
     Variable("relative_acceleration_error", "m/s2", _RELATIVE, zeros(3)),
 )
-_RESPONSE = model.Response(
+_PARTS = (
     Variable("noiseless_reading", "m/s2", "The reading without bias, noise or faults", zeros(3)),
     Variable("accelerometer_quadratic", "m/s2", "The quadratic term in the reading", zeros(3)),
     Variable("coupled_reading", "m/s2", "From the offset, and from thrust's ripple", zeros(3)),
@@ -91,19 +92,18 @@ class Accelerometer(Device):
         yield device.at_start(device.ASSEMBLE, build, noise=6)
         yield device.at_start("first_bias", bias) + device.at_fix("renew_bias", bias)
 
-        response = _RESPONSE if self.paired else model.Response(None, None, None)
-        seat, faults = SEAT if self.mounted else None, model.Faults(*(f.port for f in _FAULTS))
+        noiseless, quadratic, coupling = _PARTS if self.paired else (None, None, None)
+        seat, faults = SEAT if self.mounted else None, (_LINEAR, _TURN, _FAULTS[2].port)
         respond = bind(model.respond, state, LAG, seat, truth.ACCELERATIONS, self.smooth)
-        yield periodic(Stage.SENSE, MOVE, respond.into((state, sensed, response.coupling)))
+        yield periodic(Stage.SENSE, MOVE, respond.into((state, sensed, coupling)))
         read = bind(model.read, state, sensor, sensed, BIASES, faults, NOISE)
-        read = read.into((state, PORTS, response._replace(coupling=None)))
+        read = read.into((state, PORTS, (noiseless, quadratic)))
         yield periodic(Stage.SENSE, MOVE, read, *[(curve.formula, 3) for curve in _CURVES] * 2)
         if self.mounted or self.ranged:
             saturate = bind(model.saturate, PORTS, _MOUNTING.variables).into(PORTS)
             yield MOUNTED + periodic(Stage.SATURATE, "saturate", saturate)
         if self.paired:
-            (partner,), (noiseless, quadratic, coupling) = of_partner((ERRORS.whole,)), response
-            yield Part((), (partner,), outputs=(*ERRORS, quadratic), states=(noiseless, coupling))
-            last = ERRORS.whole, partner
-            compare = bind(model.compare, PORTS.linear, response, sensor, LEADER, last)
+            (partner,) = of_partner((_ERROR,))
+            yield Part((), (partner,), outputs=(*ERRORS, _PARTS[1]), states=_PARTS[::2])
+            compare = bind(model.compare, PORTS.linear, _PARTS, sensor, LEADER, (_ERROR, partner))
             yield periodic(Stage.SATURATE, "saturate", compare.into(ERRORS))

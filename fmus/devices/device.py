@@ -5,7 +5,6 @@ import functools
 import json
 import operator
 import pkgutil
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
@@ -13,9 +12,9 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 from fmus.declaration import NOISE, Binding, Component, Group, Task, Variable, bind, flatten, zeros
 from fmus.keys import Key, variable_keys
 from fmus.ports import TICK_S, TICKS_PER_FIX
-from orbit.errors import DataWarning, InputError
+from gnc.signals import copy
+from orbit.errors import InputError, warn
 from orbit.maths.symbols import Expr
-from orbit.spacecraft.navigation import copy
 
 Values: TypeAlias = Mapping[str, float | Sequence[float]]
 """Values of an FMU's parameters, by name."""
@@ -192,7 +191,7 @@ def outage(sensor: str, shortest_s: float = TICKS_PER_FIX * TICK_S) -> FaultInpu
 def warn_if_idle(settings: Settings, reason: str, *names: str) -> None:
     """Warn of those keys that have been changed, though they have no effect."""
     if idle := [name for name in names if settings.get(name) is not None and settings.given(name)]:
-        warnings.warn(f"no effect {reason}: {', '.join(idle)}", DataWarning, stacklevel=2)
+        warn(f"no effect {reason}: {', '.join(idle)}")
 
 
 def listed(devices: Iterable[Device]) -> str:

@@ -6,6 +6,7 @@ from fmus import ports
 from fmus.declaration import NOISE, TIME, Group, Task, Variable, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import Device, Part, Stage, at_fix, at_start, during, fix_output, outage
+from gnc.signals import copy
 from orbit.spacecraft import navigation
 
 PORTS = navigation.Fix(
@@ -29,7 +30,7 @@ def receiver(fix: navigation.Fix, stage: Stage, every: int) -> Iterator[Part]:
     seed = Variable("shared_seed", "1", "Seeds the GNSS error that a pair shares", 1.0, 0.0)
     yield Part((seed, SETTINGS), outputs=fix, states=(SHARED_DRAWS,))
     yield at_start("first_fix", bind(navigation.fix_at_start, truth.START, TIME).into(fix))
-    step, name = bind(navigation.copy, NOISE).into(SHARED_DRAWS), "draw_shared_error"
+    step, name = bind(copy, NOISE).into(SHARED_DRAWS), "draw_shared_error"
     keys = ("gnss.position_noise",) * 3 + ("gnss.velocity_noise",) * 3
     yield during(stage, Task(name, step, every, every - 1, noise=6, seed=seed.name, sources=keys))
 

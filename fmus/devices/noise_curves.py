@@ -1,7 +1,6 @@
 """Noise from a user's curves: the filters that are fitted to them, and the tasks that run them."""
 
 import functools
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from fmus.devices import device
 from fmus.devices.device import Device, NoiseCurve, Part, Settings, Stage, Values, periodic
 from fmus.ports import TICK_S
 from fmus.toolchain.cache import cached_json, digest
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.maths import Array
 from orbit.readers.curve import Curve
 from orbit.spacecraft import shaping
@@ -117,10 +116,8 @@ def _warn_of_misfit(key: str, curve: Curve, step_s: float) -> None:
     parted = frequency[np.abs(ratio - 1) > LARGEST_MISFIT]
     if parted.size:
         worst = np.argmax(np.abs(np.log(ratio)))
-        warnings.warn(
+        warn(
             f"{key}: the flown noise parts from the curve by more than {LARGEST_MISFIT:.0%} "
             f"in places from {parted[0]:.3g} to {parted[-1]:.3g} Hz. At {frequency[worst]:.3g} Hz "
-            f"it is {ratio[worst]:.3g} times the curve. A smoother curve is followed more closely.",
-            DataWarning,
-            stacklevel=2,
+            f"it is {ratio[worst]:.3g} times the curve. A smoother curve is followed more closely."
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from fmus.declaration import Group, bind, zeros
 from fmus.devices import truth
 from fmus.devices.device import ASSEMBLE, Device, Part, at_fix, at_start, drawn, fix_output, outage
+from gnc.signals import copy
 from orbit.spacecraft import navigation
 
 _ATTITUDE = "Measured GCRS-from-body quaternion, scalar first"
@@ -23,6 +24,6 @@ class StarTracker(Device):
         mounting, mounted = drawn(ASSEMBLE, "tracker_mounting", 3)
         yield mounted + Part((tracker,), outputs=PORTS, faults=(silent,))
         attitude, seen = truth.MOTION.variables.attitude, truth.seen(silent)
-        yield at_start("first_attitude", bind(navigation.copy, attitude).into(PORTS.value))
+        yield at_start("first_attitude", bind(copy, attitude).into(PORTS.value))
         read = bind(navigation.read_star_tracker, PORTS, tracker.variables, mounting, seen)
         yield at_fix("navigate", read.into(PORTS), ("star_tracker.noise", 3))

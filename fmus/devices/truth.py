@@ -16,7 +16,8 @@ from orbit.spacecraft.thrusters import Firing
 SPACECRAFT = Group("spacecraft", body.Spacecraft())
 MOTION = Group("motion", body.Motion())
 GUSTS = Group("gusts", surroundings.Gusts())
-HIGH_PASS = Group("unresolved_air", surroundings.HighPass())
+_CORNERS = "For the density, the y wind and the z wind"
+HIGH_PASS = Variable("unresolved_air.corners", "Hz", _CORNERS, (1e-7,) * 3, 1e-7)
 AROUND = surroundings.Surroundings(*ports.SURROUNDINGS)
 PATH, PARTNER_PATH = Path(*ports.PATH), Path(*ports.of_partner(ports.PATH))
 PROPELLANT = Variable("propellant", "kg", "Propellant used since the start", record="sample")
@@ -76,7 +77,7 @@ def turbulence(task: str, period_s: float, measured_air: bool) -> Iterator[Part]
     noise = [("turbulence.density", 1), ("turbulence.wind", 2)]
     if measured_air:
         memory = Variable("unresolved_memory", "1", "Of the high-pass", zeros(6), kind="noise")
-        cut = bind(surroundings.high_pass, memory, HIGH_PASS.variables, NOISE, period_s)
+        cut = bind(surroundings.high_pass, memory, HIGH_PASS, NOISE, period_s)
         draws = Intermediate.named("gust_draws")
         yield Part((HIGH_PASS,), states=(memory,))
         yield periodic(Stage.PREPARE, task, cut.into((memory, draws)), *noise)

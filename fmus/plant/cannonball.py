@@ -1,16 +1,7 @@
 """The `cannonball` FMU: drag and radiation pressure on a sphere, in place of `sat`."""
 
-from fmus.declaration import (
-    PERIOD,
-    TIME,
-    Component,
-    Group,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
+from fmus import declaration
+from fmus.declaration import PERIOD, TIME, Component, Group, Task, Variable, bind, zeros
 from fmus.ports import DELTA_V, PATH, SURROUNDINGS
 from orbit.maths.path import Path
 from orbit.spacecraft.surroundings import Cannonball, Surroundings, push_cannonball
@@ -18,7 +9,7 @@ from orbit.spacecraft.surroundings import Cannonball, Surroundings, push_cannonb
 PUSH = Variable("push", "m/s2", "Non-gravitational acceleration, GCRS", zeros(3))
 
 
-@component_factory
+@declaration.component_factory
 def cannonball_component() -> Component:
     """Declare the FMU. Its period must divide those of the orbit and the environment."""
     ball, around = Group("", Cannonball()), Surroundings(*SURROUNDINGS)

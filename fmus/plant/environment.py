@@ -5,19 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fmus.declaration import (
-    TIME,
-    WAKE,
-    Component,
-    Group,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
-from fmus.plant.ephemeris import Player, epoch_of
+from fmus import declaration
+from fmus.declaration import TIME, WAKE, Component, Group, Task, Variable, bind, zeros
 from fmus.plant.orbit import START
+from fmus.plant.playback import Player
 from fmus.ports import EPOCH, PATH, SURROUNDINGS
 from orbit.environment.atmosphere import Wind
 from orbit.environment.geomagnetism import FieldModel, igrf
@@ -29,6 +20,7 @@ from orbit.errors import RunError
 from orbit.maths import Array
 from orbit.maths.loops import Looping, interpreted
 from orbit.maths.path import Path, path_covers
+from orbit.time.timescales import Epoch
 
 Values: TypeAlias = Mapping[str, Array]
 
@@ -46,7 +38,7 @@ _SEED = Variable("stretch", "1", "What the stretch that is played follows from",
 _SCALARS = (*EPOCH, *SETTINGS, *WIND)
 
 
-@component_factory
+@declaration.component_factory
 def environment_component(
     space_weather: bytes | None = None,
     field_model: bytes | None = None,
@@ -82,17 +74,17 @@ def models_of(component: Component, parameters: Mapping[str, object]) -> Models:
 class _Environment(Player):
     """Plays a stretch until it ends, or until the satellite is far from its prediction."""
 
-    played = (*_OUTPUTS, _EXPECTED)
-
     def __init__(
         self, weather: SpaceWeather, field: FieldModel, measured: MeasuredAir | None
     ) -> None:
+        super().__init__((*_OUTPUTS, _EXPECTED))
         self._data, self._key = (weather, field, measured), b""
         self.looping: Looping = interpreted
 
     def models(self, values: Values) -> Models:
-        settings, wind = ([values[v.name].item() for v in group] for group in (SETTINGS, WIND))
-        return Models(epoch_of(values), Settings(*settings), Wind(*wind), *self._data)
+        groups = EPOCH, SETTINGS, WIND
+        (day, second), settings, wind = ([values[v.name].item() for v in each] for each in groups)
+        return Models(Epoch(int(day), second), Settings(*settings), Wind(*wind), *self._data)
 
     def start(self, time: float, values: Values) -> None:
         values[_SEED.name][:] = first_seed(time, [x for v in START for x in values[v.name]])

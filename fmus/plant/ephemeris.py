@@ -1,11 +1,11 @@
 """The `ephemeris` FMU: the Earth's orientation and the places of Sun and Moon."""
 
 import functools
-from collections.abc import Mapping
 
 import numpy as np
 
 from fmus.declaration import Component, Variable, component_factory, zeros
+from fmus.plant.playback import Batches
 from fmus.ports import EPOCH
 from orbit.maths import Array
 from orbit.time.almanac import ANGLES, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN, almanac
@@ -38,56 +38,17 @@ def ephemeris_component() -> Component:
         period_s=PERIOD_S,
         parameters=EPOCH,
         outputs=EPHEMERIS,
-        behaviour=_Ephemeris,
+        behaviour=lambda: Batches(EPHEMERIS, _BATCH, _rows, EPOCH),
         watch=(),
         fixed_period=False,
     )
 
 
-def epoch_of(values: Mapping[str, Array]) -> Epoch:
-    """Return the epoch that an FMU's variables hold."""
-    day, second = (values[variable.name].item() for variable in EPOCH)
-    return Epoch(int(day), second)
-
-
-class Player:
-    """The part of a `Foreseeing` behaviour that plays rows of the variables `played`."""
-
-    played: tuple[Variable, ...]
-
-    def play(self, rows: Array, values: Mapping[str, Array]) -> None:
-        """Publish the first row, and keep all for `ahead`."""
-        self._ahead, row = rows, rows[0]
-        for variable in self.played:
-            view = values[variable.name]
-            view[:], row = row[: view.size], row[view.size :]
-
-    def ahead(self) -> Array:
-        """Return the rows that are left."""
-        return self._ahead
-
-
-class _Ephemeris(Player):
-    """Publishes cubics from a batch that depends on the parameters and the time alone."""
-
-    played = EPHEMERIS
-
-    def start(self, time: float, values: Mapping[str, Array], ahead: int = 0) -> None:
-        period = values["period"].item()
-        count = round(time / period)
-        batch, row = divmod(count + ahead, _BATCH)
-        offset = round(time - count * period, 6)
-        self.play(_rows(epoch_of(values), period, offset, batch)[row:], values)
-
-    def step(self, time: float, values: Mapping[str, Array]) -> None:
-        self.start(time, values, ahead=1)
-
-
 @functools.lru_cache(maxsize=4)
-def _rows(epoch: Epoch, period: float, offset: float, batch: int) -> Array:
+def _rows(period: float, offset: float, batch: int, day: float, second: float) -> Array:
     starts = offset + period * (batch * _BATCH + np.arange(_BATCH))
     times = starts[:, None] + period * FRACTIONS
-    samples = almanac(epoch, times.ravel()).reshape(*times.shape, -1)
+    samples = almanac(Epoch(int(day), second), times.ravel()).reshape(*times.shape, -1)
     first = samples[:, :1]
     cubics = np.concatenate([first, CUBIC_FROM_CHANGES @ (samples[:, 1:] - first)], axis=1)
     cubics[:, 0, ROTATION] %= 2 * np.pi

@@ -73,15 +73,9 @@ def faults_component(*, outputs: str, entries: int) -> Component:
     flags = Variable("stale", "1", "1 from then on"), Variable("changing", "1", "1 if an output is")
 
     def tasks(ahead_s: Variable | int, reads: str | None, plays: str | None) -> tuple[Task, Task]:
-        return (
-            Task(
-                "read",
-                bind(read, table, kinds, TIME, ahead_s).into(reading),
-                when=reads,
-                loops=True,
-            ),
-            Task("play", bind(play, reading, kinds, sizes, TIME, ahead_s).into(ports), when=plays),
-        )
+        look_up = bind(read, table, kinds, TIME, ahead_s).into(reading)
+        publish = bind(play, reading, kinds, sizes, TIME, ahead_s).into(ports)
+        return Task("read", look_up, when=reads, loops=True), Task("play", publish, when=plays)
 
     # What is written now shows at the end of the period.
     watching = Task("watch", bind(watch, reading, TIME, PERIOD).into(flags))

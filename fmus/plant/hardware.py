@@ -9,17 +9,8 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from fmus import ports
-from fmus.declaration import (
-    TIME,
-    Component,
-    Intermediate,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
+from fmus import declaration, ports
+from fmus.declaration import TIME, Component, Intermediate, Task, Variable, bind, zeros
 from fmus.devices import device, truth
 from fmus.devices.device import MOVE, Device, Part, Stage, assemble, at_fix, at_start, periodic
 from fmus.devices.noise_curves import flown
@@ -27,10 +18,10 @@ from fmus.devices.truth import AROUND, EXPOSURE, FIRING, MOTION, SPACECRAFT, TRU
 from fmus.plant.satellite import Body
 from fmus.ports import LEADER, TICK_S
 from fmus.toolchain.machine import FAILURE
+from gnc.signals import copy
 from orbit.maths import Array
 from orbit.maths.path import Path, Point
 from orbit.spacecraft import body, flight, hosted
-from orbit.spacecraft.navigation import copy
 
 ACTUATE = "actuate"
 """What the devices do in `MOVE` before the body moves. Here it is a task of its own."""
@@ -118,7 +109,7 @@ def hardware(devices: Sequence[Device]) -> Component:
     return hardware_component(devices=device.listed(d for d in fitted if not d.is_structure))
 
 
-@component_factory
+@declaration.component_factory
 def hardware_component(*, devices: str) -> Component:
     """Declare the FMU from the JSON list of its devices."""
     whole = sum(flown(devices), Part())
@@ -130,7 +121,7 @@ def hardware_component(*, devices: str) -> Component:
     return assemble("hardware", text, TICK_S, [replace(whole, tasks=tasks)])
 
 
-@component_factory
+@declaration.component_factory
 def hosted_orbit_component() -> Component:
     """Declare an FMU that publishes the host's orbit once a second, for the record."""
     outputs = (

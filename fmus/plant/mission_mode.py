@@ -4,18 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from fmus import dispatch, ports
-from fmus.declaration import (
-    NOISE,
-    TIME,
-    Component,
-    Group,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
+from fmus import declaration, dispatch, ports
+from fmus.declaration import NOISE, TIME, Component, Group, Task, Variable, bind, zeros
 from fmus.devices import accelerometer, gnss, truth
 from fmus.devices.accelerometer import DRIFT, SEAT, Accelerometer
 from fmus.devices.device import ASSEMBLE, Device, Part, Stage, assemble, at_start, drawn, during
@@ -65,7 +55,7 @@ def settled_satellite(devices: Iterable[Device]) -> Component:
     return mission_satellite_component(**options)
 
 
-@component_factory
+@declaration.component_factory
 def mission_satellite_component(
     *,
     thrusters: int = 8,

@@ -2,17 +2,8 @@
 
 from functools import partial
 
-from fmus.declaration import (
-    PERIOD,
-    TIME,
-    Component,
-    Group,
-    Task,
-    Variable,
-    bind,
-    component_factory,
-    zeros,
-)
+from fmus import declaration
+from fmus.declaration import PERIOD, TIME, Component, Group, Task, Variable, bind, zeros
 from fmus.plant.ephemeris import EPHEMERIS
 from fmus.ports import DELTA_V, EPOCH, EXCESS, PATH
 from orbit.gravity.field import GravityField, egm2008
@@ -51,7 +42,7 @@ _OUT = stepping.Published(
 _PROGRESS = Group("", stepping.Progress())
 
 
-@component_factory
+@declaration.component_factory
 def orbit_component(degree: int = DEFAULT_DEGREE, field: bytes | None = None) -> Component:
     """Declare the FMU with EGM2008 to a degree, or with a field from `GravityField.to_bytes`."""
     model = GravityField.from_bytes(field) if field else egm2008(degree)

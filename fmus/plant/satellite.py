@@ -1,6 +1,5 @@
 """The `sat` FMU: one satellite's rigid body, with devices fitted to it."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,7 @@ from fmus.plant.ephemeris import EPHEMERIS
 from fmus.ports import LEADER, TICK_S
 from gnc.formation.triangle import OrbitMean, Survey, survey
 from gnc.nggm.tuning import Tuning
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.maths.frames import inertia_matrix
 from orbit.spacecraft import body, flight
 
@@ -41,11 +40,9 @@ class Body(Device):
         stated = settings["spacecraft.inertia"], settings["spacecraft.inertia_products"]
         least, middle, most = np.linalg.eigvalsh(inertia_matrix(*stated).full())
         if most > (least + middle) * (1 + 1e-9):
-            warnings.warn(
+            warn(
                 f"No body has this spacecraft.inertia: its largest principal moment, {most:.6g} "
-                f"kg m2, is more than the sum of the other two, {least + middle:.6g} kg m2.",
-                DataWarning,
-                stacklevel=2,
+                f"kg m2, is more than the sum of the other two, {least + middle:.6g} kg m2."
             )
         truth.mass_matrix(settings)
         tracking, file = settings.get("gnc.sun_tracking"), settings.get("environment.density_file")

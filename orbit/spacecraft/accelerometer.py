@@ -21,6 +21,7 @@ DRIFT_DRAW_S = 60.0
 BOWL_LEVELS_OFF_HZ = 1e-7
 UNLIMITED = 1e30
 Pair: TypeAlias = tuple[Expr, Expr]
+Triple: TypeAlias = tuple[Expr, Expr, Expr]
 
 
 @dataclass(frozen=True)
@@ -123,33 +124,6 @@ class Reading(NamedTuple):
     valid: Expr
 
 
-class Response(NamedTuple):
-    """Parts of the linear reading, in m/s2."""
-
-    noiseless: Expr
-    """All of it but noise, drift and faults."""
-    quadratic: Expr
-    coupling: Expr
-    """What the seat's offset and the ripple of the thrust add to that of the centre of mass."""
-
-
-class Errors(NamedTuple):
-    """Of the linear reading, in m/s2, once bias, scales, axes and delay are known exactly."""
-
-    noise: Expr
-    whole: Expr
-    relative: Expr
-    """The leader's less the trailer's, a tick earlier."""
-
-
-class Faults(NamedTuple):
-    """Offsets that add to the readings, and 1 for an outage."""
-
-    linear_offset: Expr
-    angular_offset: Expr
-    outage: Expr
-
-
 def step_drift(drift: Drift, sensor: Accelerometer, draws: Expr) -> Drift:
     """Advance by `DRIFT_DRAW_S` with three normal draws."""
     eigenvalue = ca.exp(-DRIFT_DRAW_S / sensor.drift_time)
@@ -203,8 +177,9 @@ def build(state: Instrument, sensor: Accelerometer, lag_s: Expr, draws: Expr) ->
 def respond(
     state: Instrument, lag_s: Expr, seat: Seat | None, motion: Accelerations, smooth: bool
 ) -> tuple[Instrument, Expr, Expr]:
-    """Return the linear response to a tick of the hub's accelerations, and its `coupling`.
+    """Return the linear response to a tick of the hub's accelerations, and its coupling.
 
+    That is what the seat's offset and the thrust's ripple add to the centre of mass's response.
     Thrust is continuous, so any jump between ticks is that of loads which are held for a tick but
     really change smoothly. If `smooth` they go in as a ramp, as their staircase would alias.
     """
@@ -222,21 +197,25 @@ def respond(
 
 
 def read(
-    state: Instrument, sensor: Accelerometer, sensed: Expr, bias: Pair, faults: Faults, draws: Expr
-) -> tuple[Instrument, Reading, Response]:
-    """Add the errors to the linear response, with twelve normal draws."""
+    state: Instrument, sensor: Accelerometer, sensed: Expr, bias: Pair, faults: Triple, draws: Expr
+) -> tuple[Instrument, Reading, Pair]:
+    """Add twelve draws of noise, the bias and the faults to the linear response.
+
+    Also return the linear reading without bias, noise or faults, and its quadratic part, in m/s^2.
+    """
+    linear_offset, angular_offset, outage = faults
     memory, floor = floor_noise(state.noise_memory, sensor, draws[:6], TICK_S)
     last, before_last = state.rim_draws[:6], state.rim_draws[6:]
     weight = (2 * math.pi * sensor.noise_corners[1] * TICK_S) ** 2
     rim = 2 / (2 * weight) * (draws[6:] - 2 * last + before_last)
     density = ca.vertcat(ca.repmat(sensor.linear_noise, 3), ca.repmat(sensor.angular_noise, 3))
     noisy = noise.white_sigma(density, TICK_S) * (floor + rim)
-    quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - faults.outage
-    response = Response(sensed[:3] + quadratic, quadratic, None)
-    linear = response.noiseless + noisy[:3] + bias[0] + faults.linear_offset
-    angular = sensed[3:] + noisy[3:] + bias[1] + faults.angular_offset
+    quadratic, valid = sensor.quadratic * sensed[:3] ** 2, 1 - outage
+    noiseless = sensed[:3] + quadratic
+    linear = noiseless + noisy[:3] + bias[0] + linear_offset
+    angular = sensed[3:] + noisy[3:] + bias[1] + angular_offset
     state = replace(state, noise_memory=memory, rim_draws=ca.vertcat(draws[6:], last))
-    return state, Reading(valid * linear, valid * angular, valid), response
+    return state, Reading(valid * linear, valid * angular, valid), (noiseless, quadratic)
 
 
 def saturate(reading: Reading, mounting: Mounting) -> Reading:
@@ -247,11 +226,11 @@ def saturate(reading: Reading, mounting: Mounting) -> Reading:
     )
 
 
-def compare(
-    linear: Expr, response: Response, sensor: Accelerometer, leader: Expr, errors: Pair
-) -> Errors:
-    """Return the errors of a reading. `errors` are the last tick's, of this one and its partner."""
-    sign = 2 * leader - 1
-    noisy = linear - sign * sensor.linear_bias - response.noiseless
-    whole = noisy + response.quadratic + response.coupling
-    return Errors(noisy, whole, sign * (errors[0] - errors[1]))
+def compare(linear: Expr, parts: Triple, sensor: Accelerometer, leader: Expr, last: Pair) -> Triple:
+    """Return a reading's noise, its whole error once calibrated, and the pair's difference.
+
+    That is the leader's less the trailer's, from the `last` tick's errors, own and partner's.
+    """
+    (noiseless, quadratic, coupling), sign = parts, 2 * leader - 1
+    noisy = linear - sign * sensor.linear_bias - noiseless
+    return noisy, noisy + quadratic + coupling, sign * (last[0] - last[1])

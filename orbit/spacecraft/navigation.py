@@ -24,6 +24,7 @@ FIX_SIZE = 8
 """Time, position, velocity and the valid flag."""
 HALF_SUNLIGHT_PA = 2.28e-6
 """Half the radiation pressure at 1 au. In less light the Sun sensors report nothing."""
+_AIMED = "The partner's tilt sensor sees the beam while it is aimed this well"
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,7 @@ class LaserRanging:
     tilt_to_length: Expr = quantity(
         0, "m/rad", "The range gains this times the pitch and the yaw of each satellite", -10, 10
     )
-    beam_half_angle: Expr = quantity(
-        math.pi,
-        "rad",
-        "The partner's tilt sensor sees the beam while it is aimed this well",
-        1e-6,
-        math.pi,
-    )
+    beam_half_angle: Expr = quantity(math.pi, "rad", _AIMED, 1e-6, math.pi)
 
 
 @dataclass(frozen=True)
@@ -143,11 +138,6 @@ class Seen(NamedTuple):
     def in_body(self, vector_gcrs: Expr) -> Expr:
         """Return a vector in body axes."""
         return quaternion.to_matrix(self.motion.attitude).T @ vector_gcrs
-
-
-def copy(value: Expr) -> Expr:
-    """Return the value, so that a task can keep its draws or pass a signal on."""
-    return value
 
 
 def read_star_tracker(held: Sample, tracker: StarTracker, mounting: Expr, seen: Seen) -> Sample:
@@ -238,11 +228,6 @@ def read_range(
 def compare_range(measured: Expr, true: Expr, motion: Motion) -> tuple[Expr, Expr]:
     """Return the error of a range in m, and the true attitude at its time."""
     return measured - true, motion.attitude
-
-
-def sum_delta_v(pushes: Pushes, delta_v: Expr) -> Expr:
-    """Return `summed` with the tick that has just ended."""
-    return pushes.summed + delta_v
 
 
 def correct_path(pushes: Pushes, delta_v: Expr, excess: Expr) -> tuple[Pushes, Expr, Expr]:

@@ -90,16 +90,12 @@ class Gusts:
     value: Expr = quantity((0, 0, 0), "1", "Output of the second filter")
 
 
-@dataclass(frozen=True)
-class HighPass:
-    """Leaves the turbulence that measured air is too coarse to hold."""
+def high_pass(memory: Expr, corners_hz: Expr, draws: Expr, step_s: float) -> tuple[Expr, Expr]:
+    """Put three draws through second-order Butterworth filters. Return their memory first.
 
-    corners: Expr = quantity((1e-7,) * 3, "Hz", "For the density, the y wind and the z wind", 1e-7)
-
-
-def high_pass(memory: Expr, setting: HighPass, draws: Expr, step_s: float) -> tuple[Expr, Expr]:
-    """Put three draws through second-order Butterworth filters. Return their memory first."""
-    warped = ca.tan(math.pi * ca.fmin(setting.corners * step_s, 0.49))
+    That leaves the turbulence which measured air is too coarse to hold.
+    """
+    warped = ca.tan(math.pi * ca.fmin(corners_hz * step_s, 0.49))
     band, low = memory[:3], memory[3:]
     high = (draws - (math.sqrt(2) + warped) * band - low) / (1 + (math.sqrt(2) + warped) * warped)
     middle = band + warped * high

@@ -7,6 +7,7 @@ import casadi as ca
 from cosim.planning import catalogue, planner
 from cosim.planning.missions.mission import Mission
 from cosim.planning.system import Member, System
+from cosim.planning.vehicle import Fleet
 from cosim.scenario import Key
 from cosim.verdicts import Figure, Finding, Requirement
 from fmus import ports
@@ -67,20 +68,19 @@ OBSERVATIONS = (
 MISSION = Mission(1, (), toy_component, None, lambda *_: REQUIREMENTS, lambda _: OBSERVATIONS, KEYS)
 
 
-def _for_the_toy(name, position, stand_in):
-    """Have one step of the planner call `stand_in` where its argument is a toy's scenario."""
+def _for_the_toy(name, stand_in):
+    """Have one step of the planner call `stand_in` where its first argument is a toy's scenario."""
     real = getattr(planner, name)
 
     def step(*given):
-        return stand_in(given[position]) if given[position]["mission"] == "toy" else real(*given)
+        return stand_in(given[0]) if given[0]["mission"] == "toy" else real(*given)
 
     setattr(planner, name, step)
 
 
 # The toy has no world and no vehicle.
-_for_the_toy("world", 0, lambda _: SimpleNamespace(epoch=Epoch.parse("2022-09-20T00:00:00")))
-_for_the_toy("vehicles", 1, lambda _: [])
-_for_the_toy("system_of", 0, system)
+_for_the_toy("world", lambda _: SimpleNamespace(epoch=Epoch.parse("2022-09-20T00:00:00")))
+_for_the_toy("fleet", lambda scenario: Fleet(system(scenario)))
 
 
 def install(monkeypatch):

@@ -47,10 +47,6 @@ class Mission:
     """Whether its unit can be in any other mode than science."""
     unjudged: tuple[str, ...] = ()
     """The requirements that the mission has at full fidelity, but not at this one."""
-    hosted: bool = False
-    """Whether another simulator flies the bodies and their orbits."""
-    exported: bool = False
-    """Whether its FMUs go to other tools, whose users would meet each spare parameter."""
 
 
 STRUCTURE = Panels(), Modes()

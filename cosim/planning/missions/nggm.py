@@ -158,12 +158,7 @@ FULL = Mission(
     unit_options=_unit_options,
     requirements=_requirements,
     observations=_observations,
-    keys=(
-        _LAW,
-        *_SCIENCE,
-        *mission.LOOP_KEYS,
-        *variable_keys(BOUNDS),
-    ),
+    keys=(_LAW, *_SCIENCE, *mission.LOOP_KEYS, *variable_keys(BOUNDS)),
     # These limits and couplings of the sensors are assumed.
     defaults={
         "laser.tilt_to_length": 2e-4,
