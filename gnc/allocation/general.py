@@ -58,8 +58,7 @@ class Piece:
     ceilings: Expr = quantity((), "N", "Greatest pull of each thruster in this piece")
     target: Expr = quantity((), "N", "Pull of each thruster that this piece gives for the demand")
     beyond: Expr = quantity((), "1", "1 where that lies outside this piece")
-    forward: Expr = quantity((0,) * 36, "1", "The inverse of L in its 6 x 6 system L D L'")
-    backward: Expr = quantity((0,) * 36, "1", "The inverse of D L'")
+    factors: Expr = quantity((0,) * 36, "1", "L of its 6 x 6 system, with 1 / D on the diagonal")
     offset: Expr = quantity((0,) * 6, "1", "Added to the demand on that system's right-hand side")
     left: Expr = quantity(0, "1", "1 while the demand lies outside this piece")
 
@@ -73,11 +72,15 @@ def start(reach: Reach) -> Piece:
 
 def solve(piece: Piece, reach: Reach, demand: Expr) -> tuple[Piece, Expr, Expr]:
     """Return the piece, the thrusts in N unless it was `left`, and 1 if they miss the demand."""
-    reach = reach.expanded()
+    reach, factors = reach.expanded(), ca.reshape(piece.factors, 6, 6)
     # Clip the demand, or a huge force would outweigh the torques despite its small weight.
     summed, tolerance = ca.fabs(reach.effects) @ reach.rated, _TOLERANCE * reach.rated
-    wanted = clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset
-    multipliers = ca.reshape(piece.backward, 6, 6) @ (ca.reshape(piece.forward, 6, 6) @ wanted)
+    multipliers = clip(demand, -1.1 * summed, 1.1 * summed) + piece.offset
+    for i in range(6):
+        multipliers[i] -= sum(factors[i, k] * multipliers[k] for k in range(i))
+    for i in reversed(range(6)):
+        later = sum(factors[k, i] * multipliers[k] for k in range(5, i, -1))
+        multipliers[i] = multipliers[i] * factors[i, i] - later
     missed = ca.sum1(ca.fabs(multipliers) > MISSED * summed / _slack(reach))
     target = FIRMNESS * reach.rated * (reach.effects.T @ multipliers - 1)
     beyond = (piece.floors - target > tolerance) + (target - piece.ceilings > tolerance)
@@ -115,16 +118,13 @@ def _factorised(reach: Reach, pulls: Expr, floors: Expr, ceilings: Expr) -> Piec
     low, high = floors == -_FAR, ceilings == _FAR
     free = 1 - low - high
     offset = effects @ (free * gains - low * reach.minimum - high * reach.maximum)
-    axes = ca.horzsplit(effects.T)
-    system = ca.blockcat([[ca.dot(gains * (one * other), free) for one in axes] for other in axes])
-    # Elimination leaves the inverse of L beside the system. A product with that is far quicker
-    # than a substitution, in which each step waits for the last.
-    rows, pivots = ca.vertsplit(ca.horzcat(system, ca.DM.eye(6))), []
-    for i, slack in enumerate(ca.vertsplit(_slack(reach))):
-        # The free thrusters' part of a pivot is negative by rounding only.
-        pivots.append(1 / (ca.fmax(rows[i][i], 0) + slack))
-        for j in range(i + 1, 6):
-            rows[j] -= rows[i][j] * pivots[i] * rows[i]
-    forward = ca.vertcat(*rows)[:, 6:]
-    backward = forward.T @ ca.diag(ca.vertcat(*pivots))
-    return Piece(pulls, floors, ceilings, pulls, 0 * pulls, forward, backward, offset)
+    axes, slack, factors = ca.horzsplit(effects.T), _slack(reach), ca.SX(6, 6)
+    for i in range(6):
+        scaled: list[Expr] = []
+        for j in range(i + 1):
+            entry = ca.dot(gains * (axes[i] * axes[j]), free)
+            scaled.append(entry - sum(scaled[k] * factors[j, k] for k in range(j)))
+            # The free thrusters' part of a pivot is negative by rounding only.
+            pivot = 1 / (ca.fmax(scaled[j], 0) + slack[i])
+            factors[i, j] = scaled[j] * factors[j, j] if j < i else pivot
+    return Piece(pulls, floors, ceilings, pulls, 0 * pulls, factors, offset)
