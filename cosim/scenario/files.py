@@ -110,28 +110,23 @@ def _read_layer(path: Path) -> Layer:
         label, text = BUILT_IN_LABEL + path.stem, path.read_text("utf-8")
     else:
         label, text = str(shown), read_text(shown, MAX_BYTES)
-    lines = _tidied(text).split("\n")
+    # Mend what TOML forbids but has one meaning: a web page's no-break spaces, and `False`.
+    text = _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
+    lines = _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text).split("\n")
     table, problems = _parse(label, lines)
     layer = Layer(table, label, path.parent, _line_numbers(lines), problems, path.stem)
     version = layer.take("format_version")
     number = str(FORMAT_VERSION if version is None else version).strip().removesuffix(".0")
     if number not in map(str, range(1, FORMAT_VERSION + 1)):
-        cause = f"not a known version.\nFix: write {FORMAT_VERSION}"
+        cause, fix = "not a known version", f"write {FORMAT_VERSION}"
         if isinstance(version, int | float) and version > FORMAT_VERSION:
-            cause = (
-                f"newer than the {FORMAT_VERSION} that this dragfree reads.\nFix: upgrade dragfree"
-            )
-        place = layer.where("format_version")
-        raise InputError(f"{place}format_version is {quoted(version)}, which is {cause}.")
+            cause = f"newer than the {FORMAT_VERSION} that this dragfree reads"
+            fix = "upgrade dragfree"
+        subject = f"{layer.where('format_version')}format_version is {quoted(version)}"
+        raise InputError(f"{subject}, which is {cause}.\nFix: {fix}.")
     layer.version = int(number)
     add_former_fields(layer.version, layer.table)
     return layer
-
-
-def _tidied(text: str) -> str:
-    """Mend what TOML forbids but has one meaning: `False`, and a web page's no-break spaces."""
-    text = _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
-    return _CAPITALISED_FLAG.sub(lambda match: match[1] + match[2].lower(), text)
 
 
 def _parse(label: str, lines: list[str]) -> tuple[dict[str, object], list[str]]:

@@ -1,8 +1,8 @@
 """From a file, its bases and the overrides to a checked scenario, with all errors at once."""
 
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from cosim.scenario.toml_text import from_toml_text, plain
 from cosim.scenario.units import BadValue, read_quantity
 from cosim.scenario.values import alternatives, fold, nearest, printable, quoted, read_value
 from fmus.keys import Key
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 _MOST_PROBLEMS = 30
 _PRODUCTS = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)}
@@ -41,7 +41,8 @@ def read_scenario(
     # These two keys decide which others there are.
     chooser = _Reader({key.name: key for key in selecting_keys(missions)}, earlier)
     for layer in layers:
-        chooser.read(layer)
+        table = {n: v for n, v in layer.table.items() if fold(str(n)) in chooser.keys}
+        chooser.read(replace(layer, table=table))
     mission, fidelity = chooser.settings["mission"], chooser.settings["fidelity"]
     chooser.raise_problems()
     if (mission, fidelity) not in missions:
@@ -50,10 +51,10 @@ def read_scenario(
             f'fidelity is "{fidelity}", which mission {mission} does not have.\nFix: use {offered}.'
         )
 
-    def all_keys() -> Iterator[tuple[str, Key]]:
+    def owners(name: str) -> Iterator[tuple[str, Key]]:
         # On demand, and this mission's first: listing a mission's keys declares its FMUs.
         for pair in sorted(missions, key=lambda pair: pair[0] != mission):
-            yield from ((pair[0], key) for key in keys_of(*pair).values())
+            yield from ((pair[0], k) for n, k in keys_of(*pair).items() if fold(n) == fold(name))
 
     reader = _Reader(keys_of(mission, fidelity), earlier)
     reader.read(Layer(former_defaults(layers[0].version, layers[0].table, mission), restates=True))
@@ -64,9 +65,7 @@ def read_scenario(
     for layer in layers:
         reader.problems += layer.problems
         for name, value in reader.read(layer):
-            owner, key = next(
-                ((m, k) for m, k in all_keys() if fold(k.name) == fold(name)), ("", None)
-            )
+            owner, key = next(owners(name), ("", None))
             if key is None or owner != mission:
                 reader.refuse_unknown(layer, name, mission, owner)
                 continue
@@ -75,8 +74,7 @@ def read_scenario(
             idle += [key.name] if is_changed and not origin.startswith(BUILT_IN_LABEL) else []
     reader.raise_problems()
     if idle:
-        message = f'no effect at fidelity "{fidelity}": {", ".join(idle)}'
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(f'no effect at fidelity "{fidelity}": {", ".join(idle)}')
     reader.settings["name"] = reader.settings["name"] or stem
     return Scenario(reader.keys, reader.settings, reader.origins, reader.folders, earlier.hashes)
 

@@ -98,11 +98,8 @@ def _find_field(table: Key, row: str, rest: str, count: int) -> KeyPath:
     fields = {fold(field.name): field for field in table.fields}
     field = fields.get(fold(_split_index(name)[0]))
     if not (row.isdecimal() and len(row) < 9 and 1 <= int(row) <= count):
-        fix = (
-            f"count them from 1, as in {table.name}.1.{(field or table.fields[0]).name}"
-            if count
-            else f"add one to the file, or with --set '{table.name}=[{{...}}]'"
-        )
+        fix = f"count them from 1, as in {table.name}.1.{(field or table.fields[0]).name}"
+        fix = fix if count else f"add one to the file, or with --set '{table.name}=[{{...}}]'"
         raise BadValue(f"but the scenario has {count} [[{table.name}]]", fix)
     if field is None or (entry and field.kind != "raw"):
         guess = nearest(name, fields)

@@ -15,11 +15,12 @@ from cosim.scenario.toml_text import flatten, from_toml_text, plain
 from cosim.scenario.units import EVERYDAY_UNITS, BadValue, read_quantity, split_quantity
 from fmus.keys import Key
 from orbit.errors import InputError
-from orbit.time.timescales import Epoch, iso_date
+from orbit.time.timescales import Epoch
 
 _LIKELY_UNITS = {"m": ("km", "mm"), "rad": ("deg", "mrad", "urad"), "N": ("mN", "uN"), "1": ("%",)}
-_PREFIXES = "munp"
+_PREFIXES = dict(enumerate("munp", 1))
 _YES, _NO = ("true", "t", "yes", "y", "on", "1"), ("false", "f", "no", "n", "off", "0")
+_WHOLE = re.compile(r"\s*([+-]?\d{1,30}(?:_\d{1,30})*)(\.0+)?\s*")
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -65,19 +66,27 @@ def read_value(key: Key, value: object, folder: Path) -> Any:
         case "quantity":
             return _quantities(key, value)
         case "whole":
-            return _within_limits(key, _whole(value))
+            if not (digits := _WHOLE.fullmatch(str(value))):
+                raise BadValue("which is not a whole number", "give one such as 3")
+            return _within_limits(key, int(digits[1]))
         case "flag":
-            return _flag(value)
+            if (word := str(value).strip().lower().removesuffix(".0")) not in (*_YES, *_NO):
+                raise BadValue("which is neither true nor false", "write true or false")
+            return word in _YES
         case "choice":
             return _choice(key, value)
+        case "text" if isinstance(value, list | tuple | Mapping):
+            joined = quoted(", ".join(map(str, value)))
+            raise BadValue("which is not text", f"write it in quotes: {joined}")
         case "text":
-            return _text(value)
+            return str(value) if isinstance(value, Path) else printable(str(value))
         case "texts":
             return _texts(from_toml_text(value))
         case "path":
             return _path(key, value, folder)
         case "epoch":
-            return _epoch(value)
+            # What is kept is what a resolved scenario will say, so that it repeats the run.
+            return Epoch.parse(Epoch.parse(value).isoformat())
         case "curve":
             from cosim.scenario.curves import read_curve_value  # `dragfree list` spares NumPy.
 
@@ -164,26 +173,21 @@ def _within_limits(key: Key, number: float, is_bare: bool = False) -> float:
 
 
 def _quantity(key: Key, value: object) -> float:
+    """Read a number, but not `thrusters.maximum = 2`. Who writes 2e-3 thinks in SI already."""
     is_bare = not split_quantity(value, key.unit)[1]
     number = _within_limits(key, read_quantity(value, key.unit), is_bare)
-    if is_bare:
-        _refuse_a_lost_prefix(key, number)
-    return number
-
-
-def _refuse_a_lost_prefix(key: Key, number: float) -> None:
-    """Refuse `thrusters.maximum = 2`. Who writes 2e-3 or 1e-7 is thinking in SI already."""
-    defaults = key.default if isinstance(key.default, tuple) else (key.default or 0,)
-    usual = max(map(abs, defaults))
-    if usual and abs(number) >= max(0.05, 200 * usual) and re.match(r"(m|rad|N|s|Hz)\b", key.unit):
-        thousands = round(math.log10(abs(number) / usual) / 3)
-        if usual < 1 and thousands <= len(_PREFIXES):
+    if not (is_bare and abs(number) >= 0.05 and re.match(r"(m|rad|N|s|Hz)\b", key.unit)):
+        return number
+    usual = max(map(abs, key.default if isinstance(key.default, tuple) else (key.default or 0,)))
+    if 0 < usual < 1 and abs(number) >= 200 * usual:
+        times, digits = abs(number) / usual, f"{number:.12g}"
+        if prefix := _PREFIXES.get(round(math.log10(times) / 3)):
             raise BadValue(
-                f"which is {abs(number) / usual:.3g} times its default; "
-                f"a bare number is taken in {key.unit}",
-                f'write "{number:.12g} {_PREFIXES[thousands - 1]}{key.unit}", '
-                f'or "{number:.12g} {key.unit}" if that is what you mean',
+                f"which is {times:.3g} times its default; a bare number is taken in {key.unit}",
+                f'write "{digits} {prefix}{key.unit}", '
+                f'or "{digits} {key.unit}" if that is what you mean',
             )
+    return number
 
 
 def _is_list(value: object) -> bool:
@@ -229,18 +233,6 @@ def _flat_rows(key: Key, value: object) -> Sequence[object]:
     return flat
 
 
-def _whole(value: object) -> int:
-    if not (digits := re.fullmatch(r"\s*([+-]?\d{1,30}(?:_\d{1,30})*)(\.0+)?\s*", str(value))):
-        raise BadValue("which is not a whole number", "give one such as 3")
-    return int(digits[1])
-
-
-def _flag(value: object) -> bool:
-    if (word := str(value).strip().lower().removesuffix(".0")) not in (*_YES, *_NO):
-        raise BadValue("which is neither true nor false", "write true or false")
-    return word in _YES
-
-
 def _choice(key: Key, value: object) -> str:
     word = "off" if value is False else fold(str(value)).replace("_", "")
     for choice in key.choices:
@@ -253,13 +245,6 @@ def alternatives(words: Iterable[str]) -> str:
     """Join words as "a, b or c"."""
     *others, last = words
     return f"{', '.join(others)} or {last}" if others else last
-
-
-def _text(value: object) -> str:
-    if isinstance(value, list | tuple | Mapping):
-        joined = quoted(", ".join(map(str, value)))
-        raise BadValue("which is not text", f"write it in quotes: {joined}")
-    return str(value) if isinstance(value, Path) else printable(str(value))
 
 
 def _texts(table: object) -> dict[str, str]:
@@ -334,14 +319,3 @@ def _path(key: Key, value: object, folder: Path) -> Path | str:
     if _UNPRINTABLE.search(str(path)):
         raise BadValue("whose full path is not valid text", "rename the file or its folder")
     return path
-
-
-def _epoch(value: object) -> Epoch:
-    text = value.isoformat() if isinstance(value, Epoch) else iso_date(str(value))
-    try:
-        # What is kept is what a resolved scenario will say, so that it repeats the run.
-        return Epoch.parse(Epoch.parse(text).isoformat())
-    except InputError as error:
-        cause = str(error).partition("\nFix: ")[0].rpartition(": ")[2]
-        fix = 'write it like "2022-09-20T00:00:00"'
-        raise BadValue(f"which is not a date and time: {cause.rstrip('.')}", fix) from None

@@ -3,8 +3,6 @@
 import functools
 import importlib.util
 import math
-import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.environment import packed, unpacked
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.gravity.field import GravityField
 from orbit.maths import Array
 from orbit.readers.geomagnetic import read_coefficients
@@ -30,7 +28,7 @@ class FieldModel:
     coefficients: NDArray[np.complex128]
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "FieldModel":
+    def from_file(cls, path: Path) -> "FieldModel":
         """Read a user's coefficient file."""
         return cls(str(path), *read_coefficients(path))
 
@@ -47,11 +45,9 @@ class FieldModel:
         """Warn if a run over these days (MJD) leaves the model's years."""
         first, last = self.years[[0, -1]]
         if first < last and (decimal_year(first_day) < first or decimal_year(last_day) > last):
-            warnings.warn(
+            warn(
                 f"{self.source}: the geomagnetic model covers {first:.1f} to {last:.1f}; "
-                "outside these years the field of the nearer one is used.",
-                DataWarning,
-                stacklevel=2,
+                "outside these years the field of the nearer one is used."
             )
 
     def as_potential(self, day: float) -> GravityField:

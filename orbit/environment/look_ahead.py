@@ -86,7 +86,7 @@ class Stretch:
                 given = np.dstack([_interpolated(nodes[:, :3], per_node), air[..., 1:]])
                 pole = itrs_from_gcrs(models.epoch, self.start_s)[0, 2]
                 ends[..., WIND] = interpreted(_measured_wind())((), given, pole).reshape(-1, 2, 3)
-            first_s, last_s = measured.usable_s(models.epoch)
+            first_s, last_s = measured.epoch.seconds_since(models.epoch) + measured.seconds[[0, -1]]
             # A host may step a slow FMU past the end, and publishing is a period after that.
             bounds = first_s - 1e-3, last_s + 2 * period_s + 1e-6
             self.usable = range(*times[:-1].searchsorted(bounds))

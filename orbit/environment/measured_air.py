@@ -1,19 +1,18 @@
 """Measured density and crosswind from a user's table, replayed by time in place of the models."""
 
 import functools
-import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from orbit.environment import packed, unpacked
-from orbit.errors import DataWarning, InputError
+from orbit.errors import warn
 from orbit.maths import Array
 from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, units
 from orbit.readers.table import read_table
+from orbit.readers.text import Place
 from orbit.time.timescales import Epoch
 
 LONGEST_GAP_S = 600.0
@@ -57,23 +56,17 @@ class MeasuredAir:
             return f"{epoch.plus(first).isoformat(0)} to {epoch.plus(last).isoformat(0)}"
 
         if begin < -1e-3 or end > seconds[-1] + 1e-3:
-            raise InputError(
-                f"{path}: it covers {span(0, seconds[-1])}, and the run {span(begin, end)}.\n"
-                "Fix: set epoch and duration within the file."
-            )
+            cause = f"it covers {span(0, seconds[-1])}, and the run {span(begin, end)}"
+            raise Place(path).error(cause, "set epoch and duration within the file")
         gaps = np.flatnonzero(np.diff(seconds) > 1.5 * usual)
         flown = [(a, b) for a, b in seconds[np.c_[gaps, gaps + 1]] if b > begin and a < end]
         longest = max(LONGEST_GAP_S, 3 * usual)
-        for first, last in flown:
-            if last - first > longest:
-                raise InputError(
-                    f"{path}: it has no values from {span(first, last)}, a gap of more than "
-                    f"{longest:g} s.\nFix: fill the gap, or set epoch and duration to avoid it."
-                )
+        for gap in (span(first, last) for first, last in flown if last - first > longest):
+            cause = f"it has no values from {gap}, a gap of more than {longest:g} s"
+            raise Place(path).error(cause, "fill the gap, or set epoch and duration to avoid it")
         if flown:
             more = f", and {len(flown) - 1} more" if len(flown) > 1 else ""
-            message = f"{path}: a straight line bridges the gap from {span(*flown[0])}{more}."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(f"{path}: a straight line bridges the gap from {span(*flown[0])}{more}.")
 
         first, last = np.searchsorted(seconds, [begin, end])
         kept = slice(max(first - _SPARE_ROWS, 0), last + _SPARE_ROWS)
@@ -99,11 +92,6 @@ class MeasuredAir:
         """Whether there is a crosswind."""
         return self.values.shape[1] > 1
 
-    def usable_s(self, epoch: Epoch) -> tuple[float, float]:
-        """Return the times of the first and the last row, in seconds since an epoch."""
-        offset = self.epoch.seconds_since(epoch)
-        return offset + self.seconds[0], offset + self.seconds[-1]
-
     def at(self, epoch: Epoch, seconds: Array, step_s: float) -> tuple[Array, Array]:
         """Return a row of values for each time, and their change per step. The ends are held.
 
@@ -127,18 +115,11 @@ class MeasuredAir:
         return spline, spline.antiderivative(), float(np.median(np.diff(self.seconds)))
 
 
-class Samples(NamedTuple):
-    """Rows in order of time, without those that lack a value."""
+def read_density(path: Path) -> tuple[Epoch, Array, Array]:
+    """Return the first time, the seconds since then, and the values of each whole row, in order.
 
-    epoch: Epoch
-    seconds: Array
-    """Since `epoch`, which is the time of the first row."""
-    values: Array
-    """Density in kg/m3, and if the file has them, the east and north wind in m/s."""
-
-
-def read_density(path: str | os.PathLike[str]) -> Samples:
-    """Read the table. Its rows may be in any order, and may repeat."""
+    They are the density in kg/m3, and if the file has them, the east and north wind in m/s.
+    """
     table = read_table(path, [UTC.pattern, _DENSITY.pattern])
     density = _DENSITY.read(table, gaps=True)
     winds = [wind.read(table, gaps=True) for wind in _WINDS if wind.positions(table)]
@@ -172,4 +153,4 @@ def read_density(path: str | os.PathLike[str]) -> Samples:
         seconds, values = np.delete(seconds, repeats), np.delete(values, repeats, axis=0)
     if len(seconds) < 2:
         raise table.header.error("fewer than two times have all their values", "add rows")
-    return Samples(midnight.plus(seconds[0]), seconds - seconds[0], values)
+    return midnight.plus(seconds[0]), seconds - seconds[0], values

@@ -1,7 +1,6 @@
 """The solar and geomagnetic indices that drive the atmosphere."""
 
 import functools
-import warnings
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.environment import packed, unpacked
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 from orbit.maths import Array
 from orbit.readers.celestrak import ROW, THREE_HOURLY, read_rows
 from orbit.time.timescales import DAY_S, Epoch
@@ -159,7 +158,7 @@ class SpaceWeather:
                 self._warn(f"on {several}{_date(days[-1])}, {caveat.cause}")
 
     def _warn(self, message: str) -> None:
-        warnings.warn(f"{self.source}: {message}.", DataWarning, stacklevel=3)
+        warn(f"{self.source}: {message}.")
 
 
 def read_space_weather(path: str | Path) -> SpaceWeather:

@@ -22,16 +22,8 @@ from orbit.maths import Array
 from orbit.maths.earth import EQUATORIAL_RADIUS_M, FLATTENING
 from orbit.maths.path import Path, Point, coast_function, path_covers, predict
 from orbit.maths.symbols import Expr, clip
-from orbit.time.almanac import (
-    ANGLES,
-    CELL_S,
-    CUBIC_FROM_CHANGES,
-    FRACTIONS,
-    MOON,
-    ROTATION,
-    SUN,
-    almanac,
-)
+from orbit.time import almanac
+from orbit.time.almanac import ANGLES, CELL_S, CUBIC_FROM_CHANGES, FRACTIONS, MOON, ROTATION, SUN
 from orbit.time.frames import itrs_from_gcrs
 from orbit.time.timescales import DAY_S, Epoch
 
@@ -67,7 +59,7 @@ class CarriedAlmanac:
         joins = CELL_S * cells - epoch.tt_second % CELL_S
         # With triple knots where the almanac's own cubics join, the spline is made of those.
         times = np.linspace(joins[0], joins[-1], 3 * len(joins) - 2)
-        self.at = _spline(times, almanac(epoch, times), np.pad(joins.repeat(3), 1, "edge"))
+        self.at = _spline(times, almanac.almanac(epoch, times), np.pad(joins.repeat(3), 1, "edge"))
 
     def has_ended(self, time: Expr) -> Expr:
         """Tell whether a time is outside the span. A host may step a period past its end."""
@@ -198,13 +190,11 @@ class CarriedSurroundings:
         return ca.logic_or(self._sky.has_ended(time), 1 - is_inside)
 
     def _outputs(self, time: Expr, first: Expr, wind: Wind, factors: Expr) -> tuple[Expr, ...]:
+        def at(time: Expr, position: Expr) -> Expr:
+            return self._channels(time, position, ca.vertcat(*vars(wind).values()))
+
         def end(time: Expr, state: Expr) -> Expr:
-            before, after = (
-                self._channels(
-                    time + s, state[:3] + s * state[3:], ca.vertcat(*vars(wind).values())
-                )
-                for s in (-_NUDGE_S, _NUDGE_S)
-            )
+            before, after = (at(time + s, state[:3] + s * state[3:]) for s in (-_NUDGE_S, _NUDGE_S))
             return ca.horzcat(before + after, (after - before) * self._period_s / _NUDGE_S) / 2
 
         last = end(time + self._period_s, self._coasted(first))

@@ -5,18 +5,17 @@ is hundreds of metres after a day.
 """
 
 import dataclasses
-import os
-import warnings
 
 import numpy as np
 
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.gravity.field import PACKAGED_DEGREE, egm2008
 from orbit.gravity.limits import HIGH_ORBIT_M, LOW_ORBIT_M, check_range
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
 from orbit.motion.integrator import Coast, node_spacing_for
 from orbit.readers.orbits import StartState, starts_and_arcs
+from orbit.readers.text import File
 from orbit.readers.trajectory import PositionArc
 from orbit.time.timescales import Epoch
 
@@ -27,7 +26,7 @@ _SPLINE_DEGREE = 7
 
 
 def fitted_starts(
-    path: str | os.PathLike[str], choice: str | None, epoch: Epoch | None, satellites: int = 1
+    path: File, choice: str | None, epoch: Epoch | None, satellites: int = 1
 ) -> list[StartState]:
     """Return `start_states`, with each fit and its residual reported as a warning."""
     starts = []
@@ -38,12 +37,10 @@ def fitted_starts(
             state, residual = fit_arc(start.epoch, state, arc)
             start = dataclasses.replace(start, position=state[:3], velocity=state[3:])
             poor = " That is poor: look for a manoeuvre, a bad row or a wrong frame near the start."
-            warnings.warn(
+            warn(
                 f"{path} has no velocities of {start.name}. Its start is fitted to "
                 f"{len(arc.seconds)} positions over {np.ptp(arc.seconds):.0f} s, with a residual "
-                f"of {residual:.2g} m RMS.{poor * (residual > POOR_FIT_M)}",
-                DataWarning,
-                stacklevel=2,
+                f"of {residual:.2g} m RMS.{poor * (residual > POOR_FIT_M)}"
             )
         starts.append(start)
     return starts

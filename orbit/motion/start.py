@@ -117,13 +117,9 @@ def place(
     if pair.swing:
         tilt = math.hypot(*np.cross(pole, _unit(np.cross(states[1][:3], states[1][3:]))))
         turn = pair.distance * math.sin(pair.swing) / (references.radius * tilt)
-        states[1], references = (
-            _turned(states[1], pole, turn),
-            replace(references, node_offset=turn),
-        )
-    nominal = Start(
-        tuple(tuple(state.tolist()) for state in states), replace(references, pole=pole)
-    )
+        states[1] = _turned(states[1], pole, turn)
+        references = replace(references, node_offset=turn)
+    nominal = Start(tuple(tuple(each.tolist()) for each in states), replace(references, pole=pole))
     return with_errors(nominal, exact, pair.errors)
 
 
@@ -132,9 +128,8 @@ def with_errors(nominal: Start, coast: Coast, errors: StartErrors) -> Start:
     if errors == StartErrors():
         return nominal
     leader, *others = nominal.states
-    position, velocity = coast.after(leader, errors.distance / math.hypot(*leader[3:])).reshape(
-        2, 3
-    )
+    ahead_s = errors.distance / math.hypot(*leader[3:])
+    position, velocity = coast.after(leader, ahead_s).reshape(2, 3)
     lift, node = errors.radial * _unit(position), _node_line(np.cross([position], velocity))[0]
     (gravity,) = coast.acceleration(0.0, np.array([position + lift / 2]))
     # The lift leaves the energy as it was; only the error in semi-major axis adds to it.

@@ -9,26 +9,17 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from xml.parsers import expat
 
 import numpy as np
 
-from orbit.readers.conventions import (
-    Caveats,
-    Entry,
-    Frame,
-    Label,
-    TimeSystem,
-    check_centre,
-    named_frame,
-    spelling,
-)
+from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem, check_centre, spelling
 from orbit.readers.table import folded, read_table
 from orbit.readers.text import Line, Place, numbered_lines, quote
-from orbit.readers.tle import Elements, ElementSet
-from orbit.readers.trajectory import Rows, Trajectory, check_last_row, trajectories
+from orbit.readers.tle import ElementSet, checked_elements
+from orbit.readers.trajectory import Frame, Rows, Trajectory, check_last_row, trajectories
 from orbit.time.timescales import Epoch
 
 _METADATA = ("OBJECT_NAME", "OBJECT_ID", "CENTER_NAME", "REF_FRAME", "REF_FRAME_EPOCH")
@@ -153,7 +144,7 @@ class _Message(dict[str, Line]):
             self.caveats.add("centre", place, "CENTER_NAME is missing; the Earth is taken")
         check_centre("CENTER_NAME", place, centre)
         at = self.instant("REF_FRAME_EPOCH") if self["REF_FRAME_EPOCH"][1] else None
-        return named_frame("REF_FRAME", self["REF_FRAME"], self.caveats, at)
+        return Frame.named("REF_FRAME", self["REF_FRAME"], self.caveats, at)
 
 
 def _messages(path: Path, text: str, kind: str, keys: Collection[str]) -> list[_Message]:
@@ -282,10 +273,8 @@ def read_omm_json(path: Path, text: str) -> list[Entry[ElementSet]]:
         try:
             fields, end = decoder.raw_decode(text, start)
         except (json.JSONDecodeError, RecursionError) as error:
-            cause = (
-                f"the JSON is damaged or cut short ({getattr(error, 'msg', 'nested too deeply')})"
-            )
-            raise Place(path, getattr(error, "lineno", line)).error(cause) from None
+            line, cause = getattr(error, "lineno", line), getattr(error, "msg", "nested too deeply")
+            raise Place(path, line).error(f"the JSON is damaged or cut short ({cause})") from None
         messages.append(message := _Message(Place(path, line), _OMM_KEYS))
         for key, value in fields:
             message.add(message.place, key.upper(), "" if value is None else str(value).strip())
@@ -309,7 +298,7 @@ def read_omm_csv(path: Path, text: str) -> list[Entry[ElementSet]]:
     return _element_sets(messages)
 
 
-def _element_sets(messages: Iterable[_Message]) -> list[Entry[ElementSet]]:
+def _element_sets(messages: list[_Message]) -> list[Entry[ElementSet]]:
     return [(message.label(), functools.partial(_element_set, message)) for message in messages]
 
 
@@ -320,7 +309,7 @@ def _element_set(message: _Message) -> list[ElementSet]:
         if value and spelling(value) not in expected:
             cause = f"{key} is {quote(value)}, and an SGP4 element set has {expected[0]}"
             raise place.error(cause, "use an OMM with SGP4 elements, or an OEM")
-    elements = Elements(*map(message.quantity, _ELEMENTS)).checked(message.place)
+    elements = checked_elements(message.place, map(message.quantity, _ELEMENTS))
     drag = message.quantity("BSTAR") if message["BSTAR"][1] else None
     if drag is None:
         message.caveats.add("drag", message.place, "BSTAR is missing; the set's epoch needs none")

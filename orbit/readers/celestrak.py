@@ -1,17 +1,15 @@
 """Space-weather files: CelesTrak's SW-*.csv and fixed-width SW-*.txt, and tables like them."""
 
-import datetime
-import os
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from orbit.maths import Array
 from orbit.readers.columns import UTC, Meaning, dates, refuse_near_misses, units
 from orbit.readers.table import read_table
-from orbit.readers.text import Place, numbered_lines, plain, quote, read_text
+from orbit.readers.text import File, Place, numbered_lines, plain, quote, read_text
+from orbit.time.timescales import mjd
 
 MAX_BYTES = 20_000_000
 THREE_HOURLY = tuple(f"ap{number}" for number in range(1, 9))
@@ -34,16 +32,12 @@ _KIND = Meaning("F10.7_DATA_TYPE", ("f_?10_?7_?data_?type",))
 _SECTIONS = ("OBSERVED", "DAILY_PREDICTED", "MONTHLY_PREDICTED", "MONTHLY_FIT")
 _LINE_LENGTH = 130
 _FIELDS = (slice(112, 118), slice(118, 124), *(slice(k, k + 4) for k in (78, *range(46, 78, 4))))
-_MJD_ZERO = datetime.date(1858, 11, 17)
+
+_Row = tuple[int, bool, Place]
+"""A row's day (MJD), whether it is predicted, and where it stands."""
 
 
-class _Row(NamedTuple):
-    place: Place
-    day: int
-    predicted: bool
-
-
-def read_rows(path: str | os.PathLike[str]) -> np.ndarray:
+def read_rows(path: File) -> np.ndarray:
     """Read observed and predicted rows. The flux is the observed one, not that at 1 AU."""
     path = Path(path)
     text = plain(read_text(path, MAX_BYTES))
@@ -62,23 +56,19 @@ def read_rows(path: str | os.PathLike[str]) -> np.ndarray:
         values[is_fill_value] = np.nan
         for row in np.flatnonzero((values < lowest) | (values > highest))[:1]:
             cause = f"{name} is {values[row]:g}, outside {lowest} to {highest}"
-            raise found[row].place.error(cause, "correct it or leave it blank")
+            raise found[row][2].error(cause, "correct it or leave it blank")
     if np.isnan(indices[:, 0]).all():
         raise Place(path).error("no row has a value of F10.7")
     indices[:, 2] = np.where(np.isnan(indices[:, 2]), indices[:, 3:].mean(axis=1), indices[:, 2])
 
-    by_day: dict[int, int] = {}
-    # An observation goes before a prediction.
-    for row in sorted(range(len(found)), key=lambda row: (found[row].day, found[row].predicted)):
-        place, day, predicted = found[row]
+    by_day: dict[int, tuple[float, ...]] = {}
+    # In this order, an observation goes before a prediction.
+    for (day, predicted, place), values in sorted(zip(found, indices.tolist(), strict=True)):
+        row = day, *values[:3], predicted, *values[3:]
         first = by_day.setdefault(day, row)
-        is_repeated = first != row and not predicted
-        if is_repeated and not np.array_equal(indices[first], indices[row], equal_nan=True):
+        if first is not row and not predicted and not np.array_equal(first, row, equal_nan=True):
             raise place.error("this date is there twice, with different values", "remove one row")
-    kept = list(by_day.values())
-    flux, mean, daily, *eight = indices[kept].T
-    columns = list(by_day), flux, mean, daily, [found[row].predicted for row in kept], *eight
-    return np.array(list(zip(*columns, strict=True)), ROW)
+    return np.array(list(by_day.values()), ROW)
 
 
 def _table_rows(path: Path) -> tuple[list[_Row], Array]:
@@ -93,7 +83,7 @@ def _table_rows(path: Path) -> tuple[list[_Row], Array]:
     _, midnight, seconds = dates(table)
     days = (midnight.plus(each).day for each in seconds.tolist())
     predicted = (kind.upper() in (b"PRD", b"PRM") for kind in kinds)
-    return list(map(_Row, places, days, predicted)), indices
+    return list(zip(days, predicted, places, strict=True)), indices
 
 
 def _fixed_width_rows(path: Path, text: str) -> tuple[list[_Row], Array]:
@@ -113,14 +103,12 @@ def _fixed_width_rows(path: Path, text: str) -> tuple[list[_Row], Array]:
                     "or its spaces were changed"
                 )
             indices += place.numbers([line[field].strip() or "-1" for field in _FIELDS], "an index")
-            found.append(_Row(place, _day(place, line[:10]), section != "OBSERVED"))
+            try:
+                day = mjd(int(line[:4]), int(line[4:7]), int(line[7:10]))
+            except ValueError:
+                cause = f"the date is {quote(line[:10])}, not a year, a month and a day"
+                raise place.error(cause) from None
+            found.append((day, section != "OBSERVED", place))
     if section:
         raise place.error(f"the file ends here, before END {section}; it is cut short")
     return found, np.reshape(indices, (-1, len(_FIELDS)))
-
-
-def _day(place: Place, text: str) -> int:
-    try:
-        return (datetime.date(int(text[:4]), int(text[4:7]), int(text[7:])) - _MJD_ZERO).days
-    except ValueError:
-        raise place.error(f"the date is {quote(text)}, not a year, a month and a day") from None

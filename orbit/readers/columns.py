@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from orbit.errors import BadValue, InputError
+from orbit.errors import BadValue
 from orbit.maths import Array
 from orbit.readers.cells import Cells, as_cells, different_texts, distinct, field, forms, instants
 from orbit.readers.table import Table, folded
 from orbit.readers.text import quote
-from orbit.time.timescales import DAY_S, Epoch, iso_date, leap_table, tai_minus_utc
+from orbit.time.timescales import DAY_S, Epoch, leap_table, tai_minus_utc
 
 _CLOCK_TIME = re.compile(r"(?:(\d+)(?::| days?,? ))?(\d+):(\d\d):(\d\d(?:\.\d*)?)")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?\d{4}")
@@ -47,10 +47,8 @@ class Meaning(NamedTuple):
     def positions(self, table: Table) -> list[int]:
         """Return where the table has this column, under the most telling name that it uses."""
         found = [k for k, column in enumerate(table.columns) if column.is_called(self.pattern)]
-        for name in map(
-            self._with_unit, (folded(self.name), *self.other_names) if found[1:] else ()
-        ):
-            if best := [k for k in found if table.columns[k].is_called(name)]:
+        for name in (folded(self.name), *self.other_names) if found[1:] else ():
+            if best := [k for k in found if table.columns[k].is_called(self._with_unit(name))]:
                 return best
         return found
 
@@ -284,22 +282,16 @@ def row_times(table: Table, epoch: Epoch) -> tuple[int, Array]:
 
 
 def _instants(table: Table, index: int, cells: Cells, scale: str) -> tuple[Epoch, Array]:
-    day_first = _is_day_first(different_texts(cells.astype("S12")))
+    # The column's other dates tell how to read 05/09/2022. With dots, the day comes first.
+    found = [*filter(None, map(_DAY_AND_MONTH.match, different_texts(cells.astype("S12"))))]
+    by_day = any(int(match[1]) > 12 or match[2] == "." for match in found) or None
+    day_first = False if any(int(match[3]) > 12 for match in found) else by_day
 
     def read(row: int) -> Epoch:
         try:
-            return Epoch.parse(iso_date(cells[row].decode(errors="replace"), day_first), scale)
-        except InputError as error:
-            cause = error.cause if isinstance(error, BadValue) else "which is not a date and time"
+            return Epoch.parse(cells[row].decode(errors="replace"), scale, day_first)
+        except BadValue as bad:
             fix = "write it as 2024-05-11T09:30:00; a spreadsheet may have changed it"
-            raise table.error(index, row, cause, fix) from None
+            raise table.error(index, row, bad.cause, fix) from None
 
     return instants(cells, read)
-
-
-def _is_day_first(cells: list[str]) -> bool | None:
-    """Tell 05/09/2022 by the column's other dates. With dots, the day comes first."""
-    found = [match for match in map(_DAY_AND_MONTH.match, cells) if match]
-    if any(int(match[3]) > 12 for match in found):
-        return False
-    return any(int(match[1]) > 12 or match[2] == "." for match in found) or None

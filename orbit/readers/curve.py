@@ -1,7 +1,6 @@
 """Curves over frequency, such as a noise density or a bound, and the reader of their files."""
 
 import itertools
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.columns import Meaning, recased, units
 from orbit.readers.table import Column, Table, folded, read_table
-from orbit.readers.text import quote
+from orbit.readers.text import File, quote
 
 MOST_POINTS = 50_000
 _STEP_WIDTH = 1e-9
@@ -69,7 +68,7 @@ class Curve:
         return np.exp(np.interp(inside, np.log(self.frequencies), np.log(self.values)))
 
 
-def read_curves(path: str | os.PathLike[str], to_si: Callable[[str], float]) -> tuple[Curve, ...]:
+def read_curves(path: File, to_si: Callable[[str], float]) -> tuple[Curve, ...]:
     """Read a curve from each column of values, over the nearest frequencies to its left.
 
     Unless a heading names them, the frequencies are the first column. `to_si` gives the factor for

@@ -1,6 +1,5 @@
 """Geomagnetic coefficient files: SHC, the IGRF table, and WMM.COF."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from orbit.maths import Array
-from orbit.readers.text import Place, numbered_lines, plain, quote, read_text
+from orbit.readers.text import File, Place, numbered_lines, plain, quote, read_text
 
 MAX_BYTES = 20_000_000
 MAX_DEGREE = 30
@@ -20,7 +19,7 @@ _Terms = Iterator[tuple[Place, float, float, bool, list[float]]]
 """For each term its degree, its order, whether it is a sine term, and a value for each year."""
 
 
-def read_coefficients(path: str | os.PathLike[str]) -> tuple[Array, NDArray[np.complex128]]:
+def read_coefficients(path: File) -> tuple[Array, NDArray[np.complex128]]:
     """Return decimal years, and g - ih in nT (Schmidt) indexed by year, degree and order."""
     file = Place(Path(path))
     numbered = numbered_lines(file.path, plain(read_text(path, MAX_BYTES)))
@@ -61,9 +60,8 @@ def _shc_years(lines: _Lines) -> list[float]:
     _, highest, count, spline_order, _ = head.numbers(words[:5])
     years = _numbers(*years_line, count)
     if (last := max(place.number(words[0], "the degree") for place, words in rows)) != highest:
-        raise rows[-1][0].error(
-            f"the file ends at degree {last:g}, but its header says {highest:g}"
-        )
+        cause = f"the file ends at degree {last:g}, but its header says {highest:g}"
+        raise rows[-1][0].error(cause)
     if spline_order > 2 and np.max(np.diff(years), initial=0) > 1:
         raise head.error(
             f"its spline of order {spline_order:g} is sampled less than yearly, and dragfree "

@@ -6,20 +6,18 @@ The file is streamed, and rows above the wanted degree are passed over without b
 import functools
 import itertools
 import math
-import os
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from orbit.errors import DataWarning, InputError
+from orbit.errors import warn
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM, EQUATORIAL_RADIUS_M
-from orbit.readers.text import Place, numbered_lines, plain, quote, text_blocks
-from orbit.time.timescales import DAY_S, Epoch
+from orbit.readers.text import File, Place, numbered_lines, plain, quote, text_blocks
+from orbit.time.timescales import DAY_S, Epoch, mjd
 
 TideSystem: TypeAlias = Literal["tide_free", "zero_tide", "mean_tide"]
 
@@ -51,9 +49,7 @@ class _Row(NamedTuple):
     """C, S, and perhaps their errors, dates and a period."""
 
 
-def read_icgem(
-    path: str | os.PathLike[str], degree: int, epoch: Epoch, or_lower: bool
-) -> tuple[Header, Array]:
+def read_icgem(path: File, degree: int, epoch: Epoch, or_lower: bool) -> tuple[Header, Array]:
     """Return the header, and normalised C and S to a degree, as they are at the epoch.
 
     `or_lower` accepts a file that ends below the degree.
@@ -74,18 +70,15 @@ def read_icgem(
             f"ask for degree {header.degree} or less, or use a larger model",
         )
     degree, body = min(degree, header.degree), itertools.chain([first[end.end() :]], blocks)
-    rows = [_row(*line, header.degree) for line in _wanted_lines(last, body, degree, header.degree)]
-    if not rows:
+    if not (rows := list(_wanted_rows(last, body, degree, header.degree))):
         raise header.degree_place.error("no coefficients follow; the file is cut short")
     field, is_given = _coefficients([row for row in rows if row.n <= degree], header, degree, epoch)
     missing = np.argwhere(np.tril(~is_given)[2:]) + np.array([2, 0])
     _check_end(rows, header.degree, is_full=not len(missing) or not is_given[:, 1:].any())
     if len(missing):
-        warnings.warn(
+        warn(
             f"{path} has no row for {len(missing)} of its coefficients, the first being "
-            f"degree {missing[0, 0]} order {missing[0, 1]}. They are taken as zero.",
-            DataWarning,
-            stacklevel=2,
+            f"degree {missing[0, 0]} order {missing[0, 1]}. They are taken as zero."
         )
     return header, field
 
@@ -132,15 +125,12 @@ def _header(end: Place, text: str) -> Header:
     place, tides = word("tide_system", "unknown")
     system = next((name for name in get_args(TideSystem) if tides.startswith(name)), None)
     if system is None and not tides.startswith("unknown"):
-        raise place.error(
-            f"tide_system is {quote(tides)}", "state tide_free, zero_tide, mean_tide or unknown"
-        )
+        fix = "state tide_free, zero_tide, mean_tide or unknown"
+        raise place.error(f"tide_system is {quote(tides)}", fix)
     return Header(gm, radius, int(degree), degree_place, norm.startswith("fully"), system)
 
 
-def _wanted_lines(
-    above: Place, blocks: Iterator[str], degree: int, top: int
-) -> Iterator[tuple[Place, list[str]]]:
+def _wanted_rows(above: Place, blocks: Iterator[str], degree: int, top: int) -> Iterator[_Row]:
     """Yield the rows that may be within the degree, those of the `top` one, and the last row."""
     lead, others = str(degree)[0], str(degree)[1:]
     higher = rf"(?!{top}[ \t])(?:[1-9]\d+|(?!{lead})[{lead}-9])\d{{{len(others)}}}"
@@ -152,12 +142,12 @@ def _wanted_lines(
             line += block.count("\n", done, match.start(1))
             done, seen = match.start(1), line
             if fields := plain(match[1]).partition("#")[0].split():
-                yield Place(above.path, line), fields
+                yield _row(Place(above.path, line), fields, top)
         line += block.count("\n", done)
         if content := block.rstrip():
             last = line - block.count("\n", len(content)), content[content.rfind("\n") :]
     if last[0] > seen:
-        yield Place(above.path, last[0]), last[1].split()
+        yield _row(Place(above.path, last[0]), last[1].split(), top)
 
 
 def _row(place: Place, fields: list[str], top: int) -> _Row:
@@ -227,7 +217,7 @@ def _timing(place: Place, key: str, tail: list[str]) -> tuple[list[Epoch], float
     tail = list(itertools.takewhile(lambda text: text[0] in "+-.0123456789", tail))
     try:
         dates = [_date(*match.groups("1200")) for match in map(_DATE.fullmatch, tail) if match]
-    except InputError:
+    except ValueError:
         raise place.error(f"{quote(' '.join(tail))} has a date that is no yyyymmdd") from None
     if len(dates) > 2 or (key == "gfct" and not dates):
         raise place.error(f"the {key} row needs one or two dates as yyyymmdd")
@@ -244,7 +234,7 @@ def _timing(place: Place, key: str, tail: list[str]) -> tuple[list[Epoch], float
 def _date(year: str, month: str, day: str, clock: str) -> Epoch:
     """Read yyyymmdd.hhmm. A date alone is the middle of that day."""
     hour, minute = divmod(int(clock.ljust(4, "0")), 100)
-    return Epoch.parse(f"{year}-{month}-{day}").plus(3600 * hour + 60 * minute)
+    return Epoch(mjd(int(year), int(month), int(day))).plus(3600 * hour + 60 * minute)
 
 
 def _normalised(value: float, n: int, m: int) -> float:

@@ -1,8 +1,6 @@
 """Start states from an orbit file, whose format is told by its content."""
 
-import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 from orbit.maths import Array
 from orbit.readers import ccsds, sp3, stk, tle
 from orbit.readers.conventions import Entry, Label, spelling
 from orbit.readers.state_table import read_state_table
-from orbit.readers.text import Place, plain, quote, read_text
+from orbit.readers.text import File, Place, plain, quote, read_text
 from orbit.readers.tle import ElementSet
 from orbit.readers.trajectory import PositionArc, Trajectory
 from orbit.time.timescales import Epoch
@@ -56,10 +54,7 @@ class StartState:
 
 
 def start_states(
-    path: str | os.PathLike[str],
-    choice: str | None = None,
-    epoch: Epoch | None = None,
-    satellites: int = 1,
+    path: File, choice: str | None = None, epoch: Epoch | None = None, satellites: int = 1
 ) -> list[StartState]:
     """Return the state of one satellite, or those of a pair with the leader first.
 
@@ -70,17 +65,15 @@ def start_states(
     """
     found = starts_and_arcs(path, choice, epoch, satellites)
     if any(arc for _, arc in found):
-        warnings.warn(
+        warn(
             f"{path} has no velocities. One derived from a few positions can be kilometres off "
-            "after a day; cosim.propagate and a run fit it with the force model.",
-            DataWarning,
-            stacklevel=2,
+            "after a day; cosim.propagate and a run fit it with the force model."
         )
     return [state for state, _ in found]
 
 
 def starts_and_arcs(
-    path: str | os.PathLike[str], choice: str | None, epoch: Epoch | None, satellites: int
+    path: File, choice: str | None, epoch: Epoch | None, satellites: int
 ) -> list[tuple[StartState, PositionArc | None]]:
     """Return each of `start_states` with the positions around it, if the file has no velocity."""
     file, damage = Place(Path(path)), list[InputError]()
@@ -98,13 +91,19 @@ def starts_and_arcs(
         others = f", as are {len(damage) - 1} more" if len(damage) > 1 else ""
         caveats.append(f"{str(damage[0]).splitlines()[0]} That entry is left out{others}.")
     for caveat in dict.fromkeys(caveats):
-        warnings.warn(caveat, DataWarning, stacklevel=3)
+        warn(caveat)
     return found
 
 
 def _chosen(file: Place, choice: str, most: int, damage: list[InputError]) -> list[list[_Record]]:
     """Return the records of each satellite to be flown."""
-    in_file = _read_satellites(file.path)
+    text = plain(read_text(file.path, MAX_BYTES))
+    satellites: dict[tuple[str, ...], _Satellite] = {}
+    for label, reading in _reader(file.path, text)(file.path, text):
+        identity = (label.number,) if label.number else (label.name, label.designator)
+        satellites.setdefault(identity, []).append((label, reading))
+    if not (in_file := list(satellites.values())):
+        raise file.error("it holds no orbit")
     chosen = _named(file, in_file, choice) if choice else in_file
     if choice and len(chosen) > most:
         cause = f"{quote(choice)} names {len(chosen)} satellites, and the run flies {most}"
@@ -133,27 +132,16 @@ def _records(satellite: _Satellite, is_needed: bool, damage: list[InputError]) -
     return records
 
 
-def _read_satellites(path: Path) -> list[_Satellite]:
-    text = plain(read_text(path, MAX_BYTES))
-    satellites: dict[tuple[str, ...], _Satellite] = {}
-    for label, read in _reader(path, text)(path, text):
-        identity = (label.number,) if label.number else (label.name, label.designator)
-        satellites.setdefault(identity, []).append((label, read))
-    if not satellites:
-        raise Place(path).error("it holds no orbit")
-    return list(satellites.values())
-
-
 def _reader(path: Path, text: str) -> _Reader:
     head = text.lstrip()[:20000]
     if head.startswith("<"):
         found = re.search(r"<(?:\w+:)?(o[mepc]m|cdm|aem|apm|tdm)\b", head)
     else:
         found = re.search(r"(?m)^\s*CCSDS_([A-Z]+)_VERS", head)
-    if found and (kind := found[1].upper()) not in _CCSDS:
-        fix = "export the orbit as an OEM or OPM"
-        raise Place(path).error(f"this is a CCSDS {kind}, which is not read", fix)
     if found:
+        if (kind := found[1].upper()) not in _CCSDS:
+            fix = "export the orbit as an OEM or OPM"
+            raise Place(path).error(f"this is a CCSDS {kind}, which is not read", fix)
         return _CCSDS[kind]
     for sign, reader in _SIGNS.items():
         if re.search(sign, head):
@@ -161,7 +149,7 @@ def _reader(path: Path, text: str) -> _Reader:
     line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
     beginning = quote(head.partition("\n")[0].strip())
     raise Place(path, line).error(
-        f"this is not a TLE, OMM, OPM, OEM, SP3 or STK file, nor a table of states; "
+        "this is not a TLE, OMM, OPM, OEM, SP3 or STK file, nor a table of states; "
         f"it begins with {beginning}",
         "check that the download gave the data, and not a web page"
         if head.startswith("<")
@@ -175,7 +163,10 @@ def _own_epoch(records: list[_Record]) -> Epoch:
 
 
 def _named(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satellite]:
-    spellings = [(satellite, _spellings(satellite) - {""}) for satellite in in_file]
+    spellings = [
+        (satellite, {_spelling(name) for label, _ in satellite for name in label[1:]} - {""})
+        for satellite in in_file
+    ]
 
     def matches(word: str) -> list[_Satellite]:
         wanted = _spelling(word)
@@ -203,11 +194,6 @@ def _named(file: Place, in_file: list[_Satellite], choice: str) -> list[_Satelli
 
 def _spelling(name: str) -> str:
     return spelling(name).lstrip("0")
-
-
-def _spellings(satellite: _Satellite) -> set[str]:
-    names = {name for label, _ in satellite for name in label[1:]}
-    return set(map(_spelling, names))
 
 
 def _listing(satellites: list[_Satellite]) -> str:

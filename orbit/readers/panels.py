@@ -1,6 +1,5 @@
 """A satellite's shape as a table of flat panels."""
 
-import os
 import re
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from orbit.maths import Array
 from orbit.readers.columns import Meaning, refuse_near_misses, units
 from orbit.readers.table import Table, read_table
+from orbit.readers.text import File
 
 MOST_PANELS = 5000
 _SUM = re.compile(r"(grand |sub)?(totals?|sum)( area)?:?", re.IGNORECASE)
@@ -62,13 +62,12 @@ class PanelTable(NamedTuple):
     infrared: Array
 
 
-def read_panels(path: str | os.PathLike[str]) -> PanelTable:
+def read_panels(path: File) -> PanelTable:
     """Read a panel file. A panel without optical coefficients is black."""
     table = read_table(path, [column.pattern for column in (_AREA, *_NORMAL)])
     if len(table) > MOST_PANELS:
-        raise table.header.error(
-            f"there are {len(table)} panels", f"merge them into at most {MOST_PANELS}"
-        )
+        fix = f"merge them into at most {MOST_PANELS}"
+        raise table.header.error(f"there are {len(table)} panels", fix)
     for place, cells in table.rows():
         if any(_SUM.fullmatch(cell) for cell in cells):
             raise place.error("this row is a sum, not a panel", "remove it")

@@ -1,6 +1,7 @@
 """SP3 precise orbits, versions a to d: positions in km, velocities in dm/s."""
 
 import calendar
+import contextlib
 import functools
 import re
 from collections import defaultdict
@@ -10,10 +11,10 @@ import numpy as np
 
 from orbit.maths import Array
 from orbit.readers.cells import as_cells, instants
-from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem, named_frame
+from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem
 from orbit.readers.text import Line, Place, numbered_lines, quote
-from orbit.readers.trajectory import Rows, Trajectory, trajectories
-from orbit.time.timescales import DAY_S, Epoch
+from orbit.readers.trajectory import Frame, Rows, Trajectory, trajectories
+from orbit.time.timescales import DAY_S, Epoch, mjd
 
 _COORDINATES = re.compile(
     "...." + "".join(rf"( *-?\d*\.\d+)(?<=^.{{{end}}})" for end in (18, 32, 46)), re.ASCII
@@ -48,7 +49,7 @@ def read_sp3(path: Path, text: str) -> list[Entry[Trajectory]]:
     # Long names spill over their columns, to either side.
     name = next((m[0] for m in re.finditer(r"\S+", first) if m.start() < 51 and m.end() > 47), "")
     name = name if len(name) <= 8 else first[46:51].strip()
-    frame = named_frame("the frame, in columns 47 to 51,", (head, name), caveats)
+    frame = Frame.named("the frame, in columns 47 to 51,", (head, name), caveats)
 
     def read(label: Label) -> list[Trajectory]:
         kept, states = _states(satellites[label.name], len(stamps))
@@ -102,14 +103,12 @@ def _times(lines: list[Line], stamps: list[Line], caveats: Caveats) -> tuple[Epo
         if stamps[row][1].split()[3] == "24":  # Some write that hour with the new day's date.
             seconds[row] -= DAY_S
     (head, line), start = lines[0], origin.plus(seconds[0])
-    try:
+    with contextlib.suppress(ValueError):
         is_on_time = abs(_epoch(head, line[3:31], clock).seconds_since(start)) < 1
-        agrees = is_on_time and int(line[31:39]) == len(stamps)
-    except ValueError:
-        agrees = False
-    if not agrees:
-        rows = f"{len(stamps)} epochs from {start} UTC"
-        caveats.add("header", head, f"the header's start or count differs; the {rows} are read")
+        if is_on_time and int(line[31:39]) == len(stamps):
+            return origin, seconds
+    rows = f"{len(stamps)} epochs from {start} UTC"
+    caveats.add("header", head, f"the header's start or count differs; the {rows} are read")
     return origin, seconds
 
 
@@ -117,13 +116,13 @@ def _epoch(place: Place, text: str, clock: TimeSystem) -> Epoch:
     try:
         *whole, second = text.split()
         year, month, day, hour, minute = map(int, whole)
-        first, days = Epoch.parse(f"{year:04}-{month:02}-01"), calendar.monthrange(year, month)[1]
+        first, days = mjd(year, month, 1), calendar.monthrange(year, month)[1]
         if not 0 <= day <= days + 1:
             raise ValueError
         if not 1 <= day <= days:
             clock.caveats.add("stamp", place, f"day {day} is carried over into the month beside it")
-        return clock.at(place, first.day + day - 1, hour, minute, float(second))
-    except ValueError:
+        return clock.at(place, first + day - 1, hour, minute, float(second))
+    except (ValueError, OverflowError):
         raise place.error(f"{quote(text.strip())} is not a date and time") from None
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, Meaning, dates, elapsed, is_dated, units
-from orbit.readers.conventions import Caveats, Entry, Frame, Label, named_frame
+from orbit.readers.conventions import Caveats, Entry, Label
 from orbit.readers.table import Table, read_table
 from orbit.readers.text import Place
-from orbit.readers.trajectory import Rows, Trajectory, check_last_row, trajectories
+from orbit.readers.trajectory import Frame, Rows, Trajectory, check_last_row, trajectories
 from orbit.time.timescales import Epoch
 
 _LENGTHS = units({"m": 1.0, "km": 1e3})
@@ -67,7 +67,7 @@ def _frame(table: Table, caveats: Caveats) -> Frame:
         # STK's title is "J2000 Position & Velocity", and GMAT's heading Sat.EarthMJ2000Eq.X.
         heading = table.columns[_POSITION[0].position(table)].name
         words = re.findall(r"(\w+) Position", table.title) + re.findall(r"[^\W_]+", heading)
-        frames = (named_frame("", (table.header, word), Caveats()) for word in words)
-        name = next((frame.name for frame in frames if frame.rotation), "")
+        frames = (Frame.named("", (table.header, word), Caveats()) for word in words)
+        name = next((frame.name for frame in frames if frame.axes), "")
     key = 'the frame, for which a line like "# frame: GCRS" above the header serves,'
-    return named_frame(key, (table.header, name.replace("GCRS", "GCRF")), caveats)
+    return Frame.named(key, (table.header, name.replace("GCRS", "GCRF")), caveats)

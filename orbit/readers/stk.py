@@ -7,18 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from orbit.maths import Array
-from orbit.readers.conventions import (
-    Caveats,
-    Entry,
-    Frame,
-    Label,
-    TimeSystem,
-    check_centre,
-    named_frame,
-    spelling,
-)
+from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem, check_centre, spelling
 from orbit.readers.text import Line, Place, numbered_lines, quote
-from orbit.readers.trajectory import Rows, Trajectory, check_last_row, trajectories
+from orbit.readers.trajectory import Frame, Rows, Trajectory, check_last_row, trajectories
 from orbit.time.timescales import DAY_S, Epoch
 
 _TABLE = re.compile(r"EPHEMERIS(ECI|ECF|J2000)?TIMEPOS(VEL(?:ACC)?)?")
@@ -65,10 +56,8 @@ def read_stk(path: Path, text: str) -> list[Entry[Trajectory]]:
         numbers += place.numbers(words[-columns:][:6])
     times = _times(stamps, stated("TimeFormat", "EpSec"), stated("ScenarioEpoch"), caveats)
     rows = Rows(lambda row: lines[row][0], *times, metres * np.reshape(numbers, (len(lines), -1)))
-    system = stated("CoordinateSystem")
-    if table[1]:
-        system = _implied_system(keys[table[0]][0], table[1], system, caveats)
-    frame = _frame(*system, stated("CoordinateSystemEpoch"), caveats)
+    implied = keys[table[0]][0], table[1] or ""
+    frame = _frame(stated("CoordinateSystem"), implied, stated("CoordinateSystemEpoch"), caveats)
     label = Label(file, path.name.partition(".")[0] or "unnamed")
     return [(label, lambda: trajectories(label, frame, rows, caveats))]
 
@@ -99,16 +88,15 @@ def _sections(path: Path, text: str) -> tuple[dict[str, Line], re.Match[str], li
     return keys, table, rows, closed
 
 
-def _implied_system(place: Place, implied: str, stated: Line, caveats: Caveats) -> Line:
-    name = stated[1] or ("Fixed" if implied == "ECF" else "J2000")
-    if (spelling(name) == "FIXED") != (implied == "ECF"):
-        cause = f"the table's name says {implied}, but CoordinateSystem is {quote(name)}"
-        raise place.error(cause, "call the table EphemerisTimePosVel, and state its frame once")
-    caveats.add("table", place, f"the table's name says {implied}; it is read in the frame {name}")
-    return stated[0], name
-
-
-def _frame(place: Place, name: str, epoch: Line, caveats: Caveats) -> Frame:
+def _frame(stated: Line, of_table: Line, epoch: Line, caveats: Caveats) -> Frame:
+    (place, name), (table, implied) = stated, of_table
+    if implied:
+        name = name or ("Fixed" if implied == "ECF" else "J2000")
+        said = f"the table's name says {implied}"
+        if (spelling(name) == "FIXED") != (implied == "ECF"):
+            fix = "call the table EphemerisTimePosVel, and state its frame once"
+            raise table.error(f"{said}, but CoordinateSystem is {quote(name)}", fix)
+        caveats.add("table", table, f"{said}; it is read in the frame {name}")
     if not name:
         name = "Fixed"
         caveats.add("frame", place, "CoordinateSystem is missing; STK's default, Fixed, is taken")
@@ -116,7 +104,7 @@ def _frame(place: Place, name: str, epoch: Line, caveats: Caveats) -> Frame:
         name = "ICRF"
         caveats.add("frame", place, "Inertial is taken to be ICRF; J2000 differs by under 1 m")
     at = _utc(*epoch, caveats) if epoch[1] and "EPOCH" in name.upper() else None
-    return named_frame("CoordinateSystem", (place, name), caveats, at)
+    return Frame.named("CoordinateSystem", (place, name), caveats, at)
 
 
 def _times(stamps: list[Line], form: Line, origin: Line, caveats: Caveats) -> tuple[Epoch, Array]:

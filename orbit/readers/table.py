@@ -2,7 +2,6 @@
 
 import csv
 import functools
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.cells import WIDTH, Cells, as_cells, different_texts, forms, respelt, trimmed
-from orbit.readers.text import Place, plain, quote, text_blocks
+from orbit.readers.text import File, Place, plain, quote, text_blocks
 
 MAX_BYTES = 200_000_000
 _LARGE_BYTES = 500_000
@@ -290,9 +289,7 @@ def _is_parsed(values: NDArray[np.generic]) -> bool:
     return values.dtype == float or (values.dtype.kind == "M" and not np.isnat(values).any())
 
 
-def read_table(
-    path: str | os.PathLike[str], names: Sequence[str] = (), max_bytes: int = MAX_BYTES
-) -> Table:
+def read_table(path: File, names: Sequence[str] = (), max_bytes: int = MAX_BYTES) -> Table:
     """Read the rows under the line that has the most of these names; see `Column.is_called`.
 
     If no line has any, the table starts at its first row of numbers, and needs no header.

@@ -17,6 +17,8 @@ from typing import NamedTuple, TypeAlias
 
 from orbit.errors import InputError
 
+File: TypeAlias = str | os.PathLike[str]
+
 _ENCODINGS = ["utf_8", "cp1252", *(f"utf_{n}{end}" for n in (16, 32) for end in ("", "_le", "_be"))]
 _NOT_TEXT = (
     "this is a binary file, or text in another encoding than UTF-8, -16, -32 or Windows-1252",
@@ -80,7 +82,7 @@ def numbered_lines(path: Path, text: str) -> Iterator[Line]:
             yield Place(path, number), line
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+def read_text(path: File, max_bytes: int) -> str:
     """Return a file's text with plain line ends, however it was saved.
 
     Reads UTF-8, UTF-16, UTF-32 and Windows-1252, and unpacks gzip and .Z. A file that is missing,
@@ -89,9 +91,7 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     return "".join(text_blocks(path, max_bytes, block_bytes=max_bytes + 1))
 
 
-def text_blocks(
-    path: str | os.PathLike[str], max_bytes: int, block_bytes: int = 1 << 20
-) -> Iterator[str]:
+def text_blocks(path: File, max_bytes: int, block_bytes: int = 1 << 20) -> Iterator[str]:
     """Yield `read_text` in blocks of whole lines. The first block tells the encoding."""
     file = Place(Path(path))
     blocks = _byte_blocks(file, max_bytes, block_bytes)

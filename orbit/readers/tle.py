@@ -1,10 +1,10 @@
 """SGP4 element sets, the GCRS states that they give, and the reader of two- and three-line sets."""
 
 import calendar
-import datetime
 import functools
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,14 +16,14 @@ from sgp4.io import compute_checksum, fix_checksum
 from orbit.maths import Array
 from orbit.readers.conventions import Caveats, Entry, Label
 from orbit.readers.text import Line, Place, numbered_lines, quote
-from orbit.time.frames import state_to_gcrs, teme_from_gcrs
-from orbit.time.timescales import DAY_S, Epoch
+from orbit.time.frames import Axes
+from orbit.time.timescales import DAY_S, Epoch, mjd
 
 FRESH_DAYS = 14.0
 """Further from its epoch, a low orbit's element set is off by tens of kilometres or more."""
 _REENTRY_ALTITUDE_KM = 80.0
 _LARGEST_AXIS_CHANGE = 0.05
-_MJD_ZERO, _MJD_OF_SGP4_ZERO = datetime.date(1858, 11, 17), 33281
+_MJD_OF_SGP4_ZERO = 33281
 
 _LENGTH = 69
 _UNCHECKED = {"1": r".{23}\..{37,44}", "2": r".{54}\..{8,13}"}
@@ -63,26 +63,17 @@ _Lines = dict[str, Line]
 """The lines of one set by their number; that of the name is 0."""
 
 
-class Elements(NamedTuple):
-    """Mean elements as they are published: angles in degrees, and the mean motion per day."""
-
-    inclination: float
-    node: float
-    eccentricity: float
-    perigee: float
-    anomaly: float
-    turns: float
-
-    def checked(self, place: Place) -> "Elements":
-        """Refuse values that no Earth orbit has."""
-        for name, value, valid in (
-            ("inclination", self.inclination, 0 <= self.inclination <= 180),
-            ("eccentricity", self.eccentricity, 0 <= self.eccentricity < 1),
-            ("mean motion", self.turns, 0.01 < self.turns < 20),
-        ):
-            if not valid:
-                raise place.error(f"the {name} is {value:g}, which no Earth orbit has")
-        return self
+def checked_elements(place: Place, values: Iterable[float]) -> list[float]:
+    """Return the `elements` of a set, unless no Earth orbit has them."""
+    inclination, _, eccentricity, _, _, turns = elements = list(values)
+    for name, value, valid in (
+        ("inclination", inclination, 0 <= inclination <= 180),
+        ("eccentricity", eccentricity, 0 <= eccentricity < 1),
+        ("mean motion", turns, 0.01 < turns < 20),
+    ):
+        if not valid:
+            raise place.error(f"the {name} is {value:g}, which no Earth orbit has")
+    return elements
 
 
 class ElementSet(NamedTuple):
@@ -91,7 +82,8 @@ class ElementSet(NamedTuple):
     label: Label
     caveats: Caveats
     epoch: Epoch
-    elements: Elements
+    elements: list[float]
+    """Inclination, node, eccentricity, perigee, mean anomaly and turns a day. Angles in degrees."""
     drag: float | None
     """BSTAR, per Earth radius."""
     ephemeris_type: str
@@ -132,15 +124,15 @@ class ElementSet(NamedTuple):
                 f"{abs(elapsed) / DAY_S:.0f} days from the start. The orbit has their shape, but "
                 "the satellite's place on it is not the real one",
             )
-        position, velocity = np.multiply([position, velocity], 1e3)
-        return state_to_gcrs(teme_from_gcrs, epoch, 0.0, position, velocity)
+        return Axes("TEME").to_gcrs(epoch, *np.multiply([position, velocity], 1e3))
 
     def _model(self) -> Satrec:
         inclination, node, _, perigee, anomaly, _ = map(math.radians, self.elements)
-        angles, rate = (perigee, inclination, anomaly), self.elements.turns / (720 / math.pi)
+        _, _, eccentricity, _, _, turns = self.elements
+        angles, rate = (perigee, inclination, anomaly), turns / (720 / math.pi)
         # The model's own epoch only places the Sun and Moon, and it uses no rate of the motion.
         days, model = self.epoch.day - _MJD_OF_SGP4_ZERO + self.epoch.second / DAY_S, Satrec()
-        drag, eccentricity = self.drag or 0.0, self.elements.eccentricity
+        drag = self.drag or 0.0
         model.sgp4init(WGS72, "i", 0, days, drag, 0.0, 0.0, eccentricity, *angles, rate, node)
         return model
 
@@ -157,13 +149,6 @@ class ElementSet(NamedTuple):
 
 def read_tle(path: Path, text: str) -> list[Entry[ElementSet]]:
     """Return every set in the text. A name line is optional."""
-    sets = _entries(path, text)
-    if sets and len(sets[-1].get("2", _NO_LINE)[1]) < _LENGTH:
-        _element_set(sets[-1])  # If the file is cut short, newer sets may be lost.
-    return [(_label(lines), functools.partial(_element_set, lines)) for lines in sets]
-
-
-def _entries(path: Path, text: str) -> list[_Lines]:
     entries: list[_Lines] = []
     for place, line in numbered_lines(path, text):
         if line.startswith(("#", "```")):
@@ -175,7 +160,9 @@ def _entries(path: Path, text: str) -> list[_Lines]:
         if not entries or kind <= max(entries[-1]):
             entries.append({})
         entries[-1][kind] = place, line
-    return entries
+    if entries and len(entries[-1].get("2", _NO_LINE)[1]) < _LENGTH:
+        _element_set(entries[-1])  # If the file is cut short, newer sets may be lost.
+    return [(_label(lines), functools.partial(_element_set, lines)) for lines in entries]
 
 
 def _label(entry: _Lines) -> Label:
@@ -232,7 +219,7 @@ def _element_set(entry: _Lines) -> list[ElementSet]:
         raise below.error(cause, _COPY_AGAIN)
     eccentricity = "." + second[26:33].replace(" ", "0")
     fields = second[8:16], second[17:25], eccentricity, second[34:42], second[43:51], second[52:63]
-    elements = Elements(*map(float, fields)).checked(below)
+    elements = checked_elements(below, map(float, fields))
     epoch, drag = _epoch(place, first[18:32], caveats), _drag_term(place, first[53:61], caveats)
     return [ElementSet(label, caveats, epoch, elements, drag, first[62])]
 
@@ -257,4 +244,4 @@ def _epoch(place: Place, field: str, caveats: Caveats) -> Epoch:
         raise place.error(f"{found}, which has no such day", _COPY_AGAIN)
     if not 1 <= day <= days:
         caveats.add("stamp", place, f"{found}; it is carried over into the neighbouring year")
-    return Epoch((datetime.date(year, 1, 1) - _MJD_ZERO).days + day - 1, second)
+    return Epoch(mjd(year, 1, 1) + day - 1, second)

@@ -10,10 +10,10 @@ import numpy as np
 from orbit.maths import Array
 from orbit.maths.earth import EARTH_GM
 from orbit.maths.path import predict
-from orbit.readers.conventions import KNOWN_FRAMES, Caveats, Frame, Label
-from orbit.readers.text import Place, quote
+from orbit.readers.conventions import Caveats, Label, spelling
+from orbit.readers.text import Line, Place, quote
 from orbit.time.almanac import EARTH_RATE
-from orbit.time.frames import Rotation, itrs_from_gcrs, state_to_gcrs
+from orbit.time.frames import Axes
 from orbit.time.timescales import Epoch
 
 _SAME_TIME_S = 1e-9
@@ -23,6 +23,45 @@ _LONGEST_ARC = 0.6
 _SAME_PLACE_M = 10.0
 _ARC_S, _ARC_ROWS = 600.0, 12
 """An arc to fit has at least this length and these rows, where the file does."""
+_FRAMES = {
+    "GCRF": (r"GCRF\d?|ICRF\d?", r"GCRS|ICRS|EARTHICRF"),
+    "EME2000": (r"EME2000|J2000", r"(M?EME|EARTHM|M)?J?(2000|2K)(EQ)?|EME00|ECIJ2000"),
+    "ITRF": (
+        r"(IG[SBC]|IT[RF]|IER|WGS|SLR|DPOD|GTRF|CGCS|BDCS|PZ90|JGS).*|FIXED",
+        r"ECE?F|ECR|CTR?[SF]|TR[SF]|(EARTH|BODY)FIXED|DTRF\d*|JTRF\d*",
+    ),
+    "TDR": (r"TDR|GRC|EFG|GTOD", r"PEF|TIR[SF]"),
+    "TEME": (r"TEME(OFDATE|OFEPOCH)?", r"TEMED"),
+    "TOD": (r"TO[DE](EARTH)?|TRUEOF(DATE|EPOCH)", r"TETE|TODEQ"),
+    "MOD": (r"MO[DE](EARTH)?|MEANOF(DATE|EPOCH)", r"MODEQ"),
+}
+"""Each frame's names in the formats' standards, and producers' own names for it."""
+
+
+class Frame(NamedTuple):
+    """What a file says of its frame, and the axes if the name is known."""
+
+    place: Place
+    key: str
+    name: str
+    axes: Axes | None = None
+
+    @classmethod
+    def named(cls, key: str, line: Line, caveats: Caveats, at: Epoch | None = None) -> "Frame":
+        """Return the frame that a key names. A frame of date stands still as it is `at` a time."""
+        place, name = line
+        for usual, (standard, own) in _FRAMES.items():
+            if not re.fullmatch(f"{standard}|{own}", word := spelling(name)):
+                continue
+            if not re.fullmatch(standard, word):
+                caveats.add("frame", place, f"the frame {quote(name)} is taken to be {usual}")
+            if usual in ("TEME", "TOD", "MOD") and re.search(r"EPOCH|^[TM]OE", word) and not at:
+                raise place.error(
+                    f"the frame {quote(name)} is that of an epoch which the file does not give",
+                    "add REF_FRAME_EPOCH, or CoordinateSystemEpoch in an STK file",
+                )
+            return cls(place, key, name, Axes(usual, at))
+        return cls(place, key, name)
 
 
 class Rows(NamedTuple):
@@ -80,8 +119,7 @@ class Trajectory(NamedTuple):
             state = self.position[row], self.velocity[row]
         else:
             state = self._interpolate(epoch, offsets, row)
-        rotation = self.frame.rotation or self._turning_frame(offsets, *state)
-        return state_to_gcrs(rotation, epoch, 0.0, *state)
+        return (self.frame.axes or self._turning_frame(offsets, *state)).to_gcrs(epoch, *state)
 
     def arc(self, epoch: Epoch) -> PositionArc | None:
         """Return the positions around an instant, if `state_at` has to derive the velocity."""
@@ -92,10 +130,10 @@ class Trajectory(NamedTuple):
         nearest = first + np.argsort(np.abs(offsets[first:end]))
         span = np.maximum.accumulate(offsets[nearest]) - np.minimum.accumulate(offsets[nearest])
         rows = np.sort(nearest[: max(_ARC_ROWS, np.count_nonzero(span <= _ARC_S))])
-        turn = (self.frame.rotation or itrs_from_gcrs)(epoch, offsets[rows])
+        turn = (self.frame.axes or Axes("ITRF")).from_gcrs(epoch, offsets[rows])
         return PositionArc(offsets[rows], np.einsum("nji,nj->ni", turn, self.position[rows]))
 
-    def _turning_frame(self, offsets: Array, position: Array, velocity: Array) -> Rotation:
+    def _turning_frame(self, offsets: Array, position: Array, velocity: Array) -> Axes:
         """Return the Earth's frame for an unknown one, if the motion shows that it turns."""
         place, key, name, _ = self.frame
         found = f"{quote(name)}, which is not a known frame" if name else "missing"
@@ -110,9 +148,10 @@ class Trajectory(NamedTuple):
             return math.dist((cos * x + sin * y, cos * y - sin * x, z), self.position[row])
 
         if not 10 * miss(EARTH_RATE) + 10 < miss(0.0):
-            raise place.error(found, f"export the orbit in one of {KNOWN_FRAMES}, and state which")
+            fix = f"export the orbit in one of {', '.join(_FRAMES)}, and state which"
+            raise place.error(found, fix)
         self.caveats.add("frame", place, f"{found}; it turns with the Earth, so ITRF is taken")
-        return itrs_from_gcrs
+        return Axes("ITRF")
 
     def _unbroken(self, offsets: Array, row: int) -> tuple[int, int]:
         """Return the first row after the gap before this row, and that after the next gap."""

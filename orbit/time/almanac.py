@@ -7,7 +7,6 @@ interpolated. The result is a function of time alone: it does not depend on what
 import atexit
 import bisect
 import functools
-import warnings
 from importlib.resources import files
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 from orbit.maths import Array
 from orbit.time.timescales import DAY_S, TT_MINUS_TAI_S, Epoch, leap_table, tai_minus_utc
 
@@ -75,12 +74,10 @@ def check_span(epoch: Epoch, duration_s: float) -> None:
         )
     last = Epoch(last_orientation_day())
     if last.seconds_since(epoch) < duration_s:
-        warnings.warn(
+        warn(
             f"The Earth-orientation data end on {last.date}. After that, UT1 - UTC and polar "
             "motion keep their last values and no leap second occurs. "
-            "Upgrading astropy-iers-data extends the data.",
-            DataWarning,
-            stacklevel=2,
+            "Upgrading astropy-iers-data extends the data."
         )
 
 

@@ -4,8 +4,8 @@ Times are elapsed SI seconds since an epoch. Matrices have the shape (times, 3, 
 (times, 3).
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import functools
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,8 +15,6 @@ from orbit.maths import Array
 from orbit.maths.symbols import Expr
 from orbit.time.almanac import ANGLES, almanac, skyfield_time
 from orbit.time.timescales import DAY_S, Epoch
-
-Rotation: TypeAlias = Callable[[Epoch, ArrayLike], Array]
 
 
 def turn_to_itrs(vector_gcrs: Any, angles: Any, maths: Any = np) -> tuple[Any, Any, Any]:
@@ -50,74 +48,42 @@ def itrs_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
     return _matrices(almanac(epoch, seconds)[:, ANGLES])
 
 
-def teme_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return the rotation to the frame of SGP4: true equator, mean equinox."""
-    from skyfield.sgp4lib import TEME
-
-    return np.moveaxis(TEME.rotation_at(_time(epoch, seconds)), -1, 0)
-
-
-def eme2000_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return the constant frame bias to the mean equator and equinox of J2000."""
-    from skyfield.framelib import ICRS_to_J2000
-
-    return np.tile(ICRS_to_J2000, (np.size(seconds), 1, 1))
-
-
-def gcrs_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return no rotation."""
-    return np.tile(np.eye(3), (np.size(seconds), 1, 1))
-
-
-def pef_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return the rotation to the frame that turns with the Earth, but without polar motion."""
-    return _matrices(almanac(epoch, seconds)[:, ANGLES] * [1, 1, 1, 0, 0])
-
-
-def true_of_date_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return the rotation to the true equator and equinox, IAU 2006/2000A."""
-    return np.moveaxis(_time(epoch, seconds).M, -1, 0)
-
-
-def mean_of_date_from_gcrs(epoch: Epoch, seconds: ArrayLike) -> Array:
-    """Return the rotation to the mean equator and equinox, IAU 2006."""
-    precession = np.moveaxis(_time(epoch, seconds).precession_matrix(), -1, 0)
-    return precession @ eme2000_from_gcrs(epoch, seconds)
-
-
-def frozen(frame_from_gcrs: Rotation, at: Epoch) -> Rotation:
-    """Return the inertial frame that a moving one coincides with at an instant."""
-    return lambda _, seconds: frame_from_gcrs(at, np.zeros(np.size(seconds)))
-
-
 def _matrices(angles: Array) -> Array:
     return np.stack(turn_to_itrs(np.eye(3), angles.T[..., None]), axis=1)
 
 
-def _time(epoch: Epoch, seconds: ArrayLike) -> Any:
-    return skyfield_time(epoch.day, (epoch.tt_second + np.atleast_1d(seconds)) / DAY_S)
+class Axes(NamedTuple):
+    """The frame GCRF, EME2000, ITRF, TDR, TEME, TOD or MOD. With `frozen_at` it stands still."""
 
+    name: str
+    frozen_at: Epoch | None = None
 
-def state_to_gcrs(
-    frame_from_gcrs: Rotation,
-    epoch: Epoch,
-    seconds: ArrayLike,
-    position: ArrayLike,
-    velocity: ArrayLike,
-) -> tuple[Array, Array]:
-    """Turn positions and velocities into GCRS, allowing for the rotation of their frame.
+    def from_gcrs(self, epoch: Epoch, seconds: ArrayLike) -> Array:
+        """Return the rotations to these axes. Precession and nutation are IAU 2006/2000A."""
+        if self.name == "GCRF":
+            return np.tile(np.eye(3), (np.size(seconds), 1, 1))
+        if self.name == "ITRF":
+            return itrs_from_gcrs(epoch, seconds)
+        if self.name == "TDR":  # It turns with the Earth, but has no polar motion.
+            return _matrices(almanac(epoch, seconds)[:, ANGLES] * [1, 1, 1, 0, 0])
+        from skyfield.framelib import ICRS_to_J2000
+        from skyfield.sgp4lib import TEME
 
-    `frame_from_gcrs` is one of this module's rotations. One state of shape (3,) keeps that shape.
-    """
-    times, step = np.atleast_1d(np.asarray(seconds, dtype=float)), 8.0
+        bias = np.tile(ICRS_to_J2000, (np.size(seconds), 1, 1))
+        if self.name == "EME2000":
+            return bias
+        if self.frozen_at:
+            epoch, seconds = self.frozen_at, np.zeros(np.size(seconds))
+        time = skyfield_time(epoch.day, (epoch.tt_second + np.atleast_1d(seconds)) / DAY_S)
+        if self.name == "MOD":  # The mean equator and equinox.
+            return np.moveaxis(time.precession_matrix(), -1, 0) @ bias
+        # Both have the true equator. TEME, the frame of SGP4, has the mean equinox.
+        return np.moveaxis(TEME.rotation_at(time) if self.name == "TEME" else time.M, -1, 0)
 
-    def change(span: float) -> Array:
-        return frame_from_gcrs(epoch, times + span) - frame_from_gcrs(epoch, times - span)
-
-    def undo(matrices: Array, vectors: ArrayLike) -> Array:
-        turned = np.einsum("nji,nj->ni", matrices, np.atleast_2d(np.asarray(vectors, dtype=float)))
-        return turned.reshape(np.shape(vectors))
-
-    rotation = frame_from_gcrs(epoch, times)
-    rate = (8 * change(step) - change(2 * step)) / (12 * step)
-    return undo(rotation, position), undo(rotation, velocity) + undo(rate, position)
+    def to_gcrs(self, epoch: Epoch, position: Array, velocity: Array) -> tuple[Array, Array]:
+        """Turn one state into GCRS, allowing for the rotation of these axes."""
+        step = 8.0
+        turns = {k: self.from_gcrs(epoch, k * step)[0] for k in range(-2, 3)}
+        rate = (8 * (turns[1] - turns[-1]) - (turns[2] - turns[-2])) / (12 * step)
+        undo = functools.partial(np.einsum, "ji,j")
+        return undo(turns[0], position), undo(turns[0], velocity) + undo(rate, position)

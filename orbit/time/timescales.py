@@ -8,28 +8,23 @@ import re
 from dataclasses import dataclass
 from importlib.resources import files
 
-from orbit.errors import BadValue, InputError
+from orbit.errors import BadValue
 
 DAY_S = 86400.0
 TT_MINUS_TAI_S = 32.184
 _MJD_ORDINAL = datetime.date(1858, 11, 17).toordinal()
 _AHEAD_OF_TAI_S = {"TAI": 0.0, "TT": TT_MINUS_TAI_S, "GPS": -19.0}
-_STAMP = re.compile(
-    r"(?P<year>\d{4})-(?:(?P<month>\d\d)-(?P<day>\d\d)|(?P<ordinal>\d{3}))"
-    r"(?:[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))?)?"
-    r" ?(?:Z|UTC|(?P<sign>[+-])(?P<zone_hour>[01]\d)(?::?(?P<zone_minute>[0-5]\d))?)?",
-    re.IGNORECASE | re.ASCII,
-)
 
 _MONTHS = "january february march april may june july august september october november december"
 _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH = r"(?P<month>\d\d?|[a-z]{3,9})"
-_TIME = r"(?:[ t,_]+(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[ap]m)?)?"
-_ZONE = r" ?(?:utc|gmt|z)? ?(?P<zone>[+-]\d\d:?\d\d)?"
+_CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))? ?(?P<half>[ap]m)?"
+_ZONE = r"(?P<sign>[+-])(?P<zone_hour>[01]\d)(?::?(?P<zone_minute>[0-5]\d))?"
 _FORMS = [
-    re.compile(date + _TIME + _ZONE, re.ASCII)
+    re.compile(f"{date}(?:[ t,_]+{_CLOCK})? ?(?:utc|gmt|z)? ?(?:{_ZONE})?", re.ASCII)
     for date in (
         rf"{_YEAR}[-/. ]{_MONTH}[-/. ]{_DAY}",
+        rf"{_YEAR}-(?P<day>\d{{3}})",
         rf"{_DAY}(?P<mark>[-/. ]) ?{_MONTH}[-/., ]+{_YEAR}",
         rf"(?P<month>[a-z]{{3,9}})\.? {_DAY},? {_YEAR}",
     )
@@ -50,6 +45,11 @@ def tai_minus_utc(day: int) -> float:
     return offsets[max(bisect.bisect_right(days, day) - 1, 0)]
 
 
+def mjd(year: int, month: int, day: int) -> int:
+    """Return the modified Julian date of a calendar day, or raise ValueError."""
+    return datetime.date(year, month, day).toordinal() - _MJD_ORDINAL
+
+
 def _day_length(day: int) -> float:
     return DAY_S + tai_minus_utc(day + 1) - tai_minus_utc(day)
 
@@ -63,30 +63,23 @@ class Epoch:
     second: float = 0.0
 
     @classmethod
-    def parse(cls, stamp: str | datetime.date, scale: str = "UTC") -> "Epoch":
-        """Read an ISO 8601 date or time, by month or by day of the year, on a time scale.
+    def parse(cls, stamp: object, scale: str = "UTC", day_first: bool | None = None) -> "Epoch":
+        """Read a date or time as `read_stamp` does, or raise `BadValue`.
 
         The scale is UTC, TAI, TT or GPS. A time without a zone is on that scale, never local.
         """
-        text = stamp.strip() if isinstance(stamp, str) else stamp.isoformat()
-        try:
-            day, minute, second = _read_stamp(text)
-            leaping = scale == "UTC" and minute == 1439
-            if second >= 60 + (_day_length(day) - DAY_S if leaping else 0):
-                raise ValueError("that minute has no leap second")
-        except ValueError as cause:
-            raise InputError(
-                f"{text!r} is not a date and time: {cause}.\nFix: write it as 2022-09-20T00:00:00."
-            ) from None
-        return cls.on_scale(scale, day, 60 * minute + second)
+        day, hour, minute, second, zone = read_stamp(str(stamp), day_first)
+        days, minutes = divmod(60 * hour + minute - zone, 1440)
+        leap_s = _day_length(day + days) - DAY_S if scale == "UTC" and minutes == 1439 else 0
+        if hour > 23 or minute > 59 or (second or 0) >= 60 + leap_s:
+            raise _no_date("that day has no such time")
+        return cls.on_scale(scale, day + days, 60 * minutes + (second or 0.0))
 
     @classmethod
     def on_scale(cls, scale: str, day: int, second: float) -> "Epoch":
         """Return the instant at which a UTC, TAI, TT or GPS clock shows this MJD and second."""
         if scale == "UTC":
             return cls(day).plus(second)
-        if scale not in _AHEAD_OF_TAI_S:
-            raise InputError(f"The time scale {scale!r} is unknown.\nFix: use UTC, TAI, TT or GPS.")
         return cls(day).plus(second - _AHEAD_OF_TAI_S[scale] - tai_minus_utc(day))
 
     @property
@@ -131,53 +124,43 @@ class Epoch:
         return self.isoformat()
 
 
-def _read_stamp(text: str) -> tuple[int, int, float]:
-    """Return the MJD, the minute of that day and the second of that minute, at Greenwich."""
-    match = _STAMP.fullmatch(text)
-    if not match:
-        raise ValueError("it is not in ISO 8601 form")
-    field = {k: int(v or 0) for k, v in match.groupdict().items() if k not in ("second", "sign")}
-    if match["ordinal"]:
-        if not 1 <= field["ordinal"] <= 365 + calendar.isleap(field["year"]):
-            raise ValueError("the year has no such day")
-        ordinal = datetime.date(field["year"], 1, 1).toordinal() + field["ordinal"] - 1
-    else:
-        ordinal = datetime.date(field["year"], field["month"], field["day"]).toordinal()
-    datetime.time(field["hour"], field["minute"])
-    zone = (60 * field["zone_hour"] + field["zone_minute"]) * (-1 if match["sign"] == "-" else 1)
-    days, minute = divmod(60 * field["hour"] + field["minute"] - zone, 1440)
-    return ordinal - _MJD_ORDINAL + days, minute, float(match["second"] or 0)
+def read_stamp(text: str, day_first: bool | None = None) -> tuple[int, int, int, float | None, int]:
+    """Return the MJD, hour, minute and second, and the minutes by which the zone is ahead.
 
-
-def iso_date(written: str, day_first: bool | None = None) -> str:
-    """Respell "20 Sep 2022 14:00" or "2022/9/20". Any other text comes back as it is.
-
+    The text is in ISO 8601, by month or by day of the year, or is like "20 Sep 2022 2:00 pm".
     `day_first` says how to read 05/09/2022, which is otherwise refused.
     """
-    text = " ".join(written.lower().split())
-    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t|$)", r"\1-\2-\3", text)
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t|$)", r"\1-\2-\3", " ".join(text.lower().split()))
     text = re.sub(r"(?<=\dt)(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)
-    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
-    if match is None:
-        return written
-    day, month = int(match["day"]), _month(match["month"])
-    if month is None:
-        return written
-    if match["month"].isdigit() and match.groupdict().get("mark"):
-        if day_first is None and max(day, month) <= 12 and day != month:
-            raise BadValue(
-                "which does not tell the day from the month", "write it as year-month-day"
-            )
-        if month > 12 if day_first is None else not day_first:
-            day, month = month, day
-    hour = int(match["hour"] or 0)
+    if not (match := next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)):
+        raise _no_date("it is not in ISO 8601 form")
+    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
     if match["half"] and hour <= 12:
         hour = hour % 12 + (12 if match["half"] == "pm" else 0)
-    time = f"{hour:02}{match['rest'] or ':00'}{match['zone'] or ''}"
-    return f"{match['year']}-{month:02}-{day:02}T{time}"
+    second = float(match["second"]) if match["second"] else None
+    zone = 60 * int(match["zone_hour"] or 0) + int(match["zone_minute"] or 0)
+    return _day(match, day_first), hour, minute, second, -zone if match["sign"] == "-" else zone
 
 
-def _month(word: str) -> int | None:
-    if word.isdigit():
-        return int(word)
-    return next((k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(word)), None)
+def _day(match: re.Match[str], day_first: bool | None) -> int:
+    year, day, word = int(match["year"]), int(match["day"]), match.groupdict().get("month")
+    if word is None:
+        if not (year and 1 <= day <= 365 + calendar.isleap(year)):
+            raise _no_date("the year has no such day")
+        return mjd(year, 1, 1) + day - 1
+    named = (k for k, name in enumerate(_MONTHS.split(), 1) if name.startswith(word))
+    month = int(word) if word.isdigit() else next(named, 0)
+    if word.isdigit() and "mark" in match.groupdict():
+        if day_first is None and max(day, month) <= 12 and day != month:
+            cause = "which does not tell the day from the month"
+            raise BadValue(cause, "write it as year-month-day")
+        if month > 12 if day_first is None else not day_first:
+            day, month = month, day
+    try:
+        return mjd(year, month, day)
+    except ValueError as cause:
+        raise _no_date(str(cause)) from None
+
+
+def _no_date(cause: str) -> BadValue:
+    return BadValue(f"which is not a date and time: {cause}", 'write it like "2022-09-20T00:00:00"')

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from cosim.results.files import replacing
 from cosim.results.folder import claimed_file
-from cosim.studies.propagate.request import File, Start
 from orbit.errors import InputError, RunError
 from orbit.maths import Array
+from orbit.readers.text import File
+from orbit.time.timescales import Epoch
 
 _MARK = "producer: dragfree"
 _CSV_ROW = "%.15g,%.6f,%.6f,%.6f,%.9f,%.9f,%.9f\n"
@@ -24,7 +25,8 @@ class Writer:
     """Writes one flight. `notes` go into the header, and stamps have so many `digits`."""
 
     out: Path
-    start: Start
+    name: str
+    epoch: Epoch
     notes: Mapping[str, object]
     digits: int
 
@@ -57,12 +59,11 @@ class Writer:
                 file.seek(0)  # With the true stop time, the header is just as long.
                 file.write(header(end_s or 0.0))
         if broken:
-            raise RunError(
-                f"{broken}.\n{out} holds the orbit up to t = {end_s:.10g} s."
-            ) from broken
+            kept = f"{out} holds the orbit up to t = {end_s:.10g} s."
+            raise RunError(f"{broken}.\n{kept}") from broken
 
     def _csv_header(self, _end_s: float) -> str:
-        notes = {"name": self.start.name, "epoch_utc": self.start.epoch}
+        notes = {"name": self.name, "epoch_utc": self.epoch}
         notes |= {"time": "t_s is elapsed SI seconds since epoch_utc", "frame": "GCRS"}
         lines = [f"{key}: {_printable(text)}" for key, text in {**notes, **self.notes}.items()]
         # Without commas, a spreadsheet keeps a comment in one cell, where no formula can start.
@@ -77,7 +78,7 @@ class Writer:
             f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
             "ORIGINATOR = DRAGFREE\n",
             "META_START",
-            f"OBJECT_NAME = {_printable(self.start.name) or 'UNKNOWN'}",
+            f"OBJECT_NAME = {_printable(self.name) or 'UNKNOWN'}",
             "OBJECT_ID = UNKNOWN",
             "CENTER_NAME = EARTH",
             "REF_FRAME = GCRF",
@@ -93,7 +94,7 @@ class Writer:
         return "".join(_OEM_ROW % (self._stamp(time), *state) for time, state in pairs)
 
     def _stamp(self, time: float) -> str:
-        return self.start.epoch.plus(time).isoformat(self.digits)
+        return self.epoch.plus(time).isoformat(self.digits)
 
 
 def _csv(rows: Array) -> str:

@@ -44,13 +44,13 @@ def test_leap_seconds_count_and_one_date_tells_the_order_of_all(read):
         ["2016-12-31T23:59:59", "2017-01-01T00:00:00"],
         ["31/12/2016 23:59:59", "1/1/2017"],
     ):
-        assert read("utc,rho\n{},1e-12\n{},1e-12\n".format(*times)).seconds.tolist() == [0, 2]
-    assert str(read("utc,rho\n09/05/2022,1e-12\n09/13/2022,1e-12\n").epoch.date) == "2022-09-05"
+        assert read("utc,rho\n{},1e-12\n{},1e-12\n".format(*times))[1].tolist() == [0, 2]
+    assert str(read("utc,rho\n09/05/2022,1e-12\n09/13/2022,1e-12\n")[0].date) == "2022-09-05"
 
 
 def test_the_wind_may_have_other_names_and_units(read):
     text = "utc,rho,Wind North (km/s),zonal_wind\n2022-09-20,1e-12,0.1,7\n2022-09-21,1e-12,0.2,8\n"
-    assert read(text).values[:, 1:].tolist() == [[7, 100], [8, 200]]
+    assert read(text)[2][:, 1:].tolist() == [[7, 100], [8, 200]]
 
 
 @pytest.mark.parametrize(

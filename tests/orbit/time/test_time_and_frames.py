@@ -18,7 +18,7 @@ from orbit.time.almanac import (
     check_span,
     last_orientation_day,
 )
-from orbit.time.frames import itrs_from_gcrs, state_to_gcrs
+from orbit.time.frames import Axes, itrs_from_gcrs
 from orbit.time.timescales import Epoch
 from tests.orbit.independent_gravity import skyfield_times, sun_and_moon
 
@@ -94,7 +94,7 @@ def test_a_point_on_the_ground_moves_as_skyfield_says():
 
     place = [4.0e6, -3.0e6, 3.9e6]
     expected = ITRSPosition(Distance(m=np.array(place))).at(skyfield_times(BEFORE_LEAP, 0.0))
-    position, velocity = state_to_gcrs(itrs_from_gcrs, BEFORE_LEAP, 0.0, place, [0, 0, 0])
+    position, velocity = Axes("ITRF").to_gcrs(BEFORE_LEAP, place, [0, 0, 0])
     np.testing.assert_allclose(position, expected.position.m, rtol=0, atol=0.03)
     # Skyfield spins the Earth about its figure axis, and leaves out precession.
     np.testing.assert_allclose(velocity, expected.velocity.m_per_s, rtol=0, atol=1e-3)
