@@ -22,7 +22,7 @@ Exit status: 0 all passed, 1 failed or undecided, 2 bad input, 3 the run broke."
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
-    name, *words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    words = list(sys.argv[1:] if arguments is None else arguments)
     # The matrices here are tiny; idle BLAS threads would only spin and slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
@@ -30,7 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with _plain_data_warnings(), _rare_collections():
-            return call(name, read_options(name, words)) if name in COMMANDS else _overview(name)
+            if not words or (name := words[0]) not in COMMANDS:
+                return _overview(words[:1])
+            return call(name, read_options(name, words[1:]))
     except SystemExit as stop:
         return int(stop.code or 0)
     except (InputError, RunError, OSError) as error:
@@ -46,8 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 3
 
 
-def _overview(word: str) -> int:
-    """Answer `--help` and `--version`, and refuse any other first word."""
+def _overview(words: list[str]) -> int:
+    """Answer `--help` and `--version`, and refuse any other first word, or none."""
     from importlib.metadata import version
 
     style = argparse.RawDescriptionHelpFormatter
@@ -56,7 +58,8 @@ def _overview(word: str) -> int:
     listed = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, command in COMMANDS.items():
         listed.add_parser(name, help=command.help.partition(". ")[0].removesuffix("."))
-    parser.parse_args([word])
+    parser.parse_args(words)
+    parser.print_help(sys.stderr)
     return 2
 
 

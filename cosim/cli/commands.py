@@ -6,6 +6,7 @@ Only the options that are given are passed on, so each default is stated once, b
 
 import argparse
 import inspect
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -126,7 +127,7 @@ COMMANDS = {
         argument("DIR", "Two or more runs; or one scenario, to fly under each controller.", "+"),
         option("--controllers", "NAMES", "Those to fly, with commas between; else emc,mpc,hinf."),
         *(*FLIGHT, OUT),
-        prints="{0}\nThe report, with spectra and thrust, is in {0.folder}",
+        prints="{0}\nSpectra and thrust: {0.folder}" + os.sep + "report.html",
     ),
     "verify": Command(
         "Write the matrix of which requirement is verified by what. Exits with 0 only if all are.",
@@ -182,12 +183,17 @@ def read_options(name: str, words: Sequence[str]) -> argparse.Namespace:
     )
     actions = [add_to(parser) for add_to in command.options]
     valued = {name for action in actions if action.nargs is None for name in action.option_strings}
-    # argparse would take a value such as -6723137,0,0 for an option.
-    rest = iter(words)
-    joined = [
-        f"{w}={v}" if w in valued and (v := next(rest, None)) is not None else w for w in rest
-    ]
-    return parser.parse_intermixed_args(joined)
+    # Left to itself, argparse takes the value -6723137,0,0 for an option, and ends a list of
+    # arguments at the first option among them.
+    options, arguments, rest = [], list[str](), iter(words)
+    for word in rest:
+        if word == "--":
+            arguments += rest
+        elif word in valued and (value := next(rest, "--")) != "--":
+            options.append(f"{word}={value}")
+        else:
+            (options if word.startswith("-") and word != "-" else arguments).append(word)
+    return parser.parse_args([*options, "--", *arguments] if arguments else options)
 
 
 def call(name: str, given: argparse.Namespace) -> int:

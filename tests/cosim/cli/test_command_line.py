@@ -129,6 +129,9 @@ def test_options_and_arguments_may_come_in_any_order_and_values_may_be_negative(
         "duration": "1h",
         "out": "o.csv",
     }
+    words = ["--seed", "3", "--", "--out"]
+    assert vars(read_options("run", words)) == {"arguments": ["--out"], "seed": 3}
+    assert cli.main([]) == cli.main(["run", "goce", "--out", "--"]) == 2
     assert cli.main(["runn"]) == cli.main(["run"]) == cli.main(["run", "goce", "--dur=1"]) == 2
 
 
