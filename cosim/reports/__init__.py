@@ -1,1 +1,1 @@
-"""Charts and pages, made from the files of a folder of results alone."""
+"""Results as users get them, with charts and pages that are made from their folders alone."""

@@ -1,7 +1,6 @@
 """`cosim.Analysis`: its tables, the loops' Bode and Nichols charts, and the budgets' charts."""
 
 import math
-import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -51,27 +50,16 @@ class Analysis(Reported):
     summary_name, summary_type, template = ANALYSIS, AnalysisSummary, "analysis.html"
     summary: AnalysisSummary
 
-    def __init__(
-        self, source: str | os.PathLike[str] | AnalysisSummary, strict: bool = True
-    ) -> None:
-        """Open a folder, or take the summary of an analysis that is not stored and has none."""
-        if isinstance(source, dict):
-            self.summary, self.strict, self.folder = source, strict, None  # type: ignore[assignment]
-        else:
-            super().__init__(source, strict)
+    def _unpack(self) -> None:
         summary, limits = self.summary, self.summary["limits"]
-        with self._parsing():
-            self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
-            self.plants = {entry["name"]: Plant.read(entry) for entry in summary["plants"]}
-            self.budgets = {each["requirement"]: Budget.read(each) for each in summary["budgets"]}
-            self.limits = limits["phase_margin_deg"], limits["gain_margin_db"]
+        self.verdict = summary["verdict"]
+        """`fail` if a loop lacks its margins, or if a budget is over its bound."""
+        self.loops = {entry["name"]: Loop.read(entry) for entry in summary["loops"]}
+        self.plants = {entry["name"]: Plant.read(entry) for entry in summary["plants"]}
+        self.budgets = {entry["requirement"]: Budget.read(entry) for entry in summary["budgets"]}
+        self.limits = limits["phase_margin_deg"], limits["gain_margin_db"]
         self.notes = list(summary["notes"])
         """What was assumed or left out."""
-
-    @property
-    def verdict(self) -> Outcome:
-        """`fail` if a loop lacks its margins, or if a budget is over its bound."""
-        return self.summary["verdict"]
 
     def charts(self) -> Iterator[Chart]:
         """Yield two charts for each kind of loop, and one for each group of requirements."""

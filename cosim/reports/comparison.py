@@ -1,6 +1,5 @@
 """`cosim.Comparison`: several runs, side by side."""
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,12 +8,12 @@ from cosim.reports.charts import Chart, grouped, timelines
 from cosim.reports.charts.spectra import spectrum_charts
 from cosim.reports.page import Reported
 from cosim.reports.result import Result, margin_chart, tightest
-from cosim.results.formats import COMPARISON, Status, worst_of
+from cosim.results.formats import COMPARISON, worst_of
 from cosim.results.series import Frame, as_frame
 from cosim.results.stored import StoredRun, Summary
 from cosim.results.table import Block, strictness
 from cosim.scenario.names import flatten
-from cosim.verdicts.requirement import Outcome, Verdict
+from cosim.verdicts.requirement import Verdict
 
 
 class ComparisonSummary(Summary):
@@ -29,32 +28,23 @@ class Comparison(Reported):
     summary_name, summary_type, template = COMPARISON, ComparisonSummary, "comparison.html"
     summary: ComparisonSummary
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
-        super().__init__(folder, strict)
+    def _unpack(self) -> None:
         self.runs: dict[str, Result] = {}
         self.figures: dict[str, dict[str, float]] = {}
         self._units: dict[str, str] = {}
-        with self._parsing():
-            for entry in self.summary["runs"]:
-                label, figures = entry["name"], entry["figures"]
-                self.runs[label] = Result((self.folder / entry["folder"]).resolve(), strict)
-                self.figures[label] = {figure["name"]: figure["value"] for figure in figures}
-                self._units |= {figure["name"]: figure["unit"] for figure in figures}
+        for entry in self.summary["runs"]:
+            label, figures = entry["name"], entry["figures"]
+            self.runs[label] = Result((self.folder / entry["folder"]).resolve(), self.strict)
+            self.figures[label] = {figure["name"]: figure["value"] for figure in figures}
+            self._units |= {figure["name"]: figure["unit"] for figure in figures}
+        self.verdict = worst_of(run.verdict for run in self.runs.values())
+        if any(run.status == "broken" for run in self.runs.values()):
+            self.status = "broken"
         verdicts = (verdict for run in self.runs.values() for verdict in run.verdicts.values())
         self._verdicts = grouped(verdicts, lambda verdict: verdict.name)
         summaries = (run.summary for run in self.runs.values())
         facts = {(s["seed"], s["simulated_s"], s["settled_s"], s["epoch"]) for s in summaries}
         self._are_alike = len(facts) == 1
-
-    @property
-    def verdict(self) -> Outcome:
-        """The worst of the runs' verdicts."""
-        return worst_of(run.verdict for run in self.runs.values())
-
-    @property
-    def status(self) -> Status:
-        """`broken` if any run broke."""
-        return "broken" if any(run.status == "broken" for run in self.runs.values()) else "finished"
 
     def to_pandas(self) -> Frame:
         """Return the margins, with a row for each requirement and a column for each run."""

@@ -4,6 +4,7 @@ import abc
 import base64
 import contextlib
 import importlib.util
+import inspect
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,17 +26,6 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 _FLOAT32_LIMIT = 1e38
-_FILTERS = {
-    "number": labels.number_text,
-    "round_number": labels.round_number_text,
-    "band": labels.band_text,
-    "quantity": labels.quantity_text,
-    "unit": labels.unit_text,
-    "duration": duration_text,
-    "time": labels.time_text,
-    "anchor": labels.anchor,
-    "changes": changes,
-}
 
 
 class Reported(Stored):
@@ -123,7 +113,8 @@ def _template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= _FILTERS
+    environment.filters.update(inspect.getmembers(labels, inspect.isfunction))
+    environment.filters.update(duration_text=duration_text, changes=changes)
     return environment.get_template(name)
 
 

@@ -16,7 +16,6 @@ from cosim.results.series import Frame, as_frame
 from cosim.results.stored import Summary
 from cosim.results.table import Block, duration_text
 from cosim.scenario.values import printable
-from cosim.verdicts.requirement import Outcome
 
 CAVEAT = (
     "This is a budget of instrument errors. It leaves out the aliasing of tides and weather, and "
@@ -75,14 +74,9 @@ class Science(Reported):
     summary_name, summary_type, template = SCIENCE, ScienceSummary, "science.html"
     summary: ScienceSummary
 
-    @property
-    def verdict(self) -> Outcome:
-        """Always `pass`, since nothing is judged."""
-        return "pass"
-
-    @property
-    def _solution(self) -> Solution | None:
-        return cast(Solution, self.summary) if "solved_error_m" in self.summary else None
+    def _unpack(self) -> None:
+        self.verdict = "pass"  # Nothing is judged.
+        self._solution = cast(Solution, self.summary) if "solved_error_m" in self.summary else None
 
     def to_pandas(self) -> Frame:
         """Return the errors in m, with a row for each degree."""

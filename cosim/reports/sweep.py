@@ -15,7 +15,6 @@ from cosim.results.batch import Column, Limit, Point, StoredBatch, SweepSummary
 from cosim.results.formats import SWEEP, WORST_FIRST, worst_of
 from cosim.results.table import Block
 from cosim.scenario.values import printable
-from cosim.verdicts.requirement import Outcome
 
 _MOST_PRINTED_ROWS = 60
 _MOST_PRINTED_LIMITS = 30
@@ -35,20 +34,17 @@ class Sweep(StoredBatch, Reported):
     summary_name, summary_type, template = SWEEP, SweepSummary, "sweep.html"
     summary: SweepSummary
 
-    @functools.cached_property
-    def limits(self) -> list[Limit]:
-        """The limit that `find` came to at each point of the grid."""
+    def _unpack(self) -> None:
+        super()._unpack()
         names = [field.name for field in dataclasses.fields(Limit)]
-        return [Limit(*(entry[name] for name in names)) for entry in self.summary["limits"]]
-
-    @property
-    def verdict(self) -> Outcome:
-        """As a campaign's. A search flies failing runs by design, so only its best one counts."""
-        if not self.limits:
-            return super().verdict
-        best = [max(x.verdicts, key=WORST_FIRST.index) for x in self.limits if x.verdicts]
-        ended = self.summary["runs"] == self.summary["requested"] and len(best) == len(self.limits)
-        return worst_of([*best, "pass" if ended else "undecided"])
+        self.limits = [Limit(*(entry[name] for name in names)) for entry in self.summary["limits"]]
+        """The limit that `find` came to at each point of the grid."""
+        if self.limits:
+            # A search flies failing runs by design, so only its best one counts.
+            best = [max(x.verdicts, key=WORST_FIRST.index) for x in self.limits if x.verdicts]
+            flown = self.summary["runs"] == self.summary["requested"]
+            ended = flown and len(best) == len(self.limits)
+            self.verdict = worst_of([*best, "pass" if ended else "undecided"])
 
     def charts(self) -> Iterator[Chart]:
         """Yield the charts that the sweep's keys and measured runs allow."""

@@ -66,16 +66,11 @@ class Verification(Reported):
     summary_name, summary_type, template = MATRIX, VerificationSummary, "verification.html"
     summary: VerificationSummary
 
-    @property
-    def verdicts(self) -> dict[str, Standing]:
-        """The verdict on each id."""
-        return {entry["id"]: entry["verdict"] for entry in self.summary["entries"]}
-
-    @property
-    def verdict(self) -> Outcome:
-        """`pass` only if every requirement has evidence, and all of that passes."""
+    def _unpack(self) -> None:
+        self.verdicts = {entry["id"]: entry["verdict"] for entry in self.summary["entries"]}
+        """By id. The whole is `pass` only if every id has evidence, and all of that passes."""
         worst = worst_standing(self.verdicts.values())
-        return "undecided" if worst == "unverified" else worst
+        self.verdict = "undecided" if worst == "unverified" else worst
 
     @property
     def rows(self) -> list[dict[str, object]]:
@@ -94,17 +89,20 @@ class Verification(Reported):
         return as_frame(self.rows, columns=list(COLUMNS))
 
     def _page_content(self) -> dict[str, object]:
-        return {"counts": [*self._printed()][-1][-1]}
+        return {"counts": self._tally()}
+
+    def _tally(self) -> str:
+        counts = Counter(self.verdicts.values())
+        text = ", ".join(f"{counts[word]} {word}" for word in _WORST_FIRST[::-1] if counts[word])
+        return f"{text or 'There is no requirement'}."
 
     def _printed(self) -> Iterator[Block]:
-        rows, counts = [("Id", "Method", "Margin", "Verdict")], Counter(self.verdicts.values())
+        rows = [("Id", "Method", "Margin", "Verdict")]
         entries = sorted(self.summary["entries"], key=lambda e: -_WORST_FIRST.index(e["verdict"]))
         for entry in entries:
             methods = ["children"] * bool(entry["children"])
             methods += dict.fromkeys(row["method"] for row in entry["evidence"] if row["method"])
             margin = "-" if entry["margin"] is None else f"{entry['margin']:.3g}"
             rows.append((entry["id"], ", ".join(methods), margin, entry["verdict"]))
-        tally = ", ".join(f"{counts[word]} {word}" for word in _WORST_FIRST[::-1] if counts[word])
-        warned = [f"Warning: {text}" for text in self.warnings]
         yield rows
-        yield [*warned, f"{tally or 'There is no requirement'}."]
+        yield [*(f"Warning: {text}" for text in self.warnings), self._tally()]

@@ -1,1 +1,1 @@
-"""A run's results as Python objects, tables and exported files."""
+"""What the commands store, and how it is written and read."""

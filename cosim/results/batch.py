@@ -151,10 +151,8 @@ class StoredBatch(Stored):
 
     summary: BatchSummary
 
-    @property
-    def verdict(self) -> Outcome:
-        """`fail` if any run failed, and `pass` only if every run was flown and passed."""
-        return "fail" if self.summary["failed"] else "pass" if self.passed else "undecided"
+    def _unpack(self) -> None:
+        self.verdict = "fail" if self.summary["failed"] else "pass" if self.passed else "undecided"
 
     @property
     def passed(self) -> bool:

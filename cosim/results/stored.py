@@ -21,9 +21,9 @@ import h5py
 
 from cosim import migrations
 from cosim.planning.system import Role
-from cosim.results import export, formats
+from cosim.results import formats, series
 from cosim.results.formats import DIGEST, SIGNALS, Status, check_version, current, damaged
-from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Signal, Spectrum, seconds
+from cosim.results.series import FEWEST_ROWS_FOR_A_SPECTRUM, Envelope, Frame, Signal, Spectrum
 from cosim.scenario.names import find_signal
 from cosim.verdicts.observations import Event, Measured
 from cosim.verdicts.requirement import Identity, Outcome, Tone, Verdict
@@ -31,7 +31,6 @@ from fmus.toolchain.cache import NO_LOCKS
 from orbit.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas
     import xarray
 
 Record = TypeVar("Record", Verdict, Measured, Event)
@@ -54,15 +53,13 @@ class ByName(dict[str, Named]):
     def __missing__(self, name: str) -> NoReturn:
         raise _unknown(self._kind, str(name), self, f"result.{self._attribute}")
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for one, by name, with its unit in the column `unit`."""
-        import pandas
-
+    def to_pandas(self) -> Frame:
+        """Return a row for each, by name, with its unit in the column `unit`."""
         rows = [
             dataclasses.asdict(one) | ({"margin": one.margin} if isinstance(one, Verdict) else {})
             for one in self.values()
         ]
-        frame = pandas.DataFrame(rows, columns=None if rows else ["name"]).set_index("name")
+        frame = series.as_frame(rows, by="name", columns=None if rows else ["name"])
         return frame.astype(dict.fromkeys({"value", "margin"} & set(frame), float))
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -142,46 +139,45 @@ def new_summary(name: str, warnings: Iterable[str] = ()) -> Summary:
 
 
 class Stored(abc.ABC):
-    """A folder of results. A kind names its summary's file and type, and gives its verdict."""
+    """A folder of results. A kind names its summary's file and type, and unpacks the summary."""
 
     summary_name: ClassVar[str]
     summary_type: ClassVar[type[Summary]]
     summary: Summary
+    folder: Path
+    verdict: Outcome
+    """The worst of all that was judged."""
+    status: Status = "finished"
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
-        self.folder, self.strict = Path(folder).absolute(), strict
-        path = current(self.folder / self.summary_name)
-        if not path.is_file():
-            raise no_results(Path(folder), self.summary_name)
+    def __init__(self, source: str | os.PathLike[str] | Summary, strict: bool = True) -> None:
+        """Open a folder, or take a summary that is not stored, and whose `folder` is then None."""
+        self.strict, self.folder = strict, None  # type: ignore[assignment]
+        try:
+            self.summary = source if isinstance(source, dict) else self._read(Path(source))
+            self.name, self.warnings = self.summary["name"], list(self.summary["warnings"])
+            self._unpack()
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise damaged(self.folder / self.summary_name, f"bad entry: {error}") from None
+
+    def _read(self, folder: Path) -> Summary:
+        self.folder = folder.absolute()
+        if not (path := current(self.folder / self.summary_name)).is_file():
+            raise no_results(folder, self.summary_name)
         try:
             content = json.loads(path.read_bytes())
         except (OSError, ValueError) as error:
             raise damaged(path, str(error)) from None
         check_version(path, content.get("format_version") if isinstance(content, dict) else None)
-        with self._parsing():
-            self.summary = migrations.stored_summary(self.summary_name, content)
-        if missing := self.summary_type.__required_keys__ - self.summary.keys():  # type: ignore[attr-defined]
+        summary = migrations.stored_summary(self.summary_name, content)
+        if missing := self.summary_type.__required_keys__ - summary.keys():  # type: ignore[attr-defined]
             raise damaged(path, f"it lacks {', '.join(sorted(missing))}")
+        return summary
 
-    @property
     @abc.abstractmethod
-    def verdict(self) -> Outcome:
-        """The worst of all that was judged."""
-
-    @property
-    def status(self) -> Status:
-        """Whether the flying came to its end."""
-        return "finished"
-
-    @property
-    def name(self) -> str:
-        """The title of the result."""
-        return self.summary["name"]
-
-    @property
-    def warnings(self) -> list[str]:
-        """The texts of the warnings that were given."""
-        return list(self.summary["warnings"])
+    def _unpack(self) -> None:
+        """Set `verdict`, and the kind's own attributes, from the summary."""
 
     @property
     def passed(self) -> bool:
@@ -197,45 +193,24 @@ class Stored(abc.ABC):
         refused = self.verdict != "pass" if self.strict else self.verdict == "fail"
         return {"broken": 3, "interrupted": 130}.get(self.status, int(refused))
 
-    @contextlib.contextmanager
-    def _parsing(self) -> Iterator[None]:
-        """Blame the summary's file for an entry that is missing or of the wrong type."""
-        try:
-            yield
-        except InputError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise damaged(self.folder / self.summary_name, f"bad entry: {error}") from None
-
 
 class StoredRun(Stored):
-    """All that a run's folder holds. Users get it as `cosim.Result`, which adds the plots."""
+    """All that a run's folder holds. `cosim.Result` adds the plots and exports for users."""
 
     summary_name, summary_type = formats.SUMMARY, RunSummary
     summary: RunSummary
 
-    def __init__(self, folder: str | os.PathLike[str], strict: bool = True) -> None:
-        super().__init__(folder, strict)
-        with self._parsing():
-            verdicts, figures = self.summary["requirements"], self.summary["figures"]
-            self.verdicts = ByName("requirement", "verdicts", _records(Verdict, verdicts))
-            self.figures = ByName("figure", "figures", _records(Measured, figures))
-            self.events = _records(Event, self.summary["events"])
+    def _unpack(self) -> None:
+        self.verdict, self.status = self.summary["verdict"], self.summary["status"]
+        verdicts, figures = self.summary["requirements"], self.summary["figures"]
+        self.verdicts = ByName("requirement", "verdicts", _records(Verdict, verdicts))
+        self.figures = ByName("figure", "figures", _records(Measured, figures))
+        self.events = _records(Event, self.summary["events"])
         # Refuse a damaged file now, and not on its first use.
         for name in (SIGNALS, DIGEST):
             if (self.folder / name).exists():
                 with self._open(name):
                     pass
-
-    @property
-    def verdict(self) -> Outcome:
-        """The verdict that the run was given when it was flown."""
-        return self.summary["verdict"]
-
-    @property
-    def status(self) -> Status:
-        """`finished`, `interrupted` or `broken`."""
-        return self.summary["status"]
 
     def members(self, role: Role) -> list[str]:
         """Return the names of the FMUs that had a role, in the order of their satellites."""
@@ -282,8 +257,8 @@ class StoredRun(Stored):
         with self._open(SIGNALS) as file:
             data = file[name]
             time = data.parent["time"]
-            first = 0 if start is None else bisect.bisect_left(time, seconds(start))
-            stop = len(time) if end is None else bisect.bisect_right(time, seconds(end))
+            first = 0 if start is None else bisect.bisect_left(time, series.seconds(start))
+            stop = len(time) if end is None else bisect.bisect_right(time, series.seconds(end))
             rows = slice(first, max(stop, first), every)
             return Signal(
                 name, time[rows], data[rows], data.attrs["unit"], data.attrs["description"]
@@ -315,41 +290,8 @@ class StoredRun(Stored):
             arrays = (group[key][:] for key in ("time", "minimum", "maximum"))
             return Envelope(name, *arrays, unit=group.attrs["unit"])  # type: ignore[misc]
 
-    def to_csv(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
-        """Write signals that share their times to a CSV file, a column per element."""
-        return export.write_csv(self._export_path(path), self._chosen(signals))
-
-    def to_mat(self, path: str | os.PathLike[str], signals: str | Iterable[str]) -> Path:
-        """Write signals to a MATLAB file, as `sat1.thrust.time`, `.values` and `.unit`."""
-        path, epoch = self._export_path(path), self.summary["epoch"]
-        return export.write_mat(path, self._chosen(signals), epoch)
-
-    def to_pandas(self, signals: str | Iterable[str] | None = None) -> "pandas.DataFrame":
-        """Return some signals, or all, by time, with their units in `attrs["units"]`."""
-        return export.joined_frame(self._chosen(signals))
-
-    def to_xarray(self, signals: str | Iterable[str] | None = None) -> "xarray.Dataset":
-        """Return some signals, or all, as variables such as `sat1.thrust`, with their `units`."""
-        dataset = export.joined_dataset(self._chosen(signals))
-        return dataset.assign_attrs(name=self.name, epoch=self.summary["epoch"])
-
     def _ipython_key_completions_(self) -> tuple[str, ...]:
         return self.signals
-
-    def _chosen(self, signals: str | Iterable[str] | None) -> list[Signal]:
-        signals = self.signals if signals is None else signals
-        names = [signals] if isinstance(signals, str) else list(signals)
-        if not self.signals:
-            raise InputError("The run recorded no signal.\nFix: name some in record.signals.")
-        if not names:
-            raise InputError("No signal was chosen.\nFix: name some of result.signals.")
-        return [self.signal(name) for name in names]
-
-    def _export_path(self, path: str | os.PathLike[str]) -> Path:
-        target = Path(path)
-        if target.resolve() in [current(self.folder / n).resolve() for n in formats.RUN_FILES]:
-            raise InputError(f"{target} is one of the run's own files.\nFix: give another name.")
-        return target
 
     def _known(self, name: str, also: Collection[str] = ()) -> str:
         if found := find_signal(name, {*self.signals, *also}):

@@ -17,7 +17,7 @@ from cosim.results.folder import claimed
 from cosim.results.formats import COMPARISON, RESULT_FILES, SUMMARY
 from cosim.results.stored import StoredRun, new_summary
 from cosim.scenario import Scenario
-from cosim.scenario.files import BUILT_IN_FOLDER, path_from
+from cosim.scenario.files import built_in_scenarios, path_from
 from cosim.scenario.values import alternatives, printable
 from cosim.simulation.master.opening import open_master
 from cosim.studies.run import resolve, run
@@ -102,8 +102,7 @@ def _fly(scenario: Scenario, folder: Path, say: Callable[[str], None], progress:
 
 
 def _is_run(source: str | os.PathLike[str]) -> bool:
-    built_in = str(source) in (file.stem for file in BUILT_IN_FOLDER.glob("*.toml"))
-    return not built_in and (Path(source) / SUMMARY).is_file()
+    return str(source) not in built_in_scenarios() and (Path(source) / SUMMARY).is_file()
 
 
 def _labelled(given: Iterable[Source] | Mapping[str, Source]) -> dict[str, StoredRun]:

@@ -59,9 +59,7 @@ def run(
     """
     _check_choice("build", build, ("native", "python"))
     _check_choice("master", master, ("compiled", "fmpy"))
-    resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws)
-    if replace:
-        resolved = with_replacements(resolved, as_mapping("replace", replace))
+    resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws, replace=replace)
     if target is not None:
         check_target(target := str(target), resolved)
     if resume and out is None:
@@ -104,12 +102,14 @@ def resolve(
     seed: int | None = None,
     set: Mapping[str, object] | None = None,
     laws: Mapping[str, object] | None = None,
+    replace: Mapping[str, str | os.PathLike[str]] | None = None,
 ) -> Scenario:
     """Load a scenario with the options that every way of flying it takes."""
     options = {"duration": duration, "seed": seed}
     overrides = as_mapping("set", set) | {k: v for k, v in options.items() if v is not None}
     loaded = load_scenario(scenario, overrides)
-    return with_laws(loaded, as_mapping("laws", laws)) if laws else loaded
+    loaded = with_laws(loaded, as_mapping("laws", laws)) if laws else loaded
+    return with_replacements(loaded, as_mapping("replace", replace))
 
 
 def plan_of_copies(stored: Scenario, plan: Plan, **options: bool) -> Plan:

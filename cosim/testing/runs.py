@@ -3,7 +3,6 @@
 A failed assertion says what failed, when, and where the run is stored.
 """
 
-import functools
 import hashlib
 import json
 import math
@@ -17,7 +16,6 @@ from typing import Literal, NoReturn, TypeAlias
 import numpy as np
 from filelock import FileLock
 
-import cosim
 from cosim.reports import sources
 from cosim.reports.result import Result
 from cosim.results.formats import SIGNALS, SUMMARY
@@ -26,7 +24,7 @@ from cosim.scenario import Scenario
 from cosim.scenario.names import AXES, find_element
 from cosim.scenario.units import density_unit, to_unit
 from cosim.scenario.values import file_hash
-from cosim.studies.run import resolve
+from cosim.studies.run import resolve, run
 from cosim.testing import CHECKED
 from cosim.verdicts import Requirement, Verdict
 from cosim.verdicts.judges import Progress, SpectrumJudge
@@ -41,7 +39,6 @@ Record: TypeAlias = Callable[[str, str], None]
 Quantity: TypeAlias = float | str
 """A number in SI units, or text with a unit."""
 Edge: TypeAlias = Quantity | None
-Replacements: TypeAlias = Mapping[str, str | os.PathLike[str]]
 
 MOST_VALUES = 50_000_000
 """An assertion that would need a record of more values than this is undecided."""
@@ -169,30 +166,29 @@ class SharedRuns:
         set: Mapping[str, object] | None = None,
         build: Literal["native", "python"] = "native",
         master: Literal["compiled", "fmpy"] = "compiled",
-        replace: Replacements | None = None,
+        replace: Mapping[str, str | os.PathLike[str]] | None = None,
         strict: bool | None = None,
     ) -> CheckedRun:
         """Return the finished run. Bad input raises `InputError`, and a broken run `RunError`.
 
         With `strict`, which defaults to `--dragfree-strict`, every requirement must be `pass`.
         """
-        run = functools.partial(cosim.run, build=build, master=master, replace=replace)
 
         def flown(resolved: Scenario) -> Path:
             """Return the folder of a run that has ended, and fly it if no test has yet."""
-            folder = self._folder / _folder_name(resolved, build, master, replace or {})
+            folder = self._folder / _folder_name(resolved, build, master)
             self._folder.mkdir(parents=True, exist_ok=True)
             with FileLock(folder.with_suffix(".lock")):
                 try:
                     if not _has_ended(folder):
                         shutil.rmtree(folder, ignore_errors=True)  # What a killed worker has left.
-                        run(resolved, out=folder, report=False)
+                        run(resolved, out=folder, build=build, master=master, report=False)
                 except RunError:
                     if not _has_ended(folder):
                         raise
             return folder
 
-        resolved = resolve(scenario, duration=duration, seed=seed, set=set)
+        resolved = resolve(scenario, duration=duration, seed=seed, set=set, replace=replace)
         checked = CheckedRun(resolved, flown, self._record)
         self._record("dragfree.folder", str(folder := checked.folder))
         if checked.status == "broken":
@@ -315,18 +311,9 @@ def _has_ended(folder: Path) -> bool:
     return (folder / SUMMARY).exists() and StoredRun(folder).status in ("finished", "broken")
 
 
-def _folder_name(scenario: Scenario, build: str, master: str, replace: Replacements) -> str:
-    facts = scenario.to_toml(), build, master, sorted((k, str(v)) for k, v in replace.items())
+def _folder_name(scenario: Scenario, build: str, master: str) -> str:
     # Two tests may write different files to one path.
-    contents = [file_hash(path) for path in sorted(_files([scenario, replace]))]
-    digest = hashlib.sha256(repr((facts, contents)).encode())
+    contents = [file_hash(path) for path in sorted(scenario.files())]
+    digest = hashlib.sha256(repr((scenario.to_toml(), build, master, contents)).encode())
     title = re.sub(r"[^\w-]+", "-", scenario.name, flags=re.ASCII).strip("-")[:40] or "run"
     return f"{title}-{digest.hexdigest()[:12]}"
-
-
-def _files(value: object) -> Iterator[Path]:
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _files(item)
-    elif isinstance(value, str | Path) and os.path.isfile(value):  # noqa: PTH113 (never raises)
-        yield Path(value)
