@@ -44,7 +44,7 @@ def main(folder: Path) -> None:
     with sync_playwright() as playwright:
         offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"]
         browser = playwright.chromium.launch(executable_path=chromium, args=offline)
-        page = browser.new_page(viewport={"width": 1100, "height": 760}, device_scale_factor=1.25)
+        page = browser.new_page(viewport={"width": 1100, "height": 830}, device_scale_factor=1.25)
         for picture, (name, part) in PICTURES.items():
             page.goto(cosim.report(folder / name).as_uri())
             page.wait_for_selector("body[data-drawn]", timeout=120_000)
