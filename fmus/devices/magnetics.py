@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from fmus.declaration import NOISE, TIME, Group, bind
+from fmus.declaration import Group, bind
 from fmus.devices import truth
 from fmus.devices.device import MOVE, Device, Part, Stage, at_fix, periodic
 from fmus.keys import Key
@@ -35,7 +35,6 @@ class Magnetometer(Device):
     def declare(self) -> Iterator[Part]:
         """Read the field once a second."""
         sensor = Group("magnetometer", magnetics.Magnetometer())
-        seen = truth.MOTION.variables.attitude, truth.AROUND, TIME, NOISE
-        read = bind(magnetics.read_magnetometer, sensor.variables, *seen).into(FIELD)
+        read = bind(magnetics.read_magnetometer, sensor.variables, truth.AROUND, truth.seen())
         yield Part((sensor,), outputs=(FIELD,))
-        yield at_fix("read_magnetometer", read, ("magnetometer.noise", 3))
+        yield at_fix("read_magnetometer", read.into(FIELD), ("magnetometer.noise", 3))

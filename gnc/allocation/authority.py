@@ -6,7 +6,7 @@ normal to five of the thrusters' columns, so the answers are exact and need no s
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +18,7 @@ NEGLIGIBLE = 1e-3
 """Less than this share of a thruster's greatest push is lost in its errors of alignment."""
 
 
-@dataclass(frozen=True)
-class Authority:
+class Authority(NamedTuple):
     """Forces are in N and torques in N m, in the order of `AXES`."""
 
     lacking: Floats | None

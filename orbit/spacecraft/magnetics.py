@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from orbit.maths import quaternion
 from orbit.maths.symbols import Expr, clip, quantity
 from orbit.spacecraft.body import turned_axes
+from orbit.spacecraft.navigation import Seen
 from orbit.spacecraft.surroundings import Surroundings
 
 
@@ -34,9 +34,7 @@ def energise(command: Expr, torquers: Torquers, residual: Expr) -> Expr:
     return residual + turned_axes(torquers.misalignment) @ own
 
 
-def read_magnetometer(
-    sensor: Magnetometer, gcrs_from_body: Expr, around: Surroundings, time: Expr, draws: Expr
-) -> Expr:
+def read_magnetometer(sensor: Magnetometer, around: Surroundings, seen: Seen) -> Expr:
     """Return the measured field in T, in body axes."""
-    field = quaternion.to_matrix(gcrs_from_body).T @ around.at(around.magnetic_field, time)
-    return turned_axes(sensor.misalignment).T @ field + sensor.bias + sensor.noise * draws
+    field = seen.in_body(around.at(around.magnetic_field, seen.time))
+    return turned_axes(sensor.misalignment).T @ field + sensor.bias + sensor.noise * seen.draws
