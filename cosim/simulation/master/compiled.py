@@ -103,12 +103,18 @@ class CompiledMaster(Master):
         return changes if skips else period
 
     def _steps(self, rate: int, every: int, members: Collection[str]) -> Iterator[str]:
-        for name in members:
-            if self._periods[name] == every:
+        """Step members of one role in turn, and read each only once the next has stepped.
+
+        The processor then has their code at hand, and need not wait for the last results.
+        """
+        roles = {name: self._instances[name].member.role for name in members}
+        ordered = sorted(members, key=lambda name: [*roles.values()].index(roles[name]))
+        for name, last in zip([*ordered, None], [None, *ordered], strict=True):
+            if name and self._periods[name] == every:
                 yield f"STEP({self._add(name, 'step', self._instances[name].handle)}, {rate});"
-            if own := [signal for signal in self._bus.outputs(name) if signal.every == every]:
+            if last and (own := [each for each in self._bus.outputs(last) if each.every == every]):
                 stretch = self._bus.values[own[0].span.start :]
-                yield self._move(name, "get", [signal.variable.name for signal in own], stretch)
+                yield self._move(last, "get", [signal.variable.name for signal in own], stretch)
 
     def _checks(self, every: int) -> Iterator[str]:
         if spans := [signal.span for signal in self._bus.signals.values() if signal.every == every]:

@@ -1,5 +1,6 @@
 """What the FMI standard demands of an FMU's sources, and of its stop time."""
 
+import itertools
 import re
 import subprocess
 
@@ -50,6 +51,29 @@ def test_a_reset_forgets_the_stop_time():
 def test_a_stop_before_the_start_is_refused():
     with pytest.raises(FMICallException):
         experiment("fmi3", -1.0)
+
+
+def test_any_list_of_references_is_served_as_if_one_at_a_time():
+    whole, singly = (experiment("native", 1.0).step().fmu for _ in range(2))
+    count = len(Hosted(toy_fmu("native")).description.modelVariables)
+    for first, size in itertools.product(range(count + 2), range(6)):
+        stretch = [*range(first, first + size)]
+        # The second list has the ends and the length of a stretch, but is none.
+        for listed in stretch, stretch[:1] + stretch[-2:0:-1] + stretch[1:][-1:]:
+            values = [0.5 + first + k for k in range(size)]
+            assert answers(whole.setReal, [listed], [values]) == answers(
+                singly.setReal, ([k] for k in listed), ([x] for x in values)
+            )
+            assert answers(whole.getReal, [listed]) == answers(
+                singly.getReal, ([k] for k in listed)
+            )
+
+
+def answers(function, *arguments):
+    try:
+        return [value for answer in map(function, *arguments) for value in answer or ()]
+    except FMICallException:
+        return "refused"
 
 
 _PROGRAM = """

@@ -49,9 +49,18 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
 
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return STATUS(enter_initialization(c)); }
 
+/* Tell whether a list names neighbouring ports among the first `size`, which one copy can move. */
+INLINE int is_stretch(const Instance *instance, const fmi2ValueReference vr[], size_t count, size_t size) {
+    size_t first = count ? vr[0] - FIRST_INPUT : size;
+    return first < size && count <= size - first && vr[count - 1] - vr[0] == count - 1 &&
+           !memcmp(vr, instance->port_references + first, count * sizeof *vr);
+}
+
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
                        fmi2Real values[]) {
     if (prepare_to_get(c)) return fmi2Error;
+    if (is_stretch(c, vr, count, INPUTS + OUTPUTS))
+        return memcpy(values, VALUES_OF(c) + vr[0], count * sizeof *values), fmi2OK;
     for (size_t k = 0; k < count; k++) {
         if (vr[k] >= VALUES) return STATUS(no_such_real(c, vr[k]));
         values[k] = VALUES_OF(c)[vr[k]];
@@ -62,6 +71,8 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t co
 fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
                        const fmi2Real values[]) {
     if (!c) return fmi2Error;
+    if (is_stretch(c, vr, count, INPUTS))
+        return memcpy(VALUES_OF(c) + vr[0], values, count * sizeof *values), fmi2OK;
     for (size_t k = 0; k < count; k++)
         if (set_value(c, vr[k], values[k])) return fmi2Error;
     return fmi2OK;

@@ -60,6 +60,7 @@ typedef struct {
     Host host;
     double stop_time; /* Not saved, so that a state can go on in a longer experiment. */
     Ahead ahead;
+    unsigned port_references[INPUTS + OUTPUTS + 1];
     uint64_t model_hash;
     double period_start, period_end;
     double time; /* The host's. */
@@ -161,6 +162,7 @@ static Instance *create(const Host *host, const char *token) {
         return NULL;
     }
     instance->host = *host;
+    for (int k = 0; k < INPUTS + OUTPUTS; k++) instance->port_references[k] = FIRST_INPUT + k;
     fmiXReset(instance);
     return instance;
 }

@@ -48,7 +48,10 @@ RARE double edge_draw(uint64_t word) {
         if (fabs(x) < layer_edges[layer + 1]) return x;
         if (layer == 0) return copysign(tail_draw(word), x);
         word = scramble(word);
-        if (low + uniform(word) * (high - low) < exp(-0.5 * x * x)) return x;
+        /* The bell is at high exp(-d). The series of that bounds it, and mostly decides. */
+        double y = low + uniform(word) * (high - low), inner = layer_edges[layer + 1];
+        double d = 0.5 * (x * x - inner * inner);
+        if (y < high * (1 - d) || (y < high * (1 - d + 0.5 * d * d) && y < exp(-0.5 * x * x))) return x;
         word = scramble(word);
     }
 }
