@@ -11,7 +11,10 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from orbit.errors import InputError
+from orbit.maths import Array
 
 FORMAT_VERSION = 2
 """The version of scenario files and of all stored results. Raising it needs a migration here."""
@@ -127,6 +130,19 @@ def envelope_descriptions(
 ) -> dict[str, str]:
     """Complete the descriptions in a digest. Those of 72ca6ac are in the signal file alone."""
     return {name: of_recorded(name) if text is None else text for name, text in found.items()}
+
+
+def extreme_times(envelope: Mapping[str, Array], end_s: float) -> tuple[Array, Array]:
+    """Return when an envelope's extremes came. An older digest does not say.
+
+    Each then takes the end of its span, so that it does not precede its cause.
+    """
+    if "minimum_time" in envelope:
+        return envelope["minimum_time"], envelope["maximum_time"]
+    starts, lows = envelope["time"], envelope["minimum"]
+    ends = starts if np.array_equal(lows, envelope["maximum"]) else np.append(starts, end_s)[1:]
+    times = np.broadcast_to(ends[:, np.newaxis], lows.shape)
+    return times, times
 
 
 def journal_header(header: dict[str, Any]) -> dict[str, Any]:

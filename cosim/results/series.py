@@ -98,6 +98,8 @@ class Envelope:
     time: Array
     minimum: Array
     maximum: Array
+    minimum_time: Array
+    maximum_time: Array
     unit: str
 
     def __repr__(self) -> str:

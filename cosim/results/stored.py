@@ -287,8 +287,10 @@ class StoredRun(Stored):
         name = self._known(name, self.digested)
         with self._open(DIGEST) as file:
             group = file[f"envelopes/{name}"]
-            arrays = (group[key][:] for key in ("time", "minimum", "maximum"))
-            return Envelope(name, *arrays, unit=group.attrs["unit"])  # type: ignore[misc]
+            arrays = {key: dataset[:] for key, dataset in group.items()}
+            times = migrations.extreme_times(arrays, self.summary["simulated_s"])
+            sides = arrays["minimum"], arrays["maximum"]
+            return Envelope(name, arrays["time"], *sides, *times, group.attrs["unit"])
 
     def _ipython_key_completions_(self) -> tuple[str, ...]:
         return self.signals

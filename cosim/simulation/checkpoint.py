@@ -82,7 +82,7 @@ class Checkpoint:
             "recorder": {key: (array.dtype.str, array.shape) for key, array in arrays.items()},
         }
         parts = [json.dumps(header).encode(), b"\n", *master_state.values()]
-        payload = b"".join(parts + [array.tobytes() for array in arrays.values()])
+        payload = b"".join(parts + [array.ravel().data for array in arrays.values()])
         line = f"{MAGIC} {CHECKPOINT_VERSION} {hashlib.sha256(payload).hexdigest()}\n"
         write_durably(self.path, line.encode(), payload)
 

@@ -10,7 +10,7 @@ CHEAP_WIDTH = 256
 
 
 class Envelope(Consumer):
-    """The least and greatest value in each bucket of rows. Buckets double as the run grows."""
+    """The least and greatest value in each bucket, and their rows. Buckets double as they fill."""
 
     STATE = ("width", "buckets", "extremes")
 
@@ -18,7 +18,7 @@ class Envelope(Consumer):
         self.clock, self._whole_batch = clock, clock.batch_rows
         self._cheap_rows = min(len(clock.rows(0.0, duration_s)), MAX_BUCKETS * CHEAP_WIDTH)
         self.width, self.buckets = 1, 0
-        self.extremes = np.zeros((MAX_BUCKETS, 2, size))
+        self.extremes = np.zeros((MAX_BUCKETS, 4, size))
 
     def consume(self, batch: Batch) -> None:
         """Fold the batch into the buckets that it touches."""
@@ -28,16 +28,24 @@ class Envelope(Consumer):
             growth *= 2
         self.width *= growth
         if growth > 1 and self.buckets:
-            starts, kept = np.arange(0, self.buckets, growth), self.extremes[: self.buckets]
-            for side, extreme in enumerate((np.minimum, np.maximum)):
-                kept[: len(starts), side] = extreme.reduceat(kept[:, side], starts)
-        whole, filled = divmod(batch.first, self.width)
-        batch.fold(filled, self.width, self.extremes[whole:])
+            kept = merge_buckets(self.extremes[: self.buckets], growth)
+            self.extremes[: len(kept)] = kept
+        batch.fold(self.width, self.extremes[batch.first // self.width :])
         self.buckets = -(-rows // self.width)
 
     def arrays(self) -> dict[str, Array]:
-        """Return each bucket's start and extremes. Those of a bucket with no value are NaN."""
-        lows, highs = self.extremes[: self.buckets].swapaxes(0, 1)
+        """Return each bucket's start, extremes and their times. An empty one's extremes are NaN."""
+        lows, highs, low_rows, high_rows = self.extremes[: self.buckets].swapaxes(0, 1)
         lows, highs = np.where(lows <= highs, [lows, highs], np.nan)
-        time = self.clock.time(np.arange(self.buckets) * self.width)
-        return {"time": time, "minimum": lows, "maximum": highs}
+        starts = np.arange(self.buckets) * self.width
+        rows = {"time": starts, "minimum_time": low_rows, "maximum_time": high_rows}
+        return {"minimum": lows, "maximum": highs} | {k: self.clock.time(rows[k]) for k in rows}
+
+
+def merge_buckets(extremes: Array, count: int) -> Array:
+    """Join each `count` neighbours of (buckets, 4, size): two extremes, and then where they lie."""
+    members = np.arange(0, len(extremes), count)[:, np.newaxis] + np.arange(count)
+    groups = extremes.take(members, axis=0, mode="clip")
+    # The infinities stand in for NaN.
+    picks = np.fmin(groups[:, :, 0], np.inf).argmin(1), np.fmax(groups[:, :, 1], -np.inf).argmax(1)
+    return np.take_along_axis(groups, np.stack(2 * picks, axis=1)[:, np.newaxis], axis=1)[:, 0]

@@ -76,9 +76,9 @@ class Batch:
             return self
         return Batch(self.first + skip, self.rows[skip:end])
 
-    def fold(self, filled: int, width: int, extremes: Array) -> None:
+    def fold(self, width: int, extremes: Array) -> None:
         """Fill buckets as `kernels.fold` does. The totals then need no pass of their own."""
-        self._totals = kernels.fold(self.rows, filled, width, extremes).tolist()
+        self._totals = kernels.fold(self.rows, self.first, width, extremes).tolist()
 
     def column(self, how: Combine) -> tuple[Array, list[float]]:
         """Return one number for each row, and their least, their greatest and their sum."""
@@ -89,7 +89,7 @@ class Batch:
                 self._combined[how] = Batch(self.first, kernels.combine(self.rows, how))
             return self._combined[how].column(0)
         if not self._totals:
-            self.fold(0, len(self), np.empty((1, 2, self.rows.shape[1])))
+            self.fold(self.first + len(self), np.zeros((1, 4, self.rows.shape[1])))
         return self.rows[:, how], self._totals[how]
 
 

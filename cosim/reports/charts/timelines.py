@@ -1,5 +1,6 @@
 """Signals against time, drawn as the band between their extremes so that no peak is lost."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,10 +11,10 @@ from cosim.reports.charts import BOUND, CONTRAST, Chart, colour, faint, grouped,
 from cosim.reports.labels import axis_titles, clock, port_title, prefixed, quantity_text, time_text
 from cosim.reports.sources import Source, settled_s
 from cosim.results.stored import StoredRun
+from cosim.simulation.envelope import merge_buckets
 from cosim.verdicts.stream import Array
 
 _MOST_BUCKETS = 1000
-_ROWS_READ_AT_ONCE = 100_000
 _MOST_THRUSTERS_IN_A_PANEL = 8
 _FARTHEST_LIMIT = 4
 """A limit that is more times the signal's size is left off the scale, which it would flatten."""
@@ -72,40 +73,17 @@ class Panel(NamedTuple):
 
 
 def extremes_of(source: Source) -> Band:
-    """Place each extreme of a signal's envelope at the time when it occurred.
-
-    A peak that a verdict names has its exact time. Any other has that of the recorded row that
-    stands out in its bucket, or else the bucket's end, so that it does not precede its cause.
-    """
-    result, signal = source.result, source.signal
-    envelope, end_s = result.envelope(signal), result.summary["simulated_s"]
-    starts, *sides = merge_buckets(envelope.time, envelope.minimum, envelope.maximum, _MOST_BUCKETS)
-    value = np.stack(sides)
-    ends = starts if np.array_equal(value[0], value[1]) else np.append(starts, end_s)[1:]
-    time = np.zeros_like(value) + ends[:, None]
-    if signal in result and ends is not starts:
-        parts = 1 + int(end_s / (step_s := sources.step_of(result, signal)) / _ROWS_READ_AT_ONCE)
-        for part in np.array_split(np.arange(len(starts)), min(parts, len(starts))):
-            if len(rows := result.signal(signal, starts[part[0]], ends[part[-1]] + step_s)):
-                edges = np.searchsorted(rows.time, [starts[part], ends[part]])
-                first, last = edges.clip(max=len(rows) - 1)[..., None]
-                within = np.minimum(first + np.arange((last - first).max() + 1), last)
-                # By element, bucket and row: NumPy finds an extreme fastest along the last axis.
-                values = rows.values.reshape(len(rows), -1).T.take(within, axis=1)
-                picks = np.fmin(values, np.inf).argmin(2).T, np.fmax(values, -np.inf).argmax(2).T
-                found = rows.time[first + np.stack(picks)]
-                time[:, part] = found.clip(starts[part, None], ends[part, None])
+    """Return a signal's envelope in few enough buckets to draw, with each extreme at its time."""
+    envelope = source.result.envelope(source.signal)
+    parts = envelope.minimum, envelope.maximum, envelope.minimum_time, envelope.maximum_time
+    count = math.ceil(len(envelope.time) / _MOST_BUCKETS) or 1
+    value, time = np.split(merge_buckets(np.stack(parts, axis=1), count).swapaxes(0, 1), 2)
+    # An older digest has no times of its own, but its verdicts have those of their peaks.
     for verdict in source.verdicts("peak"):
         if verdict.worst_time_s is not None:
-            bucket = np.searchsorted(starts, verdict.worst_time_s, side="right") - 1
+            bucket = np.searchsorted(envelope.time[::count], verdict.worst_time_s, side="right") - 1
             time[:, bucket][np.abs(value[:, bucket]) == verdict.value] = verdict.worst_time_s
     return Band(source, envelope.unit, time, value)
-
-
-def merge_buckets(time: Array, low: Array, high: Array, most: int) -> tuple[Array, Array, Array]:
-    """Join neighbouring min-max buckets until there are at most `most`. Times are their starts."""
-    starts = np.arange(0, len(time), max(1, -(-len(time) // most)))
-    return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
 def bounded_charts(runs: Mapping[str, StoredRun]) -> Iterator[Chart]:

@@ -36,16 +36,18 @@ def _to_c(given: Array | int) -> object:
     return given.ctypes
 
 
-def fold(rows: Array, filled: int, width: int, extremes: Array) -> Array:
+def fold(rows: Array, first: int, width: int, extremes: Array) -> Array:
     """Return each column's least and greatest value and its sum, as (size, 3).
 
-    On the way, the least and greatest of each bucket of `width` rows go to `extremes`, which is
-    (buckets, 2, size). The first has `filled` rows already. Extremes pass over NaN; sums do not.
+    The rows are numbered from `first`, and a bucket starts at each multiple of `width`. On the way,
+    each bucket's least, greatest and the numbers of these two rows go to `extremes`, which is
+    (buckets, 4, size) from that of the first row on. Extremes pass over NaN; sums do not.
     """
-    if len(extremes) * width < filled + len(rows) or extremes.shape[1:] != (2, rows.shape[1]):
+    size = rows.shape[1]
+    if len(extremes) * width < first % width + len(rows) or extremes.shape[1:] != (4, size):
         raise ValueError("the buckets have no room for these rows")
-    totals = np.empty((rows.shape[1], 3))
-    _call("fold", rows, *rows.shape, filled, width, extremes, totals)
+    totals = np.empty((size, 3))
+    _call("fold", rows, *rows.shape, first, width, extremes, totals)
     return totals
 
 

@@ -37,34 +37,45 @@ typedef double Lanes __attribute__((ext_vector_type(4)));
         else if (size - column == 3) WITH_LANES(3, __VA_ARGS__) \
         else WITH_LANES(4, __VA_ARGS__)
 
-/* Rows go to the two of a pair in turn, so that no operation waits for the one before it. */
-#define IN_TURN(pair, value) { const Lanes next = value; pair[1] = pair[0], pair[0] = next; }
-/* This is the first pass over a batch, which has left the cache by now. */
-#define FOLD_IN(row) {                          \
-    __builtin_prefetch(rows + k * size + 1024); \
-    IN_TURN(lows, LEAST(row, lows[1]))          \
-    IN_TURN(highs, GREATEST(row, highs[1]))     \
-    IN_TURN(sums, sums[1] + row)                \
+/* Keep the lesser or the greater value, and the row at which it first came. */
+#define KEEP(comparison, kept, kept_row, value, row) \
+    kept_row = value comparison kept ? row : kept_row, kept = value comparison kept ? value : kept
+/* This is the first pass over a batch, which has left the cache by now.
+ * Rows go to two sums in turn, so that no addition waits for the one before it. */
+#define FOLD_IN(loaded) {                                  \
+    __builtin_prefetch(rows + k * size + 1024);            \
+    const Lanes value = loaded, sum = sums[1] + value;     \
+    low = LEAST(value, low), high = GREATEST(value, high); \
+    sums[1] = sums[0], sums[0] = sum, k++;                 \
 }
 
-EXPORT void fold(const double *rows, Count count, Count size, Count filled, Count width,
+enum { LOW, HIGH, LOW_ROW, HIGH_ROW, PARTS };
+
+EXPORT void fold(const double *rows, Count count, Count size, Count first, Count width,
                  double *extremes, double *totals) {
     BY_COLUMNS({
         Lanes least = INFINITY, greatest = -INFINITY, sums[2] = {0};
         double *bucket = extremes + column;
-        for (Count k = 0, end = width - filled; k < count; end += width, bucket += 2 * size) {
-            Lanes lows[2] = {INFINITY, INFINITY}, highs[2] = {-INFINITY, -INFINITY};
-            const Count stop = LEAST(end, count);
-            _Pragma("clang loop unroll_count(4)")
-            for (; k < LEAST(stop, count - 1); k++) FOLD_IN(INNER_ROW(k))
-            for (; k < stop; k++) FOLD_IN(ROW(k))
-            Lanes low = LEAST(lows[0], lows[1]), high = GREATEST(highs[0], highs[1]);
-            least = LEAST(low, least), greatest = GREATEST(high, greatest);
-            if (end < width)
-                low = LEAST(LOAD(bucket, lanes), low),
-                high = GREATEST(LOAD(bucket + size, lanes), high);
-            STORE(bucket, 1, low);
-            STORE(bucket + size, 1, high);
+        for (Count k = 0, end = width - first % width; k < count; end += width, bucket += PARTS * size) {
+            Lanes own[PARTS] = {INFINITY, -INFINITY, (double)k, (double)k};
+            /* This notes only which eight rows hold an extreme. They are searched afterwards. */
+            while (k < LEAST(end, count)) {
+                Lanes low = INFINITY, high = -INFINITY, row = (double)k;
+                if (k + 8 <= LEAST(end, count - 1)) {
+                    _Pragma("unroll") for (int j = 0; j < 8; j++) FOLD_IN(INNER_ROW(k))
+                } else FOLD_IN(ROW(k))
+                KEEP(<, own[LOW], own[LOW_ROW], low, row);
+                KEEP(>, own[HIGH], own[HIGH_ROW], high, row);
+            }
+            least = LEAST(own[LOW], least), greatest = GREATEST(own[HIGH], greatest);
+            for (int side = LOW; side <= HIGH; side++)
+                for (int lane = 0; lane < lanes; lane++) {
+                    double value = own[side][lane], *kept = bucket + side * size + lane;
+                    if (end < width && (side == LOW ? *kept <= value : *kept >= value)) continue;
+                    Count at = (Count)own[LOW_ROW + side][lane];
+                    while (at + 1 < k && rows[at * size + column + lane] != value) at++;
+                    *kept = value, kept[LOW_ROW * size] = (double)(first + at);
+                }
         }
         const Lanes all[3] = {least, greatest, sums[0] + sums[1]};
         for (int k = 0; k < 3; k++) STORE(totals + 3 * column + k, 3, all[k]);
@@ -103,7 +114,9 @@ combine_rows(const double *rows, Count count, Count size, Count how, double *out
 /* The usual cases are spelled out, so that their inner loops unroll. */
 EXPORT void combine(const double *rows, Count count, Count size, Count how, double *restrict out) {
     if (how == NORM && size == 3) combine_rows(rows, count, 3, NORM, out);
-    else if (how == SUM && size == 8) combine_rows(rows, count, 8, SUM, out);
+    else if (how == SUM && size == 8)
+        _Pragma("clang loop vectorize(disable)") /* Vectors would have to gather. */
+        for (Count k = 0; k < count; k++) combine_rows(rows + 8 * k, 1, 8, SUM, out + k);
     else if (how == SUM) combine_rows(rows, count, size, SUM, out);
     else combine_rows(rows, count, size, how, out);
 }

@@ -4,15 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import cosim
 from cosim import cli
 from cosim.reports.charts.geometry import along_circles
 from cosim.reports.charts.spectra import gravity_range_acceleration, range_spectra
-from cosim.reports.charts.timelines import merge_buckets
 from cosim.scenario.files import built_in_scenarios
 from tests.cosim.reports.browser import look_at
 
@@ -50,13 +46,6 @@ def assert_drawn(folder, expected, every_size=True):
     assert all(seen.marks.values()), seen.marks
     assert (folder / "report.html").stat().st_size < 10e6
     return seen
-
-
-@given(arrays(float, st.integers(1, 300), elements=st.floats(-1e6, 1e6)), st.integers(1, 50))
-def test_merged_buckets_keep_both_extremes(values, most):
-    time, low, high = merge_buckets(np.arange(len(values), dtype=float), values, values + 1, most)
-    assert len(time) <= most
-    assert (low.min(), high.max()) == (values.min(), values.max() + 1)
 
 
 def test_two_bodies_on_one_circle_have_no_range_acceleration():

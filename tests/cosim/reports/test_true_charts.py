@@ -70,12 +70,12 @@ def test_a_failure_s_peak_is_drawn_at_the_time_of_its_verdict(failed):
     assert FAULT_S < drawn_s == failed.verdicts["sat1.linear_peak.x"].worst_time_s
 
 
-def test_extremes_that_no_verdict_names_are_drawn_within_a_recorded_row(monkeypatch, tmp_path):
+def test_extremes_that_no_verdict_names_are_drawn_at_their_times(monkeypatch, tmp_path):
     (tmp_path / "toy.toml").write_text(toy_mission.install(monkeypatch))
     result = cosim.run(tmp_path / "toy.toml", duration=6000, out=tmp_path / "run", report=False)
     # The signal is the time and its negative, and a drawn bucket lasts 8 s.
     found = extremes_of(Source("", result, "sat1/position"))
-    np.testing.assert_allclose(found.time, np.abs(found.value), rtol=0, atol=1.001)
+    np.testing.assert_allclose(found.time, np.abs(found.value), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cosim.planning.plan import Plan
 from cosim.planning.system import Member, Probe, System
-from cosim.simulation.envelope import MAX_BUCKETS, Envelope
+from cosim.simulation.envelope import MAX_BUCKETS, Envelope, merge_buckets
 from cosim.simulation.recorder import Recorder, default_step_s
 from cosim.simulation.signal_file import SignalFile, Track
 from cosim.verdicts import Requirement
@@ -73,6 +73,19 @@ def test_an_envelope_holds_the_extremes_of_each_bucket(sizes):
     assert min(len(values), MAX_BUCKETS // 2) <= len(starts) <= MAX_BUCKETS
     np.testing.assert_array_equal(envelope.arrays()["minimum"], np.minimum.reduceat(values, starts))
     np.testing.assert_array_equal(envelope.arrays()["maximum"], np.maximum.reduceat(values, starts))
+    for side in ("minimum", "maximum"):
+        rows = np.round(envelope.arrays()[f"{side}_time"] * 10).astype(int)
+        np.testing.assert_array_equal(np.take_along_axis(values, rows, 0), envelope.arrays()[side])
+
+
+@given(st.integers(1, 300), st.integers(1, 50))
+def test_merged_buckets_keep_both_extremes_and_their_places(size, count):
+    values, places = np.random.default_rng(size).normal(size=size), np.arange(size)
+    values[1::7] = np.nan
+    merged = merge_buckets(np.column_stack([values, values, places, places])[..., None], count)
+    for side, extreme in enumerate((np.fmin, np.fmax)):
+        np.testing.assert_array_equal(merged[:, side, 0], extreme.reduceat(values, places[::count]))
+        np.testing.assert_array_equal(merged[:, side], values[merged[:, side + 2].astype(int)])
 
 
 def test_verdicts_depend_neither_on_the_record_step_nor_on_the_chunks(tmp_path):

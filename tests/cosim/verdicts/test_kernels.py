@@ -18,7 +18,7 @@ ROUNDING = {"rtol": 1e-12, "atol": 1e-12}
 @given(tables)
 def test_totals_and_combinations(rows):
     expected = [rows.min(0), rows.max(0), rows.sum(0)]
-    totals = [kernels.fold(rows, 0, n, np.empty((90, 2, rows.shape[1]))) for n in (1, 7, 90)]
+    totals = [kernels.fold(rows, 0, n, np.empty((90, 4, rows.shape[1]))) for n in (1, 7, 90)]
     np.testing.assert_allclose(totals[0].T, expected, **ROUNDING)
     # A stored run has envelopes and a campaign's has none, but both must round alike.
     assert totals[0].tolist() == totals[1].tolist() == totals[2].tolist()
@@ -62,7 +62,7 @@ def test_the_checksum_notices_lost_rows_of_round_numbers():
 
 
 def test_arrays_that_the_loops_would_overrun_are_refused():
-    rows, room = np.ones((8, 3)), np.empty((3, 2, 3))
+    rows, room = np.ones((8, 3)), np.empty((3, 4, 3))
     for call in (
         lambda: kernels.combine(rows.T, "sum"),
         lambda: kernels.combine(rows.astype(np.float32), "sum"),
