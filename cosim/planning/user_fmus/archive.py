@@ -51,9 +51,8 @@ def unpack(path: Path, instance: str) -> Path:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(
-            f"{path} is not an FMU, or is damaged: as a ZIP archive, {error}.\n{_AGAIN}"
-        ) from None
+        cause = f"is not an FMU, or is damaged: as a ZIP archive, {error}"
+        raise InputError(f"{path} {cause}.\n{_AGAIN}") from None
     except OSError as error:
         raise InputError(
             f"{path} could not be unpacked: {error.strerror or error}.\n"
@@ -79,15 +78,12 @@ def _checked_entries(path: Path, archive: zipfile.ZipFile) -> dict[str, zipfile.
     # zipfile stops at an entry's stated size, so the stated sizes bound what is written.
     sizes = {name: entry.file_size for name, entry in entries.items()}
     for what, size, most in (
-        ("it unpacks", sum(sizes.values()), MOST_BYTES),
-        (
-            "its model description unpacks",
-            sizes.get("modelDescription.xml", 0),
-            MOST_DESCRIPTION_BYTES,
-        ),
+        ("it", sum(sizes.values()), MOST_BYTES),
+        ("its model description", sizes.get("modelDescription.xml", 0), MOST_DESCRIPTION_BYTES),
     ):
         if size > most:
-            problems.append(f"{what} to {size / 2**20:.0f} MiB; the limit is {most >> 20} MiB")
+            cause = f"{what} unpacks to {size / 2**20:.0f} MiB"
+            problems.append(f"{cause}; the limit is {most >> 20} MiB")
     if len(entries) > MOST_FILES:
         problems.append(f"it holds {len(entries)} files; the limit is {MOST_FILES}")
     if problems:
@@ -111,9 +107,8 @@ def read_xml(file: Path) -> "_Element":
     """Return the root of a file, without comments. One that is malformed raises a SyntaxError."""
     from lxml import etree
 
-    return etree.fromstring(
-        file.read_bytes(), etree.XMLParser(remove_comments=True, remove_pis=True)
-    )
+    parser = etree.XMLParser(remove_comments=True, remove_pis=True)
+    return etree.fromstring(file.read_bytes(), parser)
 
 
 @functools.lru_cache(maxsize=16)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, TypeAlias
@@ -11,14 +10,14 @@ from typing import Any, TypeAlias
 from cosim.planning.system import DEFAULT_TIMEOUT_S, Member, Role, System, Wire
 from cosim.planning.user_fmus.controllers import with_controller
 from cosim.planning.user_fmus.description import Description
-from cosim.planning.user_fmus.fitting import Fitting, outline
+from cosim.planning.user_fmus.fitting import Fitting, flat_table, outline
 from cosim.planning.user_fmus.signals import is_signal_file, player
 from cosim.planning.user_fmus.units import Unit, conversions
 from cosim.scenario import Key, Scenario
-from cosim.scenario.names import find_signal, flatten, signal_spelling
+from cosim.scenario.names import find_signal, signal_spelling
 from cosim.scenario.values import alternatives, nearest, printable, quoted
 from fmus.declaration import Component, Variable
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 Row: TypeAlias = Mapping[str, Any]
 """One of the scenario's tables, by field."""
@@ -122,7 +121,7 @@ def attach_user_fmus(
     work = _Attachment(system, scenario, judged)
     work.apply("replace", work.replace)
     for name, number in laws.items():
-        work.apply("law", partial(work.fit_law, name), number)
+        work.apply("law", partial(work.fit, "law", work.members[name]), number)
     work.apply("add", work.add)
     work.apply("wire", work.wire)
     return work.finish()
@@ -166,15 +165,13 @@ class _Attachment:
                 f"There is no component {quoted(row['name'])} to replace.\n"
                 f"Fix: use {alternatives(self.members)}."
             )
-        old = self._with_period(self.members[name], row)
         if row["file"].suffix.lower() == ".py":
+            old = self._with_period(self.members[name], row)
             _refuse_fields(f"{name} is a Python file", row, "ports", "tolerance")
-            self.members[name] = with_controller(old, row["file"], _table(name, row, "parameters"))
+            settings = flat_table(name, "parameters", row["parameters"])
+            self.members[name] = with_controller(old, row["file"], settings)
         else:
-            self._fit(old, row, "replace")
-
-    def fit_law(self, name: str, row: Row) -> None:
-        self._fit(self._with_period(self.members[name], row), row, "law")
+            self.fit("replace", self.members[name], row)
 
     def add(self, row: Row) -> None:
         name = row["name"]
@@ -185,18 +182,17 @@ class _Attachment:
                 "Fix: use letters, digits and underscores, and no name of another component."
             )
         blank = Component(name, row["file"].name, self.old.tick_s)
-        member = self._with_period(Member(name, blank, blank.period_s), row)
+        member = Member(name, blank, blank.period_s)
         if not is_signal_file(row["file"]):
-            self._fit(member, row, "add")
-        else:
-            _refuse_fields(f"{name} is a table", row, "parameters", "tolerance")
-            times = member.period_s, self.scenario["duration"]
-            sources = [_split(wire["from"])[0] for wire in self.scenario["wire"]]
-            ports, is_wired = _table(name, row, "ports"), signal_spelling(name) in sources
-            played = player(name, row["file"], ports, *times, self.old, is_wired)
-            self.members[name], units = played
-            outputs = self.members[name].model.outputs
-            self.units[name] = {port.name: (units[port.name],) * port.size for port in outputs}
+            self.fit("add", member, row)
+            return
+        member = self._with_period(member, row)
+        _refuse_fields(f"{name} is a table", row, "parameters", "tolerance")
+        sources = [_split(wire["from"])[0] for wire in self.scenario["wire"]]
+        ports, is_wired = flat_table(name, "ports", row["ports"]), signal_spelling(name) in sources
+        duration_s = self.scenario["duration"]
+        model, self.units[name] = player(member, row["file"], ports, duration_s, self.old, is_wired)
+        self.members[name] = dataclasses.replace(member, model=model)
 
     def _with_period(self, member: Member, row: Row) -> Member:
         if row["period"] is None:
@@ -210,13 +206,14 @@ class _Attachment:
             )
         return dataclasses.replace(member, period_s=float(max(row["period"], tick_s)))
 
-    def _fit(self, old: Member, row: Row, table: str) -> None:
+    def fit(self, table: str, member: Member, row: Row) -> None:
+        old = self._with_period(member, row)
         optional = {port.name for port in old.model.outputs if port.optional}
         fitting = Fitting(
             old,
             Description(row["file"], old.name, row["interface"]),
-            _table(old.name, row, "ports"),
-            _table(old.name, row, "parameters"),
+            flat_table(old.name, "ports", row["ports"]),
+            flat_table(old.name, "parameters", row["parameters"]),
             {wire.output for wire in self.old.wires if wire.source == old.name} - optional,
             judged=sorted(port for member, port in self.judged if member == old.name),
             asked=self._asked_of(old.name),
@@ -228,14 +225,13 @@ class _Attachment:
         self.members[old.name], self.units[old.name] = fitting.member, fitting.units
         if table == "replace" and fitting.member.period_s != old.period_s:
             own_s = fitting.member.period_s
-            _warn(f"{old.name} steps every {own_s:g} s, as its FMU asks, not {old.period_s:g} s")
+            warn(f"{old.name} steps every {own_s:g} s, as its FMU asks, not {old.period_s:g} s")
 
     def _asked_of(self, member: str) -> list[str]:
         """Return what wires and requirements name in a member, which may be part of an array."""
         wired = [row[end] for row in self.scenario["wire"] for end in ("from", "to")]
-        judged = [
-            row[end] or "" for row in self.scenario["requirement"] for end in ("signal", "minus")
-        ]
+        requirements = self.scenario["requirement"]
+        judged = [row[end] or "" for row in requirements for end in ("signal", "minus")]
         # A requirement counts a vector's elements by itself.
         named = wired + [name for name in judged if not re.search(r"\[\d+\]$", name)]
         return [port for owner, port in map(_split, named) if owner == signal_spelling(member)]
@@ -301,10 +297,10 @@ class _Attachment:
     def _warn(self) -> None:
         for name, (fitting, _) in self.fittings.items():
             if unfed := printable(", ".join(fitting.unfed(self._fed(name)))):
-                _warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
+                warn(f"nothing feeds these inputs of {name}, which keep their starts: {unfed}")
             if wireless := printable(", ".join(fitting.wireless)):
                 kinds = "they are text, binary or clocked"
-                _warn(f"these outputs of {name} are not recorded, as {kinds}: {wireless}")
+                warn(f"these outputs of {name} are not recorded, as {kinds}: {wireless}")
         for old in self.old.members:
             if self.members[old.name] is old:
                 continue
@@ -312,9 +308,8 @@ class _Attachment:
             keys = [key for p in missing for key in _KEYS_BEHIND.get(p, [p] if "." in p else [])]
             keys += _KEYS_BUILT_IN.get(old.role, ())
             if lost := [key for key in keys if key in self.scenario and self.scenario.given(key)]:
-                _warn(
-                    f"no effect on {old.name}, whose FMU has no such parameter: {', '.join(lost)}"
-                )
+                keys_text = ", ".join(lost)
+                warn(f"no effect on {old.name}, whose FMU has no such parameter: {keys_text}")
 
 
 def _split(signal: str) -> tuple[str, str]:
@@ -327,17 +322,3 @@ def _refuse_fields(what: str, row: Row, *fields: str) -> None:
     for field in fields:
         if row[field]:
             raise InputError(f"{what}, which has no `{field}`.\nFix: remove that field.")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def _table(name: str, row: Row, field: str) -> dict[str, object]:
-    """Return `ports` or `parameters`, with the names that TOML splits at dots joined again."""
-    if not isinstance(row[field] or {}, Mapping):
-        raise InputError(
-            f"`{field}` of {name} is {quoted(row[field])}, which is not a table.\n"
-            f"Fix: write it like {field} = {{ name = value }}."
-        )
-    return flatten(row[field] or {})

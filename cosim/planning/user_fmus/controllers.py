@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from cosim.planning.system import Member
+from cosim.planning.user_fmus.fitting import flat_table
 from cosim.scenario.units import BadValue
 from cosim.scenario.values import quoted, read_value
 from fmus.keys import Key
@@ -42,14 +43,9 @@ def python_settings(
     path: Path, base: type, settings: object
 ) -> dict[str, float | tuple[float, ...]]:
     """Run a Python law or controller, and return its parameters with the scenario's `settings`."""
-    own, settings = own_parameters(user_class(read_source(path), path.name, base)), settings or {}
-    if not isinstance(settings, Mapping):
-        raise InputError(
-            f"`parameters` of {path} is {quoted(settings)}, which is not a table.\n"
-            "Fix: write it like parameters = { name = value }."
-        )
+    own = own_parameters(user_class(read_source(path), path.name, base))
     values, problems = {}, []
-    for name, value in settings.items():
+    for name, value in flat_table(path, "parameters", settings).items():
         if name not in own:
             known = f"use {', '.join(own)}" if own else "make it a class attribute, and a number"
             problems.append(f"{path} has no parameter {quoted(name)}.\nFix: {known}.")

@@ -97,6 +97,10 @@ class Description:
         self._identifier = getattr(self._interface, "modelIdentifier", None) or ""
         self.binary = self.shipped or f"binaries/{self._platform}/{self._identifier}{host.suffix}"
         """Where that library is, or else belongs."""
+        self.is_ours = model.generationTool == "dragfree" and "period" in self.vectors
+        """Whether dragfree exported it, so that its `period` is the time between steps."""
+        self.tolerance = _positive(getattr(model.defaultExperiment, "tolerance", None))
+        """The relative tolerance of its default experiment, if it states one."""
 
     def gather(self, structural: Settings) -> None:
         """Name all elements, with the sizes that these values of structural parameters make."""
@@ -118,9 +122,8 @@ class Description:
         self.vectors: dict[str, list[Element]] = {}
         """By label without the index. A scalar, also of FMI 2's matrices, is a vector of one."""
         for element, stem, _ in elements:
-            name = (
-                stem if stem in joined and "," not in element.label[len(stem) :] else element.label
-            )
+            is_in_vector = stem in joined and "," not in element.label[len(stem) :]
+            name = stem if is_in_vector else element.label
             self.vectors[name] = self._named[name]
 
     def _elements(self, structural: Settings) -> Iterator[tuple[Element, str, tuple[int, ...]]]:
@@ -156,16 +159,6 @@ class Description:
     def names(self, causality: str) -> list[str]:
         """Return the names of the vectors and scalars of one causality."""
         return [n for n, found in self.vectors.items() if found[0].variable.causality == causality]
-
-    @property
-    def is_ours(self) -> bool:
-        """Whether dragfree exported it, so that its `period` is the time between steps."""
-        return self._model.generationTool == "dragfree" and "period" in self.vectors
-
-    @property
-    def tolerance(self) -> float | None:
-        """The relative tolerance of its default experiment, if it states one."""
-        return _positive(getattr(self._model.defaultExperiment, "tolerance", None))
 
     @functools.cached_property
     def per_second(self) -> float | None:
@@ -220,10 +213,9 @@ class Description:
             lack = f"its {self.binary} is for another processor"
         fix = f"export it for {self._platform}"
         if not c_files(self.folder):
-            others = {file.parent.name for file in self.folder.glob("binaries/*/*")} - {
-                self._platform
-            }
-            offered = f"; it has binaries for {', '.join(sorted(others))}" if others else ""
+            shipped = {file.parent.name for file in self.folder.glob("binaries/*/*")}
+            others = ", ".join(sorted(shipped - {self._platform}))
+            offered = f"; it has binaries for {others}" if others else ""
             return [f"{lack}{offered}; {fix}, or with its C sources, which are then compiled here"]
         try:
             plan_build(self.folder, self._identifier)

@@ -12,6 +12,7 @@ from cosim.planning.system import SOLVER_TOLERANCE, Binding, Member, UserFmu
 from cosim.planning.user_fmus.description import Description, Element
 from cosim.planning.user_fmus.signals import listed_names
 from cosim.planning.user_fmus.units import Unit, conversion, in_unit
+from cosim.scenario.names import flatten
 from cosim.scenario.values import nearest, printable, quoted, read_value
 from fmus.declaration import Variable, zeros
 from fmus.keys import Key
@@ -68,14 +69,12 @@ class Fitting:
         settings = _read_settings(fmu, parameters, self._problems)
         if fmu.is_dae(settings):
             self._problems.append("it is set to be a DAE, and only ODEs are solved; turn that off")
-        model, excused = old.model, [port for port in judged if ports.get(port) is False]
-        self._problems += [
-            f"ports.{p} is false, but a requirement is judged on it" for p in excused
-        ]
+        for name in judged:
+            if ports.get(name) is False:
+                self._problems.append(f"ports.{name} is false, but a requirement is judged on it")
+        model, needed = old.model, {*needed, *judged}
         inputs = [port for port in model.inputs if self._match(port, "input", ())]
-        outputs = [
-            port for port in model.outputs if self._match(port, "output", {*needed, *judged})
-        ]
+        outputs = [port for port in model.outputs if self._match(port, "output", needed)]
         declared = {port.name for port in (*model.inputs, *model.outputs)}
         self._unset: list[str] = []
         """The inputs that the FMU brings with it and that `parameters` does not set."""
@@ -196,14 +195,10 @@ class Fitting:
         """Bind the ports that the old member lacks, and yield each with its causality."""
         fmu, mapped = self._fmu, [name for name in self._mapping if name not in declared]
         # An input that the scenario does without must not come back under an alias.
-        unwanted = {
-            e.place for name in mapped if self._mapping[name] is False for e in fmu.find(name)
-        }
+        dropped = (name for name in mapped if self._mapping[name] is False)
+        unwanted = {element.place for name in dropped for element in fmu.find(name)}
         # Of an input and its aliases, the first becomes the port: the one that a wire names.
-        own = [
-            *sorted(fmu.names("input"), key=lambda name: name not in asked),
-            *fmu.names("output"),
-        ]
+        own = sorted(fmu.names("input"), key=lambda name: name not in asked) + fmu.names("output")
         wanted = (fmu.find(n) for n in fmu.names("output") if self._mapping.get(n) is not False)
         if (count := sum(map(len, wanted))) > MOST_OUTPUTS:
             self._problems.append(f"its outputs hold {count} values; the limit is {MOST_OUTPUTS}")
@@ -226,9 +221,8 @@ class Fitting:
                 elements = [element for element in free if element.place not in unwanted]
             if elements:
                 causality = "input" if elements[0].variable.causality == "input" else "output"
-                if self._bind(
-                    port := self._own_port(name, elements, causality), elements, causality
-                ):
+                port = self._own_port(name, elements, causality)
+                if self._bind(port, elements, causality):
                     yield causality, port
 
     def _own_port(self, name: str, elements: Sequence[Element], causality: str) -> Variable:
@@ -279,6 +273,16 @@ def _can_share(unit: Unit, first: Unit) -> bool:
     """Tell whether an element can be shown in the unit of its port's first."""
     comparable = unit.name and first.name and unit.relative == first.relative
     return unit == first or bool(comparable and conversion(unit, first))
+
+
+def flat_table(owner: object, field: str, stated: object) -> dict[str, object]:
+    """Return `ports` or `parameters`, with the names that TOML splits at dots joined again."""
+    if not isinstance(table := stated or {}, Mapping):
+        raise InputError(
+            f"`{field}` of {owner} is {quoted(stated)}, which is not a table.\n"
+            f"Fix: write it like {field} = {{ name = value }}."
+        )
+    return flatten(table)
 
 
 def outline(port: Variable) -> str:
@@ -351,10 +355,8 @@ def _row_by_row(stated: object) -> list[object]:
 def _settable(fmu: Description, name: str) -> list[Element]:
     """Return the elements of this name, if all of them have a start value that can be changed."""
     for _, variable, *_ in (elements := fmu.find(name)):
-        starts = variable.causality in ("parameter", "input") or variable.initial in (
-            "exact",
-            "approx",
-        )
+        is_stated = variable.initial in ("exact", "approx")
+        starts = is_stated or variable.causality in ("parameter", "input")
         if not starts or variable.variability == "constant" or variable.type == "Clock":
             return []
     return elements

@@ -3,7 +3,6 @@
 import functools
 import json
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from cosim.verdicts import Requirement
 from cosim.verdicts.samples import Samples, in_blocks
 from fmus.declaration import Component
 from fmus.plant.playback import playback_component, played_rows
-from orbit.errors import DataWarning, InputError, gathering_warnings
+from orbit.errors import InputError, gathering_warnings, warn
 from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, row_times, stamp_columns, stated_unit
 from orbit.readers.table import Table, read_table
@@ -32,7 +31,7 @@ _INTERPOLATION = re.compile(r"(?i)interp\w*: *(zoh|linear)")
 _FEWEST_SAMPLES = 100
 """A shorter table is taken for a shape that was drawn on purpose, and not for a recording."""
 _LONGEST_DROPOUT_S, _MOST_MISSING = 30.0, 0.05
-_Played = tuple[Component, dict[str, Unit]]
+_Played = tuple[Component, dict[str, tuple[Unit, ...]]]
 _LAST_READ: dict[str, tuple[object, _Played]] = {}
 """By member: what it was read from, unless with a warning. Each run is planned again on copies."""
 
@@ -43,28 +42,26 @@ def is_signal_file(path: Path) -> bool:
 
 
 def player(
-    name: str,
+    blank: Member,
     path: Path,
     joined: Mapping[str, object],
-    period_s: float,
     duration_s: float,
     system: System,
     is_wired: bool,
-) -> tuple[Member, dict[str, Unit]]:
-    """Return the member that plays a file, and the unit that the file states for each output.
+) -> _Played:
+    """Return what plays a file for a member, and the unit that the file states for each element.
 
     `joined` makes vectors of columns, as `ports = { force = ["fx", "fy", "fz"] }`.
     """
     given = system.of_role("ephemeris")[0].parameters
     day, second = np.ravel([given["epoch_day"], given["epoch_second"]]).tolist()
-    run = Epoch(int(day), second), duration_s, period_s, is_wired
+    name, run = blank.name, (Epoch(int(day), second), duration_s, blank.period_s, is_wired)
     source, said = (file_hash(path), dict(joined), run), list[str]()
     if name not in _LAST_READ or _LAST_READ[name][0] != source:
         with gathering_warnings(said):
             played = _read(path, joined, *run)
         _LAST_READ[name] = None if said else source, played
-    model, units = _LAST_READ[name][1]
-    return Member(name, model, period_s), units
+    return _LAST_READ[name][1]
 
 
 def _read(
@@ -87,16 +84,15 @@ def _read(
             f"the signals start at {times[0]:.10g} s, after the run", "count time_s from the epoch"
         )
     if times[0] > period_s:
-        message = f"{table.place(0)}: this first row, at {times[0]:.10g} s, is played from 0 s on."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(f"{table.place(0)}: this first row, at {times[0]:.10g} s, is played from 0 s on.")
 
     outputs, units, levels, marks = [], {}, [], []
     for port, columns in _ports(table, joined, clock).items():
         if len(stated := {stated_unit(table, k) for k in columns}) > 1:
             raise table.header.error(f"the columns of {port} differ in unit", "give them one unit")
-        units[port] = Unit(printable(stated.pop()))
         elements = [(k, level) for k in columns for level in _levels(table, k)]
-        outputs.append((port, units[port].name or "1", len(elements)))
+        units[port] = (Unit(unit := printable(stated.pop())),) * len(elements)
+        outputs.append((port, unit or "1", len(elements)))
         levels += [level for _, level in elements]
         marks += [_interpolation(table.columns[k].notes) for k, _ in elements]
     rows = np.column_stack([times, *levels])
@@ -169,8 +165,7 @@ def _check_gaps(table: Table, rows: Array, period_s: float, duration_s: float) -
             f"{cause}, so straight lines would stand in for {lost.sum():.6g} s of a wired signal",
             'fill the gaps; if the lines are meant, write "Interp: linear" under each heading',
         )
-    message = f"{table.place(row + 1)}: {cause}. A straight line bridges each gap."
-    warnings.warn(message, DataWarning, stacklevel=2)
+    warn(f"{table.place(row + 1)}: {cause}. A straight line bridges each gap.")
 
 
 def _with_steps(table: Table, clock: int, rows: Array, held: NDArray[np.bool_]) -> Array:

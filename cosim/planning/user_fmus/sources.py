@@ -63,11 +63,10 @@ def plan_build(folder: Path, identifier: str) -> SourceBuild:
             raise ValueError(f"its source {name} lies outside the FMU")
         if not (sources / name).is_file():
             raise ValueError(f"it lists the source {name}, which it does not hold")
+    unlisted = sorted(_standalone(folder) - {*_names(root)})
     return SourceBuild(
         {name: options for name, options in listed.items() if not name.endswith((".h", ".hpp"))},
-        dict.fromkeys(
-            sorted(_standalone(folder) - {*_names(root)}), next(iter(listed.values()), [])
-        ),
+        dict.fromkeys(unlisted, next(iter(listed.values()), [])),
         [library.get("name", "") for library in chosen.iter("Library")],
     )
 
@@ -108,10 +107,8 @@ def _standalone(folder: Path) -> set[str]:
 
 def compiled(fmu: UserFmu, say: Say) -> Path:
     """Return a copy of the FMU that has its binary."""
-    build, version = (
-        plan_build(fmu.folder, Path(fmu.binary).stem),
-        read_description(fmu.folder).fmiVersion,
-    )
+    build = plan_build(fmu.folder, Path(fmu.binary).stem)
+    version = read_description(fmu.folder).fmiVersion[0]
 
     def fill(copy: Path) -> None:
         if say:
@@ -119,7 +116,7 @@ def compiled(fmu: UserFmu, say: Say) -> Path:
         shutil.copytree(fmu.folder, copy, dirs_exist_ok=True)
         (copy / fmu.binary).parent.mkdir(parents=True, exist_ok=True)
         try:
-            _build(build, version[0], copy / "sources", copy / fmu.binary)
+            _build(build, version, copy / "sources", copy / fmu.binary)
         except RunError as error:
             lines = str(error).replace(f"{copy}{os.sep}", "").splitlines()
             raise InputError(
@@ -132,7 +129,10 @@ def compiled(fmu: UserFmu, say: Say) -> Path:
 
 
 def _build(build: SourceBuild, version: str, sources: Path, library: Path) -> None:
-    target, headers = ["-target", host_target().triple], package_folder("fmpy") / "c-code"
+    def compiler(*arguments: str) -> None:
+        zig_cc(["-target", host_target().triple, *arguments], sources)
+
+    headers = package_folder("fmpy") / "c-code"
     header = (headers / f"fmi{version}Functions.h").read_text("utf-8")
     functions = re.findall(r"#define (fmi\d\w+) +fmi\dFullName", header)
     # Sources put their identifier before each function's name, and a library must not.
@@ -147,9 +147,7 @@ def _build(build: SourceBuild, version: str, sources: Path, library: Path) -> No
         for name, options in files.items():
             output = f"dragfree-{len(objects)}.o"
             try:
-                zig_cc(
-                    [*target, *_FLAGS, *options, *common, "-c", f"./{name}", "-o", output], sources
-                )
+                compiler(*_FLAGS, *options, *common, "-c", f"./{name}", "-o", output)
             except RunError as error:
                 if files is build.listed:
                     raise
@@ -158,9 +156,7 @@ def _build(build: SourceBuild, version: str, sources: Path, library: Path) -> No
             objects.append(output)
             libraries += ["-lc++"] * (name.endswith(_CPP) or "c++" in options)
         try:
-            zig_cc(
-                [*target, "-shared", "-s", *elf, *objects, *libraries, "-o", str(library)], sources
-            )
+            compiler("-shared", "-s", *elf, *objects, *libraries, "-o", str(library))
             if objects and f"fmi{version}Instantiate".encode() in library.read_bytes():
                 return
         except RunError as error:

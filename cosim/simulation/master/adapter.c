@@ -34,7 +34,7 @@ typedef int CvodeRestart(void *, double, void *);
 typedef int CvodeInterpolate(void *, double, int, void *);
 typedef double *VectorData(void *);
 
-/* cvode.py fills this. `next` is CVODE's view of the solver's array of that name. */
+/* `next` is CVODE's view of the solver's array of that name. */
 typedef struct {
     void *memory, *next;
     CvodeStep *step;

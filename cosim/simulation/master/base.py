@@ -184,12 +184,9 @@ class Master(abc.ABC):
 
     def read(self, member: str, *ports: str) -> Array:
         """Return outputs or states as they are published now, one after the other."""
-        instance, are_on_bus = (
-            self._instances[member],
-            all((member, p) in self._bus.signals for p in ports),
-        )
+        instance = self._instances[member]
         # The outputs of a user's FMU may have followed the inputs that it was given since.
-        if instance.member.user_fmu and are_on_bus:
+        if instance.member.user_fmu and all((member, p) in self._bus.signals for p in ports):
             return np.concatenate([self.published(member, port) for port in ports])
         return instance.read(*ports)
 

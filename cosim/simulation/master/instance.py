@@ -125,9 +125,8 @@ class Instance:
     def enter_initialization(self) -> None:
         """Set the parameters, and begin to initialise at time zero."""
         is_own = self.member.period_s == self.member.model.period_s
-        self.write(
-            ({} if is_own else {"period": self.member.period_s}) | {**self.member.parameters}
-        )
+        period = {} if is_own else {"period": self.member.period_s}
+        self.write({**period, **self.member.parameters})
         self.fmu.setupExperiment(startTime=0.0)
         self.fmu.enterInitializationMode()
 
@@ -144,12 +143,8 @@ class Instance:
         """Return those of the call that sets or gets ports, which lie in turn in `values`."""
         handle, references = self._locate(ports)
         listed = references.astype(np.uint32).ctypes.data_as(ctypes.POINTER(ctypes.c_uint))
-        return (
-            handle,
-            listed,
-            references.size,
-            values.ctypes.data_as(ctypes.POINTER(ctypes.c_double)),
-        )
+        reals = values.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
+        return handle, listed, references.size, reals
 
     def call(self, action: Action, *arguments: object) -> None:
         """Call one of `functions`, and raise `Breakdown` for a status worse than a warning."""

@@ -14,9 +14,8 @@ from cosim.planning.system import Member
 from cosim.simulation.flight_library import start_values_of
 from cosim.simulation.master.c_code import DO_STEP, MOVE, library
 from cosim.simulation.master.instance import FATAL, OK, Instance, Watch
-from cosim.simulation.targets.lines import EmulatorLine
 from cosim.simulation.targets.link import SET_STATE, STEP, Link, LinkError, Target
-from cosim.simulation.targets.programs import BOARDS
+from cosim.simulation.targets.programs import BOARDS, EmulatorLine
 from fmus.toolchain.blueprint import role_span
 from orbit.maths import Array
 
@@ -44,10 +43,8 @@ class ArrayInstance(Instance):
         try:
             self._advance(time_s)
         except BaseException as error:  # It cannot pass through the compiled loop.
-            cause = (
-                error if isinstance(error, LinkError) else f"its step was cut short by {error!r}"
-            )
-            self.hear(FATAL, str(cause).encode())
+            cause = str(error) if isinstance(error, LinkError) else None
+            self.hear(FATAL, (cause or f"its step was cut short by {error!r}").encode())
             return FATAL
         return OK
 

@@ -14,7 +14,7 @@ from cosim.simulation.master.c_code import library
 from cosim.simulation.master.compiled import CompiledMaster
 from cosim.simulation.master.libraries import loadable_folders
 from cosim.simulation.master.reference import ReferenceMaster
-from cosim.simulation.master.supervisor import SupervisedMaster, supervised_master
+from cosim.simulation.master.supervisor import SupervisedMaster
 from cosim.simulation.targets.link import Target
 from cosim.verdicts import kernels
 from fmus.toolchain.blueprint import Build
@@ -46,7 +46,7 @@ def open_master(
     folders = build_system(System(tuple(here), ()), build, say)
     setup = MasterSetup(system, Bus(system, probes), folders, profile, target)
     if any(member.user_fmu for member in system.members):
-        return supervised_master(MASTERS[master], setup, timeout_s, say)
+        return SupervisedMaster(setup, timeout_s, say).opened(MASTERS[master])
     return MASTERS[master](setup).opened()
 
 

@@ -4,7 +4,6 @@ Our own components start from parameters alone. A user's FMU may compute its ini
 its inputs, so these start in the order of their wires, whatever the order of the scenario's tables.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from cosim.planning.system import Wire
 from cosim.simulation.master.bus import Bus, places_of
 from cosim.simulation.master.instance import Instance
 from cosim.simulation.master.user_instance import UserInstance
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 from orbit.maths import Array
 
 TOLERANCE = 1e-9
@@ -22,27 +21,10 @@ TOLERANCE = 1e-9
 
 def start(instances: Mapping[str, Instance], bus: Bus) -> None:
     """Leave every instance ready to step, with its initial outputs on the bus."""
-    users = {name: i for name, i in sorted(instances.items()) if isinstance(i, UserInstance)}
-    for instance in instances.values():
-        if instance.name not in users:
-            _begin(instance)
-            _finish(instance, bus)
+    users = sorted(name for name, instance in instances.items() if instance.member.user_fmu)
     wires = sorted((wire for name in users for wire in bus.feeds[name]), key=_spelt)
-    for group in _groups(list(users), wires):
-        _start_together({name: users[name] for name in group}, wires, bus)
-
-
-def _begin(instance: Instance) -> None:
-    with instance.calling():
-        instance.enter_initialization()
-
-
-def _finish(instance: Instance, bus: Bus) -> None:
-    with instance.calling():
-        instance.exit_initialization()
-    if signals := bus.outputs(instance.name):
-        found = instance.read(*(signal.variable.name for signal in signals))
-        bus.values[places_of(signal.span for signal in signals)] = found
+    for group in _groups([name for name in instances if name not in users] + users, wires):
+        _start_together({name: instances[name] for name in group}, wires, bus)
 
 
 def _groups(names: list[str], wires: Sequence[Wire]) -> list[tuple[str, ...]]:
@@ -50,15 +32,16 @@ def _groups(names: list[str], wires: Sequence[Wire]) -> list[tuple[str, ...]]:
     upstream = {name: {name} for name in names}
     for _ in names:
         for wire in wires:
-            upstream[wire.target] |= upstream.get(wire.source, set())
+            upstream[wire.target] |= upstream[wire.source]
     ordered = sorted(names, key=lambda name: len(upstream[name]))
     groups = (tuple(n for n in names if upstream[n] == upstream[name]) for name in ordered)
     return list(dict.fromkeys(groups))
 
 
-def _start_together(group: dict[str, UserInstance], wires: Sequence[Wire], bus: Bus) -> None:
+def _start_together(group: dict[str, Instance], wires: Sequence[Wire], bus: Bus) -> None:
     for instance in group.values():
-        _begin(instance)
+        with instance.calling():
+            instance.enter_initialization()
     for wire in wires:
         if wire.target in group and wire.source not in group:
             _feed(group, wire, bus.values[bus.source(wire).span])
@@ -66,24 +49,29 @@ def _start_together(group: dict[str, UserInstance], wires: Sequence[Wire], bus: 
     given = _solve(loop, group)
     for name in dict.fromkeys([*(wire.source for wire in loop), *group]):
         # Some FMUs compute their outputs only as they leave initialisation.
-        _finish(group.pop(name), bus)
+        with (instance := group.pop(name)).calling():
+            instance.exit_initialization()
+        if signals := bus.outputs(name):
+            found = instance.read(*(signal.variable.name for signal in signals))
+            bus.values[places_of(signal.span for signal in signals)] = found
         for wire in loop:
             if wire.source == name and wire.target in group:
                 given[wire] = bus.values[bus.source(wire).span].copy()
                 _feed(group, wire, given[wire])
     if late := [w for w in loop if not _agree(given[w], bus.values[bus.source(w).span])]:
-        message = (
+        warn(
             f"The initial values are not consistent around the loop through {_spelt(*late)}: "
             "an output changed as its FMU left initialisation."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def _in_order(wires: list[Wire], users: Mapping[str, UserInstance]) -> list[Wire]:
+def _in_order(wires: list[Wire], users: Mapping[str, Instance]) -> list[Wire]:
     """Put each wire after those that its output reads, as far as a loop allows."""
 
     def awaited(wire: Wire) -> int:
-        reads = users[wire.source].reads_at_start
+        source = users[wire.source]
+        assert isinstance(source, UserInstance)
+        reads = source.reads_at_start
         return sum(w.target == wire.source and reads(wire.output, w.input) for w in left)
 
     left, ordered = list(wires), []
@@ -93,7 +81,7 @@ def _in_order(wires: list[Wire], users: Mapping[str, UserInstance]) -> list[Wire
     return ordered
 
 
-def _solve(loop: list[Wire], users: Mapping[str, UserInstance]) -> dict[Wire, Array]:
+def _solve(loop: list[Wire], users: Mapping[str, Instance]) -> dict[Wire, Array]:
     """Give the inputs in a loop the values that their sources then have, and return these."""
     given: dict[Wire, Array] = {}
     for _ in range(len(loop) + 1):
@@ -128,7 +116,7 @@ def _agree(given: Array, found: Array) -> bool:
     return np.allclose(given, found, TOLERANCE, 1e-6 * TOLERANCE * np.abs(given).max())
 
 
-def _feed(users: Mapping[str, UserInstance], wire: Wire, values: Array) -> None:
+def _feed(users: Mapping[str, Instance], wire: Wire, values: Array) -> None:
     users[wire.target].write({wire.input: values * wire.factor + wire.offset})
 
 

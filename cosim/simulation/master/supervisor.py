@@ -6,6 +6,7 @@ loses nothing and costs no message per step.
 
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import pickle
@@ -20,9 +21,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
-
-from numpy.typing import ArrayLike
+from typing import IO, Any, Self
 
 from cosim.planning.system import Member
 from cosim.simulation.master import worker
@@ -32,8 +31,7 @@ from cosim.simulation.master.instance import STATUS_NAMES, Breakdown
 from cosim.verdicts.observations import Event
 from fmus.declaration import flatten
 from fmus.toolchain.build import Say, is_native
-from orbit.errors import DataWarning
-from orbit.maths import Array
+from orbit.errors import warn
 
 POLL_S = 0.05
 PATIENCE_S = 3.0
@@ -133,10 +131,10 @@ class WorkerProcess:
             with contextlib.suppress(OSError):
                 self._requests.close()
             self._reaper.join(10.0)
-        if (status := self._status) >= 0:
-            return (
-                f"crashed with the code {status:#x}" if status > 255 else f"called exit({status})"
-            )
+        if (status := self._status) > 255:
+            return f"crashed with the code {status:#x}"
+        if status >= 0:
+            return f"called exit({status})"
         name = next((s.name for s in signal.Signals if s == -status), f"signal {-status}")
         crash = _CRASHES.get(name)
         return f"crashed with {crash} ({name})" if crash else f"was ended by {name}"
@@ -149,25 +147,33 @@ class Abandoned(Breakdown):
 class SupervisedMaster:
     """Has the methods of `Master`. An FMU that exits, crashes or hangs raises `Breakdown`."""
 
-    def __init__(self, setup: MasterSetup, folder: Path, timeout_s: float, say: Say) -> None:
+    def __init__(self, setup: MasterSetup, timeout_s: float, say: Say) -> None:
         self.system, self.stop = setup.system, threading.Event()
-        self.can_save_state = False
-        self._timeout_s, self._say = timeout_s, say
+        self._setup, self._timeout_s, self._say = setup, timeout_s, say
         self._messages: dict[tuple[str, int, str], list[float]] = {}
         """The first time, the last time and the count of each."""
-        self._watch, self._shared = worker.shared(folder, setup.bus)
         self._gathered = Buffers(setup.bus)
-        self._watch.member, self._watch.speaker, self._watch.tick_s = -1, -1, self.system.tick_s
-        self._process, self._is_idle = WorkerProcess(), True
 
-    def open(self, kind: type[Master], setup: MasterSetup, folder: Path) -> None:
-        """Load and initialise the FMUs."""
-        members = setup.system.members
+    @contextlib.contextmanager
+    def opened(self, kind: type[Master]) -> Iterator[Self]:
+        """Open a master of this kind in another process, and end that again."""
+        setup, members = self._setup, self.system.members
         in_python = [m for m in members if m.model.behaviour and not m.user_fmu]
         bridged = [m.model.recipe for m in in_python if is_native(setup.folders[m.name])]
         bare = dataclasses.replace(setup.system, members=tuple(map(_without_code, members)))
         setup = dataclasses.replace(setup, system=bare)
-        self.can_save_state = self._ask("open", kind, setup, folder, [*filter(None, bridged)])
+        with contextlib.ExitStack() as cleanup:
+            # Windows may refuse to delete a mapped file, and TemporaryDirectory could then raise.
+            folder = Path(tempfile.mkdtemp(prefix="dragfree-"))
+            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+            self._watch, self._shared = worker.shared(folder, setup.bus)
+            self._watch.member, self._watch.speaker, self._watch.tick_s = -1, -1, bare.tick_s
+            self._process, self._is_idle = WorkerProcess(), True
+            cleanup.callback(self._close)
+            self.can_save_state = self._ask("open", kind, setup, folder, [*filter(None, bridged)])
+            # Both processes have the files mapped, so even a kill now leaves nothing behind.
+            shutil.rmtree(folder, ignore_errors=True)
+            yield self
 
     @property
     def tick(self) -> int:
@@ -196,14 +202,6 @@ class SupervisedMaster:
             for probe, rows in buffers.rows(stop).items() if buffers is self._gathered else ():
                 rows[len(rows) - len(flown[probe]) :] = flown[probe]
 
-    def read(self, member: str, *ports: str) -> Array:
-        """Return outputs or states as they are published now, one after the other."""
-        return self._ask("read", member, *ports)
-
-    def write(self, member: str, inputs: Mapping[str, ArrayLike]) -> None:
-        """Set inputs that no wire feeds."""
-        self._ask("write", member, inputs)
-
     def save_state(self) -> dict[str, bytes]:
         """Return all that the rest of the run depends on."""
         return self._ask("save_state") | {MESSAGES: json.dumps([*self._messages.items()]).encode()}
@@ -213,10 +211,6 @@ class SupervisedMaster:
         self._ask("load_state", {name: data for name, data in state.items() if name != MESSAGES})
         self._messages = {tuple(key): seen for key, seen in json.loads(state.get(MESSAGES, b"[]"))}
 
-    def profile(self) -> dict[str, float]:
-        """Return the CPU seconds so far of each member's steps, and of the master."""
-        return self._ask("profile")
-
     def events(self) -> list[Event]:
         """Return the warnings and errors that users' FMUs have logged. Repeats are one event."""
         return [
@@ -224,14 +218,13 @@ class SupervisedMaster:
             for (member, status, text), (first_s, last_s, count) in self._messages.items()
         ]
 
-    def close(self) -> None:
+    def _close(self) -> None:
         """Let the FMUs terminate, if they are between calls, and end the process."""
         try:
             if self._is_idle and not self._process.ended.is_set():
                 self._ask("close")
         except Breakdown as breakdown:
-            message = f"{breakdown.member} failed after the run's end: {breakdown.cause}."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(f"{breakdown.member} failed after the run's end: {breakdown.cause}.")
         finally:
             self._process.end()
 
@@ -246,7 +239,7 @@ class SupervisedMaster:
             if kind == "message":
                 self._note(*content)
             elif kind == "warning":
-                warnings.warn(content, DataWarning, stacklevel=3)
+                warn(content)
             elif kind == "ended":
                 raise self._breakdown(Breakdown, self._process.end())
             else:
@@ -257,6 +250,10 @@ class SupervisedMaster:
         if kind == "error":
             raise content
         return content
+
+    read = functools.partialmethod(_ask, "read")
+    write = functools.partialmethod(_ask, "write")
+    profile = functools.partialmethod(_ask, "profile")
 
     def _waiting(self) -> Iterator[None]:
         """Yield for as long as no FMU hangs or holds up a stop, and then raise its breakdown."""
@@ -305,8 +302,7 @@ class SupervisedMaster:
         if len(known) >= MOST_TEXTS and text not in known:
             text = "other messages, which are not listed"
         if not known:
-            message = f"{member} {_worded(status, text, 1)} (t = {time_s:.10g} s)"
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(f"{member} {_worded(status, text, 1)} (t = {time_s:.10g} s)")
         seen = self._messages.setdefault((member, status, text), [time_s, time_s, 0])
         seen[1:] = time_s, seen[2] + 1
 
@@ -322,20 +318,3 @@ def _without_code(member: Member) -> Member:
     variables = {role: tuple(flatten(getattr(model, role))) for role in ("parameters", "states")}
     bare = dataclasses.replace(model, start=(), tasks=(), behaviour=None, watch=None, **variables)  # type: ignore[arg-type]
     return dataclasses.replace(member, model=bare)
-
-
-@contextlib.contextmanager
-def supervised_master(
-    kind: type[Master], setup: MasterSetup, timeout_s: float, say: Say
-) -> Iterator[SupervisedMaster]:
-    """Yield a master at time zero, whose FMUs are in another process."""
-    folder = Path(tempfile.mkdtemp(prefix="dragfree-"))
-    try:
-        with contextlib.closing(SupervisedMaster(setup, folder, timeout_s, say)) as master:
-            master.open(kind, setup, folder)
-            # Both processes have the files mapped, so even a kill now leaves nothing behind.
-            shutil.rmtree(folder, ignore_errors=True)
-            yield master
-    finally:
-        # Windows may refuse to delete a mapped file, and TemporaryDirectory can raise even then.
-        shutil.rmtree(folder, ignore_errors=True)

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
+import fmpy
 import numpy as np
 from fmpy.fmi1 import FMICallException
 from fmpy.fmi2 import FMU2Model, FMU2Slave
@@ -18,29 +19,25 @@ from fmpy.model_description import ModelVariable
 
 from cosim.planning.system import Binding, Member, is_python_fmu
 from cosim.planning.user_fmus.archive import read_description
-from cosim.simulation.master import cvode
 from cosim.simulation.master.bus import Places
 from cosim.simulation.master.c_code import DO_STEP, MOVE, Pinned, address_of, library, structures
 from cosim.simulation.master.instance import ERROR, FATAL, WARNING, Instance, Watch
 from cosim.simulation.master.libraries import own_script
+from fmus.toolchain.compiler import package_folder
 from orbit.errors import InputError
+from orbit.maths import Array
 
 Listener = Callable[[str, float, int, str], None]
 """Hears of each message: the member, the time, the status and the text."""
 
-CELLS = {
-    **{
-        "Float64": "f8",
-        "Float32": "f4",
-        "Int8": "i1",
-        "UInt8": "u1",
-        "Int16": "i2",
-        "UInt16": "u2",
-    },
-    **{"Int32": "i4", "UInt32": "u4", "Int64": "i8", "UInt64": "u8"},
-    **{"Boolean": "u1", "Boolean32": "i4"},
-}
-"""NumPy's type for each numeric type of FMI 3, and last for the Boolean of FMI 2."""
+MOST_STIFF_STATES = 2000
+"""Beyond this, CVODE's dense matrix is slower than any explicit steps that a period may take."""
+CELLS = (
+    *("Float64", "Float32", "Int8", "UInt8", "Int16", "UInt16", "Int32", "UInt32"),
+    *("Int64", "UInt64", "Boolean", "Boolean32"),
+)
+"""The numeric types of FMI 3, and last the Boolean of FMI 2."""
+_FLAG_TYPES = {"Boolean": "uint8", "Boolean32": "int32"}
 _C = structures("adapter.c")
 _TIMES = struct.Struct("<3d")
 _TROUBLE = re.compile("error|fatal|warning|discard", re.IGNORECASE)
@@ -53,6 +50,12 @@ _MODEL_EXCHANGE = (
     "GetEventIndicators",
 )
 """The functions of the adapter's `Solver`, by their names in FMI 2/3."""
+_CVODE = (
+    *("CVode", "CVodeReInit", "CVodeSetStopTime", "CVodeSetInitStep", "CVodeGetDky"),
+    "N_VGetArrayPointer_Serial",
+)
+"""Those of its `Cvode`."""
+_BDF = 2
 
 
 class UserInstance(Instance):
@@ -94,11 +97,11 @@ class UserInstance(Instance):
     @contextlib.contextmanager
     def _watched(self) -> Iterator[None]:
         self._watch.member = self._adapted.member
-        self._watch.calls += 1
+        self._watch.calls |= 1  # It is odd already for a call within the loading.
         try:
             yield
         finally:
-            self._watch.calls += 1
+            self._watch.calls += self._watch.calls % 2
 
     def load(self, folder: Path) -> None:
         """Load the library of an unpacked FMU, and instantiate it."""
@@ -107,7 +110,7 @@ class UserInstance(Instance):
             interface, kinds = self._model.modelExchange, (FMU2Model, FMU3Model)
         try:
             with self._watched(), contextlib.chdir("."):
-                self.fmu = self._tolerant(kinds[self._is_fmi3])(
+                self.fmu = self._wrapper(kinds[self._is_fmi3])(
                     guid=self._model.guid,
                     modelIdentifier=interface.modelIdentifier,
                     unzipDirectory=str(folder),
@@ -116,7 +119,10 @@ class UserInstance(Instance):
                 )
                 self._require_functions()
                 with own_script(folder):
-                    self._instantiate_fmi3() if self._is_fmi3 else self._instantiate_fmi2()
+                    if self._is_fmi3:
+                        self.fmu.instantiate(loggingOn=True, logMessage=self._hear_fmi3)
+                    else:
+                        self._instantiate_fmi2()
         except Exception as error:  # FMPy raises plain Exception
             raise InputError(
                 f"{self._user_fmu.path}: the FMU for {self.name} did not load: {error}{self.log}\n"
@@ -130,8 +136,8 @@ class UserInstance(Instance):
             if not self._is_fmi3 and "GetBooleanStatus" not in self._lacking:
                 self._adapted.get_status = self._function("GetBooleanStatus")
 
-    def _tolerant(self, kind: type) -> type:
-        """Return FMPy's class, changed to load a library that lacks some of the FMI functions.
+    def _wrapper(self, kind: type) -> type:
+        """Return FMPy's class, with each call watched, for a library that may lack FMI functions.
 
         Many FMUs leave out those for what they do not support. A call of one is an error.
         """
@@ -148,7 +154,8 @@ class UserInstance(Instance):
                     setattr(fmu.dll, name, function)
             kind._loadFunctions(fmu)  # type: ignore[attr-defined]
 
-        return type(kind.__name__, (kind,), {"_loadFunctions": load_functions})
+        call = self._watched()(kind._call)  # type: ignore[attr-defined]
+        return type(kind.__name__, (kind,), {"_loadFunctions": load_functions, "_call": call})
 
     def _require_functions(self) -> None:
         interface = "ModelExchange" if self._user_fmu.model_exchange else "CoSimulation"
@@ -157,10 +164,8 @@ class UserInstance(Instance):
         if lacking := [self._prefix + name for name in needed if name in self._lacking]:
             raise ValueError(f"its library lacks {', '.join(lacking)}")
 
-    def _instantiate_fmi3(self) -> None:
-        self.fmu.instantiate(
-            loggingOn=True, logMessage=lambda _, status, __, m: self.hear(status, m)
-        )
+    def _hear_fmi3(self, _handle: int, status: int, _category: bytes, message: bytes) -> None:
+        self.hear(status, message)
 
     def _function(self, name: str) -> int:
         return address_of(getattr(self.fmu.dll, self._prefix + name))
@@ -187,27 +192,23 @@ class UserInstance(Instance):
         """Set what the scenario gives, and begin to initialise at time zero."""
         given = [self._variables[name] for name in self._user_fmu.settings]
         sizing = [variable for variable in given if variable.causality == "structuralParameter"]
-        with self._watched():
-            self._quieten()
-            if sizing:
-                self.fmu.enterConfigurationMode()
-                self._apply_settings(sizing)
-                self.fmu.exitConfigurationMode()
-            if self._user_fmu.model_exchange:
-                self._solver = self._new_solver()
+        self._quieten()
+        if sizing:
+            self.fmu.enterConfigurationMode()
+            self._apply_settings(sizing)
+            self.fmu.exitConfigurationMode()
+        if self._user_fmu.model_exchange:
+            self._solver = self._new_solver()
         self.write(self.member.parameters)
-        with self._watched():
-            later = ("structuralParameter", "input")
-            self._apply_settings(
-                [variable for variable in given if variable.causality not in later]
-            )
-            if self._is_fmi3:
-                self.fmu.enterInitializationMode(self._user_fmu.tolerance)
-            else:
-                self.fmu.setupExperiment(self._user_fmu.tolerance)
-                self.fmu.enterInitializationMode()
-            # FMI 2 lets no input be set earlier.
-            self._apply_settings([variable for variable in given if variable.causality == "input"])
+        others = ("structuralParameter", "input")
+        self._apply_settings([variable for variable in given if variable.causality not in others])
+        if self._is_fmi3:
+            self.fmu.enterInitializationMode(self._user_fmu.tolerance)
+        else:
+            self.fmu.setupExperiment(self._user_fmu.tolerance)
+            self.fmu.enterInitializationMode()
+        # FMI 2 lets no input be set earlier.
+        self._apply_settings([variable for variable in given if variable.causality == "input"])
 
     def _quieten(self) -> None:
         # Some FMUs trace every call while all categories are on. Others log errors only then.
@@ -239,18 +240,15 @@ class UserInstance(Instance):
 
     def exit_initialization(self) -> None:
         """Make the FMU ready to step."""
-        with self._watched():
-            super().exit_initialization()
+        super().exit_initialization()
         if self._user_fmu.model_exchange:
             self._adapted.solver = ctypes.addressof(self._solver)
             if status := library("adapter.c").adapter_settle(ctypes.byref(self._adapted)):
                 raise self.breakdown(status)
 
     def _new_solver(self) -> ctypes.Structure:
-        states, indicators = (
-            self._model.numberOfContinuousStates,
-            self._model.numberOfEventIndicators,
-        )
+        states = self._model.numberOfContinuousStates
+        indicators = self._model.numberOfEventIndicators
         # In FMI 3, structural parameters may have changed both numbers.
         counters = {"GetNumberOfContinuousStates", "GetNumberOfEventIndicators"}
         if self._is_fmi3 and not counters & self._lacking:
@@ -265,8 +263,10 @@ class UserInstance(Instance):
         solver.now, solver.next, solver.nominals, solver.noise = map(self._pin, work)
         solver.slopes = self._pin(np.zeros((7, states)))
         solver.signs_now, solver.signs_next = map(self._pin, np.zeros((2, indicators)))
-        if cvode.can_solve(states):
-            cvode.attach(solver.cvode, work[1], self.handle)
+        # FMPy ships no CVODE for ARM Linux or Intel Macs.
+        has_cvode = (package_folder("fmpy") / "sundials" / fmpy.platform_tuple).is_dir()
+        if has_cvode and 0 < states <= MOST_STIFF_STATES:
+            solver.cvode = _new_cvode(work[1], self.handle)
         return solver
 
     @functools.cached_property
@@ -297,14 +297,14 @@ class UserInstance(Instance):
         for kind, variables in alike.items():
             cell = kind if self._is_fmi3 else _FMI2_CELLS[kind]
             starts = [self._starts(variable) for variable in variables]
-            values = np.concatenate(starts).astype(CELLS[cell])
+            values = np.concatenate(starts).astype(_FLAG_TYPES.get(cell, cell.lower()))
             references = np.array([variable.valueReference for variable in variables], np.uint32)
             moves = self._function(f"Set{kind}"), self._function(f"Get{kind}")
             sizes = references.size, values.size, values.nbytes
             address, spare = self._pin(values), self._pin(values.copy())
             groups.append(_C.Group(*moves, self._pin(references), *sizes, address, spare))
             for variable, start in zip(variables, starts, strict=True):
-                cells[variable.name] = address, values.itemsize, list(CELLS).index(cell)
+                cells[variable.name] = address, values.itemsize, CELLS.index(cell)
                 address += len(start) * values.itemsize
         elements = []
         for binding in bindings:
@@ -333,17 +333,40 @@ class UserInstance(Instance):
     def save_state(self) -> bytes:
         """Return the adapter's times, and after them the FMU's serialised state."""
         times = self._adapted.time_s, self._adapted.step_s, self._adapted.next_event_s
-        with self._watched():
-            return _TIMES.pack(*times) + super().save_state()
+        return _TIMES.pack(*times) + super().save_state()
 
     def load_state(self, serialised: bytes) -> None:
         """Return the FMU to a saved state."""
         times = _TIMES.unpack_from(serialised)
         self._adapted.time_s, self._adapted.step_s, self._adapted.next_event_s = times
-        with self._watched():
-            super().load_state(serialised[_TIMES.size :])
+        super().load_state(serialised[_TIMES.size :])
 
-    def close(self) -> None:
-        """Terminate and free the instance."""
-        with self._watched():
-            super().close()
+
+def _new_cvode(states: Array, fmu: int) -> ctypes.Structure:
+    """Return the adapter's `Cvode`: FMPy's dense BDF solver, whose results go to `states`.
+
+    `fmu` is the address of the adapter's `Fmu`, which CVODE passes back to the adapter. The
+    solver is never freed, since a user's FMU flies in a process that ends with it.
+    """
+    from fmpy.sundials.libraries import sundials_core as core
+    from fmpy.sundials.libraries import sundials_cvode as cvode
+
+    def created(name: str, *arguments: object) -> ctypes.c_void_p:
+        function = cvode[name]
+        function.restype = ctypes.c_void_p
+        return ctypes.c_void_p(function(*arguments, context))
+
+    # Indexing gives a function without the argument types that FMPy sets on the shared one.
+    context, size, adapter = ctypes.c_void_p(), ctypes.c_int64(states.size), library("adapter.c")
+    core["SUNContext_Create"](0, ctypes.byref(context))
+    core["SUNContext_ClearErrHandlers"](context)
+    vector = created("N_VMake_Serial", size, states.ctypes)
+    matrix = created("SUNDenseMatrix", size, size)
+    linear = created("SUNLinSol_Dense", vector, matrix)
+    memory = created("CVodeCreate", _BDF)
+    cvode["CVodeInit"](memory, adapter.adapter_slopes, ctypes.c_double(0), vector)
+    cvode["CVodeSetUserData"](memory, ctypes.c_void_p(fmu))
+    cvode["CVodeWFtolerances"](memory, adapter.adapter_weights)
+    cvode["CVodeSetLinearSolver"](memory, linear, matrix)
+    cvode["CVodeSetMaxHnilWarns"](memory, -1)
+    return _C.Cvode(memory, vector, *(address_of(cvode[name]) for name in _CVODE))

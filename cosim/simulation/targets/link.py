@@ -11,8 +11,8 @@ import numpy as np
 from cosim.planning.system import System
 from cosim.scenario import Scenario
 from cosim.simulation.flight_library import unit_library
-from cosim.simulation.targets.lines import ChildLine, EmulatorLine, SerialLine
-from cosim.simulation.targets.programs import BOARDS, build_program, require_programs
+from cosim.simulation.targets import programs
+from cosim.simulation.targets.programs import BOARDS, ChildLine, EmulatorLine
 from fmus.toolchain.build import Say
 from orbit.errors import InputError, RunError
 from orbit.maths import Array
@@ -44,13 +44,17 @@ class Target:
     timeout_s: float
     baud_rate: int
 
-    def open_line(self) -> ChildLine | SerialLine:
-        """Start the target, or connect to it."""
+    def open_line(self) -> ChildLine:
+        """Start the target, or connect to it. pySerial's port is used as a `ChildLine` is."""
         if self.program and self.name in BOARDS:
             return EmulatorLine(BOARDS[self.name], self.program, self.timeout_s)
         if self.program:
             return ChildLine([str(self.program)], self.timeout_s)
-        return SerialLine(self.name.replace("tcp://", "socket://"), self.baud_rate, self.timeout_s)
+        import serial
+
+        url = self.name.replace("tcp://", "socket://")
+        limits = {"timeout": self.timeout_s, "write_timeout": self.timeout_s}
+        return serial.serial_for_url(url, self.baud_rate, exclusive=True, **limits)
 
 
 class LinkError(Exception):
@@ -67,7 +71,7 @@ def check_target(name: str, scenario: Scenario) -> None:
     address = _TCP.fullmatch(name)
     is_serial = re.fullmatch(r"(?i)COM\d+", name) or (Path(name).is_char_device())
     if name in BOARDS:
-        require_programs(name)
+        programs.require_programs(name)
     elif not (name == "host" or is_serial or (address and 0 < int(address[1]) < 2**16)):
         raise InputError(
             f'There is no target "{name}".\nFix: use host, {", ".join(BOARDS)}, tcp://HOST:PORT, '
@@ -79,7 +83,7 @@ def prepare_target(name: str, system: System, scenario: Scenario, say: Say) -> T
     """Print the first satellite's unit, and build its program if we are to start the target."""
     units = system.of_role("gnc")[:1]
     library = unit_library(system, units)
-    program = build_program(library, name, say) if name in ("host", *BOARDS) else None
+    program = programs.build_program(library, name, say) if name in ("host", *BOARDS) else None
     settings = scenario["processor.timeout"], round(scenario["processor.baud_rate"])
     return Target(name, units[0].name, library.model_hash, program, *settings)
 
@@ -124,11 +128,11 @@ class Link:
         frame += values.astype("<f8", copy=False).tobytes()
         try:
             self.line.write(frame + zlib.crc32(frame).to_bytes(4, "little"))
-            header = self.line.read(HEADER.size)
+            header = self._read(HEADER.size)
             mark, answer, echoed, theirs, argument, count = HEADER.unpack(header)
             if mark != MARK or count not in (0, expected):
                 raise LinkError(self.target, "sent a damaged frame: its header is wrong")
-            rest = self.line.read(8 * count + 4)
+            rest = self._read(8 * count + 4)
         except TimeoutError:
             silence = f"fell silent for {self.target.timeout_s:g} s (processor.timeout)"
             raise LinkError(self.target, silence) from None
@@ -147,3 +151,8 @@ class Link:
         if (answer, echoed, count) != (kind + REPLY, sequence, expected):
             raise LinkError(self.target, f"sent a frame that is no reply to request {sequence}")
         return argument, np.frombuffer(rest, "<f8", count)
+
+    def _read(self, count: int) -> bytes:
+        if len(got := self.line.read(count)) < count:  # pySerial tells of silence in this way.
+            raise TimeoutError
+        return got

@@ -68,9 +68,6 @@ __asm__(".section .start, \"ax\"\n"
         ".word stack_top, reset\n .rept 14\n .word fault\n .endr\n"
         ".thumb_func\n reset: cpsid i\n"
         "  ldr r0, =0xE000ED88; ldr r1, =0xF00000; str r1, [r0]; dsb; isb\n" /* FPU on */
-#ifdef FLUSH_TO_ZERO
-        "  ldr r0, =0x1000000; vmsr fpscr, r0\n"
-#endif
         "  bl serve\n"
         ".thumb_func\n fault: ldr r0, =0x40004000; movs r1, #84; str r1, [r0]\n"
         "1: b 1b\n .ltorg\n .text\n");

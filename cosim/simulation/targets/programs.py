@@ -1,11 +1,20 @@
-"""Build the flight code with its server, for this machine or for one of QEMU's boards."""
+"""Build and start the flight code with its server, on this machine or on one of QEMU's boards."""
 
+import contextlib
+import ctypes
+import functools
+import mmap
 import shutil
+import signal
 import subprocess
 import sys
+import tempfile
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from fmus.toolchain.build import Say
 from fmus.toolchain.cache import cached_folder, digest
@@ -62,6 +71,9 @@ BOARDS = {
 # Places in a board's RAM. Code has the first 4 MiB, since QEMU is slow to write to a page of code.
 REQUEST_BOX, REPLY_BOX, STACK_BOTTOM, STACK_TOP = 0x400000, 0x420000, 0x440000, 0x480000
 RAM_BYTES = 0x1000000
+_POLL_S = 0.1
+_PAINT = 0xA5A5A5A5
+_SET_PARENT_DEATH_SIGNAL = 1
 _HERE = Path(__file__).parent
 _LINKER_SCRIPT = """ENTRY(code_start)
 SECTIONS {{
@@ -103,33 +115,23 @@ def build_program(library: Library, processor: str, say: Say = None) -> Path:
     flags = (*machine, *FLIGHT_FLAGS, "-g0")
     files = {Path(path).name: text for path, text in library.files.items()}
     files.pop("gnc_parameters.c", None)
-    server = {"gnc.h": files["gnc.h"]}
-    server |= server_files(library, "port_qemu.c" if board else "port_host.c")
-
-    def compile_unit(folder: Path) -> None:
-        if say:
-            say(f"Compiling the flight code for {processor}; the result is cached")
-        with written_out(files) as sources:
-            zig_cc([*flags, "-c", "gnc.c", "-o", str(folder / "gnc.o")], sources)
-
-    unit = cached_folder("objects", digest(files, flags), compile_unit) / "gnc.o"
+    port = "port_qemu.c" if board else "port_host.c"
+    files |= server_files(library, port)
     name = "gnc_server" + ".exe" * (sys.platform == "win32")
 
-    def link(folder: Path) -> None:
-        sources, rest = (
-            [n for n in server if n.endswith(".c")],
-            [str(unit), "-o", str(folder / name)],
-        )
-        with written_out(server) as written:
-            if board is None:
-                zig_cc([*machine, "-O2", "-s", *sources, *rest], written)
-                return
-            for source in sources:
-                zig_cc([*flags, "-c", source, "-o", f"{source}.o"], written)
-            _link_for(board, [*(f"{source}.o" for source in sources), *rest], written)
+    def fill(folder: Path) -> None:
+        if say:
+            say(f"Compiling the flight code for {processor}; the result is cached")
+        server, linked = ["gnc_link.c", port], ["gnc.c.o", "-o", str(folder / name)]
+        with written_out(files) as sources:
+            for source in ["gnc.c", *server] if board else ["gnc.c"]:
+                zig_cc([*flags, "-c", source, "-o", f"{source}.o"], sources)
+            if board:
+                _link_for(board, [*(f"{source}.o" for source in server), *linked], sources)
+            else:
+                zig_cc([*machine, "-O2", "-s", *server, *linked], sources)
 
-    key = digest(unit.parent.name, server, Path(__file__).read_bytes())
-    return cached_folder("programs", key, link) / name
+    return cached_folder("programs", digest(files, flags, Path(__file__).read_bytes()), fill) / name
 
 
 def _link_for(board: Board, arguments: Sequence[str], folder: Path) -> None:
@@ -141,3 +143,111 @@ def _link_for(board: Board, arguments: Sequence[str], folder: Path) -> None:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     if done.returncode:
         raise RunError(f"The flight code could not be linked:\n{done.stderr[-4000:]}")
+
+
+class ChildLine:
+    """The standard input and output of a program that ends when this process does."""
+
+    def __init__(
+        self, command: Sequence[str], timeout_s: float, shared: Sequence[int] = ()
+    ) -> None:
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115
+        tie = None
+        if sys.platform == "linux":  # QEMU would outlive the end of its input.
+            prctl = ctypes.CDLL(None).prctl
+            tie = functools.partial(prctl, _SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        self.process = subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._errors,
+            pass_fds=shared,
+            preexec_fn=tie,
+            # Ctrl-C must leave the target alive, for the checkpoint.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self.process.stdin and self.process.stdout
+        self._to, self._from = self.process.stdin, self.process.stdout
+        self._waited_s: float | None = None
+        self._is_silent, self._closed = False, threading.Event()
+        threading.Thread(target=self._watch, args=(timeout_s,), daemon=True).start()
+
+    def _watch(self, timeout_s: float) -> None:
+        """End a read that takes too long. Time for which we were suspended does not count."""
+        while not self._closed.wait(_POLL_S):
+            if (waited_s := self._waited_s) is not None:
+                self._waited_s = waited_s + _POLL_S
+                if waited_s >= timeout_s:
+                    self._is_silent = True
+                    self.process.kill()
+
+    def write(self, frame: bytes) -> None:
+        """Send a whole frame."""
+        with contextlib.suppress(OSError):  # The read that follows says how the program ended.
+            self._to.write(frame)
+            self._to.flush()
+
+    def read(self, count: int) -> bytes:
+        """Wait for so many bytes. Raise `TimeoutError` on silence, and `OSError` on an exit."""
+        self._waited_s = 0.0
+        if len(got := self._from.read(count)) == count:
+            self._waited_s = None
+            return got
+        status = self.process.wait()
+        if self._is_silent:
+            raise TimeoutError
+        self._errors.seek(0)
+        said = self._errors.read().decode(errors="replace").splitlines()
+        how = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+        raise OSError(": ".join([f"its process {how}", *said[-1:] * (status > 0)]))
+
+    def close(self) -> None:
+        """End the program."""
+        self._closed.set()
+        self.process.kill()
+        with self._errors, contextlib.suppress(OSError):
+            self.process.communicate()
+
+
+class EmulatorLine(ChildLine):
+    """A board in QEMU, whose RAM we share. One byte on its UART rings `port_qemu.c`."""
+
+    def __init__(self, board: Board, image: Path, timeout_s: float) -> None:
+        with tempfile.TemporaryFile() as file:
+            file.truncate(RAM_BYTES)
+            self._ram = mmap.mmap(file.fileno(), RAM_BYTES)
+            words = np.frombuffer(self._ram, np.uint32)
+            self._stack = words[STACK_BOTTOM // 4 : STACK_TOP // 4]
+            self._stack[:] = _PAINT
+            memory = f"id=ram,size={RAM_BYTES},mem-path=/dev/fd/{file.fileno()},share=on"
+            command = [
+                *(board.emulator, *board.options, "-kernel", str(image), "-serial", "stdio"),
+                *("-nic", "none", "-display", "none", "-monitor", "none"),
+                *("-object", f"memory-backend-file,{memory}", "-machine", "memory-backend=ram"),
+                *("-m", f"{RAM_BYTES}B"),
+            ]
+            super().__init__(command, timeout_s, [file.fileno()])
+        self._taken = 0
+        try:
+            self.code_bytes = int.from_bytes(self.read(4), "little")
+        except BaseException:
+            self.close()
+            raise
+
+    def write(self, frame: bytes) -> None:
+        """Put a frame in its box, and wake the processor."""
+        self._ram[REQUEST_BOX : REQUEST_BOX + len(frame)] = frame
+        self._taken = 0
+        super().write(b"R")
+
+    def read(self, count: int) -> bytes:
+        """Wait for the reply, and return its next bytes."""
+        if not self._taken and super().read(1) != b"R":
+            raise OSError("its processor took a trap")
+        first, self._taken = REPLY_BOX + self._taken, self._taken + count
+        return self._ram[first : first + count]
+
+    def stack_bytes(self) -> int:
+        """Return how deep the stack has been written so far."""
+        return 4 * (self._stack.size - int((self._stack != _PAINT).argmax()))

@@ -18,8 +18,7 @@ from cosim.scenario.values import alternatives
 from cosim.simulation.flight_library import unit_library
 from cosim.studies.export.flight_code import ENTRIES, flight_code_files, summary_table
 from cosim.studies.export.hosted import for_any_master, with_bodies
-from cosim.studies.export.imported_fmus import imported_part, warn_of_host_limits
-from cosim.studies.export.ssp import own_part, system_structure
+from cosim.studies.export.ssp import imported_part, own_part, system_structure, warn_of_host_limits
 from cosim.studies.export.standalone import has_twin, native_twins
 from fmus.toolchain.blueprint import Blueprint, Build
 from fmus.toolchain.build import PYTHON_TARGETS, Say, build_blueprint

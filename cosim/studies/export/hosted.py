@@ -1,7 +1,6 @@
 """The system of `export --hosted`: devices and GNC units, to be wired to the user's own bodies."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from cosim.planning.user_fmus.fitting import Fitting
 from cosim.planning.wiring import wire_by_name
 from fmus.declaration import Component
 from fmus.plant.hardware import GIVEN, LOADS, STARTS, staggered, start_of
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 
 def for_any_master(system: System) -> System:
@@ -24,11 +23,9 @@ def for_any_master(system: System) -> System:
     def exported(member: Member) -> Member:
         model, period_s = member.model, member.period_s
         if member.role in ("plant", "gnc") and (member.user_fmu or model.behaviour):
-            warnings.warn(
+            warn(
                 f"{member.name} is your own, and takes a whole tick to answer. Under a master that "
-                "steps all FMUs at once, the loop then has up to 0.2 s more delay than in a run.",
-                DataWarning,
-                stacklevel=2,
+                "steps all FMUs at once, the loop then has up to 0.2 s more delay than in a run."
             )
         elif member.role in ("plant", "gnc"):
             model = staggered(model, is_hardware=member.role == "plant")
@@ -62,11 +59,9 @@ def with_bodies(system: System, file: Path) -> System:
         fix = "name its variables so, or connect it with [[add]] and [[wire]] in the scenario"
         fitted.check(fed, "a body", fix)
         if lacking := [each.name for each in STARTS if each.name not in fitted.member.parameters]:
-            warnings.warn(
+            warn(
                 f"{file} lacks these parameters, so it must find their values for each satellite "
-                f"itself: {', '.join(lacking)}.",
-                DataWarning,
-                stacklevel=2,
+                f"itself: {', '.join(lacking)}."
             )
         bodies.append(fitted.member)
     ends = [dataclasses.replace(body, model=model) for body in bodies]

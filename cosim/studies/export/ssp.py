@@ -1,21 +1,25 @@
 """Write `SystemStructure.ssd`: wiring, parameters and step sizes, in SSP 1.0.
 
+A user's FMU is copied unchanged, and the SSP says the rest, or a warning says what it cannot.
 libcosim and OMSimulator match prefixes literally, so the tags carry them as written.
 """
 
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from fmpy.model_description import ModelVariable
 
-from cosim.planning.system import System, Wire
+from cosim.planning.system import Binding, Member, System, UserFmu, Wire, is_python_fmu
+from cosim.planning.user_fmus.archive import find_binary, read_description
 from fmus.toolchain import description
 from fmus.toolchain.blueprint import Blueprint
+from fmus.toolchain.compiler import Target
 from fmus.toolchain.description import xml_number
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 _NAMESPACES = {
     "xmlns:ssc": "http://ssp-standard.org/SSP1/SystemStructureCommon",
@@ -65,17 +69,134 @@ def own_part(blueprint: Blueprint) -> Part:
         if blueprint.fmi == 3 and isinstance(slot.variable.start, tuple):
             ports[port] = [Connector(port, slot.role, None)]
             continue
-        unit, names = (
-            description.fmi_unit(slot.variable.unit),
-            description.element_names(slot.variable),
-        )
+        unit = description.fmi_unit(slot.variable.unit)
         defined = None if description.base_unit(unit) is None else unit
+        names = description.element_names(slot.variable)
         ports[port] = [Connector(name, slot.role, "Real", defined) for name in names]
         for connector, value in zip(ports[port], blueprint.start_values[slot.span], strict=True):
             # libcosim cannot read an infinity. The FMU has the value as its start anyway.
             if slot.role == "parameter" and math.isfinite(value):
                 starts[connector] = xml_number(value)
     return Part(blueprint.component.description, ports, starts)
+
+
+def imported_part(member: Member, system: System) -> Part:
+    """Describe a user's FMU. Its connectors state no unit: each connection has its conversion."""
+    fmu = member.user_fmu
+    assert fmu
+    variables = {v.name: v for v in read_description(fmu.folder).modelVariables}
+    ports = {
+        port.name: [
+            _connector(member, variables[b.variable])._replace(factor=b.factor, offset=b.offset)
+            for b in _connected(fmu, fmu.bindings[port.name])
+        ]
+        for port in (*member.model.inputs, *member.model.outputs)
+    }
+    # An enumeration's connector stops libcosim, so it is listed only where a wire needs it.
+    ends = {end for w in system.wires for end in ((w.source, w.output), (w.target, w.input))}
+    for port in [name for name, found in ports.items() if any(c.items for c in found)]:
+        if (member.name, port) in ends:
+            _warn(member, f"has a wire at the enumeration {port}, which libcosim cannot load")
+        else:
+            del ports[port]
+    values: dict[str, float | str] = {}
+    for port, shared in member.parameters.items():
+        for binding, number in zip(fmu.bindings[port], np.ravel(shared), strict=True):
+            values[binding.variable] = (number - binding.offset) / binding.factor
+    values |= {name: given[0] for name, given in fmu.settings.items()}
+    starts = {}
+    for name, value in values.items():
+        if value in (-math.inf, math.inf) and value == float(variables[name].start or 0):
+            continue  # libcosim cannot read an infinity, and the FMU starts with this one anyway.
+        connector = _connector(member, variables[name])
+        if (text := _spelt(connector, value)) is None:
+            _warn(member, f"needs {name} set in the host: SSP 1.0 holds no array or 64-bit integer")
+            continue
+        starts[connector] = text
+        if doubt := _doubt(connector, value):
+            _warn(member, f"has a value for {name} in the SSP, {doubt}")
+    implementation = "ModelExchange" if fmu.model_exchange else "CoSimulation"
+    step_s = None if member.period_s == system.tick_s else member.period_s
+    return Part(fmu.path.name, ports, starts, implementation, step_s)
+
+
+def _connected(fmu: UserFmu, bindings: Sequence[Binding]) -> Sequence[Binding]:
+    """Return a binding for each element of a port, or one for an FMI 3 array that is all of it."""
+    first = bindings[0]
+    size = fmu.array_sizes.get(first.variable, 0)
+    whole = [Binding(first.variable, k, first.factor, first.offset) for k in range(size)]
+    return [first] if list(bindings) == whole else bindings
+
+
+def _connector(member: Member, variable: ModelVariable) -> Connector:
+    name, causality = variable.name, variable.causality
+    kind = causality if causality in ("input", "output", "parameter") else None
+    if variable.shape:
+        return Connector(name, kind, None)
+    if variable.type == "Enumeration" and (declared := variable.declaredType):
+        items = tuple((item.name, int(item.value)) for item in declared.items)
+        enumeration = f"{member.name}.{declared.name}"
+        return Connector(name, kind, "Enumeration", enumeration=enumeration, items=items)
+    if variable.type in ("Boolean", "String", "Binary"):
+        return Connector(name, kind, variable.type)
+    is_real = variable.type.startswith(("Real", "Float"))
+    return Connector(name, kind, "Real" if is_real else "Integer")
+
+
+def _spelt(connector: Connector, value: float | str) -> str | None:
+    """Return a value as the SSP holds it; None if it cannot."""
+    if connector.type is None:
+        return None
+    if isinstance(value, str):
+        return value
+    if connector.type == "Boolean":
+        return "true" if value else "false"
+    if connector.type == "Enumeration":
+        return next(name for name, number in connector.items if number == value)
+    if connector.type == "Integer":
+        return str(round(value)) if -(2**31) <= value < 2**31 else None
+    return xml_number(value)
+
+
+def _doubt(connector: Connector, value: float | str) -> str:
+    """Say why a host may not apply a start value that the SSP holds, if there is a reason."""
+    if connector.type in ("Enumeration", "Binary") or value in (-math.inf, math.inf):
+        return "of a kind that not every host reads; libcosim cannot load it"
+    if connector.kind not in ("input", "parameter"):
+        return "which is neither a parameter nor an input, so that not every host sets it"
+    if isinstance(value, str) and Path(value).is_absolute():
+        return "which names a file that is not in the export"
+    return ""
+
+
+def warn_of_host_limits(system: System, targets: Sequence[Target], standalone: bool) -> None:
+    """Warn of each way in which another host cannot do with a user's FMU what a run here does."""
+    for member in system.members:
+        if (fmu := member.user_fmu) is None:
+            continue
+        is_fmi3 = read_description(fmu.folder).fmiVersion[0] == "3"
+        library = fmu.folder, Path(fmu.binary).stem, is_fmi3
+        if lacking := [t.fmi3_folder for t in targets if not find_binary(*library, t)]:
+            _warn(member, f"has no binary for {', '.join(lacking)}, and is copied as it is")
+        if standalone and is_python_fmu(fmu.folder):
+            _warn(member, "needs Python, although the other FMUs do not")
+        if fmu.model_exchange:
+            _warn(member, "flies as Model Exchange, which the host must integrate; libcosim cannot")
+        if fmu.tolerance:
+            _warn(member, f"is given the tolerance {fmu.tolerance:g}, which the SSP cannot pass on")
+        if fmu.per_second != 1:
+            unit = "another unit than the second"
+            _warn(member, f"counts time in {unit}, which the host must convert")
+        if fmu.substeps > 1:
+            _warn(member, f"needs steps of {member.period_s / fmu.substeps:g} s from its host")
+        if member.period_s != system.tick_s:
+            hint = "The SSP says so to libcosim, in an annotation that OMSimulator refuses"
+            _warn(member, f"must be stepped every {member.period_s:g} s. {hint}")
+
+
+def _warn(member: Member, limit: str) -> None:
+    assert member.user_fmu
+    warn(f"{member.name} ({member.user_fmu.path}) {limit}.")
 
 
 def system_structure(
@@ -86,24 +207,19 @@ def system_structure(
     tolerances = {"absoluteTolerance": "1e-4", "relativeTolerance": "1e-4"}
     master = _tag("oms:FixedStepMaster", description="oms-ma", stepSize=tick, **tolerances)
     algorithm = _tag("osp:FixedStepAlgorithm", baseStepSize=tick, numWorkerThreads="0")
+    simulation = _tag("oms:Annotations", _tag("oms:SimulationInformation", master))
     top = _tag(
         "ssd:System",
         _list("ssd:Elements", (_component(m.name, parts[m.name]) for m in system.members)),
         _list("ssd:Connections", (c for wire in system.wires for c in _connections(wire, parts))),
-        _annotation(
-            "org.openmodelica", _tag("oms:Annotations", _tag("oms:SimulationInformation", master))
-        ),
+        _annotation("org.openmodelica", simulation),
         name="system",
         description=title,
     )
-    enumerations = (
-        _tag(
-            "ssc:Enumeration",
-            *(_tag("ssc:Item", name=n, value=str(v)) for n, v in items),
-            name=name,
-        )
-        for name, items in {c.enumeration: c.items for c in listed if c.enumeration}.items()
-    )
+    enumerations = []
+    for name, items in {c.enumeration: c.items for c in listed if c.enumeration}.items():
+        tags = (_tag("ssc:Item", name=item, value=str(value)) for item, value in items)
+        enumerations.append(_tag("ssc:Enumeration", *tags, name=name))
     description.define_units(units := _tag("ssd:Units"), {c.unit for c in listed if c.unit}, "ssc:")
     settings = _annotation(_LIBCOSIM, _tag("osp:Algorithm", algorithm))
     root = _tag(
@@ -143,19 +259,16 @@ def _component(name: str, part: Part) -> Element:
         typed = _tag(f"ssc:{c.type}", unit=c.unit, name=c.enumeration) if c.type else None
         return _tag("ssd:Connector", typed, name=c.name, kind=c.kind)
 
-    starts = [
-        _tag("ssv:Parameter", _tag(f"ssv:{start.type}", value=value), name=start.name)
-        for start, value in part.starts.items()
-    ]
-    values = _tag(
-        "ssv:ParameterSet", _tag("ssv:Parameters", *starts), version="1.0", name="scenario"
-    )
+    starts = _tag("ssv:Parameters")
+    for c, value in part.starts.items():
+        starts.append(_tag("ssv:Parameter", _tag(f"ssv:{c.type}", value=value), name=c.name))
+    values = _tag("ssv:ParameterSet", starts, version="1.0", name="scenario")
     binding = _tag("ssd:ParameterBinding", _tag("ssd:ParameterValues", values))
     hint = _annotation(_LIBCOSIM, _tag("osp:StepSizeHint", value=xml_number(part.step_s or 0)))
     return _tag(
         "ssd:Component",
         _list("ssd:Connectors", map(connector, _listed(part))),
-        _tag("ssd:ParameterBindings", binding) if starts else None,
+        _tag("ssd:ParameterBindings", binding) if part.starts else None,
         # Only where needed: OMSimulator refuses an SSP in which a component has an annotation.
         hint if part.step_s else None,
         name=name,
@@ -196,5 +309,4 @@ def _check_ends(wire: Wire, starts: list[Connector], ends: list[Connector]) -> N
             "SSP 1.0 cannot say.\nFix: give --fmi the version of your own FMU."
         )
     if any(start.type != end.type for start, end in zip(starts, ends, strict=True)):
-        message = f"{label} joins different types, which not every host converts; libcosim cannot."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(f"{label} joins different types, which not every host converts; libcosim cannot.")

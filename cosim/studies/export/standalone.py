@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from fmus.plant.standalone import standalone_environment, standalone_ephemeris
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import lay_out
 from orbit.environment.standalone import Layout
-from orbit.errors import DataWarning
+from orbit.errors import warn
 from orbit.maths import Array
 from orbit.time.timescales import Epoch
 
@@ -52,7 +51,12 @@ def native_twins(
         state = np.hstack([air.parameters["start_position"], air.parameters["start_velocity"]])
         layout = Layout.around(models, state, air.period_s)
         rates.append(layout.values_per_s)
-    duration_s = _within_limit(duration_s, max(rates, default=0.0))
+    if duration_s * max(rates, default=0.0) > MAX_TABLE_VALUES:
+        asked_s, duration_s = duration_s, float(math.floor(MAX_TABLE_VALUES / max(rates)))
+        warn(
+            f"The tables end after {duration_s / 86400:.1f} days of the scenario's "
+            f"{asked_s / 86400:.1f}, at their size limit. Their FMUs stop a longer run there."
+        )
     if air:
         if say:
             say(f"Tabulating the air for {duration_s:g} s")
@@ -68,19 +72,6 @@ def native_twins(
         return _modelling(member, standalone_ephemeris(epoch, duration_s, member.period_s))
 
     return {member.name: twin(member) for member in members}, duration_s
-
-
-def _within_limit(duration_s: float, values_per_s: float) -> float:
-    if duration_s * values_per_s <= MAX_TABLE_VALUES:
-        return duration_s
-    longest_s = float(math.floor(MAX_TABLE_VALUES / values_per_s))
-    warnings.warn(
-        f"The tables end after {longest_s / 86400:.1f} days of the scenario's "
-        f"{duration_s / 86400:.1f}, at their size limit. Their FMUs stop a longer run there.",
-        DataWarning,
-        stacklevel=3,
-    )
-    return longest_s
 
 
 def _modelling(member: Member, model: Component) -> Twin:

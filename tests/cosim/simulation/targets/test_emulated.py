@@ -83,7 +83,8 @@ def flush_subnormals(monkeypatch):
 
     def flushing(library, port):
         files = usual(library, port)
-        return files | {port: f"#define FLUSH_TO_ZERO\n{files[port]}"}
+        flush_to_zero = "ldr r0, =0x1000000; vmsr fpscr, r0"
+        return files | {port: files[port].replace("bl serve", f"{flush_to_zero}; bl serve")}
 
     monkeypatch.setattr(programs, "server_files", flushing)
 

@@ -20,7 +20,7 @@ from cosim.simulation import simulate as flight
 from cosim.simulation.flight_library import unit_library
 from cosim.simulation.simulate import Interrupted
 from cosim.simulation.targets import link, programs
-from cosim.simulation.targets.lines import ChildLine
+from cosim.simulation.targets.programs import ChildLine
 from orbit.errors import InputError, RunError
 from tests.cosim.planning.laws.law_files import linear_fmu, pid
 from tests.manual import Excerpt

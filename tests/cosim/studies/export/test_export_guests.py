@@ -13,8 +13,7 @@ import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
-from cosim.studies.export.imported_fmus import imported_part
-from cosim.studies.export.ssp import system_structure
+from cosim.studies.export.ssp import imported_part, system_structure
 from cosim.studies.export.standalone import has_twin, native_twins
 from tests.cosim.simulation.master.small_fmu import V, described, in_xml, small_fmu, wires
 

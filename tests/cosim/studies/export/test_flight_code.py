@@ -14,7 +14,7 @@ import pytest
 import cosim
 from cosim.planning.planner import load_scenario, plan
 from cosim.simulation.flight_library import unit_library
-from cosim.studies.export import vectors
+from cosim.studies.export.flight_code import record
 from fmus.toolchain.compiler import compile_library, host_target
 from fmus.toolchain.native.library import FLIGHT_FLAGS
 from gnc import signals
@@ -191,7 +191,7 @@ def first_subnormal_tick(name, settings, duration_s, spoil=lambda inputs: None):
     unit = system.member("gnc", 1)
     files = {Path(path).name: text for path, text in unit_library(system, [unit]).files.items()}
     fly = ctypes.CDLL(str(compile_library(files | {"fly.c": FLAGGED_FLIGHT}, host_target()))).fly
-    flown = vectors.record(system, unit, duration_s)
+    flown = record(system, unit, duration_s)
     inputs, outputs = np.ascontiguousarray(flown.inputs), np.empty_like(flown.outputs, order="C")
     spoil(inputs)
     tick = fly(ctypes.c_long(len(inputs)), inputs.ctypes, outputs.ctypes)
