@@ -5,7 +5,6 @@ What each source of error then leaves is the input of the quick method.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -69,7 +68,7 @@ def flown_spectrum(flown: Flown, pair: Pair, raw: bool) -> Spectrum:
     sources = np.array([laser, *(-_as_along(pair, forces) for forces in sensed), pointing])
     effects = np.array([_as_along(pair, column) for column in columns(flown, raw)])
     band = signal.firwin(41, _FITTED_HZ, window=("kaiser", 8), fs=1 / STEP_S)
-    fit = calibration(sources.sum(axis=0), effects, round(math.tau / pair.rate / STEP_S / 4), band)
+    fit = Calibration(sources.sum(axis=0), effects, round(math.tau / pair.rate / STEP_S / 4), band)
     left = np.array([fit.removed_from(source) for source in sources])
     # A longer flight gives the lowest frequencies, which are otherwise extrapolated.
     span_s = (len(flown.time) - 1) * STEP_S
@@ -94,45 +93,35 @@ def _undone(pair: Pair, series: Array) -> Array:
     """Return the bounded x for which x'' - 3 n^2 c^2 x is the series."""
     decay = math.sqrt(3) * pair.rate * math.cos(pair.half_angle)
     lags = STEP_S * np.abs(np.arange(-(reach := round(20 / decay / STEP_S)), reach + 1))
-    return np.asarray(
-        signal.oaconvolve(series, -STEP_S / decay / 2 * np.exp(-decay * lags), "same")
-    )
+    return signal.oaconvolve(series, -STEP_S / decay / 2 * np.exp(-decay * lags), "same")
 
 
-class Calibration(NamedTuple):
-    """How to fit a set of columns to any series, weighted for the errors of one."""
-
-    whitening: Array
-    """The filter that makes those errors white, with unit variance."""
-    columns: Array
-    solver: Array
-
-    def removed_from(self, series: Array) -> Array:
-        """Return a series less its fit by the columns."""
-        return series - self.solver @ filtered(series, self.whitening) @ self.columns
-
-
-def calibration(series: Array, columns: Array, order: int, passed: Array = _ALL) -> Calibration:
-    """Weight the fit of (count, samples) columns by the errors that it leaves of a series.
+class Calibration:
+    """A fit of (count, samples) columns to any series, weighted by the errors it leaves of one.
 
     The fit is confined to the frequencies that the filter `passed` lets through.
     """
 
-    def fit_with(whitening: Array) -> Calibration:
-        whitening = np.convolve(whitening, passed)
-        white = filtered(columns, whitening)
-        sizes = np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
-        return Calibration(whitening, columns, np.linalg.pinv((white / sizes).T, 1e-7) / sizes)
+    def __init__(self, series: Array, columns: Array, order: int, passed: Array = _ALL) -> None:
+        self._columns = columns
+        # Large scale errors would hide from their own weights, so a fit without weights goes first.
+        # It is kept only if it takes out most of the series, or else it may have fitted the noise.
+        self._weight_by(passed)
+        left = self.removed_from(series)
+        if np.std(filtered(left, passed)) > np.std(filtered(series, passed)) / 10:
+            left = series - series.mean()
+        for _ in range(_ROUNDS):
+            self._weight_by(np.convolve(burg(left, order), passed))
+            left = self.removed_from(series)
 
-    # Large scale errors would hide from their own weights, so a fit without weights goes first. It
-    # is kept only if it takes out most of the series; otherwise it may have fitted the noise.
-    left = fit_with(_ALL).removed_from(series)
-    if np.std(filtered(left, passed)) > np.std(filtered(series, passed)) / 10:
-        left = series - series.mean()
-    for _ in range(_ROUNDS):
-        fit = fit_with(burg(left, order))
-        left = fit.removed_from(series)
-    return fit
+    def removed_from(self, series: Array) -> Array:
+        """Return a series less its fit by the columns."""
+        return series - self._solver @ filtered(series, self.whitening) @ self._columns
+
+    def _weight_by(self, whitening: Array) -> None:
+        self.whitening, white = whitening, filtered(self._columns, whitening)
+        sizes = np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
+        self._solver = np.linalg.pinv((white / sizes).T, 1e-7) / sizes
 
 
 def filtered(series: Array, taps: Array) -> Array:

@@ -12,7 +12,6 @@ order has. So each order is solved by itself, from the spectrum of the equation'
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,7 @@ _QUIETEST = 1e-14
 _LINES_IN_A_BIN, _BINS_PER_DECADE = 4, 12
 
 
-@dataclass(frozen=True)
-class Pair:
+class Pair(NamedTuple):
     """Two satellites on one circular orbit. Lengths are in m, and the inclination is in rad."""
 
     radius: float

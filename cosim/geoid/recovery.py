@@ -7,7 +7,7 @@ are applied to it and to each column of the design matrix, so they cannot bias t
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +36,7 @@ _BLOCK, _STRIP = 512, 128
 """So many samples are evaluated, and whitened, at once."""
 
 
-@dataclass(frozen=True)
-class Observed:
+class Observed(NamedTuple):
     """One pair's observations, every `step_s`, with what their design matrix needs."""
 
     pair: Pair
@@ -80,7 +79,7 @@ def observe(
 
     columns = np.array([equation(column) for column in calibration.columns(flown, raw)])
     order = round(_WHITENED_ORBITS * math.tau / pair.rate / (ratio * STEP_S))
-    whitening = calibration.calibration(unexplained(true), columns, order).whitening
+    whitening = calibration.Calibration(unexplained(true), columns, order).whitening
     kept = slice(len(taps) // 2, len(flown.time) - len(taps) // 2, ratio)
     turns = itrs_from_gcrs(true.epoch, flown.time[kept]) / start.radius
     position = np.einsum("nij,sjn->sin", turns, flown.position[..., kept])

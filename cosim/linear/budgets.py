@@ -1,20 +1,19 @@
 """What each noise source adds to a requirement's spectrum, in the bins that its verdict judges."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from cosim.linear.linearise import NOISE, signals_of
 from cosim.linear.margins import frequency_grid, off_images
-from cosim.linear.periodic import Array, Complex, Periodic
-from cosim.linear.scope import Point, segment_of
-from cosim.planning.system import System
+from cosim.linear.model import Model
+from cosim.linear.periodic import Array, Periodic, belonging
+from cosim.linear.scope import operands_of, segment_of
 from cosim.results.analysis import Budget
 from cosim.verdicts import Requirement
 from cosim.verdicts.spectrum import average_in_bins, bin_edges, split_at_bends
-from fmus.declaration import Variable
 
 ENVIRONMENT = "environment"
 """The source that stands for all that remains with every noise off."""
@@ -24,12 +23,6 @@ PER_DECADE = 16
 
 Powers: TypeAlias = dict[str, dict[str, Array]]
 """Power densities of shape (bins, elements), by requirement and source."""
-
-
-def operands_of(requirement: Requirement) -> tuple[tuple[str, str], ...]:
-    """Return the members and ports from which a requirement's signal comes."""
-    derived = requirement.derived
-    return derived.operands if derived else ((requirement.member, requirement.port),)
 
 
 @functools.lru_cache(maxsize=256)
@@ -43,31 +36,12 @@ def bins_of(requirement: Requirement) -> tuple[Array, Array, Array]:
     return lines, edges, average_in_bins(lines, lines[None], edges)[0]
 
 
-def noise_powers(
-    closed: Periodic, system: System, point: Point, requirements: Sequence[Requirement]
-) -> Powers:
-    """Return what each source of a `triangular` system adds to each of these requirements."""
-    closed = closed.between(lambda signal: signal.startswith(NOISE), lambda _: True)
-    keys = [sample.signal.removeprefix(NOISE) for sample in closed.inputs]
-    sources = sorted(set(keys))
-    by_source = 2 * closed.period_s * np.equal.outer(keys, sources).reshape(len(keys), len(sources))
-    tapped = {sample.signal for sample in closed.outputs}
+def noise_powers(model: Model) -> Powers:
+    """Return what each noise source adds to each requirement. The loops must be stable."""
     powers: Powers = {}
-    for requirement in requirements:
-        assert requirement.band
-        signals, weights, steps = _signals(system, point, requirement)
-        live = [k for k, name in enumerate(signals) if name in tapped and weights[:, k].any()]
-        if not live or not sources:
-            powers[requirement.name] = {}
-            continue
-        grid = frequency_grid(*requirement.band, closed.poles, closed.period_s, PER_DECADE)
-        grid = off_images(grid, closed.period_s)
-        response = closed.response(grid, [signals[k] for k in live])
-        response *= _held(grid, steps[live, None], steps.min())[..., None]
-        power = np.abs(np.tensordot(weights[:, live], response, 1)) ** 2 @ by_source
-        powers[requirement.name] = dict(
-            zip(sources, _binned(requirement, grid, power), strict=True)
-        )
+    for closed, requirements in model.sides:
+        noisy = closed.between(lambda signal: signal.startswith(NOISE), lambda _: True)
+        powers |= {each.name: _sources(model, noisy, each) for each in requirements}
     return powers
 
 
@@ -81,59 +55,58 @@ def mean_powers(samples: Sequence[Powers]) -> Powers:
     return mean
 
 
-def budget_of(requirement: Requirement, powers: Mapping[str, Array], quiet: Array | None) -> Budget:
-    """Sum the sources, with the `quiet` flight's density. Of several elements, take the worst."""
-    centres = bins_of(requirement)[2]
-    bound = requirement.bound_at(centres)
-    powers = {**powers, **({} if quiet is None else {ENVIRONMENT: quiet**2})}
-    total = sum(powers.values(), np.zeros((len(centres), 1)))
-    worst = np.unravel_index((total / bound[:, None] ** 2).argmax(), total.shape)
-    element = total[:, worst[1]]
-    sources = {
-        key: np.sqrt(power[:, worst[1]])
-        for key, power in sorted(powers.items(), key=lambda entry: -entry[1][worst])
-        if np.any(power[:, worst[1]] > NEGLIGIBLE**2 * element)
-    }
-    return Budget(requirement.name, requirement.unit, centres, bound, np.sqrt(element), sources)
+def budgets_of(model: Model, powers: Powers, quiet: Mapping[str, Array]) -> Iterator[Budget]:
+    """Sum the sources, with the `quiet` flight's densities. Of several elements, take the worst."""
+    for each in (each for each in model.requirements if each.name in powers):
+        flown = {ENVIRONMENT: quiet[each.name] ** 2} if each.name in quiet else {}
+        own, centres = powers[each.name] | flown, bins_of(each)[2]
+        bound = each.bound_at(centres)
+        total = sum(own.values(), np.zeros((len(centres), 1)))
+        worst = np.unravel_index((total / bound[:, None] ** 2).argmax(), total.shape)
+        element = total[:, worst[1]]
+        sources = {
+            key: np.sqrt(power[:, worst[1]])
+            for key, power in sorted(own.items(), key=lambda entry: -entry[1][worst])
+            if np.any(power[:, worst[1]] > NEGLIGIBLE**2 * element)
+        }
+        yield Budget(each.name, each.unit, centres, bound, np.sqrt(element), sources)
 
 
-def _signals(
-    system: System, point: Point, requirement: Requirement
-) -> tuple[list[str], Array, Array]:
+def _sources(model: Model, noisy: Periodic, requirement: Requirement) -> dict[str, Array]:
+    assert requirement.band
+    signals, weights, steps = _signals(model, requirement)
+    live = np.flatnonzero(belonging(noisy.outputs, signals).any(axis=0) & weights.any(axis=0))
+    sources = sorted({sample.signal for sample in noisy.inputs})
+    if not len(live) or not sources:
+        return {}
+    grid = frequency_grid(*requirement.band, noisy.poles, noisy.period_s, PER_DECADE)
+    grid = off_images(grid, noisy.period_s)
+    response = noisy.response(grid, [signals[k] for k in live])
+    # A slow signal is held, and the fastest one sets how often it is read.
+    step_s, read_s = steps[live, None], steps.min()
+    droop = np.sinc(grid * step_s) / np.sinc(grid * read_s)
+    response *= (droop * np.exp(-1j * np.pi * grid * (step_s - read_s)))[..., None]
+    by_source = 2 * noisy.period_s * belonging(noisy.inputs, sources)
+    power = np.abs(np.tensordot(weights[:, live], response, 1)) ** 2 @ by_source
+    keys = (source.removeprefix(NOISE) for source in sources)
+    return dict(zip(keys, _binned(requirement, grid, power), strict=True))
+
+
+def _signals(model: Model, requirement: Requirement) -> tuple[list[str], Array, Array]:
     """Return the operands' elements, their weights in each judged element, and their steps."""
-    members = {member.name: member for member in system.members}
-    ports: list[tuple[str, Variable]] = [
-        (name, port)
-        for name, wanted in operands_of(requirement)
-        for port in members[name].model.outputs
-        if port.name == wanted
-    ]
-    signals = [signal for name, port in ports for signal in signals_of(name, port)]
-    steps = [members[name].period_s * port.every for name, port in ports for _ in range(port.size)]
+    outputs = model.system.outputs
+    ports = [outputs[name] for name in map("/".join, operands_of(requirement)) if name in outputs]
+    signals = [signal for member, port in ports for signal in signals_of(member.name, port)]
+    steps = [member.period_s * port.every for member, port in ports for _ in range(port.size)]
     weights = np.eye(len(signals))
-    if requirement.derived:
-        flown = (point.values.get(name, {}).get(port.name, port.starts) for name, port in ports)
-        weights = _slopes(requirement, flown)
+    if made := requirement.derived:
+        flown = [model.point.values.get(m.name, {}).get(p.name, p.starts) for m, p in ports]
+        middle, splits = np.concatenate(flown), np.cumsum([len(each) for each in flown])[:-1]
+        step = 1e-6 * np.abs(middle).max() + 1e-12
+        up, down = (made.compute(*np.hsplit(middle + d * weights, splits)) for d in (step, -step))
+        weights = (up - down).reshape(len(middle), -1).T / (2 * step)
     chosen = slice(None) if requirement.element is None else [requirement.element]
     return signals, weights[chosen], np.array(steps)
-
-
-def _slopes(requirement: Requirement, flown: Iterable[Array | tuple[float, ...]]) -> Array:
-    assert requirement.derived
-    operands = [np.asarray(values, float) for values in flown]
-    middle, splits = np.concatenate(operands), np.cumsum([len(each) for each in operands])[:-1]
-    step = 1e-6 * np.abs(middle).max() + 1e-12
-    up, down = (
-        requirement.derived.compute(*np.hsplit(middle + side * np.eye(len(middle)), splits))
-        for side in (step, -step)
-    )
-    return (up - down).reshape(len(middle), -1).T / (2 * step)
-
-
-def _held(frequency_hz: Array, step_s: Array, read_s: float) -> Complex:
-    """Return the gain of holding a slow signal, where a faster one sets how often it is read."""
-    gain = np.sinc(frequency_hz * step_s) / np.sinc(frequency_hz * read_s)
-    return np.multiply(gain, np.exp(-1j * np.pi * frequency_hz * (step_s - read_s)))
 
 
 def _binned(requirement: Requirement, grid: Array, power: Array) -> Array:

@@ -4,19 +4,25 @@ The plant's own Jacobian, frozen at one time, would not do, because the orbits' 
 difference of large turning terms. In axes that turn with the orbit, the equations stand still.
 """
 
+import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
 
 from cosim.linear.jacobians import derivative
-from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, SENSED, Part
-from cosim.linear.periodic import Array, Periodic, Tape
+from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, PUSHED, SENSED, Part, signals_of
+from cosim.linear.margins import loops_of
+from cosim.linear.model import Model, reduced
+from cosim.linear.periodic import Array, Periodic, Tape, belonging
+from cosim.linear.scope import orbital_laws
 from cosim.planning.system import Member
+from cosim.results.analysis import Loop
 from fmus.declaration import Variable
 from fmus.onboard.formation import EACH_ORBIT, STATES, STEERING, TUNING
-from fmus.ports import NOMINAL
+from fmus.onboard.slots import slots_of
+from fmus.ports import DELTA_V, FORMATION_ACCELERATION, NOMINAL
 from gnc.formation.laws import PAPER, command_matrix
 from gnc.formation.triangle import Nominal
 
@@ -30,15 +36,28 @@ RESOLVED_DB = 40.0
 _SHARES = np.kron([[1, 0.5], [1, -0.5]], np.eye(2))
 """From those commands to the leader's forward and up, and the trailer's."""
 _IN_PLANE = [0, 2]
+_STEADY_HZ = 5e-6
+"""Near these loops' crossover, and far below that of any other loop."""
 
 
-def formation_model(units: Sequence[Member], gains: Array, opened: bool = False) -> Periodic:
-    """Close the laws of leader and trailer around their orbits, with a break at each command.
+def formation_loops(model: Model) -> Iterator[Loop]:
+    """Yield the loops, if there is a `formation_model`. Of the radial ones, only those in use."""
+    if closed := formation_model(model):
+        held = list(_overpowered(model))
+        for loop in loops_of(reduced(closed, "the formation"), RESOLVED_DB):
+            if loop.closed or loop.name not in OPTIONAL:
+                yield dataclasses.replace(loop, closed=False) if loop.name in held else loop
 
-    `gains` is the true acceleration over the commanded one: forward and up, for each satellite.
+
+def formation_model(model: Model, opened: bool = False) -> Periodic | None:
+    """Close a pair's laws around its orbits, with a break at each command, unless one is an FMU.
+
     If `opened`, the laws are cut out, and the system leads from their commands to their errors.
     """
-    tape = Tape()
+    units, tape = model.system.of_role("gnc"), Tape()
+    if len(units) < 2 or "formation" not in slots_of(units[0].model) or orbital_laws(model.system):
+        return None
+    gains = [_following(model, u, side[0]) for u, side in zip(units, model.sides, strict=True)]
     parts = [Part(unit, tape) for unit in units]
     period_s = float(parts[0].value(NOMINAL.period.name)[0])
     laws = [(part, t) for part in parts for t in part.member.model.tasks if t.when == EACH_ORBIT]
@@ -56,33 +75,45 @@ def formation_model(units: Sequence[Member], gains: Array, opened: bool = False)
     for number in range(-count, count):
         for part, task in laws:
             part.record(tape if number >= 0 else Tape(), task, (number + count) * period_s)
-        if number >= 0 and opened:
+        if number < 0:
+            continue
+        if opened:
             predicted = parts[0].at(STATES.prediction.state.name)
             tape.tap([SENSED + name for name in ERRORS], 0.0, -np.eye(3), predicted)
             given = tape.feed([GIVEN + name for name in LOOPS], 0.0)
             tape.assign(ends, np.vstack([np.eye(4)] * 2), given)
-        if number >= 0:
-            tape.tap([COMMANDED + name for name in LOOPS], number * period_s, reading, ends)
-            injected = tape.feed([INJECTED + name for name in LOOPS], number * period_s)
-            tape.assign(start, np.eye(4), end)
-            tape.assign(end, np.hstack([reading, np.eye(4)]), np.append(ends, injected))
-            tape.assign(np.append(states, mean), orbit, np.concatenate([states, start, end]))
-            for part in parts:
-                tape.assign(part.at(STATES.window.mean.name), np.eye(3), mean)
+        tape.tap([COMMANDED + name for name in LOOPS], number * period_s, reading, ends)
+        injected = tape.feed([INJECTED + name for name in LOOPS], number * period_s)
+        tape.assign(start, np.eye(4), end)
+        tape.assign(end, np.hstack([reading, np.eye(4)]), np.append(ends, injected))
+        tape.assign(np.append(states, mean), orbit, np.concatenate([states, start, end]))
+        for part in parts:
+            tape.assign(part.at(STATES.window.mean.name), np.eye(3), mean)
     source, sink = (GIVEN, SENSED) if opened else (INJECTED, COMMANDED)
     return tape.lift(lambda name: name.startswith(source), lambda name: name.startswith(sink))
 
 
-def overpowered(
-    unit: Member, flown: Mapping[str, Array], plants: Sequence[Mapping[str, Array]]
-) -> list[str]:
+def _following(model: Model, unit: Member, closed: Periodic) -> Array:
+    """Return a satellite's true acceleration over its formation command, forward and up."""
+    inputs = [PUSHED + name for name in signals_of(unit.name, FORMATION_ACCELERATION)]
+    outputs = signals_of(model.system.member("plant", unit.satellite).name, DELTA_V)
+    path = closed.between(inputs.__contains__, outputs.__contains__)
+    speeds = path.response(np.array([_STEADY_HZ]), outputs)[:, 0] @ belonging(path.inputs, inputs)
+    gain, flown = np.real(2j * np.pi * _STEADY_HZ * speeds), model.point.values[unit.name]
+    axes = flown[STATES.fix.forward.name], flown[STATES.fix.up.name]
+    return np.array([axis @ gain @ axis for axis in axes])
+
+
+def _overpowered(model: Model) -> Iterator[str]:
     """Name the loops whose limit is too low to cancel the disturbance.
 
     Such a loop is open, though a formation takes days to drift out of its bounds. The true biases
-    of the `plants` show that at once. Any other cause shows in the unit's `flown` states, once its
+    of the plants show that at once. Any other cause shows in the leader's flown states, once its
     command is at the limit and its slow estimate has passed it.
     """
-    part, tuning = Part(unit, Tape()), TUNING.variables
+    part, tuning = Part(model.system.member("gnc", 1), Tape()), TUNING.variables
+    flown = model.point.values[part.member.name]
+    plants = [model.point.values[plant.name] for plant in model.system.of_role("plant")]
     nominal = Nominal(**{key: part.value(v.name) for key, v in vars(NOMINAL).items()})
     effect = np.array(command_matrix(nominal))
     biases = [(p["linear_bias"] + p.get("fault_linear_offset", 0))[_IN_PLANE] for p in plants]
@@ -90,13 +121,11 @@ def overpowered(
     is_papers = part.value("formation_law")[0] == PAPER and "formation_answer" not in part.slots
     is_limited = not is_papers or part.value(tuning.paper_limited.name)[0]
     command, estimated = flown[STATES.ramp.end.name], flown[STATES.prediction.disturbance.name]
-    held = []
     for loop, error, key in ((0, 1, tuning.mean_limit), (2, 0, tuning.differential_limit)):
         limit = part.value(key.name)[0]
         shown = (abs(command[loop]) == limit) * abs(estimated[error])
         if max(is_limited * abs(true[error]), shown) > limit * effect[error, loop]:
-            held.append(LOOPS[loop])
-    return held
+            yield LOOPS[loop]
 
 
 def _steering(unit: Part, written: Variable, read: Variable) -> Array:
@@ -108,7 +137,7 @@ def _steering(unit: Part, written: Variable, read: Variable) -> Array:
     return (into * values * unit.is_on(task)) @ (unit.places[columns, None] == unit.at(read.name))
 
 
-def _orbit(units: Sequence[Part], gains: Array) -> Array:
+def _orbit(units: Sequence[Part], gains: Sequence[Array]) -> Array:
     """Return the map of one orbit, in which the commands ramp from one value to the next.
 
     It takes the states, the first commands and the last. It gives the states, and the means that

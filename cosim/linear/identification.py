@@ -1,62 +1,67 @@
-"""Small state-space models from responses: of a user's FMU to pulses, and of a loop to sines."""
+"""A user's FMU as a small state-space model, from its responses to pulses."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from cosim.linear.periodic import Array, Complex, Indices, Tape
-from cosim.linear.scope import Replay, refusal
-from cosim.planning.system import Member
-from cosim.results.analysis import Loop, Response
+from cosim.linear.periodic import Array, Indices, Matrices, Tape
+from cosim.linear.scope import Point, Replay, acting_members, refusal
+from cosim.planning.system import Member, System
+from fmus.toolchain.layout import lay_out
 
 STEPS = 120
 PULSE = 1e-8
 """In SI units: the size of the errors in science mode. A large input gets a pulse in proportion."""
 MISFIT = 0.02
 """The model must repeat the FMU's answer to a random input within this share of its RMS."""
-FIT_TOLERANCE = 2e-3
-MOST_STATES = 60
-FIT_FLOOR = 1e-5
-"""A loop's sensitivity is fitted in proportion to its size, down to this."""
-
-Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
 
-@dataclass(frozen=True)
-class BlackBox:
-    """The model of an FMU. In a period, x becomes a x + b u and the outputs become c x + d u."""
+class BlackBox(NamedTuple):
+    """The model of an FMU. In a period, `matrix` takes x and the inputs to x and the outputs."""
 
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    a: Array
-    b: Array
-    c: Array
-    d: Array
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    order: int = 0
+    matrix: Array = np.zeros((0, 0))
 
     def record(self, tape: Tape, places: Callable[[str], Indices], states: Indices) -> None:
         """Put one period on the tape, given the places of each port and of x."""
-        reads, writes = (
-            np.concatenate([states, *map(places, ports)]) for ports in (self.inputs, self.outputs)
-        )
-        tape.assign(writes, np.block([[self.a, self.b], [self.c, self.d]]), reads)
+        writes = np.concatenate([states, *map(places, self.outputs)])
+        tape.assign(writes, self.matrix, np.concatenate([states, *map(places, self.inputs)]))
 
 
-def identify(
-    member: Member,
-    held: Mapping[str, Array],
-    inputs: tuple[str, ...],
-    outputs: tuple[str, ...],
-    replay: Replay,
+def black_boxes(
+    system: System, watched: Collection[tuple[str, str]], point: Point, replay: Replay
+) -> dict[str, BlackBox]:
+    """Model each of the user's FMUs that the loops reach, as far as its outputs are used."""
+    acting, boxes = {member.name: member for member in acting_members(system)}, {}
+    used = {*watched, *((w.source, w.output) for w in system.wires if w.target in acting)}
+    kinds = {(name, port.name): port.kind for name in acting for port in acting[name].model.outputs}
+    for member in (member for member in acting.values() if member.user_fmu):
+        held, inputs = {}, []
+        for wire in (wire for wire in system.wires if wire.target == member.name):
+            kind, flown = kinds.get((wire.source, wire.output)), point.delivered(wire)
+            # A law holds its error near zero. What is left of it would wind an integrator up.
+            if flown is None or kind in ("error", "shortfall"):
+                flown = np.zeros(lay_out(member.model)[wire.input].variable.size)
+            held[wire.input] = flown
+            inputs += [wire.input] * (kind in ("number", "quaternion", "error"))
+        outputs = [port.name for port in member.model.outputs if (member.name, port.name) in used]
+        boxes[member.name] = _identify(member, held, inputs, outputs, replay)
+    return boxes
+
+
+def _identify(
+    member: Member, held: Mapping[str, Array], inputs: list[str], outputs: list[str], replay: Replay
 ) -> BlackBox:
     """Model a user's FMU from some inputs to some outputs, about the values in `held`.
 
     Each trial takes a fresh instance, so the FMU need not be able to save its state.
     """
     if not outputs or not inputs:
-        return BlackBox((), (), *np.zeros((4, 0, 0)))
+        return BlackBox()
     base = np.concatenate([held[name] for name in inputs])
     pulses = np.maximum(PULSE, 1e-3 * np.abs(base))
     splits = np.cumsum([len(held[name]) for name in inputs])[:-1]
@@ -73,18 +78,17 @@ def identify(
         markov[:, :, column] = (trial(pushed) - rest) / pulse
     # Rounding in the FMU's own values sets how much of a difference is signal.
     floor = 1e3 * np.finfo(float).eps * np.abs(rest).max(axis=0)[:, None] / pulses
-    box = BlackBox(inputs, outputs, *realise(markov, floor))
+    a, b, c, d = realise(markov, floor)
 
     shaken = pulses * np.random.default_rng(0).normal(size=(STEPS, len(base)))
-    answer, state = trial(base + shaken) - rest, np.zeros(len(box.a))
+    answer, state = trial(base + shaken) - rest, np.zeros(len(a))
     misses = np.empty_like(answer)
     for k, push in enumerate(shaken):
-        misses[k], state = box.c @ state + box.d @ push - answer[k], box.a @ state + box.b @ push
+        misses[k], state = c @ state + d @ push - answer[k], a @ state + b @ push
     if not np.all(np.linalg.norm(misses, axis=0) <= MISFIT * np.linalg.norm(answer, axis=0)):
-        raise refusal(
-            member, "does not answer small inputs as a linear, time-invariant system does"
-        )
-    return box
+        cause = "does not answer small inputs as a linear, time-invariant system does"
+        raise refusal(member, cause)
+    return BlackBox(inputs, outputs, len(a), np.block([[a, b], [c, d]]))
 
 
 def realise(markov: Array, floor: Array) -> Matrices:
@@ -94,7 +98,8 @@ def realise(markov: Array, floor: Array) -> Matrices:
     outputs that has no tie to the others. Entries below `floor` are rounding.
     """
     tied = np.abs(markov[1:]).max(axis=0) > floor
-    blocks, left = [], tied.any(axis=1)
+    a, b, c = np.zeros((0, 0)), np.zeros((0, tied.shape[1])), np.zeros((len(tied), 0))
+    left = tied.any(axis=1)
     while left.any():
         rows = np.arange(len(left)) == left.argmax()
         for _ in left:
@@ -110,99 +115,10 @@ def realise(markov: Array, floor: Array) -> Matrices:
         )
         u, sizes, vt = linalg.svd(first, full_matrices=False)
         noise = (floor[np.ix_(rows, columns)] / scale).max()
-        order = np.count_nonzero(sizes > max(1e-12 * sizes[0], noise))
+        order = int(np.count_nonzero(sizes > max(1e-12 * sizes[0], noise)))
         u, root, vt = u[:, :order], np.sqrt(sizes[:order]), vt[:order]
-        b, c = np.zeros((order, markov.shape[2])), np.zeros((markov.shape[1], order))
-        b[:, columns] = root[:, None] * vt[:, : columns.sum()]
-        c[rows] = scale * u[: rows.sum()] * root
-        blocks.append(((u / root).T @ shifted @ (vt.T / root), b, c))
-    a = linalg.block_diag(np.zeros((0, 0)), *(block[0] for block in blocks))
-    b = np.vstack([np.zeros((0, markov.shape[2])), *(block[1] for block in blocks)])
-    c = np.hstack([np.zeros((markov.shape[1], 0)), *(block[2] for block in blocks)])
+        a = linalg.block_diag(a, (u / root).T @ shifted @ (vt.T / root))
+        b, c = np.pad(b, [(0, order), (0, 0)]), np.pad(c, [(0, 0), (0, order)])
+        b[len(b) - order :, columns] = root[:, None] * vt[:, : columns.sum()]
+        c[rows, len(b) - order :] = scale * u[: rows.sum()] * root
     return a, b, c, markov[0]
-
-
-def fitted_loop(loop: Loop) -> tuple[Matrices, float]:
-    """Return A, B, C and D of the open loop at its own step, and the greatest relative misfit.
-
-    It is the sensitivity that is fitted, so that a stable loop closes to a stable system.
-    """
-    wanted = np.reciprocal(1 + loop.response)
-    (a, b, c, d), misfit = _fitted(loop, wanted, FIT_FLOOR, loop.stable)
-    return _discrete(a - np.outer(b, c) / d, b / d, -c / d, 1 / d - 1), misfit
-
-
-def fitted_plant(plant: Response) -> tuple[Matrices, float]:
-    """Return the same of a plant with one input and one output."""
-    # A sampled double integrator has a zero at half the rate.
-    floor = FIT_FLOOR * np.abs(plant.response[plant.frequency_hz * plant.step_s > 0.1]).max()
-    continuous, misfit = _fitted(plant, plant.response, floor, stable=False)
-    return _discrete(*continuous), misfit
-
-
-def _fitted(
-    system: Response, wanted: Complex, floor: float, stable: bool
-) -> tuple[tuple[Array, Array, Array, float], float]:
-    """Fit a few states to a response, in the continuous time of the bilinear map.
-
-    The system itself has two rates and some hundred states, which other tools do not take. This is
-    the vector fitting of Gustavsen and Semlyen (1999), doi:10.1109/61.772353.
-    """
-    s = 1j * np.tan(np.pi * system.step_s * system.frequency_hz * (1 - 1e-7))
-    weights = 1 / np.maximum(np.abs(wanted), floor)
-    poles, misfit = np.empty(0, complex), weights * np.abs(wanted - wanted[-1]) / (1 + weights)
-    best: tuple[float, Complex, Array] | None = None
-    while len(poles) < MOST_STATES and (best is None or best[0] > FIT_TOLERANCE):
-        place = min(abs(s[misfit.argmax()]), 1e2)
-        poles = np.append(poles, place * np.array([-0.3 + 1j, -0.3 - 1j]))
-        for _ in range(3):
-            basis = _basis(poles, s)
-            pull = _solve(np.hstack([basis, -wanted[:, None] * basis[:, :-1]]), wanted, weights)
-            a, b = _realised(poles)
-            poles = np.linalg.eigvals(a - np.outer(b, pull[len(poles) + 1 :])).astype(complex)
-            poles = -np.abs(poles.real) + 1j * poles.imag if stable else poles
-        basis = _basis(poles, s)
-        residues = _solve(basis, wanted, weights)
-        misfit = weights * np.abs(basis @ residues - wanted)
-        if best is None or misfit.max() < best[0]:
-            best = float(misfit.max()), poles, residues
-    assert best
-    return (*_realised(best[1]), best[2][:-1], best[2][-1]), best[0]
-
-
-def _realised(poles: Complex) -> tuple[Array, Array]:
-    """Return real a and b with these poles, and unit gain from the input to the states."""
-    single = [(np.array([[p.real]]), [abs(p)]) for p in poles[poles.imag == 0]]
-    paired = [
-        (np.array([[p.real, p.imag], [-p.imag, p.real]]), [abs(p), 0])
-        for p in poles[poles.imag > 0]
-    ]
-    blocks, columns = zip(*single, *paired, strict=True)
-    return linalg.block_diag(*blocks), np.concatenate(columns)
-
-
-def _basis(poles: Complex, s: Complex) -> Complex:
-    """Return the response of each state of `_realised`, and a column of ones."""
-    columns = [abs(p) / (s - p) for p in poles[poles.imag == 0]]
-    for p in poles[poles.imag > 0]:
-        common = abs(p) / ((s - p) * (s - p.conjugate()))
-        columns += [common * (s - p.real), -common * p.imag]
-    return np.column_stack([*columns, np.ones_like(s)])
-
-
-def _solve(columns: Complex, wanted: Complex, weights: Array) -> Array:
-    rows = np.column_stack([columns, wanted]) * weights[:, None]
-    rows = np.vstack([rows.real, rows.imag])
-    sizes = np.linalg.norm(rows[:, :-1], axis=0)
-    return linalg.lstsq(rows[:, :-1] / sizes, rows[:, -1], lapack_driver="gelsy")[0] / sizes
-
-
-def _discrete(a: Array, b: Array, c: Array, d: float) -> Matrices:
-    each = np.eye(len(a))
-    inverse = np.linalg.inv(each - a)
-    return (
-        inverse @ (each + a),
-        np.sqrt(2) * (inverse @ b)[:, None],
-        np.sqrt(2) * (c @ inverse)[None],
-        np.array([[d + c @ inverse @ b]]),
-    )

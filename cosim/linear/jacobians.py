@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,8 +31,7 @@ class Slopes(NamedTuple):
     values: Array
 
 
-@dataclass(frozen=True)
-class Derivative:
+class Derivative(NamedTuple):
     """Evaluates one task and its Jacobian, with every noise draw at zero."""
 
     function: ca.Function
@@ -74,11 +72,9 @@ def derivative(component: Component, task: Task) -> Derivative:
     """
     key, make = _key_of(component), functools.partial(_differentiated, component, task)
     place = component.tasks.index(task)
-    fields = cached_json("jacobians", digest(key, place), make) if key else make()
-    function, indices, roundings = fields
+    text, indices, steps = cached_json("jacobians", digest(key, place), make) if key else make()
     reads, writes, rows, columns = (np.array(each, np.intp) for each in indices)
-    function = ca.Function.deserialize(function)
-    return Derivative(function, reads, writes, rows, columns, roundings)
+    return Derivative(ca.Function.deserialize(text), reads, writes, rows, columns, steps)
 
 
 @functools.lru_cache(maxsize=16)
@@ -107,15 +103,16 @@ def _differentiated(
     inputs = [time, noise, ca.vertcat(kind(0, 1), *symbols.values())]
     outputs = [traced.compact(*given), slopes, ca.vertcat(kind(0, 1), *actual)]
     function = ca.Function("task", inputs, outputs, {"cse": not task.loops})
-    places = [*_indices(varying), *range(traced.size, traced.size + task.noise + len(errors))]
+    places = [*indices_of(varying), *range(traced.size, traced.size + task.noise + len(errors))]
     rows, columns = jacobian.sparsity().get_triplet()
-    indices = _indices(traced.reads), traced.writes, rows, [places[k] for k in columns]
+    indices = indices_of(traced.reads), traced.writes, rows, [places[k] for k in columns]
     quanta = [slot.variable.name for slot in traced.reads if slot.variable.kind == "quantum"]
     roundings = [_step_of(each, {name: symbols[name] for name in quanta}) for each in rounded]
     return function.serialize(), indices, roundings
 
 
-def _indices(slots: Iterable[Slot]) -> list[int]:
+def indices_of(slots: Iterable[Slot]) -> list[int]:
+    """Return where these variables lie among an FMU's values."""
     return [k for slot in slots for k in range(slot.offset, slot.span.stop)]
 
 
@@ -139,9 +136,7 @@ def _through_floors(
             result[target[1]] = work[source[0]]
             continue
         is_clip = operation in (ca.OP_FMIN, ca.OP_FMAX)
-        stepped = [
-            place for place in source if (is_clip or operation == ca.OP_MUL) and on_steps[place]
-        ]
+        stepped = [at for at in source if (is_clip or operation == ca.OP_MUL) and on_steps[at]]
         scales = bool(stepped) and work[stepped[0]].is_op(ca.OP_ADD)
         on_steps[target[0]] = operation == ca.OP_FLOOR or scales or (is_clip and bool(stepped))
         if is_clip and stepped:
@@ -165,9 +160,5 @@ def _step_of(argument: ca.SX, steps: Mapping[str, ca.SX]) -> str | None:
     """Name the step that `quantise` divided by: the argument is value * (2 / twice it) + 1/2."""
     terms = [argument.dep(k) for k in range(argument.n_dep())]
     factors = [term.dep(k) for term in terms for k in range(term.n_dep())]
-    for factor in factors:
-        if factor.is_op(ca.OP_DIV) and factor.dep(0).is_constant():
-            for name, step in steps.items():
-                if ca.depends_on(factor, step):
-                    return name
-    return None
+    ratios = [each for each in factors if each.is_op(ca.OP_DIV) and each.dep(0).is_constant()]
+    return next((name for x in ratios for name in steps if ca.depends_on(x, steps[name])), None)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.linear.identification import BlackBox
-from cosim.linear.jacobians import Slopes, derivative
-from cosim.linear.periodic import Array, Indices, Tape
+from cosim.linear.jacobians import derivative, indices_of
+from cosim.linear.periodic import Array, Indices, Step, Tape, belonging
 from cosim.linear.scope import NoLinearModel, Point, acting_members
 from cosim.planning.system import Member, System, Wire
 from fmus import ports
@@ -35,7 +35,7 @@ PUSHED = "pushed:"
 ASKED, GIVEN, SENSED = "asked:", "given:", "sensed:"
 """The prefixes of a law's command, of an input that adds to it, and of the law's error."""
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
-THRUST = "thrust_command"
+THRUST, ACCELERATIONS = "thrust_command", ("residual_acceleration", "angular_acceleration")
 
 
 class Part:
@@ -48,7 +48,8 @@ class Part:
         self, member: Member, tape: Tape, point: Point | None = None, box: BlackBox | None = None
     ) -> None:
         self.member, self.box = member, box
-        self.slots = lay_out(member.model)
+        self.slots, tasks = lay_out(member.model), () if box else member.model.tasks
+        self.tasks = [task for task in tasks if task.every * member.period_s < SLOW_S - 1e-9]
         self.values = start_values(self.slots)
         parameters = {} if box else {"period": member.period_s, **member.parameters}
         for name, value in parameters.items():
@@ -62,7 +63,7 @@ class Part:
             if slot and slot.variable.size == len(found) and slot.variable.kind != "noise":
                 self.values[slot.span] = found
         self.places = tape.allot(len(self.values))
-        self.hidden = tape.allot(len(box.a) if box else 0)
+        self.hidden = tape.allot(box.order if box else 0)
 
     def _start(self, flown: Mapping[str, Array]) -> Mapping[str, Array]:
         """Run the start tasks. Return those of another member's values that change in flight."""
@@ -77,14 +78,9 @@ class Part:
         names = {name for name, slot in self.slots.items() if slot.offset in changing}
         return {name: value for name, value in flown.items() if name in names}
 
-    def named(self, kind: Kind) -> list[str]:
-        """Name the variables of a kind."""
-        return [name for name, slot in self.slots.items() if slot.variable.kind == kind]
-
     def indices(self, kind: Kind) -> list[int]:
         """Return where the variables of a kind lie among the values."""
-        spans = [self.slots[name].span for name in self.named(kind)]
-        return [k for span in spans for k in range(span.start, span.stop)]
+        return indices_of(slot for slot in self.slots.values() if slot.variable.kind == kind)
 
     def at(self, name: str) -> Indices:
         """Return the places of a variable."""
@@ -98,17 +94,13 @@ class Part:
         """Tell whether a task that is due would run."""
         return task.when is None or bool(self.value(task.when)[0])
 
-    def step(self, task: Task, time_s: float) -> Slopes:
-        """Run a task on the values, and return its derivatives."""
-        return derivative(self.member.model, task).step(self.values, time_s)
-
     def record(self, tape: Tape, task: Task, time_s: float, noise: Iterable[Indices] = ()) -> None:
         """Run a task, and put it on the tape. `noise` has the places of its draws and roundings."""
-        rows, columns, values = self.step(task, time_s)
-        writes = self.places[derivative(self.member.model, task).writes]
-        places = np.concatenate([self.places, *noise])
+        evaluate = derivative(self.member.model, task)
+        rows, columns, values = evaluate.step(self.values, time_s)
+        writes, places = self.places[evaluate.writes], np.concatenate([self.places, *noise])
         known = columns < len(places)
-        tape.assign_sparse(writes, rows[known], places[columns[known]], values[known])
+        tape.steps.append(Step(writes, rows[known], places[columns[known]], values[known]))
 
     def cycle(self, task: Task, time_s: float, step_s: float) -> int:
         """Return after how many of its steps a task repeats itself.
@@ -117,24 +109,21 @@ class Part:
         their count. Python code is stepped active and with no error, to see when its Jacobian has
         the same pattern again.
         """
-        running = self.indices("running")
-        if not running or not np.isin(running, derivative(self.member.model, task).writes).any():
-            return 1
         evaluate, values, patterns = derivative(self.member.model, task), self.values.copy(), []
+        if not np.isin(self.indices("running"), evaluate.writes).any():
+            return 1
         if len(stated := np.intersect1d(self.indices("periods"), evaluate.reads)):
-            return self._within_limit(task, math.ceil(values[stated[0]]))
-        values[self.indices("error")] = 0
-        for slot in slots_of(self.member.model).values():
-            if active := self.slots.get(slot.signals.active.name):
-                values[active.span] = 1
-        for count in range(5 * LONGEST_CYCLE // 2):
-            slopes = evaluate.step(values, time_s + count * step_s)
-            patterns.append(hash(slopes.rows.tobytes() + slopes.columns.tobytes()))
-        del patterns[: LONGEST_CYCLE // 2]
-        repeats = (k for k in range(1, len(patterns) + 1) if patterns[k:] == patterns[:-k])
-        return self._within_limit(task, next(repeats))
-
-    def _within_limit(self, task: Task, cycle: int) -> int:
+            cycle = math.ceil(values[stated[0]])
+        else:
+            values[self.indices("error")] = 0
+            for slot in slots_of(self.member.model).values():
+                if active := self.slots.get(slot.signals.active.name):
+                    values[active.span] = 1
+            for count in range(5 * LONGEST_CYCLE // 2):
+                slopes = evaluate.step(values, time_s + count * step_s)
+                patterns.append(hash(slopes.rows.tobytes() + slopes.columns.tobytes()))
+            del patterns[: LONGEST_CYCLE // 2]
+            cycle = next(k for k in range(1, len(patterns) + 1) if patterns[k:] == patterns[:-k])
         if cycle <= LONGEST_CYCLE:
             return cycle
         raise NoLinearModel(
@@ -156,29 +145,12 @@ def _starting(component: Component) -> Component:
 
 
 @dataclass(frozen=True)
-class Lineariser:
-    """Records a system at one point. `boxes` stand for the users' FMUs, by member."""
+class Frozen:
+    """A system at one point. `boxes` stand for the users' FMUs, by member."""
 
     system: System
     point: Point
     boxes: Mapping[str, BlackBox]
-
-    def closed(self, watched: Iterable[tuple[str, str]]) -> Tape:
-        """Record the closed loops with their breaks, and sample these members' ports."""
-        effects = {plant.name: self.effect(plant) for plant in self.thrusting()}
-        return _Recording(self, acting_members(self.system), set(watched), effects).run()
-
-    def opened(
-        self,
-        members: Collection[Member],
-        watched: Iterable[tuple[str, str]] = (),
-        every_tick: bool = False,
-    ) -> Tape:
-        """Record some members, with inputs and outputs where their wires leave them.
-
-        With `every_tick`, the slow sensors are read in each tick, and that is the period.
-        """
-        return _Recording(self, members, set(watched), None, every_tick).run()
 
     def thrusting(self) -> list[Member]:
         """Return the plants that take thrust commands. Those of mission mode do not."""
@@ -186,18 +158,12 @@ class Lineariser:
 
     def effect(self, plant: Member) -> Array:
         """Return the six accelerations that each thruster gives in the tick after its command."""
-        watched = [(plant.name, name) for name in ("residual_acceleration", "angular_acceleration")]
-        slots = lay_out(plant.model)
-        commands = signals_of(plant.name, slots[THRUST].variable)
-        seen = [
-            each for _, name in watched for each in signals_of(plant.name, slots[name].variable)
-        ]
-        path = self.opened([plant], watched, True).lift(commands.__contains__, seen.__contains__)
-        effect = np.zeros((6, len(commands)))
-        rows = [seen.index(sample.signal) for sample in path.outputs]
-        columns = [commands.index(sample.signal) for sample in path.inputs]
-        effect[np.ix_(rows, columns)] = path.c @ path.a @ path.b
-        return effect
+        slots, names = lay_out(plant.model), (THRUST, *ACCELERATIONS)
+        commands, linear, angular = (signals_of(plant.name, slots[n].variable) for n in names)
+        tape = Recording(self, [plant], [(plant.name, n) for n in ACCELERATIONS], True).run()
+        path = tape.lift(commands.__contains__, (linear + angular).__contains__)
+        rows, columns = belonging(path.outputs, linear + angular), belonging(path.inputs, commands)
+        return rows.T @ (path.c @ path.a @ path.b) @ columns
 
 
 def reachable_axes(effect: Array) -> list[int]:
@@ -215,23 +181,25 @@ def signals_of(member: str, port: Variable) -> list[str]:
     return [f"{member}/{name}" for name in element_names(port)]
 
 
-class _Recording:
-    """One pass through a cycle. The loops have breaks only if the plants' `effects` are given."""
+@dataclass
+class Recording:
+    """One pass of some members through a cycle, with inputs and outputs where wires leave them."""
 
-    def __init__(
-        self,
-        source: Lineariser,
-        members: Collection[Member],
-        watched: set[tuple[str, str]],
-        effects: Mapping[str, Array] | None,
-        every_tick: bool = False,
-    ) -> None:
-        self.system, self.point = source.system, source.point
-        self.watched, self.effects, self.every_tick = watched, effects, every_tick
-        self.tape = Tape()
-        self.parts = {
-            m.name: Part(m, self.tape, self.point, source.boxes.get(m.name)) for m in members
-        }
+    frozen: Frozen
+    members: Collection[Member]
+    watched: Collection[tuple[str, str]] = ()
+    """The members and ports to sample."""
+    every_tick: bool = False
+    """Whether the slow sensors are read in each tick, which is then the period."""
+    breaks: bool = False
+    """Whether to break the loops, all of whose members must then be given."""
+
+    def __post_init__(self) -> None:
+        self.system, self.point, self.tape = self.frozen.system, self.frozen.point, Tape()
+        boxes, members = self.frozen.boxes, self.members
+        broken = self.frozen.thrusting() if self.breaks else []
+        self.parts = {m.name: Part(m, self.tape, self.point, boxes.get(m.name)) for m in members}
+        self.effects = {plant.name: self.frozen.effect(plant) for plant in broken}
         self.plants = {member.name for member in self.system.of_role("plant")}
         self.others = {member.name for member in acting_members(self.system)} - set(self.parts)
         self.periods = {m.name: self.system.ticks_per_period(m) for m in members}
@@ -241,10 +209,11 @@ class _Recording:
         for wire in self.system.wires:
             if wire.target in self.parts and (flown := self.point.delivered(wire)) is not None:
                 self.parts[wire.target].value(wire.input)[:] = flown
-        self.ticks = 1 if every_tick else math.lcm(*map(self._cycle, self.parts.values()))
+        self.ticks = 1 if self.every_tick else math.lcm(*map(self._cycle, self.parts.values()))
         self.tape.period_s = self.ticks * self.system.tick_s
 
     def run(self) -> Tape:
+        """Step through the cycle, once."""
         # An attitude is carried from period to period as three angles in its own axes. Its
         # quaternion turns with the orbit, but in those axes the equations stand still.
         attitudes = [
@@ -272,8 +241,7 @@ class _Recording:
         return self.tape
 
     def _cycle(self, part: Part) -> int:
-        member = part.member
-        tasks = [task for task in member.model.tasks if not part.box and not _is_slow(member, task)]
+        member, tasks = part.member, part.tasks
         counts = [
             task.every * part.cycle(task, self.point.time_s, task.every * member.period_s)
             if part.is_on(task) and task.when != EACH_ORBIT
@@ -289,12 +257,11 @@ class _Recording:
         return tick % (self.periods[part.member.name] * every) == 0
 
     def _sample(self, tick: int) -> None:
-        for member, port in sorted(self.watched):
-            if part := self.parts.get(member):
-                variable = part.slots[port].variable
-                if self._is_due(part, tick, variable.every):
-                    names, each = signals_of(member, variable), np.eye(variable.size)
-                    self.tape.tap(names, tick * self.system.tick_s, each, part.at(port))
+        for member, port in sorted(set(self.watched)):
+            part = self.parts.get(member)
+            if part and self._is_due(part, tick, (variable := part.slots[port].variable).every):
+                names, each = signals_of(member, variable), np.eye(variable.size)
+                self.tape.tap(names, tick * self.system.tick_s, each, part.at(port))
 
     def _connect(self, wire: Wire, tick: int) -> None:
         source, target = self.parts.get(wire.source), self.parts.get(wire.target)
@@ -324,7 +291,7 @@ class _Recording:
 
     def _advance(self, part: Part, tick: int) -> None:
         member, ticks = part.member, self.periods[part.member.name]
-        if self.effects and member.name in self.effects:
+        if member.name in self.effects:
             self._break_drag_free(part, self.effects[member.name], tick)
         if (tick + 1) % ticks:
             return
@@ -333,11 +300,7 @@ class _Recording:
             return
         count = tick // ticks
         time_s = self.point.time_s + count * member.period_s
-        due = [
-            task
-            for task in member.model.tasks
-            if not _is_slow(member, task) and (self.every_tick or count % task.every == task.phase)
-        ]
+        due = [task for task in part.tasks if self.every_tick or count % task.every == task.phase]
         for before, task in zip([None, *due], due, strict=False):
             if not part.is_on(task):
                 continue
@@ -345,16 +308,16 @@ class _Recording:
                 # A search for the piece in which the task before is affine has no slope itself.
                 for _ in range(task.repeats):
                     if part.is_on(task):
-                        part.step(task, time_s)
+                        derivative(member.model, task).step(part.values, time_s)
                 self._run(part, before, tick, time_s)
             else:
                 self._run(part, task, tick, time_s)
-            if self.effects is not None and task.loop_break:
+            if self.breaks and task.loop_break:
                 self._break(part, task.loop_break, task.every, tick)
-            if self.effects is not None and task.name == STEERING:
+            if self.breaks and task.name == STEERING:
                 command = ports.FORMATION_ACCELERATION
-                names = [PUSHED + name for name in signals_of(member.name, command)]
-                self._add(names, tick, np.eye(command.size), part.at(command.name))
+                names = signals_of(member.name, command)
+                self._add(PUSHED, names, tick, np.eye(command.size), part.at(command.name))
 
     def _run(self, part: Part, task: Task, tick: int, time_s: float) -> None:
         name, noise = part.member.name, []
@@ -374,38 +337,35 @@ class _Recording:
         axes = reachable_axes(effect)
         if len(axes) < len(AXES):
             # Magnetic control acts through a field that turns, so no frozen model is true of it.
-            for name in (*plant.named("quaternion"), "angular_rate"):
-                self.tape.assign(plant.at(name), np.zeros((1, 1)), plant.at(name))
+            held = np.append(plant.places[plant.indices("quaternion")], plant.at("angular_rate"))
+            self.tape.assign(held, np.zeros((1, 1)), held)
         names = [f"{plant.member.name}.drag_free.{AXES[axis]}" for axis in axes]
-        self._tap(names, tick, effect[axes], plant.at(THRUST))
-        pushing = np.linalg.pinv(effect[axes]).astype(float)
-        self._add([INJECTED + name for name in names], tick, pushing, plant.at(THRUST))
+        thrust, reading = plant.at(THRUST), effect[axes]
+        self._tap(COMMANDED, names, tick, reading, thrust)
+        self._add(INJECTED, names, tick, np.linalg.pinv(reading).astype(float), thrust)
 
     def _break(self, unit: Part, place: LoopBreak, ticks: int, tick: int) -> None:
         """Break each axis of a slot, whose task is due every so many ticks."""
         plant, each = self.system.member("plant", unit.member.satellite), np.eye(len(place.axes))
         names = [f"{plant.name}.{place.slot}.{axis}" for axis in place.axes]
-        command, time_s = unit.at(place.command.name)[-len(each) :], tick * self.system.tick_s
+        command = unit.at(place.command.name)[-len(each) :]
         if place.origin:
             reads = np.append(unit.at(place.origin.name)[-len(each) :], command)
-            self._tap(names, tick, np.hstack([each, ticks * each]), reads)
-            self._add([INJECTED + name for name in names], tick, each / ticks, command)
+            self._tap(COMMANDED, names, tick, np.hstack([each, ticks * each]), reads)
+            self._add(INJECTED, names, tick, each / ticks, command)
         if place.error:
-            self.tape.tap(
-                [SENSED + name for name in names], time_s, each, unit.at(place.error.name)
-            )
+            self._tap(SENSED, names, tick, each, unit.at(place.error.name))
             # The command passes through its samples, so that cutting those opens the loop.
-            asked = self.tape.tap([ASKED + name for name in names], time_s, each, command)
-            self.tape.assign(command, each, asked)
-            self._add([GIVEN + name for name in names], tick, each, command)
+            self.tape.assign(command, each, self._tap(ASKED, names, tick, each, command))
+            self._add(GIVEN, names, tick, each, command)
 
-    def _tap(self, loops: list[str], tick: int, reading: Array, reads: Indices) -> None:
-        names = [COMMANDED + name for name in loops]
-        self.tape.tap(names, tick * self.system.tick_s, reading, reads)
+    def _tap(self, kind: str, names: list[str], tick: int, rows: Array, reads: Indices) -> Indices:
+        signals = [kind + name for name in names]
+        return self.tape.tap(signals, tick * self.system.tick_s, rows, reads)
 
-    def _add(self, inputs: list[str], tick: int, pushing: Array, writes: Indices) -> None:
+    def _add(self, kind: str, names: list[str], tick: int, pushing: Array, writes: Indices) -> None:
         """Add a matrix times some new inputs to these places."""
-        fed = self.tape.feed(inputs, tick * self.system.tick_s)
+        fed = self.tape.feed([kind + name for name in names], tick * self.system.tick_s)
         self.tape.assign(writes, np.hstack([np.eye(len(writes)), pushing]), np.append(writes, fed))
 
     def _terminals(self, wire: Wire, part: Part, port: str) -> tuple[list[str], Array]:
@@ -416,7 +376,3 @@ class _Recording:
             return [f"{plant}/{name}.{axis}" for axis in AXES[3:]], turning
         variable = dataclasses.replace(part.slots[port].variable, name=name)
         return signals_of(plant, variable), np.eye(variable.size)
-
-
-def _is_slow(member: Member, task: Task) -> bool:
-    return task.every * member.period_s >= SLOW_S - 1e-9

@@ -1,13 +1,14 @@
 """Every loop of a closed system: whether it is stable, and with what margins."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 from scipy import linalg
 
 from cosim.linear.linearise import COMMANDED, INJECTED
-from cosim.linear.periodic import Array, Complex, Periodic
+from cosim.linear.periodic import Array, Complex, Periodic, belonging
 from cosim.results.analysis import Loop
 
 RESOLVED_DB = 80.0
@@ -38,7 +39,7 @@ def loops_of(
         ends = INJECTED + name, COMMANDED + name
         path = closed.between(ends[0].__eq__, ends[1].__eq__)
         hold = path.held_for()
-        step_s = hold * path.step_s(ends[1])
+        step_s = hold * (path.period_s / len(path.outputs))
         frequency = grid_for(path, step_s)
         # Behind a slow law, the loop's gain is the sum over all that fold onto one frequency.
         folded = [path.gain(frequency + k / step_s, *ends) for k in range(hold)]
@@ -64,11 +65,9 @@ def _confirmed(loop: Loop, path: Periodic) -> Loop:
         return inside
 
     (down, up), per_db = loop.gain_margin_db, math.log(10) / 20
-    return dataclasses.replace(
-        loop,
-        phase_margin_deg=reach(loop.phase_margin_deg, 90, -1j * math.pi / 180),
-        gain_margin_db=(reach(down, -20, per_db), reach(up, 20, per_db)),
-    )
+    phase = reach(loop.phase_margin_deg, 90, -1j * math.pi / 180)
+    gains = reach(down, -20, per_db), reach(up, 20, per_db)
+    return dataclasses.replace(loop, phase_margin_deg=phase, gain_margin_db=gains)
 
 
 def grid_for(system: Periodic, step_s: float) -> Array:
@@ -123,9 +122,8 @@ def frequency_grid(
     low_hz: float, high_hz: float, poles: Complex, period_s: float, per_decade: int = PER_DECADE
 ) -> Array:
     """Return frequencies that resolve a response with these poles, which are for one period."""
-    grids = [
-        np.geomspace(low_hz, high_hz, math.ceil(per_decade * math.log10(high_hz / low_hz)) + 1)
-    ]
+    count = math.ceil(per_decade * math.log10(high_hz / low_hz)) + 1
+    grids = [np.geomspace(low_hz, high_hz, count)]
     rates = np.log(poles[np.abs(poles) > 0.05].astype(complex)) / (2 * np.pi * period_s)
     offsets = np.array([0.3, 0.6, 1, 1.5, 2.2, 3.3, 5, 8, 13, 20, 40, 80])
     offsets = np.concatenate([-offsets, [0], offsets])
@@ -155,20 +153,13 @@ def _crossings(values: Array) -> Array:
 
 def _blamed(closed: Periodic, names: list[str]) -> set[str]:
     """Name the loops whose gain moves an unstable pole."""
-    blamed: set[str] = set()
-    for k in np.flatnonzero(np.abs(closed.poles) > 1 + GROWTH).tolist():
-        right, left = _eigenvectors(closed.a, k)
-        seen, driven = closed.c @ right, left @ closed.b
-        pull = dict.fromkeys(names, 0.0)
-        for name in names:
-            rows = [sample.signal == COMMANDED + name for sample in closed.outputs]
-            columns = [sample.signal == INJECTED + name for sample in closed.inputs]
-            pull[name] = float(np.linalg.norm(seen[rows]) * np.linalg.norm(driven[columns]))
-        blamed |= {name for name in names if pull[name] >= INVOLVED * max(pull.values())}
+    blamed, each = set[str](), np.eye(len(closed.a))
+    rows = belonging(closed.outputs, [COMMANDED + name for name in names])
+    columns = belonging(closed.inputs, [INJECTED + name for name in names])
+    for k in np.flatnonzero(np.abs(closed.poles) > 1 + GROWTH):
+        # One step of inverse iteration gives the pole's right and left eigenvector.
+        shifted = closed.a - closed.poles[k] * (1 + 1e-12) * each
+        right, left = (linalg.solve_triangular(shifted, each[k], trans) for trans in "NT")
+        pull = np.sqrt(abs(closed.c @ right) ** 2 @ rows * (abs(left @ closed.b) ** 2 @ columns))
+        blamed.update(itertools.compress(names, pull >= INVOLVED * pull.max(initial=0)))
     return blamed
-
-
-def _eigenvectors(upper: Array, k: int) -> tuple[Array, Array]:
-    shifted = upper - upper[k, k] * (1 + 1e-12) * np.eye(len(upper))
-    unit = np.eye(len(upper))[k]
-    return linalg.solve_triangular(shifted, unit), linalg.solve_triangular(shifted, unit, trans="T")

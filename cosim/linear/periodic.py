@@ -13,6 +13,7 @@ Array: TypeAlias = NDArray[np.float64]
 Complex: TypeAlias = NDArray[np.complex128]
 Indices: TypeAlias = NDArray[np.intp]
 Marks: TypeAlias = NDArray[np.bool_]
+Matrices: TypeAlias = tuple[Array, Array, Array, Array]
 
 _SAMPLES_BACK = 60
 """A loop's delay is taken to be shorter than this."""
@@ -45,23 +46,11 @@ class Periodic:
         rows = [k for k, sample in enumerate(self.outputs) if outputs(sample.signal)]
         b, c = self.b[:, columns], self.c[rows]
         targets, sources = np.nonzero(self.a)
-        kept = _on_paths(
-            sources, targets, np.flatnonzero(b.any(1)), np.flatnonzero(c.any(0)), len(b)
-        )
-        return Periodic(
-            self.a[np.ix_(kept, kept)],
-            b[kept],
-            c[:, kept],
-            self.d[np.ix_(rows, columns)],
-            tuple(self.inputs[k] for k in columns),
-            tuple(self.outputs[k] for k in rows),
-            self.period_s,
-        )
-
-    @property
-    def is_finite(self) -> bool:
-        """Whether every entry is a finite number."""
-        return all(np.isfinite(matrix).all() for matrix in (self.a, self.b, self.c, self.d))
+        driven, seen = np.flatnonzero(b.any(1)), np.flatnonzero(c.any(0))
+        kept = _reached(sources, targets, driven, len(b)) & _reached(targets, sources, seen, len(b))
+        a, d = self.a[np.ix_(kept, kept)], self.d[np.ix_(rows, columns)]
+        samples = tuple(self.inputs[k] for k in columns), tuple(self.outputs[k] for k in rows)
+        return Periodic(a, b[kept], c[:, kept], d, *samples, self.period_s)
 
     def triangular(self) -> "Periodic":
         """Return the same system with an upper triangular `a`, whose diagonal has the poles.
@@ -97,9 +86,7 @@ class Periodic:
         The shape is (signals, frequencies, input samples), and the system must be `triangular`.
         """
         weights = np.array([_phasors(self.outputs, name, frequency_hz) for name in signals]).conj()
-        weights = (weights / np.count_nonzero(weights[:, :1], axis=2)[..., None]).reshape(
-            -1, len(self.outputs)
-        )
+        weights = np.vstack(weights / np.count_nonzero(weights[:, :1], axis=2)[..., None])
         z = np.tile(np.exp(2j * np.pi * self.period_s * frequency_hz), len(signals))
         seen = _left_solve(self.a, z, self.c.T @ weights.T)
         response = seen.T @ self.b + weights @ self.d
@@ -140,15 +127,18 @@ class Periodic:
         news = len(np.unique(np.where(answered, given, -np.inf).max(axis=1) % count))
         return 1 if count % news else count // news
 
-    def step_s(self, signal: str) -> float:
-        """Return the time between the samples of an output."""
-        return self.period_s / sum(sample.signal == signal for sample in self.outputs)
+
+def belonging(samples: Sequence[Sample], signals: Sequence[str]) -> Marks:
+    """Mark, in a row for each sample, which of the signals it is of."""
+    return np.array([sample.signal for sample in samples], str)[:, None] == np.array(signals, str)
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
+    """Sets `writes[row]` to the sum of value times place read, over that row's entries."""
+
     writes: Indices
     rows: Indices
-    columns: Indices
+    reads: Indices
     values: Array
 
 
@@ -164,8 +154,8 @@ class Tape:
         """Whether a user's law acts less often than its slot."""
         self.inputs: dict[int, Sample] = {}
         self.outputs: dict[int, Sample] = {}
+        self.steps: list[Step] = []
         self._size = 0
-        self._steps: list[_Step] = []
 
     def allot(self, count: int) -> Indices:
         """Return new places."""
@@ -188,11 +178,7 @@ class Tape:
     def assign(self, writes: Indices, matrix: Array, reads: Indices) -> None:
         """Set places to a matrix times others."""
         rows, columns = np.nonzero(matrix)
-        self.assign_sparse(writes, rows, reads[columns], matrix[rows, columns])
-
-    def assign_sparse(self, writes: Indices, rows: Indices, reads: Indices, values: Array) -> None:
-        """Set `writes[row]` to the sum of value times place read, over that row's entries."""
-        self._steps.append(_Step(writes, rows, reads, values))
+        self.steps.append(Step(writes, rows, reads[columns], matrix[rows, columns]))
 
     def lift(
         self, inputs: Callable[[str], bool], outputs: Callable[[str], bool], cut: str = ""
@@ -203,7 +189,8 @@ class Tape:
         """
         fed = [place for place, sample in self.inputs.items() if inputs(sample.signal)]
         tapped = [place for place, sample in self.outputs.items() if outputs(sample.signal)]
-        live = _on_paths(*self._links, fed, tapped, self._size)
+        links = self._links
+        live = _reached(*links, fed, self._size) & _reached(*links[::-1], tapped, self._size)
         live[[place for place, sample in self.outputs.items() if sample.signal == cut]] = False
         fed = [place for place in fed if live[place]]
         live[tapped] = True
@@ -211,54 +198,40 @@ class Tape:
         row_of, count = np.cumsum(live) - 1, len(states)
         slopes = np.zeros((live.sum(), count + len(fed)))
         slopes[row_of[np.append(states, fed).astype(np.intp)], np.arange(slopes.shape[1])] = 1
-        for writes, rows, reads, values in self._steps:
+        for writes, rows, reads, values in self.steps:
             if (written := live[writes]).any():
                 used = written[rows] & live[reads]
                 read, columns = np.unique(reads[used], return_inverse=True)
                 step = np.zeros((len(writes), len(read)))
                 np.add.at(step, (rows[used], columns), values[used])
                 slopes[row_of[writes[written]]] = step[written] @ slopes[row_of[read]]
-        carried, seen = slopes[row_of[states]], slopes[row_of[tapped]]
-        return Periodic(
-            carried[:, :count],
-            carried[:, count:],
-            seen[:, :count],
-            seen[:, count:],
-            tuple(self.inputs[place] for place in fed),
-            tuple(self.outputs[place] for place in tapped),
-            self.period_s,
-        ).between(inputs, outputs)
+        (a, b), (c, d) = (np.hsplit(slopes[row_of[each]], [count]) for each in (states, tapped))
+        samples = tuple(self.inputs[k] for k in fed), tuple(self.outputs[k] for k in tapped)
+        return Periodic(a, b, c, d, *samples, self.period_s).between(inputs, outputs)
 
     @functools.cached_property
     def _links(self) -> tuple[Indices, Indices]:
         """The source and the target of each assignment's entries, without repeats."""
-        pairs = [step.columns * self._size + step.writes[step.rows] for step in self._steps]
+        pairs = [step.reads * self._size + step.writes[step.rows] for step in self.steps]
         return np.divmod(np.unique(np.concatenate(pairs)), self._size)
 
     @functools.cached_property
     def _remembered(self) -> Marks:
         """Mark the places that are read before they are written: the states."""
         early, written = np.zeros((2, self._size), bool)
-        for step in self._steps:
-            early[step.columns] |= ~written[step.columns]
+        for step in self.steps:
+            early[step.reads] |= ~written[step.reads]
             written[step.writes] = True
         return early & written
 
 
-def _on_paths(
-    sources: Indices, targets: Indices, starts: ArrayLike, ends: ArrayLike, size: int
-) -> Marks:
-    """Mark the nodes of a directed graph that lie on a path from some start to some end."""
-    after, before = np.zeros((2, size), bool)
-    for marks, first, tails, heads in (
-        (after, starts, sources, targets),
-        (before, ends, targets, sources),
-    ):
-        new = np.asarray(first, np.intp)
-        while len(new):
-            marks[new] = True
-            new = heads[marks[tails] & ~marks[heads]]
-    return after & before
+def _reached(tails: Indices, heads: Indices, starts: ArrayLike, size: int) -> Marks:
+    """Mark the nodes of a directed graph to which a path leads from some start."""
+    marks, new = np.zeros(size, bool), np.asarray(starts, np.intp)
+    while len(new):
+        marks[new] = True
+        new = heads[marks[tails] & ~marks[heads]]
+    return marks
 
 
 def _feedback_groups(links: Marks) -> list[Indices]:

@@ -55,9 +55,7 @@ class Point:
 
 def is_hidden(member: Member) -> bool:
     """Tell whether users' code stands in for a member, and cannot be modelled by its ports."""
-    if member.user_fmu:
-        return member.role in ("plant", "gnc")
-    return member.model.behaviour is not None
+    return member.role in ("plant", "gnc") if member.user_fmu else bool(member.model.behaviour)
 
 
 def orbital_laws(system: System) -> set[str]:
@@ -78,6 +76,12 @@ def acting_members(system: System) -> list[Member]:
     for _ in system.members:
         names |= {wire.target for wire in system.wires if wire.source in names} - slow
     return [member for member in system.members if member.name in names]
+
+
+def operands_of(requirement: Requirement) -> tuple[tuple[str, str], ...]:
+    """Return the members and ports from which a requirement's signal comes."""
+    derived = requirement.derived
+    return derived.operands if derived else ((requirement.member, requirement.port),)
 
 
 def segment_of(requirement: Requirement) -> float:

@@ -63,12 +63,9 @@ def healthy_plan(scenario: Scenario) -> Plan:
     """Return the plan to linearise: without its faults, and with only spectral requirements."""
     plan = planner.plan(changed(scenario, {"fault": ()}))
     if hidden := [member.name for member in acting_members(plan.system) if is_hidden(member)]:
-        raise scenario.error(
-            "replace",
-            f"puts your own code in the place of {hidden[0]}, which hides its modes and loops "
-            "from a linear model",
-            "give your law as a [[law]], which keeps the rest of the unit",
-        )
+        cause = f"puts your own code in the place of {hidden[0]}, which hides its modes and loops"
+        fix = "give your law as a [[law]], which keeps the rest of the unit"
+        raise scenario.error("replace", f"{cause} from a linear model", fix)
     spectral = tuple(each for each in plan.requirements if each.band)
     return dataclasses.replace(plan, requirements=spectral)
 
@@ -123,13 +120,11 @@ def silenced(system: System, keeping: str | None = None) -> System:
 def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
     settled_s = scenario["verdict.settle"]
     latest_s = max(settled_s, scenario.declared["verdict.settle"].default) + PATIENCE_S
-    judged_s = min(
-        max(scenario["duration"] - settled_s, SEGMENTS_SPAN * SEGMENT_S), LONGEST_WINDOW_S
-    )
+    judged_s = max(scenario["duration"] - settled_s, SEGMENTS_SPAN * SEGMENT_S)
     plan = healthy_plan(scenario)
     system = silenced(plan.system)
     requirements = [dataclasses.replace(r, window=(None, None)) for r in plan.requirements]
-    judged_s = max([judged_s, *(1.1 * segment_of(each) for each in requirements)])
+    judged_s = max([min(judged_s, LONGEST_WINDOW_S), *(1.1 * segment_of(r) for r in requirements)])
     recorder = Recorder(Plan(system, () if brief else (*requirements,), 0.0, plan.epoch), judged_s)
     stride = stride_of(system)
     stride_s = stride * system.tick_s

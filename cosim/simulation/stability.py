@@ -113,13 +113,12 @@ class StabilityJudge:
         return list(operating_points.borrowed_survey(self._scenario, say, brief=True).points)
 
     def _loops(self, point: Point) -> list[Loop]:
-        from cosim.linear.model import Model, black_boxes  # Short runs are spared SciPy.
+        from cosim.linear import formation, model  # Short runs are spared SciPy.
 
-        boxes = black_boxes(self._system, (), point, operating_points.replayer(self._scenario))
-        model = Model(self._system, (), point, boxes)
+        linear = model.model_of(self._system, (), point, operating_points.replayer(self._scenario))
         slots = {each.port for each in self._requirements if each.name not in self._unmodelled}
-        fast = model.loops() if slots - {"formation"} else []
-        return fast + (model.formation_loops() if "formation" in slots else [])
+        fast = linear.loops() if slots - {"formation"} else []
+        return [*fast, *(formation.formation_loops(linear) if "formation" in slots else ())]
 
 
 def _modelled(system: System, requirements: Sequence[Requirement]) -> tuple[System, dict[str, str]]:
@@ -161,12 +160,9 @@ def _judged(found: Verdict, loops: Sequence[Loop], limits: tuple[float, float]) 
     else:
         margins = (worst.least_phase_margin_deg, worst.least_gain_margin_db, *limits)
         state = "has margins of {:.1f} deg and {:.1f} dB, against {:g} and {:g}".format(*margins)
-    return dataclasses.replace(
-        found,
-        value=worst.demand(*limits),
-        verdict="pass" if worst.meets(*limits) else "fail",
-        reason=f"the loop {worst.name} {state}",
-    )
+    value, reason = worst.demand(*limits), f"the loop {worst.name} {state}"
+    found = dataclasses.replace(found, value=value, reason=reason)
+    return dataclasses.replace(found, verdict="pass" if worst.meets(*limits) else "fail")
 
 
 def _figures(loops: Sequence[Loop]) -> Iterator[Measured]:

@@ -115,9 +115,8 @@ class Batch(abc.ABC, Generic[Kind]):
         writes = (*formats.RESULT_FILES, formats.RUN_SCENARIOS)
         own = (*formats.BATCH_FILES, formats.RUN_SCENARIOS, formats.CHECKPOINT)
         resumes = (*own, self.kind.summary_name) if resume else ()
-        with claimed(
-            out, self.scenario.name, self.scenario, writes=writes, resumes=resumes
-        ) as claim:
+        title = self.scenario.name
+        with claimed(out, title, self.scenario, writes=writes, resumes=resumes) as claim:
             self.folder = claim.folder
             again = files.command_line(["--out", str(self.folder), "--resume"])
             remedy = f"the results to {self.folder}", f"repeat the command with {again}"
@@ -232,11 +231,12 @@ class Batch(abc.ABC, Generic[Kind]):
         if not self.outcomes:
             return
         with self._storing():
-            outcomes, plan = self._write_rows(), self.plan
+            outcomes, judged, plan = self._write_rows(), self.judged(), self.plan
             verdicts = Counter(outcome.verdict for outcome in outcomes)
             warned = [*self._warned, *(text for outcome in outcomes for text in outcome.warnings)]
             units = {requirement.name: requirement.unit for requirement in plan.requirements}
-            figures = [each for each in plan.observations if isinstance(each, AnyFigure)]
+            shown = (each for each in plan.observations if isinstance(each, AnyFigure))
+            figures = [Column(name=f.name, unit=f.unit, description=f.description) for f in shown]
             shared: BatchSummary = {
                 **new_summary(self.scenario.name, warned),
                 "seed": self.scenario["seed"],
@@ -252,12 +252,8 @@ class Batch(abc.ABC, Generic[Kind]):
                 "broken": sum(bool(outcome.cause) for outcome in outcomes),
                 "with_findings": sum(bool(outcome.findings) for outcome in outcomes),
                 "parameters": [],
-                "requirements": [
-                    Column(name=own, unit=units.get(n, "")) for n, own in self.judged().items()
-                ],
-                "figures": [
-                    Column(name=f.name, unit=f.unit, description=f.description) for f in figures
-                ],
+                "requirements": [Column(name=judged[n], unit=units.get(n, "")) for n in judged],
+                "figures": figures,
             }
             summary = self.summarise(shared, outcomes)
             files.write_summary(self.folder / self.kind.summary_name, summary)

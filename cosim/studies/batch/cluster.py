@@ -49,13 +49,12 @@ class Workers(NamedTuple):
     backlog: int
 
 
-def connect(count: int, scheduler: str | None) -> contextlib.AbstractContextManager[Workers]:
-    """Give the workers of the scheduler at an address, or else `count` local ones."""
-    return _local(count) if scheduler is None else _remote(scheduler)
-
-
 @contextlib.contextmanager
-def _local(count: int) -> Iterator[Workers]:
+def connect(count: int, scheduler: str | None) -> Iterator[Workers]:
+    """Give the workers of the scheduler at an address, or else `count` local ones."""
+    if scheduler is not None:
+        yield from _remote(scheduler)
+        return
     with (
         tempfile.TemporaryDirectory(prefix="dragfree-", ignore_cleanup_errors=True) as scratch,
         ThreadPoolExecutor(count) as threads,
@@ -64,7 +63,6 @@ def _local(count: int) -> Iterator[Workers]:
         yield Workers(lambda job: threads.submit(processes.fly, job, scratch), lambda: count, 1)
 
 
-@contextlib.contextmanager
 def _remote(address: str) -> Iterator[Workers]:
     import dask
     import distributed
@@ -139,10 +137,6 @@ def outcomes(
         ) from error
 
 
-class _CrashError(Exception):
-    """A process ended before it had answered."""
-
-
 class Processes:
     """They are kept for later runs, as starting one takes a second. Each ends with its parent."""
 
@@ -158,8 +152,7 @@ class Processes:
                 process = self._idle.get_nowait()
             except queue.Empty:
                 process = self._start()
-            with contextlib.suppress(_CrashError):
-                answer = self._ask(process, fly, job, scratch)
+            if (answer := self._ask(process, fly, job, scratch)) is not None:
                 self._idle.put(process)
                 if isinstance(answer, Exception):
                     raise answer
@@ -179,18 +172,17 @@ class Processes:
         command, pipe = [sys.executable, "-P", "-c", _PROGRAM], subprocess.PIPE
         environment = os.environ | _ENVIRONMENT | path
         process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
-        try:
-            self._ask(process, os.getpid)
-        except _CrashError:
+        if self._ask(process, os.getpid) is None:
             raise RunError(
                 "A worker cannot start a process to fly in.\n"
                 "Fix: mend the cause that the worker has printed, then add --resume."
-            ) from None
+            )
         return process
 
     def _ask(
         self, process: "subprocess.Popen[bytes]", function: Callable[..., Answer], *given: object
-    ) -> Answer | Exception:
+    ) -> Answer | Exception | None:
+        """Call a function in a process. Return None if that ends before it has answered."""
         assert process.stdin and process.stdout
         self._busy.add(process)
         try:
@@ -202,7 +194,7 @@ class Processes:
         except (OSError, EOFError, pickle.UnpicklingError):
             with contextlib.suppress(OSError), process:
                 process.kill()
-            raise _CrashError from None
+            return None
         finally:
             self._busy.remove(process)
 

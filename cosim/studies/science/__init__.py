@@ -1,23 +1,19 @@
 """`cosim.science`: fly one pair or two, and find what their instruments' errors do to the geoid."""
 
 import contextlib
-import dataclasses
 import math
 import numbers
 import os
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from cosim.geoid import harmonics, lumped, pairs, recovery, sampling
-from cosim.geoid.calibration import flown_spectrum
+from cosim.geoid import calibration, harmonics, lumped, pairs, recovery, sampling
 from cosim.geoid.lumped import Pair, SingularError, Spectrum
-from cosim.geoid.pairs import SOURCES
 from cosim.geoid.recovery import Observed, Recovery
-from cosim.geoid.sampling import Flown, Sampler
 from cosim.planning import planner
 from cosim.planning.plan import Plan
 from cosim.planning.system import Probe
@@ -85,13 +81,11 @@ def science(
     name = " and ".join(each.name for each in given)
     warned = list(dict.fromkeys(text for each in given for text in each.warnings))
     with gathering_warnings(warned), contextlib.ExitStack() as stack:
-        flights = [_prepared(each, days if solve else None, level_1b) for each in given]
+        flights = [_Flight(each, days if solve else None, level_1b) for each in given]
         pairs.check_coverage([flight.pair for flight in flights], degree, days, solve)
         start = _start_field(flights, degree) if solve else None
-        writes = *RESULT_FILES, SECOND_PAIR, LEVEL_1B
-        claim = stack.enter_context(
-            claimed(out, f"{name}-science", flights[0].scenario, writes=writes)
-        )
+        writes, first = (*RESULT_FILES, SECOND_PAIR, LEVEL_1B), flights[0].scenario
+        claim = stack.enter_context(claimed(out, f"{name}-science", first, writes=writes))
         stack.enter_context(storing(f"the results to {claim.folder}", "run the command again."))
         on_failure = stack.enter_context(contextlib.ExitStack())
         for inner in (SECOND_PAIR, LEVEL_1B):
@@ -106,12 +100,10 @@ def science(
             # A poor control holds neither the nominal radius nor the distance.
             vectors = flown.position, flown.position[0] - flown.position[1]
             radius, distance = (float(np.linalg.norm(x, axis=-2).mean()) for x in vectors)
-            pair = dataclasses.replace(flight.pair, radius=radius, distance=distance)
-            spectra.append((pair, flown_spectrum(flown, pair, raw)))
+            pair = flight.pair._replace(radius=radius, distance=distance)
+            spectra.append((pair, calibration.flown_spectrum(flown, pair, raw)))
             if start:
-                observed.append(
-                    recovery.observe(flown, pair, flight.true, start.field, degree, raw)
-                )
+                observed += [recovery.observe(flown, pair, flight.true, start.field, degree, raw)]
             del flown, vectors
         solution = _solve(observed, start, degree, claim.folder, say) if start else None
         summary = _budget(name, flights, spectra, degree, days, raw, solution)
@@ -123,41 +115,38 @@ def science(
     return result
 
 
-class _Flight(NamedTuple):
-    scenario: Scenario
-    true: Coast
-    pair: Pair
+class _Flight:
+    """A scenario as it will be flown, once all that can be refused has been."""
+
+    def __init__(self, scenario: Scenario, solved_days: float | None, level_1b: bool) -> None:
+        plants = planner.plan(scenario).system.of_role("plant")
+        around = world(scenario, len(plants), scenario["fidelity"] != "full")
+        self.pair = pairs.pair_of(around.states, around.references)
+        settled_s, changes = scenario["verdict.settle"], dict[str, object]()
+        if solved_days:
+            span_s = max(solved_days * DAY_S + _FILTERS_S, pairs.SHORTEST_S)
+            changes["duration"] = math.ceil(settled_s + span_s)
+        if (solved_days or level_1b) and not scenario["environment.gravity_step"]:
+            step_s = node_spacing_for(around.field.degree)
+            changes["environment.gravity_step"] = step_s / _FINER_STEP
+        self.scenario = scenario = planner.load_scenario(scenario, changes)
+        _probes(planner.plan(scenario), level_1b)
+        shortest_s, longest_s = settled_s + pairs.SHORTEST_S, (MOST_DAYS_SOLVED + 1) * DAY_S
+        if not shortest_s <= scenario["duration"] <= settled_s + longest_s:
+            cause = f"is {scenario['duration']:g} s, but the spectra of the errors take from "
+            cause += f"{pairs.SHORTEST_S:g} s to {MOST_DAYS_SOLVED} days after verdict.settle"
+            raise scenario.error("duration", cause, f"fly a day, or at least {shortest_s:g} s")
+        if level_1b and around.epoch.second % 1:
+            cause = "has a fraction of a second, but Level-1B's times are whole seconds"
+            raise scenario.error("epoch", cause, "give an epoch on a whole second")
+        forces = scenario["environment.sun_moon"], scenario["environment.tides"]
+        self.true = Coast(around.field, around.epoch, *forces, compiled)
 
 
-def _prepared(scenario: Scenario, solved_days: float | None, level_1b: bool) -> _Flight:
-    """Return a scenario as it will be flown, once all that can be refused has been."""
-    plants = planner.plan(scenario).system.of_role("plant")
-    around = world(scenario, len(plants), scenario["fidelity"] != "full")
-    pair = pairs.pair_of(around.states, around.references)
-    settled_s, changes = scenario["verdict.settle"], dict[str, object]()
-    if solved_days:
-        span_s = max(solved_days * DAY_S + _FILTERS_S, pairs.SHORTEST_S)
-        changes["duration"] = math.ceil(settled_s + span_s)
-    if (solved_days or level_1b) and not scenario["environment.gravity_step"]:
-        changes["environment.gravity_step"] = node_spacing_for(around.field.degree) / _FINER_STEP
-    scenario = planner.load_scenario(scenario, changes)
-    _probes(planner.plan(scenario), level_1b)
-    shortest_s, longest_s = settled_s + pairs.SHORTEST_S, (MOST_DAYS_SOLVED + 1) * DAY_S
-    if not shortest_s <= scenario["duration"] <= settled_s + longest_s:
-        cause = f"is {scenario['duration']:g} s, but the spectra of the errors take from "
-        cause += f"{pairs.SHORTEST_S:g} s to {MOST_DAYS_SOLVED} days after verdict.settle"
-        raise scenario.error("duration", cause, f"fly a day, or at least {shortest_s:g} s")
-    if level_1b and around.epoch.second % 1:
-        cause = "has a fraction of a second, but Level-1B's times are whole seconds"
-        raise scenario.error("epoch", cause, "give an epoch on a whole second")
-    forces = scenario["environment.sun_moon"], scenario["environment.tides"]
-    return _Flight(scenario, Coast(around.field, around.epoch, *forces, compiled), pair)
-
-
-def fly(scenario: Scenario, say: Say = None, level_1b: Path | None = None) -> Flown:
+def fly(scenario: Scenario, say: Say = None, level_1b: Path | None = None) -> sampling.Flown:
     """Fly a pair, and return its series after settling. Write Level-1B into a folder, if given."""
     plan = planner.plan(scenario)
-    probes, sampler = _probes(plan, bool(level_1b)), Sampler(plan.settled_s)
+    probes, sampler = _probes(plan, bool(level_1b)), sampling.Sampler(plan.settled_s)
     writer = products.Writer(level_1b, plan.epoch, scenario.name) if level_1b else None
     every_probe = [probe for each in probes.values() for probe in each]
     seconds, timeout_s = math.ceil(scenario["duration"]), scenario["supervision.timeout"]
@@ -218,7 +207,13 @@ def _budget(
         # Sparse tracks tie the orders together, which the solution knows and the quick method not.
         errors *= solution["formal_error_m"] / errors[0]
     total, *parts = errors
-    outlook = _outlook(spectra, total, min(dense, lumped.MAX_DEGREE), days)
+    # The outlook is a solution to the highest degree that the orbits allow.
+    totals = [(pair, each._replace(density=each.density[:, :1])) for pair, each in spectra]
+    outlook, highest = total, min(dense, lumped.MAX_DEGREE)
+    while outlook is total and highest > degree:
+        with contextlib.suppress(SingularError):
+            outlook = lumped.geoid_errors(totals, highest, days * DAY_S)[0]
+        highest = 4 * highest // 5
     degrees = harmonics.LOWEST_DEGREE + np.arange(len(outlook))
     crossing = next((int(n) for n in degrees[outlook >= pairs.monthly_signal(degrees)]), None)
     return {
@@ -228,7 +223,7 @@ def _budget(
         "degree": degrees[: len(total)].tolist(),
         "geoid_error_m": total.tolist(),
         "cumulative_m": float(np.linalg.norm(total)),
-        "sources": {key: part.tolist() for key, part in zip(SOURCES, parts, strict=True)},
+        "sources": {key: part.tolist() for key, part in zip(pairs.SOURCES, parts, strict=True)},
         "outlook_error_m": outlook.tolist(),
         "crossing_degree": crossing,
         "resolution_m": math.pi * EQUATORIAL_RADIUS_M / crossing if crossing else None,
@@ -239,24 +234,12 @@ def _budget(
                 inclination_deg=math.degrees(pair.inclination),
                 distance_m=pair.distance,
                 flown_s=flight.scenario["duration"],
-                frequency_hz=spectrum.frequency_hz.tolist(),
-                error_asd=dict(zip(("total", *SOURCES), spectrum.density.T.tolist(), strict=True)),
+                frequency_hz=frequency.tolist(),
+                error_asd=dict(zip(("total", *pairs.SOURCES), asd.T.tolist(), strict=True)),
             )
-            for flight, (pair, spectrum) in zip(flights, spectra, strict=True)
+            for flight, (pair, (frequency, asd)) in zip(flights, spectra, strict=True)
         ],
     }
-
-
-def _outlook(
-    spectra: Sequence[tuple[Pair, Spectrum]], asked: Array, highest: int, days: float
-) -> Array:
-    """Return the errors of a solution to the highest degree that the orbits allow."""
-    totals = [(pair, each._replace(density=each.density[:, :1])) for pair, each in spectra]
-    while highest > len(asked) + 1:
-        with contextlib.suppress(SingularError):
-            return lumped.geoid_errors(totals, highest, days * DAY_S)[0]
-        highest = 4 * highest // 5
-    return asked
 
 
 def _start_field(flights: Sequence[_Flight], degree: int) -> Recovery:

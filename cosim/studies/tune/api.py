@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,11 +19,11 @@ from cosim.simulation.operating_points import changed, healthy_plan
 from cosim.simulation.simulate import simulate
 from cosim.simulation.stability import margin_limits
 from cosim.simulation.store import RunOptions
-from cosim.studies.analyse import find, summary_of
+from cosim.studies.analyse import find
 from cosim.studies.run import resolve
 from cosim.studies.tune import optimiser
-from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, fallbacks
-from cosim.studies.tune.speeds import advise, predictors, setting_text
+from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, Gains, fallbacks
+from cosim.studies.tune.speeds import Speeds, advise, predictors, settings_text
 from cosim.verdicts import Verdict
 from cosim.verdicts.judges import window_of
 from cosim.verdicts.spectrum import SEGMENTS_SPAN
@@ -35,7 +34,7 @@ from orbit.errors import InputError
 class Tuning:
     """What `tune` found. It prints as the command does, also in a notebook."""
 
-    settings: dict[str, Gain]
+    settings: Gains
     """The gains to fly, for `set=`: the best ones, or without `optimise` any that must change."""
     passed: bool
     """Whether the speeds are feasible with their margins, or the best gains pass all checks."""
@@ -67,8 +66,8 @@ class Tuning:
 def tune(
     scenario: str | os.PathLike[str] | Scenario,
     *,
-    set: Mapping[str, Any] | None = None,
-    laws: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
+    laws: Mapping[str, object] | None = None,
     optimise: bool = False,
     out: str | os.PathLike[str] | None = None,
     say: Callable[[str], None] | None = None,
@@ -81,11 +80,8 @@ def tune(
     """
     resolved = resolve(scenario, set=set, laws=laws)
     if resolved["fidelity"] != "full":
-        raise resolved.error(
-            "fidelity",
-            f'is "{resolved["fidelity"]}", which has no 10 Hz loops to tune',
-            "add --set fidelity=full",
-        )
+        cause = f'is "{resolved["fidelity"]}", which has no 10 Hz loops to tune'
+        raise resolved.error("fidelity", cause, "add --set fidelity=full")
     if out is not None and not optimise:
         raise InputError("--out is for the scenario that --optimise finds.\nFix: add --optimise.")
     plan(resolved)
@@ -105,59 +101,45 @@ def _feasible(scenario: Scenario, say: Callable[[str], None]) -> Tuning:
         evaluator.calibrate({}, found.powers)
     elif calm := next((v for v in fallbacks(scenario, [*keys]) if evaluator.trial(v).stable), None):
         evaluator.calibrate(calm)
-    advice, settings = {}, dict[str, Gain]()
     closed = [loop.axis for loop in found.loops if loop.slot == "drag_free" and loop.closed]
-    for key, axes in keys.items():
-        if own := tuple(axis for axis in axes if axis in closed):
-            advice[key] = each = advise(evaluator, key, own)
-            if not (each.interval and each.interval[0] <= scenario[key] <= each.interval[1]):
-                settings[key] = each.best
-    texts = [each.text for each in advice.values()] or ["No 10 Hz loop is closed."]
+    axes = {key: [axis for axis in keys[key] if axis in closed] for key in keys}
+    searches = [Speeds(evaluator, key, own) for key, own in axes.items() if own]
+    settings: Gains = {each.key: each.best for each in searches if each.must_change}
+    texts = list(map(advise, searches)) or ["No 10 Hz loop is closed."]
     short = [loop.name for loop in found.loops if not loop.meets(*margin_limits(scenario))]
     if short and not settings:
         texts.append(
             f"These loops lack the margins that a run asks: {', '.join(short)}.\n"
             "Fix: see them with dragfree analyse, or add --optimise."
         )
-    return Tuning(
-        settings,
-        not settings and not short,
-        Analysis(summary_of(scenario, found, list(scenario.warnings))),
-        "\n\n\n".join(texts),
-        intervals={key: each.interval for key, each in advice.items()},
-    )
+    analysis, text = Analysis(found.summary(scenario.warnings)), "\n\n\n".join(texts)
+    intervals = {each.key: each.interval for each in searches}
+    return Tuning(settings, not settings and not short, analysis, text, intervals)
 
 
 def _optimised(scenario: Scenario, path: Path | None, say: Callable[[str], None]) -> Tuning:
     """Fly the designs from the best down, since a linear model knows no peak and no limit."""
     flights = []
-    for design in optimiser.optimise(scenario, say):
+    for values, found in optimiser.optimise(scenario, say):
         say("Flying the design.")
-        tuned = changed(scenario, design.values)
-        analysis = Analysis(summary_of(tuned, design.found, list(scenario.warnings)))
-        verdicts, trouble = _flown(tuned, say)
-        flights.append((design, analysis, verdicts, trouble))
+        verdicts, trouble = _flown(found.scenario, say)
+        flights.append((values, Analysis(found.summary(scenario.warnings)), verdicts, trouble))
         if not trouble:
             break
     best = min(flights, key=lambda each: (not each[1].passed, not each[2], len(each[3])))
-    design, analysis, verdicts, trouble = best
-    dropped = [f"Gains with more margin were dropped. {line}" for line in flights[0][3][:1]]
-    dropped = [] if best is flights[0] else dropped
-
-    rows = [
-        (key, _gain_text(scenario[key]), _gain_text(value)) for key, value in design.values.items()
-    ]
+    values, analysis, verdicts, trouble = best
+    rows = [(key, _gain_text(scenario[key]), _gain_text(value)) for key, value in values.items()]
     gains = aligned([("Gain", "Was", "Is"), *rows])
-    flight = trouble or [f"In flight, all {len(verdicts)} requirements pass."]
-    if path is None:
-        ending = "To fly it: " + " ".join(setting_text(*each) for each in design.values.items())
-    else:
+    lines = [str(analysis), "", *gains, ""]
+    if best is not flights[0]:
+        lines.append(f"Gains with more margin were dropped. {flights[0][3][0]}")
+    lines += trouble or [f"In flight, all {len(verdicts)} requirements pass."]
+    if path:
         header = "".join(f"# {line}\n" for line in ["Written by dragfree tune --optimise.", *gains])
-        write_durably(path, (header + changed(scenario, design.values).to_toml()).encode())
-        ending = f"The tuned scenario is {path}"
-    text = "\n".join([str(analysis), "", *gains, "", *dropped, *flight, ending])
+        write_durably(path, (header + changed(scenario, values).to_toml()).encode())
+    lines.append(f"The tuned scenario is {path}" if path else f"To fly it: {settings_text(values)}")
     passed = analysis.passed and not trouble
-    return Tuning(design.values, passed, analysis, text, verdicts=verdicts)
+    return Tuning(values, passed, analysis, "\n".join(lines), verdicts=verdicts)
 
 
 def _flown(scenario: Scenario, say: Callable[[str], None]) -> tuple[dict[str, Verdict], list[str]]:

@@ -2,33 +2,32 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cosim.linear.budgets import Powers, budget_of, mean_powers
-from cosim.linear.model import Model, black_boxes
-from cosim.linear.scope import Point
+from cosim.linear.budgets import Powers, budgets_of, mean_powers, noise_powers
+from cosim.linear.model import Model, model_of
 from cosim.planning.plan import Plan
 from cosim.results.analysis import Budget, Loop
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import Survey, changed, healthy_plan, replayer
 
 Gain: TypeAlias = float | tuple[float, ...]
-Values: TypeAlias = Mapping[str, Gain]
+Gains: TypeAlias = dict[str, Gain]
 """By scenario key, in SI units."""
 _MOST = 100.0
 """A greater ratio of powers comes from a coupling that is near zero at the first point."""
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """The loops and budgets of some gains. An unstable system has no budgets."""
 
     loops: list[Loop]
     budgets: list[Budget]
+    hardware: Gains | None = None
+    """The keys that make it the worst hardware, if it was tried on that."""
 
     @property
     def stable(self) -> bool:
@@ -55,32 +54,23 @@ class GainEvaluator:
 
     def __init__(self, scenario: Scenario, flown: Survey) -> None:
         self.scenario, self.flown = scenario, flown
-        plan = healthy_plan(scenario)
-        self._boxes = black_boxes(
-            plan.system, plan.requirements, flown.points[0], replayer(scenario)
-        )
-        self._satellites = [1] if _are_alike(scenario, plan) else None
-        self._factors: Powers = {}
+        plan, self._factors = healthy_plan(scenario), Powers()
+        model = model_of(plan.system, plan.requirements, flown.points[0], replayer(scenario))
+        self.model = dataclasses.replace(model, first_only=_are_alike(scenario, plan))
 
-    def trial(self, values: Values) -> Trial:
+    def trial(self, values: Gains) -> Trial:
         """Judge the scenario with these keys changed."""
-        plan = healthy_plan(changed(self.scenario, values))
-        model = self._model(plan, self.flown.points[0])
-        loops = model.loops()
-        powers = model.powers() if all(loop.stable for loop in loops) else {}
-        budgets = []
-        for each in (each for each in plan.requirements if each.name in powers):
-            factors = self._factors.get(each.name, {})
-            scaled = {key: p * factors.get(key, 1) for key, p in powers[each.name].items()}
-            budgets.append(budget_of(each, scaled, self.flown.spectra.get(each.name)))
-        return Trial(loops, budgets)
+        loops = (model := self._model(values)).loops()
+        powers = noise_powers(model) if all(loop.stable for loop in loops) else {}
+        for name, sources in powers.items():
+            factors = self._factors.get(name, {})
+            powers[name] = {key: power * factors.get(key, 1) for key, power in sources.items()}
+        return Trial(loops, list(budgets_of(model, powers, self.flown.spectra)))
 
-    def calibrate(self, values: Values, mean: Powers | None = None) -> None:
+    def calibrate(self, values: Gains, mean: Powers | None = None) -> None:
         """Compare with the mean at some stable gains. It is worked out unless it is given."""
-        plan = healthy_plan(changed(self.scenario, values))
-        samples = [
-            self._model(plan, at).powers() for at in self.flown.points[: 1 if mean else None]
-        ]
+        model, points = self._model(values), self.flown.points[: 1 if mean else None]
+        samples = [noise_powers(dataclasses.replace(model, point=point)) for point in points]
         mean = mean or mean_powers(samples)
         self._factors = {
             name: {
@@ -90,11 +80,12 @@ class GainEvaluator:
             for name, first in samples[0].items()
         }
 
-    def _model(self, plan: Plan, point: Point) -> Model:
-        return Model(plan.system, plan.requirements, point, self._boxes, self._satellites)
+    def _model(self, values: Gains) -> Model:
+        plan = healthy_plan(changed(self.scenario, values))
+        return dataclasses.replace(self.model, system=plan.system, requirements=plan.requirements)
 
 
-def fallbacks(scenario: Scenario, keys: list[str]) -> Iterator[dict[str, Gain]]:
+def fallbacks(scenario: Scenario, keys: list[str]) -> Iterator[Gains]:
     """Yield the mission's own gains, and then ever slower ones, for hardware that they upset."""
     for factor in (1, 0.6, 0.35, 0.2, 0.1):
         slower = {key: np.multiply(scenario.declared[key].default, factor).tolist() for key in keys}

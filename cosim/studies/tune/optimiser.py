@@ -7,7 +7,6 @@ the environment leaves.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linprog
@@ -16,8 +15,9 @@ from cosim.linear.periodic import Array
 from cosim.results.analysis import Loop
 from cosim.scenario import Scenario
 from cosim.simulation.operating_points import changed, survey
+from cosim.simulation.stability import margin_limits
 from cosim.studies.analyse import Analysed, find
-from cosim.studies.tune.gain_evaluator import Gain, GainEvaluator, Trial, fallbacks
+from cosim.studies.tune.gain_evaluator import GainEvaluator, Gains, Trial, fallbacks
 from orbit.errors import InputError
 
 ROUNDS, STEPS = 3, 5
@@ -51,16 +51,8 @@ _POINTING = tuple(
 )
 
 
-@dataclass(frozen=True)
-class Design:
-    """Gains by scenario key, and their whole analysis."""
-
-    values: dict[str, Gain]
-    found: Analysed
-
-
-def tuned_keys(scenario: Scenario) -> list[str]:
-    """Return the gains of those of our laws that fly in science mode."""
+def optimise(scenario: Scenario, say: Callable[[str], None]) -> list[tuple[Gains, Analysed]]:
+    """Return the gains that the search went through, each with its analysis, the best first."""
     taken = {row["slot"] for row in scenario["law"] if not row["satellite"]}
     slots = {"drag_free": _DRAG_FREE[scenario.get("gnc.controller", "emc")], "pointing": _POINTING}
     keys = [key for slot in slots if slot not in taken for key in slots[slot] if key in scenario]
@@ -70,111 +62,78 @@ def tuned_keys(scenario: Scenario) -> list[str]:
             "puts your own in every slot whose gains could be tuned",
             "vary their parameters with dragfree sweep, or see their margins with dragfree analyse",
         )
-    return keys
-
-
-def optimise(scenario: Scenario, say: Callable[[str], None]) -> list[Design]:
-    """Return the designs that the search went through, the best first."""
-    keys = tuned_keys(scenario)
-    goal = _Goal(
-        math.degrees(scenario["analysis.phase_margin"]), scenario["analysis.gain_margin_db"]
-    )
     evaluator = GainEvaluator(scenario, survey(scenario, say, brief=True))
     starts = [{key: scenario[key] for key in keys}, *fallbacks(scenario, keys)]
-    values = max(starts, key=lambda start: goal.merit(_tried(evaluator, start)))
-    designs: list[tuple[float, Design]] = []
+    values = max(starts, key=lambda start: _merit(scenario, _tried(evaluator, start)))
+    designs: list[tuple[float, Gains, Analysed]] = []
     for count in range(ROUNDS + 1):
-        candidate = changed(scenario, values)
-        found = find(candidate, say)
+        found = find(changed(scenario, values), say)
         whole = Trial([x for x in found.loops if x.slot != "formation"], found.budgets)
         # What does not reach science mode is no design, however good its linear model.
-        merit = -math.inf if found.survey.borrowed else goal.merit(whole)
-        is_better = not designs or merit > max(earlier for earlier, _ in designs)
-        designs.append((merit, Design(values, found)))
+        merit = -math.inf if found.survey.borrowed else _merit(scenario, whole)
+        designs = sorted([*designs, (merit, values, found)], key=lambda design: -design[0])
         if count == ROUNDS or not whole.stable:
             break
-        say(f"Least margin {whole.margin:.3g}, with {_least_phase(whole):.1f} deg; searching on.")
-        if not is_better:
-            best = max(designs, key=lambda design: design[0])[1].values
+        phase = min((loop.least_phase_margin_deg for loop in whole.loops), default=math.inf)
+        say(f"Least margin {whole.margin:.3g}, with {phase:.1f} deg; searching on.")
+        if (best := designs[0][1]) is not values:
             values = _unpacked(best, (_packed(best) + _packed(values)) / 2, rounded=True)
-            continue
-        evaluator = GainEvaluator(candidate, found.survey)
-        evaluator.calibrate({}, found.powers)
-        if (climbed := _climb(evaluator, values, goal, whole)) is None:
+        elif climbed := _climb(found, values, whole):
+            values = climbed
+        else:
             break
-        values = climbed
-    return [design for _, design in sorted(designs, key=lambda design: -design[0])]
+    return [design[1:] for design in designs]
 
 
-@dataclass(frozen=True)
-class _Goal:
-    phase_deg: float
-    gain_db: float
-
-    def spare(self, loop: Loop) -> list[float]:
-        """Return how far the phase margin and both gain margins lie beyond their limits."""
-        margins = loop.phase_margin_deg, *loop.gain_margin_db
-        limits = self.phase_deg, self.gain_db, self.gain_db
-        return [
-            _FAR if margin is None else min(abs(margin) - limit, _FAR)
-            for margin, limit in zip(margins, limits, strict=True)
-        ]
-
-    def merit(self, trial: Trial | None, reserve: Array | float = 0.0) -> float:
-        """Return what is to be made greatest."""
-        if trial is None or not trial.stable:
-            return -math.inf
-        spare = np.ravel([self.spare(loop) for loop in trial.loops]) - reserve
-        margins = [each.min() for each in _log_margins(trial)] or [0.0]
-        short = max(0.0, -spare.min(initial=0))
-        return float(min(margins) + OTHERS * np.mean(margins) - PENALTY * short)
+def _spare(scenario: Scenario, loops: Sequence[Loop]) -> Array:
+    """Return how far each loop's phase margin and both gain margins lie beyond their limits."""
+    phase_deg, gain_db = margin_limits(scenario)
+    margins = np.array([(loop.phase_margin_deg, *loop.gain_margin_db) for loop in loops], float)
+    return np.fmin(np.abs(margins).reshape(-1, 3) - (phase_deg, gain_db, gain_db), _FAR)
 
 
-def _climb(
-    evaluator: GainEvaluator, values: dict[str, Gain], goal: _Goal, whole: Trial
-) -> dict[str, Gain] | None:
+def _merit(scenario: Scenario, trial: Trial | None, reserve: Array | float = 0.0) -> float:
+    """Return what is to be made greatest."""
+    if trial is None or not trial.stable:
+        return -math.inf
+    margins = [each.min() for each in _log_margins(trial)] or [0.0]
+    short = -(_spare(scenario, trial.loops) - reserve).min(initial=0)
+    return float(min(margins) + OTHERS * np.mean(margins) - PENALTY * short)
+
+
+def _climb(start: Analysed, values: Gains, whole: Trial) -> Gains | None:
     """Return better gains, or None if there are none worth another flight."""
-    declared = [evaluator.scenario.declared[key] for key in values for _ in np.ravel(values[key])]
+    evaluator = GainEvaluator(scenario := start.scenario, start.survey)
+    evaluator.calibrate({}, start.powers)
+    declared = [scenario.declared[key] for key in values for _ in np.ravel(values[key])]
     ends = np.log([(max(key.minimum, SLOWEST), key.maximum) for key in declared])
     place, trial = _packed(values), evaluator.trial(values)
+    reserve = np.full((len(trial.loops), 3), GUARD)
     # The evaluator may take one satellite for both, so keep in hand what the other has less.
-    twins = [
-        [goal.spare(x) for x in whole.loops if (x.slot, x.axis) == (loop.slot, loop.axis)]
-        for loop in trial.loops
-    ]
-    reserve = GUARD + np.ravel(
-        [
-            np.subtract(goal.spare(x), np.min(t, axis=0))
-            for x, t in zip(trial.loops, twins, strict=True)
-        ]
-    )
-    reserve = np.where(len(trial.loops) < len(whole.loops), reserve, GUARD)
+    for k, loop in enumerate(trial.loops if len(trial.loops) < len(whole.loops) else ()):
+        twins = [x for x in whole.loops if (x.slot, x.axis) == (loop.slot, loop.axis)]
+        reserve[k] += _spare(scenario, [loop])[0] - _spare(scenario, twins).min(axis=0)
 
     def measured(found: Trial) -> Array:
-        spare = np.ravel([goal.spare(loop) for loop in found.loops]) - reserve
-        return np.concatenate([spare, *_log_margins(found)])
+        return np.hstack([np.ravel(_spare(scenario, found.loops) - reserve), *_log_margins(found)])
 
     def tried(at: Array) -> Trial | None:
         found = _tried(evaluator, _unpacked(values, at))
         return found if found and found.stable and len(found.loops) == len(trial.loops) else None
 
-    first = merit = goal.merit(trial, reserve)
+    first = merit = _merit(scenario, trial, reserve)
     reach, last = np.full(len(place), WIDEST_STEP), np.zeros(len(place))
     for _ in range(STEPS):
-        here = measured(trial)
+        here, bins = measured(trial), [len(budget.total) for budget in trial.budgets]
         slopes = np.zeros((len(here), len(place)))
         for k, nudge in enumerate(np.where(place - NUDGE < ends[:, 0], NUDGE, -NUDGE)):
             if nudged := tried(place + nudge * np.eye(len(place))[k]):
                 slopes[:, k] = (measured(nudged) - here) / nudge
         for _ in range(3):
-            room = np.column_stack(
-                [np.maximum(-reach, ends[:, 0] - place), np.minimum(reach, ends[:, 1] - place)]
-            )
-            step = _best_step(
-                here, slopes, room, len(reserve), [len(b.total) for b in trial.budgets]
-            )
+            room = np.clip(ends - place[:, None], -reach[:, None], reach[:, None])
+            step = _best_step(here, slopes, room, reserve.size, bins)
             moved = tried(place + step)
-            if (gain := goal.merit(moved, reserve) - merit) > 0:
+            if (gain := _merit(scenario, moved, reserve) - merit) > 0:
                 break
             reach /= 2
         if moved is None or gain <= 0:
@@ -203,7 +162,7 @@ def _best_step(here: Array, slopes: Array, room: Array, limits: int, bins: Seque
     return solved.x[:size] - solved.x[size : 2 * size] if solved.success else np.zeros(size)
 
 
-def _tried(evaluator: GainEvaluator, values: dict[str, Gain]) -> Trial | None:
+def _tried(evaluator: GainEvaluator, values: Gains) -> Trial | None:
     try:
         return evaluator.trial(values)
     except InputError:  # Not every pair of bandwidths has an H-infinity design.
@@ -214,15 +173,11 @@ def _log_margins(trial: Trial) -> list[Array]:
     return [np.log(b.bound / np.maximum(b.total, 1e-9 * b.bound)) for b in trial.budgets]
 
 
-def _least_phase(trial: Trial) -> float:
-    return min((x.phase_margin_deg for x in trial.loops if x.phase_margin_deg), default=math.inf)
-
-
-def _packed(values: dict[str, Gain]) -> Array:
+def _packed(values: Gains) -> Array:
     return np.log(np.maximum(np.hstack(list(values.values())), SLOWEST))
 
 
-def _unpacked(like: dict[str, Gain], logs: Array, rounded: bool = False) -> dict[str, Gain]:
+def _unpacked(like: Gains, logs: Array, rounded: bool = False) -> Gains:
     gains = (float(f"{gain:.3g}") if rounded else gain for gain in np.exp(logs).tolist())
     return {
         key: tuple(next(gains) for _ in value) if isinstance(value, tuple) else next(gains)

@@ -61,7 +61,7 @@ def test_a_delay_takes_its_phase_and_the_loop_falls_short():
 def test_an_unstable_design_is_linearised_elsewhere_and_its_loops_are_named():
     found = findings({**ALONE, "thrusters.lag": 1.5})
     assert {loop.name.split(".")[1] for loop in found.loops if not loop.stable} == {"drag_free"}
-    assert "did not hold science mode" in found.notes[0]
+    assert "did not hold science mode" in found.summary([])["notes"][0]
 
 
 def test_an_integrator_at_half_the_rate_crosses_over_at_its_gain():
@@ -114,7 +114,7 @@ def test_an_fmu_law_has_the_margins_of_its_matrices_with_their_delay(tmp_path):
         ALONE, {"sat1.pointing": fmu, "sat2.pointing": (*delayed(*delayed(*pid())), 1)}
     )
     inside = loops(ALONE, {"pointing": (*delayed(*delayed(*pid())), 1)})
-    assert "The FMU pointing_law1 is taken by differences" in wired.notes[0]
+    assert "The FMU pointing_law1 is taken by differences" in wired.summary([])["notes"][0]
     for loop in wired.loops:
         assert loop.phase_margin_deg == pytest.approx(inside[loop.name].phase_margin_deg, abs=0.05)
         assert loop.gain_margin_db == pytest.approx(inside[loop.name].gain_margin_db, abs=0.05)

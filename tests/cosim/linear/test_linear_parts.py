@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from cosim.linear.identification import fitted_loop, realise
+from cosim.linear.export import fitted_loop
+from cosim.linear.identification import realise
 from cosim.linear.jacobians import derivative
 from cosim.linear.linearise import COMMANDED, INJECTED
 from cosim.linear.margins import frequency_grid, loop_of, loops_of
