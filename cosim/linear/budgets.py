@@ -6,9 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cosim.linear.linearise import NOISE, signals_of
+from cosim.linear.linearise import NOISE, Model, signals_of
 from cosim.linear.margins import frequency_grid, off_images
-from cosim.linear.model import Model
 from cosim.linear.periodic import Array, Periodic, belonging
 from cosim.linear.scope import operands_of, segment_of
 from cosim.results.analysis import Budget

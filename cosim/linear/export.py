@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from cosim.linear.formation import formation_model
-from cosim.linear.linearise import ACCELERATIONS, ASKED, GIVEN, SENSED, THRUST, Recording
+from cosim.linear.linearise import ACCELERATIONS, ASKED, GIVEN, SENSED, THRUST, Model, Recording
 from cosim.linear.margins import grid_for, off_images
-from cosim.linear.model import Model
 from cosim.linear.periodic import Array, Complex, Matrices, Periodic, Sample
 from cosim.linear.scope import acting_members
 from cosim.results.analysis import Loop, Plant, Response
@@ -73,7 +72,7 @@ def _satellites(model: Model) -> Iterator[tuple[str, Struct]]:
     software = Recording(model, units).run()
     for member in model.thrusting():
         own, truth = f"{member.name}/", (*ACCELERATIONS, "attitude_error")
-        tape = Recording(model, [member], [(member.name, port) for port in truth], True).run()
+        tape = Recording(model, [member], [(member.name, n) for n in truth], every_tick=True).run()
         plant = tape.lift(lambda name: name.startswith(own + THRUST), lambda _: True)  # noqa: B023
         pairs = zip(plant.outputs, plant.c, strict=True)
         moved = {sample.signal for sample, row in pairs if row.any()}

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
+from cosim.linear import linearise
 from cosim.linear.jacobians import derivative
-from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, PUSHED, SENSED, Part, signals_of
+from cosim.linear.linearise import COMMANDED, GIVEN, INJECTED, PUSHED, SENSED, Model, Part
 from cosim.linear.margins import loops_of
-from cosim.linear.model import Model, reduced
 from cosim.linear.periodic import Array, Periodic, Tape, belonging
 from cosim.linear.scope import orbital_laws
 from cosim.planning.system import Member
@@ -44,7 +44,7 @@ def formation_loops(model: Model) -> Iterator[Loop]:
     """Yield the loops, if there is a `formation_model`. Of the radial ones, only those in use."""
     if closed := formation_model(model):
         held = list(_overpowered(model))
-        for loop in loops_of(reduced(closed, "the formation"), RESOLVED_DB):
+        for loop in loops_of(linearise.reduced(closed, "the formation"), RESOLVED_DB):
             if loop.closed or loop.name not in OPTIONAL:
                 yield dataclasses.replace(loop, closed=False) if loop.name in held else loop
 
@@ -95,8 +95,8 @@ def formation_model(model: Model, opened: bool = False) -> Periodic | None:
 
 def _following(model: Model, unit: Member, closed: Periodic) -> Array:
     """Return a satellite's true acceleration over its formation command, forward and up."""
-    inputs = [PUSHED + name for name in signals_of(unit.name, FORMATION_ACCELERATION)]
-    outputs = signals_of(model.system.member("plant", unit.satellite).name, DELTA_V)
+    inputs = [PUSHED + name for name in linearise.signals_of(unit.name, FORMATION_ACCELERATION)]
+    outputs = linearise.signals_of(model.system.member("plant", unit.satellite).name, DELTA_V)
     path = closed.between(inputs.__contains__, outputs.__contains__)
     speeds = path.response(np.array([_STEADY_HZ]), outputs)[:, 0] @ belonging(path.inputs, inputs)
     gain, flown = np.real(2j * np.pi * _STEADY_HZ * speeds), model.point.values[unit.name]

@@ -1,22 +1,24 @@
-"""Step a system through one cycle from an operating point, and record each step's Jacobian."""
+"""The linear model: a system stepped through one cycle, with each step's Jacobian on a tape."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterable, Mapping
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.linear.identification import BlackBox
+from cosim.linear.identification import BlackBox, black_boxes
 from cosim.linear.jacobians import derivative, indices_of
-from cosim.linear.periodic import Array, Indices, Step, Tape, belonging
-from cosim.linear.scope import NoLinearModel, Point, acting_members
+from cosim.linear.periodic import Array, Indices, Periodic, Step, Tape, belonging
+from cosim.linear.scope import NoLinearModel, Point, Replay, acting_members, operands_of
 from cosim.planning.system import Member, System, Wire
-from fmus import ports
+from cosim.verdicts import Requirement
 from fmus.declaration import Component, LoopBreak, Task, Variable
 from fmus.onboard.formation import EACH_ORBIT, STEERING
 from fmus.onboard.slots import slots_of
+from fmus.ports import DELTA_V, FORMATION_ACCELERATION
 from fmus.toolchain.description import element_names
 from fmus.toolchain.layout import lay_out, start_values
 from fmus.toolchain.machine import Machine
@@ -145,12 +147,39 @@ def _starting(component: Component) -> Component:
 
 
 @dataclass(frozen=True)
-class Frozen:
-    """A system at one point. `boxes` stand for the users' FMUs, by member."""
+class Model:
+    """A system's closed loops at one point, for some spectral requirements."""
 
     system: System
+    requirements: Sequence[Requirement]
     point: Point
     boxes: Mapping[str, BlackBox]
+    """These stand for the users' FMUs, by member."""
+    first_only: bool = False
+    """Whether to leave out the loops and requirements of the second satellite."""
+
+    @functools.cached_property
+    def tape(self) -> Tape:
+        """The closed loops, with their breaks."""
+        watched = [operand for each in self.requirements for operand in operands_of(each)]
+        watched += [(plant.name, DELTA_V.name) for plant in self.system.of_role("plant")]
+        return Recording(self, acting_members(self.system), watched, breaks=True).run()
+
+    @functools.cached_property
+    def sides(self) -> list[tuple[Periodic, list[Requirement]]]:
+        """Each satellite's `triangular` system, and its requirements.
+
+        The satellites hardly touch, so each is reduced alone, with whatever does reach it.
+        """
+        owners, sides = {m.name: m.satellite or 1 for m in self.system.members}, []
+        for plant in self.system.of_role("plant")[: 1 if self.first_only else None]:
+            own = [each for each in self.requirements if owners[each.member] == plant.satellite]
+            wanted = tuple(f"{m}/{port}" for each in own for m, port in operands_of(each))
+            wanted += (f"{COMMANDED}{plant.name}.", f"{plant.name}/{DELTA_V.name}")
+            sources = (INJECTED, PUSHED, NOISE) if own else (INJECTED, PUSHED)
+            inputs, outputs = (operator.methodcaller("startswith", p) for p in (sources, wanted))
+            sides.append((reduced(self.tape.lift(inputs, outputs), plant.name), own))
+        return sides
 
     def thrusting(self) -> list[Member]:
         """Return the plants that take thrust commands. Those of mission mode do not."""
@@ -160,10 +189,29 @@ class Frozen:
         """Return the six accelerations that each thruster gives in the tick after its command."""
         slots, names = lay_out(plant.model), (THRUST, *ACCELERATIONS)
         commands, linear, angular = (signals_of(plant.name, slots[n].variable) for n in names)
-        tape = Recording(self, [plant], [(plant.name, n) for n in ACCELERATIONS], True).run()
+        watched = [(plant.name, name) for name in ACCELERATIONS]
+        tape = Recording(self, [plant], watched, every_tick=True).run()
         path = tape.lift(commands.__contains__, (linear + angular).__contains__)
         rows, columns = belonging(path.outputs, linear + angular), belonging(path.inputs, commands)
         return rows.T @ (path.c @ path.a @ path.b) @ columns
+
+
+def model_of(
+    system: System, requirements: Sequence[Requirement], point: Point, replay: Replay
+) -> Model:
+    """Return the model at a point. `replay` is for the users' FMUs in its loops."""
+    watched = [operand for each in requirements for operand in operands_of(each)]
+    return Model(system, requirements, point, black_boxes(system, watched, point, replay))
+
+
+def reduced(closed: Periodic, owner: str) -> Periodic:
+    """Return a system as `triangular`, or refuse one that is not finite."""
+    if all(np.isfinite(matrix).all() for matrix in (closed.a, closed.b, closed.c, closed.d)):
+        return closed.triangular()
+    raise NoLinearModel(
+        f"The loops of {owner} have no finite derivative in science mode.\n"
+        "Fix: look in your law for a root, a norm or a division at zero."
+    )
 
 
 def reachable_axes(effect: Array) -> list[int]:
@@ -185,7 +233,7 @@ def signals_of(member: str, port: Variable) -> list[str]:
 class Recording:
     """One pass of some members through a cycle, with inputs and outputs where wires leave them."""
 
-    frozen: Frozen
+    model: Model
     members: Collection[Member]
     watched: Collection[tuple[str, str]] = ()
     """The members and ports to sample."""
@@ -195,11 +243,11 @@ class Recording:
     """Whether to break the loops, all of whose members must then be given."""
 
     def __post_init__(self) -> None:
-        self.system, self.point, self.tape = self.frozen.system, self.frozen.point, Tape()
-        boxes, members = self.frozen.boxes, self.members
-        broken = self.frozen.thrusting() if self.breaks else []
+        self.system, self.point, self.tape = self.model.system, self.model.point, Tape()
+        boxes, members = self.model.boxes, self.members
+        broken = self.model.thrusting() if self.breaks else []
         self.parts = {m.name: Part(m, self.tape, self.point, boxes.get(m.name)) for m in members}
-        self.effects = {plant.name: self.frozen.effect(plant) for plant in broken}
+        self.effects = {plant.name: self.model.effect(plant) for plant in broken}
         self.plants = {member.name for member in self.system.of_role("plant")}
         self.others = {member.name for member in acting_members(self.system)} - set(self.parts)
         self.periods = {m.name: self.system.ticks_per_period(m) for m in members}
@@ -315,7 +363,7 @@ class Recording:
             if self.breaks and task.loop_break:
                 self._break(part, task.loop_break, task.every, tick)
             if self.breaks and task.name == STEERING:
-                command = ports.FORMATION_ACCELERATION
+                command = FORMATION_ACCELERATION
                 names = signals_of(member.name, command)
                 self._add(PUSHED, names, tick, np.eye(command.size), part.at(command.name))
 

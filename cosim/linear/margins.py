@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from cosim.linear.linearise import COMMANDED, INJECTED
+from cosim.linear.linearise import COMMANDED, INJECTED, Model
 from cosim.linear.periodic import Array, Complex, Periodic, belonging
 from cosim.results.analysis import Loop
 
@@ -22,6 +22,12 @@ INVOLVED = 0.05
 """A loop is blamed for a pole that its gain moves by this share of what any loop's gain does."""
 DECADES = 5.5
 """Each loop is followed down from half its rate by so much."""
+
+
+def fast_loops(model: Model) -> list[Loop]:
+    """Return the drag-free and the pointing loops."""
+    loops = [x for side, _ in model.sides for x in loops_of(side, checked=model.tape.has_slow_law)]
+    return sorted(loops, key=lambda loop: (loop.owner, loop.slot))
 
 
 def loops_of(

@@ -113,12 +113,13 @@ class StabilityJudge:
         return list(operating_points.borrowed_survey(self._scenario, say, brief=True).points)
 
     def _loops(self, point: Point) -> list[Loop]:
-        from cosim.linear import formation, model  # Short runs are spared SciPy.
+        from cosim.linear import formation, linearise, margins  # Short runs are spared SciPy.
 
-        linear = model.model_of(self._system, (), point, operating_points.replayer(self._scenario))
+        replay = operating_points.replayer(self._scenario)
+        model = linearise.model_of(self._system, (), point, replay)
         slots = {each.port for each in self._requirements if each.name not in self._unmodelled}
-        fast = linear.loops() if slots - {"formation"} else []
-        return [*fast, *(formation.formation_loops(linear) if "formation" in slots else ())]
+        fast = margins.fast_loops(model) if slots - {"formation"} else []
+        return [*fast, *(formation.formation_loops(model) if "formation" in slots else ())]
 
 
 def _modelled(system: System, requirements: Sequence[Requirement]) -> tuple[System, dict[str, str]]:

@@ -10,8 +10,8 @@ from scipy.io import savemat
 from cosim.linear.budgets import Powers, budgets_of, mean_powers, noise_powers
 from cosim.linear.export import slot_plants, structs
 from cosim.linear.formation import formation_loops
-from cosim.linear.linearise import AXES, reachable_axes
-from cosim.linear.model import Model, model_of
+from cosim.linear.linearise import AXES, Model, model_of, reachable_axes
+from cosim.linear.margins import fast_loops
 from cosim.linear.scope import orbital_laws
 from cosim.planning import planner
 from cosim.planning.plan import Plan, stability_name
@@ -103,7 +103,7 @@ def find(scenario: Scenario, say: Say = None, flown: Survey | None = None) -> An
     plan = healthy_plan(scenario)
     flown = flown or survey(scenario, say, brief=not plan.requirements)
     first = model_of(plan.system, plan.requirements, flown.points[0], replayer(scenario))
-    loops, powers = first.loops(), Powers()
+    loops, powers = fast_loops(first), Powers()
     if (stable := all(loop.stable for loop in loops)) and plan.requirements:
         others = (noise_powers(dataclasses.replace(first, point=at)) for at in flown.points[1:])
         powers = mean_powers([noise_powers(first), *others])

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -25,7 +24,7 @@ from cosim.studies.batch import cluster
 from cosim.studies.batch.job import Job, Outcome, pack
 from cosim.studies.batch.rows import Journal, Settings, write_csv
 from cosim.verdicts.observations import AnyFigure
-from orbit.errors import DataWarning, InputError, gathering_warnings
+from orbit.errors import InputError, gathering_warnings, warn
 
 Kind = TypeVar("Kind", bound=Reported)
 
@@ -49,7 +48,8 @@ class Batch(abc.ABC, Generic[Kind]):
         self.scenario, self._warned = scenario, dict.fromkeys(warned)
         self.outcomes: dict[int, Outcome] = {}
         self.settings: Callable[[int], Settings] = functools.cache(self.settings_of)
-        self._flying: dict[int, Scenario] = {}
+        self._flying: dict[int, str] = {}
+        """The scenario files of the runs that have not ended."""
 
     @abc.abstractmethod
     def rounds(self) -> Iterator[Sequence[int]]:
@@ -178,19 +178,21 @@ class Batch(abc.ABC, Generic[Kind]):
 
     def _job(self, run: int) -> Job:
         try:
-            scenario = self._flying[run] = self.scenario_of(run)
+            scenario = self.scenario_of(run)
         except InputError as refusal:
             return Job(run, "", {}, refusal=str(refusal))
-        return pack(run, scenario)
+        job, folder = pack(run, scenario), self.folder / formats.RUN_SCENARIOS
+        self._flying[run] = scenario.to_toml(folder) if job.files else job.scenario_toml
+        return job
 
     def _keep(self, outcome: Outcome) -> None:
         """Store a run's scenario and its outcome, and announce it."""
         with self._storing():
-            if scenario := self._flying.pop(outcome.run, None):
+            if text := self._flying.pop(outcome.run, None):
                 path = scenario_path(self.folder, outcome.run)
                 path.parent.mkdir(exist_ok=True)
                 try:
-                    files.write_durably(path, scenario.to_toml(path.parent).encode())
+                    files.write_durably(path, text.encode())
                 except PermissionError:
                     # An earlier try at this run has left the same text, and it is open elsewhere.
                     if not path.is_file():
@@ -208,7 +210,7 @@ class Batch(abc.ABC, Generic[Kind]):
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned[message] = None
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
 
     def _write_rows(self) -> list[Outcome]:
         """Write runs.csv, with the figures last, and return the outcomes in its order."""

@@ -6,7 +6,6 @@ import math
 import os
 import shlex
 import shutil
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -30,7 +29,7 @@ from cosim.verdicts.gaps import why_not_judged
 from cosim.verdicts.requirement import is_named
 from cosim.verdicts.samples import Samples
 from fmus.declaration import Variable, zeros
-from orbit.errors import DataWarning, InputError, gathering_warnings
+from orbit.errors import InputError, gathering_warnings, warn
 
 MOST_EMPTY_ROWS = 30_000_000
 """Rows are kept from the epoch on, so empty ones cost time and disk. This is 35 days at 10 Hz."""
@@ -59,8 +58,7 @@ def judge(
     if not sources:
         raise InputError("There is no data to judge.\nFix: give a file, or a pandas object.")
     warned = list(resolved.warnings)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(gathering_warnings(warned))
+    with gathering_warnings(warned), contextlib.ExitStack() as stack:
         plan = planner.plan(resolved)
         claim = stack.enter_context(claimed(out, resolved.name, resolved))
         with storing("a copy of the data to the temporary folder", "judge it again"):
@@ -158,8 +156,7 @@ def _duration_s(samples: Mapping[Name, Samples], plan: Plan) -> float:
                 "--set epoch=2024-05-11T09:30:00."
             )
         if each.first_s < -each.clock.step_s:
-            message = f"{span} {since}. The rows before the epoch are not judged."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(f"{span} {since}. The rows before the epoch are not judged.")
     return max(s.clock.time(math.ceil(s.last_s / s.clock.step_s - 0.5)) for s in samples.values())
 
 
@@ -168,11 +165,8 @@ def _say_what_to_leave_out(plan: Plan, samples: Mapping[Name, Samples], scenario
     rows = range(1, len(scenario["requirement"]) + 1)
     own = {own_requirement(scenario, plan.system, number).name for number in rows}
     names = [each.name for each in plan.requirements]
-    lacking = [
-        each.name
-        for each in plan.requirements
-        if each.name not in own and why_not_judged(each, samples.get((each.member, each.port)))
-    ]
+    others = (each for each in plan.requirements if each.name not in own)
+    lacking = [r.name for r in others if why_not_judged(r, samples.get((r.member, r.port)))]
 
     def widest_group(name: str) -> str:
         groups = (name.rsplit(".", k)[0] for k in reversed(range(name.count(".") + 1)))
@@ -180,9 +174,7 @@ def _say_what_to_leave_out(plan: Plan, samples: Mapping[Name, Samples], scenario
 
     if lacking:
         groups = ",".join(dict.fromkeys([*plan.left_out, *map(widest_group, lacking)]))
-        warnings.warn(
+        warn(
             f"The data cannot show {len(lacking)} of the requirements. If they are verified "
-            f"elsewhere, leave them out with --set {shlex.quote(f'verdict.without={groups}')}",
-            DataWarning,
-            stacklevel=2,
+            f"elsewhere, leave them out with --set {shlex.quote(f'verdict.without={groups}')}"
         )

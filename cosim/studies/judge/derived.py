@@ -44,13 +44,8 @@ _SUN_STEP_S = 3600.0
 
 def state_variables(system: System) -> dict[Name, Variable]:
     """Return the signals from which errors are derived. An orbit may go by either name."""
-    return {
-        (member.name, variable.name): variable
-        for role, variables in {"plant": _STATE, "orbit": _STATE[1:]}.items()
-        for member in system.members
-        if member.role == role
-        for variable in variables
-    }
+    plants = {(plant.name, v.name): v for plant in system.of_role("plant") for v in _STATE}
+    return plants | {(m.name, v.name): v for m in system.of_role("orbit") for v in _STATE[1:]}
 
 
 def with_derived(
@@ -105,10 +100,8 @@ def _checked(given: Mapping[Name, Signal], port: str, *members: str) -> Blocks |
             lengths = np.linalg.norm(rows, axis=1)
             for row in np.flatnonzero((lengths < limits.least) | (lengths > limits.most))[:1]:
                 found = f"{lengths[row]:.6g} {limits.unit}".strip()
-                raise InputError(
-                    f"{member}/{port} has the length {found} at {times[row]:.10g} s.\n"
-                    f"Fix: {limits.fix}."
-                )
+                cause = f"{member}/{port} has the length {found} at {times[row]:.10g} s"
+                raise InputError(f"{cause}.\nFix: {limits.fix}.")
             if (is_whole := ~np.isnan(lengths)).any():
                 yield times[is_whole], rows[is_whole]
 
@@ -200,9 +193,7 @@ def _pointing_errors(
         sun = np.ones((len(times), 3))
         if roll_limit:
             knots = np.arange(times[0], times[-1] + 2 * _SUN_STEP_S, _SUN_STEP_S)
-            sun = np.transpose(
-                [np.interp(times, knots, x) for x in almanac(epoch, knots)[:, SUN].T]
-            )
+            sun.T[:] = [np.interp(times, knots, x) for x in almanac(epoch, knots)[:, SUN].T]
         rows = np.hstack([quaternions, sun, *(states(times) for states in followers)])
         errors = loop((), rows, (own == 0, roll_limit))
         errors[np.isnan(rows).any(axis=1)] = np.nan

@@ -2,7 +2,6 @@
 
 import functools
 import re
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -13,7 +12,7 @@ from cosim.scenario.names import element_names, find_element
 from cosim.studies.judge.sources import Clock, Series
 from cosim.verdicts.samples import BLOCK_ROWS, Blocks
 from fmus.declaration import Variable
-from orbit.errors import BadValue, DataWarning, InputError
+from orbit.errors import BadValue, InputError, warn
 from orbit.maths import Array
 from orbit.readers.table import Column, column_of, folded
 from orbit.readers.text import quote
@@ -56,10 +55,8 @@ class Headings:
                 self._map(signal, column_of(heading))
         # A signal that the user has mapped is not also taken from its usual heading.
         taken = {target[:2] for target in self._targets.values()}
-        usual = (self._spellings("/".join(name), Target(name)).items() for name in known)
-        self._targets = {
-            h: t for each in usual for h, t in each if t[:2] not in taken
-        } | self._targets
+        usual = (pair for n in known for pair in self._spellings("/".join(n), Target(n)).items())
+        self._targets = {key: each for key, each in usual if each[:2] not in taken} | self._targets
 
     def is_wanted(self, origin: str, heading: str) -> bool:
         """Tell whether a heading holds a signal that is needed, and note that it is there."""
@@ -96,8 +93,7 @@ class Headings:
                 f"\nFix: use headings such as {example}[1], or --column '{example}[1]=HEADING'."
             )
         if ignored:
-            message = f"These headings name no signal, and are ignored: {ignored}."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(f"These headings name no signal, and are ignored: {ignored}.")
         return {
             name: Signal(
                 functools.partial(_joined, [own[span] for span in sorted(own)]),

@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import os
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -20,16 +20,14 @@ from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, row_times, seconds_since, stated_unit
 from orbit.readers.table import Column, column_of, folded, read_table
-from orbit.readers.text import Place, quote
+from orbit.readers.text import File, Place, quote
 from orbit.time.timescales import Epoch
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-Data: TypeAlias = (
-    "str | os.PathLike[str] | pandas.DataFrame | pandas.Series | xarray.Dataset | xarray.DataArray"
-)
+Data: TypeAlias = "File | pandas.DataFrame | pandas.Series | xarray.Dataset | xarray.DataArray"
 Stored: TypeAlias = "NDArray[np.generic] | h5py.Dataset"
 
 MAX_TABLE_BYTES = 10**12
@@ -135,9 +133,7 @@ class Opener:
         names = {k: c.name for k, c in enumerate(table.columns) if not _is_usual_time(c)}
         folder = self.stack.enter_context(tempfile.TemporaryDirectory(prefix="dragfree-"))
         file = self.stack.enter_context(h5py.File(Path(folder) / "rows.h5", "w", rdcc_nbytes=0))
-        create = functools.partial(
-            file.create_dataset, None, 0, float, maxshape=(None,), chunks=8192
-        )
+        create = partial(file.create_dataset, None, 0, float, maxshape=(None,), chunks=8192)
         times, kept = create(), {k: create() for k in names if self.is_wanted(str(path), names[k])}
         for part in table.parts() if kept else ():
             _append(times, row_times(part, self.epoch)[1])

@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cosim.linear.budgets import Powers, budgets_of, mean_powers, noise_powers
-from cosim.linear.model import Model, model_of
+from cosim.linear.linearise import Model, model_of
+from cosim.linear.margins import fast_loops
 from cosim.planning.plan import Plan
 from cosim.results.analysis import Budget, Loop
 from cosim.scenario import Scenario
@@ -60,7 +61,7 @@ class GainEvaluator:
 
     def trial(self, values: Gains) -> Trial:
         """Judge the scenario with these keys changed."""
-        loops = (model := self._model(values)).loops()
+        loops = fast_loops(model := self._model(values))
         powers = noise_powers(model) if all(loop.stable for loop in loops) else {}
         for name, sources in powers.items():
             factors = self._factors.get(name, {})

@@ -18,7 +18,7 @@ import cosim
 from cosim.cli import main
 from cosim.planning import catalogue
 from cosim.studies.batch import cluster, job
-from cosim.studies.sweep.search import Search
+from cosim.studies.sweep import Search
 from cosim.verdicts import Requirement
 from tests.cosim import toy_mission
 from tests.cosim.reports.browser import look_at
