@@ -21,6 +21,7 @@ def test_the_controllers_fly_one_plant_and_a_failure_hides_nothing(tmp_path, cap
     assert status == 1
     assert "emc: fail, mpc: fail, hinf: fail." in text
     assert (tmp_path / "report.html").exists()
+    assert text.rstrip().endswith(str(tmp_path / "report.html"))
 
     # Until the loops close, one seed gives one flight.
     early, late = (

@@ -268,3 +268,15 @@ def test_a_strict_run_fails_its_test_unless_all_pass(dragfree_run, tmp_path):
 def test_the_strict_flag_reaches_the_fixture(users_project):
     users_project.makepyfile("def test_it(dragfree_run): dragfree_run('nggm-inline', duration=1)")
     users_project.runpytest_inprocess("--dragfree-strict").assert_outcomes(failed=1)
+
+
+def test_the_fixture_flies_a_replaced_unit_again_once_its_file_changes(dragfree_run, tmp_path):
+    for thrust_n in (2e-4, 3e-4):
+        (tmp_path / "steady.py").write_text(
+            "from fmus import Controller\n"
+            "class Steady(Controller):\n"
+            "    def step(self, time, inputs):\n"
+            f"        return {{'thrust_command': [{thrust_n}] * 8}}\n"
+        )
+        run = dragfree_run("nggm-inline", duration=5, replace={"gnc1": tmp_path / "steady.py"})
+        assert run["gnc1/thrust_command"].values[-1] == pytest.approx([thrust_n] * 8)
