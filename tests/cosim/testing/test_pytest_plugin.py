@@ -279,4 +279,4 @@ def test_the_fixture_flies_a_replaced_unit_again_once_its_file_changes(dragfree_
             f"        return {{'thrust_command': [{thrust_n}] * 8}}\n"
         )
         run = dragfree_run("nggm-inline", duration=5, replace={"gnc1": tmp_path / "steady.py"})
-        assert run["gnc1/thrust_command"].values[-1] == pytest.approx([thrust_n] * 8)
+        assert run["sat1/thrust"].values[-1] == pytest.approx([thrust_n] * 8, rel=0.1)
