@@ -7,8 +7,9 @@ import subprocess
 import pytest
 from fmpy.fmi1 import FMICallException
 
+from fmus.onboard.nggm import nggm_gnc_component
 from fmus.toolchain.blueprint import Blueprint
-from fmus.toolchain.build import build_blueprint
+from fmus.toolchain.build import build_blueprint, build_fmu
 from fmus.toolchain.compiler import host_target, package_folder, tuned_target, zig_cc
 from tests.fmus.hosting import Hosted, toy_fmu
 from tests.fmus.toolchain.toys import toy
@@ -54,9 +55,10 @@ def test_a_stop_before_the_start_is_refused():
 
 
 def test_any_list_of_references_is_served_as_if_one_at_a_time():
-    whole, singly = (experiment("native", 1.0).step().fmu for _ in range(2))
-    count = len(Hosted(toy_fmu("native")).description.modelVariables)
-    for first, size in itertools.product(range(count + 2), range(6)):
+    hosts = [Hosted(build_fmu(nggm_gnc_component())).start() for _ in range(2)]
+    whole, singly = (hosted.fmu for hosted in hosts)
+    count = len(hosts[0].description.modelVariables)
+    for first, size in itertools.product(range(count + 2), (0, 3, 4, 9)):
         stretch = [*range(first, first + size)]
         # The second list has the ends and the length of a stretch, but is none.
         for listed in stretch, stretch[:1] + stretch[-2:0:-1] + stretch[1:][-1:]:

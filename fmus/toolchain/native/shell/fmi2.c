@@ -49,19 +49,19 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
 
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return STATUS(enter_initialization(c)); }
 
-/* Tell whether a list names neighbouring ports among the first `size`, which one copy can move. */
-INLINE int is_stretch(const Instance *instance, const fmi2ValueReference vr[], size_t count, size_t size) {
-    size_t first = count ? vr[0] - FIRST_INPUT : size;
-    return first < size && count <= size - first && vr[count - 1] - vr[0] == count - 1 &&
-           !memcmp(vr, instance->port_references + first, count * sizeof *vr);
+/* Tell whether a list goes on with four neighbours among the first `size` ports. They move as one. */
+INLINE int four_follow(const Instance *instance, const fmi2ValueReference vr[], size_t left, int size) {
+    return left >= 4 && size >= 4 && vr[0] - FIRST_INPUT <= size - 4u &&
+           !memcmp(vr, instance->port_references + (vr[0] - FIRST_INPUT), 4 * sizeof *vr);
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
                        fmi2Real values[]) {
     if (prepare_to_get(c)) return fmi2Error;
-    if (is_stretch(c, vr, count, INPUTS + OUTPUTS))
-        return memcpy(values, VALUES_OF(c) + vr[0], count * sizeof *values), fmi2OK;
     for (size_t k = 0; k < count; k++) {
+        for (; four_follow(c, vr + k, count - k, INPUTS + OUTPUTS); k += 4)
+            memcpy(values + k, VALUES_OF(c) + vr[k], 4 * sizeof *values);
+        if (k == count) break;
         if (vr[k] >= VALUES) return STATUS(no_such_real(c, vr[k]));
         values[k] = VALUES_OF(c)[vr[k]];
     }
@@ -71,10 +71,11 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t co
 fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
                        const fmi2Real values[]) {
     if (!c) return fmi2Error;
-    if (is_stretch(c, vr, count, INPUTS))
-        return memcpy(VALUES_OF(c) + vr[0], values, count * sizeof *values), fmi2OK;
-    for (size_t k = 0; k < count; k++)
-        if (set_value(c, vr[k], values[k])) return fmi2Error;
+    for (size_t k = 0; k < count; k++) {
+        for (; four_follow(c, vr + k, count - k, INPUTS); k += 4)
+            memcpy(VALUES_OF(c) + vr[k], values + k, 4 * sizeof *values);
+        if (k < count && set_value(c, vr[k], values[k])) return fmi2Error;
+    }
     return fmi2OK;
 }
 
