@@ -68,7 +68,7 @@ def compare_masters() -> None:
         write_system(RING, blueprints, Path(folder), "ring", 1e6, None)
         trials = {
             "compiled master": lambda: ours("compiled", 200),
-            "plain FMPy loop": lambda: ours("fmpy", 1),
+            "plain Python loop": lambda: ours("fmpy", 1),
             "libcosim": lambda: libcosim(Path(folder, SSP_FILE), 5 * CHUNK),
         }
         costs = in_turn(trials)

@@ -53,14 +53,14 @@ def written(write: Callable[..., Path], *arguments: int) -> Path:
 @functools.cache
 def warmed(*arguments: object) -> None:
     """Fill the caches for a command."""
-    dragfree(*arguments, "--duration", "1 d")
+    dragfree(*arguments)
 
 
 @functools.cache
 def run(scenario: object, duration: str, cold: bool = False) -> Cost:
     """Time `dragfree run` once in each round."""
     if not cold:
-        warmed("run", scenario)
+        warmed("run", scenario, "--duration", duration)
     return dragfree("run", scenario, "--duration", duration, cold=cold)
 
 
@@ -125,7 +125,7 @@ def dense_law() -> Rows:
 
 def propagate() -> Rows:
     """Propagate one orbit from an empty cache, and many beside satkit."""
-    warmed(*ORBIT)
+    warmed(*ORBIT, "--duration", "1 d")
     first, warm = (dragfree(*ORBIT, "--duration", "90 min", cold=c).cpu_s for c in (True, False))
     yield "The first propagate of one orbit, over a warm one", first / warm
     ours, theirs = further_day_s(*ORBIT, days=(1, 101)), peer_day_s("satkit_orbit.py", 20 * DAY_S)

@@ -9,12 +9,12 @@ The functions here take plain data, as TOML or JSON gives it, and return it in t
 import json
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from orbit.errors import InputError
-from orbit.maths import Array
+
+if TYPE_CHECKING:
+    from orbit.maths import Array
 
 FORMAT_VERSION = 2
 """The version of scenario files and of all stored results. Raising it needs a migration here."""
@@ -132,11 +132,13 @@ def envelope_descriptions(
     return {name: of_recorded(name) if text is None else text for name, text in found.items()}
 
 
-def extreme_times(envelope: Mapping[str, Array], end_s: float) -> tuple[Array, Array]:
+def extreme_times(envelope: Mapping[str, "Array"], end_s: float) -> "tuple[Array, Array]":
     """Return when an envelope's extremes came. An older digest does not say.
 
     Each then takes the end of its span, so that it does not precede its cause.
     """
+    import numpy as np  # `dragfree list` imports this module, and needs no NumPy.
+
     if "minimum_time" in envelope:
         return envelope["minimum_time"], envelope["maximum_time"]
     starts, lows = envelope["time"], envelope["minimum"]

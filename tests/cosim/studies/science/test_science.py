@@ -116,8 +116,9 @@ def test_a_runs_figure_is_the_budgets_sum_and_shows_a_poor_laser(usual, tmp_path
         for k, settings in enumerate([{}, SHORT | {"laser.noise": 1e-3}])
     ]
     good, poor = (run.figures["science.geoid_error"].value for run in runs)
-    # The figure takes the calibration as exact, where the command fits it.
-    assert good == pytest.approx(usual.summary["cumulative_m"], rel=0.05)
+    # The figure takes the calibration as exact, so it lacks what the command's fit leaves.
+    left = np.linalg.norm(usual.summary["sources"]["accelerometer.scale_error"])
+    assert np.hypot(good, left) == pytest.approx(usual.summary["cumulative_m"], rel=0.05)
     assert poor > 1000 * good
     compared = cosim.compare(*runs, out=tmp_path / "both").figures
     assert [each["science.geoid_error"] for each in compared.values()] == [good, poor]
