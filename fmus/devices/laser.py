@@ -1,6 +1,5 @@
 """The laser that measures the distance of a pair, and the tilt sensor that sees its beam."""
 
-import operator
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -53,7 +52,7 @@ class Laser(Device):
         yield Part((_LASER,), _PARTNER, outputs, states=(state, distance), curves=(curve,))
         first = bind(navigation.at_start, motion).into((RANGE, _ATTITUDE))
         yield device.at_start("first_range", first)
-        add = bind(operator.add, pushes.summed, DELTA_V).into(pushes.summed)
+        add = bind(navigation.add_tick, pushes.summed, DELTA_V).into(pushes.summed)
         yield periodic(Stage.SENSE, device.MOVE, add)
         read = bind(navigation.read_range, _LASER.variables, LEADER, _OWN, _PARTNER, truth.seen())
         read = read.into((RANGE, distance, _POINTING_ERROR))

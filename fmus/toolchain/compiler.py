@@ -128,9 +128,10 @@ def zig() -> Path:
 
 def _compile_object(name: str, files: Mapping[str, str], options: list[str]) -> Path:
     def compile_into(folder: Path) -> None:
-        include, made = package_folder("fmpy") / "c-code", folder / "unit.o"
+        include = package_folder("fmpy") / "c-code"
         with written_out(files, folder) as sources:
-            zig_cc([*options, "-I", str(include), "-c", name, "-o", str(made)], sources)
+            # The linker takes a % in the path of its output for a pattern, so that is relative.
+            zig_cc([*options, "-I", str(include), "-c", name, "-o", "../unit.o"], sources)
 
     key = digest(name, sorted(files.items()), options, zig().stat().st_size)
     return cached_folder("objects", key, compile_into) / "unit.o"

@@ -230,6 +230,11 @@ def compare_range(measured: Expr, true: Expr, motion: Motion) -> tuple[Expr, Exp
     return measured - true, motion.attitude
 
 
+def add_tick(summed: Expr, delta_v: Expr) -> Expr:
+    """Add the delta-v at the end of a tick to `Pushes.summed`."""
+    return summed + delta_v
+
+
 def correct_path(pushes: Pushes, delta_v: Expr, excess: Expr) -> tuple[Pushes, Expr, Expr]:
     """At a whole second, return two displacements in m that the laser would otherwise miss.
 

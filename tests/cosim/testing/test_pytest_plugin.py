@@ -67,16 +67,17 @@ def test_a_users_suite_shares_runs_explains_failures_and_fills_junit(users_proje
     users_project.makepyfile(test_design=SUITE)
     users_project.makeconftest(
         """
-        import cosim, pytest
+        import pytest
+        from cosim.testing import runs
 
         @pytest.fixture(scope="session", autouse=True)
         def count_flights():
-            fly = cosim.run
+            fly = runs.run
             def counted(*arguments, **options):
                 with open("flights", "a") as log:
                     log.write("x")
                 return fly(*arguments, **options)
-            cosim.run = counted
+            runs.run = counted
         """
     )
     keep = [] if options else ["--dragfree-out=kept"]
