@@ -8,12 +8,11 @@ import re
 import shlex
 import subprocess
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from cosim.results.formats import REPORT, current, stand_ins
-from orbit.errors import DataWarning, RunError
+from orbit.errors import RunError, warn
 
 _PAUSES_S = (0.02, 0.1, 0.3)
 """Virus scanners and indexers hold a new file for a moment."""
@@ -89,7 +88,7 @@ def discard_report(folder: Path) -> None:
     path = folder / REPORT
     if not removed(path, *stand_ins(path).values()):
         message = f"{path} is out of date, and another program keeps it from being removed."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
 
 
 def _publish(partial: Path, path: Path) -> None:
@@ -98,11 +97,9 @@ def _publish(partial: Path, path: Path) -> None:
         partial.replace(path.with_stem(f"{path.stem}.new{max(earlier, default=0) + 1}"))
     settle(path)
     if (place := current(path)) != path:
-        warnings.warn(
+        warn(
             f"{path} cannot be replaced; another program may have it open. Its new content is in "
-            f"{place.name}, which takes its place on the next write or --resume.",
-            DataWarning,
-            stacklevel=2,
+            f"{place.name}, which takes its place on the next write or --resume."
         )
 
 

@@ -9,7 +9,6 @@ import io
 import json
 import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +21,7 @@ from cosim.results.files import write_durably
 from cosim.results.formats import changes_between, package_versions
 from cosim.simulation.recorder import Recorder
 from cosim.simulation.targets.programs import BOARDS
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 CHECKPOINT_VERSION = 3
 """Raise it when a saved state changes its meaning. The run of an older one is flown again."""
@@ -147,7 +146,7 @@ class Checkpoint:
             raise OutdatedError("the run now records or judges other signals")
         if upgrades:
             message = f"Resuming with other packages, so not bit for bit: {upgrades}."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
 
     def _refusal(self, cause: str, fix: str = "restore it from a copy") -> InputError:
         return InputError(

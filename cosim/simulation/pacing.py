@@ -2,11 +2,10 @@
 
 import contextlib
 import time
-import warnings
 from collections.abc import Iterator
 
 from cosim.verdicts.observations import Measured
-from orbit.errors import DataWarning
+from orbit.errors import warn
 
 
 class Pacer:
@@ -37,7 +36,7 @@ class Pacer:
             return []
         if self._missed:
             message = f"{self._missed} of {self._ticks} paced ticks ended after their deadlines."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         missed, late = f"Of {self._ticks} paced ticks", "How late a tick began"
         return [
             Measured("real_time.missed_deadlines", self._missed, "1", missed),

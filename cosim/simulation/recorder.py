@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import TypeAlias
@@ -24,7 +23,7 @@ from cosim.verdicts.samples import Samples, any_in_row
 from cosim.verdicts.spectrum import SEGMENT_S, Welch, decimation_for, standard_segment
 from cosim.verdicts.stream import Array, Batch, Clock, Stream, exact
 from fmus.declaration import Variable, zeros
-from orbit.errors import DataWarning
+from orbit.errors import warn
 
 Name: TypeAlias = tuple[str, str]
 """A member and one of its ports."""
@@ -317,7 +316,7 @@ class Recorder:
         if missing > 1:
             share = f"{100 * missing / len(judged):.3g} %"
             text = f"{share} of the rows of {'/'.join(name)} are missing, and are left out."
-            warnings.warn(text, DataWarning, stacklevel=2)
+            warn(text)
         for start_s, stop_s in samples.gaps:
             if stop_s > settled_s + samples.long_gap_s:
                 text = f"{name[1]} has a gap of {stop_s - start_s:.6g} s from {start_s:.10g} s"

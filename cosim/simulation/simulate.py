@@ -6,7 +6,6 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -24,7 +23,7 @@ from cosim.simulation.stability import StabilityJudge
 from cosim.simulation.store import RunOptions, Store
 from cosim.simulation.targets.link import prepare_target
 from cosim.verdicts.stream import Clock, exact
-from orbit.errors import DataWarning, InputError
+from orbit.errors import InputError, warn
 
 ADVANCE_WALL_S = 0.3
 """The chunks are sized to take this long, so that Ctrl-C and the progress bar answer promptly."""
@@ -55,7 +54,7 @@ def simulate(
     except OutdatedError as cause:
         # The scenario determines the run, so flying it again is a migration that always works.
         message = f"The checkpoint cannot be resumed, because {cause}. So the run starts again."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
         assert store is not None
         store.resume = False
         return simulate(plan, scenario, store, options)
@@ -176,7 +175,7 @@ def _save(master: OpenMaster, checkpoint: Checkpoint) -> bool:
         state = master.save_state()
     except InputError as error:
         cause = str(error).splitlines()[0]
-        warnings.warn(f"This run saves no more checkpoints. {cause}", DataWarning, stacklevel=2)
+        warn(f"This run saves no more checkpoints. {cause}")
         return False
     # While another program holds the files, the checkpoint before this one stays good.
     with contextlib.suppress(PermissionError):

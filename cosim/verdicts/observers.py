@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ import numpy as np
 from cosim.verdicts.observations import Event, Figure, Finding, Measured
 from cosim.verdicts.stream import Array, Batch, Clock, Consumer, Tally
 from gnc.input_checks import CAUSES
-from orbit.errors import DataWarning
+from orbit.errors import warn
 
 MAX_EVENTS = 1000
 """The most events kept for one mode or finding, so that chatter cannot fill the memory."""
@@ -138,7 +137,7 @@ class StatusLog(ModeLog):
         for value in dict.fromkeys(rows[rows != 0].tolist()):
             if cause := self._unsaid.pop(value, None):
                 doubt = f"{self.member} doubts an input: {self.labels[value]}"
-                warnings.warn(f"{doubt}. Likely cause: {cause}.", DataWarning, stacklevel=2)
+                warn(f"{doubt}. Likely cause: {cause}.")
 
     def events(self) -> list[Event]:
         """Return a finding for each spell."""
