@@ -2,8 +2,7 @@
 
 Each signal is contiguous, and its track writes the rows straight to their place in the file.
 The file lives beside the checkpoint until the run ends, since its later rows are still blank.
-Signals with no unit, mostly flags that deflate to almost nothing, wait in files of their own
-and join it then.
+Flags and modes, which deflate to almost nothing, wait in files of their own and join it then.
 """
 
 import contextlib
@@ -217,7 +216,10 @@ class SignalFile:
         return {track: len(track.clock.rows(0.0, self.duration_s)) for track in self.tracks}
 
     def _is_deflated(self, track: Track) -> bool:
-        return track.variable.unit == "1" and self._planned[track] >= SLAB_ROWS
+        # The means of a user's signal with no unit are noise, which is slow to deflate.
+        variable = track.variable
+        is_flag = variable.unit == "1" and (variable.kind, variable.record) != ("number", "mean")
+        return is_flag and self._planned[track] >= SLAB_ROWS
 
     def _fill(self, path: Path, lengths: dict[Track, int], durably: bool) -> dict[Track, int]:
         offsets = self._lay_out(path, lengths)
