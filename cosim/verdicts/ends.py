@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.fft import irfft, rfft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cosim.verdicts import kernels, spectrum
 from cosim.verdicts.stream import Array
@@ -24,13 +25,15 @@ UNLIKE_THE_REST = 1.5
 """A step that stands out this many times more than any before it is an event, and not noise."""
 _FALSE_ALARMS, _RARE_SIGMAS = 1e-5, 5.2
 """The chance that steady noise passes for an event at one end, and a step that is as rare."""
-_SPARED = 100
-"""A huge signal far below the band is whitened this much less, to shorten the filter's delay."""
 _MEMORY = 32
 """A step is measured against the prediction from so many samples, and sought among as many."""
 _FEWEST_SAMPLES = 4
 _COARSER = 8
 """Steps further from the end are sought in the means of so many samples, and so on."""
+_IN_A_CYCLE, _HISTORY, _ORDER = 8, 440, 40
+"""Last cycles are predicted as means: so many in a cycle, in the fit and in one prediction."""
+_SURPRISING = 2.0
+"""Errors of prediction with this many times the energy of any before them are an event."""
 
 
 def hides_an_event(
@@ -40,21 +43,33 @@ def hides_an_event(
 
     `noise` is the largest share of the `bound` that the record's steady noise may have.
     """
-    # A lasting jump of height h has the transform h / (2 pi f), whatever its time.
+
+    def height_at(hz: Array) -> Array:
+        # A lasting jump of height h has the transform h / (2 pi f), whatever its time.
+        return bound(hz) * 2 * np.pi * hz * (welch.weighted_s / 2) ** 0.5
+
     centres = np.sqrt(edges[:-1] * edges[1:])
-    heights = MATTERS_ABOVE * bound(centres) * 2 * np.pi * centres * (welch.weighted_s / 2) ** 0.5
     steady = welch.density()[1]
-    for samples, rows in welch.ends():
+    for rows, samples, means in welch.ends():
         scales = [(rows[elements], welch.step_s / welch.decimation)]
         scales += [(samples[elements], welch.step_s)]
         # From a quarter of the longest period on, a jump shows as a burst.
         while _MEMORY * scales[-1][1] < 0.25 / edges[0]:
             finer, step_s = scales[-1]
-            blocks = finer[:, finer.shape[1] % _COARSER :].reshape(len(finer), -1, _COARSER)
-            scales.append((blocks.mean(axis=2), _COARSER * step_s))
+            scales.append((spectrum.block_means(finer, _COARSER), _COARSER * step_s))
         for series, step_s in scales:
-            least = heights[centres * step_s <= 0.5].min(initial=math.inf)
+            least = MATTERS_ABOVE * height_at(centres[centres * step_s <= 0.5]).min(initial=np.inf)
             if any(_ends_in_a_jump(values, least) for values in series):
+                return True
+        for edge in edges[[0, -1]]:
+            wanted = 1 / (_IN_A_CYCLE * edge * welch.step_s)
+            series, width = (means, welch.block) if wanted >= welch.block else (samples, 1)
+            block = max(round(wanted / width), 1)
+            step_s = block * width * welch.step_s
+            blocks = spectrum.block_means(series[elements, -_HISTORY * block :], block)
+            lines = (np.linspace(0, 0.5, 2 * _MEMORY) / step_s).clip(edges[0], edges[-1])
+            least = (1 - noise**2) ** 0.5 * height_at(lines) * np.sinc(lines * step_s)
+            if any(_ends_unpredictably(values, lines * step_s, least) for values in blocks):
                 return True
         for element in elements if samples.shape[1] >= _FEWEST_SAMPLES else ():
             if _ends_in_a_burst(welch, samples[element], steady[element], edges, bound, noise):
@@ -80,6 +95,32 @@ def _ends_in_a_jump(values: Array, least_height: float) -> bool:
     unusual = max(UNLIKE_THE_REST * earlier.max(), _RARE_SIGMAS * np.sqrt(np.mean(earlier**2)))
     last, norms = np.abs(matched[: -memory - 1 : -1]), np.sqrt(np.cumsum(whitener**2))
     return bool(np.any((last > norms**2) & (last > unusual * norms)))
+
+
+def _ends_unpredictably(values: Array, cycles: Array, least: Array) -> bool:
+    """Find last cycles that a linear prediction, fitted to the values before them, does not give.
+
+    Beside a strong tone just outside the band, the end's spectrum takes them for part of it. They
+    count if they are as strong as a jump of `least` at one of the frequencies, in `cycles` a value.
+    """
+    changes = np.diff(values)
+    if len(changes) < 5 * _MEMORY:
+        return False
+    lagged = sliding_window_view(changes - changes.mean(), min(_ORDER, len(changes) // 8) + 1)
+    moments = lagged[:-_MEMORY].T @ lagged[:-_MEMORY]
+    moments = moments + moments[::-1, ::-1]  # A steady signal is as predictable backwards.
+    floor = 1e-13 * moments[0, 0] + 1e-6 * least.min() ** 2
+    whitener = np.linalg.inv(moments + floor * np.eye(len(moments)))[0]
+    errors = lagged @ whitener[::-1]
+    for count in _IN_A_CYCLE, 2 * _IN_A_CYCLE, _MEMORY:
+        energy = np.convolve(errors**2, np.ones(count), "valid")
+        if energy[-1] > _SURPRISING * energy[:-_MEMORY].max():
+            filtering = sum(tap * np.eye(count, k=-lag) for lag, tap in enumerate(whitener))
+            event = np.linalg.solve(filtering, errors[-count:])
+            phases = np.exp(-2j * np.pi * np.outer(cycles, np.arange(count)))
+            if np.any(np.abs(phases @ event) > least):
+                return True
+    return False
 
 
 def _ends_in_a_burst(
@@ -117,8 +158,6 @@ def _ends_in_a_burst(
         return False
     # Cutting the record off spreads what lies outside the band into it. So it is continued by its
     # best linear prediction, in which the whitened noise stops at the last sample.
-    spared = np.maximum(steady / _SPARED, np.minimum(steady, _SPARED**2 * allowed))
-    steady = np.where(frequency < 0.6 * edges[0], spared, steady)
     model = np.maximum(steady, MATTERS_ABOVE**2 * allowed)
     return is_loud(np.abs(rfft(_whitened(tapered, model), length)) ** 2 * model)
 

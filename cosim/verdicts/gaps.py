@@ -17,7 +17,7 @@ from cosim.verdicts import judges
 from cosim.verdicts.judges import MagnitudeJudge, Progress, SpectrumJudge
 from cosim.verdicts.requirement import Requirement, Verdict
 from cosim.verdicts.samples import Samples, any_in_row
-from cosim.verdicts.spectrum import SEGMENTS_SPAN, Welch
+from cosim.verdicts.spectrum import SEGMENTS_SPAN, End, Welch
 from cosim.verdicts.stream import Array, Batch
 
 DROPOUTS_IN_A_SEGMENT = 300
@@ -46,7 +46,7 @@ class GappyWelch(Welch):
         self._longest = max(int(segment_s / self._row_s / DROPOUTS_IN_A_SEGMENT), 3)
         self._open = self._before = np.empty((0, samples.size))
         """The rows of an unended gap, as far as it could be a dropout, and the last ones taken."""
-        self._ended: list[tuple[Array, Array]] = []
+        self._ended: list[End] = []
         self._dropouts = [Counter[int]() for _ in range(samples.size)]
         self._leaked = np.zeros(samples.size)
         self.taken = 0
@@ -83,7 +83,7 @@ class GappyWelch(Welch):
             power[element] /= np.maximum(1 + gained / self.taken, 0.1)
         return frequency, power
 
-    def ends(self) -> list[tuple[Array, Array]]:
+    def ends(self) -> list[End]:
         """Return those of each stretch."""
         return self._ended + super().ends()
 

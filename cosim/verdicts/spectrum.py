@@ -7,6 +7,7 @@ quarters, so that an event reads the same within 5 % wherever it falls between t
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,16 @@ BOXCARS = 6
 MAX_DECIMATION = 20
 END_ROWS = 2048
 """So many rows are kept from each end, as the filter all but loses the outermost."""
+MEANS_IN_A_SEGMENT, END_MEANS = 400, 2200
+"""Each end also keeps block means over the span of a pass, to predict slow signals from."""
+
+
+class End(NamedTuple):
+    """What leads to one end of a stretch, at three rates. Each is (size, count)."""
+
+    rows: Array
+    samples: Array
+    means: Array
 
 
 def bin_edges(band: tuple[float, float]) -> Array:
@@ -97,6 +108,7 @@ class Welch(Consumer):
     """Sums the periodograms of every element of a stream over a window of rows."""
 
     STATE = ("head", "tail", "unfiltered", "first", "samples", "segments", "squares")
+    STATE += ("early", "late", "unaveraged")
 
     def __init__(
         self, clock: Clock, size: int, rows: range, segment_s: float, decimation: int = 1
@@ -106,6 +118,7 @@ class Welch(Consumer):
         self.length = max(2 * math.floor(segment_s / self.step_s / 2 + 1e-9), 4)
         # One more sample of overlap makes up for those that the filter needs to fill.
         self.hop = max(self.length // 4 - (decimation > 1), 1)
+        self.block = max(self.length // MEANS_IN_A_SEGMENT, 1)
         self.frequency = np.arange(self.length // 2 + 1) / (self.length * self.step_s)
         self.segments = 0
         self.squares = np.zeros((size, self.length + 2))
@@ -120,6 +133,10 @@ class Welch(Consumer):
         """How many of the latest rows the next sample is made of."""
         self.first = self.samples = np.empty((self.size, 0))
         """The samples of the first segment, and those that are held for the next."""
+        self.early = self.late = np.empty((self.size, 0))
+        """The first and the latest block means."""
+        self.unaveraged = 0
+        """How many of the latest samples are in no mean yet."""
 
     @property
     def independent_segments(self) -> float:
@@ -142,6 +159,12 @@ class Welch(Consumer):
         data = np.ascontiguousarray(np.hstack([self.samples, *new]))
         if self.first.shape[1] < self.length:
             self.first = data[:, : self.length].copy()
+        fresh = data[:, self.samples.shape[1] - self.unaveraged :]
+        self.unaveraged = fresh.shape[1] % self.block
+        means = block_means(fresh[:, : fresh.shape[1] - self.unaveraged], self.block)
+        if self.early.shape[1] < END_MEANS:
+            self.early = np.hstack([self.early, means])[:, :END_MEANS]
+        self.late = np.hstack([self.late, means])[:, -END_MEANS:]
         segments = kernels.taper(data, self.hop, window(self.length))
         if count := segments.shape[1]:
             parts = np.fft.rfft(segments).view(float)
@@ -159,10 +182,11 @@ class Welch(Consumer):
         power = self.squares[:, ::2] + self.squares[:, 1::2]
         return self.frequency, power * (scale / power_gain(self.length, self.decimation))
 
-    def ends(self) -> list[tuple[Array, Array]]:
-        """Return the samples and the rows that lead to each end, both as (size, count)."""
-        start = self.first[:, : self.length - self.hop][:, ::-1], self.head[::-1].T
-        return [start, (self.samples.copy(), self.tail.T)]
+    def ends(self) -> list[End]:
+        """Return the start, with time reversed, and the end."""
+        start = self.head.T, self.first[:, : self.length - self.hop], self.early
+        end = End(self.tail.T, self.samples.copy(), self.late)
+        return [End(*(values[:, ::-1] for values in start)), end]
 
     def for_plotting(self, bins_per_decade: int = 50) -> tuple[Array, Array]:
         """Return the amplitude density in fine bins, over the range where it can be trusted."""
@@ -183,6 +207,12 @@ class Welch(Consumer):
             self.head = np.vstack([self.head, rows[: END_ROWS - len(self.head)]])
         self.tail = np.vstack([self.tail, rows[-END_ROWS:]])[-END_ROWS:]
         return new
+
+
+def block_means(series: Array, block: int) -> Array:
+    """Average (size, count) in blocks, of which the last ends with the series."""
+    blocks = series[:, series.shape[1] % block :].reshape(len(series), -1, block)
+    return blocks @ np.full(block, 1 / block)
 
 
 def estimate_of(values: Array, step_s: float, segment_s: float, decimation: int = 1) -> Welch:

@@ -1,3 +1,4 @@
+import itertools
 from fractions import Fraction
 
 import numpy as np
@@ -86,6 +87,32 @@ def test_a_few_cycles_at_the_edge_of_the_band_do_not_pass_at_an_end(hz, cycles, 
     assert judge(floor).verdict == "pass"
     for start in (0, 100, 25_000, last - 100, last):
         assert judge(floor + size * burst(start)).verdict != "pass", start
+
+
+@pytest.mark.parametrize(
+    ("band", "hz", "beside_hz", "swing"),
+    [
+        ("science", 1e-3, 5.4e-4, 10),
+        ("science", 1e-3, 3.6e-4, 100),
+        ("science", 1e-3, 1.8e-4, 3000),
+        ("GOCE middle", 5e-3, 4.4e-3, 1000),
+        ("GOCE low", 5e-3, 5.6e-3, 1000),
+    ],
+)
+def test_a_last_cycle_is_not_taken_for_a_strong_tone_beside_the_band(band, hz, beside_hz, swing):
+    def verdict(values):
+        return judge(values, BANDS[band][0])
+
+    def cycle(start):
+        return np.sin(2 * np.pi * hz * (TIME - start)) * (abs(hz * (TIME - start) - 0.5) < 0.5)
+
+    size, random = 1.3 / verdict(cycle(25_000)).value, np.random.default_rng(1)
+    for phase in 0, 1, 2.2:
+        floor = noise(random, FLAT, scale=0.5) + sine(swing, beside_hz, phase)
+        assert verdict(floor).verdict == "pass"
+        assert verdict(floor + size * cycle(25_000)).verdict == "fail"
+        for start, sign in itertools.product((0, SHORTEST_S - 1 / hz), (1, -1)):
+            assert verdict(floor + sign * size * cycle(start)).reason == AT_AN_END, start
 
 
 @pytest.mark.parametrize("rows", [3, 10, 25, 70, 400])
