@@ -19,7 +19,9 @@ _CLOCK_TIME = re.compile(r"(?:(\d+)(?::| days?,? ))?(\d+):(\d\d):(\d\d(?:\.\d*)?
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?\d{4}")
 _DATE = re.compile(r"(?i)\d+([-/.])\w+\1\d|\d{4}-\d{3}T|\d\d? [a-z]+\.? \d{4}|[a-z]+ \d\d?, \d{4}")
 _CAPITAL_UNIT = re.compile(r"(?<![a-zA-Z])([kmunpµμ]??)(pa|[ajkntvw])(?![a-z])")
-_SCALED_UNIT = r"(?:[kmunµμ](?:m|Nm|N|rad|T)|[mu]n|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?"
+_SCALED_UNIT = r"(?:[kmunµμ](?:m|Nm|N|rad|T)|[mu]nm?|deg|arcsec)(?:(?:_per_|_|/)s\^?[2²]?)?"
+_CAPITALS = re.compile(r"(?<=[\W_])(?!NM$)[A-Z]+(?![a-z])")
+"""Words of a name that may be a unit. NM may be newton metres, which need no scaling."""
 _MJD_ZERO = np.datetime64("1858-11-17")
 
 
@@ -135,6 +137,7 @@ def refuse_unit_in_title(table: Table, index: int, pattern: str) -> None:
 def stated_unit(table: Table, index: int) -> str:
     """Return the unit in a heading's brackets, or a scaled one within its name."""
     name, unit, _ = table.columns[index]
+    name = _CAPITALS.sub(lambda match: match[0].lower(), name)
     if not unit and (named := re.search(rf"(?<=[\W_])({_SCALED_UNIT})(?![^\W_])", name)):
         unit = named[1].replace("_per_", "/").replace("_", "/")
     if not unit:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orbit.errors import InputError
-from orbit.readers.columns import SECONDS, UTC, dates, elapsed
+from orbit.readers.columns import SECONDS, UTC, dates, elapsed, stated_unit
 from orbit.readers.table import read_table
 from orbit.time.timescales import Epoch
 
@@ -180,3 +180,21 @@ def test_a_stamp_within_a_leap_second_is_read_and_one_within_no_leap_second_is_n
 def test_each_cell_may_have_its_own_unit(saved):
     table = read_table(saved("time,v\n500 ms,1\n2 sec,1\n3,1\n1e1min,1\n"), [SECONDS.pattern])
     assert elapsed(table, 0).tolist() == [0.5, 2, 3, 600]
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        ("force_mN", "mN"),
+        ("FORCE_MN", "mN"),
+        ("Force_UN", "uN"),
+        ("ANGLE_DEG", "deg"),
+        ("ACCEL_NM_S2", "nm/s2"),
+        ("torque_mnm", "mN*m"),
+        ("TORQUE_MNM", "mN*m"),
+        ("TORQUE_NM", ""),
+        ("FORCE_N", ""),
+    ],
+)
+def test_a_unit_in_a_name_is_found_in_capitals_too(saved, heading, unit):
+    assert stated_unit(read_table(saved(f"t,{heading}\n0,1\n"), ["t"]), 1) == unit
