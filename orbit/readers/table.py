@@ -286,7 +286,10 @@ class Table:
 
 
 def _is_parsed(values: NDArray[np.generic]) -> bool:
-    return values.dtype == float or (values.dtype.kind == "M" and not np.isnat(values).any())
+    if values.dtype.kind != "M":
+        return values.dtype == float
+    # pandas completes a stamp that is cut short, as 00:5 to 00:05, which puts it out of order.
+    return not np.isnat(values).any() and np.array_equal(values, np.maximum.accumulate(values))
 
 
 def read_table(path: File, names: Sequence[str] = (), max_bytes: int = MAX_BYTES) -> Table:

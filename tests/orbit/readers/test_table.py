@@ -198,3 +198,10 @@ def test_each_cell_may_have_its_own_unit(saved):
 )
 def test_a_unit_in_a_name_is_found_in_capitals_too(saved, heading, unit):
     assert stated_unit(read_table(saved(f"t,{heading}\n0,1\n"), ["t"]), 1) == unit
+
+
+@pytest.mark.parametrize("stamp", ["2022-09-20T00:5", "2022-09-20T00", "2022-09", "now"])
+def test_a_damaged_stamp_is_refused(saved, stamp):
+    text = f"utc,v\n2022-09-20T00:49:50,1\n{stamp},1\n2022-09-20T00:50:10,1\n"
+    with pytest.raises(InputError, match=f"t.csv:3: utc is '{stamp}'"):
+        dates(read_table(saved(text), ["utc"]))
