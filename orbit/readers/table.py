@@ -253,6 +253,9 @@ class Table:
             if any(pd.notna(beyond).any() for beyond in found[len(columns) :]):
                 raise ValueError("a row has too many fields")
             if odd := {k for k in range(len(columns)) if not _is_parsed(found[k])} - texts:
+                # A comma beyond the sample may change what 1.250 means in every column.
+                if any("," in str(cell) for k in odd for cell in found[k]):
+                    odd |= set(range(len(columns))) - dated
                 return self._read_quickly(dated, texts | odd)
             for k, pieces in enumerate(columns):
                 pieces.append(trimmed(np.asarray(found[k], types[k])) if k in texts else found[k])

@@ -205,3 +205,8 @@ def test_a_damaged_stamp_is_refused(saved, stamp):
     text = f"utc,v\n2022-09-20T00:49:50,1\n{stamp},1\n2022-09-20T00:50:10,1\n"
     with pytest.raises(InputError, match=f"t.csv:3: utc is '{stamp}'"):
         dates(read_table(saved(text), ["utc"]))
+
+
+def test_a_decimal_comma_far_down_tells_what_a_point_is_in_another_column(saved):
+    table = read_table(saved("t;a;b\n" + "0;0;0\n" * 150 + "1;1.250;0,5\n"), ["t"])
+    assert [table.numbers(name)[-1] for name in "ab"] == [1250, 0.5]
