@@ -97,7 +97,7 @@ def text_blocks(path: File, max_bytes: int, block_bytes: int = 1 << 20) -> Itera
     blocks = _byte_blocks(file, max_bytes, block_bytes)
     first, rest, is_blank = next(blocks, b""), "", True
     is_cut = len(first) == block_bytes and b"\0" not in first  # Perhaps within a character.
-    encoding = _encoding(file, first.rpartition(b"\n")[0] if is_cut else first)
+    encoding = _encoding(file, first.rstrip(bytes(range(128, 256))) if is_cut else first)
     decode = codecs.getincrementaldecoder(encoding)("replace").decode
     for data, following in itertools.pairwise(itertools.chain([first], blocks, [b""])):
         text = rest + decode(data, not following)

@@ -86,3 +86,11 @@ def test_any_bytes_give_clean_text_or_a_refusal(tmp_path_factory, data, mark):
         assert "Fix: " in str(error)
     else:
         assert not set(text) & {"\r", "\0", "\ufeff"}
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+@pytest.mark.parametrize("block_bytes", [40, 41])
+def test_the_first_block_tells_the_encoding_without_a_line_feed(tmp_path, encoding, block_bytes):
+    text = "time (s),force (µN),side\n1,2,µ µ µ µ µ µ µ µ µ µ\n"
+    (path := tmp_path / "t.csv").write_bytes(text.replace("\n", "\r").encode(encoding))
+    assert "".join(text_blocks(path, 1000, block_bytes)) == text
