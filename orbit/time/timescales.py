@@ -73,6 +73,8 @@ class Epoch:
         leap_s = _day_length(day + days) - DAY_S if scale == "UTC" and minutes == 1439 else 0
         if hour > 23 or minute > 59 or (second or 0) >= 60 + leap_s:
             raise _no_date("that day has no such time")
+        if not mjd(1, 1, 1) < day + days < mjd(9999, 12, 31):
+            raise _no_date("it is at an end of the calendar")
         return cls.on_scale(scale, day + days, 60 * minutes + (second or 0.0))
 
     @classmethod

@@ -63,6 +63,12 @@ def test_impossible_times_are_refused(stamp):
         Epoch.parse(stamp)
 
 
+@pytest.mark.parametrize("stamp", ["0001-01-01T00:00+05:00", "9999-12-31T23:59:59-05:00"])
+def test_a_time_beyond_the_calendar_is_refused(stamp):
+    with pytest.raises(InputError, match="end of the calendar"):
+        Epoch.parse(stamp)
+
+
 @given(st.integers(42000, 70000), st.floats(0, 86399), st.floats(-3e8, 3e8))
 def test_adding_writing_and_reading_keep_the_instant(day, second, elapsed):
     start = Epoch(day, second)
