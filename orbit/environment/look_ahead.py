@@ -33,6 +33,8 @@ _STENCIL = np.arange(-3, 5)
 """The nodes, counted from the one just passed, through which a polynomial is laid."""
 HARMONICS_DEGREE = 16
 """Of the prediction's gravity. It misses the height of a low orbit by about 40 m in a day."""
+_LONGEST_FADE_S = 5400.0
+"""A gap in slope grows, while it is faded, into one in value that is in proportion to this."""
 _CHECK_EVERY_S = 120.0
 _HEIGHT_TOLERANCE_M = 150.0
 """About 0.3 % of the density."""
@@ -90,7 +92,7 @@ class Stretch:
             # A host may step a slow FMU past the end, and publishing is a period after that.
             bounds = first_s - 1e-3, last_s + 2 * period_s + 1e-6
             self.usable = range(*times[:-1].searchsorted(bounds))
-        if fading := min(math.ceil(seed[8] / 4), len(ends) - 1):
+        if fading := min(math.ceil(min(seed[8] / 4, _LONGEST_FADE_S / period_s)), len(ends) - 1):
             ends[:fading] += _fade_shapes(fading) @ (seed[9:].reshape(2, -1) - ends[0])
 
         flat = ends.reshape(len(ends), -1)
