@@ -330,7 +330,7 @@ def _asides(header: list[str], delimiter: str) -> re.Pattern[str]:
     """Match a comment, a row of empty cells, or the header again, as in files joined end to end."""
     worded = filter(None, (re.findall(r"\w+", line)[:1000] for line in header[:5]))
     again = ("(?i:{})".format(r"[^\w\n]*".join(["", *words, ""])) for words in worded)
-    kinds = f"{_COMMENT.pattern}.*", rf'(?:[ \t{delimiter[0]}]|" *")*', *again
+    kinds = f"{_COMMENT.pattern}.*", rf'(?:[ \t\f\v{delimiter[0]}]|" *")*', *again
     return re.compile(rf'(?m)\n(?![ "]*+[+-]?\d)(?:{"|".join(kinds)})$')
 
 

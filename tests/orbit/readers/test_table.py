@@ -44,6 +44,7 @@ def saved(tmp_path, monkeypatch, request):
         "Time (s)  Side note  force\n0  a b  0.25\n1.5  c  -2e-7\n1234.5  d  3\nEND\n",
         "time_s,12:30\nforce,on\n\ntime_s,force\n0,0.25\n1.5,-2e-7\n1234.5,3\n",
         'time_s,force\n0,0.25\n" "," "\n1.5,-2e-7\n1234.5,3\n',
+        "time_s,force\n0,0.25\n\f\n1.5,-2e-7\n1234.5,3\n",
         "note,time_s,force\na,0,0.25\n#b,1,9\nc,1.5,-2e-7\nd,1234.5,3\n",
     ],
 )
