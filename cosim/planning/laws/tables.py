@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.planning.laws.forms import flown
 from cosim.planning.laws.matrices import read_matrices
+from cosim.planning.rows import Row, rows
 from cosim.planning.system import Member, System, Wire
 from cosim.planning.user_fmus.attach import IMPORT_FIELDS
 from cosim.planning.user_fmus.controllers import python_settings, read_source
@@ -53,9 +54,9 @@ def read_laws(
     """Return each satellite's laws by slot. `told` has values of the unit's parameters."""
     chosen: dict[int, dict[str, ChosenLaw]] = {satellite: {} for satellite in satellites}
     problems = []
-    for number, row in enumerate(scenario["law"], 1):
+    for number, row in enumerate(rows(scenario, "law"), 1):
         try:
-            served = _satellites_of(scenario, number, satellites)
+            served = _satellites_of(row, satellites)
             for satellite in served:
                 if other := chosen[satellite].get(row["slot"]):
                     first = scenario["law"][other.table - 1]["file"]
@@ -64,7 +65,7 @@ def read_laws(
                         f"sat{satellite}.\nFix: remove one, or give each its own `satellite`. "
                         "`law = []` drops the laws of a base."
                     )
-            law = _read(row, _slot(scenario, number, served, unit), unit, told)
+            law = _read(row, _slot(row, served, unit), unit, told)
             for satellite in served:
                 chosen[satellite][row["slot"]] = law._replace(table=number)
         except InputError as error:
@@ -79,14 +80,9 @@ def read_laws(
     return chosen
 
 
-def law_member_name(slot: str, satellite: int) -> str:
-    """Return the name of the member that a law's FMU becomes."""
-    return f"{slot}_law{satellite}"
-
-
 def stand_in(system: System, satellite: int, slot: str) -> tuple[Member, list[Wire]]:
     """Return a member with the ports that an FMU in this slot may have, and their wires."""
-    name, unit = law_member_name(slot, satellite), system.member("gnc", satellite)
+    name, unit = f"{slot}_law{satellite}", system.member("gnc", satellite)
     variables, specs = lay_out(unit.model), slots_of(unit.model).values()
     of_laws = tuple(f"{spec.name}_{part}" for spec in specs for part in _LAW_PORTS)
     sources = {w.input: (w.source, w.output) for w in system.wires if w.target == unit.name}
@@ -105,35 +101,34 @@ def stand_in(system: System, satellite: int, slot: str) -> tuple[Member, list[Wi
     return Member(name, law, period_s, role="law", satellite=satellite), wires
 
 
-def _satellites_of(scenario: Scenario, number: int, satellites: Sequence[int]) -> Sequence[int]:
+def _satellites_of(row: Row, satellites: Sequence[int]) -> Sequence[int]:
     names = {f"sat{satellite}": satellite for satellite in satellites}
-    written = scenario["law"][number - 1]["satellite"]
-    if written is None or fold(written) in ("both", "all"):
+    if (written := row["satellite"]) is None or fold(written) in ("both", "all"):
         return satellites
     if (name := fold(written).replace("_", "")) not in names:
         cause = f"is {quoted(written)}, which this mission does not have"
-        raise scenario.error(f"law.{number}.satellite", cause, f"use {alternatives(names)}")
+        raise row.error("satellite", cause, f"use {alternatives(names)}")
     return [names[name]]
 
 
-def _slot(scenario: Scenario, number: int, served: Sequence[int], unit: Component) -> SlotSpec:
+def _slot(row: Row, served: Sequence[int], unit: Component) -> SlotSpec:
     """Return the slot that a table names, or say why these satellites' units have none."""
-    slot, place = scenario["law"][number - 1]["slot"], f"law.{number}.slot"
-    for name in {row["name"].lower() for row in scenario["replace"]} & {f"gnc{n}" for n in served}:
+    slot, scenario = row["slot"], row.scenario
+    for name in {new["name"].lower() for new in scenario["replace"]} & {f"gnc{n}" for n in served}:
         cause = f"is a slot of {name}, which the scenario replaces whole"
-        raise scenario.error(place, cause, "remove the one or the other, or name a `satellite`")
+        raise row.error("slot", cause, "remove the one or the other, or name a `satellite`")
     offered = slots_of(unit)
     if slot not in offered:
         where = f"mission {scenario['mission']} at fidelity {quoted(scenario['fidelity'])}"
         cause = f"is {quoted(slot)}, which {where} does not have"
-        raise scenario.error(place, cause, f"use {alternatives(n for n in SLOTS if n in offered)}")
+        raise row.error("slot", cause, f"use {alternatives(n for n in SLOTS if n in offered)}")
     if slot == "formation" and scenario["gnc.formation"] == "off":
         cause = 'is "formation", but gnc.formation is "off"'
-        raise scenario.error(place, cause, "remove the one or the other")
+        raise row.error("slot", cause, "remove the one or the other")
     return offered[slot]
 
 
-def _read(row: Mapping[str, Any], slot: SlotSpec, unit: Component, told: Values) -> ChosenLaw:
+def _read(row: Row, slot: SlotSpec, unit: Component, told: Values) -> ChosenLaw:
     path, kind = row["file"], row["file"].suffix.lower()
     if kind == ".fmu":
         return ChosenLaw({"form": "wired"}, {})
