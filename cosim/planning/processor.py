@@ -50,7 +50,7 @@ def meters_of(system: System, scenario: Scenario) -> tuple[Member, Requirement, 
     gnc, tick_s = unit.name, unit.period_s
     member = Member(name, _METERS, tick_s, {_TIMING.name: cycles / clock_hz}, None, "processor", 1)
     signal, whole_run = (load_name(unit), name, "load", None), (0.0, None)
-    load = Requirement(*signal, "peak", limit, "1", window=whole_run, minimum_s=0)
+    load = Requirement(*signal, "peak", limit, "1", window=whole_run)
     worst = f"Worst tick, estimated at {clock_hz / 1e6:g} MHz and {cycles:g} cycles an instruction"
     mean, peak = "Instructions of a tick, mean", "Instructions of the worst tick flown"
     figures = [

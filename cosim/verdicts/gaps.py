@@ -185,7 +185,9 @@ def verdict_on(
     return found
 
 
-def _doubts(found: Verdict, samples: Samples, judge: judges.Judge) -> Iterator[str]:
+def _doubts(
+    found: Verdict, samples: Samples, judge: MagnitudeJudge | SpectrumJudge
+) -> Iterator[str]:
     """Yield each reason why the rows cannot support a verdict."""
     end_s, step_s = judge.window[1], samples.clock.step_s
     if found.kind != "peak" and not samples.is_even:
@@ -207,6 +209,8 @@ def _doubts(found: Verdict, samples: Samples, judge: judges.Judge) -> Iterator[s
         yield f"the data lacks an element of {found.signal}"
     if samples.blank_from_s is not None and samples.blank_from_s < (end_s or math.inf):
         yield f"its values end at {samples.blank_from_s:.10g} s, but rows go on"
+    if _is_dead(found, judge):
+        yield "the signal does not change at all, as in a dead channel"
     room = judges.PASS_BELOW * found.bound
     if isinstance(welch, GappyWelch) and found.band_hz:
         if (share := max(map(welch.dropped, judge.elements))) > MOST_DROPPED:
@@ -222,3 +226,11 @@ def _doubts(found: Verdict, samples: Samples, judge: judges.Judge) -> Iterator[s
         if not is_smooth or found.value >= room:
             slow = f"rows {step_s:.4g} s apart can miss what the signal does between them"
             yield f"{slow}; it needs one every {samples.usual_step_s:g} s"
+
+
+def _is_dead(found: Verdict, judge: MagnitudeJudge | SpectrumJudge) -> bool:
+    """Tell whether a measured quantity is zero throughout, or a spectrum's signal ends stuck."""
+    if isinstance(judge, MagnitudeJudge):
+        return found.unit != "1" and any(tally.peak == 0 for tally in judge.tallies.values())
+    ends = (end.samples[judge.elements] for end in judge.welch.ends())
+    return any(x.shape[1] >= judge.welch.hop and not np.ptp(x, axis=1).all() for x in ends)

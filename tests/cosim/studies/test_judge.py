@@ -190,6 +190,15 @@ def test_what_the_rows_cannot_show_is_undecided(judge, how, reason):
     assert reason in verdict.reason
 
 
+@pytest.mark.parametrize(("level", "from_s"), [(0, 0), (3e-8, 0), (0, 60_000)])
+def test_a_dead_channel_passes_nothing(judge, level, from_s):
+    data = white(0.1)
+    data.loc[data.time >= from_s, X] = level
+    verdicts = judge(data).verdicts
+    assert (verdicts[ASD].verdict, "dead" in verdicts[ASD].reason) == ("undecided", True)
+    assert verdicts[PEAK].verdict == ("pass" if level or from_s else "undecided")
+
+
 def test_noise_over_the_bound_fails_despite_gaps(judge):
     frame = spoiled("sieve")
     assert judge(frame.assign(**{X: 5 * frame[X]})).verdicts[ASD].verdict == "fail"

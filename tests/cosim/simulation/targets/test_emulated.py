@@ -131,7 +131,7 @@ def test_every_processor_flies_the_same_bits(tmp_path, monkeypatch, flight):
         result = fly(tmp_path / target, target, **options)
         assert_same_bits(result, native)
         if target in BOARDS:
-            assert result.verdicts["gnc1.processor_load"].verdict == "pass"
+            assert result.verdicts["gnc1.processor_load"].margin > 1
     flush_subnormals(monkeypatch)
     assert_same_bits(fly(tmp_path / "flushed", "cortex-m7", **options), native)
     assert not servers()
@@ -149,7 +149,14 @@ def test_leon3s_figures_are_within_their_limits_and_the_static_bounds(tmp_path):
     assert bounds.stack / 2 < figure["gnc1.stack"] < bounds.stack + 500
     assert figure["gnc1.memory"] == bounds.ram
     load = result.verdicts["gnc1.processor_load"]
-    assert (load.verdict, load.value) == ("pass", pytest.approx(ticks.max() * 3 / 50e6 / 0.1))
+    assert load.value == pytest.approx(ticks.max() * 3 / 50e6 / 0.1)
+    assert load.verdict == "undecided"  # A minute does not reach the costlier modes.
+
+
+def test_the_load_passes_once_an_orbit_has_been_flown(tmp_path):
+    need("riscv64")
+    result = fly(tmp_path, "riscv64", duration=5500)
+    assert result.verdicts["gnc1.processor_load"].verdict == "pass"
 
 
 def test_a_slow_clock_fails_the_load(tmp_path):
