@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from cosim.cli.commands import COMMANDS, call, read_options
+from cosim.cli.options import unknown_word
 from orbit.errors import DataWarning, InputError, RunError
 
 _ABOUT = """Simulate drag-free satellites as FMUs and judge them against their requirements.
@@ -52,6 +53,8 @@ def _overview(words: list[str]) -> int:
     """Answer `--help` and `--version`, and refuse any other first word, or none."""
     from importlib.metadata import version
 
+    if words and not words[0].startswith("-"):
+        raise unknown_word("dragfree", "command", words[0], COMMANDS)
     style = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser("dragfree", description=_ABOUT, formatter_class=style)
     parser.add_argument("--version", action="version", version=f"dragfree {version('dragfree')}")

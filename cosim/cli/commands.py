@@ -13,7 +13,8 @@ from pathlib import Path
 
 import cosim
 from cosim.cli import scenarios
-from cosim.cli.options import Option, argument, choice, flag, option, pairs
+from cosim.cli.options import Option, argument, choice, flag, option, pairs, unknown_word
+from orbit.errors import InputError
 
 _COLOURS = {"pass": "green", "fail": "red", "undecided": "yellow"}
 
@@ -193,7 +194,14 @@ def read_options(name: str, words: Sequence[str]) -> argparse.Namespace:
             options.append(f"{word}={value}")
         else:
             (options if word.startswith("-") and word != "-" else arguments).append(word)
-    return parser.parse_args([*options, "--", *arguments] if arguments else options)
+    given, unknown = parser.parse_known_args([*options, "--", *arguments] if arguments else options)
+    for word in (word for word in unknown if word != "--"):
+        if word in options:
+            names = [name for action in actions for name in action.option_strings]
+            raise unknown_word(f"dragfree {name}", "option", word.partition("=")[0], names)
+        fix = 'put a value with a space in quotes, as in --set "orbit.altitude=400 km"'
+        raise InputError(f'dragfree {name} has no use for the argument "{word}".\nFix: {fix}.')
+    return given
 
 
 def call(name: str, given: argparse.Namespace) -> int:

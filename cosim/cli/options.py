@@ -1,6 +1,7 @@
 """The kinds of argument that a command takes, and the reading of `KEY=VALUE`."""
 
 import argparse
+import difflib
 import re
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
@@ -39,6 +40,13 @@ def argument(metavar: str, text: str, nargs: str | None = None) -> Option:
 def pairs(name: str, metavar: str, text: str, example: str, **settings: object) -> Option:
     """Declare an option that may be repeated, and whose assignments add up to a dict."""
     return option(name, metavar, text, action=_Assign, const=example, **settings)
+
+
+def unknown_word(program: str, kind: str, word: str, known: Iterable[str]) -> InputError:
+    """Return the error for a misspelt command or option."""
+    guesses = difflib.get_close_matches(word, known, 1, 0.7)
+    fix = f"did you mean {guesses[0]}?" if guesses else f"see {program} --help."
+    return InputError(f'{program} has no {kind} "{word}".\nFix: {fix}')
 
 
 class _Assign(argparse.Action):

@@ -141,7 +141,11 @@ def _matching(scenario: Scenario, key: str, pattern: str, known: Collection[str]
     spelt = signal_spelling if key == "record.signals" else str.casefold
     if found := [name for name in known if is_named(spelt(name), spelt(pattern.strip()))]:
         return found
-    guess = nearest(pattern, known)
+    # A misspelt group or pattern is not to be mended into one of its members.
+    names = [*known, *(name.rpartition(".")[0] for name in known if name.count(".") > 1)]
+    guess = nearest(
+        pattern, (re.sub(r"\d", "?", n, count=1) if "?" in pattern else n for n in names)
+    )
     fix = f'perhaps you mean "{guess}"' if guess else "correct or remove it"
     raise scenario.error(key, f"has {quoted(pattern)}, which matches no {_NAMED[key]}", fix)
 

@@ -34,9 +34,10 @@ def nearest(name: str, names: Iterable[str]) -> str | None:
     """Return the known name that a misspelt or misplaced one most likely stands for."""
     known = {fold(candidate): candidate for candidate in names}
     name = fold(name)[:100]
-    last = name.rpartition(".")[2]
+    table, _, last = name.rpartition(".")
     matches = (
-        difflib.get_close_matches(name, known, 1, 0.85)
+        [k for k in known if table and k.startswith(f"{table}.") and k.endswith(f"_{last}")]
+        or difflib.get_close_matches(name, known, 1, 0.85)
         or difflib.get_close_matches(name, [k for k in known if k.rpartition(".")[2] == last], 1, 0)
         or difflib.get_close_matches(name, known, 1, 0.6)
     )

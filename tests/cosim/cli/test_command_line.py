@@ -42,6 +42,12 @@ def in_empty_folder(tmp_path, monkeypatch):
         (["nggm-inline", "--set", "orbit.start=damaged.tle"], "damaged.tle:"),
         (["nggm-inline", "--out", "taken"], "taken"),
         (["nggm-inline", "--build", "fortran"], "--build"),
+        (["nggm-inline", "--durration", "1h"], "did you mean --duration"),
+        (["nggm-inline", "--set", "orbit.altitude=400", "km"], "with a space in quotes"),
+        (["nggm-inline", "--set", "accelerometer.noise_curve=1"], "_noise_curve"),
+        (["nggm-inline", "--set", "verdict.without=sat?.linear_asdd"], '"sat?.linear_asd"'),
+        (["nggm-inline", "--set", "thrusters.positions=[[1600,0,0]]"], '"1600 mm"'),
+        (["nggm-inline", "--set", "spacecraft.inertia=[2e8,7e8,8e8]"], "above the limit"),
     ],
 )
 def test_bad_input_exits_2_before_any_fmu_is_built(arguments, cause, capsys, monkeypatch):
@@ -61,6 +67,11 @@ def test_bad_input_exits_2_before_any_fmu_is_built(arguments, cause, capsys, mon
     assert built in ([], ["libraries"] * (cause in ("record.step", "taken")))
     assert not list(Path().glob("runs/*"))
     assert Path("taken/summary.json").read_text() == "{}"
+
+
+def test_a_misspelt_command_gets_its_name(capsys):
+    assert cli.main(["analyze", "nggm-inline"]) == 2
+    assert "did you mean analyse" in capsys.readouterr().err
 
 
 def test_a_repeated_set_replaces_a_value_but_adds_a_table():
