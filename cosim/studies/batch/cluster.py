@@ -4,6 +4,7 @@ FMPy changes the working folder and Python FMUs share modules, so each thread fl
 process. `multiprocessing` would run the caller's script again, and lets no Dask worker have one.
 """
 
+import _thread
 import contextlib
 import os
 import pickle
@@ -11,6 +12,7 @@ import queue
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar, cast
@@ -164,8 +166,9 @@ class Processes:
         self._is_closed = True
         for process in list(self._busy):
             process.kill()
-        while not self._idle.empty():
-            self._idle.get().communicate()
+        with contextlib.suppress(queue.Empty):  # A thread may take the last one at any moment.
+            while True:
+                self._idle.get_nowait().communicate()
 
     def _start(self) -> "subprocess.Popen[bytes]":
         path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
@@ -208,6 +211,8 @@ def serve() -> None:
     # An FMU may read or print, which must not disturb the messages.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    # It holds no lock, so `threading` need not know of it, and users' FMUs are still forked.
+    _thread.start_new_thread(_end_with, (os.getppid(),))
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             function, given = pickle.load(requests)
@@ -217,3 +222,10 @@ def serve() -> None:
                 answer = error
             pickle.dump(answer, replies)
             replies.flush()
+
+
+def _end_with(parent: int) -> None:
+    """End this process if its parent is killed: a run reads no pipe, and may take hours."""
+    while os.getppid() == parent:
+        time.sleep(_POLL_S)
+    os._exit(1)

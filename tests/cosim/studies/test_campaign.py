@@ -169,6 +169,21 @@ def test_ctrl_c_ends_the_workers_without_waiting_for_their_runs(scenario, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="On Windows a dead parent keeps its id")
+def test_the_workers_of_a_killed_campaign_do_not_fly_on(scenario, tmp_path):
+    with campaign(scenario, tmp_path, "--workers", 1, "--duration", "300d") as process:
+        until(process, "Starting 1 worker")
+        while not (workers := process.children()) or sum(workers[0].cpu_times()[:2]) < 2:
+            time.sleep(0.1)
+        process.kill()
+        try:
+            process.communicate(timeout=20)  # It waits for all who hold the pipe of its errors.
+        finally:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                workers[0].kill()
+
+
+@pytest.mark.slow
 def test_a_run_that_diverges_is_a_failed_row(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from fmus import Controller\n"
