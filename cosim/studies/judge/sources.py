@@ -31,8 +31,6 @@ Data: TypeAlias = "File | pandas.DataFrame | pandas.Series | xarray.Dataset | xa
 Stored: TypeAlias = "NDArray[np.generic] | h5py.Dataset"
 
 MAX_TABLE_BYTES = 10**12
-_DEEPEST_GROUP = 16
-"""An HDF5 group may link to itself."""
 
 
 class Series(NamedTuple):
@@ -110,7 +108,7 @@ class Opener:
         try:
             if path.is_file() and h5py.is_hdf5(path):
                 return self._timed(_tree(str(path), self.stack.enter_context(h5py.File(path))))
-        except OSError as error:
+        except (OSError, RuntimeError) as error:
             raise place.error(f"it cannot be read as HDF5 ({error})") from None
         if not (path.is_file() and path.suffix.lower() == ".mat"):
             return self._of_table(path)
@@ -159,12 +157,12 @@ class Opener:
             fix = "give a file, or a pandas or xarray object"
             raise InputError(f"The data is a {type(data).__name__}.\nFix: {fix}.")
         columns = [(str(name), each.infer_objects()) for name, each in pd.DataFrame(data).items()]
-        if len(dict(columns)) < len(columns):
-            twice = quote(str(data.columns[data.columns.duplicated()][0]))
+        names = pd.Index([name for name, _ in columns])
+        for twice in map(quote, names[names.duplicated()]):
             raise InputError(f"{origin}: the column {twice} is there twice.\nFix: remove one.")
         index, units = str(data.index.name or "time"), data.attrs.get("units", {})
         # A bare index of whole numbers counts the rows, and says nothing of their times.
-        if (data.index.name or data.index.dtype.kind not in "iu") and index not in dict(columns):
+        if (data.index.name or data.index.dtype.kind not in "iu") and index not in names:
             columns.append((index, data.index.to_series()))
         return [Series(origin, n, _plain_array(each), units.get(n, "")) for n, each in columns]
 
@@ -184,7 +182,7 @@ class Opener:
         for each in arrays:
             path, shape = each.heading, each.values.shape
             name, unit, _ = column_of(re.sub(r"(?i)/(values|data)$", "", path))
-            is_clock = any(clock.stamps.values is each.values for clock in clocks.values())
+            is_clock = any(clock.stamps.heading == path for clock in clocks.values())
             if is_clock or not self.is_wanted(each.origin, name):
                 continue
             if not (groups := [g for g in clocks if not g or path.startswith(f"{g}/")]):
@@ -208,15 +206,20 @@ def _append(dataset: h5py.Dataset, values: Array) -> None:
     dataset[-len(values) :] = values
 
 
-def _tree(origin: str, item: object, path: str = "", unit: str = "") -> Iterator[Series]:
+def _tree(
+    origin: str, item: object, path: str = "", unit: str = "", above: tuple[object, ...] = ()
+) -> Iterator[Series]:
     """Yield the arrays in the groups of an HDF5 file, or the structs and cells of a MAT file."""
+    if isinstance(item, h5py.Group) and item in above:  # A link leads back up.
+        return
     if isinstance(item, list):
         item = {str(k): each for k, each in enumerate(item, 1)}
     attributes = getattr(item, "attrs", {})
-    if isinstance(item, Mapping) and path.count("/") < _DEEPEST_GROUP:
-        for key in (key for key in item if not key.startswith("#")):
+    if isinstance(item, Mapping):
+        for key in (key for key in item if not _text(key).startswith("#")):
             beside = _unit_in(item) if key.lower() in ("values", "data") else ""
-            yield from _tree(origin, item.get(key), f"{path}/{key}".lstrip("/"), beside)
+            inner = f"{path}/{_text(key)}".lstrip("/")
+            yield from _tree(origin, item.get(key), inner, beside, (*above, item))
     elif isinstance(item, np.ndarray | h5py.Dataset) and item.shape and not _is_matlab_text(item):
         averaged = _text(attributes.get("stored_as")) == "mean"
         yield Series(origin, path, item, _unit_in(attributes) or unit, averaged)

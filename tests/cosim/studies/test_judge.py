@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
@@ -296,6 +297,31 @@ def test_every_form_of_the_data_gives_the_same_verdicts(judge, tmp_path, form):
     result, clean = judge(*data, columns=columns), values(judge(frame))
     assert {name: values(result)[name] for name in clean} == pytest.approx(clean, rel=1e-9, abs=0)
     assert result.verdicts[ASD].verdict == "pass"
+
+
+def test_links_and_foreign_names_in_an_hdf5_file_do_not_stop_the_judging(judge, tmp_path):
+    with h5py.File(path := tmp_path / "data.h5", "w") as file:
+        file["time"], file["sat1/residual_acceleration"] = np.arange(9.0), np.full((9, 3), 2e-9)
+        file["sat1/parent"] = h5py.SoftLink("/")
+        file["température".encode("latin-1")] = np.arange(9.0)
+    with pytest.warns(cosim.DataWarning, match="are ignored: 'temp.rature'.$"):
+        assert judge(path).verdicts[PEAK].value == 2e-9
+    with h5py.File(path, "a") as file:
+        file["loop"] = h5py.SoftLink("/loop")
+    with pytest.raises(cosim.InputError, match="cannot be read as HDF5"):
+        judge(path)
+
+
+def test_a_signal_may_be_the_very_array_of_its_times(judge):
+    time = np.arange(9.0)
+    data = xr.Dataset({"time": ("row", time), X: ("row", time)})
+    assert judge(data).verdicts[PEAK].value == 8
+
+
+def test_columns_whose_names_read_alike_are_refused(judge):
+    frame = pd.DataFrame({"time": [0, 1], X: 0.0, 1: 0.0, "1": 0.0})
+    with pytest.raises(cosim.InputError, match="the column '1' is there twice"):
+        judge(frame)
 
 
 def test_what_a_result_exports_is_judged_as_it_is(judge, tmp_path):
