@@ -19,7 +19,7 @@ from cosim.planning.plan import Plan
 from cosim.planning.system import Probe
 from cosim.planning.world import world
 from cosim.reports.science import PairEntry, Science, ScienceSummary, Solution
-from cosim.results.files import storing, write_durably, write_summary
+from cosim.results.files import removed, storing, write_durably, write_summary
 from cosim.results.folder import claimed
 from cosim.results.formats import RECOVERED, RESULT_FILES, SCIENCE
 from cosim.results.inputs import store_scenario
@@ -90,6 +90,7 @@ def science(
         on_failure = stack.enter_context(contextlib.ExitStack())
         for inner in (SECOND_PAIR, LEVEL_1B):
             on_failure.callback(shutil.rmtree, claim.folder / inner, ignore_errors=True)
+        on_failure.callback(removed, claim.folder / RECOVERED)
         stored = {claim.folder: claim.scenario}
         for flight in flights[1:]:
             (folder := claim.folder / SECOND_PAIR).mkdir()

@@ -215,6 +215,17 @@ def test_on_sparse_tracks_a_solution_gives_the_budget_its_size(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_solution_that_is_stopped_at_its_budget_leaves_the_folder_free(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("cosim.studies.science._budget", stop)
+    with pytest.raises(KeyboardInterrupt):
+        science(tmp_path, degree=4, days=1, solve=True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
 def test_two_pairs_are_solved_with_the_errors_that_are_predicted(tmp_path):
     inclined = tmp_path / "inclined.toml"
     inclined.write_text('base = "nggm-inline"\nname = "<i>low</i>"\norbit.inclination = "65 deg"\n')
