@@ -41,6 +41,20 @@ def test_a_run_stored_in_any_released_format_still_opens(version):
     assert (result.members("plant"), result.warnings) == (["sat1"], [])
 
 
+def test_the_extremes_of_a_digest_without_times_are_placed_by_the_recorded_rows(tmp_path):
+    folder = shutil.copytree(STORED / "format_1", tmp_path / "run")
+    # The position is (t, -t) for 30 s, so each span has its extremes at its two ends.
+    with h5py.File(folder / "digest.h5", "a") as file:
+        group = file["envelopes/sat1/position"]
+        low, high = [[0, -9], [10, -19], [20, -30]], [[9, 0], [19, -10], [30, -20]]
+        for name, values in {"time": [0, 10, 20], "minimum": low, "maximum": high}.items():
+            del group[name]
+            group[name] = np.array(values, float)
+    envelope = load(folder).envelope("sat1/position")
+    assert envelope.minimum_time.tolist() == [[0, 10], [10, 20], [20, 30]]
+    assert envelope.maximum_time.tolist() == [[10, 0], [20, 10], [30, 20]]
+
+
 def test_a_signal_can_be_cut_and_thinned(folder):
     result = load(folder)
     signal = result.signal("/sat1/position", start=9.5, end=20, every=5)
