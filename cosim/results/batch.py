@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MAX_BYTES = 500_000_000
+_TEXTS = ("verdict", "findings", "cause")
 _Group = Literal["parameters", "requirements", "figures"]
 _GROUPS: tuple[_Group, ...] = ("parameters", "requirements", "figures")
 
@@ -203,6 +204,8 @@ class StoredBatch(Stored):
         rows = [row for row in csv.reader(io.StringIO(read_text(path, _MAX_BYTES))) if row]
         if any(len(row) != len(rows[0]) for row in rows):
             raise damaged(path, "its rows differ in length")
+        for name in (name for name in ("run", "seed", *_TEXTS) if name not in rows[0]):
+            raise damaged(path, f"it has no column {name}")
         return {n.removeprefix("'"): _read(n, cells) for n, *cells in zip(*rows, strict=True)}
 
     def _columns_of(self, group: _Group) -> dict[str, Column]:
@@ -220,7 +223,7 @@ class StoredBatch(Stored):
 
 def _read(heading: str, cells: list[str]) -> list[object]:
     """Return a column as numbers, with None for an empty cell, or else as texts."""
-    if heading not in ("verdict", "findings", "cause"):
+    if heading not in _TEXTS:
         kind = int if heading in ("run", "seed") else float
         with contextlib.suppress(ValueError):
             return [kind(cell.removeprefix("'")) if cell else None for cell in cells]

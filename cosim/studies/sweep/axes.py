@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -177,11 +178,11 @@ def _is_number(item: object) -> bool:
 def _items(given: object) -> list[object]:
     if isinstance(given, str):
         given = [item.strip().strip("\"'") for item in _split(given)]
-    if isinstance(given, Iterable) and not isinstance(given, Mapping):
-        if isinstance(given, Sized) and len(given) > MOST_POINTS:
-            raise BadValue(f"which is a grid of {len(given):,} points", "give fewer")
-        return [item.tolist() if hasattr(item, "tolist") else item for item in given]
-    raise BadValue("which is not a list of values", f"write it like [{quoted(given)}]")
+    if isinstance(given, Mapping) or not np.iterable(given):
+        raise BadValue("which is not a list of values", f"write it like [{quoted(given)}]")
+    if len(items := list(itertools.islice(given, MOST_POINTS + 1))) > MOST_POINTS:
+        raise BadValue(f"which is a grid of over {MOST_POINTS:,} points", "give fewer")
+    return [item.tolist() if hasattr(item, "tolist") else item for item in items]
 
 
 def _split(text: str) -> Iterator[str]:

@@ -268,3 +268,19 @@ def test_a_plain_script_can_start_workers(tmp_path):
         [sys.executable, "plain.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.stdout == "began\n[('undecided', ''), ('undecided', '')]\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [(range(10**20), "over 10,000 points"), (np.array(3), "not a list of values")],
+)
+def test_values_that_have_no_length_are_refused(values, cause):
+    with pytest.raises(cosim.InputError, match=cause):
+        cosim.sweep("nggm-inline", vary={"seed": values})
+
+
+def test_a_table_that_a_spreadsheet_saved_with_semicolons_is_refused(flown):
+    folder = cosim.sweep("toy.toml", vary={"seed": [1, 2]}, report=False).folder
+    (folder / "runs.csv").write_text((folder / "runs.csv").read_text().replace(",", ";"))
+    with pytest.raises(cosim.InputError, match=r"runs\.csv cannot be read: it has no column run"):
+        cosim.load(folder).to_pandas()
