@@ -14,6 +14,7 @@ from cosim.results.folder import claimed, folder_to_resume
 from cosim.results.formats import CHECKPOINT, REPORT, RUN_FILES, SIGNALS, SUMMARY, current
 from cosim.results.stored import StoredRun
 from cosim.scenario import Scenario
+from cosim.scenario.values import alternatives
 from cosim.simulation.simulate import Interrupted, simulate
 from cosim.simulation.store import RunOptions, Store, record_step_s
 from cosim.simulation.targets.link import check_target
@@ -57,8 +58,8 @@ def run(
     A failed requirement is a result. Bad input raises `InputError` before any FMU is built. A
     run that breaks raises `RunError`, after it has stored the signals so far.
     """
-    _check_choice("build", build, ("native", "python"))
-    _check_choice("master", master, ("compiled", "fmpy"))
+    check_choice("build", build, ("native", "python"))
+    check_choice("master", master, ("compiled", "fmpy"))
     resolved = resolve(scenario, duration=duration, seed=seed, set=set, laws=laws, replace=replace)
     if target is not None:
         check_target(target := str(target), resolved)
@@ -127,6 +128,7 @@ def as_mapping(option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(given or {})
 
 
-def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
+def check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is none of the choices."""
     if value not in choices:
-        raise InputError(f'There is no {option} "{value}".\nFix: use {" or ".join(choices)}.')
+        raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')

@@ -14,12 +14,12 @@ from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Member, System
 from cosim.results.folder import claimed
 from cosim.scenario import Scenario
-from cosim.scenario.values import alternatives
 from cosim.simulation.flight_library import unit_library
 from cosim.studies.export.flight_code import ENTRIES, flight_code_files, summary_table
 from cosim.studies.export.hosted import for_any_master, with_bodies
 from cosim.studies.export.ssp import imported_part, own_part, system_structure, warn_of_host_limits
 from cosim.studies.export.standalone import has_twin, native_twins
+from cosim.studies.run import check_choice
 from fmus.toolchain.blueprint import Blueprint, Build
 from fmus.toolchain.build import PYTHON_TARGETS, Say, build_blueprint
 from fmus.toolchain.compiler import LINUX, LINUX_ARM, MACOS, MACOS_ARM, WINDOWS, Target, host_target
@@ -82,13 +82,9 @@ def export(
     With `flight_code`, write the GNC unit's C library instead, and return a `FlightCode`.
     Nothing is written unless all builds succeed, and no file is overwritten.
     """
-    for option, value, choices in (
-        ("fmi", str(fmi), ("2", "3")),
-        ("build", build, ("native", "python")),
-        ("platform", platform or "all", tuple(PLATFORMS)),
-    ):
-        if value not in choices:
-            raise InputError(f'There is no {option} "{value}".\nFix: use {alternatives(choices)}.')
+    check_choice("fmi", str(fmi), ("2", "3"))
+    check_choice("build", build, ("native", "python"))
+    check_choice("platform", platform or "all", tuple(PLATFORMS))
     loaded, hosted = load_scenario(scenario, set), hosted or body is not None
     if flight_code:
         of_fmus = {"--fmi": str(fmi) != "2", "--build": build != "native", "--platform": platform}
