@@ -4,6 +4,7 @@ Needs Chromium, Pillow and the test extra: python scripts/draw_report_pictures.p
 The results are kept in FOLDER, if one is given, and those that it has are not flown again.
 """
 
+import contextlib
 import functools
 import io
 import shutil
@@ -17,6 +18,31 @@ from playwright.sync_api import sync_playwright
 import cosim
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+IDS = {"sat?.linear_*": "AOCS-010", "sat?.angular_*": "AOCS-020", "sat?.pointing_*": "AOCS-030"}
+IDS |= {"*.stability": "AOCS-040", "*.saturation": "PROP-010", "*.science_mode": "FSW-010"}
+IDS |= {f"formation.{axis}": "FORM-010" for axis in ("distance", "radial", "lateral")}
+LISTED = """id,description,parent
+SYS-1,The pair delivers science data,
+AOCS-010,The residual acceleration is within its bounds,SYS-1
+AOCS-020,The angular acceleration is within its bounds,SYS-1
+AOCS-030,Each satellite points at the other,SYS-1
+AOCS-040,Every loop keeps its stability margins,SYS-1
+FORM-010,The formation stays in its box,SYS-1
+FSW-010,The units stay in science mode,SYS-1
+PROP-010,The thrusters do not saturate,SYS-1
+THERM-010,The accelerometer's temperature is stable,
+"""
+
+
+def matrix(scenario: str, out: Path, report: bool) -> None:
+    """Verify a list of requirements on a nominal run and a small campaign."""
+    with contextlib.chdir(out.parent):
+        Path("list.csv").write_text(LISTED)
+        cosim.run(scenario, set={"verdict.ids": IDS}, out="nominal", report=report)
+        cosim.campaign(scenario, set={"verdict.ids": IDS}, runs=8, out="dispersed")
+        cosim.verify("nominal", "dispersed", requirements="list.csv", out=out)
+
+
 STUDIES = {
     "run": cosim.run,
     "sweep": functools.partial(
@@ -24,6 +50,7 @@ STUDIES = {
     ),
     "analysis": cosim.analyse,
     "science": cosim.science,
+    "matrix": matrix,
 }
 PICTURES = {
     "residual-spectrum": ("run", "#residual_acceleration_spectrum .chart"),
@@ -31,6 +58,7 @@ PICTURES = {
     "report-sweep": ("sweep", None),
     "report-analysis": ("analysis", "#drag_free_bode"),
     "report-science": ("science", "#degrees"),
+    "report-matrix": ("matrix", None),
 }
 """The study of nggm-inline, and the part of its page. None is the first screen."""
 

@@ -112,7 +112,10 @@ class Campaign(StoredBatch, Reported):
         chart = Chart("distributions", "The tightest requirements", caption, len(names), 3, 210)
         for panel, name in enumerate(names):
             share = self._shares[name][np.isfinite(self._shares[name])]
-            counts, edges = np.histogram(share, bins=int(np.clip(np.sqrt(len(share)) * 2, 5, 40)))
+            # Runs that barely differ would give a hairline on an axis that reaches the bound.
+            bins = int(np.clip(np.sqrt(len(share)) * 2, 5, 40))
+            room = max(0.01 * bins * abs(1 - share.max()) - np.ptp(share) / 2, 0)
+            counts, edges = np.histogram(share, bins, (share.min() - room, share.max() + room))
             middles, width = (edges[:-1] + edges[1:]) / 2, float(edges[1] - edges[0]) * 0.94
             marker = {"color": [BOUND if middle > 1 else colour(0) for middle in middles]}
             bars = {"type": "bar", "x": middles, "y": counts.astype(float), "width": width}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NotRequired, TypeAlias
 
 from cosim.reports.page import Reported
 from cosim.results.formats import MATRIX
@@ -53,6 +53,8 @@ class VerificationSummary(Summary):
     """matrix.json. An entry has its `id`, and the fields of an `Entry`."""
 
     entries: list[dict[str, Any]]
+    sources: NotRequired[list[list[str]]]
+    """Each folder's label, method, description and link."""
 
 
 def worst_standing(standings: Iterable[Standing]) -> Standing:
@@ -89,7 +91,7 @@ class Verification(Reported):
         return as_frame(self.rows, columns=list(COLUMNS))
 
     def _page_content(self) -> dict[str, object]:
-        return {"counts": self._tally()}
+        return {"counts": self._tally(), "standing": worst_standing(self.verdicts.values())}
 
     def _tally(self) -> str:
         counts = Counter(self.verdicts.values())

@@ -33,8 +33,8 @@ MATRIX_CSV = "matrix.csv"
 RUN_SCENARIOS = "scenarios"
 LOCK = ".dragfree.lock"
 
-FROM_DATA = "data"
-"""A summary has this for its `master` if the signals were given, and nothing was flown."""
+FROM_DATA, FROM_A_HOST = "data", "host"
+"""A summary has these for its `master` if the signals, or the satellites' bodies, were given."""
 
 RUN_FILES = (SCENARIO, SIGNALS, DIGEST, SUMMARY, REPORT, CHECKPOINT)
 BATCH_FILES = (SCENARIO, JOURNAL, RUNS_CSV, REPORT)

@@ -215,6 +215,18 @@ class StoredRun(Stored):
                 with self._open(name):
                     pass
 
+    @property
+    def origin(self) -> str:
+        """Where the signals came from, in a few words."""
+        master, seed = self.summary["master"], f"seed {self.summary['seed']}"
+        given = {formats.FROM_DATA: "given data", formats.FROM_A_HOST: f"a host's plant, {seed}"}
+        return given.get(master, seed)
+
+    @property
+    def waits_to_settle(self) -> bool:
+        """Whether any requirement is judged from `verdict.settle` on."""
+        return any(v.window_s[0] == self.summary["settled_s"] for v in self.verdicts.values())
+
     def members(self, role: Role) -> list[str]:
         """Return the names of the FMUs that had a role, in the order of their satellites."""
         return [each["name"] for each in self.summary["system"]["members"] if each["role"] == role]

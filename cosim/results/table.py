@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from cosim.results.formats import FROM_DATA, REPORT, WORST_FIRST, current
+from cosim.results.formats import REPORT, WORST_FIRST, current
 from cosim.results.stored import JudgedSummary, Stored, StoredRun
 from cosim.verdicts.observations import Event
 from cosim.verdicts.requirement import Verdict
@@ -141,13 +141,10 @@ def duration_text(seconds: float) -> str:
 def _heading(result: StoredRun) -> str:
     summary = result.summary
     flown = duration_text(summary["simulated_s"])
-    origin = "given data" if summary["master"] == FROM_DATA else f"seed {summary['seed']}"
     if result.status != "finished":
         flown = f"{result.status} after {flown} of {duration_text(summary['duration_s'])}"
-    return (
-        f"{result.name}: {flown} from {summary['epoch'][:19]} UTC, {origin}, "
-        f"judged from {summary['settled_s']:.10g} s"
-    )
+    judged = f", judged from {summary['settled_s']:.10g} s" * result.waits_to_settle
+    return f"{result.name}: {flown} from {summary['epoch'][:19]} UTC, {result.origin}{judged}"
 
 
 def _figure_rows(result: StoredRun) -> list[tuple[str, ...]]:

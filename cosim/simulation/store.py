@@ -17,7 +17,7 @@ from cosim.planning.plan import Plan
 from cosim.planning.system import System
 from cosim.results import files
 from cosim.results.folder import Claim
-from cosim.results.formats import CHECKPOINT, DIGEST, SCENARIO, SIGNALS, SUMMARY
+from cosim.results.formats import CHECKPOINT, DIGEST, FROM_A_HOST, SCENARIO, SIGNALS, SUMMARY
 from cosim.results.stored import MemberEntry, RunSummary, SystemEntry, new_summary
 from cosim.scenario import Scenario
 from cosim.scenario.units import density_unit
@@ -102,7 +102,8 @@ class Store:
 
     def writing(self) -> contextlib.AbstractContextManager[None]:
         """Turn a failure to write into a message that says how to resume."""
-        remedy = f"continue with: {self.command}"
+        is_hosted = self._options.master == FROM_A_HOST
+        remedy = "fly it again" if is_hosted else f"continue with: {self.command}"
         return files.storing(f"the results to {self.claim.folder}", remedy)
 
     def prepare(self) -> None:

@@ -17,11 +17,14 @@ from cosim.planning import planner
 from cosim.planning.system import Member, Probe, System
 from cosim.reports.result import Result
 from cosim.results.folder import claimed
+from cosim.results.formats import FROM_A_HOST
 from cosim.scenario import Scenario
 from cosim.simulation.master.hosted import OVERRIDABLE, TRUTH_SIZE, HostedMaster, hosted_master
 from cosim.simulation.master.instance import Breakdown
+from cosim.simulation.operating_points import is_calm
 from cosim.simulation.recorder import Findings, Recorder
 from cosim.simulation.simulate import simulate
+from cosim.simulation.stability import NEVER_CALM
 from cosim.simulation.store import RunOptions, Store, record_step_s
 from cosim.studies.run import plan_of_copies, resolve
 from cosim.verdicts.stream import Clock, exact
@@ -96,7 +99,7 @@ class Host:
         self._steps = self._chunk_end = 0
         self._doubted: list[str] = []
         self._master: HostedMaster | None = None
-        self._has_surroundings = False
+        self._has_surroundings = self._was_calm = False
         self._stack: contextlib.ExitStack | None = None
         self._cause: str | None = None
 
@@ -180,7 +183,8 @@ class Host:
         cause = cause or self._cause or next(missed, None)
         ending = Findings("broken" if cause else "finished", time_s, (), cause)
         with store.ending_with(ending), gathering_warnings(self._warned):
-            store.write(self._recorder.conclude(_with_margins(ending, store.claim.scenario)))
+            found = _with_margins(ending, store.claim.scenario, self._was_calm)
+            store.write(self._recorder.conclude(found))
         self.loads[:] = [Loads(*map(np.copy, each)) for each in self.loads]
         self.result = Result(store.claim.folder, self._strict)
         if self._report:
@@ -189,7 +193,9 @@ class Host:
     def _compare_with_earlier(self) -> None:
         """Warn if the truths cannot follow those of the tick before."""
         for number, rows in enumerate(zip(self._earlier, self.truth, strict=True)):
-            for name, doubt in _contradictions(*(Truth(*np.split(row, _FIELDS)) for row in rows)):
+            before, after = (Truth(*np.split(row, _FIELDS)) for row in rows)
+            is_thrusting = self._steps > 1 and bool(self.loads[number].force.any())
+            for name, doubt in _contradictions(before, after, is_thrusting):
                 if name not in self._doubted:
                     self._doubted.append(name)
                     self._warn(f"At t = {self.time:.10g} s, truths[{number}].{name} {doubt}?")
@@ -227,7 +233,7 @@ class Host:
         wires = (w for w in system.wires if not (has_surroundings and w.input in OVERRIDABLE))
         self._plan = plan = dataclasses.replace(plan, system=System(system.members, tuple(wires)))
         self._recorder = Recorder(plan, self.duration, self._store.record_step_s)
-        self._store.open(self._recorder, RunOptions(say=self._say))
+        self._store.open(self._recorder, RunOptions(master=FROM_A_HOST, say=self._say))
         loads = [[Probe(plant.name, port) for port in Loads._fields] for plant in self._plants]
         probes = dict.fromkeys((*self._recorder.probes, *(p for own in loads for p in own)))
         master = stack.enter_context(hosted_master(plan.system, [*probes], self.truth, self._say))
@@ -265,6 +271,8 @@ class Host:
                 self._check_truth()
                 raise RunError(self._cause) from None
             master.begin_rows(0)
+            if not self._was_calm and _CLOCK.time(master.tick) >= self._plan.settled_s:
+                self._was_calm = is_calm(master)
             if is_last:
                 self._recorder.push_last(master.tick, master.read)
 
@@ -285,7 +293,7 @@ class Host:
         return InputError(f"At t = {self.time:.10g} s, {text}")
 
 
-def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
+def _contradictions(before: Truth, after: Truth, is_thrusting: bool) -> Iterator[tuple[str, str]]:
     """Yield each field that does not change over a tick as its rate says, with the likely cause.
 
     The tolerances leave room for a plant that integrates by Euler's method.
@@ -304,9 +312,11 @@ def _contradictions(before: Truth, after: Truth) -> Iterator[tuple[str, str]]:
         yield "attitude", f"does not follow its rate. {hint}"
     elif differs(after.rate - before.rate, before[-1], after.angular_acceleration, 1e-9):
         yield "rate", "does not follow its angular_acceleration. Does that include all the torques"
+    elif is_thrusting and np.array_equal(before.acceleration, after.acceleration):
+        yield "acceleration", "does not follow the loads. Does it include their force"
 
 
-def _with_margins(ending: Findings, scenario: Scenario) -> Findings:
+def _with_margins(ending: Findings, scenario: Scenario, was_calm: bool) -> Findings:
     """Judge the loops on our own body, flown until it has settled, as the host's is hidden."""
     flown_s = ending.time_s if ending.status == "finished" else 0
     with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -318,7 +328,13 @@ def _with_margins(ending: Findings, scenario: Scenario) -> Findings:
     found = simulate(
         plan, dataclasses.replace(scenario, settings={**scenario, "duration": max(span_s, TICK_S)})
     )
-    return dataclasses.replace(ending, verdicts=found.verdicts, figures=found.figures)
+    verdicts = tuple(
+        each
+        if was_calm or each.verdict != "pass"
+        else dataclasses.replace(each, verdict="undecided", reason=NEVER_CALM)
+        for each in found.verdicts
+    )
+    return dataclasses.replace(ending, verdicts=verdicts, figures=found.figures)
 
 
 def _started_from(system: System, truth: NDArray[np.float64]) -> System:

@@ -9,6 +9,7 @@ from cosim.planning.system import Role
 from cosim.reports import sources
 from cosim.reports.charts import CONTRAST, Chart, colour, faint
 from cosim.reports.labels import clock, prefixed
+from cosim.results.formats import FROM_DATA
 from cosim.results.series import Signal
 from cosim.results.stored import StoredRun
 from cosim.results.table import duration_text
@@ -89,7 +90,7 @@ def layout_charts(result: StoredRun) -> Iterator[Chart]:
         np.array(sources.quantities(result, unit, f"thrusters.{key}"))
         for key, unit in units.items()
     )
-    if positions.size:
+    if positions.size and result.summary["master"] != FROM_DATA:
         matrix = wrench_matrix(positions, directions)
         yield _drawing(result, positions.reshape(-1, 3), matrix[:3].T)
         yield _authority_chart(authority(matrix, least, most))

@@ -80,21 +80,26 @@ def _chart(port: str, spectra: Mapping[Source, Spectrum]) -> Chart:
     """Overlay only spectra with the same bounds, so that none is shown under another's."""
     first, example = next(iter(spectra.items()))
     caption = (
-        "True values after settling. Dots are the bins that the verdict holds to the bound."
-        if first.result.summary["simulated_s"] > first.result.summary["settled_s"]
+        "True values in the judged time. Dots are the bins that the verdict holds to the bound."
+        if any(
+            v.window_s[0] < first.result.summary["simulated_s"] for v in first.verdicts("spectrum")
+        )
         else "True values of the whole run, start-up included: it ended before it had settled."
     )
     groups = grouped(spectra, lambda s: (spectra[s].asd.shape[1], s.bounds("spectrum")))
-    sizes, title = [size for size, _ in groups], f"{port_title(port)}: spectrum"
+    # Judged data may lack some elements.
+    given = [np.any([spectra[s].asd.any(axis=0) for s in alike], 0) for alike in groups.values()]
+    sizes, title = [int(each.sum()) for each in given], f"{port_title(port)}: spectrum"
     chart = Chart(f"{port}_spectrum", title, caption, sum(sizes), min(max(sizes), 3))
     chart.requirements = [v.name for source in spectra for v in source.verdicts("spectrum")]
     shades, panels = {source: colour(k) for k, source in enumerate(spectra)}, itertools.count()
-    for size, alike in zip(sizes, groups.values(), strict=True):
+    for shown, alike in zip(given, groups.values(), strict=True):
         whose = f": {', '.join(source.label for source in alike)}" * (len(groups) > 1)
         drag = port == "residual_acceleration" and spectrum_of(
             alike[0].result, alike[0].signal.replace(port, "drag_acceleration")
         )
-        for k, axis in enumerate(axis_titles(port, example.unit, size)):
+        axes = enumerate(axis_titles(port, example.unit, len(shown)))
+        for k, axis in itertools.compress(axes, shown):
             panel, bounds = next(panels), {}
             for source in alike:
                 points = spectra[source].frequency, spectra[source].asd[:, k]

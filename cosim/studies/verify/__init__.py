@@ -22,6 +22,7 @@ from cosim.results.batch import StoredBatch
 from cosim.results.files import storing, write_summary
 from cosim.results.folder import claimed
 from cosim.results.stored import Stored, StoredRun, new_summary
+from cosim.results.table import duration_text
 from cosim.scenario.files import path_from
 from cosim.scenario.values import printable
 from cosim.studies.batch.rows import Journal, write_csv
@@ -32,6 +33,7 @@ from orbit.errors import InputError
 
 Folder: TypeAlias = str | os.PathLike[str] | Stored
 
+_OF_A_MASTER = {formats.FROM_DATA: "data", formats.FROM_A_HOST: "hosted simulation"}
 _OF_A_BUDGET: dict[str, Outcome] = {"over": "fail", "close": "undecided", "within": "pass"}
 
 
@@ -43,6 +45,8 @@ class Source(NamedTuple):
     folder: Path | None
     identities: list[Identity]
     findings: list[Evidence]
+    about: str = ""
+    """Its scenario and its extent, by which a reader tells a stray folder."""
 
 
 def verify(
@@ -73,17 +77,18 @@ def write_matrix(out: Path, sources: Sequence[Source], listed: Mapping[str, Entr
         entry, parent = entries[as_id(identity["id"])], as_id(identity["parent"])
         entry.description = entry.description or identity["description"]
         entry.parents += [parent] if parent and parent not in entry.parents else []
-    unlisted = [name for name in entries if listed and name not in listed]
-    warned = [f"The requirement list lacks these ids: {', '.join(unlisted)}"] if unlisted else []
     for name, parent in [(name, p) for name, entry in entries.items() for p in entry.parents]:
         entries[parent].children.append(name)
+    unlisted = [name for name in entries if listed and name not in listed]
+    warned = [f"The requirement list lacks these ids: {', '.join(unlisted)}"] if unlisted else []
     for name, row in _evidence(sources, out):
         entries[name].evidence.append(row)
     _sum_up(entries)
     summary = [{"id": name, **dataclasses.asdict(entry)} for name, entry in entries.items()]
     with storing(f"the matrix to {out}", "verify again into a new folder."):
         facts = new_summary("Verification matrix", warned)
-        write_summary(out / formats.MATRIX, {**facts, "entries": summary})
+        used = [[s.label, s.method, s.about, _page(s, out)] for s in sources if s.folder]
+        write_summary(out / formats.MATRIX, {**facts, "entries": summary, "sources": used})
         verification = Verification(out)
         write_csv(out / formats.MATRIX_CSV, COLUMNS, map(dict.values, verification.rows))
     verification.write_report()
@@ -109,7 +114,8 @@ def _evidence(sources: Sequence[Source], out: Path) -> Iterator[tuple[str, Evide
     """Yield each finding with its id, and then each requirement that has an id and no finding.
 
     A source that gives a requirement no id takes those that other sources give it, so that its
-    failure cannot lie beside their pass. With no id at all, a requirement goes by its name.
+    failure cannot lie beside their pass. Its pass fills no gap of theirs, as it may be of another
+    design. With no id at all, a requirement goes by its name.
     """
     everyones, shown = _ids_by_requirement(sources), set()
     for source in sources:
@@ -118,8 +124,8 @@ def _evidence(sources: Sequence[Source], out: Path) -> Iterator[tuple[str, Evide
             name, row.evidence, row.method = row.requirement, source.label, source.method
             row.link = page and f"{page}#{anchor(row.link or name)}"
             row.margin = row.bound / row.value if row.value and row.bound is not None else None
+            shown.update((given, name) for given in own.get(name, ()))
             for given in own.get(name) or everyones.get(name) or [as_id(name)]:
-                shown.add((given, name))
                 yield given, row
     for name, ids in everyones.items():
         yield from ((i, Evidence(name, "unverified")) for i in ids if (i, name) not in shown)
@@ -148,14 +154,16 @@ def sources_in(stored: object, label: str) -> Iterator[Source]:
         return
     if isinstance(stored, StoredRun):
         faulty = any(event.kind == "fault" for event in stored.events)
-        flown = "simulation with faults" if faulty else "simulation"
-        method = "data" if stored.summary["master"] == formats.FROM_DATA else flown
+        method = _OF_A_MASTER.get(stored.summary["master"], "simulation") + " with faults" * faulty
+        extent = f"{duration_text(stored.summary['simulated_s'])}, {stored.origin}"
         verdicts, is_whole = stored.verdicts.values(), stored.status == "finished"
         rows = [Evidence(v.name, v.verdict, v.value, v.bound, v.unit) for v in verdicts]
     elif isinstance(stored, StoredBatch):
         method, rows, is_whole = _of_batch(stored)
+        extent = f"{stored.summary['runs']} runs"
     elif isinstance(stored, Analysis):
         method, rows, is_whole = "analysis", [*_of_analysis(stored)], stored.verdict != "undecided"
+        extent = "linear model"
     else:
         raise InputError(
             f"{label} holds no verdicts.\n"
@@ -164,7 +172,8 @@ def sources_in(stored: object, label: str) -> Iterator[Source]:
     # What held up to a breakdown or an interruption has not been shown to hold.
     for row in () if is_whole else rows:
         row.verdict = worst_standing([row.verdict, "undecided"])
-    yield Source(label, method, stored.folder.resolve(), stored.summary.get("ids", []), rows)
+    ids, about = stored.summary.get("ids", []), f"{stored.name}: {extent}"
+    yield Source(label, method, stored.folder.resolve(), ids, rows, about)
 
 
 def _of_batch(batch: StoredBatch) -> tuple[str, list[Evidence], bool]:

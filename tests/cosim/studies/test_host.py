@@ -217,6 +217,23 @@ def test_a_truth_that_contradicts_the_one_before_is_named_once(tmp_path, change,
     assert sum(said in text for text in host.result.summary["warnings"]) == 1
 
 
+def test_a_body_on_which_the_unit_never_settles_gets_no_margins(tmp_path):
+    early = {"gnc.calibration_start": 200, "gnc.science_start": 400, "verdict.settle": 450}
+    early |= {"monitors.calibration_time": 150, "duration": 600}
+    ours = cosim.run("goce", set=early, out=tmp_path / "ours", report=False)
+    assert ours.verdicts["sat1.stability.pointing"].verdict == "pass"
+    host = cosim.Host("goce", set=early, out=tmp_path / "host", report=False)
+    with pytest.warns(cosim.DataWarning, match="acceleration does not follow the loads"), host:
+        truths = host.start
+        while host.time < 600:
+            loads = host.step([truths[0]._replace(acceleration=np.zeros(3))])
+            truths = coasting(truths, loads, host)
+    assert host.result.verdicts["sat1.stability.pointing"].verdict == "undecided"
+    assert "a host's plant" in str(host.result)
+    methods = {row["method"] for row in cosim.verify(host.result, out=tmp_path / "matrix").rows}
+    assert methods == {"hosted simulation"}
+
+
 def test_a_sound_plant_is_not_doubted_but_its_order_is_checked(tmp_path):
     assert flown(tmp_path / "sound").result.summary["warnings"] == []
     with pytest.raises(cosim.InputError, match="give the leader first"):

@@ -200,6 +200,17 @@ def test_a_dead_channel_passes_nothing(judge, level, from_s):
     assert verdicts[PEAK].verdict == ("pass" if level or from_s else "undecided")
 
 
+def test_the_page_of_a_bench_test_shows_only_what_was_given(judge):
+    own = {"signal": X, "kind": "spectrum", "bound": 1e-8, "band": [0.05, 1], "start": 0}
+    settings = {"verdict.settle": 20_000, "verdict.without": ["*"], "requirement": [own]}
+    result = judge(white(0.1, 8000), set=settings)
+    charts = {chart.name: chart for chart in result.charts()}
+    assert (result.verdict, charts["residual_acceleration_spectrum"].panels) == ("pass", 1)
+    assert "settled" not in charts["residual_acceleration_spectrum"].caption
+    assert "layout" not in charts
+    assert "judged from" not in str(result)
+
+
 def test_noise_over_the_bound_fails_despite_gaps(judge):
     frame = spoiled("sieve")
     assert judge(frame.assign(**{X: 5 * frame[X]})).verdicts[ASD].verdict == "fail"

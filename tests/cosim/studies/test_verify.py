@@ -91,7 +91,7 @@ def test_an_id_without_evidence_leaves_its_parents_unverified(fly):
         "unverified"
     ]
     assert matrix.exit_status == 1
-    assert matrix.warnings == ["The requirement list lacks these ids: 1.20, 2"]
+    assert matrix.warnings == ["The requirement list lacks these ids: 1.20, 2, top"]
 
 
 def test_a_requirement_that_was_left_out_is_unverified_until_another_run_has_it(fly):
@@ -107,6 +107,15 @@ def test_a_failure_counts_against_the_id_that_another_run_gives_it(fly):
     matrix = verified([fly("a"), fly("b", {"requirement": [tight]}, "bare.toml")])
     assert (matrix.verdicts["2"], matrix.verdicts["top"], matrix.verdict) == ("fail",) * 3
     assert "ramp" not in matrix.verdicts
+
+
+def test_a_pass_without_the_id_fills_no_gap_and_the_page_tells_the_folders_apart(fly):
+    fly("mine", {"verdict.without": ["asd", "rms"], "name": "My design"})
+    matrix = verified("mine", fly("stray", {"name": "Another design"}, "bare.toml"))
+    assert (matrix.verdicts["1.10"], matrix.verdicts["1.20"]) == ("pass", "unverified")
+    page = (matrix.folder / "report.html").read_text("utf-8")
+    assert "My design: 1.67 h, seed" in page
+    assert "Another design: 1.67 h, seed" in page
 
 
 def test_runs_that_are_short_broken_or_without_requirements_verify_nothing(fly):
@@ -260,7 +269,9 @@ def test_a_matrix_over_every_kind_of_evidence():
 
     seen = look_at(matrix.folder / "report.html")
     assert not seen.complaints
-    assert "Not verified: B, E" in seen.text
+    assert "Fail: B" in seen.text
+    assert "Unverified: E" in seen.text
+    assert ": 2 runs" in seen.text
 
 
 SUITE = """
