@@ -9,7 +9,7 @@ from scipy import linalg
 from cosim.linear.periodic import Array, Indices, Matrices, Tape
 from cosim.linear.scope import Point, Replay, acting_members, refusal
 from cosim.planning.system import Member, System
-from fmus.toolchain.layout import lay_out
+from fmus.toolchain.layout import Role, Slot
 
 STEPS = 120
 PULSE = 1e-8
@@ -32,6 +32,16 @@ class BlackBox(NamedTuple):
         tape.assign(writes, self.matrix, np.concatenate([states, *map(places, self.inputs)]))
 
 
+def port_slots(member: Member) -> dict[str, Slot]:
+    """Lay out the ports of a user's FMU alone, which may be named as our own parameters are."""
+    slots, end = dict[str, Slot](), 0
+    for port in (*member.model.inputs, *member.model.outputs):
+        role: Role = "input" if len(slots) < len(member.model.inputs) else "output"
+        slots[port.name] = Slot(port, role, end, slice(end, end + port.size))
+        end += port.size
+    return slots
+
+
 def black_boxes(
     system: System, watched: Collection[tuple[str, str]], point: Point, replay: Replay
 ) -> dict[str, BlackBox]:
@@ -45,7 +55,7 @@ def black_boxes(
             kind, flown = kinds.get((wire.source, wire.output)), point.delivered(wire)
             # A law holds its error near zero. What is left of it would wind an integrator up.
             if flown is None or kind in ("error", "shortfall"):
-                flown = np.zeros(lay_out(member.model)[wire.input].variable.size)
+                flown = np.zeros(port_slots(member)[wire.input].variable.size)
             held[wire.input] = flown
             inputs += [wire.input] * (kind in ("number", "quaternion", "error"))
         outputs = [port.name for port in member.model.outputs if (member.name, port.name) in used]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.linear.identification import BlackBox, black_boxes
+from cosim.linear.identification import BlackBox, black_boxes, port_slots
 from cosim.linear.jacobians import derivative, indices_of
 from cosim.linear.periodic import Array, Indices, Periodic, Step, Tape, belonging
 from cosim.linear.scope import NoLinearModel, Point, Replay, acting_members, operands_of
@@ -50,12 +50,11 @@ class Part:
         self, member: Member, tape: Tape, point: Point | None = None, box: BlackBox | None = None
     ) -> None:
         self.member, self.box = member, box
-        self.slots, tasks = lay_out(member.model), () if box else member.model.tasks
+        self.slots = port_slots(member) if box else lay_out(member.model)
+        tasks = () if box else member.model.tasks
         self.tasks = [task for task in tasks if task.every * member.period_s < SLOW_S - 1e-9]
-        self.values = start_values(self.slots)
         parameters = {} if box else {"period": member.period_s, **member.parameters}
-        for name, value in parameters.items():
-            self.value(name)[:] = np.ravel(value)
+        self.values = start_values(self.slots, parameters)
         self.values[self.indices("limit")] = 1e9
         flown = point.values.get(member.name, {}) if point else {}
         if not box and not (point and any(member is each for each in point.members)):

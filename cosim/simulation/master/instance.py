@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from cosim.planning.system import Member
 from cosim.simulation.master.bus import Places, Rows, places_of
 from cosim.verdicts.observations import Event
-from fmus.toolchain.layout import lay_out
+from fmus.toolchain.layout import Slot, lay_out
 from orbit.errors import RunError
 from orbit.maths import Array
 
@@ -81,9 +81,15 @@ class Instance:
 
     def __init__(self, member: Member, watch: Watch) -> None:
         self.member, self.name, self._watch = member, member.name, watch
-        self._slots = lay_out(member.model)
         self._messages: deque[str] = deque(maxlen=KEPT_MESSAGES)
         self._running = self._fatal = False
+
+    @functools.cached_property
+    def _slots(self) -> dict[str, Slot]:
+        return lay_out(self.member.model)
+
+    def _size(self, port: str) -> int:
+        return self._slots[port].variable.size if port in self._slots else 0
 
     def load(self, folder: Path) -> None:
         """Load the library of an unpacked FMU, and instantiate it."""
@@ -155,14 +161,14 @@ class Instance:
         """Set inputs or parameters by name."""
         columns = {name: np.ravel(value) for name, value in values.items()}
         for name, column in columns.items():
-            if name not in self._slots or column.size != self._slots[name].variable.size:
+            if column.size != self._size(name):
                 raise ValueError(f"{self.name} has no variable {name} of size {column.size}")
         if columns:
             self.call("set", *self.arguments(columns, np.hstack([*columns.values()], dtype=float)))
 
     def read(self, *ports: str) -> Array:
         """Get variables, one after the other."""
-        values = np.empty(sum(self._slots[port].variable.size for port in ports))
+        values = np.empty(sum(map(self._size, ports)))
         self.call("get", *self.arguments(ports, values))
         return values
 

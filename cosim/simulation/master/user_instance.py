@@ -283,6 +283,9 @@ class UserInstance(Instance):
             for binding in self._user_fmu.bindings[output]
         )
 
+    def _size(self, port: str) -> int:
+        return len(self._user_fmu.bindings.get(port, ()))
+
     def _locate(self, ports: Collection[str]) -> tuple[int, Places]:
         """Return the adapter's `Ports`, which holds the value references itself."""
         if (key := tuple(ports)) not in self._handles:

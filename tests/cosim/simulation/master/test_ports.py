@@ -8,9 +8,12 @@ from scipy.io import loadmat
 
 import cosim
 from cosim import DataWarning, InputError, RunError
+from cosim.linear.linearise import model_of
+from cosim.linear.margins import fast_loops
 from cosim.planning.planner import load_scenario, plan
 from cosim.planning.system import Probe
 from cosim.simulation.master.opening import open_master
+from cosim.simulation.operating_points import replayer, survey
 from tests.cosim.simulation.master.small_fmu import (
     V,
     both_versions,
@@ -278,3 +281,25 @@ def test_until_they_deliver_the_sensors_show_what_their_first_readings_are_near(
     for rows in readings:
         assert np.linalg.norm(rows[0] - rows[-1]) < 0.003 * np.linalg.norm(rows[-1])
     assert valid[[0, -1], 0].tolist() == [0, 1]
+
+
+@both_masters
+def test_ports_may_be_called_period_and_seed(tmp_path, master):
+    variables = [V("period"), V("seed", "input")]
+    file = small_fmu(tmp_path / "a.fmu", 2, variables, step="$period = 2 + $seed")
+    wired = "sat1.accelerometer_valid -> a.seed"
+    result = fly(tmp_path / "run", {"a": file}, wired, master=master, duration=0.3)
+    assert result["a/period"].values[-1] == 3
+
+
+def test_an_fmu_in_a_loop_is_linearised_whatever_its_ports_are_called(tmp_path):
+    variables = [V("period", shape=(3,)), V("seed", "input", shape=(3,))]
+    step = "for (int k = 0; k < 3; k++) (&$period)[k] = (&$seed)[k]"
+    added = [{"name": "a", "file": small_fmu(tmp_path / "a.fmu", 2, variables, step=step)}]
+    wired = wires("sat1.accelerometer_linear -> a.seed", "a.period -> gnc1.accelerometer_linear")
+    scenario = load_scenario("goce", {"add": added, "wire": wired})
+    (point,) = survey(scenario, brief=True).points
+    delayed = model_of(plan(scenario).system, (), point, replayer(scenario))
+    plain = model_of(plan(load_scenario("goce")).system, (), point, replayer(scenario))
+    before, after = (fast_loops(model)[0] for model in (plain, delayed))
+    assert after.delay_margin_s == pytest.approx(before.delay_margin_s - 0.1, rel=0.02)
