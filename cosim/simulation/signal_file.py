@@ -66,13 +66,13 @@ class Track(Consumer):
                 self.flush()
 
     def flush(self) -> None:
-        """Write what is held."""
+        """Write what is held. If that fails, it is still held and has not been counted."""
         values = self._room()[: self._held]
-        # This shows changed or lost values, at a tenth of the cost of a CRC.
-        self.checksum = (self.checksum + kernels.add_bits(values)) % 2**64
         self.blank = self.blank and not values.view(np.uint64).any()
         if len(values) and not self.blank:
             _write_at(self.path, self.offset + self.written, values.data.cast("B"))
+        # This shows changed or lost values, at a tenth of the cost of a CRC.
+        self.checksum = (self.checksum + kernels.add_bits(values)) % 2**64
         self.written, self._held = self.written + values.nbytes, 0
 
     def _room(self) -> Array:

@@ -14,7 +14,7 @@ import cosim
 from cosim.cli import main
 from cosim.results.files import storing, write_durably
 from cosim.results.formats import current
-from cosim.simulation import simulate
+from cosim.simulation import signal_file, simulate
 from cosim.simulation.signal_file import SignalFile
 from cosim.studies.batch import Batch, cluster
 from cosim.studies.batch.job import Outcome
@@ -196,3 +196,20 @@ def test_a_campaign_of_other_packages_resumes_with_a_warning(toy, flown, tmp_pat
         result = campaign(toy, tmp_path, 3)
     assert flown == [1, 2, 3]
     assert change in result.warnings[0]
+
+
+def test_rows_that_a_checkpoint_could_not_write_are_counted_once(
+    toy, unbroken, tmp_path, monkeypatch
+):
+    write, refusals = signal_file._write_at, [PermissionError(errno.EACCES, "Access is denied")]
+
+    def refused_once(path, start, data):
+        if refusals and len(data) < 4 * signal_file.PIECE_VALUES:
+            raise refusals.pop()
+        write(path, start, data)
+
+    monkeypatch.setattr(simulate, "FIRST_CHECKPOINT_WALL_S", 0)
+    monkeypatch.setattr(signal_file, "_write_at", refused_once)
+    test_resume.interrupt(toy, tmp_path)
+    assert not refusals
+    assert_identical(cosim.run(toy, out=tmp_path, resume=True, report=False), unbroken)
