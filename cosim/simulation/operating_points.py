@@ -125,7 +125,8 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
     system = silenced(plan.system)
     requirements = [dataclasses.replace(r, window=(None, None)) for r in plan.requirements]
     judged_s = max([min(judged_s, LONGEST_WINDOW_S), *(1.1 * segment_of(r) for r in requirements)])
-    recorder = Recorder(Plan(system, () if brief else (*requirements,), 0.0, plan.epoch), judged_s)
+    quiet = Plan(system, () if brief else (*requirements,), 0.0, plan.epoch)
+    recorder = Recorder(quiet, judged_s, as_flown=True)
     stride = stride_of(system)
     stride_s = stride * system.tick_s
     with open_master(system, recorder.probes, say=say) as master:

@@ -72,7 +72,8 @@ class Recorder:
     `record_step_s`, neither signals nor anything for charts is kept.
 
     The requirements on a signal from a file are judged on the file's own rows, when the run
-    concludes. If `data` is given, nothing is flown, and its signals are the only ones.
+    concludes, or with `as_flown` on what is played between them. If `data` is given, nothing is
+    flown, and its signals are the only ones.
     """
 
     def __init__(
@@ -81,13 +82,15 @@ class Recorder:
         duration_s: float,
         record_step_s: float | None = None,
         data: Mapping[Name, Samples] | None = None,
+        as_flown: bool = False,
     ) -> None:
         self.plan, self.duration_s, self.record_step_s = plan, duration_s, record_step_s
         system, self._flown = plan.system, data is None
         self.clock = Clock(exact(system.tick_s))
         self.variables = {(m.name, v.name): v for m in system.members for v in m.model.outputs}
         self._ticks = {member.name: system.ticks_per_period(member) for member in system.members}
-        self._data = played_samples(system, plan.requirements) if data is None else data
+        on_rows = () if as_flown else plan.requirements
+        self._data = played_samples(system, on_rows) if data is None else data
         self._data_streams = {name: Stream(s.clock, s.size) for name, s in self._data.items()}
         self._derived: dict[Name, Derived] = {}
         self.streams: dict[Probe, Stream] = {}

@@ -181,3 +181,19 @@ def test_a_built_in_has_its_margins_and_its_budgets_are_the_flown_spectra(name, 
     alone = np.concatenate(list(script["source_ratios"](scenario, found.budgets, source)))
     assert len(alone) > 50
     assert np.percentile(np.abs(alone - 1), 95) < 0.2
+
+
+def test_a_played_signal_that_is_over_its_bound_fails_the_analysis(tmp_path):
+    # White noise of 1 at 1 Hz has a density of sqrt(2), and lines between its rows keep most of it.
+    rows = np.column_stack([np.arange(150_000), np.random.default_rng(0).normal(size=150_000)])
+    np.savetxt(tmp_path / "noise.csv", rows, delimiter=",", header="time_s,y", comments="")
+    bounded = {"name": "played", "signal": "bench/y", "kind": "spectrum", "bound": 0.01}
+    settings = {
+        "duration": 20_000,
+        "add": [{"name": "bench", "file": tmp_path / "noise.csv"}],
+        "requirement": [bounded | {"band": [0.005, 0.1]}],
+    }
+    found = find(load_scenario("goce", settings))
+    (played,) = (budget for budget in found.budgets if budget.requirement == "played")
+    assert np.median(played.total) == pytest.approx(np.sqrt(2), rel=0.1)
+    assert found.summary([])["verdict"] == "fail"
