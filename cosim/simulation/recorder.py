@@ -262,7 +262,7 @@ class Recorder:
                 logs[kind] = stream.attach(log)
                 if isinstance(log, StatusLog):
                     self._statuses[self._own_probe(name)] = log
-        if reasons := logs.pop("reason", None):
+        if (reasons := logs.pop("reason", None)) and "mode" in logs:
             logs["mode"].reasons = reasons
         self._logs += logs.values()
 

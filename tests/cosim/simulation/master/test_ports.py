@@ -303,3 +303,9 @@ def test_an_fmu_in_a_loop_is_linearised_whatever_its_ports_are_called(tmp_path):
     plain = model_of(plan(load_scenario("goce")).system, (), point, replayer(scenario))
     before, after = (fast_loops(model)[0] for model in (plain, delayed))
     assert after.delay_margin_s == pytest.approx(before.delay_margin_s - 0.1, rel=0.02)
+
+
+def test_an_fmu_may_give_a_reason_and_no_mode(tmp_path):
+    variables = [V("mode_reason", type="Enumeration")]
+    file = small_fmu(tmp_path / "a.fmu", 2, variables, start="$mode_reason = 2")
+    assert fly(tmp_path / "run", {"a": file}, duration=0.3)["a/mode_reason"].values[-1] == 2
