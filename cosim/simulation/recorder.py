@@ -198,7 +198,9 @@ class Recorder:
             reason = gaps.why_not_judged(requirement, samples)
         elif requirement.kind == "stability":
             return
-        elif derived := requirement.derived:
+        elif (derived := requirement.derived) and derived.operands[0] not in self.variables:
+            reason = "{} has no {}".format(*derived.operands[0])
+        elif derived:
             present = tuple(filter(self.variables.__contains__, derived.operands))
             self._derived[name] = dataclasses.replace(derived, operands=present)
             start = zeros(derived.size)

@@ -309,3 +309,14 @@ def test_an_fmu_may_give_a_reason_and_no_mode(tmp_path):
     variables = [V("mode_reason", type="Enumeration")]
     file = small_fmu(tmp_path / "a.fmu", 2, variables, start="$mode_reason = 2")
     assert fly(tmp_path / "run", {"a": file}, duration=0.3)["a/mode_reason"].values[-1] == 2
+
+
+@pytest.mark.parametrize("kept", ["force_demand", "other"])
+def test_the_demands_of_a_unit_without_thrust_commands_are_undecided(tmp_path, kept):
+    unit = plan(load_scenario("goce")).system.member("gnc", 1).model
+    ports = {port.name: False for port in (*unit.inputs, *unit.outputs) if port.name != kept}
+    file = small_fmu(tmp_path / "a.fmu", 2, [V(kept, shape=(3,))])
+    replace = [{"name": "gnc1", "file": file, "ports": ports}]
+    result = cosim.run("goce", set={"replace": replace}, duration=1, out=tmp_path / "run")
+    (force,) = (r for r in result.summary["requirements"] if r["name"] == "gnc1.force_peak.x")
+    assert (force["verdict"], force["reason"]) == ("undecided", "gnc1 has no thrust_command")
