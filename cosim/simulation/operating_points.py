@@ -21,10 +21,11 @@ from cosim.verdicts.requirement import ONE_ORBIT_S
 from cosim.verdicts.spectrum import SEGMENT_S, SEGMENTS_SPAN
 from cosim.verdicts.stream import Array
 from fmus.declaration import Variable
+from fmus.plant.playback import played_rows
 from fmus.toolchain.build import Say
 from fmus.toolchain.layout import flatten, lay_out
 from gnc.signals import SCIENCE
-from orbit.errors import RunError
+from orbit.errors import RunError, warn
 
 POINTS = 8
 """The air's effect changes around the orbit, so a budget is the mean over so many points."""
@@ -146,6 +147,13 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
             if count in due and is_calm(master):
                 points.append(point_from(system, point_row(master)))
             recorder.push(master.advance(stride))
+    for member in system.of_role("added"):
+        ends_s = [times[-1] for times, _ in played_rows(member.model).values()]
+        if ends_s and ends_s[0] < (flown_s := master.tick * system.tick_s) - stride_s:
+            warn(
+                f"The file of {member.name} ends at {ends_s[0]:.10g} s and is level after that, "
+                f"but the budgets need a flight of {flown_s:.10g} s. So they may read low."
+            )
     recorder.flush()
     judges = [judge for judge in recorder.judges if isinstance(judge, SpectrumJudge)]
     spectra = {judge.requirement.name: bins[1] for judge in judges if (bins := judge.bins())}

@@ -183,17 +183,26 @@ def test_a_built_in_has_its_margins_and_its_budgets_are_the_flown_spectra(name, 
     assert np.percentile(np.abs(alone - 1), 95) < 0.2
 
 
-def test_a_played_signal_that_is_over_its_bound_fails_the_analysis(tmp_path):
-    # White noise of 1 at 1 Hz has a density of sqrt(2), and lines between its rows keep most of it.
-    rows = np.column_stack([np.arange(150_000), np.random.default_rng(0).normal(size=150_000)])
-    np.savetxt(tmp_path / "noise.csv", rows, delimiter=",", header="time_s,y", comments="")
+def with_played_noise(folder, seconds):
+    rows = np.column_stack([np.arange(seconds), np.random.default_rng(0).normal(size=seconds)])
+    np.savetxt(folder / "noise.csv", rows, delimiter=",", header="time_s,y", comments="")
     bounded = {"name": "played", "signal": "bench/y", "kind": "spectrum", "bound": 0.01}
     settings = {
         "duration": 20_000,
-        "add": [{"name": "bench", "file": tmp_path / "noise.csv"}],
+        "add": [{"name": "bench", "file": folder / "noise.csv"}],
         "requirement": [bounded | {"band": [0.005, 0.1]}],
     }
-    found = find(load_scenario("goce", settings))
+    return load_scenario("goce", settings)
+
+
+def test_a_played_signal_that_is_over_its_bound_fails_the_analysis(tmp_path):
+    found = find(with_played_noise(tmp_path, 150_000))
     (played,) = (budget for budget in found.budgets if budget.requirement == "played")
+    # White noise of 1 at 1 Hz has a density of sqrt(2), and lines between its rows keep most of it.
     assert np.median(played.total) == pytest.approx(np.sqrt(2), rel=0.1)
     assert found.summary([])["verdict"] == "fail"
+
+
+def test_a_played_file_that_ends_within_the_survey_is_warned_of(tmp_path):
+    with pytest.warns(cosim.DataWarning, match="bench ends at 89999 s.*may read low"):
+        survey(with_played_noise(tmp_path, 90_000))
