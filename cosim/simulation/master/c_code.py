@@ -32,16 +32,15 @@ def library(name: str, printed: str = "") -> ctypes.CDLL:
 def structures(name: str) -> SimpleNamespace:
     """Return the structures that a C file declares, so that their layout is written only there.
 
-    A member is an `int64_t`, a `double`, a pointer, an earlier structure, or an array of these.
+    A member is an `int64_t`, a `double`, a pointer or an earlier structure.
     """
     code = re.sub(r"(?s)/\*.*?\*/|const |volatile ", "", (_FOLDER / name).read_text("utf-8"))
     types = SimpleNamespace(int64_t=ctypes.c_int64, double=c_double)
     for body, structure in re.findall(r"typedef struct \{([^}]*)\} (\w+);", code):
         fields = []
         for base, declarators in re.findall(r"(\w+) ([^;]+);", body):
-            for star, field, count in re.findall(r"(\*?)(\w+)(?:\[(\d+)\])?", declarators):
-                kind = c_void_p if star else getattr(types, base)
-                fields.append((field, kind * int(count) if count else kind))
+            for star, field in re.findall(r"(\*?)(\w+)", declarators):
+                fields.append((field, c_void_p if star else getattr(types, base)))
         members = {"_fields_": fields, "__slots__": ()}
         setattr(types, structure, type(structure, (ctypes.Structure,), members))
     return types
