@@ -52,6 +52,8 @@ class Survey:
     """The (bins, elements) density of each spectral requirement, by name."""
     borrowed: bool = False
     """Whether the design did not hold science mode, so that the mission's own gains flew."""
+    outlasted: bool = False
+    """Whether the flight went on after a played file had ended."""
 
 
 def changed(scenario: Scenario, values: Mapping[str, object]) -> Scenario:
@@ -147,17 +149,20 @@ def _fly(scenario: Scenario, say: Say, brief: bool) -> Survey | None:
             if count in due and is_calm(master):
                 points.append(point_from(system, point_row(master)))
             recorder.push(master.advance(stride))
+    outlasted = False
     for member in system.of_role("added"):
         ends_s = [times[-1] for times, _ in played_rows(member.model).values()]
         if ends_s and ends_s[0] < (flown_s := master.tick * system.tick_s) - stride_s:
+            outlasted = True
             warn(
                 f"The file of {member.name} ends at {ends_s[0]:.10g} s and is level after that, "
-                f"but the budgets need a flight of {flown_s:.10g} s. So they may read low."
+                f"but the budgets need a flight of {flown_s:.10g} s. So they may read low, "
+                "and the analysis is undecided. Extend the file."
             )
     recorder.flush()
     judges = [judge for judge in recorder.judges if isinstance(judge, SpectrumJudge)]
     spectra = {judge.requirement.name: bins[1] for judge in judges if (bins := judge.bins())}
-    return Survey(tuple(points), spectra) if len(points) > POINTS / 2 else None
+    return Survey(tuple(points), spectra, outlasted=outlasted) if len(points) > POINTS / 2 else None
 
 
 def is_calm(master: OpenMaster) -> bool:

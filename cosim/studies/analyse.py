@@ -49,7 +49,8 @@ class Analysed:
         failed = any(not loop.meets(*limits) for loop in self.loops)
         failed |= any(budget.standing == "over" for budget in self.budgets)
         is_asked = stability_name("", "formation") not in self.plan.left_out
-        is_partial = self.survey.borrowed or (is_asked and orbital_laws(self.plan.system))
+        is_partial = self.survey.borrowed or self.survey.outlasted
+        is_partial |= is_asked and bool(orbital_laws(self.plan.system))
         return {
             **new_summary(self.scenario.name, warned),
             "verdict": "fail" if failed else "undecided" if is_partial else "pass",

@@ -107,8 +107,10 @@ def average_in_bins(frequency: Array, power: Array, edges: Array) -> tuple[Array
 class Welch(Consumer):
     """Sums the periodograms of every element of a stream over a window of rows."""
 
-    STATE = ("head", "tail", "unfiltered", "first", "samples", "segments", "squares")
-    STATE += ("early", "late", "unaveraged")
+    STATE = (
+        *("head", "tail", "unfiltered", "first", "samples", "early", "late", "unaveraged"),
+        *("segments", "squares"),
+    )
 
     def __init__(
         self, clock: Clock, size: int, rows: range, segment_s: float, decimation: int = 1

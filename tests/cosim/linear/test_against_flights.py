@@ -183,10 +183,10 @@ def test_a_built_in_has_its_margins_and_its_budgets_are_the_flown_spectra(name, 
     assert np.percentile(np.abs(alone - 1), 95) < 0.2
 
 
-def with_played_noise(folder, seconds):
+def with_played_noise(folder, seconds, bound=0.01):
     rows = np.column_stack([np.arange(seconds), np.random.default_rng(0).normal(size=seconds)])
     np.savetxt(folder / "noise.csv", rows, delimiter=",", header="time_s,y", comments="")
-    bounded = {"name": "played", "signal": "bench/y", "kind": "spectrum", "bound": 0.01}
+    bounded = {"name": "played", "signal": "bench/y", "kind": "spectrum", "bound": bound}
     settings = {
         "duration": 20_000,
         "add": [{"name": "bench", "file": folder / "noise.csv"}],
@@ -203,6 +203,7 @@ def test_a_played_signal_that_is_over_its_bound_fails_the_analysis(tmp_path):
     assert found.summary([])["verdict"] == "fail"
 
 
-def test_a_played_file_that_ends_within_the_survey_is_warned_of(tmp_path):
+def test_a_played_file_that_ends_within_the_survey_leaves_it_undecided(tmp_path):
     with pytest.warns(cosim.DataWarning, match="bench ends at 89999 s.*may read low"):
-        survey(with_played_noise(tmp_path, 90_000))
+        found = find(with_played_noise(tmp_path, 90_000, bound=10))
+    assert found.summary([])["verdict"] == "undecided"
