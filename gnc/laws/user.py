@@ -97,7 +97,9 @@ def step_matrices(memory: LawState, signals: SlotSignals, law: Matrices) -> LawS
     state = kept + unwinding @ ca.reshape(signals.shortfall, c.shape[0], -1)
     following = ca.if_else(count, kept, a @ state + b @ error)
     count, command = count + 1, ca.if_else(count, memory.command, ca.vec(c @ state + d @ error))
-    return LawState(following, count * (count < law.periods), ca.mmax(signals.active), command)
+    # Unlike `mmax`, a sum leaves flight code whose loops have known lengths.
+    running = ca.sum1(signals.active) > 0
+    return LawState(following, count * (count < law.periods), running, command)
 
 
 def always_active(last: SlotSignals, error: Expr) -> SlotSignals:

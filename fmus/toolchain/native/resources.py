@@ -5,7 +5,7 @@ import math
 import re
 import struct
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
@@ -28,7 +28,7 @@ gnc_state_t the_state;
 gnc_inputs_t the_inputs;
 gnc_outputs_t the_outputs;
 """
-_COUNTED_LOOP = re.compile(r"for \(int32_t \w = 0; \(?\w < (\d+)")
+_COUNTED_LOOP = re.compile(r"for \((?:int32_t )?(\w) ?= ?0[,;].*\b\1 ?< ?(\w+)[;)].*\+\+")
 _ADDRESSES = {"call": 2, "tail": 2, "la": 2, "lla": 2}
 """RISC-V's assembler makes several instructions of each of these."""
 
@@ -115,10 +115,9 @@ def _loops_by_function(assembly: str, files: Mapping[str, str]) -> dict[str, lis
     """Count the instructions in each loop. LLVM's comments say which loop each block is in."""
     numbered = re.findall(r'^\t\.file\t(\d+) (?:".*?" )?"(?:.*/)?(.*?)"', assembly, re.MULTILINE)
     passes = {
-        (number, str(k)): int(counted[1]) if (counted := _COUNTED_LOOP.search(line)) else math.inf
+        (number, str(line)): most
         for number, name in numbered
-        for k, line in enumerate(files.get(name, "").split("\n"), 1)
-        if re.search(r"\b(for|while) ?\(", line)
+        for line, most in _loops_in(files.get(name, ""))
     }
     bodies = dict(re.findall(r"^(\w+):.*\n\.Lfunc_begin((?s:.*?))^\.Lfunc_end", assembly, re.M))
     functions = {}
@@ -137,6 +136,34 @@ def _loops_by_function(assembly: str, files: Mapping[str, str]) -> dict[str, lis
                 loop.calls.update(set(re.findall(r"[\w.]+", operands)) & bodies.keys())
         functions[name] = list(loops.values())
     return functions
+
+
+def _loops_in(code: str) -> Iterator[tuple[int, float]]:
+    """Yield the line of each loop, and the most passes that it can make.
+
+    Where a loop counts up to an argument, as in a product of matrices, the longest call decides.
+    """
+    lengths: dict[str, float] = {}
+    for number, line in enumerate(code.split("\n"), 1):
+        if head := re.match(r"static [\w ]+ (\w+)\(", line):
+            lengths = _greatest_arguments(head[1], code)
+        if counted := _COUNTED_LOOP.search(line):
+            yield number, lengths.get(counted[2], _count(counted[2]))
+        elif re.search(r"\b(for|while) ?\(", line):
+            yield number, math.inf
+        elif pointers := re.search(r"double \*\w+\[(\d+)\] = \{", line):
+            yield number, 8 * int(pointers[1])  # The compiler may clear them byte by byte.
+
+
+def _greatest_arguments(function: str, code: str) -> dict[str, float]:
+    """Return the most that any call gives for each of a function's parameters, by name."""
+    lists = [each.split(",") for each in re.findall(rf"\b{function}\(([^;{{]*)\)", code)]
+    columns = zip(*lists, strict=False)
+    return {own.split(" ")[-1]: max(map(_count, given), default=0) for own, *given in columns}
+
+
+def _count(text: str) -> float:
+    return int(text) if text.strip().isdigit() else math.inf
 
 
 def _section_sizes(elf: bytes) -> tuple[int, int]:

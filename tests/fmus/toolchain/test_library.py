@@ -1,6 +1,7 @@
 """A GNC unit's flight code against the other builds of the same unit."""
 
 import ctypes
+import json
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from fmus.toolchain.compiler import compile_library, host_target
 from fmus.toolchain.layout import role_span
 from fmus.toolchain.machine import Machine
 from fmus.toolchain.native.library import flight_library
+from fmus.toolchain.native.resources import resources_of
 from tests.fmus.hosting import Hosted
 
 CALLER = """#include "gnc.h"
@@ -84,3 +86,15 @@ def test_the_library_a_run_an_export_and_python_give_the_same_bits(unit):
             assert np.array(host.step().outputs()).tobytes() == seen[-1].tobytes()
     assert np.isfinite(seen).all()
     assert np.mean(np.std(seen, axis=0) > 0) > 0.5
+
+
+@pytest.mark.parametrize("processor", ["leon3", "cortex-m7"])
+def test_a_law_that_runs_as_loops_has_a_bound_on_its_instructions(processor):
+    order, axes = 40, 3
+    law = {"form": "matrices", "order": order, "inputs": 1, "outputs": 1}
+    library = flight_library(goce_flown_component(laws=json.dumps({"pointing": law})))
+    assert "src/gnc_loops.h" in library.files
+    needed = resources_of(library, processor)
+    # Each product of A x takes at least a load, a multiplication and an addition.
+    assert needed.instructions["gnc_pointing_law"] > 3 * axes * order**2
+    assert needed.tick_instructions > needed.instructions["gnc_pointing_law"]
