@@ -109,7 +109,7 @@ def _built(blueprint: Blueprint, say: Say) -> Path:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(data)
 
-    return cached_folder("fmus", digest(content, blueprint.targets), fill)
+    return cached_folder("fmus", digest(content, blueprint.targets, compiler.FLAGS), fill)
 
 
 @functools.cache

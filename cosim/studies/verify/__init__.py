@@ -117,7 +117,7 @@ def _evidence(sources: Sequence[Source], out: Path) -> Iterator[tuple[str, Evide
     failure cannot lie beside their pass. Its pass fills no gap of theirs, as it may be of another
     design. With no id at all, a requirement goes by its name.
     """
-    everyones, shown = _ids_by_requirement(sources), set()
+    everyones, shown = _ids_by_requirement(sources), set[tuple[str, str]]()
     for source in sources:
         own, page = _ids_by_requirement([source]), _page(source, out)
         for row in source.findings:
