@@ -19,27 +19,9 @@ from cosim.reports.science import ScienceSummary
 TRADES = {
     "None": {},
     "Drag-free control off": {"gnc.drag_free": False},
-    "Altitude 300 km, with 4 mN thrusters": {
-        "orbit.altitude": "300 km",
-        "thrusters.maximum": "4 mN",
-    },
     "Altitude 395 km": {"orbit.altitude": "395 km"},
-    "Altitude 500 km": {"orbit.altitude": "500 km"},
-    "Tilt sensor's noise × 4": {"tilt_sensor.noise": 2e-6},
-    "The same, with 10 mm/rad of tilt-to-length": {
-        "tilt_sensor.noise": 2e-6,
-        "laser.tilt_to_length": "10 mm/rad",
-    },
-    "Laser's noise × 5": {"laser.noise": 1e-7},
-    "Linear accelerometer's noise × 5": {"accelerometer.linear_noise": 5e-11},
-    "Angular accelerometer's noise × 5": {"accelerometer.angular_noise": 2.5e-9},
-    "Thrusters' noise × 5": {"thrusters.noise": 5e-6},
-    "Star tracker's noise × 5": {"star_tracker.noise": 5e-5},
-    "Relative GNSS noise × 5": {
-        "gnss.differential_position_noise": 0.05,
-        "gnss.differential_velocity_noise": 5e-3,
-    },
-    "No turbulence": {"turbulence.density": 0, "turbulence.wind": [0, 0]},
+    "Laser noise × 5": {"laser.noise": 1e-7},
+    "Linear accelerometer noise × 5": {"accelerometer.linear_noise": 5e-11},
 }
 NOISES = (
     *("laser.noise", "accelerometer.linear_noise", "accelerometer.angular_noise"),

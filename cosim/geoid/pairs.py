@@ -81,6 +81,9 @@ def pair_of(starts: ArrayLike, nominal: References) -> Pair:
 
 def check_coverage(pairs: Sequence[Pair], degree: int, days: float, solve: bool) -> None:
     """Refuse, before any flight, a field of which these orbits leave a degree's error unknown."""
+    # A polar gap comes first, as no number of days would close it.
+    usual = lumped.Spectrum(np.array([1e-3]), np.array([[1e-11]]))
+    lumped.geoid_errors([(pair, usual) for pair in pairs], degree, days * DAY_S)
     gap = lumped.WIDEST_GAP if solve else lumped.DENSE_GAP
 
     def resolved(days: float, gap: float = gap) -> int:
@@ -95,8 +98,6 @@ def check_coverage(pairs: Sequence[Pair], degree: int, days: float, solve: bool)
             f"The ground tracks of {days:g} days lie too far apart for degree {degree}.\n"
             f"Fix: {', or '.join(fixes)}."
         )
-    usual = lumped.Spectrum(np.array([1e-3]), np.array([[1e-11]]))
-    lumped.geoid_errors([(pair, usual) for pair in pairs], degree, days * DAY_S)
 
 
 def geoid_figure(leader: str, starts: ArrayLike, nominal: References) -> Iterator[SpectralFigure]:
