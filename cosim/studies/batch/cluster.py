@@ -211,8 +211,9 @@ def serve() -> None:
     # An FMU may read or print, which must not disturb the messages.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    # It holds no lock, so `threading` need not know of it, and users' FMUs are still forked.
-    _thread.start_new_thread(_end_with, (os.getppid(),))
+    if os.name == "posix":  # Windows goes on naming a parent that has died.
+        # It holds no lock, so `threading` need not know of it, and users' FMUs are still forked.
+        _thread.start_new_thread(_end_with, (os.getppid(),))
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             function, given = pickle.load(requests)
