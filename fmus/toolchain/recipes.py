@@ -1,6 +1,7 @@
 """Find what was made of one of our own components in the cache, without tracing it."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -26,7 +27,7 @@ def equations_key(component: Component) -> str | None:
         module.split(".")[0] not in _PACKAGES for module in (recipe.factory, *component.modules)
     ):
         return None
-    files = _installed_files()
+    files = _installed_files(int(time.monotonic()))
     # A file that changed about the time of its import, or since, may not be the code that runs.
     if max(changed for _, _, changed in files) > _SETTLED_NS or declare(recipe) is not component:
         return None
@@ -44,9 +45,12 @@ def remembered(component: Component, key: str, make: Callable[[], _Value]) -> _V
     return cached_json("recipes", digest(equations, key), make) if equations else make()
 
 
-def _installed_files() -> list[tuple[str, int, int]]:
-    """List the path, size and time of change of every file that equations can come from."""
-    # Plain strings, since pathlib is slow and a warm start does this for each FMU.
+@functools.lru_cache(maxsize=1)
+def _installed_files(_second: int) -> list[tuple[str, int, int]]:
+    """List the path, size and time of change of every file that equations can come from.
+
+    A list serves for one second, as each run of a campaign asks for it for each of its FMUs.
+    """
     libraries = "casadi", "numpy", "scipy", "ziglang", "fmpy"
     files = [str(package_folder(name) / "__init__.py") for name in libraries]
     for package in _PACKAGES:
