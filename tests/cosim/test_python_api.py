@@ -71,7 +71,7 @@ def test_every_public_name_can_be_had():
         (lambda: cosim.campaign("nggm-inline", runs=1, resume=True), "no folder to resume"),
         (lambda: cosim.sweep("nggm-inline", vary="seed=1,2"), "give a dict"),
         (lambda: cosim.sweep("nggm-inline", vary={"seed": 3}), "not a list of values"),
-        (lambda: cosim.sweep("nggm-inline", vary={"seed": range(10**9)}), "1,000,000,000"),
+        (lambda: cosim.sweep("nggm-inline", vary={"seed": range(10**9)}), "over 10,000"),
         (lambda: cosim.load("."), "has no results"),
         (lambda: cosim.Sweep("."), "has no sweep.json"),
     ],
