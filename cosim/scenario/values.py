@@ -180,7 +180,7 @@ def _quantity(key: Key, value: object) -> float:
     if not (is_bare and abs(number) >= 0.05 and re.match(r"(m|rad|N|s|Hz)\b", key.unit)):
         return number
     usual = max(map(abs, key.default if isinstance(key.default, tuple) else (key.default or 0,)))
-    if 0 < usual < 1 and abs(number) >= 200 * usual:
+    if usual and (usual < 1 or key.each) and abs(number) >= 200 * usual:
         times, digits = abs(number) / usual, f"{number:.12g}"
         if prefix := _PREFIXES.get(round(math.log10(times) / 3)):
             raise BadValue(

@@ -23,9 +23,7 @@ class Spacecraft:
     """Places are given from the nominal centre of mass. The defaults are assumed for NGGM."""
 
     mass: Expr = quantity(1000, "kg", "Nominal mass, known to the flight software", 1)
-    inertia: Expr = quantity(
-        (220, 800, 910), "kg.m2", "Nominal moments, or the 3 x 3 matrix", 0.01, 1e7
-    )
+    inertia: Expr = quantity((220, 800, 910), "kg.m2", "Nominal moments, or the 3 x 3 matrix", 0.01)
     mass_error: Expr = quantity(0, "1", "True over nominal mass, less 1", -0.9, 9)
     inertia_error: Expr = quantity((0, 0, 0), "1", "True over nominal moments, less 1", -0.9, 9)
     area: Expr = quantity((1.1, 2.4, 4.2), "m2", "Area seen along x, y and z", 0)

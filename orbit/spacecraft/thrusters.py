@@ -31,9 +31,7 @@ NGGM_DIRECTIONS = (
 class Thrusters:
     """The micro-thrusters. By default two tetrads: equal thrust on 1-4, or on 5-8, cancels."""
 
-    positions: Expr = quantity(
-        NGGM_POSITIONS, "m", "x, y, z of each, from the centre of mass", -100, 100
-    )
+    positions: Expr = quantity(NGGM_POSITIONS, "m", "x, y, z of each, from the centre of mass")
     directions: Expr = quantity(NGGM_DIRECTIONS, "1", "x, y, z of each one's force", -1, 1)
     minimum: Expr = quantity(5e-5, "N", "Least thrust of a lit thruster", 0)
     maximum: Expr = quantity(2e-3, "N", "Greatest thrust", 1e-9)

@@ -47,7 +47,6 @@ def in_empty_folder(tmp_path, monkeypatch):
         (["nggm-inline", "--set", "accelerometer.noise_curve=1"], "_noise_curve"),
         (["nggm-inline", "--set", "verdict.without=sat?.linear_asdd"], '"sat?.linear_asd"'),
         (["nggm-inline", "--set", "thrusters.positions=[[1600,0,0]]"], '"1600 mm"'),
-        (["nggm-inline", "--set", "spacecraft.inertia=[2e8,7e8,8e8]"], "above the limit"),
     ],
 )
 def test_bad_input_exits_2_before_any_fmu_is_built(arguments, cause, capsys, monkeypatch):
