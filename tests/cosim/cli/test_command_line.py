@@ -61,9 +61,9 @@ def test_bad_input_exits_2_before_any_fmu_is_built(arguments, cause, capsys, mon
     assert cause in printed.err
     assert "Traceback" not in printed.err
     assert not printed.out
-    # Two checks need the plan, which compiles the loop that places the orbits, and nothing else.
+    # Three checks need the plan, which compiles the loop that places the orbits, and nothing else.
     built = [path.parts[1] for path in Path().glob("cache/**/*.so")]
-    assert built in ([], ["libraries"] * (cause in ("record.step", "taken")))
+    assert built in ([], ["libraries"] * (cause in ("record.step", "taken", '"sat?.linear_asd"')))
     assert not list(Path().glob("runs/*"))
     assert Path("taken/summary.json").read_text() == "{}"
 
