@@ -132,10 +132,13 @@ def envelope_descriptions(
     return {name: of_recorded(name) if text is None else text for name, text in found.items()}
 
 
-def extreme_times(envelope: Mapping[str, "Array"], end_s: float) -> "tuple[Array, Array]":
+def extreme_times(
+    envelope: Mapping[str, "Array"], end_s: float, recorded: Callable[[int], Any]
+) -> "tuple[Array, Array]":
     """Return when an envelope's extremes came. An older digest does not say.
 
-    Each then takes the end of its span, so that it does not precede its cause.
+    Each then goes to the row that stands out in its span, of about as many as `recorded` is asked
+    for. Without rows it takes the span's end, so that it does not precede its cause.
     """
     import numpy as np  # `dragfree list` imports this module, and needs no NumPy.
 
@@ -143,8 +146,13 @@ def extreme_times(envelope: Mapping[str, "Array"], end_s: float) -> "tuple[Array
         return envelope["minimum_time"], envelope["maximum_time"]
     starts, lows = envelope["time"], envelope["minimum"]
     ends = starts if np.array_equal(lows, envelope["maximum"]) else np.append(starts, end_s)[1:]
-    times = np.broadcast_to(ends[:, np.newaxis], lows.shape)
-    return times, times
+    least_at, greatest_at = np.broadcast_to(ends[:, np.newaxis], (2, *lows.shape)).copy()
+    if (rows := recorded(1_000_000)) is not None:
+        firsts, stops = rows.time.searchsorted(starts), rows.time.searchsorted(ends, "right")
+        for k in np.flatnonzero(firsts < stops):
+            time, values = rows.time[firsts[k] : stops[k]], rows[firsts[k] : stops[k]]
+            least_at[k], greatest_at[k] = time[values.argmin(axis=0)], time[values.argmax(axis=0)]
+    return least_at, greatest_at
 
 
 def journal_header(header: dict[str, Any]) -> dict[str, Any]:

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, NotRequired, TypedDict, TypeVar
 
 import h5py
-import numpy as np
 
 from cosim import migrations
 from cosim.planning.system import Role
@@ -36,8 +35,6 @@ if TYPE_CHECKING:
 
 Record = TypeVar("Record", Verdict, Measured, Event)
 Named = TypeVar("Named", bound=Verdict | Measured)
-
-_MOST_ROWS_READ = 1_000_000
 
 
 class UnknownNameError(InputError, KeyError):
@@ -303,18 +300,14 @@ class StoredRun(Stored):
         with self._open(DIGEST) as file:
             group = file[f"envelopes/{name}"]
             arrays, unit = {key: dataset[:] for key, dataset in group.items()}, group.attrs["unit"]
-        lows, highs = map(np.array, migrations.extreme_times(arrays, self.summary["simulated_s"]))
-        if "minimum_time" not in arrays and name in self.signals:
-            # These times are only the spans' ends. The row that stands out in a span is nearer.
-            count = self.summary["simulated_s"] / self.summary["record_step_s"]
-            rows = self.signal(name, every=1 + int(count / _MOST_ROWS_READ))
-            firsts = rows.time.searchsorted(arrays["time"])
-            stops = rows.time.searchsorted(lows[:, 0], "right")
-            for k in np.flatnonzero(firsts < stops):
-                time, values = rows.time[firsts[k] : stops[k]], rows[firsts[k] : stops[k]]
-                lows[k], highs[k] = time[values.argmin(axis=0)], time[values.argmax(axis=0)]
-        sides = arrays["minimum"], arrays["maximum"]
-        return Envelope(name, arrays["time"], *sides, lows, highs, unit)
+        end_s = self.summary["simulated_s"]
+
+        def rows(most: int) -> Signal | None:
+            every = 1 + int(end_s / self.summary["record_step_s"] / most)
+            return self.signal(name, every=every) if name in self.signals else None
+
+        times = migrations.extreme_times(arrays, end_s, rows)
+        return Envelope(name, arrays["time"], arrays["minimum"], arrays["maximum"], *times, unit)
 
     def _ipython_key_completions_(self) -> tuple[str, ...]:
         return self.signals
