@@ -16,7 +16,8 @@ from xml.parsers import expat
 import numpy as np
 
 from orbit.readers.conventions import Caveats, Entry, Label, TimeSystem, check_centre, spelling
-from orbit.readers.table import folded, read_table
+from orbit.readers.headings import folded
+from orbit.readers.table import read_table
 from orbit.readers.text import Line, Place, numbered_lines, quote
 from orbit.readers.tle import ElementSet, checked_elements
 from orbit.readers.trajectory import Frame, Rows, Trajectory, check_last_row, trajectories

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from orbit.errors import BadValue
 from orbit.maths import Array
 from orbit.readers.cells import Cells, as_cells, different_texts, distinct, field, forms, instants
-from orbit.readers.table import Table, folded
+from orbit.readers.headings import folded
+from orbit.readers.table import Table
 from orbit.readers.text import quote
 from orbit.time.timescales import DAY_S, Epoch, leap_table, tai_minus_utc
 

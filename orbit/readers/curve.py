@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.columns import Meaning, recased, units
-from orbit.readers.table import Column, Table, folded, read_table
+from orbit.readers.headings import Column, folded
+from orbit.readers.table import Table, read_table
 from orbit.readers.text import File, quote
 
 MOST_POINTS = 50_000

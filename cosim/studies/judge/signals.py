@@ -14,7 +14,7 @@ from cosim.verdicts.samples import BLOCK_ROWS, Blocks
 from fmus.declaration import Variable
 from orbit.errors import BadValue, InputError, warn
 from orbit.maths import Array
-from orbit.readers.table import Column, column_of, folded
+from orbit.readers.headings import Column, column_of, folded
 from orbit.readers.text import quote
 
 Name: TypeAlias = tuple[str, str]

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from orbit.errors import InputError
 from orbit.maths import Array
 from orbit.readers.columns import SECONDS, UTC, row_times, seconds_since, stated_unit
-from orbit.readers.table import Column, column_of, folded, read_table
+from orbit.readers.headings import Column, column_of, folded
+from orbit.readers.table import read_table
 from orbit.readers.text import File, Place, quote
 from orbit.time.timescales import Epoch
 

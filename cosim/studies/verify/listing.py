@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cosim.reports.verification import Entry
 from cosim.scenario.values import printable
-from orbit.readers.table import folded
+from orbit.readers.headings import folded
 from orbit.readers.text import Place, plain, quote, read_text
 
 MAX_BYTES = 20_000_000
